@@ -1,0 +1,180 @@
+"""A nursery with this library's rule for errors, and the tools that go with it.
+
+The rule: the block's own error stays bare. Errors from tasks arrive in one flat group, each
+once, also when there is only one. Only errors that steer a program and do not report a fault
+(Ctrl-C, ``BreakLoop`` and whatever the caller lists) are never wrapped.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Sequence
+from math import inf
+from types import TracebackType
+from typing import Any, Self, TypeVar
+
+import trio
+
+from ._util import reraise
+from .exceptions import BreakLoop, search_exceptions
+
+T = TypeVar("T")
+ErrorTypes = tuple[type[BaseException], ...]
+FATAL = (KeyboardInterrupt, SystemExit)
+
+
+def split(
+    error: BaseException, types: ErrorTypes
+) -> tuple[list[BaseException], BaseException | None]:
+    """Give the leaves of ``error`` that are of these types, and what is left of it."""
+    if isinstance(error, BaseExceptionGroup):
+        matched, rest = error.split(types)
+        return search_exceptions(matched), error if matched is None else rest
+    return ([error], None) if isinstance(error, types) else ([], error)
+
+
+def combine(
+    own: BaseException | None, others: Sequence[BaseException], bare: ErrorTypes = ()
+) -> BaseException | None:
+    """Make the one error to raise out of a block's own and those of its tasks."""
+    leaves = search_exceptions([own, others])
+    for leaf in leaves:
+        if isinstance(leaf, FATAL):
+            if rest := [other for other in leaves if not isinstance(other, FATAL)]:
+                leaf.__context__ = BaseExceptionGroup("errors raised during shutdown", rest)
+            return leaf
+    if not others:
+        return own
+    if len(leaves) == 1 and isinstance(leaves[0], (BreakLoop, *bare)):
+        return leaves[0]
+    return BaseExceptionGroup("errors from concurrent work", leaves)
+
+
+def merged(errors: Sequence[BaseException]) -> BaseException:
+    """A lone error as it is, and several as one flat group."""
+    return errors[0] if len(errors) == 1 else combine(None, errors) or errors[0]
+
+
+class FlatNursery:
+    """``trio.open_nursery()`` under the rule above. A failing task cancels the rest."""
+
+    __slots__ = ("errors", "_bare", "_cancelled", "_manager", "_nursery")
+
+    def __init__(self, bare: ErrorTypes = ()) -> None:
+        self.errors: list[BaseException] = []
+        self._bare = bare
+        self._cancelled: BaseException | None = None
+
+    async def __aenter__(self) -> Self:
+        self._manager = trio.open_nursery()
+        self._nursery = await self._manager.__aenter__()
+        return self
+
+    def cancel(self, reason: str) -> None:
+        self._nursery.cancel_scope.cancel(reason)
+
+    def start_soon(self, task: Callable[..., Awaitable[object]], *args: Any, name: str) -> None:
+        self._nursery.start_soon(self._supervise, task, args, name=name)
+
+    async def _supervise(self, task: Callable[..., Awaitable[object]], args: Any) -> None:
+        try:
+            await task(*args)
+        except BaseException as error:
+            if (failure := self._sift(error)) is not None:
+                self.errors.append(failure)
+
+    def _sift(self, error: BaseException) -> BaseException | None:
+        cancelled, failure = split(error, (trio.Cancelled,))
+        if cancelled:
+            self._cancelled = cancelled[0]
+        if failure is not None:
+            self.cancel(f"other work in the same group raised {type(failure).__name__}")
+        return failure
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> bool:
+        own = None if error is None else self._sift(error)
+        try:
+            await self._manager.__aexit__(None, None, None)
+        except BaseException as late:  # Ctrl-C while waiting for the tasks.
+            self.errors.append(late)
+        if own is not None or self.errors:
+            final = combine(own, self.errors, self._bare)
+            if final is error or final is None:
+                return False
+            reraise(final)
+        if self._cancelled is not None:
+            if not self._nursery.cancel_scope.cancel_called:
+                reraise(self._cancelled)
+            # Ours was cancelled, and an outer scope may be too. Trio's cancellation is
+            # level-triggered, so asking again is as good as passing the old exception on.
+            await trio.lowlevel.checkpoint_if_cancelled()
+        return True
+
+
+async def run_shielded(
+    work: Callable[[], Awaitable[T]],
+    shield: trio.CancelScope,
+    on_cancel: Callable[[], None],
+    outer_deadline: float = inf,
+) -> T | None:
+    """Run ``work`` inside ``shield``, and call ``on_cancel`` when the shield starts to matter.
+
+    Shielded code cannot see the cancellation it is spared, so a second task stays outside and
+    watches. That is what lets a time limit on clean-up count from the cancellation, and not
+    from the start of a clean-up that nobody was hurrying.
+    """
+    finished = False
+    result = None
+
+    async def watch() -> None:
+        try:
+            await trio.sleep_until(outer_deadline)
+        finally:
+            if not finished:
+                on_cancel()
+
+    if min(trio.current_effective_deadline(), outer_deadline) <= trio.current_time():
+        on_cancel()
+    # The outer shield keeps the nursery's exit from raising a cancellation over the result.
+    with trio.CancelScope() as exiting:
+        async with FlatNursery() as nursery:
+            nursery.start_soon(watch, name="clean-up watchdog")
+            with shield:
+                result = await work()
+            finished = exiting.shield = True
+            nursery.cancel("the clean-up is over")
+    return result
+
+
+class Anchor:
+    """A point in Trio's task tree: the current task, with the nurseries it has open so far."""
+
+    __slots__ = ("_task", "_depth")
+
+    def __init__(self) -> None:
+        self._task = trio.lowlevel.current_task()
+        self._depth = len(self._task.child_nurseries)
+
+    def encloses(self, task: trio.lowlevel.Task) -> bool:
+        """Whether ``task`` is the anchored one, or runs in a nursery that it opened since."""
+        while task is not self._task:
+            nursery = task.parent_nursery
+            if nursery is None:
+                return False
+            task = nursery.parent_task
+            if task is self._task:
+                return nursery in task.child_nurseries[self._depth :]
+        return True
+
+
+async def let_others_start() -> None:
+    """Let every task already handed to ``start_soon`` reach its first checkpoint.
+
+    Trio shuffles each batch of tasks, so after one pass we are ahead of them half the time.
+    """
+    await trio.lowlevel.cancel_shielded_checkpoint()
+    await trio.lowlevel.cancel_shielded_checkpoint()

@@ -1,0 +1,178 @@
+"""What a function asks for: its parameters, and the providers that they name."""
+
+from __future__ import annotations
+
+import enum
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any, get_origin
+
+import attrs
+
+from .._util import name_of
+from ..exceptions import DependsDeclarationError
+from ._annotations import Namespace, Unknown, unalias
+
+EMPTY: Any = inspect.Parameter.empty
+
+
+class Scope(enum.StrEnum):
+    """How long a generator provider stays open."""
+
+    CALL = "call"
+    WORKFLOW = "workflow"
+    DISPATCH = "dispatch"
+
+
+@attrs.frozen(eq=False, repr=False)
+class DependsFactory:
+    """What ``Depends`` returns."""
+
+    provider: Callable[..., Any]
+    use_cache: bool
+    scope: Scope | None
+    _signature: Signature
+    _yields: bool
+
+    def __repr__(self) -> str:
+        return f"Depends({name_of(self.provider)})"
+
+
+def Depends(
+    dependency: Callable[..., Any], use_cache: bool = False, scope: Scope | str | None = None
+) -> Any:
+    """Fill a parameter by calling ``dependency``, itself injected. Use as a default or in
+    ``Annotated``.
+
+    A generator is entered once per ``scope`` and closed when that ends. Any other provider is
+    called every time, or with ``use_cache`` once per run or dispatch.
+    """
+    if not callable(dependency):
+        raise TypeError(f"Depends takes the provider function itself, not {dependency!r}")
+    yields = is_generator(dependency)
+    if scope is not None:
+        if scope not in list(Scope):
+            raise DependsDeclarationError(
+                f"there is no scope {scope!r}; use 'call', 'workflow' or 'dispatch'"
+            )
+        if not yields:
+            raise DependsDeclarationError(
+                f"scope= is for generator providers, and {name_of(dependency)!r} is not one; "
+                "use_cache=True reuses a plain provider's value"
+            )
+        scope = Scope(scope)
+    return DependsFactory(dependency, use_cache, scope, read_signature(dependency), yields)
+
+
+def _implementations(func: Any) -> tuple[Any, ...]:
+    while isinstance(func, functools.partial):
+        func = func.func
+    return func, type(func).__call__
+
+
+def is_async(func: object) -> bool:
+    return any(map(inspect.iscoroutinefunction, _implementations(func)))
+
+
+def is_generator(func: object) -> bool:
+    """True for generator functions, sync or async, also under ``@contextmanager``."""
+    return any(
+        inspect.isgeneratorfunction(inner) or inspect.isasyncgenfunction(inner)
+        for inner in map(inspect.unwrap, _implementations(func))
+    )
+
+
+@attrs.frozen
+class Parameter:
+    name: str
+    kind: inspect._ParameterKind
+    annotation: Any
+    default: Any
+    depends: DependsFactory | None
+    problem: str | None  # The names in the annotation that could not be evaluated.
+
+
+class Signature:
+    """The parameters of a function. Compared by identity, so that it is a cheap cache key."""
+
+    __slots__ = ("_parameters", "_retry")
+
+    def __init__(
+        self, parameters: tuple[Parameter, ...], retry: Callable[[], Signature] | None = None
+    ) -> None:
+        self._parameters = parameters
+        self._retry = retry
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        # Names that were missing at definition may have been further down the module.
+        if (retry := self._retry) is not None:
+            self._parameters = retry()._parameters
+            self._retry = None
+        return self._parameters
+
+    def bound(self) -> Signature:
+        """The signature of the same function as a method."""
+        return Signature(self._parameters[1:], lambda: Signature(self.parameters[1:]))
+
+    def providers(self) -> Iterator[DependsFactory]:
+        """Every provider that a call may need, at any depth."""
+        seen = set()
+        todo = [self]
+        while todo:
+            for parameter in todo.pop().parameters:
+                if (depends := parameter.depends) is not None:
+                    yield depends
+                    if depends.provider not in seen:
+                        seen.add(depends.provider)
+                        todo.append(depends._signature)
+
+
+def read_signature(func: Callable[..., Any], namespace: Namespace | None = None) -> Signature:
+    try:
+        declared = list(inspect.signature(func).parameters.values())
+    except ValueError:  # Some builtins have no signature. They are called with nothing.
+        declared = []
+    if namespace is None and any(isinstance(item.annotation, str) for item in declared):
+        namespace = Namespace(func)
+    # A decorator's wrapper may well look its arguments up by name, as AmritaSense passes them.
+    by_name = hasattr(func, "__wrapped__") and not any(
+        item.kind is item.VAR_POSITIONAL for item in declared
+    )
+    parameters = tuple(_read_parameter(func, item, namespace, by_name) for item in declared)
+    if any(parameter.problem for parameter in parameters):
+        return Signature(parameters, lambda: read_signature(func, namespace))
+    if all(item.default is EMPTY and isinstance(item.annotation, type) for item in parameters):
+        return _shared(parameters)
+    return Signature(parameters)
+
+
+@functools.lru_cache(maxsize=256)
+def _shared(parameters: tuple[Parameter, ...]) -> Signature:
+    """Nodes that ask for the same things share a signature, and so an interpreter binds it once."""
+    return Signature(parameters)
+
+
+def _read_parameter(
+    func: object, declared: inspect.Parameter, namespace: Namespace | None, by_name: bool
+) -> Parameter:
+    annotation, default, problem = declared.annotation, declared.default, None
+    if namespace is not None:
+        namespace.missing = []
+        annotation = namespace.evaluate(annotation)
+        problem = ", ".join(map(repr, namespace.missing)) or None
+    annotation = unalias(annotation)
+    marks = [default, *(annotation.__metadata__ if get_origin(annotation) is Annotated else ())]
+    providers = [mark for mark in marks if isinstance(mark, DependsFactory)]
+    if len(providers) > 1:
+        raise DependsDeclarationError(
+            f"parameter {declared.name!r} of {name_of(func)!r} has more than one Depends; keep one"
+        )
+    depends = providers[0] if providers else None
+    if depends is not None and isinstance(depends.provider, Unknown):
+        annotation, default, depends = depends.provider, EMPTY, None
+    kind = declared.kind
+    if by_name and kind is inspect.Parameter.POSITIONAL_OR_KEYWORD:
+        kind = inspect.Parameter.KEYWORD_ONLY
+    return Parameter(declared.name, kind, annotation, default, depends, problem)

@@ -1,0 +1,107 @@
+"""Matchers, and the process-wide table of their handlers."""
+
+from __future__ import annotations
+
+import datetime
+import threading
+from collections.abc import Callable
+from typing import Any, ClassVar, NoReturn, TypeVar
+
+import attrs
+
+from .._util import check_count, name_of
+from ..di._signature import Signature, is_generator, read_signature
+from .exception import CancelException, PassException
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class Matcher:
+    """A group of handlers for one type of event.
+
+    Lower ``priority`` numbers run first. After a handler of a matcher that ``block``s has
+    finished, no other runs. From ``dead_at`` on, its handlers are dropped.
+    """
+
+    def __init__(
+        self,
+        event_type: str,
+        priority: int = 10,
+        block: bool = True,
+        dead_at: datetime.datetime | None = None,
+    ) -> None:
+        if not isinstance(event_type, str):
+            raise TypeError(f"give the string that get_event_type() returns, not {event_type!r}")
+        if not isinstance(dead_at, datetime.datetime | None):
+            raise TypeError(f"dead_at must be a datetime, not {dead_at!r}")
+        self.event_type = event_type
+        self.priority = check_count("priority", priority)
+        self.block = block
+        self.dead_at = dead_at
+
+    @property
+    def dead(self) -> bool:
+        return self.dead_at is not None and self.dead_at < datetime.datetime.now(
+            self.dead_at.tzinfo
+        )
+
+    def handle(self) -> Callable[[F], F]:
+        """A decorator that registers a handler."""
+
+        def register(func: F) -> F:
+            self.append_handler(func)
+            return func
+
+        return register
+
+    def append_handler(self, func: Callable[..., Any]) -> None:
+        if is_generator(func):
+            raise TypeError(f"handler {name_of(func)!r} is a generator, so it would never run")
+        handler = Handler(func, self, read_signature(func))
+        with EventRegistry._lock:
+            EventRegistry._handlers.setdefault(self.event_type, []).append(handler)
+
+    def set_block(self, block: bool) -> None:
+        self.block = block
+
+    def stop_process(self) -> NoReturn:
+        raise CancelException
+
+    def pass_event(self) -> NoReturn:
+        raise PassException
+
+
+@attrs.frozen(eq=False)
+class Handler:
+    function: Callable[..., Any]
+    matcher: Matcher
+    _signature: Signature = attrs.field(repr=False)
+
+
+class EventRegistry:
+    """A view of the one table of handlers. Every instance shows the same."""
+
+    _handlers: ClassVar[dict[str, list[Handler]]] = {}
+    _lock: ClassVar[threading.Lock] = threading.Lock()
+
+    def get_handlers(self, event_type: str) -> dict[int, list[Handler]]:
+        """The live handlers by priority, in the order in which they run."""
+        with self._lock:
+            live = [h for h in self._handlers.pop(event_type, ()) if not h.matcher.dead]
+            if live:
+                self._handlers[event_type] = live.copy()
+        by_priority: dict[int, list[Handler]] = {}
+        for handler in sorted(live, key=lambda handler: handler.matcher.priority):
+            by_priority.setdefault(handler.matcher.priority, []).append(handler)
+        return by_priority
+
+    def get_all(self) -> dict[str, dict[int, list[Handler]]]:
+        return {event_type: self.get_handlers(event_type) for event_type in list(self._handlers)}
+
+    def clear(self, event_type: str | None = None) -> None:
+        """Remove the handlers of one type of event, or of all."""
+        with self._lock:
+            if event_type is None:
+                self._handlers.clear()
+            else:
+                self._handlers.pop(event_type, None)

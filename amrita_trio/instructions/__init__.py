@@ -1,0 +1,73 @@
+"""The built-in instructions. The root package exports the same names."""
+
+from ..node.core import NOP
+from ._branches import IF, NATIVE_IF, IFClause
+from ._events import TRIGGER_EVENT
+from ._jumps import ALIAS, GOTO, INTERRUPT, JMP, RESET, SUSPEND, AliasNode
+from ._loops import (
+    BREAK_LOOP,
+    CONTINUE,
+    DO,
+    NATIVE_DO,
+    NATIVE_WHILE,
+    WHILE,
+    DoWhileClause,
+    WhileClause,
+)
+from ._parallel import BATCH_RUN, FUN_BLOCK, MAP, RACE, FuncBlock
+from ._subroutines import (
+    ARCHIVED_NODES,
+    ARCHIVED_SEGMENT,
+    CALL,
+    FN,
+    INVOKE,
+    PUSH_AND_GOTO,
+    PUSH_RET,
+    PUSH_STACK,
+    RET,
+    RET_FAR,
+)
+from ._timed import RETRY, TIMEOUT
+from ._try import Try, TryClause
+
+__all__ = [
+    "ALIAS",
+    "ARCHIVED_NODES",
+    "ARCHIVED_SEGMENT",
+    "BATCH_RUN",
+    "BREAK_LOOP",
+    "CALL",
+    "CONTINUE",
+    "DO",
+    "FN",
+    "FUN_BLOCK",
+    "GOTO",
+    "IF",
+    "INTERRUPT",
+    "INVOKE",
+    "JMP",
+    "MAP",
+    "NATIVE_DO",
+    "NATIVE_IF",
+    "NATIVE_WHILE",
+    "NOP",
+    "PUSH_AND_GOTO",
+    "PUSH_RET",
+    "PUSH_STACK",
+    "RACE",
+    "RESET",
+    "RET",
+    "RETRY",
+    "RET_FAR",
+    "SUSPEND",
+    "TIMEOUT",
+    "TRIGGER_EVENT",
+    "WHILE",
+    "AliasNode",
+    "DoWhileClause",
+    "FuncBlock",
+    "IFClause",
+    "Try",
+    "TryClause",
+    "WhileClause",
+]

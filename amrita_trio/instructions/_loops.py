@@ -1,0 +1,126 @@
+"""WHILE and DO, and the ways out of them."""
+
+from __future__ import annotations
+
+import attrs
+
+from ..exceptions import GraphBuildError
+from ..node._builder import Builder
+from ..node._graph import Loop, NodeComposeRendered, address_of
+from ..node.core import NOP, BaseNode, Composable, Op, check_composable
+from ..node.self_compile import BuiltIn
+from ..runtime._exits import Jump
+from ..runtime._machine import Machine
+from ._branches import Branch
+from ._jumps import Skip
+
+
+@attrs.frozen(eq=False)
+class WhileClause(BuiltIn):
+    """What ``WHILE`` returns."""
+
+    _condition: Composable
+    _body: Composable | None = None
+
+    def ACTION(self, body: Composable) -> WhileClause:
+        if self._body is not None:
+            raise GraphBuildError("this WHILE already has an ACTION; join the two with >>")
+        return WhileClause(self._condition, check_composable("the body of WHILE", body))
+
+    def _lay_out(self, builder: Builder) -> None:
+        if self._body is None:
+            raise GraphBuildError(
+                f"the WHILE at {list(builder.address[:-1])} has no body; "
+                "write WHILE(condition).ACTION(body)"
+            )
+        builder.scaffold(Op("WHILE"))
+        test = builder.here
+        self._condition._place(builder)
+        branch = builder.hidden(Branch(builder.here + 1))
+        loop = builder.body(Loop(), self._body)
+        loop.again = builder.here
+        builder.scaffold(Skip("REPEAT", test))
+        loop.exit = branch.if_false = builder.here
+        builder.scaffold(NOP)
+
+
+@attrs.frozen(eq=False)
+class DoWhileClause(BuiltIn):
+    """What ``DO`` returns."""
+
+    _body: Composable
+    _condition: Composable | None = None
+
+    def WHILE(self, condition: Composable) -> DoWhileClause:
+        if self._condition is not None:
+            raise GraphBuildError("this DO already has a WHILE; keep one")
+        return DoWhileClause(self._body, check_composable("the condition of DO", condition))
+
+    def _lay_out(self, builder: Builder) -> None:
+        if self._condition is None:
+            raise GraphBuildError(
+                f"the DO at {list(builder.address[:-1])} has no condition; "
+                "write DO(body).WHILE(condition)"
+            )
+        builder.scaffold(Op("DO"))
+        loop = builder.body(Loop(), self._body)
+        loop.again = builder.here
+        builder.scaffold(Op("WHILE"))
+        self._condition._place(builder)
+        branch = builder.hidden(Branch(loop.start))
+        loop.exit = branch.if_false = builder.here
+        builder.scaffold(NOP)
+
+
+def WHILE(condition: Composable) -> WhileClause:
+    """``WHILE(condition).ACTION(body)``: test, then run the body, until the test fails."""
+    return WhileClause(check_composable("the condition of WHILE", condition))
+
+
+def DO(do: Composable) -> DoWhileClause:
+    """``DO(body).WHILE(condition)``: run the body, then test, until the test fails."""
+    return DoWhileClause(check_composable("the body of DO", do))
+
+
+class _LoopJump(Op):
+    __slots__ = ("_jump",)
+
+    def _place(self, builder: Builder) -> None:
+        loop = builder.region
+        while loop is not None and not isinstance(loop, Loop):
+            loop = loop.outer
+        if loop is None:
+            raise GraphBuildError(
+                f"{self.tag} at {list(builder.address)} is not in the body of a loop; "
+                "from a subroutine or a child, raise BreakLoop"
+            )
+        op = _LoopJump(self.tag)
+
+        def link(graph: NodeComposeRendered) -> None:
+            slot = loop.again if op.tag == "CONTINUE" else loop.exit
+            op._jump = Jump.to(graph, address_of(graph, slot))
+
+        builder.leaves([op])
+        builder.link_later(link)
+
+    _jump: Jump
+
+    def _execute(self, machine: Machine) -> Jump:
+        return self._jump
+
+    def _edges(self, slot: int) -> list[tuple[int, str]]:
+        return [(self._jump.slot, "")]
+
+
+def BREAK_LOOP() -> BaseNode:
+    """Leave the loop in whose body this is written."""
+    return _LoopJump("BREAK_LOOP")
+
+
+def CONTINUE() -> BaseNode:
+    """Go on with the next test of the loop in whose body this is written."""
+    return _LoopJump("CONTINUE")
+
+
+NATIVE_WHILE = WHILE
+NATIVE_DO = DO

@@ -1,0 +1,240 @@
+"""The instructions that run child interpreters: FUN_BLOCK, BATCH_RUN, RACE and MAP."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import aclosing
+from types import AsyncGeneratorType, GeneratorType
+from typing import Any
+
+import attrs
+import trio
+
+from .._nursery import FlatNursery, split
+from .._util import check_count
+from ..di._binding import Values
+from ..exceptions import IllegalState, search_exceptions
+from ..node._builder import Builder
+from ..node._graph import Region
+from ..node.core import NOP, Composable, Node, NodeComposeRendered, check_composable, rendered
+from ..node.self_compile import BuiltIn
+from ..runtime._children import Recipe, Step
+from ..runtime._machine import Frame, Machine
+from ..runtime.workflow import UNSET, Graph, Middleware, Unset, check_wiring
+from ..streaming import SuspendObjectStream
+from ._jumps import Skip
+from ._timed import Enter
+
+
+class FuncBlock(Node[Any]):
+    """A step that runs ``graphs`` in children of the interpreter."""
+
+    def __init__(
+        self, name: str, recipes: Iterable[Recipe], work: Callable[[Step], Awaitable[Any]]
+    ) -> None:
+        async def run() -> Any:
+            return await work(Step())
+
+        run.__name__ = name
+        super().__init__(run)
+        self.graphs: tuple[NodeComposeRendered, ...] = tuple(recipe.graph for recipe in recipes)
+
+
+def FUN_BLOCK(
+    sub_comp: Graph,
+    middleware: Middleware | Unset | None = UNSET,
+    object_io: SuspendObjectStream[Any] | None = None,
+    one_time_interp: bool = False,
+) -> FuncBlock:
+    """Run a graph in a child interpreter and wait for it. Its errors arrive as a group.
+
+    The child inherits the middleware and the stream unless they are given. It is kept, reset, for
+    the same interpreter's next call, unless ``one_time_interp``.
+    """
+    check_wiring(middleware, object_io)
+    graph = rendered("the body of FUN_BLOCK", sub_comp)
+    recipe = Recipe(graph, middleware, object_io, reusable=not one_time_interp)
+    return FuncBlock("FUN_BLOCK", [recipe], lambda step: step.run_one(recipe))
+
+
+def _recipes(name: str, bodies: tuple[Graph, ...], *wiring: Any) -> list[Recipe]:
+    if not bodies:
+        raise TypeError(f"{name} needs at least one body")
+    return [Recipe(rendered(f"each body of {name}", body), *wiring) for body in bodies]
+
+
+async def _keeping_errors(
+    step: Step, recipe: Recipe, errors: list[BaseException]
+) -> tuple[bool, Any]:
+    """Run a child without letting its failure disturb its siblings."""
+    try:
+        return await step.run(recipe)
+    except BaseException as error:
+        failure = split(error, (trio.Cancelled,))[1]
+        if failure is None or any(map(step.steers, search_exceptions(failure))):
+            raise
+        errors.append(failure)
+        return False, None
+
+
+def BATCH_RUN(
+    *nodes: Graph,
+    sos_io: SuspendObjectStream[Any] | None = None,
+    middleware: Middleware | Unset | None = UNSET,
+    fail_fast: bool = True,
+) -> FuncBlock:
+    """Run the bodies at once, each in a child, and wait for all. Errors arrive as one group.
+
+    With ``fail_fast`` the first error cancels the other bodies; without, they run to their end.
+    """
+    check_wiring(middleware, sos_io)
+    recipes = _recipes("BATCH_RUN", nodes, middleware, sos_io)
+
+    async def work(step: Step) -> None:
+        async with step.concurrently() as group:
+            for index, recipe in enumerate(recipes):
+                name = f"amrita_trio BATCH_RUN body {index}"
+                if fail_fast:
+                    group.start_soon(step.run, recipe, name=name)
+                else:
+                    group.start_soon(_keeping_errors, step, recipe, group.errors, name=name)
+
+    return FuncBlock("BATCH_RUN", recipes, work)
+
+
+def RACE(*bodies: Graph) -> FuncBlock:
+    """Run the bodies at once. The first to succeed gives the value, and the rest are cancelled.
+
+    If all fail, their errors arrive as one group.
+    """
+    recipes = _recipes("RACE", bodies)
+
+    async def work(step: Step) -> Any:
+        winners: list[Any] = []
+
+        async def contend(recipe: Recipe, group: FlatNursery) -> None:
+            lost: list[BaseException] = []
+            finished, value = await _keeping_errors(step, recipe, lost)
+            if finished and not winners:
+                # The failures so far are what a race is for. Those from now on are faults in
+                # the losers' clean-up, and are reported.
+                group.errors[:] = [e for e in group.errors if e not in beaten]
+                group.cancel("another body of the RACE has won")
+                winners.append(value)
+            beaten.extend(lost)
+            group.errors.extend(lost)
+            step.stopped &= not winners
+
+        beaten: list[BaseException] = []
+        async with step.concurrently() as group:
+            for index, recipe in enumerate(recipes):
+                group.start_soon(contend, recipe, group, name=f"amrita_trio RACE body {index}")
+        if not winners:
+            raise IllegalState(
+                "every body of the RACE was stopped or interrupted; none has a value"
+            )
+        return winners[0]
+
+    return FuncBlock("RACE", recipes, work)
+
+
+async def _each(items: object) -> AsyncIterator[Any]:
+    if isinstance(items, AsyncIterable):
+        try:
+            async for item in items:
+                yield item
+        finally:
+            if isinstance(items, AsyncGeneratorType):
+                await items.aclose()
+    elif isinstance(items, Iterable):
+        try:
+            for item in items:
+                yield item
+        finally:
+            if isinstance(items, GeneratorType):
+                items.close()
+    else:
+        raise TypeError(f"the items of a MAP must be an iterable or async iterable, not {items!r}")
+
+
+async def _map(step: Step, recipe: Recipe, limit: int | None) -> list[Any]:
+    results: list[Any] = []
+    room = None if limit is None else trio.Semaphore(limit)
+    # Within this step, because a half-read iterator could be neither resumed nor saved.
+    items = await step.call_offset(1)
+
+    async def apply(index: int, item: object) -> None:
+        _, results[index] = await step.run(recipe, Values((item,), step.operands.kwargs))
+        if room is not None:
+            room.release()
+
+    async with step.concurrently() as group:
+        with step.until_stopped():
+            async with aclosing(_each(items)) as source:  # type: ignore[type-var]
+                while True:
+                    await (trio.lowlevel.checkpoint() if room is None else room.acquire())
+                    try:
+                        item = await anext(source)
+                    except StopAsyncIteration:
+                        break
+                    index = len(results)
+                    results.append(None)
+                    group.start_soon(apply, index, item, name=f"amrita_trio MAP item {index}")
+    return results
+
+
+@attrs.define(eq=False)
+class _Into(Region):
+    def enter(self, machine: Machine, **state: Any) -> None:
+        _IntoFrame(machine, self, state.get("results", machine.value))
+
+
+class _IntoFrame(Frame):
+    __slots__ = ("_results",)
+
+    def __init__(self, machine: Machine, region: Region, results: object) -> None:
+        outer = machine.frame.env
+        operands = Values((results,), outer.operands.kwargs)
+        super().__init__(machine, region, attrs.evolve(outer, operands=operands))
+        self._results = results
+
+    def state(self, machine: Machine) -> dict[str, Any]:
+        return {"results": self._results}
+
+    def finish(self, machine: Machine) -> None:
+        machine.value = self._results
+
+
+@attrs.frozen(eq=False)
+class _Map(BuiltIn):
+    step: FuncBlock
+    items: Composable
+    into: Composable | None
+
+    def _lay_out(self, builder: Builder) -> None:
+        self.step._place(builder)
+        skip = builder.hidden(Skip("MAP"))
+        self.items._place(builder)
+        skip.target = builder.here
+        if self.into is not None:
+            enter = builder.hidden(Enter("MAP"))
+            enter.region = builder.body(_Into(), self.into)
+        builder.scaffold(NOP)
+
+
+def MAP(
+    items_node: Composable, body: Graph, limit: int | None = None, into: Composable | None = None
+) -> BuiltIn:
+    """Run ``body`` in a child for each item that ``items_node`` gives, with the item as operand.
+
+    At most ``limit`` children exist at once. The list of their values, in the order of the items,
+    is the value of the MAP and the operand of ``into``.
+    """
+    if limit is not None:
+        check_count("limit", limit)
+    recipe = Recipe(rendered("the body of MAP", body))
+    return _Map(
+        FuncBlock("MAP", [recipe], lambda step: _map(step, recipe, limit)),
+        check_composable("the items of MAP", items_node),
+        None if into is None else check_composable("into=", into),
+    )

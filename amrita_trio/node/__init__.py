@@ -1,0 +1,1 @@
+"""What a workflow is: nodes, compositions and their rendering. Nothing here runs anything."""

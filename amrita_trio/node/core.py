@@ -1,0 +1,258 @@
+"""Nodes, and the compositions that ``>>`` makes of them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Awaitable, Callable
+from itertools import groupby
+from operator import attrgetter
+from typing import Any, Generic, NoReturn, Self, TypeVar, cast, overload
+
+from .._util import name_of
+from ..di._signature import is_async, is_generator, read_signature
+from ..exceptions import GraphBuildError
+from ._builder import Builder
+from ._graph import NodeComposeRendered
+
+__all__ = ["BaseNode", "Composable", "Node", "NodeCompose", "NodeComposeRendered", "NodeType"]
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Composable:
+    """Anything that can stand in a workflow: a node, an instruction or a composition."""
+
+    __slots__ = ()
+
+    def __rshift__(self, other: Composable) -> NodeCompose:
+        return NodeCompose(self, other)
+
+    def __rrshift__(self, other: object) -> NoReturn:
+        raise _not_composable("the left side of >>", other)
+
+    def as_compose(self) -> NodeCompose:
+        return NodeCompose(self)
+
+    def render(self) -> NodeComposeRendered:
+        """Compile into a graph that any number of interpreters can run."""
+        return Builder.render(self.as_compose())
+
+    def _place(self, builder: Builder) -> None:
+        raise NotImplementedError
+
+
+def check_composable(where: str, item: object) -> Composable:
+    if not isinstance(item, Composable):
+        raise _not_composable(where, item)
+    return item
+
+
+def _not_composable(where: str, item: object) -> TypeError:
+    name = name_of(item)
+    if isinstance(item, NodeComposeRendered):
+        problem = "a rendered graph; use it unrendered, or wrap it in FUN_BLOCK()"
+    elif callable(item) and (name.isupper() or isinstance(item, type)):
+        problem = f"{name} itself; call it: {name}(...)"
+    elif callable(item):
+        problem = f"the plain function {name!r}; decorate it with @Node()"
+    else:
+        problem = repr(item)
+    return TypeError(f"{where} must be a node, an instruction or a composition, but is {problem}")
+
+
+def rendered(where: str, graph: NodeComposeRendered | Composable) -> NodeComposeRendered:
+    if isinstance(graph, NodeComposeRendered):
+        return graph
+    return check_composable(where, graph).render()
+
+
+class BaseNode(Composable):
+    """What takes a single address: a user's node, or a one-slot instruction such as GOTO."""
+
+    __slots__ = ()
+    tag: str
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.tag!r}>"
+
+    def _place(self, builder: Builder) -> None:
+        builder.leaves([self])
+
+    def _shape(self) -> str:
+        """What a snapshot remembers of this item. Stored data depends on it: never change it."""
+        return str.__str__(self.tag)
+
+
+class _Undecorated:
+    """The result type of a ``Node(...)`` that has yet to be given its function."""
+
+
+class Node(BaseNode, Generic[T_co]):
+    """One step of a workflow. Use as ``@Node``, ``@Node(...)`` or ``Node(function, ...)``.
+
+    ``tag`` names the pause point in front of the node. A sync function runs in a worker thread
+    unless ``wrap_to_async`` is false. A node that is not ``address_able`` refuses an ALIAS.
+    Calling a node calls its function, with nothing injected.
+    """
+
+    @overload
+    def __init__(
+        self: Node[T],
+        func: Callable[..., Awaitable[T]],
+        /,
+        tag: str | None = None,
+        wrap_to_async: bool = True,
+        address_able: bool = True,
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: Node[T],
+        func: Callable[..., T],
+        /,
+        tag: str | None = None,
+        wrap_to_async: bool = True,
+        address_able: bool = True,
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: Node[_Undecorated],
+        tag: str | None = None,
+        wrap_to_async: bool = True,
+        address_able: bool = True,
+    ) -> None: ...
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        if args and not isinstance(args[0], str | None):
+            self._set_up(*args, **kwargs)
+        else:
+            self._set_up(None, *args, **kwargs)
+
+    def _set_up(
+        self,
+        func: Any,
+        /,
+        tag: str | None = None,
+        wrap_to_async: bool = True,
+        address_able: bool = True,
+    ) -> None:
+        if not isinstance(tag, str | None):
+            raise TypeError(f"a node's tag must be a string, not {tag!r}")
+        if isinstance(func, Node):
+            func = func.func
+        inner: Any = func.__func__ if isinstance(func, classmethod | staticmethod) else func
+        if not (inner is None or callable(inner)):
+            raise TypeError(f"Node takes a function, not {func!r}; pass it without calling it")
+        self.func = cast("Callable[..., Any]", inner)
+        self.name = name_of(inner)
+        self.tag = tag or f"NodeSuspend::{self.name}"
+        self.wrap_to_async = wrap_to_async
+        self.address_able = address_able
+        self._declared = func
+        self._given_tag = tag
+        self._is_async = is_async(inner)
+        self._unusual = inner is None or is_generator(inner)
+        if inner is not None:
+            self._signature = read_signature(inner)
+            self.__doc__ = inner.__doc__
+
+    @overload
+    def __call__(self: Node[_Undecorated], func: Callable[..., Awaitable[T]], /) -> Node[T]: ...
+    @overload
+    def __call__(self: Node[_Undecorated], func: Callable[..., T], /) -> Node[T]: ...
+    @overload
+    def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self._declared is None:
+            return Node(*args, self._given_tag, self.wrap_to_async, self.address_able)  # type: ignore[call-overload]
+        return self.func(*args, **kwargs)
+
+    def __get__(self, instance: object, owner: type | None = None) -> Self:
+        """Bind a node that was written as a method. One that a class merely keeps stays as is."""
+        *scopes, _ = getattr(self.func, "__qualname__", "").split(".")
+        if not scopes or scopes[-1] == "<locals>" or not hasattr(self._declared, "__get__"):
+            return self
+        method = self._declared.__get__(instance, owner)
+        if method is self.func or method == self._declared:
+            return self
+        node = copy.copy(self)
+        node.func = node._declared = method
+        node._signature = self._signature.bound()
+        return node
+
+    def _place(self, builder: Builder) -> None:
+        if self._declared is None:
+            raise GraphBuildError(
+                f"the Node() at {list(builder.address)} has no function; use it as a decorator"
+            )
+        builder.leaves([self])
+
+
+NodeType = Node  # AmritaSense's name for the class, as opposed to the decorator.
+_is_unusual = attrgetter("_unusual")
+
+
+class NodeCompose(Composable):
+    """Items to run in order. ``x >> y`` makes a new composition and leaves ``x`` alone."""
+
+    __slots__ = ("_items", "_size")
+
+    def __init__(self, *nodes: Composable) -> None:
+        self._items = [check_composable("each item of a composition", node) for node in nodes]
+        self._size = len(nodes)
+
+    def __rshift__(self, other: Composable) -> NodeCompose:
+        if not isinstance(other, Composable):
+            raise _not_composable("the right side of >>", other)
+        # Copying would make a chain quadratic. So compositions share one list, each seeing its
+        # own prefix, and only a second continuation of the same prefix has to copy.
+        items, size = self._items, self._size
+        if len(items) == size:
+            items.append(other)
+        longer = object.__new__(NodeCompose)
+        longer._items = items if items[size] is other else [*items[:size], other]
+        longer._size = size + 1
+        return longer
+
+    def __repr__(self) -> str:
+        return f"<NodeCompose of {self._size} items>"
+
+    def as_compose(self) -> NodeCompose:
+        return self
+
+    def _place(self, builder: Builder) -> None:
+        with builder.container(self, scaffolded=False):
+            if not self._size:
+                builder.hidden(NOP)
+            for kind, run in groupby(self._items[: self._size], type):
+                items = list(run)
+                if kind is Node and not any(map(_is_unusual, items)):
+                    builder.leaves(items)
+                    continue
+                for item in items:
+                    if isinstance(item, Node) and item._unusual and item._declared is not None:
+                        raise GraphBuildError(
+                            f"node {item.name!r} is a generator, so running it would do nothing; "
+                            "stream with yield_response(), or make it the items of a MAP"
+                        )
+                    item._place(builder)
+
+
+class Op(BaseNode):
+    """Control flow that the machine carries out itself, between steps. This one does nothing."""
+
+    __slots__ = ("tag",)
+
+    def __init__(self, tag: str) -> None:
+        self.tag = tag
+
+    def _execute(self, machine: Any) -> Any:
+        """Move ``machine.ip``, or return an exit for the machine to unwind."""
+        machine.ip += 1
+        return None
+
+    def _edges(self, slot: int) -> list[tuple[int, str]]:
+        """For diagrams: the slots to which control may go from here, each with a label."""
+        return [(slot + 1, "")]
+
+
+NOP = Op("NOP")

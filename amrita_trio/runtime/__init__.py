@@ -1,0 +1,1 @@
+"""What runs a workflow: the machine, its Trio driver and the tree of interpreters."""

@@ -1,0 +1,106 @@
+"""The ways in which control leaves a frame other than by reaching its end."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable
+from typing import TypeAlias
+
+import attrs
+
+from ..exceptions import BreakLoop, search_exceptions
+from ..node._graph import Address, NodeComposeRendered
+
+
+@attrs.define(eq=False)
+class Timer:
+    """A span of time that the machine keeps and the driver, which has the clock, starts."""
+
+    seconds: float
+    clock: Callable[[], float] | None = None
+    deadline: float = 0.0
+    expired: bool = False
+
+    def remaining(self) -> float:
+        return self.seconds if self.clock is None else self.deadline - self.clock()
+
+    def deadline_on(self, clock: Callable[[], float]) -> float:
+        """Start the timer, or carry it over from another ``trio.run``'s clock."""
+        if self.clock != clock:
+            self.deadline = self.remaining() + clock()
+            self.clock = clock
+        return self.deadline
+
+
+@attrs.frozen
+class Jump:
+    """Go to ``address``, or to what follows it. Either way ``slot`` decides which frames stay."""
+
+    address: Address
+    slot: int
+    after: bool = False
+
+    @classmethod
+    def to(cls, graph: NodeComposeRendered, address: Address, after: bool = False) -> Jump:
+        _, start, end = graph._locate(address)
+        return cls(address, end - 1 if after else start, after)
+
+
+@attrs.frozen
+class Return:
+    """Leave the innermost call."""
+
+
+@attrs.frozen
+class Raise:
+    error: BaseException
+    # Where it came from: the slot, then the slot of each CALL that led there.
+    trail: tuple[int, ...] = ()
+
+    @property
+    def is_break(self) -> bool:
+        if isinstance(self.error, BaseExceptionGroup):
+            return all(isinstance(leaf, BreakLoop) for leaf in search_exceptions(self.error))
+        return isinstance(self.error, BreakLoop)
+
+
+class Why(enum.IntEnum):
+    """When two aborts meet, the greater goes on."""
+
+    EXPIRED = 1
+    STOP = 2
+    CANCEL = 3
+    INTERRUPT = 4
+
+
+@attrs.frozen
+class Abort:
+    """An exit that only FINALLY sees. Errors met on the way ride along, to be raised at the end."""
+
+    why: Why
+    errors: tuple[BaseException, ...] = ()
+    timer: Timer | None = None  # The one that EXPIRED. Its frame ends the abort.
+
+    def carrying(self, *errors: BaseException) -> Abort:
+        return attrs.evolve(self, errors=(*self.errors, *errors))
+
+
+@attrs.frozen
+class Suspend:
+    """Halt with every frame in place."""
+
+
+@attrs.frozen
+class Finish:
+    """The end of the graph, or of the callee."""
+
+
+@attrs.frozen
+class Verdict:
+    """A node's value in a frame's state. Only a condition can read it, so its truth will do."""
+
+    value: object
+
+
+Exit: TypeAlias = Jump | Return | Raise | Abort
+Halt: TypeAlias = Exit | Suspend | Finish

@@ -1,0 +1,153 @@
+"""An interpreter between and across runs: beginning one, and what is left when it ends."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable
+from math import inf
+from typing import Any
+
+import trio
+
+from .._nursery import let_others_start
+from ..di._binding import NO_VALUES, Values
+from ..exceptions import IllegalState, InterruptNotice
+from ..types import PointerVector
+from ._driver import Engine
+from ._exits import Finish, Suspend
+from ._run import Run
+
+
+class Lifecycle:
+    __slots__ = (
+        "engine",
+        "run",
+        "error",
+        "suspended",
+        "at_rest",
+        "extras",
+        "has_providers",
+        "on_idle",
+        "_leftovers",
+        "_stale_interrupt",
+        "_id",
+    )
+
+    def __init__(self, engine: Engine, has_providers: bool) -> None:
+        self.engine = engine
+        self.run: Run | None = None
+        self.error: BaseException | None = None
+        self.suspended = False
+        self.at_rest = False  # Ended or reset: the pointer reads as empty.
+        self.extras = engine.injector.extras  # As given, before any Depends is resolved.
+        self.has_providers = has_providers
+        self.on_idle: Callable[[], None] | None = None
+        self._leftovers: tuple[PointerVector, ...] = ()
+        self._stale_interrupt = False
+        self._id: str | None = None
+
+    @property
+    def id(self) -> str:
+        self._id = self._id or uuid.uuid4().hex  # On demand: it costs as much as five steps.
+        return self._id
+
+    def require_idle(self, what: str) -> None:
+        if self.run is not None:
+            raise IllegalState(
+                f"cannot {what}: this interpreter is running; await its terminate() or wait, "
+                "or give the same graph to a second interpreter"
+            )
+
+    def begin(self, *, spans_steps: bool = True, continuing: bool = False) -> Run:
+        """Promise a run. ``continuing`` marks the later steps of a ``run_step_by()``."""
+        self.require_idle("start a run")
+        engine = self.engine
+        self.run = run = Run(engine, self._end, spans_steps)
+        if not continuing:
+            self.error = None
+            self.suspended = self.at_rest = False
+            engine.control.pending_stop = False
+            self._stale_interrupt = engine.control.notice is not None
+            for entry in self._leftovers:
+                engine.machine.stack.discard(entry)
+            self._leftovers = ()
+            self._drop_provided()
+        return run
+
+    async def execute(self, run: Run, *, courteous: bool = False) -> Any:
+        """Carry out a promised run, and give the value of its last node."""
+        async with run:
+            if courteous or self.has_providers:
+                await self.prepare(courteous)
+            self.engine.start_slice()
+            await self.proceed(run)
+            value = self.engine.machine.value
+            if courteous:
+                await trio.lowlevel.checkpoint_if_cancelled()
+            return value
+
+    async def prepare(self, courteous: bool) -> None:
+        if courteous:
+            await let_others_start()
+        if self.has_providers:
+            await self.engine.injector.resolve_extras()
+
+    async def proceed(self, run: Run, one_step: bool = False) -> bool:
+        """Drive the main machine, and raise its error. True if it has a step to show."""
+        while not await run.driver.drive(one_step):
+            run.report_halt()
+            if not self._stale_interrupt:
+                return False
+            # An interrupt while idle ends what was left of the last run, and not this one.
+            self._stale_interrupt = False
+            self.engine.control.notice = run.driver.signal = run.halt = None
+            self.rewind()
+        return True
+
+    def _end(self, run: Run) -> None:
+        machine, control = self.engine.machine, self.engine.control
+        self.error = run.failure
+        self.run = None
+        # Otherwise the caller has merely stopped stepping, and everything stays as it is.
+        if run.halt is not None or run.error is not None:
+            if control.notice or run.interrupted:
+                self.rewind()
+                self.at_rest = True
+            elif isinstance(run.halt, Finish) and run.completed and not control.stop:
+                # What a jump left on the stack can be inspected until the next run.
+                self._leftovers = tuple(machine.stack.stack)
+                machine.rewind()
+                self.at_rest = True
+            elif run.halt is not None:
+                machine.halt = None
+                self.suspended = isinstance(run.halt, Suspend)
+            control.clear()
+            self._drop_provided()
+        if self.on_idle is not None:
+            on_idle, self.on_idle = self.on_idle, None
+            on_idle()
+
+    def request(self, notice: InterruptNotice | None, grace: float = inf) -> None:
+        """Ask for an interrupt or, without a notice, a stop: of this run, or else of the next."""
+        self.engine.control.request(notice)
+        if (run := self.run) is not None:
+            run.request(notice, grace)
+
+    def _drop_provided(self) -> None:
+        self.engine.injector.forget()
+        self.engine.injector.offer(self.extras)
+
+    def rewind(self, operands: Values = NO_VALUES) -> None:
+        machine = self.engine.machine
+        machine.rewind(operands)
+        if machine.stack.stack:
+            machine.stack.clear()
+
+    def reset(self, operands: Values = NO_VALUES) -> None:
+        self.require_idle("reset")
+        self.rewind(operands)
+        control = self.engine.control
+        control.clear()
+        control.pending_stop = self.suspended = False
+        self.error = None
+        self.at_rest = True

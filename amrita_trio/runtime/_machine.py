@@ -1,0 +1,357 @@
+"""The machine: all the state of a run, and every rule of control flow. It does no I/O.
+
+Theory of operation
+-------------------
+The state is a slot number (``ip``), a linked list of frames and the return stack. The driver
+asks which node is next, runs it, and reports how that went:
+
+    settle()    carry out control operations until ``ip`` rests on a node, and return that node
+    advance(v)  the node gave ``v``: move on, and settle
+    fail(e)     the node raised ``e``
+    unwind(x)   leave by any exit: a jump, an error, a stop...
+
+``settle`` returns None once the machine has halted (``halt`` says why), and also now and then in
+a loop of pure control flow, so that such a loop cannot starve Trio.
+
+A frame covers a range of slots: a callee, one part of a Try, the body of a TIMEOUT. Reaching the
+end of the range calls the frame's ``finish``. Every other way out is an ``Exit``, and unwinding
+has two phases. First it searches outwards for a frame that takes the exit, changing nothing; only
+then does it drop the frames in between. So an error that nobody takes halts the machine exactly
+where it happened, and resuming is just clearing ``halt``. A FINALLY takes every exit and puts
+``ip`` on its Try before passing the exit on, which makes that Try the place to resume.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import trio
+
+from .._nursery import FATAL, ErrorTypes, merged
+from .._unsafe import __flags__
+from ..di._binding import NO_VALUES, Values
+from ..exceptions import BreakLoop, InterruptNotice
+from ..node._graph import Loop, NodeComposeRendered, Region, address_of, table_of
+from ..node.core import Node
+from ..types import PointerVector, Stack
+from ._exits import Abort, Exit, Finish, Halt, Jump, Raise, Return, Timer, Why
+
+_OPS_PER_SETTLE = range(200)
+_NEVER_CAUGHT = (trio.Cancelled, InterruptNotice, BreakLoop, *FATAL)
+
+
+@attrs.frozen(eq=False)
+class Env:
+    """What the frames around a step mean for whoever runs it."""
+
+    operands: Values = NO_VALUES
+    timers: tuple[Timer, ...] = ()  # TIMEOUTs entered since the innermost FINALLY.
+    outer_timers: tuple[Timer, ...] = ()  # Those around it.
+    cleanup: Timer | None = None  # That FINALLY's allowance under cancellation.
+    aborting: bool = False  # That FINALLY is on the way out of the run.
+    backoff: Timer | None = None
+    handling: BaseException | None = None
+
+
+PLAIN = Env()
+
+
+class Frame:
+    __slots__ = ("parent", "region", "end", "env")
+    entry: PointerVector | None = None  # What a call has put on the return stack.
+    timer: Timer | None = None  # The one whose expiry ends this frame.
+
+    def __init__(self, machine: Machine, region: Region, env: Env | None = None) -> None:
+        """Push the frame."""
+        self.parent: Frame = machine.frame
+        self.region = region
+        self.end = region.end
+        self.env = env or self.parent.env
+        machine.frame = self
+
+    def finish(self, machine: Machine) -> Exit | None:
+        """Called, already popped, when ``ip`` reaches the end."""
+        return None
+
+    def takes(self, machine: Machine, exit: Exit) -> bool:
+        return False
+
+    def receive(self, machine: Machine, exit: Exit) -> Exit | None:
+        """Called, already popped, with an exit that it takes. Returns what to unwind next."""
+        raise NotImplementedError
+
+    def abandoned(self, machine: Machine) -> tuple[BaseException, ...]:
+        """The errors that would be lost if an abort dropped this frame."""
+        return ()
+
+    def state(self, machine: Machine) -> dict[str, Any]:
+        """The keywords with which ``region.enter`` makes this frame again."""
+        return {}
+
+
+class CallFrame(Frame):
+    __slots__ = ("entry",)
+
+    def __init__(self, machine: Machine, region: Region, entry: PointerVector) -> None:
+        self.parent = parent = machine.frame  # Frame.__init__, inlined: calls are a hot path.
+        self.region = region
+        self.end = region.end
+        self.env = parent.env
+        self.entry: PointerVector = entry
+        machine.frame = self
+
+    def finish(self, machine: Machine) -> None:
+        machine.stack.discard(self.entry)
+        machine.ip = self.region.head + 1
+
+    def takes(self, machine: Machine, exit: Exit) -> bool:
+        return isinstance(exit, Return)
+
+    def receive(self, machine: Machine, exit: Exit) -> None:
+        self.finish(machine)
+
+    def state(self, machine: Machine) -> dict[str, Any]:
+        levels = (level for level, item in enumerate(machine.stack) if item is self.entry)
+        return {"level": next(levels, None)}
+
+
+class _Root(Frame):
+    __slots__ = ("entry",)
+
+    def __init__(self, region: Region, env: Env, entry: PointerVector | None) -> None:
+        self.parent = self
+        self.region = region
+        self.end = region.end
+        self.env = env
+        self.entry = entry
+
+
+class Machine:
+    __slots__ = (
+        "graph",
+        "table",
+        "slots",
+        "stack",
+        "ignored",
+        "root",
+        "frame",
+        "ip",
+        "value",
+        "halt",
+        "steps",
+        "jump",
+        "tags",
+        "eventful",
+        "may_suspend",
+        "_lent",
+    )
+
+    def __init__(
+        self,
+        graph: NodeComposeRendered,
+        stack: Stack[PointerVector],
+        ignored: ErrorTypes,
+        callee: tuple[int, int] | None = None,
+        entry: PointerVector | None = None,
+    ) -> None:
+        """A machine for a whole graph or, for ``call_sub``, for the slots of one callee."""
+        self.graph = graph
+        self.table = table_of(graph)
+        self.slots = self.table.slots
+        self.stack = stack
+        self.ignored = ignored
+        self.may_suspend = callee is None
+        region = Region()
+        region.start, region.end = callee or (0, len(self.slots))
+        self.root: Frame = _Root(region, PLAIN, entry)
+        self.steps = 0  # How many have begun. Frames compare it to learn if anything ran in them.
+        self.rewind()
+
+    def rewind(self, operands: Values = NO_VALUES) -> None:
+        self.root.env = PLAIN if operands is NO_VALUES else Env(operands)
+        self.frame: Frame = self.root
+        self.ip = self.root.region.start
+        self.value: Any = None
+        self.halt: Halt | None = None
+        self.jump: Jump | None = None  # Asked for, and taken at the next boundary.
+        self.tags: tuple[str, ...] = ()  # Of the aliases passed on the way to this step.
+        self._lent: tuple[PointerVector, list[int]] | None = None
+        self.eventful = False  # Any of the last three is set. One test keeps advance() quick.
+
+    # Moving forward
+
+    def advance(self, value: Any) -> Node[Any] | None:
+        self.value = value
+        if self.eventful:
+            self.tags = ()
+            if self.redirect(after_step=True):
+                return self.settle()
+        self.ip = ip = self.ip + 1
+        if ip != self.frame.end:
+            slot = self.slots[ip]
+            if isinstance(slot, Node):
+                return slot
+        return self.settle()
+
+    def settle(self) -> Node[Any] | None:
+        if self.halt is not None:
+            return None
+        slots = self.slots
+        for _ in _OPS_PER_SETTLE:
+            frame = self.frame
+            if self.ip != frame.end:
+                slot = slots[self.ip]
+                if isinstance(slot, Node):
+                    return slot
+                exit = slot._execute(self)
+            elif frame is not self.root:
+                self.frame = frame.parent
+                exit = frame.finish(self)
+            else:
+                if not self.tags:  # Else the driver must first offer a pause at them.
+                    self.halt = Finish()
+                return None
+            if exit is not None:
+                self.unwind(exit)
+                if self.halt is not None:
+                    return None
+        return None
+
+    def fail(self, error: BaseException) -> Raise:
+        """The exit for an error raised at ``ip``."""
+        handling = self.frame.env.handling
+        if error.__context__ is None and error is not handling:
+            error.__context__ = handling
+        calls = (frame.region.head for frame in self.frames() if isinstance(frame, CallFrame))
+        return Raise(error, (self.ip, *calls))
+
+    def fail_with(self, errors: tuple[BaseException, ...]) -> Raise:
+        return self.fail(merged(errors))
+
+    def catchable(self, error: BaseException) -> bool:
+        if isinstance(error, self.ignored) and not __flags__.DISABLE_EXC_IGNORED:
+            return False
+        return not isinstance(error, _NEVER_CAUGHT)
+
+    def tags_of(self, node: Node[Any] | None) -> tuple[str, ...]:
+        """Every tag on which the run could pause at this point."""
+        if node is None:
+            return self.tags
+        return (node.tag, *self.tags, *self.table.alias_tags.get(self.ip, ()))
+
+    def frames(self) -> Iterator[Frame]:
+        """Innermost first, without the root."""
+        frame = self.frame
+        while frame is not self.root:
+            yield frame
+            frame = frame.parent
+
+    # Jumps from outside the table
+
+    def lend(self, shown: list[int] | None) -> PointerVector:
+        """The position (or ``shown``), as a vector that can be edited until the next move."""
+        if self._lent is None:
+            if self.jump is not None:
+                shown = list(self.jump.address)
+            elif shown is None:
+                shown = list(address_of(self.graph, self.ip))
+            self._lent = (PointerVector(shown), shown)
+            self.eventful = True
+        return self._lent[0]
+
+    def mark(self, jump: Jump) -> bool:
+        """Ask for a jump. The first of a step wins."""
+        if self.jump is not None:
+            return False
+        self.jump, self._lent, self.eventful = jump, None, True
+        return True
+
+    @property
+    def redirected(self) -> bool:
+        lent = self._lent
+        return self.jump is not None or (lent is not None and lent[0].base_addr != lent[1])
+
+    def redirect(self, after_step: bool = False) -> bool:
+        """Take the jump that was marked, or that an edit of the pointer amounts to, if any."""
+        exit: Exit | None = self.jump
+        lent = self._lent
+        self.jump = self._lent = None
+        self.eventful = bool(self.tags)
+        if lent is not None and lent[0].base_addr != lent[1]:
+            address = tuple(lent[0]) or (0,)
+            try:
+                # A node that moves the pointer is still followed by the usual advance.
+                single = not isinstance(self.graph._locate(address)[0], NodeComposeRendered)
+                exit = Jump.to(self.graph, address, after_step and single and exit is None)
+            except Exception as error:
+                exit = self.fail(error)
+        if exit is not None:
+            self.unwind(exit)
+        return exit is not None
+
+    def drop_jump(self) -> None:
+        self.jump = self._lent = None
+
+    # Unwinding
+
+    def unwind(self, exit: Halt | None) -> None:
+        if not isinstance(exit, Abort):
+            self.tags = ()
+        while exit is not None:
+            if not isinstance(exit, Exit):
+                self.halt = exit
+                return
+            exit = self._unwind_once(exit)
+
+    def _unwind_once(self, exit: Exit) -> Exit | None:
+        frame, ip = self.frame, self.ip
+        breaking = isinstance(exit, Raise) and exit.is_break
+        while True:
+            if isinstance(exit, Jump) and frame.region.start <= exit.slot < frame.end:
+                self._drop_to(frame, exit)
+                self._land(exit)
+                return None
+            if breaking and (loop := self._loop_around(ip, frame)) is not None:
+                self._drop_to(frame, exit)
+                self.ip = loop.exit
+                return None
+            if frame is self.root:
+                resumable = isinstance(exit, Raise | Abort) and frame.entry is None
+                if not resumable or (isinstance(exit, Abort) and exit.why is Why.INTERRUPT):
+                    exit = self._drop_to(frame, exit)
+                self.halt = exit
+                return None
+            if frame.takes(self, exit):
+                exit = self._drop_to(frame, exit)
+                self.frame, self.tags = frame.parent, ()
+                return frame.receive(self, exit)
+            if isinstance(frame, CallFrame):
+                ip = frame.region.head
+            frame = frame.parent
+
+    def _drop_to(self, keep: Frame, exit: Exit) -> Exit:
+        while (frame := self.frame) is not keep:
+            if isinstance(exit, Abort):
+                exit = exit.carrying(*frame.abandoned(self))
+            if frame.entry is not None and not isinstance(exit, Jump):
+                self.stack.discard(frame.entry)
+            self.frame = frame.parent
+        return exit
+
+    def _regions_within(self, frame: Frame, slot: int) -> Iterator[Region]:
+        """The regions around ``slot`` whose instruction lies in ``frame``, innermost first."""
+        region = self.table.enclosing[slot] if slot < len(self.slots) else None
+        while region is not None and region.head >= frame.region.start:
+            yield region
+            region = region.outer
+
+    def _loop_around(self, slot: int, frame: Frame) -> Loop | None:
+        regions = self._regions_within(frame, slot)
+        return next((region for region in regions if isinstance(region, Loop)), None)
+
+    def _land(self, jump: Jump) -> None:
+        for region in reversed(list(self._regions_within(self.frame, jump.slot))):
+            region.enter(self)
+        self.ip = jump.slot + jump.after

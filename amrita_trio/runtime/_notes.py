@@ -1,0 +1,29 @@
+"""The note that tells where in a workflow an error came from."""
+
+from __future__ import annotations
+
+from ..node._graph import NodeComposeRendered, address_of, table_of
+from ..node.core import Node
+from ._exits import Raise
+
+_CALLS_SHOWN = 8
+
+
+def describe(graph: NodeComposeRendered, slot: int) -> str:
+    item = table_of(graph).slots[slot]
+    what = f"node {item.name!r}" if isinstance(item, Node) else item.tag
+    return f"{what} at {list(address_of(graph, slot))}"
+
+
+def annotated(graph: NodeComposeRendered, exit: Raise) -> BaseException:
+    error = exit.error
+    if exit.trail and not exit.is_break:
+        origin, *calls = exit.trail
+        lines = [f"in {describe(graph, origin)}"]
+        lines += [f"  called by {describe(graph, call)}" for call in calls[:_CALLS_SHOWN]]
+        if len(calls) > _CALLS_SHOWN:
+            lines.append(f"  and {len(calls) - _CALLS_SHOWN} more calls")
+        if (note := "\n".join(lines)) not in getattr(error, "__notes__", ()):
+            # Not add_note(), which an exception that is a frozen dataclass refuses.
+            vars(error).setdefault("__notes__", []).append(note)
+    return error

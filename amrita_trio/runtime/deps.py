@@ -1,0 +1,52 @@
+"""Providers that tell a node about its interpreter and its place in the graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import zip_longest
+from typing import Any
+
+from ..exceptions import DependsInjectFailed
+from ..types import PointerVector
+from .workflow import WorkflowInterpreter
+
+__all__ = ["ADDR", "FAR_OFFSET", "NEAR_OFFSET", "POINTER_DEPENDS"]
+
+
+def POINTER_DEPENDS(pc: WorkflowInterpreter[Any]) -> WorkflowInterpreter[Any]:
+    """Provides the interpreter."""
+    return pc
+
+
+def ADDR(where: str) -> Callable[[WorkflowInterpreter[Any]], PointerVector]:
+    """A provider of the address of an alias."""
+
+    def address(pc: WorkflowInterpreter[Any]) -> PointerVector:
+        return PointerVector(pc.find_addr_alias(where))
+
+    return address
+
+
+def FAR_OFFSET(where: str) -> Callable[[WorkflowInterpreter[Any]], PointerVector]:
+    """A provider of the node's address minus that of an alias, level by level."""
+
+    def far_offset(pc: WorkflowInterpreter[Any]) -> PointerVector:
+        pairs = zip_longest(pc.pointer, pc.find_addr_alias(where), fillvalue=0)
+        return PointerVector(here - there for here, there in pairs)
+
+    return far_offset
+
+
+def NEAR_OFFSET(where: str) -> Callable[[WorkflowInterpreter[Any]], int]:
+    """A provider of the node's index minus that of an alias in the same container."""
+
+    def near_offset(pc: WorkflowInterpreter[Any]) -> int:
+        here, there = list(pc.pointer), pc.find_addr_alias(where)
+        if here[:-1] != there[:-1]:
+            raise DependsInjectFailed(
+                f"NEAR_OFFSET({where!r}): the alias is at {there}, outside the container of the "
+                f"node at {here}; use FAR_OFFSET or ADDR"
+            )
+        return here[-1] - there[-1]
+
+    return near_offset
