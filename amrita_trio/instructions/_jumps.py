@@ -138,7 +138,7 @@ class _Goto(Linked):
         return self._jump
 
     def _edges(self, slot: int) -> list[tuple[int, str]]:
-        return [(self._jump.slot, "")]
+        return [(self._jump.start, "")]
 
 
 def GOTO(target: Target) -> BaseNode:

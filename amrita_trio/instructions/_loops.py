@@ -109,7 +109,7 @@ class _LoopJump(Op):
         return self._jump
 
     def _edges(self, slot: int) -> list[tuple[int, str]]:
-        return [(self._jump.slot, "")]
+        return [(self._jump.start, "")]
 
 
 def BREAK_LOOP() -> BaseNode:

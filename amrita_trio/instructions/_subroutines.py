@@ -80,7 +80,7 @@ class _Push(Linked):
         return self._jump
 
     def _edges(self, slot: int) -> list[tuple[int, str]]:
-        return [(slot + 1 if self._jump is None else self._jump.slot, "")]
+        return [(slot + 1 if self._jump is None else self._jump.start, "")]
 
 
 def PUSH_STACK(target: Target) -> BaseNode:

@@ -110,9 +110,6 @@ class _Try(Op):
         caught = [(c.start, ", ".join(kind.__name__ for kind in c.types)) for c in self.catches]
         return [(slot + 1, ""), *caught]
 
-    def guards(self, slot: int) -> bool:
-        return self.body.start <= slot < (self.exit if self.last is None else self.last.start)
-
     def handle(
         self, machine: Machine, clauses: list[_Catch], error: Raise | None, before: Exit | None
     ) -> Exit | None:
@@ -128,9 +125,8 @@ class _Try(Op):
 
     def leave(self, machine: Machine, exit: Exit | None) -> Exit | None:
         """Take ``exit``, or the normal way on, by way of the FINALLY."""
-        if self.last is None or (isinstance(exit, Jump) and self.guards(exit.slot)):
-            return self.depart(machine, exit)
-        if isinstance(exit, Jump) and self.last.start <= exit.slot < self.last.end:
+        stays = isinstance(exit, Jump) and exit.within(self.body.start, self.exit)
+        if self.last is None or stays:
             return self.depart(machine, exit)
         self.last.begin(machine, pending=exit, value=machine.value)
         return None

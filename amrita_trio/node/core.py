@@ -6,7 +6,7 @@ import copy
 from collections.abc import Awaitable, Callable
 from itertools import groupby
 from operator import attrgetter
-from typing import Any, Generic, NoReturn, Self, TypeVar, cast, overload
+from typing import Any, Generic, NoReturn, Self, TypeVar, overload
 
 from .._util import name_of
 from ..di._signature import is_async, is_generator, read_signature
@@ -96,6 +96,9 @@ class Node(BaseNode, Generic[T_co]):
     Calling a node calls its function, with nothing injected.
     """
 
+    func: Callable[..., Any]
+    _declared: Any  # The function, or the classmethod or staticmethod around it.
+
     @overload
     def __init__(
         self: Node[T],
@@ -138,11 +141,11 @@ class Node(BaseNode, Generic[T_co]):
         if not isinstance(tag, str | None):
             raise TypeError(f"a node's tag must be a string, not {tag!r}")
         if isinstance(func, Node):
-            func = func.func
+            func = func._declared
         inner: Any = func.__func__ if isinstance(func, classmethod | staticmethod) else func
-        if not (inner is None or callable(inner)):
+        if not (func is None or callable(inner)):
             raise TypeError(f"Node takes a function, not {func!r}; pass it without calling it")
-        self.func = cast("Callable[..., Any]", inner)
+        self.func = inner
         self.name = name_of(inner)
         self.tag = tag or f"NodeSuspend::{self.name}"
         self.wrap_to_async = wrap_to_async

@@ -34,16 +34,20 @@ class Timer:
 
 @attrs.frozen
 class Jump:
-    """Go to ``address``, or to what follows it. Either way ``slot`` decides which frames stay."""
+    """Go to the item at ``address``, or to what follows it. Frames that hold it whole stay."""
 
     address: Address
-    slot: int
+    start: int
+    end: int
     after: bool = False
 
     @classmethod
     def to(cls, graph: NodeComposeRendered, address: Address, after: bool = False) -> Jump:
         _, start, end = graph._locate(address)
-        return cls(address, end - 1 if after else start, after)
+        return cls(address, start, end, after)
+
+    def within(self, start: int, end: int) -> bool:
+        return start <= self.start and self.end <= end
 
 
 @attrs.frozen

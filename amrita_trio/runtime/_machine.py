@@ -68,7 +68,7 @@ class Frame:
         self.parent: Frame = machine.frame
         self.region = region
         self.end = region.end
-        self.env = env or self.parent.env
+        self.env: Env = env or self.parent.env
         machine.frame = self
 
     def finish(self, machine: Machine) -> Exit | None:
@@ -309,7 +309,7 @@ class Machine:
         frame, ip = self.frame, self.ip
         breaking = isinstance(exit, Raise) and exit.is_break
         while True:
-            if isinstance(exit, Jump) and frame.region.start <= exit.slot < frame.end:
+            if isinstance(exit, Jump) and exit.within(frame.region.start, frame.end):
                 self._drop_to(frame, exit)
                 self._land(exit)
                 return None
@@ -352,6 +352,6 @@ class Machine:
         return next((region for region in regions if isinstance(region, Loop)), None)
 
     def _land(self, jump: Jump) -> None:
-        for region in reversed(list(self._regions_within(self.frame, jump.slot))):
+        for region in reversed(list(self._regions_within(self.frame, jump.start))):
             region.enter(self)
-        self.ip = jump.slot + jump.after
+        self.ip = jump.end if jump.after else jump.start

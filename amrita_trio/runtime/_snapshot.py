@@ -160,7 +160,7 @@ class _Codec:
                 # Wall-clock time, since a deadline goes on passing while the process is down.
                 due = None if clock is None else time.time() + min(value.remaining(), 1e12)
                 return ["timer", [min(seconds, 1e12), due, expired]]
-            case Jump(address, _, after):
+            case Jump(address, _, _, after):
                 return ["jump", [list(address), after]]
             case Raise(error, trail):
                 return ["raise", [save_error(error), [self.position(slot) for slot in trail]]]

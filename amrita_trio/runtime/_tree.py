@@ -210,7 +210,7 @@ class TreeMember:
         return await self._wait(lambda: self._descendants("wait_all()"), return_exc, exclude_self)
 
     async def _wait(
-        self, others: Callable[[], Iterable[Self]], return_exc: Literal[True], exclude_self: bool
+        self, others: Callable[[], Iterable[Self]], return_exc: bool, exclude_self: bool
     ) -> Errors | None:
         members = dict.fromkeys(self._with_self(others(), exclude_self))
         earlier = {member: member._life.error for member in members}

@@ -1,0 +1,330 @@
+"""What a program should do, worked out by walking its tree with Python's own control flow.
+
+It is the slow and obvious counterpart of the machine, and shares no code with it. A jump is an
+exception: it travels out to the nearest call or clause that holds its target, and that walks down
+again, skipping everything in front of the target.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import takewhile, zip_longest
+from typing import Any
+
+import attrs
+
+from ._program import Outcome, Program, World
+from ._syntax import (
+    Address,
+    Children,
+    Choice,
+    Guard,
+    Instruction,
+    Leaf,
+    Loop,
+    Sequence,
+    Wrapper,
+    places,
+    slots,
+)
+
+
+class Exit(Exception):
+    pass
+
+
+@attrs.define(eq=False)
+class Goto(Exit):
+    address: Address
+    after: bool = False
+
+    def inside(self, at: Address) -> bool:
+        return self.address[: len(at)] == at
+
+
+@attrs.define(eq=False)
+class Fault(Exit):
+    kinds: list[str]
+    stack: list[Any]  # As it would be left for a later run to go on with.
+
+    @property
+    def is_break(self) -> bool:
+        return self.kinds == ["BreakLoop"]
+
+
+@attrs.define(eq=False)
+class Interrupt(Exit):
+    kinds: list[str] = attrs.Factory(list)  # Errors that were on their way out too.
+
+
+class Return(Exit):
+    pass
+
+
+def errors_in(exit: Exit | None) -> list[str]:
+    if isinstance(exit, Interrupt) or (isinstance(exit, Fault) and not exit.is_break):
+        return exit.kinds
+    return []
+
+
+class Model:
+    def __init__(self, body: Sequence, world: World) -> None:
+        self.places = places(body)
+        self.world = world
+        self.stack: list[list[int]] = []
+        self.calls: list[list[int]] = []
+        self.value: Any = None
+        self.exposed: set[int] = set()  # Indices in the trace after which a stop repeats work.
+
+    def fault(self, *kinds: str) -> Fault:
+        return Fault(list(kinds), self.stack.copy())
+
+    @contextmanager
+    def exposing(self, exposed: bool = True) -> Iterator[None]:
+        start = len(self.world.trace)
+        try:
+            yield
+        finally:
+            if exposed:
+                self.exposed.update(range(start - 1, len(self.world.trace)))
+
+    def hold(self, at: Address, seek: Goto | None = None) -> None:
+        """Run an item, keeping the jumps that stay inside it."""
+        while True:
+            try:
+                return self.run(at, seek)
+            except Goto as jump:
+                if not jump.inside(at):
+                    raise
+                seek = jump
+
+    def run(self, at: Address, seek: Goto | None = None) -> None:
+        item = self.places[at]
+        if seek is not None and not seek.inside(at):
+            seek = None
+        if item is None or (seek is not None and seek.address == at and seek.after):
+            return
+        first = seek.address[len(at)] if seek is not None and seek.address != at else 0
+        match item:
+            case Leaf():
+                self.leaf(item, at)
+            case Instruction():
+                self.instruction(item, at)
+            case Children():
+                self.children(item)
+            case Sequence(_, archived):
+                for index in range(first, 0 if archived and not first else len(slots(item))):
+                    self.run((*at, index), seek)
+            case Choice(branches, otherwise):
+                for body in range(2, 3 * len(branches), 3):
+                    if first == body or (first < body and self.test((*at, body - 1))):
+                        return self.run((*at, body), seek)
+                if otherwise is not None and first <= 3 * len(branches) + 1:
+                    self.run((*at, 3 * len(branches) + 1), seek)
+            case Loop(_, _, test_first):
+                test, body = (1, 2) if test_first else (3, 1)
+                skip_test = first == body or (first == 0 and not test_first)
+                while first < 4 and (skip_test or self.test((*at, test))):
+                    try:
+                        self.run((*at, body), seek)
+                    except Fault as fault:
+                        if not fault.is_break:
+                            raise
+                        return
+                    skip_test, seek = False, None
+            case Wrapper(name, _, amount):
+                for left in reversed(range(int(amount) if name == "RETRY" else 1)):
+                    try:
+                        return self.hold((*at, 1), seek) if first < 2 else None
+                    except Fault as fault:
+                        if fault.is_break or not left:
+                            raise
+                    seek = None
+            case Guard():
+                with self.exposing(item.last is not None):
+                    self.guard(item, at, first, seek)
+
+    def test(self, at: Address) -> bool:
+        self.run(at)
+        return bool(self.value)
+
+    def guard(self, item: Guard, at: Address, first: int, seek: Goto | None) -> None:
+        closing = len(slots(item)) - 1
+        last = closing - (item.last is not None)
+        pending: Exit | None = None
+        while first < last:
+            pending = self.clauses(item, at, max(first, 1), seek)
+            first, seek = last, None
+            for part in range(1, closing):
+                if isinstance(pending, Goto) and pending.inside((*at, part)):
+                    first, seek, pending = part, pending, None
+        if first == last != closing:
+            value = None if seek else self.value
+            try:
+                self.hold((*at, last), seek)
+            except Exit as exit:
+                if isinstance(exit, Interrupt) or isinstance(pending, Interrupt):
+                    raise Interrupt(errors_in(pending) + errors_in(exit)) from None
+                if isinstance(exit, Fault) and errors_in(pending):
+                    exit.stack = self.stack.copy()
+                raise
+            self.value = value
+            if isinstance(pending, Fault):
+                pending.stack = self.stack.copy()
+        if pending is not None:
+            raise pending
+
+    def attempt(self, at: Address, seek: Goto | None = None) -> Exit | None:
+        try:
+            self.hold(at, seek)
+        except Exit as exit:
+            return exit
+        return None
+
+    def clauses(self, item: Guard, at: Address, first: int, seek: Goto | None) -> Exit | None:
+        """Everything of a Try but its FINALLY. Gives the exit that is then pending."""
+        exit = self.attempt((*at, first), seek)
+        if first > 1:
+            return exit
+        if exit is None and item.then is not None:
+            return self.attempt((*at, 2 + len(item.catches)))
+        if not isinstance(exit, Fault) or exit.is_break:
+            return exit
+        left, other = exit.kinds, None
+        raised: list[str] = []
+        for index, (kind, _) in enumerate(item.catches, start=2):
+            if rest := [k for k in left if kind in (k, "Exception")]:
+                alone = rest == left and not raised and other is None
+                left = [k for k in left if k not in rest]
+                end = self.attempt((*at, index))
+                if alone:
+                    return end
+                if isinstance(end, Interrupt):
+                    return Interrupt(end.kinds + raised + left)
+                raised += errors_in(end)
+                other = other or end
+        if left == exit.kinds:
+            return exit
+        other = self.fault("BreakLoop") if isinstance(other, Fault) else other
+        return self.fault(*raised, *left) if raised or left else other
+
+    def call(self, origin: Address, target: Address) -> None:
+        entry = list(origin)
+        self.stack.append(entry)
+        self.calls.append(entry)
+        self.value = None
+        if self.places[target] is None and target[-1] == 0:
+            target = target[:-1]  # The head of an instruction stands for all of it.
+        stays = False
+        try:
+            if self.places[target] is not None:
+                self.hold(target)
+        except Goto:
+            stays = True
+            raise
+        except Return:
+            pass
+        finally:
+            self.calls.pop()
+            self.stack[:] = [other for other in self.stack if stays or other is not entry]
+
+    def instruction(self, item: Instruction, at: Address) -> None:
+        if item.name == "INTERRUPT":
+            raise Interrupt
+        if item.name == "CALL":
+            self.call(at, item.targets[0])
+        if item.name.startswith("PUSH"):
+            self.stack.append(list(item.targets[0]))
+        if item.name.endswith("GOTO"):
+            raise Goto(item.targets[-1])
+        if item.name.startswith("RET"):
+            if not self.stack:
+                raise self.fault("IndexError")
+            if item.name == "RET" and self.calls and self.calls[-1] is self.stack[-1]:
+                raise Return
+            raise Goto(tuple(self.stack.pop()), after=item.name == "RET")
+        while item.name in ("BREAK_LOOP", "CONTINUE"):
+            at = at[:-1]
+            if isinstance(loop := self.places[at], Loop):
+                raise Goto((*at, 4 if item.name == "BREAK_LOOP" else 2 + loop.test_first))
+
+    def leaf(self, leaf: Leaf, at: Address) -> None:
+        world = self.world
+        world.trace.append(leaf.name)
+        self.value = None
+        jump = None
+        if leaf.answers:
+            world.asked[leaf.name] += 1
+            self.value = world.burn() and leaf.answers[world.asked[leaf.name] % len(leaf.answers)]
+            return
+        if leaf.deed and world.burn():
+            match leaf.deed:
+                case ("raise", *kinds):
+                    raise self.fault(*kinds)
+                case ("break",):
+                    raise self.fault("BreakLoop")
+                case ("interrupt",):
+                    raise Interrupt
+                case ("sleep", _):
+                    world.trace.append(f"{leaf.name} got None")
+                case (method, argument):
+                    target = resolve(method, argument, at)
+                    if not target or target not in self.places:
+                        raise self.fault("NullPointerException")
+                    jump = Goto(target) if "jump" in method else self.call_from(leaf, at, target)
+        self.value = leaf.name
+        if jump is not None:
+            raise jump
+
+    def call_from(self, leaf: Leaf, at: Address, target: Address) -> Goto | None:
+        jump = None
+        with self.exposing():
+            try:
+                self.call(at, target)
+            except Goto as out:
+                jump = out  # The rest of the caller still runs.
+            except Fault as fault:
+                self.value = None
+                raise self.fault(*fault.kinds) from None
+            self.world.trace.append(f"{leaf.name} got {self.value}")
+        return jump
+
+    def children(self, item: Children) -> None:
+        (graph,) = item.graphs
+        self.value, values = None, []
+        with self.exposing():
+            for _ in range(2 if item.name == "MAP" else 1):
+                child = Model(graph, self.world)
+                end = child.attempt(())
+                if isinstance(end, Fault | Interrupt) and end.kinds:
+                    raise self.fault(*end.kinds)
+                if end is not None and item.name == "RACE":
+                    raise self.fault("IllegalState")
+                values.append(child.value if end is None else None)
+        self.value = {"MAP": values, "RACE": values[0]}.get(item.name)
+
+
+def resolve(method: str, argument: Any, at: Address) -> Address:
+    match method.partition("_")[2]:
+        case "near":
+            return (*at[:-1], argument)
+        case "offset":
+            return (*at[:-1], at[-1] + argument)
+        case "to_top":
+            return (argument,)
+        case "offset_top":
+            return (at[0] + argument,)
+        case "offset_far":
+            sums = (a + b for a, b in zip_longest(at, argument, fillvalue=0))
+            return tuple(takewhile(lambda index: index >= 0, sums))
+    return tuple(argument)
+
+
+def predict(program: Program) -> Outcome:
+    """What a run of ``program`` must do. For programs generated without ``live=True``."""
+    model = Model(program.body, World())
+    end = model.attempt(())
+    stack = end.stack if isinstance(end, Fault) else [] if end else model.stack
+    kinds = end.kinds if isinstance(end, Fault | Interrupt) else []
+    return Outcome(model.world.trace, sorted(kinds), [tuple(entry) for entry in stack])

@@ -1,0 +1,200 @@
+"""Turning a generated program into a real workflow, and watching what that does."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import attrs
+import trio
+
+import amrita_trio
+
+from ..exceptions import search_exceptions
+from ..node.core import Composable
+from ..runtime.workflow import WorkflowInterpreter
+from ._syntax import (
+    Address,
+    Children,
+    Choice,
+    Guard,
+    Instruction,
+    Item,
+    Leaf,
+    Loop,
+    Sequence,
+    Wrapper,
+    places,
+)
+
+_ERRORS = {kind.__name__: kind for kind in (ValueError, KeyError, Exception)}
+
+
+@attrs.frozen
+class Outcome:
+    """What a run did: its trace, the classes of the errors it raised, and its return stack."""
+
+    trace: list[str]
+    errors: list[str]
+    stack: list[Address]
+
+    @classmethod
+    def of(cls, pc: WorkflowInterpreter[Any], world: World) -> Outcome:
+        errors = sorted(type(leaf).__name__ for leaf in search_exceptions(pc.get_exception()))
+        return cls(world.trace, errors, [tuple(entry) for entry in pc.return_stack])
+
+
+@attrs.define
+class World:
+    """The state that a program's nodes share. Put one in the interpreter's ``extra_args``."""
+
+    fuel: int = 25
+    trace: list[str] = attrs.Factory(list)
+    asked: Counter[str] = attrs.Factory(Counter)
+
+    def burn(self) -> bool:
+        self.fuel -= 1
+        return self.fuel >= 0
+
+
+@attrs.frozen
+class Program:
+    """A generated workflow. Every one ends, because all that could repeat burns fuel."""
+
+    body: Sequence
+
+    def build(self, wrap: Callable[[Composable], Composable] | None = None) -> Composable:
+        """The workflow. ``wrap``, if given, is applied to each node: an instruction of yours."""
+        workflow: Composable = Assembler(amrita_trio, wrap).graph(self.body)
+        return workflow
+
+    async def observe(self, **options: Any) -> Outcome:
+        """Run it on a new interpreter, made with these keyword arguments."""
+        world = World()
+        pc: WorkflowInterpreter[Any] = WorkflowInterpreter(
+            self.build(), extra_args=[world], **options
+        )
+        try:
+            await pc.run()
+        except Exception as error:
+            if error is not pc.get_exception():
+                raise
+        return Outcome.of(pc, world)
+
+
+def _alias(address: Address) -> str:
+    return "at " + ".".join(map(str, address))
+
+
+@attrs.define
+class Assembler:
+    """Builds with the names of ``library``, so that AmritaSense can run the same programs."""
+
+    library: Any
+    wrap: Callable[[Any], Any] | None = None
+
+    def graph(self, body: Sequence) -> Any:
+        named = {
+            target
+            for item in places(body).values()
+            if isinstance(item, Instruction) and item.by_alias
+            for target in item.targets
+        }
+        return self._item(body, (), named)
+
+    def _item(self, item: Item, at: Address, named: set[Address]) -> Any:
+        def part(inner: Item, index: int) -> Any:
+            return self._item(inner, (*at, index), named)
+
+        built = self._unnamed(item, part)
+        return self.library.ALIAS(built, _alias(at)) if at in named else built
+
+    def _unnamed(self, item: Item, part: Callable[[Item, int], Any]) -> Any:
+        lib = self.library
+        match item:
+            case Leaf():
+                node = self._node(item)
+                return node if self.wrap is None else self.wrap(node)
+            case Instruction(name, targets, by_alias):
+                made = getattr(lib, name)
+                if name in ("NOP", "INTERRUPT"):
+                    return made
+                return made(*(_alias(target) if by_alias else list(target) for target in targets))
+            case Sequence(items, archived):
+                parts = [part(inner, index) for index, inner in enumerate(items, start=archived)]
+                return lib.ARCHIVED_NODES(*parts) if archived else lib.NodeCompose(*parts)
+            case Choice(branches, otherwise):
+                clause = None
+                for index, (test, body) in enumerate(branches):
+                    add = lib.IF if clause is None else clause.ELIF
+                    clause = add(part(test, 3 * index + 1), part(body, 3 * index + 2))
+                assert clause is not None
+                return clause.ELSE(part(otherwise, 3 * len(branches) + 1)) if otherwise else clause
+            case Loop(condition, body, test_first):
+                if test_first:
+                    return lib.WHILE(part(condition, 1)).ACTION(part(body, 2))
+                return lib.DO(part(body, 1)).WHILE(part(condition, 3))
+            case Guard(body, catches, then, last):
+                guard = lib.Try(part(body, 1))
+                for index, (kind, handler) in enumerate(catches, start=2):
+                    guard = guard.CATCH(_ERRORS[kind], part(handler, index))
+                if then is not None:
+                    guard = guard.THEN(part(then, 2 + len(catches)))
+                index = 2 + len(catches) + (then is not None)
+                return guard if last is None else guard.FINALLY(part(last, index))
+            case Wrapper(name, body, amount, backoff):
+                if name == "TIMEOUT":
+                    return lib.TIMEOUT(amount, part(body, 1))
+                return lib.RETRY(part(body, 1), int(amount), backoff=backoff)
+            case Children(name, graphs):
+                bodies = [self.graph(graph) for graph in graphs]
+                if name == "MAP":
+                    return lib.MAP(lib.Node(_two, wrap_to_async=False), *bodies, limit=1)
+                return getattr(lib, name)(*bodies)
+
+    def _node(self, leaf: Leaf) -> Any:
+        lib = self.library
+
+        def act(pc: Any, world: World) -> Any:
+            world.trace.append(leaf.name)
+            if leaf.answers:
+                world.asked[leaf.name] += 1
+                return world.burn() and leaf.answers[world.asked[leaf.name] % len(leaf.answers)]
+            if leaf.deed and world.burn():
+                match leaf.deed:
+                    case ("raise", kind):
+                        raise _ERRORS[kind](leaf.name)
+                    case ("raise", *kinds):
+                        raise ExceptionGroup(leaf.name, [_ERRORS[kind]() for kind in kinds])
+                    case ("break",):
+                        raise lib.BreakLoop
+                    case ("interrupt",):
+                        raise lib.InterruptNotice
+                    case ("sleep", seconds):
+                        return wait(trio.sleep(seconds), world)
+                    case (method, argument):
+                        moved = getattr(pc, method)(_listed(argument))
+                        return leaf.name if moved is None else wait(moved, world)
+            return leaf.name
+
+        async def wait(awaitable: Any, world: World) -> str:
+            world.trace.append(f"{leaf.name} got {await awaitable}")
+            return leaf.name
+
+        async def act_async(pc: Any, world: World) -> Any:
+            result = act(pc, world)
+            return result if isinstance(result, bool | str) else await result
+
+        func = act_async if leaf.mode == "async" else act
+        func.__name__ = leaf.name
+        func.__annotations__ = {"pc": lib.WorkflowInterpreter, "world": World}
+        return lib.Node(wrap_to_async=leaf.mode == "threaded")(func)
+
+
+def _two() -> Iterable[int]:
+    return range(2)
+
+
+def _listed(argument: int | Address) -> int | list[int]:
+    return argument if isinstance(argument, int) else list(argument)

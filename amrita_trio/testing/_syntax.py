@@ -1,0 +1,111 @@
+"""Generated workflows as plain data, so that they print well and shrink well."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, TypeAlias
+
+import attrs
+
+Address: TypeAlias = tuple[int, ...]
+
+
+@attrs.frozen
+class Leaf:
+    """A node. It logs its name and, while the fuel lasts, does its ``deed``:
+
+    ``("raise", kind...)``, ``("break",)``, ``("interrupt",)``, ``("sleep", seconds)``, or the name
+    of a ``jump_*`` or ``call_*`` method with its argument. A condition has ``answers``, which it
+    gives in turn; without fuel it says no.
+    """
+
+    name: str
+    mode: Literal["async", "inline", "threaded"] = "async"
+    deed: tuple[Any, ...] = ()
+    answers: tuple[bool, ...] = ()
+
+
+@attrs.frozen
+class Instruction:
+    """An instruction that takes one slot. Its targets are reached by alias or by address."""
+
+    name: str
+    targets: tuple[Address, ...] = ()
+    by_alias: bool = False
+
+
+@attrs.frozen
+class Sequence:
+    items: tuple[Item, ...]
+    archived: bool = False
+
+
+@attrs.frozen
+class Choice:
+    branches: tuple[tuple[Leaf, Item], ...]
+    otherwise: Item | None = None
+
+
+@attrs.frozen
+class Loop:
+    condition: Leaf
+    body: Item
+    test_first: bool = True
+
+
+@attrs.frozen
+class Guard:
+    body: Item
+    catches: tuple[tuple[str, Item], ...] = ()
+    then: Item | None = None
+    last: Item | None = None
+
+
+@attrs.frozen
+class Wrapper:
+    """RETRY with this many attempts and TIMEOUT with this many seconds."""
+
+    name: Literal["RETRY", "TIMEOUT"]
+    body: Item
+    amount: float
+    backoff: float = 0.0
+
+
+@attrs.frozen
+class Children:
+    """An instruction that runs whole graphs. MAP runs its one graph twice."""
+
+    name: Literal["FUN_BLOCK", "BATCH_RUN", "RACE", "MAP"]
+    graphs: tuple[Sequence, ...]
+
+
+Item: TypeAlias = Leaf | Instruction | Sequence | Choice | Loop | Guard | Wrapper | Children
+
+
+def slots(item: Item) -> list[Item | None]:
+    """What stands at each index of a container, with None for scaffolding. Empty for the rest."""
+    match item:
+        case Sequence(items, archived):
+            return [None, *items, None] if archived else [*items]
+        case Choice(branches, otherwise):
+            tests = [slot for test, body in branches for slot in (None, test, body)]
+            return [*tests, *(() if otherwise is None else (None, otherwise)), None]
+        case Loop(condition, body, test_first):
+            return (
+                [None, condition, body, None, None]
+                if test_first
+                else [None, body, None, condition, None]
+            )
+        case Guard(body, catches, then, last):
+            clauses = [part for part in (then, last) if part is not None]
+            return [None, body, *(handler for _, handler in catches), *clauses, None]
+        case Wrapper(_, body):
+            return [None, body, None]
+    return []
+
+
+def places(item: Item | None, at: Address = ()) -> dict[Address, Item | None]:
+    """Everything in ``item`` by address, in the order of the text."""
+    found = {at: item}
+    for index, inner in enumerate([] if item is None else slots(item)):
+        found |= places(inner, (*at, index))
+    return found

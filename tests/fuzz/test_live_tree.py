@@ -1,0 +1,105 @@
+"""Sequences of operator actions, thrown at a running tree on virtual time."""
+
+import trio
+import trio.testing
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from amrita_trio import (
+    FUN_BLOCK,
+    BreakLoop,
+    IllegalState,
+    Node,
+    NodeCompose,
+    NullPointerException,
+    Try,
+    WorkflowInterpreter,
+    search_exceptions,
+)
+from amrita_trio.testing import Action, Operator, World, operator_actions, programs
+
+# What generated programs raise. Anything else is the engine's own fault.
+EXPECTED = (
+    ValueError,
+    KeyError,
+    IndexError,
+    TimeoutError,
+    BreakLoop,
+    IllegalState,
+    NullPointerException,
+)
+
+
+def guarded(program, open_guards):
+    @Node()
+    async def enter(pc: WorkflowInterpreter):
+        if not pc.return_stack:
+            open_guards.add(pc)
+
+    @Node()
+    async def leave(pc: WorkflowInterpreter):
+        await trio.sleep(1)
+        open_guards.discard(pc)
+
+    return NodeCompose(Try(enter >> FUN_BLOCK(program.build())).FINALLY(leave))
+
+
+def count_tasks(task):
+    return 1 + sum(count_tasks(child) for n in task.child_nurseries for child in n.child_tasks)
+
+
+@settings(max_examples=settings().max_examples * 2)
+@given(
+    programs(size=12, live=True),
+    st.lists(operator_actions(), min_size=3, max_size=25),
+    st.booleans(),
+    st.sampled_from(["terminate", "interrupt", "cancel"]),
+    st.booleans(),
+)
+def test_any_actions_leave_a_tree_that_ends_cleanly(program, actions, guard, ending, watch):
+    open_guards = set()
+    world = World(fuel=40)
+
+    async def check_scope(pc):
+        assert trio.current_effective_deadline() > float("-inf"), "a step began under cancellation"
+        return await pc.call_node()
+
+    async def main():
+        graph = guarded(program, open_guards) if guard else program.build()
+        top = WorkflowInterpreter(
+            graph, extra_args=[world], middleware=check_scope if watch else None
+        )
+        tasks = count_tasks(trio.lowlevel.current_root_task())
+        seen = {top}
+        with trio.fail_after(100_000):
+            async with trio.open_nursery() as nursery:
+                operator = Operator(top, nursery)
+                for action in [Action("run"), *actions]:
+                    await operator.perform(action)
+                    seen.update(top.all_sub_interpreters.values())
+                await trio.testing.wait_all_tasks_blocked()
+                if ending == "cancel":
+                    nursery.cancel_scope.cancel()
+                for pc in seen if ending != "cancel" else ():
+                    pc.interrupt() if ending == "interrupt" else pc.terminate_all_forks()
+                # An injected call is its caller's business, and no stop releases its pause.
+                while ending != "cancel" and nursery.child_tasks:
+                    await trio.sleep(1000)
+                    top.object_io.resume()
+        assert count_tasks(trio.lowlevel.current_root_task()) == tasks
+        assert not any(pc.is_running or pc._interpret_lock.locked() for pc in seen)
+        assert not open_guards
+        leaves = [leaf for error in operator.errors for leaf in search_exceptions(error)]
+        for leaf in leaves:
+            if not isinstance(leaf, EXPECTED):
+                raise leaf
+        # Whatever happened, the interpreter is fit for an ordinary run afterwards.
+        top.reset()
+        world.fuel = 0
+        with trio.fail_after(100_000):
+            try:
+                await top.run()
+            except* EXPECTED:
+                pass
+
+    trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))

@@ -1,0 +1,139 @@
+"""Generated programs against the model, and every way of running one against every other."""
+
+import json
+from contextlib import suppress
+
+import trio
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from amrita_trio import PC_CHECKPOINT, WorkflowInterpreter
+from amrita_trio.testing import Outcome, Recorder, World, predict, programs
+from amrita_trio.testing._model import Model
+
+
+def start(program, **options):
+    world = World()
+    return WorkflowInterpreter(program.build(), extra_args=[world], **options), world
+
+
+async def quietly(async_fn):
+    with suppress(Exception):  # The outcome has the error, from get_exception().
+        await async_fn()
+
+
+def resumable_points(program):
+    """The indices in the trace after which a stop loses or repeats nothing."""
+    model = Model(program.body, World())
+    model.attempt(())
+    return [index for index in range(len(model.world.trace) - 1) if index not in model.exposed]
+
+
+@settings(max_examples=settings().max_examples * 10)
+@given(programs())
+def test_a_run_does_what_the_model_says(program):
+    assert trio.run(program.observe) == predict(program)
+
+
+@given(programs())
+async def test_pass_through_middleware_changes_nothing(program):
+    recorder = Recorder()
+    outcome = await program.observe(middleware=recorder)
+    assert outcome == predict(program)
+    leaves = [name for name in recorder.names if name.startswith("n")]
+    assert leaves == [event for event in outcome.trace if " " not in event]
+
+
+@given(programs(), st.booleans())
+async def test_stepping_changes_nothing(program, in_one_run):
+    pc, world = start(program)
+
+    async def step():
+        if in_one_run:
+            async with pc.stepping() as steps:
+                async for _ in steps:
+                    pass
+        else:
+            async for _ in pc.run_step_by():
+                pass
+
+    await quietly(step)
+    assert Outcome.of(pc, world) == predict(program)
+
+
+@given(programs(), st.sampled_from([(), (PC_CHECKPOINT,)]))
+async def test_a_pause_at_every_node_changes_nothing(program, tags):
+    pc, world = start(program)
+    pauses = 0
+
+    async def operator():
+        nonlocal pauses
+        while True:
+            await pc.object_io.wait_to_suspend(*tags)
+            pauses += 1
+            pc.object_io.resume()
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(operator)
+        await quietly(pc.run)
+        nursery.cancel_scope.cancel()
+    assert Outcome.of(pc, world) == predict(program)
+    assert pauses >= bool(world.trace)
+
+
+@given(programs())
+async def test_terminate_then_run_changes_nothing(program):
+    points = resumable_points(program)
+    stops = []
+
+    class Tripwire(list):
+        def append(self, event):
+            if len(self) in points:
+                stops.append(pc.terminate_all_forks(eol=False))
+            super().append(event)
+
+    pc, world = start(program)
+    world.trace = Tripwire()
+    for point in points:
+        await pc.run()
+        assert len(world.trace) == point + 1
+    await quietly(pc.run)
+    assert Outcome.of(pc, world) == predict(program)
+    assert len(stops) == len(points)
+
+
+@given(programs())
+async def test_a_panic_then_run_changes_nothing(program):
+    class Glitch(Exception):
+        pass
+
+    todo = [point + 1 for point in resumable_points(program)]
+    count = len(todo)
+
+    async def glitchy(pc):
+        if todo and len(world.trace) == todo[0] and pc.parent is None:
+            todo.pop(0)
+            raise Glitch
+        return await pc.call_node()
+
+    pc, world = start(program, middleware=glitchy, exception_ignored=(Glitch,))
+    for _ in range(count):
+        await quietly(pc.run)
+        assert isinstance(pc.get_exception(), Glitch)
+    await quietly(pc.run)
+    assert Outcome.of(pc, world) == predict(program)
+
+
+@given(programs())
+async def test_snapshot_and_restore_at_every_boundary_changes_nothing(program):
+    pc, world = start(program)
+
+    async def step_on_new_interpreters():
+        nonlocal pc
+        while await anext(pc.run_step_by(), StopAsyncIteration) is not StopAsyncIteration:
+            stored = json.dumps(pc.snapshot(), allow_nan=False)
+            pc = WorkflowInterpreter(program.build(), extra_args=[world])
+            pc.restore(json.loads(stored))
+
+    await quietly(step_on_new_interpreters)
+    assert Outcome.of(pc, world) == predict(program)
