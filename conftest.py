@@ -7,7 +7,13 @@ from hypothesis import HealthCheck, Phase, settings
 
 os.environ["LOG_LEVEL"] = "CRITICAL"  # amrita-sense reads this on import, and is chatty.
 
-_common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck), "phases": [Phase.explicit, Phase.generate, Phase.shrink], "report_multiple_bugs": False}
+_common = {
+    "deadline": None,
+    "database": None,
+    "suppress_health_check": list(HealthCheck),
+    "phases": [Phase.explicit, Phase.generate, Phase.shrink],
+    "report_multiple_bugs": False,
+}
 settings.register_profile("quick", max_examples=200, derandomize=True, **_common)
 settings.register_profile("long", max_examples=10_000, print_blob=True, **_common)
 settings.load_profile("quick")

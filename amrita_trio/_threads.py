@@ -56,14 +56,8 @@ class Wakeup:
     def set(self) -> None:
         self.loop.post(lambda: self._scope.cancel())
 
-    def set_within(self, seconds: float) -> None:
-        def hasten() -> None:
-            self._scope.deadline = min(self._scope.deadline, trio.current_time() + seconds)
-
-        self.loop.post(hasten)
-
     async def wait(self, deadline: float = inf) -> None:
-        self._scope.deadline = min(self._scope.deadline, deadline)
+        self._scope.deadline = deadline
         try:
             with self._scope:
                 await trio.sleep_forever()

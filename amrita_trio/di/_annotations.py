@@ -59,6 +59,8 @@ class Namespace(dict[str, Any]):
         for scope in (self.globals, vars(builtins)):
             if name in scope:
                 return scope[name]
+        if name.startswith("__"):  # Debuggers probe a frame's locals for such names.
+            raise KeyError(name)
         self.missing.append(name)
         return Unknown(name, (), {})
 

@@ -129,7 +129,20 @@ class Signature:
                         todo.append(depends._signature)
 
 
+_being_read: set[int] = set()
+
+
 def read_signature(func: Callable[..., Any], namespace: Namespace | None = None) -> Signature:
+    if id(func) in _being_read:  # Providers in a cycle. It is reported if anything calls them.
+        return Signature((), lambda: _read_signature(func, namespace))
+    _being_read.add(id(func))
+    try:
+        return _read_signature(func, namespace)
+    finally:
+        _being_read.discard(id(func))
+
+
+def _read_signature(func: Callable[..., Any], namespace: Namespace | None) -> Signature:
     try:
         declared = list(inspect.signature(func).parameters.values())
     except ValueError:  # Some builtins have no signature. They are called with nothing.
@@ -142,7 +155,7 @@ def read_signature(func: Callable[..., Any], namespace: Namespace | None = None)
     )
     parameters = tuple(_read_parameter(func, item, namespace, by_name) for item in declared)
     if any(parameter.problem for parameter in parameters):
-        return Signature(parameters, lambda: read_signature(func, namespace))
+        return Signature(parameters, lambda: _read_signature(func, namespace))
     if all(item.default is EMPTY and isinstance(item.annotation, type) for item in parameters):
         return _shared(parameters)
     return Signature(parameters)

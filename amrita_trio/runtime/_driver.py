@@ -33,8 +33,8 @@ from ..exceptions import IllegalState, InterruptKeepContext, InterruptNotice, se
 from ..node.core import Node
 from ..streaming._gate import Gate, current_host
 from ._control import Control
-from ._exits import Abort, Raise, Suspend, Why
-from ._guards import Expired, deadline_of, guarded
+from ._exits import Abort, Raise, Suspend, Timer, Why
+from ._guards import Expired, deadline_of, during_backoff, guarded
 from ._machine import PLAIN, Env, Machine
 
 PC_CHECKPOINT: Final = "WorkflowInterpreter::each_node"
@@ -250,6 +250,8 @@ class Driver:
         if machine.halt is not None:
             return False
         env = machine.frame.env
+        if env.backoff is not None:
+            env = during_backoff(env, env.backoff)
         try:
             if env.timers or env.cleanup:
                 attempt = partial(self._attempt, node, env)
@@ -279,10 +281,11 @@ class Driver:
         self._check_requests()
         if self.is_main:
             await control.give_way()
-            if node is not None:
-                await self._between_nodes(env)
-        while await self._back_off(env):
-            pass
+            if engine.gate.request is not None and node and not self._passed_each_node:
+                self._passed_each_node = await self.pause_at(engine.gate, (PC_CHECKPOINT,))
+        if env.backoff is not None and not machine.redirected:
+            await self._back_off(env.backoff)
+            return _NO_STEP
         if engine.gate.request is not None and not machine.redirected:
             tags = machine.tags_of(node)
             if tags and await self.pause_at(engine.gate, tags):
@@ -317,34 +320,16 @@ class Driver:
         if control.halting and (self.is_main or control.notice) and not self.in_cleanup:
             raise control.notice or Stopped()
 
-    async def _between_nodes(self, env: Env) -> None:
-        """The ``each_node`` point, which a RETRY's back-off draws out."""
+    async def _back_off(self, timer: Timer) -> None:
+        """Sleep until a RETRY's back-off is over, or until anything asks for attention."""
         gate = self.engine.gate
-        while True:
-            if gate.request is not None and not self._passed_each_node:
-                self._passed_each_node = await self.pause_at(gate, (PC_CHECKPOINT,))
-            if not await self._back_off(env):
-                return
-
-    async def _back_off(self, env: Env) -> bool:
-        """Sleep until the back-off is over or anything happens. False if there is none to serve."""
-        if env.backoff is None or self.machine.redirected:
-            return False
-        deadline = deadline_of(env.backoff)
-        if deadline <= trio.current_time():
-            return False
-        gate, control = self.engine.gate, self.engine.control
-        with control.listening(Wakeup()) as wakeup:
+        with self.engine.control.listening(Wakeup()) as wakeup:
             self._check_requests()
             gate.sleepers.add(wakeup)
             try:
-                await wakeup.wait(deadline)
+                await wakeup.wait(deadline_of(timer))
             finally:
                 gate.sleepers.discard(wakeup)
-        self._check_requests()
-        if self.is_main:
-            await control.give_way()
-        return True
 
     # Pausing
 
@@ -376,8 +361,7 @@ class Driver:
             control.changed()
         try:
             with self.engine.control.listening(pause.wakeup):
-                while not (pause.resumed or self._is_hurried()):
-                    await pause.wakeup.wait()
+                await pause.wait(unless=self._is_hurried)
         finally:
             gate.leave(pause)
             for control in controls:

@@ -11,6 +11,7 @@ from collections.abc import Awaitable, Callable
 from math import inf
 from typing import Any
 
+import attrs
 import trio
 
 from .._nursery import run_shielded
@@ -30,6 +31,13 @@ class Expired(BaseException):
 
 def deadline_of(timer: Timer) -> float:
     return timer.deadline_on(trio.lowlevel.current_clock().current_time)
+
+
+def during_backoff(env: Env, backoff: Timer) -> Env:
+    """Drop a back-off that is over. Until then, a TIMEOUT inside the RETRY must not start."""
+    if deadline_of(backoff) <= trio.current_time():
+        return attrs.evolve(env, backoff=None)
+    return attrs.evolve(env, timers=tuple(timer for timer in env.timers if timer.clock))
 
 
 async def guarded(env: Env, work: Work, cleanup_timeout: float, hurry: Callable[[], None]) -> Any:

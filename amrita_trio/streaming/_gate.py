@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextvars import ContextVar
 from math import inf
 from typing import Protocol
@@ -21,6 +21,27 @@ _HANDOVER_SECONDS = 0.1
 class Pause:
     wakeup: Wakeup = attrs.Factory(Wakeup)
     resumed: bool = False
+    handing_over: bool = False
+
+    async def wait(self, unless: Callable[[], bool] = bool) -> None:
+        while not (self.resumed or unless()):
+            await self.wakeup.wait()
+        deadline = trio.current_time() + _HANDOVER_SECONDS
+        while self.handing_over and trio.current_time() < deadline:
+            await self.wakeup.wait(deadline)
+
+    def resume(self) -> None:
+        # A flow in another thread would be off before the caller could arm its next request. So
+        # it holds on until the caller's next checkpoint, or for a moment if there never is one.
+        if trio.lowlevel.in_trio_task() and not self.wakeup.loop.is_current:
+            self.handing_over = True
+            Loop().defer(self._hand_over)
+        self.resumed = True
+        self.wakeup.set()
+
+    def _hand_over(self) -> None:
+        self.handing_over = False
+        self.wakeup.set()
 
 
 class PauseHost(Protocol):
@@ -100,7 +121,7 @@ class Gate:
         if pause is None:
             return False
         try:
-            await pause.wakeup.wait()
+            await pause.wait()
         finally:
             self.leave(pause)
         return True
@@ -109,11 +130,4 @@ class Gate:
         with self._lock:
             pauses, self._pauses = self._pauses, set()
         for pause in pauses:
-            pause.resumed = True
-            if trio.lowlevel.in_trio_task() and not pause.wakeup.loop.is_current:
-                # Another thread would be off before the caller could arm its next request. So
-                # it is woken at the caller's next checkpoint, or soon if there never is one.
-                Loop().defer(pause.wakeup.set)
-                pause.wakeup.set_within(_HANDOVER_SECONDS)
-            else:
-                pause.wakeup.set()
+            pause.resume()

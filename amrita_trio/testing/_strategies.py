@@ -52,12 +52,19 @@ class _Author:
         return self._draw(st.integers(low, high))
 
     def graph(self) -> Sequence:
-        body = self.sequence(depth=0, in_loop=False)
+        items = [self.item(depth=1, in_loop=False) for _ in range(self.number(2, 7))]
+        # Most get a catch-all, or else few programs would live past their first mistake.
+        body = Sequence(
+            tuple(
+                item if self.number(0, 3) == 3 else Guard(item, (("Exception", self.leaf()),))
+                for item in items
+            )
+        )
         aimed: Sequence = self.aim(body, places(body))
         return aimed
 
     def sequence(self, depth: int, in_loop: bool, archived: bool = False) -> Sequence:
-        length = self.number(2, 4 if depth else 6)
+        length = self.number(2, 4)
         return Sequence(tuple(self.item(depth + 1, in_loop) for _ in range(length)), archived)
 
     def leaf(self, **fields: Any) -> Leaf:

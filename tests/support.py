@@ -1,0 +1,81 @@
+"""Ready-made nodes that write to a log."""
+
+import trio
+import trio.testing
+
+from amrita_trio import Node, WorkflowInterpreter
+
+
+class Log(list):
+    def node(self, name, value=None, *, sleep=None, **options):
+        """Logs its name; if it sleeps, logs "name done" afterwards."""
+
+        async def body():
+            self.append(name)
+            if sleep is not None:
+                await trio.sleep(sleep)
+                self.append(f"{name} done")
+            return value
+
+        body.__name__ = name
+        return Node(body, **options)
+
+    def nodes(self, names):
+        return [self.node(name, name) for name in names.split()]
+
+    def raising(self, name, *errors, sleep=None):
+        """Raises each of the errors in turn, and then succeeds."""
+        todo = list(errors)
+
+        async def body():
+            self.append(name)
+            if sleep is not None:
+                await trio.sleep(sleep)
+            if todo:
+                raise todo.pop(0)
+            return name
+
+        body.__name__ = name
+        return Node(body)
+
+    def doing(self, name, deed):
+        """Calls deed(pc), and awaits the result if it can be."""
+
+        async def body(pc: WorkflowInterpreter):
+            self.append(name)
+            result = deed(pc)
+            return await result if hasattr(result, "__await__") else result
+
+        body.__name__ = name
+        return Node(body)
+
+    @property
+    def text(self):
+        return " ".join(map(str, self))
+
+
+def answers(*values):
+    """A condition that gives these values and then False."""
+    todo = iter(values)
+    return Node(lambda: next(todo, False), wrap_to_async=False)
+
+
+async def run(graph, **options):
+    pc = WorkflowInterpreter(graph, **options)
+    await pc.run()
+    return pc
+
+
+async def values(graph, **options):
+    return [value async for value in WorkflowInterpreter(graph, **options).run_step_by()]
+
+
+def live_tasks():
+    todo, found = [trio.lowlevel.current_root_task()], set()
+    for task in todo:
+        found.add(task)
+        todo += [child for nursery in task.child_nurseries for child in nursery.child_tasks]
+    return found
+
+
+settle = trio.testing.wait_all_tasks_blocked

@@ -1,0 +1,184 @@
+import threading
+
+import pytest
+import trio
+
+from amrita_trio import NOP, Node, StreamStateError, SuspendObjectStream, Try, WorkflowInterpreter
+
+from .support import live_tasks, settle
+
+
+def producer(*items, then=None):
+    async def produce(pc: WorkflowInterpreter):
+        for item in items:
+            await pc.object_io.yield_response(item)
+        if then is not None:
+            raise then
+
+    return Node(produce)
+
+
+async def drain(iterator):
+    return [item async for item in iterator]
+
+
+@pytest.mark.parametrize("size", [0, 1, 45])
+async def test_items_arrive_in_order_whatever_the_buffer(size, autojump_clock):
+    pc = WorkflowInterpreter(producer(*range(100)), SuspendObjectStream(size))
+    for _ in range(2):
+        async with pc.streaming() as items:
+            assert await drain(items) == list(range(100))
+
+
+@pytest.mark.parametrize("before", [[], [1, 2]])
+async def test_the_consumer_gets_the_producers_error_after_its_items(before, autojump_clock):
+    got = []
+    with pytest.raises(ValueError):
+        async with WorkflowInterpreter(producer(*before, then=ValueError())).streaming() as items:
+            async for item in items:
+                await trio.sleep(1)
+                got.append(item)
+    assert got == before
+
+
+async def test_an_error_that_the_consumer_never_reached_is_raised_on_exit(autojump_clock):
+    pc = WorkflowInterpreter(producer(then=ValueError()))
+    with pytest.raises(ValueError):
+        async with pc.streaming():
+            await settle()
+    with pytest.RaisesGroup(KeyError, ValueError):
+        async with pc.streaming():
+            await settle()
+            raise KeyError
+
+
+@pytest.mark.parametrize("how", ["break", "raise", "cancel"])
+async def test_leaving_the_block_ends_the_producer(log, how, autojump_clock):
+    pc = WorkflowInterpreter(Try(producer(*range(100))).FINALLY(log.node("f", sleep=1)))
+    before = live_tasks()
+    with trio.CancelScope() as scope:
+        try:
+            async with pc.streaming() as items:
+                async for _ in items:
+                    if how == "raise":
+                        raise ValueError
+                    if how == "break":
+                        break
+                    scope.cancel()
+        except ValueError:
+            assert how == "raise"
+    assert log == ["f", "f done"] and not pc.is_running and live_tasks() == before
+    assert scope.cancelled_caught == (how == "cancel")
+
+
+@pytest.mark.parametrize("ending", ["success", "error", "cancel"])
+async def test_a_stream_can_be_ended_with_a_full_buffer(ending, autojump_clock):
+    io = SuspendObjectStream(queue_size=2)
+    with trio.move_on_after(1 if ending == "cancel" else 100):
+        try:
+            for item in range(2 if ending == "success" else 3):
+                await io.yield_response(item)
+        except TimeoutError as error:
+            assert ending == "error" and "stayed full for 10.0 s" in str(error)
+        finally:
+            await io.set_queue_done()
+    assert io.queue_closed() and await drain(io.get_response_generator()) == [0, 1]
+    with pytest.raises(StreamStateError, match="closed"):
+        await io.push_object(9)
+
+
+async def test_polling_and_breaking_lose_nothing(nursery, autojump_clock):
+    io = SuspendObjectStream(queue_size=0)
+
+    async def slowly():
+        for item in range(50):
+            await trio.sleep(0.001 * (item % 4))
+            yield item
+
+    async def produce():
+        await io.yield_response_iteration(slowly())
+        await io.set_queue_done()
+
+    nursery.start_soon(produce)
+    items, got = io.get_response_generator(), []
+    while len(got) < 40:
+        with trio.move_on_after(0.001):
+            got.append(await anext(items))
+    async for item in items:
+        got.append(item)
+        break
+    assert got + await drain(items) == list(range(50))
+
+
+async def test_a_second_consumer_is_refused_and_a_closed_one_fails_senders(nursery, autojump_clock):
+    io = SuspendObjectStream(queue_size=0)
+    items = io.get_response_generator()
+    for second in (io.get_response_generator, lambda: io.set_callback_func(print)):
+        with pytest.raises(StreamStateError, match="consumer"):
+            second()
+    pc = WorkflowInterpreter(NOP, io)
+    with pytest.raises(StreamStateError, match="consumer"):
+        await pc.streaming().__aenter__()
+    assert not pc.is_running
+    nursery.start_soon(items.aclose)
+    with pytest.raises(StreamStateError, match="closed"):
+        await io.yield_response(1)
+
+
+async def test_callbacks_take_one_item_at_a_time(log, autojump_clock):
+    async def callback(item):
+        log.append("in")
+        await trio.sleep(1)
+        log.append("out")
+        if item == "again":
+            await io.yield_response(0)
+
+    io = SuspendObjectStream()
+    io.set_callback_func(callback)
+    io.set_callback_fun_sending(callback)
+    async with trio.open_nursery() as nursery:
+        for item in range(3):
+            nursery.start_soon(io.yield_response, item)
+    await io.push_object(3)
+    assert log == ["in", "out"] * 4
+    with pytest.raises(StreamStateError, match="cannot send to itself"):
+        await io.yield_response("again")
+    for misuse in (io.get_response_generator, lambda: io.set_callback_fun_sending(callback)):
+        with pytest.raises(StreamStateError, match="callback"):
+            misuse()
+    with pytest.raises(TypeError, match="async function"):
+        SuspendObjectStream(callback=5)
+
+
+async def test_the_reverse_channel(autojump_clock):
+    @Node()
+    async def shout(pc: WorkflowInterpreter):
+        async for word in pc.object_io.get_producer_input_generator():
+            await pc.object_io.yield_response(word.upper())
+
+    pc = WorkflowInterpreter(shout)
+    async with pc.streaming() as items:
+        await pc.object_io.send_to_producer("hi")
+        assert await anext(items) == "HI"
+        await pc.object_io.send_done_to_producer()
+        assert await drain(items) == []
+
+
+def test_threads_with_their_own_loops_share_a_stream():
+    io = SuspendObjectStream(queue_size=3)
+    graphs = [producer(*[(name, n) for n in range(200)]) for name in "abc"]
+    threads = [
+        threading.Thread(target=trio.run, args=(WorkflowInterpreter(g, io).run,)) for g in graphs
+    ]
+
+    async def consume():
+        items = io.get_response_generator()
+        return [await anext(items) for _ in range(600)]
+
+    for thread in threads:
+        thread.start()
+    got = trio.run(consume)
+    for thread in threads:
+        thread.join()
+    for name in "abc":
+        assert [n for sender, n in got if sender == name] == list(range(200))
