@@ -2,6 +2,7 @@
 
 import logging as _logging
 
+from ._diagram import to_mermaid
 from .di import Depends, Scope
 from .exceptions import (
     AliasNotFoundError,
@@ -137,4 +138,5 @@ __all__ = [
     "WorkflowInterpreter",
     "on_event",
     "search_exceptions",
+    "to_mermaid",
 ]

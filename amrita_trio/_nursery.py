@@ -7,7 +7,8 @@ once, also when there is only one. Only errors that steer a program and do not r
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager
 from math import inf
 from types import TracebackType
 from typing import Any, Self, TypeVar
@@ -178,3 +179,46 @@ async def let_others_start() -> None:
     """
     await trio.lowlevel.cancel_shielded_checkpoint()
     await trio.lowlevel.cancel_shielded_checkpoint()
+
+
+class Background:
+    """Work whose results a block reads through an iterator.
+
+    The work's error is kept for the iterator to raise after the last result, and does not cancel
+    the block, so no result is lost. If the block never gets that far, leaving it raises the error.
+    """
+
+    def __init__(self) -> None:
+        self.done = False
+        self._error: BaseException | None = None
+
+    def raise_error(self) -> None:
+        error, self._error = self._error, None
+        if error is not None:
+            reraise(error)
+
+    async def run(
+        self, work: Callable[[], Awaitable[object]], on_done: Callable[[], object]
+    ) -> None:
+        self.done = False
+        try:
+            await work()
+        except Exception as error:
+            self._error = error
+        finally:
+            self.done = True
+            on_done()
+
+    @asynccontextmanager
+    async def scope(self) -> AsyncIterator[FlatNursery]:
+        """A nursery in which to start ``run``. Leaving the block cancels it."""
+        try:
+            async with FlatNursery() as nursery:
+                yield nursery
+                nursery.cancel("the block that was reading the results has ended")
+        except BaseException as error:
+            if self._error is None:
+                raise
+            own = split(error, (trio.Cancelled,))[1]
+            self._error = merged([self._error] if own is None else [own, self._error])
+        self.raise_error()

@@ -1,11 +1,14 @@
-"""Small helpers for error messages and argument checks."""
+"""Small helpers that every layer uses: argument checks, error messages, iteration."""
 
 from __future__ import annotations
 
 import difflib
 import functools
-from collections.abc import Iterable
-from typing import NoReturn
+from collections.abc import AsyncGenerator, AsyncIterable, Generator, Iterable
+from typing import Any, NoReturn
+
+# How long a busy driver goes on before it yields to Trio, in seconds.
+TIME_SLICE = 0.001
 
 
 def name_of(func: object) -> str:
@@ -51,3 +54,32 @@ def reraise(error: BaseException) -> NoReturn:
     finally:
         error.__context__ = context
         del error, context
+
+
+def check_iterable(what: str, items: object) -> Iterable[Any] | AsyncIterable[Any]:
+    if not isinstance(items, Iterable | AsyncIterable):
+        raise TypeError(f"{what} must be an iterable or async iterable, not {items!r}")
+    return items
+
+
+async def iterate(items: Iterable[Any] | AsyncIterable[Any]) -> AsyncGenerator[Any, None]:
+    """Iterate over either kind. Closing this closes ``items`` too, if that is a generator."""
+    try:
+        if isinstance(items, AsyncIterable):
+            async for item in items:
+                yield item
+        else:
+            for item in items:
+                yield item
+    finally:
+        if isinstance(items, AsyncGenerator):
+            await items.aclose()
+        elif isinstance(items, Generator):
+            items.close()
+
+
+def add_note(error: BaseException, note: str) -> None:
+    """``error.add_note()``, but only once, and also for a frozen dataclass."""
+    notes = vars(error).setdefault("__notes__", [])
+    if note not in notes:
+        notes.append(note)

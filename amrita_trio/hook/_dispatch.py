@@ -9,7 +9,7 @@ import trio
 
 from .._nursery import ErrorTypes, combine
 from .._unsafe import __flags__
-from .._util import name_of, reraise
+from .._util import add_note, name_of, reraise
 from ..di._binding import NO_VALUES, Values
 from ..di._injector import Injector, ProvidedNone, call_in_thread, call_inline
 from ..di._lifetime import open_lifetime
@@ -70,7 +70,7 @@ async def _run_handlers(
         except passed_on:
             raise
         except Exception as error:  # One handler's fault does not keep the event from the others.
-            vars(error).setdefault("__notes__", []).append(f"in handler {name_of(func)!r}")
+            add_note(error, f"in handler {name_of(func)!r}")
             errors.append(error)
             continue
         if matcher.block:

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-import attrs
-
 from ..hook._dispatch import dispatch
 from ..hook.event import BaseEvent, ConstructableEvent
-from ..node._builder import Builder
-from ..node.core import NOP, Node
+from ..node.core import Node
 from ..node.self_compile import BuiltIn
 from ..runtime._children import Step
-from ._jumps import Skip
+from ._into import Feed
 
 
 async def _trigger() -> None:
@@ -27,17 +24,6 @@ _trigger.__name__ = "TRIGGER_EVENT"
 _DISPATCHER = Node(_trigger)
 
 
-@attrs.frozen(eq=False)
-class _Trigger(BuiltIn):
-    constructor: Node[Any]
-
-    def _lay_out(self, builder: Builder) -> None:
-        _DISPATCHER._place(builder)
-        builder.hidden(Skip("TRIGGER_EVENT", builder.here + 2))
-        self.constructor._place(builder)
-        builder.scaffold(NOP)
-
-
 def TRIGGER_EVENT(event: type[ConstructableEvent[Any]]) -> BuiltIn:
     """Build an event with its injected ``constructor()``, and run its handlers, as one step."""
     if not (isinstance(event, type) and issubclass(event, ConstructableEvent)):
@@ -45,4 +31,5 @@ def TRIGGER_EVENT(event: type[ConstructableEvent[Any]]) -> BuiltIn:
             f"TRIGGER_EVENT takes a subclass of ConstructableEvent, not {event!r}; "
             "for an event that exists already, use MatcherFactory.trigger_event()"
         )
-    return _Trigger(Node(event.constructor, f"TriggerEvent::{event.__name__}", wrap_to_async=False))
+    constructor = Node(event.constructor, f"TriggerEvent::{event.__name__}", wrap_to_async=False)
+    return Feed(_DISPATCHER, constructor)

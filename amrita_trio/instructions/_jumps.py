@@ -152,6 +152,7 @@ def as_target(target: Target) -> Target:
 
 class _Interrupt(Op):
     __slots__ = ()
+    _drawn = True
 
     def _execute(self, machine: Machine) -> Abort:
         machine.steps += 1  # A Try around this has been entered, though no node has run in it.
@@ -163,6 +164,7 @@ class _Interrupt(Op):
 
 class _Suspend(Op):
     __slots__ = ()
+    _drawn = True
 
     def _execute(self, machine: Machine) -> Halt:
         if not machine.may_suspend or machine.frame.env.aborting:

@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import aclosing
-from types import AsyncGeneratorType, GeneratorType
 from typing import Any
 
-import attrs
 import trio
 
 from .._nursery import FlatNursery, split
-from .._util import check_count
+from .._util import check_count, check_iterable, iterate
 from ..di._binding import Values
 from ..exceptions import IllegalState, search_exceptions
-from ..node._builder import Builder
-from ..node._graph import Region
-from ..node.core import NOP, Composable, Node, NodeComposeRendered, check_composable, rendered
+from ..node.core import Composable, Node, NodeComposeRendered, check_composable, rendered
 from ..node.self_compile import BuiltIn
 from ..runtime._children import Recipe, Step
-from ..runtime._machine import Frame, Machine
 from ..runtime.workflow import UNSET, Graph, Middleware, Unset, check_wiring
 from ..streaming import SuspendObjectStream
-from ._jumps import Skip
-from ._timed import Enter
+from ._into import Feed
 
 
 class FuncBlock(Node[Any]):
@@ -138,30 +132,11 @@ def RACE(*bodies: Graph) -> FuncBlock:
     return FuncBlock("RACE", recipes, work)
 
 
-async def _each(items: object) -> AsyncIterator[Any]:
-    if isinstance(items, AsyncIterable):
-        try:
-            async for item in items:
-                yield item
-        finally:
-            if isinstance(items, AsyncGeneratorType):
-                await items.aclose()
-    elif isinstance(items, Iterable):
-        try:
-            for item in items:
-                yield item
-        finally:
-            if isinstance(items, GeneratorType):
-                items.close()
-    else:
-        raise TypeError(f"the items of a MAP must be an iterable or async iterable, not {items!r}")
-
-
 async def _map(step: Step, recipe: Recipe, limit: int | None) -> list[Any]:
     results: list[Any] = []
     room = None if limit is None else trio.Semaphore(limit)
     # Within this step, because a half-read iterator could be neither resumed nor saved.
-    items = await step.call_offset(1)
+    items = check_iterable("the items of a MAP", await step.call_offset(1))
 
     async def apply(index: int, item: object) -> None:
         _, results[index] = await step.run(recipe, Values((item,), step.operands.kwargs))
@@ -170,7 +145,7 @@ async def _map(step: Step, recipe: Recipe, limit: int | None) -> list[Any]:
 
     async with step.concurrently() as group:
         with step.until_stopped():
-            async with aclosing(_each(items)) as source:  # type: ignore[type-var]
+            async with aclosing(iterate(items)) as source:
                 while True:
                     await (trio.lowlevel.checkpoint() if room is None else room.acquire())
                     try:
@@ -181,45 +156,6 @@ async def _map(step: Step, recipe: Recipe, limit: int | None) -> list[Any]:
                     results.append(None)
                     group.start_soon(apply, index, item, name=f"amrita_trio MAP item {index}")
     return results
-
-
-@attrs.define(eq=False)
-class _Into(Region):
-    def enter(self, machine: Machine, **state: Any) -> None:
-        _IntoFrame(machine, self, state.get("results", machine.value))
-
-
-class _IntoFrame(Frame):
-    __slots__ = ("_results",)
-
-    def __init__(self, machine: Machine, region: Region, results: object) -> None:
-        outer = machine.frame.env
-        operands = Values((results,), outer.operands.kwargs)
-        super().__init__(machine, region, attrs.evolve(outer, operands=operands))
-        self._results = results
-
-    def state(self, machine: Machine) -> dict[str, Any]:
-        return {"results": self._results}
-
-    def finish(self, machine: Machine) -> None:
-        machine.value = self._results
-
-
-@attrs.frozen(eq=False)
-class _Map(BuiltIn):
-    step: FuncBlock
-    items: Composable
-    into: Composable | None
-
-    def _lay_out(self, builder: Builder) -> None:
-        self.step._place(builder)
-        skip = builder.hidden(Skip("MAP"))
-        self.items._place(builder)
-        skip.target = builder.here
-        if self.into is not None:
-            enter = builder.hidden(Enter("MAP"))
-            enter.region = builder.body(_Into(), self.into)
-        builder.scaffold(NOP)
 
 
 def MAP(
@@ -233,7 +169,7 @@ def MAP(
     if limit is not None:
         check_count("limit", limit)
     recipe = Recipe(rendered("the body of MAP", body))
-    return _Map(
+    return Feed(
         FuncBlock("MAP", [recipe], lambda step: _map(step, recipe, limit)),
         check_composable("the items of MAP", items_node),
         None if into is None else check_composable("into=", into),

@@ -34,6 +34,7 @@ class _Callee(Region):
 
 class _Call(Linked):
     __slots__ = ("_callee", "_address")
+    _drawn = True
 
     def _link(self, graph: NodeComposeRendered, slot: int, *addresses: Address) -> None:
         self._address = address_of(graph, slot)
@@ -55,8 +56,8 @@ class _Call(Linked):
             return None
         return _overflow(machine, self)
 
-    def _edges(self, slot: int) -> list[tuple[int, str]]:
-        return [(slot + 1, ""), (self._callee.start, "call")]
+    def _called(self) -> tuple[int, int]:
+        return self._callee.start, self._callee.end
 
 
 def CALL(alias: Target) -> BaseNode:
@@ -66,6 +67,7 @@ def CALL(alias: Target) -> BaseNode:
 
 class _Push(Linked):
     __slots__ = ("_address", "_jump")
+    _drawn = True
 
     def _link(self, graph: NodeComposeRendered, slot: int, *addresses: Address) -> None:
         self._address, *then = addresses
@@ -95,6 +97,7 @@ def PUSH_AND_GOTO(from_adr: Target, to_adr: Target) -> BaseNode:
 
 class _Return(Op):
     __slots__ = ("_after",)
+    _drawn = True
 
     def __init__(self, tag: str, after: bool) -> None:
         self.tag = tag

@@ -94,6 +94,7 @@ def Try(
 
 class _Try(Op):
     __slots__ = ("body", "catches", "then", "last", "exit")
+    _drawn = True
     body: _Body
     catches: list[_Catch]
     then: _Part | None
@@ -307,6 +308,9 @@ class _Finally(_Part):
 
     def successor(self) -> int:
         return self.owner.exit
+
+    def caption(self) -> str:
+        return "FINALLY"
 
 
 class _FinallyFrame(Frame):

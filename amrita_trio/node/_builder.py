@@ -72,7 +72,9 @@ class Builder:
     def restate(self, start: int, shown_as: object) -> None:
         """Let the last item begin at an earlier slot and, unless a container, change its face."""
         container = self._open[-1]
-        container._starts[-1] = start
+        old_start, container._starts[-1] = container._starts[-1], start
+        if self.table.callees.get(old_start) == (old_start, self.here):
+            self.table.callees[old_start] = (start, self.here)
         if not isinstance(container._children[-1], NodeComposeRendered):
             container._children[-1] = shown_as
 

@@ -244,6 +244,7 @@ class Op(BaseNode):
     """Control flow that the machine carries out itself, between steps. This one does nothing."""
 
     __slots__ = ("tag",)
+    _drawn = False  # Whether it gets a box in a diagram, or only bends an arrow.
 
     def __init__(self, tag: str) -> None:
         self.tag = tag
@@ -256,6 +257,10 @@ class Op(BaseNode):
     def _edges(self, slot: int) -> list[tuple[int, str]]:
         """For diagrams: the slots to which control may go from here, each with a label."""
         return [(slot + 1, "")]
+
+    def _called(self) -> tuple[int, int] | None:
+        """For diagrams: the slots that it runs as a subroutine."""
+        return None
 
 
 NOP = Op("NOP")

@@ -7,7 +7,7 @@ from typing import Any
 
 import trio
 
-from .._nursery import combine
+from .._nursery import merged
 from .._util import reraise
 from ..di._binding import Values
 from ..exceptions import InterruptNotice
@@ -53,7 +53,11 @@ async def call(engine: Engine, address: Address, operands: Values, caller: Drive
         signal = driver.signal
         if halt.why is Why.INTERRUPT and not isinstance(signal, InterruptNotice):
             signal = InterruptNotice()
-        reraise(combine(signal, halt.errors) or AssertionError("an abort has a cause"))
+        errors = list(halt.errors)
+        # Outside a step no machine needs to hear of a cancellation, and Trio will repeat it.
+        if signal is not None and not (errors and caller is None and halt.why is Why.CANCEL):
+            errors.insert(0, signal)
+        reraise(merged(errors))
     if caller is None:
         await trio.lowlevel.cancel_shielded_checkpoint()
     return machine.value

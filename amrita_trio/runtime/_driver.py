@@ -28,6 +28,7 @@ from trio.lowlevel import checkpoint_if_cancelled
 from .._nursery import FATAL, Anchor, split
 from .._threads import Wakeup
 from .._unsafe import __flags__
+from .._util import TIME_SLICE
 from ..di._injector import Injector, call_in_thread, call_inline
 from ..exceptions import IllegalState, InterruptKeepContext, InterruptNotice, search_exceptions
 from ..node.core import Node
@@ -38,7 +39,6 @@ from ._guards import Expired, deadline_of, during_backoff, guarded
 from ._machine import PLAIN, Env, Machine
 
 PC_CHECKPOINT: Final = "WorkflowInterpreter::each_node"
-TIME_SLICE = 0.001
 
 _NO_STEP: Any = object()
 

@@ -101,7 +101,7 @@ class Finish:
 
 @attrs.frozen
 class Verdict:
-    """A node's value in a frame's state. Only a condition can read it, so its truth will do."""
+    """A node's value, for a snapshot. Only a condition can still read it, so its truth will do."""
 
     value: object
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import uuid
 from collections.abc import Callable
 from math import inf
@@ -16,6 +17,8 @@ from ..types import PointerVector
 from ._driver import Engine
 from ._exits import Finish, Suspend
 from ._run import Run
+
+logger = logging.getLogger("amrita_trio")
 
 
 class Lifecycle:
@@ -64,6 +67,8 @@ class Lifecycle:
         engine = self.engine
         self.run = run = Run(engine, self._end, spans_steps)
         if not continuing:
+            if self.error is not None:
+                logger.info("Recovered from panic: going on after %r", self.error)
             self.error = None
             self.suspended = self.at_rest = False
             engine.control.pending_stop = False

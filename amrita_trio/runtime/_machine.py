@@ -256,7 +256,7 @@ class Machine:
             if self.jump is not None:
                 shown = list(self.jump.address)
             elif shown is None:
-                shown = list(address_of(self.graph, self.ip))
+                shown = list(address_of(self.graph, self.ip)) if self.ip < len(self.slots) else []
             self._lent = (PointerVector(shown), shown)
             self.eventful = True
         return self._lent[0]

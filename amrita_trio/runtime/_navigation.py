@@ -175,6 +175,7 @@ class Navigation:
     _ret_addr_stack = return_stack
     _graph = property(get_graph)
     _call = call_node
+    _advance_pointer = advance_pointer
 
     @property
     def _jump_marked(self) -> bool:

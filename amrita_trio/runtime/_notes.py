@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .._util import add_note
 from ..node._graph import NodeComposeRendered, address_of, table_of
 from ..node.core import Node
 from ._exits import Raise
@@ -23,7 +24,5 @@ def annotated(graph: NodeComposeRendered, exit: Raise) -> BaseException:
         lines += [f"  called by {describe(graph, call)}" for call in calls[:_CALLS_SHOWN]]
         if len(calls) > _CALLS_SHOWN:
             lines.append(f"  and {len(calls) - _CALLS_SHOWN} more calls")
-        if (note := "\n".join(lines)) not in getattr(error, "__notes__", ()):
-            # Not add_note(), which an exception that is a frozen dataclass refuses.
-            vars(error).setdefault("__notes__", []).append(note)
+        add_note(error, "\n".join(lines))
     return error

@@ -10,15 +10,14 @@ from typing import Any
 _MAX_DEPTH = 100
 
 
-def is_plain(value: object, limit: float = math.inf) -> bool:
-    """Whether ``value`` comes back from JSON as it went in, and has at most ``limit`` parts."""
+def is_plain(value: object) -> bool:
+    """Whether ``value`` comes back from JSON as it went in."""
     todo: list[tuple[Any, int]] = [(value, 0)]
     while todo:
         item, depth = todo.pop()
         kind = type(item)
         if kind is list or (kind is dict and all(type(key) is str for key in item)):
-            limit -= len(item)
-            if depth > _MAX_DEPTH or limit < 0:
+            if depth > _MAX_DEPTH:
                 return False
             todo += [(part, depth + 1) for part in (item.values() if kind is dict else item)]
         elif not (

@@ -70,17 +70,21 @@ def take(life: Lifecycle) -> dict[str, Any]:
     }
 
 
+def check_format(data: object, what: str) -> None:
+    version = data.get("format") if isinstance(data, Mapping) else None
+    if type(version) is not int or version < 1:
+        raise SnapshotError(f"{what} is damaged, or is not what was saved; use an intact copy")
+    if version > FORMAT:
+        raise SnapshotError(
+            f"{what} has format {version} and this release reads up to {FORMAT}; "
+            "upgrade amrita-trio"
+        )
+
+
 def restore(life: Lifecycle, snapshot: Mapping[str, Any]) -> None:
     life.require_idle("restore a snapshot")
     live = life.engine.machine
-    version = snapshot.get("format") if isinstance(snapshot, Mapping) else None
-    if type(version) is not int or version < 1:
-        raise SnapshotError("this is not a snapshot; pass what snapshot() returned")
-    if version > FORMAT:
-        raise SnapshotError(
-            f"the snapshot has format {version} and this release reads up to {FORMAT}; "
-            "upgrade amrita-trio"
-        )
+    check_format(snapshot, "the snapshot")
     if snapshot.get("graph") != fingerprint(live.graph):
         raise SnapshotError(
             "the graph's shape has changed since the snapshot: a node or instruction was added, "
@@ -151,7 +155,7 @@ class _Codec:
     def save(self, value: object) -> list[Any]:
         match value:
             case Verdict(result):
-                return ["plain", result if is_plain(result, limit=100) else _truth(result)]
+                return ["plain", _truth(result)]
             case tuple():
                 return ["tuple", [self.save(item) for item in value]]
             case BaseException():
@@ -173,8 +177,8 @@ class _Codec:
                 return [type(value).__name__.lower(), None]
         if not is_plain(value):
             raise UnsavableValue(
-                "the results of a MAP cannot be saved while its `into` runs, because JSON cannot "
-                "hold them; give plain lists, dicts, strings and numbers"
+                "the operand of an into= body cannot be saved while that runs, because JSON cannot "
+                "hold it; give plain lists, dicts, strings and numbers"
             )
         return ["plain", json.loads(json.dumps(value))]
 

@@ -117,6 +117,20 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
     def object_io(self) -> io_T:
         return self._object_io
 
+    @property
+    def middleware(self) -> Middleware | None:
+        """Can be replaced between runs. Children made from then on inherit the new one."""
+        return self._middleware
+
+    @middleware.setter
+    def middleware(self, middleware: Middleware | None) -> None:
+        check_wiring(middleware, None)
+        self._life.require_idle("replace the middleware")
+        self._middleware = middleware
+        self._engine.middleware = None if middleware is None else partial(middleware, self)
+        while self._reusable:
+            self._reusable.popitem()[1]._detach()
+
     # Running
 
     async def run(self, *, task_status: trio.TaskStatus[Any] = trio.TASK_STATUS_IGNORED) -> None:

@@ -1,0 +1,178 @@
+"""Mermaid diagrams of workflows and flows."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+from .flow._definition import Definition
+from .instructions import FuncBlock
+from .instructions._branches import Branch
+from .node._graph import NodeComposeRendered, Region, callee_at, table_of
+from .node.core import Composable, Node, rendered
+
+
+def to_mermaid(graph: NodeComposeRendered | Composable | Definition) -> str:
+    """The source of a Mermaid flowchart of a workflow or a ``Flow``."""
+    ids = (f"n{number}" for number in itertools.count())
+    if isinstance(graph, Definition):
+        lines = ["flowchart LR", *_flow(graph, ids, {})]
+    else:
+        chart = _Chart(rendered("the workflow", graph), ids)
+        lines = ["flowchart TD", *chart.boxes(), *chart.arrows]
+    return "\n    ".join(lines) + "\n"
+
+
+def _quoted(text: str) -> str:
+    """Only letters and digits reach Mermaid as they are, so text can never become syntax."""
+    shown = (char if char.isprintable() else repr(char)[1:-1] for char in text)
+    safe = (char if char.isalnum() or char == " " else f"#{ord(char)};" for char in "".join(shown))
+    return f'"{"".join(safe) or " "}"'
+
+
+def _arrow(source: str, target: str, label: str = "", dotted: bool = False) -> str:
+    return (
+        f"{source} {'-.->' if dotted else '-->'}{f'|{_quoted(label)}|' if label else ''} {target}"
+    )
+
+
+class _Chart:
+    """Follows control through a graph's table, leaving out the slots that only pass it on."""
+
+    def __init__(self, graph: NodeComposeRendered, ids: Iterator[str]) -> None:
+        self.arrows: dict[str, None] = {}
+        self.start, self._end = next(ids), next(ids)
+        self._ids = ids
+        self._table = table = table_of(graph)
+        self._names: dict[int, str] = {}
+        self._aliases: dict[int, str] = {}
+        self._todo: list[tuple[int, int]] = []  # A slot, and where the call that it is in ends.
+        self._link(self.start, 0, len(table.slots), "")
+        self._explore()
+        for alias, address in table.aliases.items():
+            start, end = callee_at(graph, address)
+            for slot, _ in self._reach(start, end, ""):
+                if slot < end:
+                    self._aliases.setdefault(slot, alias)
+                    self._name(slot, end)
+            self._explore()
+        for slot, item in enumerate(table.slots):  # What only Python code calls or jumps to.
+            if isinstance(item, Node):
+                self._name(slot, slot + 1)
+                self._explore()
+
+    def _name(self, slot: int, limit: int) -> str:
+        if slot == len(self._table.slots):
+            return self._end
+        if slot not in self._names:
+            self._names[slot] = next(self._ids)
+            self._todo.append((slot, limit))
+        return self._names[slot]
+
+    def _edges(self, slot: int, limit: int) -> Iterator[tuple[int, str]]:
+        item, region = self._table.slots[slot], self._table.enclosing[slot]
+        for target, label in [(slot + 1, "")] if isinstance(item, Node) else item._edges(slot):
+            falls_out = region is not None and target == slot + 1 == region.end != limit
+            yield region.successor() if region and falls_out else target, label
+
+    def _reach(self, first: int, limit: int, label: str) -> Iterator[tuple[int, str]]:
+        """The first slots worth a box that control gets to from ``first``."""
+        seen, todo = set(), [(first, label)]
+        while todo:
+            slot, label = todo.pop()
+            at_end = slot in (limit, len(self._table.slots))
+            if at_end or isinstance(item := self._table.slots[slot], Node) or item._drawn:
+                yield slot, label
+            elif slot not in seen:
+                seen.add(slot)
+                edges = [(to, more or label) for to, more in self._edges(slot, limit)]
+                todo += reversed(edges)
+
+    def _link(self, source: str, first: int, limit: int, label: str, dotted: bool = False) -> None:
+        for slot, text in self._reach(first, limit, label):
+            if slot != limit or limit == len(self._table.slots):
+                self.arrows[_arrow(source, self._name(slot, limit), text, dotted)] = None
+
+    def _explore(self) -> None:
+        while self._todo:
+            slot, limit = self._todo.pop()
+            name = self._names[slot]
+            for target, label in self._edges(slot, limit):
+                self._link(name, target, limit, label, dotted=bool(label))
+            if not isinstance(item := self._table.slots[slot], Node) and (callee := item._called()):
+                self._link(name, callee[0], callee[1], "call", dotted=True)
+
+    def boxes(self) -> Iterator[str]:
+        yield f'{self.start}(["start"])'
+        yield f'{self._end}(["end"])'
+        opened: list[Region] = []
+        for slot, name in sorted(self._names.items()):
+            around, region = [], self._table.enclosing[slot]
+            while region is not None:
+                around += [region] if region.caption() else []
+                region = region.outer
+            while opened and opened[-1] not in around:
+                opened.pop()
+                yield "end"
+            for region in around[::-1][len(opened) :]:
+                opened.append(region)
+                yield f"subgraph {next(self._ids)} [{_quoted(region.caption() or '')}]"
+            yield from self._box(slot, name)
+        yield from ["end"] * len(opened)
+
+    def _box(self, slot: int, name: str) -> Iterator[str]:
+        item, following = self._table.slots[slot], self._table.slots[slot + 1 : slot + 2]
+        text = item.name if isinstance(item, Node) else item.tag
+        if isinstance(item, Node) and item.tag != f"NodeSuspend::{item.name}":
+            text += f" ({str.__str__(item.tag)})"
+        if slot in self._aliases:
+            text = f"{self._aliases[slot]}: {text}"
+        if following and isinstance(following[0], Branch):
+            yield f"{name}{{{_quoted(text)}}}"
+        else:
+            plain = isinstance(item, Node) and not isinstance(item, FuncBlock)
+            yield f"{name}[{_quoted(text)}]" if plain else f"{name}[[{_quoted(text)}]]"
+        for graph in item.graphs if isinstance(item, FuncBlock) else ():
+            child = _Chart(graph, self._ids)
+            yield f'subgraph {next(self._ids)} ["child"]'
+            yield from child.boxes()
+            yield "end"
+            self.arrows |= {_arrow(name, child.start, dotted=True): None, **child.arrows}
+
+
+def _flow(flow: Definition, ids: Iterator[str], ports: dict[tuple[str, str], str]) -> Iterator[str]:
+    """Draw a flow, and fill ``ports`` with the ids of its inputs and outputs."""
+    for side, names in (("input", flow.inputs), ("output", flow.outputs)):
+        for name in names:
+            ports[side, name] = next(ids)
+            yield f"{ports[side, name]}([{_quoted(name)}])"
+    functions: dict[str, str] = {}
+    inner: dict[str, dict[tuple[str, str], str]] = {}
+    for name, process in flow._processes.items():
+        initial = [
+            f"{port}: {'always' if i.repeats else 'once'} {i.value!r}"
+            for port, i in process.initializers.items()
+        ]
+        if isinstance(process.body, Definition):
+            yield f"subgraph {next(ids)} [{_quoted(f'{name}: {process.body.name}')}]"
+            yield from _flow(process.body, ids, inner.setdefault(name, {}))
+            yield "end"
+            for port, text in zip(process.initializers, initial, strict=True):
+                box = next(ids)
+                yield f"{box}[/{_quoted(text.removeprefix(f'{port}: '))}/]"
+                yield _arrow(box, inner[name]["input", port], dotted=True)
+        else:
+            functions[name] = next(ids)
+            text = f"{name} ({', '.join(initial)})" if initial else name
+            yield f"{functions[name]}[{_quoted(text)}]"
+    for connection in flow._connections:
+        (sender, *path), receiver, port = connection.source, connection.process, connection.port
+        sent = ".".join(path)
+        source = functions.get(sender) or (
+            inner[sender]["output", sent] if sender in inner else ports["input", sent]
+        )
+        target = functions.get(receiver) or (
+            inner[receiver]["input", port] if receiver in inner else ports["output", port]
+        )
+        ends = (sent if sender in functions else "", port if receiver in functions else "")
+        yield _arrow(source, target, " → ".join(filter(None, ends)))

@@ -1,0 +1,42 @@
+"""What a store must provide."""
+
+from __future__ import annotations
+
+from contextlib import AbstractAsyncContextManager
+from typing import Literal, Protocol
+
+import attrs
+
+Status = Literal["running", "suspended", "failed", "finished"]
+
+
+class StoreError(Exception):
+    """The store cannot be read or written. What it held is unchanged."""
+
+
+class RunOwned(StoreError):
+    """Someone else is running this run id."""
+
+
+@attrs.frozen
+class Saved:
+    """The last save of a run. ``document`` is JSON, and opaque to the store."""
+
+    status: Status
+    steps: int
+    document: str
+
+
+class Claim(Protocol):
+    """Sole ownership of one run id."""
+
+    async def load(self) -> Saved | None:
+        """The last save, or None for a new run."""
+
+    async def save(self, saved: Saved) -> None:
+        """Replace the last save: all or nothing, and lasting by the time this returns."""
+
+
+class Store(Protocol):
+    def claim(self, run_id: str) -> AbstractAsyncContextManager[Claim]:
+        """Own ``run_id`` for the length of the block, or raise ``RunOwned``."""

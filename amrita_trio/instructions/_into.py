@@ -1,0 +1,58 @@
+"""Handing the value of a step to a body, as its operand."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import attrs
+
+from ..di._binding import Values
+from ..node._builder import Builder
+from ..node._graph import Region
+from ..node.core import NOP, Composable
+from ..node.self_compile import BuiltIn
+from ..runtime._machine import Frame, Machine
+from ._jumps import Skip
+from ._timed import Enter
+
+
+@attrs.define(eq=False)
+class _Into(Region):
+    def enter(self, machine: Machine, **state: Any) -> None:
+        _IntoFrame(machine, self, state.get("results", machine.value))
+
+
+class _IntoFrame(Frame):
+    __slots__ = ("_results",)
+
+    def __init__(self, machine: Machine, region: Region, results: object) -> None:
+        outer = machine.frame.env
+        operands = Values((results,), outer.operands.kwargs)
+        super().__init__(machine, region, attrs.evolve(outer, operands=operands))
+        self._results = results
+
+    def state(self, machine: Machine) -> dict[str, Any]:
+        return {"results": self._results}
+
+    def finish(self, machine: Machine) -> None:
+        machine.value = self._results
+
+
+@attrs.frozen(eq=False)
+class Feed(BuiltIn):
+    """``step``, which calls ``helper`` at the next address; then ``into``, given its value."""
+
+    step: Composable
+    helper: Composable | None = None
+    into: Composable | None = None
+
+    def _lay_out(self, builder: Builder) -> None:
+        self.step._place(builder)
+        if self.helper is not None:
+            skip = builder.hidden(Skip("skip"))
+            self.helper._place(builder)
+            skip.target = builder.here
+        if self.into is not None:
+            enter = builder.hidden(Enter("into"))
+            enter.region = builder.body(_Into(), self.into)
+        builder.scaffold(NOP)

@@ -1,0 +1,97 @@
+import re
+
+from hypothesis import given
+
+from amrita_trio import (
+    ALIAS,
+    ARCHIVED_NODES,
+    CALL,
+    CONTINUE,
+    FUN_BLOCK,
+    IF,
+    INTERRUPT,
+    TIMEOUT,
+    WHILE,
+    Try,
+    to_mermaid,
+)
+from amrita_trio.flow import Flow, add, always, once, sequence
+from amrita_trio.testing import programs
+from amrita_trio.testing._syntax import Leaf, places
+
+
+def arrows(graph):
+    """The arrows by the text of their ends, as "source>target" or "source>label>target"."""
+    source = re.sub(r"#(\d+);", lambda match: chr(int(match[1])), to_mermaid(graph))
+    text = dict(re.findall(r'(?m)^ +(n\d+)[\[({/]+"(.*)"', source))
+    found = re.findall(r'(n\d+) -\.?->(?:\|"(.*)"\|)? (n\d+)', source)
+    return {">".join(filter(None, (text[a], label, text[b]))) for a, label, b in found}
+
+
+def test_branches_and_loops(log):
+    a, b, c, d, e = log.nodes("a b c d e")
+    assert arrows(IF(a, b).ELSE(c) >> WHILE(d).ACTION(TIMEOUT(1, e) >> CONTINUE())) == {
+        "start>a",
+        "a>yes>b",
+        "a>no>c",
+        "b>d",
+        "c>d",
+        "d>yes>e",
+        "e>d",
+        "d>no>end",
+    }
+
+
+def test_try_calls_and_children(log):
+    a, h, t, f, s, child, lone = log.nodes("a h t f s child lone")
+    guard = Try(a).CATCH(KeyError, h).THEN(t).FINALLY(f)
+    graph = (
+        guard >> CALL("x") >> FUN_BLOCK(child) >> INTERRUPT >> ARCHIVED_NODES(ALIAS(s, "x"), lone)
+    )
+    assert arrows(graph) == {
+        "start>Try",
+        "Try>a",
+        "Try>KeyError>h",
+        "a>t",
+        "t>f",
+        "h>f",
+        "f>CALL('x')",
+        "CALL('x')>call>x: s",
+        "CALL('x')>FUN_BLOCK",
+        "FUN_BLOCK>start",
+        "start>child",
+        "child>end",
+        "FUN_BLOCK>INTERRUPT",
+    }
+
+
+def test_flows():
+    flow = Flow("outer", ["n"], ["out"])
+    flow.add("seq", sequence, start=once(1), step=once(1))
+    flow.add("plus", add, i2=always(1))
+    flow.connect("input.n", "seq.limit")
+    flow.connect("seq.number", "plus.i1")
+    flow.connect("plus", "output.out")
+    assert {
+        "n>limit",
+        "once 1>start",
+        "cs>right_lte>number",
+        "number>i1>plus (i2: always 1)",
+    } <= arrows(flow)
+
+
+def test_users_text_stays_text(log):
+    nasty = '"] --> x; click x `<img>` %% #35;\nend'
+    flow = Flow(nasty, [nasty])
+    for graph in (ALIAS(log.node(nasty, tag=nasty), nasty) >> CALL(nasty), flow):
+        for line in to_mermaid(graph).splitlines():
+            assert re.fullmatch(r'[^"]*("([\w ]|#\d+;)*"[^"]*)?', line), line
+            assert "click" not in re.sub(r'".*"', "", line)
+
+
+@given(programs())
+def test_every_node_of_any_workflow_is_drawn(program):
+    source = to_mermaid(program.build())
+    for item in places(program.body).values():
+        assert not isinstance(item, Leaf) or f'{item.name}"' in source
+    assert source.count("subgraph ") == len(re.findall(r"(?m)^ +end$", source))

@@ -1,0 +1,138 @@
+"""What a snapshot keeps, and what restore() refuses."""
+
+import gc
+import json
+
+import pytest
+import trio
+
+from amrita_trio import (
+    CALL,
+    FN,
+    IF,
+    NOP,
+    RETRY,
+    SUSPEND,
+    TIMEOUT,
+    Node,
+    NodeCompose,
+    SnapshotError,
+    Try,
+    WorkflowInterpreter,
+)
+
+from .support import answers, run
+
+
+def moved(pc, graph=None):
+    other = WorkflowInterpreter(graph or pc.get_graph())
+    other.restore(json.loads(json.dumps(pc.snapshot(), allow_nan=False)))
+    return other
+
+
+class Picky(OSError):
+    def __init__(self, *, code, handle):
+        super().__init__(f"code {code}")
+        self.code, self.handle = code, handle
+
+    def __str__(self):
+        return f"{self.code} from {type(self.handle).__name__}"
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        KeyError("key"),
+        OSError(2, "gone"),
+        ValueError(object),
+        Picky(code=7, handle=object()),
+        UnicodeDecodeError("utf-8", b"\xff", 0, 1, "bad"),
+    ],
+    ids=lambda error: type(error).__name__,
+)
+async def test_a_pending_error_keeps_its_class_text_and_plain_attributes(log, error):
+    inner = Try(log.raising("x", error)).FINALLY(SUSPEND)
+    handler = Node(lambda exc_val: log.append(exc_val))
+    await moved(await run(Try(inner).CATCH(TypeError, NOP).CATCH(type(error), handler))).run()
+    restored = log[1]
+    assert restored is not error and str(restored) == str(error)
+    assert type(restored).__name__ == type(error).__name__
+    assert getattr(restored, "code", None) == getattr(error, "code", None)
+
+
+async def test_an_error_whose_class_is_gone_still_meets_the_same_catch(log):
+    def fail():
+        raise type("Passing", (LookupError,), {"__module__": "this"})("text")
+
+    graph = Try(Try(Node(fail, wrap_to_async=False)).FINALLY(SUSPEND)).CATCH(OSError, NOP)
+    snapshot = (await run(graph)).snapshot()
+    gc.collect()
+    pc = WorkflowInterpreter(graph)
+    pc.restore(snapshot)
+    with pytest.raises(LookupError, match="text\nin node 'fail'") as caught:
+        await pc.run()
+    assert caught.typename == "Passing" and "this" not in __import__("sys").modules
+
+
+async def test_a_half_handled_group_survives(log):
+    group = ExceptionGroup("g", [KeyError(), ValueError(), OSError()])
+    pc = await run(
+        Try(log.raising("x", group)).CATCH(KeyError, SUSPEND).CATCH(ValueError, log.node("v"))
+    )
+    with pytest.RaisesGroup(OSError):
+        await moved(pc).run()
+    assert log.text == "x v"
+
+
+async def test_retry_counts_deadlines_and_verdicts_survive(log, autojump_clock):
+    pc = await run(RETRY(SUSPEND >> log.raising("x", *[OSError()] * 9), backoff=1))
+    with pytest.raises(OSError):
+        for _ in range(3):
+            await (pc := moved(pc)).run()
+    assert log == ["x"] * 3
+    pc = await run(TIMEOUT(100, log.node("a", sleep=60) >> SUSPEND >> log.node("b", sleep=60)))
+    with pytest.raises(TimeoutError):
+        await moved(pc).run()
+    await moved(await run(IF(answers(object()) >> SUSPEND, log.node("yes")))).run()
+    assert log[-1] == "yes"
+
+
+async def test_a_timeout_that_is_waiting_for_a_finally_survives(log, autojump_clock):
+    pc = WorkflowInterpreter(TIMEOUT(1, Try(log.node("a", sleep=9)).FINALLY(log.node("f"))))
+    await anext(pc.run_step_by())
+    with pytest.raises(TimeoutError):
+        await moved(pc).run()
+    assert log.text == "a f"
+
+
+@pytest.mark.parametrize("redirect", [lambda pc: pc.jump_to([2]), lambda pc: pc.pointer.offset(1)])
+async def test_a_snapshot_at_a_pause_has_the_redirection(log, nursery, redirect):
+    pc = WorkflowInterpreter(NodeCompose(*log.nodes("a b c")))
+    nursery.start_soon(pc.run)
+    await pc.object_io.wait_to_suspend("NodeSuspend::b")
+    redirect(pc)
+    await moved(pc).run()
+    assert log.text == "a c"
+    await trio.lowlevel.checkpoint()
+
+
+async def test_what_restore_refuses_leaves_the_interpreter_alone(log):
+    a, b = log.nodes("a b")
+    graph = a >> CALL("f") >> FN("f", SUSPEND >> b)
+    pc = await run(graph)
+    good = pc.snapshot()
+    for bad, message in [
+        ("text", "damaged"),
+        (good | {"format": 2}, "upgrade"),
+        (good | {"position": [[9], 0]}, "damaged"),
+        (good | {"position": [[0], 0]}, "damaged"),
+        (good | {"halt": ["unheard of", 1]}, "damaged"),
+        (good | {"stack": []}, "damaged"),
+    ]:
+        with pytest.raises(SnapshotError, match=message):
+            pc.restore(bad)
+    for changed in (graph >> a, b >> CALL("f") >> FN("f", SUSPEND >> a)):
+        with pytest.raises(SnapshotError, match="shape has changed"):
+            moved(pc, changed)
+    await pc.run()
+    assert log.text == "a b"
