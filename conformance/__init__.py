@@ -1,0 +1,1 @@
+"""Holds amrita_trio, and AmritaSense itself, to the documented semantics."""
