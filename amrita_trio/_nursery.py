@@ -70,6 +70,20 @@ class FlatNursery:
         self._nursery = await self._manager.__aenter__()
         return self
 
+    @property
+    def as_new(self) -> bool:
+        """Whether nothing tells it from a nursery that was just opened."""
+        nursery = self._nursery
+        return not (self.errors or nursery.cancel_scope.cancel_called or nursery.child_tasks)
+
+    def encloses(self, task: trio.lowlevel.Task) -> bool:
+        """Whether ``task`` runs this nursery's block, or is somewhere inside it. Open ones only."""
+        parent = self._nursery.parent_task
+        nurseries = parent.child_nurseries
+        if self._nursery not in nurseries:
+            return False
+        return Anchor(parent, nurseries.index(self._nursery)).encloses(task)
+
     def cancel(self, reason: str) -> None:
         self._nursery.cancel_scope.cancel(reason)
 
@@ -152,13 +166,13 @@ async def run_shielded(
 
 
 class Anchor:
-    """A point in Trio's task tree: the current task, with the nurseries it has open so far."""
+    """A point in Trio's task tree: a task, and how many nurseries it had open by then."""
 
     __slots__ = ("_task", "_depth")
 
-    def __init__(self) -> None:
-        self._task = trio.lowlevel.current_task()
-        self._depth = len(self._task.child_nurseries)
+    def __init__(self, task: trio.lowlevel.Task, depth: int | None = None) -> None:
+        self._task = task
+        self._depth = len(task.child_nurseries) if depth is None else depth
 
     def encloses(self, task: trio.lowlevel.Task) -> bool:
         """Whether ``task`` is the anchored one, or runs in a nursery that it opened since."""

@@ -23,7 +23,9 @@ def did_you_mean(name: str, known: Iterable[str], otherwise: str) -> str:
 
 
 def check_seconds(what: str, seconds: float) -> float:
-    if isinstance(seconds, bool) or not isinstance(seconds, int | float):
+    if type(seconds) is not float and (
+        type(seconds) is bool or not isinstance(seconds, int | float)
+    ):
         raise TypeError(f"{what} must be a number of seconds, not {seconds!r}")
     if not seconds >= 0:  # Also refuses NaN.
         raise ValueError(f"{what} must be zero or more seconds, not {seconds!r}")
@@ -31,7 +33,7 @@ def check_seconds(what: str, seconds: float) -> float:
 
 
 def check_count(what: str, count: int, least: int = 1) -> int:
-    if isinstance(count, bool) or not isinstance(count, int):
+    if type(count) is bool or not isinstance(count, int):
         raise TypeError(f"{what} must be a whole number, not {count!r}")
     if count < least:
         raise ValueError(f"{what} must be at least {least}, not {count}")

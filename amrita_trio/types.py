@@ -112,12 +112,9 @@ class Stack(Generic[T]):
     def discard(self, item: T) -> None:
         """Remove this very object, wherever it lies, if it is there."""
         with self._lock:
-            items = self.stack
-            level = len(items)
-            while level:
-                level -= 1
-                if items[level] is item:
-                    del items[level]
+            for level in reversed(range(len(self.stack))):
+                if self.stack[level] is item:
+                    del self.stack[level]
                     return
 
     def clear(self) -> None:

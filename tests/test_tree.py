@@ -468,3 +468,16 @@ async def test_a_node_error_leaves_stepping_bare(log, autojump_clock):
     with pytest.raises(ValueError):
         async with WorkflowInterpreter(log.raising("x", ValueError())).stepping() as steps:
             await anext(steps)
+
+
+async def test_what_one_block_does_to_its_nursery_never_reaches_the_next(log, autojump_clock):
+    quiet = FUN_BLOCK(log.node("q", sleep=1))
+    cancelled = FUN_BLOCK(log.doing("c", lambda pc: pc.terminate(grace=0)))
+    forker = FUN_BLOCK(forking(log, log.node("f", sleep=5)))
+    failing = Try(FUN_BLOCK(forking(log, log.raising("x", OSError())))).CATCH(OSError, NOP)
+    nurseries = trio.lowlevel.current_task().child_nurseries
+    await run(quiet >> cancelled >> quiet >> forker >> quiet >> failing >> quiet)
+    assert log.count("q done") == 4 and trio.current_time() == 9
+    assert trio.lowlevel.current_task().child_nurseries == nurseries
+    with pytest.raises(IllegalState, match="cannot be called"):
+        await run(log.doing("call", lambda _: quiet()))

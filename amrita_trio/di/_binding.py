@@ -15,7 +15,7 @@ from ._signature import EMPTY, DependsFactory, Parameter, Signature
 _Kind = inspect.Parameter
 
 
-@attrs.frozen
+@attrs.define
 class Values:
     """Values on offer: a call's operands, or an interpreter's extras."""
 

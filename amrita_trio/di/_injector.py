@@ -64,6 +64,8 @@ class Injector:
 
     def fix(self, signature: Signature) -> tuple[tuple[Any, ...], dict[str, Any]] | None:
         """Work out the entry of ``fixed``. A failure is left for ``call`` to explain."""
+        if not signature.parameters:
+            return self.fixed.setdefault(signature, ((), {}))
         try:
             binding = bind("", signature, NO_VALUES, self.extras)
         except Exception:
@@ -76,10 +78,12 @@ class Injector:
             self.extras = extras
             self.fixed.clear()
 
-    def forget(self) -> None:
-        """Drop what ``use_cache`` kept."""
-        self._values.clear()
-        self._locks.clear()
+    def start_over(self, extras: Values) -> None:
+        """Drop all that providers have given."""
+        if self._locks or extras is not self.extras:
+            self._values.clear()
+            self._locks.clear()
+            self.offer(extras)
 
     async def resolve_extras(self) -> None:
         """Replace each ``Depends`` among the extras by its value, in order."""

@@ -6,7 +6,6 @@ The stored document, format 1, is ``{"format": 1, "machine": <snapshot>, "state"
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable
 from typing import Any, Generic, Literal, TypeVar
 
 import attrs
@@ -35,7 +34,7 @@ async def run_durable(
     run_id: str,
     state: S,
     converter: cattrs.BaseConverter | None = None,
-    extra_args: Iterable[Any] = (),
+    extra_args: tuple[Any, ...] | list[Any] = (),
     **options: Any,
 ) -> DurableResult[S]:
     """Run ``graph``, saving after each step, or go on with the run that has this id.

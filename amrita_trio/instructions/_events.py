@@ -13,7 +13,7 @@ from ._into import Feed
 
 
 async def _trigger() -> None:
-    step = Step()
+    step = Step(_trigger)
     event = await step.call_offset(1)
     if not isinstance(event, BaseEvent):
         raise TypeError(f"an event's constructor() must return the event, not {event!r}")

@@ -27,7 +27,7 @@ class FuncBlock(Node[Any]):
         self, name: str, recipes: Iterable[Recipe], work: Callable[[Step], Awaitable[Any]]
     ) -> None:
         async def run() -> Any:
-            return await work(Step())
+            return await work(Step(run))
 
         run.__name__ = name
         super().__init__(run)

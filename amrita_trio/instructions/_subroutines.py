@@ -44,17 +44,15 @@ class _Call(Linked):
         table_of(graph).regions[slot] = [callee]
 
     def _execute(self, machine: Machine) -> Exit | None:
+        stack, callee = machine.stack, self._callee
+        if len(stack.stack) >= stack.ovf:
+            return _overflow(machine, self)
         entry = PointerVector(self._address)
-        try:
-            machine.stack.push(entry)
-        except OverflowError:
-            pass
-        else:
-            CallFrame(machine, self._callee, entry)
-            machine.ip = self._callee.start
-            machine.value = None
-            return None
-        return _overflow(machine, self)
+        stack.stack.append(entry)  # Atomic as it is. The lock would add a fifth to a call.
+        CallFrame(machine, callee, entry)
+        machine.ip = callee.start
+        machine.value = None
+        return None
 
     def _called(self) -> tuple[int, int]:
         return self._callee.start, self._callee.end

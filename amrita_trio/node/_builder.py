@@ -33,6 +33,7 @@ class Builder:
         source._place(builder)
         graph: NodeComposeRendered = builder._open[0]._children[0]
         graph._table = builder.table
+        builder.table.whole.end = builder.here
         for link in builder._links:
             link(graph)
         return graph

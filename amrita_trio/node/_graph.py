@@ -49,6 +49,7 @@ class Loop(Region):
 @attrs.define(eq=False)
 class Table:
     slots: list[Any] = attrs.Factory(list)
+    whole: Region = attrs.Factory(Region)
     enclosing: list[Region | None] = attrs.Factory(list)  # The innermost region of each slot.
     regions: dict[int, list[Region]] = attrs.Factory(dict)  # By the head of their instruction.
     aliases: dict[str, Address] = attrs.Factory(dict)

@@ -17,7 +17,8 @@ from ..di._injector import Injector
 from ..exceptions import IllegalState
 from ..node.core import NodeComposeRendered
 from ..streaming import SuspendObjectStream
-from ._driver import Stopped, drivers_here
+from ..streaming._gate import current_host
+from ._driver import Driver, Stopped
 from ._exits import Finish
 from .workflow import UNSET, Middleware, Unset, WorkflowInterpreter
 
@@ -39,9 +40,10 @@ class Step:
 
     __slots__ = ("operands", "stopped", "_pc", "_driver")
 
-    def __init__(self) -> None:
-        driver = next(drivers_here(), None)
-        if driver is None:
+    def __init__(self, func: object) -> None:
+        """``func`` is the function of the node that asks, which must be the one that is running."""
+        driver = current_host.get()
+        if not (isinstance(driver, Driver) and driver.is_running(func)):
             raise IllegalState("an instruction cannot be called; put it in a workflow and run that")
         self._pc: WorkflowInterpreter[Any] = driver.engine.interpreter
         self._driver = driver
@@ -70,20 +72,21 @@ class Step:
 
     @property
     def must_stop(self) -> bool:
-        return self._driver.obeys and self._pc._engine.control.halting and not self._protected
+        return (
+            self._driver.obeys and self._pc._engine.control.halting and not self._driver.in_cleanup
+        )
 
-    @property
-    def _protected(self) -> bool:
-        return self._driver.in_cleanup
-
-    async def run(self, recipe: Recipe, operands: Values | None = None) -> tuple[bool, Any]:
+    async def run(
+        self, recipe: Recipe, operands: Values | None = None, lender: Driver | None = None
+    ) -> tuple[bool, Any]:
         """Run a child. Gives whether it got to its end, and the value of its last node."""
         child = self._child_for(recipe)
         life, owner = child._life, self._pc._life.run
         life.reset(operands or self.operands)
-        run = life.begin()
+        run = life.begin(loop=None if owner is None else owner.loop)
+        run.lender = lender
         if owner is not None and self._driver.obeys:
-            owner.adopt(run, self._protected)
+            owner.adopt(run, self._driver.in_cleanup)
         try:
             value = await life.execute(run)
         finally:
@@ -101,7 +104,7 @@ class Step:
         pc = self._pc
         child = pc._reusable.get(recipe)
         # Extras that come from providers are new in each of the parent's runs.
-        if child is not None and not child.is_running and not pc._life.has_providers:
+        if child is not None and child._life.run is None and not pc._life.has_providers:
             child._children.clear()
             pc._children[child] = None
             return child
@@ -121,7 +124,7 @@ class Step:
                 group.start_soon(self.run, recipe, name="amrita_trio FUN_BLOCK")
             return
         try:
-            await self.run(recipe)
+            await self.run(recipe, None, self._driver if self._driver.sprinting else None)
         except BaseException as error:
             failure = split(error, (trio.Cancelled,))[1]
             if failure is None or (wrapped := combine(None, [failure], self.ignored)) is None:

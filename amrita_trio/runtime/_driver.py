@@ -25,7 +25,7 @@ import outcome
 import trio
 from trio.lowlevel import checkpoint_if_cancelled
 
-from .._nursery import FATAL, Anchor, split
+from .._nursery import FATAL, Anchor, FlatNursery, split
 from .._threads import Wakeup
 from .._unsafe import __flags__
 from .._util import TIME_SLICE
@@ -103,6 +103,8 @@ class Driver:
         "signal",
         "in_flight",
         "shown",
+        "sprinting",
+        "spare",
         "obeys",
         "_passed_each_node",
     )
@@ -115,6 +117,10 @@ class Driver:
         self.anchor: Anchor | None = None
         self.signal: BaseException | None = None  # What began the abort, if there is one.
         self.in_flight = False
+        self.sprinting = False
+        # Opening and closing a nursery is half the cost of a FUN_BLOCK. So during a sprint, where
+        # no other scope lies between steps, a child leaves an unused one open for the next child.
+        self.spare: FlatNursery | None = None
         self.shown: Any = None  # The value of the last step on the general path.
         # Whether requests to the interpreter concern it. Those of an injected call do not.
         self.obeys: bool = self.is_main or (caller is not None and caller.obeys)
@@ -126,10 +132,15 @@ class Driver:
             return True
         return self.caller is not None and self.caller.in_cleanup
 
+    def is_running(self, func: object) -> bool:
+        if self.anchor is None or self.machine.halt is not None:
+            return False
+        return getattr(self.machine.slots[self.machine.ip], "func", None) is func
+
     async def drive(self, one_step: bool = False) -> bool:
         """Run until the machine halts. With ``one_step``, return True once there is one to show."""
         engine, machine, control = self.engine, self.machine, self.engine.control
-        self.anchor, self.outer = Anchor(), current_host.get()
+        self.anchor, self.outer = Anchor(trio.lowlevel.current_task()), current_host.get()
         token = current_host.set(self)
         engine.drivers.append(self)
         if self.is_main:
@@ -140,7 +151,12 @@ class Driver:
                 if machine.eventful:
                     machine.redirect()
                 if may_sprint:
+                    self.sprinting = True
                     await self._sprint()
+                    self.sprinting = False
+                    if (spare := self.spare) is not None:
+                        self.spare = None
+                        await spare.__aexit__(None, None, None)
                 if machine.halt is None and await self._step() and one_step and self._may_rest():
                     return True
             return False

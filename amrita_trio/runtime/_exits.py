@@ -106,5 +106,6 @@ class Verdict:
     value: object
 
 
+FINISH = Finish()
 Exit: TypeAlias = Jump | Return | Raise | Abort
 Halt: TypeAlias = Exit | Suspend | Finish

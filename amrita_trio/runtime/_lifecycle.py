@@ -11,6 +11,7 @@ from typing import Any
 import trio
 
 from .._nursery import let_others_start
+from .._threads import Loop
 from ..di._binding import NO_VALUES, Values
 from ..exceptions import IllegalState, InterruptNotice
 from ..types import PointerVector
@@ -45,7 +46,7 @@ class Lifecycle:
         self.extras = engine.injector.extras  # As given, before any Depends is resolved.
         self.has_providers = has_providers
         self.on_idle: Callable[[], None] | None = None
-        self._leftovers: tuple[PointerVector, ...] = ()
+        self._leftovers: list[PointerVector] = []
         self._stale_interrupt = False
         self._id: str | None = None
 
@@ -61,11 +62,14 @@ class Lifecycle:
                 "or give the same graph to a second interpreter"
             )
 
-    def begin(self, *, spans_steps: bool = True, continuing: bool = False) -> Run:
+    def begin(
+        self, *, spans_steps: bool = True, continuing: bool = False, loop: Loop | None = None
+    ) -> Run:
         """Promise a run. ``continuing`` marks the later steps of a ``run_step_by()``."""
-        self.require_idle("start a run")
+        if self.run is not None:
+            self.require_idle("start a run")
         engine = self.engine
-        self.run = run = Run(engine, self._end, spans_steps)
+        self.run = run = Run(engine, self._end, spans_steps, loop or Loop())
         if not continuing:
             if self.error is not None:
                 logger.info("Recovered from panic: going on after %r", self.error)
@@ -73,10 +77,9 @@ class Lifecycle:
             self.suspended = self.at_rest = False
             engine.control.pending_stop = False
             self._stale_interrupt = engine.control.notice is not None
-            for entry in self._leftovers:
-                engine.machine.stack.discard(entry)
-            self._leftovers = ()
-            self._drop_provided()
+            while self._leftovers:
+                engine.machine.stack.discard(self._leftovers.pop())
+            engine.injector.start_over(self.extras)
         return run
 
     async def execute(self, run: Run, *, courteous: bool = False) -> Any:
@@ -84,7 +87,10 @@ class Lifecycle:
         async with run:
             if courteous or self.has_providers:
                 await self.prepare(courteous)
-            self.engine.start_slice()
+            if run.lender is None:
+                self.engine.start_slice()
+            else:  # There has been no checkpoint, so the parent's time slice runs on.
+                self.engine.slice_end = run.lender.engine.slice_end
             await self.proceed(run)
             value = self.engine.machine.value
             if courteous:
@@ -120,14 +126,14 @@ class Lifecycle:
                 self.at_rest = True
             elif isinstance(run.halt, Finish) and run.completed and not control.stop:
                 # What a jump left on the stack can be inspected until the next run.
-                self._leftovers = tuple(machine.stack.stack)
+                self._leftovers += machine.stack.stack
                 machine.rewind()
                 self.at_rest = True
             elif run.halt is not None:
                 machine.halt = None
                 self.suspended = isinstance(run.halt, Suspend)
             control.clear()
-            self._drop_provided()
+            self.engine.injector.start_over(self.extras)
         if self.on_idle is not None:
             on_idle, self.on_idle = self.on_idle, None
             on_idle()
@@ -137,10 +143,6 @@ class Lifecycle:
         self.engine.control.request(notice)
         if (run := self.run) is not None:
             run.request(notice, grace)
-
-    def _drop_provided(self) -> None:
-        self.engine.injector.forget()
-        self.engine.injector.offer(self.extras)
 
     def rewind(self, operands: Values = NO_VALUES) -> None:
         machine = self.engine.machine

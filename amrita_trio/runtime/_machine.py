@@ -36,7 +36,7 @@ from ..exceptions import BreakLoop, InterruptNotice
 from ..node._graph import Loop, NodeComposeRendered, Region, address_of, table_of
 from ..node.core import Node
 from ..types import PointerVector, Stack
-from ._exits import Abort, Exit, Finish, Halt, Jump, Raise, Return, Timer, Why
+from ._exits import FINISH, Abort, Exit, Halt, Jump, Raise, Return, Timer, Why
 
 _OPS_PER_SETTLE = range(200)
 _NEVER_CAUGHT = (trio.Cancelled, InterruptNotice, BreakLoop, *FATAL)
@@ -103,7 +103,11 @@ class CallFrame(Frame):
         machine.frame = self
 
     def finish(self, machine: Machine) -> None:
-        machine.stack.discard(self.entry)
+        entries = machine.stack.stack
+        if entries and entries[-1] is self.entry:
+            del entries[-1]
+        else:
+            machine.stack.discard(self.entry)
         machine.ip = self.region.head + 1
 
     def takes(self, machine: Machine, exit: Exit) -> bool:
@@ -163,8 +167,10 @@ class Machine:
         self.stack = stack
         self.ignored = ignored
         self.may_suspend = callee is None
-        region = Region()
-        region.start, region.end = callee or (0, len(self.slots))
+        region = self.table.whole
+        if callee is not None:
+            region = Region()
+            region.start, region.end = callee
         self.root: Frame = _Root(region, PLAIN, entry)
         self.steps = 0  # How many have begun. Frames compare it to learn if anything ran in them.
         self.rewind()
@@ -211,7 +217,7 @@ class Machine:
                 exit = frame.finish(self)
             else:
                 if not self.tags:  # Else the driver must first offer a pause at them.
-                    self.halt = Finish()
+                    self.halt = FINISH
                 return None
             if exit is not None:
                 self.unwind(exit)

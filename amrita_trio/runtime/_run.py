@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import trio
 
-from .._nursery import FATAL, Anchor, FlatNursery, merged, split
+from .._nursery import FATAL, FlatNursery, merged, split
 from .._threads import Loop, Wakeup
 from .._util import reraise
 from ..di._lifetime import Lifetime
@@ -21,6 +21,7 @@ from ._driver import Driver, Engine
 from ._exits import Abort, Halt, Raise, Why
 from ._notes import annotated
 
+_PRIVATE = (trio.Cancelled, *FATAL)
 NEEDS_NURSERY = (
     "{} needs a nursery that spans steps, and run_step_by() holds none; "
     "step with `async with pc.stepping() as steps`"
@@ -38,9 +39,9 @@ class Run:
         "engine",
         "driver",
         "loop",
-        "anchor",
         "owned",
         "protected",
+        "lender",
         "ended",
         "error",
         "completed",
@@ -58,14 +59,14 @@ class Run:
     )
 
     def __init__(
-        self, engine: Engine, on_end: Callable[[Run], None], spans_steps: bool = True
+        self, engine: Engine, on_end: Callable[[Run], None], spans_steps: bool, loop: Loop
     ) -> None:
         self.engine = engine
         self.driver = Driver(engine, engine.machine)
-        self.loop = Loop()
-        self.anchor: Anchor | None = None
+        self.loop = loop
         self.owned: set[Run] = set()
         self.protected = False  # Started by a FINALLY, so its owner's stop does not reach it.
+        self.lender: Driver | None = None  # Whose spare nursery to use, and to leave it to.
         self.ended = False
         self.error: BaseException | None = None
         self.completed = False  # It got to the end of its steps, and of its forks, unhindered.
@@ -82,8 +83,10 @@ class Run:
         self._closing = False
 
     async def __aenter__(self) -> Self:
-        self.anchor = Anchor()
-        self._nursery = await FlatNursery(self.engine.machine.ignored).__aenter__()
+        if self.lender is not None:
+            self._nursery, self.lender.spare = self.lender.spare, None
+        if self._nursery is None:
+            self._nursery = await FlatNursery(self.engine.machine.ignored).__aenter__()
         self.engine.injector.lifetimes[Scope.WORKFLOW] = self._workflow_lifetime
         return self
 
@@ -115,6 +118,9 @@ class Run:
                 nursery.cancel("the run ended within its grace")
             self._nursery = None
             self.completed = error is None and not nursery.errors
+            if self.lender is not None and self.completed and nursery.as_new:
+                self.lender.spare = nursery
+                return True
             if await nursery.__aexit__(None, error, None) or error is None:
                 return True
             self.error = error
@@ -172,7 +178,7 @@ class Run:
     @property
     def failure(self) -> BaseException | None:
         """The run's error, unless it is the running task's own business."""
-        return None if isinstance(self.error, (trio.Cancelled, *FATAL)) else self.error
+        return None if self.error is None or isinstance(self.error, _PRIVATE) else self.error
 
     # What the run owns
 
@@ -265,7 +271,7 @@ class Run:
             nursery.cancel(reason)
 
     def encloses(self, task: trio.lowlevel.Task) -> bool:
-        return self.anchor is not None and not self.ended and self.anchor.encloses(task)
+        return self._nursery is not None and self._nursery.encloses(task)
 
     async def wait(self) -> None:
         wakeup = Wakeup()

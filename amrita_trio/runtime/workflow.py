@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import TYPE_CHECKING, Any, Final, Generic, TypeAlias, TypeVar, TypeVarTuple, cast
@@ -46,6 +46,7 @@ class Unset(enum.Enum):
     UNSET = "UNSET"
 
 
+_SEQUENCES = (tuple, list)
 UNSET: Final = Unset.UNSET
 Middleware: TypeAlias = Callable[["WorkflowInterpreter[Any]"], Awaitable[Any]]
 Graph: TypeAlias = NodeComposeRendered | Composable
@@ -72,7 +73,7 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
         object_io: io_T | None = None,
         *,
         exception_ignored: tuple[type[BaseException], ...] = (),
-        extra_args: Iterable[Any] = (),
+        extra_args: tuple[Any, ...] | list[Any] = (),
         extra_kwargs: Mapping[str, Any] | None = None,
         addr_stack: Stack[PointerVector] | None = None,
         middleware: Middleware | None = None,
@@ -80,19 +81,19 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
         cleanup_timeout: float = 10.0,
     ) -> None:
         check_wiring(middleware, object_io)
-        if isinstance(extra_args, str | bytes | Mapping) or not isinstance(extra_args, Iterable):
+        if not isinstance(extra_args, _SEQUENCES):
             raise TypeError(f"extra_args is a tuple of values: write ({extra_args!r},)")
-        if not isinstance(addr_stack, Stack | None):
+        if not (addr_stack is None or isinstance(addr_stack, Stack)):
             raise TypeError(f"addr_stack must be a Stack, not {addr_stack!r}")
-        if not isinstance(parent_interpreter, WorkflowInterpreter | None):
+        if not (parent_interpreter is None or isinstance(parent_interpreter, WorkflowInterpreter)):
             raise TypeError(f"parent_interpreter must be an interpreter: {parent_interpreter!r}")
         machine = Machine(
             rendered("the workflow", node_compose),
             Stack() if addr_stack is None else addr_stack,
-            check_error_types("exception_ignored", exception_ignored),
+            check_error_types("exception_ignored", exception_ignored) if exception_ignored else (),
         )
-        extras = Values((self, *extra_args), dict(extra_kwargs or ()))
-        self._object_io = cast("io_T", SuspendObjectStream() if object_io is None else object_io)
+        extras = Values((self, *extra_args), {**extra_kwargs} if extra_kwargs else {})
+        self._object_io = cast("io_T", SuspendObjectStream()) if object_io is None else object_io
         self._middleware = middleware
         self._engine = Engine(
             self,
@@ -102,8 +103,8 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
             None if middleware is None else partial(middleware, self),
             cleanup_timeout,
         )
-        has_providers = DependsFactory in map(type, (*extras.args, *extras.kwargs.values()))
-        self._life = Lifecycle(self._engine, has_providers)
+        offered = (*extra_args, *extra_kwargs.values()) if extra_kwargs else extra_args
+        self._life = Lifecycle(self._engine, bool(offered) and DependsFactory in map(type, offered))
         self._parent = parent_interpreter
         self._children = {}
         self._reusable: dict[object, WorkflowInterpreter[Any]] = {}  # FUN_BLOCK's children.

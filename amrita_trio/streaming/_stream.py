@@ -41,7 +41,7 @@ class _Callback(Generic[T]):
             raise StreamStateError("a callback cannot send to itself; use a second stream")
         await self._turn.put(None)
         try:
-            self._caller = Anchor()
+            self._caller = Anchor(trio.lowlevel.current_task())
             await self._func(item)
         finally:
             self._caller = None
