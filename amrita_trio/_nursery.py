@@ -15,7 +15,7 @@ from typing import Any, Self, TypeVar
 
 import trio
 
-from ._util import reraise
+from ._util import not_the_end, reraise, set_context
 from .exceptions import BreakLoop, search_exceptions
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ def combine(
     for leaf in leaves:
         if isinstance(leaf, FATAL):
             if rest := [other for other in leaves if not isinstance(other, FATAL)]:
-                leaf.__context__ = BaseExceptionGroup("errors raised during shutdown", rest)
+                set_context(leaf, BaseExceptionGroup("errors raised during shutdown", rest))
             return leaf
     if not others:
         return own
@@ -208,6 +208,8 @@ class Background:
 
     def raise_error(self) -> None:
         error, self._error = self._error, None
+        if isinstance(error, StopAsyncIteration):
+            raise not_the_end(error) from error
         if error is not None:
             reraise(error)
 

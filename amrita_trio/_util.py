@@ -48,13 +48,22 @@ def check_error_types(what: str, types: object) -> tuple[type[BaseException], ..
     return listed
 
 
+def not_the_end(error: StopAsyncIteration) -> RuntimeError:
+    """What an iterator raises for a stray ``StopAsyncIteration``, which would pass for its end."""
+    return RuntimeError(f"{error!r} escaped from the work being iterated; catch it at its source")
+
+
+def set_context(error: BaseException, context: BaseException | None) -> None:
+    object.__setattr__(error, "__context__", context)  # Even if it is a frozen dataclass.
+
+
 def reraise(error: BaseException) -> NoReturn:
     """Raise a stored error without making whatever is being handled now its context."""
     context = error.__context__
     try:
         raise error
     finally:
-        error.__context__ = context
+        set_context(error, context)
         del error, context
 
 

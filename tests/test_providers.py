@@ -200,3 +200,9 @@ async def test_a_scope_that_is_not_open_is_explained(log, autojump_clock):
     async with WorkflowInterpreter(using("workflow") >> NOP).stepping() as steps:
         assert [value async for value in steps] == ["r"]
     assert log.text == "+r -r"
+
+
+async def test_a_call_while_idle_has_a_workflow_scope_of_its_own(log, autojump_clock):
+    pc = WorkflowInterpreter(Node(lambda x=Depends(resource(log, "r")): x, wrap_to_async=False))
+    assert await pc.call_sub([0], interrupt=True) == "r"
+    assert log.text == "+r -r"

@@ -202,10 +202,11 @@ async def test_terminate_does_not_let_a_pause_point_through(log, nursery, autoju
 
 
 @pytest.mark.parametrize("ending", ["terminate", "cancel"])
-async def test_a_paused_finally_is_released_and_runs(log, ending, autojump_clock):
+@pytest.mark.parametrize("wrap", [lambda body: body, FUN_BLOCK])
+async def test_a_paused_finally_is_released_and_runs(log, ending, wrap, autojump_clock):
     async with trio.open_nursery() as nursery:
         pc = await paused(
-            nursery, Try(NOP).FINALLY(log.node("f")) >> log.node("z"), "NodeSuspend::f"
+            nursery, Try(NOP).FINALLY(wrap(log.node("f"))) >> log.node("z"), "NodeSuspend::f"
         )
         await pc.terminate() if ending == "terminate" else nursery.cancel_scope.cancel()
     assert log == ["f"] and trio.current_time() == 0

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+from dataclasses import dataclass
 
 import pytest
 import trio
@@ -481,3 +482,33 @@ async def test_what_one_block_does_to_its_nursery_never_reaches_the_next(log, au
     assert trio.lowlevel.current_task().child_nurseries == nurseries
     with pytest.raises(IllegalState, match="cannot be called"):
         await run(log.doing("call", lambda _: quiet()))
+
+
+async def test_an_old_interrupt_neither_hides_a_new_one_nor_starts_a_run(log, autojump_clock):
+    pc = WorkflowInterpreter(log.node("a"))
+    pc.interrupt()
+    async with pc.stepping():
+        pass
+    pc.interrupt()
+    async with trio.open_nursery() as nursery:
+        await nursery.start(pc.run)
+        pc.interrupt()
+    assert not log
+
+
+async def test_a_stray_stop_async_iteration_does_not_pass_for_the_end(log):
+    graph = log.raising("x", StopAsyncIteration(), StopAsyncIteration())
+    with pytest.raises(RuntimeError, match="escaped"):
+        await values(graph)
+    with pytest.raises(RuntimeError, match="escaped"):
+        async with WorkflowInterpreter(graph).streaming() as items:
+            await anext(items, None)
+
+
+async def test_an_error_that_is_a_frozen_dataclass_comes_through(log):
+    @dataclass(frozen=True)
+    class Frozen(Exception):
+        code: int
+
+    with pytest.raises(Frozen, match="in node 'x'"):
+        await run(Try(log.raising("x", Frozen(1))).FINALLY(NOP))

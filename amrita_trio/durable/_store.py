@@ -13,9 +13,13 @@ Status = Literal["running", "suspended", "failed", "finished"]
 class StoreError(Exception):
     """The store cannot be read or written. What it held is unchanged."""
 
+    __module__ = "amrita_trio.durable"
+
 
 class RunOwned(StoreError):
     """Someone else is running this run id."""
+
+    __module__ = "amrita_trio.durable"
 
 
 @attrs.frozen

@@ -155,6 +155,7 @@ class Node(BaseNode, Generic[T_co]):
         self._is_async = is_async(inner)
         self._unusual = inner is None or is_generator(inner)
         if inner is not None:
+            self.wrap_to_async = wrap_to_async and not self._unusual  # A generator starts lazily.
             self._signature = read_signature(inner)
             self.__doc__ = inner.__doc__
 

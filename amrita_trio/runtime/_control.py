@@ -15,13 +15,24 @@ from ..exceptions import InterruptNotice
 class Control:
     """Requests to one interpreter. They may be made from any thread."""
 
-    __slots__ = ("alert", "stop", "pending_stop", "notice", "busy", "pauses", "lock", "_listeners")
+    __slots__ = (
+        "alert",
+        "stop",
+        "pending_stop",
+        "notice",
+        "stale",
+        "busy",
+        "pauses",
+        "lock",
+        "_listeners",
+    )
 
     def __init__(self) -> None:
         self.alert = False  # Something below may be set. The one test on the driver's fast path.
         self.stop = False
         self.pending_stop = False  # Unlike ``stop``, outlasts the run that obeyed it.
         self.notice: InterruptNotice | None = None
+        self.stale = False  # The notice came while idle: it ends the last run, and not this one.
         self.busy = False  # The driver is in a step, or on its way to one.
         self.pauses = 0
         self.lock: StepLock | None = None
@@ -41,12 +52,13 @@ class Control:
         if notice is None:
             self.stop = self.pending_stop = True
         else:
-            self.notice = self.notice or notice
+            self.notice, self.stale = notice, False
         self.changed()
 
     def clear(self) -> None:
         self.stop = False
         self.notice = None
+        self.stale = False
 
     def set_busy(self, busy: bool) -> None:
         self.busy = busy
@@ -60,6 +72,16 @@ class Control:
             yield wakeup
         finally:
             self._listeners.discard(wakeup)
+
+    @contextmanager
+    def paused(self, wakeup: Wakeup) -> Iterator[None]:
+        self.pauses += 1
+        self.changed()
+        try:
+            with self.listening(wakeup):
+                yield
+        finally:
+            self.pauses -= 1
 
     def step_lock(self) -> StepLock:
         self.lock = self.lock or StepLock(self)

@@ -13,6 +13,7 @@ calls made at the same time from different tasks cannot disturb each other's pos
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Collection, Iterator
+from contextlib import ExitStack
 from contextvars import copy_context
 from functools import partial
 from math import inf
@@ -152,11 +153,12 @@ class Driver:
                     machine.redirect()
                 if may_sprint:
                     self.sprinting = True
-                    await self._sprint()
-                    self.sprinting = False
-                    if (spare := self.spare) is not None:
-                        self.spare = None
-                        await spare.__aexit__(None, None, None)
+                    try:
+                        await self._sprint()
+                    finally:
+                        spare, self.spare, self.sprinting = self.spare, None, False
+                        if spare is not None:
+                            await spare.__aexit__(None, None, None)
                 if machine.halt is None and await self._step() and one_step and self._may_rest():
                     return True
             return False
@@ -347,14 +349,13 @@ class Driver:
             finally:
                 gate.sleepers.discard(wakeup)
 
-    # Pausing
-
-    def _is_hurried(self) -> bool:
+    def is_hurried(self) -> bool:
+        """Whether the run is on its way out, so that no pause may hold it."""
         env = self.machine.frame.env
         if env.aborting or (env.cleanup is not None and env.cleanup.clock is not None):
             return True
         if self.caller is not None:
-            return self.caller._is_hurried()
+            return self.caller.is_hurried()
         return self.obeys and self.engine.control.halting
 
     async def pause_at(self, gate: Gate, tags: Collection[str | None]) -> bool:
@@ -362,30 +363,26 @@ class Driver:
         drivers = list(drivers_here())
         if not drivers:
             return await gate.pause_at(tags)
-        if drivers[0] is not self:
-            return await drivers[0].pause_at(gate, tags)
-        if self._is_hurried() and self.in_cleanup:
-            return False
-        pause = gate.enter(tags)
+        own = drivers[0]
+
+        def must_go_on() -> bool:  # A FINALLY is waiting for this node, which therefore runs.
+            return any(driver.in_cleanup and driver.is_hurried() for driver in drivers)
+
+        pause = None if must_go_on() else gate.enter(tags)
         if pause is None:
             return False
-        self.machine.steps += 1  # To pause inside a Try is to have entered it.
+        own.machine.steps += 1  # To pause inside a Try is to have entered it.
         # Every interpreter that waits for this one stands still too, and can take injected calls.
         controls = [driver.engine.control for driver in drivers if driver.is_main]
-        for control in controls:
-            control.pauses += 1
-            control.changed()
-        try:
-            with self.engine.control.listening(pause.wakeup):
-                await pause.wait(unless=self._is_hurried)
-        finally:
-            gate.leave(pause)
+        with ExitStack() as stack:
+            stack.callback(gate.leave, pause)
             for control in controls:
-                control.pauses -= 1
+                stack.enter_context(control.paused(pause.wakeup))
+            await pause.wait(unless=lambda: own.is_hurried() or must_go_on())
         for control in controls:
             await control.give_way()
-        if not (pause.resumed or self.in_cleanup):
-            raise self.engine.control.notice or Stopped()
+        if not (pause.resumed or must_go_on()):
+            raise own.engine.control.notice or Stopped()
         return True
 
     # Failing
@@ -398,11 +395,11 @@ class Driver:
             machine.value = None
         elif machine.redirected and not (failure or isinstance(error, FATAL)):
             return  # The operator's jump goes first. The signal's cause will still be there.
-        if isinstance(error, InterruptKeepContext):
+        if isinstance(error, InterruptKeepContext) and error is not self.engine.control.notice:
             if machine.may_suspend and not machine.frame.env.aborting:
                 if not machine.redirect(after_step=True):
                     machine.ip += 1
-                machine.unwind(Suspend())
+                machine.halt = machine.halt or Suspend()
                 return
             signals, failure = [], IllegalState(CANNOT_SUSPEND)
         if ran:

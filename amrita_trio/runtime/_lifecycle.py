@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import uuid
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from math import inf
 from typing import Any
 
@@ -13,6 +14,8 @@ import trio
 from .._nursery import let_others_start
 from .._threads import Loop
 from ..di._binding import NO_VALUES, Values
+from ..di._lifetime import Lifetime, open_lifetime
+from ..di._signature import Scope
 from ..exceptions import IllegalState, InterruptNotice
 from ..types import PointerVector
 from ._driver import Engine
@@ -33,7 +36,6 @@ class Lifecycle:
         "has_providers",
         "on_idle",
         "_leftovers",
-        "_stale_interrupt",
         "_id",
     )
 
@@ -47,7 +49,6 @@ class Lifecycle:
         self.has_providers = has_providers
         self.on_idle: Callable[[], None] | None = None
         self._leftovers: list[PointerVector] = []
-        self._stale_interrupt = False
         self._id: str | None = None
 
     @property
@@ -70,13 +71,14 @@ class Lifecycle:
             self.require_idle("start a run")
         engine = self.engine
         self.run = run = Run(engine, self._end, spans_steps, loop or Loop())
+        self.at_rest = False
         if not continuing:
             if self.error is not None:
                 logger.info("Recovered from panic: going on after %r", self.error)
             self.error = None
-            self.suspended = self.at_rest = False
+            self.suspended = False
             engine.control.pending_stop = False
-            self._stale_interrupt = engine.control.notice is not None
+            engine.control.stale = engine.control.notice is not None
             while self._leftovers:
                 engine.machine.stack.discard(self._leftovers.pop())
             engine.injector.start_over(self.extras)
@@ -107,10 +109,9 @@ class Lifecycle:
         """Drive the main machine, and raise its error. True if it has a step to show."""
         while not await run.driver.drive(one_step):
             run.report_halt()
-            if not self._stale_interrupt:
+            if not self.engine.control.stale:
                 return False
-            # An interrupt while idle ends what was left of the last run, and not this one.
-            self._stale_interrupt = False
+            self.engine.control.stale = False
             self.engine.control.notice = run.driver.signal = run.halt = None
             self.rewind()
         return True
@@ -138,10 +139,29 @@ class Lifecycle:
             on_idle, self.on_idle = self.on_idle, None
             on_idle()
 
+    @asynccontextmanager
+    async def idle_call(self) -> AsyncIterator[None]:
+        """Stand in for a run, so that a call made while idle has its providers."""
+        lifetimes = self.engine.injector.lifetimes
+        async with open_lifetime(self.engine.cleanup_timeout) as lifetime:
+
+            def source() -> Lifetime:
+                return lifetime
+
+            lifetimes.setdefault(Scope.WORKFLOW, source)
+            try:
+                await self.prepare(courteous=False)
+                yield
+            finally:
+                if lifetimes.get(Scope.WORKFLOW) is source:
+                    del lifetimes[Scope.WORKFLOW]
+                    self.engine.injector.start_over(self.extras)
+
     def request(self, notice: InterruptNotice | None, grace: float = inf) -> None:
         """Ask for an interrupt or, without a notice, a stop: of this run, or else of the next."""
-        self.engine.control.request(notice)
-        if (run := self.run) is not None:
+        if (run := self.run) is None:
+            self.engine.control.request(notice)
+        else:
             run.request(notice, grace)
 
     def rewind(self, operands: Values = NO_VALUES) -> None:

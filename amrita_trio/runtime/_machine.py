@@ -31,6 +31,7 @@ import trio
 
 from .._nursery import FATAL, ErrorTypes, merged
 from .._unsafe import __flags__
+from .._util import set_context
 from ..di._binding import NO_VALUES, Values
 from ..exceptions import BreakLoop, InterruptNotice
 from ..node._graph import Loop, NodeComposeRendered, Region, address_of, table_of
@@ -229,7 +230,7 @@ class Machine:
         """The exit for an error raised at ``ip``."""
         handling = self.frame.env.handling
         if error.__context__ is None and error is not handling:
-            error.__context__ = handling
+            set_context(error, handling)
         calls = (frame.region.head for frame in self.frames() if isinstance(frame, CallFrame))
         return Raise(error, (self.ip, *calls))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import AsyncExitStack
 from typing import Any
 
 from .._nursery import split
@@ -141,13 +142,13 @@ class Navigation:
                 "interrupt=True waits for the current step to end, so inside a step it would wait "
                 "for ever; leave it out"
             )
-        if self._life.run is None:
-            await self._life.prepare(courteous=False)
+        self.find_addr(address)
         try:
-            if not interrupt:
-                return await _calls.call(engine, address, operands, None)
-            self.find_addr(address)
-            async with engine.control.step_lock():
+            async with AsyncExitStack() as stack:
+                if interrupt:
+                    await stack.enter_async_context(engine.control.step_lock())
+                if self._life.run is None:
+                    await stack.enter_async_context(self._life.idle_call())
                 return await _calls.call(engine, address, operands, None)
         except BaseException as error:
             notices, rest = split(error, (InterruptNotice,))

@@ -249,8 +249,10 @@ class Run:
         todo = [self]
         while todo:
             run = todo.pop()
-            run.engine.control.request(notice)
-            todo += [child for child in run.owned.copy() if not child.protected]
+            control = run.engine.control
+            if notice is not None or not control.pending_stop:  # Else its children know already.
+                control.request(notice)
+                todo += [child for child in run.owned.copy() if not child.protected]
         if grace < inf:
             self.loop.post(partial(self._cancel_after, grace))
 

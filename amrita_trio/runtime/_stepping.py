@@ -9,6 +9,7 @@ from typing import Any, Self
 import trio
 
 from .._nursery import split
+from .._util import not_the_end
 from ..exceptions import IllegalState
 from ._lifecycle import Lifecycle
 from ._run import Run
@@ -52,7 +53,10 @@ class Steps:
     async def _step(self, run: Run) -> bool:
         self._done = True
         self._life.engine.start_slice()
-        self._done = not await self._life.proceed(run, one_step=True)
+        try:
+            self._done = not await self._life.proceed(run, one_step=True)
+        except StopAsyncIteration as error:
+            raise not_the_end(error) from error
         return not self._done
 
     async def aclose(self) -> None:
@@ -78,4 +82,5 @@ async def stepping(life: Lifecycle) -> AsyncIterator[Steps]:
         finally:
             steps._done = True
             if run.halt is None and (cancelled or life.engine.control.halting):
+                life.engine.control.stale = False
                 await life.proceed(run)  # Starts no step but those of a FINALLY.

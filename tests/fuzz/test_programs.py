@@ -64,13 +64,12 @@ async def test_stepping_changes_nothing(program, in_one_run):
 @given(programs(), st.sampled_from([(), (PC_CHECKPOINT,)]))
 async def test_a_pause_at_every_node_changes_nothing(program, tags):
     pc, world = start(program)
-    pauses = 0
+    pauses = set()
 
     async def operator():
-        nonlocal pauses
         while True:
             await pc.object_io.wait_to_suspend(*tags)
-            pauses += 1
+            pauses.add(len(world.trace))
             pc.object_io.resume()
 
     async with trio.open_nursery() as nursery:
@@ -78,7 +77,7 @@ async def test_a_pause_at_every_node_changes_nothing(program, tags):
         await quietly(pc.run)
         nursery.cancel_scope.cancel()
     assert Outcome.of(pc, world) == predict(program)
-    assert pauses >= bool(world.trace)
+    assert pauses >= {point + 1 for point in resumable_points(program)}
 
 
 @given(programs())
