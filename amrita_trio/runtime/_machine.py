@@ -39,7 +39,7 @@ from ..node.core import Node
 from ..types import PointerVector, Stack
 from ._exits import FINISH, Abort, Exit, Halt, Jump, Raise, Return, Timer, Why
 
-_OPS_PER_SETTLE = range(200)
+_OPS_PER_SETTLE = range(64)
 _NEVER_CAUGHT = (trio.Cancelled, InterruptNotice, BreakLoop, *FATAL)
 
 
