@@ -1,9 +1,13 @@
 """Options and fixtures that the tests, the conformance suite and the docs share."""
 
+import contextlib
+import doctest
 import os
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+from sybil import Sybil
+from sybil.parsers.markdown import PythonCodeBlockParser
 
 os.environ["LOG_LEVEL"] = "CRITICAL"  # amrita-sense reads this on import, and is chatty.
 
@@ -17,6 +21,19 @@ _common = {
 settings.register_profile("quick", max_examples=200, derandomize=True, **_common)
 settings.register_profile("long", max_examples=10_000, print_blob=True, **_common)
 settings.load_profile("quick")
+
+
+pytest_collect_file = Sybil(
+    parsers=[PythonCodeBlockParser(doctest_optionflags=doctest.ELLIPSIS)],
+    patterns=["README.md", "docs/*.md"],
+    fixtures=["scratch_folder", "no_handlers_left_over"],
+).pytest()
+
+
+@pytest.fixture(scope="module")
+def scratch_folder(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("docs")):
+        yield
 
 
 def pytest_addoption(parser):

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from .flow._definition import Definition
 from .instructions import FuncBlock
 from .instructions._branches import Branch
+from .instructions._into import Aside
 from .node._graph import NodeComposeRendered, Region, callee_at, table_of
 from .node.core import Composable, Node, rendered
 
@@ -101,6 +102,9 @@ class _Chart:
                 self._link(name, target, limit, label, dotted=bool(label))
             if not isinstance(item := self._table.slots[slot], Node) and (callee := item._called()):
                 self._link(name, callee[0], callee[1], "call", dotted=True)
+            for following in self._table.slots[slot + 1 : slot + 2]:
+                if isinstance(following, Aside):
+                    self._link(name, slot + 2, following.target, "call", dotted=True)
 
     def boxes(self) -> Iterator[str]:
         yield f'{self.start}(["start"])'

@@ -10,6 +10,7 @@ from amrita_trio import (
     FUN_BLOCK,
     IF,
     INTERRUPT,
+    MAP,
     TIMEOUT,
     WHILE,
     Try,
@@ -63,6 +64,12 @@ def test_try_calls_and_children(log):
         "child>end",
         "FUN_BLOCK>INTERRUPT",
     }
+
+
+def test_a_map_shows_its_items_body_and_into(log):
+    items, body, into = log.nodes("items body into")
+    expected = {"MAP>call>items", "start>body", "MAP>into", "into>end"}
+    assert expected <= arrows(MAP(items, body, into=into))
 
 
 def test_flows():

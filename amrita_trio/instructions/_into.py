@@ -38,6 +38,12 @@ class _IntoFrame(Frame):
         machine.value = self._results
 
 
+class Aside(Skip):
+    """Skips what the step before it has already called."""
+
+    __slots__ = ()
+
+
 @attrs.frozen(eq=False)
 class Feed(BuiltIn):
     """``step``, which calls ``helper`` at the next address; then ``into``, given its value."""
@@ -49,7 +55,7 @@ class Feed(BuiltIn):
     def _lay_out(self, builder: Builder) -> None:
         self.step._place(builder)
         if self.helper is not None:
-            skip = builder.hidden(Skip("skip"))
+            skip = builder.hidden(Aside("aside"))
             self.helper._place(builder)
             skip.target = builder.here
         if self.into is not None:

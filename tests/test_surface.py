@@ -1,0 +1,55 @@
+"""The public surface is deliberate: listed, documented, and layered without cycles."""
+
+import ast
+import graphlib
+import importlib
+import importlib.util
+import inspect
+import pkgutil
+import re
+from pathlib import Path
+
+import pytest
+
+import amrita_trio
+
+ROOT = Path(__file__).parent.parent
+MODULES = [
+    "amrita_trio",
+    *(m.name for m in pkgutil.walk_packages(amrita_trio.__path__, "amrita_trio.")),
+]
+PUBLIC = [name for name in MODULES if "._" not in name]
+
+
+def public_names(module):
+    for name in getattr(module, "__all__", ()):
+        yield name
+        if inspect.isclass(found := getattr(module, name)):
+            ours = [base for base in found.__mro__ if base.__module__.startswith("amrita_trio")]
+            yield from (member for base in ours for member in vars(base) if member[0] != "_")
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_is_in_the_manual(name):
+    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"(?s)```.*?```|`[^`]+`", manual))))
+    assert set(public_names(importlib.import_module(name))) - words == set()
+
+
+def imports_of(name):
+    module = importlib.import_module(name)
+    for node in ast.walk(ast.parse(Path(module.__file__).read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name(
+                "." * node.level + (node.module or ""), module.__package__
+            )
+            inner = [f"{base}.{alias.name}" for alias in node.names]
+            yield from (found if found in MODULES else base for found in inner)
+
+
+def test_imports_point_one_way():
+    graph = {name: set(imports_of(name)) for name in MODULES}
+    assert not {"asyncio", "anyio"} & set(graphlib.TopologicalSorter(graph).static_order())
+    assert not any("trio" in graph[name] for name in MODULES if name.startswith("amrita_trio.node"))

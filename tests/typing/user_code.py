@@ -1,0 +1,140 @@
+"""Code as users write it, for ``mypy --strict``. Each ``type: ignore`` marks a mistake that must
+be caught: strict mode reports one that is not needed.
+"""
+
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from typing import Annotated, Any, Self, assert_type
+
+import trio
+
+from amrita_trio import (
+    ALIAS,
+    FUN_BLOCK,
+    IF,
+    MAP,
+    NOP,
+    POINTER_DEPENDS,
+    RETRY,
+    TIMEOUT,
+    TRIGGER_EVENT,
+    WHILE,
+    Composable,
+    ConstructableEvent,
+    Depends,
+    Node,
+    NodeCompose,
+    NodeComposeRendered,
+    SelfCompileInstruction,
+    SuspendObjectStream,
+    Try,
+    WorkflowInterpreter,
+    on_event,
+)
+from amrita_trio.debugger import Stop, debug
+from amrita_trio.durable import SQLiteStore, run_durable
+from amrita_trio.flow import Flow, add, always, inline
+from amrita_trio.testing import Recorder
+
+
+@dataclass
+class Order:
+    total: int = 0
+
+
+async def connection() -> AsyncIterator[str]:
+    yield "connection"
+
+
+@Node
+async def bare(order: Order) -> bool:
+    return order.total > 0
+
+
+@Node(tag="mine", wrap_to_async=False)
+def configured(db: Annotated[str, Depends(connection, scope="call")]) -> int:
+    return len(db)
+
+
+async def helper(count: int) -> None:
+    await trio.sleep(count)
+
+
+@Node()
+async def uses_pc(pc: WorkflowInterpreter = Depends(POINTER_DEPENDS)) -> None:
+    pc.start_soon(helper, 1)
+    pc.start_soon(helper, "one")  # type: ignore[arg-type]
+    await pc.start_fork(bare >> configured).wait
+    await pc.call_sub(pc.find_addr_alias("f"), 1, key=2)
+    pc.jump_to("f")  # type: ignore[arg-type]
+
+
+class Shop:
+    @Node()
+    async def method(self) -> str:
+        return "method"
+
+
+class Twice(SelfCompileInstruction):
+    def __init__(self, body: Composable) -> None:
+        self.body = body
+
+    def extract(self) -> NodeCompose:
+        return self.body >> self.body
+
+
+@dataclass
+class Paid(ConstructableEvent[str]):
+    total: int
+
+    def get_event_type(self) -> str:
+        return "paid"
+
+    @classmethod
+    def constructor(cls, order: Order) -> Self:
+        return cls(order.total)
+
+
+@on_event("paid").handle()
+async def on_paid(event: Paid) -> None:
+    assert_type(event.total, int)
+
+
+assert_type(bare, Node[bool])
+assert_type(configured, Node[int])
+assert_type(Shop().method, Node[str])
+
+workflow = (
+    IF(bare, configured).ELSE(Twice(Shop().method))
+    >> WHILE(bare).ACTION(Try(RETRY(TIMEOUT(1, uses_pc))).CATCH((OSError, KeyError), NOP))
+    >> FUN_BLOCK(TRIGGER_EVENT(Paid))
+    >> ALIAS(MAP(bare, configured, limit=2), "f")
+).render()
+assert_type(workflow, NodeComposeRendered)
+IF(helper, bare)  # type: ignore[arg-type]
+
+
+async def middleware(pc: WorkflowInterpreter) -> Any:
+    return await pc.call_node()
+
+
+async def main() -> None:
+    pc = WorkflowInterpreter(workflow, SuspendObjectStream[str](), middleware=middleware)
+    assert_type(pc.object_io, SuspendObjectStream[str])
+    await pc.object_io.yield_response(1)  # type: ignore[arg-type]
+    async for text in pc.object_io.get_response_generator():
+        assert_type(text, str)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(pc.run)
+        await nursery.start(WorkflowInterpreter(workflow, middleware=Recorder()).run)
+    assert_type(await pc.wait_all(return_exc=True), list[BaseException | None])
+    async with pc.stepping() as steps, debug(pc) as debugger:
+        async for _ in steps:
+            assert_type(await debugger.step(), Stop | None)
+    with SQLiteStore("runs.db") as store:
+        result = await run_durable(workflow, store, run_id="order", state=Order())
+        assert_type(result.state, Order)
+    flow = Flow("plus one", ["x"], ["out"])
+    flow.add("add", add, i2=always(1))
+    flow.add("add", inline(add), i2=1)  # type: ignore[arg-type]
+    assert_type(await flow.run(x=[1]), dict[str, list[Any]])
