@@ -1,13 +1,8 @@
-"""A nursery with this library's rule for errors, and the tools that go with it.
-
-The rule: the block's own error stays bare. Errors from tasks arrive in one flat group, each
-once, also when there is only one. Only errors that steer a program and do not report a fault
-(Ctrl-C, ``BreakLoop`` and whatever the caller lists) are never wrapped.
-"""
+"""Nurseries that follow this library's rule for errors, and what is built on them."""
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from math import inf
 from types import TracebackType
@@ -15,48 +10,13 @@ from typing import Any, Self, TypeVar
 
 import trio
 
-from ._util import not_the_end, reraise, set_context
-from .exceptions import BreakLoop, search_exceptions
+from ._errors import ErrorTypes, combine, merged, not_the_end, reraise, split
 
 T = TypeVar("T")
-ErrorTypes = tuple[type[BaseException], ...]
-FATAL = (KeyboardInterrupt, SystemExit)
-
-
-def split(
-    error: BaseException, types: ErrorTypes
-) -> tuple[list[BaseException], BaseException | None]:
-    """Give the leaves of ``error`` that are of these types, and what is left of it."""
-    if isinstance(error, BaseExceptionGroup):
-        matched, rest = error.split(types)
-        return search_exceptions(matched), error if matched is None else rest
-    return ([error], None) if isinstance(error, types) else ([], error)
-
-
-def combine(
-    own: BaseException | None, others: Sequence[BaseException], bare: ErrorTypes = ()
-) -> BaseException | None:
-    """Make the one error to raise out of a block's own and those of its tasks."""
-    leaves = search_exceptions([own, others])
-    for leaf in leaves:
-        if isinstance(leaf, FATAL):
-            if rest := [other for other in leaves if not isinstance(other, FATAL)]:
-                set_context(leaf, BaseExceptionGroup("errors raised during shutdown", rest))
-            return leaf
-    if not others:
-        return own
-    if len(leaves) == 1 and isinstance(leaves[0], (BreakLoop, *bare)):
-        return leaves[0]
-    return BaseExceptionGroup("errors from concurrent work", leaves)
-
-
-def merged(errors: Sequence[BaseException]) -> BaseException:
-    """A lone error as it is, and several as one flat group."""
-    return errors[0] if len(errors) == 1 else combine(None, errors) or errors[0]
 
 
 class FlatNursery:
-    """``trio.open_nursery()`` under the rule above. A failing task cancels the rest."""
+    """``trio.open_nursery()`` under the rule in ``_errors``. A failing task cancels the rest."""
 
     __slots__ = ("errors", "_bare", "_cancelled", "_manager", "_nursery")
 
@@ -65,6 +25,7 @@ class FlatNursery:
         self._bare = bare
         self._cancelled: BaseException | None = None
 
+    @trio.lowlevel.enable_ki_protection
     async def __aenter__(self) -> Self:
         self._manager = trio.open_nursery()
         self._nursery = await self._manager.__aenter__()
@@ -90,6 +51,7 @@ class FlatNursery:
     def start_soon(self, task: Callable[..., Awaitable[object]], *args: Any, name: str) -> None:
         self._nursery.start_soon(self._supervise, task, args, name=name)
 
+    @trio.lowlevel.enable_ki_protection
     async def _supervise(self, task: Callable[..., Awaitable[object]], args: Any) -> None:
         try:
             await task(*args)
@@ -105,6 +67,7 @@ class FlatNursery:
             self.cancel(f"other work in the same group raised {type(failure).__name__}")
         return failure
 
+    @trio.lowlevel.enable_ki_protection
     async def __aexit__(
         self,
         kind: type[BaseException] | None,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import functools
 from collections.abc import AsyncGenerator, AsyncIterable, Generator, Iterable
-from typing import Any, NoReturn
+from typing import Any
 
 # How long a busy driver goes on before it yields to Trio, in seconds.
 TIME_SLICE = 0.001
@@ -48,25 +48,6 @@ def check_error_types(what: str, types: object) -> tuple[type[BaseException], ..
     return listed
 
 
-def not_the_end(error: StopAsyncIteration) -> RuntimeError:
-    """What an iterator raises for a stray ``StopAsyncIteration``, which would pass for its end."""
-    return RuntimeError(f"{error!r} escaped from the work being iterated; catch it at its source")
-
-
-def set_context(error: BaseException, context: BaseException | None) -> None:
-    object.__setattr__(error, "__context__", context)  # Even if it is a frozen dataclass.
-
-
-def reraise(error: BaseException) -> NoReturn:
-    """Raise a stored error without making whatever is being handled now its context."""
-    context = error.__context__
-    try:
-        raise error
-    finally:
-        set_context(error, context)
-        del error, context
-
-
 def check_iterable(what: str, items: object) -> Iterable[Any] | AsyncIterable[Any]:
     if not isinstance(items, Iterable | AsyncIterable):
         raise TypeError(f"{what} must be an iterable or async iterable, not {items!r}")
@@ -87,10 +68,3 @@ async def iterate(items: Iterable[Any] | AsyncIterable[Any]) -> AsyncGenerator[A
             await items.aclose()
         elif isinstance(items, Generator):
             items.close()
-
-
-def add_note(error: BaseException, note: str) -> None:
-    """``error.add_note()``, but only once, and also for a frozen dataclass."""
-    notes = vars(error).setdefault("__notes__", [])
-    if note not in notes:
-        notes.append(note)

@@ -221,3 +221,10 @@ async def test_terminate_stops_a_map_that_waits_for_its_source(log, nursery, aut
     assert trio.current_time() == 2 and log == ["b", "b done"]
     await pc.run()
     assert log[2:] == ["b", "b done", "after"]
+
+
+async def test_a_backoff_in_a_cancelled_finally_sleeps(log, autojump_clock):
+    last = RETRY(log.raising("f", OSError()), backoff=3)
+    with trio.move_on_after(1):
+        await run(Try(log.node("s", sleep=9)).FINALLY(last))
+    assert log.text == "s f f" and trio.current_time() == 4

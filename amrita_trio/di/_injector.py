@@ -24,6 +24,7 @@ class ProvidedNone(DependsInjectFailed):
     """A provider gave ``None``. That fails a node, but only skips an event handler."""
 
 
+@trio.lowlevel.disable_ki_protection
 async def call_inline(func: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     result = func(*args, **kwargs)
     return await result if type(result) is CoroutineType else result

@@ -16,7 +16,8 @@ from typing import Any
 import outcome
 import trio
 
-from .._nursery import FlatNursery, run_shielded, split
+from .._errors import split
+from .._nursery import FlatNursery, run_shielded
 from ..exceptions import DependsInjectFailed, search_exceptions
 
 logger = logging.getLogger("amrita_trio")

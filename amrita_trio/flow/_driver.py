@@ -13,8 +13,9 @@ from typing import Any
 
 import trio
 
-from .._nursery import Background, FlatNursery, merged, split
-from .._util import TIME_SLICE, add_note, iterate, reraise
+from .._errors import add_note, merged, reraise, split
+from .._nursery import Background, FlatNursery
+from .._util import TIME_SLICE, iterate
 from ..di._injector import call_in_thread, call_inline
 from ..exceptions import search_exceptions
 from ._definition import NOTHING

@@ -7,9 +7,9 @@ from typing import Any
 
 import trio
 
-from .._nursery import ErrorTypes, combine
+from .._errors import ErrorTypes, add_note, combine, reraise
 from .._unsafe import __flags__
-from .._util import add_note, name_of, reraise
+from .._util import name_of
 from ..di._binding import NO_VALUES, Values
 from ..di._injector import Injector, ProvidedNone, call_in_thread, call_inline
 from ..di._lifetime import open_lifetime

@@ -8,7 +8,8 @@ from typing import Any
 
 import trio
 
-from .._nursery import FlatNursery, split
+from .._errors import split
+from .._nursery import FlatNursery
 from .._util import check_count, check_iterable, iterate
 from ..di._binding import Values
 from ..exceptions import IllegalState, search_exceptions
@@ -26,6 +27,7 @@ class FuncBlock(Node[Any]):
     def __init__(
         self, name: str, recipes: Iterable[Recipe], work: Callable[[Step], Awaitable[Any]]
     ) -> None:
+        @trio.lowlevel.enable_ki_protection
         async def run() -> Any:
             return await work(Step(run))
 

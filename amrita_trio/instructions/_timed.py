@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 
-from .._nursery import ErrorTypes
+from .._errors import ErrorTypes
 from .._util import check_count, check_error_types, check_seconds
 from ..exceptions import search_exceptions
 from ..node._builder import Builder

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 import trio
 
-from .._nursery import merged
-from .._util import reraise
+from .._errors import merged, reraise
 from ..di._binding import Values
 from ..exceptions import InterruptNotice
 from ..node._graph import Address, address_of, callee_at
@@ -20,15 +18,18 @@ from ._notes import annotated, describe
 
 # Python frames kept free, so that clean-up never runs into RecursionError itself.
 _HEADROOM = 100
+_SHALLOW = 4  # Calls nested no deeper than this are spared the check.
 
 
+@trio.lowlevel.enable_ki_protection
 async def call(engine: Engine, address: Address, operands: Values, caller: Driver | None) -> Any:
     origin = engine.focus() if caller is None else caller.machine
     graph, stack = origin.graph, origin.stack
     callee = callee_at(graph, address)
     entry = PointerVector(address_of(graph, origin.ip))
     try:
-        _check_python_depth()
+        if len(engine.drivers) > _SHALLOW:
+            _check_python_depth()
         stack.push(entry)
     except OverflowError as error:
         raise OverflowError(
@@ -64,8 +65,14 @@ async def call(engine: Engine, address: Address, operands: Values, caller: Drive
 
 
 def _check_python_depth() -> None:
+    # Trying is the only way to know: C code and tracers use up the limit without adding frames.
+    def descend(levels: int) -> None:
+        if levels:
+            descend(levels - 1)
+
     try:
-        sys._getframe(sys.getrecursionlimit() - _HEADROOM)
-    except ValueError:
-        return
-    raise OverflowError("Python's recursion limit is near; end the recursion, or use CALL")
+        descend(_HEADROOM)
+    except RecursionError:
+        raise OverflowError(
+            "Python's recursion limit is near; end the recursion, or use CALL"
+        ) from None

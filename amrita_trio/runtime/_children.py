@@ -9,9 +9,9 @@ from typing import Any
 import attrs
 import trio
 
-from .._nursery import ErrorTypes, FlatNursery, combine, split
+from .._errors import ErrorTypes, combine, reraise, split
+from .._nursery import FlatNursery
 from .._threads import Wakeup
-from .._util import reraise
 from ..di._binding import Values
 from ..di._injector import Injector
 from ..exceptions import IllegalState

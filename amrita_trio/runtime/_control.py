@@ -2,14 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import TracebackType
 
 import trio
 
+from .._errors import reraise, split
 from .._threads import Wakeup
 from ..exceptions import InterruptNotice
+
+
+@contextmanager
+def notices_to(request: Callable[[InterruptNotice], None]) -> Iterator[None]:
+    """Turn an ``InterruptNotice`` raised outside a step into a request. Other errors go on."""
+    try:
+        yield
+    except BaseException as error:
+        notices, rest = split(error, (InterruptNotice,))
+        for notice in notices:
+            assert isinstance(notice, InterruptNotice)
+            request(notice)
+        if rest is not None:
+            reraise(rest)
 
 
 class Control:

@@ -6,6 +6,9 @@ as soon as anything asks for attention. It yields to Trio by the clock and not a
 because a checkpoint costs as much as ten nodes. For the same reason a worker thread keeps going
 through consecutive threaded nodes: the machine is synchronous, so it can be driven from there.
 
+Ctrl-C is let in only where nodes run and where it is caught like their errors. Elsewhere Trio
+holds it back until the next checkpoint, so it never finds the machine half-way through a move.
+
 An interpreter has one main driver. Each ``call_sub`` gets another, with a machine of its own, so
 calls made at the same time from different tasks cannot disturb each other's position.
 """
@@ -24,9 +27,10 @@ from typing import Any, Final
 import attrs
 import outcome
 import trio
-from trio.lowlevel import checkpoint_if_cancelled
+from trio.lowlevel import checkpoint_if_cancelled, disable_ki_protection, enable_ki_protection
 
-from .._nursery import FATAL, Anchor, FlatNursery, split
+from .._errors import FATAL, split
+from .._nursery import Anchor, FlatNursery
 from .._threads import Wakeup
 from .._unsafe import __flags__
 from .._util import TIME_SLICE
@@ -138,6 +142,7 @@ class Driver:
             return False
         return getattr(self.machine.slots[self.machine.ip], "func", None) is func
 
+    @enable_ki_protection
     async def drive(self, one_step: bool = False) -> bool:
         """Run until the machine halts. With ``one_step``, return True once there is one to show."""
         engine, machine, control = self.engine, self.machine, self.engine.control
@@ -155,10 +160,12 @@ class Driver:
                     self.sprinting = True
                     try:
                         await self._sprint()
-                    finally:
-                        spare, self.spare, self.sprinting = self.spare, None, False
-                        if spare is not None:
-                            await spare.__aexit__(None, None, None)
+                    except BaseException as error:
+                        self._fail(error)
+                    self.sprinting = False
+                    if (spare := self.spare) is not None:
+                        self.spare = None
+                        await spare.__aexit__(None, None, None)
                 if machine.halt is None and await self._step() and one_step and self._may_rest():
                     return True
             return False
@@ -177,57 +184,50 @@ class Driver:
 
     # The fast path
 
+    @disable_ki_protection
     async def _sprint(self) -> None:
         engine, machine = self.engine, self.machine
         control, gate, fixed = engine.control, engine.gate, engine.injector.fixed
         advance = machine.advance
         node = machine.settle()
-        calling = False
-        try:
-            while (
-                node is not None
-                and machine.frame.env is PLAIN
-                and not control.alert
-                and gate.request is None
-            ):
-                if perf_counter() > engine.slice_end:
-                    await trio.lowlevel.checkpoint()
+        while (
+            node is not None
+            and machine.frame.env is PLAIN
+            and not control.alert
+            and gate.request is None
+        ):
+            if perf_counter() > engine.slice_end:
+                await trio.lowlevel.checkpoint()
+                engine.start_slice()
+                continue
+            await checkpoint_if_cancelled()
+            arguments = fixed.get(node._signature) or engine.injector.fix(node._signature)
+            if arguments is None:
+                return
+            args, kwargs = arguments
+            if node._is_async:
+                machine.steps += 1
+                self.in_flight = True
+                value = await node.func(*args, **kwargs)
+            else:
+                if node.wrap_to_async and not __flags__.FORCE_NOT_WRAP_TO_ASYNC:
+                    last = await trio.to_thread.run_sync(
+                        self._hop, node, thread_name="amrita_trio nodes"
+                    )
                     engine.start_slice()
-                    continue
-                await checkpoint_if_cancelled()
-                arguments = fixed.get(node._signature) or engine.injector.fix(node._signature)
-                if arguments is None:
-                    return
-                args, kwargs = arguments
-                if node._is_async:
-                    machine.steps += 1
-                    calling = True
-                    value = await node.func(*args, **kwargs)
+                    if last is None:
+                        node = machine.settle()
+                        continue
+                    self.in_flight = True
+                    value = last.unwrap()
                 else:
-                    if node.wrap_to_async and not __flags__.FORCE_NOT_WRAP_TO_ASYNC:
-                        last = await trio.to_thread.run_sync(
-                            self._hop, node, thread_name="amrita_trio nodes"
-                        )
-                        engine.start_slice()
-                        if last is None:
-                            node = machine.settle()
-                            continue
-                        calling = True
-                        value = last.unwrap()
-                    else:
-                        machine.steps += 1
-                        calling = True
-                        value = node.func(*args, **kwargs)
-                    if type(value) is CoroutineType:
-                        value = await value
-                calling = False
-                node = advance(value)
-            return
-        except GeneratorExit:
-            raise
-        except BaseException as error:
-            failure = error
-        self._fail(failure, calling)
+                    machine.steps += 1
+                    self.in_flight = True
+                    value = node.func(*args, **kwargs)
+                if type(value) is CoroutineType:
+                    value = await value
+            self.in_flight = False
+            node = advance(value)
 
     def _hop(self, node: Node[Any] | None) -> outcome.Outcome[Any] | None:
         """In a worker thread: run threaded nodes. Returns an outcome that needs the driver."""
@@ -276,20 +276,17 @@ class Driver:
                 value = await guarded(env, attempt, engine.cleanup_timeout, engine.control.changed)
             else:
                 value = await self._attempt(node, env)
-        except GeneratorExit:
-            raise
         except BaseException as error:
-            failure = error
-        else:
-            if value is not _NO_STEP:
-                self.in_flight = False
-                machine.advance(value)
-            self.shown = value
-            return value is not _NO_STEP
-        ran, self.in_flight, self.shown = self.in_flight, False, None
-        self._fail(failure, ran)
-        return ran and not isinstance(machine.halt, Raise | Abort)
+            ran, self.shown = self.in_flight, None
+            self._fail(error)
+            return ran and not isinstance(machine.halt, Raise | Abort)
+        if value is _NO_STEP:
+            return False
+        self.in_flight, self.shown = False, value
+        machine.advance(value)
+        return True
 
+    @disable_ki_protection
     async def _attempt(self, node: Node[Any] | None, env: Env) -> Any:
         engine, machine, control = self.engine, self.machine, self.engine.control
         if perf_counter() > engine.slice_end:
@@ -387,9 +384,12 @@ class Driver:
 
     # Failing
 
-    def _fail(self, error: BaseException, ran: bool) -> None:
+    def _fail(self, error: BaseException) -> None:
         """Tell the machine about an exception: a node's error, a signal, or a group of both."""
+        if isinstance(error, GeneratorExit):  # The task is being destroyed, and cannot go on.
+            raise error
         machine = self.machine
+        ran, self.in_flight = self.in_flight, False
         signals, failure = split(error, _SIGNALS)
         if ran:
             machine.value = None

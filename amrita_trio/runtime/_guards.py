@@ -66,8 +66,10 @@ async def _shielded(env: Env, allowance: Timer, work: Work, hurry: Callable[[], 
     shield = trio.CancelScope(shield=True)
 
     def on_cancel() -> None:
+        is_news = allowance.clock is None
         shield.deadline = deadline_of(allowance)
-        hurry()
+        if is_news:  # Only once, or a back-off in the FINALLY would never get to sleep.
+            hurry()
 
     outer_deadline = min(map(deadline_of, env.outer_timers), default=inf)
     value = await run_shielded(lambda: _timed(env.timers, work), shield, on_cancel, outer_deadline)

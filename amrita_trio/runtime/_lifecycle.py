@@ -84,6 +84,7 @@ class Lifecycle:
             engine.injector.start_over(self.extras)
         return run
 
+    @trio.lowlevel.enable_ki_protection
     async def execute(self, run: Run, *, courteous: bool = False) -> Any:
         """Carry out a promised run, and give the value of its last node."""
         async with run:

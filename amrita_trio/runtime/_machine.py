@@ -29,9 +29,8 @@ from typing import Any
 import attrs
 import trio
 
-from .._nursery import FATAL, ErrorTypes, merged
+from .._errors import FATAL, ErrorTypes, merged, set_context
 from .._unsafe import __flags__
-from .._util import set_context
 from ..di._binding import NO_VALUES, Values
 from ..exceptions import BreakLoop, InterruptNotice
 from ..node._graph import Loop, NodeComposeRendered, Region, address_of, table_of
@@ -189,6 +188,7 @@ class Machine:
 
     # Moving forward
 
+    @trio.lowlevel.enable_ki_protection
     def advance(self, value: Any) -> Node[Any] | None:
         self.value = value
         if self.eventful:
@@ -202,6 +202,7 @@ class Machine:
                 return slot
         return self.settle()
 
+    @trio.lowlevel.enable_ki_protection
     def settle(self) -> Node[Any] | None:
         if self.halt is not None:
             return None

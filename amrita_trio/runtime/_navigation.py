@@ -6,15 +6,13 @@ from collections.abc import Iterable
 from contextlib import AsyncExitStack
 from typing import Any
 
-from .._nursery import split
-from .._util import reraise
 from ..di._binding import NO_VALUES, Values
-from ..exceptions import IllegalState, InterruptNotice
+from ..exceptions import IllegalState
 from ..node._graph import address_of, address_of_alias, as_address, next_address
 from ..node.core import BaseNode, Node, NodeComposeRendered
 from ..types import PointerVector, Stack
 from . import _calls
-from ._control import StepLock
+from ._control import StepLock, notices_to
 from ._driver import Engine
 from ._exits import Jump
 from ._lifecycle import Lifecycle
@@ -143,20 +141,13 @@ class Navigation:
                 "for ever; leave it out"
             )
         self.find_addr(address)
-        try:
+        with notices_to(self._life.request):
             async with AsyncExitStack() as stack:
                 if interrupt:
                     await stack.enter_async_context(engine.control.step_lock())
                 if self._life.run is None:
                     await stack.enter_async_context(self._life.idle_call())
                 return await _calls.call(engine, address, operands, None)
-        except BaseException as error:
-            notices, rest = split(error, (InterruptNotice,))
-            for notice in notices:
-                assert isinstance(notice, InterruptNotice)
-                self._life.request(notice)
-            if rest is not None:
-                reraise(rest)
 
     async def call_near(self, addr: int, /, *args: Any, **kwargs: Any) -> Any:
         """``call_sub`` to an index in the current container."""

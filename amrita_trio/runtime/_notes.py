@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._util import add_note
+from .._errors import add_note
 from ..node._graph import NodeComposeRendered, address_of, table_of
 from ..node.core import Node
 from ._exits import Raise

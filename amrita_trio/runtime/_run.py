@@ -10,13 +10,14 @@ from typing import Any, Self
 
 import trio
 
-from .._nursery import FATAL, FlatNursery, merged, split
+from .._errors import FATAL, merged, reraise
+from .._nursery import FlatNursery
 from .._threads import Loop, Wakeup
-from .._util import reraise
 from ..di._lifetime import Lifetime
 from ..di._signature import Scope
 from ..exceptions import IllegalState, InterruptNotice
 from ..streaming._gate import current_host
+from ._control import notices_to
 from ._driver import Driver, Engine
 from ._exits import Abort, Halt, Raise, Why
 from ._notes import annotated
@@ -82,6 +83,7 @@ class Run:
         self._grace_used = False
         self._closing = False
 
+    @trio.lowlevel.enable_ki_protection
     async def __aenter__(self) -> Self:
         if self.lender is not None:
             self._nursery, self.lender.spare = self.lender.spare, None
@@ -102,6 +104,7 @@ class Run:
             if isinstance(self.driver.signal, trio.Cancelled):
                 reraise(self.driver.signal)
 
+    @trio.lowlevel.enable_ki_protection
     async def __aexit__(
         self,
         kind: type[BaseException] | None,
@@ -228,15 +231,8 @@ class Run:
     async def _helper(self, func: Callable[[], Awaitable[object]], scope: trio.CancelScope) -> None:
         current_host.set(None)
         try:
-            with scope:
+            with scope, notices_to(self.request):
                 await func()
-        except BaseException as error:
-            notices, rest = split(error, (InterruptNotice,))
-            for notice in notices:
-                assert isinstance(notice, InterruptNotice)
-                self.request(notice)
-            if rest is not None:
-                reraise(rest)
         finally:
             self._helpers.discard(scope)
             if self._task_left is not None and not self._helpers:

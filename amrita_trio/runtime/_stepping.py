@@ -8,8 +8,7 @@ from typing import Any, Self
 
 import trio
 
-from .._nursery import split
-from .._util import not_the_end
+from .._errors import not_the_end, split
 from ..exceptions import IllegalState
 from ._lifecycle import Lifecycle
 from ._run import Run

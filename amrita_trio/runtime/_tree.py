@@ -9,8 +9,9 @@ from typing import Any, Generic, Literal, Self, TypeVar, overload
 import attrs
 import trio
 
-from .._nursery import combine, let_others_start
-from .._util import check_seconds, reraise
+from .._errors import combine, reraise
+from .._nursery import let_others_start
+from .._util import check_seconds
 from ..exceptions import IllegalState, InterruptNotice
 from ._lifecycle import Lifecycle
 from ._run import Run

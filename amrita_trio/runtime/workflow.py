@@ -134,6 +134,7 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
 
     # Running
 
+    @trio.lowlevel.enable_ki_protection
     async def run(self, *, task_status: trio.TaskStatus[Any] = trio.TASK_STATUS_IGNORED) -> None:
         """Run to the end, or go on from where a panic, a stop or a SUSPEND left off."""
         run = self._life.begin()
@@ -199,6 +200,7 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
             cleanup_timeout=self._engine.cleanup_timeout,
         )
 
+    @trio.lowlevel.enable_ki_protection
     def start_fork(self, fork: Graph | WorkflowInterpreter[Any]) -> WorkflowInterpreter[Any]:
         """Start a graph, or a child of this interpreter, in this run's nursery. Gives the child.
 
@@ -227,6 +229,7 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
 
         return run.loop.call(start)
 
+    @trio.lowlevel.enable_ki_protection
     def start_soon(
         self, async_fn: Callable[[*Ts], Awaitable[object]], *args: *Ts, name: str | None = None
     ) -> None:
@@ -234,8 +237,13 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
         if not callable(async_fn):
             raise TypeError("start_soon takes a function: write start_soon(f, x), not f(x)")
         run = self._current_run("start_soon()")
+
+        @trio.lowlevel.disable_ki_protection
+        async def helper() -> None:
+            await async_fn(*args)
+
         name = name or f"amrita_trio helper {name_of(async_fn)} of {self.id[:8]}"
-        run.loop.call(lambda: run.start_helper(lambda: async_fn(*args), name))
+        run.loop.call(lambda: run.start_helper(helper, name))
 
     def _current_run(self, what: str) -> Run:
         if self._life.run is None:

@@ -255,10 +255,10 @@ class Model:
         self.value = None
         jump = None
         if leaf.answers:
-            world.asked[leaf.name] += 1
-            self.value = world.burn() and leaf.answers[world.asked[leaf.name] % len(leaf.answers)]
+            world._asked[leaf.name] += 1
+            self.value = world._burn() and leaf.answers[world._asked[leaf.name] % len(leaf.answers)]
             return
-        if leaf.deed and world.burn():
+        if leaf.deed and world._burn():
             match leaf.deed:
                 case ("raise", *kinds):
                     raise self.fault(*kinds)
@@ -268,9 +268,9 @@ class Model:
                     raise Interrupt
                 case ("sleep", _):
                     world.trace.append(f"{leaf.name} got None")
-                case (method, argument):
-                    target = resolve(method, argument, at)
-                    if not target or target not in self.places:
+                case (method, *arguments):
+                    target, *later = [resolve(method, argument, at) for argument in arguments]
+                    if not all(place and place in self.places for place in (target, *later)):
                         raise self.fault("NullPointerException")
                     jump = Goto(target) if "jump" in method else self.call_from(leaf, at, target)
         self.value = leaf.name

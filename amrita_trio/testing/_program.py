@@ -51,9 +51,9 @@ class World:
 
     fuel: int = 25
     trace: list[str] = attrs.Factory(list)
-    asked: Counter[str] = attrs.Factory(Counter)
+    _asked: Counter[str] = attrs.field(factory=Counter, init=False)
 
-    def burn(self) -> bool:
+    def _burn(self) -> bool:
         self.fuel -= 1
         return self.fuel >= 0
 
@@ -159,9 +159,9 @@ class Assembler:
         def act(pc: Any, world: World) -> Any:
             world.trace.append(leaf.name)
             if leaf.answers:
-                world.asked[leaf.name] += 1
-                return world.burn() and leaf.answers[world.asked[leaf.name] % len(leaf.answers)]
-            if leaf.deed and world.burn():
+                world._asked[leaf.name] += 1
+                return world._burn() and leaf.answers[world._asked[leaf.name] % len(leaf.answers)]
+            if leaf.deed and world._burn():
                 match leaf.deed:
                     case ("raise", kind):
                         raise _ERRORS[kind](leaf.name)
@@ -173,8 +173,9 @@ class Assembler:
                         raise lib.InterruptNotice
                     case ("sleep", seconds):
                         return wait(trio.sleep(seconds), world)
-                    case (method, argument):
-                        moved = getattr(pc, method)(_listed(argument))
+                    case (method, *arguments):
+                        for argument in arguments:
+                            moved = getattr(pc, method)(_listed(argument))
                         return leaf.name if moved is None else wait(moved, world)
             return leaf.name
 

@@ -105,7 +105,14 @@ class _Author:
                 branches = [(self.condition(), inner()) for _ in range(self.number(1, 2))]
                 return Choice(tuple(branches), maybe())
             case "loop":
-                return Loop(self.condition(), inner(loop=True), bool(self.number(0, 1)))
+                body = inner(loop=True)
+                if self.number(0, 3) == 3:  # A callee that may break the loop of its caller.
+                    callee = Sequence(
+                        (self.leaf(deed=self.deed()), self.leaf(deed=("break",))), True
+                    )
+                    call = Instruction("CALL", ((),))
+                    return Sequence((Loop(self.condition(), Sequence((body, call))), callee))
+                return Loop(self.condition(), body, bool(self.number(0, 1)))
             case "try":
                 body = inner()
                 kinds = [
@@ -124,12 +131,15 @@ class _Author:
         return Children(name, tuple(self.graph() for _ in range(count)))
 
     def deed(self) -> tuple[Any, ...]:
-        name = self.pick([*_ABSOLUTE, *_RELATIVE, *_VECTOR, *["raise"] * 6, "break", "interrupt"])
+        name = self.pick(
+            [*_ABSOLUTE, *_RELATIVE, *_VECTOR, *["raise", "raise", "break"] * 3, "interrupt"]
+        )
         if name == "raise":
             failure: tuple[Any, ...] = self.pick(_FAILURES)
             return failure
         if name in _RELATIVE:
-            return name, self.pick([1, 0, 2, 3, -1, 4])
+            count = self.number(1, 2) if name.startswith("jump") else 1
+            return name, *(self.pick([1, 0, 2, 3, -1, 4]) for _ in range(count))
         if name in _VECTOR:
             return name, tuple(self.pick([0, 1, -1, -9]) for _ in range(self.number(1, 3)))
         return (name, ()) if name in _ABSOLUTE else (name,)

@@ -14,8 +14,8 @@ class Leaf:
     """A node. It logs its name and, while the fuel lasts, does its ``deed``:
 
     ``("raise", kind...)``, ``("break",)``, ``("interrupt",)``, ``("sleep", seconds)``, or the name
-    of a ``jump_*`` or ``call_*`` method with its argument. A condition has ``answers``, which it
-    gives in turn; without fuel it says no.
+    of a ``jump_*`` or ``call_*`` method with the argument of each call. A condition has
+    ``answers``, which it gives in turn; without fuel it says no.
     """
 
     name: str

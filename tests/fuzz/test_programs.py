@@ -126,12 +126,13 @@ async def test_a_panic_then_run_changes_nothing(program):
 @given(programs())
 async def test_snapshot_and_restore_at_every_boundary_changes_nothing(program):
     pc, world = start(program)
+    twin = program.build().render()
 
     async def step_on_new_interpreters():
         nonlocal pc
         while await anext(pc.run_step_by(), StopAsyncIteration) is not StopAsyncIteration:
             stored = json.dumps(pc.snapshot(), allow_nan=False)
-            pc = WorkflowInterpreter(program.build(), extra_args=[world])
+            pc = WorkflowInterpreter(twin, extra_args=[world])
             pc.restore(json.loads(stored))
 
     await quietly(step_on_new_interpreters)

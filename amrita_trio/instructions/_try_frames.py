@@ -1,0 +1,292 @@
+"""How a Try runs.
+
+Each part of a Try is a region with a frame of its own, and one part hands over to the next:
+
+    body -- no error --> THEN ---.
+       '--- error -----> CATCH --+--> FINALLY --> on, or on with the exit that was pending
+                        (one for each clause that matches part of a group)
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import attrs
+
+from .._errors import ErrorTypes
+from ..di._binding import Values
+from ..exceptions import search_exceptions
+from ..node._graph import Region
+from ..node.core import Op
+from ..runtime._exits import Abort, Exit, Jump, Raise, Timer, Verdict, Why
+from ..runtime._machine import Frame, Machine
+
+
+class TryHead(Op):
+    __slots__ = ("body", "catches", "then", "last", "exit")
+    _drawn = True
+    body: Body
+    catches: list[Catch]
+    then: Part | None
+    last: Finally | None
+    exit: int
+
+    def _execute(self, machine: Machine) -> None:
+        self.body.begin(machine)
+
+    def _shape(self) -> str:
+        return f"Try {len(self.catches)} {self.then is not None} {self.last is not None}"
+
+    def _edges(self, slot: int) -> list[tuple[int, str]]:
+        caught = [(c.start, ", ".join(kind.__name__ for kind in c.types)) for c in self.catches]
+        return [(slot + 1, ""), *caught]
+
+    def handle(
+        self, machine: Machine, clauses: list[Catch], error: Raise | None, before: Exit | None
+    ) -> Exit | None:
+        """Start the first clause that matches ``error``. ``before`` is how earlier ones ended."""
+        for clause in clauses if error is not None else ():
+            assert error is not None
+            caught, rest = clause.split(machine, error.error)
+            if caught is not None:
+                left = None if rest is None else Raise(rest, error.trail)
+                clause.begin(machine, caught=caught, left=left, before=before)
+                return None
+        return self.leave(machine, _both(before, error))
+
+    def leave(self, machine: Machine, exit: Exit | None) -> Exit | None:
+        """Take ``exit``, or the normal way on, by way of the FINALLY."""
+        stays = isinstance(exit, Jump) and exit.within(self.body.start, self.exit)
+        if self.last is None or stays:
+            return self.depart(machine, exit)
+        self.last.begin(machine, pending=exit, value=machine.value)
+        return None
+
+    def depart(self, machine: Machine, exit: Exit | None) -> Exit | None:
+        machine.ip = self.exit if exit is None else self.body.head
+        return exit
+
+
+def _both(first: Exit | None, second: Exit | None) -> Exit | None:
+    """Merge the ends of two handlers of one group. Errors outrank a break or a jump."""
+    faults = [exit for exit in (first, second) if isinstance(exit, Raise) and not exit.is_break]
+    if len(faults) == 2:
+        leaves = search_exceptions(fault.error for fault in faults)
+        return Raise(BaseExceptionGroup("errors left by a Try", leaves), faults[0].trail)
+    return faults[0] if faults else first or second
+
+
+def _errors_of(exit: Exit | None) -> tuple[BaseException, ...]:
+    if isinstance(exit, Abort):
+        return exit.errors
+    return (exit.error,) if isinstance(exit, Raise) and not exit.is_break else ()
+
+
+@attrs.define(eq=False)
+class Part(Region):
+    """A THEN, and the base of the other parts."""
+
+    owner: TryHead
+
+    def begin(self, machine: Machine, **state: Any) -> None:
+        self.enter(machine, **state)
+        machine.ip = self.start
+
+    def enter(self, machine: Machine, **state: Any) -> None:
+        _PartFrame(machine, self, **state)
+
+    def successor(self) -> int:
+        return self.owner.exit if self.owner.last is None else self.owner.last.start
+
+
+class _PartFrame(Frame):
+    __slots__ = ("owner", "_born")
+
+    def __init__(self, machine: Machine, part: Part, begun: bool = False) -> None:
+        super().__init__(machine, part)
+        self.owner = part.owner
+        self._born = machine.steps - begun
+
+    def begun(self, machine: Machine) -> bool:
+        return machine.steps > self._born
+
+    def state(self, machine: Machine) -> dict[str, Any]:
+        return {"begun": self.begun(machine)}
+
+    def finish(self, machine: Machine) -> Exit | None:
+        return self.owner.leave(machine, None)
+
+    def takes(self, machine: Machine, exit: Exit) -> bool:
+        return self.owner.last is not None
+
+    def receive(self, machine: Machine, exit: Exit) -> Exit | None:
+        return self.owner.leave(machine, exit)
+
+
+@attrs.define(eq=False)
+class Body(Part):
+    def enter(self, machine: Machine, **state: Any) -> None:
+        _BodyFrame(machine, self, **state)
+
+    def successor(self) -> int:
+        return Part.successor(self) if self.owner.then is None else self.owner.then.start
+
+
+class _BodyFrame(_PartFrame):
+    __slots__ = ()
+
+    def finish(self, machine: Machine) -> Exit | None:
+        if self.owner.then is None:
+            return self.owner.leave(machine, None)
+        self.owner.then.begin(machine)
+        return None
+
+    def takes(self, machine: Machine, exit: Exit) -> bool:
+        if isinstance(exit, Abort) and not self.begun(machine):
+            return False  # The machine looks ahead, but the run has not entered this Try yet.
+        if self.owner.last is not None:
+            return True
+        return isinstance(exit, Raise) and any(
+            clause.split(machine, exit.error)[0] is not None for clause in self.owner.catches
+        )
+
+    def receive(self, machine: Machine, exit: Exit) -> Exit | None:
+        if isinstance(exit, Raise):
+            return self.owner.handle(machine, self.owner.catches, exit, None)
+        return self.owner.leave(machine, exit)
+
+
+@attrs.define(eq=False)
+class Catch(Part):
+    types: ErrorTypes
+
+    def enter(self, machine: Machine, **state: Any) -> None:
+        _CatchFrame(machine, self, **state)
+
+    def wants_whole(self, error: BaseException) -> bool:
+        groups = tuple(kind for kind in self.types if issubclass(kind, BaseExceptionGroup))
+        return isinstance(error, groups)
+
+    def split(
+        self, machine: Machine, error: BaseException
+    ) -> tuple[BaseException | None, BaseException | None]:
+        """What this clause handles of ``error``, and what it leaves."""
+        if not isinstance(error, BaseExceptionGroup):
+            matches = isinstance(error, self.types) and machine.catchable(error)
+            return (error, None) if matches else (None, error)
+        leaves = search_exceptions(error)
+        types = BaseException if self.wants_whole(error) else self.types
+        mine = {id(leaf) for leaf in leaves if isinstance(leaf, types) and machine.catchable(leaf)}
+        if len(mine) == len(leaves):
+            return error, None
+        return error.split(lambda leaf: id(leaf) in mine) if mine else (None, error)
+
+
+class _CatchFrame(_PartFrame):
+    __slots__ = ("_later", "_caught", "_left", "_before")
+
+    def __init__(
+        self,
+        machine: Machine,
+        part: Catch,
+        begun: bool = False,
+        caught: BaseException | None = None,  # None after a jump into the handler.
+        left: Raise | None = None,
+        before: Exit | None = None,
+    ) -> None:
+        super().__init__(machine, part, begun)
+        self._later = part.owner.catches[part.owner.catches.index(part) + 1 :]
+        self._caught, self._left, self._before = caught, left, before
+        if caught is not None:
+            value = caught if part.wants_whole(caught) else search_exceptions(caught)[0]
+            is_group = isinstance(caught, BaseExceptionGroup)
+            details = {
+                "exc_type": type(value),
+                "exc_val": value,
+                "exc_tb": value.__traceback__,
+                "exc_group": caught if is_group else BaseExceptionGroup("", [caught]),
+            }
+            operands = Values(self.env.operands.args, {**self.env.operands.kwargs, **details})
+            self.env = attrs.evolve(self.env, operands=operands, handling=caught)
+
+    def state(self, machine: Machine) -> dict[str, Any]:
+        errors = {"caught": self._caught, "left": self._left, "before": self._before}
+        return super().state(machine) | errors
+
+    def finish(self, machine: Machine) -> Exit | None:
+        return self.owner.handle(machine, self._later, self._left, self._before)
+
+    def takes(self, machine: Machine, exit: Exit) -> bool:
+        if self.owner.last is not None:
+            return True
+        return not isinstance(exit, Abort) and (self._left or self._before) is not None
+
+    def receive(self, machine: Machine, exit: Exit) -> Exit | None:
+        if isinstance(exit, Abort):
+            return self.owner.leave(machine, exit.carrying(*self.abandoned(machine)))
+        return self.owner.handle(machine, self._later, self._left, _both(self._before, exit))
+
+    def abandoned(self, machine: Machine) -> tuple[BaseException, ...]:
+        unseen = () if self._caught is None or self.begun(machine) else (self._caught,)
+        return (*unseen, *_errors_of(self._before), *_errors_of(self._left))
+
+
+@attrs.define(eq=False)
+class Finally(Part):
+    def enter(self, machine: Machine, **state: Any) -> None:
+        _FinallyFrame(machine, self, **state)
+
+    def successor(self) -> int:
+        return self.owner.exit
+
+    def caption(self) -> str:
+        return "FINALLY"
+
+
+class _FinallyFrame(Frame):
+    __slots__ = ("timer", "_owner", "_pending", "_value")
+
+    def __init__(
+        self, machine: Machine, part: Finally, pending: Exit | None = None, value: Any = None
+    ) -> None:
+        self.timer = Timer(0)
+        self._owner, self._pending, self._value = part.owner, pending, value
+        outer = machine.frame.env
+        env = attrs.evolve(
+            outer,
+            timers=(),
+            outer_timers=outer.outer_timers + outer.timers,
+            cleanup=self.timer,
+            aborting=outer.aborting or isinstance(pending, Abort),
+            backoff=None,
+            handling=next(iter(_errors_of(pending)), outer.handling),
+        )
+        super().__init__(machine, part, env)
+
+    def state(self, machine: Machine) -> dict[str, Any]:
+        return {"pending": self._pending, "value": Verdict(self._value)}
+
+    def finish(self, machine: Machine) -> Exit | None:
+        machine.value = self._value
+        return self._owner.depart(machine, self._pending)
+
+    def takes(self, machine: Machine, exit: Exit) -> bool:
+        # With nothing at stake, an error passes by: if nobody handles it, a later run() resumes
+        # at the node that raised it, and the finished body is not repeated.
+        at_stake = isinstance(self._pending, Abort) or bool(_errors_of(self._pending))
+        return at_stake or (isinstance(exit, Abort) and exit.timer is self.timer)
+
+    def receive(self, machine: Machine, exit: Exit) -> Exit | None:
+        pending, errors = self._pending, _errors_of(exit)
+        after: Exit | None = exit
+        if isinstance(exit, Abort) and exit.timer is self.timer:  # Cut short by cleanup_timeout.
+            after = machine.fail_with(errors) if errors else pending
+        elif isinstance(exit, Abort):
+            after = exit.carrying(*_errors_of(pending))
+            errors = ()
+        if isinstance(pending, Abort):
+            if not isinstance(exit, Abort) or exit.why is Why.EXPIRED:
+                after = pending.carrying(*errors)
+            elif pending.why > exit.why:
+                after = pending.carrying(*exit.errors)
+        return self._owner.depart(machine, after)
