@@ -3,11 +3,12 @@
 import json
 from contextlib import suppress
 
+import attrs
 import trio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from amrita_trio import PC_CHECKPOINT, WorkflowInterpreter
+from amrita_trio import DO, FUN_BLOCK, NOP, PC_CHECKPOINT, Node, Try, WorkflowInterpreter
 from amrita_trio.testing import Outcome, Recorder, World, predict, programs
 from amrita_trio.testing._model import Model
 
@@ -80,25 +81,79 @@ async def test_a_pause_at_every_node_changes_nothing(program, tags):
     assert pauses >= {point + 1 for point in resumable_points(program)}
 
 
-@given(programs())
-async def test_terminate_then_run_changes_nothing(program):
+class Tripwire(list):
+    """A trace that calls ``trip`` from within the node that writes one of these entries."""
+
+    def __init__(self, points, trip):
+        self.points, self.trip = points, trip
+
+    def append(self, event):
+        if len(self) in self.points:
+            self.trip() if trio.lowlevel.in_trio_task() else trio.from_thread.run_sync(self.trip)
+        super().append(event)
+
+
+@given(programs(), st.booleans())
+async def test_stopping_and_running_again_changes_nothing(program, cancel):
     points = resumable_points(program)
-    stops = []
-
-    class Tripwire(list):
-        def append(self, event):
-            if len(self) in points:
-                stops.append(pc.terminate_all_forks(eol=False))
-            super().append(event)
-
     pc, world = start(program)
-    world.trace = Tripwire()
+    world.trace = Tripwire(points, lambda: scope.cancel() if cancel else pc.terminate_all_forks())
     for point in points:
-        await pc.run()
+        with trio.CancelScope() as scope:
+            await pc.run()
         assert len(world.trace) == point + 1
     await quietly(pc.run)
     assert Outcome.of(pc, world) == predict(program)
-    assert len(stops) == len(points)
+
+
+@given(programs(), st.data())
+async def test_a_stop_in_a_guarded_child_repeats_just_that_try(program, data):
+    expected, world, log = predict(program).trace, World(), []
+    inside = resumable_points(program)
+    point = data.draw(st.sampled_from(["before", "after", *inside]))
+
+    def mark(name):
+        async def node():
+            log.append(name)
+            if name == "enter":
+                world.__init__(trace=Tripwire([point] if log.count(name) == 1 else [], stop))
+            if name == point:
+                stop()
+
+        return Node(node)
+
+    def stop():
+        pc._life.request(None)  # What terminate() does before it waits.
+
+    child = Try(FUN_BLOCK(program.build())).CATCH(Exception, NOP)
+    once = DO(mark("enter") >> child).WHILE(Node(bool))  # The loop takes a stray BreakLoop.
+    graph = mark("before") >> Try(once).FINALLY(mark("leave")) >> mark("after")
+    pc = WorkflowInterpreter(graph, extra_args=[world])
+    await pc.run()
+    if point in inside:
+        assert world.trace == expected[: point + 1]
+    await pc.run()
+    assert world.trace == expected
+    assert log == ["before", *["enter", "leave"] * (1 + (point in inside)), "after"]
+
+
+@given(programs(), st.sampled_from(["fork", "block", "waiting forks"]))
+async def test_a_program_does_the_same_as_a_child(program, how):
+    @Node()
+    async def fork(pc: WorkflowInterpreter):
+        pc.start_fork(program.build())
+        for _ in range(2 if how == "waiting forks" else 0):
+            pc.start_fork(Node(lambda: pc.wait_all(return_exc=True), wrap_to_async=False))
+
+    @Node()
+    async def cancel_itself(pc: WorkflowInterpreter):
+        await pc.terminate(grace=0)
+
+    world = World()
+    graph = FUN_BLOCK(cancel_itself) >> FUN_BLOCK(program.build()) if how == "block" else fork
+    pc = WorkflowInterpreter(graph, extra_args=[world])
+    await quietly(pc.run)
+    assert Outcome.of(pc, world) == attrs.evolve(predict(program), stack=[])
 
 
 @given(programs())
