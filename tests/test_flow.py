@@ -252,7 +252,7 @@ async def test_sync_functions_get_a_thread_unless_inline_and_defaults_are_option
     flow = wired(
         "x",
         "a b",
-        {"a": where, "b": (inline(where), {"suffix": always("?")})},
+        {"a": Node(where), "b": (inline(where), {"suffix": always("?")})},
         "input.x a.x b.x",
         "a output.a",
         "b output.b",
@@ -402,6 +402,7 @@ WIRE = wired("x", "out", {}, "input.x output.out")
             lambda: wired("x", "out", {"f": lambda x, y=1: x}, "input.x f.x", "f.y output.out"),
             "cannot echo",
         ),
+        (lambda: wired("", "", {"f": dict}), "no signature"),
         (lambda: wired("", "", {"f": abs}), "positional-only"),
         (lambda: wired("", "", {"f": lambda: (yield)}), "async generator"),
         (lambda: sequence.add("more", add), "belongs to the library"),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import typing
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NewType, Protocol, TypedDict, TypeVar
 
 import pytest
@@ -324,3 +325,21 @@ async def test_signatures_can_be_read_at_every_call(flags):
     flags.NO_DEPENDENCY_META_CACHE = True
     await run(node, extra_args=(1, "text"))
     assert seen == ["text"]
+
+
+async def test_unhashable_objects_and_nodes_are_providers():
+    @dataclass
+    class Adder:
+        amount: int
+
+        def __call__(self, n: int):
+            return n + self.amount
+
+    @Node()
+    async def double(n: int):
+        return 2 * n
+
+    def node(a=Depends(Adder(1), use_cache=True), b=Depends(double)):
+        return a, b
+
+    assert await call(node, extras=(5,)) == (6, 10)

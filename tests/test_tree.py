@@ -2,6 +2,7 @@
 
 import signal
 import threading
+from contextlib import aclosing
 from dataclasses import dataclass
 
 import pytest
@@ -512,3 +513,12 @@ async def test_an_error_that_is_a_frozen_dataclass_comes_through(log):
 
     with pytest.raises(Frozen, match="in node 'x'"):
         await run(Try(log.raising("x", Frozen(1))).FINALLY(NOP))
+
+
+@pytest.mark.parametrize("in_one_run", [False, True])
+async def test_steps_survive_a_timeout(log, in_one_run, autojump_clock):
+    pc = WorkflowInterpreter(log.node("a", "a", sleep=2) >> log.node("b", "b"))
+    async with pc.stepping() if in_one_run else aclosing(pc.run_step_by()) as steps:
+        with trio.move_on_after(1):
+            await anext(steps)
+        assert [value async for value in steps] == ["a", "b"]

@@ -143,13 +143,14 @@ class Injector:
                 lifetimes = {key: value for key, value in lifetimes.items() if key != Scope.CALL}
         elif not depends.use_cache:
             return await self._run_provider(depends, operands, lifetimes, path, invoke)
-        if provider not in values:
-            async with locks.setdefault(provider, trio.Lock()):
-                if provider not in values:
-                    values[provider] = await self._run_provider(
+        key = depends._key
+        if key not in values:
+            async with locks.setdefault(key, trio.Lock()):
+                if key not in values:
+                    values[key] = await self._run_provider(
                         depends, operands, lifetimes, path, invoke
                     )
-        return values[provider]
+        return values[key]
 
     async def _run_provider(
         self,

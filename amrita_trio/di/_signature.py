@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Annotated, Any, get_origin
 
 import attrs
@@ -34,6 +34,11 @@ class DependsFactory:
     scope: Scope | None
     _signature: Signature
     _yields: bool
+
+    @property
+    def _key(self) -> object:
+        """Equal for two markers of one provider, also if that is an unhashable object."""
+        return self.provider if isinstance(self.provider, Hashable) else id(self.provider)
 
     def __repr__(self) -> str:
         return f"Depends({name_of(self.provider)})"
@@ -124,8 +129,8 @@ class Signature:
             for parameter in todo.pop().parameters:
                 if (depends := parameter.depends) is not None:
                     yield depends
-                    if depends.provider not in seen:
-                        seen.add(depends.provider)
+                    if depends._key not in seen:
+                        seen.add(depends._key)
                         todo.append(depends._signature)
 
 

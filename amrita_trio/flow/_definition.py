@@ -15,6 +15,7 @@ from .._util import did_you_mean, name_of
 from ..di._annotations import Namespace, Unknown
 from ..di._signature import is_async, is_generator
 from ..exceptions import GraphBuildError
+from ..node.core import Node
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -66,7 +67,15 @@ class Function:
 
     @classmethod
     def read(cls, name: str, func: Callable[..., Any]) -> Function:
-        signature = inspect.signature(func)
+        if isinstance(func, Node):
+            threaded = func.wrap_to_async and not func._is_async
+            return attrs.evolve(cls.read(name, func.func), threaded=threaded)
+        try:
+            signature = inspect.signature(func)
+        except ValueError:
+            raise GraphBuildError(
+                f"process {name!r}: {name_of(func)!r} has no signature; wrap it in a lambda"
+            ) from None
         variadic = (_Kind.VAR_POSITIONAL, _Kind.VAR_KEYWORD)
         named = [item for item in signature.parameters.values() if item.kind not in variadic]
         if any(item.kind is _Kind.POSITIONAL_ONLY for item in named):

@@ -145,7 +145,7 @@ class Node(BaseNode, Generic[T_co]):
         inner: Any = func.__func__ if isinstance(func, classmethod | staticmethod) else func
         if not (func is None or callable(inner)):
             raise TypeError(f"Node takes a function, not {func!r}; pass it without calling it")
-        self.func = inner
+        self.func = self.__wrapped__ = inner
         self.name = name_of(inner)
         self.tag = tag or f"NodeSuspend::{self.name}"
         self.wrap_to_async = wrap_to_async
@@ -179,7 +179,7 @@ class Node(BaseNode, Generic[T_co]):
         if method is self.func or method == self._declared:
             return self
         node = copy.copy(self)
-        node.func = node._declared = method
+        node.func = node.__wrapped__ = node._declared = method
         node._signature = self._signature.bound()
         return node
 

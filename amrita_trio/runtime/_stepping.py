@@ -50,10 +50,16 @@ class Steps:
         return run.driver.shown
 
     async def _step(self, run: Run) -> bool:
+        engine = self._life.engine
+        if run.halt is not None:  # The last call was cancelled, and its step is still to do.
+            run.halt = run.driver.signal = engine.machine.halt = None
         self._done = True
-        self._life.engine.start_slice()
+        engine.start_slice()
         try:
             self._done = not await self._life.proceed(run, one_step=True)
+        except trio.Cancelled:
+            self._done = False
+            raise
         except StopAsyncIteration as error:
             raise not_the_end(error) from error
         return not self._done

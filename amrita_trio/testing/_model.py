@@ -19,6 +19,7 @@ from ._syntax import (
     Address,
     Children,
     Choice,
+    Function,
     Guard,
     Instruction,
     Leaf,
@@ -69,9 +70,10 @@ def errors_in(exit: Exit | None) -> list[str]:
 
 
 class Model:
-    def __init__(self, body: Sequence, world: World) -> None:
+    def __init__(self, body: Sequence, world: World, may_suspend: bool = True) -> None:
         self.places = places(body)
         self.world = world
+        self.may_suspend = may_suspend
         self.stack: list[list[int]] = []
         self.calls: list[list[int]] = []
         self.value: Any = None
@@ -89,13 +91,21 @@ class Model:
             if exposed:
                 self.exposed.update(range(start - 1, len(self.world.trace)))
 
-    def hold(self, at: Address, seek: Goto | None = None) -> None:
-        """Run an item, keeping the jumps that stay inside it."""
+    @contextmanager
+    def unsuspendable(self, applies: bool = True) -> Iterator[None]:
+        before, self.may_suspend = self.may_suspend, self.may_suspend and not applies
+        try:
+            yield
+        finally:
+            self.may_suspend = before
+
+    def hold(self, at: Address, seek: Goto | None = None, entry: Address | None = None) -> None:
+        """Run an item, keeping the jumps that stay inside it or go to its ``entry``."""
         while True:
             try:
                 return self.run(at, seek)
             except Goto as jump:
-                if not jump.inside(at):
+                if not (jump.inside(at) or jump.address == entry):
                     raise
                 seek = jump
 
@@ -112,7 +122,7 @@ class Model:
             case Instruction():
                 self.instruction(item, at)
             case Children():
-                self.children(item)
+                self.run((*at, first)) if first else self.children(item)
             case Sequence(_, archived):
                 for index in range(first, 0 if archived and not first else len(slots(item))):
                     self.run((*at, index), seek)
@@ -141,6 +151,9 @@ class Model:
                         if fault.is_break or not left:
                             raise
                     seek = None
+            case Function():
+                for index in range(first, 4 if first else 0):
+                    self.run((*at, index), seek)
             case Guard():
                 with self.exposing(item.last is not None):
                     self.guard(item, at, first, seek)
@@ -162,7 +175,8 @@ class Model:
         if first == last != closing:
             value = None if seek else self.value
             try:
-                self.hold((*at, last), seek)
+                with self.unsuspendable(isinstance(pending, Interrupt)):
+                    self.hold((*at, last), seek)
             except Exit as exit:
                 if isinstance(exit, Interrupt) or isinstance(pending, Interrupt):
                     raise Interrupt(errors_in(pending) + errors_in(exit)) from None
@@ -218,7 +232,9 @@ class Model:
             target = target[:-1]  # The head of an instruction stands for all of it.
         stays = False
         try:
-            if self.places[target] is not None:
+            if isinstance(self.places[target[:-1]], Function) and target[-1] == 1:
+                self.hold((*target[:-1], 2), entry=target)
+            elif self.places[target] is not None:
                 self.hold(target)
         except Goto:
             stays = True
@@ -232,6 +248,10 @@ class Model:
     def instruction(self, item: Instruction, at: Address) -> None:
         if item.name == "INTERRUPT":
             raise Interrupt
+        if item.name == "SUSPEND" and not self.may_suspend:
+            raise self.fault("IllegalState")
+        if item.name == "the items":
+            self.value = range(2)
         if item.name == "CALL":
             self.call(at, item.targets[0])
         if item.name.startswith("PUSH"):
@@ -279,7 +299,7 @@ class Model:
 
     def call_from(self, leaf: Leaf, at: Address, target: Address) -> Goto | None:
         jump = None
-        with self.exposing():
+        with self.exposing(), self.unsuspendable():
             try:
                 self.call(at, target)
             except Goto as out:
@@ -295,7 +315,7 @@ class Model:
         self.value, values = None, []
         with self.exposing():
             for _ in range(2 if item.name == "MAP" else 1):
-                child = Model(graph, self.world)
+                child = Model(graph, self.world, may_suspend=False)
                 end = child.attempt(())
                 if isinstance(end, Fault | Interrupt) and end.kinds:
                     raise self.fault(*end.kinds)

@@ -18,6 +18,7 @@ from ._syntax import (
     Address,
     Children,
     Choice,
+    Function,
     Guard,
     Instruction,
     Item,
@@ -70,13 +71,15 @@ class Program:
         return workflow
 
     async def observe(self, **options: Any) -> Outcome:
-        """Run it on a new interpreter, made with these keyword arguments."""
+        """Run it on a new interpreter, made with these keywords, and on past each SUSPEND."""
         world = World()
         pc: WorkflowInterpreter[Any] = WorkflowInterpreter(
             self.build(), extra_args=[world], **options
         )
         try:
             await pc.run()
+            while pc.is_suspended:
+                await pc.run()
         except Exception as error:
             if error is not pc.get_exception():
                 raise
@@ -107,10 +110,10 @@ class Assembler:
         def part(inner: Item, index: int) -> Any:
             return self._item(inner, (*at, index), named)
 
-        built = self._unnamed(item, part)
+        built = self._unnamed(item, at, part)
         return self.library.ALIAS(built, _alias(at)) if at in named else built
 
-    def _unnamed(self, item: Item, part: Callable[[Item, int], Any]) -> Any:
+    def _unnamed(self, item: Item, at: Address, part: Callable[[Item, int], Any]) -> Any:
         lib = self.library
         match item:
             case Leaf():
@@ -118,7 +121,7 @@ class Assembler:
                 return node if self.wrap is None else self.wrap(node)
             case Instruction(name, targets, by_alias):
                 made = getattr(lib, name)
-                if name in ("NOP", "INTERRUPT"):
+                if name in ("NOP", "INTERRUPT", "SUSPEND"):
                     return made
                 return made(*(_alias(target) if by_alias else list(target) for target in targets))
             case Sequence(items, archived):
@@ -147,6 +150,8 @@ class Assembler:
                 if name == "TIMEOUT":
                     return lib.TIMEOUT(amount, part(body, 1))
                 return lib.RETRY(part(body, 1), int(amount), backoff=backoff)
+            case Function(body):
+                return lib.FN(_alias((*at, 1)), part(body, 2))
             case Children(name, graphs):
                 bodies = [self.graph(graph) for graph in graphs]
                 if name == "MAP":

@@ -13,6 +13,7 @@ from ._syntax import (
     Address,
     Children,
     Choice,
+    Function,
     Guard,
     Instruction,
     Item,
@@ -39,10 +40,11 @@ _ANSWERS = [(True,), (False,), (False, True), (False, True, True), (True, False)
 
 
 class _Author:
-    def __init__(self, draw: st.DrawFn, size: int, live: bool) -> None:
+    def __init__(self, draw: st.DrawFn, size: int, live: bool, suspends: bool) -> None:
         self._draw = draw
         self._size = size
         self._live = live
+        self._marks = ["NOP"] * 4 + ["INTERRUPT"] + ["SUSPEND"] * (4 * suspends)
         self._numbers = itertools.count()
 
     def pick(self, options: list[Any]) -> Any:
@@ -84,7 +86,18 @@ class _Author:
 
         self._size -= 1
         simple = ["node", "node", "deed", "deed", "move", "move", "mark"]
-        nested = ["sequence", "archive", "if", "loop", "try", "try", "try", "wrapper", "children"]
+        nested = [
+            "sequence",
+            "archive",
+            "fn",
+            "if",
+            "loop",
+            "try",
+            "try",
+            "try",
+            "wrapper",
+            "children",
+        ]
         match self.pick(simple if self._size <= 0 or depth > 4 else simple + nested):
             case "node":
                 return self.leaf(deed=("sleep", self.number(0, 3)) if self._live else ())
@@ -98,9 +111,12 @@ class _Author:
                 return move
             case "mark":
                 looping = ["BREAK_LOOP", "CONTINUE"] * 2 if in_loop else []
-                return Instruction(self.pick(["NOP"] * 5 + ["INTERRUPT", *looping]))
+                return Instruction(self.pick([*self._marks, *looping]))
             case "sequence" | "archive" as kind:
                 return self.sequence(depth, in_loop, archived=kind == "archive")
+            case "fn":
+                call = Instruction("CALL", ((),), by_alias=True)
+                return Sequence((call, Function(inner())))
             case "if":
                 branches = [(self.condition(), inner()) for _ in range(self.number(1, 2))]
                 return Choice(tuple(branches), maybe())
@@ -154,7 +170,7 @@ class _Author:
             return self.aim_instruction(item, found) if item.targets else item
         if isinstance(item, tuple):
             return tuple(self.aim(part, found) for part in item)
-        if isinstance(item, Sequence | Choice | Loop | Guard | Wrapper):
+        if isinstance(item, Sequence | Choice | Loop | Guard | Wrapper | Function):
             return type(item)(*self.aim(attrs.astuple(item, recurse=False), found))
         return item
 
@@ -174,6 +190,8 @@ class _Author:
             and not isinstance(item, Instruction)
             and (guarded or address > at)
         ]
+        entries = [(*address, 1) for address, item in found.items() if isinstance(item, Function)]
+        options += [entry for entry in entries if guarded or entry > at] * 5
         if not options:
             return Instruction("NOP")
         return attrs.evolve(move, targets=tuple(self.pick(options) for _ in move.targets))
@@ -184,14 +202,17 @@ def _open_to_jumps(found: dict[Address, Item | None]) -> list[Address]:
 
 
 @st.composite
-def _programs(draw: st.DrawFn, size: int, live: bool) -> Program:
-    return Program(_Author(draw, size, live).graph())
+def _programs(draw: st.DrawFn, size: int, live: bool, suspends: bool) -> Program:
+    return Program(_Author(draw, size, live, suspends).graph())
 
 
-def programs(size: int = 20, *, live: bool = False) -> st.SearchStrategy[Program]:
+def programs(
+    size: int = 20, *, live: bool = False, suspends: bool = False
+) -> st.SearchStrategy[Program]:
     """Workflows of about ``size`` items that use every kind of instruction, jump and call.
 
     ``live`` programs also sleep, time out and run children side by side. Their order of events is
-    up to Trio, so ``predict`` does not cover them; run them on a virtual clock.
+    up to Trio, so ``predict`` does not cover them; run them on a virtual clock. ``suspends``
+    adds SUSPEND, after which a run has to be started again.
     """
-    return _programs(size, live)
+    return _programs(size, live, suspends)

@@ -71,6 +71,13 @@ class Wrapper:
 
 
 @attrs.frozen
+class Function:
+    """FN. Its entry is at index 1."""
+
+    body: Item
+
+
+@attrs.frozen
 class Children:
     """An instruction that runs whole graphs. MAP runs its one graph twice."""
 
@@ -78,7 +85,9 @@ class Children:
     graphs: tuple[Sequence, ...]
 
 
-Item: TypeAlias = Leaf | Instruction | Sequence | Choice | Loop | Guard | Wrapper | Children
+Item: TypeAlias = (
+    Leaf | Instruction | Sequence | Choice | Loop | Guard | Wrapper | Function | Children
+)
 
 
 def slots(item: Item) -> list[Item | None]:
@@ -100,6 +109,10 @@ def slots(item: Item) -> list[Item | None]:
             return [None, body, *(handler for _, handler in catches), *clauses, None]
         case Wrapper(_, body):
             return [None, body, None]
+        case Children("MAP"):
+            return [None, Instruction("the items"), None]
+        case Function(body):
+            return [None, None, body, Instruction("RET")]
     return []
 
 

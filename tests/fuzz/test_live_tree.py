@@ -50,7 +50,7 @@ def count_tasks(task):
 
 @settings(max_examples=settings().max_examples * 2)
 @given(
-    programs(size=12, live=True),
+    programs(size=12, live=True, suspends=True),
     st.lists(operator_actions(), min_size=3, max_size=25),
     st.booleans(),
     st.sampled_from(["terminate", "interrupt", "cancel"]),

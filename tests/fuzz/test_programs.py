@@ -31,7 +31,7 @@ def resumable_points(program):
 
 
 @settings(max_examples=settings().max_examples * 10)
-@given(programs())
+@given(programs(suspends=True))
 def test_a_run_does_what_the_model_says(program):
     assert trio.run(program.observe) == predict(program)
 
@@ -178,14 +178,14 @@ async def test_a_panic_then_run_changes_nothing(program):
     assert Outcome.of(pc, world) == predict(program)
 
 
-@given(programs())
+@given(programs(suspends=True))
 async def test_snapshot_and_restore_at_every_boundary_changes_nothing(program):
     pc, world = start(program)
     twin = program.build().render()
 
     async def step_on_new_interpreters():
         nonlocal pc
-        while await anext(pc.run_step_by(), StopAsyncIteration) is not StopAsyncIteration:
+        while await anext(pc.run_step_by(), ...) is not ... or pc.is_suspended:
             stored = json.dumps(pc.snapshot(), allow_nan=False)
             pc = WorkflowInterpreter(twin, extra_args=[world])
             pc.restore(json.loads(stored))
