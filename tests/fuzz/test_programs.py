@@ -106,8 +106,8 @@ async def test_stopping_and_running_again_changes_nothing(program, cancel):
     assert Outcome.of(pc, world) == predict(program)
 
 
-@given(programs(), st.data())
-async def test_a_stop_in_a_guarded_child_repeats_just_that_try(program, data):
+@given(programs(), st.booleans(), st.data())
+async def test_a_stop_in_a_child_repeats_just_that_child_or_its_try(program, guarded, data):
     expected, world, log = predict(program).trace, World(), []
     inside = resumable_points(program)
     point = data.draw(st.sampled_from(["before", "after", *inside]))
@@ -127,21 +127,28 @@ async def test_a_stop_in_a_guarded_child_repeats_just_that_try(program, data):
 
     child = Try(FUN_BLOCK(program.build())).CATCH(Exception, NOP)
     once = DO(mark("enter") >> child).WHILE(Node(bool))  # The loop takes a stray BreakLoop.
-    graph = mark("before") >> Try(once).FINALLY(mark("leave")) >> mark("after")
+    middle = Try(once).FINALLY(mark("leave")) if guarded else FUN_BLOCK(once)
+    graph = mark("before") >> middle >> mark("after")
     pc = WorkflowInterpreter(graph, extra_args=[world])
     await pc.run()
     if point in inside:
         assert world.trace == expected[: point + 1]
     await pc.run()
     assert world.trace == expected
-    assert log == ["before", *["enter", "leave"] * (1 + (point in inside)), "after"]
+    assert log == ["before", *["enter", "leave"][: 1 + guarded] * (1 + (point in inside)), "after"]
 
 
 @given(programs(), st.sampled_from(["fork", "block", "waiting forks"]))
 async def test_a_program_does_the_same_as_a_child(program, how):
+    async def helper(child):
+        try:
+            await trio.sleep_forever()
+        finally:  # Helpers serve the forks too, so only a fork's failure may end them first.
+            assert not child.is_running
+
     @Node()
     async def fork(pc: WorkflowInterpreter):
-        pc.start_fork(program.build())
+        pc.start_soon(helper, pc.start_fork(program.build()))
         for _ in range(2 if how == "waiting forks" else 0):
             pc.start_fork(Node(lambda: pc.wait_all(return_exc=True), wrap_to_async=False))
 
