@@ -70,11 +70,16 @@ def test_any_actions_leave_a_tree_that_ends_cleanly(program, actions, guard, end
             graph, extra_args=[world], middleware=check_scope if watch else None
         )
         tasks = count_tasks(trio.lowlevel.current_root_task())
-        seen = {top}
+        seen, jumped_in_finally = {top}, False
         with trio.fail_after(100_000):
             async with trio.open_nursery() as nursery:
                 operator = Operator(top, nursery)
                 for action in [Action("run"), *actions]:
+                    # To jump away from a FINALLY's node is to ask for it not to run.
+                    if action.kind == "jump":
+                        members = [top, *top.all_sub_interpreters.values()]
+                        node = members[action.member % len(members)].current_node
+                        jumped_in_finally |= node is not None and node.name == "leave"
                     await operator.perform(action)
                     seen.update(top.all_sub_interpreters.values())
                 await trio.testing.wait_all_tasks_blocked()
@@ -88,7 +93,7 @@ def test_any_actions_leave_a_tree_that_ends_cleanly(program, actions, guard, end
                     top.object_io.resume()
         assert count_tasks(trio.lowlevel.current_root_task()) == tasks
         assert not any(pc.is_running or pc._interpret_lock.locked() for pc in seen)
-        assert not open_guards
+        assert not open_guards or jumped_in_finally
         leaves = [leaf for error in operator.errors for leaf in search_exceptions(error)]
         for leaf in leaves:
             if not isinstance(leaf, EXPECTED):
