@@ -11,8 +11,11 @@ from amrita_trio import (
     FUN_BLOCK,
     GOTO,
     IF,
+    MAP,
     NOP,
     PC_CHECKPOINT,
+    TRIGGER_EVENT,
+    ConstructableEvent,
     Node,
     NodeCompose,
     StreamStateError,
@@ -257,3 +260,25 @@ def test_single_stepping_an_interpreter_in_another_thread(log):
     pc.object_io.resume()
     worker.join()
     assert len(log) == 30
+
+
+@pytest.mark.parametrize("kind", ["MAP", "TRIGGER_EVENT"])
+async def test_rejecting_the_items_or_the_event_skips_the_step(log, nursery, kind, autojump_clock):
+    class Event(ConstructableEvent):
+        def get_event_type(self):
+            raise AssertionError
+
+        @classmethod
+        def constructor(cls):
+            raise AssertionError
+
+    z = log.node("z")
+    step, tag = (
+        (MAP(z, z, into=z), z.tag)
+        if kind == "MAP"
+        else (TRIGGER_EVENT(Event), "TriggerEvent::Event")
+    )
+    pc = await paused(nursery, step >> z >> log.node("end"), tag)
+    pc.jump_to([3])
+    await finish(pc)
+    assert log == ["end"]

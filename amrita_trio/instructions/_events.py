@@ -14,10 +14,13 @@ from ._into import Feed
 
 async def _trigger() -> None:
     step = Step(_trigger)
-    event = await step.call_offset(1)
-    if not isinstance(event, BaseEvent):
-        raise TypeError(f"an event's constructor() must return the event, not {event!r}")
-    await dispatch(event, step.injector.extras, step.ignored, step.injector)
+
+    async def send(event: object) -> None:
+        if not isinstance(event, BaseEvent):
+            raise TypeError(f"an event's constructor() must return the event, not {event!r}")
+        await dispatch(event, step.injector.extras, step.ignored, step.injector)
+
+    await step.with_helper(send)
 
 
 _trigger.__name__ = "TRIGGER_EVENT"

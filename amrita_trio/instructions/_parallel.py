@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import aclosing
+from functools import partial
 from typing import Any
 
 import trio
@@ -134,11 +135,10 @@ def RACE(*bodies: Graph) -> FuncBlock:
     return FuncBlock("RACE", recipes, work)
 
 
-async def _map(step: Step, recipe: Recipe, limit: int | None) -> list[Any]:
+async def _map(step: Step, recipe: Recipe, limit: int | None, given: object) -> list[Any]:
     results: list[Any] = []
     room = None if limit is None else trio.Semaphore(limit)
-    # Within this step, because a half-read iterator could be neither resumed nor saved.
-    items = check_iterable("the items of a MAP", await step.call_offset(1))
+    items = check_iterable("the items of a MAP", given)
 
     async def apply(index: int, item: object) -> None:
         _, results[index] = await step.run(recipe, Values((item,), step.operands.kwargs))
@@ -171,8 +171,11 @@ def MAP(
     if limit is not None:
         check_count("limit", limit)
     recipe = Recipe(rendered("the body of MAP", body))
+    # The items are part of the step, because a half-read iterator could not be resumed or saved.
     return Feed(
-        FuncBlock("MAP", [recipe], lambda step: _map(step, recipe, limit)),
+        FuncBlock(
+            "MAP", [recipe], lambda step: step.with_helper(partial(_map, step, recipe, limit))
+        ),
         check_composable("the items of MAP", items_node),
         None if into is None else check_composable("into=", into),
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
@@ -58,8 +58,10 @@ class Step:
     def ignored(self) -> ErrorTypes:
         return self._driver.machine.ignored
 
-    async def call_offset(self, offset: int) -> Any:
-        return await self._pc.call_offset(offset, *self.operands.args, **self.operands.kwargs)
+    async def with_helper(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
+        """Call the item at the next address and hand its value to ``work``, unless it jumped."""
+        value = await self._pc.call_offset(1, *self.operands.args, **self.operands.kwargs)
+        return None if self._driver.machine.jump is not None else await work(value)
 
     @contextmanager
     def until_stopped(self) -> Iterator[None]:
