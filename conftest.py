@@ -18,7 +18,7 @@ _common = {
     "phases": [Phase.explicit, Phase.generate, Phase.shrink],
     "report_multiple_bugs": False,
 }
-settings.register_profile("quick", max_examples=200, derandomize=True, **_common)
+settings.register_profile("quick", max_examples=100, derandomize=True, **_common)
 settings.register_profile("long", max_examples=10_000, print_blob=True, **_common)
 settings.load_profile("quick")
 

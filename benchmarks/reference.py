@@ -1,14 +1,16 @@
 """amrita_trio on Trio against amrita-sense 1.1.3 on asyncio. Exits 1 if a floor is missed.
 
-python benchmarks/reference.py [part of a workload's name ...]
+python benchmarks/reference.py [--chart FILE.svg] [part of a workload's name ...]
 """
 
+import argparse
 import asyncio
 import os
 import sys
 
 import trio
 from harness import interleave, on_asyncio, on_trio, print_table
+from matplotlib.figure import Figure
 from workloads import WORKLOADS, Library, define_and_build
 
 
@@ -32,6 +34,28 @@ def report(results):
     return [name for name, us, them, floor, _ in results if floor and them / us < floor]
 
 
+def chart(results, path):
+    figure = Figure(figsize=(8, 4.2), layout="constrained")
+    axes = figure.subplots()
+    names, ratios = [row[0] for row in results], [row[2] / row[1] for row in results]
+    bars = axes.barh(names, [ratio - 1 for ratio in ratios], left=1, color="#3b6ea5")
+    axes.bar_label(bars, [f"{ratio:.1f}x" for ratio in ratios], padding=3)
+    axes.set(
+        xscale="log", xlim=(0.8, 200), xlabel="times as fast as amrita-sense 1.1.3 (log scale)"
+    )
+    axes.set_xticks([1, 3, 10, 30, 100], ["1", "3", "10", "30", "100"])
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, metadata={"Date": None, "Creator": None})
+
+
 if __name__ == "__main__":
-    if missed := report(list(measure(sys.argv[1:]))):
+    parser = argparse.ArgumentParser()
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--chart")
+    options = parser.parse_args()
+    results = list(measure(options.names))
+    if options.chart:
+        chart(results, options.chart)
+    if missed := report(results):
         sys.exit(f"below the floor: {', '.join(missed)}")

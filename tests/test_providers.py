@@ -206,3 +206,16 @@ async def test_a_call_while_idle_has_a_workflow_scope_of_its_own(log, autojump_c
     pc = WorkflowInterpreter(Node(lambda x=Depends(resource(log, "r")): x, wrap_to_async=False))
     assert await pc.call_sub([0], interrupt=True) == "r"
     assert log.text == "+r -r"
+
+
+async def test_an_error_of_a_provider_that_is_cancelled_while_opening_is_kept(autojump_clock):
+    async def grumpy():
+        try:
+            await trio.sleep_forever()
+        finally:
+            raise OSError
+        yield
+
+    with trio.move_on_after(1), pytest.raises(OSError):
+        await run(Node(lambda x=Depends(grumpy): x, wrap_to_async=False))
+    assert trio.current_time() == 1

@@ -233,3 +233,13 @@ async def test_a_handled_error_stays_handled(log, setting):
     else:
         await run(guard if setting == "alone" else BATCH_RUN(guard, NOP))
     assert log.text == "x h"
+
+
+async def test_ctrl_c_stays_bare_and_keeps_the_errors_of_its_finally(log):
+    with pytest.raises(KeyboardInterrupt) as caught:
+        await run(
+            Try(log.raising("x", KeyboardInterrupt())).FINALLY(
+                log.raising("f", error := KeyError())
+            )
+        )
+    assert search_exceptions(caught.value.__context__) == [error]
