@@ -208,7 +208,7 @@ class Driver:
             if node._is_async:
                 machine.steps += 1
                 self.in_flight = True
-                value = await node.func(*args, **kwargs)
+                value = await (node.func(*args, **kwargs) if args or kwargs else node.func())
             else:
                 if node.wrap_to_async and not __flags__.FORCE_NOT_WRAP_TO_ASYNC:
                     last = await trio.to_thread.run_sync(
