@@ -243,3 +243,14 @@ async def test_ctrl_c_stays_bare_and_keeps_the_errors_of_its_finally(log):
             )
         )
     assert search_exceptions(caught.value.__context__) == [error]
+
+
+async def test_what_handlers_leave_of_a_group_resumes_at_their_try(log):
+    body = log.raising("x", ExceptionGroup("g", [ValueError(), KeyError()]))
+    pc = WorkflowInterpreter(
+        log.node("a") >> Try(body).CATCH(ValueError, log.raising("h", OSError()))
+    )
+    with pytest.RaisesGroup(OSError, KeyError):
+        await pc.run()
+    await pc.run()
+    assert log.text == "a x h x"

@@ -211,7 +211,8 @@ class Model:
             if rest := [k for k in left if kind in (k, "Exception")]:
                 alone = rest == left and not raised and other is None
                 left = [k for k in left if k not in rest]
-                end = self.attempt((*at, index))
+                with self.exposing(not alone):
+                    end = self.attempt((*at, index))
                 if alone:
                     return end
                 if isinstance(end, Interrupt):

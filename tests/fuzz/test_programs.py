@@ -154,7 +154,7 @@ async def test_a_program_does_the_same_as_a_child(program, how):
 
     @Node()
     async def cancel_itself(pc: WorkflowInterpreter):
-        await pc.terminate(grace=0)
+        pc.interrupt(grace=0)
 
     world = World()
     graph = FUN_BLOCK(cancel_itself) >> FUN_BLOCK(program.build()) if how == "block" else fork
