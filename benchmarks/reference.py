@@ -38,8 +38,9 @@ def chart(results, path):
     figure = Figure(figsize=(8, 4.2), layout="constrained")
     axes = figure.subplots()
     names, ratios = [row[0] for row in results], [row[2] / row[1] for row in results]
-    bars = axes.barh(names, [ratio - 1 for ratio in ratios], left=1, color="#3b6ea5")
-    axes.bar_label(bars, [f"{ratio:.1f}x" for ratio in ratios], padding=3)
+    axes.barh(names, [ratio - 1 for ratio in ratios], left=1, color="#3b6ea5")
+    for row, ratio in enumerate(ratios):
+        axes.text(max(ratio, 1) * 1.05, row, f"{ratio:.1f}x", verticalalignment="center")
     axes.set(
         xscale="log", xlim=(0.8, 200), xlabel="times as fast as amrita-sense 1.1.3 (log scale)"
     )

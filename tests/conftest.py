@@ -1,8 +1,29 @@
+import functools
+import inspect
+
 import pytest
+import trio
 
 from amrita_trio._unsafe import __flags__
 
 from .support import Log
+
+
+def pytest_runtest_setup(item):
+    """Fail a test that a stray ``Cancelled`` cuts short. pytest-trio would count it as passed."""
+    holder, name = (
+        (item.obj.hypothesis, "inner_test") if hasattr(item.obj, "hypothesis") else (item, "obj")
+    )
+    if inspect.iscoroutinefunction(test := getattr(holder, name)):
+
+        @functools.wraps(test)
+        async def strict(*args, **kwargs):
+            try:
+                await test(*args, **kwargs)
+            except* trio.Cancelled as stray:
+                raise AssertionError("the test was cancelled before its end") from stray
+
+        setattr(holder, name, strict)
 
 
 @pytest.fixture
