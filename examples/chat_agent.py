@@ -132,9 +132,7 @@ async def answer(chat: Chat, pc: WorkflowInterpreter) -> None:
 
 tool_turn = (
     IF(is_risky, announce)
-    >> Try(RETRY(TIMEOUT(0.5, call_tool), on=TimeoutError, backoff=0.1)).CATCH(
-        Exception, tool_failed
-    )
+    >> Try(RETRY(TIMEOUT(1, call_tool), on=TimeoutError, backoff=0.1)).CATCH(Exception, tool_failed)
     >> ARCHIVED_NODES(ALIAS(refused >> CONTINUE(), "refused"))
 )
 workflow = WHILE(next_message).ACTION(WHILE(wants_tool).ACTION(tool_turn) >> answer).render()

@@ -1,6 +1,8 @@
 """The workflow of the kill test and of the format-1 fixture.
 
-python -m tests.durable_subject DATABASE JOURNAL
+python -m tests.durable_subject DATABASE JOURNAL [STEPS]
+
+After STEPS steps it stands still, so that it cannot finish before a slow test has killed it.
 """
 
 import os
@@ -27,9 +29,11 @@ class Odd(ValueError):
 
 
 def step(name, deed=None):
-    async def body(state: State, journal, exc_val=None):
+    async def body(state: State, journal, budget=None, exc_val=None):
         state.history.append(f"{state.turn}{name}{exc_val or ''}")
         os.write(journal, f"{len(state.history)}\n".encode())
+        if budget is not None and next(budget, None) is None:
+            await trio.sleep_forever()
         return deed and deed(state)
 
     body.__name__ = name
@@ -65,5 +69,7 @@ async def go(store, journal, turns, run_id="run", **kwargs):
 
 
 if __name__ == "__main__":
+    journal = os.open(sys.argv[2], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+    budget = iter(range(int(sys.argv[3]))) if sys.argv[3:] else None
     with SQLiteStore(sys.argv[1]) as store:
-        trio.run(go, store, os.open(sys.argv[2], os.O_WRONLY | os.O_APPEND | os.O_CREAT), TURNS)
+        trio.run(lambda: go(store, journal, TURNS, budget=budget))

@@ -74,7 +74,7 @@ def test_sigkill_at_random_moments_repeats_only_the_step_in_flight(tmp_path, sto
     command = [sys.executable, "-m", "tests.durable_subject", store.path, journal]
     while True:
         size = journal.stat().st_size
-        with subprocess.Popen(command, cwd=ROOT) as process:
+        with subprocess.Popen(command + ["25"] * (kills < 50), cwd=ROOT) as process:
             if kills == 50:
                 assert process.wait() == 0
                 break
