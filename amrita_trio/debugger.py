@@ -1,4 +1,4 @@
-"""A debugger. It is middleware and a pause point, and uses nothing that you could not."""
+"""A debugger: middleware and a pause point. It uses only the interpreter's public API."""
 
 from __future__ import annotations
 
@@ -116,8 +116,9 @@ class Debugger:
         if self._attached and node is not None:
             async with self._turn:
                 hit = next((point for point in self.breakpoints if self._hits(point, pc)), None)
-                if hit is not None or _level(pc) <= self._stop_within:
-                    self._level = _level(pc)
+                level = _level(pc)
+                if hit is not None or level <= self._stop_within:
+                    self._level = level
                     self.stop = Stop(pc, node, address, hit)
                     try:
                         await self._gate.pause_point()
@@ -202,16 +203,16 @@ def backtrace(pc: Interpreter) -> str:
 
 def listing(pc: Interpreter) -> str:
     """The graph, an address a line, with aliases, custom tags and an arrow at the position."""
-    graph, lines = pc.get_graph(), []
+    graph, position, lines = pc.get_graph(), list(pc.pointer), []
     names: dict[tuple[int, ...], str] = {}
     for name, at in graph.alias2vector_map.items():
         names[tuple(at)] = f"{names.get(tuple(at), '')} alias {name!r}"
     for address, item in _walk(graph, []):
         if address:
-            arrow = "=>" if address == list(pc.pointer) else "  "
-            node = _unaliased(item)
-            custom = isinstance(node, Node) and node.tag != f"NodeSuspend::{node.name}"
-            tag = f" tag {str.__str__(node.tag)!r}" if custom and isinstance(node, Node) else ""
+            arrow = "=>" if address == position else "  "
+            node, tag = _unaliased(item), ""
+            if isinstance(node, Node) and node.tag != f"NodeSuspend::{node.name}":
+                tag = f" tag {str.__str__(node.tag)!r}"
             text = f"{address} {_describe(item)}{tag}{names.get(tuple(address), '')}"
             lines.append(f"{arrow} {'  ' * (len(address) - 1)}{text}")
     return "\n".join(lines)

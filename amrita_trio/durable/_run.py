@@ -131,8 +131,7 @@ class _Journal(Generic[S]):
 
     async def _write(self, status: Status, snapshot: dict[str, Any], state_text: str) -> None:
         document = f'{{"format": 1, "machine": {json.dumps(snapshot)}, "state": {state_text}}}'
-        with trio.CancelScope(
-            shield=True
-        ):  # The step has happened; being cancelled must not undo that.
+        # The step has happened, and being cancelled must not undo that.
+        with trio.CancelScope(shield=True):
             await self.claim.save(Saved(status, self.steps, document))
         self._snapshot, self._state_text = snapshot, state_text

@@ -22,7 +22,7 @@ _DEFAULT_CONVERTER = make_converter(forbid_extra_keys=True)
 class StateCodec(Generic[S]):
     def __init__(self, state: S, converter: cattrs.BaseConverter | None) -> None:
         self._type = type(state)
-        if not (attrs.has(self._type) or dataclasses.is_dataclass(self._type)):
+        if not _is_record(self._type):
             raise TypeError(
                 f"state must be an instance of an attrs class or a dataclass, not {state!r}"
             )
@@ -70,6 +70,10 @@ def _explain(error: Exception) -> str:
     return str(error)
 
 
+def _is_record(kind: type) -> bool:
+    return attrs.has(kind) or dataclasses.is_dataclass(kind)
+
+
 def _fields(record: Any) -> list[str]:
     fields = attrs.fields(type(record)) if attrs.has(type(record)) else dataclasses.fields(record)
     return [field.name for field in fields]
@@ -81,7 +85,7 @@ def _same(before: Any, after: Any) -> bool:
         return True
     if type(before) is not type(after):
         return False
-    if attrs.has(type(before)) or dataclasses.is_dataclass(before):
+    if _is_record(type(before)):
         return all(_same(getattr(before, name), getattr(after, name)) for name in _fields(before))
     if isinstance(before, dict):
         return before.keys() == after.keys() and all(_same(before[k], after[k]) for k in before)

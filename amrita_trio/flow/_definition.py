@@ -12,7 +12,7 @@ from typing import Any, Final, ParamSpec, TypeVar
 import attrs
 
 from .._util import did_you_mean, name_of
-from ..di._annotations import Namespace, Unknown
+from ..di._annotations import Namespace
 from ..di._signature import is_async, is_generator
 from ..exceptions import GraphBuildError
 from ..node.core import Node
@@ -100,7 +100,7 @@ class Function:
 def _keys_of(returns: Any) -> tuple[str, ...] | None:
     if typing.is_typeddict(returns):
         return tuple(returns.__annotations__)
-    return () if not isinstance(returns, Unknown) and returns in (int, float, bool, str) else None
+    return () if returns in (int, float, bool, str) else None
 
 
 @attrs.frozen

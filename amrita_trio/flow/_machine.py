@@ -191,13 +191,11 @@ class FlowMachine:
             if port.initializer is not None and port.initializer.repeats:
                 self._initialize(port)
         for port in reopened:
+            port.released = False
+            group.unreleased += 1
             if port.external:
                 self._shrink(port, 1)
-                group.unreleased += 1
                 self._release(port, port.external.popleft())
-            else:
-                port.released = False
-                group.unreleased += 1
         self.relieved |= group.parent is None
 
 

@@ -44,7 +44,6 @@ class Port(Queue):
 @attrs.define(eq=False, repr=False)
 class Input(Queue):
     cell: Cell
-    name: str
     internal: deque[Any] = attrs.Factory(deque)
 
 
@@ -162,7 +161,7 @@ class Network:
             use.members[name] = cell = Cell(
                 path, body, use.group, lacking=len(fed), fires_once=endless
             )
-            cell.inputs = {port: Input(initial.get(port), cell, port) for port in fed}
+            cell.inputs = {port: Input(initial.get(port), cell) for port in fed}
             cell.refilled = [cell.inputs[port] for port in initial if initial[port].repeats]
             self.cells.append(cell)
 
@@ -188,13 +187,11 @@ class Network:
     def _refuse_bare_loops(self) -> None:
         """A value in a loop of ports alone would go round for ever without running anything."""
         leads_to = {
-            port: [w for w in port.wires if isinstance(w.target, Port)] for port in self.ports
+            port: [wire.target for wire in port.wires if isinstance(wire.target, Port)]
+            for port in self.ports
         }
-        sorter = graphlib.TopologicalSorter(
-            {port: [wire.target for wire in wires] for port, wires in leads_to.items()}
-        )
         try:
-            sorter.prepare()
+            graphlib.TopologicalSorter(leads_to).prepare()
         except graphlib.CycleError as error:
             raise GraphBuildError(
                 f"sub-flow {error.args[1][0].group.path!r} would restart for ever, because an "

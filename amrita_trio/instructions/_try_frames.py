@@ -45,8 +45,9 @@ class TryHead(Op):
         self, machine: Machine, clauses: list[Catch], error: Raise | None, before: Exit | None
     ) -> Exit | None:
         """Start the first clause that matches ``error``. ``before`` is how earlier ones ended."""
-        for clause in clauses if error is not None else ():
-            assert error is not None
+        if error is None:
+            return self.leave(machine, before)
+        for clause in clauses:
             caught, rest = clause.split(machine, error.error)
             if caught is not None:
                 left = None if rest is None else Raise(rest, error.trail)

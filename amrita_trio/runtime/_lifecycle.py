@@ -67,8 +67,7 @@ class Lifecycle:
         self, *, spans_steps: bool = True, continuing: bool = False, loop: Loop | None = None
     ) -> Run:
         """Promise a run. ``continuing`` marks the later steps of a ``run_step_by()``."""
-        if self.run is not None:
-            self.require_idle("start a run")
+        self.require_idle("start a run")
         engine = self.engine
         self.run = run = Run(engine, self._end, spans_steps, loop or Loop())
         self.at_rest = False
