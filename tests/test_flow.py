@@ -268,6 +268,23 @@ async def test_a_port_that_is_never_fed_does_not_hold_up_the_rest():
     assert await middle.run(x=range(4), idle=[]) == {"out": [0, 1, 2, 3]}
 
 
+async def test_stuck_flows_end_innermost_first():
+    """Ending the outer flow too would drop the value that waits for the inner one's second."""
+    inner = wired("x idle", "out", {"f": identity}, "input.x f.x", "f output.out")
+    outer = wired(
+        "x idle",
+        "out",
+        {"a": identity, "b": identity, "inner": inner, "add": add},
+        "input.x a.x b.x",
+        "input.idle inner.idle",
+        "a inner.x add.i1",
+        "b inner.x add.i1",
+        "inner.out add.i2",
+        "add output.out",
+    )
+    assert await outer.run(x=[1], idle=[]) == {"out": [2, 2]}
+
+
 @pytest.mark.parametrize("through", ["input", "source", "zipped sources"])
 async def test_an_endless_source_is_read_at_the_consumers_pace(through, autojump_clock):
     read, closed = [], []

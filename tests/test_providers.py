@@ -15,6 +15,7 @@ from amrita_trio import (
     Scope,
     Try,
     WorkflowInterpreter,
+    search_exceptions,
 )
 
 from .support import live_tasks, run, values
@@ -219,3 +220,43 @@ async def test_an_error_of_a_provider_that_is_cancelled_while_opening_is_kept(au
     with trio.move_on_after(1), pytest.raises(OSError):
         await run(Node(lambda x=Depends(grumpy): x, wrap_to_async=False))
     assert trio.current_time() == 1
+
+
+@pytest.mark.parametrize("scope", ["call", "workflow"])
+async def test_a_provider_that_is_cancelled_just_as_it_opens_does_not_commit(log, scope):
+    async def transaction():
+        outer.cancel()
+        try:
+            yield "tx"
+        except trio.Cancelled:
+            log.append("rollback")
+            raise
+        log.append("commit")
+
+    @Node()
+    async def node(tx=Depends(transaction, scope=scope)):
+        await trio.lowlevel.checkpoint()
+
+    with trio.CancelScope() as outer:
+        await run(node)
+    assert outer.cancelled_caught and log.text == "rollback"
+
+
+async def test_a_provider_sees_the_error_of_the_fork_that_ended_the_run(log, autojump_clock):
+    error, seen = ValueError(), []
+
+    async def transaction():
+        try:
+            yield "tx"
+        except BaseException as cause:
+            seen.extend(search_exceptions(cause))
+            raise
+
+    @Node()
+    async def node(pc: WorkflowInterpreter, tx=Depends(transaction)):
+        pc.start_fork(log.raising("x", error, sleep=1))
+        await trio.sleep(5)
+
+    with pytest.RaisesGroup(ValueError):
+        await run(node)
+    assert seen == [error]

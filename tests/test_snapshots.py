@@ -136,3 +136,21 @@ async def test_what_restore_refuses_leaves_the_interpreter_alone(log):
             moved(pc, changed)
     await pc.run()
     assert log.text == "a b"
+
+
+async def test_terminate_runs_the_finally_of_a_try_that_was_restored(log):
+    pc = moved(await run(Try(log.node("a") >> SUSPEND >> log.node("z")).FINALLY(log.node("f"))))
+    await pc.terminate()  # Before the restored run has taken a step of its own.
+    await pc.run()
+    assert log.text == "a f"
+
+
+async def test_a_restored_retry_still_backs_off(log, autojump_clock):
+    pc = WorkflowInterpreter(RETRY(log.raising("x", OSError()), backoff=1e6))
+    with trio.move_on_after(4e5):
+        await pc.run()
+    assert log.text == "x"
+    await moved(pc).run()
+    assert log.text == "x x"
+    # A stored deadline is in wall-clock time, of which a little passes during the test.
+    assert trio.current_time() == pytest.approx(1e6, rel=1e-3)

@@ -182,3 +182,19 @@ def test_threads_with_their_own_loops_share_a_stream():
         thread.join()
     for name in "abc":
         assert [n for sender, n in got if sender == name] == list(range(200))
+
+
+async def test_closing_the_reader_wakes_every_blocked_sender(autojump_clock):
+    io, failed_at = SuspendObjectStream(queue_size=0), []
+
+    async def send(item):
+        with pytest.raises(StreamStateError, match="closed"):
+            await io.yield_response(item)
+        failed_at.append(trio.current_time())
+
+    async with trio.open_nursery() as nursery:
+        for item in range(3):
+            nursery.start_soon(send, item)
+        await trio.sleep(1)
+        await io.get_response_generator().aclose()
+    assert failed_at == [1, 1, 1]

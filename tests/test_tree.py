@@ -319,6 +319,19 @@ async def test_wait_all_counts_idle_members_and_gathers_errors(log, autojump_clo
             await method()
 
 
+@pytest.mark.parametrize("method", ["wait_all", "wait_all_forks"])
+async def test_a_wait_covers_a_fork_that_starts_meanwhile(log, method, nursery, autojump_clock):
+    top = WorkflowInterpreter(NOP)
+
+    async def start_another(_):
+        await trio.sleep(1)
+        await nursery.start(top.fork_interpreter(log.node("late", sleep=5)).run)
+
+    await nursery.start(top.fork_interpreter(log.doing("early", start_another)).run)
+    await getattr(top, method)()
+    assert (log, trio.current_time()) == (["early", "late", "late done"], 6)
+
+
 @pytest.mark.parametrize("method", ["terminate_all", "wait_all"])
 async def test_members_that_wait_for_each_other_do_not_deadlock(log, method, autojump_clock):
     async def wait(pc):

@@ -254,3 +254,16 @@ async def test_what_handlers_leave_of_a_group_resumes_at_their_try(log):
         await pc.run()
     await pc.run()
     assert log.text == "a x h x"
+
+
+@pytest.mark.parametrize("with_finally", [False, True])
+async def test_a_handlers_error_outlives_an_interrupt_in_a_later_handler(log, with_finally):
+    guard = (
+        Try(log.raising("x", ExceptionGroup("g", [ValueError(), KeyError()])))
+        .CATCH(ValueError, log.raising("v", error := OSError()))
+        .CATCH(KeyError, log.node("k") >> INTERRUPT)
+    )
+    with pytest.raises(OSError) as caught:
+        await run((guard.FINALLY(log.node("f")) if with_finally else guard) >> log.node("z"))
+    assert caught.value is error
+    assert log.text == ("x v k f" if with_finally else "x v k")
