@@ -4,6 +4,7 @@ import json
 from contextlib import suppress
 
 import attrs
+import pytest
 import trio
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -30,6 +31,7 @@ def resumable_points(program):
     return [index for index in range(len(model.world.trace) - 1) if index not in model.exposed]
 
 
+@pytest.mark.timeout(settings().max_examples * 6)  # It has ten times the work of the others.
 @settings(max_examples=settings().max_examples * 10)
 @given(programs(suspends=True))
 def test_a_run_does_what_the_model_says(program):
@@ -123,7 +125,7 @@ async def test_a_stop_in_a_child_repeats_just_that_child_or_its_try(program, gua
         return Node(node)
 
     def stop():
-        pc._life.request(None)  # What terminate() does before it waits.
+        pc.terminate_all_forks(eol=False)
 
     child = Try(FUN_BLOCK(program.build())).CATCH(Exception, NOP)
     once = DO(mark("enter") >> child).WHILE(Node(bool))  # The loop takes a stray BreakLoop.
