@@ -1,5 +1,6 @@
 import functools
 import inspect
+import signal
 
 import pytest
 import trio
@@ -29,6 +30,14 @@ def pytest_runtest_setup(item):
 @pytest.fixture
 def log():
     return Log()
+
+
+@pytest.fixture
+def ctrl_c():
+    """Let SIGINT work here and in child processes. A shell's background jobs start without it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

@@ -1,8 +1,6 @@
 """The workflow of the kill test and of the format-1 fixture.
 
-python -m tests.durable_subject DATABASE JOURNAL [STEPS]
-
-After STEPS steps it stands still, so that it cannot finish before a slow test has killed it.
+python -m tests.durable_subject DATABASE JOURNAL
 """
 
 import os
@@ -33,7 +31,8 @@ def step(name, deed=None):
         state.history.append(f"{state.turn}{name}{exc_val or ''}")
         os.write(journal, f"{len(state.history)}\n".encode())
         if budget is not None and next(budget, None) is None:
-            await trio.sleep_forever()
+            await trio.sleep(120)
+            sys.exit("nobody came to kill this process")
         return deed and deed(state)
 
     body.__name__ = name
@@ -68,8 +67,13 @@ async def go(store, journal, turns, run_id="run", **kwargs):
     return await run_durable(graph, store, run_id=run_id, state=State(turns), extra_kwargs=extras)
 
 
-if __name__ == "__main__":
-    journal = os.open(sys.argv[2], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
-    budget = iter(range(int(sys.argv[3]))) if sys.argv[3:] else None
-    with SQLiteStore(sys.argv[1]) as store:
+def live(database, journal, steps=None):
+    """After ``steps`` steps it stands still, so that it cannot outrun a slow killer."""
+    journal = os.open(journal, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+    budget = None if steps is None else iter(range(steps))
+    with SQLiteStore(database) as store:
         trio.run(lambda: go(store, journal, TURNS, budget=budget))
+
+
+if __name__ == "__main__":
+    live(*sys.argv[1:])

@@ -1,10 +1,6 @@
 import os
-import random
 import shutil
 import sqlite3
-import subprocess
-import sys
-import time
 from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -29,6 +25,7 @@ from amrita_trio import (
 from amrita_trio.durable import RunOwned, Saved, SQLiteStore, StoreError, run_durable
 
 from . import durable_subject as subject
+from .processes import run_python
 
 ROOT = Path(__file__).parent.parent
 
@@ -69,28 +66,18 @@ async def go(graph, store, run_id="run", state=None, **options):
 
 @pytest.mark.timeout(240)
 def test_sigkill_at_random_moments_repeats_only_the_step_in_flight(tmp_path, store, null):
-    journal, rng, kills = tmp_path / "journal", random.Random(1), 0
+    journal = tmp_path / "journal"
     journal.touch()
-    command = [sys.executable, "-m", "tests.durable_subject", store.path, journal]
-    while True:
-        size = journal.stat().st_size
-        with subprocess.Popen(command + ["25"] * (kills < 50), cwd=ROOT) as process:
-            if kills == 50:
-                assert process.wait() == 0
-                break
-            wanted = size + rng.randint(1, 12)
-            while journal.stat().st_size < wanted:
-                assert process.poll() is None, "it ended before it could be killed"
-            time.sleep(rng.random() * 0.0005)
-            process.kill()
-        kills += 1
-        with journal.open("a") as file:
-            file.write("killed\n")
+    killer = run_python("-m", "tests.durable_killer", store.path, journal, "50", cwd=ROOT)
+    assert killer.returncode == 0, killer.stderr
+    survivor = run_python("-m", "tests.durable_subject", store.path, journal, cwd=ROOT)
+    assert survivor.returncode == 0, survivor.stderr
 
     final = trio.run(subject.go, store, null, subject.TURNS)
     assert final == trio.run(subject.go, store, null, subject.TURNS, "undisturbed")
-    last = 0
-    for life in journal.read_text().split("killed\n"):
+    last, lives = 0, journal.read_text().split("killed\n")
+    assert len(lives) == 51
+    for life in lives:
         steps = [int(line) for line in life.split()]
         assert steps[0] in (last, last + 1)
         assert steps == list(range(steps[0], steps[0] + len(steps)))
@@ -186,13 +173,12 @@ async def test_map_results_are_saved_if_they_can_be(store):
 
 
 async def test_one_owner_at_a_time(store, tmp_path):
-    command = [sys.executable, "-m", "tests.durable_subject", store.path, tmp_path / "journal"]
+    command = ["-m", "tests.durable_subject", store.path, tmp_path / "journal"]
     async with store.claim("run"):
         for attempt in (lambda: go(NOP, store), lambda: store.delete_run("run")):
             with pytest.raises(RunOwned, match="'run' is being run"):
                 await attempt()
-        other = await trio.run_process(command, cwd=ROOT, capture_stderr=True, check=False)
-        assert b"RunOwned" in other.stderr
+        assert "RunOwned" in run_python(*command, cwd=ROOT).stderr
         await go(NOP, store, "another")
     assert (await go(NOP, store)).status == "finished"
 

@@ -130,27 +130,32 @@ class Cell:
             except Exception as error:
                 self.errors.append(error)
 
+    async def end(self, scope, clock):
+        await self.arrived.wait()
+        await trio.testing.wait_all_tasks_blocked()
+        if self.ending in ("terminate", "grace"):
+            grace = 1 if self.ending == "grace" else inf
+            self.nursery.start_soon(lambda: self.pc.terminate(grace=grace))
+        elif self.ending == "interrupt":
+            self.pc.interrupt()
+        elif self.ending == "cancel":
+            scope.cancel()
+        await trio.testing.wait_all_tasks_blocked()
+        clock.jump(2)
+        await trio.testing.wait_all_tasks_blocked()
+        if self.place.endswith("pause") and self.ending not in ("finish", "error"):
+            assert not self.pc.is_running, "the pause was not released"
+
     async def play(self, clock):
         scope = trio.CancelScope()
         async with trio.open_nursery() as self.nursery:
             self.nursery.start_soon(self.drive, scope)
-            await self.arrived.wait()
-            await trio.testing.wait_all_tasks_blocked()
-            if self.ending in ("terminate", "grace"):
-                grace = 1 if self.ending == "grace" else inf
-                self.nursery.start_soon(lambda: self.pc.terminate(grace=grace))
-            elif self.ending == "interrupt":
-                self.pc.interrupt()
-            elif self.ending == "cancel":
-                scope.cancel()
-            await trio.testing.wait_all_tasks_blocked()
-            clock.jump(2)
-            await trio.testing.wait_all_tasks_blocked()
-            if self.place.endswith("pause") and self.ending not in ("finish", "error"):
-                assert not self.pc.is_running, "the pause was not released"
-            self.pc.object_io.resume()
-            self.go.set()
-            self.thread_go.set()
+            try:
+                await self.end(scope, clock)
+            finally:  # Also after a failure, since the nursery would wait for these for ever.
+                self.pc.object_io.resume()
+                self.go.set()
+                self.thread_go.set()
         assert scope.cancelled_caught == (self.ending == "cancel")
 
 

@@ -1,21 +1,23 @@
 """The examples, run as a user would run them."""
 
+import signal
+import socket
 import subprocess
-import sys
+from math import inf
 from pathlib import Path
 
 import trio
 
 from examples import chat_agent
 
+from .processes import python, run_python
 from .support import live_tasks
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 def example(name, *args, cwd, typed=""):
-    command = [sys.executable, "-W", "error", EXAMPLES / name, *args]
-    return subprocess.run(command, cwd=cwd, input=typed, capture_output=True, text=True)
+    return run_python(EXAMPLES / name, *args, cwd=cwd, typed=typed)
 
 
 def test_word_frequency(tmp_path):
@@ -58,7 +60,18 @@ def test_approval_across_invocations(tmp_path):
     ]
 
 
-async def test_the_chat_agent_keeps_two_hundred_clients_apart():
+def test_chat_agent(tmp_path, ctrl_c):
+    with python(EXAMPLES / "chat_agent.py", cwd=tmp_path, stdout=subprocess.PIPE) as server:
+        port = int(server.stdout.readline().removeprefix("listening on 127.0.0.1:"))
+        with socket.create_connection(("127.0.0.1", port)) as client, client.makefile() as lines:
+            client.sendall(b"hello\nadd 2 3\n")
+            assert lines.readline().strip() == "Message 1 was: hello"
+            assert lines.readline().strip() == "The tool says: 5"
+            server.send_signal(signal.SIGINT)
+            assert server.wait() == 0
+
+
+async def test_the_chat_agent_keeps_two_hundred_clients_apart(autojump_clock):
     serving, finished = set(), []
 
     async def serve(connection):
@@ -97,6 +110,8 @@ async def test_the_chat_agent_keeps_two_hundred_clients_apart():
         async with trio.open_nursery() as clients:
             for number in range(200):
                 clients.start_soon(client, listener.socket.getsockname()[1], number)
+        # What is left may be in worker threads, which a jumping clock would not wait for.
+        autojump_clock.autojump_threshold, autojump_clock.rate = inf, 1
         with trio.fail_after(30):
             while serving or live_tasks() != tasks:
                 await trio.sleep(0.01)

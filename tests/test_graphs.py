@@ -296,7 +296,7 @@ def test_a_stack_is_bounded_under_threads():
             except OverflowError:
                 refused.append(item)
 
-    threads = [threading.Thread(target=push) for _ in range(4)]
+    threads = [threading.Thread(target=push, daemon=True) for _ in range(4)]
     for thread in threads:
         thread.start()
     for thread in threads:

@@ -168,7 +168,8 @@ def test_threads_with_their_own_loops_share_a_stream():
     io = SuspendObjectStream(queue_size=3)
     graphs = [producer(*[(name, n) for n in range(200)]) for name in "abc"]
     threads = [
-        threading.Thread(target=trio.run, args=(WorkflowInterpreter(g, io).run,)) for g in graphs
+        threading.Thread(target=trio.run, args=(WorkflowInterpreter(g, io).run,), daemon=True)
+        for g in graphs
     ]
 
     async def consume():

@@ -247,7 +247,7 @@ async def test_the_decorators(log, nursery, autojump_clock):
 
 def test_single_stepping_an_interpreter_in_another_thread(log):
     pc = WorkflowInterpreter(NodeCompose(*[log.node("n")] * 30))
-    worker = threading.Thread(target=trio.run, args=(pc.run,))
+    worker = threading.Thread(target=trio.run, args=(pc.run,), daemon=True)
 
     async def operate():
         trio.lowlevel.current_trio_token().run_sync_soon(worker.start)

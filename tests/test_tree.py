@@ -112,7 +112,7 @@ async def test_what_stays_bare(log, autojump_clock):
 
 
 @pytest.mark.parametrize("busy", [False, True])
-def test_a_real_ctrl_c_is_bare_and_runs_finally(log, busy):
+def test_a_real_ctrl_c_is_bare_and_runs_finally(log, busy, ctrl_c):
     async def press():
         signal.raise_signal(signal.SIGINT)
         await trio.sleep_forever()
@@ -400,7 +400,7 @@ async def test_an_interrupt_while_idle_clears_the_crash_site(log, autojump_clock
 def test_another_thread_can_interrupt_and_terminate(log, stop):
     started = threading.Event()
     pc = WorkflowInterpreter(log.doing("a", lambda pc: (started.set(), trio.sleep_forever())[1]))
-    worker = threading.Thread(target=trio.run, args=(pc.run,))
+    worker = threading.Thread(target=trio.run, args=(pc.run,), daemon=True)
     worker.start()
     started.wait()
     stop(pc)

@@ -116,8 +116,14 @@ async def two_producers(b):
 async def an_interpreter_in_another_thread(b):
     pc = b.make(b.node("a", sleep=0.2), b.node("b"))
     worker = threading.Thread(target=b.run_loop, args=(pc.run,), daemon=True)
-    worker.start()
-    await pc.object_io.wait_to_suspend("NodeSuspend::b")
+
+    async def start_worker():  # Not before the pause is asked for, or it could run past it.
+        await b.sleep(0.01)
+        worker.start()
+
+    async with b.tasks() as start:
+        start(start_worker)
+        await pc.object_io.wait_to_suspend("NodeSuspend::b")
     b.expect("a /a")
     pc.object_io.resume()
     while worker.is_alive():

@@ -195,7 +195,7 @@ async def four_threads(b):
             stack.push(item)
             popped.append(stack.pop())
 
-    threads = [threading.Thread(target=partial(churn, 500 * n)) for n in range(4)]
+    threads = [threading.Thread(target=partial(churn, 500 * n), daemon=True) for n in range(4)]
     for thread in threads:
         thread.start()
     for thread in threads:
