@@ -2,12 +2,15 @@
 
 import contextlib
 import doctest
+import gc
 import os
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 from sybil import Sybil
 from sybil.parsers.markdown import PythonCodeBlockParser
+
+pytest_plugins = ["tests.watchdog"]
 
 os.environ["LOG_LEVEL"] = "CRITICAL"  # amrita-sense reads this on import, and is chatty.
 
@@ -49,6 +52,11 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--reference"):
         items[:] = [item for item in items if item.get_closest_marker("reference") is None]
+
+
+def pytest_collection_finish():
+    gc.collect()
+    gc.freeze()  # What is loaded by now stays, so no later collection need look through it.
 
 
 @pytest.fixture(autouse=True)

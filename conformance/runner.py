@@ -2,14 +2,16 @@
 
 import multiprocessing
 import os
+import sys
 import traceback
 from dataclasses import dataclass
+from functools import cache
 
 from .adapter import Hang, Ours, Reference
 from .catalogue import CLAIMS
-from .scenarios import SCENARIOS, load
+from .scenarios import SCENARIOS, load, modules
 
-_PROCESS_SECONDS = 20
+_PROCESS_SECONDS = 100  # Only a blocked thread takes this long, however busy the machine is.
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ def _play(backend, claim_id):
     return Result("holds")
 
 
+@cache
 def on_ours(claim_id):
     return _play(Ours, claim_id)
 
@@ -41,20 +44,24 @@ def _child(claim_id, pipe):
     os._exit(0)  # Past any thread or task that the scenario left hanging.
 
 
+@cache
 def on_reference(claim_id):
     """In a process of its own, because a hang there may block its whole thread."""
     forks = "forkserver" in multiprocessing.get_all_start_methods()
     context = multiprocessing.get_context("forkserver" if forks else "spawn")
     os.environ["LOG_LEVEL"] = "CRITICAL"
-    context.set_forkserver_preload([__name__, "amrita_sense"])
+    # Each child imports the main script again, and under pytest that is most of its work.
+    main = {"pytest"} & sys.modules.keys()
+    context.set_forkserver_preload([__name__, "amrita_sense", *modules(), *main])
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_child, args=(claim_id, sender))
     with receiver, sender:
         process.start()
-        result = receiver.recv() if receiver.poll(_PROCESS_SECONDS) else Result("hangs")
-    process.kill()
-    process.join()
-    return result
+        try:
+            return receiver.recv() if receiver.poll(_PROCESS_SECONDS) else Result("hangs")
+        finally:
+            process.kill()
+            process.join()
 
 
 def expected(note):

@@ -15,6 +15,10 @@ def shows(*claim_ids, real_time=False):
     return register
 
 
+def modules():
+    return [f"{__name__}.{module.name}" for module in pkgutil.iter_modules(__path__)]
+
+
 def load():
-    for module in pkgutil.iter_modules(__path__):
-        importlib.import_module(f"{__name__}.{module.name}")
+    for name in modules():
+        importlib.import_module(name)
