@@ -14,6 +14,7 @@ HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent
 PARTS = ["tests", "conformance", "examples", "docs", "README.md", "conftest.py", "pyproject.toml"]
 PLUGINS = {"release_plugin": HERE / "plugin.py", "release_watchdog": ROOT / "tests" / "watchdog.py"}
+SIDE_BY_SIDE = ["-nauto", "--dist=loadfile", "--no-loadscope-reorder", "--max-worker-restart=0"]
 
 
 def lay_out(commit, folder):
@@ -47,8 +48,7 @@ def holds(version, commit, arguments):
         # The audit has to see every test, whichever of them the arguments select.
         audit = ["--audit", "--collect-only", "-qq"]
         sound = pytest(folder, version, *audit, stdout=subprocess.DEVNULL)
-        side_by_side = ["-n", "auto", "--dist=loadfile", "--no-loadscope-reorder"]
-        return pytest(folder, version, *side_by_side, *arguments) and sound
+        return pytest(folder, version, *SIDE_BY_SIDE, *arguments) and sound
 
 
 if __name__ == "__main__":

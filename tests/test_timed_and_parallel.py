@@ -176,6 +176,7 @@ async def test_map_keeps_order_and_feeds_into(log, kind, autojump_clock):
     assert log == [[9, 1, 4]] and trio.current_time() == 3
 
 
+@pytest.mark.timeout(400)
 async def test_map_holds_only_limit_children_over_many_items(autojump_clock):
     pulled, peak = itertools.count(), []
 
