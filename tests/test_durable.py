@@ -70,7 +70,9 @@ def test_sigkill_at_random_moments_repeats_only_the_step_in_flight(tmp_path, sto
     journal.touch()
     killer = run_python("-m", "tests.durable_killer", store.path, journal, "50", cwd=ROOT)
     assert killer.returncode == 0, killer.stderr
-    survivor = run_python("-m", "tests.durable_subject", store.path, journal, cwd=ROOT)
+    # Not with -m, under which a stored error's class would be another one, in __main__.
+    finish = "import sys, tests.durable_subject as subject; subject.live(*sys.argv[1:])"
+    survivor = run_python("-c", finish, store.path, journal, cwd=ROOT)
     assert survivor.returncode == 0, survivor.stderr
 
     final = trio.run(subject.go, store, null, subject.TURNS)
