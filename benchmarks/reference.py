@@ -14,9 +14,20 @@ from matplotlib.figure import Figure
 from workloads import WORKLOADS, Library, define_and_build
 
 
+async def in_a_nursery(*functions):
+    async with trio.open_nursery() as nursery:
+        for function in functions:
+            nursery.start_soon(function)
+
+
+async def gathered(*functions):
+    await asyncio.gather(*(function() for function in functions))
+
+
 def measure(wanted=()):
     os.environ["LOG_LEVEL"] = "ERROR"  # Else the reference would be timed printing its log.
-    ours, theirs = Library("amrita_trio", trio.sleep), Library("amrita_sense", asyncio.sleep)
+    ours = Library("amrita_trio", trio.sleep, in_a_nursery)
+    theirs = Library("amrita_sense", asyncio.sleep, gathered)
     for name, workload, floor, goal in WORKLOADS:
         if not wanted or any(part in name for part in wanted):
             (our_run, units), (their_run, _) = workload(ours), workload(theirs)
