@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 
-from .flow._definition import Definition
+from .flow._definition import Definition, parts_of
 from .instructions import FuncBlock
 from .instructions._branches import Branch
 from .instructions._into import Aside
@@ -72,7 +72,7 @@ class _Chart:
 
     def _edges(self, slot: int, limit: int) -> Iterator[tuple[int, str]]:
         item, region = self._table.slots[slot], self._table.enclosing[slot]
-        for target, label in [(slot + 1, "")] if isinstance(item, Node) else item._edges(slot):
+        for target, label in [(slot + 1, "")] if isinstance(item, Node) else item.edges(slot):
             falls_out = region is not None and target == slot + 1 == region.end != limit
             yield region.successor() if region and falls_out else target, label
 
@@ -82,7 +82,7 @@ class _Chart:
         while todo:
             slot, label = todo.pop()
             at_end = slot in (limit, len(self._table.slots))
-            if at_end or isinstance(item := self._table.slots[slot], Node) or item._drawn:
+            if at_end or isinstance(item := self._table.slots[slot], Node) or item.drawn:
                 yield slot, label
             elif slot not in seen:
                 seen.add(slot)
@@ -100,7 +100,7 @@ class _Chart:
             name = self._names[slot]
             for target, label in self._edges(slot, limit):
                 self._link(name, target, limit, label, dotted=bool(label))
-            if not isinstance(item := self._table.slots[slot], Node) and (callee := item._called()):
+            if not isinstance(item := self._table.slots[slot], Node) and (callee := item.called()):
                 self._link(name, callee[0], callee[1], "call", dotted=True)
             for following in self._table.slots[slot + 1 : slot + 2]:
                 if isinstance(following, Aside):
@@ -152,7 +152,8 @@ def _flow(flow: Definition, ids: Iterator[str], ports: dict[tuple[str, str], str
             yield f"{ports[side, name]}([{_quoted(name)}])"
     functions: dict[str, str] = {}
     inner: dict[str, dict[tuple[str, str], str]] = {}
-    for name, process in flow._processes.items():
+    processes, connections = parts_of(flow)
+    for name, process in processes.items():
         initial = [
             f"{port}: {'always' if i.repeats else 'once'} {i.value!r}"
             for port, i in process.initializers.items()
@@ -169,7 +170,7 @@ def _flow(flow: Definition, ids: Iterator[str], ports: dict[tuple[str, str], str
             functions[name] = next(ids)
             text = f"{name} ({', '.join(initial)})" if initial else name
             yield f"{functions[name]}[{_quoted(text)}]"
-    for connection in flow._connections:
+    for connection in connections:
         (sender, *path), receiver, port = connection.source, connection.process, connection.port
         sent = ".".join(path)
         source = functions.get(sender) or (

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from math import inf
 from types import TracebackType
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import trio
 
 from ._errors import ErrorTypes, combine, merged, not_the_end, reraise, split
-
-T = TypeVar("T")
 
 
 class FlatNursery:
@@ -30,20 +27,6 @@ class FlatNursery:
         self._manager = trio.open_nursery()
         self._nursery = await self._manager.__aenter__()
         return self
-
-    @property
-    def as_new(self) -> bool:
-        """Whether nothing tells it from a nursery that was just opened."""
-        nursery = self._nursery
-        return not (self.errors or nursery.cancel_scope.cancel_called or nursery.child_tasks)
-
-    def encloses(self, task: trio.lowlevel.Task) -> bool:
-        """Whether ``task`` runs this nursery's block, or is somewhere inside it. Open ones only."""
-        parent = self._nursery.parent_task
-        nurseries = parent.child_nurseries
-        if self._nursery not in nurseries:
-            return False
-        return Anchor(parent, nurseries.index(self._nursery)).encloses(task)
 
     def cancel(self, reason: str) -> None:
         self._nursery.cancel_scope.cancel(reason)
@@ -93,58 +76,23 @@ class FlatNursery:
         return True
 
 
-async def run_shielded(
-    work: Callable[[], Awaitable[T]],
-    shield: trio.CancelScope,
-    on_cancel: Callable[[], None],
-    outer_deadline: float = inf,
-) -> T | None:
-    """Run ``work`` inside ``shield``, and call ``on_cancel`` when the shield starts to matter.
-
-    Shielded code cannot see the cancellation it is spared, so a second task stays outside and
-    watches. That is what lets a time limit on clean-up count from the cancellation, and not
-    from the start of a clean-up that nobody was hurrying.
-    """
-    finished = False
-    result = None
-
-    async def watch() -> None:
-        try:
-            await trio.sleep_until(outer_deadline)
-        finally:
-            if not finished:
-                on_cancel()
-
-    if min(trio.current_effective_deadline(), outer_deadline) <= trio.current_time():
-        on_cancel()
-    # The outer shield keeps the nursery's exit from raising a cancellation over the result.
-    with trio.CancelScope() as exiting:
-        async with FlatNursery() as nursery:
-            nursery.start_soon(watch, name="clean-up watchdog")
-            with shield:
-                result = await work()
-            finished = exiting.shield = True
-            nursery.cancel("the clean-up is over")
-    return result
-
-
 class Anchor:
-    """A point in Trio's task tree: a task, and how many nurseries it had open by then."""
+    """A point in Trio's task tree: the current task, and how many nurseries it has open."""
 
-    __slots__ = ("_task", "_depth")
+    __slots__ = ("task", "_depth")
 
-    def __init__(self, task: trio.lowlevel.Task, depth: int | None = None) -> None:
-        self._task = task
-        self._depth = len(task.child_nurseries) if depth is None else depth
+    def __init__(self) -> None:
+        self.task = task = trio.lowlevel.current_task()
+        self._depth = len(task.child_nurseries)
 
     def encloses(self, task: trio.lowlevel.Task) -> bool:
         """Whether ``task`` is the anchored one, or runs in a nursery that it opened since."""
-        while task is not self._task:
+        while task is not self.task:
             nursery = task.parent_nursery
             if nursery is None:
                 return False
             task = nursery.parent_task
-            if task is self._task:
+            if task is self.task:
                 return nursery in task.child_nurseries[self._depth :]
         return True
 

@@ -1,4 +1,4 @@
-"""Reaching a Trio task from any thread. Trio's own primitives serve one thread only."""
+"""Crossing threads: calling in a worker, and reaching a Trio task from any thread."""
 
 from __future__ import annotations
 
@@ -6,11 +6,29 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from math import inf
-from typing import TypeVar
+from types import CoroutineType
+from typing import Any, TypeVar
 
 import trio
 
+from ._unsafe import __flags__
+
 T = TypeVar("T")
+
+
+@trio.lowlevel.disable_ki_protection
+async def call_inline(func: Callable[[], Any]) -> Any:
+    result = func()
+    return await result if type(result) is CoroutineType else result
+
+
+async def call_in_thread(func: Callable[[], Any], name: str) -> Any:
+    """Call ``func`` in a worker thread. If it gives a coroutine, that is awaited here."""
+    if __flags__.FORCE_NOT_WRAP_TO_ASYNC:
+        return await call_inline(func)
+    # Boxed, since Trio refuses a coroutine as a thread's result.
+    (result,) = await trio.to_thread.run_sync(lambda: (func(),), thread_name=f"amrita_trio {name}")
+    return await result if type(result) is CoroutineType else result
 
 
 class Loop:
@@ -47,19 +65,37 @@ class Loop:
 class Wakeup:
     """Wakes one task, from any thread. A wake-up that comes early ends the next wait at once."""
 
-    __slots__ = ("loop", "_scope")
+    __slots__ = ("loop", "_sleeper", "_woken")
 
     def __init__(self) -> None:
         self.loop = Loop()
-        self._scope = trio.CancelScope()
+        self._sleeper: trio.lowlevel.Task | None = None
+        self._woken = False
 
     def set(self) -> None:
-        self.loop.post(lambda: self._scope.cancel())
+        self.loop.post(self._wake)
 
+    @trio.lowlevel.enable_ki_protection
+    def _wake(self) -> None:
+        self._woken = True
+        if (sleeper := self._sleeper) is not None:
+            self._sleeper = None
+            trio.lowlevel.reschedule(sleeper)
+
+    @trio.lowlevel.enable_ki_protection
     async def wait(self, deadline: float = inf) -> None:
-        self._scope.deadline = deadline
         try:
-            with self._scope:
-                await trio.sleep_forever()
+            if self._woken:
+                await trio.lowlevel.checkpoint()
+            elif deadline < inf:
+                with trio.move_on_at(deadline):
+                    await self.wait()
+            else:
+                self._sleeper = trio.lowlevel.current_task()
+                await trio.lowlevel.wait_task_rescheduled(self._abort)
         finally:
-            self._scope = trio.CancelScope()
+            self._woken = False
+
+    def _abort(self, _: object) -> trio.lowlevel.Abort:
+        self._sleeper = None
+        return trio.lowlevel.Abort.SUCCEEDED

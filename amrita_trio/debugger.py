@@ -1,4 +1,4 @@
-"""A debugger: middleware and a pause point. It uses only the interpreter's public API."""
+"""A debugger: middleware and a pause point. It uses only public names, as yours could."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 import attrs
 import trio
 
-from ._nursery import Background, FlatNursery
+from .exceptions import search_exceptions
 from .instructions import AliasNode
 from .node.core import Node, NodeComposeRendered
 from .runtime.workflow import Middleware, WorkflowInterpreter
@@ -48,12 +48,12 @@ class Debugger:
     If the run fails, the move raises its error, and the next move goes on from the crash site.
     """
 
-    def __init__(self, pc: Interpreter, background: Background, nursery: FlatNursery) -> None:
+    def __init__(self, pc: Interpreter, nursery: trio.Nursery) -> None:
         self.breakpoints: list[Breakpoint] = []
         self.stop: Stop | None = None
         self._pc = pc
         self._inner: Middleware | None = pc.middleware
-        self._background = background
+        self._errors: list[Exception] = []  # Of the run, until a move raises them.
         self._nursery = nursery
         self._gate: SuspendObjectStream[Any] = SuspendObjectStream()  # The program keeps its own.
         self._turn = trio.Lock()  # While one interpreter is stopped, none starts a node.
@@ -103,13 +103,24 @@ class Debugger:
         self._stop_within, self.stop = stop_within, None
         self._gate.resume()
         if not self._pc.is_running:
-            self._background.raise_error()
-            run, name = self._background.run, "amrita_trio debugged run"
-            self._nursery.start_soon(run, self._pc.run, lambda: self._waiting.cancel(), name=name)
+            self._raise_error()
+            self._nursery.start_soon(self._run, name="amrita_trio debugged run")
         with trio.CancelScope() as self._waiting:
             await self._gate.wait_to_suspend()
-        self._background.raise_error()
+        self._raise_error()
         return self.stop
+
+    async def _run(self) -> None:
+        try:
+            await self._pc.run()
+        except Exception as error:
+            self._errors.append(error)
+        finally:
+            self._waiting.cancel()
+
+    def _raise_error(self) -> None:
+        if self._errors:
+            raise self._errors.pop()
 
     async def _middleware(self, pc: Interpreter) -> Any:
         node, address = pc.current_node, list(pc.pointer)
@@ -139,19 +150,35 @@ class Debugger:
 @asynccontextmanager
 async def debug(pc: Interpreter) -> AsyncIterator[Debugger]:
     """Start ``pc``, stopped before its next node. Leaving the block cancels what is left."""
-    background, inner = Background(), pc.middleware
+    inner = pc.middleware
     pc.middleware = inner  # Refuses a running interpreter, before anything has changed.
+    errors: list[BaseException] = []
     try:
-        async with background.scope() as nursery:
-            debugger = Debugger(pc, background, nursery)
+        async with trio.open_nursery() as nursery:
+            debugger = Debugger(pc, nursery)
             pc.middleware = debugger._middleware
             try:
                 await debugger.step()
                 yield debugger
-            finally:
-                debugger._attached = False
+            except BaseException as error:  # Kept from the nursery, which would wrap it.
+                errors.append(error)
+            debugger._attached = False
+            nursery.cancel_scope.cancel("the debugger's block has ended")
+    except BaseExceptionGroup as group:  # Ctrl-C, or the like, in the run.
+        errors += group.exceptions
     finally:
         pc.middleware = inner
+    _raise_together([*errors, *debugger._errors])
+
+
+def _raise_together(errors: list[BaseException]) -> None:
+    """A lone error stays bare, and so does Ctrl-C. A cancellation gives way: Trio repeats it."""
+    errors = [error for error in errors if not isinstance(error, trio.Cancelled)] or errors[:1]
+    for error in errors:
+        if len(errors) == 1 or isinstance(error, KeyboardInterrupt | SystemExit):
+            raise error
+    if errors:
+        raise BaseExceptionGroup("errors from concurrent work", search_exceptions(errors))
 
 
 def _lineage(pc: Interpreter | None) -> Iterator[Interpreter]:

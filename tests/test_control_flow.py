@@ -348,7 +348,7 @@ async def test_threaded_nodes_share_a_hop_but_not_their_context(monkeypatch):
         variable.set("leaked")
 
     monkeypatch.setattr(trio.to_thread, "run_sync", counting)
-    monkeypatch.setattr("amrita_trio.runtime._driver.TIME_SLICE", 1e9)
+    monkeypatch.setattr("amrita_trio.runtime._engine.TIME_SLICE", 1e9)
     variable.set("task")
     await run(node >> IF(Node(lambda: True), node) >> node)
     assert (seen, len(hops)) == (["task"] * 3, 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import builtins
 import functools
 import inspect
@@ -127,3 +128,14 @@ def fits(value: object, annotation: Any) -> bool:
         return isinstance(value, annotation)
     except TypeError:  # Not a type at all, or a protocol that only subclassing can prove.
         return annotation in type(value).__mro__
+
+
+def goes_by_class(annotation: Any) -> bool:
+    """Whether ``fits`` is sure to say the same of any two values of one class."""
+    annotation = unalias(annotation)
+    origin, args = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        return goes_by_class(args[0])
+    if origin in (Union, types.UnionType):
+        return all(map(goes_by_class, args))
+    return annotation is Any or type(origin or annotation) in (type, abc.ABCMeta, Unknown)

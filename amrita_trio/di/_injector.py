@@ -2,134 +2,151 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
+from functools import partial
 from types import CoroutineType
 from typing import Any
 
 import trio
 
+from .._threads import call_in_thread
 from .._unsafe import __flags__
 from .._util import name_of
 from ..exceptions import DependsInjectFailed, DependsResolveFailed
-from ._binding import NO_VALUES, Binding, Values, bind
+from ._binding import NO_VALUES, Offer, Plan, Values
 from ._lifetime import LifetimeSource, open_lifetime
-from ._signature import DependsFactory, Scope, Signature, read_signature
+from ._signature import (
+    NO_PARAMETERS,
+    DependsFactory,
+    Scope,
+    Signature,
+    provision_of,
+    read_signature,
+)
 
 Lifetimes = dict[Scope, LifetimeSource]
-Invoke = Callable[..., Awaitable[Any]]
+Path = tuple[object, ...]  # A function, and the chain of providers that it is waiting for.
 
 
 class ProvidedNone(DependsInjectFailed):
     """A provider gave ``None``. That fails a node, but only skips an event handler."""
 
 
-@trio.lowlevel.disable_ki_protection
-async def call_inline(func: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    result = func(*args, **kwargs)
-    return await result if type(result) is CoroutineType else result
-
-
-async def call_in_thread(func: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    if __flags__.FORCE_NOT_WRAP_TO_ASYNC:
-        return await call_inline(func, *args, **kwargs)
-    # Boxed, since Trio refuses a coroutine as a thread's result and we want to await it.
-    (result,) = await trio.to_thread.run_sync(
-        lambda: (func(*args, **kwargs),), thread_name=f"amrita_trio {name_of(func)}"
-    )
-    return await result if type(result) is CoroutineType else result
-
-
 class Injector:
     """Injects one set of extras. ``lifetimes`` says which scopes generators can live in."""
 
     __slots__ = (
+        "given",
         "extras",
+        "has_providers",
         "lifetimes",
-        "fixed",
-        "_default_scope",
         "cleanup_timeout",
+        "_default_scope",
+        "_offer",
         "_values",
         "_locks",
     )
 
-    def __init__(self, extras: Values, default_scope: Scope, cleanup_timeout: float) -> None:
-        self.extras = extras
+    def __init__(self, given: Values, default_scope: Scope, cleanup_timeout: float) -> None:
+        self.given = given
+        self.extras = given  # The same, once each ``Depends`` among them has been resolved.
+        self.has_providers = DependsFactory in map(type, (*given.args, *given.kwargs.values()))
         self.lifetimes: Lifetimes = {}
-        # Arguments that are the same at every call without operands; None if they are not.
-        self.fixed: dict[Signature, tuple[tuple[Any, ...], dict[str, Any]] | None] = {}
-        self._default_scope = default_scope
         self.cleanup_timeout = cleanup_timeout
+        self._default_scope = default_scope
+        self._offer: Offer | None = None
         self._values: dict[object, Any] = {}
         self._locks: dict[object, trio.Lock] = {}
 
-    def fix(self, signature: Signature) -> tuple[tuple[Any, ...], dict[str, Any]] | None:
-        """Work out the entry of ``fixed``. A failure is left for ``call`` to explain."""
-        if not signature.parameters:
-            return self.fixed.setdefault(signature, ((), {}))
-        try:
-            binding = bind("", signature, NO_VALUES, self.extras)
-        except Exception:
-            return None
-        self.fixed[signature] = None if binding.pending else (tuple(binding.args), binding.kwargs)
-        return self.fixed[signature]
-
     def offer(self, extras: Values) -> None:
-        if extras is not self.extras:
-            self.extras = extras
-            self.fixed.clear()
+        self.extras, self._offer = extras, None
 
-    def start_over(self, extras: Values) -> None:
+    def start_over(self) -> None:
         """Drop all that providers have given."""
-        if self._locks or extras is not self.extras:
+        if self._locks:
             self._values.clear()
             self._locks.clear()
-            self.offer(extras)
+        if self.extras is not self.given:
+            self.offer(self.given)
 
     async def resolve_extras(self) -> None:
         """Replace each ``Depends`` among the extras by its value, in order."""
         args, kwargs = list(self.extras.args), dict(self.extras.kwargs)
         places: list[tuple[Any, Any]] = [(args, index) for index in range(len(args))]
         for holder, key in places + [(kwargs, name) for name in kwargs]:
-            if isinstance(holder[key], DependsFactory):
-                holder[key] = await self._provide(holder[key], NO_VALUES, self.lifetimes, ())
+            if isinstance(depends := holder[key], DependsFactory):
+                (holder[key],) = await self._provide(
+                    (depends,), Offer(self.extras), self.lifetimes, ()
+                )
                 self.offer(Values(tuple(args), dict(kwargs)))
 
-    async def call(
-        self, func: Callable[..., Any], signature: Signature, operands: Values, invoke: Invoke
+    def start(
+        self,
+        func: Callable[..., Any],
+        signature: Signature,
+        operands: Values = NO_VALUES,
+        threaded: bool = False,
     ) -> Any:
+        """Call ``func``. If the result is a coroutine, the call is done once that is awaited."""
         if __flags__.NO_DEPENDENCY_META_CACHE:
             signature = read_signature(func)
-        binding = bind(name_of(func), signature, operands, self.extras)
-        if binding.pending:
-            if any(depends.scope is Scope.CALL for depends in signature.providers()):
-                async with open_lifetime(self.cleanup_timeout) as lifetime:
-                    lifetimes = {**self.lifetimes, Scope.CALL: lambda: lifetime}
-                    await self._fill(binding, operands, lifetimes, (func,))
-                    return await invoke(func, *binding.args, **binding.kwargs)
-            await self._fill(binding, operands, self.lifetimes, (func,))
-        return await invoke(func, *binding.args, **binding.kwargs)
+        if signature is NO_PARAMETERS and not threaded:
+            return func()
+        offer = self._offer
+        if offer is None:
+            offer = self._offer = Offer(self.extras)
+        if operands is not NO_VALUES:
+            offer = Offer(operands, offer)
+        plan = signature.plans.get(offer.shape) or offer.plan(func, signature)
+        if plan.call_scoped:
+            return self._call_in_scope(func, plan, offer, threaded)
+        if plan.needs or threaded:
+            return self._call(func, plan, offer, threaded, self.lifetimes)
+        return plan.call(func, offer.row + plan.constants)
 
-    async def _fill(
-        self, binding: Binding, operands: Values, lifetimes: Lifetimes, path: tuple[object, ...]
-    ) -> None:
-        for holder, key, depends in binding.pending:
-            holder[key] = await self._provide(depends, operands, lifetimes, path)
+    async def _call_in_scope(
+        self, func: Callable[..., Any], plan: Plan, offer: Offer, threaded: bool
+    ) -> Any:
+        async with open_lifetime(self.cleanup_timeout) as lifetime:
+            lifetimes = {**self.lifetimes, Scope.CALL: lambda: lifetime}
+            return await self._call(func, plan, offer, threaded, lifetimes)
+
+    @trio.lowlevel.disable_ki_protection
+    async def _call(
+        self,
+        func: Callable[..., Any],
+        plan: Plan,
+        offer: Offer,
+        threaded: bool,
+        lifetimes: Lifetimes,
+    ) -> Any:
+        row = (
+            offer.row + plan.constants + await self._provide(plan.needs, offer, lifetimes, (func,))
+        )
+        if threaded:
+            return await call_in_thread(partial(plan.call, func, row), name_of(func))
+        result = plan.call(func, row)
+        return await result if type(result) is CoroutineType else result
 
     async def _provide(
-        self,
-        depends: DependsFactory,
-        operands: Values,
-        lifetimes: Lifetimes,
-        path: tuple[object, ...],
+        self, needs: tuple[DependsFactory, ...], offer: Offer, lifetimes: Lifetimes, path: Path
+    ) -> tuple[Any, ...]:
+        values: tuple[Any, ...] = ()
+        for depends in needs:
+            if depends.provider in path:
+                raise DependsInjectFailed(f"{_trail(*path, depends.provider)} is a cycle; break it")
+            kept = depends.use_cache or provision_of(depends).yields
+            obtain = self._run_once if kept else self._run
+            values += (await obtain(depends, offer, lifetimes, (*path, depends.provider)),)
+        return values
+
+    async def _run_once(
+        self, depends: DependsFactory, offer: Offer, lifetimes: Lifetimes, path: Path
     ) -> Any:
-        provider = depends.provider
-        if provider in path:
-            raise DependsInjectFailed(f"{_trail(*path, provider)} is a cycle; break it")
-        path = (*path, provider)
-        invoke: Invoke = call_inline
-        values, locks = self._values, self._locks
-        if depends._yields:
+        """The value that is kept for this run, dispatch or call, made by whoever asks first."""
+        provision = provision_of(depends)
+        values, locks, enter = self._values, self._locks, None
+        if provision.yields:
             scope = depends.scope or self._default_scope
             if scope not in lifetimes:
                 raise DependsInjectFailed(
@@ -137,44 +154,42 @@ class Injector:
                     "use scope='call', which a longer-lived provider cannot depend on"
                 )
             lifetime = lifetimes[scope]()
-            values, locks = lifetime.values, lifetime.locks
-            invoke = functools.partial(_enter, lifetime.enter)
+            values, locks, enter = lifetime.values, lifetime.locks, lifetime.enter
             if scope is not Scope.CALL:  # It would outlive a call-scoped value that it held.
                 lifetimes = {key: value for key, value in lifetimes.items() if key != Scope.CALL}
-        elif not depends.use_cache:
-            return await self._run_provider(depends, operands, lifetimes, path, invoke)
-        key = depends._key
-        if key not in values:
+        if (key := provision.key) not in values:
             async with locks.setdefault(key, trio.Lock()):
                 if key not in values:
-                    values[key] = await self._run_provider(
-                        depends, operands, lifetimes, path, invoke
-                    )
+                    values[key] = await self._run(depends, offer, lifetimes, path, enter)
         return values[key]
 
-    async def _run_provider(
+    @trio.lowlevel.disable_ki_protection
+    async def _run(
         self,
         depends: DependsFactory,
-        operands: Values,
+        offer: Offer,
         lifetimes: Lifetimes,
-        path: tuple[object, ...],
-        invoke: Invoke,
+        path: Path,
+        enter: Callable[[str, Any], Any] | None = None,
     ) -> Any:
+        provider = depends.provider
         try:
-            binding = bind(name_of(depends.provider), depends._signature, operands, self.extras)
+            plan = offer.plan(provider, provision_of(depends).signature)
         except DependsResolveFailed as error:
             raise DependsInjectFailed(f"{_trail(*path)}: {error}") from error
-        await self._fill(binding, operands, lifetimes, path)
-        value = await invoke(depends.provider, *binding.args, **binding.kwargs)
+        row = offer.row + plan.constants
+        if plan.needs:
+            row += await self._provide(plan.needs, offer, lifetimes, path)
+        value = plan.call(provider, row)
+        if enter is not None:
+            value = await enter(name_of(provider), value)
+        elif type(value) is CoroutineType:
+            value = await value
         if value is None:
             raise ProvidedNone(
                 f"{_trail(*path)}: the provider gave None; make it give a value, or raise"
             )
         return value
-
-
-async def _enter(enter: Invoke, func: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    return await enter(name_of(func), func(*args, **kwargs))
 
 
 def _trail(*path: object) -> str:

@@ -17,7 +17,8 @@ import outcome
 import trio
 
 from .._errors import split
-from .._nursery import FlatNursery, run_shielded
+from .._nursery import FlatNursery
+from .._shield import run_shielded
 from ..exceptions import DependsInjectFailed, search_exceptions
 
 logger = logging.getLogger("amrita_trio")

@@ -6,7 +6,8 @@ import enum
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Iterator
-from typing import Annotated, Any, get_origin
+from operator import attrgetter
+from typing import Annotated, Any, TypeVar, get_origin
 
 import attrs
 
@@ -14,6 +15,7 @@ from .._util import name_of
 from ..exceptions import DependsDeclarationError
 from ._annotations import Namespace, Unknown, unalias
 
+F = TypeVar("F", bound=Callable[..., Any])
 EMPTY: Any = inspect.Parameter.empty
 
 
@@ -25,6 +27,16 @@ class Scope(enum.StrEnum):
     DISPATCH = "dispatch"
 
 
+@attrs.frozen(eq=False)
+class Provision:
+    """What has been found out about a provider."""
+
+    signature: Signature
+    key: object  # Equal for two markers of one provider, also if that is an unhashable object.
+    yields: bool
+    passes_on: bool
+
+
 @attrs.frozen(eq=False, repr=False)
 class DependsFactory:
     """What ``Depends`` returns."""
@@ -32,16 +44,20 @@ class DependsFactory:
     provider: Callable[..., Any]
     use_cache: bool
     scope: Scope | None
-    _signature: Signature
-    _yields: bool
-
-    @property
-    def _key(self) -> object:
-        """Equal for two markers of one provider, also if that is an unhashable object."""
-        return self.provider if isinstance(self.provider, Hashable) else id(self.provider)
+    _provision: Provision
 
     def __repr__(self) -> str:
         return f"Depends({name_of(self.provider)})"
+
+
+provision_of: Callable[[DependsFactory], Provision] = attrgetter("_provision")
+_passing_on: set[object] = set()
+
+
+def passes_on(provider: F) -> F:
+    """Mark a provider that gives its one argument back, so that it need not be called."""
+    _passing_on.add(provider)
+    return provider
 
 
 def Depends(
@@ -67,7 +83,9 @@ def Depends(
                 "use_cache=True reuses a plain provider's value"
             )
         scope = Scope(scope)
-    return DependsFactory(dependency, use_cache, scope, read_signature(dependency), yields)
+    key = dependency if isinstance(dependency, Hashable) else id(dependency)
+    provision = Provision(read_signature(dependency), key, yields, key in _passing_on)
+    return DependsFactory(dependency, use_cache, scope, provision)
 
 
 def _implementations(func: Any) -> tuple[Any, ...]:
@@ -101,11 +119,12 @@ class Parameter:
 class Signature:
     """The parameters of a function. Compared by identity, so that it is a cheap cache key."""
 
-    __slots__ = ("_parameters", "_retry")
+    __slots__ = ("plans", "_parameters", "_retry")
 
     def __init__(
         self, parameters: tuple[Parameter, ...], retry: Callable[[], Signature] | None = None
     ) -> None:
+        self.plans: dict[object, Any] = {}  # By the shape of what is on offer.
         self._parameters = parameters
         self._retry = retry
 
@@ -129,11 +148,18 @@ class Signature:
             for parameter in todo.pop().parameters:
                 if (depends := parameter.depends) is not None:
                     yield depends
-                    if depends._key not in seen:
-                        seen.add(depends._key)
-                        todo.append(depends._signature)
+                    if (provision := depends._provision).key not in seen:
+                        seen.add(provision.key)
+                        todo.append(provision.signature)
+
+    def runs_providers(self) -> bool:
+        for parameter in self.parameters:
+            if parameter.depends is not None and not parameter.depends._provision.passes_on:
+                return True
+        return False
 
 
+NO_PARAMETERS = Signature(())
 _being_read: set[int] = set()
 
 
@@ -152,6 +178,8 @@ def _read_signature(func: Callable[..., Any], namespace: Namespace | None) -> Si
         declared = list(inspect.signature(func).parameters.values())
     except ValueError:  # Some builtins have no signature. They are called with nothing.
         declared = []
+    if not declared:
+        return NO_PARAMETERS
     if namespace is None and any(isinstance(item.annotation, str) for item in declared):
         namespace = Namespace(func)
     # A decorator's wrapper may well look its arguments up by name, as AmritaSense passes them.
@@ -168,7 +196,7 @@ def _read_signature(func: Callable[..., Any], namespace: Namespace | None) -> Si
 
 @functools.lru_cache(maxsize=256)
 def _shared(parameters: tuple[Parameter, ...]) -> Signature:
-    """Nodes that ask for the same things share a signature, and so an interpreter binds it once."""
+    """Nodes that ask for the same things share a signature, and with it their plans."""
     return Signature(parameters)
 
 

@@ -13,7 +13,7 @@ import cattrs
 import trio
 
 from ..exceptions import SnapshotError
-from ..runtime._snapshot import UnsavableValue, check_format
+from ..machine._snapshot import UnsavableValue, check_format
 from ..runtime.workflow import Graph, WorkflowInterpreter
 from ._state import StateCodec
 from ._store import Claim, Saved, Status, Store
@@ -86,7 +86,7 @@ class _Journal(Generic[S]):
 
     @property
     def _ended(self) -> bool:
-        return self.pc._life.at_rest
+        return self.pc.ending is not None and self.pc.ending.kind in ("finished", "interrupted")
 
     async def run(self) -> Literal["finished", "suspended"]:
         try:

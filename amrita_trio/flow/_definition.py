@@ -15,7 +15,7 @@ from .._util import did_you_mean, name_of
 from ..di._annotations import Namespace
 from ..di._signature import is_async, is_generator
 from ..exceptions import GraphBuildError
-from ..node.core import Node
+from ..node.core import Node, is_threaded
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -68,8 +68,7 @@ class Function:
     @classmethod
     def read(cls, name: str, func: Callable[..., Any]) -> Function:
         if isinstance(func, Node):
-            threaded = func.wrap_to_async and not func._is_async
-            return attrs.evolve(cls.read(name, func.func), threaded=threaded)
+            return attrs.evolve(cls.read(name, func.func), threaded=is_threaded(func))
         try:
             signature = inspect.signature(func)
         except ValueError:
@@ -226,3 +225,8 @@ class Definition:
             self._check_known(f"output of {process!r} named", ".".join(rest), body.outputs)
         elif rest and body.keys is not None:
             self._check_known(f"port of {process!r} named", rest[0], (*body.keys, *body.inputs))
+
+
+def parts_of(flow: Definition) -> tuple[Mapping[str, Process], Iterable[Connection]]:
+    """A flow's processes by name, and its connections."""
+    return flow._processes, flow._connections

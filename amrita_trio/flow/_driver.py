@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import aclosing, asynccontextmanager
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -15,8 +16,8 @@ import trio
 
 from .._errors import add_note, merged, reraise, split
 from .._nursery import Background, FlatNursery
+from .._threads import call_in_thread, call_inline
 from .._util import TIME_SLICE, iterate
-from ..di._injector import call_in_thread, call_inline
 from ..exceptions import search_exceptions
 from ._definition import NOTHING
 from ._machine import FlowMachine
@@ -157,9 +158,10 @@ class FlowRun:
             try:
                 if function.is_source:
                     result = await self._pump(cell, arguments)
+                elif function.threaded:
+                    result = await call_in_thread(partial(function.func, **arguments), cell.path)
                 else:
-                    call = call_in_thread if function.threaded else call_inline
-                    result = await call(function.func, **arguments)
+                    result = await call_inline(partial(function.func, **arguments))
                 machine.finish(cell, arguments, result)
             except BaseException as error:
                 for leaf in search_exceptions(split(error, (trio.Cancelled,))[1]):

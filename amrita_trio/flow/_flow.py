@@ -10,7 +10,7 @@ from typing import Any
 from .._util import check_count, check_iterable, did_you_mean
 from ..instructions._into import Feed
 from ..node.core import Composable, Node, check_composable, rendered
-from ..runtime._exits import Finish
+from ..runtime._children import run_whole
 from ..runtime.workflow import Graph, WorkflowInterpreter
 from ._definition import NOTHING, Definition
 from ._driver import FlowRun
@@ -104,10 +104,9 @@ def from_workflow(workflow: Graph, inputs: Iterable[str], **options: Any) -> Cal
     WorkflowInterpreter(graph, **options)  # Bad options fail now, and not in the middle of a run.
 
     async def run(**values: Any) -> Any:
-        life = WorkflowInterpreter(graph, extra_kwargs=extra_kwargs | values, **options)._life
-        life.engine.machine.may_suspend = False
-        value = await life.execute(one_run := life.begin())
-        return value if isinstance(one_run.halt, Finish) else NOTHING
+        pc = WorkflowInterpreter(graph, extra_kwargs=extra_kwargs | values, **options)
+        finished, value = await run_whole(pc)
+        return value if finished else NOTHING
 
     return _shaped(run, "workflow", Definition("workflow", inputs, ()).inputs, {})
 

@@ -10,7 +10,7 @@ from typing import Any
 import attrs
 
 from ..exceptions import GraphBuildError
-from ._definition import Connection, Definition, Function, Initializer
+from ._definition import Connection, Definition, Function, Initializer, parts_of
 
 
 @attrs.define(eq=False, repr=False)
@@ -127,13 +127,13 @@ class Network:
         group.unreleased = len(group.ports)
         self.ports += group.ports.values()
         use = _Use(flow, group, parent, name)
-        for connection in flow._connections:
+        for connection in parts_of(flow)[1]:
             use.leaving.setdefault(connection.source, []).append(connection)
         return use
 
     def _populate(self, use: _Use) -> Iterator[_Use]:
-        connected = {(wire.process, wire.port) for wire in use.flow._connections}
-        for name, process in use.flow._processes.items():
+        connected = {(wire.process, wire.port) for wire in parts_of(use.flow)[1]}
+        for name, process in parts_of(use.flow)[0].items():
             body, initial, path = process.body, process.initializers, f"{use.group.path}.{name}"
             fed = [port for port in body.inputs if port in initial or (name, port) in connected]
             for port in body.inputs:
@@ -167,7 +167,7 @@ class Network:
 
     def _wire(self, use: _Use) -> None:
         # Not by way of ``leaving``: a function's outputs go out in the order of their declaration.
-        for connection in use.flow._connections:
+        for connection in parts_of(use.flow)[1]:
             name, *keys = connection.source
             member = use.members.get(name)
             if member is None:

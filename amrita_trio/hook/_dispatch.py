@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import trio
 
 from .._errors import ErrorTypes, add_note, combine, reraise
+from .._threads import call_inline
 from .._unsafe import __flags__
 from .._util import name_of
-from ..di._binding import NO_VALUES, Values
-from ..di._injector import Injector, ProvidedNone, call_in_thread, call_inline
+from ..di._binding import Values
+from ..di._injector import Injector, ProvidedNone
 from ..di._lifetime import open_lifetime
 from ..di._signature import Scope, is_async
 from ..exceptions import BreakLoop
-from ._registry import EventRegistry, Handler
+from ._registry import EventRegistry, Handler, signature_of
 from .event import BaseEvent
 from .exception import CancelException, MatcherException, PassException
 
@@ -60,9 +62,9 @@ async def _run_handlers(
             continue
         await trio.lowlevel.checkpoint_if_cancelled()
         injector.offer(Values((matcher, *extras.args), extras.kwargs))
-        invoke = call_inline if is_async(func) else call_in_thread
+        start = partial(injector.start, func, signature_of(handler), threaded=not is_async(func))
         try:
-            await injector.call(func, handler._signature, NO_VALUES, invoke)
+            await call_inline(start)
         except (PassException, ProvidedNone):
             continue
         except CancelException:

@@ -78,6 +78,10 @@ class Handler:
     _signature: Signature = attrs.field(repr=False)
 
 
+def signature_of(handler: Handler) -> Signature:
+    return handler._signature
+
+
 class EventRegistry:
     """A view of the one table of handlers. Every instance shows the same."""
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import attrs
 
 from ..exceptions import GraphBuildError
+from ..machine._exits import Raise
+from ..machine._machine import Machine
 from ..node._builder import Builder
 from ..node.core import NOP, Composable, Op, check_composable
 from ..node.self_compile import BuiltIn
-from ..runtime._exits import Raise
-from ..runtime._machine import Machine
 from ._jumps import Skip
 
 
@@ -23,7 +23,7 @@ class Branch(Op):
         self.if_true = if_true
         self.if_false = -1
 
-    def _execute(self, machine: Machine) -> Raise | None:
+    def execute(self, machine: Machine) -> Raise | None:
         try:
             machine.ip = self.if_true if machine.value else self.if_false
         except Exception as error:
@@ -31,7 +31,7 @@ class Branch(Op):
             return machine.fail(error)
         return None
 
-    def _edges(self, slot: int) -> list[tuple[int, str]]:
+    def edges(self, slot: int) -> list[tuple[int, str]]:
         return [(self.if_true, "yes"), (self.if_false, "no")]
 
 
@@ -64,14 +64,14 @@ class IFClause(BuiltIn):
         exits = []
         for index, (condition, body) in enumerate(self._branches):
             builder.scaffold(Op("ELIF" if index else "IF"))
-            condition._place(builder)
+            builder.place(condition)
             branch = builder.hidden(Branch(builder.here + 1))
-            body._place(builder)
+            builder.place(body)
             exits.append(builder.hidden(Skip("END IF")))
             branch.if_false = builder.here
         if self._otherwise is not None:
             builder.scaffold(Op("ELSE"))
-            self._otherwise._place(builder)
+            builder.place(self._otherwise)
         for exit in exits:
             exit.target = builder.here
         builder.scaffold(NOP)

@@ -7,11 +7,12 @@ from typing import Any
 import attrs
 
 from ..di._binding import Values
+from ..machine._env import Env
+from ..machine._machine import Frame, Machine
 from ..node._builder import Builder
 from ..node._graph import Region
 from ..node.core import NOP, Composable
 from ..node.self_compile import BuiltIn
-from ..runtime._machine import Frame, Machine
 from ._jumps import Skip
 from ._timed import Enter
 
@@ -28,7 +29,7 @@ class _IntoFrame(Frame):
     def __init__(self, machine: Machine, region: Region, results: object) -> None:
         outer = machine.frame.env
         operands = Values((results,), outer.operands.kwargs)
-        super().__init__(machine, region, attrs.evolve(outer, operands=operands))
+        super().__init__(machine, region, Env(operands, outer.guard, outer.handling))
         self._results = results
 
     def state(self, machine: Machine) -> dict[str, Any]:
@@ -53,10 +54,10 @@ class Feed(BuiltIn):
     into: Composable | None = None
 
     def _lay_out(self, builder: Builder) -> None:
-        self.step._place(builder)
+        builder.place(self.step)
         if self.helper is not None:
             skip = builder.hidden(Aside("aside"))
-            self.helper._place(builder)
+            builder.place(self.helper)
             skip.target = builder.here
         if self.into is not None:
             enter = builder.hidden(Enter("into"))

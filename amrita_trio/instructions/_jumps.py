@@ -9,15 +9,13 @@ from typing import TypeAlias
 from ..exceptions import (
     AliasNotFoundError,
     GraphBuildError,
-    IllegalState,
     NullPointerException,
 )
+from ..machine._exits import Abort, Halt, Jump, Suspend, Why
+from ..machine._machine import Machine
 from ..node._builder import Builder
-from ..node._graph import Address, NodeComposeRendered, address_of_alias, as_address
-from ..node.core import BaseNode, Composable, Node, Op, check_composable
-from ..runtime._driver import CANNOT_SUSPEND
-from ..runtime._exits import Abort, Halt, Jump, Suspend, Why
-from ..runtime._machine import Machine
+from ..node._graph import Address, NodeComposeRendered, address_of_alias, as_address, locate
+from ..node.core import BaseNode, Composable, Node, Op, check_composable, shape_of
 
 Target: TypeAlias = str | Iterable[int]
 
@@ -31,10 +29,10 @@ class Skip(Op):
         self.tag = tag
         self.target = target
 
-    def _execute(self, machine: Machine) -> None:
+    def execute(self, machine: Machine) -> None:
         machine.ip = self.target
 
-    def _edges(self, slot: int) -> list[tuple[int, str]]:
+    def edges(self, slot: int) -> list[tuple[int, str]]:
         return [(self.target, "")]
 
 
@@ -43,7 +41,7 @@ class _Label(Op):
 
     __slots__ = ()
 
-    def _execute(self, machine: Machine) -> None:
+    def execute(self, machine: Machine) -> None:
         machine.tags += (self.tag,)
         machine.eventful = True
         machine.ip += 1
@@ -77,11 +75,11 @@ class AliasNode(BaseNode):
             table.alias_tags[start] = (self.tag,)
         else:
             builder.hidden(_Label(self.tag))
-        self.node._place(builder)
+        builder.place(self.node)
         builder.restate(start, self)
 
     def _shape(self) -> str:
-        return self.node._shape() if isinstance(self.node, BaseNode) else "alias"
+        return shape_of(self.node) if isinstance(self.node, BaseNode) else "alias"
 
 
 def ALIAS(node: Composable, alias: str) -> AliasNode:
@@ -118,7 +116,7 @@ class Linked(Op):
             if isinstance(target, str):
                 return address_of_alias(graph, target)
             address = here if target is None else tuple(target)
-            graph._locate(address)
+            locate(graph, address)
             return address
         except NullPointerException as error:
             kind = AliasNotFoundError if isinstance(target, str) else NullPointerException
@@ -134,10 +132,10 @@ class _Goto(Linked):
     def _link(self, graph: NodeComposeRendered, slot: int, *addresses: Address) -> None:
         self._jump = Jump.to(graph, addresses[0])
 
-    def _execute(self, machine: Machine) -> Jump:
+    def execute(self, machine: Machine) -> Jump:
         return self._jump
 
-    def _edges(self, slot: int) -> list[tuple[int, str]]:
+    def edges(self, slot: int) -> list[tuple[int, str]]:
         return [(self._jump.start, "")]
 
 
@@ -152,24 +150,24 @@ def as_target(target: Target) -> Target:
 
 class _Interrupt(Op):
     __slots__ = ()
-    _drawn = True
+    drawn = True
 
-    def _execute(self, machine: Machine) -> Abort:
-        machine.steps += 1  # A Try around this has been entered, though no node has run in it.
+    def execute(self, machine: Machine) -> Abort:
+        machine.touch()
         return Abort(Why.INTERRUPT)
 
-    def _edges(self, slot: int) -> list[tuple[int, str]]:
+    def edges(self, slot: int) -> list[tuple[int, str]]:
         return []
 
 
 class _Suspend(Op):
     __slots__ = ()
-    _drawn = True
+    drawn = True
 
-    def _execute(self, machine: Machine) -> Halt:
-        if not machine.may_suspend or machine.frame.env.aborting:
-            return machine.fail(IllegalState(CANNOT_SUSPEND))
-        machine.steps += 1
+    def execute(self, machine: Machine) -> Halt:
+        if (refusal := machine.refusal_to_suspend()) is not None:
+            return machine.fail(refusal)
+        machine.touch()
         machine.ip += 1
         return Suspend()
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import attrs
 
 from ..exceptions import GraphBuildError
+from ..machine._exits import Jump
+from ..machine._machine import Machine
 from ..node._builder import Builder
 from ..node._graph import Loop, NodeComposeRendered, address_of
 from ..node.core import NOP, BaseNode, Composable, Op, check_composable
 from ..node.self_compile import BuiltIn
-from ..runtime._exits import Jump
-from ..runtime._machine import Machine
 from ._branches import Branch
 from ._jumps import Skip
 
@@ -35,7 +35,7 @@ class WhileClause(BuiltIn):
             )
         builder.scaffold(Op("WHILE"))
         test = builder.here
-        self._condition._place(builder)
+        builder.place(self._condition)
         branch = builder.hidden(Branch(builder.here + 1))
         loop = builder.body(Loop(), self._body)
         loop.again = builder.here
@@ -66,7 +66,7 @@ class DoWhileClause(BuiltIn):
         loop = builder.body(Loop(), self._body)
         loop.again = builder.here
         builder.scaffold(Op("WHILE"))
-        self._condition._place(builder)
+        builder.place(self._condition)
         branch = builder.hidden(Branch(loop.start))
         loop.exit = branch.if_false = builder.here
         builder.scaffold(NOP)
@@ -105,10 +105,10 @@ class _LoopJump(Op):
 
     _jump: Jump
 
-    def _execute(self, machine: Machine) -> Jump:
+    def execute(self, machine: Machine) -> Jump:
         return self._jump
 
-    def _edges(self, slot: int) -> list[tuple[int, str]]:
+    def edges(self, slot: int) -> list[tuple[int, str]]:
         return [(self._jump.start, "")]
 
 

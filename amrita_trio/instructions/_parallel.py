@@ -51,7 +51,7 @@ def FUN_BLOCK(
     check_wiring(middleware, object_io)
     graph = rendered("the body of FUN_BLOCK", sub_comp)
     recipe = Recipe(graph, middleware, object_io, reusable=not one_time_interp)
-    return FuncBlock("FUN_BLOCK", [recipe], lambda step: step.run_one(recipe))
+    return FuncBlock("FUN_BLOCK", [recipe], lambda step: step.run_one(recipe, "FUN_BLOCK"))
 
 
 def _recipes(name: str, bodies: tuple[Graph, ...], *wiring: Any) -> list[Recipe]:
@@ -61,11 +61,11 @@ def _recipes(name: str, bodies: tuple[Graph, ...], *wiring: Any) -> list[Recipe]
 
 
 async def _keeping_errors(
-    step: Step, recipe: Recipe, errors: list[BaseException]
+    step: Step, recipe: Recipe, role: str, errors: list[BaseException]
 ) -> tuple[bool, Any]:
     """Run a child without letting its failure disturb its siblings."""
     try:
-        return await step.run(recipe)
+        return await step.run(recipe, role)
     except BaseException as error:
         failure = split(error, (trio.Cancelled,))[1]
         if failure is None or any(map(step.steers, search_exceptions(failure))):
@@ -90,11 +90,12 @@ def BATCH_RUN(
     async def work(step: Step) -> None:
         async with step.concurrently() as group:
             for index, recipe in enumerate(recipes):
-                name = f"amrita_trio BATCH_RUN body {index}"
+                role = f"BATCH_RUN body {index}"
+                name = f"amrita_trio {role}"
                 if fail_fast:
-                    group.start_soon(step.run, recipe, name=name)
+                    group.start_soon(step.run, recipe, role, name=name)
                 else:
-                    group.start_soon(_keeping_errors, step, recipe, group.errors, name=name)
+                    group.start_soon(_keeping_errors, step, recipe, role, group.errors, name=name)
 
     return FuncBlock("BATCH_RUN", recipes, work)
 
@@ -109,9 +110,9 @@ def RACE(*bodies: Graph) -> FuncBlock:
     async def work(step: Step) -> Any:
         winners: list[Any] = []
 
-        async def contend(recipe: Recipe, group: FlatNursery) -> None:
+        async def contend(recipe: Recipe, role: str, group: FlatNursery) -> None:
             lost: list[BaseException] = []
-            finished, value = await _keeping_errors(step, recipe, lost)
+            finished, value = await _keeping_errors(step, recipe, role, lost)
             if finished and not winners:
                 # The failures so far are what a race is for. Those from now on are faults in
                 # the losers' clean-up, and are reported.
@@ -125,7 +126,8 @@ def RACE(*bodies: Graph) -> FuncBlock:
         beaten: list[BaseException] = []
         async with step.concurrently() as group:
             for index, recipe in enumerate(recipes):
-                group.start_soon(contend, recipe, group, name=f"amrita_trio RACE body {index}")
+                role = f"RACE body {index}"
+                group.start_soon(contend, recipe, role, group, name=f"amrita_trio {role}")
         if not winners:
             raise IllegalState(
                 "every body of the RACE was stopped or interrupted; none has a value"
@@ -141,7 +143,8 @@ async def _map(step: Step, recipe: Recipe, limit: int | None, given: object) -> 
     items = check_iterable("the items of a MAP", given)
 
     async def apply(index: int, item: object) -> None:
-        _, results[index] = await step.run(recipe, Values((item,), step.operands.kwargs))
+        operands = Values((item,), step.operands.kwargs)
+        _, results[index] = await step.run(recipe, f"MAP item {index}", operands)
         if room is not None:
             room.release()
 

@@ -7,12 +7,12 @@ from typing import Any
 import attrs
 
 from ..exceptions import NullPointerException
+from ..machine._exits import Exit, Jump, Return
+from ..machine._machine import CallFrame, Machine
 from ..node._builder import Builder
 from ..node._graph import Address, NodeComposeRendered, Region, address_of, callee_at, table_of
 from ..node.core import NOP, BaseNode, Composable, Op, check_composable
 from ..node.self_compile import BuiltIn
-from ..runtime._exits import Exit, Jump, Return
-from ..runtime._machine import CallFrame, Machine
 from ..types import PointerVector
 from ._jumps import AliasNode, Linked, Skip, Target, as_target
 
@@ -34,7 +34,7 @@ class _Callee(Region):
 
 class _Call(Linked):
     __slots__ = ("_callee", "_address")
-    _drawn = True
+    drawn = True
 
     def _link(self, graph: NodeComposeRendered, slot: int, *addresses: Address) -> None:
         self._address = address_of(graph, slot)
@@ -43,7 +43,7 @@ class _Call(Linked):
         callee.start, callee.end = callee_at(graph, addresses[0])
         table_of(graph).regions[slot] = [callee]
 
-    def _execute(self, machine: Machine) -> Exit | None:
+    def execute(self, machine: Machine) -> Exit | None:
         stack, callee = machine.stack, self._callee
         if len(stack.stack) >= stack.ovf:
             return _overflow(machine, self)
@@ -54,7 +54,7 @@ class _Call(Linked):
         machine.value = None
         return None
 
-    def _called(self) -> tuple[int, int]:
+    def called(self) -> tuple[int, int]:
         return self._callee.start, self._callee.end
 
 
@@ -65,13 +65,13 @@ def CALL(alias: Target) -> BaseNode:
 
 class _Push(Linked):
     __slots__ = ("_address", "_jump")
-    _drawn = True
+    drawn = True
 
     def _link(self, graph: NodeComposeRendered, slot: int, *addresses: Address) -> None:
         self._address, *then = addresses
         self._jump = Jump.to(graph, then[0]) if then else None
 
-    def _execute(self, machine: Machine) -> Exit | None:
+    def execute(self, machine: Machine) -> Exit | None:
         if len(machine.stack) >= machine.stack.ovf:
             return _overflow(machine, self)
         machine.stack.push(PointerVector(self._address))
@@ -79,7 +79,7 @@ class _Push(Linked):
             machine.ip += 1
         return self._jump
 
-    def _edges(self, slot: int) -> list[tuple[int, str]]:
+    def edges(self, slot: int) -> list[tuple[int, str]]:
         return [(slot + 1 if self._jump is None else self._jump.start, "")]
 
 
@@ -95,13 +95,13 @@ def PUSH_AND_GOTO(from_adr: Target, to_adr: Target) -> BaseNode:
 
 class _Return(Op):
     __slots__ = ("_after",)
-    _drawn = True
+    drawn = True
 
     def __init__(self, tag: str, after: bool) -> None:
         self.tag = tag
         self._after = after
 
-    def _execute(self, machine: Machine) -> Exit:
+    def execute(self, machine: Machine) -> Exit:
         if not machine.stack:
             problem = f"{self.tag} found the return stack empty; push an address before it"
             return machine.fail(IndexError(problem))
@@ -116,7 +116,7 @@ class _Return(Op):
         machine.stack.pop()
         return jump
 
-    def _edges(self, slot: int) -> list[tuple[int, str]]:
+    def edges(self, slot: int) -> list[tuple[int, str]]:
         return []
 
 
@@ -137,7 +137,7 @@ class _Archive(BuiltIn):
     def _lay_out(self, builder: Builder) -> None:
         skip = builder.scaffold(Skip("ARCHIVED_NODES"))
         for item in self.items:
-            item._place(builder)
+            builder.place(item)
         skip.target = builder.here
         builder.scaffold(NOP)
 
@@ -160,10 +160,10 @@ class _Function(BuiltIn):
     def _lay_out(self, builder: Builder) -> None:
         skip = builder.scaffold(Skip("FN"))
         start = builder.here
-        self.entry._place(builder)
-        self.body._place(builder)
+        builder.place(self.entry)
+        builder.place(self.body)
         builder.table.callees[start] = (start, builder.here)
-        RET()._place(builder)  # Only for those who jump here. A call ends before it.
+        builder.place(RET())  # Only for those who jump here. A call ends before it.
         skip.target = builder.here
 
 

@@ -9,12 +9,13 @@ import attrs
 from .._errors import ErrorTypes
 from .._util import check_count, check_error_types, check_seconds
 from ..exceptions import search_exceptions
+from ..machine._env import Timer
+from ..machine._exits import Abort, Exit, Raise
+from ..machine._machine import Frame, Handled, Machine
 from ..node._builder import Builder
 from ..node._graph import Region
 from ..node.core import NOP, Composable, Op, check_composable
 from ..node.self_compile import BuiltIn
-from ..runtime._exits import Abort, Exit, Raise, Timer
-from ..runtime._machine import Frame, Machine
 
 
 class Enter(Op):
@@ -23,7 +24,7 @@ class Enter(Op):
     __slots__ = ("region",)
     region: Region
 
-    def _execute(self, machine: Machine) -> None:
+    def execute(self, machine: Machine) -> None:
         self.region.enter(machine)
         machine.ip += 1
 
@@ -59,7 +60,7 @@ class _TimeoutFrame(Frame):
 
     def __init__(self, machine: Machine, region: _Timeout, timer: Timer) -> None:
         outer = machine.frame.env
-        super().__init__(machine, region, attrs.evolve(outer, timers=(*outer.timers, timer)))
+        super().__init__(machine, region, outer.under(outer.guard.with_timeout(timer)))
         self.timer = timer
 
     def state(self, machine: Machine) -> dict[str, Any]:
@@ -103,19 +104,21 @@ class _Retry(Region):
 
 
 class _RetryFrame(Frame):
-    __slots__ = ("_attempt", "_backoff")
+    __slots__ = ("attempt", "_backoff")
+    attempt: int
     region: _Retry
 
     def __init__(self, machine: Machine, region: _Retry, attempt: int, wait: Timer | None) -> None:
-        env = None if wait is None else attrs.evolve(machine.frame.env, backoff=wait)
+        outer = machine.frame.env
+        env = outer if wait is None else outer.under(outer.guard.with_backoff(wait))
         super().__init__(machine, region, env)
-        self._attempt, self._backoff = attempt, wait
+        self.attempt, self._backoff = attempt, wait
 
     def state(self, machine: Machine) -> dict[str, Any]:
-        return {"attempt": self._attempt, "backoff": self._backoff}
+        return {"attempt": self.attempt, "backoff": self._backoff}
 
     def takes(self, machine: Machine, exit: Exit) -> bool:
-        if not isinstance(exit, Raise) or self._attempt >= self.region.attempts:
+        if not isinstance(exit, Raise) or self.attempt >= self.region.attempts:
             return False
         on = self.region.on
         whole = isinstance(exit.error, on)
@@ -123,8 +126,11 @@ class _RetryFrame(Frame):
         return all(machine.catchable(leaf) and (whole or isinstance(leaf, on)) for leaf in leaves)
 
     def receive(self, machine: Machine, exit: Exit) -> None:
-        delay = self.region.backoff * 2.0 ** min(self._attempt - 1, 100)
-        self.region.enter(machine, self._attempt + 1, Timer(delay) if delay else None)
+        assert isinstance(exit, Raise)
+        delay = self.region.backoff * 2.0 ** min(self.attempt - 1, 100)
+        if machine.handled is not None:
+            machine.handled.append(Handled(self.region.head, exit.error, self.attempt + 1, delay))
+        self.region.enter(machine, self.attempt + 1, Timer(delay) if delay else None)
         machine.ip = self.region.start
 
 

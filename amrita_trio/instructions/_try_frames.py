@@ -9,35 +9,37 @@ Each part of a Try is a region with a frame of its own, and one part hands over 
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal
 
 import attrs
 
 from .._errors import ErrorTypes
 from ..di._binding import Values
 from ..exceptions import search_exceptions
+from ..machine._env import Env, Timer
+from ..machine._exits import Abort, Exit, Jump, Raise, Verdict, Why
+from ..machine._machine import Frame, Handled, Machine
 from ..node._graph import Region
 from ..node.core import Op
-from ..runtime._exits import Abort, Exit, Jump, Raise, Timer, Verdict, Why
-from ..runtime._machine import Frame, Machine
 
 
 class TryHead(Op):
     __slots__ = ("body", "catches", "then", "last", "exit")
-    _drawn = True
+    drawn = True
     body: Body
     catches: list[Catch]
     then: Part | None
     last: Finally | None
     exit: int
 
-    def _execute(self, machine: Machine) -> None:
+    def execute(self, machine: Machine) -> None:
         self.body.begin(machine)
 
     def _shape(self) -> str:
         return f"Try {len(self.catches)} {self.then is not None} {self.last is not None}"
 
-    def _edges(self, slot: int) -> list[tuple[int, str]]:
+    def edges(self, slot: int) -> list[tuple[int, str]]:
         caught = [(c.start, ", ".join(kind.__name__ for kind in c.types)) for c in self.catches]
         return [(slot + 1, ""), *caught]
 
@@ -51,6 +53,8 @@ class TryHead(Op):
             caught, rest = clause.split(machine, error.error)
             if caught is not None:
                 left = None if rest is None else Raise(rest, error.trail)
+                if machine.handled is not None:
+                    machine.handled.append(Handled(self.body.head, caught))
                 clause.begin(machine, caught=caught, left=left, before=before)
                 return None
         return self.leave(machine, _both(before, error))
@@ -199,8 +203,9 @@ class _CatchFrame(_PartFrame):
         self._later = part.owner.catches[part.owner.catches.index(part) + 1 :]
         self._caught, self._left, self._before = caught, left, before
         if caught is not None:
-            value = caught if part.wants_whole(caught) else search_exceptions(caught)[0]
             is_group = isinstance(caught, BaseExceptionGroup)
+            whole = not is_group or part.wants_whole(caught)
+            value = caught if whole else search_exceptions(caught)[0]
             details = {
                 "exc_type": type(value),
                 "exc_val": value,
@@ -208,7 +213,7 @@ class _CatchFrame(_PartFrame):
                 "exc_group": caught if is_group else BaseExceptionGroup("", [caught]),
             }
             operands = Values(self.env.operands.args, {**self.env.operands.kwargs, **details})
-            self.env = attrs.evolve(self.env, operands=operands, handling=caught)
+            self.env = Env(operands, self.env.guard, caught)
 
     def state(self, machine: Machine) -> dict[str, Any]:
         errors = {"caught": self._caught, "left": self._left, "before": self._before}
@@ -253,16 +258,9 @@ class _FinallyFrame(Frame):
         self.timer = Timer(0)
         self._owner, self._pending, self._value = part.owner, pending, value
         outer = machine.frame.env
-        env = attrs.evolve(
-            outer,
-            timers=(),
-            outer_timers=outer.outer_timers + outer.timers,
-            cleanup=self.timer,
-            aborting=outer.aborting or isinstance(pending, Abort),
-            backoff=None,
-            handling=next(iter(_errors_of(pending)), outer.handling),
-        )
-        super().__init__(machine, part, env)
+        guard = outer.guard.with_finally(self.timer, aborting=isinstance(pending, Abort))
+        handling = next(iter(_errors_of(pending)), outer.handling)
+        super().__init__(machine, part, Env(outer.operands, guard, handling))
 
     def state(self, machine: Machine) -> dict[str, Any]:
         return {"pending": self._pending, "value": Verdict(self._value)}
@@ -278,16 +276,48 @@ class _FinallyFrame(Frame):
         return at_stake or (isinstance(exit, Abort) and exit.timer is self.timer)
 
     def receive(self, machine: Machine, exit: Exit) -> Exit | None:
-        pending, errors = self._pending, _errors_of(exit)
-        after: Exit | None = exit
-        if isinstance(exit, Abort) and exit.timer is self.timer:  # Cut short by cleanup_timeout.
-            after = machine.fail_with(errors) if errors else pending
-        elif isinstance(exit, Abort):
-            after = exit.carrying(*_errors_of(pending))
-            errors = ()
-        if isinstance(pending, Abort):
-            if not isinstance(exit, Abort) or exit.why is Why.EXPIRED:
-                after = pending.carrying(*errors)
-            elif pending.why > exit.why:
-                after = pending.carrying(*exit.errors)
-        return self._owner.depart(machine, after)
+        pending = self._pending
+        if not isinstance(exit, Abort):
+            left_by: _LeftBy = "error, break or jump"
+        elif exit.timer is self.timer:
+            left_by = "cleanup_timeout"
+        elif isinstance(pending, Abort) and (exit.why is Why.EXPIRED or exit.why < pending.why):
+            left_by = "lesser abort"
+        else:
+            left_by = "abort"
+        rule = _EARLY_EXITS[isinstance(pending, Abort), left_by]
+        return self._owner.depart(machine, rule(machine, pending, exit))
+
+
+# A FINALLY that is left early has two exits on its hands: the one that was pending, and its own.
+# An abort is never undone, and carries the errors of the exit that gives way to it.
+
+_LeftBy = Literal["error, break or jump", "cleanup_timeout", "lesser abort", "abort"]
+
+
+def _own(machine: Machine, pending: Exit | None, own: Exit) -> Exit:
+    return own
+
+
+def _own_errors_else_pending(machine: Machine, pending: Exit | None, own: Abort) -> Exit | None:
+    return machine.fail_with(own.errors) if own.errors else pending
+
+
+def _own_with_all_errors(machine: Machine, pending: Exit | None, own: Abort) -> Exit:
+    return own.carrying(*_errors_of(pending))
+
+
+def _pending_with_all_errors(machine: Machine, pending: Abort, own: Exit) -> Exit:
+    return pending.carrying(*_errors_of(own))
+
+
+_EARLY_EXITS: dict[tuple[bool, _LeftBy], Callable[[Machine, Any, Any], Exit | None]] = {
+    # (an abort is pending, the FINALLY is left by): what goes on
+    (False, "error, break or jump"): _own,
+    (False, "cleanup_timeout"): _own_errors_else_pending,
+    (False, "abort"): _own_with_all_errors,
+    (True, "error, break or jump"): _pending_with_all_errors,
+    (True, "cleanup_timeout"): _pending_with_all_errors,
+    (True, "lesser abort"): _pending_with_all_errors,
+    (True, "abort"): _own_with_all_errors,
+}

@@ -48,6 +48,10 @@ class Builder:
         """The address of the next item."""
         return tuple(map(len, self._open[1:]))
 
+    def place(self, item: Placeable) -> None:
+        """Add a node, an instruction or a composition."""
+        item._place(self)
+
     def hidden(self, op: T) -> T:
         """Add a slot that has no address."""
         self.table.slots.append(op)

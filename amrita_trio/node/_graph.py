@@ -83,7 +83,7 @@ class NodeComposeRendered:
         return iter(self._children)
 
     def __getitem__(self, index: int) -> Any:
-        return self._locate((index,))[0]
+        return locate(self, (index,))[0]
 
     def __repr__(self) -> str:
         return f"<NodeComposeRendered of {len(self)} items>"
@@ -93,24 +93,25 @@ class NodeComposeRendered:
         """Every alias with its address."""
         return {name: list(address) for name, address in table_of(self).aliases.items()}
 
-    def _locate(self, address: Address) -> tuple[Any, int, int]:
-        """What stands at ``address``, with the range of its slots."""
-        if not address:
-            raise NullPointerException("the address is empty; give at least one index")
-        found: Any = self
-        for level, index in enumerate(address):
-            if not isinstance(found, NodeComposeRendered):
-                raise NullPointerException(
-                    f"nothing at {list(address)}: {list(address[:level])} is a single node"
-                )
-            if not isinstance(index, int) or not 0 <= index < len(found):
-                holder = f"the container at {list(address[:level])}" if level else "the graph"
-                raise NullPointerException(
-                    f"nothing at {list(address)}: {holder} has indices 0 to {len(found) - 1}"
-                )
-            start, end = found._starts[index], found._ends[index]
-            found = found._children[index]
-        return found, start, end
+
+def locate(graph: NodeComposeRendered, address: Address) -> tuple[Any, int, int]:
+    """What stands at ``address``, with the range of its slots."""
+    if not address:
+        raise NullPointerException("the address is empty; give at least one index")
+    found: Any = graph
+    for level, index in enumerate(address):
+        if not isinstance(found, NodeComposeRendered):
+            raise NullPointerException(
+                f"nothing at {list(address)}: {list(address[:level])} is a single node"
+            )
+        if not isinstance(index, int) or not 0 <= index < len(found._children):
+            holder = f"the container at {list(address[:level])}" if level else "the graph"
+            raise NullPointerException(
+                f"nothing at {list(address)}: {holder} has indices 0 to {len(found) - 1}"
+            )
+        start, end = found._starts[index], found._ends[index]
+        found = found._children[index]
+    return found, start, end
 
 
 def table_of(graph: NodeComposeRendered) -> Table:
@@ -124,7 +125,7 @@ def table_of(graph: NodeComposeRendered) -> Table:
 def as_address(address: Iterable[int]) -> Address:
     if isinstance(address, str):
         raise TypeError(f"an address is a list of indices; use find_addr_alias({address!r})")
-    if not isinstance(address, Iterable):
+    if not hasattr(address, "__iter__"):
         raise TypeError(f"an address is a list of indices, such as [0, 2], not {address!r}")
     return tuple(address)
 
@@ -154,7 +155,7 @@ def address_of_alias(graph: NodeComposeRendered, alias: str) -> Address:
 
 def callee_at(graph: NodeComposeRendered, address: Address) -> tuple[int, int]:
     """The range of slots that a call to ``address`` runs."""
-    found, start, end = graph._locate(address)
+    found, start, end = locate(graph, address)
     if isinstance(found, NodeComposeRendered):
         return start, end
     return table_of(graph).callees.get(start, (start, end))
@@ -164,13 +165,13 @@ def next_address(graph: NodeComposeRendered, address: Address) -> Address:
     """One move of a walk over the tree, entering at most one level. Empty at the end."""
 
     def entered(at: Address) -> Address:
-        found = graph._locate(at)[0]
+        found = locate(graph, at)[0]
         return (*at, 0) if isinstance(found, NodeComposeRendered) and len(found) else at
 
     if (inside := entered(address)) != address:
         return inside
     while address:
         address, index = address[:-1], address[-1]
-        if index + 1 < len(graph._locate(address)[0] if address else graph):
+        if index + 1 < len(locate(graph, address)[0] if address else graph):
             return entered((*address, index + 1))
     return ()

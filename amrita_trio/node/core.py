@@ -84,6 +84,10 @@ class BaseNode(Composable):
         return str.__str__(self.tag)
 
 
+def shape_of(item: BaseNode) -> str:
+    return item._shape()
+
+
 class _Undecorated:
     """The result type of a ``Node(...)`` that has yet to be given its function."""
 
@@ -152,7 +156,7 @@ class Node(BaseNode, Generic[T_co]):
         self.address_able = address_able
         self._declared = func
         self._given_tag = tag
-        self._is_async = is_async(inner)
+        self.is_coro = is_async(inner)
         self._unusual = inner is None or is_generator(inner)
         if inner is not None:
             self.wrap_to_async = wrap_to_async and not self._unusual  # A generator starts lazily.
@@ -189,6 +193,10 @@ class Node(BaseNode, Generic[T_co]):
                 f"the Node() at {list(builder.address)} has no function; use it as a decorator"
             )
         builder.leaves([self])
+
+
+def is_threaded(node: Node[Any]) -> bool:
+    return node.wrap_to_async and not node.is_coro
 
 
 NodeType = Node  # AmritaSense's name for the class, as opposed to the decorator.
@@ -245,21 +253,21 @@ class Op(BaseNode):
     """Control flow that the machine carries out itself, between steps. This one does nothing."""
 
     __slots__ = ("tag",)
-    _drawn = False  # Whether it gets a box in a diagram, or only bends an arrow.
+    drawn = False  # Whether it gets a box in a diagram, or only bends an arrow.
 
     def __init__(self, tag: str) -> None:
         self.tag = tag
 
-    def _execute(self, machine: Any) -> Any:
+    def execute(self, machine: Any) -> Any:
         """Move ``machine.ip``, or return an exit for the machine to unwind."""
         machine.ip += 1
         return None
 
-    def _edges(self, slot: int) -> list[tuple[int, str]]:
+    def edges(self, slot: int) -> list[tuple[int, str]]:
         """For diagrams: the slots to which control may go from here, each with a label."""
         return [(slot + 1, "")]
 
-    def _called(self) -> tuple[int, int] | None:
+    def called(self) -> tuple[int, int] | None:
         """For diagrams: the slots that it runs as a subroutine."""
         return None
 

@@ -34,7 +34,7 @@ class SelfCompileInstruction(Composable, ABC):
         )
 
     def _place(self, builder: Builder) -> None:
-        self._expand()._place(builder)
+        builder.place(self._expand())
 
 
 class BuiltIn(SelfCompileInstruction):
@@ -59,4 +59,4 @@ class _Laid(NodeCompose):
     __slots__ = ()
 
     def _place(self, builder: Builder) -> None:
-        self._items[0]._place(builder)
+        builder.place(self._items[0])

@@ -1,1 +1,1 @@
-"""What runs a workflow: the machine, its Trio driver and the tree of interpreters."""
+"""What runs a machine under Trio: the driver, a run, the tree, and the interpreter's face."""

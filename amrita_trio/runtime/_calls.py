@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any
 
 import trio
 
 from .._errors import merged, reraise
 from ..di._binding import Values
+from ..di._injector import Injector
+from ..di._lifetime import Lifetime, open_lifetime
+from ..di._signature import Scope
 from ..exceptions import InterruptNotice
+from ..machine._exits import Abort, Jump, Raise, Why
+from ..machine._machine import Machine
+from ..machine._notes import annotated, describe
 from ..node._graph import Address, address_of, callee_at
 from ..types import PointerVector
-from ._driver import Driver, Engine
-from ._exits import Abort, Jump, Raise, Why
-from ._machine import Machine
-from ._notes import annotated, describe
+from ._control import notices_to
+from ._driver import Driver
+from ._member import Member
 
 # Python frames kept free, so that clean-up never runs into RecursionError itself.
 _HEADROOM = 100
@@ -22,35 +29,35 @@ _SHALLOW = 4  # Calls nested no deeper than this are spared the check.
 
 
 @trio.lowlevel.enable_ki_protection
-async def call(engine: Engine, address: Address, operands: Values, caller: Driver | None) -> Any:
-    origin = engine.focus() if caller is None else caller.machine
+async def call(member: Member, address: Address, operands: Values, caller: Driver | None) -> Any:
+    engine = member.engine
+    origin = member.focus() if caller is None else caller.machine
     graph, stack = origin.graph, origin.stack
     callee = callee_at(graph, address)
     entry = PointerVector(address_of(graph, origin.ip))
     try:
-        if len(engine.drivers) > _SHALLOW:
+        if len(member.drivers) > _SHALLOW:
             _check_python_depth()
         stack.push(entry)
     except OverflowError as error:
         raise OverflowError(
             f"calling {describe(graph, callee[0])}, {len(stack)} calls deep: {error}"
         ) from None
-    machine = Machine(graph, stack, origin.ignored, callee, entry)
-    machine.rewind(operands)
-    driver = Driver(engine, machine, caller)
+    machine = Machine(graph, stack, origin.ignored, callee, entry, operands)
+    driver = Driver(engine, machine, member.drivers, caller)
     jumped = False
     try:
         await driver.drive()
-        if isinstance(machine.halt, Jump):
-            # An injected call redirects whatever stands paused, or else the main position.
-            jumped = (engine.focus() if caller is None else origin).mark(machine.halt)
+        if type(halt := machine.halt) is Jump:
+            with engine.lock:
+                # An injected call redirects whatever stands paused, or else the main position.
+                jumped = (member.focus() if caller is None else origin).mark(halt)
     finally:
         if not jumped:
             stack.discard(entry)
-    halt = machine.halt
-    if isinstance(halt, Raise):
+    if type(halt) is Raise:
         reraise(annotated(graph, halt))
-    if isinstance(halt, Abort):
+    if type(halt) is Abort:
         signal = driver.signal
         if halt.why is Why.INTERRUPT and not isinstance(signal, InterruptNotice):
             signal = InterruptNotice()
@@ -59,9 +66,40 @@ async def call(engine: Engine, address: Address, operands: Values, caller: Drive
         if signal is not None and not (errors and caller is None and halt.why is Why.CANCEL):
             errors.insert(0, signal)
         reraise(merged(errors))
-    if caller is None:
-        await trio.lowlevel.cancel_shielded_checkpoint()
     return machine.value
+
+
+async def inject(member: Member, address: Address, operands: Values, lock: bool) -> Any:
+    """A call from outside the interpreter's steps."""
+    engine = member.engine
+    with notices_to(member.request):
+        async with AsyncExitStack() as stack:
+            if lock:
+                await stack.enter_async_context(engine.control)
+            if member.run is None:
+                engine.gather_audience()
+                await stack.enter_async_context(_in_place_of_a_run(engine.injector))
+            value = await call(member, address, operands, None)
+            await trio.lowlevel.cancel_shielded_checkpoint()
+            return value
+
+
+@asynccontextmanager
+async def _in_place_of_a_run(injector: Injector) -> AsyncIterator[None]:
+    """Give a call that is made while idle its providers."""
+    async with open_lifetime(injector.cleanup_timeout) as lifetime:
+
+        def source() -> Lifetime:
+            return lifetime
+
+        injector.lifetimes.setdefault(Scope.WORKFLOW, source)
+        try:
+            await injector.resolve_extras()
+            yield
+        finally:
+            if injector.lifetimes.get(Scope.WORKFLOW) is source:
+                del injector.lifetimes[Scope.WORKFLOW]
+                injector.start_over()
 
 
 def _check_python_depth() -> None:

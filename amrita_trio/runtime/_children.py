@@ -11,15 +11,17 @@ import trio
 
 from .._errors import ErrorTypes, combine, reraise, split
 from .._nursery import FlatNursery
-from .._threads import Wakeup
+from .._threads import Loop
 from ..di._binding import Values
 from ..di._injector import Injector
 from ..exceptions import IllegalState
+from ..machine._exits import Finish
 from ..node.core import NodeComposeRendered
 from ..streaming import SuspendObjectStream
 from ..streaming._gate import current_host
-from ._driver import Driver, Stopped
-from ._exits import Finish
+from ._driver import Driver
+from ._face import member_of
+from ._member import Member
 from .workflow import UNSET, Middleware, Unset, WorkflowInterpreter
 
 # A child runs in its parent's task, which is cheapest, but every so many levels it gets a task
@@ -38,14 +40,14 @@ class Recipe:
 class Step:
     """The step that is running, as seen by a built-in instruction that does the work of one."""
 
-    __slots__ = ("operands", "stopped", "_pc", "_driver")
+    __slots__ = ("operands", "stopped", "_member", "_driver")
 
     def __init__(self, func: object) -> None:
         """``func`` is the function of the node that asks, which must be the one that is running."""
         driver = current_host.get()
-        if not (isinstance(driver, Driver) and driver.is_running(func)):
+        if not (type(driver) is Driver and driver.is_running(func)):
             raise IllegalState("an instruction cannot be called; put it in a workflow and run that")
-        self._pc: WorkflowInterpreter[Any] = driver.engine.interpreter
+        self._member = member_of(driver.engine.face)
         self._driver = driver
         self.operands = driver.machine.frame.env.operands
         self.stopped = False  # A request to the parent has cut some of the work short.
@@ -60,79 +62,86 @@ class Step:
 
     async def with_helper(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
         """Call the item at the next address and hand its value to ``work``, unless it jumped."""
-        value = await self._pc.call_offset(1, *self.operands.args, **self.operands.kwargs)
+        pc = self._driver.engine.face
+        value = await pc.call_offset(1, *self.operands.args, **self.operands.kwargs)
         return None if self._driver.machine.jump is not None else await work(value)
 
     @contextmanager
     def until_stopped(self) -> Iterator[None]:
         """Cancel the block if the run is told to stop. For waiting that is not a node's."""
-        with trio.CancelScope() as scope, self._pc._engine.control.listening(_Alarm(self, scope)):
-            if self.must_stop:
-                scope.cancel()
+        driver, loop = self._driver, Loop()
+
+        def look() -> None:
+            if driver.must_stop:
+                loop.post(scope.cancel)
+
+        with trio.CancelScope() as scope, driver.engine.control.listening(look):
+            look()
             yield
         self.stopped |= scope.cancelled_caught
 
-    @property
-    def must_stop(self) -> bool:
-        return (
-            self._driver.obeys and self._pc._engine.control.halting and not self._driver.in_cleanup
-        )
-
     async def run(
-        self, recipe: Recipe, operands: Values | None = None, lender: Driver | None = None
+        self, recipe: Recipe, role: str, operands: Values | None = None
     ) -> tuple[bool, Any]:
         """Run a child. Gives whether it got to its end, and the value of its last node."""
+        driver, owner = self._driver, self._member.run
         child = self._child_for(recipe)
-        life, owner = child._life, self._pc._life.run
-        life.reset(operands or self.operands)
-        run = life.begin(loop=None if owner is None else owner.loop)
-        run.lender = lender
-        if owner is not None and self._driver.obeys:
-            owner.adopt(run, self._driver.in_cleanup)
+        child.reset(operands or self.operands)
+        run = child.begin(None if owner is None else owner.loop)
+        if owner is not None and driver.obeys:
+            owner.adopt(run, role, driver.in_cleanup)
         try:
-            value = await life.execute(run)
+            value = await run.execute()
         finally:
-            if owner is not None:
-                owner.owned.discard(run)
-            if self._pc._reusable.get(recipe) is not child:
-                child._detach()
-            elif not life.at_rest:
-                life.rewind()
-        finished = isinstance(run.halt, Finish)
-        self.stopped |= not finished and self.must_stop
-        return finished, value if finished else None
+            if self._member.kept.get(recipe) is not child:
+                child.detach()
+            elif type(run.halt) is not Finish:
+                child.engine.machine.rewind()
+        if type(run.halt) is Finish:
+            return True, value
+        self.stopped |= driver.must_stop
+        return False, None
 
-    def _child_for(self, recipe: Recipe) -> WorkflowInterpreter[Any]:
-        pc = self._pc
-        child = pc._reusable.get(recipe)
-        # Extras that come from providers are new in each of the parent's runs.
-        if child is not None and child._life.run is None and not pc._life.has_providers:
-            child._children.clear()
-            pc._children[child] = None
-            return child
-        if child is not None and not child.is_running:
-            child._detach()
-            del pc._reusable[recipe]
-        child = pc.fork_interpreter(recipe.graph, recipe.middleware, recipe.object_io)
-        child._engine.machine.may_suspend = False
-        child._engine.depth = pc._engine.depth + 1
+    def _child_for(self, recipe: Recipe) -> Member:
+        parent = self._member
+        child = parent.kept.get(recipe)
+        if child is not None and child.run is None:
+            # Extras that come from providers are new in each of the parent's runs.
+            if not parent.engine.injector.has_providers:
+                child.children.clear()
+                child.attach()
+                return child
+            parent.kept.pop(recipe).detach()
+        pc = parent.engine.face
+        child = member_of(pc.fork_interpreter(recipe.graph, recipe.middleware, recipe.object_io))
+        child.engine.machine.forbid_suspend()
+        child.depth = parent.depth + 1
         if recipe.reusable:
-            pc._reusable.setdefault(recipe, child)
+            parent.kept.setdefault(recipe, child)
         return child
 
-    async def run_one(self, recipe: Recipe) -> None:
-        if (self._pc._engine.depth + 1) % _LEVELS_PER_TASK == 0:
+    async def run_one(self, recipe: Recipe, role: str) -> None:
+        """Run a child as an awaited call would, sharing the parent's context variables."""
+        if (self._member.depth + 1) % _LEVELS_PER_TASK == 0:
+            context = trio.lowlevel.current_task().context
+
+            async def in_that_context() -> None:
+                trio.lowlevel.current_task().context = context
+                await trio.lowlevel.cancel_shielded_checkpoint()  # It counts from the next turn.
+                await self.run(recipe, role)
+
             async with self.concurrently() as group:
-                group.start_soon(self.run, recipe, name="amrita_trio FUN_BLOCK")
+                group.start_soon(in_that_context, name=f"amrita_trio {role}")
             return
         try:
-            await self.run(recipe, None, self._driver if self._driver.sprinting else None)
+            await self.run(recipe, role)
         except BaseException as error:
             failure = split(error, (trio.Cancelled,))[1]
             if failure is None or (wrapped := combine(None, [failure], self.ignored)) is None:
                 raise
             reraise(wrapped)
-        self._raise_if_stopped()
+        if self.stopped:
+            raise self._driver.stop_signal()
 
     def steers(self, error: BaseException) -> bool:
         """Whether no CATCH could see ``error``, so that nothing else should hold it back."""
@@ -142,19 +151,13 @@ class Step:
     async def concurrently(self) -> AsyncIterator[FlatNursery]:
         async with FlatNursery(self.ignored) as group:
             yield group
-        self._raise_if_stopped()
-
-    def _raise_if_stopped(self) -> None:
         if self.stopped:
-            raise self._pc._engine.control.notice or Stopped()
+            raise self._driver.stop_signal()
 
 
-class _Alarm(Wakeup):
-    def __init__(self, step: Step, scope: trio.CancelScope) -> None:
-        super().__init__()
-        self._step = step
-        self._scope = scope
-
-    def set(self) -> None:
-        if self._step.must_stop:
-            super().set()
+async def run_whole(pc: WorkflowInterpreter[Any]) -> tuple[bool, Any]:
+    """Like ``Step.run``, for an interpreter that has no parent and will not be run again."""
+    member = member_of(pc)
+    member.engine.machine.forbid_suspend()
+    value = await (run := member.begin()).execute()
+    return type(run.halt) is Finish, value

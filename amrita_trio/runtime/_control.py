@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import TracebackType
 
 import trio
 
@@ -28,134 +27,92 @@ def notices_to(request: Callable[[InterruptNotice], None]) -> Iterator[None]:
 
 
 class Control:
-    """Requests to one interpreter. They may be made from any thread."""
+    """Gets the driver's attention, and is the lock that it holds while a node runs.
 
-    __slots__ = (
-        "alert",
-        "stop",
-        "pending_stop",
-        "notice",
-        "stale",
-        "busy",
-        "pauses",
-        "lock",
-        "_listeners",
-    )
+    A real lock would cost twenty times the step. So the driver counts as the holder while it is
+    under way, and queues up only when someone else is waiting. Whoever acquires the lock has the
+    interpreter standing between steps.
+    """
+
+    __slots__ = ("alert", "standing", "_driving", "_queue", "_listeners")
 
     def __init__(self) -> None:
-        self.alert = False  # Something below may be set. The one test on the driver's fast path.
-        self.stop = False
-        self.pending_stop = False  # Unlike ``stop``, outlasts the run that obeyed it.
-        self.notice: InterruptNotice | None = None
-        self.stale = False  # The notice came while idle: it ends the last run, and not this one.
-        self.busy = False  # The driver is in a step, or on its way to one.
-        self.pauses = 0
-        self.lock: StepLock | None = None
-        self._listeners: set[Wakeup] = set()
-
-    @property
-    def halting(self) -> bool:
-        return self.stop or self.notice is not None
+        self.alert = False  # Something may have changed. The driver tests it before each step.
+        self.standing = 0  # How many pauses hold the driver up.
+        self._driving = False
+        self._queue: trio.Lock | None = None
+        self._listeners: tuple[Callable[[], None], ...] = ()
 
     def changed(self) -> None:
+        """From any thread: have the driver, and whoever is listening, look again."""
         self.alert = True
-        for wakeup in self._listeners.copy():
-            wakeup.set()
+        for listener in self._listeners:
+            listener()
 
-    def request(self, notice: InterruptNotice | None) -> None:
-        """Ask for an interrupt or, without a notice, for a stop."""
-        if notice is None:
-            self.stop = self.pending_stop = True
-        else:
-            self.notice, self.stale = notice, False
-        self.changed()
+    @contextmanager
+    def listening(self, listener: Callable[[], None]) -> Iterator[None]:
+        self._listeners += (listener,)
+        try:
+            yield
+        finally:
+            self._listeners = tuple(other for other in self._listeners if other is not listener)
 
-    def clear(self) -> None:
-        self.stop = False
-        self.notice = None
-        self.stale = False
+    # The driver's side
 
-    def set_busy(self, busy: bool) -> None:
-        self.busy = busy
+    def set_driving(self, driving: bool) -> None:
+        self._driving = driving
         if self._listeners:
             self.changed()
 
     @contextmanager
-    def listening(self, wakeup: Wakeup) -> Iterator[Wakeup]:
-        self._listeners.add(wakeup)
-        try:
-            yield wakeup
-        finally:
-            self._listeners.discard(wakeup)
-
-    @contextmanager
-    def paused(self, wakeup: Wakeup) -> Iterator[None]:
-        self.pauses += 1
+    def stand(self) -> Iterator[None]:
+        self.standing += 1
         self.changed()
         try:
-            with self.listening(wakeup):
-                yield
+            yield
         finally:
-            self.pauses -= 1
-
-    def step_lock(self) -> StepLock:
-        self.lock = self.lock or StepLock(self)
-        return self.lock
-
-    async def give_way(self) -> None:
-        """Let everyone who is waiting for the step lock have their turn."""
-        if self.lock is not None and self.lock.wanted:
-            self.set_busy(False)
-            try:
-                async with self.lock.queue:
-                    pass
-            finally:
-                self.set_busy(True)
-
-
-class StepLock:
-    """Held while a node runs. Whoever acquires it has the interpreter standing between steps.
-
-    The driver does not take a real lock at each step, which would cost twenty times the step.
-    It counts as the holder while it is busy, and queues up only when someone else is waiting.
-    """
-
-    def __init__(self, control: Control) -> None:
-        self.queue = trio.Lock()
-        self._control = control
+            self.standing -= 1
 
     @property
     def wanted(self) -> bool:
-        return self.queue.locked()
+        return self._queue is not None and self._queue.locked()
+
+    async def give_way(self) -> None:
+        """Let everyone who is waiting for the lock have their turn."""
+        if self._queue is not None and self._queue.locked():
+            with self.stand():
+                async with self._queue:
+                    pass
+
+    # Everyone else's
 
     @property
     def _in_step(self) -> bool:
-        return self._control.busy and not self._control.pauses
+        return self._driving and not self.standing
 
     def locked(self) -> bool:
         return self.wanted or self._in_step
 
     async def acquire(self) -> None:
-        await self.queue.acquire()
+        self._queue = self._queue or trio.Lock()
+        await self._queue.acquire()
         try:
-            self._control.changed()
-            with self._control.listening(Wakeup()) as wakeup:
+            self.changed()
+            wakeup = Wakeup()
+            with self.listening(wakeup.set):
                 while self._in_step:
                     await wakeup.wait()
         except BaseException:
-            self.queue.release()
+            self._queue.release()
             raise
 
     def release(self) -> None:
-        self.queue.release()
+        if self._queue is None:
+            raise RuntimeError("the interpreter's lock is not held; acquire it first")
+        self._queue.release()
 
     async def __aenter__(self) -> None:
         await self.acquire()
 
-    async def __aexit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    async def __aexit__(self, *exception: object) -> None:
         self.release()

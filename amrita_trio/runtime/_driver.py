@@ -1,13 +1,13 @@
 """The driver: runs the nodes that a machine asks for, under Trio.
 
-``_step`` can do everything a step may need: pause, stop, time out, inject, call middleware.
-Most steps need none of it, and ``_sprint`` runs those in a tight loop that falls back to ``_step``
-as soon as anything asks for attention. It yields to Trio by the clock and not at each node,
-because a checkpoint costs as much as ten nodes. For the same reason a worker thread keeps going
-through consecutive threaded nodes: the machine is synchronous, so it can be driven from there.
+``_steps`` is the loop that every step goes through: begin, call, end. It keeps going until
+``_end_step`` finds that something has to come between two steps: a request, a pause, the end of
+the time slice, another TIMEOUT or FINALLY. Then ``drive`` opens the scopes that the next step
+needs, and ``_at_boundary`` deals with the rest. It yields to Trio by the clock and not at each
+node, because a checkpoint costs as much as several steps.
 
-Ctrl-C is let in only where nodes run and where it is caught like their errors. Elsewhere Trio
-holds it back until the next checkpoint, so it never finds the machine half-way through a move.
+A worker thread that has run a node goes on with the next if that is threaded too and ``_end_step``
+lets it. It decides nothing else, and moves the machine only under the engine's lock.
 
 An interpreter has one main driver. Each ``call_sub`` gets another, with a machine of its own, so
 calls made at the same time from different tasks cannot disturb each other's position.
@@ -15,7 +15,7 @@ calls made at the same time from different tasks cannot disturb each other's pos
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack
 from contextvars import copy_context
 from functools import partial
@@ -24,28 +24,37 @@ from time import perf_counter
 from types import CoroutineType
 from typing import Any, Final
 
-import attrs
-import outcome
 import trio
-from trio.lowlevel import checkpoint_if_cancelled, disable_ki_protection, enable_ki_protection
+from trio.lowlevel import (
+    checkpoint_if_cancelled,
+    current_task,
+    disable_ki_protection,
+    enable_ki_protection,
+    in_trio_task,
+)
 
 from .._errors import FATAL, split
 from .._nursery import Anchor, FlatNursery
-from .._threads import Wakeup
+from .._threads import Wakeup, call_in_thread
 from .._unsafe import __flags__
-from .._util import TIME_SLICE
-from ..di._injector import Injector, call_in_thread, call_inline
-from ..exceptions import IllegalState, InterruptKeepContext, InterruptNotice, search_exceptions
-from ..node.core import Node
+from ..exceptions import InterruptKeepContext, InterruptNotice, search_exceptions
+from ..machine._env import UNGUARDED, Guard, Timer
+from ..machine._exits import Abort, Raise, Why
+from ..machine._machine import Machine
+from ..node._graph import address_of
+from ..node.core import Node, is_threaded
+from ..observers import StepEnded, StepStarted
 from ..streaming._gate import Gate, current_host
-from ._control import Control
-from ._exits import Abort, Raise, Suspend, Timer, Why
-from ._guards import Expired, deadline_of, during_backoff, guarded
-from ._machine import PLAIN, Env, Machine
+from ._engine import Engine
+from ._guards import Expired, backing_off, deadline_of, shielded, timed
 
 PC_CHECKPOINT: Final = "WorkflowInterpreter::each_node"
+NO_STEP: Any = object()  # In place of a value: there is no step to end, or to show.
 
-_NO_STEP: Any = object()
+# Ctrl-C is let in where nodes run, and is caught there like their errors. But it must never find
+# the machine, which knows nothing of Trio, half-way through a move.
+enable_ki_protection(Machine.begin)
+enable_ki_protection(Machine.advance)
 
 
 class Stopped(BaseException):
@@ -55,124 +64,81 @@ class Stopped(BaseException):
 _SIGNALS = (trio.Cancelled, InterruptNotice, Stopped, Expired, *FATAL)
 
 
-@attrs.define(eq=False)
-class Engine:
-    """What the drivers of one interpreter share."""
-
-    interpreter: Any
-    machine: Machine
-    gate: Gate
-    injector: Injector
-    middleware: Callable[[], Awaitable[Any]] | None
-    cleanup_timeout: float
-    control: Control = attrs.Factory(Control)
-    drivers: list[Driver] = attrs.Factory(list)
-    slice_end: float = 0.0
-    depth: int = 0  # How many parents are waiting in a step for this interpreter.
-
-    def start_slice(self) -> None:
-        self.slice_end = perf_counter() + TIME_SLICE
-
-    def calling_driver(self) -> Driver | None:
-        """The driver from one of whose steps we are being called, if any."""
-        return next((driver for driver in drivers_here() if driver.engine is self), None)
-
-    def focus(self) -> Machine:
-        """The machine that a pointer read or a jump is about: the caller's, else the newest."""
-        if not self.drivers:
-            return self.machine
-        if len(self.drivers) == 1:
-            return self.drivers[0].machine
-        return (self.calling_driver() or self.drivers[-1]).machine
-
-
-def drivers_here() -> Iterator[Driver]:
-    """The drivers, of any interpreter, whose steps are waiting for this code. Innermost first."""
-    # Context alone would not do: a task keeps it after being handed to some other nursery.
-    task = trio.lowlevel.current_task() if trio.lowlevel.in_trio_task() else None
-    driver = current_host.get()
-    while isinstance(driver, Driver):
-        if driver.anchor is not None and (task is None or driver.anchor.encloses(task)):
-            yield driver
-        driver = driver.outer
-
-
 class Driver:
     __slots__ = (
         "engine",
         "machine",
         "caller",
-        "is_main",
+        "peers",
+        "obeys",
         "anchor",
         "outer",
         "signal",
-        "in_flight",
-        "shown",
-        "sprinting",
-        "spare",
-        "obeys",
+        "_guard",
+        "_once",
         "_passed_each_node",
     )
 
-    def __init__(self, engine: Engine, machine: Machine, caller: Driver | None = None) -> None:
+    def __init__(
+        self, engine: Engine, machine: Machine, peers: list[Driver], caller: Driver | None = None
+    ) -> None:
         self.engine = engine
         self.machine = machine
         self.caller = caller
-        self.is_main = machine is engine.machine
-        self.anchor: Anchor | None = None
-        self.signal: BaseException | None = None  # What began the abort, if there is one.
-        self.in_flight = False
-        self.sprinting = False
-        # Opening and closing a nursery is half the cost of a FUN_BLOCK. So during a sprint, where
-        # no other scope lies between steps, a child leaves an unused one open for the next child.
-        self.spare: FlatNursery | None = None
-        self.shown: Any = None  # The value of the last step on the general path.
+        self.peers = peers  # The interpreter's drivers that are under way, oldest first.
         # Whether requests to the interpreter concern it. Those of an injected call do not.
-        self.obeys: bool = self.is_main or (caller is not None and caller.obeys)
+        self.obeys: bool = machine is engine.machine if caller is None else caller.obeys
+        self.anchor: Anchor | None = None  # Where it is under way, if it is.
+        self.signal: BaseException | None = None  # What began the abort, if there is one.
         self._passed_each_node = False
 
     @property
-    def in_cleanup(self) -> bool:
-        if self.machine.frame.env.cleanup is not None:
-            return True
-        return self.caller is not None and self.caller.in_cleanup
+    def is_main(self) -> bool:
+        return self.machine is self.engine.machine
 
     def is_running(self, func: object) -> bool:
-        if self.anchor is None or self.machine.halt is not None:
-            return False
-        return getattr(self.machine.slots[self.machine.ip], "func", None) is func
+        machine = self.machine
+        return machine.step == "running" and machine.slots[machine.ip].func is func
 
     @enable_ki_protection
-    async def drive(self, one_step: bool = False) -> bool:
-        """Run until the machine halts. With ``one_step``, return True once there is one to show."""
-        engine, machine, control = self.engine, self.machine, self.engine.control
-        self.anchor, self.outer = Anchor(trio.lowlevel.current_task()), current_host.get()
+    async def drive(self, once: bool = False, nursery: FlatNursery | None = None) -> Any:
+        """Run until the machine halts or, with ``once``, until there is a step's value to show.
+
+        ``nursery`` is that of the run, if no cancel scope lies between it and this call.
+        """
+        engine, machine = self.engine, self.machine
+        is_main = machine is engine.machine
+        self.anchor, self.outer, self._once = Anchor(), current_host.get(), once
         token = current_host.set(self)
-        engine.drivers.append(self)
-        if self.is_main:
-            control.busy = True
-        may_sprint = not (one_step or engine.middleware or __flags__.NO_DEPENDENCY_META_CACHE)
+        self.peers.append(self)
+        if is_main:
+            engine.control.set_driving(True)
+        if engine.audience:
+            machine.watch()
         try:
             while machine.halt is None:
                 if machine.eventful:
                     machine.redirect()
-                if may_sprint:
-                    self.sprinting = True
-                    try:
-                        await self._sprint()
-                    except BaseException as error:
-                        self._fail(error)
-                    self.sprinting = False
-                    if (spare := self.spare) is not None:
-                        self.spare = None
-                        await spare.__aexit__(None, None, None)
-                if machine.halt is None and await self._step() and one_step and self._may_rest():
-                    return True
-            return False
+                node = machine.settle()
+                if machine.halt is not None:
+                    break
+                self._guard = guard = machine.frame.env.guard
+                try:
+                    if guard is UNGUARDED:
+                        value = await self._steps(node)
+                    else:
+                        value = await self._guarded_steps(node, guard, nursery)
+                except BaseException as error:
+                    value = self._fail(error)
+                if once and value is not NO_STEP and self._may_rest():
+                    return value
+            return NO_STEP
         finally:
-            if self.is_main:
-                control.set_busy(False)
-            engine.drivers.remove(self)
+            if machine.handled:
+                engine.report_handled(machine)
+            if is_main:
+                engine.control.set_driving(False)
+            self.peers.remove(self)
             self.anchor = None
             current_host.reset(token)
 
@@ -182,178 +148,202 @@ class Driver:
             return False
         return self.machine.halt is not None or trio.current_effective_deadline() > -inf
 
-    # The fast path
+    async def _guarded_steps(
+        self, node: Node[Any] | None, guard: Guard, nursery: FlatNursery | None
+    ) -> Any:
+        engine, work = self.engine, partial(self._steps, node)
+        if (waiting := backing_off(guard)) is not None:
+            guard, work = waiting, partial(self._back_off, node, guard.backoff)
+        try:
+            if guard.cleanup is None:
+                return await timed(guard, work)
+            seconds = engine.injector.cleanup_timeout
+            return await shielded(guard, work, seconds, engine.control.changed, nursery)
+        except BaseException:
+            guard.note_expiry()
+            raise
+
+    # The step
 
     @disable_ki_protection
-    async def _sprint(self) -> None:
+    async def _steps(self, node: Node[Any] | None) -> Any:
+        """Run ``node``, and the nodes after it while nothing comes between. Give the last value."""
         engine, machine = self.engine, self.machine
-        control, gate, fixed = engine.control, engine.gate, engine.injector.fixed
-        advance = machine.advance
-        node = machine.settle()
-        while (
-            node is not None
-            and machine.frame.env is PLAIN
-            and not control.alert
-            and gate.request is None
-        ):
-            if perf_counter() > engine.slice_end:
-                await trio.lowlevel.checkpoint()
-                engine.start_slice()
-                continue
+        if (node is None or self._wanted()) and not await self._at_boundary(node):
+            return NO_STEP
+        start = engine.injector.start
+        middleware = engine.middleware
+        value = NO_STEP
+        while node is not None:
             await checkpoint_if_cancelled()
-            arguments = fixed.get(node._signature) or engine.injector.fix(node._signature)
-            if arguments is None:
-                return
-            args, kwargs = arguments
-            if node._is_async:
-                machine.steps += 1
-                self.in_flight = True
-                value = await (node.func(*args, **kwargs) if args or kwargs else node.func())
+            machine.begin()
+            if engine.audience:
+                value = await self._observed(node)
+            elif middleware is not None:
+                value = await middleware(engine.face)
+            elif node.is_coro:
+                value = await start(node.func, node._signature, machine.frame.env.operands)
+            elif self._shares_thread(node):
+                value = await self._hop(node)
+                if value is NO_STEP:
+                    break
             else:
-                if node.wrap_to_async and not __flags__.FORCE_NOT_WRAP_TO_ASYNC:
-                    last = await trio.to_thread.run_sync(
-                        self._hop, node, thread_name="amrita_trio nodes"
-                    )
-                    engine.start_slice()
-                    if last is None:
-                        node = machine.settle()
-                        continue
-                    self.in_flight = True
-                    value = last.unwrap()
-                else:
-                    machine.steps += 1
-                    self.in_flight = True
-                    value = node.func(*args, **kwargs)
+                value = self.call(node)
                 if type(value) is CoroutineType:
                     value = await value
-            self.in_flight = False
-            node = advance(value)
+            node = self._end_step(value)
+        return value
 
-    def _hop(self, node: Node[Any] | None) -> outcome.Outcome[Any] | None:
-        """In a worker thread: run threaded nodes. Returns an outcome that needs the driver."""
+    def call(self, node: Node[Any]) -> Any:
+        """Call the node. If it is async or this gives a coroutine, that has to be awaited."""
+        operands = self.machine.frame.env.operands
+        threaded = node.wrap_to_async and not node.is_coro
+        return self.engine.injector.start(node.func, node._signature, operands, threaded)
+
+    def _end_step(self, value: Any) -> Node[Any] | None:
+        """Give the next node, if it can begin at once."""
+        machine, guard = self.machine, self._guard
+        # A worker thread cannot be cancelled, so a step can end late and yet in good order.
+        late = guard is not UNGUARDED and guard.note_expiry()
+        node = machine.advance(value)
+        if late or self._once or machine.frame.env.guard is not guard or self._wanted():
+            return None
+        return node
+
+    def _wanted(self) -> bool:
+        engine = self.engine
+        return (
+            engine.control.alert
+            or engine.gate.request is not None
+            or perf_counter() > engine.slice_end
+        )
+
+    async def _observed(self, node: Node[Any]) -> Any:
         engine, machine = self.engine, self.machine
-        control, gate, injector = engine.control, engine.gate, engine.injector
-        slice_end = perf_counter() + TIME_SLICE
-        while (
-            node is not None
-            and node.wrap_to_async
-            and not node._is_async
-            and machine.frame.env is PLAIN
-            and not control.alert
-            and gate.request is None
-        ):
-            arguments = injector.fixed.get(node._signature) or injector.fix(node._signature)
-            if arguments is None:
-                break
-            trio.from_thread.check_cancelled()
-            machine.steps += 1
-            try:
-                value = copy_context().run(node.func, *arguments[0], **arguments[1])
-            except BaseException as error:
-                return outcome.Error(error)
-            if type(value) is CoroutineType:
-                return outcome.Value(value)
-            node = machine.advance(value)
-            if perf_counter() > slice_end:
-                break
-        return None
-
-    # The general path
-
-    async def _step(self) -> bool:
-        """Try to run the next node, and say whether there is a step to show for it."""
-        engine, machine = self.engine, self.machine
-        machine.redirect()
-        node = machine.settle()
-        if machine.halt is not None:
-            return False
-        env = machine.frame.env
-        if env.backoff is not None:
-            env = during_backoff(env, env.backoff)
+        address = address_of(machine.graph, machine.ip)
+        engine.report_handled(machine)
+        engine.report(StepStarted, node, address, machine.attempt)
         try:
-            if env.timers or env.cleanup:
-                attempt = partial(self._attempt, node, env)
-                value = await guarded(env, attempt, engine.cleanup_timeout, engine.control.changed)
-            else:
-                value = await self._attempt(node, env)
+            if engine.middleware is not None:
+                value = await engine.middleware(engine.face)
+            elif type(value := self.call(node)) is CoroutineType or node.is_coro:
+                value = await value
         except BaseException as error:
-            ran, self.shown = self.in_flight, None
-            self._fail(error)
-            return ran and not isinstance(machine.halt, Raise | Abort)
-        if value is _NO_STEP:
+            engine.report(StepEnded, node, address, None, error)
+            raise
+        engine.report(StepEnded, node, address, value, None)
+        return value
+
+    # Worker threads
+
+    def _shares_thread(self, node: Node[Any]) -> bool:
+        """Providers belong on Trio's thread, before and after their node."""
+        if self._once or not is_threaded(node) or __flags__.FORCE_NOT_WRAP_TO_ASYNC:
             return False
-        self.in_flight, self.shown = False, value
-        machine.advance(value)
+        return not node._signature.runs_providers()
+
+    async def _hop(self, node: Node[Any]) -> Any:
+        work = partial(self._in_worker, node, current_task())
+        value = await call_in_thread(work, "nodes")
+        self.engine.start_slice()
+        return value
+
+    def _in_worker(self, node: Node[Any] | None, task: trio.lowlevel.Task) -> Any:
+        engine, machine = self.engine, self.machine
+        engine.start_slice()
+        # Trio clears this when a node calls back into the task. Such a call may have cancelled it,
+        # and check_cancelled() would not know until the task is asleep again.
+        task.custom_sleep_data = self
+        while node is not None:
+            operands = machine.frame.env.operands
+            value = copy_context().run(engine.injector.start, node.func, node._signature, operands)
+            if type(value) is CoroutineType or task.custom_sleep_data is not self:
+                return value
+            with engine.lock:
+                node = self._end_step(value)
+                if node is None or not self._shares_thread(node):
+                    break
+                trio.from_thread.check_cancelled()
+                machine.begin()
+        return NO_STEP
+
+    # Between two steps
+
+    async def _at_boundary(self, node: Node[Any] | None) -> bool:
+        """See to whatever wants attention, and say whether ``node`` is still to run."""
+        machine, gate = self.machine, self.engine.gate
+        await self._give_way(node)
+        if gate.request is not None and not machine.redirected:
+            tags = machine.tags_of(node)
+            if tags and await self.pause_at(gate, tags):
+                self._passed_each_node = False
+        if node is None:
+            machine.pass_tags()
+            return False
+        self._obey()
+        if machine.redirected:
+            return False
+        self._passed_each_node = False
         return True
 
-    @disable_ki_protection
-    async def _attempt(self, node: Node[Any] | None, env: Env) -> Any:
-        engine, machine, control = self.engine, self.machine, self.engine.control
+    async def _give_way(self, node: Node[Any] | None) -> None:
+        """To other tasks, to requests, to injected calls and to an operator, in that order."""
+        engine = self.engine
+        engine.report_handled(self.machine)
         if perf_counter() > engine.slice_end:
             await trio.lowlevel.checkpoint()
             engine.start_slice()
         await checkpoint_if_cancelled()
-        self._check_requests()
+        self._obey()
         if self.is_main:
-            await control.give_way()
+            await engine.control.give_way()
             if engine.gate.request is not None and node and not self._passed_each_node:
                 self._passed_each_node = await self.pause_at(engine.gate, (PC_CHECKPOINT,))
-        if env.backoff is not None and not machine.redirected:
-            await self._back_off(env.backoff)
-            return _NO_STEP
-        if engine.gate.request is not None and not machine.redirected:
-            tags = machine.tags_of(node)
-            if tags and await self.pause_at(engine.gate, tags):
-                self._passed_each_node = False
-        if node is None:
-            machine.tags = ()
-            return _NO_STEP
-        self._check_requests()
-        if machine.redirected:
-            return _NO_STEP
-        await checkpoint_if_cancelled()
-        self._passed_each_node = False
-        self.in_flight = True
-        machine.steps += 1
-        return await (engine.middleware or self.call_node)()
 
-    async def call_node(self) -> Any:
-        node: Node[Any] = self.machine.slots[self.machine.ip]
-        invoke = call_in_thread if node.wrap_to_async and not node._is_async else call_inline
-        operands = self.machine.frame.env.operands
-        return await self.engine.injector.call(node.func, node._signature, operands, invoke)
-
-    def _check_requests(self) -> None:
-        control = self.engine.control
+    def _obey(self) -> None:
+        control, state = self.engine.control, self.engine.state
         if not (control.alert and self.obeys):
             return
         if self.is_main:
             control.alert = False  # First, so that a request from another thread is never missed.
-            if control.halting or (control.lock is not None and control.lock.wanted):
+            if state.halting or control.wanted:
                 control.alert = True
         # A callee is part of a step, and a stop lets the step finish.
-        if control.halting and (self.is_main or control.notice) and not self.in_cleanup:
-            raise control.notice or Stopped()
+        if self.must_stop and (self.is_main or state.notice):
+            raise self.stop_signal()
 
-    async def _back_off(self, timer: Timer) -> None:
+    @property
+    def must_stop(self) -> bool:
+        return self.obeys and self.engine.state.halting and not self.in_cleanup
+
+    def stop_signal(self) -> BaseException:
+        return self.engine.state.notice or Stopped()
+
+    @property
+    def in_cleanup(self) -> bool:
+        if self.machine.frame.env.guard.cleanup is not None:
+            return True
+        return self.caller is not None and self.caller.in_cleanup
+
+    async def _back_off(self, node: Node[Any] | None, timer: Timer | None) -> Any:
         """Sleep until a RETRY's back-off is over, or until anything asks for attention."""
-        gate = self.engine.gate
-        with self.engine.control.listening(Wakeup()) as wakeup:
-            self._check_requests()
-            gate.sleepers.add(wakeup)
-            try:
+        assert timer is not None
+        await self._give_way(node)
+        gate, wakeup = self.engine.gate, Wakeup()
+        with self.engine.control.listening(wakeup.set), gate.sleeping(wakeup):
+            self._obey()
+            if not self.machine.redirected:
                 await wakeup.wait(deadline_of(timer))
-            finally:
-                gate.sleepers.discard(wakeup)
+        return NO_STEP
 
     def is_hurried(self) -> bool:
         """Whether the run is on its way out, so that no pause may hold it."""
-        env = self.machine.frame.env
-        if env.aborting or (env.cleanup is not None and env.cleanup.clock is not None):
+        guard = self.machine.frame.env.guard
+        if guard.aborting or (guard.cleanup is not None and guard.cleanup.started):
             return True
         if self.caller is not None:
             return self.caller.is_hurried()
-        return self.obeys and self.engine.control.halting
+        return self.obeys and self.engine.state.halting
 
     async def pause_at(self, gate: Gate, tags: Collection[str | None]) -> bool:
         """Pause if an operator wants to, until resumed or until the run is told to end."""
@@ -368,57 +358,47 @@ class Driver:
         pause = None if must_go_on() else gate.enter(tags)
         if pause is None:
             return False
-        own.machine.steps += 1  # To pause inside a Try is to have entered it.
+        own.machine.touch()  # To pause inside a Try is to have entered it.
         # Every interpreter that waits for this one stands still too, and can take injected calls.
         controls = [driver.engine.control for driver in drivers if driver.is_main]
         with ExitStack() as stack:
             stack.callback(gate.leave, pause)
             for control in controls:
-                stack.enter_context(control.paused(pause.wakeup))
+                stack.enter_context(control.stand())
+                stack.enter_context(control.listening(pause.wakeup.set))
             await pause.wait(unless=lambda: own.is_hurried() or must_go_on())
         for control in controls:
             await control.give_way()
         if not (pause.resumed or must_go_on()):
-            raise own.engine.control.notice or Stopped()
+            raise own.stop_signal()
         return True
 
     # Failing
 
-    def _fail(self, error: BaseException) -> None:
-        """Tell the machine about an exception: a node's error, a signal, or a group of both."""
+    def _fail(self, error: BaseException) -> Any:
+        """Tell the machine about a node's error, a signal, or a group of both.
+
+        Gives what there is to show: None for a step that the run goes on after.
+        """
         if isinstance(error, GeneratorExit):  # The task is being destroyed, and cannot go on.
             raise error
         machine = self.machine
-        ran, self.in_flight = self.in_flight, False
+        in_step = machine.step == "running"
         signals, failure = split(error, _SIGNALS)
-        if ran:
-            machine.value = None
-        elif machine.redirected and not (failure or isinstance(error, FATAL)):
-            return  # The operator's jump goes first. The signal's cause will still be there.
-        if isinstance(error, InterruptKeepContext) and error is not self.engine.control.notice:
-            if machine.may_suspend and not machine.frame.env.aborting:
-                if not machine.redirect(after_step=True):
-                    machine.ip += 1
-                machine.halt = machine.halt or Suspend()
-                return
-            signals, failure = [], IllegalState(CANNOT_SUSPEND)
-        if ran:
-            machine.drop_jump()
-        if failure is not None and not signals:
-            machine.unwind(machine.fail(failure))
-            return
-        signal = max(signals, key=_why)
-        errors = [*search_exceptions(failure), *(s for s in signals if isinstance(s, FATAL))]
-        timer = signal.timer if isinstance(signal, Expired) else None
-        if timer is None and (self.signal is None or _why(signal) > _why(self.signal)):
-            self.signal = signal
-        machine.unwind(Abort(_why(signal), tuple(errors), timer))
-
-
-CANNOT_SUSPEND = (
-    "cannot SUSPEND here: a later run() cannot go on inside call_sub, inside the child of an "
-    "instruction, or inside a FINALLY that is ending the run; use CALL, or suspend further out"
-)
+        if not in_step and machine.redirected and not (failure or isinstance(error, FATAL)):
+            return NO_STEP  # The operator's jump goes first. The signal's cause will stay.
+        if not signals:
+            machine.throw(error)
+        elif isinstance(error, InterruptKeepContext) and error is not self.engine.state.notice:
+            machine.suspend()
+        else:
+            signal = max(signals, key=_why)
+            errors = [*search_exceptions(failure), *(s for s in signals if isinstance(s, FATAL))]
+            timer = signal.timer if isinstance(signal, Expired) else None
+            if timer is None and (self.signal is None or _why(signal) > _why(self.signal)):
+                self.signal = signal
+            machine.abort(Abort(_why(signal), tuple(errors), timer))
+        return None if in_step and not isinstance(machine.halt, (Raise, Abort)) else NO_STEP
 
 
 def _why(signal: BaseException) -> Why:
@@ -427,3 +407,24 @@ def _why(signal: BaseException) -> Why:
     if isinstance(signal, Expired):
         return Why.EXPIRED
     return Why.STOP if isinstance(signal, Stopped) else Why.CANCEL
+
+
+def drivers_here() -> Iterator[Driver]:
+    """The drivers, of any interpreter, whose steps are waiting for this code. Innermost first."""
+    # Context alone would not do: a task keeps it after being handed to some other nursery.
+    task = current_task() if in_trio_task() else None
+    driver = current_host.get()
+    while isinstance(driver, Driver):
+        if driver.anchor is not None and (task is None or driver.anchor.encloses(task)):
+            yield driver
+        driver = driver.outer
+
+
+def calling_driver(engine: Engine) -> Driver | None:
+    """That interpreter's driver from one of whose steps we are being called, if any."""
+    driver = current_host.get()
+    if type(driver) is Driver and driver.engine is engine and in_trio_task():
+        anchor = driver.anchor
+        if anchor is not None and anchor.task is current_task():
+            return driver
+    return next((driver for driver in drivers_here() if driver.engine is engine), None)

@@ -1,25 +1,26 @@
-"""Turns the machine's TIMEOUT and FINALLY frames into real cancel scopes, one step at a time.
+"""Turns the machine's TIMEOUT and FINALLY frames into real cancel scopes.
 
-The scopes are entered anew for each step, from deadlines that the frames keep. So nothing is held
-open between steps, and a body under a time limit can be stepped, abandoned and saved.
+The scopes are made from deadlines that the frames keep, and last for as long as the driver runs
+steps under one guard without stopping. So nothing is held open between runs, and a body under a
+time limit can be stepped, abandoned and saved.
 """
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Coroutine
+from functools import partial
 from math import inf
 from typing import Any
 
 import attrs
 import trio
 
-from .._nursery import run_shielded
-from ._exits import Timer
-from ._machine import Env
+from .._nursery import FlatNursery
+from .._shield import run_shielded
+from ..machine._env import Guard, Timer
+from ._log import logger
 
-logger = logging.getLogger("amrita_trio")
-Work = Callable[[], Awaitable[Any]]
+Work = Callable[[], Coroutine[Any, Any, Any]]
 
 
 class Expired(BaseException):
@@ -33,47 +34,39 @@ def deadline_of(timer: Timer) -> float:
     return timer.deadline_on(trio.lowlevel.current_clock().current_time)
 
 
-def during_backoff(env: Env, backoff: Timer) -> Env:
-    """Drop a back-off that is over. Until then, a TIMEOUT inside the RETRY must not start."""
-    if deadline_of(backoff) <= trio.current_time():
-        return attrs.evolve(env, backoff=None)
-    return attrs.evolve(env, timers=tuple(timer for timer in env.timers if timer.clock))
+def backing_off(guard: Guard) -> Guard | None:
+    """The guard of a back-off that is not over: a TIMEOUT inside the RETRY must not start yet."""
+    if guard.backoff is None or deadline_of(guard.backoff) <= trio.current_time():
+        return None
+    return attrs.evolve(guard, timers=tuple(timer for timer in guard.timers if timer.started))
 
 
-async def guarded(env: Env, work: Work, cleanup_timeout: float, hurry: Callable[[], None]) -> Any:
-    """Run one step's ``work``. ``hurry`` is called if a FINALLY finds itself under cancellation."""
-    try:
-        if env.cleanup is None:
-            return await _timed(env.timers, work)
-        env.cleanup.seconds = cleanup_timeout
-        return await _shielded(env, env.cleanup, work, hurry)
-    finally:
-        # A worker thread cannot be cancelled, so a step can end late and yet in good order.
-        for timer in (*env.timers, *env.outer_timers):
-            timer.expired = deadline_of(timer) <= trio.current_time()
-
-
-async def _timed(timers: tuple[Timer, ...], work: Work) -> Any:
-    if not timers:
+async def timed(guard: Guard, work: Work) -> Any:
+    if not guard.timers:
         return await work()
-    first = min(timers, key=deadline_of)
-    with trio.move_on_at(deadline_of(first)):
+    first = min(guard.timers, key=deadline_of)
+    with trio.CancelScope(deadline=first.deadline):
         return await work()
     raise Expired(first)
 
 
-async def _shielded(env: Env, allowance: Timer, work: Work, hurry: Callable[[], None]) -> Any:
-    shield = trio.CancelScope(shield=True)
+async def shielded(
+    guard: Guard, work: Work, seconds: float, hurry: Callable[[], None], nursery: FlatNursery | None
+) -> Any:
+    """Run the ``work`` of a FINALLY. A cancellation calls ``hurry``, and leaves it ``seconds``."""
+    allowance, shield = guard.cleanup, trio.CancelScope(shield=True)
+    assert allowance is not None
+    allowance.seconds = seconds
 
     def on_cancel() -> None:
-        is_news = allowance.clock is None
+        is_news = not allowance.started
         shield.deadline = deadline_of(allowance)
         if is_news:  # Only once, or a back-off in the FINALLY would never get to sleep.
             hurry()
 
-    outer_deadline = min(map(deadline_of, env.outer_timers), default=inf)
-    value = await run_shielded(lambda: _timed(env.timers, work), shield, on_cancel, outer_deadline)
+    deadline = min(map(deadline_of, guard.outer_timers)) if guard.outer_timers else inf
+    value = await run_shielded(partial(timed, guard, work), shield, on_cancel, deadline, nursery)
     if shield.cancelled_caught:
-        logger.warning("a FINALLY was cut short after cleanup_timeout=%s s", allowance.seconds)
+        logger.warning("a FINALLY was cut short after cleanup_timeout=%s s", seconds)
         raise Expired(allowance)
     return value

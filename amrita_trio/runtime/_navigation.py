@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from contextlib import AsyncExitStack
+from types import CoroutineType
 from typing import Any
 
 from ..di._binding import NO_VALUES, Values
 from ..exceptions import IllegalState
-from ..node._graph import address_of, address_of_alias, as_address, next_address
+from ..machine._exits import Jump
+from ..node._graph import Address, address_of, address_of_alias, as_address, locate, next_address
 from ..node.core import BaseNode, Node, NodeComposeRendered
 from ..types import PointerVector, Stack
 from . import _calls
-from ._control import StepLock, notices_to
-from ._driver import Engine
-from ._exits import Jump
-from ._lifecycle import Lifecycle
+from ._driver import calling_driver
+from ._face import Face
 
 
-class Navigation:
-    _engine: Engine
-    _life: Lifecycle
-
+class Navigation(Face):
     def get_graph(self) -> NodeComposeRendered:
-        return self._engine.machine.graph
+        return self._member.engine.machine.graph
 
     @property
     def pointer(self) -> PointerVector:
@@ -31,43 +27,47 @@ class Navigation:
 
         Editing it between steps redirects the run. It is a new vector after every step.
         """
-        machine = self._engine.focus()
-        if self._life.run is None and machine is self._engine.machine:
-            if self._life.at_rest:
-                return machine.lend([])
-            if machine.ip == 0:
-                return machine.lend([0])
-        return machine.lend(None)
+        member = self._member
+        with member.engine.lock:
+            machine = member.focus()
+            if member.run is None and machine is member.engine.machine:
+                if member.engine.state.at_rest:
+                    return machine.lend([])
+                if machine.ip == 0:
+                    return machine.lend([0])
+            return machine.lend(None)
 
     @pointer.setter
     def pointer(self, address: Iterable[int]) -> None:
-        self.pointer.far_to(as_address(address))
+        with self._member.engine.lock:
+            self.pointer.far_to(as_address(address))
 
     @property
     def current_node(self) -> Node[Any] | None:
         """The node that is running or comes next, if the position is on one."""
-        machine = self._engine.focus()
-        if machine.ip == machine.frame.end or (self._life.at_rest and not self._engine.drivers):
-            return None
-        slot = machine.slots[machine.ip]
-        return slot if isinstance(slot, Node) else None
+        member = self._member
+        with member.engine.lock:
+            at_rest = not member.drivers and member.engine.state.at_rest
+            return None if at_rest else member.focus().node
 
     @property
     def current_tags(self) -> tuple[str, ...]:
         """The tags at which ``current_node`` can be paused: its own, and those of its aliases."""
-        return self._engine.focus().tags_of(self.current_node)
+        with self._member.engine.lock:
+            return self._member.focus().tags_of(self.current_node)
 
     @property
     def return_stack(self) -> Stack[PointerVector]:
         """The addresses of the calls in progress, and whatever PUSH_STACK has added."""
-        return self._engine.machine.stack
+        return self._member.engine.machine.stack
 
     async def call_node(self) -> Any:
         """For middleware: run the current node, with injection, and give its value."""
-        driver = self._engine.calling_driver()
-        if driver is None or not driver.in_flight:
+        driver = calling_driver(self._member.engine)
+        if driver is None or (machine := driver.machine).step != "running":
             raise IllegalState("call_node() is for middleware; elsewhere, use call_sub(address)")
-        return await driver.call_node()
+        value = driver.call(node := machine.slots[machine.ip])
+        return await value if node.is_coro or type(value) is CoroutineType else value
 
     # Looking things up
 
@@ -75,7 +75,7 @@ class Navigation:
         return list(address_of_alias(self.get_graph(), alias))
 
     def find_addr(self, addr: Iterable[int]) -> BaseNode | NodeComposeRendered:
-        found: BaseNode | NodeComposeRendered = self.get_graph()._locate(as_address(addr))[0]
+        found: BaseNode | NodeComposeRendered = locate(self.get_graph(), as_address(addr))[0]
         return found
 
     def find_node_alias(self, alias: str) -> BaseNode | NodeComposeRendered:
@@ -86,24 +86,33 @@ class Navigation:
         vector = self.pointer if ptr is None else ptr
         return bool(vector and vector.far_to(next_address(self.get_graph(), tuple(vector))))
 
-    def _here(self) -> PointerVector:
+    def _here(self) -> Address:
         """What a relative address is relative to."""
-        if self._engine.drivers:
-            return PointerVector(address_of(self.get_graph(), self._engine.focus().ip))
-        return PointerVector(self.pointer or [0])
+        member = self._member
+        with member.engine.lock:
+            if member.drivers:
+                machine = member.focus()
+                return address_of(machine.graph, machine.ip)
+            return tuple(self.pointer) or (0,)
+
+    def _beside(self, offset: int) -> Address:
+        here = self._here()
+        return (*here[:-1], here[-1] + offset)
 
     # Jumps. They take effect at the next step boundary, and the first of a step wins.
 
     def jump_to(self, addr: Iterable[int]) -> None:
-        self._engine.focus().mark(Jump.to(self.get_graph(), as_address(addr)))
+        with self._member.engine.lock:
+            machine = self._member.focus()
+            machine.mark(Jump.to(machine.graph, as_address(addr)))
 
     def jump_near(self, addr: int) -> None:
         """Jump to an index in the current container."""
-        self.jump_to(self._here().near_to(addr))
+        self.jump_to((*self._here()[:-1], addr))
 
     def jump_offset(self, offset: int) -> None:
         """Jump by ``offset`` places in the current container."""
-        self.jump_to(self._here().offset(offset))
+        self.jump_to(self._beside(offset))
 
     def jump_to_top(self, addr: int) -> None:
         """Jump to an index in the outermost container."""
@@ -119,7 +128,7 @@ class Navigation:
 
     def jump_offset_far(self, offset: Iterable[int]) -> None:
         """Jump by a vector; see ``PointerVector.offset_far``."""
-        self.jump_to(self._here().offset_far(as_address(offset)))
+        self.jump_to(PointerVector(self._here()) + as_address(offset))
 
     # Calls
 
@@ -130,49 +139,28 @@ class Navigation:
 
         From outside the workflow pass ``interrupt=True``, which waits for a step boundary.
         """
-        engine, address = self._engine, as_address(addr)
+        member, address = self._member, as_address(addr)
         operands = Values(args, kwargs) if args or kwargs else NO_VALUES
-        caller = engine.calling_driver()
-        if caller is not None and not interrupt:
-            return await _calls.call(engine, address, operands, caller)
-        if caller is not None:
+        caller = calling_driver(member.engine)
+        if caller is None:
+            self.find_addr(address)
+            return await _calls.inject(member, address, operands, lock=interrupt)
+        if interrupt:
             raise RuntimeError(
                 "interrupt=True waits for the current step to end, so inside a step it would wait "
                 "for ever; leave it out"
             )
-        self.find_addr(address)
-        with notices_to(self._life.request):
-            async with AsyncExitStack() as stack:
-                if interrupt:
-                    await stack.enter_async_context(engine.control.step_lock())
-                if self._life.run is None:
-                    await stack.enter_async_context(self._life.idle_call())
-                return await _calls.call(engine, address, operands, None)
+        return await _calls.call(member, address, operands, caller)
 
     async def call_near(self, addr: int, /, *args: Any, **kwargs: Any) -> Any:
         """``call_sub`` to an index in the current container."""
-        return await self.call_sub(self._here().near_to(addr), *args, **kwargs)
+        return await self.call_sub((*self._here()[:-1], addr), *args, **kwargs)
 
     async def call_offset(self, offset: int, /, *args: Any, **kwargs: Any) -> Any:
         """``call_sub`` to the place ``offset`` further on in the current container."""
-        return await self.call_sub(self._here().offset(offset), *args, **kwargs)
+        return await self.call_sub(self._beside(offset), *args, **kwargs)
 
     async def call_offset_far(self, offset: Iterable[int], /, *args: Any, **kwargs: Any) -> Any:
         """``call_sub`` to the current address plus a vector."""
-        return await self.call_sub(self._here().offset_far(as_address(offset)), *args, **kwargs)
-
-    # The private names that AmritaSense documents
-
-    _pointer = pointer
-    _ret_addr_stack = return_stack
-    _graph = property(get_graph)
-    _call = call_node
-    _advance_pointer = advance_pointer
-
-    @property
-    def _jump_marked(self) -> bool:
-        return self._engine.focus().jump is not None
-
-    @property
-    def _interpret_lock(self) -> StepLock:
-        return self._engine.control.step_lock()
+        address = PointerVector(self._here()) + as_address(offset)
+        return await self.call_sub(address, *args, **kwargs)

@@ -1,242 +1,241 @@
-"""One run of an interpreter: a nursery, and the order in which what it owns is wound up."""
+"""One run of an interpreter: the scopes around its driver, and how it ends."""
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from functools import partial
 from math import inf
-from types import TracebackType
-from typing import Any, Self
+from typing import Any
 
 import trio
+from trio.lowlevel import enable_ki_protection
 
 from .._errors import FATAL, merged, reraise
-from .._nursery import FlatNursery
+from .._nursery import Anchor, FlatNursery, let_others_start
 from .._threads import Loop, Wakeup
 from ..di._lifetime import Lifetime
 from ..di._signature import Scope
 from ..exceptions import IllegalState, InterruptNotice
-from ..streaming._gate import current_host
+from ..machine._exits import Abort, Finish, Halt, Raise, Suspend, Why
+from ..machine._notes import annotated
+from ..node._graph import address_of
+from ..observers import ChildStarted, Ending, EndingKind, RunEnded, RunStarted
 from ._control import notices_to
-from ._driver import Driver, Engine
-from ._exits import Abort, Halt, Raise, Why
-from ._notes import annotated
+from ._driver import NO_STEP, Driver
+from ._tasks import Tasks
 
-_PRIVATE = (trio.Cancelled, *FATAL)
-NEEDS_NURSERY = (
-    "{} needs a nursery that spans steps, and run_step_by() holds none; "
-    "step with `async with pc.stepping() as steps`"
-)
+_FINISHED, _STOPPED = Ending("finished"), Ending("stopped")
+_WORKFLOW = Scope.WORKFLOW
 
 
 class Run:
     """Exists from the moment a run is promised, which for a fork is before its task starts.
 
-    On the way out: owned forks are waited for (or cancelled, after an error), then helpers are
-    cancelled, then providers close, so that nothing loses a resource that it is still using.
+    It is carried out once, by ``execute``, ``spanning`` or ``step``. Each does so inside
+    ``with self``, which opens the run and gives it its ending.
     """
 
-    __slots__ = (
-        "engine",
-        "driver",
-        "loop",
-        "owned",
-        "protected",
-        "lender",
-        "ended",
-        "error",
-        "completed",
-        "halt",
-        "_on_end",
-        "_spans_steps",
-        "_nursery",
-        "_lifetime",
-        "_helpers",
-        "_forks",
-        "_task_left",
-        "_waiters",
-        "_grace_used",
-        "_closing",
-    )
-
-    def __init__(
-        self, engine: Engine, on_end: Callable[[Run], None], spans_steps: bool, loop: Loop
-    ) -> None:
-        self.engine = engine
-        self.driver = Driver(engine, engine.machine)
+    def __init__(self, driver: Driver, loop: Loop, on_end: Callable[[], None]) -> None:
+        self.driver = driver
+        self.engine = driver.engine
         self.loop = loop
-        self.owned: set[Run] = set()
-        self.protected = False  # Started by a FINALLY, so its owner's stop does not reach it.
-        self.lender: Driver | None = None  # Whose spare nursery to use, and to leave it to.
-        self.ended = False
-        self.error: BaseException | None = None
-        self.completed = False  # It got to the end of its steps, and of its forks, unhindered.
+        self.anchor: Anchor | None = None  # While it is open.
         self.halt: Halt | None = None  # Set once the caller has been told why the machine halted.
+        self.ending: Ending | None = None
+        self.protected = False  # Started by a FINALLY, so its owner's stop does not reach it.
         self._on_end = on_end
-        self._spans_steps = spans_steps
-        self._nursery: FlatNursery | None = None
-        self._lifetime: Lifetime | None = None
-        self._helpers: set[trio.CancelScope] = set()
-        self._forks = 0
-        self._task_left: trio.Event | None = None
+        self._owner: Run | None = None
+        self._owned: set[Run] = set()
         self._waiters: list[Wakeup] = []
-        self._grace_used = False
-        self._closing = False
+        self._scope: FlatNursery | trio.CancelScope | None = None  # What a grace cancels.
+        self._tasks: Tasks | None = None  # Most runs start none.
 
-    @trio.lowlevel.enable_ki_protection
-    async def __aenter__(self) -> Self:
-        if self.lender is not None:
-            self._nursery, self.lender.spare = self.lender.spare, None
-        if self._nursery is None:
-            self._nursery = await FlatNursery(self.engine.machine.ignored).__aenter__()
-        self.engine.injector.lifetimes[Scope.WORKFLOW] = self._workflow_lifetime
-        return self
+    # The three ways to carry it out
 
-    def report_halt(self) -> None:
-        """Raise what the halted machine holds for the caller, if anything."""
-        machine = self.engine.machine
-        self.halt = halt = machine.halt
-        if isinstance(halt, Raise):
-            reraise(annotated(machine.graph, halt))
-        if isinstance(halt, Abort):
-            if halt.errors:
+    @enable_ki_protection
+    async def execute(self, *, courteous: bool = False) -> Any:
+        """Run to the end, and give the value of the last node."""
+        engine = self.engine
+        with self:
+            async with FlatNursery(engine.machine.ignored) as nursery:
+                self._scope = nursery
+                try:
+                    if courteous or engine.injector.has_providers:
+                        await self._prepare(courteous)
+                    engine.start_slice()
+                    await self.proceed(nursery=nursery)
+                    if courteous:
+                        await trio.lowlevel.checkpoint_if_cancelled()
+                    if self._tasks is not None:
+                        await self.join_forks()
+                except BaseException as error:
+                    await self._close(error)
+                    raise
+                await self._close(None)
+                return engine.machine.value
+
+    @asynccontextmanager
+    @enable_ki_protection
+    async def spanning(self) -> AsyncIterator[None]:
+        """Be open for the length of a block, which calls ``proceed``."""
+        with self:
+            async with FlatNursery(self.engine.machine.ignored) as self._scope:
+                try:
+                    await self._prepare(courteous=True)
+                    yield
+                    await self.join_forks()
+                except BaseException as error:
+                    await self._close(error)
+                    raise
+                await self._close(None)
+
+    @enable_ki_protection
+    async def step(self, *, courteous: bool) -> Any:
+        """Take one step and give its value. Nothing can outlast it, so it needs no nursery."""
+        with self, trio.CancelScope() as self._scope:
+            if courteous or self.engine.injector.has_providers:
+                await self._prepare(courteous)
+            return await self.proceed(once=True)
+        return NO_STEP
+
+    async def _prepare(self, courteous: bool) -> None:
+        if courteous:
+            await let_others_start()
+        if self.engine.injector.has_providers:
+            await self.engine.injector.resolve_extras()
+
+    async def proceed(
+        self, once: bool = False, nursery: FlatNursery | None = None, *, restart: bool = True
+    ) -> Any:
+        """``Driver.drive``, and then raise what the halted machine holds for the caller."""
+        driver, machine = self.driver, self.engine.machine
+        while (value := await driver.drive(once, nursery)) is NO_STEP:
+            self.halt = halt = machine.halt
+            if type(halt) is Raise:
+                reraise(annotated(machine.graph, halt))
+            if type(halt) is Abort and halt.errors:
                 reraise(merged(halt.errors))
-            if isinstance(self.driver.signal, trio.Cancelled):
-                reraise(self.driver.signal)
+            if type(halt) is Abort and isinstance(driver.signal, trio.Cancelled):
+                reraise(driver.signal)
+            if not (restart and self.engine.state.drop_inherited_interrupt()):
+                break
+            self.try_again()
+            machine.rewind()
+        return value
 
-    @trio.lowlevel.enable_ki_protection
-    async def __aexit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> bool:
-        nursery = self._nursery
-        assert nursery is not None
-        given = error
-        try:
-            if self._forks or self._helpers or self._lifetime is not None:
-                error = await self._wind_up(nursery, error)
-            if self._grace_used:
-                nursery.cancel("the run ended within its grace")
-            self._nursery = None
-            self.completed = error is None and not nursery.errors
-            if self.lender is not None and self.completed and nursery.as_new:
-                self.lender.spare = nursery
-                return True
-            if await nursery.__aexit__(None, error, None) or error is None:
-                return True
-            self.error = error
-            if error is given:
-                return False
-            reraise(error)
-        except BaseException as final:
-            self.error = final
-            raise
-        finally:
-            self._end()
+    def try_again(self) -> None:
+        self.halt = self.driver.signal = None
+        self.engine.machine.resume()
 
-    async def _wind_up(
-        self, nursery: FlatNursery, error: BaseException | None
-    ) -> BaseException | None:
-        if error is None:
-            try:
-                await self.join_forks()
-            except BaseException as late:
-                error = late
-        self._closing = True
-        if error is not None:
-            nursery.cancel(f"the run ended with {type(error).__name__}")
-        with trio.CancelScope(shield=True):
-            while self._forks or self._helpers:
-                for helper in self._helpers:
-                    helper.cancel("the workflow has ended")
-                await self._wait_for_a_task()
-        if self._lifetime is not None:
-            await self._lifetime.aclose(next(iter(nursery.errors), error))
-        return error
+    # Opening and ending
+
+    def __enter__(self) -> None:
+        engine = self.engine
+        engine.state.go("open")
+        engine.injector.lifetimes[_WORKFLOW] = self._lifetime
+        self.anchor = Anchor()
+        if engine.audience:
+            engine.report(RunStarted, address_of(engine.machine.graph, engine.machine.ip))
 
     async def join_forks(self) -> None:
-        if self.halt is None or (self.interrupted and self.engine.control.notice is None):
-            for fork in self.owned:  # Left early, or an INTERRUPT in the workflow itself.
+        if self._tasks is None:
+            return
+        if self.halt is None or (self._interrupted and self.engine.state.notice is None):
+            for fork in self._owned:  # Left early, or an INTERRUPT in the workflow itself.
                 fork.request(None, grace=0)
-        while self._forks:
-            await self._wait_for_a_task()
+        await self._tasks.join_forks()
 
-    async def _wait_for_a_task(self) -> None:
-        self._task_left = trio.Event()
-        await self._task_left.wait()
+    async def _close(self, error: BaseException | None) -> None:
+        self.engine.state.go("close")
+        if self._tasks is not None:
+            await self._tasks.wind_up(error)
+        self._scope = None
 
-    def _end(self) -> None:
-        del self.engine.injector.lifetimes[Scope.WORKFLOW]
-        self._on_end(self)
-        self.ended = True
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        engine, machine = self.engine, self.engine.machine
+        self.anchor = self._scope = self.driver.signal = None
+        del engine.injector.lifetimes[_WORKFLOW]
+        if self._owner is not None:
+            self._owner._owned.discard(self)
+        self._on_end()
+        if self.halt is None and error is None:
+            engine.state.go("leave", ending := _STOPPED)
+        else:
+            ending = self._ending_with(error)
+            if ending.kind == "finished":
+                machine.wrap_up()
+            elif ending.kind == "interrupted":
+                machine.rewind()
+            elif self.halt is not None:
+                machine.resume()
+            engine.injector.start_over()
+            engine.state.go("end", ending)
+        self.ending = ending
+        if engine.audience:
+            engine.report(RunEnded, ending)
         for wakeup in self._waiters:
             wakeup.set()
 
-    @property
-    def interrupted(self) -> bool:
-        return isinstance(self.halt, Abort) and self.halt.why is Why.INTERRUPT
+    def _ending_with(self, error: BaseException | None) -> Ending:
+        """The first row that applies says how the run ended."""
+        state, halt = self.engine.state, self.halt
+        kind: EndingKind
+        if type(halt) is Finish and error is None and not state.halting:
+            return _FINISHED
+        if state.notice or self._interrupted:
+            kind = "interrupted"
+        elif type(halt) is Suspend:
+            kind = "suspended"
+        elif isinstance(error, (trio.Cancelled, *FATAL)):
+            kind = "cancelled"
+        else:
+            kind = "stopped" if error is None else "failed"
+        own_business = isinstance(error, (trio.Cancelled, *FATAL))  # That of the running task.
+        cut_short = self.engine.machine.step == "cut short" and kind != "suspended"
+        return Ending(kind, None if own_business else error, cut_short)
 
     @property
-    def failure(self) -> BaseException | None:
-        """The run's error, unless it is the running task's own business."""
-        return None if self.error is None or isinstance(self.error, _PRIVATE) else self.error
+    def _interrupted(self) -> bool:
+        return type(self.halt) is Abort and self.halt.why is Why.INTERRUPT
 
-    # What the run owns
+    # What it owns
 
-    def open_nursery(self, what: str) -> FlatNursery:
-        if not self._spans_steps:
-            raise IllegalState(NEEDS_NURSERY.format(what))
-        if self._nursery is None or self._closing:
+    def tasks(self, what: str) -> Tasks:
+        if isinstance(self._scope, trio.CancelScope):
+            raise IllegalState(
+                f"{what} needs a nursery that spans steps, and run_step_by() holds none; "
+                "step with `async with pc.stepping() as steps`"
+            )
+        if self.engine.state.phase != "running" or self._scope is None:
             raise IllegalState(
                 f"{what} needs a run in progress, and this one is starting or ending"
             )
-        return self._nursery
+        return self._tasks_in(self._scope)
 
-    def _workflow_lifetime(self) -> Lifetime:
-        nursery = self.open_nursery("a provider with scope='workflow'")
-        self._lifetime = self._lifetime or Lifetime(nursery, self.engine.cleanup_timeout)
-        return self._lifetime
+    def _tasks_in(self, nursery: FlatNursery) -> Tasks:
+        self._tasks = self._tasks or Tasks(nursery, self.engine.injector.cleanup_timeout)
+        return self._tasks
 
-    def adopt(self, child: Run, in_cleanup: bool) -> None:
-        """Let requests to this run reach ``child``. Remove it from ``owned`` when it has ended."""
-        self.owned.add(child)
-        child.protected = in_cleanup
-        control = self.engine.control
-        if control.halting and not in_cleanup:
-            child.request(control.notice)
+    def _lifetime(self) -> Lifetime:
+        return self.tasks("a provider with scope='workflow'").lifetime
 
-    def start_fork(self, child: Run, work: Callable[[], Awaitable[Any]], name: str) -> None:
-        nursery = self.open_nursery("start_fork()")
-        self._forks += 1
-        nursery.start_soon(self._fork, child, work, name=name)
+    def adopt(self, child: Run, role: str, in_cleanup: bool) -> None:
+        """Let requests to this run reach ``child``, until that ends."""
+        self._owned.add(child)
+        child._owner, child.protected = self, in_cleanup
+        engine = self.engine
+        if engine.audience:
+            engine.report(ChildStarted, child.engine.id, role)
+        if engine.state.halting and not in_cleanup:
+            child.request(engine.state.notice)
 
-    async def _fork(self, child: Run, work: Callable[[], Awaitable[Any]]) -> None:
-        current_host.set(None)
-        try:
-            await work()
-        finally:
-            self.owned.discard(child)
-            self._forks -= 1
-            if self._task_left is not None and not self._forks:
-                self._task_left.set()
+    def start_helper(self, work: Callable[[], Awaitable[object]], name: str) -> None:
+        async def helper() -> None:
+            with notices_to(self.request):
+                await work()
 
-    def start_helper(self, func: Callable[[], Awaitable[object]], name: str) -> None:
-        nursery = self.open_nursery("start_soon()")
-        scope = trio.CancelScope()
-        self._helpers.add(scope)
-        nursery.start_soon(self._helper, func, scope, name=name)
-
-    async def _helper(self, func: Callable[[], Awaitable[object]], scope: trio.CancelScope) -> None:
-        current_host.set(None)
-        try:
-            with scope, notices_to(self.request):
-                await func()
-        finally:
-            self._helpers.discard(scope)
-            if self._task_left is not None and not self._helpers:
-                self._task_left.set()
+        self.tasks("start_soon()").start_helper(helper, name)
 
     # Requests
 
@@ -245,37 +244,30 @@ class Run:
         todo = [self]
         while todo:
             run = todo.pop()
-            control = run.engine.control
-            if notice is not None or not control.pending_stop:  # Else its children know already.
-                control.request(notice)
-                todo += [child for child in run.owned.copy() if not child.protected]
+            if notice is not None or not run.engine.state.pending_stop:  # Else they know already.
+                run.engine.request(notice)
+                todo += [child for child in run._owned.copy() if not child.protected]
         if grace < inf:
             self.loop.post(partial(self._cancel_after, grace))
 
     def _cancel_after(self, grace: float) -> None:
-        nursery = self._nursery
-        if nursery is None:
-            return
-        reason = f"told to stop, and its grace of {grace} s ran out"
-
-        async def countdown() -> None:
-            await trio.sleep(grace)
-            nursery.cancel(reason)
-
-        if grace:
-            self._grace_used = True
-            nursery.start_soon(countdown, name="grace countdown")
-        else:
-            nursery.cancel(reason)
+        scope, reason = self._scope, f"told to stop, and its grace of {grace} s ran out"
+        if scope is not None and not grace:
+            scope.cancel(reason)
+        elif isinstance(scope, FlatNursery):
+            self._tasks_in(scope).cancel_after(grace, reason)
+        elif scope is not None:
+            scope.deadline = min(scope.deadline, trio.current_time() + grace)
 
     def encloses(self, task: trio.lowlevel.Task) -> bool:
-        return self._nursery is not None and self._nursery.encloses(task)
+        return (anchor := self.anchor) is not None and anchor.encloses(task)
 
-    async def wait(self) -> None:
-        wakeup = Wakeup()
-        self._waiters.append(wakeup)
+    async def wait(self) -> Ending:
+        self._waiters.append(wakeup := Wakeup())
         try:
-            await (trio.lowlevel.checkpoint() if self.ended else wakeup.wait())
+            await (wakeup.wait() if self.ending is None else trio.lowlevel.checkpoint())
         finally:
-            if not self.ended:
+            if self.ending is None:
                 self._waiters.remove(wakeup)
+        assert self.ending is not None
+        return self.ending

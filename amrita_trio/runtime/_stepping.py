@@ -10,7 +10,8 @@ import trio
 
 from .._errors import not_the_end, split
 from ..exceptions import IllegalState
-from ._lifecycle import Lifecycle
+from ._driver import NO_STEP
+from ._member import Member
 from ._run import Run
 
 
@@ -21,8 +22,8 @@ class Steps:
     is a run of its own, and between steps the interpreter is idle.
     """
 
-    def __init__(self, life: Lifecycle, run: Run | None = None) -> None:
-        self._life = life
+    def __init__(self, member: Member, run: Run | None = None) -> None:
+        self._member = member
         self._run = run
         self._started = False
         self._done = False
@@ -31,38 +32,28 @@ class Steps:
         return self
 
     async def __anext__(self) -> Any:
-        life, run = self._life, self._run
-        shown = False
         if self._done:
             await trio.lowlevel.checkpoint()
-        elif run is not None:
-            if run.driver.anchor is not None:
-                raise IllegalState("a step is already under way; take one step at a time")
-            shown = await self._step(run)
-            await (trio.lowlevel.cancel_shielded_checkpoint() if shown else run.join_forks())
-        else:
-            first, self._started = not self._started, True
-            async with life.begin(spans_steps=False, continuing=not first) as run:
-                await life.prepare(courteous=first)
-                shown = await self._step(run)
-        if run is None or not shown:
             raise StopAsyncIteration
-        return run.driver.shown
-
-    async def _step(self, run: Run) -> bool:
-        engine = self._life.engine
-        if run.halt is not None:  # The last call was cancelled, and its step is still to do.
-            run.halt = run.driver.signal = engine.machine.halt = None
-        self._done = True
-        engine.start_slice()
+        if self._run is None:
+            run = self._member.begin(continuing=self._started)
+            step, self._started = run.step(courteous=not self._started), True
+        elif self._run.driver.anchor is None:
+            step = _step_within(self._run)
+        else:
+            raise IllegalState("a step is already under way; take one step at a time")
         try:
-            self._done = not await self._life.proceed(run, one_step=True)
-        except trio.Cancelled:
-            self._done = False
+            value = await step
+        except BaseException as error:
+            self._done = not isinstance(error, trio.Cancelled)  # Then it is tried again.
+            if isinstance(error, StopAsyncIteration):
+                raise not_the_end(error) from error
             raise
-        except StopAsyncIteration as error:
-            raise not_the_end(error) from error
-        return not self._done
+        if value is NO_STEP:
+            self._done = True
+            await (trio.lowlevel.checkpoint() if self._run is None else self._run.join_forks())
+            raise StopAsyncIteration
+        return value
 
     async def aclose(self) -> None:
         """End the iteration. A later ``run()`` goes on with the next node."""
@@ -70,12 +61,20 @@ class Steps:
         await trio.lowlevel.cancel_shielded_checkpoint()
 
 
+async def _step_within(run: Run) -> Any:
+    if run.halt is not None:  # The last call was cancelled, and its step is still to do.
+        run.try_again()
+    run.engine.start_slice()
+    value = await run.proceed(once=True)
+    await trio.lowlevel.cancel_shielded_checkpoint()
+    return value
+
+
 @asynccontextmanager
-async def stepping(life: Lifecycle) -> AsyncIterator[Steps]:
-    async with life.begin() as run:
-        steps = Steps(life, run)
-        await life.prepare(courteous=True)
-        machine = life.engine.machine
+async def stepping(member: Member) -> AsyncIterator[Steps]:
+    run, machine = member.begin(), member.engine.machine
+    async with run.spanning():
+        steps = Steps(member, run)
         machine.redirect()
         machine.settle()  # So that current_node is the first step.
         cancelled = False
@@ -86,6 +85,5 @@ async def stepping(life: Lifecycle) -> AsyncIterator[Steps]:
             raise
         finally:
             steps._done = True
-            if run.halt is None and (cancelled or life.engine.control.halting):
-                life.engine.control.stale = False
-                await life.proceed(run)  # Starts no step but those of a FINALLY.
+            if run.halt is None and (cancelled or member.engine.state.halting):
+                await run.proceed(restart=False)  # Starts no step but those of a FINALLY.

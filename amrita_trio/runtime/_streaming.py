@@ -12,7 +12,8 @@ import trio
 from .._nursery import Background
 from ..streaming import SuspendObjectStream
 from ..streaming._pipe import Pipe, Reader
-from ._lifecycle import Lifecycle
+from ..streaming._stream import output_of
+from ._member import Member
 
 
 class _Items(Reader[Any]):
@@ -39,15 +40,15 @@ class _Items(Reader[Any]):
 
 @asynccontextmanager
 async def streaming(
-    life: Lifecycle, stream: SuspendObjectStream[Any]
+    member: Member, stream: SuspendObjectStream[Any]
 ) -> AsyncIterator[AsyncIterator[Any]]:
-    life.require_idle("stream a run")
-    pipe = stream._readable_pipe()
+    member.engine.state.require_idle("stream a run")
+    pipe = output_of(stream)
     items = _Items(pipe)
     try:
         async with items.background.scope() as nursery:
-            work = partial(life.execute, life.begin(), courteous=True)
-            name = f"amrita_trio run {life.id[:8]}"
+            work = partial(member.begin().execute, courteous=True)
+            name = f"amrita_trio run {member.engine.id[:8]}"
             nursery.start_soon(items.background.run, work, pipe.wake_reader, name=name)
             yield items
     finally:

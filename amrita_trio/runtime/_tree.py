@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Generator, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Generator, Iterable
 from math import inf
-from typing import Any, Generic, Literal, Self, TypeVar, overload
+from typing import Any, Generic, Literal, Self, TypeVar, cast, overload
 
 import attrs
 import trio
+from trio.lowlevel import Task
 
 from .._errors import combine, reraise
 from .._nursery import let_others_start
 from .._util import check_seconds
 from ..exceptions import IllegalState, InterruptNotice
-from ._lifecycle import Lifecycle
+from ._face import Face
+from ._member import Member
 from ._run import Run
 
 T = TypeVar("T")
@@ -30,19 +32,21 @@ class _Later(Generic[T]):
         return self._func().__await__()
 
 
-# Which run each task is waiting for in a terminate* or wait_all* call.
-_awaited: dict[trio.lowlevel.Task, Run] = {}
+# The run that a task is waiting for in a terminate* or wait_all* call. It is listed under that
+# task and under each one above it, so that a run finds the waits inside it without seeing the rest.
+_waits_under: dict[Task, dict[Task, Run]] = {}
 
 
-def _would_deadlock(run: Run, task: trio.lowlevel.Task) -> bool:
+def _would_deadlock(run: Run, task: Task) -> bool:
     """Whether ``run`` cannot end before ``task`` goes on, directly or through other waits."""
-    waits = _awaited.copy()
     seen, todo = {run}, [run]
     while todo:
-        run = todo.pop()
-        if run.encloses(task):
+        if (anchor := todo.pop().anchor) is None:
+            continue
+        if anchor.encloses(task):
             return True
-        further = {other for waiter, other in waits.items() if run.encloses(waiter)} - seen
+        waits = _waits_under.get(anchor.task, {}).copy()
+        further = {other for waiter, other in waits.items() if anchor.encloses(waiter)} - seen
         seen |= further
         todo += further
     return False
@@ -50,68 +54,64 @@ def _would_deadlock(run: Run, task: trio.lowlevel.Task) -> bool:
 
 async def _join(runs: Iterable[Run]) -> None:
     """Wait for each run, except those that are waiting for the caller."""
-    task = trio.lowlevel.current_task()
     await trio.lowlevel.checkpoint()
+    lineage = [task := trio.lowlevel.current_task()]
+    while (nursery := lineage[-1].parent_nursery) is not None:
+        lineage.append(nursery.parent_task)
     for run in runs:
-        if not (run.ended or _would_deadlock(run, task)):
-            _awaited[task] = run
+        if run.ending is None and not _would_deadlock(run, task):
+            for above in lineage:
+                _waits_under.setdefault(above, {})[task] = run
             try:
                 await run.wait()
             finally:
-                del _awaited[task]
+                for above in lineage:
+                    del _waits_under[above][task]
+                    if not _waits_under[above]:
+                        del _waits_under[above]
 
 
-class TreeMember:
-    _life: Lifecycle
-    _parent: Any
-    _children: dict[Any, None]  # An ordered set.
-
+class TreeMember(Face):
     @property
     def id(self) -> str:
-        return self._life.id
+        return self._member.engine.id
 
     @property
     def parent(self) -> Self | None:
-        parent: Self | None = self._parent
-        return parent
+        parent = self._member.parent
+        return None if parent is None else cast("Self", parent.engine.face)
 
     @property
     def top_interpreter(self) -> Self:
         top = self
-        while top._parent is not None:
-            top = top._parent
+        while (parent := top.parent) is not None:
+            top = parent
         return top
 
     @property
     def sub_interpreters(self) -> dict[str, Self]:
         """The direct children, by id."""
-        return {child.id: child for child in self._children.copy()}
+        return {child.engine.id: child.engine.face for child in self._member.children.copy()}
 
     @property
     def all_sub_interpreters(self) -> dict[str, Self]:
         """Every descendant, by id. For the top interpreter only."""
-        return {member.id: member for member in self._descendants("all_sub_interpreters")}
+        members = self._descendants("all_sub_interpreters")
+        return {member.engine.id: member.engine.face for member in members}
 
-    def _descendants(self, asker: str) -> Iterator[Self]:
-        if self._parent is not None:
+    def _descendants(self, asker: str) -> Iterable[Member]:
+        if self._member.parent is not None:
             raise IllegalState(f"{asker} is for the top interpreter; use top_interpreter.{asker}")
-        members = [*self._children]
-        for member in members:
-            members += member._children.copy()
-        return iter(members)
-
-    def _detach(self) -> None:
-        if self._parent is not None:
-            self._parent._children.pop(self, None)
+        return self._member.descendants()
 
     @property
     def is_running(self) -> bool:
-        return self._life.run is not None
+        return self._member.engine.state.running
 
     @property
     def pending_stop(self) -> bool:
         """True from a ``terminate()`` until the next run starts."""
-        return self._life.engine.control.pending_stop
+        return self._member.engine.state.pending_stop
 
     # Stopping
 
@@ -120,7 +120,7 @@ class TreeMember:
 
         After ``grace`` seconds the node in flight is cancelled.
         """
-        self._life.request(InterruptNotice(message), check_seconds("grace", grace))
+        self._member.request(InterruptNotice(message), check_seconds("grace", grace))
 
     async def terminate(self, eol: bool = True, *, grace: float = inf) -> None:
         """Stop after the current node, and wait for that. A later ``run()`` goes on from there.
@@ -128,13 +128,13 @@ class TreeMember:
         After ``grace`` seconds the node in flight is cancelled. ``eol`` takes the interpreter out
         of its parent's ``sub_interpreters``.
         """
-        await self._stop([self], eol, grace)
+        await self._stop([self._member], eol, grace)
 
     def terminate_all_forks(
         self, eol: bool = True, exclude_self: bool = False, *, grace: float = inf
     ) -> Awaitable[None]:
         """Tell this interpreter and its direct children to stop, now. Await the result to wait."""
-        return self._stop(self._with_self(self._children.copy(), exclude_self), eol, grace)
+        return self._stop(self._with_self(self._member.children, exclude_self), eol, grace)
 
     async def terminate_all(
         self, eol: bool = True, exclude_self: bool = False, *, grace: float = inf
@@ -143,21 +143,21 @@ class TreeMember:
         members = self._with_self(self._descendants("terminate_all()"), exclude_self)
         await self._stop(members, eol, grace)
 
-    def _with_self(self, members: Iterable[Self], exclude_self: bool) -> list[Self]:
-        return [*members] if exclude_self else [self, *members]
+    def _with_self(self, members: Iterable[Member], exclude_self: bool) -> list[Member]:
+        return [*members] if exclude_self else [self._member, *members]
 
-    def _stop(self, members: list[Self], eol: bool, grace: float) -> Awaitable[None]:
+    def _stop(self, members: list[Member], eol: bool, grace: float) -> Awaitable[None]:
         check_seconds("grace", grace)
         runs = []
         for member in members:
-            life, run = member._life, member._life.run
-            if run is not None and run.protected and member is not self:
+            run = member.run
+            if run is not None and run.protected and member is not self._member:
                 continue  # It is doing a FINALLY's work.
             if eol and run is None:
-                member._detach()
+                member.detach()
             elif eol:
-                life.on_idle = member._detach
-            life.request(None, grace)
+                member.leaving = True
+            member.request(None, grace)
             if run is not None:
                 runs.append(run)
         return _Later(lambda: _join(runs))
@@ -167,7 +167,7 @@ class TreeMember:
     @property
     def wait(self) -> Awaitable[None]:
         """Await this to wait for the run in progress. It raises that run's error."""
-        run = self._life.run
+        run = self._member.run
         if run is None:
             raise IllegalState(
                 "this interpreter is not running; start it with `await nursery.start(pc.run)` "
@@ -177,9 +177,8 @@ class TreeMember:
         async def wait() -> None:
             if run.encloses(trio.lowlevel.current_task()):
                 raise IllegalState("a run cannot wait for itself; use wait_all_forks()")
-            await run.wait()
-            if run.failure is not None:
-                reraise(run.failure)
+            if (error := (await run.wait()).error) is not None:
+                reraise(error)
 
         return _Later(wait)
 
@@ -198,7 +197,7 @@ class TreeMember:
 
         With ``return_exc``, give each member's last error, or None, instead.
         """
-        return await self._wait(lambda: self._children.copy(), return_exc, exclude_self)
+        return await self._wait(self._member.children.copy, return_exc, exclude_self)
 
     @overload
     async def wait_all(
@@ -211,26 +210,26 @@ class TreeMember:
         return await self._wait(lambda: self._descendants("wait_all()"), return_exc, exclude_self)
 
     async def _wait(
-        self, others: Callable[[], Iterable[Self]], return_exc: bool, exclude_self: bool
+        self, others: Callable[[], Iterable[Member]], return_exc: bool, exclude_self: bool
     ) -> Errors | None:
         members = dict.fromkeys(self._with_self(others(), exclude_self))
-        earlier = {member: member._life.error for member in members}
+        earlier = {member: member.engine.state.error for member in members}
         await let_others_start()
         joined: set[Run] = set()
         while True:  # Members may start, and fork, while we wait.
             members |= dict.fromkeys(others())
-            runs = [run for member in members if (run := member._life.run) and run not in joined]
+            runs = [run for member in members if (run := member.run) and run not in joined]
             joined.update(runs)
             await _join(runs)
             if not runs:
                 break
         if return_exc:
-            return [member._life.error for member in members]
+            return [member.engine.state.error for member in members]
         errors = [
             error
             for member in members
-            if (error := member._life.error) is not None and error is not earlier.get(member)
+            if (error := member.engine.state.error) is not None and error is not earlier.get(member)
         ]
-        if (error := combine(None, errors, self._life.engine.machine.ignored)) is not None:
+        if (error := combine(None, errors, self._member.engine.machine.ignored)) is not None:
             reraise(error)
         return None

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from itertools import zip_longest
 from typing import Any
 
+from ..di._signature import passes_on
 from ..exceptions import DependsInjectFailed
 from ..types import PointerVector
 from .workflow import WorkflowInterpreter
@@ -13,6 +14,7 @@ from .workflow import WorkflowInterpreter
 __all__ = ["ADDR", "FAR_OFFSET", "NEAR_OFFSET", "POINTER_DEPENDS"]
 
 
+@passes_on
 def POINTER_DEPENDS(pc: WorkflowInterpreter[Any]) -> WorkflowInterpreter[Any]:
     """Provides the interpreter."""
     return pc

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
-from functools import partial
 from typing import TYPE_CHECKING, Any, Final, Generic, TypeAlias, TypeVar, TypeVarTuple, cast
 
 import trio
@@ -14,16 +13,19 @@ from .._unsafe import __flags__
 from .._util import check_error_types, check_seconds, name_of
 from ..di._binding import Values
 from ..di._injector import Injector
-from ..di._signature import DependsFactory, Scope
+from ..di._signature import Scope, is_async
 from ..exceptions import IllegalState
+from ..machine._machine import Machine
 from ..node.core import Composable, NodeComposeRendered, rendered
+from ..observers import Ending, Observer
 from ..streaming import SuspendObjectStream
+from ..streaming._stream import gate_of
 from ..types import PointerVector, Stack
-from . import _snapshot
-from ._driver import PC_CHECKPOINT, Engine
-from ._lifecycle import Lifecycle
-from ._machine import Machine
-from ._navigation import Navigation
+from ._driver import PC_CHECKPOINT, calling_driver
+from ._engine import Engine
+from ._face import member_of
+from ._legacy import LegacyNames
+from ._member import Member
 from ._run import Run
 from ._stepping import Steps, stepping
 from ._streaming import streaming
@@ -47,6 +49,7 @@ class Unset(enum.Enum):
 
 
 _SEQUENCES = (tuple, list)
+_WORKFLOW = Scope.WORKFLOW
 UNSET: Final = Unset.UNSET
 Middleware: TypeAlias = Callable[["WorkflowInterpreter[Any]"], Awaitable[Any]]
 Graph: TypeAlias = NodeComposeRendered | Composable
@@ -59,12 +62,22 @@ def check_wiring(middleware: object, object_io: object) -> None:
         raise TypeError(f"object_io must be a SuspendObjectStream instance, not {object_io!r}")
 
 
-class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
+def _check_observers(observers: Iterable[Observer]) -> tuple[Observer, ...]:
+    if not isinstance(observers, Iterable):
+        raise TypeError(f"observers is a list of functions: write [{name_of(observers)}]")
+    for observer in (observers := tuple(observers)):
+        if not callable(observer) or is_async(observer):
+            raise TypeError(f"an observer must be a plain `def observer(fact)`, not {observer!r}")
+    return observers
+
+
+class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
     """Runs a graph, and holds the state of that run.
 
     ``exception_ignored`` lists errors that no CATCH sees. ``extra_args`` are injected by type and
     ``extra_kwargs`` by name. ``middleware`` is awaited in place of each node, and runs the node
     with ``call_node()``. ``cleanup_timeout`` bounds each FINALLY and provider under cancellation.
+    Each of the ``observers`` is called with a record of everything that happens.
     """
 
     def __init__(
@@ -79,6 +92,7 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
         middleware: Middleware | None = None,
         parent_interpreter: WorkflowInterpreter[Any] | None = None,
         cleanup_timeout: float = 10.0,
+        observers: Iterable[Observer] = (),
     ) -> None:
         check_wiring(middleware, object_io)
         if not isinstance(extra_args, _SEQUENCES):
@@ -94,22 +108,11 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
         )
         extras = Values((self, *extra_args), {**extra_kwargs} if extra_kwargs else {})
         self._object_io = cast("io_T", SuspendObjectStream()) if object_io is None else object_io
-        self._middleware = middleware
-        self._engine = Engine(
-            self,
-            machine,
-            self._object_io._gate,
-            Injector(extras, Scope.WORKFLOW, check_seconds("cleanup_timeout", cleanup_timeout)),
-            None if middleware is None else partial(middleware, self),
-            cleanup_timeout,
-        )
-        offered = (*extra_args, *extra_kwargs.values()) if extra_kwargs else extra_args
-        self._life = Lifecycle(self._engine, bool(offered) and DependsFactory in map(type, offered))
-        self._parent = parent_interpreter
-        self._children = {}
-        self._reusable: dict[object, WorkflowInterpreter[Any]] = {}  # FUN_BLOCK's children.
-        if parent_interpreter is not None:
-            parent_interpreter._children[self] = None
+        injector = Injector(extras, _WORKFLOW, check_seconds("cleanup_timeout", cleanup_timeout))
+        watchers = () if observers == () else _check_observers(observers)
+        engine = Engine(self, machine, injector, gate_of(self._object_io), middleware, watchers)
+        parent = None if parent_interpreter is None else member_of(parent_interpreter)
+        self._member = Member(engine, parent)
 
     def __repr__(self) -> str:
         return f"<WorkflowInterpreter {self.id[:8]} {'running' if self.is_running else 'idle'}>"
@@ -121,61 +124,63 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
     @property
     def middleware(self) -> Middleware | None:
         """Can be replaced between runs. Children made from then on inherit the new one."""
-        return self._middleware
+        return self._member.engine.middleware
 
     @middleware.setter
     def middleware(self, middleware: Middleware | None) -> None:
         check_wiring(middleware, None)
-        self._life.require_idle("replace the middleware")
-        self._middleware = middleware
-        self._engine.middleware = None if middleware is None else partial(middleware, self)
-        while self._reusable:
-            self._reusable.popitem()[1]._detach()
+        member = self._member
+        member.engine.state.require_idle("replace the middleware")
+        member.engine.middleware = middleware
+        while member.kept:
+            member.kept.popitem()[1].detach()
 
     # Running
 
     @trio.lowlevel.enable_ki_protection
     async def run(self, *, task_status: trio.TaskStatus[Any] = trio.TASK_STATUS_IGNORED) -> None:
         """Run to the end, or go on from where a panic, a stop or a SUSPEND left off."""
-        run = self._life.begin()
+        run = self._member.begin()
         task_status.started(self)
-        await self._life.execute(run, courteous=True)
+        await run.execute(courteous=True)
 
     def run_step_by(self) -> Steps:
         """Iterate over the value of each step. Nothing is held between steps."""
-        return Steps(self._life)
+        return Steps(self._member)
 
     def stepping(self) -> AbstractAsyncContextManager[Steps]:
         """``run_step_by()`` inside one run, so that forks, helpers and providers span steps."""
-        return stepping(self._life)
+        return stepping(self._member)
 
     def streaming(self) -> AbstractAsyncContextManager[AsyncIterator[Any]]:
         """Run in the background and iterate over the output. Leaving the block cancels the run."""
-        return streaming(self._life, self._object_io)
+        return streaming(self._member, self._object_io)
+
+    @property
+    def ending(self) -> Ending | None:
+        """How the last run ended. None during a run, and after ``reset()`` or ``restore()``."""
+        return self._member.engine.state.ending
 
     @property
     def is_suspended(self) -> bool:
         """Whether the last run ended at a SUSPEND."""
-        return self._life.suspended
+        return (ending := self.ending) is not None and ending.kind == "suspended"
 
     def get_exception(self) -> Exception | None:
         """The error that the last run ended with, if any."""
-        error = self._life.error
-        return error if isinstance(error, Exception) else None
-
-    _panic_exc = property(get_exception)
+        return self._panic_exc
 
     def reset(self) -> None:
         """Forget the position, the stack, the last error and any pending stop."""
-        self._life.reset()
+        self._member.reset()
 
     def snapshot(self) -> dict[str, Any]:
         """The position and all control state, as JSON-ready data. Between steps only."""
-        return _snapshot.take(self._life)
+        return self._member.snapshot()
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         """Take up a snapshot of the same graph, so that ``run()`` goes on from there."""
-        _snapshot.restore(self._life, snapshot)
+        self._member.restore(snapshot)
 
     # Children and helpers
 
@@ -186,18 +191,20 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
         object_io: SuspendObjectStream[Any] | None = None,
     ) -> WorkflowInterpreter[Any]:
         """Make a child, for you to run. It inherits whatever is not given, and the extras."""
+        engine = self._member.engine
         if middleware is UNSET:
-            middleware = None if __flags__.NO_SHARED_MIDDLEWARE else self._middleware
-        extras = self._engine.injector.extras
+            middleware = None if __flags__.NO_SHARED_MIDDLEWARE else engine.middleware
+        extras = engine.injector.extras
         return WorkflowInterpreter(
             self.get_graph() if compose is None else compose,
             self._object_io if object_io is None else object_io,
-            exception_ignored=self._engine.machine.ignored,
+            exception_ignored=engine.machine.ignored,
             extra_args=extras.args[1:],
             extra_kwargs=extras.kwargs,
             middleware=middleware,
             parent_interpreter=self,
-            cleanup_timeout=self._engine.cleanup_timeout,
+            cleanup_timeout=engine.injector.cleanup_timeout,
+            observers=engine.observers,
         )
 
     @trio.lowlevel.enable_ki_protection
@@ -207,24 +214,22 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
         ``run()`` waits for it, and its error cancels the rest of the run.
         """
         run = self._current_run("start_fork()")
-        driver = self._engine.calling_driver()
+        driver = calling_driver(run.engine)
 
         def start() -> WorkflowInterpreter[Any]:
-            run.open_nursery("start_fork()")
+            tasks = run.tasks("start_fork()")
             if not isinstance(fork, WorkflowInterpreter):
                 child = self.fork_interpreter(rendered("the fork", fork))
-                child._life.on_idle = child._detach
-            elif fork._parent is self:
-                child = fork
-                self._children[child] = None
-            else:
+            elif (child := fork).parent is not self:
                 raise IllegalState(
                     "that is not a child of this interpreter; use fork_interpreter()"
                 )
-            owned = child._life.begin()
-            run.adopt(owned, in_cleanup=driver is not None and driver.in_cleanup)
-            name = f"amrita_trio fork {child.id[:8]} of {self.id[:8]}"
-            run.start_fork(owned, partial(child._life.execute, owned), name)
+            member = member_of(child)
+            owned = member.begin(run.loop)
+            member.attach()
+            member.leaving = child is not fork
+            run.adopt(owned, "fork", in_cleanup=driver is not None and driver.in_cleanup)
+            tasks.start_fork(owned.execute, f"amrita_trio fork {child.id[:8]} of {self.id[:8]}")
             return child
 
         return run.loop.call(start)
@@ -246,9 +251,9 @@ class WorkflowInterpreter(Navigation, TreeMember, Generic[io_T]):
         run.loop.call(lambda: run.start_helper(helper, name))
 
     def _current_run(self, what: str) -> Run:
-        if self._life.run is None:
+        if self._member.run is None:
             raise IllegalState(
                 f"{what} needs a run in progress; call it from a node, or inside "
                 "`async with pc.stepping()`"
             )
-        return self._life.run
+        return self._member.run

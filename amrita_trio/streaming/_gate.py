@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from math import inf
 from typing import Protocol
@@ -61,11 +62,11 @@ class _Request:
 
 
 class Gate:
-    __slots__ = ("request", "sleepers", "_pauses", "_lock")
+    __slots__ = ("request", "_sleepers", "_pauses", "_lock")
 
     def __init__(self) -> None:
         self.request: _Request | None = None
-        self.sleepers: set[Wakeup] = set()  # Flows in a back-off, which could pause right now.
+        self._sleepers: set[Wakeup] = set()
         self._pauses: set[Pause] = set()
         self._lock = threading.Lock()
 
@@ -78,7 +79,7 @@ class Gate:
                     "use one call with several tags"
                 )
             self.request = request
-        for sleeper in self.sleepers.copy():
+        for sleeper in self._sleepers.copy():
             sleeper.set()
         try:
             await request.wakeup.wait(inf if timeout is None else trio.current_time() + timeout)
@@ -91,6 +92,15 @@ class Gate:
         if not request.met:
             where = " or ".join(map(repr, tags)) or "any tag"
             raise TimeoutError(f"nothing paused at {where} within {timeout} s")
+
+    @contextmanager
+    def sleeping(self, wakeup: Wakeup) -> Iterator[None]:
+        """For a flow in a back-off, which could pause right now: wake it at each new request."""
+        self._sleepers.add(wakeup)
+        try:
+            yield
+        finally:
+            self._sleepers.discard(wakeup)
 
     def _withdraw(self, request: _Request) -> bool:
         with self._lock:

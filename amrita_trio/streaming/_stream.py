@@ -41,7 +41,7 @@ class _Callback(Generic[T]):
             raise StreamStateError("a callback cannot send to itself; use a second stream")
         await self._turn.put(None)
         try:
-            self._caller = Anchor(trio.lowlevel.current_task())
+            self._caller = Anchor()
             await self._func(item)
         finally:
             self._caller = None
@@ -154,14 +154,7 @@ class SuspendObjectStream(Generic[T]):
 
     def get_response_generator(self) -> Reader[T]:
         """The one iterator over the queue. It ends after ``set_queue_done()``."""
-        return Reader(self._readable_pipe())
-
-    def _readable_pipe(self) -> Pipe[T]:
-        if self._on_yield is not None:
-            raise StreamStateError(
-                "this stream's output goes to its callback; use one or the other"
-            )
-        return self._pipe()
+        return Reader(output_of(self))
 
     async def set_queue_done(self) -> None:
         """End the output. Never blocks and is never cancelled, so it is safe in ``finally``."""
@@ -193,3 +186,13 @@ class SuspendObjectStream(Generic[T]):
     def get_producer_input_generator(self) -> Reader[T]:
         """The one iterator over what ``send_to_producer`` sends."""
         return Reader(self._pipe("reverse channel"))
+
+
+def gate_of(stream: SuspendObjectStream[Any]) -> Gate:
+    return stream._gate
+
+
+def output_of(stream: SuspendObjectStream[T]) -> Pipe[T]:
+    if stream._on_yield is not None:
+        raise StreamStateError("this stream's output goes to its callback; use one or the other")
+    return stream._pipe()

@@ -3,33 +3,13 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable
 from typing import TypeAlias
 
 import attrs
 
 from ..exceptions import BreakLoop, search_exceptions
-from ..node._graph import Address, NodeComposeRendered
-
-
-@attrs.define(eq=False)
-class Timer:
-    """A span of time that the machine keeps and the driver, which has the clock, starts."""
-
-    seconds: float
-    clock: Callable[[], float] | None = None
-    deadline: float = 0.0
-    expired: bool = False
-
-    def remaining(self) -> float:
-        return self.seconds if self.clock is None else self.deadline - self.clock()
-
-    def deadline_on(self, clock: Callable[[], float]) -> float:
-        """Start the timer, or carry it over from another ``trio.run``'s clock."""
-        if self.clock != clock:
-            self.deadline = self.remaining() + clock()
-            self.clock = clock
-        return self.deadline
+from ..node._graph import Address, NodeComposeRendered, locate
+from ._env import Timer
 
 
 @attrs.frozen
@@ -43,7 +23,7 @@ class Jump:
 
     @classmethod
     def to(cls, graph: NodeComposeRendered, address: Address, after: bool = False) -> Jump:
-        _, start, end = graph._locate(address)
+        _, start, end = locate(graph, address)
         return cls(address, start, end, after)
 
     def within(self, start: int, end: int) -> bool:
@@ -86,7 +66,7 @@ class Abort:
     timer: Timer | None = None  # The one that EXPIRED. Its frame ends the abort.
 
     def carrying(self, *errors: BaseException) -> Abort:
-        return attrs.evolve(self, errors=(*self.errors, *errors))
+        return Abort(self.why, (*self.errors, *errors), self.timer)
 
 
 @attrs.frozen

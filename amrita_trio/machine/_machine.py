@@ -6,12 +6,15 @@ The state is a slot number (``ip``), a linked list of frames and the return stac
 asks which node is next, runs it, and reports how that went:
 
     settle()    carry out control operations until ``ip`` rests on a node, and return that node
-    advance(v)  the node gave ``v``: move on, and settle
-    fail(e)     the node raised ``e``
-    unwind(x)   leave by any exit: a jump, an error, a stop...
+    begin()     its step has begun
+    advance(v)  it gave ``v``: move on, and settle
+    throw(e)    it raised ``e``
+    abort(a)    the run has to end, in a step or between two
 
 ``settle`` returns None once the machine has halted (``halt`` says why), and also now and then in
 a loop of pure control flow, so that such a loop cannot starve Trio.
+
+Only the machine's own methods, its operations and its frames write its fields.
 
 A frame covers a range of slots: a callee, one part of a Try, the body of a TIMEOUT. Reaching the
 end of the range calls the frame's ``finish``. Every other way out is an ``Exit``, and unwinding
@@ -24,44 +27,39 @@ where it happened, and resuming is just clearing ``halt``. A FINALLY takes every
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import attrs
-import trio
 
 from .._errors import FATAL, ErrorTypes, merged, set_context
 from .._unsafe import __flags__
 from ..di._binding import NO_VALUES, Values
-from ..exceptions import BreakLoop, InterruptNotice
-from ..node._graph import Loop, NodeComposeRendered, Region, address_of, table_of
+from ..exceptions import BreakLoop, IllegalState, InterruptNotice
+from ..node._graph import Loop, NodeComposeRendered, Region, address_of, locate, table_of
 from ..node.core import Node
 from ..types import PointerVector, Stack
-from ._exits import FINISH, Abort, Exit, Halt, Jump, Raise, Return, Timer, Why
+from ._env import PLAIN, Env, Timer
+from ._exits import FINISH, Abort, Exit, Halt, Jump, Raise, Return, Suspend, Why
 
 _OPS_PER_SETTLE = range(64)
-_NEVER_CAUGHT = (trio.Cancelled, InterruptNotice, BreakLoop, *FATAL)
+_NEVER_CAUGHT = (InterruptNotice, BreakLoop, *FATAL)
 
 
-@attrs.frozen(eq=False)
-class Env:
-    """What the frames around a step mean for whoever runs it."""
+@attrs.frozen
+class Handled:
+    """An error that the instruction at ``slot`` has taken: a RETRY if there is an ``attempt``."""
 
-    operands: Values = NO_VALUES
-    timers: tuple[Timer, ...] = ()  # TIMEOUTs entered since the innermost FINALLY.
-    outer_timers: tuple[Timer, ...] = ()  # Those around it.
-    cleanup: Timer | None = None  # That FINALLY's allowance under cancellation.
-    aborting: bool = False  # That FINALLY is on the way out of the run.
-    backoff: Timer | None = None
-    handling: BaseException | None = None
-
-
-PLAIN = Env()
+    slot: int
+    error: BaseException
+    attempt: int | None = None
+    delay: float = 0.0
 
 
 class Frame:
     __slots__ = ("parent", "region", "end", "env")
     entry: PointerVector | None = None  # What a call has put on the return stack.
     timer: Timer | None = None  # The one whose expiry ends this frame.
+    attempt: int | None = None  # A RETRY's count.
 
     def __init__(self, machine: Machine, region: Region, env: Env | None = None) -> None:
         """Push the frame."""
@@ -124,11 +122,10 @@ class CallFrame(Frame):
 class _Root(Frame):
     __slots__ = ("entry",)
 
-    def __init__(self, region: Region, env: Env, entry: PointerVector | None) -> None:
+    def __init__(self, region: Region, entry: PointerVector | None) -> None:
         self.parent = self
         self.region = region
         self.end = region.end
-        self.env = env
         self.entry = entry
 
 
@@ -139,17 +136,20 @@ class Machine:
         "slots",
         "stack",
         "ignored",
+        "may_suspend",
         "root",
         "frame",
         "ip",
         "value",
         "halt",
+        "step",
         "steps",
         "jump",
         "tags",
         "eventful",
-        "may_suspend",
+        "handled",
         "_lent",
+        "_leftovers",
     )
 
     def __init__(
@@ -159,38 +159,82 @@ class Machine:
         ignored: ErrorTypes,
         callee: tuple[int, int] | None = None,
         entry: PointerVector | None = None,
+        operands: Values = NO_VALUES,
     ) -> None:
         """A machine for a whole graph or, for ``call_sub``, for the slots of one callee."""
         self.graph = graph
-        self.table = table_of(graph)
-        self.slots = self.table.slots
+        self.table = table = table_of(graph)
+        self.slots = table.slots
         self.stack = stack
         self.ignored = ignored
         self.may_suspend = callee is None
-        region = self.table.whole
+        region = table.whole
         if callee is not None:
             region = Region()
             region.start, region.end = callee
-        self.root: Frame = _Root(region, PLAIN, entry)
+        self.root: Frame = _Root(region, entry)
         self.steps = 0  # How many have begun. Frames compare it to learn if anything ran in them.
-        self.rewind()
+        self.handled: list[Handled] | None = None  # Kept only for a driver that asks.
+        self._leftovers: tuple[PointerVector, ...] = ()
+        self._go_to_top(operands)
 
-    def rewind(self, operands: Values = NO_VALUES) -> None:
-        self.root.env = PLAIN if operands is NO_VALUES else Env(operands)
-        self.frame: Frame = self.root
-        self.ip = self.root.region.start
+    # Between runs
+
+    def _go_to_top(self, operands: Values) -> None:
+        self.frame = root = self.root
+        root.env = PLAIN if operands is NO_VALUES else Env(operands)
+        self.ip = root.region.start
         self.value: Any = None
         self.halt: Halt | None = None
+        self.step: Literal["running", "cut short"] | None = None  # The last one, unless it is done.
         self.jump: Jump | None = None  # Asked for, and taken at the next boundary.
         self.tags: tuple[str, ...] = ()  # Of the aliases passed on the way to this step.
         self._lent: tuple[PointerVector, list[int]] | None = None
         self.eventful = False  # Any of the last three is set. One test keeps advance() quick.
 
+    def rewind(self, operands: Values = NO_VALUES) -> None:
+        """Go back to the top, with an empty return stack."""
+        self._go_to_top(operands)
+        if self.stack.stack:
+            self.stack.clear()
+
+    def wrap_up(self) -> None:
+        """Go back to the top. What jumps left on the stack can be inspected until ``tidy()``."""
+        self._go_to_top(NO_VALUES)
+        self._leftovers = tuple(self.stack.stack)
+
+    def tidy(self) -> None:
+        for entry in self._leftovers:
+            self.stack.discard(entry)
+        self._leftovers = ()
+
+    def resume(self) -> None:
+        """Be ready to go on from where the machine has halted."""
+        self.halt = self.step = None
+
+    def place(self, ip: int, value: Any, jump: Jump | None, tags: Any, halt: Halt | None) -> None:
+        """Stand where a snapshot says, in frames that have been entered already."""
+        if not self.frame.region.start <= ip <= self.frame.end:
+            raise ValueError("the position lies outside its frame")
+        self.ip, self.value, self.jump, self.tags, self.halt = ip, value, jump, tags, halt
+        self.eventful = True
+
+    def forbid_suspend(self) -> None:
+        self.may_suspend = False
+
     # Moving forward
 
-    @trio.lowlevel.enable_ki_protection
+    def begin(self) -> None:
+        self.step = "running"
+        self.steps += 1
+
+    def touch(self) -> None:
+        """Count the frames around ``ip`` as entered, though no step has begun in them."""
+        self.steps += 1
+
     def advance(self, value: Any) -> Node[Any] | None:
         self.value = value
+        self.step = None
         if self.eventful:
             self.tags = ()
             if self.redirect(after_step=True):
@@ -202,7 +246,6 @@ class Machine:
                 return slot
         return self.settle()
 
-    @trio.lowlevel.enable_ki_protection
     def settle(self) -> Node[Any] | None:
         if self.halt is not None:
             return None
@@ -213,7 +256,7 @@ class Machine:
                 slot = slots[self.ip]
                 if isinstance(slot, Node):
                     return slot
-                exit = slot._execute(self)
+                exit = slot.execute(self)
             elif frame is not self.root:
                 self.frame = frame.parent
                 exit = frame.finish(self)
@@ -227,13 +270,56 @@ class Machine:
                     return None
         return None
 
+    def pass_tags(self) -> None:
+        """Forget the tags of aliases that no step follows."""
+        self.tags = ()
+
+    # Leaving a step in any other way
+
+    def throw(self, error: BaseException) -> None:
+        self._cut_short()
+        self.unwind(self.fail(error))
+
+    def abort(self, exit: Abort) -> None:
+        self._cut_short()
+        self.unwind(exit)
+
+    def suspend(self) -> None:
+        """The step is done, and asks for a SUSPEND right after it."""
+        if (refusal := self.refusal_to_suspend()) is not None:
+            return self.throw(refusal)
+        self.value = self.step = None
+        if not self.redirect(after_step=True):
+            self.ip += 1
+        self.halt = self.halt or Suspend()
+
+    def refusal_to_suspend(self) -> IllegalState | None:
+        if self.may_suspend and not self.frame.env.guard.aborting:
+            return None
+        return IllegalState(
+            "cannot SUSPEND here: a later run() cannot go on inside call_sub, inside the child of "
+            "an instruction, or inside a FINALLY that is ending the run; use CALL, or suspend "
+            "further out"
+        )
+
+    def _cut_short(self) -> None:
+        if self.step == "running":  # Its jump goes with it. One made between steps stays.
+            self.step = "cut short"
+            self.value = self.jump = self._lent = None
+
+    # For operations and frames
+
     def fail(self, error: BaseException) -> Raise:
         """The exit for an error raised at ``ip``."""
         handling = self.frame.env.handling
-        if error.__context__ is None and error is not handling:
+        if handling is not None and error.__context__ is None and error is not handling:
             set_context(error, handling)
-        calls = (frame.region.head for frame in self.frames() if isinstance(frame, CallFrame))
-        return Raise(error, (self.ip, *calls))
+        trail, frame = [self.ip], self.frame
+        while frame is not self.root:
+            if frame.entry is not None:
+                trail.append(frame.region.head)
+            frame = frame.parent
+        return Raise(error, tuple(trail))
 
     def fail_with(self, errors: tuple[BaseException, ...]) -> Raise:
         return self.fail(merged(errors))
@@ -242,6 +328,24 @@ class Machine:
         if isinstance(error, self.ignored) and not __flags__.DISABLE_EXC_IGNORED:
             return False
         return not isinstance(error, _NEVER_CAUGHT)
+
+    # For the driver
+
+    def watch(self) -> None:
+        """From now on, keep each error that a CATCH or RETRY takes in ``handled``."""
+        if self.handled is None:
+            self.handled = []
+
+    @property
+    def node(self) -> Node[Any] | None:
+        """The node at ``ip``, if it rests on one."""
+        slot = None if self.ip == self.frame.end else self.slots[self.ip]
+        return slot if isinstance(slot, Node) else None
+
+    @property
+    def attempt(self) -> int | None:
+        """The count of the innermost RETRY."""
+        return next((frame.attempt for frame in self.frames() if frame.attempt), None)
 
     def tags_of(self, node: Node[Any] | None) -> tuple[str, ...]:
         """Every tag on which the run could pause at this point."""
@@ -291,16 +395,13 @@ class Machine:
             address = tuple(lent[0]) or (0,)
             try:
                 # A node that moves the pointer is still followed by the usual advance.
-                single = not isinstance(self.graph._locate(address)[0], NodeComposeRendered)
+                single = not isinstance(locate(self.graph, address)[0], NodeComposeRendered)
                 exit = Jump.to(self.graph, address, after_step and single and exit is None)
             except Exception as error:
                 exit = self.fail(error)
         if exit is not None:
             self.unwind(exit)
         return exit is not None
-
-    def drop_jump(self) -> None:
-        self.jump = self._lent = None
 
     # Unwinding
 
@@ -348,18 +449,20 @@ class Machine:
             self.frame = frame.parent
         return exit
 
-    def _regions_within(self, frame: Frame, slot: int) -> Iterator[Region]:
+    def _regions_within(self, frame: Frame, slot: int) -> list[Region]:
         """The regions around ``slot`` whose instruction lies in ``frame``, innermost first."""
+        regions = []
         region = self.table.enclosing[slot] if slot < len(self.slots) else None
         while region is not None and region.head >= frame.region.start:
-            yield region
+            regions.append(region)
             region = region.outer
+        return regions
 
     def _loop_around(self, slot: int, frame: Frame) -> Loop | None:
         regions = self._regions_within(frame, slot)
         return next((region for region in regions if isinstance(region, Loop)), None)
 
     def _land(self, jump: Jump) -> None:
-        for region in reversed(list(self._regions_within(self.frame, jump.start))):
+        for region in self._regions_within(self.frame, jump.start)[::-1]:
             region.enter(self)
         self.ip = jump.end if jump.after else jump.start

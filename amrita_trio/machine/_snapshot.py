@@ -21,11 +21,12 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from ..exceptions import IllegalState, NullPointerException, SnapshotError
-from ..node._graph import NodeComposeRendered, Region, address_of, table_of
+from ..exceptions import NullPointerException, SnapshotError
+from ..node._graph import NodeComposeRendered, Region, address_of, locate, table_of
+from ..node.core import shape_of
 from ..types import PointerVector, Stack
-from ._exits import Abort, Finish, Jump, Raise, Return, Suspend, Timer, Verdict, Why
-from ._lifecycle import Lifecycle
+from ._env import Timer
+from ._exits import Abort, Finish, Jump, Raise, Return, Suspend, Verdict, Why
 from ._machine import Machine
 from ._plain_data import is_plain, load_error, save_error
 
@@ -36,16 +37,7 @@ class UnsavableValue(SnapshotError):
     """A frame holds a value of the user's that JSON cannot."""
 
 
-def take(life: Lifecycle) -> dict[str, Any]:
-    engine = life.engine
-    machine, control = engine.machine, engine.control
-    if any(
-        not (driver.is_main and control.pauses and not driver.in_flight)
-        for driver in engine.drivers
-    ):
-        raise IllegalState(
-            "a snapshot can be taken only between steps: while idle, stepping or paused"
-        )
+def take(machine: Machine, with_stack: bool) -> dict[str, Any]:
     codec = _Codec(machine)
     jump = machine.jump
     if machine.redirected and (edited := tuple(machine.lend(None))) != (jump and jump.address):
@@ -61,7 +53,7 @@ def take(life: Lifecycle) -> dict[str, Any]:
         "format": FORMAT,
         "graph": fingerprint(machine.graph),
         "position": codec.position(machine.ip),
-        "stack": [] if life.at_rest else [list(entry) for entry in machine.stack],
+        "stack": [list(entry) for entry in machine.stack] if with_stack else [],
         "frames": frames[::-1],
         "value": codec.save(Verdict(machine.value)),
         "jump": codec.save(jump),
@@ -81,21 +73,18 @@ def check_format(data: object, what: str) -> None:
         )
 
 
-def restore(life: Lifecycle, snapshot: Mapping[str, Any]) -> None:
-    life.require_idle("restore a snapshot")
-    live = life.engine.machine
+def restore(live: Machine, snapshot: Mapping[str, Any]) -> None:
     check_format(snapshot, "the snapshot")
     if snapshot.get("graph") != fingerprint(live.graph):
         raise SnapshotError(
             "the graph's shape has changed since the snapshot: a node or instruction was added, "
             "removed, moved or renamed; finish the run with the old graph, or start it afresh"
         )
-    try:  # On a spare machine first, so that bad data leaves the interpreter as it was.
+    try:  # On a spare machine first, so that bad data leaves the live one as it was.
         _load(Machine(live.graph, Stack(live.stack.ovf), live.ignored), snapshot)
     except (LookupError, NullPointerException, OverflowError, TypeError, ValueError) as error:
         raise SnapshotError(f"the snapshot is damaged ({error!r}); use an intact copy") from error
-    life.reset()
-    life.at_rest = False
+    live.rewind()
     _load(live, snapshot)
 
 
@@ -107,14 +96,8 @@ def _load(machine: Machine, snapshot: Mapping[str, Any]) -> None:
         head, ordinal = saved["region"]
         region = machine.table.regions[codec.slot(head)][ordinal]
         region.enter(machine, **{key: codec.load(value) for key, value in saved["state"].items()})
-    machine.ip = codec.slot(snapshot["position"])
-    if not machine.frame.region.start <= machine.ip <= machine.frame.end:
-        raise ValueError("the position lies outside its frame")
-    machine.value = codec.load(snapshot["value"])
-    machine.jump = codec.load(snapshot["jump"])
-    machine.tags = codec.load(snapshot["tags"])
-    machine.halt = codec.load(snapshot["halt"])
-    machine.eventful = True
+    fields = (codec.load(snapshot[key]) for key in ("value", "jump", "tags", "halt"))
+    machine.place(codec.slot(snapshot["position"]), *fields)
 
 
 def _ordinal(machine: Machine, region: Region) -> int:
@@ -124,7 +107,7 @@ def _ordinal(machine: Machine, region: Region) -> int:
 def fingerprint(graph: NodeComposeRendered) -> str:
     def shape(container: NodeComposeRendered) -> list[Any]:
         return [
-            shape(item) if isinstance(item, NodeComposeRendered) else item._shape()
+            shape(item) if isinstance(item, NodeComposeRendered) else shape_of(item)
             for item in container
         ]
 
@@ -144,13 +127,13 @@ class _Codec:
         if slot == len(self._machine.slots):
             return None
         address = address_of(self._graph, slot)
-        return [list(address), slot - (self._graph._locate(address)[1] if address else 0)]
+        return [list(address), slot - (locate(self._graph, address)[1] if address else 0)]
 
     def slot(self, position: list[Any] | None) -> int:
         if position is None:
             return len(self._machine.slots)
         address, offset = position
-        return (self._graph._locate(tuple(address))[1] if address else 0) + int(offset)
+        return (locate(self._graph, tuple(address))[1] if address else 0) + int(offset)
 
     def save(self, value: object) -> list[Any]:
         match value:

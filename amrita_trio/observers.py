@@ -1,0 +1,105 @@
+"""What the runtime tells the ``observers`` of an interpreter: one frozen record for each fact."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
+import attrs
+
+from .node.core import Node
+
+__all__ = [
+    "ChildStarted",
+    "Ending",
+    "ErrorCaught",
+    "Fact",
+    "Observer",
+    "Retrying",
+    "RunEnded",
+    "RunStarted",
+    "StepEnded",
+    "StepStarted",
+]
+
+EndingKind: TypeAlias = Literal[
+    "finished", "suspended", "stopped", "interrupted", "cancelled", "failed"
+]
+
+
+@attrs.frozen
+class Ending:
+    """How a run ended, and the ``error`` that it raised, if any.
+
+    With ``cut_short``, the last step that began did not get to give a value.
+    """
+
+    kind: EndingKind
+    error: BaseException | None = None
+    cut_short: bool = False
+
+
+@attrs.frozen
+class Fact:
+    """``interpreter`` is the ``id`` of the one that it is about. ``time`` is on Trio's clock."""
+
+    interpreter: str
+    time: float
+
+
+@attrs.frozen
+class RunStarted(Fact):
+    address: tuple[int, ...]
+
+
+@attrs.frozen
+class RunEnded(Fact):
+    ending: Ending
+
+
+@attrs.frozen
+class StepStarted(Fact):
+    """``attempt`` is the count of the innermost RETRY, and None outside of any."""
+
+    node: Node[Any]
+    address: tuple[int, ...]
+    attempt: int | None
+
+
+@attrs.frozen
+class StepEnded(Fact):
+    """``error`` is whatever left the step in place of a ``value``, a cancellation included."""
+
+    node: Node[Any]
+    address: tuple[int, ...]
+    value: Any
+    error: BaseException | None
+
+
+@attrs.frozen
+class ErrorCaught(Fact):
+    """A CATCH of the Try at ``address`` has taken ``error``."""
+
+    address: tuple[int, ...]
+    error: BaseException
+
+
+@attrs.frozen
+class Retrying(Fact):
+    """The RETRY at ``address`` has taken ``error``, and makes ``attempt`` in ``delay`` seconds."""
+
+    address: tuple[int, ...]
+    error: BaseException
+    attempt: int
+    delay: float
+
+
+@attrs.frozen
+class ChildStarted(Fact):
+    """``child`` is the id of an interpreter whose run this one's owns, as its ``role``."""
+
+    child: str
+    role: str
+
+
+Observer: TypeAlias = Callable[[Fact], object]

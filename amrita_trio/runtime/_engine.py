@@ -1,0 +1,75 @@
+"""The parts that an interpreter's steps are run with."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import uuid
+from collections.abc import Awaitable, Callable
+from time import perf_counter
+from typing import Any
+
+import attrs
+import trio
+
+from .._util import TIME_SLICE, name_of
+from ..di._injector import Injector
+from ..exceptions import InterruptNotice
+from ..machine._machine import Machine
+from ..node._graph import address_of
+from ..observers import ErrorCaught, Fact, Observer, Retrying
+from ..streaming._gate import Gate
+from ._control import Control
+from ._log import log_fact, logger
+from ._state import State
+
+
+@attrs.define(eq=False)
+class Engine:
+    face: Any  # The WorkflowInterpreter, which is only ever handed to the user's code.
+    machine: Machine
+    injector: Injector
+    gate: Gate
+    middleware: Callable[[Any], Awaitable[Any]] | None
+    observers: tuple[Observer, ...]
+    state: State = attrs.Factory(State)
+    control: Control = attrs.Factory(Control)
+    # Held to read or mark a position from outside, and by a worker thread that moves it.
+    lock: threading.RLock = attrs.Factory(threading.RLock)
+    audience: tuple[Observer, ...] = ()  # The observers, and the log if it wants this run.
+    slice_end: float = 0.0
+    _id: str | None = None
+
+    @property
+    def id(self) -> str:
+        self._id = self._id or uuid.uuid4().hex  # On demand: it costs as much as five steps.
+        return self._id
+
+    def start_slice(self) -> None:
+        self.slice_end = perf_counter() + TIME_SLICE
+
+    def request(self, notice: InterruptNotice | None) -> None:
+        self.state.request(notice)
+        self.control.changed()
+
+    def gather_audience(self) -> None:
+        logs = logger.isEnabledFor(logging.DEBUG)
+        self.audience = (*self.observers, log_fact) if logs else self.observers
+
+    def report(self, kind: Callable[..., Fact], *fields: object) -> None:
+        fact = kind(self.id, trio.current_time(), *fields)
+        for observer in self.audience:
+            try:
+                observer(fact)
+            except Exception:
+                logger.exception("observer %r failed at a %s", name_of(observer), name_of(kind))
+
+    def report_handled(self, machine: Machine) -> None:
+        """Pass on what a machine has noted in the middle of its moves."""
+        while machine.handled:
+            taken = machine.handled.pop(0)
+            instruction = address_of(machine.graph, taken.slot)[:-1]
+            if taken.attempt is None:
+                self.report(ErrorCaught, instruction, taken.error)
+            else:
+                self.report(Retrying, instruction, taken.error, taken.attempt, taken.delay)

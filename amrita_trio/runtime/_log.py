@@ -1,0 +1,44 @@
+"""The observer that every run has while the logger is at DEBUG. Values are never logged."""
+
+from __future__ import annotations
+
+import logging
+
+from ..observers import (
+    ChildStarted,
+    ErrorCaught,
+    Fact,
+    Retrying,
+    RunEnded,
+    RunStarted,
+    StepEnded,
+    StepStarted,
+)
+
+logger = logging.getLogger("amrita_trio")
+
+
+def log_fact(fact: Fact) -> None:
+    logger.debug("%s: %s", fact.interpreter[:8], _in_words(fact))
+
+
+def _in_words(fact: Fact) -> str:
+    match fact:
+        case RunStarted(address=address):
+            return f"run starts at {list(address)}"
+        case RunEnded(ending=ending):
+            cut = ", a step was cut short" if ending.cut_short else ""
+            return f"run {ending.kind}{cut}{'' if ending.error is None else f': {ending.error!r}'}"
+        case StepStarted(node=node, address=address, attempt=attempt):
+            count = "" if attempt is None else f", attempt {attempt}"
+            return f"node {node.name!r} at {list(address)} starts{count}"
+        case StepEnded(node=node, address=address, error=error):
+            end = "is done" if error is None else f"raised {error!r}"
+            return f"node {node.name!r} at {list(address)} {end}"
+        case ErrorCaught(address=address, error=error):
+            return f"Try at {list(address)} catches {error!r}"
+        case Retrying(address=address, error=error, attempt=attempt, delay=delay):
+            return f"RETRY at {list(address)} takes {error!r}; attempt {attempt} in {delay:g} s"
+        case ChildStarted(child=child, role=role):
+            return f"starts child {child[:8]} as {role}"
+    raise NotImplementedError

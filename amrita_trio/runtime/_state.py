@@ -1,0 +1,130 @@
+"""The state of an interpreter, and the only ways in which it changes.
+
+Theory of operation
+-------------------
+An interpreter has a *phase*, which only the task that runs it changes, and two *requests*, which
+anyone can make from any thread: a stop and an interrupt. Each event moves the phase by ``PHASES``
+and both requests by ``REQUESTS``. An event that is not in the phase's row is refused. When a run
+is over there is also an ``Ending``, which never changes. Every public flag is derived from these.
+
+Requests are not phases, because they cross runs: one that is made while idle is for the next run,
+and ``pending_stop`` outlasts the run that obeyed it.
+
+    begin     a run is promised; for a fork that is before its task starts
+    continue  the same for a later step of run_step_by(), to which nothing is new
+    open      its nursery is open
+    close     its steps and forks are done, and it starts no more tasks
+    end       it is over, and has obeyed all requests
+    leave     it is over because the caller stopped stepping; requests are still to be obeyed
+    reset, restore      the calls of those names
+"""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from ..exceptions import IllegalState, InterruptNotice
+from ..observers import Ending
+
+Phase = Literal["ready", "cleared", "starting", "running", "closing", "ended"]
+Request = Literal["none", "made", "inherited", "obeyed"]
+Event = Literal["begin", "continue", "open", "close", "end", "leave", "reset", "restore"]
+
+_FROM_IDLE: dict[Event, Phase] = {
+    "begin": "starting",
+    "continue": "starting",
+    "reset": "cleared",
+    "restore": "ready",
+}
+PHASES: dict[Phase, dict[Event, Phase]] = {
+    "ready": _FROM_IDLE,
+    "cleared": _FROM_IDLE,
+    "starting": {"open": "running"},
+    "running": {"close": "closing", "end": "ended", "leave": "ended"},
+    "closing": {"end": "ended", "leave": "ended"},
+    "ended": _FROM_IDLE,
+}
+
+# A request is in force while it is "made" or, once a later run has begun, "inherited".
+_DROPPED: dict[Request, Request] = {"made": "none", "inherited": "none", "obeyed": "none"}
+REQUESTS: dict[Event, dict[Request, Request]] = {
+    "begin": {"made": "inherited", "obeyed": "none"},
+    "end": {"made": "obeyed", "inherited": "none"},
+    "reset": _DROPPED,
+    "restore": _DROPPED,
+}
+_IN_FORCE = ("made", "inherited")
+
+
+def _busy(what: str) -> IllegalState:
+    return IllegalState(
+        f"cannot {what}: this interpreter is running; await its terminate() or wait, "
+        "or give the same graph to a second interpreter"
+    )
+
+
+class State:
+    __slots__ = ("phase", "ending", "stop", "interrupt", "_notice")
+
+    def __init__(self) -> None:
+        self.phase: Phase = "ready"
+        self.ending: Ending | None = None
+        self.stop: Request = "none"
+        self.interrupt: Request = "none"
+        self._notice: InterruptNotice | None = None
+
+    def require_idle(self, what: str) -> None:
+        if self.running:
+            raise _busy(what)
+
+    def go(self, event: Event, ending: Ending | None = None) -> None:
+        if event not in (row := PHASES[self.phase]):
+            raise _busy("reset" if event == "reset" else "start a run")
+        self.ending, self.phase = ending, row[event]
+        # Each is written only if it changes, so that a request from another thread is not undone.
+        if self.stop != "none" and self.stop in REQUESTS.get(event, ()):
+            self.stop = REQUESTS[event][self.stop]
+        if self.interrupt != "none" and self.interrupt in REQUESTS.get(event, ()):
+            self.interrupt = REQUESTS[event][self.interrupt]
+
+    def request(self, notice: InterruptNotice | None) -> None:
+        """Ask for an interrupt or, without a notice, for a stop."""
+        if notice is None:
+            self.stop = "made"
+        else:
+            self._notice = notice
+            self.interrupt = "made"
+
+    def drop_inherited_interrupt(self) -> bool:
+        """One that came while idle has ended the last run, and not this one."""
+        if inherited := self.interrupt == "inherited":
+            self.interrupt = "none"
+        return inherited
+
+    @property
+    def running(self) -> bool:
+        return PHASES[self.phase] is not _FROM_IDLE
+
+    @property
+    def notice(self) -> InterruptNotice | None:
+        return self._notice if self.interrupt in _IN_FORCE else None
+
+    @property
+    def halting(self) -> bool:
+        return self.stop in _IN_FORCE or self.interrupt in _IN_FORCE
+
+    @property
+    def pending_stop(self) -> bool:
+        return self.stop in ("made", "obeyed")
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether there is no position to show: the next run starts afresh."""
+        ending = self.ending
+        return self.phase == "cleared" or (
+            ending is not None and ending.kind in ("finished", "interrupted")
+        )
+
+    @property
+    def error(self) -> BaseException | None:
+        return None if self.ending is None else self.ending.error
