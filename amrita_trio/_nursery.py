@@ -8,6 +8,7 @@ from types import TracebackType
 from typing import Any, Self
 
 import trio
+from trio.lowlevel import Task
 
 from ._errors import ErrorTypes, combine, merged, not_the_end, reraise, split
 
@@ -27,6 +28,12 @@ class FlatNursery:
         self._manager = trio.open_nursery()
         self._nursery = await self._manager.__aenter__()
         return self
+
+    def encloses(self, task: Task) -> bool:
+        """Whether ``task`` runs this nursery's block, or is somewhere inside it. Open ones only."""
+        parent = self._nursery.parent_task
+        nurseries = parent.child_nurseries
+        return self._nursery in nurseries and encloses(parent, nurseries.index(self._nursery), task)
 
     def cancel(self, reason: str) -> None:
         self._nursery.cancel_scope.cancel(reason)
@@ -76,25 +83,16 @@ class FlatNursery:
         return True
 
 
-class Anchor:
-    """A point in Trio's task tree: the current task, and how many nurseries it has open."""
-
-    __slots__ = ("task", "_depth")
-
-    def __init__(self) -> None:
-        self.task = task = trio.lowlevel.current_task()
-        self._depth = len(task.child_nurseries)
-
-    def encloses(self, task: trio.lowlevel.Task) -> bool:
-        """Whether ``task`` is the anchored one, or runs in a nursery that it opened since."""
-        while task is not self.task:
-            nursery = task.parent_nursery
-            if nursery is None:
-                return False
-            task = nursery.parent_task
-            if task is self.task:
-                return nursery in task.child_nurseries[self._depth :]
-        return True
+def encloses(outer: Task, depth: int, task: Task) -> bool:
+    """Whether ``task`` is ``outer``, or is in one of its nurseries past the first ``depth``."""
+    while task is not outer:
+        nursery = task.parent_nursery
+        if nursery is None:
+            return False
+        task = nursery.parent_task
+        if task is outer:
+            return nursery in task.child_nurseries[depth:]
+    return True
 
 
 async def let_others_start() -> None:

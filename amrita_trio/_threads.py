@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from math import inf
 from types import CoroutineType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import trio
 
@@ -27,8 +27,29 @@ async def call_in_thread(func: Callable[[], Any], name: str) -> Any:
     if __flags__.FORCE_NOT_WRAP_TO_ASYNC:
         return await call_inline(func)
     # Boxed, since Trio refuses a coroutine as a thread's result.
-    (result,) = await trio.to_thread.run_sync(lambda: (func(),), thread_name=f"amrita_trio {name}")
+    (result,) = await trio.to_thread.run_sync(
+        lambda: (func(),), thread_name=f"amrita_trio {name}", limiter=cast("Any", _Turn())
+    )
     return await result if type(result) is CoroutineType else result
+
+
+class _Turn:
+    """A place under Trio's thread limiter, taken without a checkpoint if one is free.
+
+    The hop is a checkpoint anyway, and a cancellation during a second would not stop the thread.
+    """
+
+    def __init__(self) -> None:
+        self._limiter = trio.to_thread.current_default_thread_limiter()
+
+    async def acquire_on_behalf_of(self, borrower: object) -> None:
+        try:
+            self._limiter.acquire_on_behalf_of_nowait(borrower)
+        except trio.WouldBlock:
+            await self._limiter.acquire_on_behalf_of(borrower)
+
+    def release_on_behalf_of(self, borrower: object) -> None:
+        self._limiter.release_on_behalf_of(borrower)
 
 
 class Loop:

@@ -33,7 +33,7 @@ def check_seconds(what: str, seconds: float) -> float:
 
 
 def check_count(what: str, count: int, least: int = 1) -> int:
-    if type(count) is bool or not isinstance(count, int):
+    if type(count) is not int and (type(count) is bool or not isinstance(count, int)):
         raise TypeError(f"{what} must be a whole number, not {count!r}")
     if count < least:
         raise ValueError(f"{what} must be at least {least}, not {count}")

@@ -112,10 +112,11 @@ class Stack(Generic[T]):
     def discard(self, item: T) -> None:
         """Remove this very object, wherever it lies, if it is there."""
         with self._lock:
-            for level in reversed(range(len(self.stack))):
-                if self.stack[level] is item:
-                    del self.stack[level]
-                    return
+            level = len(self.stack) - 1
+            while level >= 0 and self.stack[level] is not item:
+                level -= 1
+            if level >= 0:
+                del self.stack[level]
 
     def clear(self) -> None:
         with self._lock:

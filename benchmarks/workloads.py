@@ -192,15 +192,16 @@ def repeated(lib, tally, make_item, length, units_each=1, **options):
     return run, length
 
 
+def pc_node(lib, tally):
+    @lib.Node()
+    async def count(pc: lib.WorkflowInterpreter = lib.Depends(lib.POINTER_DEPENDS)):
+        tally.count += pc.is_running
+
+    return count
+
+
 def takes_pc(lib):
-    def node(lib, tally):
-        @lib.Node()
-        async def count(pc: lib.WorkflowInterpreter = lib.Depends(lib.POINTER_DEPENDS)):
-            tally.count += pc.is_running
-
-        return count
-
-    return chain(lib, node)
+    return chain(lib, pc_node)
 
 
 def plain_provider(lib):
@@ -312,7 +313,7 @@ def streams_tokens(lib):
 def lone_fun_block(lib):
     tally = Tally()
     block = lib.FUN_BLOCK(lib.NodeCompose(async_node(lib, tally)).render())
-    items = [item for _ in range(500) for item in (async_node(lib, tally), block)]
+    items = [item for _ in range(500) for item in (pc_node(lib, tally), block)]
     pc = lib.WorkflowInterpreter(lib.NodeCompose(*items).render())
 
     async def run():
@@ -349,14 +350,10 @@ def request(lib):
         tally.count += step
 
     @lib.Node()
-    async def with_pc(pc: lib.WorkflowInterpreter = lib.Depends(lib.POINTER_DEPENDS)):
-        tally.count += pc.is_running
-
-    @lib.Node()
     def threaded(tally: Tally):
         tally.count += 1
 
-    plain = async_node(lib, tally)
+    plain, with_pc = async_node(lib, tally), pc_node(lib, tally)
     graph = lib.NodeCompose(
         *(with_pc, injected, threaded, sync_node(lib, tally), provided, plain),
         *(with_pc, sync_node(lib, tally), threaded, injected, provided, plain),

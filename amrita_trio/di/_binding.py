@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from operator import attrgetter, itemgetter
+from operator import itemgetter
 from typing import Any
 
 import attrs
@@ -22,7 +22,6 @@ from ._signature import EMPTY, DependsFactory, Parameter, Scope, Signature, prov
 
 _Kind = inspect.Parameter
 _SHAPES_PER_SIGNATURE = 32
-_class_of = attrgetter("__class__")  # What isinstance() also asks, and a proxy answers.
 
 
 @attrs.define
@@ -71,9 +70,10 @@ class Offer:
         self._plans: dict[Signature, Plan] = {}  # Those that hold for these very values only.
         self.shape: object
         try:
-            self.shape = _shape(
-                base and base.shape, *map(type, args), *map(_class_of, args), *kwargs
-            )
+            parts = [base and base.shape, *kwargs]
+            for value in args:  # isinstance() goes by both, and a proxy tells them apart.
+                parts += type(value), value.__class__
+            self.shape = _shape(*parts)
         except Exception:  # A class that cannot be hashed, or a proxy with nothing behind it.
             self.shape = object()
 

@@ -50,7 +50,10 @@ class Injector:
     def __init__(self, given: Values, default_scope: Scope, cleanup_timeout: float) -> None:
         self.given = given
         self.extras = given  # The same, once each ``Depends`` among them has been resolved.
-        self.has_providers = DependsFactory in map(type, (*given.args, *given.kwargs.values()))
+        self.has_providers = False
+        for extra in (*given.args, *given.kwargs.values()) if given.kwargs else given.args:
+            if type(extra) is DependsFactory:
+                self.has_providers = True
         self.lifetimes: Lifetimes = {}
         self.cleanup_timeout = cleanup_timeout
         self._default_scope = default_scope

@@ -18,7 +18,7 @@ import trio
 
 from .._errors import split
 from .._nursery import FlatNursery
-from .._shield import run_shielded
+from .._shield import Shield
 from ..exceptions import DependsInjectFailed, search_exceptions
 
 logger = logging.getLogger("amrita_trio")
@@ -80,6 +80,15 @@ class _Resource:
         return stack.enter_context(opened)
 
 
+class _Closing(Shield):
+    def __init__(self, resource: _Resource, seconds: float) -> None:
+        super().__init__()
+        self._theirs, self._seconds = resource.shield, seconds
+
+    def on_cancel(self) -> None:
+        self._theirs.deadline = min(self._theirs.deadline, trio.current_time() + self._seconds)
+
+
 class Lifetime:
     """The providers that are open for one call, one run or one dispatch."""
 
@@ -120,11 +129,7 @@ class Lifetime:
             await self._wait_closed(resource)
 
     async def _wait_closed(self, resource: _Resource) -> None:
-        def hurry() -> None:
-            limit = trio.current_time() + self._cleanup_timeout
-            resource.shield.deadline = min(resource.shield.deadline, limit)
-
-        await run_shielded(resource.closed.wait, trio.CancelScope(shield=True), hurry)
+        await _Closing(resource, self._cleanup_timeout).run(resource.closed.wait)
         if resource.shield.cancelled_caught and resource.result is not None:
             logger.warning("provider %r was cut short by cleanup_timeout", resource.name)
 

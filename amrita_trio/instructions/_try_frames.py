@@ -34,7 +34,8 @@ class TryHead(Op):
     exit: int
 
     def execute(self, machine: Machine) -> None:
-        self.body.begin(machine)
+        _BodyFrame(machine, self.body)
+        machine.ip = self.body.start
 
     def _shape(self) -> str:
         return f"Try {len(self.catches)} {self.then is not None} {self.last is not None}"
@@ -55,7 +56,8 @@ class TryHead(Op):
                 left = None if rest is None else Raise(rest, error.trail)
                 if machine.handled is not None:
                     machine.handled.append(Handled(self.body.head, caught))
-                clause.begin(machine, caught=caught, left=left, before=before)
+                _CatchFrame(machine, clause, False, caught, left, before)
+                machine.ip = clause.start
                 return None
         return self.leave(machine, _both(before, error))
 
@@ -64,7 +66,8 @@ class TryHead(Op):
         stays = isinstance(exit, Jump) and exit.within(self.body.start, self.exit)
         if self.last is None or stays:
             return self.depart(machine, exit)
-        self.last.begin(machine, pending=exit, value=machine.value)
+        _FinallyFrame(machine, self.last, exit, machine.value)
+        machine.ip = self.last.start
         return None
 
     def depart(self, machine: Machine, exit: Exit | None) -> Exit | None:
@@ -92,10 +95,6 @@ class Part(Region):
     """A THEN, and the base of the other parts."""
 
     owner: TryHead
-
-    def begin(self, machine: Machine, **state: Any) -> None:
-        self.enter(machine, **state)
-        machine.ip = self.start
 
     def enter(self, machine: Machine, **state: Any) -> None:
         _PartFrame(machine, self, **state)
@@ -143,7 +142,8 @@ class _BodyFrame(_PartFrame):
     def finish(self, machine: Machine) -> Exit | None:
         if self.owner.then is None:
             return self.owner.leave(machine, None)
-        self.owner.then.begin(machine)
+        _PartFrame(machine, self.owner.then)
+        machine.ip = self.owner.then.start
         return None
 
     def takes(self, machine: Machine, exit: Exit) -> bool:
@@ -259,7 +259,7 @@ class _FinallyFrame(Frame):
         self._owner, self._pending, self._value = part.owner, pending, value
         outer = machine.frame.env
         guard = outer.guard.with_finally(self.timer, aborting=isinstance(pending, Abort))
-        handling = next(iter(_errors_of(pending)), outer.handling)
+        handling = outer.handling if pending is None else (*_errors_of(pending), outer.handling)[0]
         super().__init__(machine, part, Env(outer.operands, guard, handling))
 
     def state(self, machine: Machine) -> dict[str, Any]:

@@ -1,4 +1,8 @@
-"""What the frames around a step mean for whoever runs it."""
+"""What the frames around a step mean for whoever runs it.
+
+A guard or an environment is never changed. They are not frozen only because that doubles the cost
+of making one, which every Try and ``call_sub`` does.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +39,7 @@ class Timer:
         return self.deadline
 
 
-@attrs.frozen(eq=False)
+@attrs.define(eq=False)
 class Guard:
     """The time limits and the shield that a step runs under."""
 
@@ -67,7 +71,7 @@ class Guard:
 UNGUARDED = Guard()
 
 
-@attrs.frozen(eq=False)
+@attrs.define(eq=False)
 class Env:
     operands: Values = NO_VALUES
     guard: Guard = UNGUARDED

@@ -157,7 +157,7 @@ class Machine:
         graph: NodeComposeRendered,
         stack: Stack[PointerVector],
         ignored: ErrorTypes,
-        callee: tuple[int, int] | None = None,
+        callee: Region | None = None,
         entry: PointerVector | None = None,
         operands: Values = NO_VALUES,
     ) -> None:
@@ -168,11 +168,7 @@ class Machine:
         self.stack = stack
         self.ignored = ignored
         self.may_suspend = callee is None
-        region = table.whole
-        if callee is not None:
-            region = Region()
-            region.start, region.end = callee
-        self.root: Frame = _Root(region, entry)
+        self.root: Frame = _Root(callee or table.whole, entry)
         self.steps = 0  # How many have begun. Frames compare it to learn if anything ran in them.
         self.handled: list[Handled] | None = None  # Kept only for a driver that asks.
         self._leftovers: tuple[PointerVector, ...] = ()

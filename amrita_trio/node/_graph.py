@@ -56,6 +56,7 @@ class Table:
     alias_tags: dict[int, tuple[str, ...]] = attrs.Factory(dict)
     # The slots that a call runs, where that is more or less than the slot called.
     callees: dict[int, tuple[int, int]] = attrs.Factory(dict)
+    called: dict[Address, Region] = attrs.Factory(dict)  # What ``call_sub`` has looked up so far.
     error_types: list[type[BaseException]] = attrs.Factory(list)  # Those that clauses name.
     fingerprint: str | None = None  # Filled in by the first snapshot.
 
@@ -159,6 +160,17 @@ def callee_at(graph: NodeComposeRendered, address: Address) -> tuple[int, int]:
     if isinstance(found, NodeComposeRendered):
         return start, end
     return table_of(graph).callees.get(start, (start, end))
+
+
+def region_called(graph: NodeComposeRendered, address: Address) -> Region:
+    """``callee_at`` as a region, looked up once."""
+    called = table_of(graph).called
+    try:
+        return called[address]
+    except (KeyError, TypeError):
+        region = Region()
+    region.start, region.end = callee_at(graph, address)
+    return called.setdefault(address, region)
 
 
 def next_address(graph: NodeComposeRendered, address: Address) -> Address:

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack
 from typing import Any
 
 import trio
 
 from .._errors import merged, reraise
 from ..di._binding import Values
-from ..di._injector import Injector
-from ..di._lifetime import Lifetime, open_lifetime
-from ..di._signature import Scope
 from ..exceptions import InterruptNotice
 from ..machine._exits import Abort, Jump, Raise, Why
 from ..machine._machine import Machine
 from ..machine._notes import annotated, describe
-from ..node._graph import Address, address_of, callee_at
+from ..node._graph import Address, address_of, region_called
 from ..types import PointerVector
 from ._control import notices_to
 from ._driver import Driver
@@ -33,18 +29,18 @@ async def call(member: Member, address: Address, operands: Values, caller: Drive
     engine = member.engine
     origin = member.focus() if caller is None else caller.machine
     graph, stack = origin.graph, origin.stack
-    callee = callee_at(graph, address)
+    callee = region_called(graph, address)
     entry = PointerVector(address_of(graph, origin.ip))
     try:
-        if len(member.drivers) > _SHALLOW:
+        if len(member.main.calls) >= _SHALLOW:
             _check_python_depth()
         stack.push(entry)
     except OverflowError as error:
         raise OverflowError(
-            f"calling {describe(graph, callee[0])}, {len(stack)} calls deep: {error}"
+            f"calling {describe(graph, callee.start)}, {len(stack)} calls deep: {error}"
         ) from None
     machine = Machine(graph, stack, origin.ignored, callee, entry, operands)
-    driver = Driver(engine, machine, member.drivers, caller)
+    driver = Driver(engine, machine, member.main.calls, caller)
     jumped = False
     try:
         await driver.drive()
@@ -77,29 +73,10 @@ async def inject(member: Member, address: Address, operands: Values, lock: bool)
             if lock:
                 await stack.enter_async_context(engine.control)
             if member.run is None:
-                engine.gather_audience()
-                await stack.enter_async_context(_in_place_of_a_run(engine.injector))
+                await stack.enter_async_context(member.in_place_of_a_run())
             value = await call(member, address, operands, None)
             await trio.lowlevel.cancel_shielded_checkpoint()
             return value
-
-
-@asynccontextmanager
-async def _in_place_of_a_run(injector: Injector) -> AsyncIterator[None]:
-    """Give a call that is made while idle its providers."""
-    async with open_lifetime(injector.cleanup_timeout) as lifetime:
-
-        def source() -> Lifetime:
-            return lifetime
-
-        injector.lifetimes.setdefault(Scope.WORKFLOW, source)
-        try:
-            await injector.resolve_extras()
-            yield
-        finally:
-            if injector.lifetimes.get(Scope.WORKFLOW) is source:
-                del injector.lifetimes[Scope.WORKFLOW]
-                injector.start_over()
 
 
 def _check_python_depth() -> None:

@@ -22,6 +22,7 @@ from ..streaming._gate import current_host
 from ._driver import Driver
 from ._face import member_of
 from ._member import Member
+from ._run import Run
 from .workflow import UNSET, Middleware, Unset, WorkflowInterpreter
 
 # A child runs in its parent's task, which is cheapest, but every so many levels it gets a task
@@ -84,23 +85,29 @@ class Step:
         self, recipe: Recipe, role: str, operands: Values | None = None
     ) -> tuple[bool, Any]:
         """Run a child. Gives whether it got to its end, and the value of its last node."""
-        driver, owner = self._driver, self._member.run
-        child = self._child_for(recipe)
-        child.reset(operands or self.operands)
-        run = child.begin(None if owner is None else owner.loop)
-        if owner is not None and driver.obeys:
-            owner.adopt(run, role, driver.in_cleanup)
+        child, run = self._begin(recipe, role, operands or self.operands)
         try:
             value = await run.execute()
         finally:
-            if self._member.kept.get(recipe) is not child:
-                child.detach()
-            elif type(run.halt) is not Finish:
-                child.engine.machine.rewind()
-        if type(run.halt) is Finish:
-            return True, value
-        self.stopped |= driver.must_stop
-        return False, None
+            finished = self._end(recipe, child, run)
+        return finished, value if finished else None
+
+    def _begin(self, recipe: Recipe, role: str, operands: Values) -> tuple[Member, Run]:
+        driver, owner = self._driver, self._member.run
+        child = self._child_for(recipe)
+        run = child.begin(None if owner is None else owner.loop, operands)
+        if owner is not None and driver.obeys:
+            owner.adopt(run, role, driver.in_cleanup)
+        return child, run
+
+    def _end(self, recipe: Recipe, child: Member, run: Run) -> bool:
+        finished = type(run.halt) is Finish
+        if self._member.kept.get(recipe) is not child:
+            child.detach()
+        elif not finished:
+            child.engine.machine.rewind()
+        self.stopped |= not finished and self._driver.must_stop
+        return finished
 
     def _child_for(self, recipe: Recipe) -> Member:
         parent = self._member
@@ -109,7 +116,7 @@ class Step:
             # Extras that come from providers are new in each of the parent's runs.
             if not parent.engine.injector.has_providers:
                 child.children.clear()
-                child.attach()
+                parent.children[child] = None
                 return child
             parent.kept.pop(recipe).detach()
         pc = parent.engine.face
@@ -133,13 +140,16 @@ class Step:
             async with self.concurrently() as group:
                 group.start_soon(in_that_context, name=f"amrita_trio {role}")
             return
+        child, run = self._begin(recipe, role, self.operands)
         try:
-            await self.run(recipe, role)
+            await run.execute()
         except BaseException as error:
             failure = split(error, (trio.Cancelled,))[1]
             if failure is None or (wrapped := combine(None, [failure], self.ignored)) is None:
                 raise
             reraise(wrapped)
+        finally:
+            self._end(recipe, child, run)
         if self.stopped:
             raise self._driver.stop_signal()
 

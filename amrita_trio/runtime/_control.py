@@ -34,12 +34,12 @@ class Control:
     interpreter standing between steps.
     """
 
-    __slots__ = ("alert", "standing", "_driving", "_queue", "_listeners")
+    __slots__ = ("alert", "standing", "driving", "_queue", "_listeners")
 
     def __init__(self) -> None:
         self.alert = False  # Something may have changed. The driver tests it before each step.
         self.standing = 0  # How many pauses hold the driver up.
-        self._driving = False
+        self.driving = False
         self._queue: trio.Lock | None = None
         self._listeners: tuple[Callable[[], None], ...] = ()
 
@@ -59,8 +59,8 @@ class Control:
 
     # The driver's side
 
-    def set_driving(self, driving: bool) -> None:
-        self._driving = driving
+    def stop_driving(self) -> None:
+        self.driving = False
         if self._listeners:
             self.changed()
 
@@ -88,7 +88,7 @@ class Control:
 
     @property
     def _in_step(self) -> bool:
-        return self._driving and not self.standing
+        return self.driving and not self.standing
 
     def locked(self) -> bool:
         return self.wanted or self._in_step

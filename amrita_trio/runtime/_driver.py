@@ -26,6 +26,7 @@ from typing import Any, Final
 
 import trio
 from trio.lowlevel import (
+    Task,
     checkpoint_if_cancelled,
     current_task,
     disable_ki_protection,
@@ -34,11 +35,11 @@ from trio.lowlevel import (
 )
 
 from .._errors import FATAL, split
-from .._nursery import Anchor, FlatNursery
+from .._nursery import FlatNursery, encloses
 from .._threads import Wakeup, call_in_thread
 from .._unsafe import __flags__
 from ..exceptions import InterruptKeepContext, InterruptNotice, search_exceptions
-from ..machine._env import UNGUARDED, Guard, Timer
+from ..machine._env import UNGUARDED, Timer
 from ..machine._exits import Abort, Raise, Why
 from ..machine._machine import Machine
 from ..node._graph import address_of
@@ -46,7 +47,7 @@ from ..node.core import Node, is_threaded
 from ..observers import StepEnded, StepStarted
 from ..streaming._gate import Gate, current_host
 from ._engine import Engine
-from ._guards import Expired, backing_off, deadline_of, shielded, timed
+from ._guards import Expired, deadline_of, during_backoff, guarded
 
 PC_CHECKPOINT: Final = "WorkflowInterpreter::each_node"
 NO_STEP: Any = object()  # In place of a value: there is no step to end, or to show.
@@ -69,32 +70,36 @@ class Driver:
         "engine",
         "machine",
         "caller",
-        "peers",
+        "calls",
         "obeys",
-        "anchor",
+        "task",
         "outer",
         "signal",
+        "_depth",
         "_guard",
         "_once",
         "_passed_each_node",
     )
 
     def __init__(
-        self, engine: Engine, machine: Machine, peers: list[Driver], caller: Driver | None = None
+        self, engine: Engine, machine: Machine, calls: list[Driver], caller: Driver | None = None
     ) -> None:
         self.engine = engine
         self.machine = machine
         self.caller = caller
-        self.peers = peers  # The interpreter's drivers that are under way, oldest first.
+        self.calls = calls  # The interpreter's other drivers that are under way, oldest first.
         # Whether requests to the interpreter concern it. Those of an injected call do not.
         self.obeys: bool = machine is engine.machine if caller is None else caller.obeys
-        self.anchor: Anchor | None = None  # Where it is under way, if it is.
+        self.task: Task | None = None  # Where it is under way, if it is.
         self.signal: BaseException | None = None  # What began the abort, if there is one.
         self._passed_each_node = False
 
     @property
     def is_main(self) -> bool:
         return self.machine is self.engine.machine
+
+    def encloses(self, task: Task) -> bool:
+        return self.task is not None and encloses(self.task, self._depth, task)
 
     def is_running(self, func: object) -> bool:
         machine = self.machine
@@ -107,12 +112,13 @@ class Driver:
         ``nursery`` is that of the run, if no cancel scope lies between it and this call.
         """
         engine, machine = self.engine, self.machine
-        is_main = machine is engine.machine
-        self.anchor, self.outer, self._once = Anchor(), current_host.get(), once
+        self.task = task = current_task()
+        self._depth, self.outer, self._once = len(task.child_nurseries), current_host.get(), once
         token = current_host.set(self)
-        self.peers.append(self)
-        if is_main:
-            engine.control.set_driving(True)
+        if machine is engine.machine:
+            engine.control.driving = True
+        else:
+            self.calls.append(self)
         if engine.audience:
             machine.watch()
         try:
@@ -126,8 +132,11 @@ class Driver:
                 try:
                     if guard is UNGUARDED:
                         value = await self._steps(node)
+                    elif guard.backoff and deadline_of(guard.backoff) > trio.current_time():
+                        work = partial(self._back_off, node, guard.backoff)
+                        value = await guarded(during_backoff(guard), work, engine, nursery)
                     else:
-                        value = await self._guarded_steps(node, guard, nursery)
+                        value = await guarded(guard, partial(self._steps, node), engine, nursery)
                 except BaseException as error:
                     value = self._fail(error)
                 if once and value is not NO_STEP and self._may_rest():
@@ -136,32 +145,20 @@ class Driver:
         finally:
             if machine.handled:
                 engine.report_handled(machine)
-            if is_main:
-                engine.control.set_driving(False)
-            self.peers.remove(self)
-            self.anchor = None
+            if machine is engine.machine:
+                engine.control.stop_driving()
+            else:
+                self.calls.remove(self)
+            self.task = None
             current_host.reset(token)
 
     def _may_rest(self) -> bool:
         """False if the caller will not come back for the FINALLYs that are still to run."""
-        if isinstance(self.signal, (trio.Cancelled, *FATAL)):
+        machine = self.machine
+        if self.signal is not None and isinstance(self.signal, (trio.Cancelled, *FATAL)):
             return False
-        return self.machine.halt is not None or trio.current_effective_deadline() > -inf
-
-    async def _guarded_steps(
-        self, node: Node[Any] | None, guard: Guard, nursery: FlatNursery | None
-    ) -> Any:
-        engine, work = self.engine, partial(self._steps, node)
-        if (waiting := backing_off(guard)) is not None:
-            guard, work = waiting, partial(self._back_off, node, guard.backoff)
-        try:
-            if guard.cleanup is None:
-                return await timed(guard, work)
-            seconds = engine.injector.cleanup_timeout
-            return await shielded(guard, work, seconds, engine.control.changed, nursery)
-        except BaseException:
-            guard.note_expiry()
-            raise
+        nothing_left = machine.frame is machine.root or machine.halt is not None
+        return nothing_left or trio.current_effective_deadline() > -inf
 
     # The step
 
@@ -206,9 +203,9 @@ class Driver:
         # A worker thread cannot be cancelled, so a step can end late and yet in good order.
         late = guard is not UNGUARDED and guard.note_expiry()
         node = machine.advance(value)
-        if late or self._once or machine.frame.env.guard is not guard or self._wanted():
+        if node is None or late or self._once or machine.frame.env.guard is not guard:
             return None
-        return node
+        return None if self._wanted() else node
 
     def _wanted(self) -> bool:
         engine = self.engine
@@ -248,7 +245,7 @@ class Driver:
         self.engine.start_slice()
         return value
 
-    def _in_worker(self, node: Node[Any] | None, task: trio.lowlevel.Task) -> Any:
+    def _in_worker(self, node: Node[Any] | None, task: Task) -> Any:
         engine, machine = self.engine, self.machine
         engine.start_slice()
         # Trio clears this when a node calls back into the task. Such a call may have cancelled it,
@@ -325,9 +322,8 @@ class Driver:
             return True
         return self.caller is not None and self.caller.in_cleanup
 
-    async def _back_off(self, node: Node[Any] | None, timer: Timer | None) -> Any:
+    async def _back_off(self, node: Node[Any] | None, timer: Timer) -> Any:
         """Sleep until a RETRY's back-off is over, or until anything asks for attention."""
-        assert timer is not None
         await self._give_way(node)
         gate, wakeup = self.engine.gate, Wakeup()
         with self.engine.control.listening(wakeup.set), gate.sleeping(wakeup):
@@ -384,6 +380,7 @@ class Driver:
             raise error
         machine = self.machine
         in_step = machine.step == "running"
+        self._guard.note_expiry()
         signals, failure = split(error, _SIGNALS)
         if not in_step and machine.redirected and not (failure or isinstance(error, FATAL)):
             return NO_STEP  # The operator's jump goes first. The signal's cause will stay.
@@ -415,7 +412,7 @@ def drivers_here() -> Iterator[Driver]:
     task = current_task() if in_trio_task() else None
     driver = current_host.get()
     while isinstance(driver, Driver):
-        if driver.anchor is not None and (task is None or driver.anchor.encloses(task)):
+        if driver.task is not None and (task is None or driver.encloses(task)):
             yield driver
         driver = driver.outer
 
@@ -423,8 +420,7 @@ def drivers_here() -> Iterator[Driver]:
 def calling_driver(engine: Engine) -> Driver | None:
     """That interpreter's driver from one of whose steps we are being called, if any."""
     driver = current_host.get()
-    if type(driver) is Driver and driver.engine is engine and in_trio_task():
-        anchor = driver.anchor
-        if anchor is not None and anchor.task is current_task():
-            return driver
+    task = current_task() if in_trio_task() else False
+    if type(driver) is Driver and driver.engine is engine and driver.task is task:
+        return driver  # The usual case needs no search.
     return next((driver for driver in drivers_here() if driver.engine is engine), None)

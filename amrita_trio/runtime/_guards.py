@@ -7,7 +7,7 @@ time limit can be stepped, abandoned and saved.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable
 from functools import partial
 from math import inf
 from typing import Any
@@ -16,11 +16,10 @@ import attrs
 import trio
 
 from .._nursery import FlatNursery
-from .._shield import run_shielded
+from .._shield import Shield, Work
 from ..machine._env import Guard, Timer
+from ._engine import Engine
 from ._log import logger
-
-Work = Callable[[], Coroutine[Any, Any, Any]]
 
 
 class Expired(BaseException):
@@ -34,39 +33,48 @@ def deadline_of(timer: Timer) -> float:
     return timer.deadline_on(trio.lowlevel.current_clock().current_time)
 
 
-def backing_off(guard: Guard) -> Guard | None:
-    """The guard of a back-off that is not over: a TIMEOUT inside the RETRY must not start yet."""
-    if guard.backoff is None or deadline_of(guard.backoff) <= trio.current_time():
-        return None
+def during_backoff(guard: Guard) -> Guard:
+    """A TIMEOUT inside the RETRY must not start before the back-off is over."""
     return attrs.evolve(guard, timers=tuple(timer for timer in guard.timers if timer.started))
 
 
-async def timed(guard: Guard, work: Work) -> Any:
-    if not guard.timers:
-        return await work()
-    first = min(guard.timers, key=deadline_of)
-    with trio.CancelScope(deadline=first.deadline):
+async def timed(timers: tuple[Timer, ...], work: Work) -> Any:
+    first = timers[0] if len(timers) == 1 else min(timers, key=deadline_of)
+    with trio.CancelScope(deadline=deadline_of(first)):
         return await work()
     raise Expired(first)
 
 
-async def shielded(
-    guard: Guard, work: Work, seconds: float, hurry: Callable[[], None], nursery: FlatNursery | None
-) -> Any:
-    """Run the ``work`` of a FINALLY. A cancellation calls ``hurry``, and leaves it ``seconds``."""
-    allowance, shield = guard.cleanup, trio.CancelScope(shield=True)
-    assert allowance is not None
-    allowance.seconds = seconds
+class FinallyShield(Shield):
+    """A cancellation, or a TIMEOUT further out, leaves a FINALLY ``cleanup_timeout`` seconds."""
 
-    def on_cancel() -> None:
+    __slots__ = ("_allowance", "_engine")
+
+    def __init__(self, allowance: Timer, outer_timers: tuple[Timer, ...], engine: Engine) -> None:
+        super().__init__(min(map(deadline_of, outer_timers)) if outer_timers else inf)
+        self._allowance, self._engine = allowance, engine
+
+    def on_cancel(self) -> None:
+        allowance = self._allowance
         is_news = not allowance.started
-        shield.deadline = deadline_of(allowance)
+        allowance.seconds = self._engine.injector.cleanup_timeout
+        self.scope.deadline = deadline_of(allowance)
         if is_news:  # Only once, or a back-off in the FINALLY would never get to sleep.
-            hurry()
+            self._engine.control.changed()
 
-    deadline = min(map(deadline_of, guard.outer_timers)) if guard.outer_timers else inf
-    value = await run_shielded(partial(timed, guard, work), shield, on_cancel, deadline, nursery)
-    if shield.cancelled_caught:
-        logger.warning("a FINALLY was cut short after cleanup_timeout=%s s", seconds)
-        raise Expired(allowance)
-    return value
+    def on_cut_short(self) -> None:
+        logger.warning(
+            "a FINALLY was cut short after cleanup_timeout=%s s", self._allowance.seconds
+        )
+        raise Expired(self._allowance)
+
+
+def guarded(
+    guard: Guard, work: Work, engine: Engine, nursery: FlatNursery | None
+) -> Awaitable[Any]:
+    if guard.timers:
+        work = partial(timed, guard.timers, work)
+    if guard.cleanup is None:
+        return work()
+    shield = FinallyShield(guard.cleanup, guard.outer_timers, engine)
+    return shield.run(work) if nursery is None else shield.run_within(nursery, work)

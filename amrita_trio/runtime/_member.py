@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import asynccontextmanager
 from math import inf
 from typing import Any
 
 from .._threads import Loop
-from ..di._binding import NO_VALUES, Values
+from ..di._binding import Values
+from ..di._lifetime import Lifetime, open_lifetime
+from ..di._signature import Scope
 from ..exceptions import IllegalState, InterruptNotice
 from ..machine import _snapshot
 from ..machine._machine import Machine
@@ -16,52 +19,83 @@ from ._engine import Engine
 from ._log import logger
 from ._run import Run
 
+_WORKFLOW = Scope.WORKFLOW
+
 
 class Member:
-    __slots__ = (
-        "engine",
-        "drivers",
-        "run",
-        "parent",
-        "children",
-        "kept",
-        "depth",
-        "leaving",
-        "_main",
-    )
+    __slots__ = ("engine", "main", "parent", "children", "kept", "depth", "_run", "_idle_calls")
 
     def __init__(self, engine: Engine, parent: Member | None) -> None:
         self.engine = engine
-        self.drivers: list[Driver] = []  # Those that are under way, oldest first.
-        self.run: Run | None = None
+        self.main = Driver(engine, engine.machine, [])
         self.parent = parent
         self.children: dict[Member, None] = {}  # An ordered set.
         self.kept: dict[object, Member] = {}  # The children that FUN_BLOCKs will use again.
         self.depth = 0  # How many parents are waiting in a step for this interpreter.
-        self.leaving = False  # It is to leave the tree when its run ends.
-        self._main = Driver(engine, engine.machine, self.drivers)
-        self.attach()
+        self._run: Run | None = None
+        self._idle_calls: Lifetime | None = None
+        engine.injector.lifetimes[_WORKFLOW] = self._lifetime
+        if parent is not None:
+            parent.children[self] = None
 
     # Runs
 
-    def begin(self, loop: Loop | None = None, *, continuing: bool = False) -> Run:
-        """Promise a run. ``continuing`` marks the later steps of a ``run_step_by()``."""
+    @property
+    def run(self) -> Run | None:
+        """The one in progress."""
+        run = self._run
+        return None if run is None or run.ending is not None else run
+
+    def begin(self, loop: Loop | None = None, afresh_with: Values | None = None) -> Run:
+        """Begin a run where the last left off or, given operands, as if after a ``reset()``."""
         engine, loop = self.engine, loop or Loop()
-        last = engine.state.ending
-        engine.state.go("continue" if continuing else "begin")
-        self.run = run = Run(self._main, loop, self._on_end)
-        if not continuing:
-            if last is not None and last.error is not None:
-                logger.info("Recovered from panic: going on after %r", last.error)
-            engine.gather_audience()
+        if afresh_with is None:
+            error = engine.state.error
+            engine.state.go("begin")
             engine.machine.tidy()
             engine.injector.start_over()
+            if error is not None:
+                logger.info("Recovered from panic: going on after %r", error)
+        else:
+            engine.state.go("begin afresh")
+            engine.machine.rewind(afresh_with)
+        self._run = run = Run(self.main, loop)
+        engine.gather_audience()
         return run
 
-    def _on_end(self) -> None:
-        self.run = None
-        if self.leaving:
-            self.detach()
+    def begin_next_step(self, last: Run) -> Run:
+        """``begin`` for a later step of ``run_step_by()``."""
+        self.engine.state.go("continue")
+        self._run = run = last if last.reopen() else Run(self.main, Loop())
+        return run
+
+    def _lifetime(self) -> Lifetime:
+        if self._idle_calls is not None and self.run is None:
+            return self._idle_calls
+        return self.current_run(what := "a provider with scope='workflow'").tasks(what).lifetime
+
+    def current_run(self, what: str) -> Run:
+        if (run := self.run) is None:
+            raise IllegalState(
+                f"{what} needs a run in progress; call it from a node, or inside "
+                "`async with pc.stepping()`"
+            )
+        return run
+
+    @asynccontextmanager
+    async def in_place_of_a_run(self) -> AsyncIterator[None]:
+        """Give a call that is made while idle its providers."""
+        injector = self.engine.injector
+        self.engine.gather_audience()
+        async with open_lifetime(injector.cleanup_timeout) as lifetime:
+            self._idle_calls = self._idle_calls or lifetime
+            try:
+                await injector.resolve_extras()
+                yield
+            finally:
+                if self._idle_calls is lifetime:
+                    self._idle_calls = None
+                    injector.start_over()
 
     def request(self, notice: InterruptNotice | None, grace: float = inf) -> None:
         """Ask for an interrupt or, without a notice, a stop: of this run, or else of the next."""
@@ -74,19 +108,21 @@ class Member:
 
     def focus(self) -> Machine:
         """The machine that a pointer read or a jump is about: the caller's, else the newest."""
-        drivers = self.drivers.copy()
-        if len(drivers) > 1:
-            return (calling_driver(self.engine) or drivers[-1]).machine
-        return drivers[0].machine if drivers else self.engine.machine
+        calls = self.main.calls[-1:]
+        return (calling_driver(self.engine) or calls[0]).machine if calls else self.engine.machine
 
-    def reset(self, operands: Values = NO_VALUES) -> None:
+    @property
+    def driving(self) -> bool:
+        return self.main.task is not None or bool(self.main.calls)
+
+    def reset(self) -> None:
         self.engine.state.go("reset")
-        self.engine.machine.rewind(operands)
+        self.engine.machine.rewind()
 
     def snapshot(self) -> dict[str, Any]:
         engine = self.engine
         stands = engine.control.standing and engine.machine.step != "running"
-        if any(not (driver.is_main and stands) for driver in self.drivers):
+        if self.main.calls or (self.driving and not stands):
             raise IllegalState(
                 "a snapshot can be taken only between steps: while idle, stepping or paused"
             )
@@ -104,7 +140,6 @@ class Member:
             self.parent.children[self] = None
 
     def detach(self) -> None:
-        self.leaving = False
         if self.parent is not None:
             self.parent.children.pop(self, None)
 

@@ -47,7 +47,7 @@ class Navigation(Face):
         """The node that is running or comes next, if the position is on one."""
         member = self._member
         with member.engine.lock:
-            at_rest = not member.drivers and member.engine.state.at_rest
+            at_rest = not member.driving and member.engine.state.at_rest
             return None if at_rest else member.focus().node
 
     @property
@@ -90,7 +90,7 @@ class Navigation(Face):
         """What a relative address is relative to."""
         member = self._member
         with member.engine.lock:
-            if member.drivers:
+            if member.driving:
                 machine = member.focus()
                 return address_of(machine.graph, machine.ip)
             return tuple(self.pointer) or (0,)

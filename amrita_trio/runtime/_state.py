@@ -10,13 +10,13 @@ is over there is also an ``Ending``, which never changes. Every public flag is d
 Requests are not phases, because they cross runs: one that is made while idle is for the next run,
 and ``pending_stop`` outlasts the run that obeyed it.
 
-    begin     a run is promised; for a fork that is before its task starts
-    continue  the same for a later step of run_step_by(), to which nothing is new
-    open      its nursery is open
-    close     its steps and forks are done, and it starts no more tasks
-    end       it is over, and has obeyed all requests
-    leave     it is over because the caller stopped stepping; requests are still to be obeyed
-    reset, restore      the calls of those names
+    begin           a run begins; for a fork that is before its task starts
+    begin afresh    that of an instruction's child, which carries nothing over
+    continue        a later step of run_step_by(), to which nothing is new
+    close           its steps and forks are done, and it has helpers or providers to wind up
+    end             it is over, and has obeyed all requests
+    leave           it is over because the caller stopped stepping; requests stay in force
+    reset, restore  the calls of those names
 """
 
 from __future__ import annotations
@@ -26,20 +26,20 @@ from typing import Literal
 from ..exceptions import IllegalState, InterruptNotice
 from ..observers import Ending
 
-Phase = Literal["ready", "cleared", "starting", "running", "closing", "ended"]
+Phase = Literal["ready", "cleared", "running", "closing", "ended"]
 Request = Literal["none", "made", "inherited", "obeyed"]
-Event = Literal["begin", "continue", "open", "close", "end", "leave", "reset", "restore"]
+Event = Literal["begin", "begin afresh", "continue", "close", "end", "leave", "reset", "restore"]
 
 _FROM_IDLE: dict[Event, Phase] = {
-    "begin": "starting",
-    "continue": "starting",
+    "begin": "running",
+    "begin afresh": "running",
+    "continue": "running",
     "reset": "cleared",
     "restore": "ready",
 }
 PHASES: dict[Phase, dict[Event, Phase]] = {
     "ready": _FROM_IDLE,
     "cleared": _FROM_IDLE,
-    "starting": {"open": "running"},
     "running": {"close": "closing", "end": "ended", "leave": "ended"},
     "closing": {"end": "ended", "leave": "ended"},
     "ended": _FROM_IDLE,
@@ -50,6 +50,7 @@ _DROPPED: dict[Request, Request] = {"made": "none", "inherited": "none", "obeyed
 REQUESTS: dict[Event, dict[Request, Request]] = {
     "begin": {"made": "inherited", "obeyed": "none"},
     "end": {"made": "obeyed", "inherited": "none"},
+    "begin afresh": _DROPPED,
     "reset": _DROPPED,
     "restore": _DROPPED,
 }
@@ -78,9 +79,11 @@ class State:
             raise _busy(what)
 
     def go(self, event: Event, ending: Ending | None = None) -> None:
-        if event not in (row := PHASES[self.phase]):
-            raise _busy("reset" if event == "reset" else "start a run")
-        self.ending, self.phase = ending, row[event]
+        try:
+            phase = PHASES[self.phase][event]
+        except KeyError:
+            raise _busy("reset" if event == "reset" else "start a run") from None
+        self.ending, self.phase = ending, phase
         # Each is written only if it changes, so that a request from another thread is not undone.
         if self.stop != "none" and self.stop in REQUESTS.get(event, ()):
             self.stop = REQUESTS[event][self.stop]
@@ -95,11 +98,9 @@ class State:
             self._notice = notice
             self.interrupt = "made"
 
-    def drop_inherited_interrupt(self) -> bool:
-        """One that came while idle has ended the last run, and not this one."""
-        if inherited := self.interrupt == "inherited":
-            self.interrupt = "none"
-        return inherited
+    def drop_interrupt(self) -> None:
+        """For one that came while idle, and so has ended the last run and not this one."""
+        self.interrupt = "none"
 
     @property
     def running(self) -> bool:

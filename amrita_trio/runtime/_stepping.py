@@ -18,32 +18,40 @@ from ._run import Run
 class Steps:
     """An async iterator over the values of a workflow's steps.
 
-    Not a generator, so leaving it early needs no finalizer. Without a run around it, each step
-    is a run of its own, and between steps the interpreter is idle.
+    Not a generator, so leaving it early needs no finalizer. Without a run around it, each step is
+    a run of its own, and between steps the interpreter is idle. Nothing can outlast such a run, so
+    a cancel scope takes the place of its nursery.
     """
 
-    def __init__(self, member: Member, run: Run | None = None) -> None:
+    def __init__(self, member: Member, around: Run | None = None) -> None:
         self._member = member
-        self._run = run
-        self._started = False
+        self._around = around
+        self._last: Run | None = None
         self._done = False
 
     def __aiter__(self) -> Self:
         return self
 
+    @trio.lowlevel.enable_ki_protection
     async def __anext__(self) -> Any:
         if self._done:
             await trio.lowlevel.checkpoint()
             raise StopAsyncIteration
-        if self._run is None:
-            run = self._member.begin(continuing=self._started)
-            step, self._started = run.step(courteous=not self._started), True
-        elif self._run.driver.anchor is None:
-            step = _step_within(self._run)
-        else:
+        around, last, value = self._around, self._last, NO_STEP
+        if around is None:
+            run = self._member.begin() if last is None else self._member.begin_next_step(last)
+        elif around.driver.task is not None:
             raise IllegalState("a step is already under way; take one step at a time")
         try:
-            value = await step
+            if around is not None:
+                value = await _step_within(around)
+            else:
+                self._last = run
+                with run, trio.CancelScope() as run.scope:
+                    if last is None or run.engine.injector.has_providers:
+                        await run.prepare(courteous=last is None)
+                    while (value := await run.driver.drive(True)) is NO_STEP and run.starts_over():
+                        pass
         except BaseException as error:
             self._done = not isinstance(error, trio.Cancelled)  # Then it is tried again.
             if isinstance(error, StopAsyncIteration):
@@ -51,7 +59,7 @@ class Steps:
             raise
         if value is NO_STEP:
             self._done = True
-            await (trio.lowlevel.checkpoint() if self._run is None else self._run.join_forks())
+            await (trio.lowlevel.checkpoint() if around is None else around.join_forks())
             raise StopAsyncIteration
         return value
 
@@ -65,7 +73,8 @@ async def _step_within(run: Run) -> Any:
     if run.halt is not None:  # The last call was cancelled, and its step is still to do.
         run.try_again()
     run.engine.start_slice()
-    value = await run.proceed(once=True)
+    while (value := await run.driver.drive(once=True)) is NO_STEP and run.starts_over():
+        pass
     await trio.lowlevel.cancel_shielded_checkpoint()
     return value
 
@@ -86,4 +95,5 @@ async def stepping(member: Member) -> AsyncIterator[Steps]:
         finally:
             steps._done = True
             if run.halt is None and (cancelled or member.engine.state.halting):
-                await run.proceed(restart=False)  # Starts no step but those of a FINALLY.
+                await run.driver.drive()  # Starts no step but those of a FINALLY.
+                run.raise_from_halt()

@@ -34,19 +34,18 @@ class _Later(Generic[T]):
 
 # The run that a task is waiting for in a terminate* or wait_all* call. It is listed under that
 # task and under each one above it, so that a run finds the waits inside it without seeing the rest.
-_waits_under: dict[Task, dict[Task, Run]] = {}
+_waits_under: dict[Task | None, dict[Task, Run]] = {}
 
 
 def _would_deadlock(run: Run, task: Task) -> bool:
     """Whether ``run`` cannot end before ``task`` goes on, directly or through other waits."""
     seen, todo = {run}, [run]
     while todo:
-        if (anchor := todo.pop().anchor) is None:
-            continue
-        if anchor.encloses(task):
+        run = todo.pop()
+        if run.encloses(task):
             return True
-        waits = _waits_under.get(anchor.task, {}).copy()
-        further = {other for waiter, other in waits.items() if anchor.encloses(waiter)} - seen
+        waits = _waits_under.get(run.task, {}).copy()
+        further = {other for waiter, other in waits.items() if run.encloses(waiter)} - seen
         seen |= further
         todo += further
     return False
@@ -155,8 +154,8 @@ class TreeMember(Face):
                 continue  # It is doing a FINALLY's work.
             if eol and run is None:
                 member.detach()
-            elif eol:
-                member.leaving = True
+            elif eol and run is not None:
+                run.when_over(member.detach)
             member.request(None, grace)
             if run is not None:
                 runs.append(run)

@@ -26,7 +26,6 @@ from ._engine import Engine
 from ._face import member_of
 from ._legacy import LegacyNames
 from ._member import Member
-from ._run import Run
 from ._stepping import Steps, stepping
 from ._streaming import streaming
 from ._tree import TreeMember
@@ -213,7 +212,7 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
 
         ``run()`` waits for it, and its error cancels the rest of the run.
         """
-        run = self._current_run("start_fork()")
+        run = self._member.current_run("start_fork()")
         driver = calling_driver(run.engine)
 
         def start() -> WorkflowInterpreter[Any]:
@@ -227,7 +226,8 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
             member = member_of(child)
             owned = member.begin(run.loop)
             member.attach()
-            member.leaving = child is not fork
+            if child is not fork:
+                owned.when_over(member.detach)
             run.adopt(owned, "fork", in_cleanup=driver is not None and driver.in_cleanup)
             tasks.start_fork(owned.execute, f"amrita_trio fork {child.id[:8]} of {self.id[:8]}")
             return child
@@ -241,7 +241,7 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
         """Start a helper task in this run's nursery. It is cancelled when the workflow ends."""
         if not callable(async_fn):
             raise TypeError("start_soon takes a function: write start_soon(f, x), not f(x)")
-        run = self._current_run("start_soon()")
+        run = self._member.current_run("start_soon()")
 
         @trio.lowlevel.disable_ki_protection
         async def helper() -> None:
@@ -249,11 +249,3 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
 
         name = name or f"amrita_trio helper {name_of(async_fn)} of {self.id[:8]}"
         run.loop.call(lambda: run.start_helper(helper, name))
-
-    def _current_run(self, what: str) -> Run:
-        if self._member.run is None:
-            raise IllegalState(
-                f"{what} needs a run in progress; call it from a node, or inside "
-                "`async with pc.stepping()`"
-            )
-        return self._member.run

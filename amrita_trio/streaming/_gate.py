@@ -66,8 +66,8 @@ class Gate:
 
     def __init__(self) -> None:
         self.request: _Request | None = None
-        self._sleepers: set[Wakeup] = set()
-        self._pauses: set[Pause] = set()
+        self._sleepers: list[Wakeup] = []
+        self._pauses: list[Pause] = []
         self._lock = threading.Lock()
 
     async def wait_for_pause(self, tags: tuple[str, ...], timeout: float | None) -> None:
@@ -96,11 +96,11 @@ class Gate:
     @contextmanager
     def sleeping(self, wakeup: Wakeup) -> Iterator[None]:
         """For a flow in a back-off, which could pause right now: wake it at each new request."""
-        self._sleepers.add(wakeup)
+        self._sleepers.append(wakeup)
         try:
             yield
         finally:
-            self._sleepers.discard(wakeup)
+            self._sleepers.remove(wakeup)
 
     def _withdraw(self, request: _Request) -> bool:
         with self._lock:
@@ -117,13 +117,14 @@ class Gate:
             self.request = None
             request.met = True
             pause = Pause()
-            self._pauses.add(pause)
+            self._pauses.append(pause)
         request.wakeup.set()
         return pause
 
     def leave(self, pause: Pause) -> None:
         with self._lock:
-            self._pauses.discard(pause)
+            if pause in self._pauses:
+                self._pauses.remove(pause)
 
     async def pause_at(self, tags: Collection[str | None]) -> bool:
         """Pause a task that no interpreter is responsible for."""
@@ -138,6 +139,6 @@ class Gate:
 
     def resume(self) -> None:
         with self._lock:
-            pauses, self._pauses = self._pauses, set()
+            pauses, self._pauses = self._pauses, []
         for pause in pauses:
             pause.resume()

@@ -10,7 +10,7 @@ from typing import Any, Final, Generic, ParamSpec, TypeAlias, TypeVar
 
 import trio
 
-from .._nursery import Anchor
+from .._nursery import encloses
 from .._util import check_count, check_seconds, name_of
 from ..exceptions import StreamStateError
 from ._gate import Gate, current_host
@@ -33,15 +33,15 @@ class _Callback(Generic[T]):
             raise TypeError(f"a stream's callback must be an async function, not {func!r}")
         self._func = func
         self._turn: Pipe[None] = Pipe("callback", size=1, timeout=None)
-        self._caller: Anchor | None = None
+        self._caller: tuple[trio.lowlevel.Task, int] | None = None
 
     async def __call__(self, item: T) -> None:
-        caller = self._caller
-        if caller is not None and caller.encloses(trio.lowlevel.current_task()):
+        caller, task = self._caller, trio.lowlevel.current_task()
+        if caller is not None and encloses(*caller, task):
             raise StreamStateError("a callback cannot send to itself; use a second stream")
         await self._turn.put(None)
         try:
-            self._caller = Anchor()
+            self._caller = (task, len(task.child_nurseries))
             await self._func(item)
         finally:
             self._caller = None
