@@ -31,10 +31,21 @@ def on_asyncio(run):
     return lambda: asyncio.run(warm_then_time())
 
 
+def take_turns(contenders, rounds):
+    """Each contender's seconds in each round, after one round of warming up."""
+    return [[contender() for contender in contenders] for _ in range(rounds + 1)][1:]
+
+
 def interleave(contenders, rounds):
-    """The median seconds of each contender, after one round of warming up."""
-    samples = [[contender() for contender in contenders] for _ in range(rounds + 1)]
-    return [statistics.median(column) for column in zip(*samples[1:], strict=True)]
+    """The median seconds of each contender."""
+    samples = take_turns(contenders, rounds)
+    return [statistics.median(column) for column in zip(*samples, strict=True)]
+
+
+def median_round(first, second, rounds):
+    """The seconds of both in the round with the median ratio, which a drifting machine spares."""
+    samples = take_turns([first, second], rounds)
+    return sorted(samples, key=lambda pair: pair[1] / pair[0])[rounds // 2]
 
 
 def print_table(header, rows):

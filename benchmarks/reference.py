@@ -9,7 +9,7 @@ import os
 import sys
 
 import trio
-from harness import interleave, on_asyncio, on_trio, print_table
+from harness import median_round, on_asyncio, on_trio, print_table
 from matplotlib.figure import Figure
 from workloads import WORKLOADS, Library, define_and_build
 
@@ -31,8 +31,8 @@ def measure(wanted=()):
     for name, workload, floor, goal in WORKLOADS:
         if not wanted or any(part in name for part in wanted):
             (our_run, units), (their_run, _) = workload(ours), workload(theirs)
-            rounds = 3 if workload is define_and_build else 15
-            times = interleave([on_trio(our_run), on_asyncio(their_run)], rounds)
+            rounds = 5 if workload is define_and_build else 21
+            times = median_round(on_trio(our_run), on_asyncio(their_run), rounds)
             yield name, *(seconds / units * 1e6 for seconds in times), floor, goal
 
 
@@ -46,7 +46,7 @@ def report(results):
 
 
 def chart(results, path):
-    figure = Figure(figsize=(8, 4.2), layout="constrained")
+    figure = Figure(figsize=(8, 6.5), layout="constrained")
     axes = figure.subplots()
     names, ratios = [row[0] for row in results], [row[2] / row[1] for row in results]
     axes.barh(names, [ratio - 1 for ratio in ratios], left=1, color="#3b6ea5")

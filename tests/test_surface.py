@@ -53,3 +53,41 @@ def test_imports_point_one_way():
     graph = {name: set(imports_of(name)) for name in MODULES}
     assert not {"asyncio", "anyio"} & set(graphlib.TopologicalSorter(graph).static_order())
     assert not any("trio" in graph[name] for name in MODULES if name.startswith("amrita_trio.node"))
+
+
+def reachable(name):
+    found = {name}
+    for module in (todo := [name]):
+        new = set(imports_of(module)) - found if module in MODULES else set()
+        found |= new
+        todo += new
+    return found
+
+
+@pytest.mark.parametrize("name", [name for name in MODULES if ".machine" in name])
+def test_the_machine_knows_nothing_of_trio(name):
+    assert "trio" not in reachable(name)
+
+
+def test_the_debugger_imports_only_public_modules():
+    assert not [name for name in imports_of("amrita_trio.debugger") if "._" in name]
+
+
+def private_names(name):
+    """Those that a module defines, and those that it reads on anything but itself."""
+    defined, read = set(), set()
+    source = Path(importlib.import_module(name).__file__).read_text(encoding="utf-8")
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+            (defined if ast.unparse(node.value) == "self" else read).add(node.attr)
+    return defined, read
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in MODULES if re.search("debugger|_diagram|durable", name)]
+)
+def test_tools_read_no_private_member_of_another_module(name):
+    defined, read = private_names(name)
+    assert read <= defined

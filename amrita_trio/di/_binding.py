@@ -44,6 +44,7 @@ class Plan:
     constants: tuple[Any, ...]
     needs: tuple[DependsFactory, ...]
     call_scoped: bool  # Some provider, at any depth, closes when the call ends.
+    direct: bool  # The offer's row is all that it takes, and all by position.
 
     def call(self, func: Callable[..., Any], row: tuple[Any, ...]) -> Any:
         if not self.keywords:
@@ -130,8 +131,8 @@ class _Planner:
         provided = len(self._offer.row) + len(self._constants)
         places = [at if at >= 0 else provided + ~at for at in (*args, *kwargs.values())]
         scoped = any(depends.scope is Scope.CALL for depends in signature.providers())
-        needs = tuple(self._needs)
-        return Plan(_picker(places), tuple(kwargs), tuple(self._constants), needs, scoped)
+        rest = tuple(kwargs), tuple(self._constants), tuple(self._needs)
+        return Plan(_picker(places), *rest, scoped, direct=not any(rest))
 
     def _choose(self, parameter: Parameter, unused: list[int]) -> int | None:
         """A place in the row. That of the n-th provider's value is not known yet, and is ``~n``."""

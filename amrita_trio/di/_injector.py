@@ -101,6 +101,8 @@ class Injector:
         if operands is not NO_VALUES:
             offer = Offer(operands, offer)
         plan = signature.plans.get(offer.shape) or offer.plan(func, signature)
+        if plan.direct and not threaded:
+            return func(*plan.pick(offer.row))
         if plan.call_scoped:
             return self._call_in_scope(func, plan, offer, threaded)
         if plan.needs or threaded:

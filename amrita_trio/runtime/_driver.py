@@ -166,11 +166,9 @@ class Driver:
     async def _steps(self, node: Node[Any] | None) -> Any:
         """Run ``node``, and the nodes after it while nothing comes between. Give the last value."""
         engine, machine = self.engine, self.machine
+        value, middleware = NO_STEP, engine.middleware
         if (node is None or self._wanted()) and not await self._at_boundary(node):
             return NO_STEP
-        start = engine.injector.start
-        middleware = engine.middleware
-        value = NO_STEP
         while node is not None:
             await checkpoint_if_cancelled()
             machine.begin()
@@ -179,9 +177,11 @@ class Driver:
             elif middleware is not None:
                 value = await middleware(engine.face)
             elif node.is_coro:
-                value = await start(node.func, node._signature, machine.frame.env.operands)
+                operands = machine.frame.env.operands
+                value = await engine.injector.start(node.func, node._signature, operands)
             elif self._shares_thread(node):
-                value = await self._hop(node)
+                value = await call_in_thread(partial(self._in_worker, node), "nodes")
+                engine.start_slice()
                 if value is NO_STEP:
                     break
             else:
@@ -239,14 +239,9 @@ class Driver:
             return False
         return not node._signature.runs_providers()
 
-    async def _hop(self, node: Node[Any]) -> Any:
-        work = partial(self._in_worker, node, current_task())
-        value = await call_in_thread(work, "nodes")
-        self.engine.start_slice()
-        return value
-
-    def _in_worker(self, node: Node[Any] | None, task: Task) -> Any:
-        engine, machine = self.engine, self.machine
+    def _in_worker(self, node: Node[Any] | None) -> Any:
+        engine, machine, task = self.engine, self.machine, self.task
+        assert task is not None
         engine.start_slice()
         # Trio clears this when a node calls back into the task. Such a call may have cancelled it,
         # and check_cancelled() would not know until the task is asleep again.

@@ -158,7 +158,8 @@ class Run:
         return True
 
     def __enter__(self) -> None:
-        self.task, engine = current_task(), self.engine
+        engine = self.engine
+        self.task = self.task or current_task()
         if engine.audience:
             engine.report(RunStarted, address_of(engine.machine.graph, engine.machine.ip))
 

@@ -19,7 +19,8 @@ from ..machine._machine import Machine
 from ..node.core import Composable, NodeComposeRendered, rendered
 from ..observers import Ending, Observer
 from ..streaming import SuspendObjectStream
-from ..streaming._stream import gate_of
+from ..streaming._gate import Gate
+from ..streaming._stream import gate_of, stream_around
 from ..types import PointerVector, Stack
 from ._driver import PC_CHECKPOINT, calling_driver
 from ._engine import Engine
@@ -106,10 +107,11 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
             check_error_types("exception_ignored", exception_ignored) if exception_ignored else (),
         )
         extras = Values((self, *extra_args), {**extra_kwargs} if extra_kwargs else {})
-        self._object_io = cast("io_T", SuspendObjectStream()) if object_io is None else object_io
+        self._object_io = object_io  # By default one is made on first use: most runs never stream.
+        gate = Gate() if object_io is None else gate_of(object_io)
         injector = Injector(extras, _WORKFLOW, check_seconds("cleanup_timeout", cleanup_timeout))
         watchers = () if observers == () else _check_observers(observers)
-        engine = Engine(self, machine, injector, gate_of(self._object_io), middleware, watchers)
+        engine = Engine(self, machine, injector, gate, middleware, watchers)
         parent = None if parent_interpreter is None else member_of(parent_interpreter)
         self._member = Member(engine, parent)
 
@@ -118,6 +120,11 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
 
     @property
     def object_io(self) -> io_T:
+        if self._object_io is None:
+            engine = self._member.engine
+            with engine.lock:
+                if self._object_io is None:
+                    self._object_io = cast("io_T", stream_around(engine.gate))
         return self._object_io
 
     @property
@@ -153,7 +160,7 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
 
     def streaming(self) -> AbstractAsyncContextManager[AsyncIterator[Any]]:
         """Run in the background and iterate over the output. Leaving the block cancels the run."""
-        return streaming(self._member, self._object_io)
+        return streaming(self._member, self.object_io)
 
     @property
     def ending(self) -> Ending | None:
@@ -196,7 +203,7 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
         extras = engine.injector.extras
         return WorkflowInterpreter(
             self.get_graph() if compose is None else compose,
-            self._object_io if object_io is None else object_io,
+            self.object_io if object_io is None else object_io,
             exception_ignored=engine.machine.ignored,
             extra_args=extras.args[1:],
             extra_kwargs=extras.kwargs,

@@ -74,7 +74,6 @@ class SuspendObjectStream(Generic[T]):
         self._on_push = None if receive_callback is None else _Callback(receive_callback)
 
     def _pipe(self, name: str = "stream") -> Pipe[T]:
-        # Made on first use, because most interpreters never stream.
         return self._pipes.get(name) or self._pipes.setdefault(name, Pipe(name, *self._limits))
 
     # Suspension
@@ -190,6 +189,12 @@ class SuspendObjectStream(Generic[T]):
 
 def gate_of(stream: SuspendObjectStream[Any]) -> Gate:
     return stream._gate
+
+
+def stream_around(gate: Gate) -> SuspendObjectStream[Any]:
+    stream: SuspendObjectStream[Any] = SuspendObjectStream()
+    stream._gate = gate
+    return stream
 
 
 def output_of(stream: SuspendObjectStream[T]) -> Pipe[T]:
