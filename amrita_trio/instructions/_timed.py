@@ -70,11 +70,12 @@ class _TimeoutFrame(Frame):
         return self._expire(machine, ()) if self.timer.expired else None
 
     def takes(self, machine: Machine, exit: Exit) -> bool:
-        return isinstance(exit, Abort) and exit.timer is self.timer
+        if isinstance(exit, Abort):
+            return exit.timer is self.timer
+        return self.timer.expired and (not isinstance(exit, Raise) or exit.is_break)
 
     def receive(self, machine: Machine, exit: Exit) -> Exit:
-        assert isinstance(exit, Abort)
-        return self._expire(machine, exit.errors)
+        return self._expire(machine, exit.errors if isinstance(exit, Abort) else ())
 
     def _expire(self, machine: Machine, errors: tuple[BaseException, ...]) -> Raise:
         machine.ip = self.region.head

@@ -59,6 +59,13 @@ class Guard:
     def with_finally(self, allowance: Timer, aborting: bool) -> Guard:
         return Guard((), self.outer_timers + self.timers, allowance, self.aborting or aborting)
 
+    def start_timers(self, clock: Clock) -> None:
+        """Start those that have not started. A TIMEOUT inside a RETRY waits out its back-off."""
+        wait = 0.0 if self.backoff is None else max(0.0, self.backoff.deadline_on(clock) - clock())
+        for timer in self.timers + self.outer_timers:
+            if not timer.started:
+                timer.deadline = timer.deadline_on(clock) + wait
+
     def note_expiry(self) -> bool:
         """Mark the TIMEOUTs whose time is up, and say whether there is one."""
         late = False

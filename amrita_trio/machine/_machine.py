@@ -195,14 +195,17 @@ class Machine:
             self.stack.clear()
 
     def wrap_up(self) -> None:
-        """Go back to the top. What jumps left on the stack can be inspected until ``tidy()``."""
+        """Go back to the top. What jumps left on the stack can be inspected until ``start()``."""
         self._go_to_top(NO_VALUES)
         self._leftovers = tuple(self.stack.stack)
 
-    def tidy(self) -> None:
+    def start(self) -> None:
+        """A run begins, and time has passed since the last."""
         for entry in self._leftovers:
             self.stack.discard(entry)
         self._leftovers = ()
+        if self.frame is not self.root and not self.redirected:
+            self.frame.env.guard.note_expiry()
 
     def resume(self) -> None:
         """Be ready to go on from where the machine has halted."""

@@ -40,14 +40,14 @@ from .._threads import Wakeup, call_in_thread
 from .._unsafe import __flags__
 from ..exceptions import InterruptKeepContext, InterruptNotice, search_exceptions
 from ..machine._env import UNGUARDED, Timer
-from ..machine._exits import Abort, Raise, Why
+from ..machine._exits import Abort, Raise, Suspend, Why
 from ..machine._machine import Machine
 from ..node._graph import address_of
 from ..node.core import Node, is_threaded
 from ..observers import StepEnded, StepStarted
 from ..streaming._gate import Gate, current_host
 from ._engine import Engine
-from ._guards import Expired, deadline_of, during_backoff, guarded
+from ._guards import Expired, deadline_of, during_backoff, guarded, keep_time
 
 PC_CHECKPOINT: Final = "WorkflowInterpreter::each_node"
 NO_STEP: Any = object()  # In place of a value: there is no step to end, or to show.
@@ -121,6 +121,7 @@ class Driver:
             self.calls.append(self)
         if engine.audience:
             machine.watch()
+        value = NO_STEP
         try:
             while machine.halt is None:
                 if machine.eventful:
@@ -140,8 +141,11 @@ class Driver:
                 except BaseException as error:
                     value = self._fail(error)
                 if once and value is not NO_STEP and self._may_rest():
-                    return value
-            return NO_STEP
+                    break
+                value = NO_STEP
+            if (guard := machine.frame.env.guard) is not UNGUARDED:
+                keep_time(guard, suspended=type(machine.halt) is Suspend)
+            return value
         finally:
             if machine.handled:
                 engine.report_handled(machine)

@@ -33,6 +33,17 @@ def deadline_of(timer: Timer) -> float:
     return timer.deadline_on(trio.lowlevel.current_clock().current_time)
 
 
+def keep_time(guard: Guard, suspended: bool) -> None:
+    """The driver is leaving. A back-off counts from its error, and a TIMEOUT from its entry.
+
+    The machine looks ahead, so a TIMEOUT without a step so far has been entered only by a SUSPEND.
+    """
+    if suspended:
+        guard.start_timers(trio.lowlevel.current_clock().current_time)
+    elif guard.backoff is not None:
+        deadline_of(guard.backoff)
+
+
 def during_backoff(guard: Guard) -> Guard:
     """A TIMEOUT inside the RETRY must not start before the back-off is over."""
     return attrs.evolve(guard, timers=tuple(timer for timer in guard.timers if timer.started))

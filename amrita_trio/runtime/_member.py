@@ -52,7 +52,7 @@ class Member:
         if afresh_with is None:
             error = engine.state.error
             engine.state.go("begin")
-            engine.machine.tidy()
+            engine.machine.start()
             engine.injector.start_over()
             if error is not None:
                 logger.info("Recovered from panic: going on after %r", error)
