@@ -48,7 +48,7 @@ class _Timeout(Region):
     seconds: float
 
     def enter(self, machine: Machine, timer: Timer | None = None, **state: Any) -> None:
-        _TimeoutFrame(machine, self, timer or Timer(self.seconds))
+        _TimeoutFrame(machine, self, timer or Timer(self.seconds, made_at=machine.steps))
 
     def caption(self) -> str:
         return f"TIMEOUT {self.seconds:g} s"

@@ -22,7 +22,8 @@ class Timer:
     seconds: float
     clock: Clock | None = None
     deadline: float = 0.0
-    expired: bool = False  # A step has ended after the deadline.
+    expired: bool = False  # A step has ended, or a run begun, after the deadline.
+    made_at: int = -1  # The machine's count of steps then.
 
     @property
     def started(self) -> bool:

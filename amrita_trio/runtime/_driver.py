@@ -40,7 +40,7 @@ from .._threads import Wakeup, call_in_thread
 from .._unsafe import __flags__
 from ..exceptions import InterruptKeepContext, InterruptNotice, search_exceptions
 from ..machine._env import UNGUARDED, Timer
-from ..machine._exits import Abort, Raise, Suspend, Why
+from ..machine._exits import Abort, Raise, Why
 from ..machine._machine import Machine
 from ..node._graph import address_of
 from ..node.core import Node, is_threaded
@@ -143,8 +143,8 @@ class Driver:
                 if once and value is not NO_STEP and self._may_rest():
                     break
                 value = NO_STEP
-            if (guard := machine.frame.env.guard) is not UNGUARDED:
-                keep_time(guard, suspended=type(machine.halt) is Suspend)
+            if machine.frame.env.guard is not UNGUARDED:
+                keep_time(machine)
             return value
         finally:
             if machine.handled:

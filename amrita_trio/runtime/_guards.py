@@ -18,6 +18,8 @@ import trio
 from .._nursery import FlatNursery
 from .._shield import Shield, Work
 from ..machine._env import Guard, Timer
+from ..machine._exits import Suspend
+from ..machine._machine import Machine
 from ._engine import Engine
 from ._log import logger
 
@@ -33,15 +35,16 @@ def deadline_of(timer: Timer) -> float:
     return timer.deadline_on(trio.lowlevel.current_clock().current_time)
 
 
-def keep_time(guard: Guard, suspended: bool) -> None:
-    """The driver is leaving. A back-off counts from its error, and a TIMEOUT from its entry.
-
-    The machine looks ahead, so a TIMEOUT without a step so far has been entered only by a SUSPEND.
-    """
-    if suspended:
-        guard.start_timers(trio.lowlevel.current_clock().current_time)
-    elif guard.backoff is not None:
+def keep_time(machine: Machine) -> None:
+    """The driver is leaving. A back-off counts from its error, and a TIMEOUT from its entry."""
+    guard = machine.frame.env.guard
+    if type(machine.halt) is Suspend:
+        return guard.start_timers(trio.lowlevel.current_clock().current_time)
+    if guard.backoff is not None:
         deadline_of(guard.backoff)
+    for timer in guard.timers:
+        if timer.made_at == machine.steps:  # The machine has only looked ahead into it.
+            timer.clock = None
 
 
 def during_backoff(guard: Guard) -> Guard:
