@@ -7,6 +7,7 @@ each once, also when there is only one. Only errors that steer a program and do 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -72,3 +73,35 @@ def add_note(error: BaseException, note: str) -> None:
 def not_the_end(error: StopAsyncIteration) -> RuntimeError:
     """What an iterator raises for a stray ``StopAsyncIteration``, which would pass for its end."""
     return RuntimeError(f"{error!r} escaped from the work being iterated; catch it at its source")
+
+
+def leads_to(error: BaseException, target: BaseException) -> bool:
+    """Whether ``target`` is ``error``, or among its causes, contexts and members."""
+    seen, todo = set(), [error]
+    while todo:
+        if (item := todo.pop()) is target:
+            return True
+        if id(item) not in seen:
+            seen.add(id(item))
+            members = item.exceptions if isinstance(item, BaseExceptionGroup) else ()
+            todo += [
+                link for link in (item.__cause__, item.__context__, *members) if link is not None
+            ]
+    return False
+
+
+def hide_our_frames(error: BaseException) -> None:
+    """Begin each traceback at the user's code. The notes say how the workflow got there."""
+    traceback = error.__traceback__
+    while traceback is not None and _is_plumbing(traceback.tb_frame.f_globals.get("__package__")):
+        traceback = traceback.tb_next
+    members = error.exceptions if isinstance(error, BaseExceptionGroup) else ()
+    for member in members:
+        hide_our_frames(member)
+    if traceback is not None or members:  # Else the error is our own, and we should be seen.
+        BaseException.with_traceback(error, traceback)
+
+
+@functools.cache
+def _is_plumbing(package: str | None) -> bool:
+    return (package or "").partition(".")[0] in (__package__, "trio", "outcome")

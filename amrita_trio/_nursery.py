@@ -10,7 +10,7 @@ from typing import Any, Self
 import trio
 from trio.lowlevel import Task
 
-from ._errors import ErrorTypes, combine, merged, not_the_end, reraise, split
+from ._errors import ErrorTypes, combine, hide_our_frames, merged, not_the_end, reraise, split
 
 
 class FlatNursery:
@@ -47,6 +47,7 @@ class FlatNursery:
             await task(*args)
         except BaseException as error:
             if (failure := self._sift(error)) is not None:
+                hide_our_frames(failure)
                 self.errors.append(failure)
 
     def _sift(self, error: BaseException) -> BaseException | None:

@@ -5,15 +5,21 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from math import inf
 from types import CoroutineType
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 import trio
 
 from ._unsafe import __flags__
 
 T = TypeVar("T")
+_NEEDS_TRIO = (
+    "amrita_trio must be called from async context under Trio: start your program with "
+    "trio.run(main). From asyncio or Jupyter, use `await asyncio.to_thread(trio.run, main)`"
+)
 
 
 @trio.lowlevel.disable_ki_protection
@@ -22,25 +28,49 @@ async def call_inline(func: Callable[[], Any]) -> Any:
     return await result if type(result) is CoroutineType else result
 
 
-async def call_in_thread(func: Callable[[], Any], name: str) -> Any:
+async def call_in_thread(
+    func: Callable[[], Any], name: str, lane: object = None, abandon: bool = False
+) -> Any:
     """Call ``func`` in a worker thread. If it gives a coroutine, that is awaited here."""
     if __flags__.FORCE_NOT_WRAP_TO_ASYNC:
         return await call_inline(func)
-    # Boxed, since Trio refuses a coroutine as a thread's result.
+    depth = _threads_waiting.get()
+
+    def work() -> tuple[Any]:  # Boxed, since Trio refuses a coroutine as a thread's result.
+        _threads_waiting.set(depth + 1)
+        return (func(),)
+
+    turn: Any = _Turn(_limiter(lane, depth))
     (result,) = await trio.to_thread.run_sync(
-        lambda: (func(),), thread_name=f"amrita_trio {name}", limiter=cast("Any", _Turn())
+        work, thread_name=f"amrita_trio {name}", limiter=turn, abandon_on_cancel=abandon
     )
     return await result if type(result) is CoroutineType else result
 
 
+# Threads that share a limiter must never wait for each other, or 40 of them would wait for ever.
+# So work that a thread has set off gets another limiter, and so does each ``lane``.
+_threads_waiting = ContextVar("amrita_trio.threads_waiting", default=0)
+_limiters: trio.lowlevel.RunVar[WeakValueDictionary[object, trio.CapacityLimiter] | None]
+_limiters = trio.lowlevel.RunVar("amrita_trio.limiters", default=None)
+
+
+def _limiter(lane: object, depth: int) -> trio.CapacityLimiter:
+    default = trio.to_thread.current_default_thread_limiter()
+    if lane is None and not depth:
+        return default
+    if (in_use := _limiters.get()) is None:
+        _limiters.set(in_use := WeakValueDictionary())
+    return in_use.setdefault((lane, depth), trio.CapacityLimiter(default.total_tokens))
+
+
 class _Turn:
-    """A place under Trio's thread limiter, taken without a checkpoint if one is free.
+    """A place under a limiter, taken without a checkpoint if one is free.
 
     The hop is a checkpoint anyway, and a cancellation during a second would not stop the thread.
     """
 
-    def __init__(self) -> None:
-        self._limiter = trio.to_thread.current_default_thread_limiter()
+    def __init__(self, limiter: trio.CapacityLimiter) -> None:
+        self._limiter = limiter
 
     async def acquire_on_behalf_of(self, borrower: object) -> None:
         try:
@@ -58,7 +88,10 @@ class Loop:
     __slots__ = ("_token", "_thread")
 
     def __init__(self) -> None:
-        self._token = trio.lowlevel.current_trio_token()
+        try:
+            self._token = trio.lowlevel.current_trio_token()
+        except RuntimeError:
+            raise RuntimeError(_NEEDS_TRIO) from None
         self._thread = threading.get_ident()
 
     @property
@@ -81,6 +114,11 @@ class Loop:
     def defer(self, func: Callable[[], object]) -> None:
         with suppress(trio.RunFinishedError):  # Then nobody is left to tell.
             self._token.run_sync_soon(func)
+
+
+def require_trio() -> None:
+    if not trio.lowlevel.in_trio_task():
+        raise RuntimeError(_NEEDS_TRIO)
 
 
 class Wakeup:

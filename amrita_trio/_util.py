@@ -9,6 +9,7 @@ from typing import Any
 
 # How long a busy driver goes on before it yields to Trio, in seconds.
 TIME_SLICE = 0.001
+_END = object()
 
 
 def name_of(func: object) -> str:
@@ -55,16 +56,31 @@ def check_iterable(what: str, items: object) -> Iterable[Any] | AsyncIterable[An
 
 
 async def iterate(items: Iterable[Any] | AsyncIterable[Any]) -> AsyncGenerator[Any, None]:
-    """Iterate over either kind. Closing this closes ``items`` too, if that is a generator."""
+    """Iterate over either kind. Closing this closes the generator behind ``items``, if any."""
+    source: Any = aiter(items) if isinstance(items, AsyncIterable) else iter(items)
     try:
-        if isinstance(items, AsyncIterable):
-            async for item in items:
+        if hasattr(source, "__anext__"):
+            while (item := await anext(source, _END)) is not _END:
                 yield item
         else:
-            for item in items:
+            while (item := next(source, _END)) is not _END:
                 yield item
     finally:
-        if isinstance(items, AsyncGenerator):
-            await items.aclose()
-        elif isinstance(items, Generator):
-            items.close()
+        if isinstance(source, AsyncGenerator):
+            await source.aclose()
+        elif isinstance(source, Generator):
+            source.close()
+
+
+def written(name: str, *args: object, **kwargs: object) -> str:
+    """A call as its author wrote it. Give None for a keyword that has its default."""
+    given = (f"{key}={shown(value)}" for key, value in kwargs.items() if value is not None)
+    return f"{name}({', '.join([*map(shown, args), *given])})"
+
+
+def shown(value: object) -> str:
+    """Functions, classes and nodes go by their names."""
+    if isinstance(value, tuple):
+        return shown(value[0]) if len(value) == 1 else f"({', '.join(map(shown, value))})"
+    name = getattr(value, "_written_as", None) or getattr(value, "__name__", None)
+    return name if isinstance(name, str) and name.isprintable() else repr(value)

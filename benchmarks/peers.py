@@ -128,7 +128,7 @@ def lang_loop(turns=100):
 def measure():
     engines = {
         "bare Python": (on_trio, bare_python()),
-        "amrita_trio": (on_trio, while_loop(Library("amrita_trio", trio.sleep))),
+        "amrita_trio": (on_trio, while_loop(Library("amrita_trio", trio.sleep, None))),
         "PocketFlow": (on_asyncio, pocket()),
         "Burr": (on_asyncio, burr_loop()),
         "pydantic-graph": (on_asyncio, pydantic_loop()),

@@ -109,3 +109,45 @@ async def test_one_node_may_open_a_scope_that_a_later_one_closes(log):
     block = FUN_BLOCK(log.node("child"))
     await run(block >> opens >> block >> closes >> block)
     assert log.text == "child open child close child"
+
+
+@pytest.mark.parametrize("how", ["call_sub", "fork"])
+async def test_more_sync_nodes_than_threads_can_each_wait_for_another(log, how):
+    everyone = threading.Barrier(40, timeout=60)
+    inner = Node(lambda: log.append("inner"))
+
+    @Node()
+    def outer(pc: WorkflowInterpreter):
+        everyone.wait()
+        if how == "fork":
+            pc.start_fork(inner)
+            trio.from_thread.run(pc.wait_all_forks)
+        else:
+            trio.from_thread.run(pc.call_sub, [1, 1])
+
+    with trio.fail_after(30):
+        async with trio.open_nursery() as nursery:
+            for _ in range(40):
+                nursery.start_soon(run, outer >> ARCHIVED_NODES(inner))
+    assert len(log) == 40
+
+
+async def test_a_timeout_need_not_wait_for_an_abandoned_thread(log, mock_clock):
+    release, gone = threading.Event(), threading.Event()
+
+    @Node(abandon_on_cancel=True)
+    def stuck():
+        trio.from_thread.run_sync(mock_clock.jump, 2)
+        release.wait(60)
+        gone.set()
+
+    quick = Node(lambda: log.append("quick"))
+    try:
+        with pytest.raises(TimeoutError):
+            await run(TIMEOUT(1, quick >> stuck >> quick))
+        assert not gone.is_set()
+    finally:
+        release.set()
+    assert gone.wait(60) and log == ["quick"]
+    with pytest.raises(ValueError, match="worker thread"):
+        Node(trio.sleep_forever, abandon_on_cancel=True)

@@ -229,3 +229,28 @@ async def test_a_backoff_in_a_cancelled_finally_sleeps(log, autojump_clock):
     with trio.move_on_after(1):
         await run(Try(log.node("s", sleep=9)).FINALLY(last))
     assert log.text == "s f f" and trio.current_time() == 4
+
+
+@pytest.mark.parametrize("method", ["__aiter__", "__iter__"])
+async def test_a_map_closes_the_generator_behind_its_items(log, method):
+    def rows(self):
+        try:
+            yield from itertools.count()
+        finally:
+            log.append("closed")
+
+    async def async_rows(self):
+        try:
+            for number in itertools.count():
+                yield number
+        finally:
+            log.append("closed")
+
+    def remembering(self):  # Or the garbage collector might close it just in time.
+        self.source = (rows if method == "__iter__" else async_rows)(self)
+        return self.source
+
+    cursor = type("Cursor", (), {method: remembering})()
+    with pytest.RaisesGroup(ZeroDivisionError):
+        await run(MAP(inline(lambda: cursor), inline(lambda n: 1 / n), limit=1))
+    assert log == ["closed"]

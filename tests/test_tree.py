@@ -1,6 +1,8 @@
 """Forks, helpers, stopping and waiting."""
 
+import itertools
 import signal
+import sys
 import threading
 from contextlib import aclosing
 from dataclasses import dataclass
@@ -535,3 +537,22 @@ async def test_steps_survive_a_timeout(log, in_one_run, autojump_clock):
         with trio.move_on_after(1):
             await anext(steps)
         assert [value async for value in steps] == ["a", "b"]
+
+
+async def test_unrelated_terminations_take_no_notice_of_each_other(log, autojump_clock):
+    async def calls_to_terminate(count):
+        graph, calls = log.node("a", sleep=5).render(), itertools.count()
+        async with trio.open_nursery() as nursery:
+            runs = [await nursery.start(WorkflowInterpreter(graph).run) for _ in range(count)]
+            await settle()
+            before = sys.getprofile()
+            sys.setprofile(lambda *_: next(calls))
+            try:
+                for pc in runs:
+                    nursery.start_soon(pc.terminate)
+                await settle()
+            finally:
+                sys.setprofile(before)
+        return next(calls)
+
+    assert await calls_to_terminate(200) < 11 * await calls_to_terminate(20)

@@ -1,17 +1,17 @@
-"""Evaluating postponed annotations, and testing values against annotations."""
+"""Evaluating postponed annotations."""
 
 from __future__ import annotations
 
-import abc
 import builtins
 import functools
 import inspect
 import re
-import types
-import typing
+import sys
 from collections import ChainMap
 from contextlib import suppress
-from typing import Annotated, Any, ForwardRef, Literal, TypeVar, Union, get_args, get_origin
+from typing import (
+    Any,
+)
 
 
 class Unknown(type):
@@ -48,11 +48,13 @@ class Namespace(dict[str, Any]):
             ):
                 scopes.append(frame.f_locals)
             frame = frame.f_back
-        for name, cell in zip(func.__code__.co_freevars, func.__closure__ or (), strict=True):
-            with suppress(ValueError):  # The cell is still empty.
-                scopes.insert(0, {name: cell.cell_contents})
+        for closure in filter(inspect.isfunction, (func, getattr(func, "__annotate__", None))):
+            cells = zip(closure.__code__.co_freevars, closure.__closure__ or (), strict=True)
+            for name, cell in cells:
+                with suppress(ValueError):  # The cell is still empty.
+                    scopes.insert(0, {name: cell.cell_contents})
         visible = ChainMap(*scopes)
-        for name in re.findall(r"\w+", repr(func.__annotations__)):
+        for name in re.findall(r"\w+", repr(_annotations_of(func))):
             if name in visible:
                 self[name] = visible[name]
 
@@ -76,6 +78,24 @@ class Namespace(dict[str, Any]):
         return annotation
 
 
+if sys.version_info >= (3, 14):  # pragma: no cover
+    from annotationlib import Format, get_annotations
+
+    def declared_signature(func: Any) -> inspect.Signature:
+        """``inspect.signature``, with the annotations as text if they cannot be evaluated."""
+        try:
+            return inspect.signature(func)
+        except (AttributeError, NameError, TypeError):
+            return inspect.signature(func, annotation_format=Format.STRING)
+
+    def _annotations_of(func: Any) -> Any:
+        return get_annotations(func, format=Format.STRING)
+
+else:
+    declared_signature = inspect.signature
+    _annotations_of = inspect.get_annotations
+
+
 def _plain_function(func: Any) -> Any:
     """The function whose annotations ``inspect.signature(func)`` reports."""
     func = inspect.unwrap(func)
@@ -91,51 +111,8 @@ def _plain_function(func: Any) -> Any:
 def unalias(annotation: Any) -> Any:
     """See through a ``type X = ...`` statement."""
     while type(annotation).__name__ == "TypeAliasType":
-        annotation = annotation.__value__
+        try:
+            annotation = annotation.__value__
+        except NameError as error:  # It is evaluated only now, and may name what does not exist.
+            return Unknown(error.name or annotation.__name__, (), {})
     return annotation
-
-
-def fits(value: object, annotation: Any) -> bool:
-    """Whether ``value`` is of the annotated type. Generics are judged by their outer type."""
-    if type(annotation) is type and not issubclass(annotation, dict):
-        return isinstance(value, annotation)
-    annotation = unalias(annotation)
-    origin, args = get_origin(annotation), get_args(annotation)
-    if annotation is Any:
-        return True
-    if annotation is None:
-        return value is None
-    if isinstance(annotation, Unknown | ForwardRef):
-        # Imported under TYPE_CHECKING, most likely. The name is all there is to go by.
-        name = annotation.__name__ if isinstance(annotation, type) else annotation.__forward_arg__
-        return any(base.__name__ == name for base in type(value).__mro__)
-    if origin is Annotated:
-        return fits(value, args[0])
-    if origin in (Union, types.UnionType):
-        return any(fits(value, option) for option in args)
-    if origin is Literal:
-        return any(type(value) is type(option) and value == option for option in args)
-    if origin is not None:
-        return fits(value, origin)
-    if isinstance(annotation, TypeVar):
-        options = annotation.__constraints__ or (annotation.__bound__ or Any,)
-        return any(fits(value, option) for option in options)
-    if isinstance(annotation, typing.NewType):
-        return fits(value, annotation.__supertype__)
-    if typing.is_typeddict(annotation):
-        return isinstance(value, dict)
-    try:
-        return isinstance(value, annotation)
-    except TypeError:  # Not a type at all, or a protocol that only subclassing can prove.
-        return annotation in type(value).__mro__
-
-
-def goes_by_class(annotation: Any) -> bool:
-    """Whether ``fits`` is sure to say the same of any two values of one class."""
-    annotation = unalias(annotation)
-    origin, args = get_origin(annotation), get_args(annotation)
-    if origin is Annotated:
-        return goes_by_class(args[0])
-    if origin in (Union, types.UnionType):
-        return all(map(goes_by_class, args))
-    return annotation is Any or type(origin or annotation) in (type, abc.ABCMeta, Unknown)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import takewhile
 from operator import itemgetter
 from typing import Any
 
@@ -17,7 +18,7 @@ import attrs
 
 from .._util import name_of
 from ..exceptions import DependsResolveFailed
-from ._annotations import fits, goes_by_class
+from ._fitting import converts, fits, goes_by_class
 from ._signature import EMPTY, DependsFactory, Parameter, Scope, Signature, provision_of
 
 _Kind = inspect.Parameter
@@ -114,15 +115,14 @@ class _Planner:
     def plan(self, owner: str, signature: Signature) -> Plan:
         args: list[int] = []
         kwargs: dict[str, int] = {}
-        unused = self._operands.copy()
+        dealt = self._deal(signature.parameters)
         for parameter in signature.parameters:
             if parameter.kind is _Kind.VAR_POSITIONAL:
-                args += unused
-                unused.clear()
+                args += [place for place in self._operands if place not in dealt.values()]
             elif parameter.kind is _Kind.VAR_KEYWORD:
                 named = {other.name for other in signature.parameters}
                 kwargs |= {k: at for k, at in self._named_operands.items() if k not in named}
-            elif (place := self._choose(parameter, unused)) is None:
+            elif (place := self._choose(parameter, dealt)) is None:
                 raise DependsResolveFailed(_explain(owner, parameter, self._offer))
             elif parameter.kind is _Kind.KEYWORD_ONLY:
                 kwargs[parameter.name] = place
@@ -134,36 +134,84 @@ class _Planner:
         rest = tuple(kwargs), tuple(self._constants), tuple(self._needs)
         return Plan(_picker(places), *rest, scoped, direct=not any(rest))
 
-    def _choose(self, parameter: Parameter, unused: list[int]) -> int | None:
+    def _choose(self, parameter: Parameter, dealt: dict[str, int]) -> int | None:
         """A place in the row. That of the n-th provider's value is not known yet, and is ``~n``."""
-        annotation = parameter.annotation
-        if parameter.name in self._named_operands:
-            return self._named_operands[parameter.name]
-        if (depends := parameter.depends) is not None:
-            return self._provided(depends)
-        for place in unused:
-            if annotation is EMPTY or self._fits(place, annotation):
-                unused.remove(place)
-                return place
-        if parameter.name in self._named_extras:
-            return self._named_extras[parameter.name]
+        name = parameter.name
+        if name in self._named_operands:
+            return self._named_operands[name]
+        if parameter.depends is not None:
+            return self._provided(parameter.depends)
+        if name in dealt or name in self._named_extras:
+            return dealt[name] if name in dealt else self._named_extras[name]
         if parameter.default is not EMPTY:
             self._constants.append(parameter.default)
             return len(self._offer.row) + len(self._constants) - 1
-        if annotation is not EMPTY:
-            for place in self._extras:
-                if self._fits(place, annotation):
-                    return place
-        return unused.pop(0) if unused else None
+        return self._extra_for(parameter)
+
+    def _extra_for(self, parameter: Parameter) -> int | None:
+        places = () if parameter.annotation is EMPTY else self._extras
+        return next((at for at in places if self._fits(at, parameter.annotation)), None)
 
     def _provided(self, depends: DependsFactory) -> int:
         provision = provision_of(depends)
         if provision.passes_on:
-            place = self._choose(provision.signature.parameters[0], self._operands.copy())
-            if place is not None:
+            parameters = provision.signature.parameters
+            if (place := self._choose(parameters[0], self._deal(parameters))) is not None:
                 return place
         self._needs.append(depends)
         return ~(len(self._needs) - 1)
+
+    # Positional operands
+
+    def _deal(self, parameters: Iterable[Parameter]) -> dict[str, int]:
+        """Which parameter gets which. They go first to those that have no value by name."""
+        takers = [
+            parameter
+            for parameter in takewhile(lambda it: it.kind is not _Kind.VAR_POSITIONAL, parameters)
+            if parameter.kind is not _Kind.VAR_KEYWORD
+            and parameter.depends is None
+            and parameter.name not in self._named_operands
+        ]
+        dealt = self._deal_to(takers, converting=False)
+        # An int fits a float too, if that way every operand fits and no parameter loses its own.
+        lenient = self._deal_to(takers, converting=True)
+        all_fit = len(lenient) == len(self._operands) and all(
+            self._takes(taker, lenient[taker.name], converting=True)
+            for taker in takers
+            if taker.name in lenient
+        )
+        overrides_names_only = not dealt and lenient.keys() <= self._named_extras.keys()
+        better = all_fit and lenient.keys() >= dealt.keys() and not overrides_names_only
+        return lenient if better else dealt
+
+    def _deal_to(self, takers: list[Parameter], converting: bool) -> dict[str, int]:
+        chosen = {taker.name for taker in takers} - self._named_extras.keys()
+
+        def in_turn(names: set[str]) -> dict[str, int]:
+            dealt, unused = {}, self._operands.copy()
+            for taker in takers:
+                if taker.name in names and unused:
+                    fitting = [at for at in unused if self._takes(taker, at, converting)]
+                    if fitting or self._has_no_other_source(taker):
+                        dealt[taker.name] = (fitting or unused)[0]
+                        unused.remove(dealt[taker.name])
+            return dealt
+
+        dealt = in_turn(chosen)
+        for name in (taker.name for taker in takers if taker.name in self._named_extras):
+            if (wider := in_turn(chosen | {name})).keys() >= dealt.keys():
+                chosen, dealt = chosen | {name}, wider
+        return dealt
+
+    def _takes(self, taker: Parameter, place: int, converting: bool) -> bool:
+        if taker.annotation is EMPTY or self._fits(place, taker.annotation):
+            return True
+        return converting and converts(self._offer.row[place], taker.annotation)
+
+    def _has_no_other_source(self, taker: Parameter) -> bool:
+        if taker.name in self._named_extras or taker.default is not EMPTY:
+            return False
+        return self._extra_for(taker) is None
 
     def _fits(self, place: int, annotation: Any) -> bool:
         self.by_value |= not goes_by_class(annotation)

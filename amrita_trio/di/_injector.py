@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from types import CoroutineType
-from typing import Any
+from typing import Any, Literal
 
 import trio
 
@@ -14,7 +14,15 @@ from .._unsafe import __flags__
 from .._util import name_of
 from ..exceptions import DependsInjectFailed, DependsResolveFailed
 from ._binding import NO_VALUES, Offer, Plan, Values
-from ._lifetime import LifetimeSource, open_lifetime
+from ._lifetime import (
+    Cache,
+    InThreads,
+    Lifetime,
+    LifetimeSource,
+    as_manager,
+    lazy_reader,
+    open_lifetime,
+)
 from ._signature import (
     NO_PARAMETERS,
     DependsFactory,
@@ -25,7 +33,15 @@ from ._signature import (
 )
 
 Lifetimes = dict[Scope, LifetimeSource]
+Threaded = bool | Literal["abandon on cancel"]
 Path = tuple[object, ...]  # A function, and the chain of providers that it is waiting for.
+
+# Nothing may outlive what it needs: the scopes that last at least as long as each.
+_AT_LEAST = {
+    Scope.CALL: (Scope.CALL, Scope.DISPATCH, Scope.WORKFLOW),
+    Scope.DISPATCH: (Scope.DISPATCH, Scope.WORKFLOW),
+    Scope.WORKFLOW: (Scope.WORKFLOW,),
+}
 
 
 class ProvidedNone(DependsInjectFailed):
@@ -36,41 +52,71 @@ class Injector:
     """Injects one set of extras. ``lifetimes`` says which scopes generators can live in."""
 
     __slots__ = (
-        "given",
         "extras",
-        "has_providers",
+        "unresolved",
         "lifetimes",
         "cleanup_timeout",
+        "_given",
+        "_source",
+        "_in_use",
         "_default_scope",
         "_offer",
-        "_values",
-        "_locks",
+        "_cache",
     )
 
     def __init__(self, given: Values, default_scope: Scope, cleanup_timeout: float) -> None:
-        self.given = given
+        self._given = given
         self.extras = given  # The same, once each ``Depends`` among them has been resolved.
-        self.has_providers = False
-        for extra in (*given.args, *given.kwargs.values()) if given.kwargs else given.args:
-            if type(extra) is DependsFactory:
-                self.has_providers = True
+        self.unresolved = _has_providers(given)
         self.lifetimes: Lifetimes = {}
         self.cleanup_timeout = cleanup_timeout
+        self._source: Injector | None = None  # Whose providers have given these extras.
+        self._in_use = False
         self._default_scope = default_scope
         self._offer: Offer | None = None
-        self._values: dict[object, Any] = {}
-        self._locks: dict[object, trio.Lock] = {}
+        self._cache: Cache | None = None
+
+    # The extras, which start with the interpreter. Provided ones are good for one run only.
 
     def offer(self, extras: Values) -> None:
         self.extras, self._offer = extras, None
 
-    def start_over(self) -> None:
+    def inherit_from(self, source: Injector) -> None:
+        provided = source.extras is not source._given or source._source is not None
+        self._source = source if provided else None
+
+    def _current(self) -> Values:
+        if self._in_use or self._source is None:
+            return self.extras
+        inherited = self._source._current()
+        return Values((self._given.args[0], *inherited.args[1:]), inherited.kwargs)
+
+    def begin(self) -> None:
+        """Take up the values that hold now. ``resolve_extras`` has to follow if ``unresolved``."""
+        if self._in_use:
+            self.end()
+        if self._source is not None:
+            self.offer(self._current())
+            self.unresolved = _has_providers(self.extras)
+        self._in_use = True
+
+    def end(self) -> None:
         """Drop all that providers have given."""
-        if self._locks:
-            self._values.clear()
-            self._locks.clear()
-        if self.extras is not self.given:
-            self.offer(self.given)
+        self._in_use, self._cache = False, None
+        if self.extras is not self._given:
+            self.offer(self._given)
+            self.unresolved = _has_providers(self._given)
+
+    def for_a_call(self, within_run: bool) -> Injector:
+        """A copy for an injected call, which may outlast the run whose values it shares."""
+        copy = Injector(self._given, self._default_scope, self.cleanup_timeout)
+        copy._source = self._source
+        copy.begin()
+        if within_run:
+            self._cache = copy._cache = self._cache or Cache()
+            copy.offer(self.extras)
+            copy.unresolved = False
+        return copy
 
     async def resolve_extras(self) -> None:
         """Replace each ``Depends`` among the extras by its value, in order."""
@@ -78,17 +124,19 @@ class Injector:
         places: list[tuple[Any, Any]] = [(args, index) for index in range(len(args))]
         for holder, key in places + [(kwargs, name) for name in kwargs]:
             if isinstance(depends := holder[key], DependsFactory):
-                (holder[key],) = await self._provide(
-                    (depends,), Offer(self.extras), self.lifetimes, ()
-                )
+                offer = Offer(self.extras)
+                (holder[key],) = await self._provide((depends,), offer, self.lifetimes, ())
                 self.offer(Values(tuple(args), dict(kwargs)))
+        self.unresolved = False
+
+    # Calling
 
     def start(
         self,
         func: Callable[..., Any],
         signature: Signature,
         operands: Values = NO_VALUES,
-        threaded: bool = False,
+        threaded: Threaded = False,
     ) -> Any:
         """Call ``func``. If the result is a coroutine, the call is done once that is awaited."""
         if __flags__.NO_DEPENDENCY_META_CACHE:
@@ -110,11 +158,16 @@ class Injector:
         return plan.call(func, offer.row + plan.constants)
 
     async def _call_in_scope(
-        self, func: Callable[..., Any], plan: Plan, offer: Offer, threaded: bool
+        self, func: Callable[..., Any], plan: Plan, offer: Offer, threaded: Threaded
     ) -> Any:
-        async with open_lifetime(self.cleanup_timeout) as lifetime:
+        def call(lifetime: Lifetime) -> Awaitable[Any]:
             lifetimes = {**self.lifetimes, Scope.CALL: lambda: lifetime}
-            return await self._call(func, plan, offer, threaded, lifetimes)
+            return self._call(func, plan, offer, threaded, lifetimes)
+
+        if (reader := lazy_reader.get()) is not None and reader.encloses_caller():
+            return await reader.lend_to(call)
+        async with open_lifetime(self.cleanup_timeout) as lifetime:
+            return await call(lifetime)
 
     @trio.lowlevel.disable_ki_protection
     async def _call(
@@ -122,14 +175,16 @@ class Injector:
         func: Callable[..., Any],
         plan: Plan,
         offer: Offer,
-        threaded: bool,
+        threaded: Threaded,
         lifetimes: Lifetimes,
     ) -> Any:
         row = (
             offer.row + plan.constants + await self._provide(plan.needs, offer, lifetimes, (func,))
         )
         if threaded:
-            return await call_in_thread(partial(plan.call, func, row), name_of(func))
+            return await call_in_thread(
+                partial(plan.call, func, row), name_of(func), abandon=threaded is not True
+            )
         result = plan.call(func, row)
         return await result if type(result) is CoroutineType else result
 
@@ -138,35 +193,60 @@ class Injector:
     ) -> tuple[Any, ...]:
         values: tuple[Any, ...] = ()
         for depends in needs:
+            further = (*path, depends.provider)
             if depends.provider in path:
-                raise DependsInjectFailed(f"{_trail(*path, depends.provider)} is a cycle; break it")
+                raise DependsInjectFailed(f"{_trail(*further)} is a cycle; break it")
             kept = depends.use_cache or provision_of(depends).yields
-            obtain = self._run_once if kept else self._run
-            values += (await obtain(depends, offer, lifetimes, (*path, depends.provider)),)
+            value = await (self._run_once if kept else self._run)(
+                depends, offer, lifetimes, further
+            )
+            if value is None and not depends.optional:
+                raise ProvidedNone(
+                    f"{_trail(*further)}: the provider gave None; make it give a value or raise, "
+                    "or ask with Depends(..., optional=True)"
+                )
+            values += (value,)
         return values
 
     async def _run_once(
         self, depends: DependsFactory, offer: Offer, lifetimes: Lifetimes, path: Path
     ) -> Any:
         """The value that is kept for this run, dispatch or call, made by whoever asks first."""
-        provision = provision_of(depends)
-        values, locks, enter = self._values, self._locks, None
+        provision, scope = provision_of(depends), depends.scope or self._default_scope
+        lifetime = None
         if provision.yields:
-            scope = depends.scope or self._default_scope
-            if scope not in lifetimes:
-                raise DependsInjectFailed(
-                    f"{_trail(*path)}: no {scope.value} is in progress here to keep it open; "
-                    "use scope='call', which a longer-lived provider cannot depend on"
-                )
-            lifetime = lifetimes[scope]()
-            values, locks, enter = lifetime.values, lifetime.locks, lifetime.enter
-            if scope is not Scope.CALL:  # It would outlive a call-scoped value that it held.
-                lifetimes = {key: value for key, value in lifetimes.items() if key != Scope.CALL}
-        if (key := provision.key) not in values:
-            async with locks.setdefault(key, trio.Lock()):
-                if key not in values:
-                    values[key] = await self._run(depends, offer, lifetimes, path, enter)
-        return values[key]
+            self._check_open(scope, lifetimes, path)
+            cache = (lifetime := lifetimes[scope]()).cache
+        else:
+            cache = self._cache = self._cache or Cache()
+            if scope not in lifetimes:  # What asks outlives the cache, and so what that may hold.
+                for inner in provision.signature.providers():
+                    if provision_of(inner).yields:
+                        self._check_open(inner.scope or scope, lifetimes, (*path, inner.provider))
+        if (key := provision.key) in cache.values:
+            return cache.values[key]
+        lasting = {other: lifetimes[other] for other in _AT_LEAST[scope] if other in lifetimes}
+        async with cache.locks.setdefault(key, trio.Lock()):
+            if key in cache.values:
+                return cache.values[key]
+            value = await self._run(depends, offer, lasting, path, lifetime)
+            if value is not None or depends.optional:
+                cache.values[key] = value
+            return value
+
+    def _check_open(self, scope: Scope, lifetimes: Lifetimes, path: Path) -> None:
+        if scope in lifetimes:
+            return
+        if scope in self.lifetimes or (scope is Scope.CALL and len(path) > 1):
+            raise DependsInjectFailed(
+                f"{_trail(*path)}: the last closes with the {scope.value}, and a value that is "
+                "kept for longer would hold it after that; give it a longer scope, or what needs "
+                "it the same scope and no use_cache"
+            )
+        raise DependsInjectFailed(
+            f"{_trail(*path)}: no {scope.value} is in progress here to keep it open; "
+            "give it another scope"
+        )
 
     @trio.lowlevel.disable_ki_protection
     async def _run(
@@ -175,26 +255,34 @@ class Injector:
         offer: Offer,
         lifetimes: Lifetimes,
         path: Path,
-        enter: Callable[[str, Any], Any] | None = None,
+        lifetime: Lifetime | None = None,
     ) -> Any:
-        provider = depends.provider
+        provider, provision = depends.provider, provision_of(depends)
         try:
-            plan = offer.plan(provider, provision_of(depends).signature)
+            plan = offer.plan(provider, provision.signature)
         except DependsResolveFailed as error:
             raise DependsInjectFailed(f"{_trail(*path)}: {error}") from error
         row = offer.row + plan.constants
         if plan.needs:
             row += await self._provide(plan.needs, offer, lifetimes, path)
+        # A provider that blocks is waiting for a node to finish, so it must not take their threads.
+        if lifetime is not None:
+            manager = as_manager(plan.call(provider, row))
+            if depends.wrap_to_async:
+                manager = InThreads(manager, name_of(provider), lane=provision.key)
+            return await lifetime.enter(name_of(provider), manager)
+        if depends.wrap_to_async:
+            call = partial(plan.call, provider, row)
+            return await call_in_thread(call, name_of(provider), lane=provision.key)
         value = plan.call(provider, row)
-        if enter is not None:
-            value = await enter(name_of(provider), value)
-        elif type(value) is CoroutineType:
-            value = await value
-        if value is None:
-            raise ProvidedNone(
-                f"{_trail(*path)}: the provider gave None; make it give a value, or raise"
-            )
-        return value
+        return await value if type(value) is CoroutineType else value
+
+
+def _has_providers(extras: Values) -> bool:
+    for extra in (*extras.args, *extras.kwargs.values()) if extras.kwargs else extras.args:
+        if type(extra) is DependsFactory:
+            return True
+    return False
 
 
 def _trail(*path: object) -> str:

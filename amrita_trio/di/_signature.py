@@ -13,7 +13,7 @@ import attrs
 
 from .._util import name_of
 from ..exceptions import DependsDeclarationError
-from ._annotations import Namespace, Unknown, unalias
+from ._annotations import Namespace, Unknown, declared_signature, unalias
 
 F = TypeVar("F", bound=Callable[..., Any])
 EMPTY: Any = inspect.Parameter.empty
@@ -44,6 +44,8 @@ class DependsFactory:
     provider: Callable[..., Any]
     use_cache: bool
     scope: Scope | None
+    wrap_to_async: bool
+    optional: bool
     _provision: Provision
 
     def __repr__(self) -> str:
@@ -61,13 +63,19 @@ def passes_on(provider: F) -> F:
 
 
 def Depends(
-    dependency: Callable[..., Any], use_cache: bool = False, scope: Scope | str | None = None
+    dependency: Callable[..., Any],
+    use_cache: bool = False,
+    scope: Scope | str | None = None,
+    *,
+    wrap_to_async: bool = False,
+    optional: bool = False,
 ) -> Any:
     """Fill a parameter by calling ``dependency``, itself injected. Use as a default or in
     ``Annotated``.
 
     A generator is entered once per ``scope`` and closed when that ends. Any other provider is
-    called every time, or with ``use_cache`` once per run or dispatch.
+    called every time, or with ``use_cache`` once per run or dispatch. ``wrap_to_async`` runs a
+    sync provider in a worker thread. Only an ``optional`` one may give None.
     """
     if not callable(dependency):
         raise TypeError(f"Depends takes the provider function itself, not {dependency!r}")
@@ -83,9 +91,14 @@ def Depends(
                 "use_cache=True reuses a plain provider's value"
             )
         scope = Scope(scope)
+    if wrap_to_async and _is_asynchronous(dependency):
+        raise DependsDeclarationError(
+            f"wrap_to_async= is for sync providers, and {name_of(dependency)!r} is async; "
+            "leave it out"
+        )
     key = dependency if isinstance(dependency, Hashable) else id(dependency)
     provision = Provision(read_signature(dependency), key, yields, key in _passing_on)
-    return DependsFactory(dependency, use_cache, scope, provision)
+    return DependsFactory(dependency, use_cache, scope, wrap_to_async, optional, provision)
 
 
 def _implementations(func: Any) -> tuple[Any, ...]:
@@ -96,6 +109,11 @@ def _implementations(func: Any) -> tuple[Any, ...]:
 
 def is_async(func: object) -> bool:
     return any(map(inspect.iscoroutinefunction, _implementations(func)))
+
+
+def _is_asynchronous(func: object) -> bool:
+    inner = map(inspect.unwrap, _implementations(func))
+    return is_async(func) or any(map(inspect.isasyncgenfunction, inner))
 
 
 def is_generator(func: object) -> bool:
@@ -175,7 +193,7 @@ def read_signature(func: Callable[..., Any], namespace: Namespace | None = None)
 
 def _read_signature(func: Callable[..., Any], namespace: Namespace | None) -> Signature:
     try:
-        declared = list(inspect.signature(func).parameters.values())
+        declared = list(declared_signature(func).parameters.values())
     except ValueError:  # Some builtins have no signature. They are called with nothing.
         declared = []
     if not declared:

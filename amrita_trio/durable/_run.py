@@ -1,22 +1,27 @@
-"""``run_durable``: step, save, step, save.
-
-The stored document, format 1, is ``{"format": 1, "machine": <snapshot>, "state": <state>}``.
-"""
+"""``run_durable``: claim a run, take it up where it was saved, and hand it to the journal."""
 
 from __future__ import annotations
 
 import json
+import warnings
+from collections.abc import Iterable
 from typing import Any, Generic, Literal, TypeVar
 
 import attrs
 import cattrs
-import trio
 
+from .._threads import require_trio
+from .._util import name_of
+from ..di._signature import DependsFactory, provision_of
 from ..exceptions import SnapshotError
-from ..machine._snapshot import UnsavableValue, check_format
-from ..runtime.workflow import Graph, WorkflowInterpreter
+from ..instructions import FuncBlock
+from ..machine._snapshot import check_format
+from ..node._graph import table_of
+from ..node.core import Node, NodeComposeRendered, rendered, signature_of
+from ..runtime.workflow import Graph, WorkflowInterpreter, check_observers
+from ._journal import Journal
 from ._state import StateCodec
-from ._store import Claim, Saved, Status, Store
+from ._store import Saved, Store
 
 S = TypeVar("S")
 
@@ -45,6 +50,7 @@ async def run_durable(
     """
     if not isinstance(run_id, str) or not run_id:
         raise TypeError(f"run_id must be a non-empty string, not {run_id!r}")
+    require_trio()
     codec = StateCodec(state, converter)
     async with store.claim(run_id) as claim:
         saved = await claim.load()
@@ -53,13 +59,18 @@ async def run_durable(
             state = codec.load(document["state"])
         if saved is not None and saved.status == "finished":
             return DurableResult("finished", state)
+        journal = Journal(claim, codec, state, 0 if saved is None else saved.steps)
+        graph = rendered("the workflow", graph)
+        observers = [*check_observers(options.pop("observers", ())), journal.observe]
         pc: WorkflowInterpreter[Any] = WorkflowInterpreter(
-            graph, extra_args=(state, *extra_args), **options
+            graph, extra_args=(state, *extra_args), observers=observers, **options
         )
         if document is not None:
             pc.restore(document["machine"])
-        journal = _Journal(claim, pc, codec, state, 0 if saved is None else saved.steps)
-        return DurableResult(await journal.run(), state)
+        _warn_of_unstated_scopes(
+            graph, [*extra_args, *(options.get("extra_kwargs") or {}).values()]
+        )
+        return DurableResult(await journal.run(pc), journal.state)
 
 
 def _parse(saved: Saved, run_id: str) -> dict[str, Any]:
@@ -73,65 +84,22 @@ def _parse(saved: Saved, run_id: str) -> dict[str, Any]:
     return dict(document)
 
 
-@attrs.define
-class _Journal(Generic[S]):
-    claim: Claim
-    pc: WorkflowInterpreter[Any]
-    codec: StateCodec[S]
-    state: S
-    steps: int
-    _state_text: str = ""
-    _snapshot: dict[str, Any] = attrs.Factory(dict)
-    _saving: bool = False
-
-    @property
-    def _ended(self) -> bool:
-        return self.pc.ending is not None and self.pc.ending.kind in ("finished", "interrupted")
-
-    async def run(self) -> Literal["finished", "suspended"]:
-        try:
-            await self._step_through()
-        except BaseException as error:
-            if not self._saving:
-                await self._save_ending("failed" if isinstance(error, Exception) else "running")
-            raise
-        # Neither at its end nor at a SUSPEND, the run was terminated: that is a suspension too.
-        status: Literal["finished", "suspended"] = "finished" if self._ended else "suspended"
-        await self._save(status)
-        return status
-
-    async def _step_through(self) -> None:
-        async with self.pc.stepping() as steps:
-            await self._save("running")
-            async for _ in steps:
-                self.steps += 1
-                try:
-                    await self._save("running")
-                except UnsavableValue:  # Then a MAP and its ``into`` count as one step.
-                    self._saving = False
-
-    async def _save_ending(self, status: Status) -> None:
-        """A step was cut short. Its changes to the state are dropped, so that it can run again.
-
-        Only if a FINALLY has run since, which moves the position, is there anything new to keep.
-        """
-        try:
-            snapshot = self.pc.snapshot()
-        except UnsavableValue:
-            return
-        if snapshot["position"] != self._snapshot.get("position") or self._ended:
-            await self._save("finished" if self._ended else status)
-        elif self._state_text:
-            await self._write(status, snapshot, self._state_text)
-
-    async def _save(self, status: Status) -> None:
-        self._saving = True
-        await self._write(status, self.pc.snapshot(), self.codec.dump(self.state))
-        self._saving = False
-
-    async def _write(self, status: Status, snapshot: dict[str, Any], state_text: str) -> None:
-        document = f'{{"format": 1, "machine": {json.dumps(snapshot)}, "state": {state_text}}}'
-        # The step has happened, and being cancelled must not undo that.
-        with trio.CancelScope(shield=True):
-            await self.claim.save(Saved(status, self.steps, document))
-        self._snapshot, self._state_text = snapshot, state_text
+def _warn_of_unstated_scopes(graph: NodeComposeRendered, extras: Iterable[object]) -> None:
+    """A provider of the default scope looks like one transaction, and is one for each call."""
+    markers = [extra for extra in extras if isinstance(extra, DependsFactory)]
+    signatures = {provision_of(marker).signature for marker in markers}
+    for inner in (graphs := [graph]):
+        for slot in table_of(inner).slots:
+            if isinstance(slot, Node):
+                signatures.add(signature_of(slot))
+            if isinstance(slot, FuncBlock):
+                graphs += [child for child in slot.graphs if child not in graphs]
+    markers += [marker for signature in signatures for marker in signature.providers()]
+    unstated = (it for it in markers if provision_of(it).yields and it.scope is None)
+    for name in sorted({name_of(marker.provider) for marker in unstated}):
+        warnings.warn(
+            f"give provider {name!r} an explicit scope= in a durable run. 'workflow' spans one "
+            "call of run_durable, so a failure would roll back steps that are saved as done: a "
+            "transaction needs scope='call', and a pool or a client scope='workflow'",
+            stacklevel=3,
+        )

@@ -15,6 +15,7 @@ from ._loops import (
     WhileClause,
 )
 from ._parallel import BATCH_RUN, FUN_BLOCK, MAP, RACE, FuncBlock
+from ._retry import RETRY
 from ._subroutines import (
     ARCHIVED_NODES,
     ARCHIVED_SEGMENT,
@@ -27,7 +28,7 @@ from ._subroutines import (
     RET,
     RET_FAR,
 )
-from ._timed import RETRY, TIMEOUT
+from ._timed import TIMEOUT
 from ._try import Try, TryClause
 
 __all__ = [

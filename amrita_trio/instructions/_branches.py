@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import attrs
 
+from .._util import written
 from ..exceptions import GraphBuildError
 from ..machine._exits import Raise
 from ..machine._machine import Machine
@@ -35,12 +36,16 @@ class Branch(Op):
         return [(self.if_true, "yes"), (self.if_false, "no")]
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class IFClause(BuiltIn):
     """What ``IF`` returns. Each method gives a new instruction."""
 
     _branches: tuple[tuple[Composable, Composable], ...] = ()
     _otherwise: Composable | None = None
+
+    def __repr__(self) -> str:
+        calls = [written("ELIF" if n else "IF", *branch) for n, branch in enumerate(self._branches)]
+        return ".".join(calls + [written("ELSE", self._otherwise)] * (self._otherwise is not None))
 
     def ELIF(self, condition: Composable, do: Composable) -> IFClause:
         self._check_open("ELIF")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from .._util import written
 from ..hook._dispatch import dispatch
 from ..hook.event import BaseEvent, ConstructableEvent
 from ..node.core import Node
@@ -35,4 +36,4 @@ def TRIGGER_EVENT(event: type[ConstructableEvent[Any]]) -> BuiltIn:
             "for an event that exists already, use MatcherFactory.trigger_event()"
         )
     constructor = Node(event.constructor, f"TriggerEvent::{event.__name__}", wrap_to_async=False)
-    return Feed(_DISPATCHER, constructor)
+    return Feed(_DISPATCHER, constructor, text=lambda: written("TRIGGER_EVENT", event))

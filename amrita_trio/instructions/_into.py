@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 
+from .._util import shown
 from ..di._binding import Values
 from ..machine._env import Env
 from ..machine._machine import Frame, Machine
@@ -13,8 +15,8 @@ from ..node._builder import Builder
 from ..node._graph import Region
 from ..node.core import NOP, Composable
 from ..node.self_compile import BuiltIn
+from ._framed import Enter
 from ._jumps import Skip
-from ._timed import Enter
 
 
 @attrs.define(eq=False)
@@ -45,13 +47,17 @@ class Aside(Skip):
     __slots__ = ()
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class Feed(BuiltIn):
     """``step``, which calls ``helper`` at the next address; then ``into``, given its value."""
 
     step: Composable
     helper: Composable | None = None
     into: Composable | None = None
+    text: Callable[[], str] | None = None  # As its author wrote it.
+
+    def __repr__(self) -> str:
+        return shown(self.step) if self.text is None else self.text()
 
     def _lay_out(self, builder: Builder) -> None:
         builder.place(self.step)

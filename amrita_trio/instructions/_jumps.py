@@ -6,6 +6,7 @@ import copy
 from collections.abc import Iterable
 from typing import TypeAlias
 
+from .._util import written
 from ..exceptions import (
     AliasNotFoundError,
     GraphBuildError,
@@ -62,6 +63,9 @@ class AliasNode(BaseNode):
         self.node = check_composable("the first argument of ALIAS", node)
         self.alias = str.__str__(alias)
         self.tag = f"Alias::{self.alias}"
+
+    def __repr__(self) -> str:
+        return written("ALIAS", self.node, self.alias)
 
     def _place(self, builder: Builder) -> None:
         table, start = builder.table, builder.here

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import attrs
 
+from .._util import written
 from ..exceptions import GraphBuildError
 from ..machine._exits import Jump
 from ..machine._machine import Machine
@@ -15,12 +16,16 @@ from ._branches import Branch
 from ._jumps import Skip
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class WhileClause(BuiltIn):
     """What ``WHILE`` returns."""
 
     _condition: Composable
     _body: Composable | None = None
+
+    def __repr__(self) -> str:
+        action = "" if self._body is None else f".{written('ACTION', self._body)}"
+        return written("WHILE", self._condition) + action
 
     def ACTION(self, body: Composable) -> WhileClause:
         if self._body is not None:
@@ -44,12 +49,16 @@ class WhileClause(BuiltIn):
         builder.scaffold(NOP)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class DoWhileClause(BuiltIn):
     """What ``DO`` returns."""
 
     _body: Composable
     _condition: Composable | None = None
+
+    def __repr__(self) -> str:
+        test = "" if self._condition is None else f".{written('WHILE', self._condition)}"
+        return written("DO", self._body) + test
 
     def WHILE(self, condition: Composable) -> DoWhileClause:
         if self._condition is not None:
@@ -84,6 +93,9 @@ def DO(do: Composable) -> DoWhileClause:
 
 class _LoopJump(Op):
     __slots__ = ("_jump",)
+
+    def __repr__(self) -> str:
+        return f"{self.tag}()"
 
     def _place(self, builder: Builder) -> None:
         loop = builder.region

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import aclosing
 from functools import partial
@@ -9,12 +10,20 @@ from typing import Any
 
 import trio
 
-from .._errors import split
+from .._errors import add_note, split
 from .._nursery import FlatNursery
-from .._util import check_count, check_iterable, iterate
+from .._util import check_count, check_iterable, iterate, written
 from ..di._binding import Values
 from ..exceptions import IllegalState, search_exceptions
-from ..node.core import Composable, Node, NodeComposeRendered, check_composable, rendered
+from ..node.core import (
+    Composable,
+    Node,
+    NodeCompose,
+    NodeComposeRendered,
+    check_composable,
+    items_of,
+    rendered,
+)
 from ..node.self_compile import BuiltIn
 from ..runtime._children import Recipe, Step
 from ..runtime.workflow import UNSET, Graph, Middleware, Unset, check_wiring
@@ -26,7 +35,11 @@ class FuncBlock(Node[Any]):
     """A step that runs ``graphs`` in children of the interpreter."""
 
     def __init__(
-        self, name: str, recipes: Iterable[Recipe], work: Callable[[Step], Awaitable[Any]]
+        self,
+        name: str,
+        recipes: Iterable[Recipe],
+        work: Callable[[Step], Awaitable[Any]],
+        **options: object,
     ) -> None:
         @trio.lowlevel.enable_ki_protection
         async def run() -> Any:
@@ -35,6 +48,19 @@ class FuncBlock(Node[Any]):
         run.__name__ = name
         super().__init__(run)
         self.graphs: tuple[NodeComposeRendered, ...] = tuple(recipe.graph for recipe in recipes)
+        self._options = options
+
+    _written_as = None
+
+    def __repr__(self) -> str:
+        bodies = (_as_written(graph.source) for graph in self.graphs)
+        return written(self.name, *bodies, **self._options)
+
+
+def _as_written(source: object) -> object:
+    """Rendering has made a composition of a lone node."""
+    items = items_of(source) if type(source) is NodeCompose else ()
+    return items[0] if len(items) == 1 else source
 
 
 def FUN_BLOCK(
@@ -51,7 +77,12 @@ def FUN_BLOCK(
     check_wiring(middleware, object_io)
     graph = rendered("the body of FUN_BLOCK", sub_comp)
     recipe = Recipe(graph, middleware, object_io, reusable=not one_time_interp)
-    return FuncBlock("FUN_BLOCK", [recipe], lambda step: step.run_one(recipe, "FUN_BLOCK"))
+    return FuncBlock(
+        "FUN_BLOCK",
+        [recipe],
+        lambda step: step.run_one(recipe, "FUN_BLOCK"),
+        one_time_interp=one_time_interp or None,
+    )
 
 
 def _recipes(name: str, bodies: tuple[Graph, ...], *wiring: Any) -> list[Recipe]:
@@ -97,7 +128,7 @@ def BATCH_RUN(
                 else:
                     group.start_soon(_keeping_errors, step, recipe, role, group.errors, name=name)
 
-    return FuncBlock("BATCH_RUN", recipes, work)
+    return FuncBlock("BATCH_RUN", recipes, work, fail_fast=None if fail_fast else False)
 
 
 def RACE(*bodies: Graph) -> FuncBlock:
@@ -137,6 +168,7 @@ def RACE(*bodies: Graph) -> FuncBlock:
     return FuncBlock("RACE", recipes, work)
 
 
+@trio.lowlevel.disable_ki_protection  # It runs the user's iterator.
 async def _map(step: Step, recipe: Recipe, limit: int | None, given: object) -> list[Any]:
     results: list[Any] = []
     room = None if limit is None else trio.Semaphore(limit)
@@ -144,7 +176,13 @@ async def _map(step: Step, recipe: Recipe, limit: int | None, given: object) -> 
 
     async def apply(index: int, item: object) -> None:
         operands = Values((item,), step.operands.kwargs)
-        _, results[index] = await step.run(recipe, f"MAP item {index}", operands)
+        try:
+            _, results[index] = await step.run(recipe, f"MAP item {index}", operands)
+        except BaseException as error:
+            for leaf in search_exceptions(error):
+                if not step.steers(leaf) and not isinstance(leaf, trio.Cancelled):
+                    add_note(leaf, f"in item {index} of a MAP: {reprlib.repr(item)}")
+            raise
         if room is not None:
             room.release()
 
@@ -177,8 +215,11 @@ def MAP(
     # The items are part of the step, because a half-read iterator could not be resumed or saved.
     return Feed(
         FuncBlock(
-            "MAP", [recipe], lambda step: step.with_helper(partial(_map, step, recipe, limit))
+            "MAP", [recipe], lambda step: step.with_lazy_helper(partial(_map, step, recipe, limit))
         ),
         check_composable("the items of MAP", items_node),
         None if into is None else check_composable("into=", into),
+        lambda: written(
+            "MAP", items_node, _as_written(recipe.graph.source), limit=limit, into=into
+        ),
     )

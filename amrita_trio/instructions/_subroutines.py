@@ -6,6 +6,7 @@ from typing import Any
 
 import attrs
 
+from .._util import written
 from ..exceptions import NullPointerException
 from ..machine._exits import Exit, Jump, Return
 from ..machine._machine import CallFrame, Machine
@@ -101,6 +102,9 @@ class _Return(Op):
         self.tag = tag
         self._after = after
 
+    def __repr__(self) -> str:
+        return f"{self.tag}()"
+
     def execute(self, machine: Machine) -> Exit:
         if not machine.stack:
             problem = f"{self.tag} found the return stack empty; push an address before it"
@@ -130,9 +134,13 @@ def RET() -> BaseNode:
     return _Return("RET", after=True)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class _Archive(BuiltIn):
+    name: str
     items: tuple[Composable, ...]
+
+    def __repr__(self) -> str:
+        return written(self.name, *self.items)
 
     def _lay_out(self, builder: Builder) -> None:
         skip = builder.scaffold(Skip("ARCHIVED_NODES"))
@@ -144,18 +152,22 @@ class _Archive(BuiltIn):
 
 def ARCHIVED_NODES(*nodes: Composable) -> BuiltIn:
     """Items that the normal flow skips. Give them aliases, and call or jump to them."""
-    return _Archive(tuple(check_composable("each item of ARCHIVED_NODES", item) for item in nodes))
+    items = tuple(check_composable("each item of ARCHIVED_NODES", item) for item in nodes)
+    return _Archive("ARCHIVED_NODES", items)
 
 
 def ARCHIVED_SEGMENT(seg: Composable) -> BuiltIn:
     """``ARCHIVED_NODES`` for one composition."""
-    return _Archive((check_composable("the body of ARCHIVED_SEGMENT", seg),))
+    return _Archive("ARCHIVED_SEGMENT", (check_composable("the body of ARCHIVED_SEGMENT", seg),))
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class _Function(BuiltIn):
     entry: AliasNode
     body: Composable
+
+    def __repr__(self) -> str:
+        return written("FN", self.entry.alias, self.body)
 
     def _lay_out(self, builder: Builder) -> None:
         skip = builder.scaffold(Skip("FN"))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 
 from .._errors import ErrorTypes
-from .._util import check_error_types
+from .._util import check_error_types, written
 from ..exceptions import GraphBuildError
 from ..node._builder import Builder
 from ..node.core import NOP, Composable, check_composable
@@ -15,7 +15,7 @@ from ._try_frames import Body, Catch, Finally, Part, TryHead
 Caught = type[BaseException] | ErrorTypes
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class TryClause(BuiltIn):
     """What ``Try`` returns. Each method gives a new instruction."""
 
@@ -23,6 +23,11 @@ class TryClause(BuiltIn):
     _catches: tuple[tuple[ErrorTypes, Composable], ...] = ()
     _then: Composable | None = None
     _last: Composable | None = None
+
+    def __repr__(self) -> str:
+        calls = [written("Try", self._body), *(written("CATCH", *each) for each in self._catches)]
+        parts = {"THEN": self._then, "FINALLY": self._last}
+        return ".".join(calls + [written(*part) for part in parts.items() if part[1] is not None])
 
     def CATCH(self, exc: Caught, handler: Composable) -> TryClause:
         """Its nodes can ask for ``exc_type``, ``exc_val``, ``exc_tb`` and ``exc_group``."""

@@ -53,7 +53,7 @@ class TryHead(Op):
         for clause in clauses:
             caught, rest = clause.split(machine, error.error)
             if caught is not None:
-                left = None if rest is None else Raise(rest, error.trail)
+                left = None if rest is None else Raise(rest, error.trail, error.attempt)
                 if machine.handled is not None:
                     machine.handled.append(Handled(self.body.head, caught))
                 _CatchFrame(machine, clause, False, caught, left, before)

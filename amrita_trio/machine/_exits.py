@@ -40,6 +40,7 @@ class Raise:
     error: BaseException
     # Where it came from: the slot, then the slot of each CALL that led there.
     trail: tuple[int, ...] = ()
+    attempt: int | None = None  # That of the innermost RETRY around it.
 
     @property
     def is_break(self) -> bool:
@@ -64,9 +65,10 @@ class Abort:
     why: Why
     errors: tuple[BaseException, ...] = ()
     timer: Timer | None = None  # The one that EXPIRED. Its frame ends the abort.
+    cut_short: bool = False  # It began in the middle of a step.
 
     def carrying(self, *errors: BaseException) -> Abort:
-        return Abort(self.why, (*self.errors, *errors), self.timer)
+        return Abort(self.why, (*self.errors, *errors), self.timer, self.cut_short)
 
 
 @attrs.frozen

@@ -31,7 +31,7 @@ from typing import Any, Literal
 
 import attrs
 
-from .._errors import FATAL, ErrorTypes, merged, set_context
+from .._errors import FATAL, ErrorTypes, leads_to, merged, set_context
 from .._unsafe import __flags__
 from ..di._binding import NO_VALUES, Values
 from ..exceptions import BreakLoop, IllegalState, InterruptNotice
@@ -311,14 +311,14 @@ class Machine:
     def fail(self, error: BaseException) -> Raise:
         """The exit for an error raised at ``ip``."""
         handling = self.frame.env.handling
-        if handling is not None and error.__context__ is None and error is not handling:
+        if handling is not None and error.__context__ is None and not leads_to(handling, error):
             set_context(error, handling)
-        trail, frame = [self.ip], self.frame
+        trail, attempt, frame = [self.ip], None, self.frame
         while frame is not self.root:
             if frame.entry is not None:
                 trail.append(frame.region.head)
-            frame = frame.parent
-        return Raise(error, tuple(trail))
+            attempt, frame = attempt or frame.attempt, frame.parent
+        return Raise(error, tuple(trail), attempt)
 
     def fail_with(self, errors: tuple[BaseException, ...]) -> Raise:
         return self.fail(merged(errors))

@@ -20,7 +20,8 @@ def annotated(graph: NodeComposeRendered, exit: Raise) -> BaseException:
     error = exit.error
     if exit.trail and not exit.is_break:
         origin, *calls = exit.trail
-        lines = [f"in {describe(graph, origin)}"]
+        attempt = "" if exit.attempt is None else f", attempt {exit.attempt}"
+        lines = [f"in {describe(graph, origin)}{attempt}"]
         lines += [f"  called by {describe(graph, call)}" for call in calls[:_CALLS_SHOWN]]
         if len(calls) > _CALLS_SHOWN:
             lines.append(f"  and {len(calls) - _CALLS_SHOWN} more calls")

@@ -37,8 +37,9 @@ class UnsavableValue(SnapshotError):
     """A frame holds a value of the user's that JSON cannot."""
 
 
-def take(machine: Machine, with_stack: bool) -> dict[str, Any]:
-    codec = _Codec(machine)
+def take(machine: Machine, with_stack: bool, going_on: bool) -> dict[str, Any]:
+    """With ``going_on``, as if the next step had begun: the TIMEOUTs around it have started."""
+    codec = _Codec(machine, going_on)
     jump = machine.jump
     if machine.redirected and (edited := tuple(machine.lend(None))) != (jump and jump.address):
         jump = Jump.to(machine.graph, edited or (0,))
@@ -119,8 +120,9 @@ def fingerprint(graph: NodeComposeRendered) -> str:
 
 
 class _Codec:
-    def __init__(self, machine: Machine) -> None:
+    def __init__(self, machine: Machine, going_on: bool = False) -> None:
         self._machine = machine
+        self._going_on = going_on
         self._graph = machine.graph
 
     def position(self, slot: int) -> list[Any] | None:
@@ -145,7 +147,11 @@ class _Codec:
                 return ["error", save_error(value)]
             case Timer(seconds, clock, _, expired):
                 # Wall-clock time, since a deadline goes on passing while the process is down.
-                due = None if clock is None else time.time() + min(value.remaining(), 1e12)
+                guard, left = self._machine.frame.env.guard, value.remaining()
+                if clock is None and guard.backoff is not None:
+                    left += max(0.0, guard.backoff.remaining())
+                starts = self._going_on and value in guard.timers + guard.outer_timers
+                due = time.time() + min(left, 1e12) if clock or starts else None
                 return ["timer", [min(seconds, 1e12), due, expired]]
             case Jump(address, _, _, after):
                 return ["jump", [list(address), after]]

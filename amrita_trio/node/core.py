@@ -8,8 +8,8 @@ from itertools import groupby
 from operator import attrgetter
 from typing import Any, Generic, NoReturn, Self, TypeVar, overload
 
-from .._util import name_of
-from ..di._signature import is_async, is_generator, read_signature
+from .._util import name_of, shown, written
+from ..di._signature import Signature, is_async, is_generator, read_signature
 from ..exceptions import GraphBuildError
 from ._builder import Builder
 from ._graph import NodeComposeRendered
@@ -97,6 +97,7 @@ class Node(BaseNode, Generic[T_co]):
 
     ``tag`` names the pause point in front of the node. A sync function runs in a worker thread
     unless ``wrap_to_async`` is false. A node that is not ``address_able`` refuses an ALIAS.
+    With ``abandon_on_cancel``, a cancellation does not wait for the thread.
     Calling a node calls its function, with nothing injected.
     """
 
@@ -111,6 +112,8 @@ class Node(BaseNode, Generic[T_co]):
         tag: str | None = None,
         wrap_to_async: bool = True,
         address_able: bool = True,
+        *,
+        abandon_on_cancel: bool = False,
     ) -> None: ...
     @overload
     def __init__(
@@ -120,6 +123,8 @@ class Node(BaseNode, Generic[T_co]):
         tag: str | None = None,
         wrap_to_async: bool = True,
         address_able: bool = True,
+        *,
+        abandon_on_cancel: bool = False,
     ) -> None: ...
     @overload
     def __init__(
@@ -127,6 +132,8 @@ class Node(BaseNode, Generic[T_co]):
         tag: str | None = None,
         wrap_to_async: bool = True,
         address_able: bool = True,
+        *,
+        abandon_on_cancel: bool = False,
     ) -> None: ...
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         if args and not isinstance(args[0], str | None):
@@ -141,6 +148,8 @@ class Node(BaseNode, Generic[T_co]):
         tag: str | None = None,
         wrap_to_async: bool = True,
         address_able: bool = True,
+        *,
+        abandon_on_cancel: bool = False,
     ) -> None:
         if not isinstance(tag, str | None):
             raise TypeError(f"a node's tag must be a string, not {tag!r}")
@@ -154,6 +163,7 @@ class Node(BaseNode, Generic[T_co]):
         self.tag = tag or f"NodeSuspend::{self.name}"
         self.wrap_to_async = wrap_to_async
         self.address_able = address_able
+        self.abandon_on_cancel = abandon_on_cancel
         self._declared = func
         self._given_tag = tag
         self.is_coro = is_async(inner)
@@ -162,6 +172,19 @@ class Node(BaseNode, Generic[T_co]):
             self.wrap_to_async = wrap_to_async and not self._unusual  # A generator starts lazily.
             self._signature = read_signature(inner)
             self.__doc__ = inner.__doc__
+            if abandon_on_cancel and not is_threaded(self):
+                raise ValueError(
+                    f"abandon_on_cancel= is for nodes that run in a worker thread, and "
+                    f"{self.name!r} does not; leave it out"
+                )
+
+    @property
+    def _written_as(self) -> str | None:
+        return self.name
+
+    def __repr__(self) -> str:
+        named = "" if self._given_tag is None else f" of {self.name!r}"
+        return f"<{type(self).__name__} {self.tag!r}{named}>"
 
     @overload
     def __call__(self: Node[_Undecorated], func: Callable[..., Awaitable[T]], /) -> Node[T]: ...
@@ -171,7 +194,8 @@ class Node(BaseNode, Generic[T_co]):
     def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self._declared is None:
-            return Node(*args, self._given_tag, self.wrap_to_async, self.address_able)  # type: ignore[call-overload]
+            options = self._given_tag, self.wrap_to_async, self.address_able
+            return Node(*args, *options, abandon_on_cancel=self.abandon_on_cancel)  # type: ignore[call-overload]
         return self.func(*args, **kwargs)
 
     def __get__(self, instance: object, owner: type | None = None) -> Self:
@@ -195,11 +219,16 @@ class Node(BaseNode, Generic[T_co]):
         builder.leaves([self])
 
 
+def signature_of(node: Node[Any]) -> Signature:
+    return node._signature
+
+
 def is_threaded(node: Node[Any]) -> bool:
     return node.wrap_to_async and not node.is_coro
 
 
 NodeType = Node  # AmritaSense's name for the class, as opposed to the decorator.
+_ITEMS_SHOWN = 20
 _is_unusual = attrgetter("_unusual")
 
 
@@ -226,7 +255,11 @@ class NodeCompose(Composable):
         return longer
 
     def __repr__(self) -> str:
-        return f"<NodeCompose of {self._size} items>"
+        items = self._items[: min(self._size, _ITEMS_SHOWN)]
+        if self._size < 2:
+            return written("NodeCompose", *items)
+        parts = [f"({item!r})" if type(item) is NodeCompose else shown(item) for item in items]
+        return " >> ".join(parts + ["..."] * (self._size > len(items)))
 
     def as_compose(self) -> NodeCompose:
         return self
@@ -249,6 +282,10 @@ class NodeCompose(Composable):
                     item._place(builder)
 
 
+def items_of(composition: NodeCompose) -> list[Composable]:
+    return composition._items[: composition._size]
+
+
 class Op(BaseNode):
     """Control flow that the machine carries out itself, between steps. This one does nothing."""
 
@@ -257,6 +294,9 @@ class Op(BaseNode):
 
     def __init__(self, tag: str) -> None:
         self.tag = tag
+
+    def __repr__(self) -> str:
+        return self.tag
 
     def execute(self, machine: Any) -> Any:
         """Move ``machine.ip``, or return an exit for the machine to unwind."""

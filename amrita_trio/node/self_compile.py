@@ -58,5 +58,8 @@ class _Laid(NodeCompose):
 
     __slots__ = ()
 
+    def __repr__(self) -> str:
+        return repr(self._items[0])
+
     def _place(self, builder: Builder) -> None:
         builder.place(self._items[0])

@@ -8,7 +8,11 @@ from typing import Any
 import trio
 
 from .._errors import merged, reraise
+from .._threads import require_trio
 from ..di._binding import Values
+from ..di._injector import Injector
+from ..di._lifetime import Lifetime, open_lifetime
+from ..di._signature import Scope
 from ..exceptions import InterruptNotice
 from ..machine._exits import Abort, Jump, Raise, Why
 from ..machine._machine import Machine
@@ -25,7 +29,9 @@ _SHALLOW = 4  # Calls nested no deeper than this are spared the check.
 
 
 @trio.lowlevel.enable_ki_protection
-async def call(member: Member, address: Address, operands: Values, caller: Driver | None) -> Any:
+async def call(
+    member: Member, address: Address, operands: Values, caller: Driver | None, injector: Injector
+) -> Any:
     engine = member.engine
     origin = member.focus() if caller is None else caller.machine
     graph, stack = origin.graph, origin.stack
@@ -40,7 +46,7 @@ async def call(member: Member, address: Address, operands: Values, caller: Drive
             f"calling {describe(graph, callee.start)}, {len(stack)} calls deep: {error}"
         ) from None
     machine = Machine(graph, stack, origin.ignored, callee, entry, operands)
-    driver = Driver(engine, machine, member.main.calls, caller)
+    driver = Driver(engine, machine, injector, member.main.calls, caller)
     jumped = False
     try:
         await driver.drive()
@@ -66,17 +72,29 @@ async def call(member: Member, address: Address, operands: Values, caller: Drive
 
 
 async def inject(member: Member, address: Address, operands: Values, lock: bool) -> Any:
-    """A call from outside the interpreter's steps."""
+    """A call from outside the interpreter's steps. It has the run's providers, or else its own."""
+    require_trio()
     engine = member.engine
+
+    def lifetime() -> Lifetime:
+        return host.tasks("a call").lifetime if host and host.takes_guests else own
+
     with notices_to(member.request):
         async with AsyncExitStack() as stack:
             if lock:
                 await stack.enter_async_context(engine.control)
-            if member.run is None:
-                await stack.enter_async_context(member.in_place_of_a_run())
-            value = await call(member, address, operands, None)
-            await trio.lowlevel.cancel_shielded_checkpoint()
-            return value
+            if (host := member.run) is None:
+                engine.gather_audience()
+            elif host.takes_guests:
+                stack.enter_context(host.tasks("a call").guest())
+            else:
+                host = None
+            injector = engine.injector.for_a_call(within_run=host is not None)
+            injector.lifetimes[Scope.WORKFLOW] = lifetime
+            stack.callback(injector.end)
+            own = await stack.enter_async_context(open_lifetime(injector.cleanup_timeout))
+            await injector.resolve_extras()
+            return await call(member, address, operands, None, injector)
 
 
 def _check_python_depth() -> None:

@@ -14,6 +14,7 @@ from .._nursery import FlatNursery
 from .._threads import Loop
 from ..di._binding import Values
 from ..di._injector import Injector
+from ..di._lifetime import lazy_reader, open_lifetime
 from ..exceptions import IllegalState
 from ..machine._exits import Finish
 from ..node.core import NodeComposeRendered
@@ -55,7 +56,7 @@ class Step:
 
     @property
     def injector(self) -> Injector:
-        return self._driver.engine.injector
+        return self._driver.injector
 
     @property
     def ignored(self) -> ErrorTypes:
@@ -66,6 +67,20 @@ class Step:
         pc = self._driver.engine.face
         value = await pc.call_offset(1, *self.operands.args, **self.operands.kwargs)
         return None if self._driver.machine.jump is not None else await work(value)
+
+    async def with_lazy_helper(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
+        """The same for an iterator, whose call-scoped providers stay open while it is read."""
+
+        def read(value: Any) -> Awaitable[Any]:
+            lazy_reader.set(None)
+            return work(value)
+
+        async with open_lifetime(self.injector.cleanup_timeout) as lifetime:
+            token = lazy_reader.set(lifetime)
+            try:
+                return await self.with_helper(read)
+            finally:
+                lazy_reader.reset(token)
 
     @contextmanager
     def until_stopped(self) -> Iterator[None]:
@@ -113,12 +128,10 @@ class Step:
         parent = self._member
         child = parent.kept.get(recipe)
         if child is not None and child.run is None:
-            # Extras that come from providers are new in each of the parent's runs.
-            if not parent.engine.injector.has_providers:
-                child.children.clear()
-                parent.children[child] = None
-                return child
-            parent.kept.pop(recipe).detach()
+            child.engine.injector.inherit_from(self._driver.injector)
+            child.children.clear()
+            parent.children[child] = None
+            return child
         pc = parent.engine.face
         child = member_of(pc.fork_interpreter(recipe.graph, recipe.middleware, recipe.object_io))
         child.engine.machine.forbid_suspend()

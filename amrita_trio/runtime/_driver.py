@@ -34,10 +34,11 @@ from trio.lowlevel import (
     in_trio_task,
 )
 
-from .._errors import FATAL, split
+from .._errors import FATAL, hide_our_frames, split
 from .._nursery import FlatNursery, encloses
 from .._threads import Wakeup, call_in_thread
 from .._unsafe import __flags__
+from ..di._injector import Injector, Threaded
 from ..exceptions import InterruptKeepContext, InterruptNotice, search_exceptions
 from ..machine._env import UNGUARDED, Timer
 from ..machine._exits import Abort, Raise, Why
@@ -69,6 +70,7 @@ class Driver:
     __slots__ = (
         "engine",
         "machine",
+        "injector",
         "caller",
         "calls",
         "obeys",
@@ -82,10 +84,16 @@ class Driver:
     )
 
     def __init__(
-        self, engine: Engine, machine: Machine, calls: list[Driver], caller: Driver | None = None
+        self,
+        engine: Engine,
+        machine: Machine,
+        injector: Injector,
+        calls: list[Driver],
+        caller: Driver | None = None,
     ) -> None:
         self.engine = engine
         self.machine = machine
+        self.injector = injector  # The engine's, except within an injected call.
         self.caller = caller
         self.calls = calls  # The interpreter's other drivers that are under way, oldest first.
         # Whether requests to the interpreter concern it. Those of an injected call do not.
@@ -182,7 +190,7 @@ class Driver:
                 value = await middleware(engine.face)
             elif node.is_coro:
                 operands = machine.frame.env.operands
-                value = await engine.injector.start(node.func, node._signature, operands)
+                value = await self.injector.start(node.func, node._signature, operands)
             elif self._shares_thread(node):
                 value = await call_in_thread(partial(self._in_worker, node), "nodes")
                 engine.start_slice()
@@ -198,8 +206,10 @@ class Driver:
     def call(self, node: Node[Any]) -> Any:
         """Call the node. If it is async or this gives a coroutine, that has to be awaited."""
         operands = self.machine.frame.env.operands
-        threaded = node.wrap_to_async and not node.is_coro
-        return self.engine.injector.start(node.func, node._signature, operands, threaded)
+        threaded: Threaded = node.wrap_to_async and not node.is_coro
+        if threaded and node.abandon_on_cancel:
+            threaded = "abandon on cancel"
+        return self.injector.start(node.func, node._signature, operands, threaded)
 
     def _end_step(self, value: Any) -> Node[Any] | None:
         """Give the next node, if it can begin at once."""
@@ -238,10 +248,10 @@ class Driver:
     # Worker threads
 
     def _shares_thread(self, node: Node[Any]) -> bool:
-        """Providers belong on Trio's thread, before and after their node."""
+        """Providers belong on Trio's thread, and an abandoned thread must not move the machine."""
         if self._once or not is_threaded(node) or __flags__.FORCE_NOT_WRAP_TO_ASYNC:
             return False
-        return not node._signature.runs_providers()
+        return not (node.abandon_on_cancel or node._signature.runs_providers())
 
     def _in_worker(self, node: Node[Any] | None) -> Any:
         engine, machine, task = self.engine, self.machine, self.task
@@ -252,7 +262,7 @@ class Driver:
         task.custom_sleep_data = self
         while node is not None:
             operands = machine.frame.env.operands
-            value = copy_context().run(engine.injector.start, node.func, node._signature, operands)
+            value = copy_context().run(self.injector.start, node.func, node._signature, operands)
             if type(value) is CoroutineType or task.custom_sleep_data is not self:
                 return value
             with engine.lock:
@@ -383,6 +393,8 @@ class Driver:
         signals, failure = split(error, _SIGNALS)
         if not in_step and machine.redirected and not (failure or isinstance(error, FATAL)):
             return NO_STEP  # The operator's jump goes first. The signal's cause will stay.
+        if failure is not None:
+            hide_our_frames(failure)
         if not signals:
             machine.throw(error)
         elif isinstance(error, InterruptKeepContext) and error is not self.engine.state.notice:
@@ -393,7 +405,7 @@ class Driver:
             timer = signal.timer if isinstance(signal, Expired) else None
             if timer is None and (self.signal is None or _why(signal) > _why(self.signal)):
                 self.signal = signal
-            machine.abort(Abort(_why(signal), tuple(errors), timer))
+            machine.abort(Abort(_why(signal), tuple(errors), timer, in_step))
         return None if in_step and not isinstance(machine.halt, (Raise, Abort)) else NO_STEP
 
 

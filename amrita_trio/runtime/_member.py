@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Iterator, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import Iterator, Mapping
 from math import inf
 from typing import Any
 
 from .._threads import Loop
 from ..di._binding import Values
-from ..di._lifetime import Lifetime, open_lifetime
+from ..di._lifetime import Lifetime
 from ..di._signature import Scope
 from ..exceptions import IllegalState, InterruptNotice
 from ..machine import _snapshot
@@ -23,17 +22,16 @@ _WORKFLOW = Scope.WORKFLOW
 
 
 class Member:
-    __slots__ = ("engine", "main", "parent", "children", "kept", "depth", "_run", "_idle_calls")
+    __slots__ = ("engine", "main", "parent", "children", "kept", "depth", "_run")
 
     def __init__(self, engine: Engine, parent: Member | None) -> None:
         self.engine = engine
-        self.main = Driver(engine, engine.machine, [])
+        self.main = Driver(engine, engine.machine, engine.injector, [])
         self.parent = parent
         self.children: dict[Member, None] = {}  # An ordered set.
         self.kept: dict[object, Member] = {}  # The children that FUN_BLOCKs will use again.
         self.depth = 0  # How many parents are waiting in a step for this interpreter.
         self._run: Run | None = None
-        self._idle_calls: Lifetime | None = None
         engine.injector.lifetimes[_WORKFLOW] = self._lifetime
         if parent is not None:
             parent.children[self] = None
@@ -53,7 +51,6 @@ class Member:
             error = engine.state.error
             engine.state.go("begin")
             engine.machine.start()
-            engine.injector.start_over()
             if error is not None:
                 logger.info("Recovered from panic: going on after %r", error)
         else:
@@ -61,6 +58,7 @@ class Member:
             engine.machine.rewind(afresh_with)
         self._run = run = Run(self.main, loop)
         engine.gather_audience()
+        engine.injector.begin()
         return run
 
     def begin_next_step(self, last: Run) -> Run:
@@ -70,8 +68,6 @@ class Member:
         return run
 
     def _lifetime(self) -> Lifetime:
-        if self._idle_calls is not None and self.run is None:
-            return self._idle_calls
         return self.current_run(what := "a provider with scope='workflow'").tasks(what).lifetime
 
     def current_run(self, what: str) -> Run:
@@ -81,21 +77,6 @@ class Member:
                 "`async with pc.stepping()`"
             )
         return run
-
-    @asynccontextmanager
-    async def in_place_of_a_run(self) -> AsyncIterator[None]:
-        """Give a call that is made while idle its providers."""
-        injector = self.engine.injector
-        self.engine.gather_audience()
-        async with open_lifetime(injector.cleanup_timeout) as lifetime:
-            self._idle_calls = self._idle_calls or lifetime
-            try:
-                await injector.resolve_extras()
-                yield
-            finally:
-                if self._idle_calls is lifetime:
-                    self._idle_calls = None
-                    injector.start_over()
 
     def request(self, notice: InterruptNotice | None, grace: float = inf) -> None:
         """Ask for an interrupt or, without a notice, a stop: of this run, or else of the next."""
@@ -119,14 +100,14 @@ class Member:
         self.engine.state.go("reset")
         self.engine.machine.rewind()
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self, going_on: bool = False) -> dict[str, Any]:
         engine = self.engine
         stands = engine.control.standing and engine.machine.step != "running"
         if self.main.calls or (self.driving and not stands):
             raise IllegalState(
                 "a snapshot can be taken only between steps: while idle, stepping or paused"
             )
-        return _snapshot.take(engine.machine, with_stack=not engine.state.at_rest)
+        return _snapshot.take(engine.machine, not engine.state.at_rest, going_on)
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self.engine.state.require_idle("restore a snapshot")

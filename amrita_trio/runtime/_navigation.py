@@ -150,7 +150,7 @@ class Navigation(Face):
                 "interrupt=True waits for the current step to end, so inside a step it would wait "
                 "for ever; leave it out"
             )
-        return await _calls.call(member, address, operands, caller)
+        return await _calls.call(member, address, operands, caller, caller.injector)
 
     async def call_near(self, addr: int, /, *args: Any, **kwargs: Any) -> Any:
         """``call_sub`` to an index in the current container."""

@@ -72,7 +72,7 @@ class Run:
             async with FlatNursery(engine.machine.ignored) as nursery:
                 self.scope = nursery
                 try:
-                    if courteous or engine.injector.has_providers:
+                    if courteous or engine.injector.unresolved:
                         await self.prepare(courteous)
                     engine.start_slice()
                     while await self.driver.drive(False, nursery) is NO_STEP and self.starts_over():
@@ -104,7 +104,7 @@ class Run:
     async def prepare(self, courteous: bool) -> None:
         if courteous:
             await let_others_start()
-        if self.engine.injector.has_providers:
+        if self.engine.injector.unresolved:
             await self.engine.injector.resolve_extras()
 
     def raise_from_halt(self) -> None:
@@ -145,7 +145,7 @@ class Run:
             await self.join_forks()
         if self._tasks is not None and self.engine.state.phase == "running":
             self.engine.state.go("close")
-            await self._tasks.wind_up(error)
+            await self._tasks.wind_up(error, self.driver.signal if self._left_half_done else None)
         self.scope = None
 
     # Opening and ending
@@ -178,7 +178,7 @@ class Run:
                 engine.machine.rewind()
             elif self.halt is not None:
                 engine.machine.resume()
-            engine.injector.start_over()
+            engine.injector.end()
             engine.state.go("end", ending)
         self.ending = ending
         if engine.audience:
@@ -205,10 +205,22 @@ class Run:
         return Ending(kind, None if own_business else error, cut_short)
 
     @property
+    def _left_half_done(self) -> bool:
+        """Whether a stop has cut short a step that the next run will repeat."""
+        halt = self.halt
+        return type(halt) is Abort and halt.why is Why.STOP and halt.cut_short
+
+    @property
     def _interrupted(self) -> bool:
         return type(self.halt) is Abort and self.halt.why is Why.INTERRUPT
 
     # What it owns
+
+    @property
+    def takes_guests(self) -> bool:
+        """Whether an injected call can have its providers."""
+        ready = self.engine.state.phase == "running" and not self.engine.injector.unresolved
+        return ready and isinstance(self.scope, FlatNursery)
 
     def tasks(self, what: str) -> Tasks:
         if isinstance(self.scope, trio.CancelScope):

@@ -48,7 +48,7 @@ class Steps:
             else:
                 self._last = run
                 with run, trio.CancelScope() as run.scope:
-                    if last is None or run.engine.injector.has_providers:
+                    if last is None or run.engine.injector.unresolved:
                         await run.prepare(courteous=last is None)
                     while (value := await run.driver.drive(True)) is NO_STEP and run.starts_over():
                         pass

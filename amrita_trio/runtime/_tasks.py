@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import trio
@@ -19,7 +20,8 @@ class Tasks:
     def __init__(self, nursery: FlatNursery, cleanup_timeout: float) -> None:
         self.lifetime = Lifetime(nursery, cleanup_timeout)
         self._nursery = nursery
-        self._forks = 0
+        self._cleanup_timeout = cleanup_timeout
+        self._forks = self._guests = 0
         self._helpers: set[trio.CancelScope] = set()
         self._countdowns: list[trio.CancelScope] = []
         self._one_left = trio.lowlevel.ParkingLot()
@@ -51,6 +53,16 @@ class Tasks:
         self._helpers.add(scope := trio.CancelScope())
         self._nursery.start_soon(helper, name=name)
 
+    @contextmanager
+    def guest(self) -> Iterator[None]:
+        """For an injected call, which runs in a task that is not ours, with our providers."""
+        self._guests += 1
+        try:
+            yield
+        finally:
+            self._guests -= 1
+            self._one_left.unpark_all()
+
     def cancel_after(self, seconds: float, reason: str) -> None:
         async def countdown() -> None:  # A deadline would not give the reason.
             with scope:
@@ -64,7 +76,8 @@ class Tasks:
         while self._forks:
             await self._one_left.park()
 
-    async def wind_up(self, error: BaseException | None) -> None:
+    async def wind_up(self, error: BaseException | None, stop: BaseException | None) -> None:
+        """``stop`` is for the providers' eyes only: the run itself ends without an error."""
         if error is not None:
             self._nursery.cancel(f"the run ended with {type(error).__name__}")
         with trio.CancelScope(shield=True):
@@ -72,6 +85,11 @@ class Tasks:
                 for helper in self._helpers:
                     helper.cancel("the workflow has ended")
                 await self._one_left.park()
-        await self.lifetime.aclose(next(iter(self._nursery.errors), error))
+            if self.lifetime.open:
+                with trio.move_on_after(self._cleanup_timeout):
+                    while self._guests:
+                        await self._one_left.park()
+        errors = self._nursery.errors
+        errors += await self.lifetime.aclose(next(iter(errors), stop if error is None else error))
         for countdown in self._countdowns:
             countdown.cancel("the run ended within its grace")

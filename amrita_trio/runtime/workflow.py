@@ -62,7 +62,7 @@ def check_wiring(middleware: object, object_io: object) -> None:
         raise TypeError(f"object_io must be a SuspendObjectStream instance, not {object_io!r}")
 
 
-def _check_observers(observers: Iterable[Observer]) -> tuple[Observer, ...]:
+def check_observers(observers: Iterable[Observer]) -> tuple[Observer, ...]:
     if not isinstance(observers, Iterable):
         raise TypeError(f"observers is a list of functions: write [{name_of(observers)}]")
     for observer in (observers := tuple(observers)):
@@ -110,7 +110,7 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
         self._object_io = object_io  # By default one is made on first use: most runs never stream.
         gate = Gate() if object_io is None else gate_of(object_io)
         injector = Injector(extras, _WORKFLOW, check_seconds("cleanup_timeout", cleanup_timeout))
-        watchers = () if observers == () else _check_observers(observers)
+        watchers = () if observers == () else check_observers(observers)
         engine = Engine(self, machine, injector, gate, middleware, watchers)
         parent = None if parent_interpreter is None else member_of(parent_interpreter)
         self._member = Member(engine, parent)
@@ -200,8 +200,9 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
         engine = self._member.engine
         if middleware is UNSET:
             middleware = None if __flags__.NO_SHARED_MIDDLEWARE else engine.middleware
-        extras = engine.injector.extras
-        return WorkflowInterpreter(
+        injector = (calling_driver(engine) or engine).injector
+        extras = injector.extras
+        child: WorkflowInterpreter[Any] = WorkflowInterpreter(
             self.get_graph() if compose is None else compose,
             self.object_io if object_io is None else object_io,
             exception_ignored=engine.machine.ignored,
@@ -212,6 +213,8 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
             cleanup_timeout=engine.injector.cleanup_timeout,
             observers=engine.observers,
         )
+        member_of(child).engine.injector.inherit_from(injector)
+        return child
 
     @trio.lowlevel.enable_ki_protection
     def start_fork(self, fork: Graph | WorkflowInterpreter[Any]) -> WorkflowInterpreter[Any]:
