@@ -14,6 +14,7 @@ from ..di._signature import Signature, is_generator, read_signature
 from .exception import CancelException, PassException
 
 F = TypeVar("F", bound=Callable[..., Any])
+ErrorCallback = Callable[[Exception, Any, Callable[..., Any]], object]
 
 
 class Matcher:
@@ -87,6 +88,7 @@ class EventRegistry:
 
     _handlers: ClassVar[dict[str, list[Handler]]] = {}
     _lock: ClassVar[threading.Lock] = threading.Lock()
+    _on_error: ClassVar[ErrorCallback | None] = None
 
     def get_handlers(self, event_type: str) -> dict[int, list[Handler]]:
         """The live handlers by priority, in the order in which they run."""
@@ -102,10 +104,25 @@ class EventRegistry:
     def get_all(self) -> dict[str, dict[int, list[Handler]]]:
         return {event_type: self.get_handlers(event_type) for event_type in list(self._handlers)}
 
+    def set_error_callback(self, callback: ErrorCallback | None) -> None:
+        """Have ``callback(error, event, handler)`` take what handlers raise, so that triggers do
+        not raise it. It may be async. ``None`` brings the default back.
+        """
+        if callback is not None and (not callable(callback) or is_generator(callback)):
+            raise TypeError(
+                f"give a function of (error, event, handler), or None, not {callback!r}"
+            )
+        EventRegistry._on_error = callback
+
     def clear(self, event_type: str | None = None) -> None:
-        """Remove the handlers of one type of event, or of all."""
+        """Remove the handlers of one type of event, or all of them and the error callback."""
         with self._lock:
             if event_type is None:
                 self._handlers.clear()
+                EventRegistry._on_error = None
             else:
                 self._handlers.pop(event_type, None)
+
+
+def error_callback() -> Callable[..., object] | None:
+    return EventRegistry._on_error

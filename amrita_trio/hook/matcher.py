@@ -24,8 +24,9 @@ class MatcherFactory:
     ) -> None:
         """Run the event's handlers in order. ``args`` are injected by type, ``kwargs`` by name.
 
-        A handler's error does not stop the others; all are raised at the end, as one group. An
-        error in ``exception_ignored`` ends the dispatch and is raised as it is.
+        A handler's error does not stop the others; all are raised at the end, as one group,
+        unless the registry has an error callback. An error in ``exception_ignored`` ends the
+        dispatch and is raised as it is.
         """
         if not isinstance(event, BaseEvent):
             raise TypeError(
