@@ -8,6 +8,7 @@ import trio
 from amrita_trio import (
     ALIAS,
     ARCHIVED_NODES,
+    BATCH_RUN,
     FUN_BLOCK,
     GOTO,
     IF,
@@ -282,3 +283,87 @@ async def test_rejecting_the_items_or_the_event_skips_the_step(log, nursery, kin
     pc.jump_to([3])
     await finish(pc)
     assert log == ["end"]
+
+
+@pytest.mark.parametrize("tags", [(), ("approve",)])
+async def test_tasks_that_arrive_in_one_tick_are_all_held(log, nursery, tags, autojump_clock):
+    io = SuspendObjectStream()
+
+    async def pay():
+        await trio.sleep(1)
+        for _ in range(20):
+            log.append(await io.pause_point("approve"))
+
+    for _ in range(3):
+        nursery.start_soon(pay)
+    for rounds in range(20):
+        io.resume()
+        await io.wait_to_suspend(*tags)
+        await settle()
+        assert log == [True] * 3 * rounds
+    io.resume()
+    await settle()
+    assert log == [True] * 60
+
+
+async def test_children_that_reach_one_node_together_are_all_held(log, nursery, autojump_clock):
+    pay = log.node("pay")
+    child = Node(lambda: trio.sleep(1), wrap_to_async=False) >> pay
+    pc = await paused(nursery, BATCH_RUN(child, child), pay.tag)
+    await trio.sleep(10)
+    assert not log
+    await finish(pc)
+    assert log.text == "pay pay"
+
+
+async def test_a_pause_holds_neither_other_tags_nor_what_comes_later(log, nursery, autojump_clock):
+    io = SuspendObjectStream()
+
+    async def reach(tag):
+        await trio.sleep(1)
+        log.append((tag, await io.pause_point(tag)))
+
+    for tag in "aab":
+        nursery.start_soon(reach, tag)
+    await io.wait_to_suspend("a")
+    assert not await io.pause_point("a")
+    assert log == [("b", False)]
+    io.resume()
+    await settle()
+    assert log[1:] == [("a", True)] * 2
+
+
+async def test_a_resume_as_the_pause_begins_leaves_no_second_pause(log, nursery, autojump_clock):
+    io = SuspendObjectStream()
+
+    async def first():
+        await trio.sleep(1)
+        log.append(await io.pause_point())
+
+    async def second():
+        await trio.sleep(1)
+        for _ in range(2):
+            await trio.lowlevel.checkpoint()
+        io.resume()
+        log.append(await io.pause_point())
+
+    nursery.start_soon(first)
+    nursery.start_soon(second)
+    await io.wait_to_suspend()
+    await settle()
+    assert sorted(log) == [False, True]
+
+
+async def test_a_wait_that_is_cancelled_beforehand_pauses_nothing(nursery):
+    io = SuspendObjectStream()
+
+    async def busy():
+        while True:
+            await io.pause_point()
+
+    nursery.start_soon(busy)
+    for _ in range(30):
+        with trio.CancelScope() as scope:
+            scope.cancel()
+            await io.wait_to_suspend()
+        assert scope.cancelled_caught

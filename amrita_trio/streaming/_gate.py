@@ -1,4 +1,9 @@
-"""Suspension: an operator arms a request, and the first flow to pass a matching tag pauses."""
+"""Suspension: an operator arms a request, and the first flow to pass a matching tag pauses.
+
+Trio runs the tasks of one tick in random order, so none of them is "the first": the request stays
+open until they have all had their turn, and only then is the operator told. Keeping it open until
+``resume()`` would also hold the operator's own sends and injected calls, for ever.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +11,14 @@ import threading
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from math import inf
 from typing import Protocol
 
 import attrs
 import trio
 
+from .._nursery import let_others_start
 from .._threads import Loop, Wakeup
 from ..exceptions import StreamStateError
 
@@ -20,11 +27,14 @@ _HANDOVER_SECONDS = 0.1
 
 @attrs.define(eq=False)
 class Pause:
+    announce: Callable[[], None]
     wakeup: Wakeup = attrs.Factory(Wakeup)
     resumed: bool = False
     handing_over: bool = False
 
     async def wait(self, unless: Callable[[], bool] = bool) -> None:
+        await let_others_start()
+        self.announce()
         while not (self.resumed or unless()):
             await self.wakeup.wait()
         deadline = trio.current_time() + _HANDOVER_SECONDS
@@ -70,10 +80,12 @@ class Gate:
         self._pauses: list[Pause] = []
         self._lock = threading.Lock()
 
+    @trio.lowlevel.enable_ki_protection
     async def wait_for_pause(self, tags: tuple[str, ...], timeout: float | None) -> None:
+        await trio.lowlevel.checkpoint_if_cancelled()
         request = _Request(tags)
         with self._lock:
-            if self.request is not None:
+            if self.request is not None and not self.request.met:
                 raise StreamStateError(
                     "another task is already in wait_to_suspend() on this stream; "
                     "use one call with several tags"
@@ -108,24 +120,35 @@ class Gate:
                 self.request = None
             return request.met
 
+    def _announce(self, request: _Request) -> None:
+        self._withdraw(request)
+        request.wakeup.set()
+
+    def names(self, tags: Collection[str | None]) -> bool:
+        """Whether an operator has asked for one of these very tags."""
+        request = self.request
+        return request is not None and any(tag in request.tags for tag in tags)
+
+    @trio.lowlevel.enable_ki_protection
     def enter(self, tags: Collection[str | None]) -> Pause | None:
         """Begin a pause, if one is wanted at any of these tags. ``leave`` must follow."""
         with self._lock:
             request = self.request
-            if request is None or (request.tags and not any(tag in request.tags for tag in tags)):
+            if request is None or (request.tags and not self.names(tags)):
                 return None
-            self.request = None
             request.met = True
-            pause = Pause()
+            pause = Pause(partial(self._announce, request))
             self._pauses.append(pause)
-        request.wakeup.set()
         return pause
 
+    @trio.lowlevel.enable_ki_protection
     def leave(self, pause: Pause) -> None:
+        pause.announce()  # In case it never got to wait.
         with self._lock:
             if pause in self._pauses:
                 self._pauses.remove(pause)
 
+    @trio.lowlevel.enable_ki_protection
     async def pause_at(self, tags: Collection[str | None]) -> bool:
         """Pause a task that no interpreter is responsible for."""
         pause = self.enter(tags)
@@ -137,8 +160,11 @@ class Gate:
             self.leave(pause)
         return True
 
+    @trio.lowlevel.enable_ki_protection
     def resume(self) -> None:
         with self._lock:
+            if self.request is not None and self.request.met:
+                self.request = None  # Or what is released here could stop for it again.
             pauses, self._pauses = self._pauses, []
         for pause in pauses:
             pause.resume()

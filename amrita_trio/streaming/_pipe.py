@@ -7,6 +7,7 @@ from collections import OrderedDict, deque
 from math import inf
 from typing import Generic, Self, TypeVar
 
+import attrs
 import trio
 
 from .._threads import Wakeup
@@ -15,18 +16,38 @@ from ..exceptions import StreamStateError
 T = TypeVar("T")
 
 
+@attrs.define(eq=False)
+class _Absent:
+    """Stands in line for a sender that could not wait."""
+
+    since: float = attrs.Factory(trio.current_time)
+    clock: trio.abc.Clock = attrs.Factory(trio.lowlevel.current_clock)
+
+    def waited(self) -> float:
+        if (clock := trio.lowlevel.current_clock()) is not self.clock:  # Each run has its own.
+            self.since, self.clock = clock.current_time(), clock
+        return clock.current_time() - self.since
+
+    def set(self) -> None:
+        """There is nobody to wake."""
+
+
 class Pipe(Generic[T]):
-    def __init__(self, name: str, size: float, timeout: float | None) -> None:
+    def __init__(
+        self, name: str, size: float, timeout: float | None, drop_oldest: bool = False
+    ) -> None:
         self.closed = False
         self.reader: Reader[T] | None = None
         self._name = name
-        self._size = size
+        self._size = inf if drop_oldest else size
         self._timeout = timeout
-        self._items: deque[T] = deque()
-        self._blocked: OrderedDict[Wakeup, T] = OrderedDict()  # Senders, first come first served.
+        self._items: deque[T] = deque(maxlen=int(size) if drop_oldest and size < inf else None)
+        # Senders, first come first served.
+        self._blocked: OrderedDict[Wakeup | _Absent, T] = OrderedDict()
         self._waiting: set[Wakeup] = set()
         self._lock = threading.Lock()
 
+    @trio.lowlevel.enable_ki_protection
     async def put(self, item: T) -> None:
         await trio.lowlevel.checkpoint_if_cancelled()
         with self._lock:
@@ -50,10 +71,40 @@ class Pipe(Generic[T]):
             unsent = self._take_back(wakeup)
         if unsent:
             self.check_open()
-            raise TimeoutError(
-                f"the {self._name} stayed full for {self._timeout} s; read from it, "
-                "or raise queue_size or queue_timeout"
-            )
+            raise self._stayed_full()
+
+    @trio.lowlevel.enable_ki_protection
+    def put_now(self, item: T) -> None:
+        """For a sender on Trio's thread that cannot wait. If there is no room, its item does.
+
+        Refusing would fail by chance, since the reader gets no turn while such senders run.
+        """
+        with self._lock:
+            self.check_open()
+            if len(self._items) < self._size:
+                self._items.append(item)
+            else:
+                first, timeout = next(iter(self._blocked), None), self._timeout
+                if isinstance(first, _Absent) and timeout is not None and first.waited() >= timeout:
+                    raise self._stayed_full()
+                self._blocked[_Absent()] = item
+        self.wake_reader()
+
+    def _stayed_full(self) -> TimeoutError:
+        return TimeoutError(
+            f"the {self._name} stayed full for {self._timeout} s; read from it, "
+            "or raise queue_size or queue_timeout"
+        )
+
+    @trio.lowlevel.enable_ki_protection
+    def discard(self) -> int:
+        """Drop every item, and say how many. Senders that wait go on as if theirs had been read."""
+        with self._lock:
+            count = len(self._items) + len(self._blocked)
+            self._items.clear()
+            while self._blocked:
+                self._blocked.popitem(last=False)[0].set()
+        return count
 
     def _take_back(self, wakeup: Wakeup) -> bool:
         with self._lock:
@@ -77,6 +128,7 @@ class Pipe(Generic[T]):
                 raise trio.WouldBlock
             return self._items.popleft()
 
+    @trio.lowlevel.enable_ki_protection
     async def get(self, reader: Reader[T]) -> T:
         await trio.lowlevel.checkpoint_if_cancelled()
         wakeup = None
@@ -105,11 +157,13 @@ class Pipe(Generic[T]):
         for wakeup in self._waiting.copy():
             wakeup.set()
 
+    @trio.lowlevel.enable_ki_protection
     def close(self) -> None:
         with self._lock:
             self.closed = True
         self.wake_reader()
 
+    @trio.lowlevel.enable_ki_protection
     def abandon(self) -> None:
         """Close from the reading end, which also fails the senders that wait for room."""
         self.close()

@@ -5,14 +5,15 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import AsyncIterable, Awaitable, Callable, Coroutine
+from contextlib import aclosing
 from math import inf
-from typing import Any, Final, Generic, ParamSpec, TypeAlias, TypeVar
+from typing import Any, Final, Generic, Literal, ParamSpec, TypeAlias, TypeVar
 
 import trio
 
-from .._nursery import encloses
-from .._util import check_count, check_seconds, name_of
+from .._util import check_count, check_iterable, check_seconds, iterate, name_of
 from ..exceptions import StreamStateError
+from ._callback import Callback
 from ._gate import Gate, current_host
 from ._pipe import Pipe, Reader
 
@@ -25,34 +26,12 @@ SUSPEND_ON_YIELD: Final = "SuspendObjectStream::yield_response"
 SUSPEND_ON_PUSH: Final = "SuspendObjectStream::push_response"
 
 
-class _Callback(Generic[T]):
-    """Calls a function with one item at a time, whichever threads the items come from."""
-
-    def __init__(self, func: CALLBACK_TYPE[T]) -> None:
-        if not callable(func):
-            raise TypeError(f"a stream's callback must be an async function, not {func!r}")
-        self._func = func
-        self._turn: Pipe[None] = Pipe("callback", size=1, timeout=None)
-        self._caller: tuple[trio.lowlevel.Task, int] | None = None
-
-    async def __call__(self, item: T) -> None:
-        caller, task = self._caller, trio.lowlevel.current_task()
-        if caller is not None and encloses(*caller, task):
-            raise StreamStateError("a callback cannot send to itself; use a second stream")
-        await self._turn.put(None)
-        try:
-            self._caller = (task, len(task.child_nurseries))
-            await self._func(item)
-        finally:
-            self._caller = None
-            self._turn.pop()
-
-
 class SuspendObjectStream(Generic[T]):
     """Pause control, an output queue and a reverse channel, for any number of interpreters.
 
     Each queue holds ``queue_size`` items; a sender waits ``queue_timeout`` seconds for room and
-    then raises ``TimeoutError``. Every method may be used from any thread's ``trio.run``.
+    then raises ``TimeoutError``. With ``overflow="drop_oldest"``, a full output queue makes room
+    instead. Every method may be used from any thread's ``trio.run``.
     """
 
     def __init__(
@@ -62,16 +41,24 @@ class SuspendObjectStream(Generic[T]):
         queue_timeout: float | None = 10.0,
         callback: CALLBACK_TYPE[T] | None = None,
         receive_callback: CALLBACK_TYPE[T] | None = None,
+        *,
+        overflow: Literal["wait", "drop_oldest"] = "wait",
     ) -> None:
         if queue_size != inf:
             check_count("queue_size", queue_size, least=0)
         if queue_timeout is not None:
             check_seconds("queue_timeout", queue_timeout)
+        if overflow not in ("wait", "drop_oldest"):
+            raise ValueError(f"overflow must be 'wait' or 'drop_oldest', not {overflow!r}")
+        if overflow == "drop_oldest" and not queue_size:
+            raise ValueError("overflow='drop_oldest' would drop every item; raise queue_size")
         self._gate = Gate()
         self._limits = (queue_size, queue_timeout)
         self._pipes: dict[str, Pipe[T]] = {}
-        self._on_yield = None if callback is None else _Callback(callback)
-        self._on_push = None if receive_callback is None else _Callback(receive_callback)
+        if overflow == "drop_oldest":
+            self._pipes["stream"] = Pipe("stream", *self._limits, drop_oldest=True)
+        self._on_yield = None if callback is None else Callback(callback)
+        self._on_push = None if receive_callback is None else Callback(receive_callback)
 
     def _pipe(self, name: str = "stream") -> Pipe[T]:
         return self._pipes.get(name) or self._pipes.setdefault(name, Pipe(name, *self._limits))
@@ -79,7 +66,10 @@ class SuspendObjectStream(Generic[T]):
     # Suspension
 
     async def wait_to_suspend(self, *tags: str, timeout: float | None = None) -> None:
-        """Ask for one pause at any of ``tags`` (at any tag, if none), and wait until it begins."""
+        """Ask for one pause at any of ``tags`` (at any tag, if none), and wait until it begins.
+
+        It holds every task that gets there in the same tick.
+        """
         for tag in tags:
             if not isinstance(tag, str):
                 raise TypeError(
@@ -143,8 +133,14 @@ class SuspendObjectStream(Generic[T]):
         await (self._on_yield or self._pipe().put)(response)
 
     async def yield_response_iteration(self, iterator: AsyncIterable[T]) -> None:
-        async for item in iterator:
-            await self.yield_response(item)
+        """Send each item. A generator is closed, however this ends."""
+        sent = False
+        async with aclosing(iterate(check_iterable("what is sent", iterator))) as items:
+            async for item in items:
+                await self.yield_response(item)
+                sent = True
+        if not sent:
+            await trio.lowlevel.checkpoint()
 
     async def push_object(self, obj: T) -> None:
         """Send an item to the receive callback if there is one, else to the queue."""
@@ -160,18 +156,23 @@ class SuspendObjectStream(Generic[T]):
         self._pipe().close()
         await trio.lowlevel.cancel_shielded_checkpoint()
 
+    def discard(self) -> int:
+        """Drop the output that is unread or waits to be taken, and say how many items that was."""
+        outlets = (self._pipe(), self._on_yield, self._on_push)
+        return sum(outlet.discard() for outlet in outlets if outlet is not None)
+
     def queue_closed(self) -> bool:
         return self._pipe().closed
 
     def set_callback_func(self, func: CALLBACK_TYPE[T]) -> None:
         if self._on_yield is not None or self._pipe().reader is not None:
             raise StreamStateError("this stream's output already has a callback or a consumer")
-        self._on_yield = _Callback(func)
+        self._on_yield = Callback(func)
 
     def set_callback_fun_sending(self, func: CALLBACK_TYPE[T]) -> None:
         if self._on_push is not None:
             raise StreamStateError("this stream already has a receive callback")
-        self._on_push = _Callback(func)
+        self._on_push = Callback(func)
 
     # The reverse channel
 
@@ -185,6 +186,67 @@ class SuspendObjectStream(Generic[T]):
     def get_producer_input_generator(self) -> Reader[T]:
         """The one iterator over what ``send_to_producer`` sends."""
         return Reader(self._pipe("reverse channel"))
+
+    def discard_producer_input(self) -> int:
+        """``discard``, for the reverse channel."""
+        return self._pipe("reverse channel").discard()
+
+    # For sync code
+
+    def yield_response_sync(self, response: T) -> None:
+        if self._cannot_wait("yield_response", self._on_yield, SUSPEND_ON_YIELD):
+            self._pipe().put_now(response)
+        else:
+            _block_on(self.yield_response, response)
+
+    def push_object_sync(self, obj: T) -> None:
+        if self._cannot_wait("push_object", self._on_push, SUSPEND_ON_PUSH, SUSPEND_ON_YIELD):
+            self._pipe().put_now(obj)
+        else:
+            _block_on(self.push_object, obj)
+
+    def send_to_producer_sync(self, obj: T) -> None:
+        if self._cannot_wait("send_to_producer", None):
+            self._pipe("reverse channel").put_now(obj)
+        else:
+            _block_on(self.send_to_producer, obj)
+
+    def pause_point_sync(self, tag: str | None = None) -> bool:
+        return not self._cannot_wait("pause_point", None, tag) and _block_on(self.pause_point, tag)
+
+    def set_queue_done_sync(self) -> None:
+        self._pipe().close()
+
+    def send_done_to_producer_sync(self) -> None:
+        self._pipe("reverse channel").close()
+
+    def _cannot_wait(self, method: str, callback: Callback[T] | None, *tags: str | None) -> bool:
+        """Whether this is Trio's thread. Raises if ``method`` would then have to be awaited."""
+        if not trio.lowlevel.in_trio_run():
+            return False
+        if callback is not None:
+            reason = "the stream's callback"
+        elif self._gate.names(tags):
+            reason = "the pause that an operator has asked for"
+        elif getattr(type(self), method) is not getattr(SuspendObjectStream, method):
+            reason = f"{type(self).__name__}.{method}()"
+        else:
+            return True
+        raise StreamStateError(
+            f"{method}_sync() cannot wait for {reason} on Trio's thread; "
+            f"await {method}() in an async function, or drop wrap_to_async=False"
+        )
+
+
+def _block_on(method: Callable[[T], Awaitable[R]], argument: T) -> R:
+    """In the task that waits for this thread, so that its cancellation and its run apply."""
+    try:
+        trio.from_thread.check_cancelled()
+    except RuntimeError:  # Not one of Trio's threads. A stream serves any loop, so make one.
+        pass
+    else:
+        return trio.from_thread.run(method, argument)
+    return trio.run(method, argument)
 
 
 def gate_of(stream: SuspendObjectStream[Any]) -> Gate:
