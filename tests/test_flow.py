@@ -468,3 +468,86 @@ async def test_a_workflow_as_a_process():
     process = from_workflow(IF(Node(lambda x: x < 0), INTERRUPT) >> scale, ["x"], extra_args=(10,))
     flow = wired("x", "out", {"w": process}, "input.x w.x", "w output.out")
     assert await flow.run(x=[1, -1, 2]) == {"out": [10, 20]} and len(interpreters) == 2
+
+
+def running_total(*wires, **processes):
+    processes["sum"] = (add, {"i2": once(0)})
+    return wired("x", "out", processes, "sum sum.i2 output.out", *wires)
+
+
+TOTAL = running_total("input.x sum.i1")
+PAIRS = wired("x y", "out", {"add": add}, "input.x add.i1", "input.y add.i2", "add output.out")
+
+
+@pytest.mark.parametrize("how", ["run", "stream", "as_node"])
+async def test_a_running_total_warns_of_the_inputs_that_it_never_used(how, caplog):
+    if how == "run":
+        assert await TOTAL.run(x=[1, 2, 3, 4]) == {"out": [1]}
+    elif how == "stream":
+        async with TOTAL.stream(x=iter([1, 2, 3, 4])) as outputs:
+            assert [value async for _, value in outputs] == [1]
+    else:
+        assert await values(TOTAL.as_node(x=[1, 2, 3, 4])) == [{"out": [1]}]
+    (record,) = caplog.records
+    assert (record.name, record.levelname) == ("amrita_trio", "WARNING")
+    assert "never used 3 values of input 'x'. A value that loops back" in record.message
+
+
+@pytest.mark.parametrize(
+    ("flow", "inputs", "unused"),
+    [
+        (
+            running_total("input.x f.x", "f sum.i1", f=identity),
+            {"x": [1, 2, 3]},
+            "2 values at 'test.sum.i1'",
+        ),
+        (
+            running_total("input.x f.x", "f w.x", "w.out sum.i1", f=identity, w=WIRE),
+            {"x": [1, 2, 3]},
+            "2 values at 'test.sum.i1'",
+        ),
+        (
+            wired("x", "out", {"t": TOTAL}, "input.x t.x output.out"),
+            {"x": [1, 2]},
+            "1 value of input 'x'",
+        ),
+        (PAIRS, {"x": [1], "y": [1, 2, 3, 4]}, "3 values of input 'y'"),
+    ],
+    ids=["behind a function", "behind a sub-flow", "in a sub-flow", "unequal lengths"],
+)
+async def test_other_values_that_were_never_used(flow, inputs, unused, caplog):
+    await flow.run(**inputs)
+    assert f"flow 'test' never used {unused}. " in caplog.text
+
+
+async def test_a_run_that_leaves_values_by_design_is_quiet(caplog):
+    async def spread(x):
+        for value in x:
+            yield value
+
+    total = running_total("input.x s.x", "s sum.i1", s=spread)
+    assert await total.run(x=[[1, 2, 3, 4]]) == {"out": [1, 3, 6, 10]}
+    assert await PAIRS.run(x=[5, 5], y=itertools.count()) == {"out": [5, 6]}
+    await ISOLATION.run(x=[1, 10, 100], ok=[True, False, True])
+    await WRAPPED.run(**QUEUED)
+    for flow in (NESTED, FIBONACCI, router(LENGTHS), router(LENGTHS, detour=True)):
+        await flow.run()
+    async with WIRE.stream(x=range(1000)) as outputs:
+        await anext(outputs)
+    assert not caplog.records
+
+
+async def test_ctrl_c_reaches_inputs_and_sources():
+    def given():
+        yield trio.lowlevel.currently_ki_protected()
+
+    async def source():
+        yield trio.lowlevel.currently_ki_protected()
+
+    flow = wired("x", "out", {"s": source}, "input.x output.out", "s output.out")
+    assert await flow.run(x=given()) == {"out": [False, False]}
+
+
+async def test_a_run_with_nothing_to_do_is_a_checkpoint():
+    with trio.testing.assert_checkpoints():
+        await Flow("empty").run()

@@ -21,7 +21,8 @@ from .._util import TIME_SLICE, iterate
 from ..exceptions import search_exceptions
 from ._definition import NOTHING
 from ._machine import FlowMachine
-from ._network import Cell, Network, Port
+from ._network import Cell, Network
+from ._unused import warn_of_unused
 
 _OUTPUT_BUFFER = 32
 
@@ -33,6 +34,7 @@ class FlowRun:
         self.machine = FlowMachine(network, limit)
         self._network = network
         self._inputs = inputs
+        self._counts = dict.fromkeys(inputs, 0)  # How many values each input has given.
         self._bounded = False
         self._background = Background()
         self._live = 0  # Tasks that are neither finished nor waiting in ``_sources``.
@@ -46,17 +48,18 @@ class FlowRun:
 
     async def drive(self) -> None:
         """Run the flow to its end. A lone error is raised bare."""
+        await trio.lowlevel.checkpoint_if_cancelled()
         self._nursery = FlatNursery()
         try:
             async with self._nursery:
                 self.machine.start()
-                for name, items in self._inputs.items():
-                    port = self._network.top.ports[name]
-                    self._spawn(self._read, port, items, name=f"input {name!r}")
+                for name in self._inputs:
+                    self._spawn(self._read, name, name=f"input {name!r}")
                 self._attend()
                 self._check_stuck()
         except BaseExceptionGroup as group:
             reraise(merged(self._nursery.errors or [group]))
+        warn_of_unused(self._network, self._inputs, self._counts)
 
     @asynccontextmanager
     async def streaming(self) -> AsyncIterator[AsyncIterator[tuple[str, Any]]]:
@@ -137,13 +140,16 @@ class FlowRun:
         else:
             await trio.lowlevel.checkpoint_if_cancelled()
 
-    async def _read(self, port: Port, items: Any) -> None:
-        async with aclosing(iterate(items)) as source:
+    @trio.lowlevel.disable_ki_protection  # It runs the user's iterator, and Ctrl-C ends the run.
+    async def _read(self, name: str) -> None:
+        port = self._network.top.ports[name]
+        async with aclosing(iterate(self._inputs[name])) as source:
             while True:
                 await self._hold_while(lambda: port.released)
                 await self._breathe()
                 if self._over or (value := await anext(source, _END)) is _END:
                     return
+                self._counts[name] += 1
                 self.machine.feed(port, value)
                 self._attend()
 
@@ -169,6 +175,7 @@ class FlowRun:
                 raise
         self._attend()
 
+    @trio.lowlevel.disable_ki_protection
     async def _pump(self, cell: Cell, arguments: dict[str, Any]) -> object:
         async with aclosing(cell.function.func(**arguments)) as source:
             async for value in source:

@@ -180,11 +180,16 @@ class FlowMachine:
 
     def _close(self, group: Group) -> None:
         self._ran.pop(group, None)
-        for queue in group.holding:
-            if queue.internal:
-                self._shrink(queue, len(queue.internal))
-                queue.internal.clear()
-                queue.cell.lacking += not queue.size
+        dropped = [queue for queue in group.holding if queue.internal]
+        for queue in dropped:
+            if queue.cell.is_starved():
+                queue.missed += len(queue.internal)
+        for queue in dropped:
+            self._shrink(queue, len(queue.internal))
+            queue.internal.clear()
+            queue.cell.lacking += not queue.size
+            if queue.initializer is not None and not queue.initializer.repeats:
+                queue.cell.lost = queue
         group.holding.clear()
         reopened = [port for port in group.ports.values() if port.released]
         for port in reopened:

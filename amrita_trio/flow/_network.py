@@ -45,6 +45,7 @@ class Port(Queue):
 class Input(Queue):
     cell: Cell
     internal: deque[Any] = attrs.Factory(deque)
+    missed: int = 0  # Internal values that were dropped while its function was starved.
 
 
 @attrs.frozen
@@ -75,6 +76,10 @@ class Cell:
     running: bool = False
     fires_once: bool = False
     congestion: int = 0  # For a source: how many queues downstream of it are long.
+    lost: Input | None = None  # One that began with once(...), and whose next value was dropped.
+
+    def is_starved(self) -> bool:
+        return self.lost is not None and not self.lost.size
 
 
 @attrs.define(eq=False)
