@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterator
 
 from .flow._definition import Definition, parts_of
@@ -11,6 +12,10 @@ from .instructions._branches import Branch
 from .instructions._into import Aside
 from .node._graph import NodeComposeRendered, Region, callee_at, table_of
 from .node.core import Composable, Node, rendered
+
+# Mermaid looks for two things before it looks for quotes: "direction LR" and the like, which take
+# the whole line, and the names of C4 diagrams, which change the type of the whole chart.
+_UNSAFE = re.compile(r"[^\w ]|_|(?<=direction) |(?<=C)4(?=Co|Dy|De)")
 
 
 def to_mermaid(graph: NodeComposeRendered | Composable | Definition) -> str:
@@ -27,8 +32,8 @@ def to_mermaid(graph: NodeComposeRendered | Composable | Definition) -> str:
 def _quoted(text: str) -> str:
     """Only letters and digits reach Mermaid as they are, so text can never become syntax."""
     shown = (char if char.isprintable() else repr(char)[1:-1] for char in text)
-    safe = (char if char.isalnum() or char == " " else f"#{ord(char)};" for char in "".join(shown))
-    return f'"{"".join(safe) or " "}"'
+    safe = _UNSAFE.sub(lambda match: f"#{ord(match[0])};", "".join(shown))
+    return f'"{safe or " "}"'
 
 
 def _arrow(source: str, target: str, label: str = "", dotted: bool = False) -> str:

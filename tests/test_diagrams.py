@@ -1,5 +1,6 @@
 import re
 
+import pytest
 from hypothesis import given
 
 from amrita_trio import (
@@ -94,6 +95,24 @@ def test_users_text_stays_text(log):
         for line in to_mermaid(graph).splitlines():
             assert re.fullmatch(r'[^"]*("([\w ]|#\d+;)*"[^"]*)?', line), line
             assert "click" not in re.sub(r'".*"', "", line)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"direction {way}" for way in ("LR", "RL", "TB", "BT", "TD")),
+        "a redirection   LRU",
+        *(f"a C4{kind}" for kind in ("Container", "Component", "Dynamic", "Deployment")),
+    ],
+)
+def test_words_that_mermaid_sees_through_quotes_stay_text(log, text):
+    flow = Flow(text, [text], ["out"])
+    flow.add(text, lambda x: x)
+    flow.connect(f"input.{text}", f"{text}.x")
+    flow.connect(f"{text}.{text}", "output.out")
+    for graph in (log.node("a", tag=text), flow):
+        assert not re.search(r"direction\s|C4[A-Z]", to_mermaid(graph))
+        assert any(text in arrow for arrow in arrows(graph))
 
 
 @given(programs())
