@@ -11,6 +11,7 @@ import trio
 from trio.lowlevel import Task
 
 from ._errors import ErrorTypes, combine, hide_our_frames, merged, not_the_end, reraise, split
+from ._threads import require_trio
 
 
 class FlatNursery:
@@ -138,6 +139,7 @@ class Background:
     @asynccontextmanager
     async def scope(self) -> AsyncIterator[FlatNursery]:
         """A nursery in which to start ``run``. Leaving the block cancels it."""
+        require_trio()
         try:
             async with FlatNursery() as nursery:
                 yield nursery

@@ -7,6 +7,7 @@ import pytest
 
 import amrita_trio
 from amrita_trio import MAP, NOP, RETRY, Node, Try, WorkflowInterpreter
+from amrita_trio.flow import Flow
 
 from .support import run
 
@@ -54,6 +55,7 @@ async def enter(manager):
         lambda pc: enter(pc.stepping()),
         lambda pc: enter(pc.streaming()),
         lambda pc: pc.call_sub([0]),
+        lambda pc: Flow("empty").run(),
         lambda pc: pc.object_io.wait_to_suspend(),
     ],
 )

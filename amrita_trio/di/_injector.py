@@ -54,6 +54,7 @@ class Injector:
     __slots__ = (
         "extras",
         "unresolved",
+        "lack",
         "lifetimes",
         "cleanup_timeout",
         "_given",
@@ -68,6 +69,7 @@ class Injector:
         self._given = given
         self.extras = given  # The same, once each ``Depends`` among them has been resolved.
         self.unresolved = _has_providers(given)
+        self.lack: Exception | None = None  # The last error that said only "there is no value".
         self.lifetimes: Lifetimes = {}
         self.cleanup_timeout = cleanup_timeout
         self._source: Injector | None = None  # Whose providers have given these extras.
@@ -148,7 +150,11 @@ class Injector:
             offer = self._offer = Offer(self.extras)
         if operands is not NO_VALUES:
             offer = Offer(operands, offer)
-        plan = signature.plans.get(offer.shape) or offer.plan(func, signature)
+        try:
+            plan = signature.plans.get(offer.shape) or offer.plan(func, signature)
+        except DependsResolveFailed as error:
+            self.lack = error
+            raise
         if plan.direct and not threaded:
             return func(*plan.pick(offer.row))
         if plan.call_scoped:
@@ -201,10 +207,11 @@ class Injector:
                 depends, offer, lifetimes, further
             )
             if value is None and not depends.optional:
-                raise ProvidedNone(
+                self.lack = ProvidedNone(
                     f"{_trail(*further)}: the provider gave None; make it give a value or raise, "
                     "or ask with Depends(..., optional=True)"
                 )
+                raise self.lack
             values += (value,)
         return values
 
@@ -261,7 +268,8 @@ class Injector:
         try:
             plan = offer.plan(provider, provision.signature)
         except DependsResolveFailed as error:
-            raise DependsInjectFailed(f"{_trail(*path)}: {error}") from error
+            self.lack = DependsInjectFailed(f"{_trail(*path)}: {error}")
+            raise self.lack from error
         row = offer.row + plan.constants
         if plan.needs:
             row += await self._provide(plan.needs, offer, lifetimes, path)

@@ -12,7 +12,7 @@ from typing import Any, Final, ParamSpec, TypeVar
 import attrs
 
 from .._util import did_you_mean, name_of
-from ..di._annotations import Namespace
+from ..di._annotations import Namespace, declared_signature
 from ..di._signature import is_async, is_generator
 from ..exceptions import GraphBuildError
 from ..node.core import Node, is_threaded
@@ -64,13 +64,15 @@ class Function:
     keys: tuple[str, ...] | None  # Those of its result, if its annotation tells.
     is_source: bool
     threaded: bool
+    abandon_on_cancel: bool = False
 
     @classmethod
     def read(cls, name: str, func: Callable[..., Any]) -> Function:
         if isinstance(func, Node):
-            return attrs.evolve(cls.read(name, func.func), threaded=is_threaded(func))
+            plain, abandon = cls.read(name, func.func), func.abandon_on_cancel
+            return attrs.evolve(plain, threaded=is_threaded(func), abandon_on_cancel=abandon)
         try:
-            signature = inspect.signature(func)
+            signature = declared_signature(func)
         except ValueError:
             raise GraphBuildError(
                 f"process {name!r}: {name_of(func)!r} has no signature; wrap it in a lambda"
@@ -98,7 +100,7 @@ class Function:
 
 def _keys_of(returns: Any) -> tuple[str, ...] | None:
     if typing.is_typeddict(returns):
-        return tuple(returns.__annotations__)
+        return tuple(sorted(returns.__required_keys__ | returns.__optional_keys__))
     return () if returns in (int, float, bool, str) else None
 
 

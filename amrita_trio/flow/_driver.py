@@ -16,7 +16,7 @@ import trio
 
 from .._errors import add_note, merged, reraise, split
 from .._nursery import Background, FlatNursery
-from .._threads import call_in_thread, call_inline
+from .._threads import call_in_thread, call_inline, require_trio
 from .._util import TIME_SLICE, iterate
 from ..exceptions import search_exceptions
 from ._definition import NOTHING
@@ -48,6 +48,7 @@ class FlowRun:
 
     async def drive(self) -> None:
         """Run the flow to its end. A lone error is raised bare."""
+        require_trio()
         await trio.lowlevel.checkpoint_if_cancelled()
         self._nursery = FlatNursery()
         try:
@@ -165,7 +166,8 @@ class FlowRun:
                 if function.is_source:
                     result = await self._pump(cell, arguments)
                 elif function.threaded:
-                    result = await call_in_thread(partial(function.func, **arguments), cell.path)
+                    call, abandon = partial(function.func, **arguments), function.abandon_on_cancel
+                    result = await call_in_thread(call, cell.path, abandon=abandon)
                 else:
                     result = await call_inline(partial(function.func, **arguments))
                 machine.finish(cell, arguments, result)

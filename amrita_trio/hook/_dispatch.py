@@ -10,7 +10,7 @@ from typing import Any
 import trio
 
 from .._errors import ErrorTypes, add_note, combine, reraise, split
-from .._threads import call_inline
+from .._threads import call_inline, require_trio
 from .._unsafe import __flags__
 from .._util import name_of
 from ..di._binding import Values
@@ -31,6 +31,7 @@ _reporting = ContextVar("amrita_trio.reporting", default=False)
 async def dispatch(
     event: BaseEvent[Any], extras: Values, ignored: ErrorTypes, workflow: Injector | None = None
 ) -> None:
+    require_trio()
     await trio.lowlevel.checkpoint()
     handlers = [*chain(*EventRegistry().get_handlers(event.get_event_type()).values())]
     if not handlers:

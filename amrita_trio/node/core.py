@@ -258,8 +258,10 @@ class NodeCompose(Composable):
         items = self._items[: min(self._size, _ITEMS_SHOWN)]
         if self._size < 2:
             return written("NodeCompose", *items)
+        if items[0] is NOP and not isinstance(items[1], BaseNode | NodeCompose):
+            del items[0]  # An instruction on the left of the first >> gains it.
         parts = [f"({item!r})" if type(item) is NodeCompose else shown(item) for item in items]
-        return " >> ".join(parts + ["..."] * (self._size > len(items)))
+        return " >> ".join(parts + ["..."] * (self._size > _ITEMS_SHOWN))
 
     def as_compose(self) -> NodeCompose:
         return self

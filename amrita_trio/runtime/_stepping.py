@@ -80,6 +80,7 @@ async def _step_within(run: Run) -> Any:
 
 
 @asynccontextmanager
+@trio.lowlevel.enable_ki_protection
 async def stepping(member: Member) -> AsyncIterator[Steps]:
     run, machine = member.begin(), member.engine.machine
     async with run.spanning():

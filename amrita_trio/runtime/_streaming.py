@@ -39,6 +39,7 @@ class _Items(Reader[Any]):
 
 
 @asynccontextmanager
+@trio.lowlevel.enable_ki_protection
 async def streaming(
     member: Member, stream: SuspendObjectStream[Any]
 ) -> AsyncIterator[AsyncIterator[Any]]:

@@ -11,6 +11,7 @@ from typing import Any, Final, Generic, Literal, ParamSpec, TypeAlias, TypeVar
 
 import trio
 
+from .._threads import require_trio
 from .._util import check_count, check_iterable, check_seconds, iterate, name_of
 from ..exceptions import StreamStateError
 from ._callback import Callback
@@ -78,6 +79,7 @@ class SuspendObjectStream(Generic[T]):
                 )
         if timeout is not None:
             check_seconds("timeout", timeout)
+        require_trio()
         await self._gate.wait_for_pause(tags, timeout)
 
     def resume(self) -> None:

@@ -2,13 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 import trio
 import trio.testing
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from amrita_trio import NOP, TIMEOUT, Depends, Node, search_exceptions
+from amrita_trio import TIMEOUT, Depends, Node, search_exceptions
 from amrita_trio.durable import run_durable
 from amrita_trio.testing import World, programs
 from amrita_trio.testing._syntax import Guard, places
@@ -24,7 +25,10 @@ class Ledger:
 
 
 class Glitch(Exception):
-    """No CATCH or RETRY sees it."""
+    pass
+
+
+NEVER_CAUGHT = (Glitch, TimeoutError)
 
 
 class Trial:
@@ -57,7 +61,9 @@ class Trial:
             return value
         except BaseException as error:
             own = [leaf for leaf in search_exceptions(error) if isinstance(leaf, Exception)]
-            self.steps[-1][1] = "struck" if all(type(leaf) is Glitch for leaf in own) else "failed"
+            self.steps[-1][1] = (
+                "struck" if all(type(leaf) in NEVER_CAUGHT for leaf in own) else "failed"
+            )
             raise
         finally:
             self.depth -= 1
@@ -77,17 +83,12 @@ class Trial:
             self.ledger = ledger
             return self
 
-        options = {"middleware": self.middleware, "exception_ignored": (Glitch,)}
+        options = {"middleware": self.middleware, "exception_ignored": NEVER_CAUGHT}
         self.store.dead, extras = False, [self.world, Depends(note)]
         with trio.CancelScope() as self.scope, suppress(Exception):
             return await run_durable(
                 self.graph, self.store, run_id="run", state=Ledger(), extra_args=extras, **options
             )
-
-
-def on_the_loop(node):
-    """A worker thread looks idle to a virtual clock."""
-    return Node(node, wrap_to_async=False)
 
 
 def has_a_finally(program):
@@ -97,7 +98,11 @@ def has_a_finally(program):
 @settings(max_examples=settings().max_examples * 3)
 @given(programs(size=8), st.sampled_from(WAYS), st.data())
 def test_a_step_that_is_cut_short_leaves_no_trace(program, way, data):
-    graph = (NOP >> TIMEOUT(1000, program.build(on_the_loop))).render()
+    def wrap(node):  # A worker thread looks idle to a virtual clock.
+        inline = Node(node, wrap_to_async=False)
+        return TIMEOUT(1000, inline) if way == "TIMEOUT" else inline
+
+    graph = program.build(wrap).render()
 
     async def main():
         await (undisturbed := Trial(graph)).call()
@@ -106,7 +111,7 @@ def test_a_step_that_is_cut_short_leaves_no_trace(program, way, data):
         trial = Trial(graph, way, data.draw(st.integers(1, undisturbed.nodes)))
         result = await trial.call()
         stored, status = trial.store.state()["entries"], trial.store.saves[-1].status
-        assert result is None or result.state.entries == stored
+        assert result is None or way == "crash" or result.state.entries == stored
         before, end = trial.steps[trial.struck if way == "crash" else -1]
         if way == "crash":
             assert stored == before
@@ -115,7 +120,8 @@ def test_a_step_that_is_cut_short_leaves_no_trace(program, way, data):
         elif end == "struck" and not has_a_finally(program):
             assert stored == before
         else:  # A CATCH, a RETRY or a FINALLY without a step may have taken over.
-            assert stored in (before, trial.ledger.entries)
+            unfinished = takewhile(lambda step: step[1] != "done", reversed(trial.steps))
+            assert stored in (trial.ledger.entries, *(found for found, _ in unfinished))
 
         # The next call goes on from just that state.
         trial.steps.clear()

@@ -40,10 +40,10 @@ class Layer:
 
 
 def names(error):
+    """A cancellation that travels beside an error is left out: it changes no provider's mind."""
     leaves = search_exceptions(error)
-    return sorted(
-        {str(leaf) if isinstance(leaf, Fault) else type(leaf).__name__ for leaf in leaves}
-    )
+    found = {str(leaf) if isinstance(leaf, Fault) else type(leaf).__name__ for leaf in leaves}
+    return sorted(found - {"Cancelled"} or found)
 
 
 def provider_for(name, layer, log):
