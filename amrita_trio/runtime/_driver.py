@@ -121,9 +121,11 @@ class Driver:
         """
         engine, machine = self.engine, self.machine
         self.task = task = current_task()
-        self._depth, self.outer, self._once = len(task.child_nurseries), current_host.get(), once
-        token = current_host.set(self)
-        if machine is engine.machine:
+        self._depth = len(task.child_nurseries)
+        self._once = once
+        self.outer = current_host.get()
+        token, is_main = current_host.set(self), machine is engine.machine
+        if is_main:
             engine.control.driving = True
         else:
             self.calls.append(self)
@@ -148,7 +150,8 @@ class Driver:
                         value = await guarded(guard, partial(self._steps, node), engine, nursery)
                 except BaseException as error:
                     value = self._fail(error)
-                if once and value is not NO_STEP and self._may_rest():
+                nothing_open = self.signal is None and machine.frame is machine.root
+                if once and value is not NO_STEP and (nothing_open or self._may_rest()):
                     break
                 value = NO_STEP
             if machine.frame.env.guard is not UNGUARDED:
@@ -157,7 +160,7 @@ class Driver:
         finally:
             if machine.handled:
                 engine.report_handled(machine)
-            if machine is engine.machine:
+            if is_main:
                 engine.control.stop_driving()
             else:
                 self.calls.remove(self)
@@ -166,11 +169,9 @@ class Driver:
 
     def _may_rest(self) -> bool:
         """False if the caller will not come back for the FINALLYs that are still to run."""
-        machine = self.machine
-        if self.signal is not None and isinstance(self.signal, (trio.Cancelled, *FATAL)):
+        if isinstance(self.signal, (trio.Cancelled, *FATAL)):
             return False
-        nothing_left = machine.frame is machine.root or machine.halt is not None
-        return nothing_left or trio.current_effective_deadline() > -inf
+        return self.machine.halt is not None or trio.current_effective_deadline() > -inf
 
     # The step
 
@@ -217,9 +218,9 @@ class Driver:
         # A worker thread cannot be cancelled, so a step can end late and yet in good order.
         late = guard is not UNGUARDED and guard.note_expiry()
         node = machine.advance(value)
-        if node is None or late or self._once or machine.frame.env.guard is not guard:
+        if self._once or late or machine.frame.env.guard is not guard or self._wanted():
             return None
-        return None if self._wanted() else node
+        return node
 
     def _wanted(self) -> bool:
         engine = self.engine

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 from math import inf
 from typing import Any
 
+from trio.lowlevel import current_task
+
 from .._threads import Loop
 from ..di._binding import Values
 from ..di._lifetime import Lifetime
@@ -62,10 +64,15 @@ class Member:
         return run
 
     def begin_next_step(self, last: Run) -> Run:
-        """``begin`` for a later step of ``run_step_by()``."""
+        """``begin`` for a later step of ``run_step_by()``.
+
+        The last step's ``Run`` serves again, unless someone still has to learn how that ended.
+        """
         self.engine.state.go("continue")
-        self._run = run = last if last.reopen() else Run(self.main, Loop())
-        return run
+        if last.waiters or last.halt is not None or last.task is not current_task():
+            last = Run(self.main, Loop())
+        self._run, last.ending = last, None
+        return last
 
     def _lifetime(self) -> Lifetime:
         return self.current_run(what := "a provider with scope='workflow'").tasks(what).lifetime

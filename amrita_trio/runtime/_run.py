@@ -44,7 +44,7 @@ class Run:
         "protected",
         "_owner",
         "_owned",
-        "_waiters",
+        "waiters",
         "_tasks",
     )
 
@@ -59,7 +59,7 @@ class Run:
         self.protected = False  # Started by a FINALLY, so its owner's stop does not reach it.
         self._owner: Run | None = None
         self._owned: dict[Run, None] = {}  # An ordered set.
-        self._waiters: list[Callable[[], None]] = []
+        self.waiters: list[Callable[[], None]] = []
         self._tasks: Tasks | None = None  # Most runs start none.
 
     # Carrying it out
@@ -150,13 +150,6 @@ class Run:
 
     # Opening and ending
 
-    def reopen(self) -> bool:
-        """Serve for one more step, unless someone still has to learn how the last one ended."""
-        if self._waiters or self.halt is not None or self.task is not current_task():
-            return False
-        self.ending = None
-        return True
-
     def __enter__(self) -> None:
         engine = self.engine
         self.task = self.task or current_task()
@@ -183,7 +176,7 @@ class Run:
         self.ending = ending
         if engine.audience:
             engine.report(RunEnded, ending)
-        for waiter in self._waiters:
+        for waiter in self.waiters:
             waiter()
 
     def _ending_with(self, error: BaseException | None) -> Ending:
@@ -283,7 +276,7 @@ class Run:
         return self.ending is None and (task is self.task or self.driver.encloses(task))
 
     def when_over(self, callback: Callable[[], None]) -> None:
-        self._waiters.append(callback)
+        self.waiters.append(callback)
 
     async def wait(self) -> Ending:
         wakeup = Wakeup()
@@ -292,6 +285,6 @@ class Run:
             await (wakeup.wait() if self.ending is None else trio.lowlevel.checkpoint())
         finally:
             if self.ending is None:
-                self._waiters.remove(wakeup.set)
+                self.waiters.remove(wakeup.set)
         assert self.ending is not None
         return self.ending

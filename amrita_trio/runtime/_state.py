@@ -84,11 +84,13 @@ class State:
         except KeyError:
             raise _busy("reset" if event == "reset" else "start a run") from None
         self.ending, self.phase = ending, phase
+        if self.stop == "none" == self.interrupt:
+            return
         # Each is written only if it changes, so that a request from another thread is not undone.
-        if self.stop != "none" and self.stop in REQUESTS.get(event, ()):
-            self.stop = REQUESTS[event][self.stop]
-        if self.interrupt != "none" and self.interrupt in REQUESTS.get(event, ()):
-            self.interrupt = REQUESTS[event][self.interrupt]
+        if self.stop in (moves := REQUESTS.get(event, {})):
+            self.stop = moves[self.stop]
+        if self.interrupt in moves:
+            self.interrupt = moves[self.interrupt]
 
     def request(self, notice: InterruptNotice | None) -> None:
         """Ask for an interrupt or, without a notice, for a stop."""
