@@ -13,12 +13,17 @@ class _Flags:
     NO_DEPENDENCY_META_CACHE = False
     NO_SHARED_MIDDLEWARE = False
     ALLOW_CALL_NODECOMPOSE = False  # Without effect: a container can always be called.
+    # These only tune AmritaSense, and are without effect.
+    SQUASHED_LOOP = False
+    WORKFLOW_DI_NO_CACHE = False
+    WORKFLOW_DI_PRELOAD_CACHE = False
+    WORKFLOW_DI_PRELOAD_BATCH = 10
 
-    def __setattr__(self, name: str, value: bool) -> None:
+    def __setattr__(self, name: str, value: int) -> None:
         known = [flag for flag in vars(_Flags) if flag.isupper()]
         if name not in known:
             raise AttributeError(f"there is no flag {name!r}; the flags are {', '.join(known)}")
-        if name in vars(self):
+        if name in vars(self) and name not in ("WORKFLOW_DI_NO_CACHE", "WORKFLOW_DI_PRELOAD_BATCH"):
             raise RuntimeError(f"{name} is already set; set each flag once, at start-up")
         super().__setattr__(name, value)
 

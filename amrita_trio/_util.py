@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import difflib
 import functools
-from collections.abc import AsyncGenerator, AsyncIterable, Generator, Iterable
-from typing import Any
+import sys
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Generator, Iterable
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 # How long a busy driver goes on before it yields to Trio, in seconds.
 TIME_SLICE = 0.001
@@ -70,6 +73,31 @@ async def iterate(items: Iterable[Any] | AsyncIterable[Any]) -> AsyncGenerator[A
             await source.aclose()
         elif isinstance(source, Generator):
             source.close()
+
+
+def also_named(**names: str) -> Callable[[F], F]:
+    """Accept AmritaSense's keywords too: ``theirs="ours"``."""
+
+    def decorate(func: F) -> F:
+        @functools.wraps(func)
+        def renaming(*args: Any, **kwargs: Any) -> Any:
+            for theirs in names.keys() & kwargs.keys():
+                if names[theirs] in kwargs:
+                    raise TypeError(f"{theirs}= is another name for {names[theirs]}=; give one")
+                kwargs[names[theirs]] = kwargs.pop(theirs)
+            return func(*args, **kwargs)
+
+        return cast("F", renaming)
+
+    return decorate
+
+
+def caller_level() -> int:
+    """The ``stacklevel`` with which a warning blames the nearest code outside this package."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and str(frame.f_globals.get("__package__")).partition(".")[0] == __package__:
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def written(name: str, *args: object, **kwargs: object) -> str:

@@ -77,7 +77,7 @@ class Debugger:
             return self.break_at_tag(f"Alias::{addr}", condition=condition)
         start = list(addr)
         found = self._pc.find_addr(start)
-        nodes = (at for at, item in _walk(found, start) if isinstance(_unaliased(item), Node))
+        nodes = (at for at, item in _walk(found, start) if hasattr(_unaliased(item), "func"))
         if (address := next(nodes, None)) is None:
             raise ValueError(f"there is no node at {start}, so no step; see listing()")
         self.breakpoints.append(Breakpoint(None, address, condition))

@@ -122,6 +122,12 @@ class Stack(Generic[T]):
         with self._lock:
             self.stack.clear()
 
+    def copy(self) -> Stack[T]:
+        """A stack of the same capacity with the same items."""
+        copy: Stack[T] = Stack(self.ovf)
+        copy.stack = self.stack.copy()
+        return copy
+
     def resize(self, size: int) -> None:
         self.ovf = check_count("a stack's capacity", size, least=0)
 

@@ -1,5 +1,6 @@
 """Dependency injection: signatures, binding, providers and their lifetimes."""
 
-from ._signature import Depends, DependsFactory, Scope
+from ._depends import Depends, DependsFactory
+from ._signature import Scope
 
 __all__ = ["Depends", "DependsFactory", "Scope"]

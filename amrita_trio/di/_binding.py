@@ -19,7 +19,7 @@ import attrs
 from .._util import name_of
 from ..exceptions import DependsResolveFailed
 from ._fitting import converts, fits, goes_by_class
-from ._signature import EMPTY, DependsFactory, Parameter, Scope, Signature, provision_of
+from ._signature import EMPTY, Dependency, Parameter, Scope, Signature, provision_of
 
 _Kind = inspect.Parameter
 _SHAPES_PER_SIGNATURE = 32
@@ -43,7 +43,7 @@ class Plan:
     pick: Callable[[tuple[Any, ...]], tuple[Any, ...]]  # The arguments, out of the row.
     keywords: tuple[str, ...]  # The names of the last ones.
     constants: tuple[Any, ...]
-    needs: tuple[DependsFactory, ...]
+    needs: tuple[Dependency, ...]
     call_scoped: bool  # Some provider, at any depth, closes when the call ends.
     direct: bool  # The offer's row is all that it takes, and all by position.
 
@@ -110,7 +110,7 @@ class _Planner:
         self._operands = [next(places) for _ in operands.args]
         self._named_operands = {name: next(places) for name in operands.kwargs}
         self._constants: list[Any] = []
-        self._needs: list[DependsFactory] = []
+        self._needs: list[Dependency] = []
 
     def plan(self, owner: str, signature: Signature) -> Plan:
         args: list[int] = []
@@ -152,7 +152,7 @@ class _Planner:
         places = () if parameter.annotation is EMPTY else self._extras
         return next((at for at in places if self._fits(at, parameter.annotation)), None)
 
-    def _provided(self, depends: DependsFactory) -> int:
+    def _provided(self, depends: Dependency) -> int:
         provision = provision_of(depends)
         if provision.passes_on:
             parameters = provision.signature.parameters

@@ -12,7 +12,7 @@ import trio
 from .._threads import call_in_thread
 from .._unsafe import __flags__
 from .._util import name_of
-from ..exceptions import DependsInjectFailed, DependsResolveFailed
+from ..exceptions import DependsInjectFailed, DependsResolveFailed, IllegalState
 from ._binding import NO_VALUES, Offer, Plan, Values
 from ._lifetime import (
     Cache,
@@ -25,7 +25,7 @@ from ._lifetime import (
 )
 from ._signature import (
     NO_PARAMETERS,
-    DependsFactory,
+    Dependency,
     Scope,
     Signature,
     provision_of,
@@ -57,8 +57,9 @@ class Injector:
         "lack",
         "lifetimes",
         "cleanup_timeout",
-        "_given",
+        "given",
         "_source",
+        "_own",
         "_in_use",
         "_default_scope",
         "_offer",
@@ -66,13 +67,14 @@ class Injector:
     )
 
     def __init__(self, given: Values, default_scope: Scope, cleanup_timeout: float) -> None:
-        self._given = given
+        self.given = given
         self.extras = given  # The same, once each ``Depends`` among them has been resolved.
         self.unresolved = _has_providers(given)
         self.lack: Exception | None = None  # The last error that said only "there is no value".
         self.lifetimes: Lifetimes = {}
         self.cleanup_timeout = cleanup_timeout
         self._source: Injector | None = None  # Whose providers have given these extras.
+        self._own = NO_VALUES
         self._in_use = False
         self._default_scope = default_scope
         self._offer: Offer | None = None
@@ -83,15 +85,38 @@ class Injector:
     def offer(self, extras: Values) -> None:
         self.extras, self._offer = extras, None
 
-    def inherit_from(self, source: Injector) -> None:
-        provided = source.extras is not source._given or source._source is not None
+    def replace(self, extras: Values) -> None:
+        """New extras, for this run and the next. One that a provider gave stays that provider's."""
+        face, old, given = self.given.args[0], self.extras, self.given
+        extras = Values((face, *(it for it in extras.args if it is not face)), extras.kwargs)
+        if self._in_use and _has_providers(extras):
+            raise IllegalState(
+                "a Depends among the extras is resolved as a run begins; add it before"
+            )
+        pairs = zip(
+            (*old.args, *old.kwargs.values()), (*given.args, *given.kwargs.values()), strict=False
+        )
+        markers = {id(value): it for value, it in pairs if issubclass(type(it), Dependency)}
+        self.given = Values(
+            tuple(markers.get(id(value), value) for value in extras.args),
+            {name: markers.get(id(value), value) for name, value in extras.kwargs.items()},
+        )
+        self._source = None
+        self.offer(extras if markers and self._in_use else self.given)
+        self.unresolved = _has_providers(self.extras)
+
+    def inherit_from(self, source: Injector, own: Values | None = None) -> None:
+        """``own`` are extras that come before those of ``source``, or override them."""
+        self._own = own or self._own
+        provided = source.extras is not source.given or source._source is not None
         self._source = source if provided else None
 
     def _current(self) -> Values:
         if self._in_use or self._source is None:
             return self.extras
-        inherited = self._source._current()
-        return Values((self._given.args[0], *inherited.args[1:]), inherited.kwargs)
+        inherited, own = self._source._current(), self._own
+        args = (self.given.args[0], *own.args, *inherited.args[1:])
+        return Values(args, {**inherited.kwargs, **own.kwargs})
 
     def begin(self) -> None:
         """Take up the values that hold now. ``resolve_extras`` has to follow if ``unresolved``."""
@@ -105,14 +130,14 @@ class Injector:
     def end(self) -> None:
         """Drop all that providers have given."""
         self._in_use, self._cache = False, None
-        if self.extras is not self._given:
-            self.offer(self._given)
-            self.unresolved = _has_providers(self._given)
+        if self.extras is not self.given:
+            self.offer(self.given)
+            self.unresolved = _has_providers(self.given)
 
     def for_a_call(self, within_run: bool) -> Injector:
         """A copy for an injected call, which may outlast the run whose values it shares."""
-        copy = Injector(self._given, self._default_scope, self.cleanup_timeout)
-        copy._source = self._source
+        copy = Injector(self.given, self._default_scope, self.cleanup_timeout)
+        copy._source, copy._own = self._source, self._own
         copy.begin()
         if within_run:
             self._cache = copy._cache = self._cache or Cache()
@@ -125,7 +150,7 @@ class Injector:
         args, kwargs = list(self.extras.args), dict(self.extras.kwargs)
         places: list[tuple[Any, Any]] = [(args, index) for index in range(len(args))]
         for holder, key in places + [(kwargs, name) for name in kwargs]:
-            if isinstance(depends := holder[key], DependsFactory):
+            if isinstance(depends := holder[key], Dependency):
                 offer = Offer(self.extras)
                 (holder[key],) = await self._provide((depends,), offer, self.lifetimes, ())
                 self.offer(Values(tuple(args), dict(kwargs)))
@@ -195,7 +220,7 @@ class Injector:
         return await result if type(result) is CoroutineType else result
 
     async def _provide(
-        self, needs: tuple[DependsFactory, ...], offer: Offer, lifetimes: Lifetimes, path: Path
+        self, needs: tuple[Dependency, ...], offer: Offer, lifetimes: Lifetimes, path: Path
     ) -> tuple[Any, ...]:
         values: tuple[Any, ...] = ()
         for depends in needs:
@@ -216,7 +241,7 @@ class Injector:
         return values
 
     async def _run_once(
-        self, depends: DependsFactory, offer: Offer, lifetimes: Lifetimes, path: Path
+        self, depends: Dependency, offer: Offer, lifetimes: Lifetimes, path: Path
     ) -> Any:
         """The value that is kept for this run, dispatch or call, made by whoever asks first."""
         provision, scope = provision_of(depends), depends.scope or self._default_scope
@@ -258,7 +283,7 @@ class Injector:
     @trio.lowlevel.disable_ki_protection
     async def _run(
         self,
-        depends: DependsFactory,
+        depends: Dependency,
         offer: Offer,
         lifetimes: Lifetimes,
         path: Path,
@@ -288,7 +313,7 @@ class Injector:
 
 def _has_providers(extras: Values) -> bool:
     for extra in (*extras.args, *extras.kwargs.values()) if extras.kwargs else extras.args:
-        if type(extra) is DependsFactory:
+        if issubclass(type(extra), Dependency):
             return True
     return False
 

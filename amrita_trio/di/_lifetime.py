@@ -45,6 +45,12 @@ def as_manager(opened: Any) -> Any:
     return contextmanager(lambda: opened)() if inspect.isgenerator(opened) else opened
 
 
+async def enter_either(stack: AsyncExitStack, manager: Any) -> Any:
+    if hasattr(manager, "__aenter__"):
+        return await stack.enter_async_context(manager)
+    return stack.enter_context(manager)
+
+
 class InThreads(AbstractAsyncContextManager[Any]):
     """A sync context manager that opens and closes in worker threads, in one context."""
 
@@ -105,11 +111,7 @@ class _Resource:
     @trio.lowlevel.disable_ki_protection
     async def _as_a_block(self) -> None:
         async with AsyncExitStack() as stack:
-            if hasattr(self._manager, "__aenter__"):
-                value = await stack.enter_async_context(self._manager)
-            else:
-                value = stack.enter_context(self._manager)
-            await self._in_use(value)
+            await self._in_use(await enter_either(stack, self._manager))
 
     @trio.lowlevel.enable_ki_protection
     async def _in_use(self, value: object) -> None:

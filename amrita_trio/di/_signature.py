@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from operator import attrgetter
 from typing import Annotated, Any, TypeVar, get_origin
 
@@ -38,8 +38,8 @@ class Provision:
 
 
 @attrs.frozen(eq=False, repr=False)
-class DependsFactory:
-    """What ``Depends`` returns."""
+class Dependency:
+    """What a ``Depends`` says."""
 
     provider: Callable[..., Any]
     use_cache: bool
@@ -52,75 +52,31 @@ class DependsFactory:
         return f"Depends({name_of(self.provider)})"
 
 
-provision_of: Callable[[DependsFactory], Provision] = attrgetter("_provision")
-_passing_on: set[object] = set()
+provision_of: Callable[[Dependency], Provision] = attrgetter("_provision")
+passing_on: set[object] = set()
 
 
 def passes_on(provider: F) -> F:
     """Mark a provider that gives its one argument back, so that it need not be called."""
-    _passing_on.add(provider)
+    passing_on.add(provider)
     return provider
 
 
-def Depends(
-    dependency: Callable[..., Any],
-    use_cache: bool = False,
-    scope: Scope | str | None = None,
-    *,
-    wrap_to_async: bool = False,
-    optional: bool = False,
-) -> Any:
-    """Fill a parameter by calling ``dependency``, itself injected. Use as a default or in
-    ``Annotated``.
-
-    A generator is entered once per ``scope`` and closed when that ends. Any other provider is
-    called every time, or with ``use_cache`` once per run or dispatch. ``wrap_to_async`` runs a
-    sync provider in a worker thread. Only an ``optional`` one may give None.
-    """
-    if not callable(dependency):
-        raise TypeError(f"Depends takes the provider function itself, not {dependency!r}")
-    yields = is_generator(dependency)
-    if scope is not None:
-        if scope not in list(Scope):
-            raise DependsDeclarationError(
-                f"there is no scope {scope!r}; use 'call', 'workflow' or 'dispatch'"
-            )
-        if not yields:
-            raise DependsDeclarationError(
-                f"scope= is for generator providers, and {name_of(dependency)!r} is not one; "
-                "use_cache=True reuses a plain provider's value"
-            )
-        scope = Scope(scope)
-    if wrap_to_async and _is_asynchronous(dependency):
-        raise DependsDeclarationError(
-            f"wrap_to_async= is for sync providers, and {name_of(dependency)!r} is async; "
-            "leave it out"
-        )
-    key = dependency if isinstance(dependency, Hashable) else id(dependency)
-    provision = Provision(read_signature(dependency), key, yields, key in _passing_on)
-    return DependsFactory(dependency, use_cache, scope, wrap_to_async, optional, provision)
-
-
-def _implementations(func: Any) -> tuple[Any, ...]:
+def implementations(func: Any) -> tuple[Any, ...]:
     while isinstance(func, functools.partial):
         func = func.func
     return func, type(func).__call__
 
 
 def is_async(func: object) -> bool:
-    return any(map(inspect.iscoroutinefunction, _implementations(func)))
-
-
-def _is_asynchronous(func: object) -> bool:
-    inner = map(inspect.unwrap, _implementations(func))
-    return is_async(func) or any(map(inspect.isasyncgenfunction, inner))
+    return any(map(inspect.iscoroutinefunction, implementations(func)))
 
 
 def is_generator(func: object) -> bool:
     """True for generator functions, sync or async, also under ``@contextmanager``."""
     return any(
         inspect.isgeneratorfunction(inner) or inspect.isasyncgenfunction(inner)
-        for inner in map(inspect.unwrap, _implementations(func))
+        for inner in map(inspect.unwrap, implementations(func))
     )
 
 
@@ -130,7 +86,7 @@ class Parameter:
     kind: inspect._ParameterKind
     annotation: Any
     default: Any
-    depends: DependsFactory | None
+    depends: Dependency | None
     problem: str | None  # The names in the annotation that could not be evaluated.
 
 
@@ -158,7 +114,7 @@ class Signature:
         """The signature of the same function as a method."""
         return Signature(self._parameters[1:], lambda: Signature(self.parameters[1:]))
 
-    def providers(self) -> Iterator[DependsFactory]:
+    def providers(self) -> Iterator[Dependency]:
         """Every provider that a call may need, at any depth."""
         seen = set()
         todo = [self]
@@ -169,6 +125,18 @@ class Signature:
                     if (provision := depends._provision).key not in seen:
                         seen.add(provision.key)
                         todo.append(provision.signature)
+
+    def described(self) -> dict[str, Any]:
+        def kind(it: Parameter) -> str:
+            return "factory" if it.depends else "required" if it.default is EMPTY else "optional"
+
+        return {
+            "params": {
+                it.name: {"type_hint": it.annotation, "kind": kind(it), "default": it.default}
+                for it in self.parameters
+            },
+            "factory_map": {it.name: it.depends for it in self.parameters if it.depends},
+        }
 
     def runs_providers(self) -> bool:
         for parameter in self.parameters:
@@ -228,7 +196,7 @@ def _read_parameter(
         problem = ", ".join(map(repr, namespace.missing)) or None
     annotation = unalias(annotation)
     marks = [default, *(annotation.__metadata__ if get_origin(annotation) is Annotated else ())]
-    providers = [mark for mark in marks if isinstance(mark, DependsFactory)]
+    providers = [mark for mark in marks if isinstance(mark, Dependency)]
     if len(providers) > 1:
         raise DependsDeclarationError(
             f"parameter {declared.name!r} of {name_of(func)!r} has more than one Depends; keep one"

@@ -12,7 +12,7 @@ import cattrs
 
 from .._threads import require_trio
 from .._util import name_of
-from ..di._signature import DependsFactory, provision_of
+from ..di._signature import Dependency, provision_of
 from ..exceptions import SnapshotError
 from ..instructions import FuncBlock
 from ..machine._snapshot import check_format
@@ -86,7 +86,7 @@ def _parse(saved: Saved, run_id: str) -> dict[str, Any]:
 
 def _warn_of_unstated_scopes(graph: NodeComposeRendered, extras: Iterable[object]) -> None:
     """A provider of the default scope looks like one transaction, and is one for each call."""
-    markers = [extra for extra in extras if isinstance(extra, DependsFactory)]
+    markers = [extra for extra in extras if isinstance(extra, Dependency)]
     signatures = {provision_of(marker).signature for marker in markers}
     for inner in (graphs := [graph]):
         for slot in table_of(inner).slots:

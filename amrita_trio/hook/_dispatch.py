@@ -18,7 +18,7 @@ from ..di._injector import Injector
 from ..di._lifetime import open_lifetime
 from ..di._signature import Scope, is_async
 from ..exceptions import BreakLoop
-from ._registry import EventRegistry, Handler, error_callback, signature_of
+from ._registry import EventRegistry, FunctionData, error_callback, signature_of
 from ._skipping import skips
 from .event import BaseEvent
 from .exception import CancelException, MatcherException, PassException
@@ -57,7 +57,7 @@ async def dispatch(
 
 
 async def _run_handlers(
-    handlers: list[Handler],
+    handlers: list[FunctionData],
     event: BaseEvent[Any],
     injector: Injector,
     ignored: ErrorTypes,
@@ -93,7 +93,7 @@ async def _run_handlers(
 
 
 async def _report_last(
-    errors: list[BaseException], event: BaseEvent[Any], handler: Handler
+    errors: list[BaseException], event: BaseEvent[Any], handler: FunctionData
 ) -> None:
     """Offer the last error to the registry's callback. It stays unless that call succeeds."""
     callback = error_callback()

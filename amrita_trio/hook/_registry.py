@@ -7,8 +7,6 @@ import threading
 from collections.abc import Callable
 from typing import Any, ClassVar, NoReturn, TypeVar
 
-import attrs
-
 from .._util import check_count, name_of
 from ..di._signature import Signature, is_generator, read_signature
 from .exception import CancelException, PassException
@@ -56,11 +54,7 @@ class Matcher:
         return register
 
     def append_handler(self, func: Callable[..., Any]) -> None:
-        if is_generator(func):
-            raise TypeError(f"handler {name_of(func)!r} is a generator, so it would never run")
-        handler = Handler(func, self, read_signature(func))
-        with EventRegistry._lock:
-            EventRegistry._handlers.setdefault(self.event_type, []).append(handler)
+        EventRegistry().register_handler(self.event_type, FunctionData(func, matcher=self))
 
     def set_block(self, block: bool) -> None:
         self.block = block
@@ -72,36 +66,61 @@ class Matcher:
         raise PassException
 
 
-@attrs.frozen(eq=False)
-class Handler:
-    function: Callable[..., Any]
-    matcher: Matcher
-    _signature: Signature = attrs.field(repr=False)
+class FunctionData:
+    """A handler. ``signature`` and ``frame`` are accepted for AmritaSense's sake, and unused."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        signature: object = None,
+        frame: object = None,
+        priority: int | None = None,
+        matcher: Matcher | None = None,
+    ) -> None:
+        if is_generator(function):
+            raise TypeError(f"handler {name_of(function)!r} is a generator, so it would never run")
+        self.function = function
+        self.matcher = Matcher("") if matcher is None else matcher
+        self._priority = None if priority is None else check_count("priority", priority)
+        self._signature = read_signature(function)
+
+    def __repr__(self) -> str:
+        return f"<handler {name_of(self.function)!r}>"
+
+    @property
+    def priority(self) -> int:
+        return self._priority or self.matcher.priority
 
 
-def signature_of(handler: Handler) -> Signature:
+def signature_of(handler: FunctionData) -> Signature:
     return handler._signature
 
 
 class EventRegistry:
     """A view of the one table of handlers. Every instance shows the same."""
 
-    _handlers: ClassVar[dict[str, list[Handler]]] = {}
+    _handlers: ClassVar[dict[str, list[FunctionData]]] = {}
     _lock: ClassVar[threading.Lock] = threading.Lock()
     _on_error: ClassVar[ErrorCallback | None] = None
 
-    def get_handlers(self, event_type: str) -> dict[int, list[Handler]]:
+    def register_handler(self, event_type: str, data: FunctionData) -> None:
+        if not isinstance(data, FunctionData):
+            raise TypeError(f"give a FunctionData, not {data!r}; or use on_event(...).handle()")
+        with self._lock:
+            self._handlers.setdefault(event_type, []).append(data)
+
+    def get_handlers(self, event_type: str) -> dict[int, list[FunctionData]]:
         """The live handlers by priority, in the order in which they run."""
         with self._lock:
             live = [h for h in self._handlers.pop(event_type, ()) if not h.matcher.dead]
             if live:
                 self._handlers[event_type] = live.copy()
-        by_priority: dict[int, list[Handler]] = {}
-        for handler in sorted(live, key=lambda handler: handler.matcher.priority):
-            by_priority.setdefault(handler.matcher.priority, []).append(handler)
+        by_priority: dict[int, list[FunctionData]] = {}
+        for handler in sorted(live, key=lambda handler: handler.priority):
+            by_priority.setdefault(handler.priority, []).append(handler)
         return by_priority
 
-    def get_all(self) -> dict[str, dict[int, list[Handler]]]:
+    def get_all(self) -> dict[str, dict[int, list[FunctionData]]]:
         return {event_type: self.get_handlers(event_type) for event_type in list(self._handlers)}
 
     def set_error_callback(self, callback: ErrorCallback | None) -> None:

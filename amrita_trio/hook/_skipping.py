@@ -7,13 +7,13 @@ from weakref import WeakSet
 
 from .._util import name_of
 from ..di._injector import Injector, ProvidedNone
-from ._registry import Handler
+from ._registry import FunctionData
 
 logger = logging.getLogger("amrita_trio")
-_warned_of: WeakSet[Handler] = WeakSet()
+_warned_of: WeakSet[FunctionData] = WeakSet()
 
 
-def skips(handler: Handler, error: Exception, injector: Injector) -> bool:
+def skips(handler: FunctionData, error: Exception, injector: Injector) -> bool:
     """Whether ``error`` only says that ``injector`` has no value for the handler. Logs it if so."""
     # The class cannot tell: a handler or a provider may run a workflow that fails the same way.
     if error is not injector.lack:

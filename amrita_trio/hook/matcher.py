@@ -8,10 +8,17 @@ from .._util import check_error_types
 from ..di import Depends, DependsFactory
 from ..di._binding import Values
 from ._dispatch import dispatch
-from ._registry import EventRegistry, Matcher
+from ._registry import EventRegistry, FunctionData, Matcher
 from .event import BaseEvent
 
-__all__ = ["Depends", "DependsFactory", "EventRegistry", "Matcher", "MatcherFactory"]
+__all__ = [
+    "Depends",
+    "DependsFactory",
+    "EventRegistry",
+    "FunctionData",
+    "Matcher",
+    "MatcherFactory",
+]
 
 
 class MatcherFactory:

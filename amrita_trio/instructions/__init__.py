@@ -2,8 +2,9 @@
 
 from ..node.core import NOP
 from ._branches import IF, NATIVE_IF, IFClause
+from ._contexts import INT, INTER_FN, INTERRUPT_INTO, INTERRUPT_RET, IRET, POP_CONTEXT, PUSH_CONTEXT
 from ._events import TRIGGER_EVENT
-from ._jumps import ALIAS, GOTO, INTERRUPT, JMP, RESET, SUSPEND, AliasNode
+from ._jumps import ALIAS, GOTO, INTERRUPT, INTERRUPT_KEEP_CTX, JMP, RESET, SUSPEND, AliasNode
 from ._loops import (
     BREAK_LOOP,
     CONTINUE,
@@ -27,6 +28,7 @@ from ._subroutines import (
     PUSH_STACK,
     RET,
     RET_FAR,
+    SubprogramStorage,
 )
 from ._timed import TIMEOUT
 from ._try import Try, TryClause
@@ -44,15 +46,23 @@ __all__ = [
     "FUN_BLOCK",
     "GOTO",
     "IF",
+    "INT",
     "INTERRUPT",
+    "INTERRUPT_INTO",
+    "INTERRUPT_KEEP_CTX",
+    "INTERRUPT_RET",
+    "INTER_FN",
     "INVOKE",
+    "IRET",
     "JMP",
     "MAP",
     "NATIVE_DO",
     "NATIVE_IF",
     "NATIVE_WHILE",
     "NOP",
+    "POP_CONTEXT",
     "PUSH_AND_GOTO",
+    "PUSH_CONTEXT",
     "PUSH_RET",
     "PUSH_STACK",
     "RACE",
@@ -68,6 +78,7 @@ __all__ = [
     "DoWhileClause",
     "FuncBlock",
     "IFClause",
+    "SubprogramStorage",
     "Try",
     "TryClause",
     "WhileClause",

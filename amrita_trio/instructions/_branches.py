@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import attrs
 
-from .._util import written
+from .._util import also_named, written
 from ..exceptions import GraphBuildError
 from ..machine._exits import Raise
 from ..machine._machine import Machine
@@ -47,6 +47,7 @@ class IFClause(BuiltIn):
         calls = [written("ELIF" if n else "IF", *branch) for n, branch in enumerate(self._branches)]
         return ".".join(calls + [written("ELSE", self._otherwise)] * (self._otherwise is not None))
 
+    @also_named(body="do")
     def ELIF(self, condition: Composable, do: Composable) -> IFClause:
         self._check_open("ELIF")
         name = "ELIF" if self._branches else "IF"
@@ -56,6 +57,7 @@ class IFClause(BuiltIn):
         )
         return IFClause((*self._branches, branch))
 
+    @also_named(body="do")
     def ELSE(self, do: Composable | None = None) -> IFClause:
         self._check_open("ELSE")
         body = NOP if do is None else check_composable("the body of ELSE", do)
@@ -82,6 +84,7 @@ class IFClause(BuiltIn):
         builder.scaffold(NOP)
 
 
+@also_named(body="do")
 def IF(condition: Composable, do: Composable) -> IFClause:
     """Run ``do`` if the value of ``condition`` is true. Goes on with ``.ELIF`` and ``.ELSE``."""
     return IFClause().ELIF(condition, do)

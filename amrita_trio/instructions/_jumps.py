@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-from .._util import written
+from .._util import also_named, written
 from ..exceptions import (
     AliasNotFoundError,
     GraphBuildError,
@@ -15,7 +15,14 @@ from ..exceptions import (
 from ..machine._exits import Abort, Halt, Jump, Suspend, Why
 from ..machine._machine import Machine
 from ..node._builder import Builder
-from ..node._graph import Address, NodeComposeRendered, address_of_alias, as_address, locate
+from ..node._graph import (
+    Address,
+    NodeComposeRendered,
+    address_of,
+    address_of_alias,
+    as_address,
+    locate,
+)
 from ..node.core import BaseNode, Composable, Node, Op, check_composable, shape_of
 
 Target: TypeAlias = str | Iterable[int]
@@ -56,13 +63,29 @@ class AliasNode(BaseNode):
     def __init__(self, node: Composable, alias: str) -> None:
         if not isinstance(alias, str):
             raise TypeError(f"an alias must be a string, not {alias!r}; write ALIAS(node, name)")
-        if isinstance(node, Node) and not node.address_able:
-            raise GraphBuildError(
-                f"node {node.name!r} has address_able=False, so it takes no ALIAS"
-            )
+        if not getattr(node, "address_able", True):
+            name = getattr(node, "name", type(node).__name__)
+            raise GraphBuildError(f"node {name!r} has address_able=False, so it takes no ALIAS")
         self.node = check_composable("the first argument of ALIAS", node)
         self.alias = str.__str__(alias)
         self.tag = f"Alias::{self.alias}"
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in (
+            "func",
+            "wrap_to_async",
+            "address_able",
+            "is_coro",
+            "fun_sign",
+            "fun_frame",
+        ):
+            raise AttributeError(f"an ALIAS has no attribute {name!r}; look in its .node")
+        return getattr(self.node, name)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if not callable(self.node):
+            raise TypeError(f"{self!r} names no function; put it in a workflow and run that")
+        return self.node(*args, **kwargs)
 
     def __repr__(self) -> str:
         return written("ALIAS", self.node, self.alias)
@@ -108,12 +131,19 @@ class Linked(Op):
         self.tag = f"{name}({', '.join(map(repr, self._targets))})"
 
     def _place(self, builder: Builder) -> None:
-        op = copy.copy(self)
-        here, slot = builder.address, builder.here
+        op, slot = copy.copy(self), builder.here
         builder.leaves([op])
-        builder.link_later(
-            lambda graph: op._link(graph, slot, *(op._find(graph, t, here) for t in op._targets))
-        )
+        builder.link_later(lambda graph: op._resolve(graph, slot))
+
+    def linked_in(self, graph: NodeComposeRendered, slot: int) -> Linked:
+        """A copy for the same slot in a new version of the graph."""
+        op = copy.copy(self)
+        op._resolve(graph, slot)
+        return op
+
+    def _resolve(self, graph: NodeComposeRendered, slot: int) -> None:
+        here = address_of(graph, slot)
+        self._link(graph, slot, *(self._find(graph, target, here) for target in self._targets))
 
     def _find(self, graph: NodeComposeRendered, target: Target | None, here: Address) -> Address:
         try:
@@ -130,7 +160,7 @@ class Linked(Op):
         raise NotImplementedError
 
 
-class _Goto(Linked):
+class Goto(Linked):
     __slots__ = ("_jump",)
 
     def _link(self, graph: NodeComposeRendered, slot: int, *addresses: Address) -> None:
@@ -143,9 +173,10 @@ class _Goto(Linked):
         return [(self._jump.start, "")]
 
 
+@also_named(aliasOrIdata="target")
 def GOTO(target: Target) -> BaseNode:
     """Go on at an alias or address."""
-    return _Goto("GOTO", as_target(target))
+    return Goto("GOTO", as_target(target))
 
 
 def as_target(target: Target) -> Target:
@@ -180,3 +211,4 @@ INTERRUPT: BaseNode = _Interrupt("INTERRUPT")
 SUSPEND: BaseNode = _Suspend("SUSPEND")
 JMP = GOTO
 RESET = INTERRUPT
+INTERRUPT_KEEP_CTX = SUSPEND

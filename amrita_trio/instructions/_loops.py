@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import attrs
 
-from .._util import written
+from .._util import also_named, written
 from ..exceptions import GraphBuildError
 from ..machine._exits import Jump
 from ..machine._machine import Machine
@@ -27,6 +27,7 @@ class WhileClause(BuiltIn):
         action = "" if self._body is None else f".{written('ACTION', self._body)}"
         return written("WHILE", self._condition) + action
 
+    @also_named(action="body")
     def ACTION(self, body: Composable) -> WhileClause:
         if self._body is not None:
             raise GraphBuildError("this WHILE already has an ACTION; join the two with >>")
@@ -86,6 +87,7 @@ def WHILE(condition: Composable) -> WhileClause:
     return WhileClause(check_composable("the condition of WHILE", condition))
 
 
+@also_named(body="do")
 def DO(do: Composable) -> DoWhileClause:
     """``DO(body).WHILE(condition)``: run the body, then test, until the test fails."""
     return DoWhileClause(check_composable("the body of DO", do))

@@ -21,7 +21,6 @@ from ..node.core import (
     NodeCompose,
     NodeComposeRendered,
     check_composable,
-    items_of,
     rendered,
 )
 from ..node.self_compile import BuiltIn
@@ -59,7 +58,7 @@ class FuncBlock(Node[Any]):
 
 def _as_written(source: object) -> object:
     """Rendering has made a composition of a lone node."""
-    items = items_of(source) if type(source) is NodeCompose else ()
+    items = list(source) if type(source) is NodeCompose else []
     return items[0] if len(items) == 1 else source
 
 

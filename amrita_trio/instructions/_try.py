@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 
 from .._errors import ErrorTypes
-from .._util import check_error_types, written
+from .._util import also_named, check_error_types, written
 from ..exceptions import GraphBuildError
 from ..node._builder import Builder
 from ..node.core import NOP, Composable, check_composable
@@ -29,6 +29,7 @@ class TryClause(BuiltIn):
         parts = {"THEN": self._then, "FINALLY": self._last}
         return ".".join(calls + [written(*part) for part in parts.items() if part[1] is not None])
 
+    @also_named(then="handler")
     def CATCH(self, exc: Caught, handler: Composable) -> TryClause:
         """Its nodes can ask for ``exc_type``, ``exc_val``, ``exc_tb`` and ``exc_group``."""
         clause = (
@@ -37,12 +38,14 @@ class TryClause(BuiltIn):
         )
         return attrs.evolve(self, catches=(*self._catches, clause))
 
+    @also_named(nd="body")
     def THEN(self, body: Composable) -> TryClause:
         """Runs if the body ended without an error. No CATCH of this Try guards it."""
         if self._then is not None:
             raise GraphBuildError("this Try already has a THEN; join the two with >>")
         return attrs.evolve(self, then=check_composable("the body of THEN", body))
 
+    @also_named(finally_node="body")
     def FINALLY(self, body: Composable) -> TryClause:
         """Runs once on every way out, shielded from cancellation."""
         if self._last is not None:
@@ -67,6 +70,7 @@ class TryClause(BuiltIn):
         builder.scaffold(NOP)
 
 
+@also_named(node="body")
 def Try(
     body: Composable,
     *,

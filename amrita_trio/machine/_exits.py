@@ -26,6 +26,12 @@ class Jump:
         _, start, end = locate(graph, address)
         return cls(address, start, end, after)
 
+    @classmethod
+    def past(cls, graph: NodeComposeRendered, address: Address) -> Jump:
+        """Where the usual advance leads from ``address``: behind a node, or into a container."""
+        found, start, end = locate(graph, address)
+        return cls(address, start, end, after=not isinstance(found, NodeComposeRendered))
+
     def within(self, start: int, end: int) -> bool:
         return start <= self.start and self.end <= end
 
@@ -33,6 +39,13 @@ class Jump:
 @attrs.frozen
 class Return:
     """Leave the innermost call."""
+
+
+@attrs.frozen
+class Resume:
+    """Leave the innermost interrupt handler, and then jump."""
+
+    jump: Jump
 
 
 @attrs.frozen
@@ -89,5 +102,5 @@ class Verdict:
 
 
 FINISH = Finish()
-Exit: TypeAlias = Jump | Return | Raise | Abort
+Exit: TypeAlias = Jump | Return | Resume | Raise | Abort
 Halt: TypeAlias = Exit | Suspend | Finish

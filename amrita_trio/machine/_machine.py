@@ -31,15 +31,16 @@ from typing import Any, Literal
 
 import attrs
 
-from .._errors import FATAL, ErrorTypes, leads_to, merged, set_context
+from .._errors import FATAL, leads_to, merged, set_context
 from .._unsafe import __flags__
 from ..di._binding import NO_VALUES, Values
 from ..exceptions import BreakLoop, IllegalState, InterruptNotice
-from ..node._graph import Loop, NodeComposeRendered, Region, address_of, locate, table_of
+from ..node._graph import Loop, NodeComposeRendered, Region, Slot, address_of, table_of
 from ..node.core import Node
-from ..types import PointerVector, Stack
+from ..types import PointerVector
+from ._contexts import Registers
 from ._env import PLAIN, Env, Timer
-from ._exits import FINISH, Abort, Exit, Halt, Jump, Raise, Return, Suspend, Why
+from ._exits import FINISH, Abort, Exit, Halt, Jump, Raise, Resume, Return, Suspend, Why
 
 _OPS_PER_SETTLE = range(64)
 _NEVER_CAUGHT = (InterruptNotice, BreakLoop, *FATAL)
@@ -101,11 +102,11 @@ class CallFrame(Frame):
         machine.frame = self
 
     def finish(self, machine: Machine) -> None:
-        entries = machine.stack.stack
+        entries = machine.registers.stack.stack
         if entries and entries[-1] is self.entry:
             del entries[-1]
         else:
-            machine.stack.discard(self.entry)
+            machine.registers.stack.discard(self.entry)
         machine.ip = self.region.head + 1
 
     def takes(self, machine: Machine, exit: Exit) -> bool:
@@ -115,7 +116,7 @@ class CallFrame(Frame):
         self.finish(machine)
 
     def state(self, machine: Machine) -> dict[str, Any]:
-        levels = (level for level, item in enumerate(machine.stack) if item is self.entry)
+        levels = (level for level, item in enumerate(machine.registers.stack) if item is self.entry)
         return {"level": next(levels, None)}
 
 
@@ -134,8 +135,7 @@ class Machine:
         "graph",
         "table",
         "slots",
-        "stack",
-        "ignored",
+        "registers",
         "may_suspend",
         "root",
         "frame",
@@ -150,23 +150,22 @@ class Machine:
         "handled",
         "_lent",
         "_leftovers",
+        "_slot_entered",
     )
 
     def __init__(
         self,
         graph: NodeComposeRendered,
-        stack: Stack[PointerVector],
-        ignored: ErrorTypes,
+        registers: Registers,
         callee: Region | None = None,
         entry: PointerVector | None = None,
         operands: Values = NO_VALUES,
     ) -> None:
         """A machine for a whole graph or, for ``call_sub``, for the slots of one callee."""
-        self.graph = graph
         self.table = table = table_of(graph)
+        self.graph = graph if table.version is None else table.version
         self.slots = table.slots
-        self.stack = stack
-        self.ignored = ignored
+        self.registers = registers
         self.may_suspend = callee is None
         self.root: Frame = _Root(callee or table.whole, entry)
         self.steps = 0  # How many have begun. Frames compare it to learn if anything ran in them.
@@ -186,23 +185,23 @@ class Machine:
         self.jump: Jump | None = None  # Asked for, and taken at the next boundary.
         self.tags: tuple[str, ...] = ()  # Of the aliases passed on the way to this step.
         self._lent: tuple[PointerVector, list[int]] | None = None
-        self.eventful = False  # Any of the last three is set. One test keeps advance() quick.
+        self._slot_entered: tuple[int, Frame, tuple[int, int, int]] | None = None
+        self.eventful = False  # A jump, tags or a lent pointer. One test keeps advance() quick.
 
     def rewind(self, operands: Values = NO_VALUES) -> None:
-        """Go back to the top, with an empty return stack."""
+        """Go back to the top, with empty stacks."""
         self._go_to_top(operands)
-        if self.stack.stack:
-            self.stack.clear()
+        self.registers.clear()
 
     def wrap_up(self) -> None:
         """Go back to the top. What jumps left on the stack can be inspected until ``start()``."""
         self._go_to_top(NO_VALUES)
-        self._leftovers = tuple(self.stack.stack)
+        self._leftovers = tuple(self.registers.stack.stack)
 
     def start(self) -> None:
         """A run begins, and time has passed since the last."""
         for entry in self._leftovers:
-            self.stack.discard(entry)
+            self.registers.stack.discard(entry)
         self._leftovers = ()
         if self.frame is not self.root and not self.redirected:
             self.frame.env.guard.note_expiry()
@@ -248,11 +247,12 @@ class Machine:
     def settle(self) -> Node[Any] | None:
         if self.halt is not None:
             return None
-        slots = self.slots
         for _ in _OPS_PER_SETTLE:
+            if self.table.swappable:
+                self.catch_up()
             frame = self.frame
             if self.ip != frame.end:
-                slot = slots[self.ip]
+                slot = self.slots[self.ip]
                 if isinstance(slot, Node):
                     return slot
                 exit = slot.execute(self)
@@ -315,7 +315,7 @@ class Machine:
             set_context(error, handling)
         trail, attempt, frame = [self.ip], None, self.frame
         while frame is not self.root:
-            if frame.entry is not None:
+            if isinstance(frame, CallFrame):
                 trail.append(frame.region.head)
             attempt, frame = attempt or frame.attempt, frame.parent
         return Raise(error, tuple(trail), attempt)
@@ -324,7 +324,7 @@ class Machine:
         return self.fail(merged(errors))
 
     def catchable(self, error: BaseException) -> bool:
-        if isinstance(error, self.ignored) and not __flags__.DISABLE_EXC_IGNORED:
+        if isinstance(error, self.registers.ignored) and not __flags__.DISABLE_EXC_IGNORED:
             return False
         return not isinstance(error, _NEVER_CAUGHT)
 
@@ -379,6 +379,13 @@ class Machine:
         self.jump, self._lent, self.eventful = jump, None, True
         return True
 
+    def unmark(self) -> None:
+        """Turn the pending jump into an edit of the pointer."""
+        if (jump := self.jump) is not None:
+            target = list(jump.address if self._lent is None else self._lent[0])
+            self.jump = self._lent = None
+            self.lend(None).far_to(target)
+
     @property
     def redirected(self) -> bool:
         lent = self._lent
@@ -394,13 +401,50 @@ class Machine:
             address = tuple(lent[0]) or (0,)
             try:
                 # A node that moves the pointer is still followed by the usual advance.
-                single = not isinstance(locate(self.graph, address)[0], NodeComposeRendered)
-                exit = Jump.to(self.graph, address, after_step and single and exit is None)
+                go = Jump.past if after_step and exit is None else Jump.to
+                exit = go(self.graph, address)
             except Exception as error:
                 exit = self.fail(error)
         if exit is not None:
             self.unwind(exit)
         return exit is not None
+
+    # Versions of a graph with a DLLCompose
+
+    def enter_slot(self) -> None:
+        self._slot_entered = self.ip, self.frame, self._progress()
+        self.ip += 1
+
+    def _progress(self) -> tuple[int, int, int]:
+        return self.steps, len(self.registers.stack), len(self.registers.contexts)
+
+    def catch_up(self) -> None:
+        """Take up the newest version, unless the run is inside a slot that has been swapped."""
+        assert self.table.host is not None
+        if (newest := table_of(self.table.host)) is self.table:
+            return
+        swapped = [slot for slot in self.table.swappable if slot not in newest.swappable]
+        if self._slot_entered is not None and not (self.redirected or self.halt):
+            head, frame, progress = self._slot_entered
+            looked_ahead = progress == self._progress() and frame in (*self.frames(), self.root)
+            if looked_ahead and any(head == slot.start < self.ip < slot.end for slot in swapped):
+                self.ip, self.frame, self.tags, self._lent = head, frame, (), None
+        if not any(map(self._is_inside, swapped)):
+            assert newest.version is not None
+            self.graph, self.table, self.slots = newest.version, newest, newest.slots
+
+    def _is_inside(self, slot: Slot) -> bool:
+        """Or has a way back in: a call, a pending jump, or an address on either stack."""
+        frames, registers, depth = [*self.frames()], self.registers, len(slot.address)
+        held = [self.jump, *(value for frame in frames for value in frame.state(self).values())]
+        held += [value.jump for value in held if isinstance(value, Resume)]
+        numbers = [self.ip, self.root.region.start, *(frame.region.head for frame in frames)]
+        numbers += [frame.region.start for frame in frames]
+        numbers += [value.start for value in held if isinstance(value, Jump)]
+        addresses = [*registers.stack, *(context.ptr for context in registers.contexts)]
+        return any(slot.start < number < slot.end for number in numbers) or any(
+            len(at) > depth and tuple(at)[:depth] == slot.address for at in addresses
+        )
 
     # Unwinding
 
@@ -444,7 +488,7 @@ class Machine:
             if isinstance(exit, Abort):
                 exit = exit.carrying(*frame.abandoned(self))
             if frame.entry is not None and not isinstance(exit, Jump):
-                self.stack.discard(frame.entry)
+                self.registers.stack.discard(frame.entry)
             self.frame = frame.parent
         return exit
 

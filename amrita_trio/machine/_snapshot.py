@@ -9,8 +9,10 @@ addresses hold, so that the layout of the table is free to change.
     stack       the return stack, bottom first
     frames      outermost first: {"region": [position of its instruction, ordinal], "state": {...}}
     value, jump, tags, halt     the machine's fields of those names
+    contexts, if_flag           only if there is a context, or the flag is set
 
-Every value in ``state`` and in the last four is a pair [kind, data], as in ``_Codec``.
+Every value in ``state`` and in ``value``, ``jump``, ``tags`` and ``halt`` is a pair
+[kind, data], as in ``_Codec``.
 """
 
 from __future__ import annotations
@@ -25,8 +27,9 @@ from ..exceptions import NullPointerException, SnapshotError
 from ..node._graph import NodeComposeRendered, Region, address_of, locate, table_of
 from ..node.core import shape_of
 from ..types import PointerVector, Stack
+from ._contexts import Flags, InterpreterContext, Registers
 from ._env import Timer
-from ._exits import Abort, Finish, Jump, Raise, Return, Suspend, Verdict, Why
+from ._exits import Abort, Finish, Jump, Raise, Resume, Return, Suspend, Verdict, Why
 from ._machine import Machine
 from ._plain_data import is_plain, load_error, save_error
 
@@ -50,17 +53,62 @@ def take(machine: Machine, with_stack: bool, going_on: bool) -> dict[str, Any]:
         }
         for frame in machine.frames()
     ]
-    return {
+    snapshot = {
         "format": FORMAT,
         "graph": fingerprint(machine.graph),
         "position": codec.position(machine.ip),
-        "stack": [list(entry) for entry in machine.stack] if with_stack else [],
+        "stack": [list(entry) for entry in machine.registers.stack] if with_stack else [],
         "frames": frames[::-1],
         "value": codec.save(Verdict(machine.value)),
         "jump": codec.save(jump),
         "tags": codec.save(machine.tags),
         "halt": codec.save(machine.halt),
     }
+    registers = machine.registers
+    if registers.contexts or registers.if_flag:
+        snapshot["contexts"] = [_save_context(machine, context) for context in registers.contexts]
+        snapshot["if_flag"] = registers.if_flag
+    return snapshot
+
+
+def _save_context(machine: Machine, context: InterpreterContext) -> dict[str, Any]:
+    """Extras and error classes are not data. They can only be noted as "the interpreter's own"."""
+    registers = machine.registers
+    extras = registers.offered.extras
+    saved = (*(context.s_args or extras.args), *(context.s_kwargs or extras.kwargs).values())
+    own = (*extras.args, *extras.kwargs.values())
+    if [*map(id, saved)] != [*map(id, own)] or context.exception_ignored != registers.all_ignored:
+        raise SnapshotError(
+            f"the context for {list(context.ptr)} holds extras or ignored errors that have been "
+            "replaced since, and those cannot be saved; restore it before the snapshot"
+        )
+    if not is_plain(context.extra):
+        raise SnapshotError("a context's `extra` cannot be saved; keep to what JSON can hold")
+    levels = {id(entry): level for level, entry in enumerate(registers.stack)}
+    stack = [[list(entry), levels.get(id(entry))] for entry in context.stack or ()]
+    return {
+        "ptr": list(context.ptr),
+        "flags": int(context.flags),
+        "with_extras": context.s_args is not None or context.s_kwargs is not None,
+        "stack": None if context.stack is None else stack,
+        "extra": json.loads(json.dumps(context.extra)),
+        "exception": None if context.exception is None else save_error(context.exception),
+    }
+
+
+def _load_context(machine: Machine, saved: Mapping[str, Any]) -> InterpreterContext:
+    registers, ptr = machine.registers, PointerVector(map(int, saved["ptr"]))
+    context = registers.save(ptr, saved["with_extras"], with_stack=saved["stack"] is not None)
+    context.flags, context.extra = Flags(saved["flags"]), json.loads(json.dumps(saved["extra"]))
+    if context.stack is not None:  # A call knows its return address by identity.
+        context.stack.stack = [
+            PointerVector(map(int, entry)) if level is None else registers.stack.stack[level]
+            for entry, level in saved["stack"]
+        ]
+    if saved["exception"] is not None:
+        error: Any = load_error(saved["exception"], machine.table.error_types)
+        context.exception = error
+    return context
 
 
 def check_format(data: object, what: str) -> None:
@@ -76,23 +124,30 @@ def check_format(data: object, what: str) -> None:
 
 def restore(live: Machine, snapshot: Mapping[str, Any]) -> None:
     check_format(snapshot, "the snapshot")
-    if snapshot.get("graph") != fingerprint(live.graph):
+    graph, own = live.graph if live.table.host is None else live.table.host, live.registers
+    spare = Registers(Stack(own.stack.ovf), own.ignored, own.offered, Stack(own.contexts.ovf))
+    if snapshot.get("graph") != fingerprint(graph):
         raise SnapshotError(
             "the graph's shape has changed since the snapshot: a node or instruction was added, "
             "removed, moved or renamed; finish the run with the old graph, or start it afresh"
         )
     try:  # On a spare machine first, so that bad data leaves the live one as it was.
-        _load(Machine(live.graph, Stack(live.stack.ovf), live.ignored), snapshot)
+        _load(Machine(graph, spare), snapshot)
     except (LookupError, NullPointerException, OverflowError, TypeError, ValueError) as error:
         raise SnapshotError(f"the snapshot is damaged ({error!r}); use an intact copy") from error
     live.rewind()
+    if live.table.swappable:
+        live.catch_up()
     _load(live, snapshot)
 
 
 def _load(machine: Machine, snapshot: Mapping[str, Any]) -> None:
     codec = _Codec(machine)
     for entry in snapshot["stack"]:
-        machine.stack.push(PointerVector(map(int, entry)))
+        machine.registers.stack.push(PointerVector(map(int, entry)))
+    for context in snapshot.get("contexts", ()):
+        machine.registers.contexts.push(_load_context(machine, context))
+    machine.registers.if_flag = bool(snapshot.get("if_flag"))
     for saved in snapshot["frames"]:
         head, ordinal = saved["region"]
         region = machine.table.regions[codec.slot(head)][ordinal]
@@ -102,7 +157,7 @@ def _load(machine: Machine, snapshot: Mapping[str, Any]) -> None:
 
 
 def _ordinal(machine: Machine, region: Region) -> int:
-    return machine.table.regions[region.head].index(region)
+    return [other.start for other in machine.table.regions[region.head]].index(region.start)
 
 
 def fingerprint(graph: NodeComposeRendered) -> str:
@@ -155,6 +210,8 @@ class _Codec:
                 return ["timer", [min(seconds, 1e12), due, expired]]
             case Jump(address, _, _, after):
                 return ["jump", [list(address), after]]
+            case Resume(jump):
+                return ["resume", self.save(jump)]
             case Raise(error, trail):
                 return ["raise", [save_error(error), [self.position(slot) for slot in trail]]]
             case Abort(why, errors, timer):
@@ -185,6 +242,8 @@ class _Codec:
                 return Timer(float(seconds), clock, float(due or 0), bool(expired))
             case ["jump", [address, after]]:
                 return Jump.to(self._graph, tuple(address), bool(after))
+            case ["resume", jump]:
+                return Resume(self.load(jump))
             case ["raise", [error, trail]]:
                 return Raise(load_error(error, known), tuple(map(self.slot, trail)))
             case ["abort", [why, errors, owner]]:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol, TypeVar
 
+import attrs
+
 from ..exceptions import GraphBuildError
-from ._graph import Address, NodeComposeRendered, Region, Table
+from ._graph import Address, NodeComposeRendered, Region, Slot, Table, table_of
 
 MAX_DEPTH = 200
 
@@ -26,17 +29,50 @@ class Builder:
         self._open = [NodeComposeRendered(None)]  # The graph itself becomes this one's only child.
         self._heads = [0]
         self._links: list[Callable[[NodeComposeRendered], None]] = []
+        self._on_success: list[Callable[[NodeComposeRendered], None]] = []
 
     @classmethod
     def render(cls, source: Placeable) -> NodeComposeRendered:
         builder = cls()
-        source._place(builder)
+        builder.place(source)
         graph: NodeComposeRendered = builder._open[0]._children[0]
-        graph._table = builder.table
-        builder.table.whole.end = builder.here
-        for link in builder._links:
-            link(graph)
+        graph._table = table = builder.table
+        table.whole.end = builder.here
+        if table.swappable:
+            table.host, table.version = graph, copy.copy(graph)
+        builder._link(graph)
         return graph
+
+    @classmethod
+    def revise(cls, host: NodeComposeRendered, address: Address, content: Placeable) -> None:
+        """Make a version of ``host`` with other content in a swappable slot, and show that."""
+        old, builder = table_of(host), cls()
+        slot = next(slot for slot in old.swappable if slot.address == address)
+        builder.table = table = _without(old, slot)
+        builder.region = old.enclosing[slot.start]
+        for index in address:  # Stand-ins, which give the new items their addresses.
+            builder._open.append(container := NodeComposeRendered(None))
+            container._children = [None] * index
+        builder.place(content)
+        table.slots += old.slots[slot.end :]
+        table.enclosing += old.enclosing[slot.end :]
+
+        table.version = version = inner = copy.copy(host)
+        version._table = table
+        for level, index in enumerate(address, start=1):
+            last = level == len(address)
+            inner._children = inner._children.copy()
+            child = builder._open[-1]._children[-1] if last else copy.copy(inner._children[index])
+            inner._children[index] = inner = child
+        for number, item in enumerate(old.slots):
+            if not slot.start <= number < slot.end and hasattr(item, "linked_in"):
+                table.slots[number] = item.linked_in(version, number)
+        builder._link(version)
+        host._children, host._table = version._children, table
+
+    def _link(self, graph: NodeComposeRendered) -> None:
+        for link in (*self._links, *self._on_success):
+            link(graph)
 
     @property
     def here(self) -> int:
@@ -52,10 +88,10 @@ class Builder:
         """Add a node, an instruction or a composition."""
         item._place(self)
 
-    def hidden(self, op: T) -> T:
+    def hidden(self, op: T, times: int = 1) -> T:
         """Add a slot that has no address."""
-        self.table.slots.append(op)
-        self.table.enclosing.append(self.region)
+        self.table.slots += [op] * times
+        self.table.enclosing += [self.region] * times
         return op
 
     def leaves(self, items: Sequence[object]) -> None:
@@ -87,6 +123,10 @@ class Builder:
         """Call ``link`` once every address is known."""
         self._links.append(link)
 
+    def on_success(self, action: Callable[[NodeComposeRendered], None]) -> None:
+        """Call ``action`` after all links have been made."""
+        self._on_success.append(action)
+
     @contextmanager
     def container(self, source: Any, *, scaffolded: bool = True) -> Iterator[None]:
         if len(self._open) > MAX_DEPTH + 1:
@@ -115,3 +155,28 @@ class Builder:
         body._place(self)
         region.end, self.region = self.here, region.outer
         return region
+
+
+def _without(table: Table, slot: Slot) -> Table:
+    """A copy that ends where ``slot`` begins, and knows nothing of what was in it."""
+
+    def outside(by_slot: dict[int, T]) -> dict[int, T]:
+        return {at: it for at, it in by_slot.items() if not slot.start < at < slot.end}
+
+    depth = len(slot.address)
+    return attrs.evolve(
+        table,
+        slots=table.slots[: slot.start],
+        enclosing=table.enclosing[: slot.start],
+        regions=outside(table.regions),
+        aliases={
+            name: at
+            for name, at in table.aliases.items()
+            if at[:depth] != slot.address or at == slot.address
+        },
+        alias_tags=outside(table.alias_tags),
+        callees=outside(table.callees),
+        called={},
+        error_types=table.error_types.copy(),
+        fingerprint=None,
+    )

@@ -15,6 +15,7 @@ import attrs
 
 from .._util import did_you_mean
 from ..exceptions import NullPointerException
+from ..types import PointerVector
 
 Address = tuple[int, ...]
 
@@ -46,6 +47,16 @@ class Loop(Region):
     exit: int = attrs.field(default=0, init=False)
 
 
+@attrs.frozen(eq=False)
+class Slot:
+    """One body of a ``DLLCompose``, and the slots that are set aside for it."""
+
+    owner: object
+    address: Address
+    start: int
+    end: int
+
+
 @attrs.define(eq=False)
 class Table:
     slots: list[Any] = attrs.Factory(list)
@@ -57,8 +68,13 @@ class Table:
     # The slots that a call runs, where that is more or less than the slot called.
     callees: dict[int, tuple[int, int]] = attrs.Factory(dict)
     called: dict[Address, Region] = attrs.Factory(dict)  # What ``call_sub`` has looked up so far.
+    call_targets: set[Address] = attrs.Factory(set)  # Those of the CALLs that have been checked.
     error_types: list[type[BaseException]] = attrs.Factory(list)  # Those that clauses name.
     fingerprint: str | None = None  # Filled in by the first snapshot.
+    # With a DLLCompose: the graph that the user holds, and the version that this is the table of.
+    swappable: tuple[Slot, ...] = ()
+    host: NodeComposeRendered | None = None
+    version: NodeComposeRendered | None = None
 
 
 class NodeComposeRendered:
@@ -90,9 +106,38 @@ class NodeComposeRendered:
         return f"<NodeComposeRendered of {len(self)} items>"
 
     @property
+    def calc(self) -> AddressCalculator:
+        return AddressCalculator(self)
+
+    @property
     def alias2vector_map(self) -> dict[str, list[int]]:
         """Every alias with its address."""
         return {name: list(address) for name, address in table_of(self).aliases.items()}
+
+
+class AddressCalculator:
+    """Look-ups in a graph, which is what ``graph.calc`` gives."""
+
+    def __init__(self, graph: NodeComposeRendered) -> None:
+        self._graph = graph
+
+    def resolve_alias(self, alias: str) -> list[int]:
+        return list(address_of_alias(self._graph, alias))
+
+    def find_addr(self, addr: Iterable[int]) -> Any:
+        """The node or container at ``addr``. Raises ``NullPointerException`` if there is none."""
+        return locate(self._graph, as_address(addr))[0]
+
+    def find_addr_safe(self, addr: Iterable[int]) -> Any:
+        """The same, or None."""
+        try:
+            return self.find_addr(addr)
+        except NullPointerException:
+            return None
+
+    def advance(self, pointer: PointerVector) -> bool:
+        """Move ``pointer`` to the next address in the text. False at the end."""
+        return bool(pointer and pointer.far_to(next_address(self._graph, tuple(pointer))))
 
 
 def locate(graph: NodeComposeRendered, address: Address) -> tuple[Any, int, int]:

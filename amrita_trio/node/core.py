@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Awaitable, Callable
+import functools
+from collections.abc import Awaitable, Callable, Iterator
 from itertools import groupby
 from operator import attrgetter
+from types import FrameType
 from typing import Any, Generic, NoReturn, Self, TypeVar, overload
 
 from .._util import name_of, shown, written
@@ -68,16 +70,57 @@ def rendered(where: str, graph: NodeComposeRendered | Composable) -> NodeCompose
 
 
 class BaseNode(Composable):
-    """What takes a single address: a user's node, or a one-slot instruction such as GOTO."""
+    """What takes a single address: a user's node, or a one-slot instruction such as GOTO.
 
-    __slots__ = ()
+    For a node class of your own, subclass this and call ``_init`` in the constructor.
+    """
+
+    __slots__ = ("__dict__",)
     tag: str
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self.tag!r}>"
+        return f"<{type(self).__name__} {getattr(self, 'tag', None)!r}>"
+
+    def _init(
+        self,
+        func: Callable[..., Any],
+        tag: str | None = None,
+        wrap_to_async: bool = True,
+        address_able: bool = True,
+        frame: FrameType | None = None,
+    ) -> None:
+        """Have ``func`` injected and run as this node's step. The rest is as for ``Node``."""
+        node = Node(func, tag, wrap_to_async, address_able)
+        for name in ("func", "tag", "wrap_to_async", "address_able", "is_coro", "fun_sign"):
+            setattr(self, name, getattr(node, name))
+        setattr(self, "fun_frame", frame)  # noqa: B010 - an instruction has no such attribute
+
+    def _post_compile(self, graph: NodeComposeRendered) -> None:
+        """Called once for each place in a graph, when all its addresses and aliases exist."""
+
+    def _pre_check(self, pointer: Any) -> None:
+        """Called with the interpreter before each run of the node, ahead of injection."""
 
     def _place(self, builder: Builder) -> None:
-        builder.leaves([self])
+        own: Any = self
+        if not hasattr(own, "func"):
+            raise GraphBuildError(
+                f"the {type(self).__name__} at {list(builder.address)} has no function; "
+                "call self._init(function) in its constructor"
+            )
+        step = Node(own.func, own.tag, own.wrap_to_async)
+        if step.name == "__call__":
+            step.name = type(self).__name__
+        self._place_step(step, builder)
+
+    def _place_step(self, step: Node[Any], builder: Builder) -> None:
+        start, kind = builder.here, type(self)
+        if kind._post_compile is not BaseNode._post_compile:
+            builder.link_later(self._post_compile)
+        if kind._pre_check is not BaseNode._pre_check:
+            step = Prechecked(step, self._pre_check)
+        builder.leaves([step])
+        builder.restate(start, self)
 
     def _shape(self) -> str:
         """What a snapshot remembers of this item. Stored data depends on it: never change it."""
@@ -102,6 +145,7 @@ class Node(BaseNode, Generic[T_co]):
     """
 
     func: Callable[..., Any]
+    fun_frame: FrameType | None = None  # A frame would keep all its variables alive.
     _declared: Any  # The function, or the classmethod or staticmethod around it.
 
     @overload
@@ -178,6 +222,22 @@ class Node(BaseNode, Generic[T_co]):
                     f"{self.name!r} does not; leave it out"
                 )
 
+    def _init(
+        self,
+        func: Callable[..., Any],
+        tag: str | None = None,
+        wrap_to_async: bool = True,
+        address_able: bool = True,
+        frame: FrameType | None = None,
+    ) -> None:
+        self._set_up(func, tag, wrap_to_async, address_able)
+        self.fun_frame = frame
+
+    @functools.cached_property
+    def fun_sign(self) -> dict[str, Any]:
+        """The parameters, as AmritaSense describes them."""
+        return self._signature.described()
+
     @property
     def _written_as(self) -> str | None:
         return self.name
@@ -216,7 +276,15 @@ class Node(BaseNode, Generic[T_co]):
             raise GraphBuildError(
                 f"the Node() at {list(builder.address)} has no function; use it as a decorator"
             )
-        builder.leaves([self])
+        self._place_step(self, builder)
+
+
+class Prechecked(Node[Any]):
+    """Stands in the table for a node with a ``_pre_check``, so that no other node pays for that."""
+
+    def __init__(self, node: Node[Any], check: Callable[[Any], None]) -> None:
+        vars(self).update(vars(node), is_coro=False, wrap_to_async=False)
+        self.node, self.check = node, check
 
 
 def signature_of(node: Node[Any]) -> Signature:
@@ -263,29 +331,32 @@ class NodeCompose(Composable):
         parts = [f"({item!r})" if type(item) is NodeCompose else shown(item) for item in items]
         return " >> ".join(parts + ["..."] * (self._size > _ITEMS_SHOWN))
 
+    def __iter__(self) -> Iterator[Composable]:
+        return iter(self._items[: self._size])
+
     def as_compose(self) -> NodeCompose:
         return self
 
     def _place(self, builder: Builder) -> None:
         with builder.container(self, scaffolded=False):
-            if not self._size:
-                builder.hidden(NOP)
-            for kind, run in groupby(self._items[: self._size], type):
-                items = list(run)
-                if kind is Node and not any(map(_is_unusual, items)):
-                    builder.leaves(items)
-                    continue
-                for item in items:
-                    if isinstance(item, Node) and item._unusual and item._declared is not None:
-                        raise GraphBuildError(
-                            f"node {item.name!r} is a generator, so running it would do nothing; "
-                            "stream with yield_response(), or make it the items of a MAP"
-                        )
-                    item._place(builder)
+            place_items(self, builder)
 
 
-def items_of(composition: NodeCompose) -> list[Composable]:
-    return composition._items[: composition._size]
+def place_items(composition: NodeCompose, builder: Builder) -> None:
+    if not composition._size:
+        builder.hidden(NOP)
+    for kind, run in groupby(composition, type):
+        items: list[Any] = list(run)
+        if kind is Node and not any(map(_is_unusual, items)):
+            builder.leaves(items)
+            continue
+        for item in items:
+            if isinstance(item, Node) and item._unusual and item._declared is not None:
+                raise GraphBuildError(
+                    f"node {item.name!r} is a generator, so running it would do nothing; "
+                    "stream with yield_response(), or make it the items of a MAP"
+                )
+            item._place(builder)
 
 
 class Op(BaseNode):
@@ -299,6 +370,9 @@ class Op(BaseNode):
 
     def __repr__(self) -> str:
         return self.tag
+
+    def _place(self, builder: Builder) -> None:
+        builder.leaves([self])
 
     def execute(self, machine: Any) -> Any:
         """Move ``machine.ip``, or return an exit for the machine to unwind."""

@@ -34,7 +34,9 @@ async def call(
 ) -> Any:
     engine = member.engine
     origin = member.focus() if caller is None else caller.machine
-    graph, stack = origin.graph, origin.stack
+    if origin.table.swappable:
+        origin.catch_up()
+    graph, stack = origin.graph, origin.registers.stack
     callee = region_called(graph, address)
     entry = PointerVector(address_of(graph, origin.ip))
     try:
@@ -45,7 +47,7 @@ async def call(
         raise OverflowError(
             f"calling {describe(graph, callee.start)}, {len(stack)} calls deep: {error}"
         ) from None
-    machine = Machine(graph, stack, origin.ignored, callee, entry, operands)
+    machine = Machine(graph, origin.registers, callee, entry, operands)
     driver = Driver(engine, machine, injector, member.main.calls, caller)
     jumped = False
     try:
@@ -53,7 +55,8 @@ async def call(
         if type(halt := machine.halt) is Jump:
             with engine.lock:
                 # An injected call redirects whatever stands paused, or else the main position.
-                jumped = (member.focus() if caller is None else origin).mark(halt)
+                target = member.focus() if caller is None else origin
+                jumped = target.mark(Jump.to(target.graph, halt.address, halt.after))
     finally:
         if not jumped:
             stack.discard(entry)

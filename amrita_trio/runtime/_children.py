@@ -60,7 +60,7 @@ class Step:
 
     @property
     def ignored(self) -> ErrorTypes:
-        return self._driver.machine.ignored
+        return self._driver.machine.registers.ignored
 
     async def with_helper(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
         """Call the item at the next address and hand its value to ``work``, unless it jumped."""
@@ -126,8 +126,10 @@ class Step:
 
     def _child_for(self, recipe: Recipe) -> Member:
         parent = self._member
-        child = parent.kept.get(recipe)
-        if child is not None and child.run is None:
+        child, extras = parent.kept.get(recipe), self._driver.injector.given
+        if child is not None and child.inherited is not extras:
+            parent.forget_children()
+        elif child is not None and child.run is None:
             child.engine.injector.inherit_from(self._driver.injector)
             child.children.clear()
             parent.children[child] = None
@@ -135,7 +137,7 @@ class Step:
         pc = parent.engine.face
         child = member_of(pc.fork_interpreter(recipe.graph, recipe.middleware, recipe.object_io))
         child.engine.machine.forbid_suspend()
-        child.depth = parent.depth + 1
+        child.depth, child.inherited = parent.depth + 1, extras
         if recipe.reusable:
             parent.kept.setdefault(recipe, child)
         return child

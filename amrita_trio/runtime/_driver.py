@@ -44,7 +44,7 @@ from ..machine._env import UNGUARDED, Timer
 from ..machine._exits import Abort, Raise, Why
 from ..machine._machine import Machine
 from ..node._graph import address_of
-from ..node.core import Node, is_threaded
+from ..node.core import Node, Prechecked, is_threaded
 from ..observers import StepEnded, StepStarted
 from ..streaming._gate import Gate, current_host
 from ._engine import Engine
@@ -206,6 +206,9 @@ class Driver:
 
     def call(self, node: Node[Any]) -> Any:
         """Call the node. If it is async or this gives a coroutine, that has to be awaited."""
+        if type(node) is Prechecked:
+            node.check(self.engine.face)
+            node = node.node
         operands = self.machine.frame.env.operands
         threaded: Threaded = node.wrap_to_async and not node.is_coro
         if threaded and node.abandon_on_cancel:

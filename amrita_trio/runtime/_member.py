@@ -24,7 +24,7 @@ _WORKFLOW = Scope.WORKFLOW
 
 
 class Member:
-    __slots__ = ("engine", "main", "parent", "children", "kept", "depth", "_run")
+    __slots__ = ("engine", "main", "parent", "children", "kept", "depth", "inherited", "_run")
 
     def __init__(self, engine: Engine, parent: Member | None) -> None:
         self.engine = engine
@@ -33,6 +33,7 @@ class Member:
         self.children: dict[Member, None] = {}  # An ordered set.
         self.kept: dict[object, Member] = {}  # The children that FUN_BLOCKs will use again.
         self.depth = 0  # How many parents are waiting in a step for this interpreter.
+        self.inherited: object = None  # The parent's extras, when a FUN_BLOCK made it.
         self._run: Run | None = None
         engine.injector.lifetimes[_WORKFLOW] = self._lifetime
         if parent is not None:
@@ -69,7 +70,7 @@ class Member:
         The last step's ``Run`` serves again, unless someone still has to learn how that ended.
         """
         self.engine.state.go("continue")
-        if last.waiters or last.halt is not None or last.task is not current_task():
+        if last.watched or last.halt is not None or last.task is not current_task():
             last = Run(self.main, Loop())
         self._run, last.ending = last, None
         return last
@@ -97,7 +98,13 @@ class Member:
     def focus(self) -> Machine:
         """The machine that a pointer read or a jump is about: the caller's, else the newest."""
         calls = self.main.calls[-1:]
-        return (calling_driver(self.engine) or calls[0]).machine if calls else self.engine.machine
+        machine = (
+            (calling_driver(self.engine) or calls[0]).machine if calls else self.engine.machine
+        )
+        if machine.table.swappable:
+            with self.engine.lock:
+                machine.catch_up()
+        return machine
 
     @property
     def driving(self) -> bool:
@@ -130,6 +137,12 @@ class Member:
     def detach(self) -> None:
         if self.parent is not None:
             self.parent.children.pop(self, None)
+
+    def forget_children(self) -> None:
+        """Drop those that FUN_BLOCKs have kept, when what they inherited has been replaced."""
+        while self.kept:
+            if (child := self.kept.popitem()[1]).run is None:
+                child.detach()
 
     def descendants(self) -> Iterator[Member]:
         members = [*self.children]

@@ -9,7 +9,7 @@ from typing import Any
 from ..di._binding import NO_VALUES, Values
 from ..exceptions import IllegalState
 from ..machine._exits import Jump
-from ..node._graph import Address, address_of, address_of_alias, as_address, locate, next_address
+from ..node._graph import Address, address_of, address_of_alias, as_address
 from ..node.core import BaseNode, Node, NodeComposeRendered
 from ..types import PointerVector, Stack
 from . import _calls
@@ -19,7 +19,8 @@ from ._face import Face
 
 class Navigation(Face):
     def get_graph(self) -> NodeComposeRendered:
-        return self._member.engine.machine.graph
+        machine = self._member.engine.machine
+        return machine.graph if machine.table.host is None else machine.table.host
 
     @property
     def pointer(self) -> PointerVector:
@@ -59,7 +60,7 @@ class Navigation(Face):
     @property
     def return_stack(self) -> Stack[PointerVector]:
         """The addresses of the calls in progress, and whatever PUSH_STACK has added."""
-        return self._member.engine.machine.stack
+        return self._member.engine.machine.registers.stack
 
     async def call_node(self) -> Any:
         """For middleware: run the current node, with injection, and give its value."""
@@ -72,10 +73,10 @@ class Navigation(Face):
     # Looking things up
 
     def find_addr_alias(self, alias: str) -> list[int]:
-        return list(address_of_alias(self.get_graph(), alias))
+        return list(address_of_alias(self._member.focus().graph, alias))
 
     def find_addr(self, addr: Iterable[int]) -> BaseNode | NodeComposeRendered:
-        found: BaseNode | NodeComposeRendered = locate(self.get_graph(), as_address(addr))[0]
+        found: BaseNode | NodeComposeRendered = self._member.focus().graph.calc.find_addr(addr)
         return found
 
     def find_node_alias(self, alias: str) -> BaseNode | NodeComposeRendered:
@@ -83,8 +84,7 @@ class Navigation(Face):
 
     def advance_pointer(self, ptr: PointerVector | None = None) -> bool:
         """Move ``ptr``, or the pointer, to the next address in the text. False at the end."""
-        vector = self.pointer if ptr is None else ptr
-        return bool(vector and vector.far_to(next_address(self.get_graph(), tuple(vector))))
+        return self._member.focus().graph.calc.advance(self.pointer if ptr is None else ptr)
 
     def _here(self) -> Address:
         """What a relative address is relative to."""

@@ -41,10 +41,11 @@ class Run:
         "scope",
         "halt",
         "ending",
+        "watched",
         "protected",
         "_owner",
         "_owned",
-        "waiters",
+        "_waiters",
         "_tasks",
     )
 
@@ -56,10 +57,11 @@ class Run:
         self.scope: FlatNursery | trio.CancelScope | None = None  # What a grace cancels.
         self.halt: Halt | None = None  # Set once the caller has been told why the machine halted.
         self.ending: Ending | None = None
+        self.watched = False  # Someone wants to learn how it ends.
         self.protected = False  # Started by a FINALLY, so its owner's stop does not reach it.
         self._owner: Run | None = None
         self._owned: dict[Run, None] = {}  # An ordered set.
-        self.waiters: list[Callable[[], None]] = []
+        self._waiters: list[Callable[[], None]] = []
         self._tasks: Tasks | None = None  # Most runs start none.
 
     # Carrying it out
@@ -69,7 +71,7 @@ class Run:
         """Run to the end, and give the value of the last node."""
         engine = self.engine
         with self:
-            async with FlatNursery(engine.machine.ignored) as nursery:
+            async with FlatNursery(engine.machine.registers.ignored) as nursery:
                 self.scope = nursery
                 try:
                     if courteous or engine.injector.unresolved:
@@ -92,7 +94,7 @@ class Run:
     async def spanning(self) -> AsyncIterator[None]:
         """Be open for the length of a block, which drives the machine itself."""
         with self:
-            async with FlatNursery(self.engine.machine.ignored) as self.scope:
+            async with FlatNursery(self.engine.machine.registers.ignored) as self.scope:
                 try:
                     await self.prepare(courteous=True)
                     yield
@@ -176,7 +178,7 @@ class Run:
         self.ending = ending
         if engine.audience:
             engine.report(RunEnded, ending)
-        for waiter in self.waiters:
+        for waiter in self._waiters:
             waiter()
 
     def _ending_with(self, error: BaseException | None) -> Ending:
@@ -276,7 +278,8 @@ class Run:
         return self.ending is None and (task is self.task or self.driver.encloses(task))
 
     def when_over(self, callback: Callable[[], None]) -> None:
-        self.waiters.append(callback)
+        self.watched = True
+        self._waiters.append(callback)
 
     async def wait(self) -> Ending:
         wakeup = Wakeup()
@@ -285,6 +288,6 @@ class Run:
             await (wakeup.wait() if self.ending is None else trio.lowlevel.checkpoint())
         finally:
             if self.ending is None:
-                self.waiters.remove(wakeup.set)
+                self._waiters.remove(wakeup.set)
         assert self.ending is not None
         return self.ending

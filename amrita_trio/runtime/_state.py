@@ -17,6 +17,7 @@ and ``pending_stop`` outlasts the run that obeyed it.
     end             it is over, and has obeyed all requests
     leave           it is over because the caller stopped stepping; requests stay in force
     reset, restore  the calls of those names
+    revise          a context, or resume_from_halt(), replaces the ending of an idle interpreter
 """
 
 from __future__ import annotations
@@ -28,7 +29,9 @@ from ..observers import Ending
 
 Phase = Literal["ready", "cleared", "running", "closing", "ended"]
 Request = Literal["none", "made", "inherited", "obeyed"]
-Event = Literal["begin", "begin afresh", "continue", "close", "end", "leave", "reset", "restore"]
+Event = Literal[
+    "begin", "begin afresh", "continue", "close", "end", "leave", "reset", "restore", "revise"
+]
 
 _FROM_IDLE: dict[Event, Phase] = {
     "begin": "running",
@@ -36,6 +39,7 @@ _FROM_IDLE: dict[Event, Phase] = {
     "continue": "running",
     "reset": "cleared",
     "restore": "ready",
+    "revise": "ready",
 }
 PHASES: dict[Phase, dict[Event, Phase]] = {
     "ready": _FROM_IDLE,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any, Self
 
@@ -15,12 +15,12 @@ from ._member import Member
 from ._run import Run
 
 
-class Steps:
+class Steps(AsyncGenerator[Any, None]):
     """An async iterator over the values of a workflow's steps.
 
-    Not a generator, so leaving it early needs no finalizer. Without a run around it, each step is
-    a run of its own, and between steps the interpreter is idle. Nothing can outlast such a run, so
-    a cancel scope takes the place of its nursery.
+    It only looks like a generator, so leaving it early needs no finalizer. Without a run around it,
+    each step is a run of its own, and between steps the interpreter is idle. Nothing can outlast
+    such a run, so a cancel scope takes the place of its nursery.
     """
 
     def __init__(self, member: Member, around: Run | None = None) -> None:
@@ -62,6 +62,14 @@ class Steps:
             await (trio.lowlevel.checkpoint() if around is None else around.join_forks())
             raise StopAsyncIteration
         return value
+
+    async def asend(self, value: None) -> Any:
+        return await self.__anext__()
+
+    async def athrow(self, kind: Any, error: Any = None, traceback: Any = None) -> Any:
+        """End the iteration, and raise the exception. No node is waiting to receive it."""
+        await self.aclose()
+        raise kind if error is None else error
 
     async def aclose(self) -> None:
         """End the iteration. A later ``run()`` goes on with the next node."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Generator, Iterable
 from math import inf
-from typing import Any, Generic, Literal, Self, TypeVar, cast, overload
+from typing import Any, Literal, Self, cast, overload
 
 import attrs
 import trio
@@ -18,18 +18,36 @@ from ._face import Face
 from ._member import Member
 from ._run import Run
 
-T = TypeVar("T")
 Errors = list[BaseException | None]
 
 
-@attrs.frozen
-class _Later(Generic[T]):
-    """Like a coroutine, but it may be awaited any number of times, including never."""
+@attrs.frozen(eq=False)
+class Completion:
+    """The end of some runs. Like a future, it may be awaited any number of times, or never."""
 
-    _func: Callable[[], Awaitable[T]]
+    _wait: Callable[[], Awaitable[None]]
+    _runs: list[Run]
+    _reports: bool  # Whether the error of a run is its own.
 
-    def __await__(self) -> Generator[Any, None, T]:
-        return self._func().__await__()
+    def __attrs_post_init__(self) -> None:
+        for run in self._runs:
+            run.watched = True
+
+    def __await__(self) -> Generator[Any, None, None]:
+        return self._wait().__await__()
+
+    def done(self) -> bool:
+        return all(run.ending is not None for run in self._runs)
+
+    def exception(self) -> BaseException | None:
+        if not self.done():
+            raise IllegalState("the run has not ended yet; await this first, or ask done()")
+        ending = self._runs[0].ending if self._reports else None
+        return None if ending is None else ending.error
+
+    def result(self) -> None:
+        if (error := self.exception()) is not None:
+            reraise(error)
 
 
 # The run that a task is waiting for in a terminate* or wait_all* call. It is listed under that
@@ -131,7 +149,7 @@ class TreeMember(Face):
 
     def terminate_all_forks(
         self, eol: bool = True, exclude_self: bool = False, *, grace: float = inf
-    ) -> Awaitable[None]:
+    ) -> Completion:
         """Tell this interpreter and its direct children to stop, now. Await the result to wait."""
         return self._stop(self._with_self(self._member.children, exclude_self), eol, grace)
 
@@ -145,7 +163,7 @@ class TreeMember(Face):
     def _with_self(self, members: Iterable[Member], exclude_self: bool) -> list[Member]:
         return [*members] if exclude_self else [self._member, *members]
 
-    def _stop(self, members: list[Member], eol: bool, grace: float) -> Awaitable[None]:
+    def _stop(self, members: list[Member], eol: bool, grace: float) -> Completion:
         check_seconds("grace", grace)
         runs = []
         for member in members:
@@ -159,12 +177,12 @@ class TreeMember(Face):
             member.request(None, grace)
             if run is not None:
                 runs.append(run)
-        return _Later(lambda: _join(runs))
+        return Completion(lambda: _join(runs), runs, reports=False)
 
     # Waiting
 
     @property
-    def wait(self) -> Awaitable[None]:
+    def wait(self) -> Completion:
         """Await this to wait for the run in progress. It raises that run's error."""
         run = self._member.run
         if run is None:
@@ -179,7 +197,7 @@ class TreeMember(Face):
             if (error := (await run.wait()).error) is not None:
                 reraise(error)
 
-        return _Later(wait)
+        return Completion(wait, [run], reports=True)
 
     @overload
     async def wait_all_forks(
@@ -229,6 +247,8 @@ class TreeMember(Face):
             for member in members
             if (error := member.engine.state.error) is not None and error is not earlier.get(member)
         ]
-        if (error := combine(None, errors, self._member.engine.machine.ignored)) is not None:
+        if (
+            error := combine(None, errors, self._member.engine.machine.registers.ignored)
+        ) is not None:
             reraise(error)
         return None

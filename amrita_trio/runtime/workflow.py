@@ -15,6 +15,7 @@ from ..di._binding import Values
 from ..di._injector import Injector
 from ..di._signature import Scope, is_async
 from ..exceptions import IllegalState
+from ..machine._contexts import InterpreterContext, Registers
 from ..machine._machine import Machine
 from ..node.core import Composable, NodeComposeRendered, rendered
 from ..observers import Ending, Observer
@@ -29,7 +30,6 @@ from ._legacy import LegacyNames
 from ._member import Member
 from ._stepping import Steps, stepping
 from ._streaming import streaming
-from ._tree import TreeMember
 
 __all__ = ["PC_CHECKPOINT", "UNSET", "Middleware", "WorkflowInterpreter"]
 
@@ -71,7 +71,7 @@ def check_observers(observers: Iterable[Observer]) -> tuple[Observer, ...]:
     return observers
 
 
-class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
+class WorkflowInterpreter(LegacyNames, Generic[io_T]):
     """Runs a graph, and holds the state of that run.
 
     ``exception_ignored`` lists errors that no CATCH sees. ``extra_args`` are injected by type and
@@ -93,23 +93,27 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
         parent_interpreter: WorkflowInterpreter[Any] | None = None,
         cleanup_timeout: float = 10.0,
         observers: Iterable[Observer] = (),
+        context_stack: Stack[InterpreterContext] | None = None,
     ) -> None:
         check_wiring(middleware, object_io)
         if not isinstance(extra_args, _SEQUENCES):
             raise TypeError(f"extra_args is a tuple of values: write ({extra_args!r},)")
         if not (addr_stack is None or isinstance(addr_stack, Stack)):
             raise TypeError(f"addr_stack must be a Stack, not {addr_stack!r}")
+        if not (context_stack is None or isinstance(context_stack, Stack)):
+            raise TypeError(f"context_stack must be a Stack, not {context_stack!r}")
         if not (parent_interpreter is None or isinstance(parent_interpreter, WorkflowInterpreter)):
             raise TypeError(f"parent_interpreter must be an interpreter: {parent_interpreter!r}")
-        machine = Machine(
-            rendered("the workflow", node_compose),
-            Stack() if addr_stack is None else addr_stack,
-            check_error_types("exception_ignored", exception_ignored) if exception_ignored else (),
-        )
+        graph = rendered("the workflow", node_compose)
         extras = Values((self, *extra_args), {**extra_kwargs} if extra_kwargs else {})
         self._object_io = object_io  # By default one is made on first use: most runs never stream.
         gate = Gate() if object_io is None else gate_of(object_io)
         injector = Injector(extras, _WORKFLOW, check_seconds("cleanup_timeout", cleanup_timeout))
+        ignored = (
+            check_error_types("exception_ignored", exception_ignored) if exception_ignored else ()
+        )
+        stack: Stack[PointerVector] = Stack() if addr_stack is None else addr_stack
+        machine = Machine(graph, Registers(stack, ignored, injector, context_stack))
         watchers = () if observers == () else check_observers(observers)
         engine = Engine(self, machine, injector, gate, middleware, watchers)
         parent = None if parent_interpreter is None else member_of(parent_interpreter)
@@ -127,6 +131,14 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
                     self._object_io = cast("io_T", stream_around(engine.gate))
         return self._object_io
 
+    @object_io.setter
+    def object_io(self, stream: Any) -> None:
+        check_wiring(None, UNSET if stream is None else stream)
+        member = self._member
+        self._object_io, member.engine.gate = stream, gate_of(stream)
+        member.forget_children()
+        member.engine.control.changed()
+
     @property
     def middleware(self) -> Middleware | None:
         """Can be replaced between runs. Children made from then on inherit the new one."""
@@ -138,8 +150,9 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
         member = self._member
         member.engine.state.require_idle("replace the middleware")
         member.engine.middleware = middleware
-        while member.kept:
-            member.kept.popitem()[1].detach()
+        member.forget_children()
+
+    _middleware = middleware
 
     # Running
 
@@ -167,11 +180,6 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
         """How the last run ended. None during a run, and after ``reset()`` or ``restore()``."""
         return self._member.engine.state.ending
 
-    @property
-    def is_suspended(self) -> bool:
-        """Whether the last run ended at a SUSPEND."""
-        return (ending := self.ending) is not None and ending.kind == "suspended"
-
     def get_exception(self) -> Exception | None:
         """The error that the last run ended with, if any."""
         return self._panic_exc
@@ -195,25 +203,30 @@ class WorkflowInterpreter(LegacyNames, TreeMember, Generic[io_T]):
         compose: Graph | None = None,
         middleware: Middleware | Unset | None = UNSET,
         object_io: SuspendObjectStream[Any] | None = None,
+        ava_args: Iterable[Any] | None = None,
+        ava_kwargs: Mapping[str, Any] | None = None,
     ) -> WorkflowInterpreter[Any]:
-        """Make a child, for you to run. It inherits whatever is not given, and the extras."""
+        """Make a child, for you to run. It inherits whatever is not given.
+
+        Its extras are ``ava_args`` and ``ava_kwargs``, and then the parent's.
+        """
         engine = self._member.engine
         if middleware is UNSET:
             middleware = None if __flags__.NO_SHARED_MIDDLEWARE else engine.middleware
         injector = (calling_driver(engine) or engine).injector
-        extras = injector.extras
+        extras, own = injector.extras, Values(tuple(ava_args or ()), {**(ava_kwargs or {})})
         child: WorkflowInterpreter[Any] = WorkflowInterpreter(
             self.get_graph() if compose is None else compose,
             self.object_io if object_io is None else object_io,
-            exception_ignored=engine.machine.ignored,
-            extra_args=extras.args[1:],
-            extra_kwargs=extras.kwargs,
+            exception_ignored=engine.machine.registers.ignored,
+            extra_args=(*own.args, *extras.args[1:]),
+            extra_kwargs={**extras.kwargs, **own.kwargs},
             middleware=middleware,
             parent_interpreter=self,
             cleanup_timeout=engine.injector.cleanup_timeout,
             observers=engine.observers,
         )
-        member_of(child).engine.injector.inherit_from(injector)
+        member_of(child).engine.injector.inherit_from(injector, own)
         return child
 
     @trio.lowlevel.enable_ki_protection

@@ -91,9 +91,6 @@ class SuspendObjectStream(Generic[T]):
         await trio.lowlevel.checkpoint()
         return await self._pause_at(tag)
 
-    async def _wait_for_continue(self, tag: str | None = None) -> bool:
-        return await self.pause_point(tag)  # AmritaSense's name for it.
-
     async def _pause_at(self, *tags: str | None) -> bool:
         if self._gate.request is None:
             return False
@@ -192,6 +189,23 @@ class SuspendObjectStream(Generic[T]):
     def discard_producer_input(self) -> int:
         """``discard``, for the reverse channel."""
         return self._pipe("reverse channel").discard()
+
+    # The private names that ported programs use
+
+    async def _wait_for_continue(self, tag: str | None = None) -> bool:
+        return await self.pause_point(tag)
+
+    @property
+    def _has_consumer(self) -> bool:
+        return self._pipe().reader is not None
+
+    @property
+    def _queue_done(self) -> bool:
+        return self.queue_closed()
+
+    @_queue_done.setter
+    def _queue_done(self, done: bool) -> None:
+        self._pipe().close() if done else self._pipe().check_open()
 
     # For sync code
 
