@@ -11,11 +11,10 @@ import hashlib
 import json
 import os
 import sqlite3
-import threading
 import time
 import zlib
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Literal, Self, get_args
@@ -23,7 +22,8 @@ from typing import Any, Literal, Self, get_args
 import attrs
 import trio
 
-from ._file_lock import BUSY_SECONDS, FileLock, connect
+from ._database import Busy, Database
+from ._file_lock import FileLock
 from ._store import Claim, RunOwned, Saved, Status, StoreError
 
 _APPLICATION_ID = 0x616D7472
@@ -35,12 +35,7 @@ _SCHEMA = """CREATE TABLE runs (
 _SAVE = """INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (run_id) DO UPDATE SET
     status = excluded.status, steps = excluded.steps, updated = excluded.updated,
     document = excluded.document, checksum = excluded.checksum"""
-_ADVICE = {
-    "SQLITE_FULL": "the disk is full; free some space and call again",
-    "SQLITE_NOTADB": "the file is damaged or no database; restore a backup, or use another path",
-    "SQLITE_CORRUPT": "the file is damaged; restore a backup",
-    "SQLITE_CANTOPEN": "check that its folder exists and can be written",
-}
+_TIDYING_SECONDS = 1.0
 
 Synchronous = Literal["FULL", "NORMAL"]
 
@@ -69,60 +64,11 @@ class SQLiteStore:
         if os.fspath(path) in ("", ":memory:"):
             raise ValueError("a durable store needs a file; give its path")
         self.path = Path(path).resolve()
-        self._lock = threading.Lock()
-        self._closed = False
-        with self._explained():
-            self._db = connect(self.path, BUSY_SECONDS)
-            try:
-                self._prepare(synchronous)
-            except BaseException:
-                self._db.close()
-                raise
-
-    def _prepare(self, synchronous: str) -> None:
-        db = self._db
-        with db:
-            db.execute("BEGIN IMMEDIATE")
-            (application,) = db.execute("PRAGMA application_id").fetchone()
-            (version,) = db.execute("PRAGMA user_version").fetchone()
-            if not (application or db.execute("SELECT 1 FROM sqlite_master").fetchone()):
-                db.execute(_SCHEMA)
-                db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-                db.execute(f"PRAGMA user_version = {_FORMAT}")
-            elif application != _APPLICATION_ID:
-                raise self._error("it is another program's database; use a file of its own")
-            elif version > _FORMAT:
-                raise self._error(
-                    f"it has format {version} and this release reads up to {_FORMAT}; "
-                    "upgrade amrita-trio"
-                )
-        # Changing the journal mode ignores the busy time-out, and another process may be at it.
-        give_up = time.monotonic() + BUSY_SECONDS
-        while True:
-            try:
-                db.execute("PRAGMA journal_mode = WAL")
-                break
-            except sqlite3.OperationalError as error:
-                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > give_up:
-                    raise
-                time.sleep(0.01)
-        db.execute(f"PRAGMA synchronous = {synchronous}")
-
-    def _error(self, problem: str) -> StoreError:
-        return StoreError(f"store {str(self.path)!r}: {problem}")
-
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except (sqlite3.Error, OSError) as error:
-            advice = _ADVICE.get(getattr(error, "sqlite_errorname", ""))
-            raise self._error(f"{error}: {advice}" if advice else str(error)) from error
+        self._locks = self.path.with_name(f"{self.path.name}-locks")
+        self._db = Database(self.path, synchronous, _prepare)
 
     def close(self) -> None:
-        with self._lock:
-            self._closed = True
-            self._db.close()
+        self._db.close()
 
     def __enter__(self) -> Self:
         return self
@@ -136,13 +82,35 @@ class SQLiteStore:
         self.close()
 
     async def _query(self, sql: str, *parameters: object) -> list[Any]:
-        def execute() -> list[Any]:
-            with self._lock, self._explained():
-                if self._closed:
-                    raise self._error("it is closed; use it inside its `with` block")
-                return self._db.execute(sql, parameters).fetchall()
+        return await self._db.run(lambda: self._db.execute(sql, *parameters))
 
-        return await trio.to_thread.run_sync(execute, thread_name="amrita_trio store")
+    async def _change(self, sql: str, *parameters: object) -> None:
+        def change() -> None:
+            with self._alone():
+                self._db.execute(sql, *parameters)
+
+        await self._db.run(change)
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        """Keep out every other store of this file.
+
+        Or one could lock a run's file that another has just removed. Writes need it as well:
+        SQLite's write lock is of the kind that a backup drops, and does not cover the checkpoint
+        after a commit, which in many versions can lose data if it races with another writer.
+        """
+        lock = FileLock(self._locks / "folder")
+        try:
+            free = lock.acquire()
+        except FileNotFoundError:
+            self._locks.mkdir(exist_ok=True)
+            free = lock.acquire()
+        if not free:
+            raise Busy
+        try:
+            yield
+        finally:
+            lock.release()
 
     async def list_runs(self, status: Status | None = None) -> list[RunInfo]:
         """Every run, or those with one status, by id and without their state."""
@@ -168,34 +136,83 @@ class SQLiteStore:
         """Forget a run, and say whether there was one. Raises ``RunOwned`` if it is running."""
         async with self.claim(run_id):
             found = await self._query("SELECT 1 FROM runs WHERE run_id = ?", run_id)
-            await self._query("DELETE FROM runs WHERE run_id = ?", run_id)
+            await self._change("DELETE FROM runs WHERE run_id = ?", run_id)
         return bool(found)
 
     async def _read(self, run_id: str) -> tuple[Saved, float] | None:
+        if isinstance(run_id, str):
+            _encoded(run_id)
         sql = "SELECT status, steps, document, updated, checksum FROM runs WHERE run_id = ?"
         for status, steps, document, updated, checksum in await self._query(sql, run_id):
             saved = Saved(status, steps, document)
             if checksum != _checksum(saved):  # SQLite checks its own structures, but not our text.
-                raise self._error(f"run {run_id!r} is damaged; restore a backup, or delete the run")
+                raise self._db.error(
+                    f"run {run_id!r} is damaged; restore a backup, or delete the run"
+                )
             return saved, updated
         return None
 
     @asynccontextmanager
     async def claim(self, run_id: str) -> AsyncIterator[Claim]:
         """The ``Store`` protocol: own ``run_id`` for the length of the block."""
-        name = hashlib.sha256(run_id.encode()).hexdigest()[:32]
-        lock = FileLock(self.path.with_name(f"{self.path.name}-locks") / name)
-        with self._explained():
-            owned = await trio.to_thread.run_sync(lock.acquire)
-        if not owned:
-            raise RunOwned(
-                f"run {run_id!r} is being run by another call or process; wait for it to end"
-            )
+        lock = FileLock(self._locks / hashlib.sha256(_encoded(run_id)).hexdigest()[:32])
+
+        def acquire() -> bool:
+            with self._alone():
+                return lock.acquire()
+
+        def remove() -> None:
+            with self._alone():
+                lock.release()
+                lock.path.unlink()
+
         try:
-            yield _Claim(self, run_id)
+            if not await self._db.run(acquire):
+                raise RunOwned(
+                    f"run {run_id!r} is being run by another call or process; wait for it to end"
+                )
+            yield _Claim(self, run_id, lock)
         finally:
-            with trio.CancelScope(shield=True):
-                await trio.to_thread.run_sync(lock.release)
+            try:
+                if lock.held:  # A file that stays behind does no harm.
+                    with trio.CancelScope(shield=True), suppress(StoreError):
+                        await self._db.run(remove, _TIDYING_SECONDS)
+            finally:
+                lock.release()
+
+
+def _prepare(db: sqlite3.Connection) -> str | None:
+    """Make the table in an empty file. Gives the reason, if the file cannot be used."""
+    if sqlite3.sqlite_version_info < (3, 24):
+        return f"it needs SQLite 3.24, and this Python has {sqlite3.sqlite_version}; upgrade that"
+    with db:
+        # Not IMMEDIATE, so that opening a store need not wait for a writer. If another process
+        # makes the table first, the write here is refused as busy and all of this is done again.
+        db.execute("BEGIN")
+        (application,) = db.execute("PRAGMA application_id").fetchone()
+        (version,) = db.execute("PRAGMA user_version").fetchone()
+        if not (application or db.execute("SELECT 1 FROM sqlite_master").fetchall()):
+            db.execute(_SCHEMA)
+            db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+            db.execute(f"PRAGMA user_version = {_FORMAT}")
+        elif application != _APPLICATION_ID:
+            return "it is another program's database; use a file of its own"
+        elif version > _FORMAT:
+            return (
+                f"it has format {version} and this release reads up to {_FORMAT}; "
+                "upgrade amrita-trio"
+            )
+    return None
+
+
+def _encoded(run_id: object) -> bytes:
+    if not isinstance(run_id, str):
+        raise TypeError(f"run_id must be a string, not {run_id!r}")
+    try:
+        return run_id.encode()
+    except UnicodeEncodeError as error:
+        error.reason = "a run_id cannot hold a lone surrogate; escape it, as ascii() does"
+        raise
 
 
 def _checksum(saved: Saved) -> int:
@@ -206,12 +223,18 @@ def _checksum(saved: Saved) -> int:
 class _Claim:
     store: SQLiteStore
     run_id: str
+    lock: FileLock
 
     async def load(self) -> Saved | None:
         found = await self.store._read(self.run_id)
         return None if found is None else found[0]
 
     async def save(self, saved: Saved) -> None:
+        if not self.lock.held:
+            raise self.store._db.error(
+                f"run {self.run_id!r} is no longer owned here; save inside the claim's block, "
+                "and in the process that entered it"
+            )
         row = (
             self.run_id,
             saved.status,
@@ -220,4 +243,4 @@ class _Claim:
             saved.document,
             _checksum(saved),
         )
-        await self.store._query(_SAVE, *row)
+        await self.store._change(_SAVE, *row)
