@@ -8,9 +8,10 @@ except ModuleNotFoundError as error:  # pragma: no cover
     ) from error
 
 from ._model import predict
-from ._program import Outcome, Program, World
+from ._program import Outcome, Program
 from ._recorder import Record, Recorder
 from ._strategies import programs
+from ._world import World
 
 __all__ = [
     "Action",

@@ -14,7 +14,8 @@ from typing import Any
 
 import attrs
 
-from ._program import Outcome, Program, World
+from ._model_providers import Refusal, Span, provide
+from ._program import Outcome, Program
 from ._syntax import (
     Address,
     Children,
@@ -24,11 +25,14 @@ from ._syntax import (
     Instruction,
     Leaf,
     Loop,
+    Provider,
     Sequence,
+    Trigger,
     Wrapper,
     places,
     slots,
 )
+from ._world import World
 
 
 class Exit(Exception):
@@ -59,18 +63,35 @@ class Interrupt(Exit):
     kinds: list[str] = attrs.Factory(list)  # Errors that were on their way out too.
 
 
+@attrs.define(eq=False)
+class Limit:
+    """One entry into a TIMEOUT."""
+
+    deadline: float
+
+
+@attrs.define(eq=False)
+class Expiry(Exit):
+    """No step may start, and nothing but FINALLYs runs on the way out to that TIMEOUT."""
+
+    limit: Limit
+    kinds: list[str] = attrs.Factory(list)
+
+
 class Return(Exit):
     pass
 
 
 def errors_in(exit: Exit | None) -> list[str]:
-    if isinstance(exit, Interrupt) or (isinstance(exit, Fault) and not exit.is_break):
+    if isinstance(exit, Interrupt | Expiry) or (isinstance(exit, Fault) and not exit.is_break):
         return exit.kinds
     return []
 
 
 class Model:
-    def __init__(self, body: Sequence, world: World, may_suspend: bool = True) -> None:
+    def __init__(
+        self, body: Sequence, world: World, may_suspend: bool = True, delay: float = 0.0
+    ) -> None:
         self.places = places(body)
         self.world = world
         self.may_suspend = may_suspend
@@ -78,26 +99,43 @@ class Model:
         self.calls: list[list[int]] = []
         self.value: Any = None
         self.exposed: set[int] = set()  # Indices in the trace after which a stop repeats work.
+        self.operand: Any = None
+        self.span = Span(world)  # Of the run, which a SUSPEND ends.
+        self.delay, self.now = delay, 0.0
+        self.limits: list[Limit] = []  # Those entered since the innermost FINALLY.
+        self.steps = 0
 
     def fault(self, *kinds: str) -> Fault:
         return Fault(list(kinds), self.stack.copy())
 
     @contextmanager
-    def exposing(self, exposed: bool = True) -> Iterator[None]:
+    def exposing(self, exposed: bool = True, before: int = 1) -> Iterator[None]:
         start = len(self.world.trace)
         try:
             yield
         finally:
             if exposed:
-                self.exposed.update(range(start - 1, len(self.world.trace)))
+                self.exposed.update(range(start - before, len(self.world.trace)))
 
     @contextmanager
-    def unsuspendable(self, applies: bool = True) -> Iterator[None]:
-        before, self.may_suspend = self.may_suspend, self.may_suspend and not applies
+    def within(self, **fields: Any) -> Iterator[None]:
+        before = {name: getattr(self, name) for name in fields}
+        vars(self).update(fields)
         try:
             yield
         finally:
-            self.may_suspend = before
+            vars(self).update(before)
+
+    def step(self) -> None:
+        if late := [limit for limit in self.limits if limit.deadline <= self.now]:
+            raise Expiry(min(late, key=lambda limit: limit.deadline))
+        self.steps += 1
+
+    def whole(self) -> Exit | None:
+        """A run, from the top. Gives the exit that ended it."""
+        end = self.attempt(())
+        self.span.close(failed=isinstance(end, Fault | Interrupt) and bool(end.kinds))
+        return end
 
     def hold(self, at: Address, seek: Goto | None = None, entry: Address | None = None) -> None:
         """Run an item, keeping the jumps that stay inside it or go to its ``entry``."""
@@ -118,11 +156,20 @@ class Model:
         first = seek.address[len(at)] if seek is not None and seek.address != at else 0
         match item:
             case Leaf():
-                self.leaf(item, at)
+                self.step()
+                with self.exposing(bool(item.needs or item.looks), before=0):
+                    self.leaf(item, at)
             case Instruction():
                 self.instruction(item, at)
             case Children():
-                self.run((*at, first)) if first else self.children(item)
+                if first < 2:
+                    self.run((*at, 1)) if first else self.children(item)
+                if item.into is not None and first < 3:
+                    with self.within(operand=self.value):
+                        self.hold((*at, 2), seek)
+                        self.value = self.operand
+            case Trigger():
+                self.run((*at, first)) if first else self.trigger(item, at)
             case Sequence(_, archived):
                 for index in range(first, 0 if archived and not first else len(slots(item))):
                     self.run((*at, index), seek)
@@ -143,8 +190,11 @@ class Model:
                             raise
                         return
                     skip_test, seek = False, None
-            case Wrapper(name, _, amount):
-                for left in reversed(range(int(amount) if name == "RETRY" else 1)):
+            case Wrapper("TIMEOUT", _, seconds):
+                if first < 2:
+                    self.timeout(Limit(self.now + seconds), (*at, 1), seek)
+            case Wrapper(_, _, attempts):
+                for left in reversed(range(int(attempts))):
                     try:
                         return self.hold((*at, 1), seek) if first < 2 else None
                     except Fault as fault:
@@ -162,6 +212,18 @@ class Model:
         self.run(at)
         return bool(self.value)
 
+    def timeout(self, limit: Limit, at: Address, seek: Goto | None) -> None:
+        with self.within(limits=[*self.limits, limit]):
+            end = self.attempt(at, seek)
+        if isinstance(end, Expiry) and end.limit is limit:
+            raise self.fault(*end.kinds or ["TimeoutError"])
+        if limit.deadline <= self.now and not (
+            isinstance(end, Interrupt | Expiry) or errors_in(end)
+        ):
+            raise self.fault("TimeoutError")
+        if end is not None:
+            raise end
+
     def guard(self, item: Guard, at: Address, first: int, seek: Goto | None) -> None:
         closing = len(slots(item)) - 1
         last = closing - (item.last is not None)
@@ -175,11 +237,14 @@ class Model:
         if first == last != closing:
             value = None if seek else self.value
             try:
-                with self.unsuspendable(isinstance(pending, Interrupt)):
+                may_suspend = self.may_suspend and not isinstance(pending, Interrupt | Expiry)
+                with self.within(may_suspend=may_suspend, limits=[]):
                     self.hold((*at, last), seek)
             except Exit as exit:
                 if isinstance(exit, Interrupt) or isinstance(pending, Interrupt):
                     raise Interrupt(errors_in(pending) + errors_in(exit)) from None
+                if isinstance(pending, Expiry):
+                    raise Expiry(pending.limit, pending.kinds + errors_in(exit)) from None
                 if isinstance(exit, Fault) and errors_in(pending):
                     exit.stack = self.stack.copy()
                 raise
@@ -198,9 +263,12 @@ class Model:
 
     def clauses(self, item: Guard, at: Address, first: int, seek: Goto | None) -> Exit | None:
         """Everything of a Try but its FINALLY. Gives the exit that is then pending."""
+        steps = self.steps
         exit = self.attempt((*at, first), seek)
         if first > 1:
             return exit
+        if isinstance(exit, Expiry) and self.steps == steps:
+            raise exit  # The Try was never entered, so its FINALLY does not run.
         if exit is None and item.then is not None:
             return self.attempt((*at, 2 + len(item.catches)))
         if not isinstance(exit, Fault) or exit.is_break:
@@ -211,8 +279,12 @@ class Model:
             if rest := [k for k in left if kind in (k, "Exception")]:
                 alone = rest == left and not raised and other is None
                 left = [k for k in left if k not in rest]
+                steps = self.steps
                 with self.exposing(not alone):
                     end = self.attempt((*at, index))
+                if isinstance(end, Expiry):
+                    unseen = rest if self.steps == steps else []
+                    return Expiry(end.limit, end.kinds + unseen + raised + left)
                 if alone:
                     return end
                 if isinstance(end, Interrupt):
@@ -251,8 +323,17 @@ class Model:
             raise Interrupt
         if item.name == "SUSPEND" and not self.may_suspend:
             raise self.fault("IllegalState")
-        if item.name == "the items":
-            self.value = range(2)
+        if item.name == "SUSPEND":
+            self.span.close(failed=False)
+            self.now += self.delay
+            self.steps += 1  # To stop inside a Try is to have entered it.
+        if item.name in ("the items", "the list"):
+            self.step()
+            self.value = range(2) if item.name == "the items" else [0, 1]
+        if item.name == "the event" and isinstance(trigger := self.places[at[:-1]], Trigger):
+            self.step()
+            self.world.trace.append(f"{trigger.name} happens")
+            self.value = trigger.name
         if item.name == "CALL":
             self.call(at, item.targets[0])
         if item.name.startswith("PUSH"):
@@ -270,11 +351,57 @@ class Model:
             if isinstance(loop := self.places[at], Loop):
                 raise Goto((*at, 4 if item.name == "BREAK_LOOP" else 2 + loop.test_first))
 
+    @contextmanager
+    def providing(self, needs: tuple[Provider, ...], around: Span) -> Iterator[list[str]]:
+        """One call of a node or handler."""
+        call = Span(self.world)
+        try:
+            yield provide(needs, call, around, self.span)
+        except (Exit, Refusal) as exit:
+            call.close(failed=not isinstance(exit, Goto))
+            if isinstance(exit, Refusal):
+                raise self.fault("ValueError") from None
+            raise
+        call.close(failed=False)
+
+    def trigger(self, item: Trigger, at: Address) -> None:
+        dispatch, kinds = Span(self.world), []
+        with self.exposing():
+            self.run((*at, 1))
+            self.value = None
+            for handler in sorted(item.handlers, key=lambda handler: handler.priority):
+                try:
+                    with self.providing(handler.needs, dispatch) as values:
+                        words = [f"{handler.name} handles {item.name}", *values]
+                        self.world.trace.append(" ".join(words))
+                        if handler.deed in ("pass", "stop"):
+                            raise Return
+                        if handler.deed is not None and self.world._burn():
+                            raise self.fault(handler.deed)
+                except Fault as fault:
+                    kinds += fault.kinds
+                except Return:
+                    if handler.deed == "stop":
+                        break
+                else:
+                    if handler.block:
+                        break
+            dispatch.close(failed=bool(kinds))
+        if kinds:
+            raise self.fault(*kinds)
+
     def leaf(self, leaf: Leaf, at: Address) -> None:
-        world = self.world
-        world.trace.append(leaf.name)
         self.value = None
-        jump = None
+        with self.providing(leaf.needs, self.span) as values:
+            self.world.trace.append(leaf.name)
+            if values:
+                self.world.trace.append(" ".join([f"{leaf.name} has", *values]))
+            if leaf.looks and isinstance(self.operand, list):
+                self.world.trace.append(f"{leaf.name} sees {self.operand}")
+            self.act(leaf, at)
+
+    def act(self, leaf: Leaf, at: Address) -> None:
+        world, jump = self.world, None
         if leaf.answers:
             world._asked[leaf.name] += 1
             self.value = world._burn() and leaf.answers[world._asked[leaf.name] % len(leaf.answers)]
@@ -300,7 +427,7 @@ class Model:
 
     def call_from(self, leaf: Leaf, at: Address, target: Address) -> Goto | None:
         jump = None
-        with self.exposing(), self.unsuspendable():
+        with self.exposing(), self.within(may_suspend=False, operand=None):
             try:
                 self.call(at, target)
             except Goto as out:
@@ -313,11 +440,13 @@ class Model:
 
     def children(self, item: Children) -> None:
         (graph,) = item.graphs
+        self.step()
         self.value, values = None, []
         with self.exposing():
             for _ in range(2 if item.name == "MAP" else 1):
                 child = Model(graph, self.world, may_suspend=False)
-                end = child.attempt(())
+                child.operand = None if item.name == "MAP" else self.operand
+                end = child.whole()
                 if isinstance(end, Fault | Interrupt) and end.kinds:
                     raise self.fault(*end.kinds)
                 if end is not None and item.name == "RACE":
@@ -344,8 +473,8 @@ def resolve(method: str, argument: Any, at: Address) -> Address:
 
 def predict(program: Program) -> Outcome:
     """What a run of ``program`` must do. For programs generated without ``live=True``."""
-    model = Model(program.body, World())
-    end = model.attempt(())
+    model = Model(program.body, World(), delay=program.delay)
+    end = model.whole()
     stack = end.stack if isinstance(end, Fault) else [] if end else model.stack
     kinds = end.kinds if isinstance(end, Fault | Interrupt) else []
     return Outcome(model.world.trace, sorted(kinds), [tuple(entry) for entry in stack])

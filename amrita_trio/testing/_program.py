@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from math import inf
 from typing import Any
 
 import attrs
 import trio
+import trio.testing
 
 import amrita_trio
 
 from ..exceptions import search_exceptions
 from ..node.core import Composable
 from ..runtime.workflow import WorkflowInterpreter
+from ._events import event_class, listening
+from ._providers import ask
 from ._syntax import (
     Address,
     Children,
@@ -25,11 +29,12 @@ from ._syntax import (
     Leaf,
     Loop,
     Sequence,
+    Trigger,
     Wrapper,
     places,
+    triggers,
 )
-
-_ERRORS = {kind.__name__: kind for kind in (ValueError, KeyError, Exception)}
+from ._world import ERRORS, World
 
 
 @attrs.frozen
@@ -46,40 +51,49 @@ class Outcome:
         return cls(world.trace, errors, [tuple(entry) for entry in pc.return_stack])
 
 
-@attrs.define
-class World:
-    """The state that a program's nodes share. Put one in the interpreter's ``extra_args``."""
-
-    fuel: int = 25
-    trace: list[str] = attrs.Factory(list)
-    _asked: Counter[str] = attrs.field(factory=Counter, init=False)
-
-    def _burn(self) -> bool:
-        self.fuel -= 1
-        return self.fuel >= 0
-
-
 @attrs.frozen
 class Program:
-    """A generated workflow. Every one ends, because all that could repeat burns fuel."""
+    """A generated workflow. Every one ends, because all that could repeat burns fuel.
+
+    ``delay`` is the number of seconds that pass at each SUSPEND.
+    """
 
     body: Sequence
+    delay: float = 0.0
 
     def build(self, wrap: Callable[[Composable], Composable] | None = None) -> Composable:
         """The workflow. ``wrap``, if given, is applied to each node: an instruction of yours."""
         workflow: Composable = Assembler(amrita_trio, wrap).graph(self.body)
         return workflow
 
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Keep the handlers of its events registered for the length of the block."""
+        with ExitStack() as stack:
+            for trigger in triggers(self.body):
+                stack.enter_context(listening(trigger))
+            yield
+
     async def observe(self, **options: Any) -> Outcome:
         """Run it on a new interpreter, made with these keywords, and on past each SUSPEND."""
-        world = World()
+        world, clock = World(), trio.lowlevel.current_clock()
+        if self.delay:
+            if not isinstance(clock, trio.testing.MockClock):
+                raise RuntimeError(
+                    "a program with delays needs virtual time; "
+                    "use trio.run(..., clock=trio.testing.MockClock())"
+                )
+            options.setdefault("cleanup_timeout", inf)  # The model lets a late FINALLY finish.
         pc: WorkflowInterpreter[Any] = WorkflowInterpreter(
             self.build(), extra_args=[world], **options
         )
         try:
-            await pc.run()
-            while pc.is_suspended:
+            with self.listening():
                 await pc.run()
+                while pc.is_suspended:
+                    if isinstance(clock, trio.testing.MockClock):
+                        clock.jump(self.delay)
+                    await pc.run()
         except Exception as error:
             if error is not pc.get_exception():
                 raise
@@ -141,7 +155,7 @@ class Assembler:
             case Guard(body, catches, then, last):
                 guard = lib.Try(part(body, 1))
                 for index, (kind, handler) in enumerate(catches, start=2):
-                    guard = guard.CATCH(_ERRORS[kind], part(handler, index))
+                    guard = guard.CATCH(ERRORS[kind], part(handler, index))
                 if then is not None:
                     guard = guard.THEN(part(then, 2 + len(catches)))
                 index = 2 + len(catches) + (then is not None)
@@ -152,8 +166,13 @@ class Assembler:
                 return lib.RETRY(part(body, 1), int(amount), backoff=backoff)
             case Function(body):
                 return lib.FN(_alias((*at, 1)), part(body, 2))
-            case Children(name, graphs):
+            case Trigger():
+                return lib.TRIGGER_EVENT(event_class(item))
+            case Children(name, graphs, into):
                 bodies = [self.graph(graph) for graph in graphs]
+                if into is not None:
+                    items = lib.Node(_two_listed, wrap_to_async=False)
+                    return lib.MAP(items, *bodies, limit=1, into=part(into, 2))
                 if name == "MAP":
                     return lib.MAP(lib.Node(_two, wrap_to_async=False), *bodies, limit=1)
                 return getattr(lib, name)(*bodies)
@@ -161,17 +180,21 @@ class Assembler:
     def _node(self, leaf: Leaf) -> Any:
         lib = self.library
 
-        def act(pc: Any, world: World) -> Any:
+        def act(pc: Any, world: World, results: object = None, **needs: str) -> Any:
             world.trace.append(leaf.name)
+            if needs:
+                world.trace.append(" ".join([f"{leaf.name} has", *needs.values()]))
+            if results is not None:
+                world.trace.append(f"{leaf.name} sees {results}")
             if leaf.answers:
                 world._asked[leaf.name] += 1
                 return world._burn() and leaf.answers[world._asked[leaf.name] % len(leaf.answers)]
             if leaf.deed and world._burn():
                 match leaf.deed:
                     case ("raise", kind):
-                        raise _ERRORS[kind](leaf.name)
+                        raise ERRORS[kind](leaf.name)
                     case ("raise", *kinds):
-                        raise ExceptionGroup(leaf.name, [_ERRORS[kind]() for kind in kinds])
+                        raise ExceptionGroup(leaf.name, [ERRORS[kind]() for kind in kinds])
                     case ("break",):
                         raise lib.BreakLoop
                     case ("interrupt",):
@@ -188,18 +211,32 @@ class Assembler:
             world.trace.append(f"{leaf.name} got {await awaitable}")
             return leaf.name
 
-        async def act_async(pc: Any, world: World) -> Any:
-            result = act(pc, world)
+        async def act_async(pc: Any, world: World, **more: Any) -> Any:
+            result = act(pc, world, **more)
             return result if isinstance(result, bool | str) else await result
 
-        func = act_async if leaf.mode == "async" else act
+        def bare(pc: Any, world: World) -> Any:
+            return act(pc, world)
+
+        async def bare_async(pc: Any, world: World) -> Any:
+            return await act_async(pc, world)
+
+        is_bare = not (leaf.needs or leaf.looks)  # Most are, to try the engine's shortest path.
+        forms: list[Callable[..., Any]] = [bare, bare_async] if is_bare else [act, act_async]
+        func = forms[leaf.mode == "async"]
         func.__name__ = leaf.name
         func.__annotations__ = {"pc": lib.WorkflowInterpreter, "world": World}
+        if not is_bare:
+            ask(func, leaf.needs, **({"results": list} if leaf.looks else {}))
         return lib.Node(wrap_to_async=leaf.mode == "threaded")(func)
 
 
 def _two() -> Iterable[int]:
     return range(2)
+
+
+def _two_listed() -> Iterable[int]:
+    return [0, 1]  # A jump to the items hands these to ``into``, where they have to be savable.
 
 
 def _listed(argument: int | Address) -> int | list[int]:

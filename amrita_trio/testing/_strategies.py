@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Literal, get_args
 
 import attrs
 from hypothesis import strategies as st
@@ -15,11 +16,14 @@ from ._syntax import (
     Choice,
     Function,
     Guard,
+    Handler,
     Instruction,
     Item,
     Leaf,
     Loop,
+    Provider,
     Sequence,
+    Trigger,
     Wrapper,
     places,
 )
@@ -37,15 +41,35 @@ _VECTOR = ["jump_offset_far", "call_offset_far"]
 _TARGETS = {"GOTO": 1, "CALL": 1, "PUSH_STACK": 1, "PUSH_AND_GOTO": 2, "RET_FAR": 0, "RET": 0}
 _FAILURES = [("raise", "ValueError"), ("raise", "KeyError"), ("raise", "ValueError", "KeyError")]
 _ANSWERS = [(True,), (False,), (False, True), (False, True, True), (True, False)]
+_DELAY = 10_000.0  # So long that the real time which a stored deadline sees is nothing beside it.
+
+ProviderKind = Literal["plain", "cached", "call", "workflow"]
+
+
+@attrs.frozen
+class _Features:
+    live: bool
+    suspends: bool
+    providers: tuple[ProviderKind, ...]
+    events: bool
+    into: bool
+    delays: bool
 
 
 class _Author:
-    def __init__(self, draw: st.DrawFn, size: int, live: bool, suspends: bool) -> None:
+    def __init__(self, draw: st.DrawFn, size: int, features: _Features) -> None:
         self._draw = draw
         self._size = size
-        self._live = live
-        self._marks = ["NOP"] * 4 + ["INTERRUPT"] + ["SUSPEND"] * (4 * suspends)
+        self._features = features
+        self._live = features.live
+        self._marks = ["NOP"] * 4 + ["INTERRUPT"] + ["SUSPEND"] * (4 * features.suspends)
         self._numbers = itertools.count()
+        self._extras = ["event"] * (2 * features.events) + ["into"] * features.into
+        self._extras += ["late"] * (2 * features.delays)
+        self._looking = False
+        self._providers: list[Provider] = []
+        for _ in range(self.number(1, 4) if features.providers else 0):
+            self._providers.append(self.provider())
 
     def pick(self, options: list[Any]) -> Any:
         return options[self.number(0, len(options) - 1)]
@@ -72,7 +96,48 @@ class _Author:
     def leaf(self, **fields: Any) -> Leaf:
         # A worker thread looks idle to a virtual clock, which would then jump ahead of it.
         mode = self.pick(["async", "inline"] if self._live else ["async", "inline", "threaded"])
-        return Leaf(f"n{next(self._numbers)}", mode, **fields)
+        looks = self._looking or (self._features.into and self.number(0, 3) == 3)
+        return Leaf(f"n{next(self._numbers)}", mode, needs=self.needs(), looks=looks, **fields)
+
+    def provider(self) -> Provider:
+        kind = self.pick([*self._features.providers])
+        if kind == "workflow":
+            kind = self.pick(["workflow", "default"])
+        # Nothing may outlive what it needs, and in a handler the default scope is the dispatch.
+        may_need = [
+            other
+            for other in self._providers
+            if kind in ("plain", "call")
+            or other.kind == "workflow"
+            or (other.kind == "plain" and not other.needs)
+            or (kind != "workflow" and other.kind in ("cached", "default"))
+        ]
+        needs = tuple(self.pick(may_need) for _ in range(self.number(0, 2) if may_need else 0))
+        name = f"p{len(self._providers)}"
+        return Provider(name, kind, bool(self.number(0, 1)), needs, self.number(0, 7) == 7)
+
+    def needs(self) -> tuple[Provider, ...]:
+        count = self.pick([0, 1, 0, 2]) if self._providers else 0
+        return tuple(self.pick(self._providers) for _ in range(count))
+
+    def handler(self) -> Handler:
+        return Handler(
+            f"h{next(self._numbers)}",
+            is_async=self._live or bool(self.number(0, 1)),
+            priority=self.number(1, 2),
+            block=self.number(0, 2) == 2,
+            deed=self.pick([None, None, "pass", "stop", "ValueError", "KeyError"]),
+            needs=self.needs(),
+        )
+
+    def seconds(self) -> float:
+        if self._live:
+            return self.number(0, 4)
+        if not self._features.delays:
+            return 1e9
+        # Up to two SUSPENDs fit in, and no two limits end at nearly the same moment.
+        suspends: int = self.pick([0, 1, 0, 2])
+        return suspends * _DELAY + 100 * (1 + next(self._numbers) % 99)
 
     def condition(self) -> Leaf:
         return self.leaf(answers=self.pick(_ANSWERS))
@@ -98,7 +163,23 @@ class _Author:
             "wrapper",
             "children",
         ]
-        match self.pick(simple if self._size <= 0 or depth > 4 else simple + nested):
+        match self.pick(simple if self._size <= 0 or depth > 4 else simple + nested + self._extras):
+            case "event":
+                handlers = tuple(self.handler() for _ in range(self.pick([2, 1, 3, 0, 4])))
+                return Trigger(f"e{next(self._numbers)}", handlers)
+            case "into":
+                graph = self.graph()
+                before, self._looking = self._looking, True
+                into = inner()
+                self._looking = before
+                return Children("MAP", (graph,), into)
+            case "late":
+                parts = [inner() for _ in range(self.number(0, 2))]
+                parts.insert(self.number(0, len(parts)), Instruction("SUSPEND"))
+                late: Item = Sequence(tuple(parts))
+                if self.number(0, 2) == 2:
+                    late = self.pick([Guard(late, last=inner()), Guard(self.leaf(), last=late)])
+                return Wrapper("TIMEOUT", late, self.seconds())
             case "node":
                 return self.leaf(deed=("sleep", self.number(0, 3)) if self._live else ())
             case "deed":
@@ -139,7 +220,7 @@ class _Author:
                 return Guard(body, catches, maybe(), maybe() if catches else inner())
             case "wrapper":
                 if self.number(0, 1):
-                    return Wrapper("TIMEOUT", inner(), self.number(0, 4) if self._live else 1e9)
+                    return Wrapper("TIMEOUT", inner(), self.seconds())
                 backoff = self.number(0, 2) if self._live else 0
                 return Wrapper("RETRY", inner(), self.number(1, 3), backoff)
         name = self.pick(["FUN_BLOCK", "FUN_BLOCK", "BATCH_RUN", "RACE", "MAP"])
@@ -168,6 +249,8 @@ class _Author:
             return item
         if isinstance(item, Instruction):
             return self.aim_instruction(item, found) if item.targets else item
+        if isinstance(item, Children):  # Its graphs are closed, and have been aimed already.
+            return attrs.evolve(item, into=self.aim(item.into, found))
         if isinstance(item, tuple):
             return tuple(self.aim(part, found) for part in item)
         if isinstance(item, Sequence | Choice | Loop | Guard | Wrapper | Function):
@@ -202,17 +285,31 @@ def _open_to_jumps(found: dict[Address, Item | None]) -> list[Address]:
 
 
 @st.composite
-def _programs(draw: st.DrawFn, size: int, live: bool, suspends: bool) -> Program:
-    return Program(_Author(draw, size, live, suspends).graph())
+def _programs(draw: st.DrawFn, size: int, features: _Features) -> Program:
+    return Program(_Author(draw, size, features).graph(), _DELAY if features.delays else 0.0)
 
 
 def programs(
-    size: int = 20, *, live: bool = False, suspends: bool = False
+    size: int = 20,
+    *,
+    live: bool = False,
+    suspends: bool = False,
+    providers: Iterable[ProviderKind] = (),
+    events: bool = False,
+    into: bool = False,
+    delays: bool = False,
 ) -> st.SearchStrategy[Program]:
     """Workflows of about ``size`` items that use every kind of instruction, jump and call.
 
     ``live`` programs also sleep, time out and run children side by side. Their order of events is
     up to Trio, so ``predict`` does not cover them; run them on a virtual clock. ``suspends``
-    adds SUSPEND, after which a run has to be started again.
+    adds SUSPEND, after which a run has to be started again, and with ``delays`` time passes there.
+    ``providers`` names the kinds that nodes and handlers may ask for. ``events`` adds
+    TRIGGER_EVENT, and ``into`` adds MAPs that have one.
     """
-    return _programs(size, live, suspends)
+    known = get_args(ProviderKind)
+    given = list(providers) if isinstance(providers, Iterable) else [providers]
+    if any(kind not in known for kind in given):
+        raise ValueError(f"providers must be a list of some of {known}, not {providers!r}")
+    kinds = tuple(kind for kind in known if kind in given)  # A set's order would undo the seed.
+    return _programs(size, _Features(live, suspends or delays, kinds, events, into, delays))

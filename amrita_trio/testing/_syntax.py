@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, Literal, TypeAlias
 
 import attrs
@@ -10,18 +11,36 @@ Address: TypeAlias = tuple[int, ...]
 
 
 @attrs.frozen
+class Provider:
+    """The last three kinds are generators. One that ``fails`` does so while the fuel lasts."""
+
+    name: str
+    kind: Literal["plain", "cached", "call", "workflow", "default"]
+    is_async: bool = False
+    needs: tuple[Provider, ...] = ()
+    fails: bool = False
+
+    @property
+    def yields(self) -> bool:
+        return self.kind not in ("plain", "cached")
+
+
+@attrs.frozen
 class Leaf:
     """A node. It logs its name and, while the fuel lasts, does its ``deed``:
 
     ``("raise", kind...)``, ``("break",)``, ``("interrupt",)``, ``("sleep", seconds)``, or the name
     of a ``jump_*`` or ``call_*`` method with the argument of each call. A condition has
-    ``answers``, which it gives in turn; without fuel it says no.
+    ``answers``, which it gives in turn; without fuel it says no. It logs the values of its
+    ``needs`` and, if it ``looks``, an operand that is a list.
     """
 
     name: str
     mode: Literal["async", "inline", "threaded"] = "async"
     deed: tuple[Any, ...] = ()
     answers: tuple[bool, ...] = ()
+    needs: tuple[Provider, ...] = ()
+    looks: bool = False
 
 
 @attrs.frozen
@@ -83,10 +102,29 @@ class Children:
 
     name: Literal["FUN_BLOCK", "BATCH_RUN", "RACE", "MAP"]
     graphs: tuple[Sequence, ...]
+    into: Item | None = None
+
+
+@attrs.frozen
+class Handler:
+    name: str
+    is_async: bool = True
+    priority: int = 10
+    block: bool = False
+    deed: Literal["pass", "stop", "ValueError", "KeyError"] | None = None
+    needs: tuple[Provider, ...] = ()
+
+
+@attrs.frozen
+class Trigger:
+    """TRIGGER_EVENT, for an event of its own."""
+
+    name: str
+    handlers: tuple[Handler, ...]
 
 
 Item: TypeAlias = (
-    Leaf | Instruction | Sequence | Choice | Loop | Guard | Wrapper | Function | Children
+    Leaf | Instruction | Sequence | Choice | Loop | Guard | Wrapper | Function | Children | Trigger
 )
 
 
@@ -109,8 +147,12 @@ def slots(item: Item) -> list[Item | None]:
             return [None, body, *(handler for _, handler in catches), *clauses, None]
         case Wrapper(_, body):
             return [None, body, None]
-        case Children("MAP"):
+        case Children("MAP", _, None):
             return [None, Instruction("the items"), None]
+        case Children("MAP", _, into):
+            return [None, Instruction("the list"), into, None]
+        case Trigger():
+            return [None, Instruction("the event"), None]
         case Function(body):
             return [None, None, body, Instruction("RET")]
     return []
@@ -122,3 +164,12 @@ def places(item: Item | None, at: Address = ()) -> dict[Address, Item | None]:
     for index, inner in enumerate([] if item is None else slots(item)):
         found |= places(inner, (*at, index))
     return found
+
+
+def triggers(graph: Sequence) -> Iterator[Trigger]:
+    """Those of the children too."""
+    for item in places(graph).values():
+        if isinstance(item, Trigger):
+            yield item
+        for inner in item.graphs if isinstance(item, Children) else ():
+            yield from triggers(inner)

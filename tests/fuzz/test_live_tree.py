@@ -1,5 +1,7 @@
 """Sequences of operator actions, thrown at a running tree on virtual time."""
 
+from collections import Counter
+
 import trio
 import trio.testing
 from hypothesis import given, settings
@@ -50,7 +52,14 @@ def count_tasks(task):
 
 @settings(max_examples=settings().max_examples * 2)
 @given(
-    programs(size=12, live=True, suspends=True),
+    programs(
+        size=12,
+        live=True,
+        suspends=True,
+        providers=["plain", "cached", "call", "workflow"],
+        events=True,
+        into=True,
+    ),
     st.lists(operator_actions(), min_size=3, max_size=25),
     st.booleans(),
     st.sampled_from(["terminate", "interrupt", "cancel"]),
@@ -107,4 +116,8 @@ def test_any_actions_leave_a_tree_that_ends_cleanly(program, actions, guard, end
             except* EXPECTED:
                 pass
 
-    trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+    with program.listening():
+        trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+    events = [event.split()[:2] for event in world.trace if " " in event]
+    opened = Counter(value for value, verb in events if verb == "opens")
+    assert opened == Counter(value for value, verb in events if verb in ("commits", "rolls"))

@@ -1,17 +1,47 @@
 """Generated programs against the model, and every way of running one against every other."""
 
+import functools
 import json
+import re
 from contextlib import suppress
+from math import inf
+from unittest import mock
 
 import attrs
 import pytest
 import trio
+import trio.testing
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from amrita_trio import DO, FUN_BLOCK, NOP, PC_CHECKPOINT, Node, Try, WorkflowInterpreter
-from amrita_trio.testing import Outcome, Recorder, World, predict, programs
+from amrita_trio import (
+    DO,
+    FUN_BLOCK,
+    NOP,
+    PC_CHECKPOINT,
+    EventRegistry,
+    IllegalState,
+    Node,
+    SnapshotError,
+    Try,
+    WorkflowInterpreter,
+)
+from amrita_trio.testing import Outcome, Program, Recorder, World, predict, programs
 from amrita_trio.testing._model import Model
+from amrita_trio.testing._syntax import Handler, Instruction, Leaf, Sequence, Trigger, Wrapper
+
+# The other kinds last for one run, so to stop and run again rightly makes them anew.
+PER_STEP = {"providers": ["plain", "call"], "events": True, "into": True}
+PER_RUN = PER_STEP | {"providers": ["plain", "cached", "call", "workflow"]}
+
+
+def listening(test):
+    @functools.wraps(test)
+    async def wrapped(program, **arguments):
+        with program.listening():
+            await test(program, **arguments)
+
+    return wrapped
 
 
 def start(program, **options):
@@ -38,17 +68,59 @@ def test_a_run_does_what_the_model_says(program):
     assert trio.run(program.observe) == predict(program)
 
 
-@given(programs())
+@pytest.mark.timeout(settings().max_examples * 3)
+@settings(max_examples=settings().max_examples * 3)
+@given(programs(size=12, delays=True, **PER_RUN))
+def test_so_does_one_with_providers_events_into_and_delays(program):
+    assert trio.run(program.observe, clock=trio.testing.MockClock()) == predict(program)
+    assert EventRegistry().get_all() == {}
+
+
+async def test_the_handlers_of_a_program_are_registered_once_and_only_for_the_block():
+    program = Program(Sequence((Trigger("e", (Handler("h"),)),)))
+    with program.listening():
+        assert (await program.observe()).trace == ["e happens", "h handles e"]
+        assert len(EventRegistry().get_all()) == 1
+    assert EventRegistry().get_all() == {}
+    with pytest.raises(IllegalState, match="listening"):
+        await start(program)[0].run()
+
+
+@pytest.mark.parametrize(
+    ("delay", "trace", "errors"), [(0.5, ["pay"], []), (2, [], ["TimeoutError"])]
+)
+def test_time_passes_at_a_suspend(delay, trace, errors):
+    late = Wrapper("TIMEOUT", Sequence((Instruction("SUSPEND"), Leaf("pay"))), 1)
+    program = Program(Sequence((late,)), delay)
+    outcome = trio.run(program.observe, clock=trio.testing.MockClock())
+    assert outcome == predict(program) == Outcome(trace, errors, [])
+    with pytest.raises(RuntimeError, match="MockClock"):
+        trio.run(program.observe)
+
+
+@pytest.mark.parametrize("providers", [True, "call", ["dispatch"]])
+def test_unknown_kinds_of_provider_are_refused(providers):
+    with pytest.raises(ValueError, match="providers must be a list of some of"):
+        programs(providers=providers)
+
+
+@given(programs(**PER_RUN))
 async def test_pass_through_middleware_changes_nothing(program):
     recorder = Recorder()
     outcome = await program.observe(middleware=recorder)
     assert outcome == predict(program)
-    leaves = [name for name in recorder.names if name.startswith("n")]
+    # A node whose provider fails does not run. It is the innermost to end with that error.
+    ended = {getattr(r.result, "error", None): n for n, r in enumerate(recorder.records)}
+    refused = [n for error, n in ended.items() if re.fullmatch(r"p\d", str(error))]
+    leaves = [name for n, name in enumerate(recorder.names) if name[0] == "n" and n not in refused]
     assert leaves == [event for event in outcome.trace if " " not in event]
 
 
-@given(programs(), st.booleans())
-async def test_stepping_changes_nothing(program, in_one_run):
+@pytest.mark.parametrize("in_one_run", [True, False])
+@settings(max_examples=settings().max_examples * 2 // 3)
+@given(data=st.data())
+async def test_stepping_changes_nothing(in_one_run, data):
+    program = data.draw(programs(**PER_RUN if in_one_run else PER_STEP))
     pc, world = start(program)
 
     async def step():
@@ -60,11 +132,13 @@ async def test_stepping_changes_nothing(program, in_one_run):
             async for _ in pc.run_step_by():
                 pass
 
-    await quietly(step)
+    with program.listening():
+        await quietly(step)
     assert Outcome.of(pc, world) == predict(program)
 
 
-@given(programs(), st.sampled_from([(), (PC_CHECKPOINT,)]))
+@given(programs(**PER_RUN), st.sampled_from([(), (PC_CHECKPOINT,)]))
+@listening
 async def test_a_pause_at_every_node_changes_nothing(program, tags):
     pc, world = start(program)
     pauses = set()
@@ -95,7 +169,8 @@ class Tripwire(list):
         super().append(event)
 
 
-@given(programs(), st.booleans())
+@given(programs(**PER_STEP), st.booleans())
+@listening
 async def test_stopping_and_running_again_changes_nothing(program, cancel):
     points = resumable_points(program)
     pc, world = start(program)
@@ -108,7 +183,8 @@ async def test_stopping_and_running_again_changes_nothing(program, cancel):
     assert Outcome.of(pc, world) == predict(program)
 
 
-@given(programs(), st.booleans(), st.data())
+@given(programs(**PER_STEP), st.booleans(), st.data())
+@listening
 async def test_a_stop_in_a_child_repeats_just_that_child_or_its_try(program, guarded, data):
     expected, world, log = predict(program).trace, World(), []
     inside = resumable_points(program)
@@ -140,7 +216,8 @@ async def test_a_stop_in_a_child_repeats_just_that_child_or_its_try(program, gua
     assert log == ["before", *["enter", "leave"][: 1 + guarded] * (1 + (point in inside)), "after"]
 
 
-@given(programs(), st.sampled_from(["fork", "block", "waiting forks"]))
+@given(programs(**PER_RUN), st.sampled_from(["fork", "block", "waiting forks"]))
+@listening
 async def test_a_program_does_the_same_as_a_child(program, how):
     async def helper(child):
         try:
@@ -165,7 +242,8 @@ async def test_a_program_does_the_same_as_a_child(program, how):
     assert Outcome.of(pc, world) == attrs.evolve(predict(program), stack=[])
 
 
-@given(programs())
+@given(programs(**PER_STEP))
+@listening
 async def test_a_panic_then_run_changes_nothing(program):
     class Glitch(Exception):
         pass
@@ -187,17 +265,26 @@ async def test_a_panic_then_run_changes_nothing(program):
     assert Outcome.of(pc, world) == predict(program)
 
 
-@given(programs(suspends=True))
-async def test_snapshot_and_restore_at_every_boundary_changes_nothing(program):
-    pc, world = start(program)
-    twin = program.build().render()
+@given(programs(delays=True, **PER_STEP))
+def test_snapshot_and_restore_at_every_boundary_changes_nothing(program):
+    pc, world = start(program, cleanup_timeout=inf)
+    twin, clock = program.build().render(), trio.testing.MockClock()
 
     async def step_on_new_interpreters():
         nonlocal pc
         while await anext(pc.run_step_by(), ...) is not ... or pc.is_suspended:
-            stored = json.dumps(pc.snapshot(), allow_nan=False)
-            pc = WorkflowInterpreter(twin, extra_args=[world])
+            delay = program.delay if pc.is_suspended else 0
+            try:
+                stored = json.dumps(pc.snapshot(), allow_nan=False)
+            except SnapshotError as error:  # A jump has made an event or a range a MAP's result.
+                if "into= body cannot be saved" not in str(error):
+                    raise
+                continue
+            finally:
+                clock.jump(delay)
+            pc = WorkflowInterpreter(twin, extra_args=[world], cleanup_timeout=inf)
             pc.restore(json.loads(stored))
 
-    await quietly(step_on_new_interpreters)
+    with program.listening(), mock.patch("time.time", clock.current_time):
+        trio.run(quietly, step_on_new_interpreters, clock=clock)
     assert Outcome.of(pc, world) == predict(program)
