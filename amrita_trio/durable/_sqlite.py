@@ -65,6 +65,7 @@ class SQLiteStore:
             raise ValueError("a durable store needs a file; give its path")
         self.path = Path(path).resolve()
         self._locks = self.path.with_name(f"{self.path.name}-locks")
+        self._folder = FileLock(self._locks / "folder")
         self._db = Database(self.path, synchronous, _prepare)
 
     def close(self) -> None:
@@ -99,7 +100,7 @@ class SQLiteStore:
         SQLite's write lock is of the kind that a backup drops, and does not cover the checkpoint
         after a commit, which in many versions can lose data if it races with another writer.
         """
-        lock = FileLock(self._locks / "folder")
+        lock = self._folder
         try:
             free = lock.acquire()
         except FileNotFoundError:
