@@ -125,8 +125,8 @@ class _Author:
             f"h{next(self._numbers)}",
             is_async=self._live or bool(self.number(0, 1)),
             priority=self.number(1, 2),
-            block=self.number(0, 2) == 2,
-            deed=self.pick([None, None, "pass", "stop", "ValueError", "KeyError"]),
+            block=bool(self.number(0, 1)),
+            deed=self.pick([None, "ValueError", "KeyError", None, "pass", "stop"]),
             needs=self.needs(),
         )
 
@@ -165,7 +165,7 @@ class _Author:
         ]
         match self.pick(simple if self._size <= 0 or depth > 4 else simple + nested + self._extras):
             case "event":
-                handlers = tuple(self.handler() for _ in range(self.pick([2, 1, 3, 0, 4])))
+                handlers = tuple(self.handler() for _ in range(self.pick([3, 4, 2, 1, 0])))
                 return Trigger(f"e{next(self._numbers)}", handlers)
             case "into":
                 graph = self.graph()

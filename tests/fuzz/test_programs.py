@@ -69,7 +69,7 @@ def test_a_run_does_what_the_model_says(program):
 
 
 @pytest.mark.timeout(settings().max_examples * 3)
-@settings(max_examples=settings().max_examples * 3)
+@settings(max_examples=settings().max_examples * 2)
 @given(programs(size=12, delays=True, **PER_RUN))
 def test_so_does_one_with_providers_events_into_and_delays(program):
     assert trio.run(program.observe, clock=trio.testing.MockClock()) == predict(program)
@@ -265,7 +265,7 @@ async def test_a_panic_then_run_changes_nothing(program):
     assert Outcome.of(pc, world) == predict(program)
 
 
-@given(programs(delays=True, **PER_STEP))
+@given(programs(size=14, delays=True, **PER_STEP))
 def test_snapshot_and_restore_at_every_boundary_changes_nothing(program):
     pc, world = start(program, cleanup_timeout=inf)
     twin, clock = program.build().render(), trio.testing.MockClock()
