@@ -1,0 +1,19 @@
+"""Output that is safe to show, whatever file names and contents went into it."""
+
+from __future__ import annotations
+
+import sys
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, line ends and direction marks. Tabs stay."""
+    return "".join(c if c.isprintable() or c == "\t" else ascii(c)[1:-1] for c in text)
+
+
+def say(line: str, *, aside: bool = False) -> None:
+    """Print one line: a result to standard output, or an aside to standard error."""
+    stream = sys.stderr if aside else sys.stdout
+    if aside:
+        sys.stdout.flush()  # Keeps the order when both go to one pipe.
+    encoding = stream.encoding or "utf-8"
+    print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream)
