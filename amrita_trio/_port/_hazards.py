@@ -73,6 +73,8 @@ def check_hazards(plan: Plan, uses: Uses, subroutines: Subroutines) -> None:
             case ast.Expr(ast.Call(ast.Attribute(attr=name))) if name in _BUILDERS:
                 fix = f"write `x = x.{name}(...)`"
                 plan.report(node, f"`x.{name}(...)` leaves x as it was; {fix}")
+            case ast.Global(names) if OLD in names:
+                plan.report(node, f"the import now binds {NEW}; declare that name global")
             case ast.Attribute(attr=name) if name in _CACHE_MEMBERS:
                 plan.report(node, f"an interpreter has no {name}, and no cache to mind; drop it")
 

@@ -24,10 +24,14 @@ def modules() -> dict[Dotted, ModuleType]:
     todo: list[Dotted] = [()]
     for path in todo:
         found[path] = module = importlib.import_module(spell(path))
-        for _, name, _ in pkgutil.iter_modules(getattr(module, "__path__", [])):
+        for name in _submodules(module):
             if name == "_unsafe" or not (name[0] == "_" or name in _ONLY_OURS):
                 todo.append((*path, name))
     return found
+
+
+def _submodules(module: ModuleType) -> list[str]:
+    return [found.name for found in pkgutil.iter_modules(getattr(module, "__path__", []))]
 
 
 def spell(path: Dotted) -> str:
@@ -67,10 +71,18 @@ class Reference:
         return cls(rest[:count], name, rest[count + 1 :])
 
     @property
+    def exists(self) -> bool:
+        """Whether the path works here just as it is spelled."""
+        if (module := modules().get(self.module)) is None:
+            return False
+        name = self.name or "*"
+        return name == "*" or hasattr(module, name) or name in _submodules(module)
+
+    @property
     def home(self) -> Dotted | None:
         """The module to use here, or None if we lack the thing."""
         near = lineage(self.module)
-        if self.name is None:
+        if self.name in (None, "*"):
             return None if ".".join(self.module) in WITHOUT_COUNTERPART else near[0]
         if self.name.startswith("__") and hasattr(modules().get(self.module), self.name):
             return self.module

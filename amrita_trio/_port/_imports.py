@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from itertools import groupby
 
-from ._homes import NEW, OLD, Reference, exports, lineage, modules, spell
+from ._homes import NEW, OLD, Reference, exports, lineage, spell
 from ._lacking import ADVICE, SUBSTITUTES
 from ._layout import Entry, rewrite
-from ._source import Plan
+from ._source import Located, Plan
 from ._uses import Binding, Dotted, Use, Uses
 
 
@@ -62,20 +62,18 @@ def _move_module(plan: Plan, binding: Binding, module: Reference) -> list[Entry]
         new = [Entry(None, spell(near[0]), None)] if any(moved) or not binding.uses else []
         return [entry, *new] if lacking or not all(moved) else new
     # One local name must serve every use. The root does at worst, as all else is below it.
-    target = next(each for each in near if all(_way(each, *pair) for pair in homes.items()))
+    target = next(each for each in near if all(_reaches(each, *pair) for pair in homes.items()))
     for use, home in homes.items():
-        _respell(plan, use, binding.local, _way(target, use, home)[0], binding.value[1:])
+        way = home[len(target) :] if home[: len(target)] == target else ()
+        _respell(plan, use, binding.local, way, binding.value[1:])
     if entry.module is None or not target:
         return [Entry(None, spell(target), binding.local)]
     renamed = entry.asname or target[-1] != entry.name
     return [Entry(spell(target[:-1]), target[-1], binding.local if renamed else None)]
 
 
-def _way(start: Dotted, use: Use, home: Dotted) -> list[Dotted]:
-    """The submodules that lead from ``start`` to the thing used, in a list; empty if none do."""
-    if home[: len(start)] == start:
-        return [home[len(start) :]]
-    return [()] if Reference.parse(use.path).name in exports(start) else []
+def _reaches(start: Dotted, use: Use, home: Dotted) -> bool:
+    return home[: len(start)] == start or Reference.parse(use.path).name in exports(start)
 
 
 def _respell(plan: Plan, use: Use, root: str, way: Dotted, bound: Dotted) -> bool:
@@ -99,17 +97,16 @@ def _respell(plan: Plan, use: Use, root: str, way: Dotted, bound: Dotted) -> boo
 
 def _check_ported(plan: Plan, binding: Binding) -> None:
     """Report what is still missing behind an import that names amrita_trio already."""
-    for node, path in [(binding.alias, binding.path), *((u.node, u.path) for u in binding.uses)]:
-        reference = Reference.parse(path)
-        module, name = modules().get(reference.module), reference.name
-        if node is not binding.alias and Reference.parse(binding.value).name is not None:
-            return  # Said at the import.
-        if name is None or name == "*" or hasattr(module, name):
+    places: list[tuple[Located, Dotted]] = [(binding.alias, binding.path)]
+    if Reference.parse(binding.value).name is None:
+        places += [(use.node, use.path) for use in binding.uses]
+    for node, path in places:
+        if (reference := Reference.parse(path)).exists:
             continue
-        if reference.home is not None:
-            plan.report(node, f"{name} is not there; take it from {spell(reference.home)}")
-        elif name in ADVICE:
+        if reference.home is None:
             plan.report(node, reference.complaint())
+        else:
+            plan.report(node, f"{'.'.join(path)} is not there; use {spell(reference.home)}")
 
 
 def _check_stars(plan: Plan, uses: Uses) -> None:

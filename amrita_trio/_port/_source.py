@@ -8,6 +8,7 @@ import platform
 import re
 import tokenize
 import warnings
+from bisect import bisect
 from itertools import accumulate
 
 import attrs
@@ -26,7 +27,7 @@ class Source:
         self.encoding = encoding
         # Not splitlines(), which also breaks at form feeds and the like. Python does not.
         self.lines: list[str] = re.findall(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+", text)
-        self._starts = [0, *accumulate(map(len, self.lines))]
+        self.starts = [0, *accumulate(map(len, self.lines))]
         self.tree = _parse(re.sub(r"\r\n?", "\n", text))
 
     @classmethod
@@ -59,13 +60,13 @@ class Source:
 
     def _offset(self, line: int, column: int) -> int:
         before = self.lines[line - 1].encode()[:column]  # The tree counts in bytes of UTF-8.
-        return self._starts[line - 1] + len(before.decode(errors="ignore"))
+        return self.starts[line - 1] + len(before.decode(errors="ignore"))
 
     def around(self, node: Located) -> tuple[str, str]:
         """What precedes the node on its first line, and what follows it on its last."""
         start, end = self.span(node)
         last = node.end_lineno or node.lineno
-        return self.text[self._starts[node.lineno - 1] : start], self.text[end : self._starts[last]]
+        return self.text[self.starts[node.lineno - 1] : start], self.text[end : self.starts[last]]
 
     def newline(self, node: Located) -> str:
         """The end of the node's line or, if the file stops there, of the line before."""
@@ -91,12 +92,12 @@ def _parse(text: str) -> ast.Module:
 class Plan:
     source: Source
     notes: list[str] = attrs.Factory(list)
-    _edits: list[tuple[int, int, str]] = attrs.Factory(list)
+    _edits: set[tuple[int, int, str]] = attrs.Factory(set)
     _findings: set[tuple[int, str]] = attrs.Factory(set)
 
     def edit(self, start: int, end: int, text: str) -> None:
         if self.source.text[start:end] != text:
-            self._edits.append((start, end, text))
+            self._edits.add((start, end, text))
 
     def report(self, node: Located, message: str) -> None:
         lines = {node.lineno, node.end_lineno or node.lineno}
@@ -111,6 +112,9 @@ class Plan:
             return self.source
         pieces, done = [], 0
         for start, end, text in sorted(self._edits):
+            if start < done:
+                line = bisect(self.source.starts, start)
+                raise Unportable("one name stands for two modules; give each its own", line)
             pieces += [self.source.text[done:start], text]
             done = end
         try:

@@ -77,7 +77,7 @@ class Uses:
             node, scope = todo.pop()
             self.nodes.append(node)
             self._declare(node, scope)
-            if isinstance(node, ast.Name) and not isinstance(node.ctx, ast.Store):
+            if isinstance(node, ast.Name):
                 yield node, scope
             inner, body = scope, set[ast.AST]()
             if isinstance(node, _COMPREHENSIONS):
