@@ -87,7 +87,7 @@ def test_the_encoding_is_kept(head):
         (OLD.decode().encode("utf-16"), "UTF-16"),
         (OLD + b"x = a" + b">>a" * 100_000, "nested too deeply"),
         (
-            b"import amrita_sense as m\nimport amrita_sense.node.core as m\nm.DependsFactory\n",
+            b"import amrita_sense as m\nimport amrita_sense.types as m\nm.DependsFactory, m.Stack",
             "a.py:3: left alone: one name stands for two modules",
         ),
     ],

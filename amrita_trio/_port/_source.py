@@ -96,8 +96,7 @@ class Plan:
     _findings: set[tuple[int, str]] = attrs.Factory(set)
 
     def edit(self, start: int, end: int, text: str) -> None:
-        if self.source.text[start:end] != text:
-            self._edits.add((start, end, text))
+        self._edits.add((start, end, text))
 
     def report(self, node: Located, message: str) -> None:
         lines = {node.lineno, node.end_lineno or node.lineno}
@@ -108,7 +107,7 @@ class Plan:
         return sorted(self._findings)
 
     def apply(self) -> Source:
-        if not self._edits:
+        if all(self.source.text[start:end] == text for start, end, text in self._edits):
             return self.source
         pieces, done = [], 0
         for start, end, text in sorted(self._edits):
