@@ -49,6 +49,11 @@ REWRITES = [
         "        Node,  # c\n    )\n    from NEW import (  # a\n        IF,\n    )  # d\n",
     ),
     ("import os, OLD\nOLD.Node\n", "import os, NEW\nNEW.Node\n"),
+    (
+        "import OLD as s\ns.runtime.types.Flags\n",
+        "import NEW as s, NEW.runtime.types\ns.runtime.types.Flags\n",
+    ),
+    ("from OLD.debugger.inspect import *\n", "from NEW.debugger import *\n"),
     ("import OLD.debugger\n", "import NEW.debugger\n"),
     (
         "import OLD\nimport OLD.instructions.jump\né = 'é', OLD.instructions.jump.JMP, OLD.IF\n",
@@ -107,6 +112,7 @@ def test_rewrites(ported, before, after, newline):
         "from . import OLD\nfrom .OLD import x\nimport OLD_plus\nOLD.x, 'my.OLD'\n",
         "from NEW.flow import Flow\nimport NEW.durable\nNEW.durable.run_durable\n",
         "flow = flow >> x\nflow >>= y\nguard = guard.CATCH(E, h)\n",
+        "from NEW import DLLCompose\nslot = DLLCompose(a)\nslot >> b >> c\nDLLCompose(a)\n",
         "a >> b  # port: ok\n",
         "def f(asyncio): asyncio.run()\n",
         "from NEW import CALL\nCALL('as in 0.3.2')\n",
@@ -143,7 +149,7 @@ def test_leaves_alone(ported, text):
         ("from OLD import CALL as C, RET\nC('f') >> RET()  # port: ok\nx = C\n", ["3: CALL runs"]),
         ("from OLD import *\nx = CALL(name), RET_FAR()\n", ["2: CALL runs", "2: RET_FAR goes"]),
         ("from OLD.debugger import where\nwhere(pc)\n", ["2: where() gives text"]),
-        ("from OLD._unsafe import __flags__ as f\nf.SQUASHED_LOOP = 1\n", ["2: there is no flag"]),
+        ("from OLD._unsafe import __flags__ as f\nf.NO_SUCH_FLAG = 1\n", ["2: there is no flag"]),
         ("pc.rehash_args()\n", ["1: an interpreter has no rehash_args"]),
         ("def f():\n  global OLD\n  import OLD\n", ["2: the import now binds"]),
         ("patch('OLD.logging.logger')\n", ["1: logger is not provided"]),

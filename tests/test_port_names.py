@@ -129,8 +129,10 @@ def test_the_tables_hold_only_what_we_lack():
     assert not {tuple(name.split(".")) for name in _lacking.MODULES} & set(_homes.modules())
 
 
-def test_the_root_loads_every_module_that_a_dotted_name_can_move_to():
+def test_we_know_which_modules_need_an_import_of_their_own():
     homes = [home for home in _homes.modules() if _homes.exports(home)]
     code = "import amrita_trio, sys; print(*sys.modules)"
     loaded = run_python("-c", code, cwd=_homes.modules()[()].__path__[0] + "/..").stdout.split()
-    assert {_homes.spell(home) for home in homes} - set(loaded) <= {"amrita_trio.debugger"}
+    assert {_homes.spell(home) for home in homes} - set(loaded) <= {
+        _homes.spell(home) for home in _homes.NOT_LOADED_BY_ROOT
+    }

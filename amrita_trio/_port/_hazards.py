@@ -63,12 +63,17 @@ class Subroutines:
 def check_hazards(plan: Plan, uses: Uses, subroutines: Subroutines) -> None:
     for binding in uses.bindings:
         _check_asyncio(plan, binding)
+    slots: set[str] = set()  # A DLLCompose is the one thing that >> still changes.
     for use, reference in _library_uses(uses):
+        if reference.name == "DLLCompose" and (call := uses.call_of(use)):
+            match uses.parents[call]:
+                case ast.Assign(targets=[target]) | ast.AnnAssign(target=target):
+                    slots.add(ast.unparse(target))
         if message := _changed_meaning(reference, uses.call_of(use), uses, subroutines):
             plan.report(use.node, message)
     for node in uses.nodes:
         match node:
-            case ast.Expr(ast.BinOp(op=ast.RShift())):
+            case ast.Expr(ast.BinOp(op=ast.RShift()) as chain) if _first(chain) not in slots:
                 plan.report(node, "`flow >> x` leaves flow as it was; write `flow = flow >> x`")
             case ast.Expr(ast.Call(ast.Attribute(attr=name))) if name in _BUILDERS:
                 fix = f"write `x = x.{name}(...)`"
@@ -77,6 +82,12 @@ def check_hazards(plan: Plan, uses: Uses, subroutines: Subroutines) -> None:
                 plan.report(node, f"the import now binds {NEW}; declare that name global")
             case ast.Attribute(attr=name) if name in _CACHE_MEMBERS:
                 plan.report(node, f"an interpreter has no {name}, and no cache to mind; drop it")
+
+
+def _first(chain: ast.expr) -> str | None:
+    while isinstance(chain, ast.BinOp):
+        chain = chain.left
+    return ast.unparse(chain) if isinstance(chain, ast.Name | ast.Attribute) else None
 
 
 def _changed_meaning(
@@ -88,7 +99,7 @@ def _changed_meaning(
             return None
         return (
             "CALL runs just the node or container that it names, and in 1.x ran on to a RET; "
-            "if this one should, make the routine an FN(name, body)"
+            "if this one should, add from_adr=None, and if not, write INVOKE"
         )
     if name in ("backtrace", "where") and call and isinstance(uses.parents[call], ast.Expr):
         return f"{name}() gives text and prints nothing; write print({name}(pc))"

@@ -15,6 +15,7 @@ from ._uses import Dotted
 OLD, NEW = "amrita_sense", "amrita_trio"
 # These have no forebear, so a name in common would be chance. Some also need an extra.
 _ONLY_OURS = {"durable", "flow", "observers", "testing"}
+NOT_LOADED_BY_ROOT = {("debugger",), ("runtime", "types")}
 
 
 @functools.cache
@@ -60,12 +61,12 @@ class Reference:
     members: Dotted = ()
 
     @classmethod
-    def parse(cls, path: Dotted) -> Reference:
+    def parse(cls, path: Dotted, *, of_module: bool = False) -> Reference:
         rest = path[1:]
         count = 0
         while count < len(rest) and is_module(rest[: count + 1]):
             count += 1
-        if count == len(rest) and rest and rest[-1] in ADVICE:
+        if count == len(rest) and rest and rest[-1] in ADVICE and not of_module:
             count -= 1  # The debugger's step and inspect are modules, hidden by functions.
         name = rest[count] if count < len(rest) else None
         return cls(rest[:count], name, rest[count + 1 :])
@@ -75,7 +76,8 @@ class Reference:
         """Whether the path works here just as it is spelled."""
         if (module := modules().get(self.module)) is None:
             return False
-        name = self.name or "*"
+        if (name := self.name or "*") in ADVICE:  # A private namesake does not count.
+            return name in exports(self.module)
         return name == "*" or hasattr(module, name) or name in _submodules(module)
 
     @property

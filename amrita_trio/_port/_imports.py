@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from itertools import groupby
 
-from ._homes import NEW, OLD, Reference, exports, lineage, spell
+from ._homes import NEW, NOT_LOADED_BY_ROOT, OLD, Reference, exports, lineage, spell
 from ._lacking import ADVICE, SUBSTITUTES
 from ._layout import Entry, rewrite
 from ._source import Located, Plan
@@ -26,8 +26,8 @@ def _move(plan: Plan, binding: Binding) -> list[Entry]:
     if binding.path[0] != OLD:
         return [entry]
     if entry.name == "*":
-        reference = Reference.parse(binding.path[:-1])
-    elif (reference := Reference.parse(binding.path)).name is None:
+        reference = Reference.parse(binding.path[:-1], of_module=True)
+    elif (reference := Reference.parse(binding.path, of_module=entry.module is None)).name is None:
         return _move_module(plan, binding, reference)
     elif entry.module is None:
         plan.report(binding.alias, f"{entry.name} is no module of AmritaSense; correct the path")
@@ -57,9 +57,11 @@ def _move_module(plan: Plan, binding: Binding, module: Reference) -> list[Entry]
         plan.report(binding.alias, module.complaint())
         return [entry]
     near = lineage(module.module)
+    to_load = sorted(NOT_LOADED_BY_ROOT.intersection(homes.values()) - {near[0]})
+    loads = [Entry(None, spell(home), None) for home in to_load]
     if by_full_path:
         moved = [_respell(plan, use, NEW, home, ()) for use, home in homes.items()]
-        new = [Entry(None, spell(near[0]), None)] if any(moved) or not binding.uses else []
+        new = [Entry(None, spell(near[0]), None), *loads] if any(moved) or not binding.uses else []
         return [entry, *new] if lacking or not all(moved) else new
     # One local name must serve every use. The root does at worst, as all else is below it.
     target = next(each for each in near if all(_reaches(each, *pair) for pair in homes.items()))
@@ -67,9 +69,9 @@ def _move_module(plan: Plan, binding: Binding, module: Reference) -> list[Entry]
         way = home[len(target) :] if home[: len(target)] == target else ()
         _respell(plan, use, binding.local, way, binding.value[1:])
     if entry.module is None or not target:
-        return [Entry(None, spell(target), binding.local)]
+        return [Entry(None, spell(target), binding.local), *loads]
     renamed = entry.asname or target[-1] != entry.name
-    return [Entry(spell(target[:-1]), target[-1], binding.local if renamed else None)]
+    return [Entry(spell(target[:-1]), target[-1], binding.local if renamed else None), *loads]
 
 
 def _reaches(start: Dotted, use: Use, home: Dotted) -> bool:
@@ -114,7 +116,7 @@ def _check_stars(plan: Plan, uses: Uses) -> None:
     given: set[str] = set()
     stars = [b for b in uses.bindings if b.local == "*" and b.path[0] in (OLD, NEW)]
     for star in stars:
-        reference = Reference.parse(star.path[:-1])
+        reference = Reference.parse(star.path[:-1], of_module=True)
         if reference.name is not None or (home := reference.home) is None:
             continue
         given.update(exports(home))

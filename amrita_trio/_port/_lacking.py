@@ -82,6 +82,7 @@ _ADVICE = {
     "FLAG_HLT FLAG_IF FLAG_JMP": "use the members of Flags, from amrita_trio.runtime.types",
     "NULL_CTX": "use contextlib.nullcontext()",
     "AbstractCompose is_rendered_compose": "annotate or test with NodeComposeRendered",
+    "DLLComposeProxy": "dll.get_proxy() gives a NodeComposeRendered; annotate with that",
     "AbstractComposeOriginal": "use NodeCompose, or subclass SelfCompileInstruction",
     "AbstractAddressCalculator": "use AddressCalculator, from amrita_trio.node",
     "reject_composition_body": "drop it: every body can be a composition",
