@@ -14,6 +14,7 @@ from amrita_trio import (
     INTER_FN,
     NOP,
     PUSH_AND_GOTO,
+    PUSH_STACK,
     RET,
     RETRY,
     SUSPEND,
@@ -165,3 +166,10 @@ def test_misuse():
     with pytest.raises(RuntimeError, match="in a graph already"):
         NodeCompose(dll).render()
     assert repr(dll) == "DLLCompose(NodeCompose(print))"
+
+
+async def test_a_run_that_may_come_back_in_enters_the_old_body_again(log):
+    dll = DLLCompose(log.node("old") >> log.node("back"))
+    swap = swapping(log, lambda: dll, NodeCompose(log.node("new")))
+    await run(PUSH_STACK([2, 1]) >> swap >> dll)
+    assert log.text == "swap old back"

@@ -271,3 +271,25 @@ def test_ctrl_c_reaches_all_code_of_the_users(log, place, ctrl_c):
     with pytest.raises(KeyboardInterrupt):
         trio.run(run, graph)
     assert "went on" not in log
+
+
+@pytest.mark.parametrize(("opening", "works"), [(5, True), (50, False)])
+async def test_a_run_that_ends_while_a_call_opens_a_provider(
+    log, nursery, opening, works, autojump_clock
+):
+    async def slow():
+        await trio.sleep(opening)
+        yield True
+
+    use = Node(lambda value=Depends(slow): value, wrap_to_async=False)
+    pc = WorkflowInterpreter(log.node("a", sleep=1) >> ARCHIVED_NODES(use))
+    await nursery.start(pc.run)
+    await settle()
+    wait = pc.wait
+    if works:
+        assert await pc.call_sub([1, 1])
+    else:
+        with pytest.raises(DependsInjectFailed, match="its scope has ended"):
+            await pc.call_sub([1, 1])
+    await wait
+    assert trio.current_time() == min(opening, 11)

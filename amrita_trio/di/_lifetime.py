@@ -77,7 +77,7 @@ class _Resource:
         self.shield = trio.CancelScope(shield=True)
         self.ready = trio.Event()
         self.closed = trio.Event()
-        self.opening: outcome.Outcome[Any] | None = None
+        self._opening: outcome.Outcome[Any] | None = None
         self.broken: BaseException | None = None  # A scope of its own was cancelled while in use.
         self.error: BaseException | None = None  # What came out of it after its yield.
         self._manager = manager
@@ -100,8 +100,8 @@ class _Resource:
                         "node's time"
                     )
         except BaseException as error:
-            if self.opening is None:
-                self.opening = outcome.Error(error)
+            if self._opening is None:
+                self._opening = outcome.Error(error)
             else:
                 self.error = error
         finally:
@@ -115,7 +115,7 @@ class _Resource:
 
     @trio.lowlevel.enable_ki_protection
     async def _in_use(self, value: object) -> None:
-        self.opening = outcome.Value(value)
+        self._opening = outcome.Value(value)
         self.ready.set()
         try:
             await self._release.wait()
@@ -160,7 +160,8 @@ class Lifetime:
 
     def __init__(self, nursery: FlatNursery, cleanup_timeout: float) -> None:
         self.cache = Cache()
-        self.open: list[_Resource] = []
+        self._open: list[_Resource] = []  # Or still opening.
+        self._closing = False
         self._cancel_users: Callable[[str], None] = nursery.cancel
         self._nursery = nursery
         self._cleanup_timeout = cleanup_timeout
@@ -173,23 +174,33 @@ class Lifetime:
         """Run a context manager up to its value, and keep it there."""
         reason = f"provider {name!r} has broken down"
         resource = _Resource(name, manager, lambda: self._cancel_users(reason))
-        self._nursery.start_soon(resource.hold, name=f"provider {name!r}")
+        if not self._closing:
+            self._open.append(resource)
+            self._nursery.start_soon(resource.hold, name=f"provider {name!r}")
+            await self._wait_opened(resource)
+        if isinstance(resource.opening, outcome.Error):
+            self._forget(resource)
+        elif resource.opening is None or self._closing:
+            raise DependsInjectFailed(
+                f"provider {name!r} was closed before it could be used, because its scope has "
+                "ended; ask for it earlier, or give it scope='call'"
+            )
+        return resource.opening.unwrap()
+
+    async def _wait_opened(self, resource: _Resource) -> None:
         try:
             await resource.ready.wait()
         except BaseException as error:
-            if not resource.ready.is_set():
-                resource.shield.cancel("the node that asked for this provider was cancelled")
+            self._forget(resource)
             news = await self._close(resource, error)
             if isinstance(resource.opening, outcome.Error):
                 news = split(resource.opening.error, (trio.Cancelled,))[1]
             if news is not None:
                 raise news from None
             raise
-        if resource.opening is None:
-            raise DependsInjectFailed(f"provider {name!r} ended before it gave a value")
-        if isinstance(resource.opening, outcome.Value):
-            self.open.append(resource)
-        return resource.opening.unwrap()
+
+    def _forget(self, resource: _Resource) -> None:
+        self._open = [other for other in self._open if other is not resource]
 
     @trio.lowlevel.enable_ki_protection
     async def aclose(self, cause: BaseException | None) -> list[BaseException]:
@@ -197,11 +208,11 @@ class Lifetime:
 
         Under cancellation each provider gets ``cleanup_timeout`` seconds.
         """
-        errors = []
-        while self.open:
+        errors, self._closing = [], True
+        while self._open:
             if cause is None:
-                cause = next((other.broken for other in self.open if other.broken), None)
-            if (news := await self._close(resource := self.open.pop(), cause)) is not None:
+                cause = next((other.broken for other in self._open if other.broken), None)
+            if (news := await self._close(resource := self._open.pop(), cause)) is not None:
                 errors.append(news)
                 cause = resource.error
         return errors
@@ -218,7 +229,7 @@ class Lifetime:
                 error = raised
             if isinstance(value, Iterator | AsyncIterable) and not scope.cancel_called:
                 inner._cancel_users = self._cancel_users
-                self.open += inner.open
+                self._open += inner._open
             elif errors := await inner.aclose(error):
                 error = combine(
                     None if error is None else split(error, (trio.Cancelled,))[1], errors
@@ -232,6 +243,8 @@ class Lifetime:
     ) -> BaseException | None:
         """Give what the provider adds. The cause is already on its way from its own task."""
         traceback = None if cause is None else cause.__traceback__
+        if not resource.ready.is_set():
+            resource.shield.cancel("nobody is left to use this provider")
         resource.release(cause)
         await _Closing(resource, self._cleanup_timeout).run(resource.closed.wait)
         if resource.shield.cancelled_caught and resource.shield.deadline <= trio.current_time():

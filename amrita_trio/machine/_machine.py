@@ -424,14 +424,19 @@ class Machine:
         if (newest := table_of(self.table.host)) is self.table:
             return
         swapped = [slot for slot in self.table.swappable if slot not in newest.swappable]
+        ip, frame = self.ip, self.frame
         if self._slot_entered is not None and not (self.redirected or self.halt):
-            head, frame, progress = self._slot_entered
-            looked_ahead = progress == self._progress() and frame in (*self.frames(), self.root)
-            if looked_ahead and any(head == slot.start < self.ip < slot.end for slot in swapped):
-                self.ip, self.frame, self.tags, self._lent = head, frame, (), None
-        if not any(map(self._is_inside, swapped)):
-            assert newest.version is not None
-            self.graph, self.table, self.slots = newest.version, newest, newest.slots
+            head, outer, progress = self._slot_entered
+            looked_ahead = progress == self._progress() and outer in (*self.frames(), self.root)
+            if looked_ahead and any(head == slot.start < ip < slot.end for slot in swapped):
+                self.ip, self.frame = head, outer
+        if any(map(self._is_inside, swapped)):
+            self.ip, self.frame = ip, frame
+            return
+        if self.ip != ip:
+            self.tags, self._lent = (), None
+        assert newest.version is not None
+        self.graph, self.table, self.slots = newest.version, newest, newest.slots
 
     def _is_inside(self, slot: Slot) -> bool:
         """Or has a way back in: a call, a pending jump, or an address on either stack."""

@@ -85,7 +85,7 @@ class Tasks:
                 for helper in self._helpers:
                     helper.cancel("the workflow has ended")
                 await self._one_left.park()
-            if self.lifetime.open:
+            if self.lifetime.cache.locks:  # Some provider has been asked for.
                 with trio.move_on_after(self._cleanup_timeout):
                     while self._guests:
                         await self._one_left.park()

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import takewhile, zip_longest
-from typing import Any
+from typing import Any, NoReturn
 
 import attrs
 
@@ -82,6 +82,20 @@ class Return(Exit):
     pass
 
 
+@attrs.define(eq=False)
+class Resume(Exit):
+    """Leaves the innermost handler, and then jumps."""
+
+    jump: Goto
+
+
+@attrs.define(eq=False)
+class Context:
+    address: Address
+    if_flag: bool
+    stack: list[list[int]] | None = None
+
+
 def errors_in(exit: Exit | None) -> list[str]:
     if isinstance(exit, Interrupt | Expiry) or (isinstance(exit, Fault) and not exit.is_break):
         return exit.kinds
@@ -104,6 +118,9 @@ class Model:
         self.delay, self.now = delay, 0.0
         self.limits: list[Limit] = []  # Those entered since the innermost FINALLY.
         self.steps = 0
+        self.contexts: list[Context] = []
+        self.handlers: list[Context] = []  # Those of the INTER_FNs that an INT is waiting for.
+        self.if_flag = False
 
     def fault(self, *kinds: str) -> Fault:
         return Fault(list(kinds), self.stack.copy())
@@ -334,6 +351,11 @@ class Model:
             self.step()
             self.world.trace.append(f"{trigger.name} happens")
             self.value = trigger.name
+        if item.name in ("INT", "IRET", "PUSH_CONTEXT"):
+            return self.switch_context(item, at)
+        if item.name == "CALL" and item.keywords:
+            self.stack.append(list(at))
+            raise Goto(item.targets[0])
         if item.name == "CALL":
             self.call(at, item.targets[0])
         if item.name.startswith("PUSH"):
@@ -350,6 +372,43 @@ class Model:
             at = at[:-1]
             if isinstance(loop := self.places[at], Loop):
                 raise Goto((*at, 4 if item.name == "BREAK_LOOP" else 2 + loop.test_first))
+
+    def switch_context(self, item: Instruction, at: Address) -> None:
+        if item.name == "PUSH_CONTEXT":
+            stack = self.stack.copy() if item.keywords else None
+            return self.contexts.append(Context(item.targets[0], self.if_flag, stack))
+        if item.name == "INT":
+            if self.if_flag:
+                raise self.fault("IllegalState")
+            target, back, *_ = (*item.targets, at)
+            self.contexts.append(Context(back, False))
+            self.if_flag = bool(item.keywords)
+            around = self.places[target[:-1]]
+            if isinstance(around, Function) and around.handler and target[-1] == 1:
+                self.handle(target[:-1])
+            raise Goto(target)
+        if not self.contexts:
+            raise self.fault("IndexError")
+        context = self.contexts.pop()
+        self.if_flag = context.if_flag
+        if context.stack is not None:
+            self.stack[:] = context.stack
+        found = self.places[context.address]
+        jump = Goto(context.address, after=found is None or not slots(found))
+        raise Resume(jump) if self.handlers[-1:] == [context] else jump
+
+    def handle(self, function: Address) -> NoReturn:
+        seek = Goto((*function, 1))
+        with self.within(handlers=[*self.handlers, self.contexts[-1]]):
+            while any(seek.inside((*function, part)) for part in (1, 2, 3)):
+                try:
+                    self.run(function, seek)
+                    raise Resume(Goto((*function, 3), after=True))
+                except Goto as jump:
+                    seek = jump
+                except Resume as resume:
+                    raise resume.jump from None
+        raise seek
 
     @contextmanager
     def providing(self, needs: tuple[Provider, ...], around: Span) -> Iterator[list[str]]:
@@ -427,7 +486,7 @@ class Model:
 
     def call_from(self, leaf: Leaf, at: Address, target: Address) -> Goto | None:
         jump = None
-        with self.exposing(), self.within(may_suspend=False, operand=None):
+        with self.exposing(), self.within(may_suspend=False, operand=None, handlers=[]):
             try:
                 self.call(at, target)
             except Goto as out:

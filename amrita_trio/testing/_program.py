@@ -133,11 +133,12 @@ class Assembler:
             case Leaf():
                 node = self._node(item)
                 return node if self.wrap is None else self.wrap(node)
-            case Instruction(name, targets, by_alias):
+            case Instruction(name, targets, by_alias, keywords):
                 made = getattr(lib, name)
                 if name in ("NOP", "INTERRUPT", "SUSPEND"):
                     return made
-                return made(*(_alias(target) if by_alias else list(target) for target in targets))
+                given = (_alias(target) if by_alias else list(target) for target in targets)
+                return made(*given, **dict(keywords))
             case Sequence(items, archived):
                 parts = [part(inner, index) for index, inner in enumerate(items, start=archived)]
                 return lib.ARCHIVED_NODES(*parts) if archived else lib.NodeCompose(*parts)
@@ -164,8 +165,8 @@ class Assembler:
                 if name == "TIMEOUT":
                     return lib.TIMEOUT(amount, part(body, 1))
                 return lib.RETRY(part(body, 1), int(amount), backoff=backoff)
-            case Function(body):
-                return lib.FN(_alias((*at, 1)), part(body, 2))
+            case Function(body, handler):
+                return (lib.INTER_FN if handler else lib.FN)(_alias((*at, 1)), part(body, 2))
             case Trigger():
                 return lib.TRIGGER_EVENT(event_class(item))
             case Children(name, graphs, into):

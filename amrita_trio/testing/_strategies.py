@@ -54,6 +54,7 @@ class _Features:
     events: bool
     into: bool
     delays: bool
+    contexts: bool
 
 
 class _Author:
@@ -66,6 +67,7 @@ class _Author:
         self._numbers = itertools.count()
         self._extras = ["event"] * (2 * features.events) + ["into"] * features.into
         self._extras += ["late"] * (2 * features.delays)
+        self._extras += ["handler", "context"] * (2 * features.contexts)
         self._looking = False
         self._providers: list[Provider] = []
         for _ in range(self.number(1, 4) if features.providers else 0):
@@ -180,6 +182,10 @@ class _Author:
                 if self.number(0, 2) == 2:
                     late = self.pick([Guard(late, last=inner()), Guard(self.leaf(), last=late)])
                 return Wrapper("TIMEOUT", late, self.seconds())
+            case "handler":
+                return Sequence((self.interrupt(), Function(inner(), handler=True)))
+            case "context":
+                return Choice(((self.condition(), self.context_move()),))
             case "node":
                 return self.leaf(deed=("sleep", self.number(0, 3)) if self._live else ())
             case "deed":
@@ -226,6 +232,18 @@ class _Author:
         name = self.pick(["FUN_BLOCK", "FUN_BLOCK", "BATCH_RUN", "RACE", "MAP"])
         count = self.number(1, 3) if self._live and name in ("BATCH_RUN", "RACE") else 1
         return Children(name, tuple(self.graph() for _ in range(count)))
+
+    def interrupt(self) -> Instruction:
+        keywords = self.pick([(), (), (("if_state", True),)])
+        return Instruction("INT", ((),) * self.pick([1, 1, 2]), bool(self.number(0, 1)), keywords)
+
+    def context_move(self) -> Instruction:
+        push = Instruction(
+            "PUSH_CONTEXT", ((),), keywords=self.pick([(), (("exclude_stack", False),)])
+        )
+        call = Instruction("CALL", ((),), keywords=(("from_adr", None),))
+        move: Instruction = self.pick([Instruction("IRET"), self.interrupt(), push, call])
+        return move
 
     def deed(self) -> tuple[Any, ...]:
         name = self.pick(
@@ -277,6 +295,10 @@ class _Author:
         options += [entry for entry in entries if guarded or entry > at] * 5
         if not options:
             return Instruction("NOP")
+        handlers = [entry for entry in entries if getattr(found[entry[:-1]], "handler", False)]
+        if move.name == "INT" and (near := [it for it in handlers if guarded or it > at]):
+            first = self.pick([near[0], *near, self.pick(options)])
+            return attrs.evolve(move, targets=(first, self.pick(options))[: len(move.targets)])
         return attrs.evolve(move, targets=tuple(self.pick(options) for _ in move.targets))
 
 
@@ -298,6 +320,7 @@ def programs(
     events: bool = False,
     into: bool = False,
     delays: bool = False,
+    contexts: bool = False,
 ) -> st.SearchStrategy[Program]:
     """Workflows of about ``size`` items that use every kind of instruction, jump and call.
 
@@ -305,11 +328,14 @@ def programs(
     up to Trio, so ``predict`` does not cover them; run them on a virtual clock. ``suspends``
     adds SUSPEND, after which a run has to be started again, and with ``delays`` time passes there.
     ``providers`` names the kinds that nodes and handlers may ask for. ``events`` adds
-    TRIGGER_EVENT, and ``into`` adds MAPs that have one.
+    TRIGGER_EVENT, and ``into`` adds MAPs that have one. ``contexts`` adds INT, IRET, INTER_FN,
+    PUSH_CONTEXT and the CALL of AmritaSense 1.x.
     """
     known = get_args(ProviderKind)
     given = list(providers) if isinstance(providers, Iterable) else [providers]
     if any(kind not in known for kind in given):
         raise ValueError(f"providers must be a list of some of {known}, not {providers!r}")
     kinds = tuple(kind for kind in known if kind in given)  # A set's order would undo the seed.
-    return _programs(size, _Features(live, suspends or delays, kinds, events, into, delays))
+    return _programs(
+        size, _Features(live, suspends or delays, kinds, events, into, delays, contexts)
+    )

@@ -50,6 +50,7 @@ class Instruction:
     name: str
     targets: tuple[Address, ...] = ()
     by_alias: bool = False
+    keywords: tuple[tuple[str, Any], ...] = ()
 
 
 @attrs.frozen
@@ -91,9 +92,10 @@ class Wrapper:
 
 @attrs.frozen
 class Function:
-    """FN. Its entry is at index 1."""
+    """FN, or INTER_FN for a ``handler``. Its entry is at index 1."""
 
     body: Item
+    handler: bool = False
 
 
 @attrs.frozen
@@ -153,8 +155,8 @@ def slots(item: Item) -> list[Item | None]:
             return [None, Instruction("the list"), into, None]
         case Trigger():
             return [None, Instruction("the event"), None]
-        case Function(body):
-            return [None, None, body, Instruction("RET")]
+        case Function(body, handler):
+            return [None, None, body, Instruction("IRET" if handler else "RET")]
     return []
 
 

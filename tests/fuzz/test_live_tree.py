@@ -53,6 +53,7 @@ def count_tasks(task):
 @settings(max_examples=settings().max_examples * 2)
 @given(
     programs(
+        contexts=True,
         size=12,
         live=True,
         suspends=True,

@@ -14,11 +14,13 @@ import trio.testing
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import amrita_trio
 from amrita_trio import (
     DO,
     FUN_BLOCK,
     NOP,
     PC_CHECKPOINT,
+    DLLCompose,
     EventRegistry,
     IllegalState,
     Node,
@@ -28,10 +30,19 @@ from amrita_trio import (
 )
 from amrita_trio.testing import Outcome, Program, Recorder, World, predict, programs
 from amrita_trio.testing._model import Model
-from amrita_trio.testing._syntax import Handler, Instruction, Leaf, Sequence, Trigger, Wrapper
+from amrita_trio.testing._program import Assembler
+from amrita_trio.testing._syntax import (
+    Handler,
+    Instruction,
+    Leaf,
+    Sequence,
+    Trigger,
+    Wrapper,
+    places,
+)
 
 # The other kinds last for one run, so to stop and run again rightly makes them anew.
-PER_STEP = {"providers": ["plain", "call"], "events": True, "into": True}
+PER_STEP = {"providers": ["plain", "call"], "events": True, "into": True, "contexts": True}
 PER_RUN = PER_STEP | {"providers": ["plain", "cached", "call", "workflow"]}
 
 
@@ -287,4 +298,38 @@ def test_snapshot_and_restore_at_every_boundary_changes_nothing(program):
 
     with program.listening(), mock.patch("time.time", clock.current_time):
         trio.run(quietly, step_on_new_interpreters, clock=clock)
+    assert Outcome.of(pc, world) == predict(program)
+
+
+@pytest.mark.timeout(settings().max_examples * 3)
+@settings(max_examples=settings().max_examples * 3)
+@given(programs(size=12, suspends=True, contexts=True))
+def test_software_interrupts_do_what_the_model_says(program):
+    assert trio.run(program.observe) == predict(program)
+
+
+@given(programs(size=12, contexts=True), st.data())
+async def test_swapping_in_the_same_body_at_every_step_changes_nothing(program, data):
+    inner = [it for at, it in places(program.body).items() if at and type(it) is Sequence]
+    chosen, swaps = (
+        data.draw(st.sampled_from([it for it in inner if not it.archived] or [None])),
+        [],
+    )
+
+    class WithSlot(Assembler):
+        def _unnamed(self, item, at, part):
+            built = super()._unnamed(item, at, part)
+            if item is not chosen:
+                return built
+            swaps.append(functools.partial((dll := DLLCompose(built)).apply, built))
+            return dll
+
+    async def swapping(pc):
+        for swap in swaps:
+            swap()
+        return await pc.call_node()
+
+    graph, world = WithSlot(amrita_trio).graph(program.body), World()
+    pc = WorkflowInterpreter(graph, extra_args=[world], middleware=swapping)
+    await quietly(pc.run)
     assert Outcome.of(pc, world) == predict(program)
