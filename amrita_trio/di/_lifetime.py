@@ -77,7 +77,7 @@ class _Resource:
         self.shield = trio.CancelScope(shield=True)
         self.ready = trio.Event()
         self.closed = trio.Event()
-        self._opening: outcome.Outcome[Any] | None = None
+        self.opening: outcome.Outcome[Any] | None = None
         self.broken: BaseException | None = None  # A scope of its own was cancelled while in use.
         self.error: BaseException | None = None  # What came out of it after its yield.
         self._manager = manager
@@ -100,8 +100,8 @@ class _Resource:
                         "node's time"
                     )
         except BaseException as error:
-            if self._opening is None:
-                self._opening = outcome.Error(error)
+            if self.opening is None:
+                self.opening = outcome.Error(error)
             else:
                 self.error = error
         finally:
@@ -115,7 +115,7 @@ class _Resource:
 
     @trio.lowlevel.enable_ki_protection
     async def _in_use(self, value: object) -> None:
-        self._opening = outcome.Value(value)
+        self.opening = outcome.Value(value)
         self.ready.set()
         try:
             await self._release.wait()
