@@ -41,7 +41,12 @@ def scratch_folder(tmp_path_factory):
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--reference", action="store_true", help="also run against amrita-sense 0.3.2 on asyncio"
+        "--reference", action="store_true", help="also run against amrita-sense on asyncio"
+    )
+    parser.addoption(
+        "--both-references",
+        action="store_true",
+        help="as --reference, but a missing amrita-sense 1.1.3 is a failure and not a skip",
     )
 
 
@@ -50,13 +55,21 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--reference"):
+    if not (config.getoption("--reference") or config.getoption("--both-references")):
         items[:] = [item for item in items if item.get_closest_marker("reference") is None]
 
 
 def pytest_collection_finish():
     gc.collect()
     gc.freeze()  # What is loaded by now stays, so no later collection need look through it.
+
+
+@pytest.fixture
+def latest_reference(pytestconfig):
+    from conformance.adapter import Latest  # noqa: PLC0415 - only the suite needs it
+
+    if problem := Latest.missing():
+        (pytest.fail if pytestconfig.getoption("--both-references") else pytest.skip)(problem)
 
 
 @pytest.fixture(autouse=True)

@@ -1,25 +1,36 @@
-"""What a scenario sees: one library's public names, and the few async tools that it needs."""
+"""What a scenario sees: one library's names, and the few async tools that it needs.
+
+A back end is a subclass of `TrioBackend` or `AsyncioBackend`. Limits are set here, once for all.
+"""
 
 import asyncio
 import importlib
+import importlib.metadata
+import inspect
 import logging
 import os
 import selectors
+import shlex
+import sys
 from contextlib import asynccontextmanager, contextmanager
-from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
+from typing import ClassVar
 
 import trio
 import trio.testing
 
 PATIENCE = 1000  # Virtual seconds after which a scenario counts as hanging.
-REAL_PATIENCE = 2
+# A scenario with threads runs on real time. Its limit is a count of naps and not a deadline, so
+# that it stretches on a busy machine just as the scenario does.
+NAP, NAPS = 0.01, 200
 _MODULES = [
     "",
     ".instructions",
     ".exceptions",
     ".hook.matcher",
     ".streaming",
+    ".types",
     "._unsafe",
     ".runtime.workflow",
 ]
@@ -30,19 +41,63 @@ class Hang(Exception):
 
 
 class Backend:
-    package: str
+    package = None  # The name to import.
+    flow_package = None  # Where its dataflow names are. Without it, sub-flows do not apply.
 
     def __init__(self):
         self.log = []
+
+    @classmethod
+    def missing(cls):
+        """What must be installed first, and how, or None."""
+
+    @classmethod
+    def load(cls):
+        """Import the library. Each claim then gets a fork of this process."""
+        importlib.import_module(cls.package)
+
+    @classmethod
+    def prepare(cls):
+        """Runs in that fork, so it can change anything."""
+
+    # The library's names. Override these where yours differ.
 
     def module(self, path):
         return importlib.import_module(self.package + path)
 
     def __getattr__(self, name):
-        for module in map(self.module, _MODULES):
-            if hasattr(module, name):
-                return getattr(module, name)
-        raise AttributeError(name)
+        for path in _MODULES:
+            try:
+                return getattr(self.module(path), name)
+            except (AttributeError, ModuleNotFoundError):
+                continue
+        raise AttributeError(f"{self.package} has no {name}; export it, or set it on the back end")
+
+    @property
+    def flows(self):
+        return importlib.import_module(self.flow_package)
+
+    def address(self, pc, alias):
+        return pc.find_addr_alias(alias)
+
+    def find(self, pc, address):
+        return pc.find_addr(address)
+
+    def jump_marked(self, pc):
+        return pc._jump_marked
+
+    def unmark(self, pc):
+        pc._jump_marked = False
+
+    @contextmanager
+    def logged(self):
+        messages, logger, handler = [], logging.getLogger(self.package), logging.Handler()
+        handler.emit = lambda record: messages.append(record.getMessage())
+        logger.addHandler(handler)
+        logger.setLevel(logging.DEBUG)
+        yield messages
+
+    # Tools for scenarios.
 
     def node(self, name, deed=None, *, sleep=0, tag=None):
         """Logs its name, sleeps, and gives what deed(pc) gives, or else its name."""
@@ -53,7 +108,7 @@ class Backend:
                 await self.sleep(sleep)
                 self.log.append(f"/{name}")
             result = name if deed is None else deed(pc)
-            return await result if asyncio.iscoroutine(result) else result
+            return await result if inspect.iscoroutine(result) else result
 
         body.__name__ = name
         return self.Node(tag)(body)
@@ -70,19 +125,42 @@ class Backend:
 
         return self.node(name, deed)
 
+    def library(self, /, **callees):
+        return self.ARCHIVED_NODES(*(self.ALIAS(node, name) for name, node in callees.items()))
+
     def render(self, *items):
         return self.NodeCompose(*items).render()
 
     def make(self, *items, **options):
         return self.WorkflowInterpreter(self.render(*items), **options)
 
+    def spied(self, method, *items):
+        """An interpreter of a subclass that logs each use of that method."""
+
+        def spy(pc, *args, **kwargs):
+            self.log.append(method)
+            return getattr(self.WorkflowInterpreter, method)(pc, *args, **kwargs)
+
+        return type("Spied", (self.WorkflowInterpreter,), {method: spy})(self.render(*items))
+
     async def run(self, *items, **options):
         pc = self.make(*items, **options)
         await pc.run()
         return pc
 
+    def returns(self, pc):
+        """The return stack, oldest first, read with only the documented push and pop."""
+        stack = pc._ret_addr_stack
+        entries = [stack.pop() for _ in range(len(stack))][::-1]
+        for entry in entries:
+            stack.push(entry)
+        return [list(entry) for entry in entries]
+
+    def same(self, found, promised):
+        assert found == promised, f"got {found!r}, not {promised!r}"
+
     def expect(self, text):
-        assert self.log == text.split(), self.log
+        self.same(" ".join(map(str, self.log)), text)
 
     @contextmanager
     def raises(self, kind):
@@ -92,7 +170,7 @@ class Backend:
         except kind as error:
             caught.value = error
         else:
-            raise AssertionError(f"{kind} was not raised")
+            raise AssertionError(f"{kind.__name__} was not raised")
 
     @asynccontextmanager
     async def running(self, *interpreters):
@@ -104,55 +182,51 @@ class Backend:
             yield start
 
     @asynccontextmanager
-    async def paused(self, pc, *tags):
+    async def paused(self, pc, *tags, stream=None):
         """Run pc up to a pause. Leaving the block resumes it and waits for its end."""
+        stream, reached = stream or pc.object_io, []
+
+        async def operate():
+            await stream.wait_to_suspend(*tags)
+            reached.append(True)
+
         async with self.tasks() as start:
-
-            async def run_later():
-                await self.sleep(0.5)
-                await pc.run()
-
-            start(run_later)
-            await pc.object_io.wait_to_suspend(*tags, timeout=PATIENCE / 2)
+            start(operate)
             await self.sleep(0.5)
+            start(pc.run)
+            await self.sleep(50)
+            assert reached, f"no pause at {tags}"
             yield
-            pc.object_io.resume()
+            stream.resume()
+
+    async def _wait_out(self, real_time):
+        for _ in range(NAPS if real_time else 1):
+            await self.sleep(NAP if real_time else PATIENCE)
 
 
-class Ours(Backend):
-    package = "amrita_trio"
+class TrioBackend(Backend):
     sleep = staticmethod(trio.sleep)
     run_loop = staticmethod(trio.run)
 
     @asynccontextmanager
-    async def tasks(self):
+    async def tasks(self, abandon=False):
+        """Gives start(async_fn, *args). The end of the block waits, or with abandon cancels."""
         async with trio.open_nursery() as nursery:
             yield nursery.start_soon
-
-    @contextmanager
-    def logged(self):
-        messages, logger, handler = [], logging.getLogger(self.package), logging.Handler()
-        handler.emit = lambda record: messages.append(record.getMessage())
-        logger.addHandler(handler)
-        logger.setLevel(logging.INFO)
-        try:
-            yield messages
-        finally:
-            logger.removeHandler(handler)
-            logger.setLevel(logging.NOTSET)
+            if abandon:
+                nursery.cancel_scope.cancel()
 
     def play(self, scenario, real_time):
-        async def main():
-            with trio.move_on_after(REAL_PATIENCE * 10 if real_time else PATIENCE):
-                return await scenario(self)
+        async def watch():
+            await self._wait_out(real_time)
             raise Hang
 
-        try:
-            trio.run(
-                main, clock=None if real_time else trio.testing.MockClock(autojump_threshold=0)
-            )
-        finally:
-            vars(self.__flags__).clear()
+        async def main():
+            async with self.tasks(abandon=True) as start:
+                start(watch)
+                await scenario(self)
+
+        trio.run(main, clock=None if real_time else trio.testing.MockClock(autojump_threshold=0))
 
 
 class _JumpingSelector(selectors.DefaultSelector):
@@ -167,38 +241,104 @@ class _JumpingSelector(selectors.DefaultSelector):
         return events
 
 
-class Reference(Backend):
-    package = "amrita_sense"
+class AsyncioBackend(Backend):
     sleep = staticmethod(asyncio.sleep)
-
-    def __init__(self):
-        super().__init__()
-        os.environ["LOG_LEVEL"] = "CRITICAL"
+    _kept: ClassVar = []  # Pending tasks, which would complain if they were collected.
 
     @staticmethod
     def run_loop(async_fn):
         asyncio.run(async_fn())
 
     @asynccontextmanager
-    async def tasks(self):
+    async def tasks(self, abandon=False):
+        started = []
         async with asyncio.TaskGroup() as group:
-            yield lambda async_fn, *args: group.create_task(async_fn(*args))
-
-    @contextmanager
-    def logged(self):
-        messages = []
-        self.module(".logging").logger.add(messages.append, level="INFO")
-        yield messages
+            yield lambda async_fn, *args: started.append(group.create_task(async_fn(*args)))
+            for task in started if abandon else ():
+                task.cancel()
 
     def play(self, scenario, real_time):
-        """Leaves its loop as it stands, so call it in a process that is about to end."""
+        """Leaves its loop as it stands, because its process is about to end."""
         selector = _JumpingSelector()
         loop = asyncio.new_event_loop() if real_time else asyncio.SelectorEventLoop(selector)
         if not real_time:
             loop.time = lambda: selector.now
-        task = loop.create_task(scenario(self))
-        wait = partial(asyncio.wait, [task], timeout=REAL_PATIENCE if real_time else PATIENCE)
-        loop.run_until_complete(wait())
+        task, limit = map(loop.create_task, (scenario(self), self._wait_out(real_time)))
+        loop.run_until_complete(asyncio.wait([task, limit], return_when=asyncio.FIRST_COMPLETED))
+        self._kept.append((task, limit))
         if not task.done():
             raise Hang
         task.result()
+
+
+class Ours(TrioBackend):
+    package = "amrita_trio"
+    flow_package = "amrita_trio.flow"
+
+    @classmethod
+    def load(cls):
+        super().load()
+        importlib.import_module(cls.flow_package)
+
+
+def _has_sense(version, **where):
+    found = importlib.metadata.distributions(name="amrita-sense", **where)
+    return [distribution.version for distribution in found][:1] == [version]
+
+
+class Reference(AsyncioBackend):
+    """amrita-sense 0.3.2, the version that the pages describe."""
+
+    package = "amrita_sense"
+
+    @classmethod
+    def missing(cls):
+        if not _has_sense("0.3.2"):
+            return "amrita-sense 0.3.2 is not installed: pip install amrita-sense==0.3.2"
+
+    @classmethod
+    def load(cls):
+        os.environ["LOG_LEVEL"] = "CRITICAL"  # It reads this on import, and is chatty.
+        super().load()
+        importlib.import_module("amrita_sense.logging").logger.remove()
+
+    @contextmanager
+    def logged(self):
+        messages = []
+        self.module(".logging").logger.add(messages.append, level="DEBUG")
+        yield messages
+
+
+class Latest(Reference):
+    """amrita-sense 1.1.3. It has the same package name, and so a folder of its own."""
+
+    folder = str(Path(__file__).parent.parent / ".venv-sense-1.1.3")
+
+    @classmethod
+    def missing(cls):
+        if not _has_sense("1.1.3", path=[cls.folder]):
+            command = f"pip install --target {shlex.quote(cls.folder)} amrita-sense==1.1.3"
+            return f"amrita-sense 1.1.3 is not installed: {command}"
+
+    @classmethod
+    def load(cls):
+        sys.path.insert(0, cls.folder)
+        super().load()
+        if not sys.modules[cls.package].__file__.startswith(cls.folder):
+            raise ImportError("another amrita-sense is already imported; use a new process")
+
+    @property
+    def CALL(self):
+        return self.INVOKE  # The pages' CALL. What 1.1.3 calls CALL is their PUSH_AND_GOTO.
+
+    def address(self, pc, alias):
+        return pc.get_graph().calc.resolve_alias(alias)
+
+    def find(self, pc, address):
+        return pc.get_graph().calc.find_addr(address)
+
+    def jump_marked(self, pc):
+        return pc.jump_marked
+
+    def unmark(self, pc):
+        pc.unmarkup()

@@ -1,49 +1,49 @@
-from pathlib import Path
+"""The known back ends do what is on record, and the docs say what is on record."""
 
 import pytest
 
+from . import report, scenarios
 from .catalogue import CLAIMS
-from .runner import expected, matrix, on_ours, on_reference
-from .scenarios import SCENARIOS, load
+from .columns import KNOWN, LATEST, OURS, REFERENCE
+from .runner import ROOT
+
+each_claim = pytest.mark.parametrize("claim", CLAIMS, ids=lambda claim: claim.id)
+RECORD = {column.title: column.record() for column in KNOWN}
 
 
-class Broken(Exception):
-    """The claim does not hold, in just the way that the catalogue says."""
+def test_claims_scenarios_and_deviations_match():
+    scenarios.load()
+    ids = [claim.id for claim in CLAIMS]
+    keys = [*ids, *map(scenarios.instead, OURS.replaced()), "control"]
+    assert sorted(scenarios.SCENARIOS) == sorted(keys)
+    for column in KNOWN:
+        assert column.deviations.keys() <= set(ids)
+        for claim in CLAIMS:
+            if deviation := column.deviations.get(claim.id):
+                assert deviation.sign and (deviation.label == "no harm") == claim.warning
 
 
-def cases(claims, note_of):
-    def marks(note):
-        return [pytest.mark.xfail(reason=note, raises=Broken, strict=True)] if note else []
-
-    return [pytest.param(c.id, note_of(c), id=c.id, marks=marks(note_of(c))) for c in claims]
-
-
-def judge(result, note):
-    assert result.verdict == expected(note), result.detail
-    if note is not None:
-        raise Broken
-
-
-def test_claims_and_scenarios_match():
-    load()
-    assert sorted(SCENARIOS) == sorted(claim.id for claim in CLAIMS)
-
-
-@pytest.mark.parametrize(("claim_id", "note"), cases(CLAIMS, lambda claim: claim.ours))
-def test_ours(claim_id, note):
-    judge(on_ours(claim_id), note)
+@each_claim
+def test_ours(claim):
+    assert OURS.surprise(claim) is None
 
 
 @pytest.mark.reference
-@pytest.mark.parametrize(
-    ("claim_id", "note"), cases([c for c in CLAIMS if c.shared], lambda claim: claim.reference)
-)
-def test_reference(claim_id, note):
-    judge(on_reference(claim_id), note)
+@each_claim
+def test_reference(claim):
+    assert REFERENCE.surprise(claim) is None
 
 
 @pytest.mark.reference
+@pytest.mark.usefixtures("latest_reference")
+def test_latest_reference():
+    assert {claim.id: found for claim in CLAIMS if (found := LATEST.surprise(claim))} == {}
+
+
 def test_the_docs_hold_the_current_matrix():
-    page = Path(__file__).parent.parent / "docs" / "conformance-matrix.md"
-    rows = [line for line in page.read_text().splitlines() if line.startswith("|")]
-    assert matrix(with_reference=True) == (rows, [])
+    page = (ROOT / "docs" / "conformance-matrix.md").read_text()
+    assert page == report.page(RECORD), "python -m conformance --reference prints the page"
+
+
+def test_the_readme_has_the_current_counts():
+    assert report.headline(RECORD) in " ".join((ROOT / "README.md").read_text().split())

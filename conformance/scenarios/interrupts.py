@@ -1,6 +1,6 @@
 from contextlib import suppress
 
-from . import shows
+from . import instead, shows
 
 EACH_NODE = "WorkflowInterpreter::each_node"
 
@@ -9,14 +9,28 @@ def abcd(b):
     return b.make(*b.nodes("a b c d"))
 
 
-@shows("susp.coop", "susp.tag", "susp.pre")
-async def pausing_at_a_node(b):
-    pc = abcd(b)
-    async with b.paused(pc, "NodeSuspend::c"):
+@shows("susp.coop")
+async def waiting_until_resumed(b):
+    pc = b.make(b.PUSH_STACK([0]), b.node("a"), b.node("b", tag="here"), b.node("c"))
+    async with b.paused(pc, "here"):
         await b.sleep(100)
+        b.expect("a")
+        b.same(b.returns(pc), [[0]])
+    b.expect("a b c")
+
+
+@shows("susp.tag")
+async def pausing_at_a_name(b):
+    async with b.paused(abcd(b), "NodeSuspend::c"):
         b.expect("a b")
-        assert list(pc._pointer) == [2]
-    b.expect("a b c d")
+
+
+@shows("susp.pre")
+async def the_address_at_a_tag(b):
+    pc = b.make(b.node("a"), b.node("b") >> b.node("c", tag="here"))
+    async with b.paused(pc, "here"):
+        b.expect("a b")
+        b.same(list(pc._pointer), [1, 1])
 
 
 @shows("susp.multi")
@@ -31,7 +45,18 @@ async def a_tag_of_its_own(b):
         b.expect("a")
 
 
-@shows("susp.each", "susp.step")
+@shows("susp.each")
+async def asking_during_a_node(b):
+    pc = b.make(b.node("a", sleep=1), b.node("b"))
+    async with b.running(pc) as start:
+        start(pc.object_io.wait_to_suspend, EACH_NODE)
+        await b.sleep(10)
+        b.expect("a /a")
+        b.same(list(pc._pointer), [1])
+        pc.object_io.resume()
+
+
+@shows("susp.step")
 async def single_stepping(b):
     pc = b.make(*(b.node(name, sleep=1) for name in "abc"))
     async with b.paused(pc, EACH_NODE):
@@ -60,12 +85,17 @@ def jump(pc):
 
 @shows("susp.each_ptr")
 async def an_edit_between_nodes(b):
-    assert await redirected(b, EACH_NODE, edit) == "c d"
+    b.same(await redirected(b, EACH_NODE, edit), "c d")
 
 
 @shows("susp.each_jump")
 async def a_jump_between_nodes(b):
-    assert await redirected(b, EACH_NODE, jump) != "c d"
+    assert await redirected(b, EACH_NODE, jump) != "c d", "no harm was done"
+
+
+@shows(instead("susp.each_jump"))
+async def a_clean_jump_between_nodes(b):
+    b.same(await redirected(b, EACH_NODE, jump), "c d")
 
 
 @shows("susp.pre_jump")
@@ -76,19 +106,32 @@ async def a_jump_at_a_tag(b):
 
 @shows("susp.pre_ptr")
 async def an_edit_at_a_tag(b):
-    assert await redirected(b, "NodeSuspend::a", edit) not in ("c d", "a c d")
+    assert await redirected(b, "NodeSuspend::a", edit) not in ("c d", "a c d"), "no harm was done"
 
 
-@shows("int.pierce", "int.clean")
+@shows(instead("susp.pre_ptr"))
+async def a_clean_edit_at_a_tag(b):
+    b.same(await redirected(b, "NodeSuspend::a", edit), "c d")
+
+
+@shows("int.pierce")
 async def a_notice_from_deep_inside(b):
-    deep = b.ALIAS(b.failing("x", b.InterruptNotice("stop")), "f")
-    guard = b.Try(b.node("call", lambda pc: pc.call_sub([3, 2]))).CATCH(
-        BaseException, b.node("handler")
-    )
-    loop = b.WHILE(b.node("test")).ACTION(deep)
-    pc = await b.run(b.PUSH_STACK([0]), guard, b.node("next"), loop)
-    b.expect("call x")
-    assert not (pc._pointer or pc._ret_addr_stack or pc.get_exception())
+    rounds = iter([True, True, False])
+    caller = b.node("caller", lambda pc: pc.call_sub(b.address(pc, "f")))
+    loop = b.WHILE(b.node("test", lambda _: next(rounds))).ACTION(caller)
+    guard = b.Try(b.node("try", lambda pc: pc.call_sub(b.address(pc, "f"))))
+    for construct in (loop, guard.CATCH(BaseException, b.node("handler"))):
+        callees = b.library(f=b.failing("x", b.InterruptNotice("stop")))
+        with suppress(b.InterruptNotice):
+            await b.run(b.NOP, b.NodeCompose(b.NOP, construct), b.node("next"), callees)
+    b.expect("test caller x try x")
+
+
+@shows("int.clean")
+async def the_state_after_a_notice(b):
+    pc = await b.run(b.PUSH_STACK([0]), b.node("a") >> b.failing("x", b.InterruptNotice()))
+    b.same((b.returns(pc), pc.get_exception()), ([], None))
+    assert list(pc._pointer) in ([], [0])
 
 
 @shows("int.node")
@@ -99,24 +142,28 @@ async def the_instruction(b):
 
 @shows("int.external")
 async def a_notice_from_an_injected_call(b):
-    pc = b.make(b.node("a"), b.node("b"), b.ARCHIVED_NODES(b.failing("x", b.InterruptNotice())))
+    pc = b.make(b.node("a"), b.node("b"), b.library(x=b.failing("x", b.InterruptNotice())))
     async with b.paused(pc, EACH_NODE):
         with suppress(b.InterruptNotice):
-            await pc.call_sub([2, 1], interrupt=True)
+            await pc.call_sub(b.address(pc, "x"), interrupt=True)
     b.expect("x")
 
 
-@shows("int.anywhere")
-async def a_notice_from_an_unrelated_task(b):
-    async with b.running(b.make(b.node("a", sleep=1), b.node("b"))):
-        with suppress(b.InterruptNotice):
-            raise b.InterruptNotice
-    b.expect("a /a")
+@shows("int.thrown")
+async def a_notice_from_whoever_takes_the_steps(b):
+    pc = b.make(b.PUSH_STACK([0]), *b.nodes("a b"))
+    steps = pc.run_step_by()
+    while await anext(steps) != "a":
+        pass
+    with suppress(StopAsyncIteration, b.InterruptNotice):
+        await steps.athrow(b.InterruptNotice())
+    b.expect("a")
+    b.same(b.returns(pc), [])
 
 
 @shows("int.final")
 async def running_again(b):
-    pc = await b.run(b.node("a"), b.INTERRUPT)
-    with suppress(b.IllegalState):
+    pc = await b.run(b.node("a"), b.INTERRUPT, b.node("b"))
+    with suppress(b.IllegalState):  # The page allows a refusal, and a new start.
         await pc.run()
-    b.expect("a")
+    assert b.log in (["a"], ["a", "a"]), b.log

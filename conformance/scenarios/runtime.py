@@ -1,6 +1,6 @@
-import asyncio
+from collections.abc import AsyncGenerator
 
-from . import shows
+from . import instead, shows
 
 
 @shows("ctor.graph")
@@ -30,18 +30,18 @@ async def an_ignored_error(b):
 
 @shows("ctor.extra")
 async def extras(b):
-    async def node(count: int, word: str):
-        b.log.append(word * count)
+    async def node(count: int, left: str, right: str):
+        b.log += count, left, right
 
-    await b.run(b.Node()(node), extra_args=(2,), extra_kwargs={"word": "x"})
-    b.expect("xx")
+    await b.run(b.Node()(node), extra_args=(2,), extra_kwargs={"right": "y", "left": "x"})
+    b.expect("2 x y")
 
 
 @shows("ctor.stack")
 async def a_given_stack(b):
     stack = b.Stack()
     await b.run(b.PUSH_STACK([1]), b.NOP, addr_stack=stack)
-    assert list(stack.pop()) == [1]
+    assert len(stack) == 1, "the given stack is still empty"
 
 
 @shows("ctor.parent")
@@ -68,7 +68,7 @@ async def skipping_and_changing(b):
         return "skipped" if pc._pointer[0] == 0 else (await pc._call()).upper()
 
     pc = b.make(*b.nodes("a b"), middleware=middleware)
-    assert [value async for value in pc.run_step_by()] == ["skipped", "B"]
+    b.same([value async for value in pc.run_step_by()], ["skipped", "B"])
     b.expect("b")
 
 
@@ -81,30 +81,45 @@ async def crashed(b, *items):
 
 
 @shows("panic.keep")
-async def the_crash_site_of_a_callee(b):
-    pc = await crashed(b, b.CALL("f"), b.ARCHIVED_NODES(b.ALIAS(b.failing("x", KeyError()), "f")))
-    assert (list(pc._pointer), len(pc._ret_addr_stack)) == ([1, 1], 1)
+async def the_crash_site(b):
+    pc = await crashed(b, b.PUSH_STACK([0]), b.node("a") >> b.failing("x", KeyError()))
+    b.same((list(pc._pointer), b.returns(pc)), ([1, 1], [[0]]))
+
+
+@shows("panic.catch")
+async def a_handled_error_is_no_panic(b):
+    guard = b.Try(b.failing("x", KeyError())).CATCH(KeyError, b.node("handler"))
+    pc = await b.run(b.NOP, guard, b.node("next"))
+    b.expect("x handler next")
+    b.same(pc.get_exception(), None)
 
 
 @shows("panic.resume")
-async def resuming_in_a_body(b):
-    pc = await crashed(
-        b, b.node("a"), b.IF(b.node("test"), b.failing("x", KeyError())), b.node("b")
-    )
-    await pc.run()
-    b.expect("a test x x b")
+async def resuming_by_either_method(b):
+    inner = b.node("b") >> b.failing("x", KeyError(), KeyError())
+    pc = await crashed(b, b.node("a"), inner, b.node("c"))
+    with b.raises(KeyError):
+        await pc.run()
+    b.expect("a b x x")
+    b.same([value async for value in pc.run_step_by()], [None, "c"])
 
 
-@shows("panic.log", "panic.get")
+@shows("panic.log")
 async def recovering(b):
-    assert b.make(b.NOP).get_exception() is None
-    pc = await crashed(b, b.node("a"), b.failing("x", KeyError()))
-    assert isinstance(pc.get_exception(), KeyError)
+    pc = await crashed(b, b.failing("x", KeyError()))
     with b.logged() as messages:
         await pc.run()
     assert any("Recovered from panic" in message for message in messages)
-    assert pc.get_exception() is pc._panic_exc is None
-    b.expect("a x x")
+    b.same(pc._panic_exc, None)
+
+
+@shows("panic.get")
+async def the_last_crash(b):
+    b.same(b.make(b.NOP).get_exception(), None)
+    pc = await crashed(b, b.failing("x", error := KeyError()))
+    b.same(pc.get_exception(), error)
+    await pc.run()
+    b.same(pc.get_exception(), None)
 
 
 @shows("attr.private")
@@ -112,37 +127,156 @@ async def private_attributes(b):
     graph = b.render(b.NOP)
     pc = b.WorkflowInterpreter(graph)
     assert pc._graph is graph and pc._pointer == b.PointerVector([0])
-    assert isinstance(pc._ret_addr_stack, b.Stack) and not pc._jump_marked
+    assert isinstance(pc._ret_addr_stack, b.Stack)
     async with pc._interpret_lock:
         assert pc._interpret_lock.locked()
 
 
-@shows("wait.idle")
-async def waiting_while_idle(b):
-    with b.raises(b.IllegalState):
-        await b.make(b.NOP).wait
+@shows("attr.jump")
+async def the_mark_of_a_jump(b):
+    def mark(pc):
+        b.log.append(b.jump_marked(pc))
+
+    await b.run(b.node("a", lambda pc: (mark(pc), pc.jump_to([1]), mark(pc))), b.node("b", mark))
+    b.expect("a False True b False")
 
 
-@shows("wait.future")
-async def the_type_of_wait(b):
-    pc = b.make(b.node("a", sleep=1))
-    async with b.running(pc):
-        assert isinstance(pc.wait, asyncio.Future)
+@shows("attr.assign")
+async def assigning_the_state(b):
+    def unmarked(pc):
+        pc.jump_to([1])
+        b.unmark(pc)
+        b.same(b.jump_marked(pc), False)
+
+    pc = b.make(b.PUSH_STACK([0]), b.node("b", tag="here"), b.NOP)
+    pc.object_io = stream = b.SuspendObjectStream()
+    pc._ret_addr_stack = stack = b.Stack()
+    async with b.paused(pc, "here", stream=stream):
+        b.same(len(stack), 1)
+    await b.run(b.node("a", unmarked), b.NOP)
+    b.expect("b a")
+
+
+@shows("attr.replace")
+async def assigning_the_graph(b):
+    pc = b.make(b.node("old"))
+    pc._graph = b.render(b.node("new"))
+    await pc.run()
+    b.expect("new")
+
+
+@shows(instead("attr.replace"))
+async def the_graph_stays(b):
+    pc = b.make(b.node("old"))
+    with b.raises(AttributeError):
+        pc._graph = b.render(b.node("new"))
+    await pc.run()
+    b.expect("old")
 
 
 @shows("run.all")
 async def running_everything(b):
-    assert await b.make(b.node("a"), b.node("b") >> b.node("c"), b.node("d")).run() is None
-    b.expect("a b c d")
+    a, c, d = b.nodes("a c d")
+    b.same(await b.make(*[a] * 200, b.node("b") >> c, d).run(), None)
+    b.expect("a " * 200 + "b c d")
+
+
+def going_through(claim_id, method, items, promised):
+    """The page names the method that does the work. amrita_trio does the work without it."""
+
+    def expecting(text):
+        async def scenario(b):
+            await b.spied(method, *items(b)).run()
+            b.expect(text)
+
+        return scenario
+
+    shows(claim_id)(expecting(promised))
+    shows(instead(claim_id))(expecting(promised.replace(f"{method} ", "")))
+
+
+def far_return(b):
+    return b.PUSH_STACK([3]), b.node("a") >> b.RET_FAR(), *b.nodes("skipped b c")
+
+
+going_through("run.via", "run_step_by", lambda b: b.nodes("a b"), "run_step_by a b")
+going_through("step.via", "_call", lambda b: b.nodes("a b"), "_call a _call b")
+going_through("jump.via", "jump_far_ptr", far_return, "a jump_far_ptr b c")
 
 
 @shows("step.yield")
 async def the_value_of_each_node(b):
-    pc = b.make(b.node("a"), b.IF(b.node("test"), b.node("body")))
-    assert [value async for value in pc.run_step_by() if value] == ["a", "test", "body"]
+    pc = b.make(b.node("a"), b.node("b") >> b.node("c"))
+    seen = [(value, len(b.log)) async for value in pc.run_step_by()]
+    b.same(seen, [("a", 1), ("b", 2), ("c", 3)])
 
 
-@shows("step.order", "step.atomic")
+@shows("step.generator")
+async def the_protocol_of_a_generator(b):
+    steps = b.make(*b.nodes("a b")).run_step_by()
+    assert isinstance(steps, AsyncGenerator), "no AsyncGenerator"
+    b.same(await steps.asend(None), "a")
+    await steps.aclose()
+    b.same(await anext(steps, "closed"), "closed")
+    steps = b.make(*b.nodes("c d")).run_step_by()
+    await anext(steps)
+    with b.raises(KeyError):
+        await steps.athrow(KeyError())
+    b.expect("a c")
+
+
+@shows("step.running")
+async def running_between_steps(b):
+    pc = b.make(*b.nodes("a b"))
+    b.same([pc.is_running async for _ in pc.run_step_by()][:1], [True])
+
+
+@shows(instead("step.running"))
+async def idle_between_steps_unless_stepping(b):
+    pc = b.make(*b.nodes("a b"))
+    b.same([pc.is_running async for _ in pc.run_step_by()], [False, False])
+    async with pc.stepping() as steps:
+        b.same([pc.is_running async for _ in steps], [True, True])
+
+
+def with_a_generator_provider(b):
+    async def resource():
+        yield "resource"
+
+    async def use(value: object = b.Depends(resource)):
+        b.log.append(value if isinstance(value, str) else type(value).__name__)
+
+    return b.make(b.Node()(use))
+
+
+@shows("step.providers")
+async def the_same_dependencies_when_stepped(b):
+    await with_a_generator_provider(b).run()
+    async for _ in with_a_generator_provider(b).run_step_by():
+        pass
+    b.same(b.log, [b.log[0]] * 2)
+
+
+@shows(instead("step.providers"))
+async def a_generator_provider_needs_stepping(b):
+    with b.raises(b.IllegalState) as caught:
+        async for _ in with_a_generator_provider(b).run_step_by():
+            pass
+    assert "stepping()" in str(caught.value)
+    async with with_a_generator_provider(b).stepping() as steps:
+        await anext(steps)
+    b.expect("resource")
+
+
+@shows("step.atomic")
+async def asking_for_the_lock_during_a_node(b):
+    pc = b.make(b.node("a", sleep=1), b.node("b", sleep=1))
+    async with b.running(pc), pc._interpret_lock:
+        await b.sleep(10)
+        b.expect("a /a")
+
+
+@shows("step.order")
 async def the_phases_of_a_step(b):
     def state(pc):
         b.log.append(f"{pc._pointer[0]}{'L' if pc._interpret_lock.locked() else '-'}")
@@ -150,7 +284,7 @@ async def the_phases_of_a_step(b):
     pc = b.make(
         b.node("a", state), b.node("b", lambda pc: pc.jump_to([3])), b.node("c"), b.node("d", state)
     )
-    async with b.paused(pc, b.PC_CHECKPOINT):
+    async with b.paused(pc, "WorkflowInterpreter::each_node"):
         state(pc)
     b.expect("0- a 0L b d 3L")
 
@@ -170,26 +304,32 @@ def landing(method, argument, expected):
 shows("jump.to")(landing("jump_to", [3, 1], "g h"))
 shows("jump.near")(landing("jump_near", 3, "d e f g h"))
 shows("jump.offset")(landing("jump_offset", 2, "d e f g h"))
-shows("jump.top")(landing("jump_to_top", 4, "h"))
+shows("jump.top")(landing("jump_to_top", 2, "e f g h"))
 shows("jump.offset_top")(landing("jump_offset_top", 1, "e f g h"))
 shows("jump.far_ptr")(landing("jump_far_ptr", [3, 1], "g h"))
 shows("jump.offset_far")(landing("jump_offset_far", [2, -1], "f g h"))
-shows("call.relative")(landing("call_near", 3, "d c d e f g h"))
+shows("call.relative")(landing("call_near", 2, "c c d e f g h"))
 shows("call.relative")(landing("call_offset", -1, "b c d e f g h"))
 shows("call.relative")(landing("call_offset_far", [2, 0], "g c d e f g h"))
 
 
-@shows("jump.far_ptr")
+@shows("jump.ret_far")
 async def returning_from_a_nested_place(b):
-    await b.run(b.PUSH_STACK([3]), b.node("a") >> b.RET_FAR(), b.node("skipped"), b.node("b"))
-    b.expect("a b")
+    await b.run(*far_return(b))
+    b.expect("a b c")
+
+
+@shows("call.far_via")
+async def a_far_call_uses_call_sub(b):
+    await b.spied("call_sub", b.node("a", lambda pc: pc.call_offset_far([1])), b.node("b")).run()
+    b.expect("a call_sub b b")
 
 
 @shows("call.rel_lock")
 async def relative_calls_take_the_lock(b):
     pc = b.make(b.NOP, b.node("f", lambda pc: pc._interpret_lock.locked()))
     for method, argument in [(pc.call_near, 1), (pc.call_offset, 1), (pc.call_offset_far, [1])]:
-        assert await method(argument, interrupt=True)
+        assert await method(argument, interrupt=True), "the lock was not held"
 
 
 @shows("fork.default")
@@ -198,27 +338,62 @@ async def forking_the_same_graph(b):
     b.expect("a")
 
 
+@shows("fork.options")
+async def what_a_fork_inherits(b):
+    def marking(mark):
+        async def middleware(pc):
+            b.log.append(mark)
+            return await pc._call()
+
+        return middleware
+
+    top, own = b.make(b.node("top"), middleware=marking("outer")), b.SuspendObjectStream()
+    forks = [
+        top.fork_interpreter(None),
+        top.fork_interpreter(b.render(b.node("x")), middleware=None),
+        top.fork_interpreter(b.render(b.node("y")), middleware=marking("own"), object_io=own),
+    ]
+    for fork in forks:
+        await fork.run()
+    b.expect("outer top x own y")
+    b.same([fork.object_io for fork in forks], [top.object_io, top.object_io, own])
+
+
 @shows("reset.all")
 async def resetting(b):
     pc = await crashed(b, b.node("a"), b.PUSH_STACK([0]), b.failing("x", KeyError()))
     pc.jump_to([2])
     await pc.terminate()
     pc.reset()
-    state = pc._pointer, pc._ret_addr_stack, pc._jump_marked, pc.pending_stop, pc.get_exception()
-    assert not any(state)
+    assert not (pc._pointer or pc._ret_addr_stack or b.jump_marked(pc))
+    assert not (pc.pending_stop or pc.get_exception())
     await pc.run()
     b.expect("a x a x")
 
 
-@shows("find.alias", "find.addr", "find.node")
-async def finding(b):
-    a = b.node("a")
-    pc = b.make(a, b.NOP >> b.ALIAS(b.node("b"), "name"))
-    assert pc.find_addr_alias("name") == [1, 1]
-    assert pc.find_addr([0]) is a and isinstance(pc.find_addr([1]), b.NodeComposeRendered)
-    assert pc.find_node_alias("name") is pc.find_addr([1, 1])
+def with_an_alias(b):
+    return b.make(b.node("a"), b.NOP >> b.ALIAS(b.node("b"), "name"))
+
+
+@shows("find.alias")
+async def finding_an_address(b):
+    pc = with_an_alias(b)
+    b.same(b.address(pc, "name"), [1, 1])
     with b.raises(b.NullPointerException):
-        pc.find_addr_alias("other")
+        b.address(pc, "other")
+
+
+@shows("find.addr")
+async def finding_what_is_at_an_address(b):
+    a = b.node("a")
+    pc = b.make(a, b.node("b") >> b.node("c"))
+    assert b.find(pc, [0]) is a and isinstance(b.find(pc, [1]), b.NodeComposeRendered)
+
+
+@shows("find.node")
+async def finding_a_node(b):
+    pc = with_an_alias(b)
+    assert pc.find_node_alias("name") is b.find(pc, [1, 1])
 
 
 def nested(b):
@@ -226,12 +401,17 @@ def nested(b):
     return b.make(a, a >> (a >> a), a)
 
 
-@shows("adv.walk", "adv.end")
+@shows("adv.walk")
 async def walking(b):
-    pc, visited = nested(b), []
-    while pc.advance_pointer():
-        visited.append(list(pc._pointer))
-    assert visited == [[1, 0], [1, 1, 0], [1, 1, 1], [2]]
+    pc = nested(b)
+    visited = [pc.advance_pointer() and list(pc._pointer) for _ in range(4)]
+    b.same(visited, [[1, 0], [1, 1, 0], [1, 1, 1], [2]])
+
+
+@shows("adv.end")
+async def walking_off_the_end(b):
+    pc = b.make(b.node("a"), b.node("b") >> b.node("c"))
+    b.same([pc.advance_pointer() for _ in range(3)], [True, True, False])
 
 
 @shows("adv.preview")

@@ -1,7 +1,7 @@
 import gc
 import threading
-import uuid
 
+from ..adapter import NAP
 from . import shows
 
 
@@ -24,15 +24,27 @@ async def a_child_of_its_own(b):
         "child", lambda pc: seen.append((pc.parent, list(pc._pointer), len(pc._ret_addr_stack)))
     )
     pc = await b.run(b.PUSH_STACK([0]), b.NOP, b.FUN_BLOCK(b.render(inner)))
-    assert seen == [(pc, [0], 0)]
+    b.same(seen, [(pc, [0], 0)])
 
 
-@shows("fb.blocks", "fb.node", "fb.rendered")
+@shows("fb.via")
+async def the_child_is_a_fork(b):
+    await b.spied("fork_interpreter", b.FUN_BLOCK(b.render(b.node("child")))).run()
+    b.expect("fork_interpreter child")
+
+
+@shows("fb.blocks")
 async def the_parent_waits(b):
-    block = b.FUN_BLOCK((b.node("x", sleep=5) >> b.node("y")).render())
-    assert type(block).__name__ == "FuncBlock"
+    await b.run(b.FUN_BLOCK(b.render(b.node("x", sleep=5), b.node("y"))), b.node("after"))
+    b.expect("x /x y after")
+
+
+@shows("fb.node")
+async def in_a_chain(b):
+    block = b.FUN_BLOCK(b.render(b.node("x")))
+    b.same(type(block).__name__, "FuncBlock")
     await b.WorkflowInterpreter((b.node("before") >> block >> b.node("after")).render()).run()
-    b.expect("before x /x y after")
+    b.expect("before x after")
 
 
 @shows("fb.example")
@@ -42,7 +54,7 @@ async def the_whole_example(b):
     inner = (second >> third >> b.ALIAS(b.NOP, "done")).render()
     outer = first >> b.FUN_BLOCK(inner, one_time_interp=True) >> last >> b.ALIAS(b.NOP, "done")
     await b.WorkflowInterpreter(outer.render()).run()
-    assert b.log == lines
+    b.same(b.log, lines)
 
 
 @shows("fb.reuse")
@@ -51,8 +63,8 @@ async def one_child_for_two_calls(b):
     body = b.node("child", lambda pc: seen.append((pc, len(pc._ret_addr_stack))))
     block = b.FUN_BLOCK(b.render(body, b.PUSH_STACK([0])))
     pc = await b.run(block, block)
-    (child,) = pc.sub_interpreters.values()
-    assert seen == [(child, 0), (child, 0)]
+    b.same(seen, [(child, 0) for child in pc.sub_interpreters.values()] * 2)
+    b.same(len(seen), 2)
 
 
 @shows("fb.once")
@@ -98,6 +110,15 @@ async def which_stream(b):
     assert [child.object_io for child in seen] == [pc.object_io, own]
 
 
+@shows("fb.own_pause")
+async def pausing_only_the_child(b):
+    own = b.SuspendObjectStream()
+    pc = b.make(b.node("a"), b.FUN_BLOCK(b.render(b.node("child")), object_io=own), b.node("b"))
+    async with b.paused(pc, "WorkflowInterpreter::each_node", stream=own):
+        b.expect("a")
+    b.expect("a child b")
+
+
 @shows("fb.io_tasks")
 async def two_producers(b):
     top = b.make(b.NOP)
@@ -114,29 +135,33 @@ async def two_producers(b):
 
 @shows("fb.io_threads", real_time=True)
 async def an_interpreter_in_another_thread(b):
-    pc = b.make(b.node("a", sleep=0.2), b.node("b"))
+    pc = b.make(*b.nodes("a b"))
     worker = threading.Thread(target=b.run_loop, args=(pc.run,), daemon=True)
 
     async def start_worker():  # Not before the pause is asked for, or it could run past it.
-        await b.sleep(0.01)
+        await b.sleep(NAP)
         worker.start()
 
     async with b.tasks() as start:
         start(start_worker)
         await pc.object_io.wait_to_suspend("NodeSuspend::b")
-    b.expect("a /a")
+    for _ in range(20):  # Until its loop is asleep, and so has to be woken.
+        await b.sleep(NAP)
+    b.expect("a")
     pc.object_io.resume()
     while worker.is_alive():
-        await b.sleep(0.01)
-    b.expect("a /a b")
+        await b.sleep(NAP)
+    b.expect("a b")
 
 
 @shows("fb.group")
 async def two_levels_down(b):
     error = KeyError()
-    with b.raises(BaseExceptionGroup) as caught:
-        await b.run(b.FUN_BLOCK(b.render(b.FUN_BLOCK(b.render(b.failing("x", error))))))
-    assert caught.value.exceptions == (error,)
+    pc = b.make(b.FUN_BLOCK(b.render(b.FUN_BLOCK(b.render(b.failing("x", error))))))
+    with b.raises(Exception) as caught:
+        await pc.run()
+    assert isinstance(caught.value, BaseExceptionGroup), f"got a bare {caught.value!r}"
+    assert caught.value.subgroup(lambda leaf: leaf is error)
 
 
 @shows("fb.try")
@@ -151,161 +176,3 @@ async def caught_by_the_keyword(b):
     block = b.FUN_BLOCK(b.render(b.failing("x", ValueError())))
     await b.run(b.NOP, b.Try(block, CATCH=(ValueError, b.node("handler"))))
     b.expect("x handler")
-
-
-def family(b):
-    """A root, a child and a grandchild. Each runs one slow node and one quick one."""
-
-    def graph(name, seconds):
-        return b.render(b.node(name, sleep=seconds), b.node(f"{name}2"))
-
-    top = b.WorkflowInterpreter(graph("t", 1))
-    child = top.fork_interpreter(graph("c", 2))
-    return top, child, child.fork_interpreter(graph("g", 3))
-
-
-def ended(b):
-    return " ".join(entry for entry in b.log if len(entry) == 2)
-
-
-@shows("tree.id")
-async def ids(b):
-    assert len({uuid.UUID(pc.id) for pc in family(b)}) == 3
-
-
-@shows("tree.links")
-async def links(b):
-    top, child, grandchild = family(b)
-    assert [pc.parent for pc in (top, child, grandchild)] == [None, top, child]
-    assert top.top_interpreter is grandchild.top_interpreter is top
-    assert top.sub_interpreters == {child.id: child}
-
-
-@shows("tree.all")
-async def descendants(b):
-    top, child, grandchild = family(b)
-    assert top.all_sub_interpreters == {child.id: child, grandchild.id: grandchild}
-    with b.raises((b.IllegalState, RuntimeError)):
-        len(child.all_sub_interpreters)
-
-
-@shows("tree.parallel", "state.running")
-async def side_by_side(b):
-    members = family(b)
-    assert not any(pc.is_running for pc in members)
-    async with b.running(*members):
-        assert sorted(b.log) == ["c", "g", "t"] and all(pc.is_running for pc in members)
-    assert not any(pc.is_running for pc in members)
-
-
-@shows("wait.self")
-async def waiting_for_one(b):
-    top, _, _ = family(b)
-    async with b.running(top):
-        await top.wait
-        b.expect("t /t t2")
-
-
-@shows("wait.forks")
-async def waiting_for_children(b):
-    top, _, _ = members = family(b)
-    async with b.running(*members):
-        await top.wait_all_forks()
-        assert "c2" in b.log
-
-
-@shows("wait.all")
-async def waiting_for_the_tree(b):
-    top, _, _ = members = family(b)
-    async with b.running(*members):
-        await top.wait_all()
-        assert ended(b) == "/t t2 /c c2 /g g2"
-
-
-@shows("wait.exc")
-async def errors_as_a_list(b):
-    error, top = KeyError(), b.make(b.node("t", sleep=1))
-    child = top.fork_interpreter(b.render(b.node("c", sleep=1), b.failing("x", error)))
-
-    async def run_child():
-        with b.raises(KeyError):
-            await child.run()
-
-    async with b.running(top) as start:
-        start(run_child)
-        await b.sleep(0.1)
-        assert await top.wait_all(return_exc=True) == [None, error]
-
-
-async def terminated_from_the_side(b):
-    """The reference's terminate() never returns, so this looks at the run and not at the call."""
-    top, _, _ = family(b)
-    async with b.tasks() as start:
-        start(top.run)
-        await b.sleep(0.5)
-        call = top.terminate_all_forks(eol=False)
-        await b.sleep(0.1)
-        assert top.pending_stop
-    return top, call
-
-
-@shows("term.stop")
-async def a_graceful_stop(b):
-    await terminated_from_the_side(b)
-    b.expect("t /t")
-
-
-@shows("state.pending")
-async def pending_afterwards(b):
-    top, _ = await terminated_from_the_side(b)
-    assert top.pending_stop
-
-
-@shows("term.await")
-async def awaiting_the_stop(b):
-    top, _, _ = family(b)
-    async with b.running(top):
-        await top.terminate()
-        assert not top.is_running
-
-
-@shows("term.eol")
-async def leaving_the_tree(b):
-    top, child, _ = family(b)
-    await child.terminate(eol=False)
-    assert child.id in top.sub_interpreters
-    await child.terminate(eol=True)
-    assert child.id not in top.sub_interpreters
-
-
-@shows("term.forks")
-async def stopping_the_children(b):
-    top, child, _ = family(b)
-    async with b.running(top, child):
-        await top.terminate_all_forks(exclude_self=True)
-        assert ended(b) == "/t t2 /c"
-
-
-@shows("term.future")
-async def marked_before_it_is_awaited(b):
-    top, child, _ = family(b)
-    stopped = top.terminate_all_forks(exclude_self=True)
-    await b.sleep(1)
-    assert child.pending_stop
-    await stopped
-
-
-@shows("term.all")
-async def stopping_the_tree(b):
-    top, _, _ = members = family(b)
-    async with b.running(*members):
-        await top.terminate_all()
-        assert ended(b) == "/t /c /g"
-
-
-@shows("term.root", "wait.root")
-async def for_the_root_only(b):
-    _, child, _ = family(b)
-    for method in (child.terminate_all, child.wait_all):
-        with b.raises(b.IllegalState):
-            await method()

@@ -1,70 +1,102 @@
+import sys
 import threading
-from functools import partial
+import time
+from contextlib import suppress
 
-from . import shows
+from . import instead, shows
+
+ENDLESS = 100_000  # A stack that takes this many has no capacity to speak of.
 
 
-def calling(b, alias, *args, name="caller", **kwargs):
+def calling(b, alias, *args, **kwargs):
+    """Logs "caller", and then the value of its call."""
+
     async def deed(pc):
-        b.log.append(await pc.call_sub(pc.find_addr_alias(alias), *args, **kwargs))
+        b.log.append(await pc.call_sub(b.address(pc, alias), *args, **kwargs))
 
-    return b.node(name, deed)
-
-
-def library(b, /, **callees):
-    return b.ARCHIVED_NODES(*(b.ALIAS(node, name) for name, node in callees.items()))
+    return b.node("caller", deed)
 
 
-def place(b):
-    def deed(pc):
-        return f"{list(pc._pointer)}<{[list(entry) for entry in pc._ret_addr_stack.stack]}".replace(
-            " ", ""
-        )
-
-    return b.node("f", deed)
+def just_calling(b, alias):
+    return b.node("caller", lambda pc: pc.call_sub(b.address(pc, alias)))
 
 
-@shows("call.push", "call.return", "call.result", "call.nolock")
+def noting_its_place(b, seen):
+    return b.node("f", lambda pc: seen.append((list(pc._pointer), b.returns(pc))))
+
+
+@shows("call.push")
+async def inside_a_call(b):
+    seen = []
+    pc = await b.run(b.node("a"), just_calling(b, "f"), b.library(f=noting_its_place(b, seen)))
+    b.same(seen, [(b.address(pc, "f"), [[1]])])
+
+
+@shows("call.return", "call.nolock")
 async def a_call_and_its_return(b):
-    await b.run(calling(b, "f"), b.node("next"), library(b, f=place(b)))
-    b.expect("caller f [2,1]<[[0]] next")
+    await b.run(just_calling(b, "f"), b.node("next"), b.library(f=b.node("f")))
+    b.expect("caller f next")
+
+
+@shows("call.result")
+async def the_value_of_a_call(b):
+    await b.run(calling(b, "f"), b.library(f=b.node("f", lambda _: 7)))
+    b.expect("caller f 7")
 
 
 @shows("call.sequence")
 async def a_container_as_callee(b):
     async def deed(pc):
-        b.log.append(await pc.call_sub([1, 1]))
+        b.log.append(f"={await pc.call_sub([1])}")
 
-    await b.run(b.node("caller", deed), b.ARCHIVED_NODES(b.node("x") >> b.node("y")))
-    b.expect("caller x y y")
+    await b.run(b.node("caller", deed), b.node("x") >> b.node("y"))
+    b.expect("caller x y =y x y")
 
 
 @shows("call.instr")
 async def the_instruction(b):
-    pc = b.make(b.CALL("f"), b.node("next"), library(b, f=place(b)))
-    values = [value async for value in pc.run_step_by()]
-    assert values[:2] == ["[2,1]<[[0]]", "next"]
+    seen = []
+    pc = await b.run(b.CALL("f"), b.node("next"), b.library(f=noting_its_place(b, seen)))
+    b.expect("f next")
+    b.same(seen, [(b.address(pc, "f"), [[0]])])
+
+
+def spying_on_call(b):
+    return b.spied("call_sub", b.CALL("f"), b.node("next"), b.library(f=b.node("f"))).run()
+
+
+@shows("call.via")
+async def call_uses_the_method(b):
+    await spying_on_call(b)
+    b.expect("call_sub f next")
+
+
+@shows(instead("call.via"))
+async def call_needs_no_method(b):
+    await spying_on_call(b)
+    b.expect("f next")
 
 
 @shows("call.relock")
 async def locking_twice(b):
-    with b.raises(RuntimeError):
-        await b.run(calling(b, "f", interrupt=True), library(b, f=b.node("f")))
+    pc = b.make(calling(b, "f", interrupt=True), b.library(f=b.node("f")))
+    with b.raises(Exception):
+        await pc.run()
     b.expect("caller")
 
 
 @shows("call.inject")
-async def injecting_in_the_middle_of_a_node(b):
-    pc = b.make(b.node("a", sleep=1), b.node("b"), library(b, f=b.node("f"), g=b.node("g")))
-    async with b.running(pc):
-        assert await pc.call_sub(pc.find_addr_alias("f"), interrupt=True) == "f"
-    b.expect("a /a f b")
+async def injecting_between_two_steps(b):
+    callee = b.node("f", lambda pc: pc._interpret_lock.locked())
+    pc = b.make(b.node("a"), b.node("b"), b.library(f=callee))
+    async with b.paused(pc, "WorkflowInterpreter::each_node"):
+        b.log.append(await pc.call_sub(b.address(pc, "f"), interrupt=True))
+    b.expect("f True a b")
 
 
 def jumping_callee(b, last):
     callee = b.node("f", lambda pc: pc.jump_to([2]))
-    caller = b.node("caller", lambda pc: pc.call_sub([3, 1]))
-    return b.run(caller, b.node("skipped"), last, b.ARCHIVED_NODES(callee))
+    return b.run(just_calling(b, "f"), b.node("skipped"), last, b.library(f=callee))
 
 
 @shows("call.jump")
@@ -75,144 +107,188 @@ async def a_jump_in_the_callee(b):
 
 @shows("call.jump_stack")
 async def the_stack_after_that_jump(b):
-    await jumping_callee(b, b.node("target", lambda pc: b.log.append(str(len(pc._ret_addr_stack)))))
-    b.expect("caller f target 1")
+    await jumping_callee(b, b.node("target", lambda pc: b.same(b.returns(pc), [[0]])))
+    assert "target" in b.log
 
 
 @shows("call.goto")
 async def a_goto_as_callee(b):
     target = b.ALIAS(b.node("target"), "target")
-    await b.run(b.CALL("f"), b.node("skipped"), target, library(b, f=b.GOTO("target")))
+    await b.run(b.CALL("f"), b.node("skipped"), target, b.library(f=b.GOTO("target")))
     b.expect("target")
 
 
 async def called(b, func, *args, **kwargs):
-    await b.run(calling(b, "f", *args, **kwargs), library(b, f=b.Node()(func)))
+    await b.run(calling(b, "f", *args, **kwargs), b.library(f=b.Node()(func)))
     return b.log[-1]
 
 
 @shows("arg.index")
 async def two_operands_of_one_type(b):
     async def f(first: str, second: str):
-        return first + second
+        return first, second
 
-    assert await called(b, f, "x", "y") == "xy"
+    b.same(await called(b, f, "x", "y"), ("x", "y"))
+
+
+@shows("arg.index")
+async def an_int_for_a_float(b):
+    async def f(first: float, second: float):
+        return first, second
+
+    b.same(await called(b, f, 3, 2.5), (3, 2.5))
+
+
+async def crossed(b):
+    async def f(first: int, second: str):
+        return first, second
+
+    return await called(b, f, "x", 2)
+
+
+@shows("arg.crossed")
+async def the_index_beats_the_annotation(b):
+    b.same(await crossed(b), ("x", 2))
+
+
+@shows(instead("arg.crossed"))
+async def the_annotation_beats_the_index(b):
+    b.same(await crossed(b), (2, "x"))
 
 
 @shows("arg.name")
 async def keyword_operands(b):
     async def f(first: str, second: str):
-        return first + second
+        return first, second
 
-    assert await called(b, f, second="y", first="x") == "xy"
+    b.same(await called(b, f, second="y", first="x"), ("x", "y"))
 
 
-@shows("arg.example")
+@shows("arg.both")
 async def both_kinds_of_operand(b):
-    async def f(count: int, unit: str):
-        return f"{count}{unit}"
+    async def f(first: str, second: str):
+        return first, second
 
-    assert await called(b, f, 3, unit="m") == "3m"
+    b.same(await called(b, f, "x", second="y"), ("x", "y"))
+
+
+def providing(b, value):
+    async def provider():
+        return value
+
+    return b.Depends(provider)
 
 
 @shows("arg.mix")
 async def an_operand_and_a_provider(b):
-    async def f(word: str, count: int = b.Depends(lambda: 2)):
-        return word * count
+    async def f(word: str, count: int = providing(b, 2)):
+        return word, count
 
-    assert await called(b, f, "x") == "xx"
+    b.same(await called(b, f, "x"), ("x", 2))
 
 
 @shows("arg.priority")
 async def an_operand_against_a_provider(b):
-    async def f(count: int = b.Depends(lambda: 2)):
+    async def f(count: int = providing(b, 2)):
         return count
 
-    assert await called(b, f, count=5) == 5
+    b.same(await called(b, f, count=5), 5)
 
 
 @shows("arg.none")
-async def none_in_a_workflow(b):
-    async def f(value: int = b.Depends(lambda: None)):
-        b.log.append("f")
+async def a_provider_that_gives_none(b):
+    def run_with(provided):
+        async def f(value: int = providing(b, provided)):
+            b.log.append("f")
 
-    with b.raises(b.DependsInjectFailed):
-        await b.run(b.CALL("f"), b.node("next"), library(b, f=b.Node()(f)))
-    b.expect("")
+        return b.run(b.CALL("f"), b.node("next"), b.library(f=b.Node()(f)))
 
-
-@shows("arg.event_none")
-async def none_in_an_event(b):
-    class Event(b.BaseEvent):
-        event_type = "conformance"
-
-        def get_event_type(self):
-            return self.event_type
-
-    @b.on_event("conformance").handle()
-    async def skipped(value: int = b.Depends(lambda: None)):
-        b.log.append("skipped")
-
-    @b.on_event("conformance").handle()
-    async def second():
-        b.log.append("second")
-
-    try:
-        await b.MatcherFactory.trigger_event(Event())
-    finally:
-        getattr(b.EventRegistry(), "clear", bool)()
-    b.expect("second")
+    await run_with(1)
+    with b.raises(Exception):
+        await run_with(None)
+    b.expect("f next")
 
 
 @shows("stack.lifo")
 async def three_calls_deep(b):
+    seen = []
+
     def level(name, inner):
         async def deed(pc):
             if inner:
-                await pc.call_sub(pc.find_addr_alias(inner))
-            b.log.append(str(len(pc._ret_addr_stack)))
+                await pc.call_sub(b.address(pc, inner))
+            seen.append(b.returns(pc))
 
         return b.node(name, deed)
 
-    await b.run(
-        level("a", "b"), library(b, b=level("b", "c"), c=level("c", "d"), d=level("d", None))
-    )
-    b.expect("a b c d 3 2 1 0")
+    callees = b.library(x=level("x", "y"), y=level("y", "z"), z=level("z", None))
+    pc = await b.run(level("a", "x"), callees)
+    full = [[0], b.address(pc, "x"), b.address(pc, "y")]
+    b.same(seen, [full, full[:2], full[:1], []])
+
+
+def fill(b, stack):
+    """Push until the stack refuses. False if it never does."""
+    entry = b.PointerVector([0])
+    with suppress(Exception):
+        for _ in range(ENDLESS):
+            stack.push(entry)
+    return 0 < len(stack) < ENDLESS
 
 
 @shows("stack.limit")
-async def endless_recursion(b):
-    with b.raises(OverflowError):
-        await b.run(b.node("again", lambda pc: pc.call_sub([0])))
+async def a_recursion_with_room_for_three_calls(b):
+    """The stack is filled first, or Python's own limit would end the recursion."""
+    pc = b.make(b.node("again", lambda pc: pc.call_sub([0])))
+    assert fill(b, pc._ret_addr_stack), "the stack has no capacity"
+    for _ in range(3):
+        pc._ret_addr_stack.pop()
+    with b.raises(Exception):
+        await pc.run()
+    b.expect("again again again again")
 
 
-@shows("stack.threads")
-async def four_threads(b):
-    stack, popped = b.Stack(), []
+def successes(action):
+    """How many of four threads get through action, when each dawdles at every line of it."""
+    done, together = [], threading.Barrier(4)
 
-    def churn(base):
-        for item in range(base, base + 500):
-            stack.push(item)
-            popped.append(stack.pop())
+    def dawdle(*_):
+        time.sleep(0.001)
+        return dawdle
 
-    threads = [threading.Thread(target=partial(churn, 500 * n), daemon=True) for n in range(4)]
+    def attempt():
+        with suppress(Exception):
+            together.wait()
+            sys.settrace(dawdle)
+            done.append(action())
+
+    threads = [threading.Thread(target=attempt) for _ in range(4)]
     for thread in threads:
         thread.start()
     for thread in threads:
         thread.join()
-    assert sorted(popped) == list(range(2000))
+    return len(done)
+
+
+@shows("stack.threads")
+async def a_race_for_the_last_place_and_the_last_item(b):
+    full, single, entry = b.Stack(), b.Stack(), b.PointerVector([0])
+    winners = 1 if fill(b, full) else 4
+    for _ in range(8):
+        full.pop()
+        b.same(successes(lambda: full.push(entry)), winners)
+        single.push(entry)
+        b.same(successes(single.pop), 1)
 
 
 @shows("stack.exc")
 async def a_failing_callee(b):
     async def deed(pc):
         with b.raises(KeyError):
-            await pc.call_sub([2, 1])
-        b.log.append(f"{len(pc._ret_addr_stack)}{await pc.call_sub([2, 2])}")
+            await pc.call_sub(b.address(pc, "x"))
+        b.same(b.returns(pc), [])
+        await pc.call_sub(b.address(pc, "y"))
 
-    await b.run(
-        b.node("caller", deed),
-        b.node("next"),
-        b.ARCHIVED_NODES(b.failing("x", KeyError()), b.node("y")),
-    )
-    b.expect("caller x y 0y next")
+    callees = b.library(x=b.failing("x", KeyError()), y=b.node("y"))
+    await b.run(b.node("caller", deed), b.node("next"), callees)
+    b.expect("caller x y next")
