@@ -47,7 +47,6 @@ OURS = {
     "jump.via": _differs("it jumps without it, so an override is not used", "got 'a b c'"),
     "susp.each_jump": _REDIRECTS,
     "susp.pre_ptr": _REDIRECTS,
-    "int.thrown": _fails("it comes back, and the stack is not cleared", "got [[0]]"),
     "flow.premature": Deviation("no harm", "an invocation waits for all its ports", "got [2]"),
 }
 

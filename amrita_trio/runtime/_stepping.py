@@ -9,7 +9,7 @@ from typing import Any, Self
 import trio
 
 from .._errors import not_the_end, split
-from ..exceptions import IllegalState
+from ..exceptions import IllegalState, InterruptKeepContext, InterruptNotice
 from ._driver import NO_STEP
 from ._member import Member
 from ._run import Run
@@ -67,9 +67,18 @@ class Steps(AsyncGenerator[Any, None]):
         return await self.__anext__()
 
     async def athrow(self, kind: Any, error: Any = None, traceback: Any = None) -> Any:
-        """End the iteration, and raise the exception. No node is waiting to receive it."""
+        """End the iteration. An ``InterruptNotice`` ends the run too; all else is raised here."""
+        thrown = kind if error is None else error
+        thrown = thrown() if isinstance(thrown, type) else thrown
+        under_way = not self._done and (self._last or self._around) is not None
+        if under_way and isinstance(thrown, InterruptNotice):
+            if not isinstance(thrown, InterruptKeepContext):
+                self._member.request(thrown)
+                async for _ in self:  # Only those of a FINALLY are left.
+                    pass
+            thrown = StopAsyncIteration()
         await self.aclose()
-        raise kind if error is None else error
+        raise thrown
 
     async def aclose(self) -> None:
         """End the iteration. A later ``run()`` goes on with the next node."""
