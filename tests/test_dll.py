@@ -171,5 +171,5 @@ def test_misuse():
 async def test_a_run_that_may_come_back_in_enters_the_old_body_again(log):
     dll = DLLCompose(log.node("old") >> log.node("back"))
     swap = swapping(log, lambda: dll, NodeCompose(log.node("new")))
-    await run(PUSH_STACK([2, 1]) >> swap >> dll)
+    await run(PUSH_STACK([2, 0]) >> swap >> dll)
     assert log.text == "swap old back"
