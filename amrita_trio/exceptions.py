@@ -17,6 +17,7 @@ __all__ = [
     "InterruptKeepContext",
     "InterruptNotice",
     "NullPointerException",
+    "SignalRefused",
     "SnapshotError",
     "StreamStateError",
     "search_exceptions",
@@ -61,6 +62,10 @@ class StreamStateError(RuntimeError):
 
 class SnapshotError(Exception):
     """A run's state cannot be saved, or saved state cannot be loaded."""
+
+
+class SignalRefused(Exception):
+    """A signal was not accepted: its wait or its run is over, or the inbox is full."""
 
 
 class DependsException(Exception):

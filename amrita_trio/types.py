@@ -1,4 +1,4 @@
-"""Addresses and the return stack."""
+"""Addresses, the return stack, and open waits."""
 
 from __future__ import annotations
 
@@ -7,9 +7,11 @@ from collections.abc import Iterable, Iterator
 from itertools import takewhile, zip_longest
 from typing import Generic, Self, TypeVar
 
+import attrs
+
 from ._util import check_count
 
-__all__ = ["PointerVector", "Stack"]
+__all__ = ["PointerVector", "Stack", "Wait"]
 
 T = TypeVar("T")
 
@@ -139,3 +141,15 @@ class Stack(Generic[T]):
 
     def __repr__(self) -> str:
         return f"Stack({self.stack})"
+
+
+@attrs.frozen
+class Wait:
+    """An open WAIT or, without a ``name``, a SLEEP.
+
+    ``deadline`` is on Trio's clock for an interpreter, and seconds since the epoch for a store.
+    """
+
+    id: str
+    name: str | None
+    deadline: float | None

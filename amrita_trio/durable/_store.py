@@ -7,7 +7,7 @@ from typing import Literal, Protocol
 
 import attrs
 
-Status = Literal["running", "suspended", "failed", "finished"]
+Status = Literal["running", "waiting", "suspended", "failed", "finished"]
 
 
 class StoreError(Exception):

@@ -1,0 +1,86 @@
+"""What the journal and the bundled stores say to each other.
+
+A stored run is a short ``document`` and any number of named ``parts``, all opaque text, so that a
+save writes only what changed. Every time here is in seconds since the epoch, on the store's clock.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+
+import attrs
+
+from ..types import Wait
+from ._store import Saved, Status
+
+
+@attrs.frozen
+class Letter:
+    """A signal that the store has accepted. ``number`` grows with each one for the run."""
+
+    number: int
+    name: str
+    payload: str
+    wait_id: str | None
+    sent: float
+
+
+@attrs.frozen
+class Mail:
+    """The signals that this owner has not been given yet, in order, and the time."""
+
+    now: float
+    letters: Sequence[Letter] = ()
+
+
+@attrs.frozen
+class Stored:
+    status: Status
+    steps: int
+    document: str
+    parts: Mapping[str, str]
+    waits: Sequence[Wait]
+
+
+@attrs.frozen
+class Change:
+    """One transaction. ``due`` is when a "waiting" run has to go on even without a signal."""
+
+    status: Status
+    steps: int
+    document: str
+    parts: Mapping[str, str | None] = attrs.Factory(dict)  # None removes one.
+    opened: Sequence[Wait] = ()  # Oldest first.
+    closed: Sequence[str] = ()  # The ids of waits that are over.
+    taken: Sequence[int] = ()  # The numbers of letters that are used up.
+    due: float | None = None
+    shape: str | None = None  # The digest of the graph.
+
+
+class Ledger(ABC):
+    """The ``Claim`` of a bundled store."""
+
+    @abstractmethod
+    async def load(self) -> Saved | None:
+        """The whole run as one document, with the parts under its key "parts" if there are any."""
+
+    @abstractmethod
+    async def save(self, saved: Saved) -> None:
+        """Replace the document, and remove all parts and waits."""
+
+    @abstractmethod
+    async def open(self) -> tuple[Stored | None, Mail]:
+        """The last save, or None for a new run, and every signal that has not been taken."""
+
+    @abstractmethod
+    async def commit(self, change: Change) -> Mail:
+        """All or nothing, and lasting by the time this returns."""
+
+    @abstractmethod
+    async def look(self) -> Mail:
+        """Any signal that is not in this or earlier mail will have a ``sent`` of ``now`` or later."""
+
+    @abstractmethod
+    async def doorbell(self) -> None:
+        """Return once there may be new mail, from this process or another."""
