@@ -15,6 +15,7 @@ from .exceptions import (
     IllegalState,
     InterruptNotice,
     NullPointerException,
+    SignalRefused,
     SnapshotError,
     StreamStateError,
     search_exceptions,
@@ -59,19 +60,21 @@ from .instructions import (
     RET,
     RET_FAR,
     RETRY,
+    SLEEP,
     SUSPEND,
     TIMEOUT,
     TRIGGER_EVENT,
+    WAIT,
     WHILE,
     Try,
 )
 from .node import DLLCompose
 from .node.core import BaseNode, Composable, Node, NodeCompose, NodeComposeRendered, NodeType
 from .node.self_compile import SelfCompileInstruction
-from .runtime.deps import ADDR, FAR_OFFSET, NEAR_OFFSET, POINTER_DEPENDS
+from .runtime.deps import ADDR, FAR_OFFSET, NEAR_OFFSET, POINTER_DEPENDS, STEP_KEY
 from .runtime.workflow import PC_CHECKPOINT, UNSET, WorkflowInterpreter
 from .streaming import SuspendObjectStream
-from .types import PointerVector, Stack
+from .types import PointerVector, Stack, Wait
 
 _logging.getLogger(__name__).addHandler(_logging.NullHandler())
 
@@ -117,10 +120,13 @@ __all__ = [
     "RET",
     "RETRY",
     "RET_FAR",
+    "SLEEP",
+    "STEP_KEY",
     "SUSPEND",
     "TIMEOUT",
     "TRIGGER_EVENT",
     "UNSET",
+    "WAIT",
     "WHILE",
     "AliasNotFoundError",
     "BaseEvent",
@@ -148,11 +154,13 @@ __all__ = [
     "PointerVector",
     "Scope",
     "SelfCompileInstruction",
+    "SignalRefused",
     "SnapshotError",
     "Stack",
     "StreamStateError",
     "SuspendObjectStream",
     "Try",
+    "Wait",
     "WorkflowInterpreter",
     "on_event",
     "search_exceptions",

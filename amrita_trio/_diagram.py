@@ -10,6 +10,7 @@ from .flow._definition import Definition, parts_of
 from .instructions import FuncBlock
 from .instructions._branches import Branch
 from .instructions._into import Aside
+from .instructions._resumable import CleanUp
 from .node._graph import NodeComposeRendered, Region, callee_at, table_of
 from .node.core import Composable, Node, rendered
 
@@ -63,8 +64,8 @@ class _Chart:
                     self._name(slot, end)
             self._explore()
         for slot, item in enumerate(table.slots):  # What only Python code calls or jumps to.
-            if isinstance(item, Node):
-                self._name(slot, slot + 1)
+            if isinstance(item, Node) and not isinstance(item, CleanUp):
+                self._name(slot, self._after(slot))
                 self._explore()
 
     def _name(self, slot: int, limit: int) -> str:
@@ -75,10 +76,20 @@ class _Chart:
             self._todo.append((slot, limit))
         return self._names[slot]
 
+    def _after(self, slot: int) -> int:
+        region = self._table.enclosing[slot]
+        return region.successor() if region is not None and region.one_step else slot + 1
+
     def _edges(self, slot: int, limit: int) -> Iterator[tuple[int, str]]:
-        item, region = self._table.slots[slot], self._table.enclosing[slot]
-        for target, label in [(slot + 1, "")] if isinstance(item, Node) else item.edges(slot):
-            falls_out = region is not None and target == slot + 1 == region.end != limit
+        item, region, after = (
+            self._table.slots[slot],
+            self._table.enclosing[slot],
+            self._after(slot),
+        )
+        if region is not None and region.one_step:
+            region = region.outer
+        for target, label in [(after, "")] if isinstance(item, Node) else item.edges(slot):
+            falls_out = region is not None and target == after == region.end != limit
             yield region.successor() if region and falls_out else target, label
 
     def _reach(self, first: int, limit: int, label: str) -> Iterator[tuple[int, str]]:
@@ -107,9 +118,10 @@ class _Chart:
                 self._link(name, target, limit, label, dotted=bool(label))
             if not isinstance(item := self._table.slots[slot], Node) and (callee := item.called()):
                 self._link(name, callee[0], callee[1], "call", dotted=True)
-            for following in self._table.slots[slot + 1 : slot + 2]:
+            after = self._after(slot)
+            for following in self._table.slots[after : after + 1]:
                 if isinstance(following, Aside):
-                    self._link(name, slot + 2, following.target, "call", dotted=True)
+                    self._link(name, after + 1, following.target, "call", dotted=True)
 
     def boxes(self) -> Iterator[str]:
         yield f'{self.start}(["start"])'
@@ -130,7 +142,8 @@ class _Chart:
         yield from ["end"] * len(opened)
 
     def _box(self, slot: int, name: str) -> Iterator[str]:
-        item, following = self._table.slots[slot], self._table.slots[slot + 1 : slot + 2]
+        item, after = self._table.slots[slot], self._after(slot)
+        following = self._table.slots[after : after + 1]
         text = item.name if isinstance(item, Node) else item.tag
         if isinstance(item, Node) and item.tag != f"NodeSuspend::{item.name}":
             text += f" ({str.__str__(item.tag)})"

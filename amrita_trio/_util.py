@@ -112,3 +112,12 @@ def shown(value: object) -> str:
         return shown(value[0]) if len(value) == 1 else f"({', '.join(map(shown, value))})"
     name = getattr(value, "_written_as", None) or getattr(value, "__name__", None)
     return name if isinstance(name, str) and name.isprintable() else repr(value)
+
+
+def check_text(what: str, text: str) -> str:
+    """Gives a plain ``str``, also for a member of a ``str`` enum."""
+    if not isinstance(text, str):
+        raise TypeError(f"{what} must be a string, not {text!r}")
+    if not text:
+        raise ValueError(f"{what} must not be empty")
+    return str.__str__(text)

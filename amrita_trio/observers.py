@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 import attrs
 
 from .node.core import Node
+from .types import Wait
 
 __all__ = [
     "ChildStarted",
@@ -20,10 +21,12 @@ __all__ = [
     "RunStarted",
     "StepEnded",
     "StepStarted",
+    "WaitEnded",
+    "WaitStarted",
 ]
 
 EndingKind: TypeAlias = Literal[
-    "finished", "suspended", "stopped", "interrupted", "cancelled", "failed"
+    "finished", "suspended", "waiting", "stopped", "interrupted", "cancelled", "failed"
 ]
 
 
@@ -92,6 +95,21 @@ class Retrying(Fact):
     error: BaseException
     attempt: int
     delay: float
+
+
+@attrs.frozen
+class WaitStarted(Fact):
+    """A WAIT or SLEEP begins, or a later run takes it up."""
+
+    wait: Wait
+
+
+@attrs.frozen
+class WaitEnded(Fact):
+    """It is ``answered`` by a signal, or else its time is up."""
+
+    wait: Wait
+    answered: bool
 
 
 @attrs.frozen

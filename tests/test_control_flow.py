@@ -264,7 +264,7 @@ async def test_suspend_is_refused_where_it_could_not_go_on(log):
         with pytest.raises(IllegalState, match="cannot SUSPEND here"):
             await run(log.doing("call", lambda pc: pc.call_sub([1])) >> suspend)
     with pytest.RaisesGroup(IllegalState):
-        await run(FUN_BLOCK(SUSPEND))
+        await run(FUN_BLOCK(log.raising("b", InterruptKeepContext())))
 
 
 async def test_middleware_wraps_each_node_once_and_decides(log):

@@ -169,9 +169,11 @@ async def test_map_results_are_saved_if_they_can_be(store):
 
     await go(graph(lambda n: n * 2, SUSPEND), store)
     assert (await go(graph(lambda n: n * 2, SUSPEND), store)).state.seen == ["2", "4"]
-    assert (await go(graph(lambda n: {n}), store, "sets")).state.seen == ["{1}", "{2}"]
-    with pytest.raises(SnapshotError, match="JSON cannot"):
-        await go(graph(lambda n: {n}, SUSPEND), store, "suspended sets")
+    await go(graph(lambda n: {n}, SUSPEND), store, "sets")
+    assert (await go(graph(lambda n: {n}, SUSPEND), store, "sets")).state.seen == ["{1}", "{2}"]
+    assert len((await go(graph(lambda n: object()), store, "objects")).state.seen) == 2
+    with pytest.raises(SnapshotError, match="operand of an into= body"):
+        await go(graph(lambda n: object(), SUSPEND), store, "suspended objects")
 
 
 async def test_one_owner_at_a_time(store, tmp_path):
@@ -205,7 +207,7 @@ async def test_the_state_class_may_gain_a_field_but_not_lose_one(store):
     assert (state.seen, state.when.year) == (["a"], 2020)
 
 
-@pytest.mark.parametrize("value", [object(), (1, 2), {1: 2}])
+@pytest.mark.parametrize("value", [object(), (1, print), {1: open}])
 async def test_a_state_that_cannot_be_saved_leaves_the_last_save(store, value):
     @Node()
     async def spoil(state: Notes):
@@ -237,7 +239,7 @@ async def test_stored_runs_that_cannot_be_used_stay_untouched(store):
         await go(graph >> note("b"), store)
     assert await store.inspect_run("run") == before
     for document, message in [
-        ('{"format": 2}', "upgrade"),
+        ('{"format": 3}', "upgrade"),
         ("{", "damaged"),
         ('{"format": 1}', "damaged"),
     ]:
@@ -253,7 +255,7 @@ async def test_stored_runs_that_cannot_be_used_stay_untouched(store):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        ("PRAGMA user_version = 2", "upgrade"),
+        ("PRAGMA user_version = 3", "upgrade"),
         ("PRAGMA application_id = 1", "another program"),
         (None, "damaged"),
     ],

@@ -99,7 +99,7 @@ async def test_a_run_that_ends_in_an_into_that_cannot_be_saved_says_so(log, endi
         await (pc.terminate() if ending == "suspended" else trio.sleep(-1))
 
     into = paying(end) >> log.node("z")
-    graph, store = MAP(Node(lambda: [1]), Node(lambda n: {n}), into=into), MemoryStore()
+    graph, store = MAP(Node(lambda: [1]), Node(lambda n: object()), into=into), MemoryStore()
     try:
         await go(graph, store)
     except ValueError:

@@ -279,6 +279,21 @@ assert os.wait()[1] == 0
     assert elsewhere(code + VISIT, tmp_path / "runs.db") == ["[2]"]
 
 
+def test_a_child_forked_while_the_stores_thread_lingers_gets_its_own(tmp_path):
+    code = """
+import signal, warnings
+warnings.simplefilter("ignore", DeprecationWarning)  # Of forking beside a thread.
+trio.run(save, store := SQLiteStore(sys.argv[1]), 1)
+if os.fork() == 0:
+    signal.alarm(20)
+    trio.run(save, store, 2)
+    os._exit(0)
+assert os.wait()[1] == 0
+store.close()
+"""
+    assert elsewhere(code + VISIT, tmp_path / "runs.db") == ["[2]"]
+
+
 @pytest.mark.parametrize(("synchronous", "level"), [("FULL", 2), ("NORMAL", 1)])
 def test_syncs_reach_the_platter_on_macos(tmp_path, connections, synchronous, level):
     with SQLiteStore(tmp_path / "runs.db", synchronous=synchronous):

@@ -3,6 +3,8 @@
 All work is done in *attempts*, one at a time, that never wait for a lock: they raise ``Busy`` and
 are made again. SQLite's busy handler would hold a thread, could not be cancelled, and is not
 called in every case.
+
+Writes that are queued together share a transaction, and so a flush. Each has a savepoint in it.
 """
 
 from __future__ import annotations
@@ -12,20 +14,24 @@ import sqlite3
 import threading
 import time
 import weakref
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-import trio
+import attrs
+from outcome import Error, Outcome, Value
 
 from . import _presence
+from ._file_lock import FileLock
+from ._jobs import PAUSE_SECONDS, Job, JobQueue
+from ._sql import Transaction
 from ._store import StoreError
 
 T = TypeVar("T")
 
 _BUSY_SECONDS = 30.0
-_PAUSE_SECONDS = 0.002
 _ADVICE = {
     sqlite3.SQLITE_FULL: "the disk is full; free some space and call again",
     sqlite3.SQLITE_NOTADB: "the file is damaged or no database; restore a backup, or use another "
@@ -42,63 +48,140 @@ class Busy(Exception):
     """Someone else has a lock that this attempt needs."""
 
 
+@attrs.frozen
+class _Transaction:
+    _db: sqlite3.Connection
+    error: Callable[[str], StoreError]
+
+    def rows(self, sql: str, *parameters: object) -> list[Any]:
+        return self._db.execute(sql, parameters).fetchall()
+
+    def change(self, sql: str, *parameters: object) -> int:
+        return self._db.execute(sql, parameters).rowcount
+
+    def now(self) -> float:
+        return time.time()
+
+
+# Gives the reason if the file cannot be used. Its second argument is ``Database.alone``.
+Prepare = Callable[[sqlite3.Connection, Callable[[], AbstractContextManager[None]]], str | None]
+
+
 class Database:
     """``prepare`` checks each new connection, before anything is changed in the file."""
 
-    def __init__(
-        self, path: Path, synchronous: str, prepare: Callable[[sqlite3.Connection], str | None]
-    ) -> None:
+    def __init__(self, path: Path, synchronous: str, prepare: Prepare) -> None:
         self._path, self._synchronous, self._prepare = path, synchronous, prepare
+        self.locks = path.with_name(f"{path.name}-locks")
+        self._folder = FileLock(self.locks / "folder")
         self._mutex = threading.Lock()
         self._connection: sqlite3.Connection | None = None
         self._withdraw: Callable[[], object] = lambda: None
         self._file: os.stat_result | None = None
         self._closed = False
-        # A limiter serves one trio.run. One thread is enough, as attempts take turns anyway.
-        self._limiters: weakref.WeakKeyDictionary[object, trio.CapacityLimiter]
-        self._limiters = weakref.WeakKeyDictionary()
+        self._jobs = JobQueue()
         with _forking:
             _databases.add(self)
-        give_up = time.monotonic() + _BUSY_SECONDS
-        while self._attempt(self._connect, give_up) is None:
-            pass
+        self.call(self._connect)
 
     def error(self, problem: str) -> StoreError:
         return StoreError(f"store {str(self._path)!r}: {problem}")
 
-    async def run(self, work: Callable[[], T], patience: float | None = None) -> T:
-        """Attempt ``work`` in a thread until it is not ``Busy``. Can be cancelled in between."""
-        token = trio.lowlevel.current_trio_token()
-        if (limiter := self._limiters.get(token)) is None:
-            limiter = self._limiters[token] = trio.CapacityLimiter(1)
-        give_up = time.monotonic() + (_BUSY_SECONDS if patience is None else patience)
-        while True:
-            done = await trio.to_thread.run_sync(
-                self._attempt, work, give_up, thread_name="amrita_trio store", limiter=limiter
-            )
-            if done is not None:
-                return done[0]
+    def call(self, work: Callable[[], T]) -> T:
+        """Attempt ``work`` in the caller's own thread until it is not ``Busy``."""
+        give_up = time.monotonic() + _BUSY_SECONDS
+        while (result := self._attempt(work, give_up)) is None:
+            time.sleep(PAUSE_SECONDS)
+        return result.unwrap()
 
-    def _attempt(self, work: Callable[[], T], give_up: float) -> tuple[T] | None:
-        try:
-            with self._mutex:
-                return (work(),)
-        except (Busy, sqlite3.Error, OSError) as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 0xFF  # The rest only refines it.
-            if not (isinstance(error, Busy) or code == sqlite3.SQLITE_BUSY):
-                advice = _ADVICE.get(code)
-                raise self.error(f"{error}: {advice}" if advice else str(error)) from error
-            if time.monotonic() >= give_up:
-                raise self.error(
-                    "the database is locked, and has been for too long; end the transaction or "
-                    "the stopped process that holds it, and call again"
-                ) from error
-        time.sleep(_PAUSE_SECONDS)  # Here, since Trio's clock may be a virtual one.
-        return None
+    async def run(self, work: Callable[[], T], patience: float | None = None) -> T:
+        """As ``call``, in the store's thread. Can be cancelled between attempts."""
+        give_up = time.monotonic() + (_BUSY_SECONDS if patience is None else patience)
+        return await self._jobs.submit(Job(self._serve_each, work, give_up))
+
+    async def read(self, work: Callable[[Transaction], T]) -> T:
+        return await self.run(lambda: self._transact(self._connect(), "BEGIN", work))
+
+    async def write(self, work: Callable[[Transaction], T]) -> T:
+        give_up = time.monotonic() + _BUSY_SECONDS
+        return await self._jobs.submit(Job(self._serve_writes, work, give_up))
 
     def execute(self, sql: str, *parameters: object) -> list[Any]:
         """One statement, as one transaction. For use within an attempt."""
         return self._connect().execute(sql, parameters).fetchall()
+
+    @contextmanager
+    def alone(self) -> Iterator[None]:
+        """Keep out every other store of this file. For use within an attempt.
+
+        Or one could lock a run's file that another has just removed. Writes need it as well:
+        SQLite's write lock is of the kind that a backup drops, and does not cover the checkpoint
+        after a commit, which in many versions can lose data if it races with another writer.
+        """
+        try:
+            free = self._folder.acquire()
+        except FileNotFoundError:
+            self.locks.mkdir(exist_ok=True)
+            free = self._folder.acquire()
+        if not free:
+            raise Busy
+        try:
+            yield
+        finally:
+            self._folder.release()
+
+    def _serve_each(self, jobs: Sequence[Job[Any]]) -> None:
+        for job in jobs:
+            job.result = self._attempt(job.work, job.give_up)
+
+    def _serve_writes(self, jobs: Sequence[Job[Any]]) -> None:
+        def together(tx: Transaction) -> list[Outcome[Any]]:
+            return [_within_savepoint(tx, job.work) for job in jobs]
+
+        if len(jobs) > 1:
+            first_to_give_up = min(job.give_up for job in jobs)
+            shared = self._attempt(partial(self._write, together), first_to_give_up)
+            if shared is None:
+                return
+            if isinstance(shared, Value):
+                for job, result in zip(jobs, shared.unwrap(), strict=True):
+                    job.result = result
+                return
+        # Nothing of a failed batch is left, and one at a time shows whose failure it was.
+        for job in jobs:
+            job.result = self._attempt(partial(self._write, job.work), job.give_up)
+
+    def _write(self, work: Callable[[Transaction], T]) -> T:
+        db = self._connect()  # First, as it may need to be alone itself.
+        with self.alone():
+            return self._transact(db, "BEGIN IMMEDIATE", work)
+
+    def _transact(self, db: sqlite3.Connection, begin: str, work: Callable[[Transaction], T]) -> T:
+        with db:
+            db.execute(begin)
+            return work(_Transaction(db, self.error))
+
+    def _attempt(self, work: Callable[[], T], give_up: float) -> Outcome[T] | None:
+        """None if it is to be made again."""
+        try:
+            with self._mutex:
+                return Value(work())
+        except (Busy, sqlite3.Error, OSError) as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF  # The rest only refines it.
+            if not (isinstance(error, Busy) or code == sqlite3.SQLITE_BUSY):
+                advice = _ADVICE.get(code)
+                explained = self.error(f"{error}: {advice}" if advice else str(error))
+            elif time.monotonic() >= give_up:
+                explained = self.error(
+                    "the database is locked, and has been for too long; end the transaction or "
+                    "the stopped process that holds it, and call again"
+                )
+            else:
+                return None
+            explained.__cause__ = error
+            return Error(explained)
+        except Exception as error:
+            return Error(error)
 
     def _connect(self) -> sqlite3.Connection:
         if self._closed:
@@ -121,7 +204,8 @@ class Database:
         # On macOS a plain fsync leaves data in the drive's cache. NORMAL needs this too: it syncs
         # only at checkpoints, but a power cut that reorders those damages the file.
         db.execute("PRAGMA fullfsync = ON")
-        if (problem := self._prepare(db)) is not None:
+        db.execute("PRAGMA temp_store = MEMORY")  # Or a savepoint may need a file, in some folder.
+        if (problem := self._prepare(db, self.alone)) is not None:
             raise self.error(problem)
         if db.execute("PRAGMA journal_mode = WAL").fetchall() == [("wal",)]:
             db.execute(f"PRAGMA synchronous = {self._synchronous}")
@@ -142,6 +226,20 @@ class Database:
         with self._mutex:
             self._closed = True
             self._disconnect()
+
+
+def _within_savepoint(tx: Transaction, work: Callable[[Transaction], T]) -> Outcome[T]:
+    result: Outcome[T]
+    tx.change("SAVEPOINT job")
+    try:
+        result = Value(work(tx))
+    except sqlite3.Error:
+        raise  # SQLite may have rolled back the whole transaction.
+    except Exception as error:
+        result = Error(error)
+        tx.change("ROLLBACK TO job")
+    tx.change("RELEASE job")
+    return result
 
 
 def _is_at(file: os.stat_result, path: Path) -> bool:
@@ -173,7 +271,11 @@ def _after_fork() -> None:
     _forking.release()
 
 
+def _in_child() -> None:
+    for database in _databases:
+        database._jobs = JobQueue()  # What is queued is the parent's to do, and so is the thread.
+    _after_fork()
+
+
 if hasattr(os, "register_at_fork"):  # pragma: no branch
-    os.register_at_fork(
-        before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork
-    )
+    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_child)

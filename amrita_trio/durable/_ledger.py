@@ -79,7 +79,7 @@ class Ledger(ABC):
 
     @abstractmethod
     async def look(self) -> Mail:
-        """Any signal that is not in this or earlier mail will have a ``sent`` of ``now`` or later."""
+        """Any signal that is not in this or earlier mail is ``sent`` at its ``now`` or later."""
 
     @abstractmethod
     async def doorbell(self) -> None:

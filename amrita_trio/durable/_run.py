@@ -2,34 +2,47 @@
 
 from __future__ import annotations
 
-import json
 import warnings
-from collections.abc import Iterable
-from typing import Any, Generic, Literal, TypeVar
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
+from typing import Any, Generic, Literal, Self, TypeVar, cast
 
 import attrs
 import cattrs
 
 from .._threads import require_trio
-from .._util import name_of
-from ..di._signature import Dependency, provision_of
-from ..exceptions import SnapshotError
-from ..instructions import FuncBlock
-from ..machine._snapshot import check_format
+from .._util import caller_level, name_of
+from ..di._signature import Dependency, Signature, provision_of
+from ..exceptions import IllegalState
+from ..machine._snapshot import OnChange, check_on_change
 from ..node._graph import table_of
-from ..node.core import Node, NodeComposeRendered, rendered, signature_of
-from ..runtime.workflow import Graph, WorkflowInterpreter, check_observers
+from ..node.core import Node, NodeComposeRendered, Parent, rendered, signature_of
+from ..runtime._streaming import output_during
+from ..runtime.workflow import Graph, WorkflowInterpreter, check_wiring
+from ..streaming import SuspendObjectStream
+from ..types import Wait
 from ._journal import Journal
-from ._state import StateCodec
-from ._store import Saved, Store
+from ._ledger import Ledger
+from ._pages import Pages
+from ._state import StateKeeper
+from ._store import Store
+from ._whole import WholeDocuments
 
 S = TypeVar("S")
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class DurableResult(Generic[S]):
-    status: Literal["finished", "suspended"]
+    """``waits`` are those that are open. A "waiting" run has to go on at ``due``, if any."""
+
+    status: Literal["finished", "suspended", "waiting"]
     state: S
+    waits: tuple[Wait, ...] = attrs.field(default=(), kw_only=True)
+    due: float | None = attrs.field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        more = f", waits={self.waits!r}, due={self.due!r}" if self.waits or self.due else ""
+        return f"DurableResult(status={self.status!r}, state={self.state!r}{more})"
 
 
 async def run_durable(
@@ -39,61 +52,119 @@ async def run_durable(
     run_id: str,
     state: S,
     converter: cattrs.BaseConverter | None = None,
+    on_change: OnChange = "refuse",
     extra_args: tuple[Any, ...] | list[Any] = (),
     **options: Any,
 ) -> DurableResult[S]:
-    """Run ``graph``, saving after each step, or go on with the run that has this id.
+    """Run ``graph``, or go on with the run that has this id, until it ends or is parked.
 
     ``state`` is injected by type. It is where a new run starts; a stored run gets its own, of the
-    same class. ``converter`` replaces the default JSON converter of cattrs. The other keywords
-    are those of ``WorkflowInterpreter``.
+    same class. ``converter`` is for types of your own. With ``on_change="follow"`` a stored run
+    may go on in a graph of another shape. The other keywords are those of ``WorkflowInterpreter``.
     """
     if not isinstance(run_id, str) or not run_id:
         raise TypeError(f"run_id must be a non-empty string, not {run_id!r}")
     require_trio()
-    codec = StateCodec(state, converter)
+    check_on_change(on_change)
+    graph = rendered("the workflow", graph)
+    signatures = _signatures_in(graph)
+    keeper = StateKeeper(state, converter, typed_dict=_typed_dict_of(state, signatures))
     async with store.claim(run_id) as claim:
-        saved = await claim.load()
-        document = None if saved is None else _parse(saved, run_id)
-        if document is not None:
-            state = codec.load(document["state"])
-        if saved is not None and saved.status == "finished":
-            return DurableResult("finished", state)
-        journal = Journal(claim, codec, state, 0 if saved is None else saved.steps)
-        graph = rendered("the workflow", graph)
-        observers = [*check_observers(options.pop("observers", ())), journal.observe]
-        pc: WorkflowInterpreter[Any] = WorkflowInterpreter(
-            graph, extra_args=(state, *extra_args), observers=observers, **options
+        ledger = claim if isinstance(claim, Ledger) else WholeDocuments(claim)
+        stored, mail = await ledger.open()
+        pages = Pages(stored, run_id)
+        if stored is not None and pages.document["format"] == 1:
+            keeper.load_format_1(pages.document["state"])
+        elif stored is not None:
+            keeper.load(pages.document["state"], pages.saved)
+        if stored is not None and stored.status == "finished":
+            return DurableResult("finished", keeper.state)
+        pc: WorkflowInterpreter[Any]
+        pc = WorkflowInterpreter(graph, extra_args=(keeper.state, *extra_args), **options)
+        journal = Journal(ledger, pages, keeper, pc, mail)
+        if stored is not None:
+            journal.take_up(stored, run_id, on_change)
+        journal.mailroom.deliver(mail)
+        extras = [*extra_args, *(options.get("extra_kwargs") or {}).values()]
+        _warn_of_unstated_scopes(signatures, extras)
+        status = cast("Any", await journal.run())
+        return DurableResult(status, keeper.state, waits=journal.mailroom.waits(), due=journal.due)
+
+
+class DurableStream(Generic[S]):
+    """An async iterator over what a durable run yields. It ends when the run ends or is parked."""
+
+    def __init__(self, items: AsyncIterator[Any], results: list[DurableResult[S]]) -> None:
+        self._items, self._results = items, results
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Any:
+        return await anext(self._items)
+
+    @property
+    def result(self) -> DurableResult[S]:
+        if not self._results:
+            raise IllegalState(
+                "the run has given no result; iterate to the end of its output first"
+            )
+        return self._results[0]
+
+
+@asynccontextmanager
+async def stream_durable(
+    graph: Graph,
+    store: Store,
+    *,
+    run_id: str,
+    state: S,
+    object_io: SuspendObjectStream[Any] | None = None,
+    **options: Any,
+) -> AsyncIterator[DurableStream[S]]:
+    """``run_durable`` in the background, with its output. Leaving the block cancels the run."""
+    check_wiring(None, object_io)
+    stream = SuspendObjectStream() if object_io is None else object_io
+    results: list[DurableResult[S]] = []
+
+    async def run() -> None:
+        results.append(
+            await run_durable(graph, store, run_id=run_id, state=state, object_io=stream, **options)
         )
-        if document is not None:
-            pc.restore(document["machine"])
-        _warn_of_unstated_scopes(
-            graph, [*extra_args, *(options.get("extra_kwargs") or {}).values()]
-        )
-        return DurableResult(await journal.run(pc), journal.state)
+
+    async with output_during(lambda: run, stream, "amrita_trio durable run") as items:
+        yield DurableStream(items, results)
 
 
-def _parse(saved: Saved, run_id: str) -> dict[str, Any]:
-    try:
-        document = json.loads(saved.document)
-    except ValueError:
-        document = None
-    check_format(document, f"run {run_id!r}")
-    if not {"machine", "state"} <= document.keys():
-        raise SnapshotError(f"run {run_id!r} is damaged; restore a backup, or delete the run")
-    return dict(document)
-
-
-def _warn_of_unstated_scopes(graph: NodeComposeRendered, extras: Iterable[object]) -> None:
-    """A provider of the default scope looks like one transaction, and is one for each call."""
-    markers = [extra for extra in extras if isinstance(extra, Dependency)]
-    signatures = {provision_of(marker).signature for marker in markers}
+def _signatures_in(graph: NodeComposeRendered) -> set[Signature]:
+    signatures = set()
     for inner in (graphs := [graph]):
         for slot in table_of(inner).slots:
             if isinstance(slot, Node):
                 signatures.add(signature_of(slot))
-            if isinstance(slot, FuncBlock):
+            if isinstance(slot, Parent):
                 graphs += [child for child in slot.graphs if child not in graphs]
+    return signatures
+
+
+def _typed_dict_of(state: object, signatures: set[Signature]) -> type | None:
+    """A dict does not know its class, but the nodes that ask for it do."""
+    if type(state) is not dict:
+        return None
+    fitting = {
+        kind
+        for signature in signatures
+        for kind in (parameter.annotation for parameter in signature.parameters)
+        if hasattr(kind, "__required_keys__")
+        and kind.__required_keys__ <= state.keys() <= kind.__annotations__.keys()
+    }
+    return min(fitting, key=lambda kind: (-len(kind.__annotations__), kind.__name__), default=None)
+
+
+def _warn_of_unstated_scopes(signatures: set[Signature], extras: Iterable[object]) -> None:
+    """A provider of the default scope looks like one transaction, and is one for each call."""
+    markers = [extra for extra in extras if isinstance(extra, Dependency)]
+    signatures = signatures | {provision_of(marker).signature for marker in markers}
     markers += [marker for signature in signatures for marker in signature.providers()]
     unstated = (it for it in markers if provision_of(it).yields and it.scope is None)
     for name in sorted({name_of(marker.provider) for marker in unstated}):
@@ -101,5 +172,5 @@ def _warn_of_unstated_scopes(graph: NodeComposeRendered, extras: Iterable[object
             f"give provider {name!r} an explicit scope= in a durable run. 'workflow' spans one "
             "call of run_durable, so a failure would roll back steps that are saved as done: a "
             "transaction needs scope='call', and a pool or a client scope='workflow'",
-            stacklevel=3,
+            stacklevel=caller_level(),
         )

@@ -1,94 +1,144 @@
-"""The user's state object to JSON and back."""
+"""The user's state: what of it has to be written, and how it comes back.
+
+The root of format 2 is ``{"types": <text>, "value": <data>}``. The data is that of ``_values``,
+except that the body of a large value is kept in parts. "types" sums up the annotations at the time.
+"""
 
 from __future__ import annotations
 
-import dataclasses
-import json
-import math
+import contextlib
+from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
-import attrs
 import cattrs
-from cattrs.preconf.json import make_converter
 
+from .._values import plain
+from .._values._decoder import Decoder
+from .._values._encoder import Encoder
+from .._values._hints import is_typed_dict
+from .._values._refusal import NO_STACK, Refusal
 from ..exceptions import SnapshotError
+from ._state_annotations import check_annotations, named_in
+from ._state_converter import ConvertingCatalog, explain, labels_within
+from ._state_parts import PREFIX, Joiner
+from ._tracker import Tracker
 
 S = TypeVar("S")
 
-# A field that the class no longer has is an error, because loading would silently drop its data.
-_DEFAULT_CONVERTER = make_converter(forbid_extra_keys=True)
 
-
-class StateCodec(Generic[S]):
-    def __init__(self, state: S, converter: cattrs.BaseConverter | None) -> None:
-        self._type = type(state)
-        if not _is_record(self._type):
+class StateKeeper(Generic[S]):
+    def __init__(
+        self, state: S, converter: cattrs.BaseConverter | None, *, typed_dict: type | None = None
+    ) -> None:
+        self._catalog = ConvertingCatalog(converter)
+        self._class = typed_dict or type(state)
+        if typed_dict is not None:
+            if not (is_typed_dict(typed_dict) and isinstance(state, dict)):
+                raise TypeError(f"state must be a dict of the TypedDict {typed_dict!r}")
+        elif not self._catalog.is_record(self._class):
             raise TypeError(
-                f"state must be an instance of an attrs class or a dataclass, not {state!r}"
+                "state must be an instance of a dataclass, an attrs class or a pydantic model, "
+                f"not {state!r:.200}"
             )
-        self._converter = converter or _DEFAULT_CONVERTER
-        self._verified: str | None = None
+        self._types = check_annotations(state, self._class, self._catalog)
+        self._start(state, Tracker(self._catalog, ()))
 
-    def dump(self, state: S) -> str:
-        """The state as JSON. Refuses what would not come back the same."""
+    def _start(self, state: S, tracker: Tracker) -> None:
+        self.state, self._tracker = state, tracker
+        self._subject = self._catalog.as_root(state, self._class)
+
+    def load(self, root: Any, parts: Mapping[str, str]) -> S:
+        """Take up a stored state. The next ``drain`` gives only what differs from it."""
+        types, data = _open(root)
+        tracker = Tracker(self._catalog, [key for key in parts if key.startswith(PREFIX)])
+        loader = _Loader(self._catalog, Joiner(parts), tracker)
+        if types != self._types:
+            loader.was_annotated = named_in(types)
+        failure = f"the stored state does not fit {self._class.__name__}"
+        state: S = loader.decode(data, failure, self._class)
+        if not issubclass(type(state), dict if is_typed_dict(self._class) else self._class):
+            raise SnapshotError(
+                f"{failure}: it is a {type(state).__name__}. Pass the state that the run began with"
+            )
+        self._start(state, tracker)
+        return self.state
+
+    def load_format_1(self, data: Any) -> S:
         try:
-            text = json.dumps(self._converter.unstructure(state))
-            if text == self._verified:
-                return text
-            loaded = self._converter.structure(json.loads(text), self._type)
-            changed = [
-                name
-                for name in _fields(state)
-                if not _same(getattr(state, name), getattr(loaded, name))
-            ]
-        except Exception as error:
-            raise self._unsavable(_explain(error)) from error
-        if changed:
-            raise self._unsavable(f"field {changed[0]!r} would not come back as it is")
-        self._verified = text
-        return text
-
-    def _unsavable(self, problem: str) -> SnapshotError:
-        return SnapshotError(
-            f"the {self._type.__name__} cannot be saved: {problem}. Give each field a type that "
-            "matches its value and that cattrs can convert, or pass converter="
-        )
-
-    def load(self, data: Any) -> S:
-        try:
-            return self._converter.structure(data, self._type)
+            state: Any = self._catalog.converter.structure(data, self._class)
         except Exception as error:
             raise SnapshotError(
-                f"the stored state does not fit {self._type.__name__}: {_explain(error)}. "
+                f"the stored state does not fit {self._class.__name__}: {explain(error)}. "
                 "Give a new field a default, and keep old fields"
             ) from error
+        self._start(state, Tracker(self._catalog, ()))
+        return self.state
+
+    def scan(self, seconds: float) -> bool:
+        """Whether this call has seen the whole state. If not, the next goes on with the work.
+
+        Only encoding is put off. Looking over what has not changed is never cut short, since a
+        pass has to fit into one call in the end.
+        """
+        try:
+            return self._tracker.scan(self._subject, seconds)
+        except RecursionError:
+            problem, cause = f"it {NO_STACK}", None
+        except Refusal as refusal:
+            problem, cause = refusal.explain(), refusal.__cause__
+        raise SnapshotError(f"the {self._class.__name__} cannot be saved: {problem}") from cause
+
+    def drain(self) -> tuple[str, dict[str, str | None]]:
+        """The root as of the last whole scan, and the parts to write or, for None, to remove."""
+        text, parts = self._tracker.drain()
+        return f'{{"types":"{self._types}","value":{text}}}', parts
+
+    def encode(self, value: Any, what: str) -> Any:
+        """Objects that were in the state at the last scan get labels, which the next one saves."""
+        if not self._tracker.has_scanned:
+            with contextlib.suppress(SnapshotError):  # The caller's own scan says what is wrong.
+                while not self.scan(float("inf")):
+                    pass
+        return _Labeller(self._catalog, self._tracker).encode(value, what)
+
+    def decode(self, data: Any, what: str) -> Any:
+        decoder = Decoder(self._catalog)
+        decoder.labelled = self._tracker.labels.objects
+        return decoder.decode(data, f"{what} cannot be loaded")
 
 
-def _explain(error: Exception) -> str:
-    if isinstance(error, cattrs.BaseValidationError):
-        return "; ".join(cattrs.transform_error(error))
-    return str(error)
+def plain_state(root: Any, parts: Mapping[str, str]) -> Any:
+    return plain(_open(root)[1], Joiner(parts))
 
 
-def _is_record(kind: type) -> bool:
-    return attrs.has(kind) or dataclasses.is_dataclass(kind)
+def _open(root: Any) -> tuple[str, Any]:
+    if not (isinstance(root, dict) and isinstance(root.get("types"), str) and "value" in root):
+        raise SnapshotError("the stored state is damaged; restore a backup, or delete the run")
+    return root["types"], root["value"]
 
 
-def _fields(record: Any) -> list[str]:
-    fields = attrs.fields(type(record)) if attrs.has(type(record)) else dataclasses.fields(record)
-    return [field.name for field in fields]
+class _Labeller(Encoder):
+    def __init__(self, catalog: ConvertingCatalog, tracker: Tracker) -> None:
+        super().__init__(catalog)
+        self._labels = tracker.labels
+
+    def label(self, value: Any) -> str | None:
+        return self._labels.give(value)
 
 
-def _same(before: Any, after: Any) -> bool:
-    """Equality that also holds for NaN, and for records that do not define ``==``."""
-    if before == after:
-        return True
-    if type(before) is not type(after):
-        return False
-    if _is_record(type(before)):
-        return all(_same(getattr(before, name), getattr(after, name)) for name in _fields(before))
-    if isinstance(before, dict):
-        return before.keys() == after.keys() and all(_same(before[k], after[k]) for k in before)
-    if isinstance(before, list | tuple):
-        return len(before) == len(after) and all(map(_same, before, after))
-    return isinstance(before, float) and math.isnan(before) and math.isnan(after)
+class _Loader(Decoder):
+    """Tells the tracker what it needs to write a loaded state just as it was stored."""
+
+    def __init__(self, catalog: ConvertingCatalog, joiner: Joiner, tracker: Tracker) -> None:
+        super().__init__(catalog, joiner)
+        self.labelled = tracker.labels.objects
+        self._tracker = tracker
+
+    def built(self, value: Any, head: dict[str, Any], body: Any) -> None:
+        if "id" in head:
+            self._tracker.labels.adopt(head["id"], value)
+        if head["$"] == "converted":
+            for label, item in labels_within(value, body, self):
+                self._tracker.labels.adopt(label, item)
+        elif isinstance(value, set | frozenset) and type(head["v"]) is dict:
+            self._tracker.expect_order(value, body)

@@ -22,6 +22,12 @@ class RunOwned(StoreError):
     __module__ = "amrita_trio.durable"
 
 
+class UnknownRun(StoreError, LookupError):
+    """The store has no run with this id."""
+
+    __module__ = "amrita_trio.durable"
+
+
 @attrs.frozen
 class Saved:
     """The last save of a run. ``document`` is JSON, and opaque to the store."""

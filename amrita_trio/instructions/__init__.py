@@ -32,6 +32,7 @@ from ._subroutines import (
 )
 from ._timed import TIMEOUT
 from ._try import Try, TryClause
+from ._waiting import SLEEP, WAIT
 
 __all__ = [
     "ALIAS",
@@ -70,9 +71,11 @@ __all__ = [
     "RET",
     "RETRY",
     "RET_FAR",
+    "SLEEP",
     "SUSPEND",
     "TIMEOUT",
     "TRIGGER_EVENT",
+    "WAIT",
     "WHILE",
     "AliasNode",
     "DoWhileClause",

@@ -35,6 +35,7 @@ def _push(machine: Machine, op: Op, context: InterpreterContext) -> Exit | None:
 
 @attrs.define(eq=False)
 class _Handler(Region):
+    kind = "handler call"
     past_the_end: Jump
 
     def enter(self, machine: Machine, level: int | None = None, **state: Any) -> None:

@@ -10,6 +10,7 @@ import attrs
 from .._util import shown
 from ..di._binding import Values
 from ..machine._env import Env
+from ..machine._exits import Operand
 from ..machine._machine import Frame, Machine
 from ..node._builder import Builder
 from ..node._graph import Region
@@ -21,6 +22,8 @@ from ._jumps import Skip
 
 @attrs.define(eq=False)
 class _Into(Region):
+    kind = "into= body"
+
     def enter(self, machine: Machine, **state: Any) -> None:
         _IntoFrame(machine, self, state.get("results", machine.value))
 
@@ -35,7 +38,7 @@ class _IntoFrame(Frame):
         self._results = results
 
     def state(self, machine: Machine) -> dict[str, Any]:
-        return {"results": self._results}
+        return {"results": Operand(self._results)}
 
     def finish(self, machine: Machine) -> None:
         machine.value = self._results

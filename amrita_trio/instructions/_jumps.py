@@ -23,7 +23,7 @@ from ..node._graph import (
     as_address,
     locate,
 )
-from ..node.core import BaseNode, Composable, Node, Op, check_composable, shape_of
+from ..node.core import BaseNode, Composable, Node, Op, check_composable, shape_of, unaliased
 
 Target: TypeAlias = str | Iterable[int]
 
@@ -98,15 +98,18 @@ class AliasNode(BaseNode):
                 f"{list(builder.address)}; rename one"
             )
         table.aliases[self.alias] = builder.address
-        if isinstance(self.node, Node):
-            table.alias_tags[start] = (self.tag,)
-        else:
+        if not isinstance(self.node, Node):
             builder.hidden(_Label(self.tag))
         builder.place(self.node)
+        if isinstance(self.node, Node):  # One with a frame has a slot in front that enters it.
+            table.alias_tags[start + isinstance(table.slots[start], Op)] = (self.tag,)
         builder.restate(start, self)
 
     def _shape(self) -> str:
         return shape_of(self.node) if isinstance(self.node, BaseNode) else "alias"
+
+    def _unaliased(self) -> object:
+        return unaliased(self.node) if isinstance(self.node, BaseNode) else self.node
 
 
 def ALIAS(node: Composable, alias: str) -> AliasNode:
@@ -197,7 +200,7 @@ class _Interrupt(Op):
 
 class _Suspend(Op):
     __slots__ = ()
-    drawn = True
+    drawn = _halts = True
 
     def execute(self, machine: Machine) -> Halt:
         if (refusal := machine.refusal_to_suspend()) is not None:

@@ -2,58 +2,73 @@
 
 from __future__ import annotations
 
-import reprlib
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable
 from contextlib import aclosing
 from functools import partial
+from math import inf
 from typing import Any
 
 import trio
 
-from .._errors import add_note, split
+from .._errors import split
 from .._nursery import FlatNursery
 from .._util import check_count, check_iterable, iterate, written
 from ..di._binding import Values
-from ..exceptions import IllegalState, search_exceptions
+from ..exceptions import search_exceptions
+from ..node._builder import Builder
 from ..node.core import (
     Composable,
-    Node,
     NodeCompose,
-    NodeComposeRendered,
+    Parent,
     check_composable,
     rendered,
 )
 from ..node.self_compile import BuiltIn
-from ..runtime._children import Recipe, Step
+from ..runtime._children import Recipe, Step, note_item
+from ..runtime._nest import Rules
 from ..runtime.workflow import UNSET, Graph, Middleware, Unset, check_wiring
 from ..streaming import SuspendObjectStream
 from ._into import Feed
+from ._resumable import may_halt, no_winner, place_with_brood, resume
 
 
-class FuncBlock(Node[Any]):
+class FuncBlock(Parent):
     """A step that runs ``graphs`` in children of the interpreter."""
 
     def __init__(
         self,
         name: str,
-        recipes: Iterable[Recipe],
-        work: Callable[[Step], Awaitable[Any]],
+        rules: Rules,
+        resumable: bool,
+        as_one_step: Callable[[Step], Awaitable[Any]],
         **options: object,
     ) -> None:
+        if not isinstance(resumable, bool):
+            raise TypeError(f"resumable must be True or False, not {resumable!r}")
+        self.graphs = tuple(recipe.graph for recipe in rules.recipes)
+        self._halts = any(map(may_halt, self.graphs))
+        self.resumable = resumable or self._halts
+        work = partial(resume, rules) if self.resumable else as_one_step
+
         @trio.lowlevel.enable_ki_protection
         async def run() -> Any:
             return await work(Step(run))
 
         run.__name__ = name
         super().__init__(run)
-        self.graphs: tuple[NodeComposeRendered, ...] = tuple(recipe.graph for recipe in recipes)
-        self._options = options
+        self._rules, self._options = rules, options | {"resumable": resumable or None}
 
     _written_as = None
 
     def __repr__(self) -> str:
         bodies = (_as_written(graph.source) for graph in self.graphs)
         return written(self.name, *bodies, **self._options)
+
+    def _place(self, builder: Builder) -> None:
+        if self.resumable:
+            place_with_brood(self, self._rules, builder)
+        else:
+            super()._place(builder)
 
 
 def _as_written(source: object) -> object:
@@ -67,18 +82,24 @@ def FUN_BLOCK(
     middleware: Middleware | Unset | None = UNSET,
     object_io: SuspendObjectStream[Any] | None = None,
     one_time_interp: bool = False,
+    *,
+    resumable: bool = False,
 ) -> FuncBlock:
     """Run a graph in a child interpreter and wait for it. Its errors arrive as a group.
 
     The child inherits the middleware and the stream unless they are given. It is kept, reset, for
     the same interpreter's next call, unless ``one_time_interp``.
+
+    With ``resumable``, which a SUSPEND, WAIT or SLEEP in the body implies, the child's position is
+    kept from run to run and in snapshots. BATCH_RUN, RACE and MAP take the same keyword.
     """
     check_wiring(middleware, object_io)
     graph = rendered("the body of FUN_BLOCK", sub_comp)
     recipe = Recipe(graph, middleware, object_io, reusable=not one_time_interp)
     return FuncBlock(
         "FUN_BLOCK",
-        [recipe],
+        Rules([recipe], lambda _: "FUN_BLOCK", in_context=True),
+        resumable,
         lambda step: step.run_one(recipe, "FUN_BLOCK"),
         one_time_interp=one_time_interp or None,
     )
@@ -109,6 +130,7 @@ def BATCH_RUN(
     sos_io: SuspendObjectStream[Any] | None = None,
     middleware: Middleware | Unset | None = UNSET,
     fail_fast: bool = True,
+    resumable: bool = False,
 ) -> FuncBlock:
     """Run the bodies at once, each in a child, and wait for all. Errors arrive as one group.
 
@@ -116,26 +138,28 @@ def BATCH_RUN(
     """
     check_wiring(middleware, sos_io)
     recipes = _recipes("BATCH_RUN", nodes, middleware, sos_io)
+    rules = Rules(recipes, "BATCH_RUN body {}".format, patient=not fail_fast)
 
     async def work(step: Step) -> None:
         async with step.concurrently() as group:
             for index, recipe in enumerate(recipes):
-                role = f"BATCH_RUN body {index}"
+                role = rules.role(index)
                 name = f"amrita_trio {role}"
                 if fail_fast:
                     group.start_soon(step.run, recipe, role, name=name)
                 else:
                     group.start_soon(_keeping_errors, step, recipe, role, group.errors, name=name)
 
-    return FuncBlock("BATCH_RUN", recipes, work, fail_fast=None if fail_fast else False)
+    return FuncBlock("BATCH_RUN", rules, resumable, work, fail_fast=None if fail_fast else False)
 
 
-def RACE(*bodies: Graph) -> FuncBlock:
+def RACE(*bodies: Graph, resumable: bool = False) -> FuncBlock:
     """Run the bodies at once. The first to succeed gives the value, and the rest are cancelled.
 
     If all fail, their errors arrive as one group.
     """
     recipes = _recipes("RACE", bodies)
+    rules = Rules(recipes, "RACE body {}".format, patient=True, race=True)
 
     async def work(step: Step) -> Any:
         winners: list[Any] = []
@@ -156,15 +180,13 @@ def RACE(*bodies: Graph) -> FuncBlock:
         beaten: list[BaseException] = []
         async with step.concurrently() as group:
             for index, recipe in enumerate(recipes):
-                role = f"RACE body {index}"
+                role = rules.role(index)
                 group.start_soon(contend, recipe, role, group, name=f"amrita_trio {role}")
         if not winners:
-            raise IllegalState(
-                "every body of the RACE was stopped or interrupted; none has a value"
-            )
+            raise no_winner()
         return winners[0]
 
-    return FuncBlock("RACE", recipes, work)
+    return FuncBlock("RACE", rules, resumable, work)
 
 
 @trio.lowlevel.disable_ki_protection  # It runs the user's iterator.
@@ -178,9 +200,7 @@ async def _map(step: Step, recipe: Recipe, limit: int | None, given: object) -> 
         try:
             _, results[index] = await step.run(recipe, f"MAP item {index}", operands)
         except BaseException as error:
-            for leaf in search_exceptions(error):
-                if not step.steers(leaf) and not isinstance(leaf, trio.Cancelled):
-                    add_note(leaf, f"in item {index} of a MAP: {reprlib.repr(item)}")
+            note_item(step, search_exceptions(error), index, item)
             raise
         if room is not None:
             room.release()
@@ -201,24 +221,38 @@ async def _map(step: Step, recipe: Recipe, limit: int | None, given: object) -> 
 
 
 def MAP(
-    items_node: Composable, body: Graph, limit: int | None = None, into: Composable | None = None
+    items_node: Composable,
+    body: Graph,
+    limit: int | None = None,
+    into: Composable | None = None,
+    *,
+    resumable: bool = False,
 ) -> BuiltIn:
     """Run ``body`` in a child for each item that ``items_node`` gives, with the item as operand.
 
-    At most ``limit`` children exist at once. The list of their values, in the order of the items,
+    At most ``limit`` children run at once. The list of their values, in the order of the items,
     is the value of the MAP and the operand of ``into``.
     """
     if limit is not None:
         check_count("limit", limit)
     recipe = Recipe(rendered("the body of MAP", body))
+    rules = Rules([recipe], "MAP item {}".format, limit or inf, mapped=True)
     # The items are part of the step, because a half-read iterator could not be resumed or saved.
     return Feed(
         FuncBlock(
-            "MAP", [recipe], lambda step: step.with_lazy_helper(partial(_map, step, recipe, limit))
+            "MAP",
+            rules,
+            resumable,
+            lambda step: step.with_lazy_helper(partial(_map, step, recipe, limit)),
         ),
         check_composable("the items of MAP", items_node),
         None if into is None else check_composable("into=", into),
         lambda: written(
-            "MAP", items_node, _as_written(recipe.graph.source), limit=limit, into=into
+            "MAP",
+            items_node,
+            _as_written(recipe.graph.source),
+            limit=limit,
+            into=into,
+            resumable=resumable or None,
         ),
     )

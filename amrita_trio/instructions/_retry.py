@@ -28,6 +28,7 @@ Delay = Callable[[Any, int], float | None]
 
 @attrs.define(eq=False)
 class _Retry(Region):
+    kind = "RETRY"
     attempts: int
     on: ErrorTypes
     backoff: float

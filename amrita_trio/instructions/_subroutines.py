@@ -40,6 +40,8 @@ def _overflow(machine: Machine, op: Op) -> Exit:
 
 @attrs.define(eq=False)
 class _Callee(Region):
+    kind = "call"
+
     def enter(self, machine: Machine, level: int | None = None, **state: Any) -> None:
         CallFrame(
             machine,

@@ -18,6 +18,7 @@ from ._framed import Framed
 
 @attrs.define(eq=False)
 class _Timeout(Region):
+    kind = "TIMEOUT"
     seconds: float
 
     def enter(self, machine: Machine, timer: Timer | None = None, **state: Any) -> None:

@@ -66,7 +66,7 @@ class TryHead(Op):
         stays = isinstance(exit, Jump) and exit.within(self.body.start, self.exit)
         if self.last is None or stays:
             return self.depart(machine, exit)
-        _FinallyFrame(machine, self.last, exit, machine.value)
+        FinallyFrame(machine, self.last, exit, machine.value)
         machine.ip = self.last.start
         return None
 
@@ -94,6 +94,7 @@ def _errors_of(exit: Exit | None) -> tuple[BaseException, ...]:
 class Part(Region):
     """A THEN, and the base of the other parts."""
 
+    kind = "THEN"
     owner: TryHead
 
     def enter(self, machine: Machine, **state: Any) -> None:
@@ -129,6 +130,8 @@ class _PartFrame(Frame):
 
 @attrs.define(eq=False)
 class Body(Part):
+    kind = "Try"
+
     def enter(self, machine: Machine, **state: Any) -> None:
         _BodyFrame(machine, self, **state)
 
@@ -163,6 +166,7 @@ class _BodyFrame(_PartFrame):
 
 @attrs.define(eq=False)
 class Catch(Part):
+    kind = "CATCH"
     types: ErrorTypes
 
     def enter(self, machine: Machine, **state: Any) -> None:
@@ -239,8 +243,10 @@ class _CatchFrame(_PartFrame):
 
 @attrs.define(eq=False)
 class Finally(Part):
+    kind = "FINALLY"
+
     def enter(self, machine: Machine, **state: Any) -> None:
-        _FinallyFrame(machine, self, **state)
+        FinallyFrame(machine, self, **state)
 
     def successor(self) -> int:
         return self.owner.exit
@@ -249,25 +255,29 @@ class Finally(Part):
         return "FINALLY"
 
 
-class _FinallyFrame(Frame):
-    __slots__ = ("timer", "_owner", "_pending", "_value")
+class FinallyFrame(Frame):
+    __slots__ = ("timer", "_pending", "_value")
 
     def __init__(
-        self, machine: Machine, part: Finally, pending: Exit | None = None, value: Any = None
+        self, machine: Machine, region: Region, pending: Exit | None = None, value: Any = None
     ) -> None:
         self.timer = Timer(0)
-        self._owner, self._pending, self._value = part.owner, pending, value
+        self._pending, self._value = pending, value
         outer = machine.frame.env
         guard = outer.guard.with_finally(self.timer, aborting=isinstance(pending, Abort))
         handling = outer.handling if pending is None else (*_errors_of(pending), outer.handling)[0]
-        super().__init__(machine, part, Env(outer.operands, guard, handling))
+        super().__init__(machine, region, Env(outer.operands, guard, handling))
 
     def state(self, machine: Machine) -> dict[str, Any]:
         return {"pending": self._pending, "value": Verdict(self._value)}
 
+    def depart(self, machine: Machine, exit: Exit | None) -> Exit | None:
+        assert isinstance(self.region, Finally)
+        return self.region.owner.depart(machine, exit)
+
     def finish(self, machine: Machine) -> Exit | None:
         machine.value = self._value
-        return self._owner.depart(machine, self._pending)
+        return self.depart(machine, self._pending)
 
     def takes(self, machine: Machine, exit: Exit) -> bool:
         # With nothing at stake, an error passes by: if nobody handles it, a later run() resumes
@@ -286,7 +296,7 @@ class _FinallyFrame(Frame):
         else:
             left_by = "abort"
         rule = _EARLY_EXITS[isinstance(pending, Abort), left_by]
-        return self._owner.depart(machine, rule(machine, pending, exit))
+        return self.depart(machine, rule(machine, pending, exit))
 
 
 # A FINALLY that is left early has two exits on its hands: the one that was pending, and its own.

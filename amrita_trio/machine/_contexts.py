@@ -74,6 +74,17 @@ class Registers:
         if self._contexts is not None:
             self._contexts.clear()
 
+    def take_over(self, other: Registers) -> None:
+        """The stacks and the flag. A context that held the other's extras now holds these."""
+        self.clear()
+        self.stack.stack += other.stack.stack
+        self.if_flag = other.if_flag
+        theirs, ours = other.offered.extras, self.offered.extras
+        for context in other._contexts or ():
+            if context.s_args is theirs.args:
+                context.s_args, context.s_kwargs = ours.args, dict(ours.kwargs)
+            self.contexts.push(context)
+
     @property
     def all_ignored(self) -> ErrorTypes:
         return () if __flags__.DISABLE_EXC_IGNORED else (*self.ignored, *_ALWAYS_IGNORED)

@@ -90,17 +90,29 @@ class Suspend:
 
 
 @attrs.frozen
+class Park:
+    """The same, to go on when a signal or the time has come, or in another process."""
+
+
+@attrs.frozen
 class Finish:
     """The end of the graph, or of the callee."""
 
 
 @attrs.frozen
 class Verdict:
-    """A node's value, for a snapshot. Only a condition can still read it, so its truth will do."""
+    """A node's value, for a snapshot. Its truth will do, unless a parent may get the value."""
+
+    value: object
+
+
+@attrs.frozen
+class Operand:
+    """A value of the user's that a snapshot has to hold whole."""
 
     value: object
 
 
 FINISH = Finish()
 Exit: TypeAlias = Jump | Return | Resume | Raise | Abort
-Halt: TypeAlias = Exit | Suspend | Finish
+Halt: TypeAlias = Exit | Suspend | Park | Finish

@@ -10,6 +10,7 @@ asks which node is next, runs it, and reports how that went:
     advance(v)  it gave ``v``: move on, and settle
     throw(e)    it raised ``e``
     abort(a)    the run has to end, in a step or between two
+    park(h)     halt in place: the step is waiting, and a later run takes it up
 
 ``settle`` returns None once the machine has halted (``halt`` says why), and also now and then in
 a loop of pure control flow, so that such a loop cannot starve Trio.
@@ -26,6 +27,8 @@ where it happened, and resuming is just clearing ``halt``. A FINALLY takes every
 
 from __future__ import annotations
 
+import hashlib
+import uuid
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -35,15 +38,29 @@ from .._errors import FATAL, leads_to, merged, set_context
 from .._unsafe import __flags__
 from ..di._binding import NO_VALUES, Values
 from ..exceptions import BreakLoop, IllegalState, InterruptNotice
-from ..node._graph import Loop, NodeComposeRendered, Region, Slot, address_of, table_of
+from ..node._graph import (
+    Loop,
+    NodeComposeRendered,
+    Region,
+    Slot,
+    address_of,
+    regions_around,
+    table_of,
+)
 from ..node.core import Node
 from ..types import PointerVector
+from ._brood import Brood
 from ._contexts import Registers
 from ._env import PLAIN, Env, Timer
-from ._exits import FINISH, Abort, Exit, Halt, Jump, Raise, Resume, Return, Suspend, Why
+from ._exits import FINISH, Abort, Exit, Halt, Jump, Park, Raise, Resume, Return, Suspend, Why
+from ._inbox import Waiting
 
 _OPS_PER_SETTLE = range(64)
 _NEVER_CAUGHT = (InterruptNotice, BreakLoop, *FATAL)
+
+
+def digest(text: str) -> str:
+    return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
 
 
 @attrs.frozen
@@ -61,6 +78,8 @@ class Frame:
     entry: PointerVector | None = None  # What a call has put on the return stack.
     timer: Timer | None = None  # The one whose expiry ends this frame.
     attempt: int | None = None  # A RETRY's count.
+    wait: Waiting | None = None  # What the frame of a WAIT or SLEEP keeps.
+    brood: Brood | None = None  # What that of a resumable instruction keeps.
 
     def __init__(self, machine: Machine, region: Region, env: Env | None = None) -> None:
         """Push the frame."""
@@ -80,6 +99,9 @@ class Frame:
     def receive(self, machine: Machine, exit: Exit) -> Exit | None:
         """Called, already popped, with an exit that it takes. Returns what to unwind next."""
         raise NotImplementedError
+
+    def close(self) -> None:
+        """Called when it is dropped, by an exit that it does not take or with its machine."""
 
     def abandoned(self, machine: Machine) -> tuple[BaseException, ...]:
         """The errors that would be lost if an abort dropped this frame."""
@@ -148,6 +170,9 @@ class Machine:
         "tags",
         "eventful",
         "handled",
+        "_origin",
+        "_skew",
+        "_calls",
         "_lent",
         "_leftovers",
         "_slot_entered",
@@ -169,6 +194,9 @@ class Machine:
         self.may_suspend = callee is None
         self.root: Frame = _Root(callee or table.whole, entry)
         self.steps = 0  # How many have begun. Frames compare it to learn if anything ran in them.
+        self._origin: str | tuple[Machine, object] | None = None
+        self._skew = 0
+        self._calls = (0, 0)  # How many ``call_sub`` have been made, and in which step.
         self.handled: list[Handled] | None = None  # Kept only for a driver that asks.
         self._leftovers: tuple[PointerVector, ...] = ()
         self._go_to_top(operands)
@@ -190,8 +218,28 @@ class Machine:
 
     def rewind(self, operands: Values = NO_VALUES) -> None:
         """Go back to the top, with empty stacks."""
+        if self.frame is not self.root:
+            self.close_frames()
         self._go_to_top(operands)
         self.registers.clear()
+
+    def close_frames(self) -> None:
+        for frame in self.frames():
+            frame.close()
+
+    def take_over(self, other: Machine) -> None:
+        """Stand where ``other`` does, which is not to be used again."""
+        self.close_frames()
+        self._go_to_top(NO_VALUES)
+        self.registers.take_over(other.registers)
+        if other._origin is None:
+            self._skew += self.steps - other.steps
+        else:
+            self._origin, self._skew = other._origin, other._skew
+        self.graph, self.table, self.slots = other.graph, other.table, other.slots
+        self.root, self.frame, self.steps = other.root, other.frame, other.steps
+        self._lent, self._leftovers = other._lent, ()
+        self.place(other.ip, other.value, other.jump, other.tags, other.halt)
 
     def wrap_up(self) -> None:
         """Go back to the top. What jumps left on the stack can be inspected until ``start()``."""
@@ -210,6 +258,10 @@ class Machine:
         """Be ready to go on from where the machine has halted."""
         self.halt = self.step = None
 
+    def hold(self, halt: Halt) -> None:
+        """Be halted again, so that the next run ends as the last did."""
+        self.halt = halt
+
     def place(self, ip: int, value: Any, jump: Jump | None, tags: Any, halt: Halt | None) -> None:
         """Stand where a snapshot says, in frames that have been entered already."""
         if not self.frame.region.start <= ip <= self.frame.end:
@@ -217,8 +269,8 @@ class Machine:
         self.ip, self.value, self.jump, self.tags, self.halt = ip, value, jump, tags, halt
         self.eventful = True
 
-    def forbid_suspend(self) -> None:
-        self.may_suspend = False
+    def allow_suspend(self, allowed: bool) -> None:
+        self.may_suspend = allowed
 
     # Moving forward
 
@@ -229,6 +281,7 @@ class Machine:
     def touch(self) -> None:
         """Count the frames around ``ip`` as entered, though no step has begun in them."""
         self.steps += 1
+        self._skew -= 1
 
     def advance(self, value: Any) -> Node[Any] | None:
         self.value = value
@@ -276,12 +329,20 @@ class Machine:
     # Leaving a step in any other way
 
     def throw(self, error: BaseException) -> None:
-        self._cut_short()
-        self.unwind(self.fail(error))
+        self.abort(self.fail(error))
 
-    def abort(self, exit: Abort) -> None:
-        self._cut_short()
+    def abort(self, exit: Abort | Raise) -> None:
+        ip, frame, skew = self.ip, self.frame, self._skew
+        if self.step == "running":  # Its jump goes with it. One made between steps stays.
+            self.step, skew = "cut short", skew - 1
+            self.value = self.jump = self._lent = None
         self.unwind(exit)
+        if self.halt is not None and ip == self.ip and frame is self.frame:
+            self._skew = skew
+
+    def park(self, halt: Park | Suspend) -> None:
+        self._skew -= self.step == "running"
+        self.halt, self.step = halt, None
 
     def suspend(self) -> None:
         """The step is done, and asks for a SUSPEND right after it."""
@@ -296,15 +357,40 @@ class Machine:
         if self.may_suspend and not self.frame.env.guard.aborting:
             return None
         return IllegalState(
-            "cannot SUSPEND here: a later run() cannot go on inside call_sub, inside the child of "
-            "an instruction, or inside a FINALLY that is ending the run; use CALL, or suspend "
+            "cannot SUSPEND here: a later run() cannot go on inside call_sub, inside a child that "
+            "is not resumable, or inside a FINALLY that is ending the run; use CALL, or suspend "
             "further out"
         )
 
-    def _cut_short(self) -> None:
-        if self.step == "running":  # Its jump goes with it. One made between steps stays.
-            self.step = "cut short"
-            self.value = self.jump = self._lent = None
+    # Step keys. They are made from an origin and a count, ``steps + _skew``. A step that is to be
+    # repeated is taken off the count, and every unwinding adds to it, since then another step may
+    # stand where a crash has cut one short.
+
+    def key(self) -> str:
+        """That of the step that is running. No other has it, in any machine."""
+        return f"{self._own_origin()}:{self.steps + self._skew}"
+
+    def _own_origin(self) -> str:
+        if self._origin is None:
+            self._origin = uuid.uuid4().hex
+        elif isinstance(self._origin, tuple):
+            parent, role = self._origin
+            self._origin = digest(f"{parent.key()} {role}")
+        return self._origin
+
+    def count_from(self, origin: str | tuple[Machine, object], count: int = 0) -> None:
+        """The origin of a child is its parent, whose step is running, and its role in that."""
+        self._origin, self._skew = origin, count - self.steps
+
+    def count_call(self) -> int:
+        step, count = self._calls
+        self._calls = self.steps, (count := count + 1 if step == self.steps else 1)
+        return count
+
+    def step_count(self) -> tuple[str, int] | None:
+        if self._origin is None:
+            return None
+        return self._own_origin(), self.steps + self._skew - (self.step == "running")
 
     # For operations and frames
 
@@ -358,6 +444,25 @@ class Machine:
         while frame is not self.root:
             yield frame
             frame = frame.parent
+
+    def family(self) -> Iterator[Machine]:
+        """This machine, and those of the resumable children that have begun, at any depth."""
+        for machine in (todo := [self]):
+            yield machine
+            if machine.frame.brood is not None:
+                todo += machine.frame.brood.begun.values()
+
+    def open_waits(self) -> Iterator[Waiting]:
+        waits = (machine.frame.wait for machine in self.family())
+        return (wait for wait in waits if wait is not None and wait.opened is not None)
+
+    @property
+    def owes_cleanup(self) -> bool:
+        """Whether a FINALLY is under way, or would run if the machine were cancelled now."""
+        if isinstance(self.halt, Raise | Abort):
+            return False
+        in_one = self.frame.env.guard.cleanup is not None
+        return in_one or any(frame.takes(self, Abort(Why.CANCEL)) for frame in self.frames())
 
     # Jumps from outside the table
 
@@ -454,6 +559,7 @@ class Machine:
     # Unwinding
 
     def unwind(self, exit: Halt | None) -> None:
+        self._skew += 1
         if not isinstance(exit, Abort):
             self.tags = ()
         while exit is not None:
@@ -494,23 +600,15 @@ class Machine:
                 exit = exit.carrying(*frame.abandoned(self))
             if frame.entry is not None and not isinstance(exit, Jump):
                 self.registers.stack.discard(frame.entry)
+            frame.close()
             self.frame = frame.parent
         return exit
 
-    def _regions_within(self, frame: Frame, slot: int) -> list[Region]:
-        """The regions around ``slot`` whose instruction lies in ``frame``, innermost first."""
-        regions = []
-        region = self.table.enclosing[slot] if slot < len(self.slots) else None
-        while region is not None and region.head >= frame.region.start:
-            regions.append(region)
-            region = region.outer
-        return regions
-
     def _loop_around(self, slot: int, frame: Frame) -> Loop | None:
-        regions = self._regions_within(frame, slot)
+        regions = regions_around(self.table, slot, frame.region.start)
         return next((region for region in regions if isinstance(region, Loop)), None)
 
     def _land(self, jump: Jump) -> None:
-        for region in self._regions_within(self.frame, jump.start)[::-1]:
+        for region in regions_around(self.table, jump.start, self.frame.region.start)[::-1]:
             region.enter(self)
         self.ip = jump.end if jump.after else jump.start

@@ -119,6 +119,20 @@ class Builder:
         if not isinstance(container._children[-1], NodeComposeRendered):
             container._children[-1] = shown_as
 
+    def widen(self, start: int) -> None:
+        """Let the last item have the hidden slots around it, from ``start`` to here."""
+        container = self._open[-1]
+        container._starts[-1], container._ends[-1] = start, self.here
+
+    @contextmanager
+    def own_region(self, region: Region, head: int) -> Iterator[None]:
+        """Like ``body``, within one item. It is listed after those of an instruction around it."""
+        region.head, region.start, region.outer = head, self.here, self.region
+        self.link_later(lambda _: self.table.regions.setdefault(head, []).append(region))
+        self.region = region
+        yield
+        region.end, self.region = self.here, region.outer
+
     def link_later(self, link: Callable[[NodeComposeRendered], None]) -> None:
         """Call ``link`` once every address is known."""
         self._links.append(link)
@@ -178,5 +192,5 @@ def _without(table: Table, slot: Slot) -> Table:
         callees=outside(table.callees),
         called={},
         error_types=table.error_types.copy(),
-        fingerprint=None,
+        shape=None,
     )

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 
@@ -24,6 +24,8 @@ Address = tuple[int, ...]
 class Region:
     """A run of slots that an instruction looks after, such as a Try's body or a loop's."""
 
+    kind: ClassVar[str] = ""  # What a snapshot calls its frame. Empty if it has none.
+    one_step: ClassVar[bool] = False  # It is only there for a node to keep its state in.
     head: int = attrs.field(default=0, init=False)  # The instruction's first slot.
     start: int = attrs.field(default=0, init=False)
     end: int = attrs.field(default=0, init=False)
@@ -70,7 +72,7 @@ class Table:
     called: dict[Address, Region] = attrs.Factory(dict)  # What ``call_sub`` has looked up so far.
     call_targets: set[Address] = attrs.Factory(set)  # Those of the CALLs that have been checked.
     error_types: list[type[BaseException]] = attrs.Factory(list)  # Those that clauses name.
-    fingerprint: str | None = None  # Filled in by the first snapshot.
+    shape: tuple[Any, list[Any]] | None = None  # Filled in by the first snapshot.
     # With a DLLCompose: the graph that the user holds, and the version that this is the table of.
     swappable: tuple[Slot, ...] = ()
     host: NodeComposeRendered | None = None
@@ -166,6 +168,16 @@ def table_of(graph: NodeComposeRendered) -> Table:
             "this is a container inside a graph; use the whole graph that render() gave"
         )
     return graph._table
+
+
+def regions_around(table: Table, slot: int, start: int) -> list[Region]:
+    """Those around ``slot`` whose instruction lies at ``start`` or later, innermost first."""
+    regions = []
+    region = table.enclosing[slot] if slot < len(table.slots) else None
+    while region is not None and region.head >= start:
+        regions.append(region)
+        region = region.outer
+    return regions
 
 
 def as_address(address: Iterable[int]) -> Address:

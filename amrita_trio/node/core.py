@@ -77,6 +77,7 @@ class BaseNode(Composable):
 
     __slots__ = ("__dict__",)
     tag: str
+    _halts = False  # A SUSPEND, WAIT or SLEEP, or a parent of one.
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {getattr(self, 'tag', None)!r}>"
@@ -126,9 +127,20 @@ class BaseNode(Composable):
         """What a snapshot remembers of this item. Stored data depends on it: never change it."""
         return str.__str__(self.tag)
 
+    def _unaliased(self) -> object:
+        return self
+
 
 def shape_of(item: BaseNode) -> str:
     return item._shape()
+
+
+def halts(item: BaseNode) -> bool:
+    return item._halts
+
+
+def unaliased(item: BaseNode) -> object:
+    return item._unaliased()
 
 
 class _Undecorated:
@@ -285,6 +297,13 @@ class Prechecked(Node[Any]):
     def __init__(self, node: Node[Any], check: Callable[[Any], None]) -> None:
         vars(self).update(vars(node), is_coro=False, wrap_to_async=False)
         self.node, self.check = node, check
+
+
+class Parent(Node[Any]):
+    """A step that runs ``graphs`` in children. If ``resumable``, their progress is kept."""
+
+    graphs: tuple[NodeComposeRendered, ...]
+    resumable: bool
 
 
 def signature_of(node: Node[Any]) -> Signature:

@@ -48,6 +48,8 @@ async def call(
             f"calling {describe(graph, callee.start)}, {len(stack)} calls deep: {error}"
         ) from None
     machine = Machine(graph, origin.registers, callee, entry, operands)
+    if caller is not None:
+        machine.count_from((origin, origin.count_call()))
     driver = Driver(engine, machine, injector, member.main.calls, caller)
     jumped = False
     try:

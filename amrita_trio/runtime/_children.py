@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import attrs
 import trio
 
-from .._errors import ErrorTypes, combine, reraise, split
+from .._errors import ErrorTypes, add_note, combine, reraise, split
 from .._nursery import FlatNursery
 from .._threads import Loop
 from ..di._binding import Values
@@ -42,7 +43,7 @@ class Recipe:
 class Step:
     """The step that is running, as seen by a built-in instruction that does the work of one."""
 
-    __slots__ = ("operands", "stopped", "_member", "_driver")
+    __slots__ = ("operands", "stopped", "_member", "driver")
 
     def __init__(self, func: object) -> None:
         """``func`` is the function of the node that asks, which must be the one that is running."""
@@ -50,23 +51,23 @@ class Step:
         if not (type(driver) is Driver and driver.is_running(func)):
             raise IllegalState("an instruction cannot be called; put it in a workflow and run that")
         self._member = member_of(driver.engine.face)
-        self._driver = driver
+        self.driver = driver
         self.operands = driver.machine.frame.env.operands
         self.stopped = False  # A request to the parent has cut some of the work short.
 
     @property
     def injector(self) -> Injector:
-        return self._driver.injector
+        return self.driver.injector
 
     @property
     def ignored(self) -> ErrorTypes:
-        return self._driver.machine.registers.ignored
+        return self.driver.machine.registers.ignored
 
     async def with_helper(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
         """Call the item at the next address and hand its value to ``work``, unless it jumped."""
-        pc = self._driver.engine.face
+        pc = self.driver.engine.face
         value = await pc.call_offset(1, *self.operands.args, **self.operands.kwargs)
-        return None if self._driver.machine.jump is not None else await work(value)
+        return None if self.driver.machine.jump is not None else await work(value)
 
     async def with_lazy_helper(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
         """The same for an iterator, whose call-scoped providers stay open while it is read."""
@@ -85,7 +86,7 @@ class Step:
     @contextmanager
     def until_stopped(self) -> Iterator[None]:
         """Cancel the block if the run is told to stop. For waiting that is not a node's."""
-        driver, loop = self._driver, Loop()
+        driver, loop = self.driver, Loop()
 
         def look() -> None:
             if driver.must_stop:
@@ -100,17 +101,18 @@ class Step:
         self, recipe: Recipe, role: str, operands: Values | None = None
     ) -> tuple[bool, Any]:
         """Run a child. Gives whether it got to its end, and the value of its last node."""
-        child, run = self._begin(recipe, role, operands or self.operands)
+        child, run = self.begin(recipe, role, operands or self.operands)
         try:
             value = await run.execute()
         finally:
             finished = self._end(recipe, child, run)
         return finished, value if finished else None
 
-    def _begin(self, recipe: Recipe, role: str, operands: Values) -> tuple[Member, Run]:
-        driver, owner = self._driver, self._member.run
+    def begin(self, recipe: Recipe, role: str, operands: Values) -> tuple[Member, Run]:
+        driver, owner = self.driver, self._member.run
         child = self._child_for(recipe)
         run = child.begin(None if owner is None else owner.loop, operands)
+        child.engine.machine.count_from((driver.machine, role))
         if owner is not None and driver.obeys:
             owner.adopt(run, role, driver.in_cleanup)
         return child, run
@@ -121,22 +123,30 @@ class Step:
             child.detach()
         elif not finished:
             child.engine.machine.rewind()
-        self.stopped |= not finished and self._driver.must_stop
+        self.stopped |= not finished and self.driver.must_stop
         return finished
+
+    def let_go(self, recipe: Recipe, child: Member, finished: bool) -> None:
+        """For a resumable child. If it has not finished, its machine lives on without it."""
+        kept = self._member.kept
+        if kept.get(recipe) is child and not finished:
+            del kept[recipe]
+        if kept.get(recipe) is not child:
+            child.detach()
 
     def _child_for(self, recipe: Recipe) -> Member:
         parent = self._member
-        child, extras = parent.kept.get(recipe), self._driver.injector.given
+        child, extras = parent.kept.get(recipe), self.driver.injector.given
         if child is not None and child.inherited is not extras:
             parent.forget_children()
         elif child is not None and child.run is None:
-            child.engine.injector.inherit_from(self._driver.injector)
+            child.engine.injector.inherit_from(self.driver.injector)
             child.children.clear()
             parent.children[child] = None
             return child
         pc = parent.engine.face
         child = member_of(pc.fork_interpreter(recipe.graph, recipe.middleware, recipe.object_io))
-        child.engine.machine.forbid_suspend()
+        child.engine.machine.allow_suspend(False)
         child.depth, child.inherited = parent.depth + 1, extras
         if recipe.reusable:
             parent.kept.setdefault(recipe, child)
@@ -155,7 +165,7 @@ class Step:
             async with self.concurrently() as group:
                 group.start_soon(in_that_context, name=f"amrita_trio {role}")
             return
-        child, run = self._begin(recipe, role, self.operands)
+        child, run = self.begin(recipe, role, self.operands)
         try:
             await run.execute()
         except BaseException as error:
@@ -166,23 +176,29 @@ class Step:
         finally:
             self._end(recipe, child, run)
         if self.stopped:
-            raise self._driver.stop_signal()
+            raise self.driver.stop_signal()
 
     def steers(self, error: BaseException) -> bool:
         """Whether no CATCH could see ``error``, so that nothing else should hold it back."""
-        return not self._driver.machine.catchable(error)
+        return not self.driver.machine.catchable(error)
 
     @asynccontextmanager
     async def concurrently(self) -> AsyncIterator[FlatNursery]:
         async with FlatNursery(self.ignored) as group:
             yield group
         if self.stopped:
-            raise self._driver.stop_signal()
+            raise self.driver.stop_signal()
+
+
+def note_item(step: Step, errors: list[BaseException], index: int, item: object) -> None:
+    for error in errors:
+        if not step.steers(error) and not isinstance(error, trio.Cancelled):
+            add_note(error, f"in item {index} of a MAP: {reprlib.repr(item)}")
 
 
 async def run_whole(pc: WorkflowInterpreter[Any]) -> tuple[bool, Any]:
     """Like ``Step.run``, for an interpreter that has no parent and will not be run again."""
     member = member_of(pc)
-    member.engine.machine.forbid_suspend()
+    member.engine.machine.allow_suspend(False)
     value = await (run := member.begin()).execute()
     return type(run.halt) is Finish, value

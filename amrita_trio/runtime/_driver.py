@@ -41,7 +41,7 @@ from .._unsafe import __flags__
 from ..di._injector import Injector, Threaded
 from ..exceptions import InterruptKeepContext, InterruptNotice, search_exceptions
 from ..machine._env import UNGUARDED, Timer
-from ..machine._exits import Abort, Raise, Why
+from ..machine._exits import Abort, Park, Raise, Suspend, Why
 from ..machine._machine import Machine
 from ..node._graph import address_of
 from ..node.core import Node, Prechecked, is_threaded
@@ -49,6 +49,7 @@ from ..observers import StepEnded, StepStarted
 from ..streaming._gate import Gate, current_host
 from ._engine import Engine
 from ._guards import Expired, deadline_of, during_backoff, guarded, keep_time
+from ._seat import Seat
 
 PC_CHECKPOINT: Final = "WorkflowInterpreter::each_node"
 NO_STEP: Any = object()  # In place of a value: there is no step to end, or to show.
@@ -63,7 +64,14 @@ class Stopped(BaseException):
     """Carries a ``terminate()`` out of a step that it left unfinished."""
 
 
-_SIGNALS = (trio.Cancelled, InterruptNotice, Stopped, Expired, *FATAL)
+class Parked(BaseException):
+    """Halts the machine where it is. It leaves a step that waits, and that a later run takes up."""
+
+    def __init__(self, at_a_suspend: bool = False) -> None:
+        self.halt = Suspend() if at_a_suspend else Park()
+
+
+_SIGNALS = (trio.Cancelled, InterruptNotice, Stopped, Expired, Parked, *FATAL)
 
 
 class Driver:
@@ -77,6 +85,7 @@ class Driver:
         "task",
         "outer",
         "signal",
+        "seat",
         "_depth",
         "_guard",
         "_once",
@@ -122,16 +131,18 @@ class Driver:
         engine, machine = self.engine, self.machine
         self.task = task = current_task()
         self._depth = len(task.child_nurseries)
-        self._once = once
         self.outer = current_host.get()
         token, is_main = current_host.set(self), machine is engine.machine
+        self.seat: Seat | None = engine.seat if is_main else None
+        seat = self.seat
+        self._once = once or seat is not None
         if is_main:
             engine.control.driving = True
         else:
             self.calls.append(self)
         if engine.audience:
             machine.watch()
-        value = NO_STEP
+        value, stepped = NO_STEP, False
         try:
             while machine.halt is None:
                 if machine.eventful:
@@ -139,6 +150,9 @@ class Driver:
                 node = machine.settle()
                 if machine.halt is not None:
                     break
+                if seat is not None and await seat.between_steps(stepped):
+                    stepped = False
+                    continue
                 self._guard = guard = machine.frame.env.guard
                 try:
                     if guard is UNGUARDED:
@@ -153,9 +167,11 @@ class Driver:
                 nothing_open = self.signal is None and machine.frame is machine.root
                 if once and value is not NO_STEP and (nothing_open or self._may_rest()):
                     break
-                value = NO_STEP
+                value, stepped = NO_STEP, value is not NO_STEP
             if machine.frame.env.guard is not UNGUARDED:
                 keep_time(machine)
+            if seat is not None:
+                await seat.between_steps(stepped)
             return value
         finally:
             if machine.handled:
@@ -180,7 +196,7 @@ class Driver:
         """Run ``node``, and the nodes after it while nothing comes between. Give the last value."""
         engine, machine = self.engine, self.machine
         value, middleware = NO_STEP, engine.middleware
-        if (node is None or self._wanted()) and not await self._at_boundary(node):
+        if (node is None or self.seat or self._wanted()) and not await self._at_boundary(node):
             return NO_STEP
         while node is not None:
             await checkpoint_if_cancelled()
@@ -283,6 +299,8 @@ class Driver:
         """See to whatever wants attention, and say whether ``node`` is still to run."""
         machine, gate = self.machine, self.engine.gate
         await self._give_way(node)
+        if self.seat is not None:
+            await self.take_place()
         if gate.request is not None and not machine.redirected:
             tags = machine.tags_of(node)
             if tags and await self.pause_at(gate, tags):
@@ -295,6 +313,11 @@ class Driver:
             return False
         self._passed_each_node = False
         return True
+
+    async def take_place(self) -> None:
+        """After a rest, wait until the parent's ``limit`` lets this child run again."""
+        if self.seat is not None and not self.seat.placed:
+            await self.seat.take_place(unless=self.is_hurried)
 
     async def _give_way(self, node: Node[Any] | None) -> None:
         """To other tasks, to requests, to injected calls and to an operator, in that order."""
@@ -312,6 +335,9 @@ class Driver:
 
     def _obey(self) -> None:
         control, state = self.engine.control, self.engine.state
+        if self.seat is not None and self.seat.dismissed:
+            self.seat.due_in(0)
+            raise Parked
         if not (control.alert and self.obeys):
             return
         if self.is_main:
@@ -341,8 +367,12 @@ class Driver:
         gate, wakeup = self.engine.gate, Wakeup()
         with self.engine.control.listening(wakeup.set), gate.sleeping(wakeup):
             self._obey()
-            if not self.machine.redirected:
+            if self.machine.redirected:
+                pass
+            elif self.seat is None or self.is_hurried():
                 await wakeup.wait(deadline_of(timer))
+            elif await self.seat.back_off(wakeup, deadline_of(timer)):
+                raise Parked
         return NO_STEP
 
     def is_hurried(self) -> bool:
@@ -399,8 +429,13 @@ class Driver:
             return NO_STEP  # The operator's jump goes first. The signal's cause will stay.
         if failure is not None:
             hide_our_frames(failure)
+        parked = [signal for signal in signals if isinstance(signal, Parked)]
+        signals = [signal for signal in signals if not isinstance(signal, Parked)]
+        if parked and not (signals or failure):
+            machine.park(parked[0].halt)
+            return NO_STEP
         if not signals:
-            machine.throw(error)
+            machine.throw(error if failure is None else failure)
         elif isinstance(error, InterruptKeepContext) and error is not self.engine.state.notice:
             machine.suspend()
         else:

@@ -21,6 +21,7 @@ from ..observers import ErrorCaught, Fact, Observer, Retrying
 from ..streaming._gate import Gate
 from ._control import Control
 from ._log import log_fact, logger
+from ._seat import Seat
 from ._state import State
 
 
@@ -37,6 +38,7 @@ class Engine:
     # Held to read or mark a position from outside, and by a worker thread that moves it.
     lock: threading.RLock = attrs.Factory(threading.RLock)
     audience: tuple[Observer, ...] = ()  # The observers, and the log if it wants this run.
+    seat: Seat | None = None  # If someone keeps its position.
     slice_end: float = 0.0
     _id: str | None = None
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ._member import Member
 
 
@@ -13,8 +11,3 @@ class Face:
 
 def member_of(pc: Face) -> Member:
     return pc._member
-
-
-def snapshot_going_on(pc: Face) -> dict[str, Any]:
-    """``pc.snapshot()`` for a run that takes its next step at once, and may not survive it."""
-    return pc._member.snapshot(going_on=True)

@@ -13,6 +13,8 @@ from ..observers import (
     RunStarted,
     StepEnded,
     StepStarted,
+    WaitEnded,
+    WaitStarted,
 )
 
 logger = logging.getLogger("amrita_trio")
@@ -39,6 +41,11 @@ def _in_words(fact: Fact) -> str:
             return f"Try at {list(address)} catches {error!r}"
         case Retrying(address=address, error=error, attempt=attempt, delay=delay):
             return f"RETRY at {list(address)} takes {error!r}; attempt {attempt} in {delay:g} s"
+        case WaitStarted(wait=wait):
+            until = "" if wait.deadline is None else f", for {wait.deadline - fact.time:g} s"
+            return ("sleeps" if wait.name is None else f"waits for {wait.name!r}") + until
+        case WaitEnded(wait=wait, answered=answered):
+            return f"takes signal {wait.name!r}" if answered else "has waited until its deadline"
         case ChildStarted(child=child, role=role):
             return f"starts child {child[:8]} as {role}"
     raise NotImplementedError

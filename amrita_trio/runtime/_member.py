@@ -14,6 +14,8 @@ from ..di._lifetime import Lifetime
 from ..di._signature import Scope
 from ..exceptions import IllegalState, InterruptNotice
 from ..machine import _snapshot
+from ..machine._codec import Medium
+from ..machine._inbox import Inbox
 from ..machine._machine import Machine
 from ._driver import Driver, calling_driver
 from ._engine import Engine
@@ -21,10 +23,21 @@ from ._log import logger
 from ._run import Run
 
 _WORKFLOW = Scope.WORKFLOW
+_PLAIN = Medium()
 
 
 class Member:
-    __slots__ = ("engine", "main", "parent", "children", "kept", "depth", "inherited", "_run")
+    __slots__ = (
+        "engine",
+        "main",
+        "parent",
+        "children",
+        "kept",
+        "depth",
+        "inherited",
+        "_run",
+        "_inbox",
+    )
 
     def __init__(self, engine: Engine, parent: Member | None) -> None:
         self.engine = engine
@@ -35,6 +48,7 @@ class Member:
         self.depth = 0  # How many parents are waiting in a step for this interpreter.
         self.inherited: object = None  # The parent's extras, when a FUN_BLOCK made it.
         self._run: Run | None = None
+        self._inbox: Inbox | None = None
         engine.injector.lifetimes[_WORKFLOW] = self._lifetime
         if parent is not None:
             parent.children[self] = None
@@ -113,20 +127,48 @@ class Member:
     def reset(self) -> None:
         self.engine.state.go("reset")
         self.engine.machine.rewind()
+        if self._inbox is not None:
+            self._inbox.refill()
 
-    def snapshot(self, going_on: bool = False) -> dict[str, Any]:
-        engine = self.engine
-        stands = engine.control.standing and engine.machine.step != "running"
-        if self.main.calls or (self.driving and not stands):
+    def snapshot(self) -> dict[str, Any]:
+        engine, machine = self.engine, self.engine.machine
+        kept_in_frame = (machine.frame.wait or machine.frame.brood) is not None
+        stands = engine.control.standing and (machine.step != "running" or kept_in_frame)
+        members = [self, *self.descendants()] if kept_in_frame else [self]
+        if any(member.main.calls for member in members) or (self.driving and not stands):
             raise IllegalState(
-                "a snapshot can be taken only between steps: while idle, stepping or paused"
+                "a snapshot can be taken only between steps: idle, stepping, paused or waiting"
             )
-        return _snapshot.take(engine.machine, not engine.state.at_rest, going_on)
+        return _snapshot.take(machine, self._inbox, _PLAIN, not engine.state.at_rest)
 
-    def restore(self, snapshot: Mapping[str, Any]) -> None:
+    def restore(
+        self, snapshot: Mapping[str, Any], on_change: _snapshot.OnChange, medium: Medium = _PLAIN
+    ) -> None:
         self.engine.state.require_idle("restore a snapshot")
-        _snapshot.restore(self.engine.machine, snapshot)
+        _snapshot.restore(self.engine.machine, self.inbox, snapshot, medium, on_change)
         self.engine.state.go("restore")
+
+    # Signals
+
+    @property
+    def inbox(self) -> Inbox:
+        """The child of an instruction has none of its own, as it is only a part of a step."""
+        member = self
+        while member.depth and member.parent is not None:
+            member = member.parent
+        if member._inbox is None:
+            with member.engine.lock:
+                member._inbox = member._inbox or Inbox()
+        return member._inbox
+
+    def inboxes(self) -> list[Inbox]:
+        """Those whose signals reach this interpreter, its own first."""
+        found, member = {self.inbox: None}, self
+        while (parent := member.parent) is not None:
+            if not parent.depth:
+                found[parent.inbox] = None
+            member = parent
+        return [*found]
 
     # The tree
 

@@ -15,7 +15,7 @@ from .._errors import FATAL, merged, reraise
 from .._nursery import FlatNursery, let_others_start
 from .._threads import Loop, Wakeup
 from ..exceptions import IllegalState, InterruptNotice
-from ..machine._exits import Abort, Finish, Halt, Raise, Suspend, Why
+from ..machine._exits import Abort, Finish, Halt, Park, Raise, Suspend, Why
 from ..machine._notes import annotated
 from ..node._graph import address_of
 from ..observers import ChildStarted, Ending, EndingKind, RunEnded, RunStarted
@@ -23,6 +23,7 @@ from ._control import notices_to
 from ._driver import NO_STEP, Driver
 from ._tasks import Tasks
 
+_HALTS = ("suspended", "waiting")
 _FINISHED, _STOPPED = Ending("finished"), Ending("stopped")
 
 
@@ -191,12 +192,14 @@ class Run:
             kind = "interrupted"
         elif type(halt) is Suspend:
             kind = "suspended"
+        elif type(halt) is Park and error is None:
+            kind = "waiting"
         elif isinstance(error, (trio.Cancelled, *FATAL)):
             kind = "cancelled"
         else:
             kind = "stopped" if error is None else "failed"
         own_business = isinstance(error, (trio.Cancelled, *FATAL))  # That of the running task.
-        cut_short = self.engine.machine.step == "cut short" and kind != "suspended"
+        cut_short = self.engine.machine.step == "cut short" and kind not in _HALTS
         return Ending(kind, None if own_business else error, cut_short)
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
@@ -44,13 +44,24 @@ async def streaming(
     member: Member, stream: SuspendObjectStream[Any]
 ) -> AsyncIterator[AsyncIterator[Any]]:
     member.engine.state.require_idle("stream a run")
+    name = f"amrita_trio run {member.engine.id[:8]}"
+    async with output_during(lambda: partial(member.begin().execute, True), stream, name) as items:
+        yield items
+
+
+@asynccontextmanager
+@trio.lowlevel.enable_ki_protection
+async def output_during(
+    begin: Callable[[], Callable[[], Awaitable[object]]],
+    stream: SuspendObjectStream[Any],
+    name: str,
+) -> AsyncIterator[AsyncIterator[Any]]:
+    """``begin`` gives the work, and is called once nothing can keep that from being started."""
     pipe = output_of(stream)
     items = _Items(pipe)
     try:
         async with items.background.scope() as nursery:
-            work = partial(member.begin().execute, courteous=True)
-            name = f"amrita_trio run {member.engine.id[:8]}"
-            nursery.start_soon(items.background.run, work, pipe.wake_reader, name=name)
+            nursery.start_soon(items.background.run, begin(), pipe.wake_reader, name=name)
             yield items
     finally:
         pipe.reader = None

@@ -8,16 +8,26 @@ from typing import Any
 
 from ..di._signature import passes_on
 from ..exceptions import DependsInjectFailed
+from ..machine._machine import digest
 from ..types import PointerVector
+from ._driver import calling_driver
+from ._face import member_of
 from .workflow import WorkflowInterpreter
 
-__all__ = ["ADDR", "FAR_OFFSET", "NEAR_OFFSET", "POINTER_DEPENDS"]
+__all__ = ["ADDR", "FAR_OFFSET", "NEAR_OFFSET", "POINTER_DEPENDS", "STEP_KEY"]
 
 
 @passes_on
 def POINTER_DEPENDS(pc: WorkflowInterpreter[Any]) -> WorkflowInterpreter[Any]:
     """Provides the interpreter."""
     return pc
+
+
+def STEP_KEY(pc: WorkflowInterpreter[Any]) -> str:
+    """Provides a string that a step has again when it is repeated, and that no other step has."""
+    if (driver := calling_driver(member_of(pc).engine)) is None or driver.machine.step != "running":
+        raise DependsInjectFailed("STEP_KEY belongs to one step; ask for it in a node's parameter")
+    return digest(driver.machine.key())
 
 
 def ADDR(where: str) -> Callable[[WorkflowInterpreter[Any]], PointerVector]:

@@ -17,17 +17,19 @@ from ..di._signature import Scope, is_async
 from ..exceptions import IllegalState
 from ..machine._contexts import InterpreterContext, Registers
 from ..machine._machine import Machine
+from ..machine._snapshot import OnChange, check_on_change
 from ..node.core import Composable, NodeComposeRendered, rendered
 from ..observers import Ending, Observer
 from ..streaming import SuspendObjectStream
 from ..streaming._gate import Gate
 from ..streaming._stream import gate_of, stream_around
-from ..types import PointerVector, Stack
+from ..types import PointerVector, Stack, Wait
 from ._driver import PC_CHECKPOINT, calling_driver
 from ._engine import Engine
 from ._face import member_of
 from ._legacy import LegacyNames
 from ._member import Member
+from ._signals import open_waits, send
 from ._stepping import Steps, stepping
 from ._streaming import streaming
 
@@ -185,16 +187,36 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         return self._panic_exc
 
     def reset(self) -> None:
-        """Forget the position, the stack, the last error and any pending stop."""
+        """Forget the position, the stack, the last error, any pending stop, and all signals."""
         self._member.reset()
 
     def snapshot(self) -> dict[str, Any]:
         """The position and all control state, as JSON-ready data. Between steps only."""
         return self._member.snapshot()
 
-    def restore(self, snapshot: Mapping[str, Any]) -> None:
-        """Take up a snapshot of the same graph, so that ``run()`` goes on from there."""
-        self._member.restore(snapshot)
+    def restore(self, snapshot: Mapping[str, Any], *, on_change: OnChange = "refuse") -> None:
+        """Take up a snapshot, so that ``run()`` goes on from there.
+
+        With ``on_change="follow"`` the graph may have another shape, if the place can be found.
+        """
+        self._member.restore(snapshot, check_on_change(on_change))
+
+    # Signals
+
+    def send(
+        self, name: str, value: object = None, *, key: str | None = None, wait_id: str | None = None
+    ) -> bool:
+        """Give a signal to one WAIT of this interpreter or below it, now or later. Any thread may.
+
+        Gives False, and drops it, if its ``key`` has been seen. With a ``wait_id`` it is for that
+        wait alone, and raises ``SignalRefused`` once that is over.
+        """
+        return send(self._member.inbox, name, value, key, wait_id)
+
+    @property
+    def waits(self) -> list[Wait]:
+        """The open waits of this interpreter and those below it, oldest first."""
+        return open_waits(self._member.inbox)
 
     # Children and helpers
 
@@ -251,6 +273,8 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
             member.attach()
             if child is not fork:
                 owned.when_over(member.detach)
+            if run.engine.seat is not None:
+                owned.when_over(run.engine.seat.stay_awake())
             run.adopt(owned, "fork", in_cleanup=driver is not None and driver.in_cleanup)
             tasks.start_fork(owned.execute, f"amrita_trio fork {child.id[:8]} of {self.id[:8]}")
             return child

@@ -1,0 +1,257 @@
+"""The forms of the standard collections, and of users' subclasses of built-in types."""
+
+from __future__ import annotations
+
+import collections
+import functools
+import gc
+import inspect
+import re
+import sys
+import types
+from collections.abc import Callable
+from typing import Any
+
+from ._forms import Body, Form, Head, Reader
+from ._names import find, held, name_of, reference_to, split
+from ._refusal import Refusal
+
+
+class Items(Form):
+    sized = True
+
+    def __init__(self, kind: Any, copier: Callable[[Any], Any] | None = None) -> None:
+        self.tag, self.kind, self._copier = kind.__name__, kind, copier
+        self.mutable = copier is not None
+
+    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+        return {"$": self.tag}, reader.look(value, self._copier) if self._copier else value
+
+    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+        return self.kind(body)
+
+    def fill(self, value: Any, head: Head, body: Any) -> None:
+        self.kind.__init__(value, body)
+
+
+class Deque(Items):
+    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+        return {"$": self.tag, "maxlen": value.maxlen}, reader.look(value, tuple)
+
+    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+        return collections.deque(body, head["maxlen"])
+
+    def fill(self, value: Any, head: Head, body: Any) -> None:
+        self.kind.__init__(value, body, head["maxlen"])
+
+
+class Pairs(Form):
+    mutable = sized = True
+
+    def __init__(self, kind: Any, copier: Callable[[Any], Any] = dict.copy) -> None:
+        self.tag, self.kind, self._copier = kind.__name__, kind, copier
+
+    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+        return {"$": self.tag}, reader.look(value, self._copier, True)
+
+    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+        return self.kind(body)
+
+    def fill(self, value: Any, head: Head, body: Any) -> None:
+        self.kind.clear(value)
+        for key, item in body.items():
+            self.kind.__setitem__(value, key, item)
+
+
+class DefaultDict(Pairs):
+    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+        copy = reader.look(value, collections.defaultdict.copy, True)
+        head: Head = {"$": self.tag}
+        if (factory := copy.default_factory) is not None:
+            is_function = isinstance(factory, types.FunctionType)
+            head["factory"] = name = name_of(factory) if is_function else reference_to(factory)
+            if name is None or _factory(name, reader) is None:
+                raise Refusal(
+                    f"is a defaultdict whose factory, {getattr(factory, '__name__', 'an object')}, "
+                    "cannot be found again. Use a class such as list, or a function at the top "
+                    "of a module of yours"
+                )
+        return head, copy
+
+    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+        if "factory" not in head:
+            return self.kind(None, body)
+        if (factory := _factory(head["factory"], reader)) is None:
+            raise Refusal(f"needs the factory {head['factory']}. Import it before loading")
+        return self.kind(factory, body)
+
+
+def _factory(name: Any, reader: Reader) -> Any:
+    """It will be called, so stored data may not name just anything."""
+    if isinstance(name, str) and type(function := held(name)) is types.FunctionType:
+        ours = split(name)[0].startswith("__main__") or not _is_standard(function)
+        parameters = inspect.signature(function).parameters.values()
+        return function if ours and all(it.default is not it.empty for it in parameters) else None
+    found = None if isinstance(name, str) and "<lambda>" in name else find(name)
+    kind = getattr(found, "__origin__", found)
+    return found if isinstance(kind, type) and reader.catalog.form(kind) else None
+
+
+def _is_standard(function: Any) -> bool:
+    return function.__module__.partition(".")[0] in sys.stdlib_module_names
+
+
+class Wrapper(Form):
+    """A value that is made by calling its class with a few others."""
+
+    def __init__(self, tag: str, kind: Any, take: Callable[[Any, Reader], list[Any]]) -> None:
+        self.tag, self.kind, self._take = tag, kind, take
+
+    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+        return {"$": self.tag}, self._take(value, reader)
+
+    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+        return (re.compile if self.kind is re.Pattern else self.kind)(*body)
+
+    def step(self, body: Any, index: int) -> str:
+        return ""
+
+
+class Buffer(Wrapper):
+    mutable = True
+
+    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+        return bytearray().join(body)
+
+    def fill(self, value: Any, head: Head, body: Any) -> None:
+        bytearray.__init__(value, body[0])
+
+
+class Joined(Form):
+    """Text or bytes in pieces. Only the decoder looks these forms up."""
+
+    def __init__(self, tag: str, empty: str | bytes) -> None:
+        self.tag, self.kind, self._empty = tag, type(empty), empty
+
+    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+        return self._empty.join(body)
+
+
+def _ordered_copy(value: Any) -> dict[Any, Any]:
+    return dict(collections.OrderedDict.items(value))
+
+
+def _dict_copy(value: Any) -> dict[Any, Any]:
+    return dict(dict.items(value))
+
+
+TEXT, BINARY = Joined("text", ""), Joined("binary", b"")
+COLLECTIONS: list[Form] = [
+    Items(list, tuple),
+    Items(set, set.copy),
+    Items(tuple),
+    Items(frozenset),
+    Deque(collections.deque, tuple),
+    Pairs(dict),
+    Pairs(collections.Counter),
+    Pairs(collections.OrderedDict, _ordered_copy),
+    DefaultDict(collections.defaultdict),
+    Buffer("bytearray", bytearray, lambda value, reader: [reader.probe(value, bytes)]),
+    Wrapper("pattern", re.Pattern, lambda value, _: [value.pattern, value.flags]),
+    # Nothing else gives the mapping behind a proxy, and a copy would hide later changes to it.
+    Wrapper("proxy", types.MappingProxyType, lambda value, _: gc.get_referents(value)),
+]
+
+# Each gives a subclass's content as the base type, past any method that the subclass overrides.
+_COPIERS: dict[type, Callable[[Any], Any]] = {
+    collections.OrderedDict: lambda it: collections.OrderedDict(_ordered_copy(it)),
+    collections.defaultdict: lambda it: collections.defaultdict(it.default_factory, _dict_copy(it)),
+    collections.deque: lambda it: collections.deque(collections.deque.__iter__(it), it.maxlen),
+    dict: _dict_copy,
+    list: list.copy,
+    set: set.copy,
+    frozenset: frozenset.copy,
+    tuple: lambda it: tuple(tuple.__iter__(it)),
+    str: str.__str__,
+    bytes: bytes.__bytes__,
+    int: int.__int__,
+    float: float.__float__,
+}
+_IMMUTABLE = (frozenset, tuple, str, bytes, int, float)
+# These keep everything in their ``__dict__``. The value is the attribute that is their content.
+_HOLDERS: dict[type, str] = {
+    collections.UserDict: "data",
+    collections.UserList: "data",
+    collections.UserString: "data",
+    collections.ChainMap: "maps",
+}
+
+
+class Subclass(Form):
+    """The body has the content under "", and the instance's attributes. No ``__init__`` runs."""
+
+    tag = "subclass"
+    mutable = named = True
+
+    def __init__(self, kind: type, base: Any) -> None:
+        self.kind, self._base, self._class = kind, base, reference_to(kind)
+        self._slots = {
+            name: member
+            for parent in kind.__mro__
+            if "__slots__" in vars(parent)
+            for name, member in vars(parent).items()
+            if isinstance(member, types.MemberDescriptorType)
+        }
+
+    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+        own = getattr(value, "__dict__", None)
+        content = reader.look(value, _COPIERS.get(self._base, type), issubclass(self._base, dict))
+        body = {} if own is None else reader.look(own, dict.copy, True)
+        body.pop("__orig_class__", None)
+        body |= {name: getattr(value, name) for name in self._slots if hasattr(value, name)}
+        if self._base in _HOLDERS:
+            content = body.pop(_HOLDERS[self._base])
+        kept = {
+            f".{name}": item
+            for name, item in body.items()
+            if not isinstance(getattr(self.kind, name, None), functools.cached_property)
+        }
+        return {"$": self.tag, "class": self._class}, {"": content, **kept}
+
+    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+        arguments = [body[""]] if self._base in _IMMUTABLE else []
+        if self._base not in _HOLDERS and type(body[""]) is not self._base:
+            raise Refusal(f"was not saved as a {self._base.__name__}. Keep the base of its class")
+        value = self._base.__new__(self.kind, *arguments)
+        self.fill(value, head, body)
+        return value
+
+    def fill(self, value: Any, head: Head, body: Any) -> None:
+        base, content = self._base, body[""]
+        if base in _HOLDERS:
+            vars(value)[_HOLDERS[base]] = content
+        elif base is collections.deque:
+            base.__init__(value, content, content.maxlen)
+        elif base is collections.defaultdict:
+            base.__init__(value, content.default_factory)
+        elif base in (list, set):
+            base.__init__(value, content)
+        if issubclass(base, dict):
+            Pairs(base).fill(value, head, content)
+        for key, item in body.items():
+            if (name := key[1:]) in self._slots:
+                self._slots[name].__set__(value, item)
+            elif name:
+                vars(value)[name] = item
+
+    def step(self, body: Any, index: int) -> str:
+        return super().step(body, index).removesuffix(".")
+
+
+def subclass_form(kind: type) -> Form | None:
+    for parent in kind.__mro__:
+        if parent in _COPIERS or parent in _HOLDERS:
+            return Subclass(kind, parent)
+        if isinstance(vars(parent).get("__new__"), types.BuiltinFunctionType):
+            break  # It is written in C, and may hold more than can be seen.
+    return None

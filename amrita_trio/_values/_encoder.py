@@ -1,0 +1,167 @@
+"""The walk from a value to data."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Collection
+from typing import Any
+
+from ..exceptions import SnapshotError
+from ._catalog import NATIVE, Catalog
+from ._forms import SCALARS, Body, Form, Head, Reader, flat
+from ._leaves import BIG, write_text
+from ._refusal import CYCLE, MAX_DEPTH, MAX_SIZE, NO_STACK, TOO_DEEP, TOO_LARGE, Refusal
+
+_WORD = 2**63
+
+
+class NoRoom(Refusal):
+    def __init__(self) -> None:
+        super().__init__(TOO_LARGE)
+
+
+def encode(value: Any, what: str) -> Any:
+    """JSON-ready data that shares nothing mutable with ``value``. ``what`` names it in errors."""
+    return Encoder(NATIVE).encode(value, what)
+
+
+class Encoder(Reader):
+    catalog: Catalog
+
+    def __init__(self, catalog: Catalog) -> None:
+        self.catalog = catalog
+        self.room = MAX_SIZE  # An estimate, in characters of JSON.
+        self.within: set[int] = set()  # The ids of the objects that are being written.
+        # Without this, finding that forty doublings of one list are too large would take minutes.
+        self.shared: dict[tuple[int, int], tuple[Any, Any, int]] | None = {}
+
+    def encode(self, value: Any, what: str) -> Any:
+        try:
+            return self.write(value)
+        except RecursionError:
+            raise SnapshotError(f"{what} cannot be saved: it {NO_STACK}") from None
+        except Refusal as refusal:
+            raise SnapshotError(
+                f"{what} cannot be saved: {refusal.explain()}"
+            ) from refusal.__cause__
+
+    def can_save(self, value: Any) -> bool:
+        if type(value) in SCALARS:
+            return True
+        trial = Encoder(self.catalog)
+        trial.within = set(self.within)
+        try:
+            trial.write(value)
+        except Refusal:
+            return False
+        return True
+
+    def form_of(self, value: Any) -> Form:
+        form: Form | None = self.catalog.form(type(value))
+        if form is None:
+            raise Refusal(
+                f"is of type {type(value).__qualname__}, which has no stored form. "
+                f"{self.catalog.advice}"
+            )
+        return form
+
+    def enter(self, value: Any) -> None:
+        if id(value) in self.within:
+            raise Refusal(CYCLE)
+        if len(self.within) > MAX_DEPTH:
+            raise Refusal(TOO_DEEP)
+        self.within.add(id(value))
+
+    def open(self, form: Form, value: Any) -> tuple[Head, Body]:
+        try:
+            head, body = form.open(value, self)
+        except (Refusal, RecursionError):
+            raise
+        except Exception as error:
+            raise Refusal(f"could not be read: {error!r}. Make sure that it is whole") from error
+        if type(head.get("class")) is list:
+            head["class"] = copy.deepcopy(head["class"])
+        if form.mutable and (label := self.label(value)) is not None:
+            head["id"] = label
+        return head, body
+
+    def write(self, value: Any) -> Any:
+        kind = type(value)
+        if kind in SCALARS:
+            if kind is str:
+                narrow = value.isascii()
+                self._spend(len(value) * (1 if narrow else 2) + 3)
+                return value if narrow else write_text(value)
+            if kind is int:
+                self._spend(value.bit_length() // 3 + 2)
+                return value if -BIG < value < BIG else {"$": "int", "v": hex(value)}
+            self._spend(12)
+            if kind is float and not math.isfinite(value):
+                return {"$": "float", "v": repr(value)}
+            return value
+        form, before, shared = self.form_of(value), self.room, self.shared
+        if shared and (known := shared.get((id(value), len(self.within)))):
+            self._spend(known[2])
+            return known[1]
+        if (form.sized or kind is bytes) and len(value) > before:
+            raise NoRoom
+        self.enter(value)
+        try:
+            head, body = self.open(form, value)
+            if body is None:
+                self._spend(len(text) + 24 if type(text := head["v"]) is str else 48)
+                data: Any = head
+            else:
+                keyed = isinstance(body, dict)
+                items = self._write_all(form, body, flat(body) if keyed else body)
+                if keyed and _are_names(keys := items[::2]):
+                    items = dict(zip(keys, items[1::2], strict=True))
+                if (kind is list or (kind is dict and type(items) is dict)) and len(head) == 1:
+                    data = items if head["$"] == kind.__name__ else {**head, "v": items}
+                else:
+                    data, head["v"] = head, items
+                    self._spend(40)
+        finally:
+            self.within.discard(id(value))
+        if shared is not None and before - self.room > 200:
+            shared[id(value), len(self.within)] = value, data, before - self.room
+        return data
+
+    def _write_all(self, form: Form, body: Collection[Any], items: Collection[Any]) -> Any:
+        written: list[Any] = []
+        room = self.room - 2
+        try:
+            for item in items:
+                kind = type(item)
+                if kind is str and item.isascii():
+                    room -= len(item) + 3
+                elif (kind is int and -_WORD < item < _WORD) or item is None or kind is bool:
+                    room -= 6
+                else:
+                    self.room = room
+                    item = self.write(item)
+                    room = self.room
+                written.append(item)
+        except NoRoom:
+            raise
+        except Refusal as refusal:
+            refusal.steps.append(form.step(body, len(written)))
+            raise
+        self.room = room
+        if room < 0:
+            raise NoRoom
+        return written
+
+    def _spend(self, size: int) -> None:
+        self.room -= size
+        if self.room < 0:
+            raise NoRoom
+
+
+def _are_names(keys: list[Any]) -> bool:
+    try:
+        "".join(keys)  # The quickest way to ask whether all are strings.
+    except TypeError:
+        return False
+    return "$" not in keys

@@ -1,0 +1,144 @@
+"""Naming classes, and finding them again among those that are already loaded.
+
+A name is "module:qualname". The main module is "__main__=<its importable name>". A class that its
+module does not hold under that name, such as a local one, also gets "#<n>" to tell it from its
+namesakes. A parametrised type is ``[its own name or "", origin, *arguments]``.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+import sys
+import threading
+import types
+import typing
+import weakref
+from collections.abc import Iterator
+from itertools import count
+from pathlib import PurePath
+from typing import Any
+
+_MAIN = ("__main__", "__mp_main__")
+_SPECIAL: dict[str, Any] = {"Any": Any, "None": type(None), "...": ...}
+_numbered: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDictionary()
+_numbering = threading.Lock()
+
+
+def name_of(thing: Any) -> str:
+    module = thing.__module__
+    name = f"{f'__main__={_main_name()}' if module in _MAIN else module}:{thing.__qualname__}"
+    if not isinstance(thing, type) or held(name) is thing:
+        return name
+    with _numbering:
+        names = (f"{name}#{number}" for number in count(1))
+        return next(name for name in names if _numbered.setdefault(name, thing) is thing)
+
+
+def reference_to(hint: Any) -> Any:
+    """None if there is no way to name it."""
+    for name, special in _SPECIAL.items():
+        if hint is special:
+            return name
+    own, origin, arguments = "", typing.get_origin(hint), typing.get_args(hint)
+    if origin is None:
+        if not isinstance(hint, type):
+            return None
+        # Pydantic makes a class for ``Page[Item]``, which a new process may not have made yet.
+        own, generic = name_of(hint), vars(hint).get("__pydantic_generic_metadata__")
+        if not generic or generic["origin"] is None:
+            return own
+        origin, arguments = generic["origin"], generic["args"]
+    head = "|" if origin in (typing.Union, types.UnionType) else reference_to(origin)
+    inner = [head, *map(reference_to, arguments)]
+    return (own or None) if None in inner else [own, *inner]
+
+
+def find(reference: Any) -> Any:
+    """The type, or None if it is not loaded."""
+    if isinstance(reference, str):
+        return _SPECIAL.get(reference) or _find_class(reference)
+    _, head, *rest = reference
+    arguments = tuple(map(find, rest))
+    if None in arguments:
+        return None
+    if head == "|":
+        return functools.reduce(operator.or_, arguments)
+    origin = find(head)
+    if origin is None or not arguments:
+        return origin
+    if hasattr(origin, "__pydantic_generic_metadata__"):
+        return origin[arguments]
+    return types.GenericAlias(origin, arguments)
+
+
+def split(reference: Any) -> tuple[str, str]:
+    """The module and the qualified name."""
+    name = reference if isinstance(reference, str) else reference[0]
+    module, _, qualname = name.partition(":")
+    return module, qualname.partition("#")[0]
+
+
+def short_name(reference: Any) -> str:
+    """The same whether the module was run or imported."""
+    module, qualname = split(reference)
+    return f"{module.rpartition('=')[2].rpartition('.')[2]}:{qualname}"
+
+
+def held(name: str) -> Any:
+    """What a loaded module holds under the name. ``getattr`` could make a lazy module import."""
+    module, qualname = split(name)
+    for candidate in _modules(module):
+        found: Any = sys.modules.get(candidate)
+        for step in qualname.split("."):
+            if not issubclass(type(found), type | types.ModuleType):
+                found = None
+                break
+            base = type if issubclass(type(found), type) else object
+            found = base.__getattribute__(found, "__dict__").get(step)
+        if found is not None:
+            return found
+    return None
+
+
+def descendants(kind: type) -> Iterator[type]:
+    """The class and its loaded subclasses, the newest of any siblings last."""
+    seen = {id(kind)}
+    for base in (todo := [kind]):
+        yield base
+        subclasses: list[type] = type.__subclasses__(base)
+        new = [sub for sub in subclasses if id(sub) not in seen]
+        seen.update(map(id, new))
+        todo += new
+
+
+def _find_class(name: str) -> type | None:
+    found = _numbered.get(name) if "#" in name else held(name)
+    if issubclass(type(found), type):
+        return found
+    module, qualname = split(name)
+    modules = _modules(module)
+    fitting = [
+        kind
+        for kind in descendants(object)
+        if kind.__qualname__ == qualname and kind.__module__ in modules
+    ]
+    # ``slots=True`` leaves the class that it replaced behind, until the next garbage collection.
+    return fitting[-1] if fitting else None
+
+
+def _modules(module: str) -> list[str]:
+    """Where to look, best first. A script that is run by its path knows only its last name."""
+    main, _, then = module.partition("=")
+    now = _main_name()
+    if main not in _MAIN:
+        return [module, *(_MAIN if now in (module, module.rpartition(".")[2]) else ())]
+    if then == now:
+        return [*_MAIN, then]
+    return [then, *(name for name in list(sys.modules) if name.endswith(f".{then}")), *_MAIN]
+
+
+def _main_name() -> str:
+    main = getattr(sys.modules.get("__main__"), "__dict__", {})
+    spec = main.get("__spec__")
+    return str(spec.name) if spec else PurePath(main.get("__file__") or "").stem

@@ -1,0 +1,259 @@
+"""Dataclasses, attrs classes and named tuples.
+
+The body has a record's fields by name. "." before a name marks one that ``__init__`` does not take,
+and which the plain view leaves out. In the head, "absent" lists the fields without a stored value,
+and "also" the attributes that are not fields.
+
+A record is built without ``__init__``, which would convert its values a second time. But attributes
+that are not fields, such as a lock, come from its *setup*: ``__post_init__``, or an ``__init__``
+written by hand. So that is run, on the real values, and what it does to them is then undone.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import inspect
+import operator
+import types
+import warnings
+from collections.abc import Callable, Collection
+from typing import Any
+
+import attrs
+
+from ._forms import SCALARS, Body, Form, Head, Reader, flat, walk
+from ._names import reference_to
+from ._refusal import Refusal
+
+_CACHED_HASH = "_attrs_cached_hash"
+
+
+@attrs.frozen
+class Field:
+    name: str
+    default: Callable[[Any], Any] | None  # It is given the record.
+    parameter: str | None  # Its name in ``__init__``.
+    compared: bool = True
+
+
+def check_fit(kind: type, lost: Collection[str], lacking: Collection[str]) -> None:
+    if lost:
+        problem = f"has extra fields, which {kind.__name__} lacks: {', '.join(lost)}"
+    elif lacking:
+        problem = f"lacks fields that {kind.__name__} requires: {', '.join(lacking)}"
+    else:
+        return
+    raise Refusal(f"{problem}. Give a new field a default, and keep old fields")
+
+
+def by_name(body: dict[str, Any]) -> dict[str, Any]:
+    return {key[1:] if key[:1] in ".+" else key: item for key, item in body.items()}
+
+
+def set_up(setup: Callable[[], object], values: list[Any], reader: Reader) -> Exception | None:
+    """Run it, and undo what it changes within ``values``. Gives its error, if any."""
+    before = list(walk(values, reader))
+    try:
+        setup()
+    except Exception as error:  # It may well insist on what held only for a new instance.
+        return error
+    finally:
+        for _, item, form, (head, body) in before:
+            if form is not None and form.mutable:
+                then, now = flat(body), flat(form.open(item, reader)[1] or ())
+                if len(then) != len(now) or any(map(operator.is_not, then, now)):
+                    form.fill(item, head, body)
+    return None
+
+
+class Record(Form):
+    tag = "record"
+    mutable = named = True
+
+    def __init__(self, kind: Any) -> None:
+        self.kind, self._class = kind, reference_to(kind)
+        self.fields = {field.name: field for field in _fields(kind)}
+        members = {name: inspect.getattr_static(kind, name, None) for name in self.fields}
+        self._slots = [n for n, it in members.items() if isinstance(it, types.MemberDescriptorType)]
+        self._computed = [
+            name
+            for name, it in members.items()
+            if hasattr(it, "__set__") and name not in self._slots
+        ]
+        self._has_dict = kind.__dictoffset__ != 0
+        self._grab = operator.attrgetter(
+            "__class__", "__dict__" if self._has_dict else "__class__", *self._slots
+        )
+        self._late = [field for field in self.fields.values() if field.parameter is None]
+        self.self_made = [field.name for field in self._late]
+        self._order = list(self.fields)
+        self._has_setup, self._setup = _setup(kind, self.fields.values())
+        base: Any = next(base for base in kind.__mro__ if base.__module__ == "builtins")
+        self._new = base.__new__
+
+    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+        try:
+            _, own, *slots = reader.look(value, self._grab)
+            found = dict(zip(self._slots, slots, strict=True)) if slots else {}
+        except AttributeError:
+            own = getattr(value, "__dict__", None)
+            found = reader.look(value, self._slots_that_are_set)
+        if self._has_dict:
+            found = reader.look(own, dict.copy, True) | found
+        head = {"$": self.tag, "class": self._class}
+        if not (self._late or self._computed) and list(found) == self._order:
+            return head, found
+        for name in self._computed:
+            with contextlib.suppress(AttributeError):
+                found[name] = reader.probe(value, operator.attrgetter(name))
+        body = {}
+        for name, field in self.fields.items():
+            if name in found and not self._is_left_out(field, found[name], reader):
+                body[name if field.parameter else f".{name}"] = found[name]
+            else:
+                head.setdefault("absent", []).append(name)
+        others = [
+            name
+            for name in found
+            if name not in self.fields and not hasattr(self.kind, name) and name[:2] != "__"
+        ]
+        if others and self._has_setup:
+            if self._setup is None:
+                raise Refusal(
+                    f"has the attribute {others[0]!r}, which is not a field and cannot be made "
+                    f"again from the fields of {self.kind.__name__}. Make it a field"
+                )
+            head["also"] = sorted(others)
+        return head, body
+
+    def _slots_that_are_set(self, value: Any) -> dict[str, Any]:
+        return {name: getattr(value, name) for name in self._slots if hasattr(value, name)}
+
+    def _is_left_out(self, field: Field, item: Any, reader: Reader) -> bool:
+        """A lock, say, that is declared as a field and that the class makes for itself."""
+        if field.parameter is not None or type(item) in SCALARS:
+            return False
+        if not field.compared:
+            return not reader.can_save(item)
+        return bool(field.default or self._setup) and reader.catalog.form(type(item)) is None
+
+    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+        given = by_name(body)
+        missing = [field for name, field in self.fields.items() if name not in given]
+        required = [it.name for it in missing if it.parameter and not it.default]
+        check_fit(
+            self.kind,
+            [name for name in given if name not in self.fields],
+            [name for name in required if name not in head.get("absent", ())],
+        )
+        value = self._new(self.kind)
+        self._put(value, {name: given[name] for name in self.fields if name in given})
+        for field in missing:
+            if field.default is not None:
+                object.__setattr__(value, field.name, field.default(value))
+        code = getattr(self.kind.__init__, "__code__", None)
+        if code and _CACHED_HASH in (*code.co_names, *code.co_consts):
+            object.__setattr__(value, _CACHED_HASH, None)
+        if (setup := self._setup) is not None:
+            error = set_up(lambda: setup(value), list(given.values()), reader)
+            self._put(value, given)
+            lost = [name for name in head.get("also", ()) if not hasattr(value, name)]
+            if error is not None and lost:
+                warnings.warn(
+                    f"a loaded {self.kind.__name__} lacks {', '.join(lost)}, because setting it "
+                    f"up raised {error!r}. Let __post_init__ accept any values that were saved",
+                    stacklevel=2,
+                )
+        return value
+
+    def fill(self, value: Any, head: Head, body: Any) -> None:
+        self._put(value, by_name(body))
+
+    def _put(self, value: Any, given: dict[str, Any]) -> None:
+        for name, item in given.items():
+            object.__setattr__(value, name, item)
+
+
+def _fields(kind: Any) -> list[Field]:
+    if attrs.has(kind):
+        return [
+            Field(it.name, _attrs_default(it), it.alias if it.init else None, bool(it.eq))
+            for it in attrs.fields(kind)
+        ]
+    return [
+        Field(it.name, _dataclass_default(it), it.name if it.init else None, it.compare)
+        for it in dataclasses.fields(kind)
+    ]
+
+
+def _dataclass_default(field: Any) -> Callable[[Any], Any] | None:
+    if hasattr(field.default, "get_default"):  # pydantic.Field(...), in a pydantic dataclass.
+        required = field.default.is_required()
+        return None if required else lambda _: field.default.get_default(call_default_factory=True)
+    if field.default_factory is not dataclasses.MISSING:
+        return lambda _: field.default_factory()
+    return None if field.default is dataclasses.MISSING else lambda _: field.default
+
+
+def _attrs_default(field: Any) -> Callable[[Any], Any] | None:
+    def make(record: Any) -> Any:
+        item, convert = field.default, field.converter
+        if isinstance(item, attrs.Factory):  # type: ignore[arg-type]
+            item = item.factory(*[record] * item.takes_self)
+        if hasattr(convert, "takes_field"):
+            more = [record] * convert.takes_self + [field] * convert.takes_field
+            return convert.converter(item, *more)
+        return item if convert is None else convert(item)
+
+    return None if field.default is attrs.NOTHING else make
+
+
+def _setup(kind: Any, fields: Collection[Field]) -> tuple[bool, Callable[[Any], object] | None]:
+    """Whether the class has one, and how to run it if the fields are all that it needs."""
+    code = getattr(kind.__init__, "__code__", None)
+    generated = (
+        code is None
+        or code.co_qualname.startswith("__create_fn__")
+        or code.co_filename.startswith("<attrs generated")
+        or hasattr(kind, "__pydantic_validator__")
+    )
+    if not generated or hasattr(kind, "__attrs_pre_init__"):
+        names = {field.parameter: field.name for field in fields if field.parameter}
+        try:
+            inspect.signature(kind.__init__).bind(None, **names)
+        except TypeError:
+            return True, None
+        return True, lambda it: it.__init__(**{key: getattr(it, n) for key, n in names.items()})
+    if attrs.has(kind):
+        hook = getattr(kind, "__attrs_post_init__", None)
+        return hook is not None, hook
+    if not hasattr(kind, "__post_init__"):
+        return False, None
+    parameters, stored = inspect.signature(kind).parameters, {field.name for field in fields}
+    init_vars = [name for name in kind.__dataclass_fields__ if name in parameters.keys() - stored]
+    defaults = [parameters[name].default for name in init_vars]
+    if any(default is inspect.Parameter.empty for default in defaults):
+        return True, None
+    return True, lambda it: it.__post_init__(*defaults)
+
+
+class Row(Form):
+    tag = "row"
+    named = True
+
+    def __init__(self, kind: Any) -> None:
+        self.kind, self._class = kind, reference_to(kind)
+        self.fields: tuple[str, ...] = kind._fields
+
+    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+        return {"$": self.tag, "class": self._class}, dict(zip(self.fields, value, strict=False))
+
+    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+        given = getattr(self.kind, "_field_defaults", {}) | body
+        check_fit(
+            self.kind,
+            [name for name in given if name not in self.fields],
+            [name for name in self.fields if name not in given],
+        )
+        return tuple.__new__(self.kind, [given[name] for name in self.fields])

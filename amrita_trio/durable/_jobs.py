@@ -1,0 +1,108 @@
+"""A queue of blocking jobs, from any task of any ``trio.run``, that one thread does in batches.
+
+The thread takes the oldest job and, with it, the others that are served the same way. It never
+waits for a batch to fill: a lone job starts at once, and those that come meanwhile are the next
+batch. A job can be cancelled whenever it is in the queue. While it is being served its task waits,
+so a task that is cancelled knows that its job has not been done.
+"""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import Any, Generic, NoReturn, TypeVar
+
+import attrs
+import trio
+from outcome import Error, Outcome, capture
+
+T = TypeVar("T")
+
+PAUSE_SECONDS = 0.002
+_LINGER_SECONDS = 0.1  # Going back to Trio's cache of threads costs as much as a small commit.
+_BATCH = 500  # Bounds how long other processes are kept out.
+
+
+@attrs.define(eq=False)
+class Job(Generic[T]):
+    """``serve`` sets the ``result`` of each job in a batch, or leaves it to be tried again."""
+
+    serve: Callable[[Sequence[Job[Any]]], None]
+    work: Callable[..., T]
+    give_up: float
+    result: Outcome[T] | None = None
+    task: trio.lowlevel.Task = attrs.Factory(trio.lowlevel.current_task)
+    token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
+    raise_cancel: Callable[[], NoReturn] | None = None
+
+
+class JobQueue:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._queued: dict[Job[Any], None] = {}
+        self._working = False
+        self._nudge = threading.Lock()  # Released to wake the thread. An Event is much slower.
+
+    @trio.lowlevel.enable_ki_protection
+    async def submit(self, job: Job[T]) -> T:
+        def abort(raise_cancel: Callable[[], NoReturn]) -> trio.lowlevel.Abort:
+            with self._lock:
+                if job in self._queued:
+                    del self._queued[job]
+                    return trio.lowlevel.Abort.SUCCEEDED
+                job.raise_cancel = raise_cancel
+                return trio.lowlevel.Abort.FAILED
+
+        await trio.lowlevel.checkpoint_if_cancelled()
+        with self._lock:
+            if not self._working:
+                trio.lowlevel.start_thread_soon(self._work, lambda _: None, "amrita_trio store")
+                self._working = True
+            self._queued[job] = None
+            if self._nudge.locked():
+                self._nudge.release()
+        await trio.lowlevel.wait_task_rescheduled(abort)
+        if job.result is None:
+            assert job.raise_cancel is not None
+            job.raise_cancel()
+        return job.result.unwrap()
+
+    def _work(self) -> None:
+        while batch := self._take():
+            served = capture(batch[0].serve, batch)
+            over = defaultdict(list)
+            with self._lock:
+                for job in batch:
+                    if job.result is None and isinstance(served, Error):
+                        job.result = Error(served.error)
+                    if job.result is None and job.raise_cancel is None:
+                        self._queued[job] = None
+                    else:
+                        over[job.token].append(job.task)
+            for token, tasks in over.items():
+                with suppress(trio.RunFinishedError):
+                    token.run_sync_soon(_wake, tasks)
+            if any(job.result is None for job in batch):
+                time.sleep(PAUSE_SECONDS)  # Here, since Trio's clock may be a virtual one.
+
+    def _take(self) -> list[Job[Any]]:
+        while not self._queued and self._nudge.acquire(timeout=_LINGER_SECONDS):
+            pass
+        with self._lock:
+            if not self._queued:
+                self._working = False
+                return []
+            serve = next(iter(self._queued)).serve
+            batch = list(islice((job for job in self._queued if job.serve == serve), _BATCH))
+            for job in batch:
+                del self._queued[job]
+            return batch
+
+
+def _wake(tasks: list[trio.lowlevel.Task]) -> None:
+    for task in tasks:
+        trio.lowlevel.reschedule(task)

@@ -1,0 +1,132 @@
+"""A run's position as a store has it, and what has changed in that since the last save.
+
+The document is ``{"format": 2, "graph": <digest>, "machine": <record>, "state": <root>}``.
+The rest of a snapshot (see ``machine/_snapshot.py``) is in parts, each JSON:
+
+    g           the graph's shape
+    i           the inbox, but for the signals that the store keeps itself
+    c<key>      one entry of ``children``
+    v, v<key>   the ``values`` of the top record, and of that child's
+    s...        the state (see ``_state.py``)
+
+In format 1 there are no parts, ``machine`` is a whole snapshot and ``state`` is what cattrs gave.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from ..exceptions import SnapshotError
+from ..machine._machine import Machine
+from ..machine._record import Record
+from ..machine._shape import Shape
+from ..machine._snapshot import FORMAT, check_format
+from ._ledger import Stored
+
+_dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+
+def damaged(run_id: str) -> SnapshotError:
+    return SnapshotError(f"run {run_id!r} is damaged; restore a backup, or delete the run")
+
+
+class Pages:
+    def __init__(self, stored: Stored | None, run_id: str) -> None:
+        self.document: dict[str, Any] = {}
+        self.saved: dict[str, str] = {}  # The parts, as of the last ``drain``.
+        self._changed: dict[str, str | None] = {}
+        self._digest = self._machine = ""
+        self._brood_at: dict[str, str] = {}  # The id of the brood at which each machine stands.
+        self._keys_in: dict[str, set[str]] = {}
+        if stored is None:
+            return
+        try:
+            document = json.loads(stored.document)
+        except ValueError:
+            document = None
+        check_format(document, f"run {run_id!r}")
+        inline = document.get("parts", {})
+        if not ({"machine", "state"} <= document.keys() and isinstance(inline, dict)):
+            raise damaged(run_id)
+        self.document, self.saved = document, {**inline, **stored.parts}
+        self._changed |= inline  # They have come through ``Claim.save``, and are not parts yet.
+
+    def snapshot(self) -> Record:
+        """Raises ``LookupError``, ``TypeError`` or ``ValueError`` for damage."""
+        document, parts = self.document, self.saved
+        if document["format"] == 1:
+            return dict(document["machine"])
+        snapshot = {"format": FORMAT, "graph": document["graph"], "shape": parts["g"]}
+        snapshot |= document["machine"] | {"values": json.loads(parts.get("v", "[]"))}
+        children = {name[1:]: json.loads(text) for name, text in parts.items() if name[0] == "c"}
+        for key, entry in children.items():
+            if f"v{key}" in parts:
+                entry["machine"]["values"] = json.loads(parts[f"v{key}"])
+            self._keys_in.setdefault(key.partition("/")[0], set()).add(key)
+        inbox = {"inbox": json.loads(parts["i"])} if "i" in parts else {}
+        return snapshot | {"children": children} | inbox
+
+    def locate(self, top: Machine) -> None:
+        """Learn where each machine of a restored run stands."""
+        for key, machine in (todo := [("", top)]):
+            if (brood := machine.frame.brood) is not None:
+                self._brood_at[key] = brood.id
+                todo += [(f"{brood.id}/{index}", it) for index, it in brood.begun.items()]
+
+    def forget_children(self) -> None:
+        for brood_id in [*self._keys_in]:
+            self._remove(brood_id)
+
+    # Changes
+
+    def put(self, name: str, data: object) -> None:
+        self._put_text(name, None if data is None else _dumps(data))
+
+    def _put_text(self, name: str, text: str | None) -> None:
+        if text != self.saved.get(name) or name in self._changed:
+            self._changed[name] = text
+
+    def put_top(self, record: Record, shape: Shape, brood_id: str | None) -> None:
+        if shape.digest != self._digest:
+            self._digest = shape.digest
+            self._put_text("g", shape.text)
+        self.put("v", record.pop("values", None))
+        self._machine = _dumps(record)
+        self._stands_at("", brood_id)
+
+    def put_child(self, key: str, entry: Any, brood_id: str | None) -> None:
+        if isinstance(entry, dict):
+            self.put(f"v{key}", entry.get("machine", {}).pop("values", None))
+        self.put(f"c{key}", entry)
+        self._keys_in.setdefault(key.partition("/")[0], set()).add(key)
+        self._stands_at(key, brood_id)
+
+    def _stands_at(self, key: str, brood_id: str | None) -> None:
+        if (left := self._brood_at.pop(key, brood_id)) != brood_id and left is not None:
+            self._remove(left)
+        if brood_id is not None:
+            self._brood_at[key] = brood_id
+
+    def _remove(self, brood_id: str) -> None:
+        for key in self._keys_in.pop(brood_id, ()):
+            self._put_text(f"c{key}", None)
+            self._put_text(f"v{key}", None)
+            self._stands_at(key, None)
+
+    @property
+    def digest(self) -> str:
+        return self._digest
+
+    def drain(self, root: str, of_state: Mapping[str, str | None]) -> tuple[str, dict[str, Any]]:
+        """The document, and the parts that have changed."""
+        changed, self._changed = self._changed, {}
+        changed |= of_state
+        for name, text in changed.items():
+            if text is None:
+                self.saved.pop(name, None)
+            else:
+                self.saved[name] = text
+        start = f'{{"format":{FORMAT},"graph":"{self._digest}"'
+        return f'{start},"machine":{self._machine},"state":{root}}}', changed

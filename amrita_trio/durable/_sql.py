@@ -1,0 +1,79 @@
+"""What a database must provide to be a store. The ``_sql_*`` modules do the rest, in common SQL.
+
+Whatever changes a run, or has to be ordered with its changes, holds the lock on the run's row and
+reads the clock only after taking it. That alone orders a signal with a deadline, and with the
+parking of its run. It asks for no more isolation than READ COMMITTED.
+
+Statements mark their parameters with "?". Text that is neither ours nor a run id is stored as
+bytes, since no database's text type takes every Python string.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractAsyncContextManager
+from itertools import islice
+from typing import Any, Protocol, TypeVar
+
+from ._store import StoreError
+
+T = TypeVar("T")
+
+# With up to five columns, within the 999 parameters that an SQLite before 3.32 allows.
+_ROWS_AT_ONCE = 190
+
+
+class Transaction(Protocol):
+    """Blocking, and used in the engine's thread."""
+
+    def rows(self, sql: str, *parameters: object) -> list[Any]: ...
+
+    def change(self, sql: str, *parameters: object) -> int:
+        """Gives the number of rows that were changed."""
+
+    def now(self) -> float:
+        """Seconds since the epoch at this moment, not at the start of the transaction."""
+
+    def error(self, problem: str, /) -> StoreError: ...
+
+
+class Engine(Protocol):
+    """``work`` may be rolled back and called again, so it changes nothing but the database."""
+
+    async def read(self, work: Callable[[Transaction], T]) -> T:
+        """Call ``work`` on one unchanging view of the database."""
+
+    async def write(self, run_id: str, work: Callable[[Transaction], T]) -> T:
+        """Call ``work`` with the run's row locked. If this raises, nothing has been changed."""
+
+    def own(self, run_id: str) -> AbstractAsyncContextManager[Callable[[int], bool]]:
+        """Or raise ``RunOwned``. Gives a test of the row's fence: is the run still ours?"""
+
+    def ring(self, run_id: str) -> None:
+        """A signal for this run has been committed."""
+
+    async def listen(self, run_id: str, after: int) -> None:
+        """Return once the run may have a signal with a number above ``after``."""
+
+
+def to_bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogatepass")
+
+
+def to_text(data: bytes) -> str:
+    return data.decode("utf-8", "surrogatepass")
+
+
+def damaged(tx: Transaction, run_id: str) -> StoreError:
+    return tx.error(f"run {run_id!r} is damaged; restore a backup, or delete the run")
+
+
+def in_groups(items: Iterable[T]) -> Iterator[list[T]]:
+    """For one statement each. One for every row would queue for the GIL as many times."""
+    rest = iter(items)
+    while group := list(islice(rest, _ROWS_AT_ONCE)):
+        yield group
+
+
+def marks(count: int, mark: str = "?") -> str:
+    return ", ".join([mark] * count)

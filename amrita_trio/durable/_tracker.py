@@ -1,0 +1,313 @@
+"""Encoding a state again and again, at a cost that follows what has changed.
+
+A value that fits into a few kB is encoded whole. A larger one is a branch, whose items are cut into
+runs. Where a run ends depends on the text of its items and not on their positions, and its key is
+a digest of its text. So an edit anywhere changes a run or two and the pages above them, and equal
+content gives equal parts, whoever encodes it. That alone keeps writes small.
+
+Time is kept small by memory: a run or a page whose items are the same objects as before, and whose
+watch holds, is not encoded again.
+
+A pass over the state is a generator, which yields how much it has just encoded. One that had to be
+paused may have seen different moments, so it serves only to make the next pass quick.
+"""
+
+from __future__ import annotations
+
+import json
+import zlib
+from collections.abc import Generator, Iterable, Sequence
+from time import perf_counter
+from typing import Any, TypeVar
+
+from .._values._catalog import Catalog
+from .._values._encoder import NoRoom
+from .._values._forms import SCALARS, flat
+from .._values._refusal import MAX_SIZE, Refusal, Unsteady
+from ._state_parts import Outbox, index_of, key_of
+from ._tracker_items import first_piece, in_order, pieces
+from ._tracker_nodes import Branch, Memory, Node, Opened, Span
+from ._tracker_watch import WORD, Labels, Recorder, Watch, addresses
+
+T = TypeVar("T")
+Work = Generator[int, None, T]
+
+_WHOLE = 4096  # The largest value that is not a branch.
+_RUN_MIN, _RUN_SPREAD, _RUN_MAX = 768, 1024, 4096
+_PAGE_MIN, _PAGE_SPREAD, _PAGE_MAX = 4, 24, 96
+_FEW = 8  # So many keys need no page.
+_HEAVY = 2000  # In references.
+_LEAST_WORK = 8192  # Done by every call, so that an ordinary step needs only one.
+
+_dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False, allow_nan=False).encode
+
+
+class Tracker:
+    def __init__(self, catalog: Catalog, stored: Iterable[str]) -> None:
+        self.labels = Labels()
+        self._outbox = Outbox(stored)
+        self._memory = Memory(self.labels, self._outbox)
+        self._recorder = Recorder(catalog, self.labels)
+        self._text = ""
+        self._whole: Watch | None = None  # Of a state that is all in its root.
+        self._paused: Work[None] | None = None
+        self._scans = 0
+        self._orders: dict[int, tuple[Any, Opened]] = {}
+
+    @property
+    def has_scanned(self) -> bool:
+        return bool(self._text)
+
+    def expect_order(self, value: Any, members: list[Any]) -> None:
+        """A large set was stored in this order."""
+        if len(members) == len(value):
+            self._orders[id(value)] = value, Opened({}, value.copy(), tuple(members), None, [])
+
+    def drain(self) -> tuple[str, dict[str, str | None]]:
+        assert self._text, "there has been no whole scan"
+        return self._text, self._outbox.drain()
+
+    def scan(self, state: Any, seconds: float) -> bool:
+        if self._whole is not None and self._whole.holds(self.labels):
+            return True
+        start, self._whole = perf_counter(), None
+        try:
+            if self._paused is not None:
+                finished = self._advance(self._paused, start + seconds, 0)
+                if not finished or perf_counter() > start + seconds / 4:
+                    return False
+            self._recorder.within.clear()
+            done = self._memory.root is None and self._take_whole(state)
+            if not done and not self._advance(self._pass(state), start + seconds, _LEAST_WORK):
+                return False
+        except Unsteady:
+            return False
+        self.labels.forget_leavers()
+        return True
+
+    def _advance(self, work: Work[None], deadline: float, least: int) -> bool:
+        self._paused = None
+        for encoded in work:
+            least -= encoded
+            if least <= 0 and perf_counter() > deadline:
+                self._paused = work
+                return False
+        return True
+
+    def _take_whole(self, state: Any) -> bool:
+        recorder = self._recorder
+        recorder.watch, recorder.room = Watch(), _WHOLE
+        try:
+            self._text = _dumps(recorder.write(state))
+        except NoRoom:
+            return False
+        self._whole = recorder.watch
+        self._memory.keep_only(None)
+        self.labels.set_top(self._whole.ids)
+        return True
+
+    def _pass(self, state: Any) -> Work[None]:
+        self._scans += 1
+        root = yield from self._branch(state)
+        if root.size < _WHOLE // 2 and self._take_whole(state):
+            self._whole = None  # This pass may have been paused.
+            return
+        self._memory.keep_only(root)
+        self.labels.set_top([])
+        self._orders.clear()
+        self._text = root.text
+
+    def _branch(self, value: Any) -> Work[Branch]:
+        memory, depth = self._memory, len(self._recorder.within)
+        old = memory.branches.get(id(value))
+        self._recorder.enter(value)
+        try:
+            if (
+                old is not None
+                and old.depth >= depth
+                and (old.scan == self._scans or (old.watch and old.watch.holds(self.labels)))
+            ):
+                return old
+            opened = self._open(value, old.opened if old else None)
+            spans = yield from self._cut(value, opened, depth)
+        finally:
+            self._recorder.within.discard(id(value))
+        watch = None
+        if opened.watch is not None and all(span.watch for span in spans):
+            watches = [opened.watch, *(span.watch for span in spans if span.watch)]
+            watch = _merged(watches) if sum(it.weight for it in watches) < _HEAVY else None
+        top: Sequence[Node] = spans
+        while len(top) > _FEW:
+            top = self._index(top)
+        if not top or not top[0].key:
+            body = top[0].text if top else "[]"
+        else:
+            body = index_of(node.key for node in top)
+        text = f'{_dumps(opened.head)[:-1]},"v":{body}}}'
+        size = sum(span.size for span in spans) + 40
+        branch = Branch(text=text, children=top, size=size, depth=depth, watch=watch)
+        branch.value, branch.opened, branch.ids, branch.scan = (
+            value,
+            opened,
+            opened.ids,
+            self._scans,
+        )
+        memory.add(branch)
+        memory.branches[id(value)] = branch
+        if type(value) in (str, bytes):
+            memory.texts[opened.items[0]] = branch
+        return branch
+
+    def _open(self, value: Any, old: Opened | None) -> Opened:
+        if old is not None and old.watch is not None and old.watch.holds(self.labels):
+            return old
+        kind, recorder = type(value), self._recorder
+        if kind in (str, bytes):
+            if len(value) > MAX_SIZE:
+                raise NoRoom
+            like = self._memory.texts.get(first_piece(value))
+            items = pieces(value, like.opened.items if like and like.opened else ())
+            return Opened({"$": "text" if kind is str else "binary"}, None, items, Watch(), [])
+        form = recorder.form_of(value)
+        if form.sized and len(value) > MAX_SIZE // 2:
+            raise NoRoom
+        recorder.watch = watch = Watch()
+        recorder.blind = blind = kind is list and len(value) > _HEAVY
+        try:
+            head, body = recorder.open(form, value)
+        finally:
+            recorder.blind = False
+        assert body is not None
+        if old is None and id(value) in self._orders:
+            old = self._orders[id(value)][1]
+        if old is not None and isinstance(body, set | frozenset):
+            items = in_order(body, old.body, old.items)
+        else:
+            items = flat(body)
+        return Opened(head, body, items, None if blind else watch, watch.ids)
+
+    def _cut(self, value: Any, opened: Opened, depth: int) -> Work[list[Span]]:
+        """The pages of a branch, or just its runs if these are few."""
+        memory, items = self._memory, opened.items
+        where = addresses(items)
+        pages: list[Span] = []
+        runs: list[Span] = []
+        at = size = 0
+        while at < len(items):
+            span = None if runs else memory.pages.find(where, at, depth)
+            if span is not None:
+                pages.append(span)
+                yield 0
+            else:
+                span = memory.runs.find(where, at, depth)
+                if span is None:
+                    span = yield from self._run(value, opened, at, depth)
+                runs.append(span)
+                if span.closed and _ends_page(runs):
+                    pages.append(self._page(runs, depth, closed=True))
+                    runs = []
+            at += len(span.addresses) // WORD
+            size += span.size
+            if size > MAX_SIZE:
+                raise NoRoom
+        if not pages and len(runs) <= _FEW:
+            return runs
+        return [*pages, self._page(runs, depth, closed=False)] if runs else pages
+
+    def _run(self, value: Any, opened: Opened, start: int, depth: int) -> Work[Span]:
+        items, memory = opened.items, self._memory
+        watch, texts, branches = Watch(), [], []
+        length, closed = 0, False
+        for at in range(start, len(items)):
+            try:
+                known = memory.branches.get(id(items[at]))
+                text = None if known and known.size > _WHOLE // 2 else self._item(items[at], watch)
+                if text is None:
+                    branches.append((yield from self._branch(items[at])))
+                    text = branches[-1].text
+            except Refusal as refusal:
+                if opened.body is not None:
+                    refusal.steps.append(self._recorder.form_of(value).step(opened.body, at))
+                raise
+            texts.append(text)
+            length += len(text) + 1
+            if length >= _RUN_MIN and (
+                length >= _RUN_MAX or zlib.crc32(text.encode()) % _RUN_SPREAD <= len(text)
+            ):
+                closed = True
+                break
+        text, ids = f"[{','.join(texts)}]", watch.ids.copy()
+        light = all(branch.watch for branch in branches)
+        for branch in branches:
+            if light and branch.watch:
+                watch.absorb(branch.watch)
+        own = items[start : start + len(texts)]
+        inline = len(own) == len(items) and length < _RUN_SPREAD
+        size = length + sum(branch.size for branch in branches)
+        run = Span(text=text, children=branches, size=size, depth=depth, ids=ids, read=watch)
+        run.items, run.addresses = own, addresses(own)
+        if not inline:
+            run.key, run.closed = key_of(text), closed
+        memory.add(run)
+        if light:  # The others are made at every scan, so pausing for them would have no end.
+            run.watch = watch
+            if not inline:
+                memory.runs.add(run)
+            yield length
+        return run
+
+    def _item(self, item: Any, watch: Watch) -> str | None:
+        """None if it has to be a branch."""
+        kind, recorder = type(item), self._recorder
+        if kind is int and item.bit_length() < 64:
+            return repr(item)
+        recorder.watch, recorder.room = watch, _WHOLE
+        mark = None if kind in SCALARS else watch.mark()
+        try:
+            return _dumps(recorder.write(item))
+        except NoRoom:
+            if mark is not None:
+                watch.rewind(mark)
+        if kind in (str, bytes) or not recorder.form_of(item).is_leaf:
+            return None
+        recorder.room = MAX_SIZE
+        return _dumps(recorder.write(item))
+
+    def _page(self, runs: list[Span], depth: int, *, closed: bool) -> Span:
+        text = index_of(run.key for run in runs)
+        watches = [run.watch for run in runs if run.watch]
+        watch = _merged(watches) if len(watches) == len(runs) else None
+        size = sum(run.size for run in runs)
+        page = Span(key=key_of(text), text=text, children=runs, size=size, depth=depth, watch=watch)
+        page.addresses, page.closed = b"".join(run.addresses for run in runs), closed
+        self._memory.add(page)
+        if watch is not None:
+            watch.seal()
+            self._memory.pages.add(page)
+        return page
+
+    def _index(self, nodes: Sequence[Node]) -> list[Node]:
+        """One more level of pages. There are so few that none is remembered."""
+        groups: list[list[Node]] = [[]]
+        for node in nodes:
+            if _ends_page(groups[-1]):
+                groups.append([])
+            groups[-1].append(node)
+        texts = [index_of(node.key for node in group) for group in groups]
+        return [
+            Node(key=key_of(text), text=text, children=group)
+            for text, group in zip(texts, groups, strict=True)
+        ]
+
+
+def _ends_page(nodes: Sequence[Node]) -> bool:
+    if len(nodes) < _PAGE_MIN:
+        return False
+    return len(nodes) >= _PAGE_MAX or zlib.crc32(nodes[-1].key.encode()) % _PAGE_SPREAD == 0
+
+
+def _merged(watches: list[Watch]) -> Watch:
+    merged = Watch()
+    for watch in watches:
+        merged.absorb(watch)
+    return merged

@@ -1,0 +1,208 @@
+"""``resumable=True``: a step whose frame keeps its children.
+
+    enter, [ the step ], [ clean-up ], back
+
+A child that has suspended, or has been parked, may stand inside a Try. If the instruction is then
+left for good, the frame takes the exit as a FINALLY would, and the clean-up step cancels that
+child. Otherwise the step is skipped, and nobody sees it.
+"""
+
+from __future__ import annotations
+
+from contextlib import aclosing
+from typing import Any
+
+import attrs
+import trio
+
+from .._util import check_iterable, iterate
+from ..exceptions import IllegalState
+from ..machine._brood import MAX_ITEMS, NO_RESULT, Brood
+from ..machine._exits import Exit, Raise
+from ..machine._machine import Frame, Machine, digest
+from ..node._builder import Builder
+from ..node._graph import NodeComposeRendered, Region, table_of
+from ..node.core import Node, halts
+from ..runtime._children import Step
+from ..runtime._nest import Nest, Rules
+from ._framed import Enter
+from ._jumps import Skip
+from ._try_frames import FinallyFrame
+
+
+def may_halt(graph: NodeComposeRendered) -> bool:
+    return any(map(halts, table_of(graph).slots))
+
+
+# The steps
+
+
+async def resume(rules: Rules, step: Step) -> Any:
+    brood = step.driver.machine.frame.brood
+    assert brood is not None
+    if brood.mapped and brood.items is None:
+        items = await step.with_lazy_helper(lambda given: _draw(step, given))
+        if items is None:  # The items node has jumped.
+            return None
+        brood.items = items
+        if step.driver.seat is not None and (keeper := step.driver.seat.keeper) is not None:
+            await keeper.note_items(brood)
+            await keeper.keep(0)
+    await Nest(step, brood, rules).run()
+    if brood.mapped:
+        results = map(brood.results.__getitem__, range(brood.size))
+        return [None if result is NO_RESULT else result for result in results]
+    if not rules.race:
+        return None
+    for result in brood.results.values():
+        if result is not NO_RESULT:
+            return result
+    raise no_winner()
+
+
+def no_winner() -> IllegalState:
+    return IllegalState("every body of the RACE was stopped or interrupted; none has a value")
+
+
+@trio.lowlevel.disable_ki_protection  # It runs the user's iterator.
+async def _draw(step: Step, given: object) -> list[Any]:
+    items: list[Any] = []
+    with step.until_stopped():
+        async with aclosing(iterate(check_iterable("the items of a MAP", given))) as source:
+            async for item in source:
+                if len(items) == MAX_ITEMS:
+                    raise OverflowError(
+                        f"a resumable MAP keeps all its items, and at most {MAX_ITEMS:,}; "
+                        "take them in batches, in a loop"
+                    )
+                items.append(item)
+                if len(items) % 256 == 0:
+                    await trio.lowlevel.checkpoint()
+    if step.stopped:
+        raise step.driver.stop_signal()
+    return items
+
+
+class CleanUp(Node[None]):
+    def __init__(self, name: str, rules: Rules) -> None:
+        @trio.lowlevel.enable_ki_protection
+        async def run() -> None:
+            step = Step(run)
+            assert step.driver.machine.frame.brood is not None
+            await Nest(step, step.driver.machine.frame.brood, rules).wind_down()
+
+        run.__name__ = f"the clean-up of {name}"
+        super().__init__(run)
+
+
+# The frames
+
+
+@attrs.define(eq=False)
+class _Children(Region):
+    kind, one_step = "resumable instruction", True
+    rules: Rules
+    cleanup: _Cleaning = attrs.field(init=False)
+    exit: int = attrs.field(init=False)
+
+    def enter(self, machine: Machine, id: str | None = None, **state: Any) -> None:
+        _ChildrenFrame(machine, self, self.brood(machine, id or digest(f"{machine.key()} brood")))
+
+    def brood(self, machine: Machine, id: str) -> Brood:
+        rules, graphs = self.rules, [recipe.graph for recipe in self.rules.recipes]
+        return Brood(
+            id, graphs, machine.frame.env.operands, rules.mapped, rules.mapped or rules.race
+        )
+
+    def successor(self) -> int:
+        return self.exit
+
+
+class _ChildrenFrame(Frame):
+    __slots__ = ("brood",)
+    brood: Brood
+    region: _Children
+
+    def __init__(self, machine: Machine, region: _Children, brood: Brood) -> None:
+        super().__init__(machine, region)
+        self.brood = brood
+
+    def state(self, machine: Machine) -> dict[str, Any]:
+        return {"id": self.brood.id}
+
+    def finish(self, machine: Machine) -> None:
+        if self.brood.owing():
+            self.receive(machine, None)
+        else:
+            self.close()
+            machine.ip = self.region.exit
+
+    def takes(self, machine: Machine, exit: Exit) -> bool:
+        return bool(self.brood.owing())
+
+    def receive(self, machine: Machine, exit: Exit | None) -> None:
+        _CleaningFrame(machine, self.region.cleanup, self.brood, exit, machine.value)
+        machine.ip = self.region.cleanup.start
+
+    def close(self) -> None:
+        self.brood.close()
+
+    def abandoned(self, machine: Machine) -> tuple[BaseException, ...]:
+        below = (it for child in self.brood.begun.values() for it in child.family())
+        return tuple(it.halt.error for it in below if isinstance(it.halt, Raise))
+
+
+@attrs.define(eq=False)
+class _Cleaning(Region):
+    kind = "clean-up of children"
+    children: _Children
+
+    def enter(self, machine: Machine, id: str = "", **state: Any) -> None:
+        _CleaningFrame(machine, self, self.children.brood(machine, id), **state)
+
+
+class _CleaningFrame(FinallyFrame):
+    __slots__ = ("brood",)
+    brood: Brood
+    region: _Cleaning
+
+    def __init__(
+        self,
+        machine: Machine,
+        region: _Cleaning,
+        brood: Brood,
+        pending: Exit | None = None,
+        value: Any = None,
+    ) -> None:
+        super().__init__(machine, region, pending, value)
+        self.brood = brood
+
+    def state(self, machine: Machine) -> dict[str, Any]:
+        return super().state(machine) | {"id": self.brood.id}
+
+    def depart(self, machine: Machine, exit: Exit | None) -> Exit | None:
+        """An exit goes on from the step, where a later run finds what the children have done."""
+        children = self.region.children
+        self.brood.unwound.update(self.brood.begun)
+        if exit is None:
+            self.close()
+        else:
+            _ChildrenFrame(machine, children, self.brood)
+        machine.ip = children.exit if exit is None else children.start
+        return exit
+
+    def close(self) -> None:
+        self.brood.close()
+
+
+def place_with_brood(node: Node[Any], rules: Rules, builder: Builder) -> None:
+    start, region = builder.here, _Children(rules)
+    region.cleanup = _Cleaning(region)
+    builder.hidden(Enter(node.name)).region = region
+    with builder.own_region(region, start):
+        builder.leaves([node])
+    with builder.own_region(region.cleanup, start):
+        builder.hidden(CleanUp(node.name, rules))
+    builder.hidden(Skip("back", start))  # A condition that cannot be tested steps back to here.
+    builder.widen(start)
+    region.exit = builder.here

@@ -1,0 +1,57 @@
+"""The children of a resumable instruction, which its frame keeps from one run to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Final
+
+import attrs
+
+from ..di._binding import Values
+from ..node._graph import NodeComposeRendered
+
+MAX_ITEMS = 1_000_000
+NO_RESULT: Final[Any] = object()  # That of a child that was ended on its own, before its end.
+
+
+@attrs.define(eq=False)
+class Brood:
+    """Each child, by its index, has a result, or has begun, or is yet to begin.
+
+    One that has begun is a machine. That stays halted at a SUSPEND or an error for as long as the
+    parent has not passed it on.
+    """
+
+    id: str
+    graphs: Sequence[NodeComposeRendered]
+    operands: Values
+    mapped: bool  # One graph for all, and a child for each item.
+    wants_values: bool
+    items: list[Any] | None = None
+    results: dict[int, Any] = attrs.Factory(dict)
+    begun: dict[int, Any] = attrs.Factory(dict)
+    unwound: set[int] = attrs.Factory(set)  # Those that have had their chance to run a FINALLY.
+
+    @property
+    def size(self) -> int:
+        return len(self.items or ()) if self.mapped else len(self.graphs)
+
+    def graph_of(self, index: int) -> NodeComposeRendered:
+        return self.graphs[0 if self.mapped else index]
+
+    def operands_of(self, index: int) -> Values:
+        items = self.items
+        return self.operands if items is None else Values((items[index],), self.operands.kwargs)
+
+    def settle(self, index: int, result: Any) -> None:
+        self.results[index] = result
+        self.begun.pop(index).close_frames()
+        self.unwound.discard(index)
+
+    def owing(self) -> list[int]:
+        """Those that stand where they cannot be dropped without running a FINALLY."""
+        return [i for i, it in self.begun.items() if i not in self.unwound and it.owes_cleanup]
+
+    def close(self) -> None:
+        for machine in self.begun.values():
+            machine.close_frames()

@@ -1,0 +1,255 @@
+"""Signals, and the waits that take them.
+
+A signal is matched with a wait the moment both exist, whether or not anything is running, so the
+outcome does not depend on when anyone looks. The match is only a reservation. The signal is used
+up when the wait's frame ends, having delivered it; if the wait is abandoned, it is offered again.
+
+A wait is listed in its own interpreter's inbox, and in those of the interpreters above. One lock
+serves them all, because ``send`` is for any thread and nothing is ever waited for under it.
+"""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Protocol
+
+import attrs
+
+from ..exceptions import SignalRefused
+from ._env import Clock, Timer
+
+MAX_SIGNALS = 10_000
+MAX_KEYS = 100_000
+
+_lock = threading.RLock()
+_numbers = itertools.count()
+_logger = logging.getLogger("amrita_trio")
+
+
+def now_on(clock: Clock) -> Timer:
+    """A moment, as a timer that has just run out, since that can be carried to another clock."""
+    return Timer(0, clock, clock())
+
+
+@attrs.define(eq=False)
+class Signal:
+    name: str
+    value: Any
+    arrived: Timer
+    wait_id: str | None = None
+    receipt: int | None = None  # Its number in the store that keeps it. Then the value is text.
+    number: int = attrs.field(init=False, factory=_numbers.__next__)
+    inbox: Inbox = attrs.field(init=False, repr=False)
+
+    def payload(self) -> Any:
+        watcher = self.inbox.watcher
+        return self.value if watcher is None or self.receipt is None else watcher.read(self)
+
+    def beats(self, timer: Timer | None) -> bool:
+        if timer is None:
+            return True
+        if timer.clock == self.arrived.clock:
+            return self.arrived.deadline <= timer.deadline
+        return self.arrived.remaining() <= timer.remaining()
+
+
+@attrs.define(eq=False)
+class Waiting:
+    """One wait for a signal or, without a name, for the timer alone."""
+
+    name: str | None
+    timer: Timer | None
+    id: str = attrs.Factory(lambda: uuid.uuid4().hex)
+    opened: Timer | None = None
+    order: int = 0  # Among those that were opened at the same time.
+    signal: Signal | None = attrs.field(default=None, init=False)
+    delivered: bool = attrs.field(default=False, init=False)
+    notify: Callable[[], None] | None = attrs.field(default=None, init=False)
+    _inboxes: list[Inbox] = attrs.field(factory=list, init=False, repr=False)
+
+    @property
+    def is_open(self) -> bool:
+        late = self.timer is not None and self.timer.remaining() < 0
+        return self.signal is None and not (self.delivered or late)
+
+    def open(self, clock: Clock) -> None:
+        if self.timer is not None:
+            self.timer.deadline_on(clock)
+        if self.opened is None:
+            self.opened, self.order = now_on(clock), next(_numbers)
+
+    def listen_at(self, inboxes: Sequence[Inbox]) -> None:
+        """Be listed in just these."""
+        with _lock:
+            before, self._inboxes = self._inboxes, list(inboxes)
+            for inbox in before:
+                if inbox not in inboxes:
+                    inbox.unlist(self)
+            for inbox in inboxes:
+                if inbox not in before:
+                    inbox.enlist(self)
+            if self.signal is not None and self.signal.inbox not in inboxes and not self.delivered:
+                self.give_back()
+            self._look()
+
+    def _look(self) -> None:
+        if self.name is not None and self.signal is None and not self.delivered:
+            first = [signal for inbox in self._inboxes for signal in inbox.first(self.name)]
+            signal = min(first, key=lambda signal: signal.number, default=None)
+            if signal is not None and signal.beats(self.timer):
+                signal.inbox.unqueue(signal)
+                self.reserve(signal)
+
+    def reserve(self, signal: Signal) -> None:
+        self.signal = signal
+        for inbox in self._inboxes:
+            inbox.sate(self)
+        if self.notify is not None:
+            self.notify()
+
+    def give_back(self) -> None:
+        signal, self.signal = self.signal, None
+        if signal is not None:
+            signal.inbox.offer(signal)
+
+    def deliver(self) -> Signal | None:
+        """The outcome is final: this signal, or none."""
+        with _lock:
+            self.delivered = True
+            for inbox in self._inboxes:
+                inbox.sate(self)
+            return self.signal
+
+    def close(self) -> None:
+        with _lock:
+            self.listen_at(())
+            if (signal := self.signal) is not None:
+                self.signal = None
+                signal.inbox.use_up(signal)
+
+
+class Watcher(Protocol):
+    """Whoever stores an inbox."""
+
+    def received(self, signal: Signal) -> None:
+        """May raise, to refuse it."""
+
+    def read(self, signal: Signal) -> Any: ...
+    def used(self, signal: Signal) -> None: ...
+    def opened(self, wait: Waiting) -> None: ...
+    def closed(self, wait: Waiting) -> None: ...
+
+
+class Inbox:
+    def __init__(self) -> None:
+        self.clock: Clock | None = None  # That of its waits.
+        self.watcher: Watcher | None = None
+        self._signals: dict[Signal, None] = {}  # All that are not used up. These are ordered sets.
+        self._queues: dict[str, list[Signal]] = {}  # Those that no wait has reserved.
+        self._waits: dict[str, Waiting] = {}
+        self._hungry: dict[str | None, dict[Waiting, None]] = {}
+        self._keys: dict[str, None] = {}
+
+    def send(self, signal: Signal, key: str | None) -> bool:
+        with _lock:
+            if key in self._keys:
+                return False
+            if signal.wait_id is not None:
+                wait = self._waits.get(signal.wait_id)
+                if wait is None or wait.name != signal.name or not wait.is_open:
+                    raise SignalRefused(
+                        f"no wait for {signal.name!r} with id {signal.wait_id!r} is open: it has "
+                        "been answered, has timed out or was left; look at .waits for today's"
+                    )
+            elif len(self._signals) >= MAX_SIGNALS and not any(self._takers(signal)):
+                raise SignalRefused(
+                    f"the inbox is full, with {MAX_SIGNALS:,} signals that no WAIT has taken; "
+                    "let the run take some, or check their names"
+                )
+            self.accept(signal)
+            if key is not None:
+                self._keys[key] = None
+                if len(self._keys) > MAX_KEYS:
+                    del self._keys[next(iter(self._keys))]
+            return True
+
+    def accept(self, signal: Signal) -> None:
+        """For a signal that is past refusing."""
+        with _lock:
+            if self.watcher is not None:
+                self.watcher.received(signal)
+            signal.inbox, self._signals[signal] = self, None
+            self.offer(signal)
+
+    @property
+    def waits(self) -> list[Waiting]:
+        with _lock:
+            return [*self._waits.values()]
+
+    def contents(self) -> tuple[list[Signal], list[str]]:
+        with _lock:
+            return [signal for signal in self._signals if signal.receipt is None], [*self._keys]
+
+    def refill(self, signals: Iterable[Signal] = (), keys: Iterable[str] = ()) -> None:
+        with _lock:
+            self._signals, self._queues, self._keys = {}, {}, dict.fromkeys(keys)
+            for signal in signals:
+                self.accept(signal)
+
+    # For its waits, under the lock
+
+    def offer(self, signal: Signal) -> None:
+        if signal.wait_id is None:
+            if (taker := next(self._takers(signal), None)) is not None:
+                return taker.reserve(signal)
+            queue = self._queues.setdefault(signal.name, [])
+            queue.append(signal)
+            if len(queue) > 1 and queue[-2].number > signal.number:
+                queue.sort(key=lambda signal: signal.number)
+            return None
+        wait = self._waits.get(signal.wait_id)
+        if wait is None or wait.delivered or (wait.signal and wait.signal.wait_id):
+            _logger.warning("signal %r is dropped: the run left the wait it was for", signal.name)
+            return self.use_up(signal)
+        displaced = wait.signal
+        wait.reserve(signal)
+        return None if displaced is None else displaced.inbox.offer(displaced)
+
+    def _takers(self, signal: Signal) -> Iterator[Waiting]:
+        return (wait for wait in self._hungry.get(signal.name, ()) if signal.beats(wait.timer))
+
+    def first(self, name: str) -> list[Signal]:
+        return self._queues.get(name, [])[:1]
+
+    def unqueue(self, signal: Signal) -> None:
+        (queue := self._queues[signal.name]).remove(signal)
+        if not queue:
+            del self._queues[signal.name]
+
+    def use_up(self, signal: Signal) -> None:
+        self._signals.pop(signal, None)
+        if self.watcher is not None:
+            self.watcher.used(signal)
+
+    def enlist(self, wait: Waiting) -> None:
+        self._waits[wait.id] = wait
+        if wait.signal is None:
+            self._hungry.setdefault(wait.name, {})[wait] = None
+        if self.watcher is not None:
+            self.watcher.opened(wait)
+
+    def sate(self, wait: Waiting) -> None:
+        if (hungry := self._hungry.get(wait.name)) is not None:
+            hungry.pop(wait, None)
+            if not hungry:
+                del self._hungry[wait.name]
+
+    def unlist(self, wait: Waiting) -> None:
+        self._waits.pop(wait.id, None)
+        self.sate(wait)
+        if self.watcher is not None:
+            self.watcher.closed(wait)

@@ -1,0 +1,112 @@
+"""Finding an address of an old shape again in a new one, or finding that there is doubt.
+
+A *landmark* is an alias that both shapes have, or a tag that each has once. Anything else is found
+from those: a container by the landmarks in it, and another item by the landmarks on either side.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+from ..node._graph import Address
+from ..node.core import NOP
+from ._shape import Tree, leaves, tag_of
+
+# What an instruction puts first in its container. They tell what it is, and not which.
+_HEADS = ("Try", "IF", "WHILE", "DO", "TIMEOUT", "RETRY", "ARCHIVED_NODES", "FN", "INTER_FN")
+
+
+def _name(leaf: Any) -> str:
+    tag = tag_of(leaf)
+    return "Try" if tag.startswith("Try ") else tag  # It stays the same Try with other clauses.
+
+
+def _outline(item: Any) -> Any:
+    return [*map(_outline, item)] if isinstance(item, list) else _name(item)
+
+
+def _kind(item: Any) -> str:
+    if not isinstance(item, list):
+        return str(item)
+    return f"[{item[0]}]" if item and item[0] in _HEADS else "[]"
+
+
+def _at(item: Any, address: Address) -> Any:
+    for index in address:
+        item = item[index]
+    return item
+
+
+class Landmarks:
+    def __init__(self, old: Tree, new: Tree) -> None:
+        self._old, self._new = _outline(old["items"]), _outline(new["items"])
+        self._known: dict[Address, Address | None] = {}
+        self._marks: dict[Address, Address] = {}
+        before, after = [*leaves(self._old)], [*leaves(self._new)]
+        counts = [Counter(tag for _, tag in side) for side in (before, after)]
+        now = {tag: address for address, tag in after}
+        for address, tag in before:
+            if counts[0][tag] == 1 == counts[1][tag] and tag not in (NOP.tag, *_HEADS):
+                self._marks[address] = now[tag]
+        aliased = {
+            tuple(address): tuple(new["aliases"][name])
+            for name, address in old["aliases"].items()
+            if name in new["aliases"]
+        }
+        self._marks |= aliased
+        self._taken = set(self._marks.values())
+
+    def find(self, address: Address) -> Address | None:
+        if address not in self._known:
+            self._known[address] = self._marks.get(address) or self._search(address)
+        return self._known[address]
+
+    def _search(self, address: Address) -> Address | None:
+        item = _at(self._old, address)
+        if isinstance(item, list) and (found := self._by_contents(address, _kind(item))):
+            return found
+        if not address:
+            return ()
+        parent = self.find(address[:-1])
+        if parent is None or not isinstance(others := _at(self._new, parent), list):
+            return None
+        index = self._by_neighbours(address, parent, others)
+        return None if index is None or (*parent, index) in self._taken else (*parent, index)
+
+    def _by_contents(self, address: Address, kind: str) -> Address | None:
+        """The container of that kind which is nearest to every landmark that this one held."""
+        depth = len(address)
+        inside = [now for was, now in self._marks.items() if was[:depth] == address != was]
+        outside = [now for was, now in self._marks.items() if was[:depth] != address]
+        if not inside or not address:
+            return None
+        fitting = [
+            at
+            for at in (inside[0][:length] for length in range(1, len(inside[0])))
+            if _kind(_at(self._new, at)) == kind
+            and all(now[: len(at)] == at for now in inside)
+            and not any(now[: len(at)] == at != now for now in outside)
+        ]
+        same = [at for at in fitting if _at(self._new, at) == _at(self._old, address)]
+        return same[0] if same else fitting[0] if len(fitting) == 1 else None
+
+    def _by_neighbours(self, address: Address, parent: Address, others: list[Any]) -> int | None:
+        siblings, index = _at(self._old, address[:-1]), address[-1]
+        depth, new_depth = len(address) - 1, len(parent)
+        pairs = {
+            (was[depth], now[new_depth])
+            for was, now in self._marks.items()
+            if was[:depth] == address[:-1] != was and now[:new_depth] == parent != now
+        }
+        start = max((pair for pair in pairs if pair[0] < index), default=(-1, -1))
+        end = min((pair for pair in pairs if pair[0] > index), default=(len(siblings), len(others)))
+        were, are = range(start[0] + 1, end[0]), range(start[1] + 1, end[1])
+        for same in (lambda item: item, _kind):
+            wanted = same(siblings[index])
+            old = [at for at in were if same(siblings[at]) == wanted]
+            new = [at for at in are if same(others[at]) == wanted]
+            untouched = [same(siblings[at]) for at in were] == [same(others[at]) for at in are]
+            if len(old) == len(new) and (len(old) == 1 or untouched):
+                return new[old.index(index)]
+        return None

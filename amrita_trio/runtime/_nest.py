@@ -1,0 +1,235 @@
+"""Running the children of a resumable instruction, for the length of one step.
+
+The ``Brood`` in the parent's frame is what lasts. A child that is at rest gives up its place under
+the ``limit``, and queues for one before its next step. See ``_seat.py`` for how the parent halts.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager
+from math import inf
+
+import attrs
+import trio
+from trio.lowlevel import current_task
+
+from .._errors import split
+from .._nursery import FlatNursery
+from ..exceptions import SnapshotError, search_exceptions
+from ..machine._brood import NO_RESULT, Brood
+from ..machine._codec import Lost
+from ..machine._exits import Finish, Park, Raise, Suspend
+from ._children import Recipe, Step, note_item
+from ._driver import Parked
+from ._member import Member
+from ._places import ChildSeat, Places
+from ._run import Run
+from ._waits import is_sent_away, leave, rest
+
+_STARTS_PER_TURN = 32
+
+
+@attrs.frozen
+class Rules:
+    """How one instruction runs its children."""
+
+    recipes: list[Recipe]
+    role: Callable[[int], str]
+    limit: float = inf
+    mapped: bool = False  # One recipe, and a child for each item.
+    patient: bool = False  # A failure leaves the others alone.
+    race: bool = False  # The first result is enough.
+    in_context: bool = False  # The child shares its parent's context variables.
+
+
+class Nest:
+    def __init__(self, step: Step, brood: Brood, rules: Rules) -> None:
+        self.step, self.brood, self.rules = step, brood, rules
+        self.seat = step.driver.seat
+        self.keeper = None if self.seat is None else self.seat.keeper
+        self.places = Places(rules.limit, rules.race, self.seat)
+        self._dormant: deque[int] = deque()  # Begun in an earlier run.
+        self._suspended: list[int] = []
+        self._failed: dict[int, BaseException] = {}
+        self._won = rules.race and any(it is not NO_RESULT for it in brood.results.values())
+        self._context = current_task().context
+        self._group: FlatNursery
+
+    async def run(self) -> None:
+        """Returns once every child has its result, or a race has a winner."""
+        if self._won:
+            return
+        brood, driver = self.brood, self.step.driver
+        async with self._opened():
+            for index, machine in sorted(brood.begun.items()):
+                if isinstance(machine.halt, Suspend):
+                    self._suspended.append(index)
+                elif not (
+                    isinstance(machine.halt, Raise) and self._hold(index, machine.halt.error)
+                ):
+                    self._dormant.append(index)
+            was_resting = await self._schedule()
+            if self._dismissed or (self._suspended and not driver.must_stop):
+                self._withhold_errors()
+        if self._won or len(brood.results) == brood.size:
+            return
+        if is_sent_away(driver):
+            raise leave(driver, inf if was_resting else 0)
+        self._release(self._suspended)
+        raise Parked(at_a_suspend=True)
+
+    async def wind_down(self) -> None:
+        """Cancel the children that owe a FINALLY, as if they had been running."""
+        async with self._opened():
+            for index in self.brood.owing():
+                self.brood.begun[index].resume()
+                self._start(index)
+            self._group.cancel("the instruction whose child this is has been left")
+        if self._dismissed:
+            raise leave(self.step.driver, 0)
+
+    @property
+    def _dismissed(self) -> bool:
+        return self.seat is not None and self.seat.dismissed
+
+    @asynccontextmanager
+    async def _opened(self) -> AsyncIterator[None]:
+        if self.seat is not None:
+            self.seat.dismiss_children = self._dismiss
+        try:
+            async with FlatNursery(self.step.ignored) as self._group:
+                with self.step.driver.engine.control.listening(self.places.wakeup.set):
+                    yield
+        except BaseException:
+            self._release(self._failed)
+            raise
+        finally:
+            if self.seat is not None:
+                self.seat.dismiss_children = None
+
+    async def _schedule(self) -> bool:
+        """Until no child is left running. Says whether they were all at rest before that."""
+        brood, driver, places = self.brood, self.step.driver, self.places
+        new = deque(i for i in range(brood.size) if i not in brood.results and i not in brood.begun)
+        halting = was_resting = False
+        while True:
+            if places.free and (places.queue or new):
+                await driver.take_place()
+            going_on = not (halting or is_sent_away(driver))
+            was_resting &= not going_on
+            for _ in range(_STARTS_PER_TURN):
+                places.hand_out()
+                if not going_on or not (self._dormant or (new and places.free)):
+                    break
+                self._start((self._dormant or new).popleft())
+            else:
+                await trio.lowlevel.checkpoint()
+                continue
+            if not places.seats:
+                return was_resting
+            if places.awake or not going_on:
+                await places.wakeup.wait()
+            elif self._suspended:
+                halting = True
+                self._dismiss(cancel=False)
+            else:
+                await rest(driver, places.wakeup, lambda: places.awake or not places.seats)
+                was_resting = not places.awake
+
+    def _dismiss(self, cancel: bool) -> None:
+        for seat in self.places.seats:
+            seat.dismiss(cancel)
+        if cancel:
+            self._group.cancel("the run can no longer be saved")
+
+    # One child
+
+    def _start(self, index: int) -> None:
+        brood, role = self.brood, self.rules.role(index)
+        recipe = self.rules.recipes[0 if brood.mapped else index]
+        child, run = self.step.begin(recipe, role, brood.operands_of(index))
+        engine, machine = child.engine, child.engine.machine
+        machine.allow_suspend(self.step.driver.machine.refusal_to_suspend() is None)
+        machine.count_from(f"{brood.id}/{index}")
+        if resumed := index in brood.begun:
+            machine.take_over(brood.begun[index])
+            machine.start()
+        brood.begun[index] = machine
+        brood.unwound.discard(index)
+        engine.seat = seat = ChildSeat(engine, self.keeper, self.places, brood, index, resumed)
+        self._group.start_soon(self._run, recipe, child, run, seat, name=f"amrita_trio {role}")
+
+    async def _run(self, recipe: Recipe, child: Member, run: Run, seat: ChildSeat) -> None:
+        index, finished = seat.index, False
+        try:
+            if self.rules.in_context:
+                current_task().context = self._context
+                await trio.lowlevel.cancel_shielded_checkpoint()  # It counts from the next turn.
+            finished = self._ended(index, run, await run.execute())
+        except BaseException as error:
+            if not self._hold(index, error):
+                raise
+        finally:
+            if index in self.brood.unwound or self.brood.results.get(index) is NO_RESULT:
+                seat.note()
+            if seat.dismissed and type(run.halt) is not Park:
+                seat.due_in(0)
+            child.engine.seat = None
+            self.step.let_go(recipe, child, finished)
+            seat.vacate()
+
+    def _ended(self, index: int, run: Run, value: object) -> bool:
+        """The child's run has returned. Says whether it has finished."""
+        brood, state = self.brood, run.engine.state
+        assert run.ending is not None
+        if type(run.halt) is Finish:
+            if isinstance(value, Lost) and brood.wants_values:
+                raise SnapshotError(value.why)
+            brood.settle(index, value)
+            if self.rules.race and not self._won:
+                self._won = True
+                self._withhold_errors()
+                self._release(self._failed)
+                self._group.cancel("another body of the RACE has won")
+        elif run.ending.kind == "suspended":
+            run.engine.machine.hold(Suspend())
+            self._suspended.append(index)
+        elif run.ending.kind == "waiting":
+            pass
+        elif self.step.driver.must_stop:
+            brood.unwound.add(index)
+        elif run.ending.kind == "interrupted" or state.pending_stop:
+            brood.settle(index, NO_RESULT)
+        else:  # It has finished a FINALLY that a crash broke into, on its way out of an old run.
+            self._dormant.append(index)
+        return type(run.halt) is Finish
+
+    def _hold(self, index: int, error: BaseException) -> bool:
+        """Keep the failure from the others, if the rules say so."""
+        brood, step, failure = self.brood, self.step, split(error, (trio.Cancelled,))[1]
+        brood.unwound.add(index)
+        if failure is None:
+            return False
+        leaves = search_exceptions(failure)
+        if brood.items is not None:
+            note_item(step, leaves, index, brood.items[index])
+        if not self.rules.patient or any(map(step.steers, leaves)):
+            return False
+        self._group.errors.append(failure)
+        if not self._won:
+            brood.begun[index].hold(Raise(failure))
+            self._failed[index] = failure
+        return True
+
+    def _withhold_errors(self) -> None:
+        held = {*map(id, self._failed.values())}
+        self._group.errors[:] = [error for error in self._group.errors if id(error) not in held]
+
+    def _release(self, indices: Iterable[int]) -> None:
+        """Their halt has been passed on, so the next run goes on with them."""
+        for index in indices:
+            self.brood.begun[index].resume()
+            if self.keeper is not None:
+                self.keeper.note(self.brood, index)

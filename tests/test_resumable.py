@@ -1,0 +1,369 @@
+"""FUN_BLOCK, BATCH_RUN, RACE and MAP, when their children are kept."""
+
+import json
+from contextvars import ContextVar
+
+import pytest
+import trio
+
+from amrita_trio import (
+    ALIAS,
+    BATCH_RUN,
+    FUN_BLOCK,
+    GOTO,
+    IF,
+    INTERRUPT,
+    MAP,
+    NOP,
+    RACE,
+    RETRY,
+    SLEEP,
+    STEP_KEY,
+    SUSPEND,
+    TIMEOUT,
+    WAIT,
+    WHILE,
+    BreakLoop,
+    Depends,
+    IllegalState,
+    Node,
+    SnapshotError,
+    Try,
+    WorkflowInterpreter,
+    to_mermaid,
+)
+from amrita_trio.instructions import _resumable
+
+from .support import answers, live_tasks, run, settle
+
+
+@pytest.fixture(params=["kept", "restored"])
+def again(request):
+    """Gives the interpreter for the next run: the same, or one made from its snapshot."""
+
+    def again(pc):
+        if request.param == "kept":
+            return pc
+        other = WorkflowInterpreter(pc.get_graph())
+        other.restore(json.loads(json.dumps(pc.snapshot())))
+        return other
+
+    return again
+
+
+async def lives(graph, log, again):
+    """Run to the end, with a bar in the log at each suspension."""
+    pc = await run(graph)
+    while pc.is_suspended:
+        log.append("|")
+        await (pc := again(pc)).run()
+    return log.text
+
+
+def over(items):
+    return Node(lambda: items, wrap_to_async=False)
+
+
+def saying(log, word, sleep=0):
+    async def say(item):
+        log.append(f"{word}{item}")
+        await trio.sleep(sleep)
+        return item
+
+    return Node(say, tag=word)
+
+
+def shown(log):
+    return Node(lambda results: log.append(results), wrap_to_async=False)
+
+
+async def test_a_suspend_at_any_depth_suspends_the_run(log, again):
+    a, b, c, d = log.nodes("a b c d")
+    graph = FUN_BLOCK(a >> FUN_BLOCK(b >> SUSPEND >> c) >> SUSPEND) >> d
+    assert await lives(graph, log, again) == "a b | c | d"
+
+
+async def test_siblings_go_on_and_the_parent_halts_when_none_can(log, again, autojump_clock):
+    slow = log.node("slow", sleep=5) >> SUSPEND >> log.node("last", sleep=1)
+    graph = BATCH_RUN(SUSPEND >> log.node("a"), slow, log.node("z", sleep=9))
+    text = await lives(graph, log, again)
+    assert [sorted(life.split()) for life in text.split("|")] == [
+        ["done", "done", "slow", "slow", "z", "z"],
+        ["a", "done", "last", "last"],
+    ]
+
+
+async def test_a_map_draws_once_and_keeps_its_results(log, again):
+    @Node()
+    async def items():
+        for item in range(3):
+            log.append(f"draw{item}")
+            yield item
+
+    is_one = Node(lambda item: item == 1, wrap_to_async=False)
+    body = saying(log, "a") >> IF(is_one, SUSPEND) >> saying(log, "b")
+    assert await lives(MAP(items, body, limit=1, into=shown(log)), log, again) == (
+        "draw0 draw1 draw2 a0 b0 a1 a2 b2 | b1 [0, 1, 2]"
+    )
+
+
+@pytest.mark.parametrize("tail", [lambda node: node >> SUSPEND, Try])
+async def test_a_childs_value_outlasts_a_suspension(log, again, tail):
+    body = tail(Node(lambda item: {"n": item}))
+    body = body.FINALLY(SUSPEND >> log.node("f", "not this")) if tail is Try else body
+    await lives(MAP(over([7]), body, into=shown(log)), log, again)
+    assert log[-1] == [{"n": 7}]
+
+
+async def test_a_value_that_cannot_be_saved_matters_only_if_it_is_the_result(log):
+    def restored(pc):
+        other = WorkflowInterpreter(pc.get_graph())
+        other.restore(pc.snapshot())
+        return other
+
+    odd = Node(lambda: object()) >> SUSPEND
+    assert await lives(MAP(over([1]), odd >> NOP >> saying(log, "a")), log, restored) == "| a1"
+    with pytest.RaisesGroup(pytest.RaisesExc(SnapshotError, match="value of a child")):
+        await lives(MAP(over([1]), odd), log, restored)
+
+
+async def test_finished_work_is_not_repeated_after_a_panic(log, again):
+    is_two = Node(lambda item: item == 2, wrap_to_async=False)
+    body = saying(log, "a") >> IF(is_two, log.raising("x", OSError())) >> saying(log, "b")
+    pc = WorkflowInterpreter(MAP(over([1, 2, 3]), body, limit=1, into=shown(log), resumable=True))
+    with pytest.RaisesGroup(pytest.RaisesExc(OSError, match="in item 1 of a MAP: 2")):
+        await pc.run()
+    await again(pc).run()
+    assert log.text == "a1 b1 a2 x x b2 a3 b3 [1, 2, 3]"
+
+
+@pytest.mark.parametrize("resumable", [False, True])
+async def test_only_with_the_keyword_is_a_stopped_child_taken_up(log, again, resumable):
+    stops = [lambda pc: None, lambda pc: pc.top_interpreter.terminate()]
+    body = log.node("a") >> log.doing("stop", lambda pc: stops.pop()(pc)) >> log.node("b")
+    pc = await run(FUN_BLOCK(body, resumable=resumable))
+    await again(pc).run()
+    assert log.text == ("a stop b" if resumable else "a stop a stop b")
+
+
+async def test_a_failure_is_held_until_the_others_are_done(log, again):
+    graph = BATCH_RUN(log.raising("x", OSError()), SUSPEND >> log.node("b"), fail_fast=False)
+    pc = again(await run(graph))
+    with pytest.RaisesGroup(OSError):
+        await pc.run()
+    await again(pc).run()
+    assert log.text == "x b x"
+
+
+async def test_a_held_failure_is_not_lost_when_the_instruction_is_left(log, again, mock_clock):
+    batch = BATCH_RUN(log.raising("x", OSError()), SUSPEND >> SUSPEND, fail_fast=False)
+    pc = await run(TIMEOUT(5, batch))
+    mock_clock.jump(6)
+    with pytest.raises(OSError):
+        await again(pc).run()
+    assert trio.current_time() == 6
+
+
+async def test_a_race_forgets_the_failures_before_its_winner(log, again):
+    race = RACE(log.raising("x", OSError()), SUSPEND >> log.node("b", "won"))
+    assert await lives(MAP(over([0]), race, into=shown(log)), log, again) == "x | b ['won']"
+
+
+@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize(
+    "way", ["race", "sibling", "timeout", "stop", "interrupt", "jump", "break"]
+)
+async def test_a_suspended_child_gets_its_finally_however_it_is_left(
+    log, again, autojump_clock, way, nested
+):
+    child = Try(SUSPEND >> log.node("never")).FINALLY(log.node("f", sleep=1))
+    child = FUN_BLOCK(child) if nested else child
+    end = ALIAS(log.node("end"), "end")
+    graphs = {
+        "race": RACE(child, log.node("w", sleep=1)) >> end,
+        "sibling": Try(BATCH_RUN(child, log.raising("w", OSError(), sleep=1))).CATCH(OSError, end),
+        "timeout": Try(TIMEOUT(5, FUN_BLOCK(child))).CATCH(TimeoutError, end),
+        "break": WHILE(answers(True)).ACTION(
+            BATCH_RUN(child, log.raising("w", BreakLoop(), sleep=1))
+        )
+        >> end,
+    }
+    tasks = live_tasks()
+    pc = await run(graphs.get(way) or FUN_BLOCK(child) >> end)
+    if pc.is_suspended:
+        autojump_clock.jump(1e6)
+        pc = again(pc)
+        if way == "stop":
+            await pc.terminate()
+        elif way == "jump":
+            pc.jump_to(pc.find_addr_alias("end"))
+        if way == "interrupt":
+            async with pc.stepping() as steps:
+                pc.interrupt()
+                assert len([value async for value in steps]) == 1
+        else:
+            await pc.run()
+    expected = ["f", "f done"] + ["end"] * (way not in ("stop", "interrupt"))
+    assert [entry for entry in log if not entry.startswith("w")] == expected
+    assert live_tasks() == tasks
+
+
+async def test_the_limit_counts_children_that_run_and_not_those_that_wait(nursery, autojump_clock):
+    running, peak = set(), []
+
+    @Node()
+    async def work(item):
+        running.add(item)
+        peak.append(len(running))
+        await trio.sleep(1)
+        running.remove(item)
+
+    late = Try(TIMEOUT(100, WAIT("never"))).CATCH(TimeoutError, work)
+    inner = BATCH_RUN(FUN_BLOCK(WAIT("go") >> work), SLEEP(1))
+    pc = await nursery.start(WorkflowInterpreter(MAP(over(range(9)), work >> inner >> late, 2)).run)
+    await trio.sleep(50)
+    assert len(pc.waits) == 9
+    for _ in range(9):
+        pc.send("go")
+    await pc.wait
+    assert (len(peak), max(peak)) == (27, 2)
+
+
+async def test_a_child_that_backs_off_keeps_its_place(log, autojump_clock):
+    body = saying(log, "a") >> RETRY(log.raising("x", OSError()), backoff=60)
+    await run(MAP(over([1, 2]), body, limit=1, resumable=True))
+    assert log.text == "a1 x x a2 x"
+
+
+async def test_a_suspension_releases_the_siblings_that_wait(log, again):
+    pc = await run(BATCH_RUN(SUSPEND, Try(WAIT("x") >> log.node("b")).FINALLY(log.node("f"))))
+    assert (pc.is_suspended, [wait.name for wait in pc.waits], log) == (True, ["x"], [])
+    (pc := again(pc)).send("x", wait_id=pc.waits[0].id)
+    await pc.run()
+    assert log.text == "b f"
+
+
+async def test_in_memory_a_waiting_child_keeps_what_its_run_has_opened(log, autojump_clock):
+    def connection():
+        log.append("open")
+        yield "connection"
+        log.append("close")
+
+    use = Node(lambda it=Depends(connection, scope="workflow"): log.append("use"))
+    await run(FUN_BLOCK(use >> SLEEP(60) >> use))
+    assert log.text == "open use use close"
+
+
+async def test_a_resumable_block_shares_context_variables_and_keeps_its_child():
+    variable, seen = ContextVar("variable", default=0), []
+
+    async def bump(pc: WorkflowInterpreter):
+        variable.set(variable.get() + 1)
+        seen.append(pc)
+
+    block = FUN_BLOCK(Node(bump), resumable=True)
+    await run(block >> block >> Node(lambda: seen.append(variable.get())))
+    assert seen[0] is seen[1] and seen[2] == 2
+
+
+async def test_children_that_end_on_their_own_have_no_result(log, again):
+    def is_(number):
+        return Node(lambda item: item == number, wrap_to_async=False)
+
+    stop = log.doing("stop", lambda pc: pc.terminate())
+    body = IF(is_(0), INTERRUPT).ELIF(is_(1), stop >> log.node("z")) >> SUSPEND >> saying(log, "b")
+    graph = MAP(over([0, 1, 2]), body, into=shown(log))
+    assert await lives(graph, log, again) == "stop | b2 [None, None, 2]"
+
+
+async def test_each_turn_of_a_loop_has_children_of_its_own(log, again):
+    graph = WHILE(answers(1, 1)).ACTION(BATCH_RUN(log.node("a"), SUSPEND))
+    assert await lives(graph, log, again) == "a | a |"
+
+
+async def test_a_suspend_is_still_refused_inside_call_sub(log):
+    call = log.doing("call", lambda pc: pc.call_sub(pc.find_addr_alias("block")))
+    with pytest.RaisesGroup(IllegalState):
+        await run(call >> GOTO("end") >> ALIAS(FUN_BLOCK(SUSPEND), "block") >> ALIAS(NOP, "end"))
+
+
+async def test_a_snapshot_at_a_pause_inside_a_child(log, nursery, again):
+    graph = MAP(over([1, 2]), saying(log, "a") >> saying(log, "b"), 1, shown(log), resumable=True)
+    pc = await nursery.start(WorkflowInterpreter(graph).run)
+    await pc.object_io.wait_to_suspend("b")
+    other = WorkflowInterpreter(graph)
+    other.restore(pc.snapshot())
+    await other.run()
+    assert log.text == "a1 b1 a2 b2 [1, 2]"
+
+
+async def test_an_endless_source_is_refused_and_a_slow_one_can_be_stopped(nursery, monkeypatch):
+    async def stuck():
+        yield await trio.sleep_forever()
+
+    monkeypatch.setattr(_resumable, "MAX_ITEMS", 300)
+    with pytest.raises(OverflowError, match="at most 300"):
+        await run(MAP(over(iter(int, 1)), NOP, resumable=True))
+    pc = await nursery.start(WorkflowInterpreter(MAP(Node(stuck), NOP, resumable=True)).run)
+    await settle()
+    await pc.terminate()
+    assert pc.ending.kind == "stopped"
+
+
+async def test_the_keyword_changes_no_address_tag_or_diagram(log, nursery):
+    def graph(resumable):
+        test = RACE(log.node("a"), resumable=resumable)
+        each = MAP(over([1]), log.node("b"), into=log.node("c"), resumable=resumable)
+        return (Try(IF(ALIAS(test, "t"), ALIAS(each, "m")) >> test).FINALLY(NOP)).render()
+
+    assert graph(True).alias2vector_map == graph(False).alias2vector_map
+    assert to_mermaid(graph(True)) == to_mermaid(graph(False))
+    pc = await nursery.start(WorkflowInterpreter(graph(True)).run)
+    await pc.object_io.wait_to_suspend("Alias::t")
+    assert repr(pc.current_node) == "RACE(a, resumable=True)"
+
+
+# STEP_KEY
+
+
+def keyed(keys, *errors):
+    todo = list(errors)
+
+    async def step(key=Depends(STEP_KEY)):
+        keys.append(key)
+        if todo:
+            raise todo.pop()
+
+    return Node(step)
+
+
+async def test_every_step_has_a_key_of_its_own(log):
+    keys = []
+    step, call = keyed(keys), log.doing("call", lambda pc: pc.call_sub(pc.find_addr_alias("it")))
+    block = FUN_BLOCK(step >> step)
+    graph = (
+        ALIAS(step, "it")
+        >> WHILE(answers(1, 1)).ACTION(block >> call >> MAP(over([1, 1]), block, resumable=True))
+        >> BATCH_RUN(step, step)
+        >> RETRY(keyed(keys, OSError()))
+        >> log.doing("calls", lambda pc: twice(pc))
+    )
+
+    async def twice(pc):
+        for _ in range(2):
+            await pc.call_sub(pc.find_addr_alias("it"))
+
+    pc = await run(graph)
+    await pc.run()
+    await run(graph)
+    assert len(set(keys)) == len(keys) == 21 + 2 * 6
+
+
+@pytest.mark.parametrize("wrap", [lambda x: x, FUN_BLOCK, lambda x: RACE(x, resumable=True)])
+async def test_a_step_that_is_repeated_has_the_same_key(again, wrap):
+    keys = []
+    pc = WorkflowInterpreter(keyed(keys) >> wrap(keyed(keys, OSError())) >> keyed(keys))
+    with pytest.raises((OSError, ExceptionGroup)):
+        await pc.run()
+    await again(pc).run()
+    assert [keys.index(key) for key in keys] == [0, 1, 1, 3]
