@@ -144,7 +144,7 @@ class Relocation:
             raise self.lost(f"the {', '.join(kinds)} that the run is in")
         for index, kind in enumerate(now):
             if index not in outside_in and kind not in _MAY_BE_NEW:
-                raise self.lost(f"the run's position, which is now inside a {kind},")
+                raise self.lost(f"the run's position, which is now inside a new {kind},")
         return outside_in
 
     def _pair(self, pair: list[Any], places: list[int]) -> list[Any]:
