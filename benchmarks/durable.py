@@ -1,81 +1,58 @@
-"""A durable step, against a bare SQLite commit of the same size made from a Trio thread."""
+"""Durable runs beside DBOS and LangGraph, all in write-ahead mode with every commit flushed.
 
-import itertools
-import sqlite3
+python benchmarks/durable.py [part of a table's name ...]
+"""
+
+import statistics
+import sys
 import tempfile
-from contextlib import closing
-from dataclasses import dataclass, field
+import time
+from contextlib import ExitStack
 from pathlib import Path
 
-import trio
-from harness import interleave, on_trio, print_table
+from durable_contenders import CONTENDERS
+from harness import print_table, take_turns
 
-from amrita_trio import WHILE, Node
-from amrita_trio.durable import SQLiteStore, run_durable
-
-TURNS = 250
-STEPS = 2 * TURNS + 1
-
-
-@dataclass
-class Order:
-    turn: int = 0
-    customer: str = "a customer's name"
-    items: list[str] = field(default_factory=lambda: [f"item {n}" for n in range(10)])
+# A name, how many runs at once, their steps, the bytes that each step appends, and the rounds.
+WORKLOADS = [
+    ("one run", 1, 300, 0, 7),
+    ("50 runs at once", 50, 20, 0, 5),
+    ("growing state", 1, 1000, 1000, 3),
+]
 
 
-@Node()
-async def more(order: Order):
-    return order.turn < TURNS
+def bytes_written():
+    """All that this process has handed to write(), the log included. Linux only."""
+    return int(Path("/proc/self/io").read_text().split("wchar:")[1].split()[0])
 
 
-@Node()
-async def work(order: Order):
-    order.turn += 1
+def measured(contender, *workload):
+    def measure():
+        run = contender(*workload)
+        written, start = bytes_written(), time.perf_counter()
+        run()
+        return time.perf_counter() - start, bytes_written() - written
+
+    return measure
 
 
-def compare(folder, synchronous):
-    graph, ids = WHILE(more).ACTION(work).render(), map(str, itertools.count())
-    db = sqlite3.connect(folder / "bare.db", isolation_level=None, check_same_thread=False)
-    with closing(db), SQLiteStore(folder / "runs.db", synchronous=synchronous) as store:
-        db.executescript(
-            f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {synchronous};"
-            "CREATE TABLE runs (id TEXT PRIMARY KEY, document TEXT);"
-            "INSERT INTO runs VALUES ('x', '')"
-        )
-
-        async def durable():
-            if (
-                await run_durable(graph, store, run_id=next(ids), state=Order())
-            ).state.turn != TURNS:
-                raise AssertionError("the loop did not finish")
-
-        async def document_size():
-            await durable()
-            async with store.claim("0") as claim:
-                return len((await claim.load()).document)
-
-        size = trio.run(document_size)
-
-        async def bare():
-            for step in range(STEPS):
-                row = (str(step).ljust(size),)
-                await trio.to_thread.run_sync(
-                    db.execute, "UPDATE runs SET document = ? WHERE id = 'x'", row
-                )
-
-        ours, floor = interleave([on_trio(durable), on_trio(bare)], rounds=9)
-    return [
-        synchronous,
-        f"{ours / STEPS * 1e6:.0f}",
-        f"{floor / STEPS * 1e6:.0f}",
-        f"{ours / floor:.2f}x",
-    ]
+def compare(contenders, name, runs, steps, size, rounds):
+    samples = take_turns([measured(it, runs, steps, size) for it in contenders.values()], rounds)
+    dbos, rows = [*contenders].index("DBOS"), []
+    for index, contender in enumerate(contenders):
+        seconds, written = (statistics.median(it[index][n] for it in samples) for n in (0, 1))
+        ratio = statistics.median(it[dbos][0] / it[index][0] for it in samples)
+        speed = f"{runs * steps / seconds:,.0f}"
+        rows.append([contender, f"{seconds:.2f}", speed, f"{ratio:.1f}x", f"{written / 1e6:.1f}"])
+    title = f"{name}: {runs} x {steps:,} steps" + (f" of {size:,} B" if size else "")
+    print_table([title, "Seconds", "Steps a second", "Against DBOS", "MB written"], rows)
 
 
 if __name__ == "__main__":
-    rows = []
-    for synchronous in ("FULL", "NORMAL"):
-        with tempfile.TemporaryDirectory(dir=".") as folder:
-            rows.append(compare(Path(folder), synchronous))
-    print_table(["synchronous", "Durable step, µs", "Bare commit, µs", "Ratio"], rows)
+    with tempfile.TemporaryDirectory(dir=".") as folder, ExitStack() as stack:
+        contenders = {
+            name: stack.enter_context(make(Path(folder))) for name, make in CONTENDERS.items()
+        }
+        for workload in WORKLOADS:
+            if not sys.argv[1:] or any(part in workload[0] for part in sys.argv[1:]):
+                compare(contenders, *workload)

@@ -193,8 +193,9 @@ class Subclass(Form):
     tag = "subclass"
     mutable = named = True
 
-    def __init__(self, kind: type, base: Any) -> None:
+    def __init__(self, kind: type, base: Any, maker: Any) -> None:
         self.kind, self._base, self._class = kind, base, reference_to(kind)
+        self._new = maker.__new__
         self._slots = {
             name: member
             for parent in kind.__mro__
@@ -222,7 +223,7 @@ class Subclass(Form):
         arguments = [body[""]] if self._base in _IMMUTABLE else []
         if self._base not in _HOLDERS and type(body[""]) is not self._base:
             raise Refusal(f"was not saved as a {self._base.__name__}. Keep the base of its class")
-        value = self._base.__new__(self.kind, *arguments)
+        value = self._new(self.kind, *arguments)
         self.fill(value, head, body)
         return value
 
@@ -251,7 +252,9 @@ class Subclass(Form):
 def subclass_form(kind: type) -> Form | None:
     for parent in kind.__mro__:
         if parent in _COPIERS or parent in _HOLDERS:
-            return Subclass(kind, parent)
+            return Subclass(kind, parent, parent)
         if isinstance(vars(parent).get("__new__"), types.BuiltinFunctionType):
-            break  # It is written in C, and may hold more than can be seen.
+            # It is written in C, and may hold more than can be seen. Not so numpy's float64.
+            scalar = next((base for base in (float, str) if issubclass(parent, base)), None)
+            return None if scalar is None else Subclass(kind, scalar, parent)
     return None

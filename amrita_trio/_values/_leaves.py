@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import contextlib
 import datetime as dt
 import enum
 import ipaddress
@@ -99,6 +100,9 @@ def _write_zone(zone: Any) -> Any:
         return [offset // dt.timedelta.resolution, *[write_text(name)] * named]
     if is_pydantic_zone(kind):
         return int(zone.utcoffset(None).total_seconds())
+    with contextlib.suppress(Exception):
+        # Such as dateutil's UTC. It has no rules to lose, and release 1.0.0 accepted it.
+        return [zone.utcoffset(None) // dt.timedelta.resolution]
     raise Refusal(
         f"has a time zone of type {kind.__qualname__}, which cannot be found again. Use "
         "zoneinfo.ZoneInfo(key) or datetime.timezone"

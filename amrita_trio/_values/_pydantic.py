@@ -89,9 +89,9 @@ class Model(Form):
         self._open_ended = kind.model_config.get("extra") == "allow"
         # Pydantic wraps the user's hook, or puts in one of its own, to fill private attributes.
         self._has_setup = any(
-            not inspect.unwrap(hook).__module__.startswith("pydantic.")
+            inspect.unwrap(hook).__name__ != "init_private_attributes"
             for base in kind.__mro__
-            if (hook := vars(base).get("model_post_init"))
+            if (hook := vars(base).get("model_post_init")) and base.__module__ != "pydantic.main"
         )
 
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:

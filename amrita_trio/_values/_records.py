@@ -88,6 +88,7 @@ class Record(Form):
         self._late = [field for field in self.fields.values() if field.parameter is None]
         self.self_made = [field.name for field in self._late]
         self._order = list(self.fields)
+        self._is_simple = not (self._late or self._computed or (self._slots and self._has_dict))
         self._has_setup, self._setup = _setup(kind, self.fields.values())
         base: Any = next(base for base in kind.__mro__ if base.__module__ == "builtins")
         self._new = base.__new__
@@ -127,6 +128,20 @@ class Record(Form):
             head["also"] = sorted(others)
         return head, body
 
+    def open_simple(self, value: Any) -> Head | None:
+        """The head with a new body in it, if the value has its fields and nothing else."""
+        if self._is_simple:
+            try:
+                if self._slots:
+                    body = dict(zip(self._slots, self._grab(value)[2:], strict=True))
+                else:
+                    body = value.__dict__.copy()
+            except AttributeError:
+                return None
+            if list(body) == self._order:
+                return {"$": "record", "class": self._class, "v": body}
+        return None
+
     def _slots_that_are_set(self, value: Any) -> dict[str, Any]:
         return {name: getattr(value, name) for name in self._slots if hasattr(value, name)}
 
@@ -140,12 +155,15 @@ class Record(Form):
 
     def build(self, head: Head, body: Any, reader: Reader) -> Any:
         given = by_name(body)
-        missing = [field for name, field in self.fields.items() if name not in given]
-        required = [it.name for it in missing if it.parameter and not it.default]
+        missing = [
+            field
+            for name, field in self.fields.items()
+            if name not in given and not (field.parameter and name in head.get("absent", ()))
+        ]
         check_fit(
             self.kind,
             [name for name in given if name not in self.fields],
-            [name for name in required if name not in head.get("absent", ())],
+            [field.name for field in missing if field.parameter and not field.default],
         )
         value = self._new(self.kind)
         self._put(value, {name: given[name] for name in self.fields if name in given})
@@ -168,7 +186,9 @@ class Record(Form):
         return value
 
     def fill(self, value: Any, head: Head, body: Any) -> None:
-        self._put(value, by_name(body))
+        # Another record's setup may well fill in a field such as ``parent``, which was left out.
+        loose = [field.name for field in self._late if not field.compared]
+        self._put(value, {name: it for name, it in by_name(body).items() if name not in loose})
 
     def _put(self, value: Any, given: dict[str, Any]) -> None:
         for name, item in given.items():

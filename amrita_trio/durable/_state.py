@@ -1,7 +1,8 @@
 """The user's state: what of it has to be written, and how it comes back.
 
 The root of format 2 is ``{"types": <text>, "value": <data>}``. The data is that of ``_values``,
-except that the body of a large value is kept in parts. "types" sums up the annotations at the time.
+except that the body of a large value is kept in parts. "types" sums up the annotations at the time,
+or is the key of a part that does.
 """
 
 from __future__ import annotations
@@ -20,10 +21,11 @@ from .._values._refusal import NO_STACK, Refusal
 from ..exceptions import SnapshotError
 from ._state_annotations import check_annotations, named_in
 from ._state_converter import ConvertingCatalog, explain, labels_within
-from ._state_parts import PREFIX, Joiner
+from ._state_parts import PREFIX, Joiner, key_of
 from ._tracker import Tracker
 
 S = TypeVar("S")
+_LONG_SUMMARY = 300  # The annotations of an API client's models can name hundreds of classes.
 
 
 class StateKeeper(Generic[S]):
@@ -40,10 +42,14 @@ class StateKeeper(Generic[S]):
                 "state must be an instance of a dataclass, an attrs class or a pydantic model, "
                 f"not {state!r:.200}"
             )
-        self._types = check_annotations(state, self._class, self._catalog)
+        self._types = self._summary = check_annotations(state, self._class, self._catalog)
+        if len(self._summary) > _LONG_SUMMARY:
+            self._types = key_of(self._summary)
         self._start(state, Tracker(self._catalog, ()))
 
     def _start(self, state: S, tracker: Tracker) -> None:
+        if self._types != self._summary:
+            tracker.pin(self._types, self._summary)
         self.state, self._tracker = state, tracker
         self._subject = self._catalog.as_root(state, self._class)
 
@@ -53,7 +59,7 @@ class StateKeeper(Generic[S]):
         tracker = Tracker(self._catalog, [key for key in parts if key.startswith(PREFIX)])
         loader = _Loader(self._catalog, Joiner(parts), tracker)
         if types != self._types:
-            loader.was_annotated = named_in(types)
+            loader.was_annotated = named_in(parts.get(types, types))
         failure = f"the stored state does not fit {self._class.__name__}"
         state: S = loader.decode(data, failure, self._class)
         if not issubclass(type(state), dict if is_typed_dict(self._class) else self._class):

@@ -15,6 +15,7 @@ import datetime
 import enum
 import functools
 import json
+import marshal
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -24,13 +25,15 @@ import cattrs
 from cattrs.preconf.json import make_converter
 
 from .._values._catalog import NATIVE, Catalog
-from .._values._forms import Body, Form, Head, Reader, steadily, walk
+from .._values._forms import SCALARS, Body, Form, Head, Reader, flat, steadily, walk
 from .._values._hints import field_hints, is_typed_dict, layers, options
 from .._values._names import reference_to
 from .._values._refusal import Refusal, Unsteady
 
 # A field that the class no longer has is an error, because loading would silently drop its data.
 _FORMAT_1 = make_converter(forbid_extra_keys=True)
+_LARGE, _MANY = 8192, 32
+_READER = Reader(NATIVE)
 _ADVICE = "Give each field a type that matches its value, and make the converter's hooks agree"
 
 
@@ -160,6 +163,7 @@ class Converted(Form):
     def __init__(self, kind: type, converter: cattrs.BaseConverter) -> None:
         self.kind, self._converter, self._class = kind, converter, reference_to(kind)
         self._native: Form | None = NATIVE.native(kind)
+        self._known: dict[bytes, Any] = {}
         self._is_fixed = self._native is not None and (
             self._native.is_leaf or self._native.tag == "enum"
         )
@@ -177,12 +181,27 @@ class Converted(Form):
                 raise
             raise Refusal(f"does not pass the converter: {explain(error)}. {_ADVICE}") from error
         body = {"data": json.loads(text)}
+        if len(text) > _LARGE:
+            known, self._known = self._known, {}
+            body["data"] = self._reuse(body["data"], known)
         labels = [
             [label, *path]
             for path, item, form, _ in walk(value, reader)
             if path and (form is None or form.mutable) and (label := reader.label(item))
         ]
         return {"$": self.tag, "class": self._class}, body | ({".labels": labels} if labels else {})
+
+    def _reuse(self, data: Any, known: dict[bytes, Any]) -> Any:
+        """The tracker knows items by identity, and a converter makes new ones every time."""
+        if type(data) not in (list, dict):
+            return data
+        for place, item in enumerate(data) if type(data) is list else data.items():
+            if len(data) < _MANY:
+                data[place] = self._reuse(item, known)
+            else:
+                key = marshal.dumps(item, 2)  # Only as a key: it is exact, and quick.
+                data[place] = self._known[key] = known.get(key, item)
+        return data
 
     def _verified(self, value: Any, reader: Reader) -> str:
         text = self._dump(value) if self._is_fixed else reader.probe(value, self._dump)
@@ -227,9 +246,12 @@ def labels_within(value: Any, body: dict[str, Any], reader: Reader) -> Iterator[
         yield from ((wanted[path], it) for path, it, _, _ in walk(value, reader) if path in wanted)
 
 
+def _is_compared_by_identity(value: Any) -> bool:
+    return not any("__eq__" in vars(base) for base in type(value).__mro__[:-1])
+
+
 def _difference(before: Any, after: Any, loosely: bool = False) -> str | None:
     """The path of a difference. Equal is the same, except for a lost time zone or enum."""
-    reader = Reader(NATIVE)
     form = NATIVE.native(type(before))
     equal = bool(before == after)
     if not loosely:
@@ -240,7 +262,7 @@ def _difference(before: Any, after: Any, loosely: bool = False) -> str | None:
             return None if fixed or before.tzinfo == after.tzinfo else ""
     if isinstance(before, float) and isinstance(after, float) and math.isnan(before):
         return None if math.isnan(after) else ""
-    if form is None and type(before) is type(after) and type(before).__eq__ is object.__eq__:
+    if form is None and type(before) is type(after) and _is_compared_by_identity(before):
         own = getattr(before, "__dict__", None)
         return None if equal or (own and _difference(own, vars(after), loosely) is None) else ""
     if form is None or type(before) is not type(after) or not (form.sized or form.named):
@@ -248,7 +270,10 @@ def _difference(before: Any, after: Any, loosely: bool = False) -> str | None:
     if isinstance(before, set | frozenset):
         return None if equal else ""
     try:
-        ours, theirs = form.open(before, reader)[1], form.open(after, reader)[1]
+        ours = form.open(before, _READER)[1]
+        if equal and SCALARS.issuperset(map(type, flat(ours))):
+            return None
+        theirs = form.open(after, _READER)[1]
     except Refusal:
         return None if equal else ""
     if not isinstance(ours, dict):

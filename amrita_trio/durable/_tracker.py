@@ -14,7 +14,6 @@ paused may have seen different moments, so it serves only to make the next pass 
 
 from __future__ import annotations
 
-import json
 import zlib
 from collections.abc import Generator, Iterable, Sequence
 from time import perf_counter
@@ -25,6 +24,7 @@ from .._values._encoder import NoRoom
 from .._values._forms import SCALARS, flat
 from .._values._refusal import MAX_SIZE, Refusal, Unsteady
 from ._state_parts import Outbox, index_of, key_of
+from ._tracker_glance import Glance, dumps
 from ._tracker_items import first_piece, in_order, pieces
 from ._tracker_nodes import Branch, Memory, Node, Opened, Span
 from ._tracker_watch import WORD, Labels, Recorder, Watch, addresses
@@ -37,9 +37,8 @@ _RUN_MIN, _RUN_SPREAD, _RUN_MAX = 768, 1024, 4096
 _PAGE_MIN, _PAGE_SPREAD, _PAGE_MAX = 4, 24, 96
 _FEW = 8  # So many keys need no page.
 _HEAVY = 2000  # In references.
+_PATIENCE = 3  # A small state that stays the same for so many scans gets a watch.
 _LEAST_WORK = 8192  # Done by every call, so that an ordinary step needs only one.
-
-_dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False, allow_nan=False).encode
 
 
 class Tracker:
@@ -48,6 +47,8 @@ class Tracker:
         self._outbox = Outbox(stored)
         self._memory = Memory(self.labels, self._outbox)
         self._recorder = Recorder(catalog, self.labels)
+        self._glance = Glance(catalog, self.labels)
+        self._idle = 0  # Scans in a row at which a small state was the same.
         self._text = ""
         self._whole: Watch | None = None  # Of a state that is all in its root.
         self._paused: Work[None] | None = None
@@ -58,19 +59,28 @@ class Tracker:
     def has_scanned(self) -> bool:
         return bool(self._text)
 
+    def pin(self, key: str, text: str) -> None:
+        """A part that is in use whatever the state holds."""
+        self._outbox.use(key, text)
+
     def expect_order(self, value: Any, members: list[Any]) -> None:
         """A large set was stored in this order."""
         if len(members) == len(value):
-            self._orders[id(value)] = value, Opened({}, value.copy(), tuple(members), None, [])
+            self._orders[id(value)] = value, Opened({}, value.copy(), tuple(members), None, ())
 
     def drain(self) -> tuple[str, dict[str, str | None]]:
         assert self._text, "there has been no whole scan"
         return self._text, self._outbox.drain()
 
     def scan(self, state: Any, seconds: float) -> bool:
-        if self._whole is not None and self._whole.holds(self.labels):
+        if self._whole is not None:
+            if self._whole.holds(self.labels):
+                return True
+            self._whole, self._idle = None, 0
+        small = self._memory.root is None and self._paused is None
+        if small and self._idle < _PATIENCE and self._take_glance(state):
             return True
-        start, self._whole = perf_counter(), None
+        start = perf_counter()
         try:
             if self._paused is not None:
                 finished = self._advance(self._paused, start + seconds, 0)
@@ -83,6 +93,20 @@ class Tracker:
         except Unsteady:
             return False
         self.labels.forget_leavers()
+        return True
+
+    def _take_glance(self, state: Any) -> bool:
+        glance = self._glance
+        glance.ids, glance.room = [], _WHOLE
+        try:
+            text = dumps(glance.write(state))
+        except (Refusal, RecursionError):
+            return False
+        self._idle = self._idle + 1 if text == self._text else 0
+        self._text = text
+        self.labels.set_top(glance.ids)
+        if self.labels.by_id:
+            self.labels.forget_leavers()
         return True
 
     def _advance(self, work: Work[None], deadline: float, least: int) -> bool:
@@ -98,7 +122,7 @@ class Tracker:
         recorder = self._recorder
         recorder.watch, recorder.room = Watch(), _WHOLE
         try:
-            self._text = _dumps(recorder.write(state))
+            self._text = dumps(recorder.write(state))
         except NoRoom:
             return False
         self._whole = recorder.watch
@@ -143,7 +167,7 @@ class Tracker:
             body = top[0].text if top else "[]"
         else:
             body = index_of(node.key for node in top)
-        text = f'{_dumps(opened.head)[:-1]},"v":{body}}}'
+        text = f'{dumps(opened.head)[:-1]},"v":{body}}}'
         size = sum(span.size for span in spans) + 40
         branch = Branch(text=text, children=top, size=size, depth=depth, watch=watch)
         branch.value, branch.opened, branch.ids, branch.scan = (
@@ -167,7 +191,9 @@ class Tracker:
                 raise NoRoom
             like = self._memory.texts.get(first_piece(value))
             items = pieces(value, like.opened.items if like and like.opened else ())
-            return Opened({"$": "text" if kind is str else "binary"}, None, items, Watch(), [])
+            return Opened(
+                {"$": "text" if kind is str else "binary"}, None, items, Watch().freeze(), ()
+            )
         form = recorder.form_of(value)
         if form.sized and len(value) > MAX_SIZE // 2:
             raise NoRoom
@@ -184,7 +210,8 @@ class Tracker:
             items = in_order(body, old.body, old.items)
         else:
             items = flat(body)
-        return Opened(head, body, items, None if blind else watch, watch.ids)
+        ids = tuple(watch.ids)
+        return Opened(head, body, items, None if blind else watch.freeze(), ids)
 
     def _cut(self, value: Any, opened: Opened, depth: int) -> Work[list[Span]]:
         """The pages of a branch, or just its runs if these are few."""
@@ -236,7 +263,7 @@ class Tracker:
             ):
                 closed = True
                 break
-        text, ids = f"[{','.join(texts)}]", watch.ids.copy()
+        text, ids = f"[{','.join(texts)}]", tuple(watch.ids)
         light = all(branch.watch for branch in branches)
         for branch in branches:
             if light and branch.watch:
@@ -249,6 +276,7 @@ class Tracker:
         if not inline:
             run.key, run.closed = key_of(text), closed
         memory.add(run)
+        watch.freeze()
         if light:  # The others are made at every scan, so pausing for them would have no end.
             run.watch = watch
             if not inline:
@@ -264,14 +292,14 @@ class Tracker:
         recorder.watch, recorder.room = watch, _WHOLE
         mark = None if kind in SCALARS else watch.mark()
         try:
-            return _dumps(recorder.write(item))
+            return dumps(recorder.write(item))
         except NoRoom:
             if mark is not None:
                 watch.rewind(mark)
         if kind in (str, bytes) or not recorder.form_of(item).is_leaf:
             return None
         recorder.room = MAX_SIZE
-        return _dumps(recorder.write(item))
+        return dumps(recorder.write(item))
 
     def _page(self, runs: list[Span], depth: int, *, closed: bool) -> Span:
         text = index_of(run.key for run in runs)
@@ -310,4 +338,4 @@ def _merged(watches: list[Watch]) -> Watch:
     merged = Watch()
     for watch in watches:
         merged.absorb(watch)
-    return merged
+    return merged.freeze()

@@ -28,7 +28,7 @@ class Node:
     # Over all that is beneath. None if that is so much that, on a change, going over it a second
     # time to find the place would hurt. Such a node is made afresh, from its children, every scan.
     watch: Watch | None = None
-    ids: list[int] = attrs.Factory(list)  # Of the objects that this node itself has read.
+    ids: tuple[int, ...] = ()  # Of the objects that this node itself has read.
     uses: int = 0
 
 
@@ -57,7 +57,7 @@ class Opened:
     body: Any
     items: tuple[Any, ...]
     watch: Watch | None
-    ids: list[int]
+    ids: tuple[int, ...]
 
 
 class Shelf:

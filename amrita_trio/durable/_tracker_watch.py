@@ -18,7 +18,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from itertools import chain, count, islice
-from operator import call
+from operator import attrgetter, call
 from types import FunctionType
 from typing import Any, TypeVar
 
@@ -82,10 +82,10 @@ class Labels:
             self.by_id.setdefault(id(value), label)
             self.edition += 1
 
-    def arrive(self, ids: list[int]) -> None:
+    def arrive(self, ids: Iterable[int]) -> None:
         self._present.update(ids)
 
-    def leave(self, ids: list[int]) -> None:
+    def leave(self, ids: Collection[int]) -> None:
         present = self._present
         for key in ids:
             if (left := present.pop(key) - 1) > 0:
@@ -168,6 +168,12 @@ class Watch:
         for items, length in zip(self._lists(), mark, strict=True):
             del items[length:]
 
+    def freeze(self) -> Watch:
+        """Nothing more will be added. The collector soon ignores most tuples, and never a list."""
+        for name in self.__slots__[:-2]:
+            setattr(self, name, tuple(getattr(self, name)))
+        return self
+
     def seal(self) -> bytes:
         self._then = addresses((*self.references, *self.keys))
         return self._then
@@ -217,9 +223,11 @@ class Recorder(Encoder):
             if addresses(tuple(references)) != addresses(tuple(gc.get_referents(value))):
                 references = _UNKNOWN
         watch = self.watch
-        watch.objects += (value, _FENCE)
+        watch.objects.append(value)
         watch.references += references
-        watch.references.append(_MARK)
+        if type(copier) is not attrgetter:  # A record's references end with its class.
+            watch.objects.append(_FENCE)
+            watch.references.append(_MARK)
         if keyed:
             watch.mappings.append(value)
             watch.keys += copy
