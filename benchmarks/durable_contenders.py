@@ -18,7 +18,6 @@ import trio
 from amrita_trio import Node, NodeCompose
 from amrita_trio.durable import SQLiteStore, run_durable
 
-
 os.environ |= {"LANGSMITH_TRACING": "false", "DO_NOT_TRACK": "1"}
 
 

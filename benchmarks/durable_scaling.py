@@ -1,5 +1,6 @@
 """How a durable run's cost grows with its items, and how long a big state holds up other tasks."""
 
+import gc
 import multiprocessing
 import resource
 import tempfile
@@ -75,6 +76,7 @@ async def longest_stall(store, name, messages):
         graph = NodeCompose(*[say] * 20)
         results.append(await run_durable(graph, store, run_id=name, state=Chat(messages)))
 
+    gc.collect()  # Or making the state would be paid for here.
     results, longest = [], 0
     async with trio.open_nursery() as nursery:
         nursery.start_soon(run)

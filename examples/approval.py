@@ -1,6 +1,6 @@
 """An order that waits for approval, across two invocations. Needs the ``durable`` extra.
 
-python approval.py order-17           reserves the goods and stops
+python approval.py order-17           reserves the goods and is parked
 python approval.py order-17 yes       ships them (or: no)
 """
 
@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import trio
 
-from amrita_trio import DO, IF, SUSPEND, Node
-from amrita_trio.durable import SQLiteStore, run_durable
+from amrita_trio import IF, WAIT, Node, SignalRefused
+from amrita_trio.durable import SQLiteStore, UnknownRun, run_durable
 
 
 @dataclass
@@ -26,32 +26,19 @@ def record(event: str) -> Node[None]:
     return Node(note)
 
 
-@Node()
-async def unanswered(answer: str | None) -> bool:
-    return answer is None
-
-
-@Node()
-async def approved(answer: str) -> bool:
-    return answer == "yes"
-
-
 workflow = (
-    record("reserved")
-    >> DO(SUSPEND).WHILE(unanswered)
-    >> IF(approved, record("shipped")).ELSE(record("released"))
+    record("reserved") >> IF(WAIT("approval"), record("shipped")).ELSE(record("released"))
 ).render()
 
 
 async def main(options: argparse.Namespace) -> None:
     with SQLiteStore(options.db) as store:
-        result = await run_durable(
-            workflow,
-            store,
-            run_id=options.order,
-            state=Order(),
-            extra_kwargs={"answer": options.answer},
-        )
+        if options.answer is not None:
+            try:
+                await store.send(options.order, "approval", options.answer == "yes")
+            except (SignalRefused, UnknownRun) as error:
+                raise SystemExit(str(error)) from None
+        result = await run_durable(workflow, store, run_id=options.order, state=Order())
     print(f"{options.order} is {result.status}: {', '.join(result.state.history)}")
 
 

@@ -49,15 +49,16 @@ def test_router(tmp_path):
 
 
 def test_approval_across_invocations(tmp_path):
-    calls = [["a"], ["b"], ["a"], ["a", "yes"], ["b", "no"], ["a", "no"]]
+    calls = [["a"], ["b"], ["a"], ["a", "yes"], ["b", "no"], ["a"]]
     assert [example("approval.py", *args, cwd=tmp_path).stdout.strip() for args in calls] == [
-        "a is suspended: reserved",
-        "b is suspended: reserved",
-        "a is suspended: reserved",
+        "a is waiting: reserved",
+        "b is waiting: reserved",
+        "a is waiting: reserved",
         "a is finished: reserved, shipped",
         "b is finished: reserved, released",
         "a is finished: reserved, shipped",
     ]
+    assert "finished" in example("approval.py", "a", "no", cwd=tmp_path).stderr
 
 
 def test_chat_agent(tmp_path, ctrl_c):

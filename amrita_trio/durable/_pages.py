@@ -1,6 +1,6 @@
 """A run's position as a store has it, and what has changed in that since the last save.
 
-The document is ``{"format": 2, "graph": <digest>, "machine": <record>, "state": <root>}``.
+The document is ``{"format": 2, "machine": <record>, "state": <root>}``.
 The rest of a snapshot (see ``machine/_snapshot.py``) is in parts, each JSON:
 
     g           the graph's shape
@@ -9,7 +9,8 @@ The rest of a snapshot (see ``machine/_snapshot.py``) is in parts, each JSON:
     v, v<key>   the ``values`` of the top record, and of that child's
     s...        the state (see ``_state.py``)
 
-In format 1 there are no parts, ``machine`` is a whole snapshot and ``state`` is what cattrs gave.
+Records leave out what is as in ``_USUAL``. In format 1 there are no parts, ``machine`` is
+a whole snapshot and ``state`` is what cattrs gave.
 """
 
 from __future__ import annotations
@@ -26,6 +27,18 @@ from ..machine._snapshot import FORMAT, check_format
 from ._ledger import Stored
 
 _dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+_USUAL = {
+    "stack": [],
+    "frames": [],
+    "value": ["plain", False],
+    "jump": ["plain", None],
+    "tags": ["tuple", []],
+    "halt": ["plain", None],
+}
+
+
+def _short(record: Record) -> Record:
+    return {key: it for key, it in record.items() if it != _USUAL.get(key, ...) and key != "values"}
 
 
 def damaged(run_id: str) -> SnapshotError:
@@ -37,7 +50,7 @@ class Pages:
         self.document: dict[str, Any] = {}
         self.saved: dict[str, str] = {}  # The parts, as of the last ``drain``.
         self._changed: dict[str, str | None] = {}
-        self._digest = self._machine = ""
+        self.digest = self._machine = ""
         self._brood_at: dict[str, str] = {}  # The id of the brood at which each machine stands.
         self._keys_in: dict[str, set[str]] = {}
         if stored is None:
@@ -58,12 +71,13 @@ class Pages:
         document, parts = self.document, self.saved
         if document["format"] == 1:
             return dict(document["machine"])
-        snapshot = {"format": FORMAT, "graph": document["graph"], "shape": parts["g"]}
-        snapshot |= document["machine"] | {"values": json.loads(parts.get("v", "[]"))}
+        snapshot = {"format": FORMAT, "graph": Shape(parts["g"]).digest, "shape": parts["g"]}
+        snapshot |= _USUAL | document["machine"] | {"values": json.loads(parts.get("v", "[]"))}
         children = {name[1:]: json.loads(text) for name, text in parts.items() if name[0] == "c"}
         for key, entry in children.items():
-            if f"v{key}" in parts:
-                entry["machine"]["values"] = json.loads(parts[f"v{key}"])
+            if isinstance(entry, dict) and "machine" in entry:
+                values = json.loads(parts.get(f"v{key}", "[]"))
+                entry["machine"] = _USUAL | entry["machine"] | {"values": values}
             self._keys_in.setdefault(key.partition("/")[0], set()).add(key)
         inbox = {"inbox": json.loads(parts["i"])} if "i" in parts else {}
         return snapshot | {"children": children} | inbox
@@ -89,16 +103,18 @@ class Pages:
             self._changed[name] = text
 
     def put_top(self, record: Record, shape: Shape, brood_id: str | None) -> None:
-        if shape.digest != self._digest:
-            self._digest = shape.digest
+        if shape.digest != self.digest:
+            self.digest = shape.digest
             self._put_text("g", shape.text)
-        self.put("v", record.pop("values", None))
-        self._machine = _dumps(record)
+        self.put("v", record.get("values"))
+        self._machine = _dumps(_short(record))
         self._stands_at("", brood_id)
 
     def put_child(self, key: str, entry: Any, brood_id: str | None) -> None:
-        if isinstance(entry, dict):
-            self.put(f"v{key}", entry.get("machine", {}).pop("values", None))
+        record = entry.get("machine") if isinstance(entry, dict) else None
+        self.put(f"v{key}", record and record.get("values"))
+        if record is not None:
+            entry = entry | {"machine": _short(record)}
         self.put(f"c{key}", entry)
         self._keys_in.setdefault(key.partition("/")[0], set()).add(key)
         self._stands_at(key, brood_id)
@@ -115,10 +131,6 @@ class Pages:
             self._put_text(f"v{key}", None)
             self._stands_at(key, None)
 
-    @property
-    def digest(self) -> str:
-        return self._digest
-
     def drain(self, root: str, of_state: Mapping[str, str | None]) -> tuple[str, dict[str, Any]]:
         """The document, and the parts that have changed."""
         changed, self._changed = self._changed, {}
@@ -128,5 +140,4 @@ class Pages:
                 self.saved.pop(name, None)
             else:
                 self.saved[name] = text
-        start = f'{{"format":{FORMAT},"graph":"{self._digest}"'
-        return f'{start},"machine":{self._machine},"state":{root}}}', changed
+        return f'{{"format":{FORMAT},"machine":{self._machine},"state":{root}}}', changed

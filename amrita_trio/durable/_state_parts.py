@@ -20,7 +20,8 @@ PREFIX = "s"
 
 def key_of(text: str) -> str:
     digest = hashlib.sha256(text.encode(errors="replace")).digest()
-    return PREFIX + base64.urlsafe_b64encode(digest[:12]).decode()
+    kind = "." if text.startswith("{") else ""  # Index pages change most: keep their keys together.
+    return PREFIX + kind + base64.urlsafe_b64encode(digest[:12]).decode()
 
 
 def index_of(keys: Iterable[str]) -> str:

@@ -1,0 +1,31 @@
+"""What earlier code has stored opens whole. The fixtures are never made again."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from amrita_trio import NOP, SnapshotError, WorkflowInterpreter
+
+from . import format_subjects as subjects
+
+FIXTURES = Path(__file__).parent / "fixtures"
+SNAPSHOTS = json.loads((FIXTURES / "format1.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize(
+    ("snapshot", "rest"),
+    list(zip(SNAPSHOTS, [["block", [2, 4]], [[2, 4]], [[2, 4]], []], strict=True)),
+)
+async def test_snapshots_of_format_1_around_children_that_are_now_resumable(log, snapshot, rest):
+    pc = WorkflowInterpreter(subjects.with_children(log))
+    pc.restore(snapshot)
+    while pc.ending is None or pc.is_suspended:
+        await pc.run()
+    assert log == rest
+
+
+def test_format_1_cannot_be_followed_into_another_graph(log):
+    pc = WorkflowInterpreter(subjects.with_children(log) >> NOP)
+    with pytest.raises(SnapshotError, match="go on with the old graph once"):
+        pc.restore(SNAPSHOTS[0], on_change="follow")
