@@ -163,3 +163,23 @@ async def test_a_refusal_leaves_the_interpreter_as_it_was(log):
         pc.restore(pc.snapshot(), on_change="ignore")
     await pc.run()
     assert log.text == "a b"
+
+
+async def test_a_shape_does_not_depend_on_sharing_and_has_no_limit_of_depth(log):
+    def doubled(levels):
+        graph = log.node("a")
+        for _ in range(levels):
+            body = graph.render()
+            graph = BATCH_RUN(body, body)
+        return S >> graph
+
+    apart = S >> BATCH_RUN(log.node("a"), log.node("a"))
+    assert (await moved(doubled(1), apart, "refuse")).current_node.name == "BATCH_RUN"
+    assert (await moved(doubled(2000), doubled(2000), "refuse")).current_node.name == "BATCH_RUN"
+
+
+async def test_a_graph_that_is_its_own_child_has_a_shape(log):
+    dll = amrita_trio.DLLCompose(log.node("a").as_compose())
+    graph = (S >> dll).render()
+    dll.apply(IF(answers(), FUN_BLOCK(graph)).as_compose())
+    assert (await moved(graph, graph, "refuse")).snapshot() == (await run(graph)).snapshot()

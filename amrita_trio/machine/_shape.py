@@ -1,7 +1,8 @@
 """The shape of a graph: what a stored run remembers of the code that it ran.
 
+    shape   a list of graphs, each once, and after its children. The last is the top one
     graph   {"items": [item, ...], "aliases": {name: address}}
-    item    a tag; a list of items; or {"tag": ..., "resumable": ..., "bodies": [graph, ...]}
+    item    a tag; a list of items; or {"tag": ..., "resumable": ..., "bodies": [index, ...]}
 
 Stored runs depend on this text, and on its digest.
 """
@@ -29,32 +30,47 @@ class Shape:
 
     @functools.cached_property
     def tree(self) -> Tree:
-        return dict(json.loads(self.text))
+        """The top graph, with the children themselves in place of their indices."""
+        graphs: list[Tree] = json.loads(self.text)
+        for graph in graphs:
+            for _, leaf in leaves(graph["items"]):
+                if isinstance(leaf, dict):
+                    leaf["bodies"] = [graphs[index] for index in leaf["bodies"]]
+        return graphs[-1]
 
 
 def shape_of_graph(graph: NodeComposeRendered) -> Shape:
     """Worked out once for each version of the graph and of the swappable graphs below it."""
     table = table_of(graph)
     if table.shape is None or any(table_of(body) is not was for body, was in table.shape[1]):
-        swappable: list[tuple[NodeComposeRendered, object]] = []
-        tree = _tree(graph, swappable)
-        table.shape = Shape(json.dumps(tree, separators=(",", ":"), sort_keys=True)), swappable
+        indices: dict[NodeComposeRendered, int] = {}
+        texts: dict[str, int] = {}
+        todo = [graph]
+        while todo:  # Children may nest deeper than Python lets a function recurse.
+            indices.setdefault(todo[-1], -1)  # A DLLCompose can make a graph its own child.
+            parents = (it for it in table_of(todo[-1]).slots if isinstance(it, Parent))
+            if unseen := [it for parent in parents for it in parent.graphs if it not in indices]:
+                todo += unseen
+            else:
+                text = _describe(done := todo.pop(), indices)
+                indices[done] = texts.setdefault(text, len(texts))
+        swappable = [(it, table_of(it)) for it in indices if table_of(it).swappable]
+        table.shape = Shape(f"[{','.join(texts)}]"), swappable
     shape: Shape = table.shape[0]
     return shape
 
 
-def _tree(graph: NodeComposeRendered, swappable: list[tuple[NodeComposeRendered, object]]) -> Tree:
+def _describe(graph: NodeComposeRendered, indices: dict[NodeComposeRendered, int]) -> str:
     def describe(item: Any) -> Any:
         if isinstance(item, NodeComposeRendered):
             return [*map(describe, item)]
-        inner = unaliased(item)
-        if not isinstance(inner, Parent):
+        if not isinstance(inner := unaliased(item), Parent):
             return shape_of(item)
-        swappable.extend((it, table_of(it)) for it in inner.graphs if table_of(it).swappable)
-        bodies = [_tree(body, swappable) for body in inner.graphs]
+        bodies = [indices[body] for body in inner.graphs]
         return {"tag": shape_of(item), "resumable": inner.resumable, "bodies": bodies}
 
-    return {"items": describe(graph), "aliases": table_of(graph).aliases}
+    described = {"items": describe(graph), "aliases": table_of(graph).aliases}
+    return json.dumps(described, separators=(",", ":"), sort_keys=True)
 
 
 def digest_in_format_1(graph: NodeComposeRendered) -> str:
