@@ -181,5 +181,5 @@ async def test_a_shape_does_not_depend_on_sharing_and_has_no_limit_of_depth(log)
 async def test_a_graph_that_is_its_own_child_has_a_shape(log):
     dll = amrita_trio.DLLCompose(log.node("a").as_compose())
     graph = (S >> dll).render()
-    dll.apply(IF(answers(), FUN_BLOCK(graph)).as_compose())
+    dll.apply(IF(answers(), amrita_trio.FUN_BLOCK(graph)).as_compose())
     assert (await moved(graph, graph, "refuse")).snapshot() == (await run(graph)).snapshot()
