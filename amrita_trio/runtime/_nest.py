@@ -135,8 +135,15 @@ class Nest:
                 halting = True
                 self._dismiss(cancel=False)
             else:
-                await rest(driver, places.wakeup, lambda: places.awake or not places.seats)
+                await self._rest()
                 was_resting = not places.awake
+
+    async def _rest(self) -> None:
+        # A child may wake and end before this task has its turn.
+        places, count = self.places, len(self.places.seats)
+        await rest(
+            self.step.driver, places.wakeup, lambda: places.awake or len(places.seats) < count
+        )
 
     def _dismiss(self, cancel: bool) -> None:
         for seat in self.places.seats:
