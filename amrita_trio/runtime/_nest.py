@@ -51,6 +51,8 @@ class Nest:
         self.keeper = None if self.seat is None else self.seat.keeper
         self.places = Places(rules.limit, rules.race, self.seat)
         self._dormant: deque[int] = deque()  # Begun in an earlier run.
+        self._new: deque[int] = deque()
+        self._dismissed_at_rest = False
         self._suspended: list[int] = []
         self._failed: dict[int, BaseException] = {}
         self._won = rules.race and any(it is not NO_RESULT for it in brood.results.values())
@@ -70,13 +72,13 @@ class Nest:
                     isinstance(machine.halt, Raise) and self._hold(index, machine.halt.error)
                 ):
                     self._dormant.append(index)
-            was_resting = await self._schedule()
+            await self._schedule()
             if self._dismissed or (self._suspended and not driver.must_stop):
                 self._withhold_errors()
         if self._won or len(brood.results) == brood.size:
             return
         if is_sent_away(driver):
-            raise leave(driver, inf if was_resting else 0)
+            raise leave(driver, inf if self._dismissed_at_rest else 0)
         self._release(self._suspended)
         raise Parked(at_a_suspend=True)
 
@@ -109,16 +111,15 @@ class Nest:
             if self.seat is not None:
                 self.seat.dismiss_children = None
 
-    async def _schedule(self) -> bool:
-        """Until no child is left running. Says whether they were all at rest before that."""
-        brood, driver, places = self.brood, self.step.driver, self.places
-        new = deque(i for i in range(brood.size) if i not in brood.results and i not in brood.begun)
-        halting = was_resting = False
+    async def _schedule(self) -> None:
+        """Until no child is left running."""
+        brood, driver, places, new = self.brood, self.step.driver, self.places, self._new
+        new += (i for i in range(brood.size) if i not in brood.results and i not in brood.begun)
+        halting = False
         while True:
             if places.free and (places.queue or new):
                 await driver.take_place()
             going_on = not (halting or is_sent_away(driver))
-            was_resting &= not going_on
             for _ in range(_STARTS_PER_TURN):
                 places.hand_out()
                 if not going_on or not (self._dormant or (new and places.free)):
@@ -128,7 +129,7 @@ class Nest:
                 await trio.lowlevel.checkpoint()
                 continue
             if not places.seats:
-                return was_resting
+                return
             if places.awake or not going_on:
                 await places.wakeup.wait()
             elif self._suspended:
@@ -136,7 +137,6 @@ class Nest:
                 self._dismiss(cancel=False)
             else:
                 await self._rest()
-                was_resting = not places.awake
 
     async def _rest(self) -> None:
         # A child may wake and end before this task has its turn.
@@ -146,6 +146,9 @@ class Nest:
         )
 
     def _dismiss(self, cancel: bool) -> None:
+        # Judged now, because a dismissal wakes every child, and frees its place.
+        to_do = self._dormant or self._suspended or (self._new and self.places.free)
+        self._dismissed_at_rest = not (to_do or self.places.awake)
         for seat in self.places.seats:
             seat.dismiss(cancel)
         if cancel:
