@@ -208,6 +208,8 @@ class Nest:
             self._suspended.append(index)
         elif run.ending.kind == "waiting":
             pass
+        elif run.ending.kind == "interrupted" and self.step.driver.engine.state.notice is None:
+            brood.settle(index, NO_RESULT)
         elif self.step.driver.must_stop:
             brood.unwound.add(index)
         elif run.ending.kind == "interrupted" or state.pending_stop:
