@@ -87,7 +87,7 @@ class Nest:
         async with self._opened():
             for index in self.brood.owing():
                 self.brood.begun[index].resume()
-                self._start(index)
+                self._start(index, may_suspend=False)  # No later run would come back to it.
             self._group.cancel("the instruction whose child this is has been left")
         if self._dismissed:
             raise leave(self.step.driver, 0)
@@ -156,12 +156,12 @@ class Nest:
 
     # One child
 
-    def _start(self, index: int) -> None:
+    def _start(self, index: int, may_suspend: bool = True) -> None:
         brood, role = self.brood, self.rules.role(index)
         recipe = self.rules.recipes[0 if brood.mapped else index]
         child, run = self.step.begin(recipe, role, brood.operands_of(index))
         engine, machine = child.engine, child.engine.machine
-        machine.allow_suspend(self.step.driver.machine.refusal_to_suspend() is None)
+        machine.allow_suspend(may_suspend and self.step.driver.machine.refusal_to_suspend() is None)
         machine.count_from(f"{brood.id}/{index}")
         if resumed := index in brood.begun:
             machine.take_over(brood.begun[index])
