@@ -180,6 +180,13 @@ class _CleaningFrame(FinallyFrame):
     def state(self, machine: Machine) -> dict[str, Any]:
         return super().state(machine) | {"id": self.brood.id}
 
+    def receive(self, machine: Machine, exit: Exit) -> Exit | None:
+        """The errors of all children arrive together, whether or not they had halted."""
+        pending = self._pending
+        if isinstance(pending, Raise) and isinstance(exit, Raise) and not pending.is_break:
+            exit = machine.fail_with((pending.error, exit.error))
+        return super().receive(machine, exit)
+
     def depart(self, machine: Machine, exit: Exit | None) -> Exit | None:
         """An exit goes on from the step, where a later run finds what the children have done."""
         children = self.region.children
