@@ -43,8 +43,14 @@ class Brood:
         items = self.items
         return self.operands if items is None else Values((items[index],), self.operands.kwargs)
 
+    def counted(self, result: Any) -> Any:
+        """A RACE keeps one result, since stored ones do not say which came first."""
+        race = self.wants_values and not self.mapped
+        beaten = race and any(it is not NO_RESULT for it in self.results.values())
+        return NO_RESULT if beaten else result
+
     def settle(self, index: int, result: Any) -> None:
-        self.results[index] = result
+        self.results[index] = self.counted(result)
         self.begun.pop(index).close_frames()
         self.unwound.discard(index)
 
