@@ -70,7 +70,7 @@ def child_entry(
 ) -> tuple[str, Record]:
     key, machine = f"{brood.id}/{index}", brood.begun.get(index)
     if machine is None or type(machine.halt) is Finish:
-        result = brood.results[index] if machine is None else machine.value
+        result = brood.results[index] if machine is None else brood.counted(machine.value)
         if result is NO_RESULT:
             return key, {}
         what = f"the result of {'item' if brood.mapped else 'body'} {index}"
