@@ -10,6 +10,7 @@ serves them all, because ``send`` is for any thread and nothing is ever waited f
 
 from __future__ import annotations
 
+import heapq
 import itertools
 import logging
 import threading
@@ -68,6 +69,7 @@ class Waiting:
     order: int = 0  # Among those that were opened at the same time.
     signal: Signal | None = attrs.field(default=None, init=False)
     delivered: bool = attrs.field(default=False, init=False)
+    withdrawn: bool = attrs.field(default=False, init=False)
     notify: Callable[[], None] | None = attrs.field(default=None, init=False)
     _inboxes: list[Inbox] = attrs.field(factory=list, init=False, repr=False)
 
@@ -75,6 +77,11 @@ class Waiting:
     def is_open(self) -> bool:
         late = self.timer is not None and self.timer.remaining() < 0
         return self.signal is None and not (self.delivered or late)
+
+    def age_on(self, clock: Clock) -> tuple[float, int]:
+        """Sorts the oldest first. To carry a moment to another clock blurs it a little."""
+        assert self.opened is not None
+        return round(self.opened.deadline_on(clock), 3), self.order
 
     def open(self, clock: Clock) -> None:
         if self.timer is not None:
@@ -86,15 +93,28 @@ class Waiting:
         """Be listed in just these."""
         with _lock:
             before, self._inboxes = self._inboxes, list(inboxes)
+            was_withdrawn, self.withdrawn = self.withdrawn, False
             for inbox in before:
                 if inbox not in inboxes:
                     inbox.unlist(self)
             for inbox in inboxes:
                 if inbox not in before:
                     inbox.enlist(self)
+                elif was_withdrawn:
+                    inbox.hunger(self)
             if self.signal is not None and self.signal.inbox not in inboxes and not self.delivered:
                 self.give_back()
             self._look()
+
+    def withdraw(self, unlist: bool) -> None:
+        """Until the next ``listen_at``, take and keep no signal but one that has this wait's id."""
+        with _lock:
+            self.withdrawn = True
+            for inbox in self._inboxes:
+                inbox.unlist(self) if unlist else inbox.sate(self)
+            self._inboxes = [] if unlist else self._inboxes
+            if self.signal is not None and self.signal.wait_id is None and not self.delivered:
+                self.give_back()
 
     def _look(self) -> None:
         if self.name is not None and self.signal is None and not self.delivered:
@@ -200,6 +220,19 @@ class Inbox:
             for signal in signals:
                 self.accept(signal)
 
+    def merge(self, others: Sequence[Signal]) -> None:
+        """Accept signals that may have arrived before its own, and match them all afresh."""
+        with _lock:
+            if others and (own := [*self._signals]):
+                self._signals, self._queues, self._hungry = {}, {}, {}
+                for wait in self._waits.values():
+                    wait.signal = None
+                    self.hunger(wait)
+                others = [*heapq.merge(others, own, key=lambda signal: signal.arrived.deadline)]
+            for signal in others:
+                signal.number = next(_numbers)
+                self.accept(signal)
+
     # For its waits, under the lock
 
     def offer(self, signal: Signal) -> None:
@@ -237,10 +270,13 @@ class Inbox:
 
     def enlist(self, wait: Waiting) -> None:
         self._waits[wait.id] = wait
-        if wait.signal is None:
-            self._hungry.setdefault(wait.name, {})[wait] = None
+        self.hunger(wait)
         if self.watcher is not None:
             self.watcher.opened(wait)
+
+    def hunger(self, wait: Waiting) -> None:
+        if wait.signal is None:
+            self._hungry.setdefault(wait.name, {})[wait] = None
 
     def sate(self, wait: Waiting) -> None:
         if (hungry := self._hungry.get(wait.name)) is not None:

@@ -452,9 +452,14 @@ class Machine:
             if machine.frame.brood is not None:
                 todo += machine.frame.brood.begun.values()
 
-    def open_waits(self) -> Iterator[Waiting]:
-        waits = (machine.frame.wait for machine in self.family())
-        return (wait for wait in waits if wait is not None and wait.opened is not None)
+    def open_waits(self, withdrawn_too: bool = False) -> Iterator[Waiting]:
+        """Its own and its children's, but for those of a child whose failure is being held."""
+        for machine in (todo := [self]):
+            wait, brood = machine.frame.wait, machine.frame.brood
+            if brood is not None:
+                todo += (it for it in brood.begun.values() if not isinstance(it.halt, Raise))
+            if wait is not None and wait.opened and (withdrawn_too or not wait.withdrawn):
+                yield wait
 
     @property
     def owes_cleanup(self) -> bool:

@@ -23,9 +23,11 @@ from ..machine._codec import Lost
 from ..machine._exits import Finish, Park, Raise, Suspend
 from ._children import Recipe, Step, note_item
 from ._driver import Parked
+from ._face import member_of
 from ._member import Member
 from ._places import ChildSeat, Places
 from ._run import Run
+from ._signals import clock_of
 from ._waits import is_sent_away, leave, rest
 
 _STARTS_PER_TURN = 32
@@ -52,7 +54,7 @@ class Nest:
         self.places = Places(rules.limit, rules.race, self.seat)
         self._dormant: deque[int] = deque()  # Begun in an earlier run.
         self._new: deque[int] = deque()
-        self._dismissed_at_rest = False
+        self._dismissed_at_rest = self._has_withdrawn = False
         self._suspended: list[int] = []
         self._failed: dict[int, BaseException] = {}
         self._won = rules.race and any(it is not NO_RESULT for it in brood.results.values())
@@ -85,6 +87,7 @@ class Nest:
     async def wind_down(self) -> None:
         """Cancel the children that owe a FINALLY, as if they had been running."""
         async with self._opened():
+            self._withdraw_waits(self.brood.begun)
             for index in self.brood.owing():
                 self.brood.begun[index].resume()
                 self._start(index, may_suspend=False)  # No later run would come back to it.
@@ -102,12 +105,17 @@ class Nest:
             self.seat.dismiss_children = self._dismiss
         try:
             async with FlatNursery(self.step.ignored) as self._group:
-                with self.step.driver.engine.control.listening(self.places.wakeup.set):
-                    yield
+                try:
+                    with self.step.driver.engine.control.listening(self.places.wakeup.set):
+                        yield
+                except BaseException:
+                    self._withdraw_waits([*self._suspended, *self._dormant])
+                    raise
         except BaseException:
             self._release(self._failed)
             raise
         finally:
+            self._reopen_waits()
             if self.seat is not None:
                 self.seat.dismiss_children = None
 
@@ -115,11 +123,14 @@ class Nest:
         """Until no child is left running."""
         brood, driver, places, new = self.brood, self.step.driver, self.places, self._new
         new += (i for i in range(brood.size) if i not in brood.results and i not in brood.begun)
-        halting = False
+        halting = stopping = False
         while True:
             if places.free and (places.queue or new):
                 await driver.take_place()
             going_on = not (halting or is_sent_away(driver))
+            if driver.must_stop and not stopping:
+                stopping = True
+                self._withdraw_waits([*self._suspended, *self._dormant])
             for _ in range(_STARTS_PER_TURN):
                 places.hand_out()
                 if not going_on or not (self._dormant or (new and places.free)):
@@ -179,6 +190,7 @@ class Nest:
                 await trio.lowlevel.cancel_shielded_checkpoint()  # It counts from the next turn.
             finished = self._ended(index, run, await run.execute())
         except BaseException as error:
+            self._withdraw_waits([index])
             if not self._hold(index, error):
                 raise
         finally:
@@ -211,6 +223,7 @@ class Nest:
         elif run.ending.kind == "interrupted" and self.step.driver.engine.state.notice is None:
             brood.settle(index, NO_RESULT)
         elif self.step.driver.must_stop:
+            self._withdraw_waits([index])
             brood.unwound.add(index)
         elif run.ending.kind == "interrupted" or state.pending_stop:
             brood.settle(index, NO_RESULT)
@@ -233,7 +246,27 @@ class Nest:
         if not self._won:
             brood.begun[index].hold(Raise(failure))
             self._failed[index] = failure
+            self._withdraw_waits([index], unlist=True)  # Or a durable run would be woken for them.
         return True
+
+    def _withdraw_waits(self, indices: Iterable[int], unlist: bool = False) -> None:
+        """These children go no further, and must not keep a signal from those that do."""
+        machines = (self.brood.begun[index] for index in indices)
+        waits = [wait for machine in machines for wait in machine.open_waits(withdrawn_too=True)]
+        # Those with no signal go first, or they would be handed what the others give back.
+        for wait in sorted(waits, key=lambda wait: wait.signal is not None):
+            wait.withdraw(unlist)
+            self._has_withdrawn = True
+
+    def _reopen_waits(self) -> None:
+        """After a panic, a stop or a cancellation, a later run goes on with those children."""
+        if not self._has_withdrawn or self._won:
+            return
+        driver = self.step.driver
+        clock = clock_of(inbox := member_of(driver.engine.face).inbox)
+        waits = (it for it in driver.machine.open_waits(withdrawn_too=True) if it.withdrawn)
+        for wait in sorted(waits, key=lambda wait: wait.age_on(clock)):
+            wait.listen_at([inbox])
 
     def _withhold_errors(self) -> None:
         held = {*map(id, self._failed.values())}

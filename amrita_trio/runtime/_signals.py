@@ -30,7 +30,7 @@ def send(inbox: Inbox, name: str, value: object, key: str | None, wait_id: str |
 def open_waits(inbox: Inbox) -> list[Wait]:
     in_trio = trio.lowlevel.in_trio_run()
     clock = trio.lowlevel.current_clock().current_time if in_trio else clock_of(inbox)
-    return [shown(wait, clock) for wait in inbox.waits if wait.is_open]
+    return [shown(wait, clock) for wait in inbox.waits if wait.is_open and not wait.withdrawn]
 
 
 def shown(wait: Waiting, clock: Clock) -> Wait:
