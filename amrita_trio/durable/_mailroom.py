@@ -25,7 +25,7 @@ class Mailroom:
         self._skew = first.now - time.time()
         self._stored: set[str] = set()
         self._open: dict[str, Waiting] = {}  # Those that the store does not have yet.
-        self._closed: list[str] = []
+        self._closed: dict[str, None] = {}
         self._taken: list[int] = []
         inbox.watcher, inbox.clock = self, self.now
 
@@ -36,21 +36,30 @@ class Mailroom:
         """Once the run has been restored."""
         for wait in stored:
             if self._open.pop(wait.id, None) is None:
-                self._closed.append(wait.id)
+                self._closed[wait.id] = None
             else:
                 self._stored.add(wait.id)
 
     def deliver(self, mail: Mail) -> None:
-        for it in mail.letters:
-            arrived = Timer(0, self.now, it.sent)
-            self.inbox.accept(Signal(it.name, it.payload, arrived, it.wait_id, it.number))
+        for signal in self._signals_in(mail):
+            self.inbox.accept(signal)
+
+    def deliver_first(self, mail: Mail) -> None:
+        """Signals that the run has sent to itself are restored by now, and may be the later."""
+        self.inbox.merge(self._signals_in(mail))
+
+    def _signals_in(self, mail: Mail) -> list[Signal]:
+        return [
+            Signal(it.name, it.payload, Timer(0, self.now, it.sent), it.wait_id, it.number)
+            for it in mail.letters
+        ]
 
     def drain(self) -> tuple[list[Wait], list[str], list[int]]:
         """The waits that have been opened and closed, and the signals taken, since last time."""
         opened = [shown(wait, self.now) for wait in self._open.values()]
-        news = opened, self._closed, self._taken
+        news = opened, [*self._closed], self._taken
         self._stored.update(self._open)
-        self._open, self._closed, self._taken = {}, [], []
+        self._open, self._closed, self._taken = {}, {}, []
         return news
 
     def waits(self) -> tuple[Wait, ...]:
@@ -79,10 +88,14 @@ class Mailroom:
             self._taken.append(signal.receipt)
 
     def opened(self, wait: Waiting) -> None:
-        self._open[wait.id] = wait
+        if wait.id in self._closed:  # It is back before the store has heard that it went.
+            del self._closed[wait.id]
+            self._stored.add(wait.id)
+        else:
+            self._open[wait.id] = wait
 
     def closed(self, wait: Waiting) -> None:
         self._open.pop(wait.id, None)
         if wait.id in self._stored:
             self._stored.remove(wait.id)
-            self._closed.append(wait.id)
+            self._closed[wait.id] = None

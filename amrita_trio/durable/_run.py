@@ -84,7 +84,7 @@ async def run_durable(
         journal = Journal(ledger, pages, keeper, pc, mail)
         if stored is not None:
             journal.take_up(stored, run_id, on_change)
-        journal.mailroom.deliver(mail)
+        journal.mailroom.deliver_first(mail)
         extras = [*extra_args, *(options.get("extra_kwargs") or {}).values()]
         _warn_of_unstated_scopes(signatures, extras)
         status = cast("Any", await journal.run())

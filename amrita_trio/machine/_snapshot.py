@@ -27,7 +27,7 @@ from ._codec import Medium
 from ._contexts import Registers
 from ._exits import Finish
 from ._follow import Relocation
-from ._inbox import Inbox, Signal, Waiting
+from ._inbox import Inbox, Signal
 from ._machine import Machine
 from ._record import Record, load_record, record_of
 from ._shape import Shape, differences, digest_in_format_1, shape_of_graph
@@ -143,7 +143,7 @@ def restore(
             for name, value, wait_id, at in saved["signals"]
         ]
         keys = [*map(str, saved["keys"])]
-        waits = sorted(machine.open_waits(), key=_age)
+        waits = sorted(machine.open_waits(), key=lambda wait: wait.age_on(medium.wall))
     except _DAMAGE as error:
         raise SnapshotError(f"the snapshot is damaged ({error!r}); use an intact copy") from error
     live.take_over(machine)
@@ -151,11 +151,6 @@ def restore(
     for wait in waits:
         wait.listen_at([inbox])
     inbox.refill(signals, keys)
-
-
-def _age(wait: Waiting) -> tuple[float, int]:
-    assert wait.opened is not None
-    return round(wait.opened.deadline, 3), wait.order
 
 
 def _relocation(
