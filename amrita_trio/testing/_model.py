@@ -7,13 +7,28 @@ again, skipping everything in front of the target.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import takewhile, zip_longest
 from typing import Any, NoReturn
 
 import attrs
 
+from ._model_branch import Branch, Family, Stage
+from ._model_children import Brood
+from ._model_exits import (
+    Exit,
+    Expiry,
+    Fault,
+    Goto,
+    Interrupt,
+    Limit,
+    Resume,
+    Return,
+    errors_in,
+    errors_of_a_run,
+)
+from ._model_mail import Mail
 from ._model_providers import Refusal, Span, provide
 from ._program import Outcome, Program
 from ._syntax import (
@@ -23,70 +38,19 @@ from ._syntax import (
     Function,
     Guard,
     Instruction,
+    Item,
     Leaf,
     Loop,
     Provider,
     Sequence,
     Trigger,
+    Wait,
     Wrapper,
+    is_resumable,
     places,
     slots,
 )
 from ._world import World
-
-
-class Exit(Exception):
-    pass
-
-
-@attrs.define(eq=False)
-class Goto(Exit):
-    address: Address
-    after: bool = False
-
-    def inside(self, at: Address) -> bool:
-        return self.address[: len(at)] == at
-
-
-@attrs.define(eq=False)
-class Fault(Exit):
-    kinds: list[str]
-    stack: list[Any]  # As it would be left for a later run to go on with.
-
-    @property
-    def is_break(self) -> bool:
-        return self.kinds == ["BreakLoop"]
-
-
-@attrs.define(eq=False)
-class Interrupt(Exit):
-    kinds: list[str] = attrs.Factory(list)  # Errors that were on their way out too.
-
-
-@attrs.define(eq=False)
-class Limit:
-    """One entry into a TIMEOUT."""
-
-    deadline: float
-
-
-@attrs.define(eq=False)
-class Expiry(Exit):
-    """No step may start, and nothing but FINALLYs runs on the way out to that TIMEOUT."""
-
-    limit: Limit
-    kinds: list[str] = attrs.Factory(list)
-
-
-class Return(Exit):
-    pass
-
-
-@attrs.define(eq=False)
-class Resume(Exit):
-    """Leaves the innermost handler, and then jumps."""
-
-    jump: Goto
 
 
 @attrs.define(eq=False)
@@ -96,28 +60,19 @@ class Context:
     stack: list[list[int]] | None = None
 
 
-def errors_in(exit: Exit | None) -> list[str]:
-    if isinstance(exit, Interrupt | Expiry) or (isinstance(exit, Fault) and not exit.is_break):
-        return exit.kinds
-    return []
-
-
-class Model:
+class Model(Branch):
     def __init__(
-        self, body: Sequence, world: World, may_suspend: bool = True, delay: float = 0.0
+        self, body: Sequence, setting: World | Stage, family: Family | None = None
     ) -> None:
+        if isinstance(setting, World):
+            setting = Stage(setting, Mail(setting, None), delay=0.0)
+        super().__init__(setting, family)
         self.places = places(body)
-        self.world = world
-        self.may_suspend = may_suspend
+        self.exposed = setting.exposed
         self.stack: list[list[int]] = []
         self.calls: list[list[int]] = []
         self.value: Any = None
-        self.exposed: set[int] = set()  # Indices in the trace after which a stop repeats work.
         self.operand: Any = None
-        self.span = Span(world)  # Of the run, which a SUSPEND ends.
-        self.delay, self.now = delay, 0.0
-        self.limits: list[Limit] = []  # Those entered since the innermost FINALLY.
-        self.steps = 0
         self.contexts: list[Context] = []
         self.handlers: list[Context] = []  # Those of the INTER_FNs that an INT is waiting for.
         self.if_flag = False
@@ -125,33 +80,10 @@ class Model:
     def fault(self, *kinds: str) -> Fault:
         return Fault(list(kinds), self.stack.copy())
 
-    @contextmanager
-    def exposing(self, exposed: bool = True, before: int = 1) -> Iterator[None]:
-        start = len(self.world.trace)
-        try:
-            yield
-        finally:
-            if exposed:
-                self.exposed.update(range(start - before, len(self.world.trace)))
-
-    @contextmanager
-    def within(self, **fields: Any) -> Iterator[None]:
-        before = {name: getattr(self, name) for name in fields}
-        vars(self).update(fields)
-        try:
-            yield
-        finally:
-            vars(self).update(before)
-
-    def step(self) -> None:
-        if late := [limit for limit in self.limits if limit.deadline <= self.now]:
-            raise Expiry(min(late, key=lambda limit: limit.deadline))
-        self.steps += 1
-
     def whole(self) -> Exit | None:
         """A run, from the top. Gives the exit that ended it."""
         end = self.attempt(())
-        self.span.close(failed=isinstance(end, Fault | Interrupt) and bool(end.kinds))
+        self.span.close(failed=isinstance(end, Expiry) or bool(errors_of_a_run(end)))
         return end
 
     def hold(self, at: Address, seek: Goto | None = None, entry: Address | None = None) -> None:
@@ -174,17 +106,19 @@ class Model:
         match item:
             case Leaf():
                 self.step()
-                with self.exposing(bool(item.needs or item.looks), before=0):
+                with self.exposing(bool(item.needs or item.looks or item.sends), before=0):
                     self.leaf(item, at)
             case Instruction():
                 self.instruction(item, at)
             case Children():
                 if first < 2:
                     self.run((*at, 1)) if first else self.children(item)
-                if item.into is not None and first < 3:
-                    with self.within(operand=self.value):
-                        self.hold((*at, 2), seek)
-                        self.value = self.operand
+                self.feed(item.into, (*at, 2), first, seek)
+            case Wait():
+                computed = isinstance(item.given, tuple)
+                if first <= computed:
+                    self.run((*at, 1)) if first else self.wait_out(item)
+                self.feed(item.into, (*at, 1 + computed), first, seek)
             case Trigger():
                 self.run((*at, first)) if first else self.trigger(item, at)
             case Sequence(_, archived):
@@ -209,7 +143,7 @@ class Model:
                     skip_test, seek = False, None
             case Wrapper("TIMEOUT", _, seconds):
                 if first < 2:
-                    self.timeout(Limit(self.now + seconds), (*at, 1), seek)
+                    self.timeout(Limit(self.timeline.now + seconds), (*at, 1), seek)
             case Wrapper(_, _, attempts):
                 for left in reversed(range(int(attempts))):
                     try:
@@ -222,8 +156,28 @@ class Model:
                 for index in range(first, 4 if first else 0):
                     self.run((*at, index), seek)
             case Guard():
-                with self.exposing(item.last is not None):
+                owes = item.last is not None
+                with self.exposing(owes), self.within(owes=self.owes or owes):
                     self.guard(item, at, first, seek)
+
+    def feed(self, into: Item | None, at: Address, first: int, seek: Goto | None) -> None:
+        if into is not None and first <= at[-1]:
+            with self.within(operand=self.value):
+                self.hold(at, seek)
+                self.value = self.operand
+
+    def wait_out(self, item: Wait) -> None:
+        given: Any = item.given
+        if isinstance(given, tuple):
+            self.step()
+            given = given[(self.operand if isinstance(self.operand, int) else 0) % len(given)]
+        self.value = None
+        if item.name == "SLEEP":
+            self.wait_for(None, given)
+        elif letter := self.wait_for(given, item.timeout).letter:
+            self.value = list(letter.payload)
+        else:
+            raise self.fault("TimeoutError")
 
     def test(self, at: Address) -> bool:
         self.run(at)
@@ -233,8 +187,8 @@ class Model:
         with self.within(limits=[*self.limits, limit]):
             end = self.attempt(at, seek)
         if isinstance(end, Expiry) and end.limit is limit:
-            raise self.fault(*end.kinds or ["TimeoutError"])
-        if limit.deadline <= self.now and not (
+            raise self.fault(*errors_in(end) or ["TimeoutError"])
+        if limit.deadline <= self.timeline.now and not (
             isinstance(end, Interrupt | Expiry) or errors_in(end)
         ):
             raise self.fault("TimeoutError")
@@ -254,18 +208,25 @@ class Model:
         if first == last != closing:
             value = None if seek else self.value
             try:
-                may_suspend = self.may_suspend and not isinstance(pending, Interrupt | Expiry)
-                with self.within(may_suspend=may_suspend, limits=[]):
+                aborting = self.aborting or isinstance(pending, Interrupt | Expiry)
+                with self.within(
+                    may_suspend=self.may_suspend and not aborting,
+                    aborting=aborting,
+                    limits=[],
+                    outer_limits=self.outer_limits + self.limits,
+                ):
                     self.hold((*at, last), seek)
             except Exit as exit:
                 if isinstance(exit, Interrupt) or isinstance(pending, Interrupt):
                     raise Interrupt(errors_in(pending) + errors_in(exit)) from None
                 if isinstance(pending, Expiry):
-                    raise Expiry(pending.limit, pending.kinds + errors_in(exit)) from None
+                    raise Expiry(pending.limit, errors_in(pending) + errors_in(exit)) from None
                 if isinstance(exit, Fault) and errors_in(pending):
                     exit.stack = self.stack.copy()
                 raise
             self.value = value
+            if isinstance(pending, Expiry):
+                pending = Expiry(pending.limit, errors_in(pending))
             if isinstance(pending, Fault):
                 pending.stack = self.stack.copy()
         if pending is not None:
@@ -301,7 +262,7 @@ class Model:
                     end = self.attempt((*at, index))
                 if isinstance(end, Expiry):
                     unseen = rest if self.steps == steps else []
-                    return Expiry(end.limit, end.kinds + unseen + raised + left)
+                    return Expiry(end.limit, end.kinds, end.loose + unseen + raised + left)
                 if alone:
                     return end
                 if isinstance(end, Interrupt):
@@ -338,15 +299,15 @@ class Model:
     def instruction(self, item: Instruction, at: Address) -> None:
         if item.name == "INTERRUPT":
             raise Interrupt
-        if item.name == "SUSPEND" and not self.may_suspend:
+        if item.name == "SUSPEND" and self.refuses_to_suspend:
             raise self.fault("IllegalState")
         if item.name == "SUSPEND":
-            self.span.close(failed=False)
-            self.now += self.delay
             self.steps += 1  # To stop inside a Try is to have entered it.
-        if item.name in ("the items", "the list"):
+            self.halt("suspended")
+        self.timeline.doubt_if(item.name == "the wait", "a jump hands a stray value to a wait")
+        if item.name == "the items" and isinstance(each := self.places[at[:-1]], Children):
             self.step()
-            self.value = range(2) if item.name == "the items" else [0, 1]
+            self.value = range(each.items) if each.into is None else [*range(each.items)]
         if item.name == "the event" and isinstance(trigger := self.places[at[:-1]], Trigger):
             self.step()
             self.world.trace.append(f"{trigger.name} happens")
@@ -452,7 +413,7 @@ class Model:
     def leaf(self, leaf: Leaf, at: Address) -> None:
         self.value = None
         with self.providing(leaf.needs, self.span) as values:
-            self.world.trace.append(leaf.name)
+            self.world.trace.append(leaf.entry(self.timeline.now))
             if values:
                 self.world.trace.append(" ".join([f"{leaf.name} has", *values]))
             if leaf.looks and isinstance(self.operand, list):
@@ -475,6 +436,9 @@ class Model:
                     raise Interrupt
                 case ("sleep", _):
                     world.trace.append(f"{leaf.name} got None")
+                case ("send", name, payload, key):
+                    sent = self.stage.mail.send(name, payload, key)
+                    world.trace.append(f"{leaf.name} sent {sent}")
                 case (method, *arguments):
                     target, *later = [resolve(method, argument, at) for argument in arguments]
                     if not all(place and place in self.places for place in (target, *later)):
@@ -486,7 +450,10 @@ class Model:
 
     def call_from(self, leaf: Leaf, at: Address, target: Address) -> Goto | None:
         jump = None
-        with self.exposing(), self.within(may_suspend=False, operand=None, handlers=[]):
+        with (
+            self.exposing(),
+            self.within(may_suspend=False, in_call=True, operand=None, handlers=[]),
+        ):
             try:
                 self.call(at, target)
             except Goto as out:
@@ -498,20 +465,25 @@ class Model:
         return jump
 
     def children(self, item: Children) -> None:
-        (graph,) = item.graphs
-        self.step()
-        self.value, values = None, []
-        with self.exposing():
-            for _ in range(2 if item.name == "MAP" else 1):
-                child = Model(graph, self.world, may_suspend=False)
-                child.operand = None if item.name == "MAP" else self.operand
-                end = child.whole()
-                if isinstance(end, Fault | Interrupt) and end.kinds:
-                    raise self.fault(*end.kinds)
-                if end is not None and item.name == "RACE":
-                    raise self.fault("IllegalState")
-                values.append(child.value if end is None else None)
-        self.value = {"MAP": values, "RACE": values[0]}.get(item.name)
+        def spawn(
+            family: Family, index: int
+        ) -> tuple[Model, Callable[[], tuple[Exit | None, Any]]]:
+            child = Model(item.graphs[0 if item.name == "MAP" else index], self.stage, family)
+            child.operand = index if item.name == "MAP" else self.operand
+            return child, lambda: (child.whole(), child.value)
+
+        brood = Brood(self, item, spawn)
+        with self.exposing(not is_resumable(item)):
+            brood.run()
+        self.value = None
+        if brood.errors:
+            raise self.fault(*brood.errors)
+        if item.name == "RACE" and not brood.values:
+            raise self.fault("IllegalState")
+        if item.name == "RACE":
+            self.value = next(iter(brood.values.values()))
+        if item.name == "MAP":
+            self.value = [brood.values.get(index) for index in range(item.items)]
 
 
 def resolve(method: str, argument: Any, at: Address) -> Address:
@@ -530,10 +502,15 @@ def resolve(method: str, argument: Any, at: Address) -> Address:
     return tuple(argument)
 
 
+def rehearse(program: Program) -> tuple[Model, Exit | None]:
+    world = World()
+    model = Model(program.body, Stage(world, Mail(world, program.signals), program.delay))
+    return model, model.whole()
+
+
 def predict(program: Program) -> Outcome:
     """What a run of ``program`` must do. For programs generated without ``live=True``."""
-    model = Model(program.body, World(), delay=program.delay)
-    end = model.whole()
+    model, end = rehearse(program)
     stack = end.stack if isinstance(end, Fault) else [] if end else model.stack
-    kinds = end.kinds if isinstance(end, Fault | Interrupt) else []
+    kinds = errors_of_a_run(end)
     return Outcome(model.world.trace, sorted(kinds), [tuple(entry) for entry in stack])

@@ -11,7 +11,7 @@ import attrs
 import trio
 from hypothesis import strategies as st
 
-from ..exceptions import IllegalState, NullPointerException, StreamStateError
+from ..exceptions import IllegalState, NullPointerException, SignalRefused, StreamStateError
 from ..runtime.workflow import WorkflowInterpreter
 
 Kind = Literal[
@@ -26,7 +26,10 @@ Kind = Literal[
     "resume",
     "call",
     "jump",
+    "send",
+    "answer",
 ]
+_SIGNALLING = ("send", "answer")
 
 
 @attrs.frozen
@@ -38,10 +41,12 @@ class Action:
     number: float = inf
 
 
-def operator_actions() -> st.SearchStrategy[Action]:
+def operator_actions(*, signals: bool = False) -> st.SearchStrategy[Action]:
+    """With ``signals`` the operator also sends those of ``programs(waits=True)``."""
+    kinds = [kind for kind in get_args(Kind) if kind not in _SIGNALLING]
     return st.builds(
         Action,
-        st.sampled_from([*get_args(Kind), "wait", "wait", "run"]),
+        st.sampled_from([*kinds, "wait", "wait", "run", *_SIGNALLING * (2 * signals)]),
         st.integers(0, 3),
         st.sampled_from([inf, 0, 1, 2]),
     )
@@ -59,12 +64,13 @@ class Operator:
     nursery: trio.Nursery
     errors: list[Exception] = attrs.Factory(list)
     _scopes: list[trio.CancelScope] = attrs.field(factory=list, init=False)
+    _seen: dict[str, str] = attrs.field(factory=dict, init=False)
 
     async def perform(self, action: Action) -> None:
         members = [self.top, *self.top.all_sub_interpreters.values()]
         pc = members[action.member % len(members)]
         grace, index = action.number, int(min(action.number, 3))
-        with suppress(IllegalState, NullPointerException):
+        with suppress(IllegalState, NullPointerException, SignalRefused):
             match action.kind:
                 case "wait":
                     await trio.sleep(index / 2)
@@ -89,6 +95,12 @@ class Operator:
                     self._start(pc.call_sub, [index], interrupt=True)
                 case "jump":
                     pc.jump_to([index])
+                case "send":
+                    pc.send("ab"[index % 2], [index], key="twice" if index == 2 else None)
+                case "answer":  # By an id that it has seen at some time, so perhaps a stale one.
+                    self._seen |= {wait.id: wait.name for wait in pc.waits if wait.name}
+                    for wait_id, name in [*self._seen.items()][-1 - index :][:1]:
+                        pc.send(name, [index], wait_id=wait_id)
         await trio.lowlevel.checkpoint()
 
     def _start(self, func: Callable[..., Any], *args: Any, **kwargs: Any) -> None:

@@ -13,6 +13,7 @@ import trio.testing
 
 import amrita_trio
 
+from .._nursery import FlatNursery
 from ..exceptions import search_exceptions
 from ..node.core import Composable
 from ..runtime.workflow import WorkflowInterpreter
@@ -29,8 +30,11 @@ from ._syntax import (
     Leaf,
     Loop,
     Sequence,
+    Signal,
     Trigger,
+    Wait,
     Wrapper,
+    in_order,
     places,
     triggers,
 )
@@ -55,11 +59,13 @@ class Outcome:
 class Program:
     """A generated workflow. Every one ends, because all that could repeat burns fuel.
 
-    ``delay`` is the number of seconds that pass at each SUSPEND.
+    ``delay`` is the number of seconds that pass at each SUSPEND. ``signals`` is what has to be sent
+    to it from outside, or None if it never waits.
     """
 
     body: Sequence
     delay: float = 0.0
+    signals: tuple[Signal, ...] | None = None
 
     def build(self, wrap: Callable[[Composable], Composable] | None = None) -> Composable:
         """The workflow. ``wrap``, if given, is applied to each node: an instruction of yours."""
@@ -74,26 +80,50 @@ class Program:
                 stack.enter_context(listening(trigger))
             yield
 
+    async def post(self, pc: WorkflowInterpreter[Any], began: float = 0.0) -> None:
+        """Send ``pc`` the signals that are still to come, each at its time, until cancelled."""
+        now = trio.current_time()
+        for signal in () if self.signals is None else in_order(self.signals):
+            if began + signal.at <= now:
+                continue
+            await trio.sleep_until(began + signal.at)
+            if signal.name is not None:
+                pc.send(signal.name, list(signal.payload), key=signal.key)
+            elif wait := next((wait for wait in pc.waits if wait.name is not None), None):
+                pc.send(str(wait.name), list(signal.payload), wait_id=wait.id)
+        await trio.sleep_forever()
+
     async def observe(self, **options: Any) -> Outcome:
         """Run it on a new interpreter, made with these keywords, and on past each SUSPEND."""
         world, clock = World(), trio.lowlevel.current_clock()
-        if self.delay:
-            if not isinstance(clock, trio.testing.MockClock):
-                raise RuntimeError(
-                    "a program with delays needs virtual time; "
-                    "use trio.run(..., clock=trio.testing.MockClock())"
-                )
+        world._began, virtual = trio.current_time(), isinstance(clock, trio.testing.MockClock)
+        if self.signals is not None and getattr(clock, "autojump_threshold", inf) == inf:
+            raise RuntimeError(
+                "a program with waits needs virtual time that passes by itself; "
+                "use trio.run(..., clock=trio.testing.MockClock(autojump_threshold=0))"
+            )
+        if self.delay and not virtual:
+            raise RuntimeError(
+                "a program with delays needs virtual time; "
+                "use trio.run(..., clock=trio.testing.MockClock())"
+            )
+        if self.delay or self.signals is not None:
             options.setdefault("cleanup_timeout", inf)  # The model lets a late FINALLY finish.
         pc: WorkflowInterpreter[Any] = WorkflowInterpreter(
             self.build(), extra_args=[world], **options
         )
         try:
             with self.listening():
-                await pc.run()
-                while pc.is_suspended:
-                    if isinstance(clock, trio.testing.MockClock):
-                        clock.jump(self.delay)
+                async with FlatNursery() as nursery:
+                    nursery.start_soon(self.post, pc, world._began, name="the program's signals")
                     await pc.run()
+                    while pc.is_suspended:
+                        if self.signals is not None:
+                            await trio.sleep(self.delay)
+                        elif isinstance(clock, trio.testing.MockClock):
+                            clock.jump(self.delay)
+                        await pc.run()
+                    nursery.cancel("the program has ended")
         except Exception as error:
             if error is not pc.get_exception():
                 raise
@@ -169,20 +199,28 @@ class Assembler:
                 return (lib.INTER_FN if handler else lib.FN)(_alias((*at, 1)), part(body, 2))
             case Trigger():
                 return lib.TRIGGER_EVENT(event_class(item))
+            case Wait(name, given, timeout, into):
+                index, first = 1, given
+                if isinstance(given, tuple):
+                    index, first = 2, lib.Node(_by_item(given), wrap_to_async=False)
+                if name == "SLEEP":
+                    return lib.SLEEP(first)
+                return lib.WAIT(first, timeout, None if into is None else part(into, index))
             case Children(name, graphs, into):
                 bodies = [self.graph(graph) for graph in graphs]
-                if into is not None:
-                    items = lib.Node(_two_listed, wrap_to_async=False)
-                    return lib.MAP(items, *bodies, limit=1, into=part(into, 2))
+                options: dict[str, Any] = {"resumable": True} if item.resumable else {}
                 if name == "MAP":
-                    return lib.MAP(lib.Node(_two, wrap_to_async=False), *bodies, limit=1)
-                return getattr(lib, name)(*bodies)
+                    items = lib.Node(_numbers(item.items, into is not None), wrap_to_async=False)
+                    options |= {} if into is None else {"into": part(into, 2)}
+                    return lib.MAP(items, *bodies, limit=item.limit, **options)
+                options |= {} if item.fail_fast else {"fail_fast": False}
+                return getattr(lib, name)(*bodies, **options)
 
     def _node(self, leaf: Leaf) -> Any:
         lib = self.library
 
         def act(pc: Any, world: World, results: object = None, **needs: str) -> Any:
-            world.trace.append(leaf.name)
+            world.trace.append(leaf.entry(trio.current_time() - world._began if leaf.timed else 0))
             if needs:
                 world.trace.append(" ".join([f"{leaf.name} has", *needs.values()]))
             if results is not None:
@@ -202,6 +240,9 @@ class Assembler:
                         raise lib.InterruptNotice
                     case ("sleep", seconds):
                         return wait(trio.sleep(seconds), world)
+                    case ("send", name, payload, key):
+                        sent = pc.send(name, list(payload), key=key)
+                        world.trace.append(f"{leaf.name} sent {sent}")
                     case (method, *arguments):
                         for argument in arguments:
                             moved = getattr(pc, method)(_listed(argument))
@@ -232,12 +273,19 @@ class Assembler:
         return lib.Node(wrap_to_async=leaf.mode == "threaded")(func)
 
 
-def _two() -> Iterable[int]:
-    return range(2)
+def _numbers(count: int, listed: bool) -> Callable[[], Iterable[int]]:
+    def items() -> Iterable[int]:
+        # A jump to the items hands these to ``into``, where they have to be savable.
+        return [*range(count)] if listed else range(count)
+
+    return items
 
 
-def _two_listed() -> Iterable[int]:
-    return [0, 1]  # A jump to the items hands these to ``into``, where they have to be savable.
+def _by_item(values: tuple[Any, ...]) -> Callable[[int], Any]:
+    def given(item: int = 0) -> Any:
+        return values[item % len(values)]
+
+    return given
 
 
 def _listed(argument: int | Address) -> int | list[int]:

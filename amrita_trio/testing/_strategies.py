@@ -9,6 +9,7 @@ from typing import Any, Literal, get_args
 import attrs
 from hypothesis import strategies as st
 
+from ._model import rehearse
 from ._program import Program
 from ._syntax import (
     Address,
@@ -23,7 +24,9 @@ from ._syntax import (
     Loop,
     Provider,
     Sequence,
+    Signal,
     Trigger,
+    Wait,
     Wrapper,
     places,
 )
@@ -42,6 +45,7 @@ _TARGETS = {"GOTO": 1, "CALL": 1, "PUSH_STACK": 1, "PUSH_AND_GOTO": 2, "RET_FAR"
 _FAILURES = [("raise", "ValueError"), ("raise", "KeyError"), ("raise", "ValueError", "KeyError")]
 _ANSWERS = [(True,), (False,), (False, True), (False, True, True), (True, False)]
 _DELAY = 10_000.0  # So long that the real time which a stored deadline sees is nothing beside it.
+_NAMES = ["a", "a", "b"]
 
 ProviderKind = Literal["plain", "cached", "call", "workflow"]
 
@@ -55,6 +59,8 @@ class _Features:
     into: bool
     delays: bool
     contexts: bool
+    waits: bool
+    resumable: bool
 
 
 class _Author:
@@ -68,6 +74,13 @@ class _Author:
         self._extras = ["event"] * (2 * features.events) + ["into"] * features.into
         self._extras += ["late"] * (2 * features.delays)
         self._extras += ["handler", "context"] * (2 * features.contexts)
+        self._extras += ["wait", "wait", "wait", "timed"] * (2 * features.waits)
+        self._extras += ["brood"] * (6 * features.resumable)
+        self._simple = ["node", "node", "deed", "deed", "move", "move", "mark"]
+        self._simple += ["wait", "wait", "send"] * features.waits
+        self._simple += ["halt"] * (features.resumable and features.suspends)
+        # A worker thread looks idle to a virtual clock, which would then jump ahead of it.
+        self._threads = not (features.live or features.waits)
         self._looking = False
         self._providers: list[Provider] = []
         for _ in range(self.number(1, 4) if features.providers else 0):
@@ -79,8 +92,8 @@ class _Author:
     def number(self, low: int, high: int) -> int:
         return self._draw(st.integers(low, high))
 
-    def graph(self) -> Sequence:
-        items = [self.item(depth=1, in_loop=False) for _ in range(self.number(2, 7))]
+    def graph(self, *first: Item, lengths: tuple[int, int] = (2, 7)) -> Sequence:
+        items = [self.item(depth=1, in_loop=False) for _ in range(self.number(*lengths))]
         # Most get a catch-all, or else few programs would live past their first mistake.
         body = Sequence(
             tuple(
@@ -88,6 +101,7 @@ class _Author:
                 for item in items
             )
         )
+        body = Sequence((*first, *body.items))
         aimed: Sequence = self.aim(body, places(body))
         return aimed
 
@@ -96,10 +110,10 @@ class _Author:
         return Sequence(tuple(self.item(depth + 1, in_loop) for _ in range(length)), archived)
 
     def leaf(self, **fields: Any) -> Leaf:
-        # A worker thread looks idle to a virtual clock, which would then jump ahead of it.
-        mode = self.pick(["async", "inline"] if self._live else ["async", "inline", "threaded"])
+        mode = self.pick(["async", "inline"] + ["threaded"] * self._threads)
         looks = self._looking or (self._features.into and self.number(0, 3) == 3)
-        return Leaf(f"n{next(self._numbers)}", mode, needs=self.needs(), looks=looks, **fields)
+        name, timed = f"n{next(self._numbers)}", self._features.waits
+        return Leaf(name, mode, needs=self.needs(), looks=looks, timed=timed, **fields)
 
     def provider(self) -> Provider:
         kind = self.pick([*self._features.providers])
@@ -125,7 +139,7 @@ class _Author:
     def handler(self) -> Handler:
         return Handler(
             f"h{next(self._numbers)}",
-            is_async=self._live or bool(self.number(0, 1)),
+            is_async=not self._threads or bool(self.number(0, 1)),
             priority=self.number(1, 2),
             block=bool(self.number(0, 1)),
             deed=self.pick([None, "ValueError", "KeyError", None, "pass", "stop"]),
@@ -141,8 +155,74 @@ class _Author:
         suspends: int = self.pick([0, 1, 0, 2])
         return suspends * _DELAY + 100 * (1 + next(self._numbers) % 99)
 
-    def condition(self) -> Leaf:
+    def condition(self) -> Leaf | Wait:
+        # This too ends every loop, as only so many signals have a payload that is true.
+        if self._features.waits and self.number(0, 4) == 4:
+            return self.wait()
         return self.leaf(answers=self.pick(_ANSWERS))
+
+    def duration(self) -> float:
+        """Unless the program is live, no two are alike, so that few things fall due together."""
+        if self._live:
+            return self.number(0, 4)
+        whole: int = self.pick([3, 1, 9, 20])
+        return whole + (1 + 7 * next(self._numbers) % 63) / 64
+
+    def wait(self) -> Wait:
+        given = self.pick([*_NAMES, ("a", "b"), ("b", "a", "a")])
+        return Wait("WAIT", given, self.pick([None, 0, 1, 1, 1]) and self.duration())
+
+    def sleep(self) -> Wait:
+        return Wait("SLEEP", tuple(self.duration() for _ in range(3)))
+
+    def payload(self) -> tuple[int, ...]:
+        return () if self.number(0, 4) == 4 else (next(self._numbers),)
+
+    def script(self) -> tuple[Signal, ...]:
+        moments = [self.pick([0, 0, 2, 6, 15, 40, 1500]) for _ in range(self.number(0, 10))]
+        return tuple(
+            Signal(
+                moment + (3 + 2 * index) / 128,
+                self.pick([*_NAMES, *_NAMES, None]),
+                self.payload(),
+                self.pick([None, None, "k", "l"]),
+            )
+            for index, moment in enumerate(sorted(moments))
+        )
+
+    def looking(self, depth: int, in_loop: bool) -> Item:
+        before, self._looking = self._looking, True
+        into = self.item(depth + 1, in_loop)
+        self._looking = before
+        return into
+
+    def stake(self) -> list[Item]:
+        """For the start of a child: a halt with a FINALLY at stake, a failure, or nothing."""
+        halts: list[Item] = [Instruction("SUSPEND")] * self._features.suspends
+        halts += [self.wait()] if self._features.waits else []
+        match self.number(0, 4):
+            case 1 | 2 if halts:
+                return [Guard(self.pick(halts), last=self.item(depth=4, in_loop=False))]
+            case 3:
+                return [Choice(((self.condition(), self.leaf(deed=self.pick(_FAILURES))),))]
+        return []
+
+    def brood(self, depth: int, in_loop: bool) -> Children:
+        """Bodies that run side by side begin with a SLEEP each, which keeps their steps apart."""
+        name = self.pick(["MAP", "FUN_BLOCK", "RACE", "BATCH_RUN", "MAP"])
+        abreast = self._live or self._features.waits
+        count = self.pick([2, 1, 3]) if abreast and name in ("RACE", "BATCH_RUN") else 1
+        limit = self.pick([1, *[None] * abreast, *[2] * self._live]) if name == "MAP" else 1
+        apart = not self._live and (count > 1 or limit is None)
+        graphs = tuple(
+            self.graph(*[self.sleep()] if apart else [], *self.stake(), lengths=(1, 2))
+            for _ in range(count)
+        )
+        item = Children(name, graphs, resumable=self.number(0, 5) < 5, limit=limit)
+        if name == "MAP":
+            into = self.looking(depth, in_loop) if self.number(0, 1) else None
+            return attrs.evolve(item, into=into, items=self.pick([2, 3, 2, 1, 0]))
+        return attrs.evolve(item, fail_fast=name != "BATCH_RUN" or bool(self.number(0, 1)))
 
     def item(self, depth: int, in_loop: bool) -> Item:
         def inner(loop: bool = in_loop) -> Item:
@@ -152,7 +232,7 @@ class _Author:
             return inner() if self.number(0, 1) else None
 
         self._size -= 1
-        simple = ["node", "node", "deed", "deed", "move", "move", "mark"]
+        simple = self._simple
         nested = [
             "sequence",
             "archive",
@@ -170,11 +250,29 @@ class _Author:
                 handlers = tuple(self.handler() for _ in range(self.pick([3, 4, 2, 1, 0])))
                 return Trigger(f"e{next(self._numbers)}", handlers)
             case "into":
-                graph = self.graph()
-                before, self._looking = self._looking, True
-                into = inner()
-                self._looking = before
-                return Children("MAP", (graph,), into)
+                return Children("MAP", (self.graph(),), self.looking(depth, in_loop))
+            case "brood":
+                return self.brood(depth, in_loop)
+            case "halt":
+                halt = Instruction("SUSPEND")
+                return Guard(halt, last=inner()) if self.number(0, 1) else halt
+            case "wait":
+                wait = self.wait()
+                match self.number(0, 5):
+                    case 0 | 1:
+                        return attrs.evolve(wait, into=self.looking(depth, in_loop))
+                    case 2:
+                        return Guard(wait, last=inner())
+                    case 3:
+                        return self.sleep() if self.number(0, 1) else Wait("SLEEP", self.duration())
+                return wait
+            case "timed":
+                resumable = self._features.resumable and self.number(0, 1)
+                timed = self.brood(depth, in_loop) if resumable else self.sequence(depth, in_loop)
+                return Wrapper("TIMEOUT", timed, self.duration())
+            case "send":
+                key = self.pick([None, None, "own"])
+                return self.leaf(deed=("send", self.pick(_NAMES), self.payload(), key))
             case "late":
                 parts = [inner() for _ in range(self.number(0, 2))]
                 parts.insert(self.number(0, len(parts)), Instruction("SUSPEND"))
@@ -267,7 +365,7 @@ class _Author:
             return item
         if isinstance(item, Instruction):
             return self.aim_instruction(item, found) if item.targets else item
-        if isinstance(item, Children):  # Its graphs are closed, and have been aimed already.
+        if isinstance(item, Children | Wait):  # Graphs are closed, and have been aimed already.
             return attrs.evolve(item, into=self.aim(item.into, found))
         if isinstance(item, tuple):
             return tuple(self.aim(part, found) for part in item)
@@ -308,7 +406,12 @@ def _open_to_jumps(found: dict[Address, Item | None]) -> list[Address]:
 
 @st.composite
 def _programs(draw: st.DrawFn, size: int, features: _Features) -> Program:
-    return Program(_Author(draw, size, features).graph(), _DELAY if features.delays else 0.0)
+    author, delay = _Author(draw, size, features), _DELAY if features.delays else 0.0
+    return Program(author.graph(), delay, author.script() if features.waits else None)
+
+
+def _has_one_outcome(program: Program) -> bool:
+    return rehearse(program)[0].timeline.doubt is None
 
 
 def programs(
@@ -321,6 +424,8 @@ def programs(
     into: bool = False,
     delays: bool = False,
     contexts: bool = False,
+    waits: bool = False,
+    resumable: bool = False,
 ) -> st.SearchStrategy[Program]:
     """Workflows of about ``size`` items that use every kind of instruction, jump and call.
 
@@ -329,13 +434,17 @@ def programs(
     adds SUSPEND, after which a run has to be started again, and with ``delays`` time passes there.
     ``providers`` names the kinds that nodes and handlers may ask for. ``events`` adds
     TRIGGER_EVENT, and ``into`` adds MAPs that have one. ``contexts`` adds INT, IRET, INTER_FN,
-    PUSH_CONTEXT and the CALL of AmritaSense 1.x.
+    PUSH_CONTEXT and the CALL of AmritaSense 1.x. ``waits`` adds WAIT, SLEEP and signals, and needs
+    a clock that jumps by itself. ``resumable`` adds children with that keyword, which with
+    ``waits`` also run side by side.
     """
     known = get_args(ProviderKind)
     given = list(providers) if isinstance(providers, Iterable) else [providers]
     if any(kind not in known for kind in given):
         raise ValueError(f"providers must be a list of some of {known}, not {providers!r}")
     kinds = tuple(kind for kind in known if kind in given)  # A set's order would undo the seed.
-    return _programs(
-        size, _Features(live, suspends or delays, kinds, events, into, delays, contexts)
-    )
+    suspends |= delays
+    features = _Features(live, suspends, kinds, events, into, delays, contexts, waits, resumable)
+    drawn = _programs(size, features)
+    # Children that have halted may go on side by side, and then the order is up to Trio.
+    return drawn.filter(_has_one_outcome) if (suspends or waits) and not live else drawn

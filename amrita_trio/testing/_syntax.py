@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import heapq
+import itertools
 from collections.abc import Iterator
 from typing import Any, Literal, TypeAlias
 
 import attrs
 
 Address: TypeAlias = tuple[int, ...]
+
+_ROUND = 997.0  # Longer than any wait of a generated program, and out of step with its delays.
 
 
 @attrs.frozen
@@ -29,10 +33,11 @@ class Provider:
 class Leaf:
     """A node. It logs its name and, while the fuel lasts, does its ``deed``:
 
-    ``("raise", kind...)``, ``("break",)``, ``("interrupt",)``, ``("sleep", seconds)``, or the name
-    of a ``jump_*`` or ``call_*`` method with the argument of each call. A condition has
-    ``answers``, which it gives in turn; without fuel it says no. It logs the values of its
-    ``needs`` and, if it ``looks``, an operand that is a list.
+    ``("raise", kind...)``, ``("break",)``, ``("interrupt",)``, ``("sleep", seconds)``,
+    ``("send", name, payload, key)``, or the name of a ``jump_*`` or ``call_*`` method with the
+    argument of each call. A condition has ``answers``, which it gives in turn; without fuel it says
+    no. It logs the values of its ``needs``, the time if it is ``timed`` and, if it ``looks``, an
+    operand that is a list.
     """
 
     name: str
@@ -41,6 +46,41 @@ class Leaf:
     answers: tuple[bool, ...] = ()
     needs: tuple[Provider, ...] = ()
     looks: bool = False
+    timed: bool = False
+
+    @property
+    def sends(self) -> bool:
+        return self.deed[:1] == ("send",)
+
+    def entry(self, seconds: float) -> str:
+        # All times are multiples of this, but a clock that did not start at zero blurs them.
+        return f"{self.name}@{round(seconds * 128) / 128}" if self.timed else self.name
+
+
+@attrs.frozen
+class Wait:
+    """WAIT for this name, or SLEEP for these seconds.
+
+    A tuple stands for a node that gives one of its values, chosen by the item of the MAP around it.
+    """
+
+    name: Literal["WAIT", "SLEEP"]
+    given: str | float | tuple[str | float, ...]
+    timeout: float | None = None
+    into: Item | None = None
+
+
+@attrs.frozen
+class Signal:
+    """Sent from outside, ``at`` seconds into the run, with its payload as a list.
+
+    Without a name it answers the oldest open WAIT, by that wait's id.
+    """
+
+    at: float
+    name: str | None = None
+    payload: tuple[int, ...] = ()
+    key: str | None = None
 
 
 @attrs.frozen
@@ -61,13 +101,13 @@ class Sequence:
 
 @attrs.frozen
 class Choice:
-    branches: tuple[tuple[Leaf, Item], ...]
+    branches: tuple[tuple[Leaf | Wait, Item], ...]
     otherwise: Item | None = None
 
 
 @attrs.frozen
 class Loop:
-    condition: Leaf
+    condition: Leaf | Wait
     body: Item
     test_first: bool = True
 
@@ -100,11 +140,15 @@ class Function:
 
 @attrs.frozen
 class Children:
-    """An instruction that runs whole graphs. MAP runs its one graph twice."""
+    """An instruction that runs whole graphs. MAP runs its one graph for each of its ``items``."""
 
     name: Literal["FUN_BLOCK", "BATCH_RUN", "RACE", "MAP"]
     graphs: tuple[Sequence, ...]
     into: Item | None = None
+    resumable: bool = False
+    items: int = 2
+    limit: int | None = 1
+    fail_fast: bool = True
 
 
 @attrs.frozen
@@ -126,7 +170,17 @@ class Trigger:
 
 
 Item: TypeAlias = (
-    Leaf | Instruction | Sequence | Choice | Loop | Guard | Wrapper | Function | Children | Trigger
+    Leaf
+    | Instruction
+    | Sequence
+    | Choice
+    | Loop
+    | Guard
+    | Wrapper
+    | Function
+    | Children
+    | Trigger
+    | Wait
 )
 
 
@@ -152,7 +206,10 @@ def slots(item: Item) -> list[Item | None]:
         case Children("MAP", _, None):
             return [None, Instruction("the items"), None]
         case Children("MAP", _, into):
-            return [None, Instruction("the list"), into, None]
+            return [None, Instruction("the items"), into, None]
+        case Wait(_, given, _, into):
+            step = [Instruction("the wait")] if isinstance(given, tuple) else []
+            return [None, *step, *(() if into is None else (into,)), None]
         case Trigger():
             return [None, Instruction("the event"), None]
         case Function(body, handler):
@@ -166,6 +223,29 @@ def places(item: Item | None, at: Address = ()) -> dict[Address, Item | None]:
     for index, inner in enumerate([] if item is None else slots(item)):
         found |= places(inner, (*at, index))
     return found
+
+
+def may_halt(graph: Sequence) -> bool:
+    return any(
+        isinstance(item, Wait)
+        or (isinstance(item, Instruction) and item.name == "SUSPEND")
+        or (isinstance(item, Children) and any(map(may_halt, item.graphs)))
+        for item in places(graph).values()
+    )
+
+
+def is_resumable(item: Children) -> bool:
+    return item.resumable or any(map(may_halt, item.graphs))
+
+
+def in_order(script: tuple[Signal, ...]) -> Iterator[Signal]:
+    """The script, and for ever a round of answers, so that no WAIT lasts for ever."""
+    rounds = (Signal(count * _ROUND + 1 / 128) for count in itertools.count(1))
+    return heapq.merge(sorted(script, key=_time_of), rounds, key=_time_of)
+
+
+def _time_of(signal: Signal) -> float:
+    return signal.at
 
 
 def triggers(graph: Sequence) -> Iterator[Trigger]:

@@ -16,6 +16,7 @@ class World:
     fuel: int = 25
     trace: list[str] = attrs.Factory(list)
     _asked: Counter[str] = attrs.field(factory=Counter, init=False)
+    _began: float = attrs.field(default=0.0, init=False)  # On Trio's clock.
 
     def _burn(self) -> bool:
         self.fuel -= 1
