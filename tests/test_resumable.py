@@ -1,7 +1,10 @@
 """FUN_BLOCK, BATCH_RUN, RACE and MAP, when their children are kept."""
 
+import itertools
 import json
+from contextlib import suppress
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 
 import pytest
 import trio
@@ -32,8 +35,11 @@ from amrita_trio import (
     WorkflowInterpreter,
     to_mermaid,
 )
+from amrita_trio.durable import run_durable
 from amrita_trio.instructions import _resumable
 
+from .fuzz.lives import virtually
+from .memory_store import Crash, MemoryLedger
 from .support import answers, live_tasks, run, settle
 
 
@@ -367,3 +373,149 @@ async def test_a_step_that_is_repeated_has_the_same_key(again, wrap):
         await pc.run()
     await again(pc).run()
     assert [keys.index(key) for key in keys] == [0, 1, 1, 3]
+
+
+# Children that are left, and their waits
+
+
+async def test_a_child_that_wakes_only_to_suspend_is_noticed_at_once(autojump_clock):
+    for _ in range(20):  # It depends on which task Trio runs first.
+        start = trio.current_time()
+        pc = await run(BATCH_RUN(SLEEP(1) >> SUSPEND, SLEEP(100)))
+        assert (pc.is_suspended, trio.current_time() - start) == (True, 1)
+
+
+async def test_a_suspend_in_the_clean_up_does_not_skip_the_rest_of_a_finally(log, autojump_clock):
+    tidy = SUSPEND >> Try(SUSPEND).CATCH(IllegalState, log.node("refused")) >> log.node("f")
+    await run(RACE(Try(log.node("a")).FINALLY(tidy), log.node("w", sleep=1)))
+    assert log[-2:] == ["refused", "f"]
+
+
+@pytest.mark.parametrize("halt", [SUSPEND, SLEEP(9)], ids=["suspended", "waiting"])
+async def test_an_error_in_the_clean_up_joins_the_one_that_caused_it(log, autojump_clock, halt):
+    child = Try(halt).FINALLY(log.raising("f", KeyError()))
+    with pytest.RaisesGroup(OSError, KeyError):
+        await run(BATCH_RUN(child, log.raising("x", OSError(), sleep=1)))
+
+
+async def test_a_child_that_interrupts_itself_during_a_stop_is_not_run_again(log, again):
+    stop = log.doing("stop", lambda pc: pc.top_interpreter.terminate())
+    pc = await run(FUN_BLOCK(stop >> INTERRUPT, resumable=True) >> log.node("z"))
+    await again(pc).run()
+    assert log.text == "stop z"
+
+
+async def test_the_wait_of_a_child_that_has_failed_takes_no_signal(
+    log, nursery, again, autojump_clock
+):
+    failed = BATCH_RUN(WAIT("x", 50), log.raising("e", OSError(), sleep=1))
+    pc = await run(RACE(failed, SLEEP(2) >> SUSPEND >> WAIT("x", into=shown(log))))
+    assert pc.waits == []
+    (pc := again(pc)).send("x", "mine")
+    with trio.fail_after(1):
+        await pc.run()
+    assert log[-1] == "mine"
+
+
+async def test_after_a_panic_the_waits_of_the_siblings_are_open_as_before(log, nursery, again):
+    inner = BATCH_RUN(WAIT("x", into=shown(log)), WAIT("go") >> log.raising("e", OSError()))
+    pc = WorkflowInterpreter(BATCH_RUN(inner, fail_fast=False))
+
+    async def go():
+        await settle()
+        log.append(next(wait for wait in pc.waits if wait.name == "x"))
+        pc.send("go")
+
+    nursery.start_soon(go)
+    with pytest.RaisesGroup(OSError):
+        await pc.run()
+    pc = again(pc)
+    assert pc.waits == log[:1]
+    pc.send("x", 1, wait_id=log[0].id)
+    await pc.run()
+    assert 1 in log
+
+
+@pytest.mark.parametrize("loser", [WAIT("x"), BATCH_RUN(WAIT("x"), SUSPEND)], ids=["run", "halt"])
+@pytest.mark.parametrize("halt", [SUSPEND, SLEEP(9)], ids=["suspended", "waiting"])
+async def test_a_losers_wait_leaves_the_signal_to_a_finally(log, autojump_clock, loser, halt):
+    send = log.doing("send", lambda pc: pc.send("x", "bye"))
+    tidy = Try(halt).FINALLY(SLEEP(1) >> send >> WAIT("x", into=shown(log)))
+    await run(RACE(loser, tidy, log.node("w", sleep=1)))
+    assert log[-2:] == ["send", "bye"]
+
+
+async def test_a_stopped_childs_wait_leaves_the_signal_to_a_finally(log, nursery, autojump_clock):
+    tidy = Try(SLEEP(9)).FINALLY(WAIT("x", into=shown(log)))
+    pc = await nursery.start(WorkflowInterpreter(BATCH_RUN(WAIT("x"), tidy)).run)
+    await settle()
+    before = pc.waits[:]
+    pc.terminate_all_forks()
+    await settle()
+    pc.send("x", "bye")
+    await settle()
+    assert (log, pc.is_running) == (["bye"], False)
+    assert pc.waits == [wait for wait in before if wait.name == "x"]
+
+
+# Durably, on virtual time
+
+
+@dataclass
+class Notes:
+    seen: list = field(default_factory=list)
+
+
+@Node()
+async def note(notes: Notes, value):
+    notes.seen.append(value)
+
+
+def durably(graph, ledger):
+    return run_durable(graph, ledger, run_id="run", state=Notes())
+
+
+def test_a_run_with_many_nested_waits_parks_at_the_first_try():
+    statuses = []
+
+    def at_most_once(change):
+        statuses.append(change.status)
+        assert statuses.count("waiting") <= 1
+
+    ledger = MemoryLedger(at_most_once)
+    result = virtually(durably, MAP(over(range(20)), FUN_BLOCK(WAIT("x"))), ledger)
+    assert (result.status, len(result.waits), result.due) == ("waiting", 20, None)
+
+
+def test_a_parked_run_is_not_due_for_the_wait_of_a_child_that_has_failed(log):
+    failed = BATCH_RUN(WAIT("x", 5), log.raising("e", OSError(), sleep=1))
+    result = virtually(durably, RACE(failed, WAIT("y", 60)), ledger := MemoryLedger())
+    assert ([wait.name for wait in ledger.waits.values()], result.due) == (["y"], 60)
+
+
+def test_a_loser_that_gets_to_its_end_does_not_win_after_a_crash(log):
+    async def main(crash_at):
+        saves = itertools.count()
+        ledger = MemoryLedger(lambda change: "last" if next(saves) == crash_at else None)
+        late = Try(log.node("a", "late")).FINALLY(log.node("f", sleep=2))
+        race = RACE(late, log.node("w", "won", sleep=1), resumable=True)
+        graph = MAP(over([0]), race, into=note, resumable=True)
+        with suppress(Crash):
+            await durably(graph, ledger)
+        return (await durably(graph, ledger)).state.seen
+
+    assert [virtually(main, crash_at) for crash_at in range(9)] == [[["won"]]] * 9
+
+
+def test_stored_signals_and_a_runs_own_keep_their_order(log):
+    async def main():
+        own = log.doing("send", lambda pc: pc.send("x", "second"))
+        graph = SLEEP(2) >> own >> SLEEP(2) >> WAIT("x", into=note) >> WAIT("x", into=note)
+        await durably(graph, ledger := MemoryLedger())
+        ledger.send("x", "first")
+        for _ in range(2):
+            await ledger.until_due()
+            result = await durably(graph, ledger)
+        return result.state.seen
+
+    assert virtually(main) == ["first", "second"]

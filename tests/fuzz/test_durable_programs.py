@@ -110,7 +110,7 @@ def test_a_step_that_is_cut_short_leaves_no_trace(program, way, data):
             return
         trial = Trial(graph, way, data.draw(st.integers(1, undisturbed.nodes)))
         result = await trial.call()
-        stored, status = trial.store.state()["entries"], trial.store.saves[-1].status
+        stored, status = trial.store.state(Ledger()).entries, trial.store.saves[-1].status
         assert result is None or way == "crash" or result.state.entries == stored
         before, end = trial.steps[trial.struck if way == "crash" else -1]
         if way == "crash":

@@ -1,7 +1,9 @@
 """Sequences of operator actions, thrown at a running tree on virtual time."""
 
 from collections import Counter
+from functools import partial
 
+import pytest
 import trio
 import trio.testing
 from hypothesis import given, settings
@@ -19,6 +21,8 @@ from amrita_trio import (
     search_exceptions,
 )
 from amrita_trio.testing import Action, Operator, World, operator_actions, programs
+
+from .lives import alongside
 
 # What generated programs raise. Anything else is the engine's own fault.
 EXPECTED = (
@@ -46,27 +50,52 @@ def guarded(program, open_guards):
     return NodeCompose(Try(enter >> FUN_BLOCK(program.build())).FINALLY(leave))
 
 
+def answer(pc):
+    for wait in pc.waits:
+        if wait.name is not None:
+            pc.send(wait.name, [])
+
+
+async def keep_answering(pc):
+    while True:
+        await trio.sleep(10)
+        pc.object_io.resume()
+        answer(pc)
+
+
+async def run_as_expected(pc):
+    try:
+        await pc.run()
+    except* EXPECTED:
+        pass
+
+
 def count_tasks(task):
     return 1 + sum(count_tasks(child) for n in task.child_nurseries for child in n.child_tasks)
 
 
-@settings(max_examples=settings().max_examples * 2)
+def live(**more):
+    kinds = ["plain", "cached", "call", "workflow"]
+    return programs(
+        contexts=True, live=True, suspends=True, providers=kinds, events=True, into=True, **more
+    )
+
+
+@pytest.mark.parametrize("signals", [False, True])
+@settings(max_examples=settings().max_examples * 3 // 2)
 @given(
-    programs(
-        contexts=True,
-        size=12,
-        live=True,
-        suspends=True,
-        providers=["plain", "cached", "call", "workflow"],
-        events=True,
-        into=True,
-    ),
-    st.lists(operator_actions(), min_size=3, max_size=25),
-    st.booleans(),
-    st.sampled_from(["terminate", "interrupt", "cancel"]),
-    st.booleans(),
+    data=st.data(),
+    guard=st.booleans(),
+    ending=st.sampled_from(["terminate", "interrupt", "cancel"]),
+    watch=st.booleans(),
 )
-def test_any_actions_leave_a_tree_that_ends_cleanly(program, actions, guard, ending, watch):
+def test_any_actions_leave_a_tree_that_ends_cleanly(signals, data, guard, ending, watch):
+    program = data.draw(live(size=8, waits=True, resumable=True) if signals else live(size=12))
+    actions = data.draw(st.lists(operator_actions(signals=signals), min_size=3, max_size=25))
+    operate(program, actions, guard, ending, watch)
+
+
+def operate(program, actions, guard, ending, watch):
     open_guards = set()
     world = World(fuel=40)
 
@@ -101,8 +130,15 @@ def test_any_actions_leave_a_tree_that_ends_cleanly(program, actions, guard, end
                 while ending != "cancel" and nursery.child_tasks:
                     await trio.sleep(1000)
                     top.object_io.resume()
+                    for pc in seen:  # Nor does a stop end a wait in a FINALLY or a call.
+                        answer(pc)
         assert count_tasks(trio.lowlevel.current_root_task()) == tasks
         assert not any(pc.is_running or pc._interpret_lock.locked() for pc in seen)
+        # One that has suspended inside its Try owes the FINALLY to whichever run ends it.
+        for pc in [pc for pc in open_guards if pc.is_suspended]:
+            pc.terminate_all_forks()
+            with trio.fail_after(100_000):
+                await alongside(partial(keep_answering, pc), partial(run_as_expected, pc))
         assert not open_guards or jumped_in_finally
         leaves = [leaf for error in operator.errors for leaf in search_exceptions(error)]
         for leaf in leaves:
@@ -112,10 +148,7 @@ def test_any_actions_leave_a_tree_that_ends_cleanly(program, actions, guard, end
         top.reset()
         world.fuel = 0
         with trio.fail_after(100_000):
-            try:
-                await top.run()
-            except* EXPECTED:
-                pass
+            await alongside(partial(keep_answering, top), partial(run_as_expected, top))
 
     with program.listening():
         trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))

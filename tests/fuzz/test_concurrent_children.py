@@ -1,0 +1,216 @@
+"""Children that really run at once. Their order is up to Trio, so these are invariants."""
+
+import itertools
+import json
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import partial
+from math import inf
+
+import trio
+from hypothesis import given
+from hypothesis import strategies as st
+
+from amrita_trio import (
+    BATCH_RUN,
+    FUN_BLOCK,
+    MAP,
+    NOP,
+    RACE,
+    RETRY,
+    SLEEP,
+    STEP_KEY,
+    SUSPEND,
+    TIMEOUT,
+    WAIT,
+    Depends,
+    IllegalState,
+    Node,
+    NodeCompose,
+    Try,
+    WorkflowInterpreter,
+)
+from amrita_trio.observers import StepEnded
+
+from ..memory_store import MemoryLedger
+from .lives import Worker, alongside, virtually
+
+SECONDS, NAMES = st.integers(0, 3), st.sampled_from("ab")
+FAULTS = (ValueError, TimeoutError, IllegalState)  # The last is a SUSPEND that is refused.
+
+
+def shapes(depth):
+    simple = [
+        st.tuples(st.just("work"), SECONDS),
+        st.tuples(st.just("wait"), NAMES, st.none() | SECONDS),
+        st.tuples(st.just("sleep"), SECONDS),
+        st.tuples(st.just("fail"), SECONDS),
+        st.tuples(st.just("send"), NAMES),
+        st.just(("suspend",)),
+    ]
+    if not depth:
+        return st.one_of(simple)
+    inner = shapes(depth - 1)
+    several = st.lists(inner, min_size=2, max_size=3)
+    return st.one_of(
+        st.tuples(st.sampled_from(["race", "sequence", "batch", "patient"]), several),
+        st.tuples(st.just("finally"), inner, inner),
+        st.tuples(st.just("map"), st.integers(2, 3), st.sampled_from([1, 2, None]), several),
+        st.tuples(st.sampled_from(["block", "catch", "retry"]), inner),
+        st.tuples(st.just("timeout"), SECONDS, inner),
+        st.one_of(simple).map(tuple),
+    )
+
+
+@dataclass
+class Books:
+    """Each node writes here after its last await."""
+
+    worked: list[str] = field(default_factory=list)
+    keys: list[str] = field(default_factory=list)
+    entered: list[str] = field(default_factory=list)
+    cleaned: list[str] = field(default_factory=list)
+    taken: list[int] = field(default_factory=list)
+
+
+class Builder:
+    """An item is the path of MAPs that lead to it, such as "/3:2=0": item 0 of MAP 3, limit 2."""
+
+    def __init__(self, shape):
+        self.numbers, self.running, self.sent = itertools.count(), [], []
+        self.graph = self.caught(self.build(shape)).render()
+
+    def caught(self, body):
+        return Try(body).CATCH(FAULTS, NOP)
+
+    def send(self, target, name):
+        self.sent.append(number := len(self.sent))
+        target.send(name, [number])
+
+    async def post(self, target):
+        for name in itertools.cycle("aab"):
+            await trio.sleep(2)
+            self.send(target(), name)
+
+    def check_limits(self):
+        paths = {path[:n] for path in self.running for n in range(1, len(path) + 1)}
+        for (*_, label), count in Counter((*p[:-1], p[-1][:-2]) for p in paths).items():
+            assert count <= float(label.partition(":")[2])
+
+    def build(self, shape, cleaning=False, retried=False):
+        number = next(self.numbers)
+        part = partial(self.build, cleaning=cleaning, retried=retried)
+
+        def noting(column):
+            async def note(books: Books, item: str = ""):
+                getattr(books, column).append(f"{number}{item}")
+
+            return Node(note)
+
+        async def work(books: Books, item: str = "", key=Depends(STEP_KEY)):
+            # A FINALLY that is in a hurry does not queue for a place.
+            self.running.append(path := () if cleaning else tuple(item.split("/")[1:]))
+            try:
+                self.check_limits()
+                await trio.sleep(shape[1])
+            finally:
+                self.running.remove(path)
+            if shape[0] == "fail":
+                raise ValueError
+            books.worked += [] if retried else [f"{number}{item}"]
+            books.keys.append(key)
+
+        async def take(books: Books, payload: list):
+            books.taken += payload
+
+        async def send(pc: WorkflowInterpreter):
+            self.send(pc, shape[1])
+
+        async def items(item: str = ""):
+            return [f"{item}/{number}:{shape[2] or inf}={index}" for index in range(shape[1])]
+
+        match shape:
+            case ("work" | "fail", _):
+                return Node(work)
+            case ("wait", name, timeout):
+                return WAIT(name, timeout, into=Node(take))
+            case ("sleep", seconds):
+                return SLEEP(seconds)
+            case ("send", _):
+                return Node(send)
+            case ("sequence", parts):
+                return NodeCompose(*map(part, parts))
+            case ("race", parts):
+                return RACE(*map(part, parts), resumable=True)
+            case ("batch" | "patient" as kind, parts):
+                return BATCH_RUN(*map(part, parts), fail_fast=kind == "batch", resumable=True)
+            case ("map", _, limit, parts):
+                return MAP(Node(items), NodeCompose(*map(part, parts)), limit, resumable=True)
+            case ("finally", body, last):
+                tidy = self.caught(part(last, cleaning=True)) >> noting("cleaned")
+                return Try(noting("entered") >> part(body)).FINALLY(tidy)
+            case ("block", body):
+                return FUN_BLOCK(part(body), resumable=True)
+            case ("catch", body):
+                return self.caught(part(body))
+            case ("retry", body):
+                return RETRY(part(body, retried=True), 2, on=FAULTS, backoff=1)
+            case ("timeout", seconds, body):
+                return TIMEOUT(seconds, part(body))
+        return SUSPEND
+
+
+def check(books, undisturbed):
+    assert Counter(books.entered) == Counter(books.cleaned)
+    for column in books.taken, books.keys, books.worked * undisturbed:
+        assert len(column) == len(set(column))
+
+
+@given(shapes(3), st.lists(st.tuples(SECONDS, st.booleans()), max_size=3), st.booleans())
+def test_in_memory_with_stops_and_restores(shape, stops, restoring):
+    builder, books, taken = Builder(shape), Books(), []
+
+    def watch(fact):
+        if isinstance(fact, StepEnded) and fact.node.name.startswith("WAIT"):
+            taken.extend(fact.value or ())
+
+    def interpreter():
+        options = {"extra_args": [books], "observers": [watch], "cleanup_timeout": inf}
+        return WorkflowInterpreter(builder.graph, **options)
+
+    async def stop_after(seconds, cancel, scope):
+        await trio.sleep(seconds)
+        scope.cancel() if cancel else pc.terminate_all_forks()
+
+    async def lives():
+        nonlocal pc
+        todo = [*stops]
+        while pc.ending is None or pc.ending.kind != "finished":
+            if restoring:
+                stored, pc = json.dumps(pc.snapshot()), interpreter()
+                pc.restore(json.loads(stored))
+            with trio.CancelScope() as scope:
+                stop = partial(stop_after, *todo.pop() if todo else (inf, False), scope)
+                try:
+                    await alongside(stop, pc.run)
+                except* FAULTS:  # One that met a stop on its way.
+                    assert stops
+            await trio.sleep(1)
+
+    pc = interpreter()
+    virtually(alongside, partial(builder.post, lambda: pc), lives)
+    check(books, undisturbed=not stops)
+    left = [value[0] for _, value, *_ in pc.snapshot().get("inbox", {}).get("signals", ())]
+    assert (sorted(taken + left), pc.waits) == (builder.sent, [])
+
+
+@given(shapes(3), st.lists(st.sampled_from([None, "last", "lost", None]), max_size=40))
+def test_durably_with_crashes(shape, fates):
+    todo = iter(fates)
+    ledger = MemoryLedger(lambda change: next(todo, None) if change.status == "running" else None)
+    builder = Builder(shape)
+    worker = Worker(builder.graph, ledger, Books, delay=1)
+    assert virtually(alongside, partial(builder.post, lambda: ledger), worker.work) == []
+    check(worker.state, undisturbed=not any(fates))
+    kept = {json.loads(letter.payload)[0] for letter in ledger.letters.values()}
+    assert not kept & {*worker.state.taken}

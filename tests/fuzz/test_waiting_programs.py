@@ -1,0 +1,269 @@
+"""Generated programs that wait and keep their children, against the model, on virtual time."""
+
+import copy
+import inspect
+import json
+from collections import Counter
+from functools import partial
+from math import inf
+
+import pytest
+import trio
+import trio.testing
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+from amrita_trio import STEP_KEY, Depends, IllegalState, Node, SnapshotError, WorkflowInterpreter
+from amrita_trio.observers import StepEnded, StepStarted
+from amrita_trio.testing import Outcome, Program, World, predict, programs
+from amrita_trio.testing._model import rehearse
+from amrita_trio.testing._syntax import Leaf, Sequence, Signal, Wait
+
+from ..memory_store import MemoryLedger
+from .lives import Worker, alongside, quietly, virtually
+from .test_programs import PER_RUN, PER_STEP, Tripwire
+
+FEW = settings(max_examples=settings().max_examples * 2 // 3)
+KEPT = ("WAIT", "SLEEP", "the clean-up")  # Steps that a snapshot can be taken in.
+LIVES = 30  # A long program has a stretch of so many, at some share of its length.
+
+
+def waiting(**more):
+    return st.one_of(
+        programs(size=10, waits=True, resumable=True, delays=True, **more),
+        programs(size=10, waits=True, resumable=True, suspends=True),
+    )
+
+
+def interpreter(graph, world, **options):
+    return WorkflowInterpreter(graph, extra_args=[world], cleanup_timeout=inf, **options)
+
+
+@settings(max_examples=settings().max_examples * 3 // 2)
+@given(waiting(**PER_RUN))
+def test_a_run_does_what_the_model_says(program):
+    assert virtually(program.observe, start=12.3) == predict(program)
+
+
+@FEW
+@given(programs(size=10, resumable=True, delays=True, into=True))
+def test_so_does_one_with_threads_in_its_resumable_children(program):
+    assert trio.run(program.observe, clock=trio.testing.MockClock()) == predict(program)
+
+
+def test_a_script_sends_early_late_and_twice_and_a_round_answers_the_rest():
+    show = Leaf("n", looks=True, timed=True)
+    waits = Sequence((Wait("SLEEP", 5), *[Wait("WAIT", "a", into=show)] * 3))
+    script = (Signal(1, "a", (1,), "k"), Signal(2, "a", (2,), "k"), Signal(9, "a", (3,)))
+    program = Program(waits, signals=script)
+    trace = ["n@5.0", "n sees [1]", "n@9.0", "n sees [3]", "n@997.0078125", "n sees []"]
+    assert virtually(program.observe) == predict(program) == Outcome(trace, [], [])
+    with pytest.raises(RuntimeError, match="autojump_threshold"):
+        trio.run(program.observe, clock=trio.testing.MockClock())
+
+
+@FEW
+@given(waiting(**PER_STEP), st.sampled_from(["terminate", "cancel", "panic"]))
+def test_no_finished_step_is_repeated_after_a_stop_at_every_boundary(program, way):
+    class Glitch(Exception):
+        pass
+
+    model, _ = rehearse(program)
+    points = {*range(len(model.world.trace) - 1)} - model.exposed
+    due, scope = [], None
+
+    def trip():
+        if way == "panic":
+            due.append(len(world.trace) + 1)
+        else:
+            scope.cancel() if way == "cancel" else pc.terminate_all_forks()
+
+    async def glitchy(pc):
+        if due and due.pop() == len(world.trace):
+            raise Glitch
+        return await pc.call_node()
+
+    world = World(trace=Tripwire(points, trip))
+    options = {"middleware": glitchy, "exception_ignored": (Glitch,)} if way == "panic" else {}
+    pc = interpreter(program.build(), world, **options)
+
+    async def lives():
+        nonlocal scope
+        while True:
+            with trio.CancelScope() as scope:
+                await quietly(pc.run)
+            if pc.is_suspended:
+                await trio.sleep(program.delay)
+            elif pc.ending.kind not in ("stopped", "cancelled") and not isinstance(
+                pc.get_exception(), Glitch
+            ):
+                return
+
+    with program.listening():
+        virtually(alongside, partial(program.post, pc), lives)
+    assert Outcome.of(pc, world) == predict(program)
+
+
+class Relay:
+    """Runs a program as far as its next pause, wait or SUSPEND, and hands it to a new interpreter.
+
+    The old one is cancelled in a world of its own, so that its FINALLYs count for nothing.
+    """
+
+    def __init__(self, program, share):
+        self.program, self.graph = program, program.build().render()
+        stage = rehearse(program)[0].stage
+        self.unsettled = stage.unsettled
+        self.first = int(share * max(0, len(stage.world.trace) - LIVES / 2))
+        self.world, self.now, self.stored = World(), 0.0, None
+        self.visits = Counter()  # How many lives have begun at each time and length of the trace.
+        self.outcome = None
+
+    def count_steps(self, fact):
+        if isinstance(fact, StepStarted | StepEnded):
+            node = fact.node
+            if not (getattr(node, "resumable", False) or node.name.startswith(KEPT)):
+                self.in_flight += 1 if isinstance(fact, StepStarted) else -1
+
+    async def live(self):
+        self.old, self.in_flight = self.world, 0
+        self.began = self.now, len(self.world.trace)
+        self.visits[self.began] += 1
+        self.to_pass = self.visits[self.began]  # Or it would never get past its first pause.
+        self.pc = pc = interpreter(self.graph, self.world, observers=[self.count_steps])
+        if self.stored is not None:
+            pc.restore(json.loads(self.stored))
+        async with trio.open_nursery() as outer:
+            outer.start_soon(self.program.post, pc)
+            outer.start_soon(self.pause_everywhere)
+            with trio.CancelScope() as self.scope:
+                await alongside(self.look_now_and_then, self.run)
+            outer.cancel_scope.cancel()
+
+    async def run(self):
+        pc = self.pc
+        await quietly(pc.run)
+        while pc.is_suspended and self.old is self.world:
+            end, self.to_pass = trio.current_time() + self.program.delay, 0
+            await trio.sleep_until(end)
+            self.hand_over()
+            await quietly(pc.run)
+        if self.old is self.world:
+            self.outcome = Outcome.of(pc, self.world)
+
+    async def pause_everywhere(self):
+        while self.visits.total() < LIVES:
+            await self.pc.object_io.wait_to_suspend()
+            await trio.testing.wait_all_tasks_blocked()
+            self.hand_over()
+            self.pc.object_io.resume()
+
+    async def look_now_and_then(self):
+        for seconds in (1 / 256, 2, 4, 8, 16):  # Nothing else is ever due at these moments.
+            await trio.sleep(seconds)
+            if self.pc.is_running and self.began[0] * 128 % 1 == 0:
+                self.hand_over()
+
+    def hand_over(self):
+        old = self.old
+        if old is not self.world or self.in_flight or len(old.trace) in self.unsettled:
+            return
+        if len(old.trace) < self.first or self.visits.total() >= LIVES:
+            return
+        if self.began == (trio.current_time(), len(old.trace)) and self.to_pass:
+            self.to_pass -= 1
+            return
+        try:
+            self.stored = json.dumps(self.pc.snapshot(), allow_nan=False)
+        except IllegalState:  # In a call, which a MAP makes for its items.
+            return
+        except SnapshotError as error:  # A jump has made an event or a range a MAP's result.
+            if "cannot be saved" not in str(error):
+                raise
+            return
+        self.world, self.now = copy.deepcopy(old), trio.current_time()
+        old.fuel = 0
+        self.scope.cancel()
+
+
+@FEW
+@given(waiting(**PER_STEP), st.floats(0, 1))
+def test_snapshot_and_restore_at_every_boundary_and_in_waits_changes_nothing(program, share):
+    relay = Relay(program, share)
+    with program.listening():
+        while relay.outcome is None:
+            virtually(relay.live, start=relay.now)
+    assert relay.outcome == predict(program)
+
+
+def noting_keys(keys):
+    def wrap(node):
+        async def keyed(step_key, **arguments):
+            keys.add((len(arguments["world"].trace), step_key))
+            value = node.func(**arguments)
+            return await value if inspect.isawaitable(value) else value
+
+        by_name = inspect.Parameter.KEYWORD_ONLY
+        wanted = [
+            it.replace(kind=by_name) for it in inspect.signature(node.func).parameters.values()
+        ]
+        wanted.append(inspect.Parameter("step_key", by_name, default=Depends(STEP_KEY)))
+        keyed.__annotations__, keyed.__name__ = node.func.__annotations__, node.name
+        keyed.__signature__ = inspect.Signature(wanted)
+        return Node(keyed)
+
+    return wrap
+
+
+class Outside:
+    """What ``Program.post`` needs of an interpreter, for a run that is in a store."""
+
+    def __init__(self, worker):
+        self.worker, self.send = worker, worker.ledger.send
+
+    @property
+    def waits(self):
+        if self.worker.pc.is_running:
+            return self.worker.pc.waits
+        ledger, now, unanswered = self.worker.ledger, trio.current_time(), []
+        letters = [*ledger.letters.values()]
+        for wait in ledger.waits.values():
+            end = inf if wait.deadline is None else wait.deadline
+            fitting = [it for it in letters if it.wait_id == wait.id] or [
+                it for it in letters if (it.name, it.wait_id) == (wait.name, None) and it.sent < end
+            ]
+            if fitting:
+                letters.remove(fitting[0])
+            elif now < end:
+                unanswered.append(wait)
+        return unanswered
+
+
+@FEW
+@given(waiting(contexts=True), st.sampled_from([("last",), ("lost", "last"), (None,)]))
+def test_a_durable_run_that_parks_at_every_wait_and_crashes_at_every_save(program, fates):
+    model, _ = rehearse(program)
+    assume(not model.stage.waits_in_a_call)
+    keys, tries = set(), Counter()
+
+    def fate(change):
+        is_news = change.steps > ledger.steps or change.opened
+        lengths = {len(worker.state.trace), *saved[-1:]}
+        if change.status == "running" and is_news and not lengths & model.stage.unsettled:
+            tries[at := (change.steps, len(change.opened))] += 1
+            chosen = fates[min(tries[at], len(fates)) - 1]
+        else:
+            chosen = None
+        if chosen != "lost":
+            saved.append(len(worker.state.trace))
+        return chosen
+
+    ledger, saved = MemoryLedger(fate), []
+    worker = Worker(program.build(noting_keys(keys)).render(), ledger, World, program.delay)
+    errors = virtually(alongside, partial(program.post, Outside(worker)), worker.work)
+    expected = predict(program)
+    assert (worker.state.trace, errors) == (expected.trace, expected.errors)
+    assert len(keys) == len({step for step, _ in keys}) == len({key for _, key in keys})
+    if not errors:
+        left = [json.loads(it.payload) for it in ledger.letters.values()]
+        assert len(left) == sum(not it.from_inside for it in model.stage.mail.kept)
