@@ -31,7 +31,8 @@ class Brood:
         self._patient = self._race or not item.fail_fast
         self._limited = item.name == "MAP" and item.limit is not None
         self._free = item.limit if self._limited and item.limit else inf
-        self._new = deque(range(item.items if item.name == "MAP" else len(item.graphs)))
+        self._size = item.items if item.name == "MAP" else len(item.graphs)
+        self._new = deque(range(self._size))
         self._children: list[Branch] = []
         self._queue: deque[Branch] = deque()
         self._handover: set[int] = set()  # What is known to whoever gets a place.
@@ -71,7 +72,7 @@ class Brood:
             with parent.within(aborting=parent.aborting or not raised):
                 self._wind_down()
             if not raised:
-                expiry.kinds += self.errors
+                expiry.kinds += [kind for kind in self.errors if kind != "BreakLoop"]
                 raise
         else:
             self._cancel()
@@ -215,7 +216,7 @@ class Brood:
         if won or (kinds and not self._patient) or "BreakLoop" in kinds:
             others = (it for it in self._children if it is not child and it.state == "awake")
             busy = any(it.placed or timeline.is_ready(it.strand) for it in others)
-            unseen = self._children[1:] and not timeline.marks <= timeline.known()
+            unseen = self._size > 1 and not timeline.marks <= timeline.known()
             timeline.doubt_if((busy or unseen) and not self._over, "a child is cancelled mid-way")
             self._over = True
         timeline.mark()
