@@ -519,3 +519,21 @@ def test_stored_signals_and_a_runs_own_keep_their_order(log):
         return result.state.seen
 
     assert virtually(main) == ["first", "second"]
+
+
+def test_a_failure_that_is_kept_is_saved_with_what_its_step_has_changed():
+    @Node()
+    async def fail(notes: Notes):
+        notes.seen.append("tried")
+        raise OSError
+
+    async def main(crash_at):
+        saves = itertools.count()
+        ledger = MemoryLedger(lambda change: "last" if next(saves) == crash_at else None)
+        graph = RACE(fail, *[WAIT("x")] * 3)
+        with suppress(Crash):
+            await durably(graph, ledger)
+        return (await durably(graph, ledger)).state.seen
+
+    # It depends on which task Trio runs first.
+    assert [virtually(main, turn % 3) for turn in range(60)] == [["tried"]] * 60

@@ -51,7 +51,7 @@ class Nest:
         self.step, self.brood, self.rules = step, brood, rules
         self.seat = step.driver.seat
         self.keeper = None if self.seat is None else self.seat.keeper
-        self.places = Places(rules.limit, rules.race, self.seat)
+        self.places = Places(rules.limit, rules.race, rules.patient, self.seat)
         self._dormant: deque[int] = deque()  # Begun in an earlier run.
         self._new: deque[int] = deque()
         self._dismissed_at_rest = self._has_withdrawn = False

@@ -25,9 +25,9 @@ from ._waits import moment_of
 
 
 class Places:
-    def __init__(self, limit: float, race: bool, parent: Seat | None) -> None:
+    def __init__(self, limit: float, race: bool, patient: bool, parent: Seat | None) -> None:
         self.free = limit
-        self.race = race
+        self.race, self.patient = race, patient
         self.parent = parent
         self.seats: dict[ChildSeat, None] = {}  # An ordered set.
         self.awake = 0
@@ -78,7 +78,9 @@ class ChildSeat(Seat):
     def _note_after(self, stepped: bool, first: bool) -> bool:
         machine = self.machine
         says_nothing = first and machine.frame is machine.root and machine.halt is None
-        if not stepped and (says_nothing or isinstance(machine.halt, Raise | Abort)):
+        # A failure that will be kept is noted now, before a sibling can save what its step changed.
+        repeats = Abort if self._places.patient else Raise | Abort
+        if not stepped and (says_nothing or isinstance(machine.halt, repeats)):
             return False
         return self.note() and stepped
 
