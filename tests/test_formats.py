@@ -1,11 +1,13 @@
 """What earlier code has stored opens whole. The fixtures are never made again."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pytest
 
 from amrita_trio import NOP, SnapshotError, WorkflowInterpreter
+from amrita_trio.durable import SQLiteStore, run_durable
 
 from . import format_subjects as subjects
 
@@ -29,3 +31,26 @@ def test_format_1_cannot_be_followed_into_another_graph(log):
     pc = WorkflowInterpreter(subjects.with_children(log) >> NOP)
     with pytest.raises(SnapshotError, match="go on with the old graph once"):
         pc.restore(SNAPSHOTS[0], on_change="follow")
+
+
+async def advance(store, run_id, keys, calls=99):
+    """Answer one wait at a time. Each run of the fixture has had as many calls as its id says."""
+    graph = subjects.with_everything(keys)
+    for _ in range(calls):
+        result = await run_durable(graph, store, run_id=run_id, state=subjects.Ledger())
+        if result.status == "finished":
+            break
+        if result.status == "waiting":
+            await store.send(run_id, "ok", subjects.Tier.GOLD, key=f"{run_id} {result.waits[0].id}")
+    return result
+
+
+async def test_the_format_2_fixture_opens_whole(tmp_path):
+    with SQLiteStore(shutil.copy(FIXTURES / "format2.db", tmp_path)) as store:
+        runs, keys = await store.list_runs(), []
+        assert {run.status for run in runs} == {"waiting", "suspended", "finished"}
+        expected = await advance(store, "fresh", [])
+        assert expected.status == "finished" and len(expected.state.seen) == 4
+        for run in runs:
+            assert await advance(store, run.run_id, keys) == expected
+        assert keys == json.loads((FIXTURES / "format2-keys.json").read_text(encoding="utf-8"))

@@ -74,7 +74,7 @@ async def wait_out(driver: Driver, wait: Waiting) -> Signal | None:
     clock, is_new, wakeup = clock_of(inboxes[0]), wait.opened is None, Wakeup()
     wait.open(clock)
     deadline = inf if wait.timer is None else wait.timer.deadline
-    if keeper is not None and wait.timer is not None:
+    if inboxes[0].watcher is not None and wait.timer is not None:  # It is on the store's clock.
         deadline = wait.timer.remaining() + trio.current_time()
     if engine.audience:
         engine.report(WaitStarted, shown(wait, trio.current_time))
