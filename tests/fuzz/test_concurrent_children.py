@@ -8,7 +8,7 @@ from functools import partial
 from math import inf
 
 import trio
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from amrita_trio import (
@@ -52,7 +52,13 @@ def shapes(depth):
         return st.one_of(simple)
     inner = shapes(depth - 1)
     several = st.lists(inner, min_size=2, max_size=3)
+    halts = st.sampled_from([("suspend",), ("sleep", 1), ("wait", "a", None)])
+    # Left to chance, few children would queue for a place, or be left while they owe a FINALLY.
+    queueing = st.tuples(inner, halts, st.just(("work", 3)))
+    left = st.tuples(st.tuples(st.just("finally"), halts, inner), st.just(("fail", 2)), inner)
     return st.one_of(
+        st.tuples(st.just("map"), st.just(3), st.integers(1, 2), queueing),
+        st.tuples(st.sampled_from(["batch", "race"]), left),
         st.tuples(st.sampled_from(["race", "sequence", "batch", "patient"]), several),
         st.tuples(st.just("finally"), inner, inner),
         st.tuples(st.just("map"), st.integers(2, 3), st.sampled_from([1, 2, None]), several),
@@ -166,6 +172,7 @@ def check(books, undisturbed):
         assert len(column) == len(set(column))
 
 
+@settings(max_examples=settings().max_examples * 3 // 2)
 @given(shapes(3), st.lists(st.tuples(SECONDS, st.booleans()), max_size=3), st.booleans())
 def test_in_memory_with_stops_and_restores(shape, stops, restoring):
     builder, books, taken = Builder(shape), Books(), []

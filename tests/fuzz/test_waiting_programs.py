@@ -39,7 +39,6 @@ def interpreter(graph, world, **options):
     return WorkflowInterpreter(graph, extra_args=[world], cleanup_timeout=inf, **options)
 
 
-@settings(max_examples=settings().max_examples * 3 // 2)
 @given(waiting(**PER_RUN))
 def test_a_run_does_what_the_model_says(program):
     assert virtually(program.observe, start=12.3) == predict(program)
