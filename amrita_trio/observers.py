@@ -17,6 +17,7 @@ __all__ = [
     "Fact",
     "Observer",
     "Retrying",
+    "RunClaimed",
     "RunEnded",
     "RunStarted",
     "StepEnded",
@@ -48,6 +49,15 @@ class Fact:
 
     interpreter: str
     time: float
+
+
+@attrs.frozen
+class RunClaimed(Fact):
+    """Comes before the ``RunStarted`` of a durable run. ``traceparent`` is what it has stored."""
+
+    run_id: str
+    workflow: str | None
+    traceparent: str | None
 
 
 @attrs.frozen
@@ -106,10 +116,11 @@ class WaitStarted(Fact):
 
 @attrs.frozen
 class WaitEnded(Fact):
-    """It is ``answered`` by a signal, or else its time is up."""
+    """It is ``answered`` by a signal, or else its time is up. ``traceparent`` is the sender's."""
 
     wait: Wait
     answered: bool
+    traceparent: str | None = None
 
 
 @attrs.frozen

@@ -26,12 +26,13 @@ from outcome import Error, Outcome, Value
 from . import _presence
 from ._file_lock import FileLock
 from ._jobs import PAUSE_SECONDS, Job, JobQueue
-from ._sql import Transaction
+from ._sql import RUN_COLUMNS, Transaction
 from ._store import StoreError
 
 T = TypeVar("T")
 
 _BUSY_SECONDS = 30.0
+_RUN_ROW = f"SELECT {', '.join(RUN_COLUMNS)} FROM runs WHERE run_id = ?"
 _ADVICE = {
     sqlite3.SQLITE_FULL: "the disk is full; free some space and call again",
     sqlite3.SQLITE_NOTADB: "the file is damaged or no database; restore a backup, or use another "
@@ -52,6 +53,14 @@ class Busy(Exception):
 class _Transaction:
     _db: sqlite3.Connection
     error: Callable[[str], StoreError]
+    skip_locked = ""
+
+    def run_row(self, run_id: str) -> Sequence[Any] | None:
+        row: Sequence[Any] | None = self._db.execute(_RUN_ROW, (run_id,)).fetchone()
+        return row
+
+    def do(self, sql: str, *parameters: object) -> None:
+        self._db.execute(sql, parameters)
 
     def rows(self, sql: str, *parameters: object) -> list[Any]:
         return self._db.execute(sql, parameters).fetchall()

@@ -10,8 +10,8 @@ bytes, since no database's text type takes every Python string.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractAsyncContextManager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from itertools import islice
 from typing import Any, Protocol, TypeVar
 
@@ -19,12 +19,27 @@ from ._store import StoreError
 
 T = TypeVar("T")
 
+RUN_COLUMNS = (
+    "id", "run_id", "workflow", "status", "steps", "created", "updated", "due", "shape", "owner",
+    "lease", "fence", "crashes", "cancel_requested", "last_signal", "inbox", "last_wait",
+    "last_history", "parts_checksum", "traceparent", "failure",
+)  # fmt: skip
+
 # With up to five columns, within the 999 parameters that an SQLite before 3.32 allows.
 _ROWS_AT_ONCE = 190
 
 
 class Transaction(Protocol):
     """Blocking, and used in the engine's thread."""
+
+    skip_locked: str  # Ends a SELECT, to lock its rows and pass over those that others have locked.
+
+    def run_row(self, run_id: str) -> Sequence[Any] | None:
+        """The ``RUN_COLUMNS`` of a run, before this work has changed it. An engine that has read
+        them already, as it locked the row, need not ask again."""
+
+    def do(self, sql: str, *parameters: object) -> None:
+        """A change whose count is of no interest, so it may be sent later, with others."""
 
     def rows(self, sql: str, *parameters: object) -> list[Any]: ...
 
@@ -40,14 +55,29 @@ class Transaction(Protocol):
 class Engine(Protocol):
     """``work`` may be rolled back and called again, so it changes nothing but the database."""
 
+    has_locks: bool  # Whether ``own`` excludes anyone. If not, every owner needs a lease.
+    poll_seconds: float  # How long to rely on hints, which may be lost or may not cross processes.
+
     async def read(self, work: Callable[[Transaction], T]) -> T:
         """Call ``work`` on one unchanging view of the database."""
 
     async def write(self, run_id: str, work: Callable[[Transaction], T]) -> T:
-        """Call ``work`` with the run's row locked. If this raises, nothing has been changed."""
+        """Call ``work`` with the run's row locked, or its id if it has no row yet.
 
-    def own(self, run_id: str) -> AbstractAsyncContextManager[Callable[[int], bool]]:
-        """Or raise ``RunOwned``. Gives a test of the row's fence: is the run still ours?"""
+        It takes effect once. If this raises, it has not, unless the error says that nobody knows.
+        """
+
+    async def change(self, work: Callable[[Transaction], T]) -> T:
+        """The same with nothing locked. ``work`` locks what it needs, with ``skip_locked``."""
+
+    def own(self, run_id: str) -> AbstractAsyncContextManager[Callable[[], bool]]:
+        """Or raise ``RunOwned``. Gives a test of whether the lock is still held."""
+
+    def hint(self, topic: str) -> None:
+        """Call those who heed ``topic``: at once in this process, and in others if that is cheap."""
+
+    def heeding(self, topic: str, call: Callable[[], None]) -> AbstractContextManager[None]:
+        """``call`` may be called in any thread, and without cause."""
 
     def ring(self, run_id: str) -> None:
         """A signal for this run has been committed."""

@@ -1,8 +1,7 @@
 """The tables of an SQLite store, and how a file comes to have them.
 
 The file's application id says that it is ours, and its user version gives the format. Format 1 was
-one table, ``runs (run_id, status, steps, updated, document, checksum)``. Format 2 is below. It has
-room for workers, which lease runs, so that their coming needs no migration.
+one table, ``runs (run_id, status, steps, updated, document, checksum)``. Format 2 is below.
 
 A commit rewrites every page that it touches. So pages are small, a running run changes no index,
 and long columns come last, where reading the others need not pass them.
@@ -28,7 +27,8 @@ CREATE TABLE runs (
     steps INTEGER NOT NULL,
     created REAL NOT NULL,
     updated REAL NOT NULL,
-    due REAL,  -- When it has reason to go on.
+    ended REAL,  -- When it failed, was cancelled or finished.
+    due REAL,  -- When it has reason to go on. NULL while it is leased.
     owner TEXT,
     lease REAL,  -- When the owner's lease ends.
     fence INTEGER NOT NULL DEFAULT 0,  -- Counts its leases.
@@ -41,15 +41,16 @@ CREATE TABLE runs (
     parts_checksum INTEGER NOT NULL DEFAULT 0,
     checksum INTEGER NOT NULL,
     traceparent TEXT,
-    failed_node BLOB,
-    failure BLOB,
+    failure TEXT,  -- JSON.
     document BLOB NOT NULL
 );
 CREATE INDEX runs_by_status ON runs (status, run_id);
 CREATE INDEX runs_by_workflow ON runs (workflow, run_id) WHERE workflow IS NOT NULL;
 CREATE INDEX runs_due ON runs (workflow, due) WHERE due IS NOT NULL;
 CREATE INDEX runs_leased ON runs (lease) WHERE lease IS NOT NULL;
-CREATE INDEX runs_finished ON runs (status, updated) WHERE status = 'finished';
+CREATE INDEX runs_ended ON runs (ended) WHERE ended IS NOT NULL;
+
+CREATE TABLE shapes (digest TEXT PRIMARY KEY, drawing TEXT NOT NULL);
 
 CREATE TABLE parts (
     run INTEGER NOT NULL,
@@ -95,8 +96,9 @@ CREATE TABLE history (
     number INTEGER NOT NULL,
     started REAL NOT NULL,
     ended REAL NOT NULL,
-    attempt INTEGER NOT NULL,
+    attempt INTEGER,
     node BLOB NOT NULL,
+    child TEXT NOT NULL,
     error BLOB,
     PRIMARY KEY (run, slot)
 ) WITHOUT ROWID;
@@ -105,8 +107,9 @@ CREATE TABLE history (
 _FROM_FORMAT_1 = f"""
 ALTER TABLE runs RENAME TO format_1;
 {_SCHEMA}
-INSERT INTO runs (run_id, status, steps, created, updated, checksum, document)
-SELECT run_id, status, steps, updated, updated, checksum, CAST(document AS BLOB)
+INSERT INTO runs (run_id, status, steps, created, updated, ended, checksum, document)
+SELECT run_id, status, steps, updated, updated,
+    CASE WHEN status IN ('failed', 'finished') THEN updated END, checksum, CAST(document AS BLOB)
 FROM format_1 ORDER BY rowid;
 DROP TABLE format_1;
 """

@@ -7,7 +7,8 @@ from typing import Literal, Protocol
 
 import attrs
 
-Status = Literal["running", "waiting", "suspended", "failed", "finished"]
+Status = Literal["pending", "running", "waiting", "suspended", "failed", "cancelled", "finished"]
+ENDED = ("failed", "cancelled", "finished")
 
 
 class StoreError(Exception):
