@@ -48,6 +48,11 @@ def pytest_addoption(parser):
         action="store_true",
         help="as --reference, but a missing amrita-sense 1.1.3 is a failure and not a skip",
     )
+    parser.addoption(
+        "--require-postgres",
+        action="store_true",
+        help="being unable to start a PostgreSQL server is a failure and not a skip",
+    )
 
 
 def pytest_configure(config):

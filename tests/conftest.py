@@ -1,6 +1,8 @@
 import functools
+import importlib.util
 import inspect
 import signal
+from contextlib import ExitStack
 
 import pytest
 import trio
@@ -25,6 +27,22 @@ def pytest_runtest_setup(item):
                 raise AssertionError("the test was cancelled before its end") from stray
 
         setattr(holder, name, strict)
+
+
+@pytest.fixture(scope="session")
+def postgres(pytestconfig):
+    """A server for the whole session. A test that stops it has to start it again."""
+    give_up = pytest.fail if pytestconfig.getoption("--require-postgres") else pytest.skip
+    if importlib.util.find_spec("psycopg") is None:
+        give_up("psycopg is not installed")
+    from .postgres_server import NoServer, postgres_server  # noqa: PLC0415 - it needs psycopg
+
+    with ExitStack() as stack:
+        try:
+            server = stack.enter_context(postgres_server())
+        except NoServer as problem:
+            give_up(str(problem))
+        yield server
 
 
 @pytest.fixture

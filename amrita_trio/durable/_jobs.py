@@ -29,11 +29,16 @@ _BATCH = 500  # Bounds how long other processes are kept out.
 
 @attrs.define(eq=False)
 class Job(Generic[T]):
-    """``serve`` sets the ``result`` of each job in a batch, or leaves it to be tried again."""
+    """``serve`` sets the ``result`` of each job in a batch, or leaves it to be tried again.
+
+    It may put that off until ``not_before``, and the other jobs are served meanwhile.
+    """
 
     serve: Callable[[Sequence[Job[Any]]], None]
     work: Callable[..., T]
     give_up: float
+    run_id: str | None = None
+    not_before: float = 0.0
     result: Outcome[T] | None = None
     task: trio.lowlevel.Task = attrs.Factory(trio.lowlevel.current_task)
     token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
@@ -41,7 +46,8 @@ class Job(Generic[T]):
 
 
 class JobQueue:
-    def __init__(self) -> None:
+    def __init__(self, batch: int = _BATCH) -> None:
+        self._batch = batch
         self._lock = threading.Lock()
         self._queued: dict[Job[Any], None] = {}
         self._working = False
@@ -86,21 +92,25 @@ class JobQueue:
             for token, tasks in over.items():
                 with suppress(trio.RunFinishedError):
                     token.run_sync_soon(_wake, tasks)
-            if any(job.result is None for job in batch):
+            if any(job.result is None and not job.not_before for job in batch):
                 time.sleep(PAUSE_SECONDS)  # Here, since Trio's clock may be a virtual one.
 
     def _take(self) -> list[Job[Any]]:
-        while not self._queued and self._nudge.acquire(timeout=_LINGER_SECONDS):
-            pass
-        with self._lock:
-            if not self._queued:
-                self._working = False
-                return []
-            serve = next(iter(self._queued)).serve
-            batch = list(islice((job for job in self._queued if job.serve == serve), _BATCH))
-            for job in batch:
-                del self._queued[job]
-            return batch
+        idle = False
+        while True:
+            with self._lock:
+                now = time.monotonic()
+                if ready := [job for job in self._queued if job.not_before <= now]:
+                    alike = (job for job in ready if job.serve == ready[0].serve)
+                    batch = list(islice(alike, self._batch))
+                    for job in batch:
+                        del self._queued[job]
+                    return batch
+                if idle and not self._queued:
+                    self._working = False
+                    return []
+                pause = min((job.not_before - now for job in self._queued), default=_LINGER_SECONDS)
+            idle = not self._nudge.acquire(timeout=pause)
 
 
 def _wake(tasks: list[trio.lowlevel.Task]) -> None:

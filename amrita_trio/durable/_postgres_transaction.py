@@ -1,0 +1,164 @@
+"""A PostgreSQL transaction that several jobs may share, in as few round trips as can be.
+
+Nothing is sent until an answer is needed. BEGIN goes with the query that locks and reads the runs
+and then the clock, and what the jobs ``do`` goes with the COMMIT: two round trips, however many
+runs take a step. A job that fails before any change of its own was sent is simply left out, so
+only the others need a savepoint.
+
+No lock on a run is ever waited for. That rules out deadlocks between batches, and a run that
+someone else holds delays no other. An id that has no row has an advisory lock in its stead.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, TypeVar
+
+from outcome import Error, Outcome, Value
+from psycopg.pq.abc import PGresult
+
+from ._postgres_address import Unreachable
+from ._postgres_wire import Connection, Refused, Statement, rows, statement
+from ._sql import RUN_COLUMNS, Transaction
+from ._store import StoreError
+
+T = TypeVar("T")
+
+_RUN_ID = RUN_COLUMNS.index("run_id")
+_RUNS = f"SELECT {', '.join(RUN_COLUMNS)} FROM runs WHERE run_id"
+_TRY_LOCK = "SELECT pg_try_advisory_xact_lock(?)"
+_CLOCK = "SELECT date_part('epoch', clock_timestamp())"
+_MOMENT = statement(f"{_CLOCK}, pg_current_xact_id_if_assigned()")
+
+# Set for each transaction, since behind a pooler the next may be in another session.
+_SETTINGS = {
+    "idle_in_transaction_session_timeout": "5s",  # Frees the locks of a process that is stopped,
+    "tcp_user_timeout": "10s",  # also if the server is in the middle of answering it.
+    "lock_timeout": "1s",
+    "statement_timeout": "30s",
+    "enable_seqscan": "off",  # A plan that is made while a table is small is kept as it grows.
+    "jit": "off",
+    "bytea_output": "hex",
+    "extra_float_digits": "1",
+}
+
+
+def beginning(schema: str, *, read_only: bool) -> list[Statement]:
+    settings = {"search_path": f'"{schema}", pg_temp', **_SETTINGS}
+    if read_only:  # It locks out nobody, and may take its time over a large state.
+        settings["idle_in_transaction_session_timeout"] = "60s"
+    calls = ", ".join(f"set_config('{name}', '{value}', true)" for name, value in settings.items())
+    mode = "REPEATABLE READ READ ONLY" if read_only else "READ COMMITTED"
+    return [statement(f"BEGIN ISOLATION LEVEL {mode}"), statement(f"SELECT {calls}")]
+
+
+def lock_key(*names: str) -> int:
+    digest = hashlib.blake2b(" ".join(["amrita_trio", *names]).encode(), digest_size=8).digest()
+    return int.from_bytes(digest, signed=True)
+
+
+class PostgresTransaction:
+    skip_locked = " FOR UPDATE SKIP LOCKED"
+
+    def __init__(
+        self, connection: Connection, begin: list[Statement], error: Callable[[str], StoreError]
+    ) -> None:
+        self._connection, self._error = connection, error
+        self._unsent = list(begin)  # What no longer depends on how the current job ends.
+        self._own: list[Statement] = []  # The current job's, also unsent.
+        self._has_savepoint = False
+        self._locked: dict[str, Sequence[Any] | None] = {}
+        self._locked_at: float | None = None
+        self._xid: str | None = None
+        self._has_changes = False
+
+    def error(self, problem: str, /) -> StoreError:
+        return self._error(problem)
+
+    def run_row(self, run_id: str) -> Sequence[Any] | None:
+        if run_id in self._locked:
+            return self._locked[run_id]
+        return next(iter(self.rows(f"{_RUNS} = ?", run_id)), None)
+
+    def do(self, sql: str, *parameters: object) -> None:
+        self._own.append(statement(sql, *parameters))
+
+    def rows(self, sql: str, *parameters: object) -> list[Any]:
+        return rows(self._ask(sql, parameters))
+
+    def change(self, sql: str, *parameters: object) -> int:
+        return self._ask(sql, parameters).command_tuples or 0
+
+    def now(self) -> float:
+        if self._locked_at is not None:
+            return self._locked_at
+        return float(self.rows(_CLOCK)[0][0])
+
+    def lock(self, schema: str, run_ids: Collection[str]) -> set[str]:
+        """Gives those that nobody else has locked."""
+        locking = statement(f"{_RUNS} = ANY(?){self.skip_locked}", list(run_ids))
+        found, moment = self._send(locking, _MOMENT)
+        self._locked = {row[_RUN_ID]: row for row in rows(found)}
+        if missing := [run_id for run_id in run_ids if run_id not in self._locked]:
+            # In this order: whoever had the id before us has committed its row by the time we look.
+            *tries, present, moment = self._send(
+                *[statement(_TRY_LOCK, lock_key(schema, it)) for it in missing],
+                statement("SELECT run_id FROM runs WHERE run_id = ANY(?)", missing),
+                _MOMENT,
+            )
+            busy = {run_id for (run_id,) in rows(present)}
+            for run_id, answer in zip(missing, tries, strict=True):
+                if rows(answer) == [(True,)] and run_id not in busy:
+                    self._locked[run_id] = None
+        [(self._locked_at, self._xid)] = rows(moment)
+        return set(self._locked)
+
+    def perform(self, work: Callable[[Transaction], T], run_id: str | None) -> Outcome[T]:
+        """If ``work`` fails, its changes are undone. The database's own errors end them all."""
+        result: Outcome[T]
+        try:
+            result = Value(work(self))
+        except (Refused, Unreachable):
+            raise
+        except Exception as error:
+            result = Error(error)
+            self._own.clear()
+            if self._has_savepoint:
+                self._unsent.append(statement("ROLLBACK TO job"))
+        if run_id is not None and (self._own or self._has_savepoint):
+            self._locked.pop(run_id, None)  # The next job for this run has to read it again.
+        self._keep_own()
+        if self._has_savepoint:
+            self._unsent.append(statement("RELEASE job"))
+            self._has_savepoint = False
+        return result
+
+    def identify(self) -> str | None:
+        """The server's number for this transaction, or None if it has nothing to commit."""
+        if self._has_changes and self._xid is None:
+            [(_, self._xid)] = rows(*self._send(_MOMENT))
+        return self._xid if self._has_changes else None
+
+    def commit(self, *last: Statement) -> None:
+        self._send(*last, statement("COMMIT"))
+
+    def _ask(self, sql: str, parameters: Sequence[object]) -> PGresult:
+        question = statement(sql, *parameters)
+        if changes := not sql.startswith("SELECT"):
+            self._has_changes = True
+        if (changes or self._own) and not self._has_savepoint:
+            self._unsent.append(statement("SAVEPOINT job"))
+            self._has_savepoint = True
+        self._keep_own()
+        return self._send(question)[0]
+
+    def _keep_own(self) -> None:
+        if self._own:
+            self._unsent += self._own
+            self._own, self._has_changes = [], True
+
+    def _send(self, *statements: Statement) -> list[PGresult]:
+        answers = self._connection.exchange([*self._unsent, *statements])
+        self._unsent = []
+        return answers[-len(statements) :]
