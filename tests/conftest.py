@@ -1,6 +1,7 @@
 import functools
 import importlib.util
 import inspect
+import itertools
 import signal
 from contextlib import ExitStack
 
@@ -43,6 +44,25 @@ def postgres(pytestconfig):
         except NoServer as problem:
             give_up(str(problem))
         yield server
+
+
+_schemas = itertools.count(1)
+
+
+@pytest.fixture
+def postgres_url(postgres):
+    """Names a schema that does not exist yet."""
+    schema = f"test_{next(_schemas)}"
+    yield f"{postgres.url}?schema={schema}"
+    postgres.sql(f"DROP SCHEMA IF EXISTS {schema} CASCADE")
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def store_url(request, tmp_path):
+    """What ``open_store`` takes, in any process, for an empty store of each engine."""
+    if request.param == "sqlite":
+        return str(tmp_path / "runs.db")
+    return request.getfixturevalue("postgres_url")
 
 
 @pytest.fixture

@@ -1,8 +1,11 @@
 """Fixtures and shorthand for the tests of the store's ledger."""
 
+import importlib.util
+import re
 import sqlite3
 import time
-from contextlib import closing
+import weakref
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -25,9 +28,30 @@ ODD_TEXTS = [
 ]
 
 
+sqlite_only = pytest.mark.parametrize("store_url", ["sqlite"], indirect=True)
+postgres_only = pytest.mark.parametrize("store_url", ["postgres"], indirect=True)
+
+_urls = weakref.WeakKeyDictionary()
+
+
+@asynccontextmanager
+async def opened(url, **options):
+    """As ``open_store``, but SQLite does not wait for the disk, and ``query`` works on it."""
+    async with AsyncExitStack() as stack:
+        if url.startswith("postgresql:"):
+            from amrita_trio.durable._postgres import open_postgres  # noqa: PLC0415 - needs psycopg
+
+            store = await stack.enter_async_context(open_postgres(url, **options))
+        else:
+            store = stack.enter_context(SQLiteStore(url, synchronous="NORMAL", **options))
+        _urls[store] = url
+        yield store
+
+
 @pytest.fixture(name="store")
-def store_fixture(tmp_path):
-    with SQLiteStore(tmp_path / "runs.db", synchronous="NORMAL") as store:
+async def store_fixture(store_url):
+    """The store at ``store_url``: one of each engine, unless the test is marked for one only."""
+    async with opened(store_url) as store:
         yield store
 
 
@@ -44,6 +68,9 @@ def wall_fixture(monkeypatch):
     """The store's clock, which stands at ``wall.now``."""
     wall = SimpleNamespace(now=100.0)
     monkeypatch.setattr(time, "time", lambda: wall.now)
+    if importlib.util.find_spec("psycopg"):
+        clock = "amrita_trio.durable._postgres_transaction.PostgresTransaction.now"
+        monkeypatch.setattr(clock, lambda self: float(wall.now))
     return wall
 
 
@@ -56,5 +83,26 @@ def sql(path, statement, *parameters):
         return db.execute(statement, parameters).fetchall()
 
 
+def connect(store):
+    """Another program's connection to a PostgreSQL store."""
+    import psycopg  # noqa: PLC0415 - the tests of SQLite do without
+
+    url = _urls[store].partition("?")[0]
+    return psycopg.connect(url, autocommit=True, options=f"-c search_path={store.schema}")
+
+
+def query(store, *statements):
+    """Go behind the store's back, in SQLite's dialect. Gives the rows of the last statement."""
+    if isinstance(store, SQLiteStore):
+        return [sql(store.path, statement) for statement in statements][-1]
+    with connect(store) as db:
+        for statement in statements:
+            cursor = db.execute(re.sub(r"\bx'(\w*)'", r"'\\x\1'", statement))
+        return cursor.fetchall() if cursor.description else []
+
+
 def contents(store):
-    return {table: sql(store.path, f"SELECT * FROM {table}") for table in TABLES}
+    if isinstance(store, SQLiteStore):
+        return {table: sql(store.path, f"SELECT * FROM {table}") for table in TABLES}
+    with connect(store) as db:
+        return {it: db.execute(f"SELECT * FROM {it} ORDER BY 1, 2").fetchall() for it in TABLES}

@@ -12,7 +12,7 @@ import pytest
 import trio
 from trio.testing import wait_all_tasks_blocked
 
-from amrita_trio.durable import RunInfo, Saved, StoreError, UnknownRun
+from amrita_trio.durable import RunInfo, Saved, SQLiteStore, StoreError, UnknownRun
 from amrita_trio.durable._ledger import Stored
 from amrita_trio.types import Wait
 
@@ -22,7 +22,9 @@ from .store_support import (  # noqa: F401
     change,
     contents,
     ledger_fixture,
+    query,
     sql,
+    sqlite_only,
     store_fixture,
     wall_fixture,
 )
@@ -94,7 +96,7 @@ async def test_a_runs_record(store, ledger, wall):
     assert await store.list_runs("waiting") == listed[1:]
     await ledger.commit(change("finished", opened=[Wait("x", "a", None)]))
     assert await store.inspect_run("run") == RunInfo("run", "finished", 1, 100, 0, signals=1)
-    assert sql(store.path, "SELECT shape FROM runs ORDER BY id") == [("digest",), (None,)]
+    assert query(store, "SELECT shape FROM runs ORDER BY id") == [("digest",), (None,)]
 
 
 async def test_delete_run_leaves_nothing(store):
@@ -103,8 +105,9 @@ async def test_delete_run_leaves_nothing(store):
             await ledger.commit(change(parts={"s": "1"}, opened=[Wait("w", "a", None)]))
         assert await store.send(run_id, "a", key="k")
 
-    names = sql(store.path, "SELECT name FROM sqlite_master WHERE type = 'table'")
-    assert {name for (name,) in names} == {*TABLES, "sqlite_sequence"}
+    if isinstance(store, SQLiteStore):
+        names = query(store, "SELECT name FROM sqlite_master WHERE type = 'table'")
+        assert {name for (name,) in names} == {*TABLES, "shapes", "sqlite_sequence"}
     await fill("kept")
     before = contents(store)
     for _ in range(2):
@@ -123,13 +126,13 @@ async def test_delete_run_leaves_nothing(store):
         "UPDATE parts SET key = x'7339' WHERE key = x'7331'",
         "DELETE FROM parts WHERE key = x'7331'",
         "UPDATE signals SET payload = x'32'",
-        "UPDATE signals SET name = 'a'",
+        "UPDATE signals SET name = 'b'",
     ],
 )
 async def test_damage_is_noticed(store, ledger, damage):
     await ledger.commit(change(document='{"format": 2, "state": 0}', parts={"s1": "1", "s2": "2"}))
     await store.send("run", "a", 1)
-    sql(store.path, damage)
+    query(store, damage)
     reads = [ledger.open]
     if "signals" not in damage:
         reads += (
@@ -147,6 +150,7 @@ async def test_a_state_that_lacks_a_part_is_damaged(store, ledger, monkeypatch):
         await store.inspect_run("run")
 
 
+@sqlite_only
 async def test_a_read_sees_one_moment(store, ledger):
     def interfere(statement):
         if "FROM parts" in statement:
@@ -197,6 +201,7 @@ async def fails(kind, call, *arguments):
         await call(*arguments)
 
 
+@sqlite_only
 async def test_calls_share_a_transaction_but_not_their_failures(store, ledger, owners):
     async def cancelled():
         with scope:
@@ -218,6 +223,7 @@ async def test_calls_share_a_transaction_but_not_their_failures(store, ledger, o
     assert (len(contents(store)["signals"]), contents(store)["parts"]) == (1, [])
 
 
+@sqlite_only
 async def test_a_commit_that_fills_the_disk_harms_no_other(store, owners):
     store._db.execute("PRAGMA max_page_count = 200")
     async with at_one_moment(store) as nursery:
@@ -231,6 +237,7 @@ async def test_a_commit_that_fills_the_disk_harms_no_other(store, owners):
 
 
 @pytest.mark.parametrize("locked", [False, True])
+@sqlite_only
 async def test_a_commit_that_is_cancelled_in_flight_says_whether_it_happened(store, ledger, locked):
     def cancel(statement):
         if statement.startswith("BEGIN"):
@@ -244,6 +251,7 @@ async def test_a_commit_that_is_cancelled_in_flight_says_whether_it_happened(sto
     assert (scope.cancelled_caught, (await ledger.load()).steps) == (locked, 1 if locked else 2)
 
 
+@sqlite_only
 async def test_statements_follow_the_size_of_the_change(store, ledger):
     seen = statements(store)
     await ledger.commit(change(steps=2))
@@ -252,6 +260,7 @@ async def test_statements_follow_the_size_of_the_change(store, ledger):
     assert len(seen) < 60
 
 
+@sqlite_only
 async def test_a_commit_costs_no_more_for_all_that_the_run_holds(store, ledger):
     async def cost(name):
         ticks = []
@@ -270,6 +279,7 @@ async def test_a_commit_costs_no_more_for_all_that_the_run_holds(store, ledger):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+@sqlite_only
 async def test_a_growing_run_writes_what_changed(store, ledger):
     def written():
         return int(Path("/proc/self/io").read_text().split("wchar:")[1].split()[0])
@@ -292,6 +302,7 @@ async def test_a_growing_run_writes_what_changed(store, ledger):
         "workflow = 'orders' AND run_id > 'a' ORDER BY run_id",
     ],
 )
-def test_runs_are_found_without_passing_the_others(store, wanted):
+@sqlite_only
+async def test_runs_are_found_without_passing_the_others(store, wanted):
     [(*_, plan)] = sql(store.path, f"EXPLAIN QUERY PLAN SELECT * FROM runs WHERE {wanted} LIMIT 9")
     assert plan.startswith("SEARCH") and ("<" in plan or ">" in plan)

@@ -22,23 +22,29 @@ from .store_support import (  # noqa: F401
     change,
     contents,
     ledger_fixture,
-    sql,
+    opened,
+    query,
+    sqlite_only,
     store_fixture,
     wall_fixture,
 )
 
 SENDER = """
 import sys, trio
-from amrita_trio.durable import SQLiteStore
-with SQLiteStore(sys.argv[1], synchronous="NORMAL") as store:
-    for line in sys.stdin:
-        run_id, key = line.split()
-        print(trio.run(lambda: store.send(run_id, "a", key, key=key)), flush=True)
+from tests.store_support import opened
+
+async def main():
+    async with opened(sys.argv[1]) as store:
+        while line := await trio.to_thread.run_sync(sys.stdin.readline):
+            run_id, key = line.split()
+            print(await store.send(run_id, "a", key, key=key), flush=True)
+
+trio.run(main)
 """
 
 
-def sender(store):
-    return python("-c", SENDER, store.path, cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+def sender(store_url):
+    return python("-c", SENDER, store_url, cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
 
 def numbers(mail):
@@ -132,7 +138,7 @@ async def test_a_full_inbox(store, ledger):
             await store.send("run", "a")
 
     await store.send("run", "a", key="first")
-    sql(store.path, "UPDATE runs SET inbox = 10000 - 200")
+    query(store, "UPDATE runs SET inbox = 10000 - 200")
     async with trio.open_nursery() as nursery:
         for _ in range(4):
             nursery.start_soon(fill)
@@ -233,6 +239,7 @@ async def test_look_keeps_its_word_when_the_clock_is_set_back(store, ledger, wal
     assert (await ledger.look()).letters[0].sent == promised
 
 
+@sqlite_only
 async def test_the_clock_is_read_under_the_lock(store, ledger, monkeypatch):
     def clock():
         held.append(store._db._folder.held)
@@ -248,9 +255,9 @@ async def test_the_clock_is_read_under_the_lock(store, ledger, monkeypatch):
     assert held == [True] * 4
 
 
-async def test_racing_processes_deliver_each_key_once_in_order(store, ledger):
+async def test_racing_processes_deliver_each_key_once_in_order(store_url, ledger):
     keys, letters = list(map(str, range(100))), []
-    with sender(store) as one, sender(store) as two:
+    with sender(store_url) as one, sender(store_url) as two:
         for process in (one, two):
             process.stdin.write("".join(f"run {key}\n" for key in keys))
             process.stdin.close()
@@ -282,6 +289,7 @@ async def settled(store):
     await wait_all_tasks_blocked()
 
 
+@sqlite_only
 async def test_a_send_in_this_process_rings_without_a_poll(store, ledger, monkeypatch):
     monkeypatch.setattr(_doorbell.Doorbell, "_news", lambda self: {})
     with SQLiteStore(store.path) as second, trio.fail_after(20):
@@ -299,10 +307,11 @@ async def test_a_send_in_this_process_rings_without_a_poll(store, ledger, monkey
             nursery.cancel_scope.cancel()
 
 
-async def test_one_poll_serves_every_listener_and_ends_with_the_last(store, ledger):
+@sqlite_only
+async def test_one_poll_serves_every_listener_and_ends_with_the_last(store_url, store, ledger):
     async with trio.open_nursery() as nursery, store.claim("other") as other:
         await other.commit(change())
-        with sender(store) as process, trio.fail_after(60):
+        with sender(store_url) as process, trio.fail_after(60):
             rung = [await listening(nursery, store, owner) for owner in (ledger, other)]
             assert sum(len(listeners) == 2 for listeners in _doorbell._polling.values()) == 1
             for run_id, event in zip(["run", "other"], rung, strict=True):
@@ -316,6 +325,7 @@ async def test_one_poll_serves_every_listener_and_ends_with_the_last(store, ledg
     assert not _doorbell._listeners
 
 
+@sqlite_only
 async def test_closing_the_store_rings(store, ledger):
     with trio.fail_after(20):
         async with trio.open_nursery() as nursery:
@@ -325,9 +335,9 @@ async def test_closing_the_store_rings(store, ledger):
         await ledger.doorbell()
 
 
-def test_the_doorbell_on_a_virtual_clock(store):
+def test_the_doorbell_on_a_virtual_clock(store_url):
     async def main(process):
-        async with store.claim("run") as ledger:
+        async with opened(store_url) as store, store.claim("run") as ledger:
             await ledger.commit(change())
             with trio.move_on_after(3 * 86400):
                 await ledger.doorbell()
@@ -336,5 +346,5 @@ def test_the_doorbell_on_a_virtual_clock(store):
             await ledger.doorbell()
             assert trio.current_time() == 3 * 86400 and numbers(await ledger.look()) == [1]
 
-    with sender(store) as process:
+    with sender(store_url) as process:
         trio.run(main, process, clock=MockClock(autojump_threshold=0))

@@ -170,7 +170,9 @@ class Bell:
         connection = Connection(self._listen_at or self._address)
         try:
             if connection.is_direct or self._listen_at is not None:
-                connection.exchange([statement(f"LISTEN {it}") for it in (self._channel, self._name)])
+                connection.exchange(
+                    [statement(f"LISTEN {it}") for it in (self._channel, self._name)]
+                )
                 return connection
         except BaseException:
             connection.close()

@@ -98,7 +98,10 @@ class Lane:
             await trio.to_thread.run_sync(disconnect, limiter=trio.CapacityLimiter(1))
 
     async def _submit(
-        self, serve: Callable[[Sequence[Job[Any]]], None], work: Callable[..., T], run_id: str | None
+        self,
+        serve: Callable[[Sequence[Job[Any]]], None],
+        work: Callable[..., T],
+        run_id: str | None,
     ) -> T:
         if os.getpid() != self._process:
             raise self.error("it was opened before this process was forked; open it again here")
