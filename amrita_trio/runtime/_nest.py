@@ -125,6 +125,7 @@ class Nest:
         new += (i for i in range(brood.size) if i not in brood.results and i not in brood.begun)
         halting = stopping = False
         while True:
+            await trio.lowlevel.checkpoint_if_cancelled()  # A child that fails wakes this first.
             if places.free and (places.queue or new):
                 await driver.take_place()
             going_on = not (halting or is_sent_away(driver))
