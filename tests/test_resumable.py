@@ -19,6 +19,7 @@ from amrita_trio import (
     MAP,
     NOP,
     RACE,
+    RET,
     RETRY,
     SLEEP,
     STEP_KEY,
@@ -537,3 +538,20 @@ def test_a_failure_that_is_kept_is_saved_with_what_its_step_has_changed():
 
     # It depends on which task Trio runs first.
     assert [virtually(main, turn % 3) for turn in range(60)] == [["tried"]] * 60
+
+
+def test_a_try_that_begins_with_children_is_saved_as_entered(log):
+    async def main():
+        graph = TIMEOUT(5, FUN_BLOCK(Try(FUN_BLOCK(WAIT("x"))).FINALLY(log.node("f"))))
+        await durably(graph, ledger := MemoryLedger())
+        await ledger.until_due()
+        with pytest.raises(TimeoutError):
+            await durably(graph, ledger)
+
+    virtually(main)
+    assert log.text == "f"
+
+
+async def test_no_item_begins_after_a_failure():
+    with pytest.RaisesGroup(IndexError):
+        await run(MAP(over(range(3)), RET(), limit=1, resumable=True))

@@ -40,6 +40,8 @@ def may_halt(graph: NodeComposeRendered) -> bool:
 async def resume(rules: Rules, step: Step) -> Any:
     brood = step.driver.machine.frame.brood
     assert brood is not None
+    if step.driver.seat is not None:
+        step.driver.seat.note()  # A Try that begins with this step has now been entered.
     if brood.mapped and brood.items is None:
         items = await step.with_lazy_helper(lambda given: _draw(step, given))
         if items is None:  # The items node has jumped.
