@@ -34,7 +34,7 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.durable import SQLiteStore, StoreError, run_durable, stream_durable
-from amrita_trio.durable._sql_store import _Ledger
+from amrita_trio.durable._sql_ledger import SQLLedger
 
 from . import durable_batch
 from .memory_store import MemoryStore
@@ -195,21 +195,21 @@ async def test_a_signal_reaches_a_run_that_is_busy_elsewhere(store, nursery):
 
 
 async def test_a_signal_that_comes_as_the_run_parks_wakes_it(store, monkeypatch):
-    commit = _Ledger.commit
+    commit = SQLLedger.commit
 
     async def racing(self, change):
         if change.status == "waiting":
             await store.send("run", "ok", 1, key="once")
         return await commit(self, change)
 
-    monkeypatch.setattr(_Ledger, "commit", racing)
+    monkeypatch.setattr(SQLLedger, "commit", racing)
     result = await go(WAIT("ok", into=keep), store)
     assert (result.status, result.state.seen) == ("finished", [1])
 
 
 @pytest.mark.parametrize("crash_at", range(1, 9))
 async def test_a_crash_at_any_save_neither_loses_nor_repeats_a_signal(store, monkeypatch, crash_at):
-    keys, commit, saves = [], _Ledger.commit, iter(range(1, 99))
+    keys, commit, saves = [], SQLLedger.commit, iter(range(1, 99))
 
     async def crashing(self, change):
         if next(saves) == crash_at:
@@ -222,7 +222,7 @@ async def test_a_crash_at_any_save_neither_loses_nor_repeats_a_signal(store, mon
     await go(graph, store)
     for number in (1, 2, 3):
         await store.send("run", "ok", number)
-    monkeypatch.setattr(_Ledger, "commit", crashing)
+    monkeypatch.setattr(SQLLedger, "commit", crashing)
     with pytest.raises(StoreError, match="power"):
         await go(graph, store)
     assert (await go(graph, store)).state.seen == [1, "f", 2, "f"]
@@ -328,7 +328,7 @@ async def test_a_threaded_sibling_may_change_the_state_during_saves(store):
 
 
 async def test_saves_write_what_changed(store, monkeypatch):
-    written, commit = [], _Ledger.commit
+    written, commit = [], SQLLedger.commit
 
     async def counting(self, change):
         written.append(len(change.document) + sum(len(it or "") for it in change.parts.values()))
@@ -339,7 +339,7 @@ async def test_saves_write_what_changed(store, monkeypatch):
         state.seen.append({"text": f"{item:<1000}"})
         return "x" * 100
 
-    monkeypatch.setattr(_Ledger, "commit", counting)
+    monkeypatch.setattr(SQLLedger, "commit", counting)
     into = note("a") >> note("b") >> note("c")
     await go(MAP(over(range(300)), say, 1, into, resumable=True), store)
     assert sum(written) < 300 * 5000

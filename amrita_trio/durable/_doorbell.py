@@ -11,7 +11,8 @@ from __future__ import annotations
 import os
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from math import inf
 from pathlib import Path
 
@@ -21,7 +22,7 @@ import trio
 from ._database import Database
 from ._store import StoreError
 
-_POLL_SECONDS = 0.02
+POLL_SECONDS = 0.02
 
 
 @attrs.frozen(eq=False)
@@ -38,6 +39,7 @@ class _Listener:
 # The listeners of every store in the process, by their run and by their store.
 _lock = threading.Lock()
 _listeners: dict[tuple[Path, str], set[_Listener]] = {}
+_heeding: dict[tuple[Path, str], list[Callable[[], None]]] = {}
 _polling: dict[Doorbell, set[_Listener]] = {}
 
 
@@ -45,6 +47,24 @@ class Doorbell:
     def __init__(self, path: Path, db: Database) -> None:
         self._path, self._db = path, db
         self._seen: int | None = None  # The id of a signal. Used only within attempts.
+
+    def hint(self, topic: str) -> None:
+        with _lock:
+            calls = list(_heeding.get((self._path, topic), ()))
+        for call in calls:
+            call()
+
+    @contextmanager
+    def heeding(self, topic: str, call: Callable[[], None]) -> Iterator[None]:
+        with _lock:
+            (calls := _heeding.setdefault((self._path, topic), [])).append(call)
+        try:
+            yield
+        finally:
+            with _lock:
+                calls.remove(call)
+                if not calls:
+                    _heeding.pop((self._path, topic), None)
 
     def ring(self, run_id: str, number: float = inf) -> None:
         with _lock:
@@ -80,7 +100,7 @@ class Doorbell:
 
     def _poll(self) -> None:
         while True:
-            time.sleep(_POLL_SECONDS)
+            time.sleep(POLL_SECONDS)
             with _lock:
                 if not _polling[self]:
                     del _polling[self]
@@ -113,6 +133,7 @@ def _disown() -> None:
     global _lock
     _lock = threading.Lock()
     _listeners.clear()
+    _heeding.clear()
     _polling.clear()
 
 

@@ -7,12 +7,14 @@ save writes only what changed. Every time here is in seconds since the epoch, on
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import attrs
 
 from ..types import Wait
-from ._store import Saved, Status
+from ._store import Failure, Saved, Status, StepRecord
+
+CANCELLATION = ""  # The name of the letter that cancels a run. No signal can have it.
 
 
 @attrs.frozen
@@ -24,6 +26,7 @@ class Letter:
     payload: str
     wait_id: str | None
     sent: float
+    traceparent: str | None = None
 
 
 @attrs.frozen
@@ -41,6 +44,9 @@ class Stored:
     document: str
     parts: Mapping[str, str]
     waits: Sequence[Wait]
+    workflow: str | None = None
+    traceparent: str | None = None
+    failure: Failure | None = None
 
 
 @attrs.frozen
@@ -56,10 +62,17 @@ class Change:
     taken: Sequence[int] = ()  # The numbers of letters that are used up.
     due: float | None = None
     shape: str | None = None  # The digest of the graph.
+    drawing: Callable[[], str] | None = None  # Called if the store has none for that shape.
+    history: Sequence[StepRecord] = ()
+    failure: Failure | None = None
+    traceparent: str | None = None  # Kept if the run has none.
+    release: bool = False  # Give up the lease.
 
 
 class Ledger(ABC):
     """The ``Claim`` of a bundled store."""
+
+    when_lost: Callable[[Exception], None] | None = None  # Called if it learns that it is no owner.
 
     @abstractmethod
     async def load(self) -> Saved | None:

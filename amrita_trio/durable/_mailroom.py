@@ -12,7 +12,7 @@ from ..machine._env import Timer
 from ..machine._inbox import Inbox, Signal, Waiting
 from ..runtime._signals import shown
 from ..types import Wait
-from ._ledger import Mail
+from ._ledger import CANCELLATION, Mail
 
 
 class Mailroom:
@@ -20,7 +20,7 @@ class Mailroom:
 
     def __init__(self, inbox: Inbox, first: Mail) -> None:
         self.inbox = inbox
-        self.has_own_news = False
+        self.has_own_news = self.cancelled = False
         # By now the store's clock has moved on, so this one is behind it, and never ahead.
         self._skew = first.now - time.time()
         self._stored: set[str] = set()
@@ -49,9 +49,18 @@ class Mailroom:
         self.inbox.merge(self._signals_in(mail))
 
     def _signals_in(self, mail: Mail) -> list[Signal]:
+        self.cancelled |= any(it.name == CANCELLATION for it in mail.letters)
         return [
-            Signal(it.name, it.payload, Timer(0, self.now, it.sent), it.wait_id, it.number)
+            Signal(
+                it.name,
+                it.payload,
+                Timer(0, self.now, it.sent),
+                it.wait_id,
+                it.number,
+                it.traceparent,
+            )
             for it in mail.letters
+            if it.name != CANCELLATION
         ]
 
     def drain(self) -> tuple[list[Wait], list[str], list[int]]:

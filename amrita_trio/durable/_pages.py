@@ -9,6 +9,7 @@ The rest of a snapshot (see ``machine/_snapshot.py``) is in parts, each JSON:
     v, v<key>   the ``values`` of the top record, and of that child's
     s...        the state (see ``_state.py``)
 
+A run that has not begun has null for its machine.
 Records leave out what is as in ``_USUAL``. In format 1 there are no parts, ``machine`` is
 a whole snapshot and ``state`` is what cattrs gave.
 """
@@ -22,9 +23,10 @@ from typing import Any
 from ..exceptions import SnapshotError
 from ..machine._machine import Machine
 from ..machine._record import Record
-from ..machine._shape import Shape
+from ..machine._shape import Shape, leaves, tag_of
 from ..machine._snapshot import FORMAT, check_format
 from ._ledger import Stored
+from ._state import StateKeeper
 
 _dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 _USUAL = {
@@ -50,7 +52,7 @@ class Pages:
         self.document: dict[str, Any] = {}
         self.saved: dict[str, str] = {}  # The parts, as of the last ``drain``.
         self._changed: dict[str, str | None] = {}
-        self.digest = self._machine = ""
+        self.run_id, self.digest, self._machine = run_id, "", "null"
         self._brood_at: dict[str, str] = {}  # The id of the brood at which each machine stands.
         self._keys_in: dict[str, set[str]] = {}
         if stored is None:
@@ -65,6 +67,22 @@ class Pages:
             raise damaged(run_id)
         self.document, self.saved = document, {**inline, **stored.parts}
         self._changed |= inline  # They have come through ``Claim.save``, and are not parts yet.
+
+    def load_into(self, keeper: StateKeeper[Any]) -> None:
+        if self.document["format"] == 1:
+            keeper.load_format_1(self.document["state"])
+        else:
+            keeper.load(self.document["state"], self.saved)
+
+    def standing_at(self) -> str | None:
+        """What stands at the stored position, if that can be told. It needs none of the code."""
+        try:
+            item = Shape(self.saved["g"]).tree["items"]
+            for index in self.document["machine"]["position"][0]:
+                item = item[index]
+            return tag_of(next(leaves(item))[1]).removeprefix("NodeSuspend::")
+        except (LookupError, StopIteration, TypeError, ValueError):
+            return None
 
     def snapshot(self) -> Record:
         """Raises ``LookupError``, ``TypeError`` or ``ValueError`` for damage."""

@@ -5,9 +5,8 @@ from __future__ import annotations
 import warnings
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
-from typing import Any, Generic, Literal, Self, TypeVar, cast
+from typing import Any, Generic, Self, TypeVar
 
-import attrs
 import cattrs
 
 from .._threads import require_trio
@@ -18,31 +17,16 @@ from ..machine._snapshot import OnChange, check_on_change
 from ..node._graph import table_of
 from ..node.core import Node, NodeComposeRendered, Parent, rendered, signature_of
 from ..runtime._streaming import output_during
-from ..runtime.workflow import Graph, WorkflowInterpreter, check_wiring
+from ..runtime.workflow import Graph, check_wiring
 from ..streaming import SuspendObjectStream
-from ..types import Wait
 from ._journal import Journal
 from ._ledger import Ledger
 from ._pages import Pages
 from ._state import StateKeeper
-from ._store import Store
+from ._store import DurableResult, Store
 from ._whole import WholeDocuments
 
 S = TypeVar("S")
-
-
-@attrs.frozen(repr=False)
-class DurableResult(Generic[S]):
-    """``waits`` are those that are open. A "waiting" run has to go on at ``due``, if any."""
-
-    status: Literal["finished", "suspended", "waiting"]
-    state: S
-    waits: tuple[Wait, ...] = attrs.field(default=(), kw_only=True)
-    due: float | None = attrs.field(default=None, kw_only=True)
-
-    def __repr__(self) -> str:
-        more = f", waits={self.waits!r}, due={self.due!r}" if self.waits or self.due else ""
-        return f"DurableResult(status={self.status!r}, state={self.state!r}{more})"
 
 
 async def run_durable(
@@ -67,28 +51,23 @@ async def run_durable(
     require_trio()
     check_on_change(on_change)
     graph = rendered("the workflow", graph)
-    signatures = _signatures_in(graph)
+    signatures = signatures_in(graph)
     keeper = StateKeeper(state, converter, typed_dict=_typed_dict_of(state, signatures))
     async with store.claim(run_id) as claim:
         ledger = claim if isinstance(claim, Ledger) else WholeDocuments(claim)
         stored, mail = await ledger.open()
         pages = Pages(stored, run_id)
-        if stored is not None and pages.document["format"] == 1:
-            keeper.load_format_1(pages.document["state"])
-        elif stored is not None:
-            keeper.load(pages.document["state"], pages.saved)
-        if stored is not None and stored.status == "finished":
-            return DurableResult("finished", keeper.state)
-        pc: WorkflowInterpreter[Any]
-        pc = WorkflowInterpreter(graph, extra_args=(keeper.state, *extra_args), **options)
-        journal = Journal(ledger, pages, keeper, pc, mail)
         if stored is not None:
-            journal.take_up(stored, run_id, on_change)
-        journal.mailroom.deliver_first(mail)
+            pages.load_into(keeper)
+            if stored.status in ("finished", "cancelled"):
+                return DurableResult(stored.status, keeper.state)
+        journal = Journal(ledger, pages, keeper, graph, mail, options | {"extra_args": extra_args})
+        journal.take_up(stored, mail, on_change)
         extras = [*extra_args, *(options.get("extra_kwargs") or {}).values()]
-        _warn_of_unstated_scopes(signatures, extras)
-        status = cast("Any", await journal.run())
-        return DurableResult(status, keeper.state, waits=journal.mailroom.waits(), due=journal.due)
+        warn_of_unstated_scopes(signatures, extras)
+        status = await journal.run()
+        waits = () if status == "cancelled" else journal.mailroom.waits()
+        return DurableResult(status, keeper.state, waits=waits, due=journal.due)
 
 
 class DurableStream(Generic[S]):
@@ -136,7 +115,7 @@ async def stream_durable(
         yield DurableStream(items, results)
 
 
-def _signatures_in(graph: NodeComposeRendered) -> set[Signature]:
+def signatures_in(graph: NodeComposeRendered) -> set[Signature]:
     signatures = set()
     for inner in (graphs := [graph]):
         for slot in table_of(inner).slots:
@@ -161,7 +140,7 @@ def _typed_dict_of(state: object, signatures: set[Signature]) -> type | None:
     return min(fitting, key=lambda kind: (-len(kind.__annotations__), kind.__name__), default=None)
 
 
-def _warn_of_unstated_scopes(signatures: set[Signature], extras: Iterable[object]) -> None:
+def warn_of_unstated_scopes(signatures: set[Signature], extras: Iterable[object]) -> None:
     """A provider of the default scope looks like one transaction, and is one for each call."""
     markers = [extra for extra in extras if isinstance(extra, Dependency)]
     signatures = signatures | {provision_of(marker).signature for marker in markers}

@@ -74,7 +74,7 @@ class Engine(Protocol):
         """Or raise ``RunOwned``. Gives a test of whether the lock is still held."""
 
     def hint(self, topic: str) -> None:
-        """Call those who heed ``topic``: at once in this process, and in others if that is cheap."""
+        """Call those who heed ``topic``: at once in this process, and in others if it can."""
 
     def heeding(self, topic: str, call: Callable[[], None]) -> AbstractContextManager[None]:
         """``call`` may be called in any thread, and without cause."""
@@ -84,6 +84,15 @@ class Engine(Protocol):
 
     async def listen(self, run_id: str, after: int) -> None:
         """Return once the run may have a signal with a number above ``after``."""
+
+
+def work_topic(workflow: str | None) -> str:
+    """A run of this workflow may have become due."""
+    return f"work {workflow}"
+
+
+def end_topic(run_id: str) -> str:
+    return f"end {run_id}"
 
 
 def to_bytes(text: str) -> bytes:
@@ -98,10 +107,10 @@ def damaged(tx: Transaction, run_id: str) -> StoreError:
     return tx.error(f"run {run_id!r} is damaged; restore a backup, or delete the run")
 
 
-def in_groups(items: Iterable[T]) -> Iterator[list[T]]:
+def in_groups(items: Iterable[T], size: int = _ROWS_AT_ONCE) -> Iterator[list[T]]:
     """For one statement each. One for every row would queue for the GIL as many times."""
     rest = iter(items)
-    while group := list(islice(rest, _ROWS_AT_ONCE)):
+    while group := list(islice(rest, size)):
         yield group
 
 

@@ -18,10 +18,12 @@ import attrs
 from ..exceptions import SnapshotError
 from ..types import Wait
 from ._ledger import Change, Stored
-from ._sql import Transaction, damaged, in_groups, marks, to_bytes, to_text
+from ._sql import RUN_COLUMNS, Transaction, damaged, in_groups, marks, to_bytes, to_text
 from ._state import plain_state
-from ._store import Saved, Status
+from ._store import ENDED, KEPT_STEPS, Failure, Saved, Status, StepRecord, UnknownRun
 
+PLACEHOLDER = "claimed"  # The status of a row that holds a lease, and no run yet.
+TABLES = ("parts", "waits", "signals", "signal_keys", "history")  # Those with a column "run".
 _STATE_KEYS = b"s", b"t"  # From, and up to.
 
 
@@ -30,7 +32,8 @@ class RunInfo:
     """A stored run. Times are in seconds since the epoch, and ``state`` is plain data.
 
     ``waits`` are its open waits, oldest first. ``due`` is when a "waiting" run has reason to go on,
-    if it has any. ``signals`` counts those that it has been sent and has not taken.
+    if it has any. ``signals`` counts those that it has been sent and has not taken. ``owner``
+    names the process that has its lease, and ``crashes`` counts those that lost it in a row.
     """
 
     run_id: str
@@ -41,81 +44,107 @@ class RunInfo:
     waits: tuple[Wait, ...] = attrs.field(default=(), kw_only=True)
     due: float | None = attrs.field(default=None, kw_only=True)
     signals: int = attrs.field(default=0, kw_only=True)
+    workflow: str | None = attrs.field(default=None, kw_only=True)
+    created: float = attrs.field(default=0.0, kw_only=True, eq=False)
+    owner: str | None = attrs.field(default=None, kw_only=True)
+    crashes: int = attrs.field(default=0, kw_only=True)
+    cancel_requested: bool = attrs.field(default=False, kw_only=True)
+    failure: Failure | None = attrs.field(default=None, kw_only=True)
 
 
 @attrs.frozen
 class Run:
-    """The short columns of a run's row."""
+    """The ``RUN_COLUMNS`` of a run's row."""
 
     id: int
     run_id: str
-    status: Status
+    workflow: str | None
+    status: Any  # A ``Status``, or ``PLACEHOLDER``.
     steps: int
+    created: float
     updated: float
     due: float | None
     shape: str | None
+    owner: str | None
+    lease: float | None
     fence: int
+    crashes: int
+    cancel_requested: float | None
     last_signal: int
     inbox: int
     last_wait: int
+    last_history: int
     parts_checksum: int
+    traceparent: str | None
+    failure: str | None
 
 
-_SELECT = f"SELECT {', '.join(attrs.fields_dict(Run))} FROM runs"
+_SELECT = f"SELECT {', '.join(RUN_COLUMNS)} FROM runs"
+
+
+def find_any(tx: Transaction, run_id: str) -> Run | None:
+    row = tx.run_row(run_id)
+    return None if row is None else Run(*row)
 
 
 def find(tx: Transaction, run_id: str) -> Run | None:
-    rows = tx.rows(f"{_SELECT} WHERE run_id = ?", run_id)
-    return Run(*rows[0]) if rows else None
+    run = find_any(tx, run_id)
+    return None if run is None or run.status == PLACEHOLDER else run
 
 
-def create(tx: Transaction, run_id: str, status: Status, now: float) -> Run:
-    tx.change(
+def require(tx: Transaction, run_id: str) -> Run:
+    if (run := find(tx, run_id)) is None:
+        raise UnknownRun(f"there is no run {run_id!r:.100}; check the id, or start the run first")
+    return run
+
+
+def create(tx: Transaction, run_id: str, status: str, now: float) -> Run:
+    tx.do(
         "INSERT INTO runs (run_id, status, steps, created, updated, checksum, document) "
         "VALUES (?, ?, 0, ?, ?, 0, ?)",
         *(run_id, status, now, now, b""),
     )
-    run = find(tx, run_id)
-    assert run is not None
-    return run
+    return Run(*tx.rows(f"{_SELECT} WHERE run_id = ?", run_id)[0])
 
 
-def delete(tx: Transaction, run_id: str) -> bool:
-    if (run := find(tx, run_id)) is None:
-        return False
-    for table in ("parts", "waits", "signals", "signal_keys", "history"):
-        tx.change(f"DELETE FROM {table} WHERE run = ?", run.id)
-    tx.change("DELETE FROM runs WHERE id = ?", run.id)
-    return True
+def update(tx: Transaction, run: Run, columns: Mapping[str, object]) -> None:
+    tx.do(f"UPDATE runs SET {' = ?, '.join(columns)} = ? WHERE id = ?", *columns.values(), run.id)
+
+
+def delete(tx: Transaction, run: Run) -> None:
+    for table in TABLES:
+        tx.do(f"DELETE FROM {table} WHERE run = ?", run.id)
+    tx.do("DELETE FROM runs WHERE id = ?", run.id)
 
 
 def clear(tx: Transaction, run: Run) -> Run:
     """Remove what only describes the document that is about to be replaced."""
     if run.shape is None and not (run.parts_checksum or run.last_wait):
         return run
-    tx.change("DELETE FROM parts WHERE run = ?", run.id)
-    tx.change("DELETE FROM waits WHERE run = ?", run.id)
-    tx.change(
-        "UPDATE runs SET shape = NULL, parts_checksum = 0, last_wait = 0 WHERE id = ?", run.id
-    )
+    tx.do("DELETE FROM parts WHERE run = ?", run.id)
+    tx.do("DELETE FROM waits WHERE run = ?", run.id)
+    update(tx, run, {"shape": None, "parts_checksum": 0, "last_wait": 0})
     return attrs.evolve(run, shape=None, parts_checksum=0, last_wait=0)
 
 
-def write(tx: Transaction, run: Run, change: Change, now: float, due: float | None) -> None:
-    document = to_bytes(change.document)
+def write(tx: Transaction, run: Run, change: Change, now: float, **more: object) -> None:
+    document, failure = to_bytes(change.document), change.failure
     columns: dict[str, object] = {
         "steps": change.steps,
         "updated": now,
-        "checksum": _checksum(change.status, change.steps, document),
+        "checksum": _checksum(f"{change.steps} ", document),
         "document": document,
     }
+    more |= {
+        "status": change.status,
+        "shape": change.shape or run.shape,
+        "failure": failure and json.dumps(attrs.asdict(failure)),
+        "traceparent": run.traceparent or change.traceparent,
+    }
     # Only what differs: to name a column is to rewrite its indexes, whatever the value.
-    if change.status != run.status:
-        columns["status"] = change.status
-    if due != run.due:
-        columns["due"] = due
-    if change.shape not in (None, run.shape):
-        columns["shape"] = change.shape
+    columns |= {name: value for name, value in more.items() if value != getattr(run, name)}
+    if change.status in ENDED or run.status in ENDED:
+        columns["ended"] = now if change.status in ENDED else None
     if change.parts:
         columns["parts_checksum"] = run.parts_checksum + _write_parts(tx, run, change.parts)
     if change.opened:
@@ -123,13 +152,18 @@ def write(tx: Transaction, run: Run, change: Change, now: float, due: float | No
         columns["last_wait"] = run.last_wait + len(change.opened)
     if change.closed:
         _remove(tx, run, "waits", "id", [to_bytes(wait_id) for wait_id in change.closed])
-    if change.status == "finished" and (run.last_wait or change.opened):
-        tx.change("DELETE FROM waits WHERE run = ?", run.id)
+    if change.status in ("finished", "cancelled") and (run.last_wait or change.opened):
+        tx.do("DELETE FROM waits WHERE run = ?", run.id)
     if change.taken:
-        columns["inbox"] = run.inbox - _remove(tx, run, "signals", "number", change.taken)
-    tx.change(
-        f"UPDATE runs SET {' = ?, '.join(columns)} = ? WHERE id = ?", *columns.values(), run.id
-    )
+        sql = "DELETE FROM signals WHERE run = ? AND number IN"
+        counts = (
+            tx.change(f"{sql} ({marks(len(it))})", run.id, *it) for it in in_groups(change.taken)
+        )
+        columns["inbox"] = run.inbox - sum(counts)
+    if change.history:
+        _add_history(tx, run, change.history[-KEPT_STEPS:])
+        columns["last_history"] = run.last_history + len(change.history[-KEPT_STEPS:])
+    update(tx, run, columns)
 
 
 def _write_parts(tx: Transaction, run: Run, parts: Mapping[str, str | None]) -> int:
@@ -145,18 +179,36 @@ def _write_parts(tx: Transaction, run: Run, parts: Mapping[str, str | None]) -> 
                 body = to_bytes(text)
                 added += (checksum := _part_checksum(key, body))
                 rows.append((run.id, key, checksum, body))
-        sql = f"SELECT sum(checksum) FROM parts WHERE run = ? AND key IN ({marks(len(keys))})"
-        added -= int(tx.rows(sql, run.id, *keys)[0][0] or 0)
-        if removed:
+        if run.parts_checksum:
+            sql = f"SELECT sum(checksum) FROM parts WHERE run = ? AND key IN ({marks(len(keys))})"
+            added -= int(tx.rows(sql, run.id, *keys)[0][0] or 0)
             _remove(tx, run, "parts", "key", removed)
         if rows:
-            tx.change(
+            tx.do(
                 "INSERT INTO parts (run, key, checksum, body) "
                 f"VALUES {marks(len(rows), '(?, ?, ?, ?)')} ON CONFLICT (run, key) "
                 "DO UPDATE SET checksum = excluded.checksum, body = excluded.body",
                 *chain.from_iterable(rows),
             )
     return added
+
+
+def _add_history(tx: Transaction, run: Run, steps: Sequence[StepRecord]) -> None:
+    names = ("number", "started", "ended", "attempt", "node", "child", "error")
+    rows = (
+        (
+            *(run.id, number % KEPT_STEPS, number, it.started, it.ended, it.attempt),
+            *(to_bytes(it.node), it.child, None if it.error is None else to_bytes(it.error)),
+        )
+        for number, it in enumerate(steps, run.last_history + 1)
+    )
+    for group in in_groups(rows, size=100):
+        tx.do(
+            f"INSERT INTO history (run, slot, {', '.join(names)}) "
+            f"VALUES {marks(len(group), f'({marks(9)})')} ON CONFLICT (run, slot) "
+            f"DO UPDATE SET {', '.join(f'{name} = excluded.{name}' for name in names)}",
+            *chain.from_iterable(group),
+        )
 
 
 def _open_waits(tx: Transaction, run: Run, waits: Sequence[Wait]) -> None:
@@ -173,7 +225,7 @@ def _open_waits(tx: Transaction, run: Run, waits: Sequence[Wait]) -> None:
         for number, it in enumerate(latest, run.last_wait + 1)
     )
     for group in in_groups(rows):
-        tx.change(
+        tx.do(
             "INSERT INTO waits (run, id, number, name, deadline) "
             f"VALUES {marks(len(group), '(?, ?, ?, ?, ?)')} ON CONFLICT (run, id) "
             "DO UPDATE SET name = excluded.name, deadline = excluded.deadline",
@@ -181,14 +233,14 @@ def _open_waits(tx: Transaction, run: Run, waits: Sequence[Wait]) -> None:
         )
 
 
-def _remove(tx: Transaction, run: Run, table: str, column: str, values: Sequence[object]) -> int:
-    sql = f"DELETE FROM {table} WHERE run = ? AND {column} IN"
-    return sum(tx.change(f"{sql} ({marks(len(it))})", run.id, *it) for it in in_groups(values))
+def _remove(tx: Transaction, run: Run, table: str, column: str, values: Sequence[object]) -> None:
+    for group in in_groups(values):
+        sql = f"DELETE FROM {table} WHERE run = ? AND {column} IN ({marks(len(group))})"
+        tx.do(sql, run.id, *group)
 
 
-def _checksum(status: str, steps: int, document: bytes) -> int:
-    """As in format 1, so that a migration neither has to read documents nor can hide damage."""
-    return zlib.crc32(document, zlib.crc32(f"{status} {steps} ".encode()))
+def _checksum(prefix: str, document: bytes) -> int:
+    return zlib.crc32(document, zlib.crc32(prefix.encode()))
 
 
 def _part_checksum(key: bytes, body: bytes) -> int:
@@ -197,7 +249,10 @@ def _part_checksum(key: bytes, body: bytes) -> int:
 
 
 def read(tx: Transaction, run: Run) -> Stored:
-    return Stored(run.status, run.steps, _document(tx, run), _parts(tx, run), _waits(tx, run))
+    texts, waits = (_document(tx, run), _parts(tx, run)), _waits(tx, run) if run.last_wait else []
+    return Stored(
+        run.status, run.steps, *texts, waits, run.workflow, run.traceparent, _failure(run)
+    )
 
 
 def read_whole(tx: Transaction, run_id: str) -> Saved | None:
@@ -226,22 +281,39 @@ def inspect(tx: Transaction, run_id: str) -> RunInfo | None:
     return _info(run, state, _waits(tx, run))
 
 
-def listing(tx: Transaction, status: Status | None) -> list[RunInfo]:
-    where, values = ("", ()) if status is None else ("WHERE status = ?", (status,))
-    waits = defaultdict(list)
-    for run, *wait in tx.rows(
-        "SELECT run, waits.id, name, deadline FROM waits JOIN runs ON runs.id = run "
-        f"{where} ORDER BY number",
-        *values,
-    ):
-        waits[run].append(_wait(*wait))
-    runs = starmap(Run, tx.rows(f"{_SELECT} {where} ORDER BY run_id", *values))
+def listing(
+    tx: Transaction, status: str | None, workflow: str | None, after: str | None, limit: int | None
+) -> list[RunInfo]:
+    tests = {"status = ?": status, "workflow = ?": workflow, "run_id > ?": after}
+    given = {test: it for test, it in tests.items() if it is not None}
+    given["status <> ?"] = PLACEHOLDER
+    sql = f"{_SELECT} WHERE {' AND '.join(given)} ORDER BY run_id"
+    sql += "" if limit is None else f" LIMIT {min(limit, 2**62):d}"
+    runs, waits = list(starmap(Run, tx.rows(sql, *given.values()))), defaultdict(list)
+    for group in in_groups(run.id for run in runs if run.last_wait):
+        sql = f"SELECT run, id, name, deadline FROM waits WHERE run IN ({marks(len(group))})"
+        for number, *wait in tx.rows(f"{sql} ORDER BY number", *group):
+            waits[number].append(_wait(*wait))
     return [_info(run, None, waits.get(run.id, ())) for run in runs]
 
 
 def _info(run: Run, state: Any, waits: Sequence[Wait]) -> RunInfo:
-    released = run.run_id, run.status, run.steps, run.updated, state
-    return RunInfo(*released, waits=tuple(waits), due=run.due, signals=run.inbox)
+    return RunInfo(
+        *(run.run_id, run.status, run.steps, run.updated, state),
+        waits=tuple(waits),
+        due=run.due if run.lease is None else None,
+        signals=run.inbox,
+        workflow=run.workflow,
+        created=run.created,
+        owner=run.owner,
+        crashes=run.crashes,
+        cancel_requested=run.cancel_requested is not None,
+        failure=_failure(run),
+    )
+
+
+def _failure(run: Run) -> Failure | None:
+    return None if run.failure is None else Failure(**json.loads(run.failure))
 
 
 def _fields(document: str) -> dict[str, Any] | None:
@@ -255,7 +327,11 @@ def _fields(document: str) -> dict[str, Any] | None:
 
 def _document(tx: Transaction, run: Run) -> str:
     [(checksum, document)] = tx.rows("SELECT checksum, document FROM runs WHERE id = ?", run.id)
-    if not isinstance(document, bytes) or checksum != _checksum(run.status, run.steps, document):
+    # Format 1 counted the status in. A migration that left that alone cannot have hidden damage.
+    prefixes = f"{run.steps} ", f"{run.status} {run.steps} "
+    if not (
+        isinstance(document, bytes) and any(checksum == _checksum(it, document) for it in prefixes)
+    ):
         raise damaged(tx, run.run_id)
     return to_text(document)
 

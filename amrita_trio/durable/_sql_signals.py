@@ -16,12 +16,12 @@ from typing import Self
 
 import attrs
 
+from .._traceparent import current_traceparent
 from .._values import encode
 from ..exceptions import SignalRefused, SnapshotError
-from ._ledger import Letter
-from ._sql import Transaction, damaged, to_bytes, to_text
-from ._sql_runs import Run, find
-from ._store import UnknownRun
+from ._ledger import CANCELLATION, Letter
+from ._sql import Transaction, damaged, marks, to_bytes, to_text
+from ._sql_runs import Run, require, update
 
 _INBOX = 10_000
 _PAYLOAD_BYTES = 16 * 2**20
@@ -37,6 +37,7 @@ class Signal:
     payload: str
     key: str | None
     wait_id: str | None
+    traceparent: str | None = attrs.Factory(current_traceparent)
 
     @classmethod
     def checked(cls, name: str, value: object, key: str | None, wait_id: str | None) -> Self:
@@ -66,33 +67,26 @@ def _check_text(what: str, text: object) -> None:
         raise ValueError(f"{what} must have 1 to {_TEXT_LENGTH:,} characters, not {len(text):,}")
 
 
-def accept(tx: Transaction, run_id: str, signal: Signal) -> bool:
-    """False for a key that has been used. Needs the run's lock."""
-    if (run := find(tx, run_id)) is None:
-        raise UnknownRun(
-            f"there is no run {_short.repr(run_id)}; check the id, or start the run before sending"
-        )
+def accept(tx: Transaction, run_id: str, signal: Signal) -> Run | None:
+    """Gives the run, or None for a key that has been used. Needs the run's lock."""
+    run = require(tx, run_id)
     if signal.key is not None and not tx.change(  # A refusal rolls this back.
         "INSERT INTO signal_keys (run, digest) VALUES (?, ?) ON CONFLICT DO NOTHING",
         *(run.id, hashlib.sha256(to_bytes(signal.key)).digest()),
     ):
-        return False
+        return None
     now, name = tx.now(), to_bytes(signal.name)
     wait_id = None if signal.wait_id is None else to_bytes(signal.wait_id)
     if (reason := _refusal(tx, run, name, wait_id, now)) is not None:
         raise SignalRefused(
             f"run {_short.repr(run_id)} cannot take signal {_short.repr(signal.name)}: {reason}"
         )
-    number, payload = run.last_signal + 1, signal.payload.encode()
-    tx.change(
-        "INSERT INTO signals (run, number, name, wait_id, sent, checksum, payload) "
-        "VALUES (?, ?, ?, ?, ?, ?, ?)",
-        *(run.id, number, name, wait_id, now, _checksum(name, wait_id, payload), payload),
-    )
-    tx.change("UPDATE runs SET last_signal = ?, inbox = inbox + 1 WHERE id = ?", number, run.id)
+    _post(tx, run, name, wait_id, now, signal.payload.encode(), signal.traceparent)
+    update(tx, run, {"inbox": run.inbox + 1})
     # If that wait has its answer already, the run is due already.
     if (
         run.status == "waiting"
+        and run.lease is None
         and (run.due is None or run.due > now)
         and tx.rows(
             "SELECT 1 FROM waits WHERE run = ? AND name = ? "
@@ -100,8 +94,31 @@ def accept(tx: Transaction, run_id: str, signal: Signal) -> bool:
             *(run.id, name, now),
         )
     ):
-        tx.change("UPDATE runs SET due = ? WHERE id = ?", now, run.id)
-    return True
+        update(tx, run, {"due": now})
+    return run
+
+
+def post_cancellation(tx: Transaction, run: Run, now: float) -> None:
+    """It is never taken, so each later owner gets it too."""
+    _post(tx, run, to_bytes(CANCELLATION), None, now, b"", None)
+
+
+def _post(
+    tx: Transaction,
+    run: Run,
+    name: bytes,
+    wait_id: bytes | None,
+    now: float,
+    payload: bytes,
+    traceparent: str | None,
+) -> None:
+    number, checksum = run.last_signal + 1, _checksum(name, wait_id, payload)
+    tx.do(
+        "INSERT INTO signals (run, number, name, wait_id, sent, checksum, traceparent, payload) "
+        f"VALUES ({marks(8)})",
+        *(run.id, number, name, wait_id, now, checksum, traceparent, payload),
+    )
+    update(tx, run, {"last_signal": number})
 
 
 def _refusal(
@@ -109,6 +126,8 @@ def _refusal(
 ) -> str | None:
     if run.status == "finished":
         return "the run has finished; start another"
+    if run.status == "cancelled" or run.cancel_requested is not None:
+        return "the run has been cancelled; start another"
     if wait_id is not None and (stale := _staleness(tx, run, name, wait_id, now)) is not None:
         return (
             f"wait {_short.repr(to_text(wait_id))} {stale}; "
@@ -162,8 +181,8 @@ def letters(tx: Transaction, run: Run, after: int) -> list[Letter]:
     if run.last_signal <= after:
         return []
     found = []
-    for number, name, wait_id, sent, checksum, payload in tx.rows(
-        "SELECT number, name, wait_id, sent, checksum, payload FROM signals "
+    for number, name, wait_id, sent, checksum, traceparent, payload in tx.rows(
+        "SELECT number, name, wait_id, sent, checksum, traceparent, payload FROM signals "
         "WHERE run = ? AND number > ? ORDER BY number",
         *(run.id, after),
     ):
@@ -171,7 +190,7 @@ def letters(tx: Transaction, run: Run, after: int) -> list[Letter]:
         if not (all_bytes and checksum == _checksum(name, wait_id, payload)):
             raise damaged(tx, run.run_id)
         address = None if wait_id is None else to_text(wait_id)
-        found.append(Letter(number, to_text(name), payload.decode(), address, sent))
+        found.append(Letter(number, to_text(name), payload.decode(), address, sent, traceparent))
     return found
 
 

@@ -1,32 +1,75 @@
-"""The methods of a bundled store, and its ``Ledger``, on any ``Engine``."""
+"""The methods of a bundled store, on any ``Engine``."""
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Callable, Sequence
+import time
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from math import inf
-from typing import get_args
+from datetime import timedelta
+from typing import TypeVar, get_args
 
-import attrs
+import trio
 
+from .._threads import Wakeup
+from .._util import check_count, check_seconds
+from . import _sql_leases as leases
+from . import _sql_operations as operations
 from . import _sql_runs as runs
 from . import _sql_signals as signals
-from ._ledger import Change, Ledger, Letter, Mail, Stored
-from ._sql import Engine, Transaction
+from ._drawing import marked
+from ._ledger import Ledger, Stored
+from ._sql import Engine, Transaction, end_topic, work_topic
+from ._sql_ledger import SQLLedger
 from ._sql_runs import Run, RunInfo
-from ._store import Saved, Status
+from ._store import ENDED, DurableResult, Status, StepRecord, StoreError
+from ._tenant import Tenant
+from ._workflow import Workflow, check_name, check_workflow, first_save, state_in
+
+S = TypeVar("S")
+_LONGEST_POLL = 0.5
 
 
 class SQLStore:
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+    """What ``open_store`` gives, and the base of ``SQLiteStore``."""
+
+    def __init__(self, engine: Engine, lease: float = 30.0) -> None:
+        self._engine, self._lease = engine, check_lease(lease)
+        self._drawn: set[str] = set()  # The shapes whose drawing is known to be stored.
 
     @asynccontextmanager
     async def claim(self, run_id: str) -> AsyncIterator[Ledger]:
         """The ``Store`` protocol: own ``run_id`` for the length of the block."""
         _check_run_id(run_id)
-        async with self._engine.own(run_id) as is_ours:
-            yield _Ledger(self._engine, run_id, is_ours)
+        engine, tenant, asked = self._engine, tenant_of(self, self._lease), time.monotonic()
+
+        def take(tx: Transaction) -> Run | None:
+            if engine.has_locks and ((run := runs.find(tx, run_id)) is None or not run.workflow):
+                return None  # No worker will come for it.
+            return leases.take(tx, run_id, tenant.name, self._lease)
+
+        async with engine.own(run_id) as has_lock:
+            if (run := await engine.write(run_id, take)) is None:
+                yield SQLLedger(engine, self._drawn, run_id, None, has_lock)
+                return
+            ledger = tenant.hold(run, asked)
+            try:
+                async with tenant.renewing():
+                    yield ledger
+            finally:
+                await tenant.release(ledger)
+
+    # One run
+
+    async def start(self, workflow: Workflow[S], run_id: str, state: S) -> bool:
+        """Queue a new run for the workers. False, and no change, if it has been started before."""
+        check_name("run_id", run_id)
+        name, first = check_workflow(workflow).name, await first_save(workflow, state)
+        started = await self._engine.write(
+            run_id, lambda tx: operations.start(tx, run_id, name, first)
+        )
+        if started:
+            self._engine.hint(work_topic(name))
+        return started
 
     async def send(
         self,
@@ -43,16 +86,49 @@ class SQLStore:
         """
         _check_run_id(run_id)
         signal = signals.Signal.checked(name, value, key, wait_id)
-        accepted = await self._engine.write(run_id, lambda tx: signals.accept(tx, run_id, signal))
-        if accepted:
-            self._engine.ring(run_id)
-        return accepted
+        return self._wake(
+            await self._engine.write(run_id, lambda tx: signals.accept(tx, run_id, signal))
+        )
 
-    async def list_runs(self, status: Status | None = None) -> list[RunInfo]:
-        """Every run, or those with one status, by id and without their state."""
-        if status not in (None, *get_args(Status)):
-            raise ValueError(f"status must be one of {get_args(Status)}, not {status!r}")
-        return await self._engine.read(lambda tx: runs.listing(tx, status))
+    async def cancel(self, run_id: str) -> bool:
+        """Ask whoever runs it to end it, by way of its FINALLYs. False if it is over."""
+        _check_run_id(run_id)
+        run = await self._engine.write(run_id, lambda tx: operations.cancel(tx, run_id))
+        self._engine.hint(end_topic(run_id))
+        return self._wake(run)
+
+    async def retry(self, run_id: str) -> bool:
+        """Queue a failed or suspended run, to go on where it stands. False for any other."""
+        _check_run_id(run_id)
+        return self._wake(await self._engine.write(run_id, lambda tx: operations.retry(tx, run_id)))
+
+    def _wake(self, run: Run | None) -> bool:
+        if run is not None and run.workflow is not None and run.lease is None:
+            self._engine.hint(work_topic(run.workflow))
+        elif run is not None:
+            self._engine.ring(run.run_id)
+        return run is not None
+
+    async def result(self, workflow: Workflow[S], run_id: str) -> DurableResult[S]:
+        """Wait until the run has finished, has failed or has been cancelled."""
+        _check_run_id(run_id)
+        engine, name = self._engine, check_workflow(workflow).name
+
+        def look(tx: Transaction) -> Stored | None:
+            run = runs.require(tx, run_id)
+            if run.workflow not in (name, None):
+                raise StoreError(f"run {run_id!r} belongs to workflow {run.workflow!r}; pass that")
+            to_be_cancelled = run.status == "failed" and run.cancel_requested is not None
+            return runs.read(tx, run) if run.status in ENDED and not to_be_cancelled else None
+
+        wakeup, pause = Wakeup(), engine.poll_seconds
+        with engine.heeding(end_topic(run_id), wakeup.set):
+            while (stored := await engine.read(look)) is None:
+                await wakeup.wait(trio.current_time() + pause)
+                pause = max(engine.poll_seconds, min(2 * pause, _LONGEST_POLL))
+        return DurableResult(
+            stored.status, state_in(workflow, stored, run_id), failure=stored.failure
+        )
 
     async def inspect_run(self, run_id: str) -> RunInfo | None:
         """One run with its state, or None if there is none. It may be running meanwhile."""
@@ -60,10 +136,80 @@ class SQLStore:
             _check_run_id(run_id)
         return await self._engine.read(lambda tx: runs.inspect(tx, run_id))
 
+    async def history(self, run_id: str) -> list[StepRecord]:
+        """The run's last thousand steps, its children's included, in the order of their ends."""
+        _check_run_id(run_id)
+        return await self._engine.read(lambda tx: operations.history(tx, run_id))
+
+    async def diagram(self, run_id: str) -> str | None:
+        """Mermaid source that marks where the run stands. None if it has stored no graph yet."""
+        _check_run_id(run_id)
+
+        def read(tx: Transaction) -> str | None:
+            run = runs.require(tx, run_id)
+            rows = tx.rows("SELECT drawing FROM shapes WHERE digest = ?", run.shape or "")
+            return marked(rows[0][0], runs.read(tx, run)) if rows else None
+
+        return await self._engine.read(read)
+
     async def delete_run(self, run_id: str) -> bool:
         """Forget a run, and say whether there was one. Raises ``RunOwned`` if it is running."""
+
+        def delete(tx: Transaction) -> bool:
+            if (run := runs.find(tx, run_id)) is not None:
+                runs.delete(tx, run)
+            return run is not None
+
         async with self.claim(run_id):
-            return await self._engine.write(run_id, lambda tx: runs.delete(tx, run_id))
+            return await self._engine.write(run_id, delete)
+
+    # Many runs
+
+    async def list_runs(
+        self,
+        status: Status | None = None,
+        *,
+        workflow: str | None = None,
+        after: str | None = None,
+        limit: int | None = None,
+    ) -> list[RunInfo]:
+        """Runs by id, without their state. For the next page, pass the last id as ``after``."""
+        if status not in (None, *get_args(Status)):
+            raise ValueError(f"status must be one of {get_args(Status)}, not {status!r}")
+        if workflow is not None:
+            check_name("workflow", workflow)
+        if after is not None:
+            _check_run_id(after)
+        if limit is not None:
+            check_count("limit", limit)
+        return await self._engine.read(lambda tx: runs.listing(tx, status, workflow, after, limit))
+
+    async def prune(
+        self, older_than: float | timedelta, *, failed: bool = False, workflow: str | None = None
+    ) -> int:
+        """Forget the runs that finished or were cancelled that long ago. Gives how many.
+
+        With ``failed``, those that failed too.
+        """
+        seconds = older_than.total_seconds() if isinstance(older_than, timedelta) else older_than
+        age, total = check_seconds("older_than", seconds), 0
+        if workflow is not None:
+            check_name("workflow", workflow)
+        while count := await self._engine.change(
+            lambda tx: operations.prune(tx, age, failed, workflow)
+        ):
+            total += count
+        return total
+
+
+def tenant_of(store: SQLStore, lease: float) -> Tenant:
+    return Tenant(store._engine, store._drawn, check_lease(lease))
+
+
+def check_lease(seconds: float) -> float:
+    if not 0 < check_seconds("lease", seconds) < 1e9:
+        raise ValueError(f"lease must be a finite number of seconds above zero, not {seconds!r}")
+    return seconds
 
 
 def _check_run_id(run_id: object) -> None:
@@ -74,86 +220,3 @@ def _check_run_id(run_id: object) -> None:
     except UnicodeEncodeError as error:
         error.reason = "a run_id cannot hold a lone surrogate; escape it, as ascii() does"
         raise
-
-
-# What a transaction found in the inbox: the time, the number of the last signal, and the letters.
-_Found = tuple[float, int, Sequence[Letter]]
-
-
-class _Ledger(Ledger):
-    """Its calls may overlap. A letter counts as given only when a call returns it."""
-
-    def __init__(self, engine: Engine, run_id: str, is_ours: Callable[[int], bool]) -> None:
-        self._engine, self._run_id, self._is_ours = engine, run_id, is_ours
-        self._given = 0
-        self._promised = -inf  # The latest ``now`` of any mail.
-
-    async def load(self) -> Saved | None:
-        return await self._engine.read(lambda tx: runs.read_whole(tx, self._run_id))
-
-    async def save(self, saved: Saved) -> None:
-        def work(tx: Transaction) -> None:
-            run, now = self._owned(tx), tx.now()
-            run = runs.clear(tx, run) if run else runs.create(tx, self._run_id, saved.status, now)
-            runs.write(tx, run, Change(saved.status, saved.steps, saved.document), now, None)
-
-        await self._engine.write(self._run_id, work)
-
-    async def open(self) -> tuple[Stored | None, Mail]:
-        def work(tx: Transaction) -> tuple[Stored | None, _Found]:
-            run = self._owned(tx)
-            return None if run is None else runs.read(tx, run), _inbox(tx, run, 0)
-
-        stored, found = await self._engine.write(self._run_id, work)
-        self._given, self._promised = 0, -inf
-        return stored, self._give(*found)
-
-    async def commit(self, change: Change) -> Mail:
-        given = self._given  # What an overlapping call gives, ``change`` cannot have allowed for.
-
-        def work(tx: Transaction) -> _Found:
-            run, now = self._owned(tx), tx.now()
-            run = run or runs.create(tx, self._run_id, change.status, now)
-            letters = signals.letters(tx, run, given)
-            due = change.due if change.status == "waiting" else None
-            if change.status == "waiting" and letters:
-                due = now if due is None else min(due, now)
-            runs.write(tx, run, change, now, due)
-            return now, run.last_signal, letters
-
-        return self._give(*await self._engine.write(self._run_id, work))
-
-    async def look(self) -> Mail:
-        given = self._given
-        found = await self._engine.write(
-            self._run_id, lambda tx: _inbox(tx, self._owned(tx), given)
-        )
-        return self._give(*found)
-
-    async def doorbell(self) -> None:
-        await self._engine.listen(self._run_id, self._given)
-
-    def _owned(self, tx: Transaction) -> Run | None:
-        run = runs.find(tx, self._run_id)
-        if not self._is_ours(0 if run is None else run.fence):
-            raise tx.error(
-                f"run {self._run_id!r} is no longer owned here; save inside the claim's block, "
-                "and in the process that entered it"
-            )
-        return run
-
-    def _give(self, now: float, last_signal: int, letters: Sequence[Letter]) -> Mail:
-        # A wall clock can be set back, and ``look`` has to keep its word even then.
-        new = tuple(
-            it if it.sent >= self._promised else attrs.evolve(it, sent=self._promised)
-            for it in letters
-            if it.number > self._given
-        )
-        self._given, self._promised = max(self._given, last_signal), max(self._promised, now)
-        return Mail(now, new)
-
-
-def _inbox(tx: Transaction, run: Run | None, after: int) -> _Found:
-    if run is None:
-        return tx.now(), 0, ()
-    return tx.now(), run.last_signal, signals.letters(tx, run, after)

@@ -1,6 +1,6 @@
 """A store in one SQLite file, whose tables are in ``_sqlite_schema.py``.
 
-Ownership is not in the file: the owner of a run holds an operating-system lock on a small file
+The owner of a run that no worker knows holds an operating-system lock on a small file
 beside the database, which the system releases the moment the process dies. So there is no lease to
 wait out. SQLite has one writer at a time, so every write has the lock on every run's row.
 """
@@ -10,7 +10,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import AbstractContextManager, asynccontextmanager, suppress
 from pathlib import Path
 from types import TracebackType
 from typing import Literal, Self, TypeVar, get_args
@@ -19,10 +19,10 @@ import attrs
 import trio
 
 from ._database import Database
-from ._doorbell import Doorbell
+from ._doorbell import POLL_SECONDS, Doorbell
 from ._file_lock import FileLock
 from ._sql import Transaction
-from ._sql_store import SQLStore
+from ._sql_store import SQLStore, check_lease
 from ._sqlite_schema import prepare
 from ._store import RunOwned, StoreError
 
@@ -40,14 +40,21 @@ class SQLiteStore(SQLStore):
     the death of the process, but a power cut may take back the last few steps.
     """
 
-    def __init__(self, path: str | os.PathLike[str], *, synchronous: Synchronous = "FULL") -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        synchronous: Synchronous = "FULL",
+        lease: float = 30.0,
+    ) -> None:
         if synchronous not in get_args(Synchronous):
             raise ValueError(f"synchronous must be 'FULL' or 'NORMAL', not {synchronous!r}")
         if os.fspath(path) in ("", ":memory:"):
             raise ValueError("a durable store needs a file; give its path")
+        check_lease(lease)
         self.path = Path(path).resolve()
         self._db = Database(self.path, synchronous, prepare)
-        super().__init__(_Engine(self._db, Doorbell(self.path, self._db)))
+        super().__init__(_Engine(self._db, Doorbell(self.path, self._db)), lease)
 
     def close(self) -> None:
         self._db.close()
@@ -64,16 +71,27 @@ class SQLiteStore(SQLStore):
         self.close()
 
 
-@attrs.frozen
+@attrs.define
 class _Engine:
     _db: Database
     _doorbell: Doorbell
+    has_locks = True
+    poll_seconds = POLL_SECONDS
 
     async def read(self, work: Callable[[Transaction], T]) -> T:
         return await self._db.read(work)
 
     async def write(self, run_id: str, work: Callable[[Transaction], T]) -> T:
         return await self._db.write(work)
+
+    async def change(self, work: Callable[[Transaction], T]) -> T:
+        return await self._db.write(work)
+
+    def hint(self, topic: str) -> None:
+        self._doorbell.hint(topic)
+
+    def heeding(self, topic: str, call: Callable[[], None]) -> AbstractContextManager[None]:
+        return self._doorbell.heeding(topic, call)
 
     def ring(self, run_id: str) -> None:
         self._doorbell.ring(run_id)
@@ -82,7 +100,7 @@ class _Engine:
         await self._doorbell.listen(run_id, after)
 
     @asynccontextmanager
-    async def own(self, run_id: str) -> AsyncIterator[Callable[[int], bool]]:
+    async def own(self, run_id: str) -> AsyncIterator[Callable[[], bool]]:
         lock = FileLock(self._db.locks / hashlib.sha256(run_id.encode()).hexdigest()[:32])
 
         def acquire() -> bool:
@@ -99,7 +117,7 @@ class _Engine:
                 raise RunOwned(
                     f"run {run_id!r} is being run by another call or process; wait for it to end"
                 )
-            yield lambda fence: lock.held
+            yield lambda: lock.held
         finally:
             try:
                 if lock.held:  # A file that stays behind does no harm.

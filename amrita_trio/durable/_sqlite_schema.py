@@ -28,10 +28,10 @@ CREATE TABLE runs (
     created REAL NOT NULL,
     updated REAL NOT NULL,
     ended REAL,  -- When it failed, was cancelled or finished.
-    due REAL,  -- When it has reason to go on. NULL while it is leased.
+    due REAL,  -- When it has reason to go on. While it is leased, the end of the lease.
     owner TEXT,
     lease REAL,  -- When the owner's lease ends.
-    fence INTEGER NOT NULL DEFAULT 0,  -- Counts its leases.
+    fence INTEGER NOT NULL DEFAULT 0,  -- Changes with its owner.
     crashes INTEGER NOT NULL DEFAULT 0,
     cancel_requested REAL,
     last_signal INTEGER NOT NULL DEFAULT 0,  -- The highest "number" so far in each table.
@@ -47,7 +47,6 @@ CREATE TABLE runs (
 CREATE INDEX runs_by_status ON runs (status, run_id);
 CREATE INDEX runs_by_workflow ON runs (workflow, run_id) WHERE workflow IS NOT NULL;
 CREATE INDEX runs_due ON runs (workflow, due) WHERE due IS NOT NULL;
-CREATE INDEX runs_leased ON runs (lease) WHERE lease IS NOT NULL;
 CREATE INDEX runs_ended ON runs (ended) WHERE ended IS NOT NULL;
 
 CREATE TABLE shapes (digest TEXT PRIMARY KEY, drawing TEXT NOT NULL);

@@ -8,10 +8,12 @@ or is the key of a part that does.
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
 import cattrs
+import trio
 
 from .._values import plain
 from .._values._decoder import Decoder
@@ -25,6 +27,7 @@ from ._state_parts import PREFIX, Joiner, key_of
 from ._tracker import Tracker
 
 S = TypeVar("S")
+_SCAN_SECONDS = 0.004
 _LONG_SUMMARY = 300  # The annotations of an API client's models can name hundreds of classes.
 
 
@@ -32,19 +35,36 @@ class StateKeeper(Generic[S]):
     def __init__(
         self, state: S, converter: cattrs.BaseConverter | None, *, typed_dict: type | None = None
     ) -> None:
-        self._catalog = ConvertingCatalog(converter)
-        self._class = typed_dict or type(state)
-        if typed_dict is not None:
-            if not (is_typed_dict(typed_dict) and isinstance(state, dict)):
-                raise TypeError(f"state must be a dict of the TypedDict {typed_dict!r}")
-        elif not self._catalog.is_record(self._class):
+        if typed_dict is not None and not (is_typed_dict(typed_dict) and isinstance(state, dict)):
+            raise TypeError(f"state must be a dict of the TypedDict {typed_dict!r}")
+        self._set_up(typed_dict or type(state), converter, state)
+        self.begin_with(state)
+
+    @classmethod
+    def of_class(cls, kind: type[S], converter: cattrs.BaseConverter | None) -> StateKeeper[S]:
+        """It has no state until ``begin_with`` or a ``load``."""
+        keeper = cls.__new__(cls)
+        keeper._set_up(kind, converter, kind)
+        return keeper
+
+    def _set_up(self, kind: type, converter: cattrs.BaseConverter | None, given: object) -> None:
+        self._catalog, self._class = ConvertingCatalog(converter), kind
+        if not (is_typed_dict(kind) or self._catalog.is_record(kind)):
             raise TypeError(
-                "state must be an instance of a dataclass, an attrs class or a pydantic model, "
-                f"not {state!r:.200}"
+                "state must be of a dataclass, an attrs class, a pydantic model or a TypedDict, "
+                f"not {given!r:.200}"
             )
-        self._types = self._summary = check_annotations(state, self._class, self._catalog)
+        self._types = self._summary = check_annotations(given, kind, self._catalog)
         if len(self._summary) > _LONG_SUMMARY:
             self._types = key_of(self._summary)
+
+    def begin_with(self, state: S) -> None:
+        if type(state) is not self._class and not (
+            is_typed_dict(self._class) and isinstance(state, dict)
+        ):
+            raise TypeError(
+                f"the state must be a {self._class.__name__}, and is a {type(state).__name__}"
+            )
         self._start(state, Tracker(self._catalog, ()))
 
     def _start(self, state: S, tracker: Tracker) -> None:
@@ -93,6 +113,13 @@ class StateKeeper(Generic[S]):
         except Refusal as refusal:
             problem, cause = refusal.explain(), refusal.__cause__
         raise SnapshotError(f"the {self._class.__name__} cannot be saved: {problem}") from cause
+
+    async def scan_in_slices(self) -> None:
+        """Only a whole pass counts, so the slices grow in the end, however the state changes."""
+        for turn in itertools.count():
+            if self.scan(_SCAN_SECONDS * (1 + turn / 100)):
+                return
+            await trio.lowlevel.checkpoint()
 
     def drain(self) -> tuple[str, dict[str, str | None]]:
         """The root as of the last whole scan, and the parts to write or, for None, to remove."""

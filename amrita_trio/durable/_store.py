@@ -1,14 +1,19 @@
-"""What a store must provide."""
+"""What a store must provide, and the records that it gives."""
 
 from __future__ import annotations
 
 from contextlib import AbstractAsyncContextManager
-from typing import Literal, Protocol
+from typing import Generic, Literal, Protocol, TypeVar
 
 import attrs
 
+from ..types import Wait
+
+S = TypeVar("S")
+
 Status = Literal["pending", "running", "waiting", "suspended", "failed", "cancelled", "finished"]
 ENDED = ("failed", "cancelled", "finished")
+KEPT_STEPS = 1000  # In the history of a run.
 
 
 class StoreError(Exception):
@@ -27,6 +32,43 @@ class UnknownRun(StoreError, LookupError):
     """The store has no run with this id."""
 
     __module__ = "amrita_trio.durable"
+
+
+@attrs.frozen
+class Failure:
+    """Why a run failed, as text, and the tag or name of the node at which it did."""
+
+    node: str | None
+    error: str
+    traceback: str = attrs.field(repr=False)
+
+
+@attrs.frozen
+class StepRecord:
+    """One step of a run's history. ``child`` is empty, or such as "MAP item 3"."""
+
+    node: str
+    child: str
+    started: float
+    ended: float
+    attempt: int | None
+    error: str | None
+
+
+@attrs.frozen(repr=False)
+class DurableResult(Generic[S]):
+    """``waits`` are those that are open. A "waiting" run has to go on at ``due``, if any."""
+
+    status: Status
+    state: S
+    waits: tuple[Wait, ...] = attrs.field(default=(), kw_only=True)
+    due: float | None = attrs.field(default=None, kw_only=True)
+    failure: Failure | None = attrs.field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        more = {"waits": self.waits, "due": self.due, "failure": self.failure}
+        shown = "".join(f", {name}={value!r}" for name, value in more.items() if value)
+        return f"DurableResult(status={self.status!r}, state={self.state!r}{shown})"
 
 
 @attrs.frozen

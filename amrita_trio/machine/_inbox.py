@@ -43,6 +43,7 @@ class Signal:
     arrived: Timer
     wait_id: str | None = None
     receipt: int | None = None  # Its number in the store that keeps it. Then the value is text.
+    traceparent: str | None = None  # That of the sender's span.
     number: int = attrs.field(init=False, factory=_numbers.__next__)
     inbox: Inbox = attrs.field(init=False, repr=False)
 

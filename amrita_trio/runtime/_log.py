@@ -9,6 +9,7 @@ from ..observers import (
     ErrorCaught,
     Fact,
     Retrying,
+    RunClaimed,
     RunEnded,
     RunStarted,
     StepEnded,
@@ -26,6 +27,8 @@ def log_fact(fact: Fact) -> None:
 
 def _in_words(fact: Fact) -> str:
     match fact:
+        case RunClaimed(run_id=run_id):
+            return f"is durable run {run_id!r}"
         case RunStarted(address=address):
             return f"run starts at {list(address)}"
         case RunEnded(ending=ending):

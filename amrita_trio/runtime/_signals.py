@@ -7,6 +7,7 @@ import time
 
 import trio
 
+from .._traceparent import current_traceparent
 from .._util import check_text
 from ..machine._env import Clock
 from ..machine._inbox import Inbox, Signal, Waiting, now_on
@@ -24,7 +25,8 @@ def send(inbox: Inbox, name: str, value: object, key: str | None, wait_id: str |
     name = check_text("the name of a signal", name)
     key = None if key is None else check_text("key=", key)
     wait_id = None if wait_id is None else check_text("wait_id=", wait_id)
-    return inbox.send(Signal(name, value, now_on(clock_of(inbox)), wait_id), key)
+    now = now_on(clock_of(inbox))
+    return inbox.send(Signal(name, value, now, wait_id, None, current_traceparent()), key)
 
 
 def open_waits(inbox: Inbox) -> list[Wait]:

@@ -96,7 +96,8 @@ async def wait_out(driver: Driver, wait: Waiting) -> Signal | None:
     finally:
         wait.notify = None
     if engine.audience:
-        engine.report(WaitEnded, shown(wait, trio.current_time), signal is not None)
+        sender = None if signal is None else signal.traceparent
+        engine.report(WaitEnded, shown(wait, trio.current_time), signal is not None, sender)
     return signal
 
 

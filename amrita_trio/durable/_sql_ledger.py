@@ -1,0 +1,194 @@
+"""The ``Ledger`` of a bundled store, on any ``Engine``."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from math import inf
+
+import attrs
+import trio
+
+from . import _sql_leases as leases
+from . import _sql_runs as runs
+from . import _sql_signals as signals
+from ._ledger import Change, Ledger, Letter, Mail, Stored
+from ._sql import Engine, Transaction, end_topic, work_topic
+from ._sql_runs import PLACEHOLDER, Run
+from ._store import ENDED, RunOwned, Saved
+
+# What a transaction found in the inbox: the time, the number of the last signal, and the letters.
+_Found = tuple[float, int, Sequence[Letter]]
+
+
+@attrs.define(eq=False)
+class Lease:
+    """``sure_until`` is on ``time.monotonic()``, and never later than the lease really ends."""
+
+    run: Run  # As it was when it was leased.
+    seconds: float
+    sure_until: float
+    over: bool = False  # Given up.
+    lost: bool = False  # It may have run out, so its holder has been told to stop.
+
+    @property
+    def wants_renewing(self) -> bool:
+        return not self.over and self.sure_until - time.monotonic() < self.seconds * 2 / 3
+
+
+class SQLLedger(Ledger):
+    """Its calls may overlap. A letter counts as given only when a call returns it."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        drawn: set[str],
+        run_id: str,
+        lease: Lease | None,
+        has_lock: Callable[[], bool] = lambda: True,
+    ) -> None:
+        self.run_id, self.lease = run_id, lease
+        self.made_progress = False
+        self._engine, self._drawn, self._has_lock = engine, drawn, has_lock
+        self._given = 0
+        self._promised = -inf  # The latest ``now`` of any mail.
+        self._due: float | None = None  # While there is a lease, the row cannot hold it.
+
+    async def load(self) -> Saved | None:
+        return await self._engine.read(lambda tx: runs.read_whole(tx, self.run_id))
+
+    async def save(self, saved: Saved) -> None:
+        def work(tx: Transaction) -> None:
+            run, now = self._owned(tx), tx.now()
+            run = runs.clear(tx, run) if run else runs.create(tx, self.run_id, saved.status, now)
+            due = None if self.lease is None else run.due
+            runs.write(tx, run, Change(saved.status, saved.steps, saved.document), now, due=due)
+
+        await self._engine.write(self.run_id, work)
+        self._due = 0.0  # Only going on with it can tell.
+
+    async def open(self) -> tuple[Stored | None, Mail]:
+        def work(tx: Transaction) -> tuple[Stored | None, _Found]:
+            run = self._owned(tx)
+            is_new = run is None or run.status == PLACEHOLDER
+            return None if run is None or is_new else runs.read(tx, run), _inbox(tx, run, 0)
+
+        stored, found = await self._engine.write(self.run_id, work)
+        self._given, self._promised = 0, -inf
+        return stored, self._give(*found)
+
+    async def commit(self, change: Change) -> Mail:
+        if change.drawing is not None and change.shape not in self._drawn:
+            await self._keep_drawing(change.shape, change.drawing)
+        given = self._given  # What an overlapping call gives, ``change`` cannot have allowed for.
+        lease, asked = self.lease, time.monotonic()
+        renews = lease is not None and lease.wants_renewing and not change.release
+
+        def work(tx: Transaction) -> tuple[_Found, bool, float | None]:
+            run, now = self._owned(tx), tx.now()
+            run = run or runs.create(tx, self.run_id, change.status, now)
+            letters = signals.letters(tx, run, given)
+            due = change.due if change.status == "waiting" else None
+            if change.status == "waiting" and letters:
+                due = now if due is None else min(due, now)
+            columns: dict[str, object] = {"due": due} if lease is None else {}
+            if lease is not None and change.release:
+                columns = leases.released(run, change.status, due, now)
+            elif lease is not None and renews:
+                columns = {"lease": now + lease.seconds, "due": now + lease.seconds}
+            if progress := change.steps > run.steps or change.status == "waiting":
+                columns["crashes"] = 0
+            runs.write(tx, run, change, now, **columns)
+            return (now, run.last_signal, letters), progress, due
+
+        found, progress, self._due = await self._engine.write(self.run_id, work)
+        self.made_progress |= progress
+        if lease is not None and renews:
+            lease.sure_until = max(lease.sure_until, asked + lease.seconds)
+        if lease is not None and change.release:
+            lease.over = True
+            if change.status == "pending" or found[2]:
+                self._engine.hint(work_topic(lease.run.workflow))
+        if change.status in ENDED:
+            self._engine.hint(end_topic(self.run_id))
+        return self._give(*found)
+
+    async def _keep_drawing(self, shape: str | None, draw: Callable[[], str]) -> None:
+        assert shape is not None
+        self._drawn.add(shape)  # First, so that a hundred new runs do not each draw it.
+        try:
+            drawing = await trio.to_thread.run_sync(draw, limiter=trio.CapacityLimiter(1))
+            sql = "INSERT INTO shapes (digest, drawing) VALUES (?, ?) ON CONFLICT DO NOTHING"
+            await self._engine.change(lambda tx: tx.do(sql, shape, drawing))
+        except BaseException:
+            self._drawn.discard(shape)
+            raise
+
+    async def look(self) -> Mail:
+        given = self._given
+        found = await self._engine.write(self.run_id, lambda tx: _inbox(tx, self._owned(tx), given))
+        return self._give(*found)
+
+    async def doorbell(self) -> None:
+        await self._engine.listen(self.run_id, self._given)
+
+    async def release(self, crashed: bool = False) -> None:
+        """Give up the lease, if the last commit has not. It is no error to have lost it."""
+        if (lease := self.lease) is None or lease.over:
+            return
+        lease.over, given = True, self._given
+        was_due = self._due
+
+        def work(tx: Transaction) -> None:
+            run = runs.find_any(tx, self.run_id)
+            if run is not None and _holds(lease, run):
+                untouched = run.updated == lease.run.updated
+                due = lease.run.due if untouched else was_due
+                if run.last_signal > (lease.run.last_signal if untouched else given):
+                    due = tx.now()
+                leases.release(tx, run, due, crashed)
+
+        await self._engine.write(self.run_id, work)
+        self._engine.hint(work_topic(lease.run.workflow))
+
+    def _owned(self, tx: Transaction) -> Run | None:
+        run = runs.find_any(tx, self.run_id)
+        if not self._has_lock():
+            raise tx.error(
+                f"run {self.run_id!r} is no longer owned here; save inside the claim's block, "
+                "and in the process that entered it"
+            )
+        if (lease := self.lease) is None:  # Unless it has been started for the workers meanwhile.
+            is_ours = run is None or run.workflow is None
+        else:
+            is_ours = _holds(lease, run) and not lease.lost
+        if not is_ours:
+            raise lost(self.run_id)
+        return run
+
+    def _give(self, now: float, last_signal: int, letters: Sequence[Letter]) -> Mail:
+        # A wall clock can be set back, and ``look`` has to keep its word even then.
+        new = tuple(
+            it if it.sent >= self._promised else attrs.evolve(it, sent=self._promised)
+            for it in letters
+            if it.number > self._given
+        )
+        self._given, self._promised = max(self._given, last_signal), max(self._promised, now)
+        return Mail(now, new)
+
+
+def lost(run_id: str) -> RunOwned:
+    return RunOwned(
+        f"run {run_id!r} is no longer owned here, as its lease is over; whoever has it now goes "
+        "on from its last save. If steps hold up Trio for long, ask for a longer lease"
+    )
+
+
+def _holds(lease: Lease, run: Run | None) -> bool:
+    return run is not None and (run.id, run.fence) == (lease.run.id, lease.run.fence)
+
+
+def _inbox(tx: Transaction, run: Run | None, after: int) -> _Found:
+    if run is None:
+        return tx.now(), 0, ()
+    return tx.now(), run.last_signal, signals.letters(tx, run, after)

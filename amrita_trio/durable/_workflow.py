@@ -1,0 +1,81 @@
+"""``Workflow``: a graph under the name by which a store and its workers know it."""
+
+from __future__ import annotations
+
+from typing import Any, Generic, TypeVar
+
+import attrs
+import cattrs
+
+from .._traceparent import current_traceparent
+from .._util import check_text
+from ..machine._snapshot import OnChange, check_on_change
+from ..node.core import Composable, NodeComposeRendered, rendered
+from ._ledger import Change, Stored
+from ._pages import Pages
+from ._state import StateKeeper
+
+S = TypeVar("S")
+_LONGEST_NAME = 500
+
+
+def check_name(what: str, name: str) -> str:
+    """For text that every database has to hold, and to index."""
+    name = check_text(what, name)
+    if len(name) > _LONGEST_NAME or any(c == "\0" or "\ud800" <= c <= "\udfff" for c in name):
+        raise ValueError(
+            f"{what} must have at most {_LONGEST_NAME} characters, and no NUL or lone surrogate; "
+            "escape or hash it"
+        )
+    return name
+
+
+def _name(name: str) -> str:
+    return check_name("the name of a Workflow", name)
+
+
+def _graph(graph: NodeComposeRendered | Composable) -> NodeComposeRendered:
+    return rendered("the graph of a Workflow", graph)
+
+
+@attrs.frozen(eq=False)
+class Workflow(Generic[S]):
+    """``state`` is the class of its runs' state. The keywords are as for ``run_durable``."""
+
+    name: str = attrs.field(converter=_name)
+    graph: NodeComposeRendered = attrs.field(converter=_graph, repr=False)
+    state: type[S]
+    on_change: OnChange = attrs.field(default="refuse", kw_only=True)
+    converter: cattrs.BaseConverter | None = attrs.field(default=None, kw_only=True, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        check_on_change(self.on_change)
+        if not isinstance(self.state, type):
+            raise TypeError(f"state= is the class of the state, not {self.state!r:.200}")
+        keeper_for(self)
+
+
+def check_workflow(workflow: Workflow[S]) -> Workflow[S]:
+    if not isinstance(workflow, Workflow):
+        raise TypeError(f"expected a Workflow(name, graph, state=...), not {workflow!r:.200}")
+    return workflow
+
+
+def keeper_for(workflow: Workflow[S]) -> StateKeeper[S]:
+    return StateKeeper.of_class(workflow.state, workflow.converter)
+
+
+async def first_save(workflow: Workflow[S], state: S) -> Change:
+    """A run that has its state, and no position yet."""
+    keeper = keeper_for(workflow)
+    keeper.begin_with(state)
+    await keeper.scan_in_slices()
+    document, parts = Pages(None, "").drain(*keeper.drain())
+    return Change("pending", 0, document, parts, traceparent=current_traceparent())
+
+
+def state_in(workflow: Workflow[S], stored: Stored, run_id: str) -> S:
+    keeper: StateKeeper[Any] = keeper_for(workflow)
+    Pages(stored, run_id).load_into(keeper)
+    state: S = keeper.state
+    return state
