@@ -429,7 +429,7 @@ async def test_dropped_connections_and_restarts_lose_and_repeat_nothing(store, p
         for run_id in counted:
             nursery.start_soon(keep_counting, run_id)
         for upset in [*[postgres.drop_connections] * 20, postgres.restart, crash]:
-            await until(lambda before=counted["a"]: counted["a"] > before + 1)  # noqa: B006
+            await until(lambda before=counted["a"]: counted["a"] > before + 1)
             await trio.to_thread.run_sync(upset)
         done.set()
     assert steps(store) == counted
