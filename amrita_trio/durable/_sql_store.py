@@ -40,17 +40,19 @@ class SQLStore:
     async def claim(self, run_id: str) -> AsyncIterator[Ledger]:
         """The ``Store`` protocol: own ``run_id`` for the length of the block."""
         _check_run_id(run_id)
-        engine, tenant, asked = self._engine, tenant_of(self, self._lease), time.monotonic()
+        engine = self._engine
 
-        def take(tx: Transaction) -> Run | None:
-            if engine.has_locks and ((run := runs.find(tx, run_id)) is None or not run.workflow):
-                return None  # No worker will come for it.
-            return leases.take(tx, run_id, tenant.name, self._lease)
+        def is_for_workers(tx: Transaction) -> bool:
+            return (run := runs.find(tx, run_id)) is not None and run.workflow is not None
 
         async with engine.own(run_id) as has_lock:
-            if (run := await engine.write(run_id, take)) is None:
+            if engine.has_locks and not await engine.read(is_for_workers):
                 yield SQLLedger(engine, self._drawn, run_id, None, has_lock)
                 return
+            tenant, asked = tenant_of(self, self._lease), time.monotonic()
+            run = await engine.write(
+                run_id, lambda tx: leases.take(tx, run_id, tenant.name, self._lease)
+            )
             ledger = tenant.hold(run, asked)
             try:
                 async with tenant.renewing():
