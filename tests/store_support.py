@@ -78,6 +78,13 @@ def change(status="running", steps=1, document='{"state": 0}', **rest):
     return Change(status, steps, document, **rest)
 
 
+async def commit(store, change, run_id="run"):
+    """As an owner that has read its mail, and then lets go. A leased run shows no ``due``."""
+    async with store.claim(run_id) as ledger:
+        await ledger.open()
+        await ledger.commit(change)
+
+
 def sql(path, statement, *parameters):
     with closing(sqlite3.connect(path, isolation_level=None)) as db:
         return db.execute(statement, parameters).fetchall()

@@ -16,7 +16,7 @@ from urllib.parse import quote
 
 import pytest
 import trio
-from trio.testing import wait_all_tasks_blocked
+from trio.testing import MockClock, wait_all_tasks_blocked
 
 pytest.importorskip("psycopg")
 
@@ -500,6 +500,18 @@ async def test_one_poll_finds_signals_that_nobody_announced(store, trips):
         await until(lambda: sum("last_signal FROM" in trip for trip in trips) > 3)
         assert len(nursery.child_tasks) == 3
         query(store, "UPDATE runs SET last_signal = 1")
+
+
+def test_listening_does_not_keep_a_virtual_clock_jumping(postgres_url):
+    async def main():
+        async with opened(postgres_url) as store, trio.open_nursery() as nursery:
+            await step(store)
+            nursery.start_soon(store._engine.listen, "run", 0)
+            await trio.to_thread.run_sync(time.sleep, 0.2)
+            query(store, "UPDATE runs SET last_signal = 1")
+        assert trio.current_time() == 0
+
+    trio.run(main, clock=MockClock(autojump_threshold=0))
 
 
 @pytest.fixture

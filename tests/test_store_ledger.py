@@ -20,6 +20,7 @@ from .store_support import (  # noqa: F401
     ODD_TEXTS,
     TABLES,
     change,
+    commit,
     contents,
     ledger_fixture,
     query,
@@ -83,18 +84,17 @@ async def test_load_and_save_carry_the_parts_in_the_document(store, ledger, monk
     assert (await store.inspect_run("run")).state == (7, parts)
 
 
-async def test_a_runs_record(store, ledger, wall):
+async def test_a_runs_record(store, wall):
     waits = (Wait("z", "a", None), Wait("y", None, 150.0))
-    await ledger.commit(change("waiting", opened=waits, due=150.0, shape="digest"))
+    await commit(store, change("waiting", opened=waits, due=150.0, shape="digest"))
     await store.send("run", "b")
-    async with store.claim("other") as other:
-        await other.commit(change(due=1.0))
+    await commit(store, change("suspended", due=1.0), "other")
     parked = {"waits": waits, "due": 150, "signals": 1}
     assert await store.inspect_run("run") == RunInfo("run", "waiting", 1, 100, 0, **parked)
-    listed = [RunInfo("other", "running", 1, 100), RunInfo("run", "waiting", 1, 100, **parked)]
+    listed = [RunInfo("other", "suspended", 1, 100), RunInfo("run", "waiting", 1, 100, **parked)]
     assert await store.list_runs() == listed
     assert await store.list_runs("waiting") == listed[1:]
-    await ledger.commit(change("finished", opened=[Wait("x", "a", None)]))
+    await commit(store, change("finished", opened=[Wait("x", "a", None)]))
     assert await store.inspect_run("run") == RunInfo("run", "finished", 1, 100, 0, signals=1)
     assert query(store, "SELECT shape FROM runs ORDER BY id") == [("digest",), (None,)]
 
@@ -296,8 +296,7 @@ async def test_a_growing_run_writes_what_changed(store, ledger):
     "wanted",
     [
         "workflow = 'orders' AND due <= 5 ORDER BY due",
-        "lease < 5",
-        "status = 'finished' AND updated < 5 ORDER BY updated",
+        "ended < 5 ORDER BY ended",
         "status = 'failed' AND run_id > 'a' ORDER BY run_id",
         "workflow = 'orders' AND run_id > 'a' ORDER BY run_id",
     ],

@@ -20,6 +20,7 @@ from .store_support import (  # noqa: F401
     ODD_TEXTS,
     ROOT,
     change,
+    commit,
     contents,
     ledger_fixture,
     opened,
@@ -195,39 +196,43 @@ async def test_a_wait_id_is_accepted_just_if_the_owner_would_use_it(store, wall,
                     await store.send("run", name, wait_id=wait_id)
 
 
-async def test_only_an_answer_makes_a_parked_run_due(store, ledger, wall):
+async def test_only_an_answer_makes_a_parked_run_due(store, wall):
     waits = [Wait("1", "a", 500), Wait("2", "late", 100), Wait("3", None, 400)]
-    await ledger.commit(change("waiting", opened=waits, due=400))
+    await commit(store, change("waiting", opened=waits, due=400))
     for name in ("other", "late"):
         await store.send("run", name)
     assert await due(store) == 400
     for wall.now in (101, 102):
         await store.send("run", "a")
         assert await due(store) == 101
-    await ledger.commit(change("suspended"))
+    await commit(store, change("suspended"))
     await store.send("run", "a")
     assert await due(store) is None
 
 
 @pytest.mark.parametrize(("asked", "expected"), [(None, 100), (400, 100), (50, 50)])
-async def test_a_run_that_parks_on_unread_mail_is_due(store, ledger, wall, asked, expected):
-    await store.send("run", "a")
-    assert numbers(await ledger.commit(change("waiting", due=asked))) == [1]
+async def test_a_run_that_parks_on_unread_mail_is_due(store, wall, asked, expected):
+    async with store.claim("run") as ledger:
+        await ledger.commit(change())
+        await store.send("run", "a")
+        assert numbers(await ledger.commit(change("waiting", due=asked))) == [1]
     assert await due(store) == expected
-    await ledger.commit(change("waiting", due=asked))
+    await commit(store, change("waiting", steps=2, due=asked))
     assert await due(store) == asked
 
 
-async def test_mail_that_an_overlapping_look_finds_still_makes_it_due(store, ledger):
+async def test_mail_that_an_overlapping_look_finds_still_makes_it_due(store):
     async def collect(call, *arguments):
         given.extend(numbers(await call(*arguments)))
 
     given = []
     for number in range(1, 21):
-        await store.send("run", "a")
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(collect, ledger.look)
-            nursery.start_soon(collect, ledger.commit, change("waiting"))
+        async with store.claim("run") as ledger:
+            await ledger.commit(change(taken=given[-1:]))
+            await store.send("run", "a")
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(collect, ledger.look)
+                nursery.start_soon(collect, ledger.commit, change("waiting"))
         assert given == list(range(1, number + 1)) and await due(store) is not None
 
 
@@ -335,6 +340,7 @@ async def test_closing_the_store_rings(store, ledger):
         await ledger.doorbell()
 
 
+@sqlite_only
 def test_the_doorbell_on_a_virtual_clock(store_url):
     async def main(process):
         async with opened(store_url) as store, store.claim("run") as ledger:

@@ -10,11 +10,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from typing import TypeVar
-
-import attrs
 
 from .._nursery import FlatNursery
 from ._postgres_address import Address
@@ -46,21 +44,10 @@ async def open_postgres(
     address = Address(url)
     listen_at = None if listen_url is None else Address(listen_url, "listen_url")
     schema = _checked(schema if address.schema is None else address.schema)
-    reads = Lane(address, schema, read_only=True)
-    writes, changes = Lane(address, schema), Lane(address, schema)
-    bell = Bell(reads, schema, address, listen_at)
-    engine = _Engine(reads, writes, changes, bell)
+    engine = _Engine(address, schema, listen_at)
     store = PostgresStore(engine, lease=lease, where=repr(address), schema=schema)
-    async with AsyncExitStack() as stack:
-        for part in (reads, writes, changes, bell):
-            stack.push_async_callback(part.close)
-        await writes.connect()
-        await writes.alone(partial(prepare, schema))
-        async with FlatNursery() as nursery:
-            for task in (bell.keep_sending, bell.keep_listening, bell.keep_polling):
-                nursery.start_soon(task, name=f"amrita_trio store: {task.__name__}")
-            yield store
-            nursery.cancel("the store's block has ended")
+    async with engine.opened():
+        yield store
 
 
 def _checked(schema: object) -> str:
@@ -71,17 +58,27 @@ def _checked(schema: object) -> str:
     return schema
 
 
-@attrs.define
-class _Engine:
-    _reads: Lane
-    _writes: Lane
-    _changes: Lane
-    _bell: Bell
-    has_locks: bool = False
+class _Engine(Bell):
+    has_locks = False
 
-    @property
-    def poll_seconds(self) -> float:
-        return self._bell.poll_seconds
+    def __init__(self, address: Address, schema: str, listen_at: Address | None) -> None:
+        self._schema = schema
+        self._reads = Lane(address, schema, read_only=True)
+        self._writes, self._changes = Lane(address, schema), Lane(address, schema)
+        super().__init__(self._reads, schema, address, listen_at)
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        async with AsyncExitStack() as stack:
+            for part in (self._reads, self._writes, self._changes, self):
+                stack.push_async_callback(part.close)
+            await self._writes.connect()
+            await self._writes.alone(partial(prepare, self._schema))
+            async with FlatNursery() as nursery:
+                for task in (self.keep_sending, self.keep_listening, self.keep_polling):
+                    nursery.start_soon(task, name=f"amrita_trio store: {task.__name__}")
+                yield
+                nursery.cancel("the store's block has ended")
 
     async def read(self, work: Callable[[Transaction], T]) -> T:
         return await self._reads.alone(work)
@@ -95,15 +92,3 @@ class _Engine:
     @asynccontextmanager
     async def own(self, run_id: str) -> AsyncIterator[Callable[[], bool]]:
         yield lambda: True
-
-    def hint(self, topic: str) -> None:
-        self._bell.hint(topic)
-
-    def heeding(self, topic: str, call: Callable[[], None]) -> AbstractContextManager[None]:
-        return self._bell.heeding(topic, call)
-
-    def ring(self, run_id: str) -> None:
-        self._bell.ring(run_id)
-
-    async def listen(self, run_id: str, after: int) -> None:
-        await self._bell.listen(run_id, after)

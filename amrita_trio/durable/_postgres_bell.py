@@ -50,12 +50,9 @@ class Bell:
         self._nudge = threading.Event()  # Ends the poller's pause.
         self._closed = threading.Event()
         self._threads = trio.CapacityLimiter(inf)
-        self._is_proven = self._is_probing = False
+        self.poll_seconds = _FAST_POLL_SECONDS
+        self._is_probing = False
         self._next_probe = inf
-
-    @property
-    def poll_seconds(self) -> float:
-        return _SLOW_POLL_SECONDS if self._is_proven else _FAST_POLL_SECONDS
 
     def hint(self, topic: str) -> None:
         self._call(digest := _digest(topic))
@@ -203,8 +200,9 @@ class Bell:
 
     def _set_proven(self, is_proven: bool) -> None:
         """Either way hints may have been missed, and those who poll should change their pace."""
-        if is_proven != self._is_proven:
-            self._is_proven = is_proven
+        pace = _SLOW_POLL_SECONDS if is_proven else _FAST_POLL_SECONDS
+        if pace != self.poll_seconds:
+            self.poll_seconds = pace
             self._nudge.set()
             self._call_everyone(but_runs=True)
 

@@ -54,7 +54,6 @@ CREATE TABLE runs (
 CREATE INDEX runs_by_status ON runs (status, run_id);
 CREATE INDEX runs_by_workflow ON runs (workflow, run_id) WHERE workflow IS NOT NULL;
 CREATE INDEX runs_due ON runs (workflow, due) WHERE due IS NOT NULL;
-CREATE INDEX runs_leased ON runs (lease) WHERE lease IS NOT NULL;
 CREATE INDEX runs_ended ON runs (ended) WHERE ended IS NOT NULL;
 
 CREATE TABLE shapes (digest text COLLATE "C" PRIMARY KEY, drawing text NOT NULL);

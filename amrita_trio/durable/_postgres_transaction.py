@@ -141,6 +141,8 @@ class PostgresTransaction:
         return self._xid if self._has_changes else None
 
     def commit(self, *last: Statement) -> None:
+        if self._xid is not None and not self._has_changes:  # Locks alone are not worth a flush.
+            self._unsent.append(statement("SET LOCAL synchronous_commit = off"))
         self._send(*last, statement("COMMIT"))
 
     def _ask(self, sql: str, parameters: Sequence[object]) -> PGresult:
