@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, closing
 from pathlib import Path
 from types import SimpleNamespace
 
+import attrs
 import pytest
 
 from amrita_trio.durable import SQLiteStore
@@ -82,7 +83,7 @@ async def commit(store, change, run_id="run"):
     """As an owner that has read its mail, and then lets go. A leased run shows no ``due``."""
     async with store.claim(run_id) as ledger:
         await ledger.open()
-        await ledger.commit(change)
+        await ledger.commit(attrs.evolve(change, release=True))
 
 
 def sql(path, statement, *parameters):

@@ -212,7 +212,9 @@ async def test_only_an_answer_makes_a_parked_run_due(store, wall):
 
 @pytest.mark.parametrize(("asked", "expected"), [(None, 100), (400, 100), (50, 50)])
 async def test_a_run_that_parks_on_unread_mail_is_due(store, wall, asked, expected):
+    wall.now = 99
     async with store.claim("run") as ledger:
+        wall.now = 100
         await ledger.commit(change())
         await store.send("run", "a")
         assert numbers(await ledger.commit(change("waiting", due=asked))) == [1]
