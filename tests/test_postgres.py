@@ -476,6 +476,17 @@ async def test_hints_are_batched_and_sent_outside_the_commit(store, postgres_url
         assert (len(calls), others) == (2, [])
 
 
+async def test_hints_go_on_while_a_cancelled_block_cleans_up(store, postgres_url):
+    async with heard(store, "topic") as calls:
+        with trio.CancelScope() as scope:
+            async with opened(postgres_url) as other:
+                scope.cancel()
+                with trio.CancelScope(shield=True):
+                    await wait_all_tasks_blocked()
+                    other._engine.hint("topic")
+                    await until(lambda: calls)
+
+
 async def test_the_listener_reconnects_and_calls_everyone(store, postgres, postgres_url):
     async with heard(store, "topic") as calls, opened(postgres_url) as other:
         postgres.drop_connections()
@@ -609,6 +620,13 @@ async def test_a_wrong_url_fails_at_once_and_keeps_its_password(postgres, caplog
             pass
     assert caught.value.__cause__ is caught.value.__context__ is None
     assert "hunt" not in "".join(traceback.format_exception(caught.value)) + caplog.text
+
+
+async def test_a_wrong_listen_url_fails_at_once(postgres, postgres_url):
+    with pytest.raises(StoreError, match="authentication failed") as caught:
+        async with open_postgres(postgres_url, listen_url=postgres.url_of("x", "nobody:hunter2")):
+            pass
+    assert "hunt" not in str(caught.value)
 
 
 async def test_an_open_store_keeps_its_password(postgres):

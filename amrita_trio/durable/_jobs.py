@@ -100,9 +100,10 @@ class JobQueue:
         while True:
             with self._lock:
                 now = time.monotonic()
-                if ready := [job for job in self._queued if job.not_before <= now]:
-                    alike = (job for job in ready if job.serve == ready[0].serve)
-                    batch = list(islice(alike, self._batch))
+                ready = (job for job in self._queued if job.not_before <= now)
+                if (first := next(ready, None)) is not None:
+                    alike = (job for job in ready if job.serve == first.serve)
+                    batch = [first, *islice(alike, self._batch - 1)]
                     for job in batch:
                         del self._queued[job]
                     return batch

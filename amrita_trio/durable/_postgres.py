@@ -1,28 +1,33 @@
 """A store in a schema of a PostgreSQL database, which any number of machines may share.
 
-Nothing is kept in a session, so a pooler may give every transaction another. Ownership is a lease
-in the run's row. A store has up to four connections, however many runs it serves: one for the
-writes to runs, one for claims and heartbeats, which must not queue behind a large state, one for
-reading, and one that listens.
+Ownership is a lease in the run's row, and behind a pooler nothing is kept in a session, so every
+transaction may be given another. A store has up to four connections, however many runs it serves:
+one for the writes to runs, one for claims and heartbeats, which must not queue behind a large
+state, one for reading, and one that listens.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from typing import TypeVar
+
+import trio
 
 from .._nursery import FlatNursery
 from ._postgres_address import Address
 from ._postgres_bell import Bell
 from ._postgres_lane import Lane
 from ._postgres_schema import prepare
+from ._postgres_transaction import CHANGING, READING, WRITING
 from ._sql import Engine, Transaction
 from ._sql_store import SQLStore
 
 T = TypeVar("T")
+
+_BATCH = 200  # Each new id takes a place in the server's table of locks, which all sessions share.
 
 
 class PostgresStore(SQLStore):
@@ -46,6 +51,12 @@ async def open_postgres(
     schema = _checked(schema if address.schema is None else address.schema)
     engine = _Engine(address, schema, listen_at)
     store = PostgresStore(engine, lease=lease, where=repr(address), schema=schema)
+    if listen_at is not None:  # Later on, failing to listen only makes the store poll.
+        trial = Lane(listen_at, schema, READING)
+        try:
+            await trial.connect()
+        finally:
+            await trial.close()
     async with engine.opened():
         yield store
 
@@ -58,13 +69,19 @@ def _checked(schema: object) -> str:
     return schema
 
 
+async def _within(scope: trio.CancelScope, task: Callable[[], Awaitable[None]]) -> None:
+    with scope:
+        await task()
+
+
 class _Engine(Bell):
     has_locks = False
 
     def __init__(self, address: Address, schema: str, listen_at: Address | None) -> None:
         self._schema = schema
-        self._reads = Lane(address, schema, read_only=True)
-        self._writes, self._changes = Lane(address, schema), Lane(address, schema)
+        self._reads = Lane(address, schema, READING)
+        self._writes = Lane(address, schema, WRITING, _BATCH)
+        self._changes = Lane(address, schema, CHANGING)
         super().__init__(self._reads, schema, address, listen_at)
 
     @asynccontextmanager
@@ -73,21 +90,27 @@ class _Engine(Bell):
             for part in (self._reads, self._writes, self._changes, self):
                 stack.push_async_callback(part.close)
             await self._writes.connect()
-            await self._writes.alone(partial(prepare, self._schema))
+            await self._writes.transact(partial(prepare, self._schema))
+            # Shielded: a block that is cleaning up after a cancellation still uses the store.
             async with FlatNursery() as nursery:
-                for task in (self.keep_sending, self.keep_listening, self.keep_polling):
-                    nursery.start_soon(task, name=f"amrita_trio store: {task.__name__}")
-                yield
-                nursery.cancel("the store's block has ended")
+                tasks = self.keep_sending, self.keep_listening, self.keep_polling
+                scopes = {task: trio.CancelScope(shield=True) for task in tasks}
+                for task, scope in scopes.items():
+                    nursery.start_soon(_within, scope, task, name=f"amrita_trio {task.__name__}")
+                try:
+                    yield
+                finally:
+                    for scope in scopes.values():
+                        scope.cancel()
 
     async def read(self, work: Callable[[Transaction], T]) -> T:
-        return await self._reads.alone(work)
+        return await self._reads.transact(work)
 
     async def write(self, run_id: str, work: Callable[[Transaction], T]) -> T:
-        return await self._writes.together(run_id, work)
+        return await self._writes.transact(work, run_id)
 
     async def change(self, work: Callable[[Transaction], T]) -> T:
-        return await self._changes.alone(work)
+        return await self._changes.transact(work)
 
     @asynccontextmanager
     async def own(self, run_id: str) -> AsyncIterator[Callable[[], bool]]:

@@ -91,7 +91,7 @@ class Bell:
                 with self._lock:
                     self._awaited[ring] = run_id, after
                 # Asked only now, so that a signal either is found here or finds the listener.
-                last = await self._lane.alone(partial(_last_signals, [run_id]))
+                last = await self._lane.transact(partial(_last_signals, [run_id]))
                 if last.get(run_id, 0) <= after:
                     await rung.wait()
             finally:
@@ -135,7 +135,7 @@ class Bell:
             if awaited:
                 run_ids = list({run_id for run_id, _ in awaited.values()})
                 try:
-                    last = await self._lane.alone(partial(_last_signals, run_ids))
+                    last = await self._lane.transact(partial(_last_signals, run_ids))
                 except StoreError:  # Each will meet the error itself, when it looks.
                     last = None
                 for ring, (run_id, after) in awaited.items():

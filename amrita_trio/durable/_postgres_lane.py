@@ -23,8 +23,8 @@ from outcome import Error, Outcome, Value
 
 from ._jobs import Job, JobQueue
 from ._postgres_address import Address, Unreachable
-from ._postgres_transaction import PostgresTransaction, beginning
-from ._postgres_wire import Connection, Refused, rows, statement
+from ._postgres_transaction import PostgresTransaction, Purpose
+from ._postgres_wire import Connection, Refused, Statement, rows, statement
 from ._sql import Transaction
 from ._store import StoreError
 
@@ -33,7 +33,6 @@ _Results = dict[Job[Any], Outcome[Any]]
 
 _PATIENCE_SECONDS = 30.0
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.001, 0.25
-_BATCH = 200  # Each new id takes a place in the server's table of locks, which all sessions share.
 
 _CONTENDED = ("40001", "40P01", "55P03")
 _NUMBER_NOT_GIVEN_OUT = "22023"
@@ -55,12 +54,13 @@ _RECEIPT = (
 
 
 class Lane:
-    def __init__(self, address: Address, schema: str, *, read_only: bool = False) -> None:
-        self._address, self._schema = address, schema
-        self._begin = beginning(schema, read_only=read_only)
-        self._jobs = JobQueue(_BATCH)
+    def __init__(self, address: Address, schema: str, purpose: Purpose, batch: int = 1) -> None:
+        self._address, self._schema, self._purpose = address, schema, purpose
+        self._begin: list[Statement] = []
+        self._jobs = JobQueue(batch)
         self._mutex = threading.Lock()
         self._connection: Connection | None = None
+        self._outage = "", 0.0  # Why connecting failed, and until when to assume that it would.
         self._closed = False
         self._process = os.getpid()
         self._writer, self._commits = secrets.token_bytes(16), 0
@@ -72,11 +72,8 @@ class Lane:
         """Now, and with one try, so that a mistake in the URL is not taken for an outage."""
         await self._jobs.submit(Job(self._serve_connect, self._connect, 0.0))
 
-    async def alone(self, work: Callable[[Transaction], T]) -> T:
-        return await self._submit(self._serve_each, work, None)
-
-    async def together(self, run_id: str, work: Callable[[Transaction], T]) -> T:
-        """With the run locked, in a transaction that it shares with whatever else is queued."""
+    async def transact(self, work: Callable[[Transaction], T], run_id: str | None = None) -> T:
+        """With that run locked, if one is named. The jobs of a batch share a transaction."""
         return await self._submit(self._serve, work, run_id)
 
     async def notify(self, channel: str, payloads: Sequence[str]) -> None:
@@ -119,12 +116,7 @@ class Lane:
             job.result = Error(self.error(f"{problem}; {advice}"))
 
     def _serve_bare(self, jobs: Sequence[Job[Any]]) -> None:
-        for job in jobs:
-            self._attempt([job], lambda jobs: {it: Value(it.work()) for it in jobs})
-
-    def _serve_each(self, jobs: Sequence[Job[Any]]) -> None:
-        for job in jobs:
-            self._attempt([job], self._transact)
+        self._attempt(jobs, lambda jobs: {job: Value(job.work()) for job in jobs})
 
     def _serve(self, jobs: Sequence[Job[Any]]) -> None:
         self._attempt(jobs, self._transact)
@@ -207,13 +199,23 @@ class Lane:
         return rows(answer) == [("in progress",)]
 
     def _transaction(self) -> PostgresTransaction:
-        return PostgresTransaction(self._connect(), self._begin, self.error)
+        connection = self._connect()
+        self._begin = self._begin or self._purpose.settle(connection, self._schema)
+        return PostgresTransaction(connection, self._begin, self.error)
 
     def _connect(self) -> Connection:
         if self._closed:
             raise self.error("it is closed; use it inside its `async with` block")
         if self._connection is None:
-            self._connection = Connection(self._address)
+            began, (problem, until) = time.monotonic(), self._outage
+            if began < until:  # Or each job in the queue would sit out a time-out of its own.
+                raise Unreachable(problem)
+            try:
+                self._connection, self._begin = Connection(self._address), []
+            except Unreachable as error:
+                now = time.monotonic()
+                self._outage = str(error), now + min(4 * (now - began), 1.0)
+                raise
         return self._connection
 
     def _recover(self, error: BaseException) -> None:

@@ -12,15 +12,17 @@ someone else holds delays no other. An id that has no row has an advisory lock i
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from itertools import chain
 from typing import Any, TypeVar
 
+import attrs
 from outcome import Error, Outcome, Value
 from psycopg.pq.abc import PGresult
 
 from ._postgres_address import Unreachable
 from ._postgres_wire import Connection, Refused, Statement, rows, statement
-from ._sql import RUN_COLUMNS, Transaction
+from ._sql import RUN_COLUMNS, Transaction, marks
 from ._store import StoreError
 
 T = TypeVar("T")
@@ -31,7 +33,6 @@ _TRY_LOCK = "SELECT pg_try_advisory_xact_lock(?)"
 _CLOCK = "SELECT date_part('epoch', clock_timestamp())"
 _MOMENT = statement(f"{_CLOCK}, pg_current_xact_id_if_assigned()")
 
-# Set for each transaction, since behind a pooler the next may be in another session.
 _SETTINGS = {
     "idle_in_transaction_session_timeout": "5s",  # Frees the locks of a process that is stopped,
     "tcp_user_timeout": "10s",  # also if the server is in the middle of answering it.
@@ -44,13 +45,30 @@ _SETTINGS = {
 }
 
 
-def beginning(schema: str, *, read_only: bool) -> list[Statement]:
-    settings = {"search_path": f'"{schema}", pg_temp', **_SETTINGS}
-    if read_only:  # It locks out nobody, and may take its time over a large state.
-        settings["idle_in_transaction_session_timeout"] = "60s"
-    calls = ", ".join(f"set_config('{name}', '{value}', true)" for name, value in settings.items())
-    mode = "REPEATABLE READ READ ONLY" if read_only else "READ COMMITTED"
-    return [statement(f"BEGIN ISOLATION LEVEL {mode}"), statement(f"SELECT {calls}")]
+@attrs.frozen
+class Purpose:
+    """How the transactions of one connection begin."""
+
+    _mode: str
+    _settings: Mapping[str, str]
+
+    def settle(self, connection: Connection, schema: str) -> list[Statement]:
+        """Gives what each begins with. Behind a pooler, the next may be in another session."""
+        settings = {"search_path": f'"{schema}", pg_temp', **_SETTINGS, **self._settings}
+        calls = marks(len(settings), f"set_config(?, ?, {not connection.is_direct})")
+        setting = statement(f"SELECT {calls}", *chain.from_iterable(settings.items()))
+        begin = statement(f"BEGIN ISOLATION LEVEL {self._mode}")
+        if not connection.is_direct:
+            return [begin, setting]
+        connection.exchange([setting])
+        return [begin]
+
+
+# A reader locks out nobody, and may take its time over a large state.
+READING = Purpose("REPEATABLE READ READ ONLY", {"idle_in_transaction_session_timeout": "60s"})
+CHANGING = Purpose("READ COMMITTED", {})
+# A writer finds every row by its key, so no plan is the better for knowing the parameters.
+WRITING = Purpose("READ COMMITTED", {"plan_cache_mode": "force_generic_plan"})
 
 
 def lock_key(*names: str) -> int:
