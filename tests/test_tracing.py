@@ -8,6 +8,9 @@ from pathlib import Path
 
 import pytest
 import trio
+import trio.testing
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from opentelemetry import baggage, context, trace
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
@@ -33,6 +36,8 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.exceptions import BreakLoop, InterruptNotice
+from amrita_trio.observers import RunStarted, StepStarted
+from amrita_trio.testing import programs
 from amrita_trio.tracing import Tracing
 
 from .processes import run_python
@@ -299,6 +304,29 @@ async def test_a_task_that_outlives_a_run_keeps_no_span_around_it(seen, log):
     request = weakref.ref(request)
     gc.collect()
     assert request() is None
+
+
+@settings(max_examples=settings().max_examples // 3)
+@given(
+    programs(size=10, live=True, into=True) | programs(size=10, waits=True, resumable=True),
+    st.sampled_from([0.5, 2.5, 1e6]),
+)
+def test_any_program_ends_every_span_and_in_one_tree(program, seconds):
+    seen, facts = Recording(), []
+
+    async def main():
+        with seen.span("request"):
+            before = context.get_current()
+            with trio.move_on_after(seconds):
+                await program.observe(observers=[seen.tracing, facts.append])
+            assert context.get_current() is before
+
+    trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+    _, *ours = spans = seen.spans
+    assert len(ours) == sum(isinstance(fact, RunStarted | StepStarted) for fact in facts)
+    assert {span.parent.span_id for span in ours} <= {span.context.span_id for span in spans}
+    assert not any(kind.startswith(("trio.", "amrita_trio.runtime")) for _, kind in seen.errors)
+    assert seen.holds_nothing
 
 
 # Errors
