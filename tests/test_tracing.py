@@ -4,6 +4,7 @@ import gc
 import logging
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
@@ -35,8 +36,9 @@ from amrita_trio import (
     Try,
     WorkflowInterpreter,
 )
-from amrita_trio.exceptions import BreakLoop, InterruptNotice
-from amrita_trio.observers import RunStarted, StepStarted
+from amrita_trio.durable import Workflow, open_store, run_durable, run_worker
+from amrita_trio.exceptions import BreakLoop, InterruptNotice, SnapshotError
+from amrita_trio.observers import RunEnded, RunStarted, StepStarted
 from amrita_trio.testing import programs
 from amrita_trio.tracing import Tracing
 
@@ -318,7 +320,7 @@ def test_any_program_ends_every_span_and_in_one_tree(program, seconds):
         with seen.span("request"):
             before = context.get_current()
             with trio.move_on_after(seconds):
-                await program.observe(observers=[seen.tracing, facts.append])
+                await program.observe(observers=[seen.tracing, facts.append], cleanup_timeout=10)
             assert context.get_current() is before
 
     trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
@@ -429,6 +431,132 @@ async def test_a_wait_is_told_on_its_step(seen, nursery, autojump_clock):
         ("amrita_trio.wait_ended", {**about, "amrita_trio.wait.answered": True}),
     ]
     assert events(seen.one("step SLEEP"))[1][1]["amrita_trio.wait.answered"] is False
+
+
+async def test_a_wait_is_linked_to_the_sender_of_its_signal(seen):
+    pc = seen.pc(WAIT("go") >> WAIT("go"))
+    with seen.span("sender") as sender:
+        pc.send("go")
+    pc.send("go")
+    await pc.run()
+    assert [links(span) for span in seen.named("step WAIT")] == [[id_of(sender)], []]
+
+
+# Durable runs
+
+
+@dataclass
+class Order:
+    total: int = 0
+
+
+ELSEWHERE = """
+import sys, trio
+from opentelemetry.sdk.trace import TracerProvider
+from amrita_trio.durable import open_store
+from tests.test_tracing import Order, approval
+
+async def main():
+    tracer = TracerProvider().get_tracer("shop")
+    async with open_store(sys.argv[1]) as store:
+        with tracer.start_as_current_span("request") as span:
+            await store.start(approval, "order-17", Order())
+    print(span.context.trace_id, span.context.span_id)
+
+trio.run(main)
+"""
+
+
+@Node()
+async def pay() -> None: ...
+
+
+approval = Workflow("approval", BATCH_RUN(WAIT("go")) >> pay, state=Order)
+
+
+async def work(path, recording):
+    """Be a worker, with a span of its own open, until a claim has ended."""
+    ended = trio.Event()
+
+    def watch(fact):
+        if isinstance(fact, RunEnded) and recording.holds_nothing:
+            ended.set()
+
+    observers = [recording.tracing, watch]
+    with recording.span("worker"):
+        async with open_store(path) as store, trio.open_nursery() as nursery:
+            nursery.start_soon(lambda: run_worker(store, [approval], observers=observers))
+            await ended.wait()
+            nursery.cancel_scope.cancel()
+
+
+async def test_one_trace_joins_the_starter_and_two_workers(seen, tmp_path):
+    path, second, shop = tmp_path / "runs.db", Recording(), Recording()
+    started = run_python("-c", ELSEWHERE, path, cwd=ROOT)
+    trace_id, request = map(int, started.stdout.split())
+    await work(path, seen)
+    async with open_store(path) as store:
+        with shop.span("approve") as sender:
+            await store.send("order-17", "go")
+        await work(path, second)
+        assert (await store.result(approval, "order-17")).status == "finished"
+
+    waiting = "step BATCH_RUN(child BATCH_RUN(step WAIT))"
+    assert seen.tree == f"worker, run approval({waiting})"
+    assert second.tree == f"worker, run approval({waiting}, step pay)"
+    assert (seen.endings, second.endings) == (["waiting"] * 2, ["finished"] * 2)
+    assert links(second.one("step WAIT")) == [id_of(sender)]
+    for recording in seen, second:
+        worker, run, *_ = spans = recording.spans
+        assert (run.parent.span_id, links(run)) == (request, [id_of(worker)])
+        assert recording.errors == []
+        for span in spans[1:]:
+            assert span.context.trace_id == trace_id
+            assert span.attributes["amrita_trio.run.id"] == "order-17"
+            assert span.attributes["amrita_trio.workflow.name"] == "approval"
+
+
+async def test_a_run_started_outside_any_span_begins_its_own_trace(seen, tmp_path):
+    async with open_store(path := tmp_path / "runs.db") as store:
+        await store.start(approval, "order-17", Order())
+        await work(path, seen)
+        await store.send("order-17", "go")
+        await work(path, seen)
+    first, second = seen.named("run approval")
+    assert first.parent is None
+    assert second.parent.span_id == first.context.span_id
+
+
+async def test_the_starters_decision_not_to_sample_holds_for_workers(seen, tmp_path):
+    async with open_store(path := tmp_path / "runs.db") as store:
+        with Recording(ALWAYS_OFF).span("request"):
+            await store.start(approval, "order-17", Order())
+    await work(path, seen)
+    assert seen.tree == "worker"
+
+
+async def test_run_durable_gives_its_caller_the_context_back(seen, log, tmp_path):
+    graph = (log.raising("a", OSError()) >> log.node("b")).render()
+    options = {"run_id": "order-17", "state": Order(), "observers": [seen.tracing]}
+    async with open_store(tmp_path / "runs.db") as store:
+        with seen.span("request") as request:
+            with pytest.raises(OSError):
+                await run_durable(graph, store, **options)
+            await run_durable(graph, store, **options)
+            assert trace.get_current_span() is request
+    assert seen.tree == "request, run(step a, run(step a, step b))"
+    assert [links(span) for span in seen.named("run")] == [[id_of(request)]] * 2
+
+
+async def test_a_save_that_fails_marks_the_run(seen, log, tmp_path):
+    async def spoil(order: Order):
+        order.total = object()
+
+    options = {"run_id": "order-17", "state": Order(), "observers": [seen.tracing]}
+    async with open_store(tmp_path / "runs.db") as store:
+        with pytest.raises(SnapshotError):
+            await run_durable(Node(spoil) >> log.node("a"), store, **options)
+    assert [name for name, _ in seen.errors] == ["run"]
 
 
 # What is exported
