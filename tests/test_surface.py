@@ -86,7 +86,7 @@ def private_names(name):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in MODULES if re.search("debugger|_diagram|durable", name)]
+    "name", [name for name in MODULES if re.search("debugger|_diagram|durable|tracing", name)]
 )
 def test_tools_read_no_private_member_of_another_module(name):
     defined, read = private_names(name)

@@ -73,6 +73,7 @@ class Journal(Generic[S]):
         self._last: Change | None = None
         self._root: str | None = None  # That of the state, as last saved in this format.
         self._traceparent: str | None = None
+        self._callers_span = current_traceparent()
         self._lock = trio.Lock()
         self._asked = self._served = 0
         self._broken: Exception | None = None  # Why it can no longer save.
@@ -273,7 +274,8 @@ class Journal(Generic[S]):
 
     async def keep(self, steps: int) -> None:
         self._steps += steps
-        self._traceparent = self._traceparent or current_traceparent()
+        if self._traceparent is None and (span := current_traceparent()) != self._callers_span:
+            self._traceparent = span  # The run's own, which an observer has opened.
         await self._save("running", with_state=True)
         if self._listens_after is not None:
             self.listen(self._listens_after)

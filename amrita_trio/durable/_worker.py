@@ -199,7 +199,8 @@ class _Worker:
             if journal.failure is None:
                 logger.warning("run %r is left at its last save: %s", run.run_id, error)
             else:
-                logger.warning("run %r has failed: %r", run.run_id, journal.failure.error)
+                why = journal.failure
+                logger.warning("run %r has failed at %r: %r", run.run_id, why.node, why.error)
         else:
             logger.info("run %r is %s", run.run_id, status)
 

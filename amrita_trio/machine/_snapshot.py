@@ -8,7 +8,7 @@ Format 2 is the machine's record (see ``_record.py``), with these further keys:
     children    for each resumable instruction under way at any depth, by the id of its frame:
                   "id/3"        {"result": value}, {} if it has none, or {"machine": record, ...}
                   "id/items/0"  the first thousand items of a MAP
-    inbox       {"signals": [[name, value, wait id, arrival], ...], "keys": [...]}
+    inbox       {"signals": [[name, value, wait id, arrival, traceparent], ...], "keys": [...]}
 
 ``children`` is flat so that a store can write one entry at a time. Format 1 has only ``format``
 and ``graph``, whose digest leaves out the children.
@@ -87,7 +87,7 @@ def child_entry(
 def inbox_entry(inbox: Inbox, medium: Medium) -> Record | None:
     signals, keys = inbox.contents()
     saved = [
-        [it.name, payload_of(it, medium), it.wait_id, medium.save_timer(it.arrived)]
+        [it.name, payload_of(it, medium), it.wait_id, medium.save_timer(it.arrived), it.traceparent]
         for it in signals
     ]
     return {"signals": saved, "keys": keys} if saved or keys else None
@@ -139,8 +139,15 @@ def restore(
                 todo += _load_brood(brood, entries.get(brood.id, {}), bodies, own, medium)
         saved = snapshot.get("inbox", {"signals": [], "keys": []})
         signals = [
-            Signal(str(name), medium.decode(value, "a signal"), medium.load_timer(at), wait_id)
-            for name, value, wait_id, at in saved["signals"]
+            Signal(
+                str(name),
+                medium.decode(value, "a signal"),
+                medium.load_timer(at),
+                wait_id,
+                None,
+                sender,
+            )
+            for name, value, wait_id, at, sender in saved["signals"]
         ]
         keys = [*map(str, saved["keys"])]
         waits = sorted(machine.open_waits(), key=lambda wait: wait.age_on(medium.wall))
