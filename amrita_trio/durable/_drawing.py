@@ -136,7 +136,7 @@ def _occupied(charts: list[Any], stored: Stored) -> Iterator[str]:
     for chart, record in (todo := [(charts[0], document["machine"])]):
         frames = record.get("frames")
         if not (frames and frames[-1].get("kind") in _WITH_CHILDREN):
-            yield from _boxes_at(chart, record)
+            yield from _boxes_at(chart, record, stored.status == "suspended")
             continue
         (box,) = chart["at"][_key(frames[-1]["region"][0])]
         yield box
@@ -147,8 +147,9 @@ def _occupied(charts: list[Any], stored: Stored) -> Iterator[str]:
                 todo.append((charts[body], entry["machine"]))
 
 
-def _boxes_at(chart: dict[str, Any], record: dict[str, Any]) -> list[str]:
+def _boxes_at(chart: dict[str, Any], record: dict[str, Any], suspended: bool) -> list[str]:
+    """A SUSPEND leaves no trace in a record but the position behind it."""
     key = _key(record["position"])
-    if key in chart["behind"] and (record.get("halt") == ["suspend", None] or "behind" in record):
+    if key in chart["behind"] and (suspended or "behind" in record):
         return [chart["behind"][key]]
     return [chart["end"]] if key == "end" else [*chart["at"].get(key, ())]

@@ -1,0 +1,63 @@
+"""Kinds of argument that several subcommands take."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import re
+import sys
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .status import Problem
+
+JSON_FORMS = "JSON, @FILE, or - for standard input"
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_TERM = r"([0-9]{1,9}(?:\.[0-9]+)?)([smhdw])"
+
+
+def add_json_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object, for scripts")
+
+
+def duration(text: str) -> float:
+    """The unit is required, or `prune 30` would take seconds where days were meant."""
+    if not re.fullmatch(f"0|(?:{_TERM})+", text):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a duration; give a number with s, m, h, d or w, as in 30d or 1h30m"
+        )
+    return sum(float(number) * _UNITS[unit] for number, unit in re.findall(_TERM, text))
+
+
+def seconds(text: str) -> float:
+    return duration(f"{text}s" if re.fullmatch(_TERM, f"{text}s") else text)
+
+
+def count(text: str) -> int:
+    if not re.fullmatch("[0-9]{1,9}", text) or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"give a whole number from 1 to 999999999, not {text!r}")
+    return int(text)
+
+
+def read_json(argument: str, what: str) -> Any:
+    source: str | bytes = argument
+    try:
+        # From bytes, ``json`` finds the encoding itself, and skips a byte order mark.
+        if argument == "-":
+            source = sys.stdin.buffer.read()
+        elif argument.startswith("@"):
+            source = Path(argument[1:]).read_bytes()
+        return json.loads(source, parse_constant=_refuse)
+    except OSError as error:
+        raise Problem(f"cannot read {what} from {argument[1:]!r}: {error.strerror}") from error
+    except UnicodeError as error:
+        raise Problem(f"{what} is neither UTF-8 nor UTF-16; save it as one of them") from error
+    except RecursionError as error:
+        raise Problem(f"{what} is nested too deeply; flatten it") from error
+    except ValueError as error:
+        hint = "; write text as '\"text\"', and a file as @FILE" if source is argument else ""
+        raise Problem(f"{what} is not JSON: {error}{hint}") from error
+
+
+def _refuse(constant: str) -> NoReturn:
+    raise ValueError(f"it has no {constant}")

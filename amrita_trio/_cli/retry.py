@@ -1,0 +1,35 @@
+"""Queue a failed or suspended run again. It goes on from where it stands."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from .arguments import add_json_flag
+from .status import Exit, Problem, unknown_run
+from .store import add_store_flag, location_of, on_store
+
+if TYPE_CHECKING:
+    from ..durable import SQLStore
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run_id", metavar="RUN")
+    add_store_flag(parser)
+    add_json_flag(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    run_id = options.run_id
+
+    async def work(store: SQLStore) -> None:
+        if await store.retry(run_id):
+            return
+        if (info := await store.inspect_run(run_id)) is None:
+            raise unknown_run(run_id)
+        rule = "only a failed or suspended run of a Workflow can be retried"
+        raise Problem(f"run {run_id!r} is {info.status}; {rule}", Exit.REFUSED)
+
+    on_store(location_of(options), work)
+    options.console.result(f"run {run_id!r} is queued again", run_id=run_id, queued=True)
+    return Exit.DONE
