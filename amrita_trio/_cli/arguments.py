@@ -44,7 +44,7 @@ def read_json(argument: str, what: str) -> Any:
     try:
         # From bytes, ``json`` finds the encoding itself, and skips a byte order mark.
         if argument == "-":
-            source = sys.stdin.buffer.read()
+            source = sys.stdin.buffer.read() if sys.stdin else b""
         elif argument.startswith("@"):
             source = Path(argument[1:]).read_bytes()
         return json.loads(source, parse_constant=_refuse)

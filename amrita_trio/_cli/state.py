@@ -84,7 +84,7 @@ def _stricter(given: cattrs.BaseConverter) -> cattrs.BaseConverter:
         return (getattr(hook, "__module__", None) or "cattrs").partition(".")[0] == "cattrs"
 
     def collection(kind: Any) -> Hook:
-        as_list: Any = list[(*typing.get_args(kind), Any)[0]]  # type: ignore[valid-type,misc]
+        as_list: Any = list[(*typing.get_args(kind), Any)[0]]  # type: ignore[misc]
         items, origin = list_structure_factory(as_list, converter), typing.get_origin(kind) or kind
         return lambda value, _: origin(items(_from(list)(value, list), as_list))
 
