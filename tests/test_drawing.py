@@ -148,6 +148,12 @@ async def test_a_child_that_is_being_cleaned_up():
     assert ["RACE", "c"] in seen
 
 
+async def test_the_end_of_a_try_is_not_taken_for_its_handler():
+    graph = BATCH_RUN(Try(SUSPEND).CATCH(KeyError, c), log.node("slow", sleep=0.01) >> b).render()
+    seen = [marks(marked(drawing_of(graph), it)) for it in await saves_of(graph)]
+    assert ["BATCH_RUN", "SUSPEND", "b"] in seen
+
+
 def test_without_children_it_is_the_usual_diagram():
     graph = (Try(a).CATCH(KeyError, b) >> WHILE(c).ACTION(TIMEOUT(1, log.node("é\n")))).render()
     assert drawing_of(graph).isascii()

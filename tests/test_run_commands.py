@@ -199,6 +199,19 @@ def test_cancel_and_time_out(command):
     assert "was cancelled" in command("start", "shop:orders", "a", "--wait", status=1).err
 
 
+def test_a_run_of_run_durable(command):
+    command("start", "shop:quick", "a")
+
+    async def by_hand():
+        with durable.SQLiteStore("runs.db") as store:
+            state = sys.modules["shop"].Order()
+            await durable.run_durable(amrita_trio.SUSPEND, store, run_id="b", state=state)
+
+    trio.run(by_hand)
+    assert " here\n" in command("show", "b").out
+    assert "run_durable" in command("retry", "b", status=4).err
+
+
 def test_runs_filters_pages_and_lines_up(command):
     for name, workflow in (("a", "orders"), ("b", "quick"), ("漢字漢字", "orders")):
         command("start", f"shop:{workflow}", name)
@@ -394,6 +407,8 @@ def test_nothing_reaches_the_terminal_as_a_control(command):
         assert (done.out + done.err).replace("\n", "").replace("\t", "").isprintable()
         assert "\n\\x9b" not in done.out + done.err
     assert command("runs", "--json").json["runs"][0]["run_id"] == CONTROLS
+    heading, row = command("runs").out.splitlines()
+    assert heading.index("WORKFLOW") == row.index("quick")
 
 
 @pytest.mark.parametrize(

@@ -23,12 +23,14 @@ def run(options: argparse.Namespace) -> int:
     run_id = options.run_id
 
     async def work(store: SQLStore) -> None:
-        if await store.retry(run_id):
-            return
         if (info := await store.inspect_run(run_id)) is None:
             raise unknown_run(run_id)
-        rule = "only a failed or suspended run of a Workflow can be retried"
-        raise Problem(f"run {run_id!r} is {info.status}; {rule}", Exit.REFUSED)
+        if info.workflow is None:
+            hint = "call run_durable() for it again"
+            raise Problem(f"run {run_id!r} belongs to no Workflow; {hint}", Exit.REFUSED)
+        if not await store.retry(run_id):
+            rule = "only a failed or suspended run that no worker holds can be retried"
+            raise Problem(f"run {run_id!r} is {info.status}; {rule}", Exit.REFUSED)
 
     on_store(location_of(options), work)
     options.console.result(f"run {run_id!r} is queued again", run_id=run_id, queued=True)
