@@ -1,17 +1,15 @@
-"""Durable runs beside DBOS and LangGraph, all in write-ahead mode with every commit flushed.
+"""Durable runs beside DBOS and LangGraph, on SQLite and PostgreSQL, with every commit flushed.
 
 python benchmarks/durable.py [part of a table's name ...]
 """
 
 import statistics
 import sys
-import tempfile
 import time
 from contextlib import ExitStack
-from pathlib import Path
 
 from durable_contenders import CONTENDERS
-from harness import print_table, take_turns
+from harness import databases, print_table, take_turns
 
 # A name, how many runs at once, their steps, the bytes that each step appends, and the rounds.
 WORKLOADS = [
@@ -21,12 +19,7 @@ WORKLOADS = [
 ]
 
 
-def bytes_written():
-    """All that this process has handed to write(), the log included. Linux only."""
-    return int(Path("/proc/self/io").read_text().split("wchar:")[1].split()[0])
-
-
-def measured(contender, *workload):
+def measured(contender, bytes_written, *workload):
     def measure():
         run = contender(*workload)
         written, start = bytes_written(), time.perf_counter()
@@ -36,23 +29,33 @@ def measured(contender, *workload):
     return measure
 
 
-def compare(contenders, name, runs, steps, size, rounds):
-    samples = take_turns([measured(it, runs, steps, size) for it in contenders.values()], rounds)
+def compare(contenders, database, name, runs, steps, size, rounds):
+    samples = take_turns(
+        [measured(it, database.bytes_written, runs, steps, size) for it in contenders.values()],
+        rounds,
+    )
     dbos, rows = [*contenders].index("DBOS"), []
     for index, contender in enumerate(contenders):
         seconds, written = (statistics.median(it[index][n] for it in samples) for n in (0, 1))
         ratio = statistics.median(it[dbos][0] / it[index][0] for it in samples)
         speed = f"{runs * steps / seconds:,.0f}"
         rows.append([contender, f"{seconds:.2f}", speed, f"{ratio:.1f}x", f"{written / 1e6:.1f}"])
-    title = f"{name}: {runs} x {steps:,} steps" + (f" of {size:,} B" if size else "")
+    title = f"{database.name}, {name}: {runs} x {steps:,} steps" + (
+        f" of {size:,} B" if size else ""
+    )
     print_table([title, "Seconds", "Steps a second", "Against DBOS", "MB written"], rows)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory(dir=".") as folder, ExitStack() as stack:
-        contenders = {
-            name: stack.enter_context(make(Path(folder))) for name, make in CONTENDERS.items()
-        }
-        for workload in WORKLOADS:
-            if not sys.argv[1:] or any(part in workload[0] for part in sys.argv[1:]):
-                compare(contenders, *workload)
+    for database in databases():
+        wanted = [
+            it for it in WORKLOADS if all(w in f"{database.name} {it[0]}" for w in sys.argv[1:])
+        ]
+        with ExitStack() as stack:
+            contenders = {
+                name: stack.enter_context(make(database.new()))
+                for name, make in CONTENDERS.items()
+                if wanted
+            }
+            for workload in wanted:
+                compare(contenders, database, *workload)

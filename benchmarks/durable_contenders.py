@@ -1,28 +1,36 @@
 """One durable workflow for each engine: steps that count, and that may each append a message.
 
-A contender is a context manager. It gives ``prepare(runs, steps, size)``, which gives the function
-to time. That checks the work.
+A contender is a context manager, given a new SQLite path or PostgreSQL URL. It gives
+``prepare(runs, steps, size)``, which gives the function to time. That checks the work.
 """
 
 import operator
 import os
 import sqlite3
+import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Annotated, TypedDict
 
 import trio
+from psycopg.conninfo import conninfo_to_dict
+from psycopg_pool import ConnectionPool
 
 from amrita_trio import Node, NodeCompose
-from amrita_trio.durable import SQLiteStore, run_durable
+from amrita_trio.durable import open_store, run_durable
 
 os.environ |= {"LANGSMITH_TRACING": "false", "DO_NOT_TRACK": "1"}
 
 
 def message(number, size):
     return {"role": "assistant", "text": f"{number:<{size}}"}
+
+
+def is_url(where):
+    return where.startswith("postgresql:")
 
 
 def check(count, messages, steps, size):
@@ -43,7 +51,7 @@ class Chat:
 
 
 @contextmanager
-def amrita_trio(folder):
+def amrita_trio(where):
     def prepare(runs, steps, size):
         @Node()
         async def step(chat: Chat):
@@ -53,28 +61,45 @@ def amrita_trio(folder):
 
         graph = NodeCompose(*[step] * steps).render()
 
-        async def run_one():
+        async def run_one(store):
             chat = (await run_durable(graph, store, run_id=uuid.uuid4().hex, state=Chat())).state
             check(chat.count, chat.messages, steps, size)
 
         async def run_all():
             async with trio.open_nursery() as nursery:
                 for _ in range(runs):
-                    nursery.start_soon(run_one)
+                    nursery.start_soon(run_one, opened[0])
 
-        return lambda: trio.run(run_all)
+        return lambda: trio.from_thread.run(run_all, trio_token=opened[1])
 
-    with SQLiteStore(folder / "amrita.db") as store:
-        yield prepare
+    async def hold_open():
+        async with open_store(where) as store:
+            opened.extend([store, trio.lowlevel.current_trio_token()])
+            ready.set()
+            await trio.to_thread.run_sync(done.wait)
+
+    opened, ready, done = [], threading.Event(), threading.Event()
+    with ThreadPoolExecutor(1) as pool:  # So that its connections stay open, as the others' do.
+        holder = pool.submit(trio.run, hold_open)
+        holder.add_done_callback(lambda _: ready.set())
+        try:
+            ready.wait()
+            yield prepare
+        finally:
+            done.set()
+            holder.result()
 
 
 @contextmanager
-def dbos(folder):
+def dbos(where):
     from dbos import DBOS  # noqa: PLC0415 - each peer is needed only for its own rows
 
-    with closing(sqlite3.connect(folder / "dbos.db")) as db:
-        db.execute("PRAGMA journal_mode = WAL")
-    url = f"sqlite:///{folder.resolve() / 'dbos.db'}"
+    if is_url(where):
+        url = "postgresql://{user}@/{dbname}?host={host}".format(**conninfo_to_dict(where))
+    else:
+        url = f"sqlite:///{where}"
+        with closing(sqlite3.connect(where)) as db:
+            db.execute("PRAGMA journal_mode = WAL")
     DBOS(config={"name": "benchmark", "system_database_url": url, "log_level": "ERROR"})
 
     @DBOS.step()
@@ -90,7 +115,7 @@ def dbos(folder):
     try:
         yield lambda runs, steps, size: lambda: in_threads(runs, lambda: workflow(steps, size))
     finally:
-        DBOS.destroy()
+        DBOS.destroy(destroy_registry=True)
 
 
 class GraphChat(TypedDict):
@@ -99,7 +124,8 @@ class GraphChat(TypedDict):
 
 
 @contextmanager
-def langgraph(folder):
+def langgraph(where):
+    from langgraph.checkpoint.postgres import PostgresSaver  # noqa: PLC0415
     from langgraph.checkpoint.sqlite import SqliteSaver  # noqa: PLC0415
     from langgraph.graph import END, START, StateGraph  # noqa: PLC0415
 
@@ -110,17 +136,24 @@ def langgraph(folder):
 
         builder = StateGraph(GraphChat).add_node("step", step).add_edge(START, "step")
         builder.add_conditional_edges("step", lambda chat: "step" if chat["count"] < steps else END)
-        graph = builder.compile(checkpointer=saver)
+        graphs = [builder.compile(checkpointer=saver()) for _ in range(runs)]
 
         def run_one():
             config = {"configurable": {"thread_id": uuid.uuid4().hex}, "recursion_limit": 2 * steps}
-            chat = graph.invoke({"count": 0, "messages": []}, config, durability="sync")
+            chat = graphs.pop().invoke({"count": 0, "messages": []}, config, durability="sync")
             check(chat["count"], chat["messages"], steps, size)
 
         return lambda: in_threads(runs, run_one)
 
-    with SqliteSaver.from_conn_string(str(folder / "langgraph.db")) as saver:
-        yield prepare
+    if is_url(where):  # A saver has a lock, so one for each run is quicker than one for all.
+        with ConnectionPool(where, min_size=20, kwargs={"autocommit": True}) as pool:
+            saver = partial(PostgresSaver, pool)
+            saver().setup()
+            yield prepare
+    else:
+        with SqliteSaver.from_conn_string(where) as shared:
+            saver = lambda: shared  # noqa: E731
+            yield prepare
 
 
 CONTENDERS = {"amrita_trio": amrita_trio, "DBOS": dbos, "LangGraph": langgraph}

@@ -2,8 +2,13 @@
 
 import asyncio
 import gc
+import itertools
 import statistics
+import sys
+import tempfile
 import time
+from pathlib import Path
+from types import SimpleNamespace
 
 import trio
 
@@ -52,3 +57,26 @@ def print_table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |")
     print()
+
+
+def databases():
+    """Each engine in turn: its ``name``, a ``new()`` database, and the ``bytes_written()`` so far.
+
+    For SQLite that is all that this process has handed to write(), and for PostgreSQL its log.
+    """
+    sys.path.insert(0, str(Path(__file__).parent.parent))
+    from tests.postgres_server import postgres_server  # noqa: PLC0415 - it needs psycopg
+
+    numbers = itertools.count()
+    with tempfile.TemporaryDirectory(dir=".") as folder:
+        yield SimpleNamespace(
+            name="SQLite",
+            new=lambda: str(Path(folder, f"{next(numbers)}.db").resolve()),
+            bytes_written=lambda: int(Path("/proc/self/io").read_text().split()[3]),
+        )
+    with postgres_server(fsync=True) as server:
+        yield SimpleNamespace(
+            name="PostgreSQL",
+            new=server.new_database,
+            bytes_written=lambda: int(server.sql("SELECT pg_current_wal_lsn() - '0/0'")[0][0]),
+        )
