@@ -433,3 +433,15 @@ def test_sigkill_in_a_batch_repeats_only_the_items_in_flight(tmp_path):
         assert len(before & after) <= durable_batch.AT_ONCE
     lines = {*chain(*lives)}
     assert len(lines) == len({line.split()[1] for line in lines}) == len(every)
+
+
+async def test_a_users_store_loses_nothing_when_the_first_save_of_a_call_fails(monkeypatch):
+    def refuse(self, seconds):
+        raise SnapshotError("not today")
+
+    graph, store = MAP(over([1]), SUSPEND >> keep), MemoryStore()
+    await go(graph, store)
+    with monkeypatch.context() as patch, pytest.raises(SnapshotError, match="not today"):
+        patch.setattr("amrita_trio.durable._state.StateKeeper.scan", refuse)
+        await go(graph, store)
+    assert (store.saves[-1].status, (await go(graph, store)).state.seen) == ("failed", [1])

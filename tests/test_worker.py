@@ -49,7 +49,7 @@ from amrita_trio.durable._sql_leases import Offer, Wanted
 from amrita_trio.durable._sql_store import tenant_of
 
 from .memory_store import MemoryStore
-from .store_support import store_fixture  # noqa: F401
+from .store_support import postgres_only, query, sqlite_only, store_fixture  # noqa: F401
 from .support import live_tasks
 
 
@@ -557,3 +557,52 @@ def test_a_workflow_is_checked_when_it_is_made():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             make()
+
+
+async def test_leases_are_renewed_together(store, monkeypatch):
+    gate, renew, sizes = Gate(), _sql_leases.renew, []
+
+    def counting(tx, fences, seconds):
+        sizes.append(len(fences))
+        return renew(tx, fences, seconds)
+
+    monkeypatch.setattr(_sql_leases, "renew", counting)
+    orders = flow(gate.step)
+    for number in range(20):
+        await store.start(orders, str(number), Notes())
+    async with working(store, orders, lease=1):
+        await until(lambda: sum(sizes) >= 20)
+        gate.open.set()
+    assert max(sizes) >= 5
+
+
+async def test_a_worker_that_is_stuck_does_not_look_alive(store):
+    async def stuck(state: Notes):
+        state.seen.append(len(visits))
+        visits.append(time.sleep(0 if visits else 0.6))
+        await trio.sleep(0 if visits[1:] else inf)
+
+    visits, orders = [], flow(Node(stuck))
+    await store.start(orders, "run", Notes())
+    async with working(store, orders, lease=0.5):
+        assert await outcome(store, orders) == ("finished", [1])
+
+
+@postgres_only
+async def test_deadlines_go_by_the_databases_clock(store, monkeypatch):
+    now, orders = time.time, flow(SLEEP(0.05) >> TIMEOUT(7200, WAIT("x", 3600)))
+    monkeypatch.setattr(time, "time", lambda: now() - 86_400)
+    await store.start(orders, "run", Notes())
+    async with working(store, orders):
+        while [wait.name for wait in (await until_it_is(store, "waiting")).waits] != ["x"]:
+            await trio.sleep(0.005)
+    assert (await store.inspect_run("run")).due == pytest.approx(now() + 3600, abs=300)
+
+
+@sqlite_only
+@pytest.mark.parametrize("shape", [None, "abc"])
+async def test_looking_for_work_passes_over_no_parked_run(store, shape):
+    sql, values = Wanted([], [1, 2], False).select("due", Offer("flow", shape))
+    sql = sql.replace("?", "{!r}").format(*values)
+    [(*_, plan)] = query(store, f"EXPLAIN QUERY PLAN {sql} ORDER BY due LIMIT 1")
+    assert "USING INDEX runs_due" in plan

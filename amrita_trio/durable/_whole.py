@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import time
+from contextlib import suppress
 
 import trio
 
@@ -23,15 +24,20 @@ class WholeDocuments(Ledger):
         await self._claim.save(saved)
 
     async def open(self) -> tuple[Stored | None, Mail]:
-        """The parts stay in the document, so the first commit brings them all back."""
         if (saved := await self.load()) is None:
             return None, Mail(time.time())
-        return Stored(saved.status, saved.steps, saved.document, {}, ()), Mail(time.time())
+        document = saved.document
+        with suppress(ValueError):  # The journal says that it is damaged.
+            fields = json.loads(document)
+            if isinstance(fields, dict) and isinstance(fields.get("parts"), dict):
+                self._parts = fields.pop("parts")
+                document = json.dumps(fields)
+        return Stored(saved.status, saved.steps, document, self._parts, ()), Mail(time.time())
 
     async def commit(self, change: Change) -> Mail:
         parts = self._parts | dict(change.parts)
         self._parts = {name: text for name, text in parts.items() if text is not None}
-        document = f'{change.document[:-1]},"parts":{json.dumps(self._parts)}}}'
+        document = f'{change.document.rstrip()[:-1]},"parts":{json.dumps(self._parts)}}}'
         await self.save(Saved(change.status, change.steps, document))
         return Mail(time.time())
 
