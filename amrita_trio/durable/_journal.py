@@ -343,7 +343,7 @@ class Journal(Generic[S]):
             history=self._history.drain(mailroom.now()),
             failure=failure,
             traceparent=self._traceparent,
-            release=self._for_a_worker and self._member.run is None,
+            release=status == "finished" or (self._for_a_worker and self._member.run is None),
         )
 
 

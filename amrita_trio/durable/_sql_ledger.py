@@ -52,7 +52,8 @@ class SQLLedger(Ledger):
         self._engine, self._drawn, self._has_lock = engine, drawn, has_lock
         self._given = 0
         self._promised = -inf  # The latest ``now`` of any mail.
-        self._due: float | None = None  # While there is a lease, the row cannot hold it.
+        # While there is a lease the row cannot say when it is due, as of which signal.
+        self._due, self._weighed = (lease.run.due, lease.run.last_signal) if lease else (None, 0)
 
     async def load(self) -> Saved | None:
         return await self._engine.read(lambda tx: runs.read_whole(tx, self.run_id))
@@ -102,7 +103,7 @@ class SQLLedger(Ledger):
             return (now, run.last_signal, letters), progress, due
 
         found, progress, self._due = await self._engine.write(self.run_id, work)
-        self.made_progress |= progress
+        self._weighed, self.made_progress = found[1], self.made_progress or progress
         if lease is not None and renews:
             lease.sure_until = max(lease.sure_until, asked + lease.seconds)
         if lease is not None and change.release:
@@ -136,16 +137,12 @@ class SQLLedger(Ledger):
         """Give up the lease, if the last commit has not. It is no error to have lost it."""
         if (lease := self.lease) is None or lease.over:
             return
-        lease.over, given = True, self._given
-        was_due = self._due
+        lease.over = True
 
         def work(tx: Transaction) -> None:
             run = runs.find_any(tx, self.run_id)
             if run is not None and _holds(lease, run):
-                untouched = run.updated == lease.run.updated
-                due = lease.run.due if untouched else was_due
-                if run.last_signal > (lease.run.last_signal if untouched else given):
-                    due = tx.now()
+                due = tx.now() if run.last_signal > self._weighed else self._due
                 leases.release(tx, run, due, crashed)
 
         await self._engine.write(self.run_id, work)

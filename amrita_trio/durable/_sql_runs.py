@@ -146,7 +146,7 @@ def write(tx: Transaction, run: Run, change: Change, now: float, **more: object)
     if change.status in ENDED or run.status in ENDED:
         columns["ended"] = now if change.status in ENDED else None
     if change.parts:
-        columns["parts_checksum"] = run.parts_checksum + _write_parts(tx, run, change.parts)
+        _write_parts(tx, run, change.parts)
     if change.opened:
         _open_waits(tx, run, change.opened)
         columns["last_wait"] = run.last_wait + len(change.opened)
@@ -166,11 +166,9 @@ def write(tx: Transaction, run: Run, change: Change, now: float, **more: object)
     update(tx, run, columns)
 
 
-def _write_parts(tx: Transaction, run: Run, parts: Mapping[str, str | None]) -> int:
-    """Gives what that adds to the sum of their checksums."""
-    added = 0
+def _write_parts(tx: Transaction, run: Run, parts: Mapping[str, str | None]) -> None:
     for group in in_groups(parts.items()):
-        keys, removed, rows = [], [], []
+        keys, removed, rows, added = [], [], [], 0
         for name, text in group:
             keys.append(key := to_bytes(name))
             if text is None:
@@ -179,10 +177,12 @@ def _write_parts(tx: Transaction, run: Run, parts: Mapping[str, str | None]) -> 
                 body = to_bytes(text)
                 added += (checksum := _part_checksum(key, body))
                 rows.append((run.id, key, checksum, body))
-        if run.parts_checksum:
-            sql = f"SELECT sum(checksum) FROM parts WHERE run = ? AND key IN ({marks(len(keys))})"
-            added -= int(tx.rows(sql, run.id, *keys)[0][0] or 0)
-            _remove(tx, run, "parts", "key", removed)
+        tx.do(
+            "UPDATE runs SET parts_checksum = parts_checksum + ? - (SELECT coalesce(sum(checksum), "
+            f"0) FROM parts WHERE run = ? AND key IN ({marks(len(keys))})) WHERE id = ?",
+            *(added, run.id, *keys, run.id),
+        )
+        _remove(tx, run, "parts", "key", removed)
         if rows:
             tx.do(
                 "INSERT INTO parts (run, key, checksum, body) "
@@ -190,7 +190,6 @@ def _write_parts(tx: Transaction, run: Run, parts: Mapping[str, str | None]) -> 
                 "DO UPDATE SET checksum = excluded.checksum, body = excluded.body",
                 *chain.from_iterable(rows),
             )
-    return added
 
 
 def _add_history(tx: Transaction, run: Run, steps: Sequence[StepRecord]) -> None:

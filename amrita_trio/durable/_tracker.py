@@ -17,7 +17,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Generator, Iterable, Sequence
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from .._values._catalog import Catalog
 from .._values._encoder import NoRoom
@@ -34,7 +34,7 @@ Work = Generator[int, None, T]
 
 _WHOLE = 4096  # The largest value that is not a branch.
 _RUN_MIN, _RUN_SPREAD, _RUN_MAX = 768, 1024, 4096
-_PAGE_MIN, _PAGE_SPREAD, _PAGE_MAX = 4, 24, 96
+_PAGE_MIN, _PAGE_SPREAD, _PAGE_MAX = 16, 24, 96
 _FEW = 8  # So many keys need no page.
 _HEAVY = 2000  # In references.
 _PATIENCE = 3  # A small state that stays the same for so many scans gets a watch.
@@ -219,10 +219,17 @@ class Tracker:
         where = addresses(items)
         pages: list[Span] = []
         runs: list[Span] = []
+        begun: Span | None = None  # An earlier page that has the first of ``runs``.
         at = size = 0
         while at < len(items):
             span = None if runs else memory.pages.find(where, at, depth)
-            if span is not None:
+            if (
+                span is not None
+                and not span.closed
+                and at * WORD + len(span.addresses) < len(where)
+            ):
+                begun, runs = span, cast("list[Span]", [*span.children])
+            elif span is not None:
                 pages.append(span)
                 yield 0
             else:
@@ -231,15 +238,15 @@ class Tracker:
                     span = yield from self._run(value, opened, at, depth)
                 runs.append(span)
                 if span.closed and _ends_page(runs):
-                    pages.append(self._page(runs, depth, closed=True))
-                    runs = []
+                    pages.append(self._page(runs, begun, depth, closed=True))
+                    begun, runs = None, []
             at += len(span.addresses) // WORD
             size += span.size
             if size > MAX_SIZE:
                 raise NoRoom
         if not pages and len(runs) <= _FEW:
             return runs
-        return [*pages, self._page(runs, depth, closed=False)] if runs else pages
+        return [*pages, self._page(runs, begun, depth, closed=False)] if runs else pages
 
     def _run(self, value: Any, opened: Opened, start: int, depth: int) -> Work[Span]:
         items, memory = opened.items, self._memory
@@ -301,13 +308,15 @@ class Tracker:
         recorder.room = MAX_SIZE
         return dumps(recorder.write(item))
 
-    def _page(self, runs: list[Span], depth: int, *, closed: bool) -> Span:
+    def _page(self, runs: list[Span], begun: Span | None, depth: int, *, closed: bool) -> Span:
         text = index_of(run.key for run in runs)
-        watches = [run.watch for run in runs if run.watch]
-        watch = _merged(watches) if len(watches) == len(runs) else None
+        spans = runs if begun is None else [begun, *runs[len(begun.children) :]]
+        watches = [span.watch for span in spans if span.watch]
+        watch = _merged(watches) if len(watches) == len(spans) else None
         size = sum(run.size for run in runs)
         page = Span(key=key_of(text), text=text, children=runs, size=size, depth=depth, watch=watch)
         page.addresses, page.closed = b"".join(run.addresses for run in runs), closed
+        page.may_grow = runs[-1].closed
         self._memory.add(page)
         if watch is not None:
             watch.seal()

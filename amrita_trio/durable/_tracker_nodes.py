@@ -40,6 +40,7 @@ class Span(Node):
     read: Watch | None = None  # Likewise for ``ids``.
     addresses: bytes = b""
     closed: bool = False  # It ends at a cut, and not just for lack of items.
+    may_grow: bool = False  # An open page whose runs are closed, so more can simply follow.
 
 
 @attrs.define(eq=False, kw_only=True)
@@ -83,7 +84,7 @@ class Shelf:
             for span in tuple(self._spans.get(addresses[start:end], ())):
                 if not addresses.startswith(span.addresses, start) or span.depth < depth:
                     continue
-                if span.closed or start + len(span.addresses) == len(addresses):
+                if span.closed or span.may_grow or start + len(span.addresses) == len(addresses):
                     if span.watch is not None and span.watch.holds(self._labels):
                         return span
                     self.discard(span)

@@ -16,15 +16,16 @@ from ._pages import Pages
 from ._state import StateKeeper
 
 S = TypeVar("S")
-_LONGEST_NAME = 500
+_LONGEST_NAME = 1000
 
 
 def check_name(what: str, name: str) -> str:
     """For text that every database has to hold, and to index."""
     name = check_text(what, name)
-    if len(name) > _LONGEST_NAME or any(c == "\0" or "\ud800" <= c <= "\udfff" for c in name):
+    odd = any(c == "\0" or "\ud800" <= c <= "\udfff" for c in name)
+    if odd or len(name.encode()) > _LONGEST_NAME:
         raise ValueError(
-            f"{what} must have at most {_LONGEST_NAME} characters, and no NUL or lone surrogate; "
+            f"{what} must have at most {_LONGEST_NAME} bytes, and no NUL or lone surrogate; "
             "escape or hash it"
         )
     return name
