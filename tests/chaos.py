@@ -24,7 +24,7 @@ from amrita_trio import MAP, RETRY, SLEEP, WAIT, WHILE, Node, Try
 from amrita_trio.durable import StoreError, Workflow, open_store, run_worker
 from amrita_trio.durable._state import plain_state
 
-from .postgres_server import postgres_server
+from .postgres_server import pgbouncer, postgres_server
 from .processes import python
 from .store_support import ROOT
 
@@ -217,11 +217,11 @@ def check(server, count, results, runs):
     assert len(last) == count + 1
 
 
-def chaos(runs, rounds, seed, through=None):
+def chaos(runs, rounds, seed, pooled=False):
     with postgres_server(fsync=True) as server, ExitStack() as stack:
         url = server.chaos_url = server.new_database()
-        if through is not None:
-            url = stack.enter_context(through(server, url))
+        if pooled:
+            url = stack.enter_context(pgbouncer(server, url))
         return trio.run(disturb, server, url, runs, rounds, seed)
 
 
@@ -234,7 +234,7 @@ if __name__ == "__main__":
     options, start = parser.parse_args(), time.monotonic()
     if options.serve:
         sys.exit(trio.run(serve, options.serve))
-    struck = chaos(options.runs, options.rounds, options.seed)
+    struck = chaos(options.runs, options.rounds, options.seed, options.pgbouncer)
     print(
         f"all {options.runs} ended well in {time.monotonic() - start:.0f} s, after {dict(struck)}"
     )

@@ -11,6 +11,7 @@ import itertools
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import tempfile
 import threading
@@ -157,3 +158,32 @@ def postgres_server(*, fsync=False, **settings):
             yield server
         finally:
             server.stop(crash=True)
+
+
+def pgbouncer_binary():
+    return shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
+
+
+@contextmanager
+def pgbouncer(server, url, connections=4):
+    """Gives the same URL by way of a pooler in transaction mode."""
+    (users := server.folder / "users").write_text('"postgres" ""\n')
+    (settings := server.folder / "pgbouncer.ini").write_text(
+        f"[databases]\n* = host={server.folder} port=5432\n"
+        f"[pgbouncer]\nunix_socket_dir = {server.folder}\nlisten_port = 6432\n"
+        f"auth_type = trust\nauth_file = {users}\npool_mode = transaction\n"
+        f"default_pool_size = {connections}\nserver_login_retry = 1\n"
+    )
+    for file in (users, settings):
+        file.chmod(0o644)
+    command = tied_to_us([pgbouncer_binary(), "-q", settings])
+    with subprocess.Popen(command, **unprivileged()) as process:
+        try:
+            while process.poll() is None:
+                with socket.socket(socket.AF_UNIX) as probe:
+                    if probe.connect_ex(str(server.folder / ".s.PGSQL.6432")) == 0:
+                        break
+                time.sleep(0.01)
+            yield url.replace(":5432/", ":6432/")
+        finally:
+            process.terminate()

@@ -4,9 +4,7 @@ import functools
 import logging
 import os
 import random
-import shutil
 import signal
-import socket
 import subprocess
 import threading
 import time
@@ -27,7 +25,7 @@ from amrita_trio.durable._postgres_wire import Connection
 from amrita_trio.durable._sql import RUN_COLUMNS
 from amrita_trio.types import Wait
 
-from .postgres_server import tied_to_us, unprivileged
+from .postgres_server import pgbouncer, pgbouncer_binary
 from .processes import python
 from .store_support import ODD_TEXTS, ROOT, change, connect, opened, query
 
@@ -528,26 +526,10 @@ def test_listening_does_not_keep_a_virtual_clock_jumping(postgres_url):
 @pytest.fixture
 def pooled_url(postgres, postgres_url):
     """The same schema, through PgBouncer in transaction mode with one connection to share."""
-    if (pgbouncer := shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")) is None:
+    if pgbouncer_binary() is None:
         pytest.skip("PgBouncer is not installed")
-    (users := postgres.folder / "users").write_text('"postgres" ""\n')
-    (settings := postgres.folder / "pgbouncer.ini").write_text(
-        f"[databases]\n* = host={postgres.folder} port=5432\n"
-        f"[pgbouncer]\nunix_socket_dir = {postgres.folder}\nlisten_port = 6432\n"
-        f"auth_type = trust\nauth_file = {users}\npool_mode = transaction\ndefault_pool_size = 1\n"
-    )
-    for file in (users, settings):
-        file.chmod(0o644)
-    with subprocess.Popen(tied_to_us([pgbouncer, "-q", settings]), **unprivileged()) as process:
-        try:
-            while process.poll() is None:
-                with socket.socket(socket.AF_UNIX) as probe:
-                    if probe.connect_ex(str(postgres.folder / ".s.PGSQL.6432")) == 0:
-                        break
-                time.sleep(0.01)
-            yield postgres_url.replace(":5432/", ":6432/")
-        finally:
-            process.terminate()
+    with pgbouncer(postgres, postgres_url, connections=1) as url:
+        yield url
 
 
 async def test_through_a_pooler(postgres, pooled_url):
