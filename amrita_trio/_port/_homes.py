@@ -14,7 +14,7 @@ from ._uses import Dotted
 
 OLD, NEW = "amrita_sense", "amrita_trio"
 # These have no forebear, so a name in common would be chance. Some also need an extra.
-_ONLY_OURS = {"durable", "flow", "observers", "testing"}
+_ONLY_OURS = {"durable", "flow", "observers", "testing", "tracing"}
 NOT_LOADED_BY_ROOT = {("debugger",), ("runtime", "types")}
 
 
