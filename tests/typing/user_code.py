@@ -16,8 +16,10 @@ from amrita_trio import (
     NOP,
     POINTER_DEPENDS,
     RETRY,
+    SLEEP,
     TIMEOUT,
     TRIGGER_EVENT,
+    WAIT,
     WHILE,
     Composable,
     ConstructableEvent,
@@ -32,9 +34,10 @@ from amrita_trio import (
     on_event,
 )
 from amrita_trio.debugger import Stop, debug
-from amrita_trio.durable import SQLiteStore, run_durable
+from amrita_trio.durable import SQLiteStore, Workflow, open_store, run_durable, run_worker
 from amrita_trio.flow import Flow, add, always, inline
 from amrita_trio.testing import Recorder
+from amrita_trio.tracing import Tracing
 
 
 @dataclass
@@ -134,6 +137,12 @@ async def main() -> None:
     with SQLiteStore("runs.db") as store:
         result = await run_durable(workflow, store, run_id="order", state=Order())
         assert_type(result.state, Order)
+    orders = Workflow("orders", WAIT("ok", into=bare) >> SLEEP(configured), state=Order)
+    async with open_store("runs.db") as opened:
+        await opened.start(orders, "order", Order())
+        await opened.start(orders, "order", 17)  # type: ignore[misc]
+        assert_type((await opened.result(orders, "order")).state, Order)
+        await run_worker(opened, [orders], observers=[Tracing()])
     flow = Flow("plus one", ["x"], ["out"])
     flow.add("add", add, i2=always(1))
     flow.add("add", inline(add), i2=1)  # type: ignore[arg-type]
