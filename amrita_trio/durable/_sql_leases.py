@@ -13,7 +13,7 @@ from math import inf
 import attrs
 
 from ._sql import RUN_COLUMNS, Transaction, in_groups, marks
-from ._sql_runs import PLACEHOLDER, Run, create, delete, find_any, update
+from ._sql_runs import PLACEHOLDER, Run, create, delete, evolved, find_any, update
 from ._store import RunOwned, Status
 
 
@@ -77,9 +77,9 @@ def take(tx: Transaction, run_id: str, owner: str, seconds: float) -> Run:
 
 def _lease(tx: Transaction, run: Run, owner: str, until: float) -> Run:
     crashes = run.crashes + (run.lease is not None)
-    changes = {"owner": owner, "lease": until, "due": until, "fence": run.fence + 1}
-    update(tx, run, changes | {"crashes": crashes})
-    return attrs.evolve(run, owner=owner, lease=until, fence=run.fence + 1, crashes=crashes)
+    changes = {"owner": owner, "lease": until, "fence": run.fence + 1, "crashes": crashes}
+    update(tx, run, changes | {"due": until})
+    return evolved(run, changes)
 
 
 def renew(tx: Transaction, fences: Mapping[int, int], seconds: float) -> dict[int, bool]:

@@ -6,12 +6,13 @@ The row also has the sum of its parts' checksums, which shows a part that is mis
 
 from __future__ import annotations
 
+import functools
 import json
 import zlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import chain, starmap
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 
@@ -52,8 +53,7 @@ class RunInfo:
     failure: Failure | None = attrs.field(default=None, kw_only=True)
 
 
-@attrs.frozen
-class Run:
+class Run(NamedTuple):
     """The ``RUN_COLUMNS`` of a run's row."""
 
     id: int
@@ -111,6 +111,10 @@ def update(tx: Transaction, run: Run, columns: Mapping[str, object]) -> None:
     tx.do(f"UPDATE runs SET {' = ?, '.join(columns)} = ? WHERE id = ?", *columns.values(), run.id)
 
 
+def evolved(run: Run, columns: Mapping[str, Any]) -> Run:
+    return Run(*map(columns.get, RUN_COLUMNS, run))
+
+
 def delete(tx: Transaction, run: Run) -> None:
     for table in TABLES:
         tx.do(f"DELETE FROM {table} WHERE run = ?", run.id)
@@ -123,8 +127,8 @@ def clear(tx: Transaction, run: Run) -> Run:
         return run
     tx.do("DELETE FROM parts WHERE run = ?", run.id)
     tx.do("DELETE FROM waits WHERE run = ?", run.id)
-    update(tx, run, {"shape": None, "parts_checksum": 0, "last_wait": 0})
-    return attrs.evolve(run, shape=None, parts_checksum=0, last_wait=0)
+    update(tx, run, cleared := {"shape": None, "parts_checksum": 0, "last_wait": 0})
+    return evolved(run, cleared)
 
 
 def write(tx: Transaction, run: Run, change: Change, now: float, **more: object) -> None:
@@ -193,7 +197,6 @@ def _write_parts(tx: Transaction, run: Run, parts: Mapping[str, str | None]) -> 
 
 
 def _add_history(tx: Transaction, run: Run, steps: Sequence[StepRecord]) -> None:
-    names = ("number", "started", "ended", "attempt", "node", "child", "error")
     rows = (
         (
             *(run.id, number % KEPT_STEPS, number, it.started, it.ended, it.attempt),
@@ -202,12 +205,17 @@ def _add_history(tx: Transaction, run: Run, steps: Sequence[StepRecord]) -> None
         for number, it in enumerate(steps, run.last_history + 1)
     )
     for group in in_groups(rows, size=100):
-        tx.do(
-            f"INSERT INTO history (run, slot, {', '.join(names)}) "
-            f"VALUES {marks(len(group), f'({marks(9)})')} ON CONFLICT (run, slot) "
-            f"DO UPDATE SET {', '.join(f'{name} = excluded.{name}' for name in names)}",
-            *chain.from_iterable(group),
-        )
+        tx.do(_history_insertion(len(group)), *chain.from_iterable(group))
+
+
+@functools.cache
+def _history_insertion(rows: int) -> str:
+    names = ("number", "started", "ended", "attempt", "node", "child", "error")
+    return (
+        f"INSERT INTO history (run, slot, {', '.join(names)}) "
+        f"VALUES {marks(rows, f'({marks(9)})')} ON CONFLICT (run, slot) "
+        f"DO UPDATE SET {', '.join(f'{name} = excluded.{name}' for name in names)}"
+    )
 
 
 def _open_waits(tx: Transaction, run: Run, waits: Sequence[Wait]) -> None:
