@@ -262,9 +262,8 @@ class Journal(Generic[S]):
 
     async def note_items(self, brood: Brood) -> None:
         with self._guarded(), trio.CancelScope(shield=True):
-            await (
-                self._state.scan_in_slices()
-            )  # So that an item that is part of the state is known to be.
+            # First, so that an item that is part of the state is known to be.
+            await self._state.scan_in_slices()
             entries = []
             for entry in item_entries(brood, self._medium):
                 entries.append(entry)
