@@ -445,3 +445,19 @@ async def test_a_users_store_loses_nothing_when_the_first_save_of_a_call_fails(m
         patch.setattr("amrita_trio.durable._state.StateKeeper.scan", refuse)
         await go(graph, store)
     assert (store.saves[-1].status, (await go(graph, store)).state.seen) == ("failed", [1])
+
+
+async def test_a_state_whose_index_has_several_levels(store):
+    async def edit(state: Notes):
+        state.seen[2000]["text"] = "edited"
+        del state.seen[10]
+
+    def messages():
+        return [{"text": f"{number:<1000}"} for number in range(4000)]
+
+    for _ in range(3):
+        result = await run_durable(
+            SUSPEND >> Node(edit), store, run_id="run", state=Notes(messages())
+        )
+    await edit(expected := Notes(messages()))
+    assert result.state == expected

@@ -44,6 +44,11 @@ def build(log, text):
     [
         ("a >> S >> b", "x >> y >> a >> S >> b >> c", "b c"),
         ("a >> S >> b", "b", "b"),
+        (
+            "TIMEOUT(9, a >> S >> SLEEP(0) >> b) >> SLEEP(0) >> c",
+            "x >> (y >> TIMEOUT(9, a >> SLEEP(0) >> b >> d)) >> SLEEP(0) >> c",
+            "b d c",
+        ),
         ("a >> S", "x >> a >> S >> b", "b"),
         ("a >> S >> b >> c", "a >> S >> (x >> (b >> y)) >> c", "b y c"),
         ("a >> S >> ALIAS(b, 'go on')", "a >> x >> S >> ALIAS(y, 'go on')", "y"),
@@ -183,3 +188,15 @@ async def test_a_graph_that_is_its_own_child_has_a_shape(log):
     graph = (S >> dll).render()
     dll.apply(IF(answers(), amrita_trio.FUN_BLOCK(graph)).as_compose())
     assert (await moved(graph, graph, "refuse")).snapshot() == (await run(graph)).snapshot()
+
+
+async def test_a_try_that_starts_again_is_found_by_what_is_in_it(log):
+    old = WorkflowInterpreter(build(log, "Try(a).FINALLY(b) >> Try(fails).FINALLY(c)"))
+    with pytest.raises(OSError):
+        await old.run()
+    new = "Try(x).FINALLY(y) >> Try(a).FINALLY(b) >> (NOP >> Try(d >> fails).FINALLY(c))"
+    pc = WorkflowInterpreter(build(log, new))
+    pc.restore(old.snapshot(), on_change="follow")
+    with pytest.raises(OSError):
+        await pc.run()
+    assert log.text == "a b fails c d fails c"
