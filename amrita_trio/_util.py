@@ -6,8 +6,10 @@ import difflib
 import functools
 import sys
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Generator, Iterable
+from datetime import timedelta
 from typing import Any, TypeVar, cast
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # How long a busy driver goes on before it yields to Trio, in seconds.
@@ -24,6 +26,11 @@ def name_of(func: object) -> str:
 def did_you_mean(name: str, known: Iterable[str], otherwise: str) -> str:
     close = difflib.get_close_matches(str(name), list(known), n=1)
     return f"did you mean {close[0]!r}?" if close else otherwise
+
+
+def in_seconds(duration: T | timedelta) -> T | float:
+    """Anything but a timedelta is left as it is, to be checked."""
+    return duration.total_seconds() if isinstance(duration, timedelta) else duration
 
 
 def check_seconds(what: str, seconds: float) -> float:

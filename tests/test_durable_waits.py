@@ -3,10 +3,9 @@
 import sqlite3
 import time
 from contextlib import closing
-from dataclasses import dataclass, field
 from decimal import Decimal
 from itertools import chain
-from typing import Any, TypedDict
+from typing import TypedDict
 from uuid import UUID
 
 import pydantic
@@ -37,6 +36,7 @@ from amrita_trio.durable import SQLiteStore, StoreError, run_durable, stream_dur
 from amrita_trio.durable._sql_ledger import SQLLedger
 
 from . import durable_batch
+from .durable_support import Notes, keep, note
 from .memory_store import MemoryStore
 from .processes import run_python
 from .store_support import ROOT
@@ -45,26 +45,9 @@ from .support import live_tasks
 DAY = 86_400
 
 
-@dataclass
-class Notes:
-    seen: list[Any] = field(default_factory=list)
-
-
 class Approval(pydantic.BaseModel):
     by: UUID
     amount: Decimal
-
-
-@Node()
-async def keep(operand, state: Notes):
-    state.seen.append(operand)
-
-
-def note(name):
-    async def body(state: Notes):
-        state.seen.append(name)
-
-    return Node(body, tag=name)
 
 
 def over(items):

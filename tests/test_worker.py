@@ -7,11 +7,11 @@ They wait for conditions, and the only durations are short leases and back-offs.
 import logging
 import time
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 from math import inf
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import pytest
 import trio
@@ -48,30 +48,10 @@ from amrita_trio.durable._ledger import Change
 from amrita_trio.durable._sql_leases import Offer, Wanted
 from amrita_trio.durable._sql_store import tenant_of
 
+from .durable_support import Notes, keep, note
 from .memory_store import MemoryStore
 from .store_support import postgres_only, query, sqlite_only, store_fixture  # noqa: F401
 from .support import live_tasks
-
-
-@dataclass
-class Notes:
-    seen: list[Any] = field(default_factory=list)
-
-
-@Node()
-async def keep(operand, state: Notes):
-    state.seen.append(operand)
-
-
-def note(name, *errors):
-    todo = list(errors)
-
-    async def body(state: Notes):
-        if todo:
-            raise todo.pop(0)
-        state.seen.append(name)
-
-    return Node(body, tag=name)
 
 
 class Gate:

@@ -19,7 +19,7 @@ from itertools import count
 from pathlib import PurePath
 from typing import Any
 
-_MAIN = ("__main__", "__mp_main__")
+MAIN = ("__main__", "__mp_main__")
 _SPECIAL: dict[str, Any] = {"Any": Any, "None": type(None), "...": ...}
 _numbered: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDictionary()
 _numbering = threading.Lock()
@@ -27,7 +27,7 @@ _numbering = threading.Lock()
 
 def name_of(thing: Any) -> str:
     module = thing.__module__
-    name = f"{f'__main__={_main_name()}' if module in _MAIN else module}:{thing.__qualname__}"
+    name = f"{f'__main__={main_name()}' if module in MAIN else module}:{thing.__qualname__}"
     if not isinstance(thing, type) or held(name) is thing:
         return name
     with _numbering:
@@ -128,17 +128,22 @@ def _find_class(name: str) -> type | None:
 
 
 def _modules(module: str) -> list[str]:
-    """Where to look, best first. A script that is run by its path knows only its last name."""
+    """Where to look, best first."""
     main, _, then = module.partition("=")
-    now = _main_name()
-    if main not in _MAIN:
-        return [module, *(_MAIN if now in (module, module.rpartition(".")[2]) else ())]
+    now = main_name()
+    if main not in MAIN:
+        return [module, *(MAIN if could_be(now, module) else ())]
     if then == now:
-        return [*_MAIN, then]
-    return [then, *(name for name in list(sys.modules) if name.endswith(f".{then}")), *_MAIN]
+        return [*MAIN, then]
+    return [then, *(name for name in list(sys.modules) if name.endswith(f".{then}")), *MAIN]
 
 
-def _main_name() -> str:
+def could_be(main: str, module: str) -> bool:
+    """A script that is run by its path knows only the last part of its name."""
+    return main in (module, module.rpartition(".")[2])
+
+
+def main_name() -> str:
     main = getattr(sys.modules.get("__main__"), "__dict__", {})
     spec = main.get("__spec__")
     return str(spec.name) if spec else PurePath(main.get("__file__") or "").stem

@@ -8,6 +8,7 @@ from collections import deque
 import trio
 
 from ..exceptions import search_exceptions
+from ..node.core import short_tag
 from ..observers import ChildStarted, Fact, RunEnded, StepEnded, StepStarted
 from ..runtime._driver import Parked
 from ._store import KEPT_STEPS, Failure, StepRecord
@@ -44,7 +45,7 @@ class History:
         self._ended.append((start, fact, self._roles.get(fact.interpreter, "")))
         for leaf in search_exceptions(fact.error)[:10] if fact.error else ():
             if self._node_that_raised(leaf) is None:
-                self._raised.append((leaf, _name(fact)))
+                self._raised.append((leaf, short_tag(fact.node.tag)))
 
     def _node_that_raised(self, error: BaseException) -> str | None:
         return next((node for raised, node in self._raised if raised is error), None)
@@ -54,7 +55,7 @@ class History:
         ahead = now - trio.current_time()
         records = [
             StepRecord(
-                _name(end),
+                short_tag(end.node.tag),
                 child,
                 start.time + ahead,
                 end.time + ahead,
@@ -70,10 +71,6 @@ class History:
         nodes = filter(None, map(self._node_that_raised, search_exceptions(error)))
         text = "".join(traceback.format_exception(error))
         return Failure(next(nodes, standing_at), _summary(error), text[-_TRACEBACK_LENGTH:])
-
-
-def _name(fact: StepEnded) -> str:
-    return str.__str__(fact.node.tag).removeprefix("NodeSuspend::")
 
 
 def _summary(error: BaseException) -> str:

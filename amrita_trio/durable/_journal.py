@@ -24,7 +24,7 @@ from ..machine._machine import Machine
 from ..machine._record import record_of
 from ..machine._shape import shape_of_graph
 from ..machine._snapshot import OnChange, child_entry, entries_below, inbox_entry, item_entries
-from ..node.core import NodeComposeRendered
+from ..node.core import NodeComposeRendered, short_tag
 from ..observers import RunClaimed
 from ..runtime._face import member_of
 from ..runtime._seat import Seat
@@ -155,9 +155,15 @@ class Journal(Generic[S]):
             return False
         if self.mailroom.cancelled:
             return not (self._cancelling and ending.kind == "stopped")
-        if ending.kind == "stopped":  # Unasked, it has finished a FINALLY that a crash broke into.
-            return not stopped
-        return ending.kind == "waiting" and not stopped and self._due() <= self.mailroom.now()
+        return not stopped and self._is_ready()
+
+    def _is_ready(self) -> bool:
+        """Whether the run has ended for no reason that still holds."""
+        ending = self._pc.ending
+        if ending is not None and ending.kind == "waiting":
+            return self._due() <= self.mailroom.now()
+        # Stopped unasked, it has finished a FINALLY that a crash broke into.
+        return ending is not None and ending.kind == "stopped" and not self._pc.pending_stop
 
     def _due(self) -> float:
         return min(self._soonest, self.mailroom.due())
@@ -181,7 +187,7 @@ class Journal(Generic[S]):
             status = "finished"
         elif self._cancelling and status in ("suspended", "failed"):
             status = "cancelled"
-        elif self._leaving and (self._goes_on_elsewhere() or self.mailroom.cancelled):
+        elif self._leaving and (self._is_ready() or self.mailroom.cancelled):
             status = "pending"
         self.due = due if status == "waiting" and (due := self._due()) < _NEVER else None
         whole = over or not (ending is not None and ending.cut_short)
@@ -203,16 +209,10 @@ class Journal(Generic[S]):
             self.failure = failure
         return status
 
-    def _goes_on_elsewhere(self) -> bool:
-        ending = self._pc.ending
-        if ending is not None and ending.kind == "waiting":
-            return self._due() <= self.mailroom.now()
-        return ending is not None and ending.kind == "stopped" and not self._pc.pending_stop
-
     def _explain(self, error: BaseException) -> Failure:
         machine = self._machine
         at = machine.slots[machine.ip].tag if machine.ip < len(machine.slots) else None
-        return self._history.failure(error, at and at.removeprefix("NodeSuspend::"))
+        return self._history.failure(error, at and short_tag(at))
 
     # The Keeper
 
@@ -241,7 +241,7 @@ class Journal(Generic[S]):
             try:
                 entry = child_entry(brood, index, self._medium, going_on=True)
             except UnsavableValue:
-                if _must_be_saved(machine):
+                if machine is None or machine.keeps_step:
                     raise
                 return False
             self._pages.put_child(*entry, _brood_id(machine))
@@ -254,7 +254,7 @@ class Journal(Generic[S]):
         try:
             record = record_of(machine, self._medium, going_on=going_on, with_stack=with_stack)
         except UnsavableValue:
-            if _must_be_saved(machine) or (ending is not None and ending.kind == "suspended"):
+            if machine.keeps_step or (ending is not None and ending.kind == "suspended"):
                 raise
             return False
         self._pages.put_top(record, shape_of_graph(machine.graph), _brood_id(machine))
@@ -344,10 +344,6 @@ class Journal(Generic[S]):
             traceparent=self._traceparent,
             release=status == "finished" or (self._for_a_worker and self._member.run is None),
         )
-
-
-def _must_be_saved(machine: Machine | None) -> bool:
-    return machine is None or (machine.frame.wait or machine.frame.brood) is not None
 
 
 def _brood_id(machine: Machine | None) -> str | None:

@@ -23,8 +23,9 @@ from typing import Any
 from ..exceptions import SnapshotError
 from ..machine._machine import Machine
 from ..machine._record import Record
-from ..machine._shape import Shape, leaves, tag_of
+from ..machine._shape import Shape, item_at, leaves, tag_of
 from ..machine._snapshot import FORMAT, check_format
+from ..node.core import short_tag
 from ._ledger import Stored
 from ._state import StateKeeper
 
@@ -77,10 +78,9 @@ class Pages:
     def standing_at(self) -> str | None:
         """What stands at the stored position, if that can be told. It needs none of the code."""
         try:
-            item = Shape(self.saved["g"]).tree["items"]
-            for index in self.document["machine"]["position"][0]:
-                item = item[index]
-            return tag_of(next(leaves(item))[1]).removeprefix("NodeSuspend::")
+            items = Shape(self.saved["g"]).tree["items"]
+            item = item_at(items, self.document["machine"]["position"][0])
+            return short_tag(tag_of(next(leaves(item))[1]))
         except (LookupError, StopIteration, TypeError, ValueError):
             return None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from typing import Any, Generic, Self, TypeVar
 
@@ -11,6 +11,7 @@ import cattrs
 
 from .._threads import require_trio
 from .._util import caller_level, name_of
+from .._values._hints import is_typed_dict
 from ..di._signature import Dependency, Signature, provision_of
 from ..exceptions import IllegalState
 from ..machine._snapshot import OnChange, check_on_change
@@ -23,7 +24,7 @@ from ._journal import Journal
 from ._ledger import Ledger
 from ._pages import Pages
 from ._state import StateKeeper
-from ._store import DurableResult, Store
+from ._store import FINAL, DurableResult, Store
 from ._whole import WholeDocuments
 
 S = TypeVar("S")
@@ -51,7 +52,7 @@ async def run_durable(
     require_trio()
     check_on_change(on_change)
     graph = rendered("the workflow", graph)
-    signatures = signatures_in(graph)
+    signatures, options = signatures_in(graph), options | {"extra_args": extra_args}
     keeper = StateKeeper(state, converter, typed_dict=_typed_dict_of(state, signatures))
     async with store.claim(run_id) as claim:
         ledger = claim if isinstance(claim, Ledger) else WholeDocuments(claim)
@@ -59,12 +60,11 @@ async def run_durable(
         pages = Pages(stored, run_id)
         if stored is not None:
             pages.load_into(keeper)
-            if stored.status in ("finished", "cancelled"):
+            if stored.status in FINAL:
                 return DurableResult(stored.status, keeper.state)
-        journal = Journal(ledger, pages, keeper, graph, mail, options | {"extra_args": extra_args})
+        journal = Journal(ledger, pages, keeper, graph, mail, options)
         journal.take_up(stored, mail, on_change)
-        extras = [*extra_args, *(options.get("extra_kwargs") or {}).values()]
-        warn_of_unstated_scopes(signatures, extras)
+        warn_of_unstated_scopes(signatures, options)
         status = await journal.run()
         waits = () if status == "cancelled" else journal.mailroom.waits()
         return DurableResult(status, keeper.state, waits=waits, due=journal.due)
@@ -134,14 +134,15 @@ def _typed_dict_of(state: object, signatures: set[Signature]) -> type | None:
         kind
         for signature in signatures
         for kind in (parameter.annotation for parameter in signature.parameters)
-        if hasattr(kind, "__required_keys__")
+        if is_typed_dict(kind)
         and kind.__required_keys__ <= state.keys() <= kind.__annotations__.keys()
     }
     return min(fitting, key=lambda kind: (-len(kind.__annotations__), kind.__name__), default=None)
 
 
-def warn_of_unstated_scopes(signatures: set[Signature], extras: Iterable[object]) -> None:
+def warn_of_unstated_scopes(signatures: set[Signature], options: Mapping[str, Any]) -> None:
     """A provider of the default scope looks like one transaction, and is one for each call."""
+    extras = [*options.get("extra_args", ()), *(options.get("extra_kwargs") or {}).values()]
     markers = [extra for extra in extras if isinstance(extra, Dependency)]
     signatures = signatures | {provision_of(marker).signature for marker in markers}
     markers += [marker for signature in signatures for marker in signature.providers()]

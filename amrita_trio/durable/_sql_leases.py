@@ -14,7 +14,7 @@ import attrs
 
 from ._sql import RUN_COLUMNS, Transaction, in_groups, marks
 from ._sql_runs import PLACEHOLDER, Run, create, delete, evolved, find_any, update
-from ._store import RunOwned, Status
+from ._store import FINAL, RunOwned, Status
 
 
 @attrs.frozen
@@ -97,7 +97,7 @@ def renew(tx: Transaction, fences: Mapping[int, int], seconds: float) -> dict[in
 
 def released(run: Run, status: Status, due: float | None, now: float) -> dict[str, object]:
     """The columns of a run that its owner lets go of. ``due`` is that of a "waiting" one."""
-    if status in ("finished", "cancelled"):
+    if status in FINAL:
         due = None
     elif status in ("pending", "running") or run.cancel_requested is not None:
         due = now

@@ -7,7 +7,7 @@ from . import _sql_signals as signals
 from ._ledger import Change
 from ._sql import Transaction, marks, to_text
 from ._sql_runs import PLACEHOLDER, Run
-from ._store import RunOwned, StepRecord, StoreError
+from ._store import FINAL, RunOwned, StepRecord, StoreError
 
 PRUNED_AT_ONCE = 100
 
@@ -30,7 +30,7 @@ def start(tx: Transaction, run_id: str, workflow: str, first: Change) -> bool:
 def cancel(tx: Transaction, run_id: str) -> Run | None:
     """Gives the run, unless it is over. The request reaches its owner as a letter."""
     run, now = runs.require(tx, run_id), tx.now()
-    if run.status in ("finished", "cancelled"):
+    if run.status in FINAL:
         return None
     if run.shape is None and run.workflow is not None and run.lease is None:  # It has not begun.
         over = {"status": "cancelled", "ended": now, "updated": now, "due": None}

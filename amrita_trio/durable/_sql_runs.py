@@ -21,7 +21,7 @@ from ..types import Wait
 from ._ledger import Change, Stored
 from ._sql import RUN_COLUMNS, Transaction, damaged, in_groups, marks, to_bytes, to_text
 from ._state import plain_state
-from ._store import ENDED, KEPT_STEPS, Failure, Saved, Status, StepRecord, UnknownRun
+from ._store import ENDED, FINAL, KEPT_STEPS, Failure, Saved, Status, StepRecord, UnknownRun
 
 PLACEHOLDER = "claimed"  # The status of a row that holds a lease, and no run yet.
 TABLES = ("parts", "waits", "signals", "signal_keys", "history")  # Those with a column "run".
@@ -156,7 +156,7 @@ def write(tx: Transaction, run: Run, change: Change, now: float, **more: object)
         columns["last_wait"] = run.last_wait + len(change.opened)
     if change.closed:
         _remove(tx, run, "waits", "id", [to_bytes(wait_id) for wait_id in change.closed])
-    if change.status in ("finished", "cancelled") and (run.last_wait or change.opened):
+    if change.status in FINAL and (run.last_wait or change.opened):
         tx.do("DELETE FROM waits WHERE run = ?", run.id)
     if change.taken:
         sql = "DELETE FROM signals WHERE run = ? AND number IN"

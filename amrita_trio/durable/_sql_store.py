@@ -11,7 +11,7 @@ from typing import TypeVar, get_args
 import trio
 
 from .._threads import Wakeup
-from .._util import check_count, check_seconds
+from .._util import check_count, check_seconds, in_seconds
 from . import _sql_leases as leases
 from . import _sql_operations as operations
 from . import _sql_runs as runs
@@ -193,8 +193,7 @@ class SQLStore:
 
         With ``failed``, those that failed too.
         """
-        seconds = older_than.total_seconds() if isinstance(older_than, timedelta) else older_than
-        age, total = check_seconds("older_than", seconds), 0
+        age, total = check_seconds("older_than", in_seconds(older_than)), 0
         if workflow is not None:
             check_name("workflow", workflow)
         while count := await self._engine.change(

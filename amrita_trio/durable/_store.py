@@ -12,7 +12,8 @@ from ..types import Wait
 S = TypeVar("S")
 
 Status = Literal["pending", "running", "waiting", "suspended", "failed", "cancelled", "finished"]
-ENDED = ("failed", "cancelled", "finished")
+FINAL = ("cancelled", "finished")  # Nothing makes such a run go on.
+ENDED = ("failed", *FINAL)
 KEPT_STEPS = 1000  # In the history of a run.
 
 

@@ -30,7 +30,7 @@ from ._sql import work_topic
 from ._sql_leases import Offer, Wanted
 from ._sql_ledger import SQLLedger
 from ._sql_store import SQLStore, tenant_of
-from ._store import Failure, RunOwned, Status, StoreError
+from ._store import FINAL, Failure, RunOwned, Status, StoreError
 from ._tenant import Tenant
 from ._workflow import Workflow, check_workflow, keeper_for
 
@@ -69,9 +69,8 @@ async def run_worker(
         raise ValueError("a worker needs at least one Workflow")
     options["observers"] = check_observers(options.get("observers", ()))
     WorkflowInterpreter(NOP, **options)  # A mistake in these should not fail every run.
-    extras = [*options.get("extra_args", ()), *(options.get("extra_kwargs") or {}).values()]
     for workflow in by_name.values():
-        warn_of_unstated_scopes(signatures_in(workflow.graph), extras)
+        warn_of_unstated_scopes(signatures_in(workflow.graph), options)
     worker = _Worker(
         tenant_of(store, lease),
         by_name,
@@ -176,7 +175,7 @@ class _Worker:
             options = options | {"object_io": SuspendObjectStream(overflow="drop_oldest")}
         try:
             stored, mail = await ledger.open()
-            if stored is None or stored.status in ("finished", "cancelled") or self._leaving:
+            if stored is None or stored.status in FINAL or self._leaving:
                 return
             if run.crashes >= self._max_crashes:
                 return await _set_aside(ledger, stored, run.crashes, run.cancel_requested)

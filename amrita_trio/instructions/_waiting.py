@@ -10,7 +10,7 @@ from typing import Any
 import attrs
 import trio
 
-from .._util import check_seconds, check_text, written
+from .._util import check_seconds, check_text, in_seconds, written
 from ..machine._env import Timer
 from ..machine._exits import Exit
 from ..machine._inbox import Waiting
@@ -132,7 +132,7 @@ def WAIT(
     The payload is the value of the WAIT, and the operand of ``into``. If ``timeout`` passes first,
     it raises ``TimeoutError``.
     """
-    seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+    seconds = in_seconds(timeout)
     if seconds is not None:
         check_seconds("the timeout of a WAIT", seconds)
 
@@ -151,8 +151,7 @@ def WAIT(
 def SLEEP(duration: Duration | Composable) -> BuiltIn:
     """Wait for so many seconds, for a timedelta or until a datetime, or for what a node gives."""
     if isinstance(duration, int | float | timedelta):
-        seconds = duration.total_seconds() if isinstance(duration, timedelta) else duration
-        check_seconds("the duration of a SLEEP", seconds)
+        check_seconds("the duration of a SLEEP", in_seconds(duration))
     return Feed(_Wait("SLEEP", duration, _sleep), text=lambda: written("SLEEP", duration))
 
 
@@ -163,7 +162,7 @@ def _sleep(duration: Duration) -> Waiting:
                 f"SLEEP cannot tell which moment {duration} is; give the datetime a time zone"
             )
         return Waiting(None, Timer(0, time.time, duration.timestamp()))
-    seconds = duration.total_seconds() if isinstance(duration, timedelta) else duration
+    seconds = in_seconds(duration)
     if not isinstance(seconds, int | float) or isinstance(seconds, bool):
         raise TypeError(f"SLEEP takes seconds, a timedelta or a datetime, not {duration!r}")
     overdue = seconds < 0  # Such as the time left until a moment that has passed.

@@ -15,7 +15,7 @@ from ..node._graph import NodeComposeRendered, Region, locate, regions_around, t
 from ._codec import Position, position_of, slot_at
 from ._landmarks import Landmarks
 from ._record import Record, place_of
-from ._shape import Tree, leaves, named, tag_of
+from ._shape import Tree, item_at, leaves, named, tag_of
 
 _MAY_BE_NEW = ("Try", "TIMEOUT", "RETRY")  # A jump can enter these, so nothing is missing.
 
@@ -63,8 +63,8 @@ class Relocation:
     ) -> dict[int, tuple[int, Relocation]]:
         """For a record that stands at a resumable instruction: where each old body is now."""
         address = old["position"][0]
-        before = _item(self._old, address)["bodies"]
-        after = _item(self._new, self._address(address, "the run's position"))["bodies"]
+        before = item_at(self._old["items"], address)["bodies"]
+        after = item_at(self._new["items"], self._address(address, "the run's position"))["bodies"]
         pairs: dict[int, int] = {0: 0} if len(before) == len(after) == 1 else {}
         for index, body in enumerate(before):
             same = (at for at, it in enumerate(after) if it == body and at not in pairs.values())
@@ -86,7 +86,7 @@ class Relocation:
 
     def _address(self, address: Sequence[int], what: str) -> list[int]:
         if (found := self._landmarks.find(tuple(address))) is None:
-            first = next(leaves(_item(self._old, address)), (None, "NOP"))[1]
+            first = next(leaves(item_at(self._old["items"], address)), (None, "NOP"))[1]
             raise self.lost(f"{what}, {named(tag_of(first))} at {list(address)},")
         return list(found)
 
@@ -95,7 +95,7 @@ class Relocation:
             return slot_at(self._graph, position)
         address, offset = self._address(position[0], what), position[1]
         _, start, end = locate(self._graph, tuple(address))
-        was, now = _item(self._old, position[0]), _item(self._new, address)
+        was, now = item_at(self._old["items"], position[0]), item_at(self._new["items"], address)
         if isinstance(was, dict) and isinstance(now, dict) and was["resumable"]:
             if not now["resumable"]:
                 raise self.lost(f"the resumable {named(tag_of(was))}")
@@ -158,13 +158,6 @@ class Relocation:
             case ["abort", [why, errors, int(owner)]]:
                 return ["abort", [why, errors, places[owner]]]
         return pair
-
-
-def _item(tree: Tree, address: Sequence[int]) -> Any:
-    item = tree["items"]
-    for index in address:
-        item = item[index]
-    return item
 
 
 def _own_tags(bodies: list[Tree], index: int) -> set[str]:

@@ -11,7 +11,7 @@ from typing import Any
 
 from ..node._graph import Address
 from ..node.core import NOP
-from ._shape import Tree, leaves, tag_of
+from ._shape import Tree, item_at, leaves, tag_of
 
 # What an instruction puts first in its container. They tell what it is, and not which.
 _HEADS = ("Try", "IF", "WHILE", "DO", "TIMEOUT", "RETRY", "ARCHIVED_NODES", "FN", "INTER_FN")
@@ -30,12 +30,6 @@ def _kind(item: Any) -> str:
     if not isinstance(item, list):
         return str(item)
     return f"[{item[0]}]" if item and item[0] in _HEADS else "[]"
-
-
-def _at(item: Any, address: Address) -> Any:
-    for index in address:
-        item = item[index]
-    return item
 
 
 class Landmarks:
@@ -63,13 +57,13 @@ class Landmarks:
         return self._known[address]
 
     def _search(self, address: Address) -> Address | None:
-        item = _at(self._old, address)
+        item = item_at(self._old, address)
         if isinstance(item, list) and (found := self._by_contents(address, _kind(item))):
             return found
         if not address:
             return ()
         parent = self.find(address[:-1])
-        if parent is None or not isinstance(others := _at(self._new, parent), list):
+        if parent is None or not isinstance(others := item_at(self._new, parent), list):
             return None
         index = self._by_neighbours(address, parent, others)
         return None if index is None or (*parent, index) in self._taken else (*parent, index)
@@ -84,15 +78,15 @@ class Landmarks:
         fitting = [
             at
             for at in (inside[0][:length] for length in range(1, len(inside[0])))
-            if _kind(_at(self._new, at)) == kind
+            if _kind(item_at(self._new, at)) == kind
             and all(now[: len(at)] == at for now in inside)
             and not any(now[: len(at)] == at != now for now in outside)
         ]
-        same = [at for at in fitting if _at(self._new, at) == _at(self._old, address)]
+        same = [at for at in fitting if item_at(self._new, at) == item_at(self._old, address)]
         return same[0] if same else fitting[0] if len(fitting) == 1 else None
 
     def _by_neighbours(self, address: Address, parent: Address, others: list[Any]) -> int | None:
-        siblings, index = _at(self._old, address[:-1]), address[-1]
+        siblings, index = item_at(self._old, address[:-1]), address[-1]
         depth, new_depth = len(address) - 1, len(parent)
         pairs = {
             (was[depth], now[new_depth])

@@ -445,6 +445,11 @@ class Machine:
             yield frame
             frame = frame.parent
 
+    @property
+    def keeps_step(self) -> bool:
+        """Whether it stands at a wait or a resumable instruction, whose frame has its progress."""
+        return self.frame.wait is not None or self.frame.brood is not None
+
     def family(self) -> Iterator[Machine]:
         """This machine, and those of the resumable children that have begun, at any depth."""
         for machine in (todo := [self]):

@@ -12,13 +12,13 @@ import sys
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from copy import deepcopy
-from pathlib import PurePath
 from types import GetSetDescriptorType, MemberDescriptorType
 from typing import Any, cast
 
+from .._values._names import MAIN, could_be, main_name
+
 _MAX_DEPTH = 100
 _TOO_LARGE = 10**sys.int_info.default_max_str_digits  # Python will not read it back.
-_MAIN = ("__main__", "__mp_main__")
 _LOST = "was not saved with the run, because JSON cannot hold"
 _UNSET = object()
 
@@ -64,8 +64,8 @@ def save_error(error: BaseException) -> dict[str, Any]:
         "text": _text(error),
         "attributes": attributes,
     }
-    if any(kind.__module__ in _MAIN for kind in kinds):
-        saved["main"] = _main_name()
+    if any(kind.__module__ in MAIN for kind in kinds):
+        saved["main"] = main_name()
     if isinstance(error, BaseExceptionGroup):
         saved["args"] = [error.message]
         saved["members"] = [save_error(member) for member in error.exceptions]
@@ -101,16 +101,16 @@ def _find_classes(
     loaded = [*preferred, BaseException]
     for kind in loaded:
         loaded += type.__subclasses__(kind)
-    then, now = str(saved.get("main", "")), _main_name()
+    then, now = str(saved.get("main", "")), main_name()
     names = {qualname for _, qualname in saved["classes"]}
 
     def is_renamed(kind: type, module: str) -> bool:
         if any(base.__qualname__ not in names for base in _lineage(kind)):
             return False
-        if kind.__module__ in _MAIN:
-            return module in _MAIN or _could_be(now, module)
-        if module not in _MAIN or then:
-            return module in _MAIN and _could_be(then, kind.__module__)
+        if kind.__module__ in MAIN:
+            return module in MAIN or could_be(now, module)
+        if module not in MAIN or then:
+            return module in MAIN and could_be(then, kind.__module__)
         # Release 1.0.0 did not store the name. The graph's own word is the best that there is.
         package = kind.__module__.partition(".")[0]
         return kind in preferred and package not in sys.stdlib_module_names
@@ -125,17 +125,6 @@ def _find_classes(
         )
 
     return [find(*name) for name in saved["classes"]]
-
-
-def _main_name() -> str:
-    main = sys.modules.get("__main__")
-    spec, file = getattr(main, "__spec__", None), getattr(main, "__file__", None)
-    return str(spec.name) if spec else PurePath(file or "").stem
-
-
-def _could_be(main: str, module: str) -> bool:
-    """A script that is run by its path knows only the last part of its name."""
-    return main in (module, module.rpartition(".")[2])
 
 
 def _stand_in(saved: Mapping[str, Any], bases: tuple[type, ...]) -> type[BaseException]:

@@ -13,11 +13,11 @@ import difflib
 import functools
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ..node._graph import Address, NodeComposeRendered, table_of
-from ..node.core import NOP, Parent, shape_of, unaliased
+from ..node.core import NOP, Parent, shape_of, short_tag, unaliased
 
 Tree = dict[str, Any]
 _DIFFERENCES_SHOWN = 5
@@ -81,6 +81,12 @@ def digest_in_format_1(graph: NodeComposeRendered) -> str:
     return hashlib.sha256(described.encode()).hexdigest()
 
 
+def item_at(item: Any, address: Sequence[int]) -> Any:
+    for index in address:
+        item = item[index]
+    return item
+
+
 def leaves(item: Any, address: Address = ()) -> Iterator[tuple[Address, Any]]:
     if isinstance(item, list):
         for index, inner in enumerate(item):
@@ -94,7 +100,7 @@ def tag_of(leaf: Any) -> str:
 
 
 def named(tag: str) -> str:
-    return "a Try" if tag.startswith("Try ") else repr(tag.removeprefix("NodeSuspend::"))
+    return "a Try" if tag.startswith("Try ") else repr(short_tag(tag))
 
 
 def differences(old: Shape, new: Shape) -> str:

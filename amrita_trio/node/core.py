@@ -20,6 +20,7 @@ __all__ = ["BaseNode", "Composable", "Node", "NodeCompose", "NodeComposeRendered
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
+_DEFAULT_TAG = "NodeSuspend::"
 
 
 class Composable:
@@ -135,6 +136,11 @@ def shape_of(item: BaseNode) -> str:
     return item._shape()
 
 
+def short_tag(tag: str) -> str:
+    """A default tag goes by the name of its node."""
+    return str.removeprefix(tag, _DEFAULT_TAG)
+
+
 def halts(item: BaseNode) -> bool:
     return item._halts
 
@@ -216,7 +222,7 @@ class Node(BaseNode, Generic[T_co]):
             raise TypeError(f"Node takes a function, not {func!r}; pass it without calling it")
         self.func = self.__wrapped__ = inner
         self.name = name_of(inner)
-        self.tag = tag or f"NodeSuspend::{self.name}"
+        self.tag = tag or _DEFAULT_TAG + self.name
         self.wrap_to_async = wrap_to_async
         self.address_able = address_able
         self.abandon_on_cancel = abandon_on_cancel

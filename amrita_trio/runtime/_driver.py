@@ -429,11 +429,11 @@ class Driver:
             return NO_STEP  # The operator's jump goes first. The signal's cause will stay.
         if failure is not None:
             hide_our_frames(failure)
-        parked = [signal for signal in signals if isinstance(signal, Parked)]
-        signals = [signal for signal in signals if not isinstance(signal, Parked)]
-        if parked and not (signals or failure):
-            machine.park(parked[0].halt)
-            return NO_STEP
+        if signals and (parked := [it for it in signals if isinstance(it, Parked)]):
+            signals = [it for it in signals if not isinstance(it, Parked)]
+            if not (signals or failure):
+                machine.park(parked[0].halt)
+                return NO_STEP
         if not signals:
             machine.throw(error if failure is None else failure)
         elif isinstance(error, InterruptKeepContext) and error is not self.engine.state.notice:

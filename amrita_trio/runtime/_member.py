@@ -132,9 +132,8 @@ class Member:
 
     def snapshot(self) -> dict[str, Any]:
         engine, machine = self.engine, self.engine.machine
-        kept_in_frame = (machine.frame.wait or machine.frame.brood) is not None
-        stands = engine.control.standing and (machine.step != "running" or kept_in_frame)
-        members = [self, *self.descendants()] if kept_in_frame else [self]
+        stands = engine.control.standing and (machine.step != "running" or machine.keeps_step)
+        members = [self, *self.descendants()] if machine.keeps_step else [self]
         if any(member.main.calls for member in members) or (self.driving and not stands):
             raise IllegalState(
                 "a snapshot can be taken only between steps: idle, stepping, paused or waiting"

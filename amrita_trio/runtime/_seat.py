@@ -74,7 +74,8 @@ class Seat:
         keeper, first = self.keeper, self._seen is None
         if keeper is None:
             return False
-        moved, self._seen = self._here() != self._seen, self._here()
+        here = self._here()
+        moved, self._seen = here != self._seen, here
         if saves := (stepped or moved) and self._note_after(stepped, first):
             await keeper.keep(stepped)
         self._after_saving(keeper)
