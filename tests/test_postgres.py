@@ -439,8 +439,9 @@ async def test_waiting_for_the_server_can_be_cancelled_and_has_an_end(store, pos
     try:
         with trio.move_on_after(0.1) as scope:
             await step(store)
-        monkeypatch.setattr(_postgres_lane, "_PATIENCE_SECONDS", 0.1)
-        with pytest.raises(StoreError, match="cannot be reached"):
+        # Only for this call: the next may have to outlast the pause between two tries to connect.
+        with monkeypatch.context() as patch, pytest.raises(StoreError, match="cannot be reached"):
+            patch.setattr(_postgres_lane, "_PATIENCE_SECONDS", 0.1)
             await step(store)
     finally:
         postgres.start()
