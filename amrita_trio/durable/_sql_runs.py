@@ -149,8 +149,6 @@ def write(tx: Transaction, run: Run, change: Change, now: float, **more: object)
     columns |= {name: value for name, value in more.items() if value != getattr(run, name)}
     if change.status in ENDED or run.status in ENDED:
         columns["ended"] = now if change.status in ENDED else None
-    if change.parts:
-        _write_parts(tx, run, change.parts)
     if change.opened:
         _open_waits(tx, run, change.opened)
         columns["last_wait"] = run.last_wait + len(change.opened)
@@ -167,33 +165,40 @@ def write(tx: Transaction, run: Run, change: Change, now: float, **more: object)
     if change.history:
         _add_history(tx, run, change.history[-KEPT_STEPS:])
         columns["last_history"] = run.last_history + len(change.history[-KEPT_STEPS:])
-    update(tx, run, columns)
+    for group in in_groups(change.parts.items()) if change.parts else ():
+        _write_parts(tx, run, group, columns)
+        columns = {}
+    if columns:
+        update(tx, run, columns)
 
 
-def _write_parts(tx: Transaction, run: Run, parts: Mapping[str, str | None]) -> None:
-    for group in in_groups(parts.items()):
-        keys, removed, rows, added = [], [], [], 0
-        for name, text in group:
-            keys.append(key := to_bytes(name))
-            if text is None:
-                removed.append(key)
-            else:
-                body = to_bytes(text)
-                added += (checksum := _part_checksum(key, body))
-                rows.append((run.id, key, checksum, body))
+def _write_parts(
+    tx: Transaction, run: Run, parts: list[tuple[str, str | None]], columns: Mapping[str, object]
+) -> None:
+    """The row has to be updated for them, so its other ``columns`` go along."""
+    keys, removed, rows, added = [], [], [], 0
+    for name, text in parts:
+        keys.append(key := to_bytes(name))
+        if text is None:
+            removed.append(key)
+        else:
+            body = to_bytes(text)
+            added += (checksum := _part_checksum(key, body))
+            rows.append((run.id, key, checksum, body))
+    tx.do(
+        f"UPDATE runs SET {' = ?, '.join([*columns, 'parts_checksum'])} = parts_checksum + ? - "
+        "(SELECT coalesce(sum(checksum), 0) FROM parts "
+        f"WHERE run = ? AND key IN ({marks(len(keys))})) WHERE id = ?",
+        *(*columns.values(), added, run.id, *keys, run.id),
+    )
+    _remove(tx, run, "parts", "key", removed)
+    if rows:
         tx.do(
-            "UPDATE runs SET parts_checksum = parts_checksum + ? - (SELECT coalesce(sum(checksum), "
-            f"0) FROM parts WHERE run = ? AND key IN ({marks(len(keys))})) WHERE id = ?",
-            *(added, run.id, *keys, run.id),
+            "INSERT INTO parts (run, key, checksum, body) "
+            f"VALUES {marks(len(rows), '(?, ?, ?, ?)')} ON CONFLICT (run, key) "
+            "DO UPDATE SET checksum = excluded.checksum, body = excluded.body",
+            *chain.from_iterable(rows),
         )
-        _remove(tx, run, "parts", "key", removed)
-        if rows:
-            tx.do(
-                "INSERT INTO parts (run, key, checksum, body) "
-                f"VALUES {marks(len(rows), '(?, ?, ?, ?)')} ON CONFLICT (run, key) "
-                "DO UPDATE SET checksum = excluded.checksum, body = excluded.body",
-                *chain.from_iterable(rows),
-            )
 
 
 def _add_history(tx: Transaction, run: Run, steps: Sequence[StepRecord]) -> None:

@@ -94,8 +94,7 @@ class Labels:
 
     def set_top(self, ids: list[int]) -> None:
         """Those of a state that is all in its root, for which counting would take too long."""
-        if self.by_id:
-            self._suspect(self._top)
+        self._suspect(self._top)
         self._top = ids
 
     def forget_leavers(self) -> None:
@@ -107,7 +106,7 @@ class Labels:
                     del self.objects[self.by_id.pop(key)]
 
     def _suspect(self, ids: Iterable[int]) -> None:
-        for key in filter(self.by_id.__contains__, ids):
+        for key in filter(self.by_id.__contains__, ids) if self.by_id else ():
             if key not in self._present:
                 self._suspects.pop(key, None)
                 self._suspects[key] = None

@@ -39,6 +39,7 @@ class WholeDocuments(Ledger):
         self._parts = {name: text for name, text in parts.items() if text is not None}
         document = f'{change.document.rstrip()[:-1]},"parts":{json.dumps(self._parts)}}}'
         await self.save(Saved(change.status, change.steps, document))
+        await trio.lowlevel.cancel_shielded_checkpoint()  # A store in memory may never yield.
         return Mail(time.time())
 
     async def look(self) -> Mail:

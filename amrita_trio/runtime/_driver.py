@@ -151,6 +151,7 @@ class Driver:
                 if machine.halt is not None:
                     break
                 if seat is not None and await seat.between_steps(stepped):
+                    engine.start_slice()
                     stepped = False
                     continue
                 self._guard = guard = machine.frame.env.guard

@@ -39,7 +39,7 @@ class Keeper(Protocol):
     async def note_items(self, brood: Brood) -> None: ...
 
     async def keep(self, steps: int) -> None:
-        """Save the state and all that has been noted. This is not cancelled."""
+        """Save the state and all that has been noted. It yields to Trio, and is not cancelled."""
 
     def check(self) -> None: ...
 
@@ -70,7 +70,7 @@ class Seat:
     # Saving
 
     async def between_steps(self, stepped: bool) -> bool:
-        """Says whether time has passed, in which the machine may have been moved."""
+        """Says whether other tasks have had a turn, in which the machine may have been moved."""
         keeper, first = self.keeper, self._seen is None
         if keeper is None:
             return False
