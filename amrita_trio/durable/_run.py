@@ -1,4 +1,4 @@
-"""``run_durable``: claim a run, take it up where it was saved, and hand it to the journal."""
+"""``run_durable``: claim a run, take it up where it was saved, and take a turn with it."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ from ..node.core import Node, NodeComposeRendered, Parent, rendered, signature_o
 from ..runtime._streaming import output_during
 from ..runtime.workflow import Graph, check_wiring
 from ..streaming import SuspendObjectStream
-from ._journal import Journal
 from ._ledger import Ledger
 from ._pages import Pages
 from ._state import StateKeeper
 from ._store import FINAL, DurableResult, Store
+from ._turn import Turn
 from ._whole import WholeDocuments
 
 S = TypeVar("S")
@@ -62,12 +62,12 @@ async def run_durable(
             pages.load_into(keeper)
             if stored.status in FINAL:
                 return DurableResult(stored.status, keeper.state)
-        journal = Journal(ledger, pages, keeper, graph, mail, options)
-        journal.take_up(stored, mail, on_change)
+        turn = Turn(ledger, pages, keeper, graph, mail, options)
+        turn.journal.take_up(stored, mail, on_change)
         warn_of_unstated_scopes(signatures, options)
-        status = await journal.run()
-        waits = () if status == "cancelled" else journal.mailroom.waits()
-        return DurableResult(status, keeper.state, waits=waits, due=journal.due)
+        status = await turn.run()
+        waits = () if status == "cancelled" else turn.journal.mailroom.waits()
+        return DurableResult(status, keeper.state, waits=waits, due=turn.due)
 
 
 class DurableStream(Generic[S]):

@@ -22,7 +22,6 @@ from ..node.core import NOP
 from ..runtime._log import logger
 from ..runtime.workflow import WorkflowInterpreter, check_observers
 from ..streaming import SuspendObjectStream
-from ._journal import Journal
 from ._ledger import Change, Stored
 from ._pages import Pages
 from ._run import signatures_in, warn_of_unstated_scopes
@@ -32,6 +31,7 @@ from ._sql_ledger import SQLLedger
 from ._sql_store import SQLStore, tenant_of
 from ._store import FINAL, Failure, RunOwned, Status, StoreError
 from ._tenant import Tenant
+from ._turn import Turn
 from ._workflow import Workflow, check_workflow, keeper_for
 
 _PARKS_AFTER = 1.0  # The seconds of back-off that are worth giving up a place for.
@@ -90,7 +90,7 @@ class _Worker:
     _grace: float
     _max_crashes: int
     _options: dict[str, Any]
-    _active: dict[SQLLedger, Journal[Any] | None] = attrs.Factory(dict)
+    _active: dict[SQLLedger, Turn | None] = attrs.Factory(dict)
     _left_alone: dict[int, float] = attrs.Factory(dict)  # Until when, oldest first.
     _wakeup: Wakeup = attrs.Factory(Wakeup)
     _leaving: bool = False
@@ -181,8 +181,8 @@ class _Worker:
                 return await _set_aside(ledger, stored, run.crashes, run.cancel_requested)
             pages, keeper = Pages(stored, run.run_id), keeper_for(workflow)
             pages.load_into(keeper)
-            journal = Journal(ledger, pages, keeper, workflow.graph, mail, options)
-            journal.take_up(stored, mail, workflow.on_change)
+            turn = Turn(ledger, pages, keeper, workflow.graph, mail, options)
+            turn.journal.take_up(stored, mail, workflow.on_change)
         except RunOwned as error:
             return logger.warning("%s", error)
         except (SnapshotError, StoreError) as error:
@@ -191,14 +191,14 @@ class _Worker:
             if len(self._left_alone) > _MOST_LEFT_ALONE:
                 del self._left_alone[next(iter(self._left_alone))]
             return
-        self._active[ledger] = journal
+        self._active[ledger] = turn
         try:
-            status = await journal.run_for_a_worker(_PARKS_AFTER, _LISTENS_AFTER)
+            status = await turn.run_for_a_worker(_PARKS_AFTER, _LISTENS_AFTER)
         except Exception as error:
-            if journal.failure is None:
+            if turn.failure is None:
                 logger.warning("run %r is left at its last save: %s", run.run_id, error)
             else:
-                why = journal.failure
+                why = turn.failure
                 logger.warning("run %r has failed at %r: %r", run.run_id, why.node, why.error)
         else:
             logger.info("run %r is %s", run.run_id, status)
@@ -207,12 +207,14 @@ class _Worker:
 
     async def _hand_back(self) -> None:
         self._leaving = True
-        for journal in filter(None, self._active.values()):
-            journal.hand_back()
+        for turn in filter(None, self._active.values()):
+            turn.hand_back()
         with trio.move_on_after(self._grace):
             await self._until_idle()
-        for journal in filter(None, self._active.values()):
-            journal.abandon(StoreError(f"its step outlasted the worker's grace of {self._grace} s"))
+        for turn in filter(None, self._active.values()):
+            turn.journal.abandon(
+                StoreError(f"its step outlasted the worker's grace of {self._grace} s")
+            )
         await self._until_idle()
 
     async def _until_idle(self) -> None:
