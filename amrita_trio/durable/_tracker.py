@@ -157,7 +157,9 @@ class Tracker:
         finally:
             self._recorder.within.discard(id(value))
         watch = None
-        if opened.watch is not None and all(span.watch for span in spans):
+        # The state, or a field of it, that has just changed will likely do so again.
+        in_flux = depth <= 1 and old is not None and opened is not old.opened
+        if opened.watch is not None and not in_flux and all(span.watch for span in spans):
             watches = [opened.watch, *(span.watch for span in spans if span.watch)]
             watch = _merged(watches) if sum(it.weight for it in watches) < _HEAVY else None
         top: Sequence[Node] = spans
