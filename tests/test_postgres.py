@@ -12,13 +12,20 @@ import traceback
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 from urllib.parse import quote
 
+import attrs
 import pytest
 import trio
 from trio.testing import MockClock, wait_all_tasks_blocked
 
 pytest.importorskip("psycopg")
 
-from amrita_trio.durable import StoreError, _postgres_bell, _postgres_lane
+from amrita_trio.durable import (
+    RunOwned,
+    StoreError,
+    _postgres_bell,
+    _postgres_guess,
+    _postgres_lane,
+)
 from amrita_trio.durable._postgres import open_postgres
 from amrita_trio.durable._postgres_address import Unreachable
 from amrita_trio.durable._postgres_wire import Connection
@@ -355,6 +362,91 @@ async def test_a_signal_that_races_with_parking_wakes_the_run(store, postgres_ur
             assert (await store.inspect_run(run_id)).due is not None
 
 
+# A lone step
+
+
+async def lone_step(store, run_id="run"):
+    return await store._engine.write_step(run_id, functools.partial(count, run_id))
+
+
+@pytest.fixture
+def unhurried(monkeypatch):
+    """So that a busy machine does not spoil a guess."""
+    monkeypatch.setattr(_postgres_guess, "_FRESH_SECONDS", 60)
+    monkeypatch.setattr(_postgres_guess, "_LAG_SECONDS", 60)
+
+
+async def test_step_after_step_takes_one_round_trip_each(store, trips, unhurried):
+    document = "".join(ODD_TEXTS) + "\\'\1$$"
+    async with store.claim("run") as ledger:
+        await ledger.commit(change())
+        trips.clear()
+        for number in range(2, 12):
+            await ledger.commit(change(steps=number, document=document, parts={"p": document}))
+        assert len(trips) == 10
+        stored, _ = await ledger.open()
+    assert (stored.steps, stored.document, stored.parts) == (11, document, {"p": document})
+
+
+async def test_a_step_sees_what_another_store_did_since_the_last(store, postgres_url, unhurried):
+    async with opened(postgres_url) as other:
+        assert [await lone_step(it) for it in (store, store, other, other, store)] == [
+            1,
+            2,
+            3,
+            4,
+            5,
+        ]
+        async with store.claim("claimed") as ledger:
+            await ledger.commit(change())
+            await other.send("claimed", "news")
+            assert [it.name for it in (await ledger.commit(change(steps=2))).letters] == ["news"]
+            query(store, "UPDATE runs SET fence = fence + 1")
+            with pytest.raises(RunOwned):
+                await ledger.commit(change(steps=3))
+    assert steps(store) == {"run": 5, "claimed": 2}
+
+
+async def test_a_wrong_guess_is_no_error_in_the_servers_log(store, postgres, unhurried):
+    await lone_step(store)
+    query(store, "UPDATE runs SET steps = 7")
+    before = postgres.log()
+    assert await lone_step(store) == 8
+    assert postgres.log().count("if_unchanged") == before.count("if_unchanged")
+
+
+@pytest.mark.parametrize("drift", [-3600, 3600])
+async def test_a_step_never_goes_by_a_clock_that_is_off(store, drift):
+    def work(tx):
+        count("run", tx)
+        return tx.now()
+
+    await lone_step(store)
+    lane = store._engine._writes
+    lane._glimpse = attrs.evolve(lane._glimpse, clock=lane._glimpse.clock + drift)
+    assert await store._engine.write_step("run", work) == pytest.approx(time.time(), abs=600)
+    assert steps(store) == {"run": 2}
+
+
+async def test_a_step_waits_for_a_locked_row(store, unhurried):
+    await lone_step(store)
+    with connect(store) as other:
+        other.execute("BEGIN; SELECT 1 FROM runs FOR UPDATE")
+        with trio.move_on_after(0.05) as scope:
+            await lone_step(store)
+    assert scope.cancelled_caught and await lone_step(store) == 2
+
+
+async def test_a_guess_that_arrives_after_it_was_given_up_does_nothing(store, monkeypatch):
+    late = []
+    monkeypatch.setattr(_postgres_guess, "_FRESH_SECONDS", 60)
+    await lone_step(store)
+    with losing_a_commit(monkeypatch, lambda _, statements: late.extend(statements)):
+        assert await lone_step(store) == 2
+    await store._engine.change(lambda tx: tx._connection.exchange(late[1:-1]))
+    assert steps(store) == {"run": 2} and any(it.script for it in late)
+
+
 # Lost connections
 
 
@@ -364,7 +456,7 @@ def losing_a_commit(monkeypatch, instead):
     exchange = Connection.exchange
 
     def lossy(self, statements):
-        if not lost and any("INTO receipts" in it.sql for it in statements):
+        if not lost and any(it.script or "INTO receipts" in it.sql for it in statements):
             lost.append(statements)
             instead(functools.partial(exchange, self), statements)
             raise Unreachable("lost")
@@ -377,7 +469,7 @@ def losing_a_commit(monkeypatch, instead):
     assert lost
 
 
-@pytest.mark.parametrize("lane", ["write", "change"])
+@pytest.mark.parametrize("lane", ["write", "change", "write_step"])
 @pytest.mark.parametrize("fate", ["committed", "unsent", "slow", "crash before", "crash after"])
 async def test_a_write_whose_answer_is_lost_takes_effect_once(
     store, postgres, monkeypatch, lane, fate
@@ -393,16 +485,16 @@ async def test_a_write_whose_answer_is_lost_takes_effect_once(
             for _ in range(5):  # These may be given the number that the lost one had.
                 postgres.sql("SELECT pg_current_xact_id()")
 
-    await step(store)
+    await lone_step(store)
+    run_id = [] if lane == "change" else ["run"]
     with losing_a_commit(monkeypatch, instead):
-        if lane == "write":
-            assert await step(store) == 2
-        else:
-            assert await store._engine.change(functools.partial(count, "run")) == 2
+        assert await getattr(store._engine, lane)(*run_id, functools.partial(count, "run")) == 2
     assert steps(store) == {"run": 2}
 
 
-async def test_a_commit_of_which_nobody_knows(store, postgres, monkeypatch):
+@pytest.mark.parametrize("step", [step, lone_step])
+async def test_a_commit_of_which_nobody_knows(store, postgres, monkeypatch, step):
+    await step(store)
     monkeypatch.setattr(_postgres_lane, "_PATIENCE_SECONDS", 0.1)
     try:
         with (

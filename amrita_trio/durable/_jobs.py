@@ -38,6 +38,7 @@ class Job(Generic[T]):
     work: Callable[..., T]
     give_up: float
     run_id: str | None = None
+    is_step: bool = False  # See ``Engine.write_step``.
     not_before: float = 0.0
     result: Outcome[T] | None = None
     task: trio.lowlevel.Task = attrs.Factory(trio.lowlevel.current_task)

@@ -109,6 +109,9 @@ class _Engine(Bell):
     async def write(self, run_id: str, work: Callable[[Transaction], T]) -> T:
         return await self._writes.transact(work, run_id)
 
+    async def write_step(self, run_id: str, work: Callable[[Transaction], T]) -> T:
+        return await self._writes.transact(work, run_id, is_step=True)
+
     async def change(self, work: Callable[[Transaction], T]) -> T:
         return await self._changes.transact(work)
 

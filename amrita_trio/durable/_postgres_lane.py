@@ -23,6 +23,7 @@ from outcome import Error, Outcome, Value
 
 from ._jobs import Job, JobQueue
 from ._postgres_address import Address, Unreachable
+from ._postgres_guess import Glimpse, Guess, glimpse_of
 from ._postgres_transaction import PostgresTransaction, Purpose
 from ._postgres_wire import Connection, Refused, Statement, rows, statement
 from ._sql import Transaction
@@ -60,6 +61,7 @@ class Lane:
         self._jobs = JobQueue(batch)
         self._mutex = threading.Lock()
         self._connection: Connection | None = None
+        self._glimpse: Glimpse | None = None  # From the last transaction, if that was a lone step.
         self._outage = "", 0.0  # Why connecting failed, and until when to assume that it would.
         self._closed = False
         self._process = os.getpid()
@@ -72,9 +74,11 @@ class Lane:
         """Now, and with one try, so that a mistake in the URL is not taken for an outage."""
         await self._jobs.submit(Job(self._serve_connect, self._connect, 0.0))
 
-    async def transact(self, work: Callable[[Transaction], T], run_id: str | None = None) -> T:
+    async def transact(
+        self, work: Callable[[Transaction], T], run_id: str | None = None, is_step: bool = False
+    ) -> T:
         """With that run locked, if one is named. The jobs of a batch share a transaction."""
-        return await self._submit(self._serve, work, run_id)
+        return await self._submit(Job(self._serve, work, _give_up(), run_id, is_step))
 
     async def notify(self, channel: str, payloads: Sequence[str]) -> None:
         """Outside any transaction of ours: commits that notify take turns, flush and all."""
@@ -83,7 +87,7 @@ class Lane:
             calls = [statement("SELECT pg_notify(?, ?)", channel, it) for it in payloads]
             self._connect().exchange(calls)
 
-        await self._submit(self._serve_bare, work, None)
+        await self._submit(Job(self._serve_bare, work, _give_up()))
 
     async def close(self) -> None:
         def disconnect() -> None:
@@ -94,17 +98,10 @@ class Lane:
         with trio.CancelScope(shield=True):
             await trio.to_thread.run_sync(disconnect, limiter=trio.CapacityLimiter(1))
 
-    async def _submit(
-        self,
-        serve: Callable[[Sequence[Job[Any]]], None],
-        work: Callable[..., T],
-        run_id: str | None,
-    ) -> T:
+    async def _submit(self, job: Job[T]) -> T:
         if os.getpid() != self._process:
             raise self.error("it was opened before this process was forked; open it again here")
-        return await self._jobs.submit(
-            Job(serve, work, time.monotonic() + _PATIENCE_SECONDS, run_id)
-        )
+        return await self._jobs.submit(job)
 
     def _serve_connect(self, jobs: Sequence[Job[Any]]) -> None:
         [job] = jobs
@@ -155,6 +152,10 @@ class Lane:
                 job.not_before = now + _pause(now - (job.give_up - _PATIENCE_SECONDS))
 
     def _transact(self, jobs: Sequence[Job[Any]]) -> _Results:
+        stepping = jobs[0].run_id if len(jobs) == 1 and jobs[0].is_step else None
+        glimpse, self._glimpse = self._glimpse, None
+        if glimpse and glimpse.serves(stepping) and (result := self._guess(jobs[0], glimpse)):
+            return {jobs[0]: result}
         tx = self._transaction()
         if run_ids := {job.run_id for job in jobs if job.run_id is not None}:
             ours = tx.lock(self._schema, run_ids)
@@ -163,20 +164,47 @@ class Lane:
         if (xid := tx.identify()) is None:
             tx.commit()
             return results
-        self._commits += 1
         try:
-            tx.commit(statement(_RECEIPT, self._writer, self._commits))
+            if stepping is None:
+                tx.commit(self._receipt())
+            else:
+                _, found = tx.commit(self._receipt(), glimpse_of(stepping))
+                self._glimpse = Glimpse.among(rows(found), stepping)
         except Unreachable:
-            if not self._has_committed(xid):
+            if not self._has_committed(lambda: not self._is_in_progress(xid)):
                 raise
         return results
 
-    def _has_committed(self, xid: str) -> bool:
+    def _guess(self, job: Job[T], glimpse: Glimpse) -> Outcome[T] | None:
+        """None if the job has not been done."""
+
+        def is_over() -> bool:  # While it is under way it has the lock, and it cannot begin late.
+            tx = self._transaction()
+            over = bool(tx.lock(self._schema, [glimpse.run_id])) and tx.now() > guess.expires
+            tx.commit()
+            return over
+
+        guess = Guess(self._connect(), self._begin, self.error, glimpse)
+        if isinstance(result := guess.perform(job.work, job.run_id), Error):
+            return None
+        try:
+            self._glimpse = guess.commit_if_right(self._receipt())
+        except Unreachable:
+            if not self._has_committed(is_over):
+                raise
+            return result
+        return None if self._glimpse is None else result
+
+    def _receipt(self) -> Statement:
+        self._commits += 1
+        return statement(_RECEIPT, self._writer, self._commits)
+
+    def _has_committed(self, is_over: Callable[[], bool]) -> bool:
         self._disconnect()
         began = time.monotonic()
         while (waited := time.monotonic() - began) < _PATIENCE_SECONDS and not self._closed:
             try:
-                if not self._is_in_progress(xid):
+                if is_over():
                     tx = self._transaction()
                     found = tx.rows("SELECT number FROM receipts WHERE writer = ?", self._writer)
                     tx.commit()
@@ -227,8 +255,12 @@ class Lane:
 
     def _disconnect(self) -> None:
         if self._connection is not None:
-            connection, self._connection = self._connection, None
+            connection, self._connection, self._glimpse = self._connection, None, None
             connection.close()
+
+
+def _give_up() -> float:
+    return time.monotonic() + _PATIENCE_SECONDS
 
 
 def _pause(waited: float) -> float:

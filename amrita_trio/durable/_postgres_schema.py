@@ -9,6 +9,7 @@ beside the old and no index is touched.
 
 from __future__ import annotations
 
+from ._postgres_guess import GUARD
 from ._postgres_transaction import lock_key
 from ._sql import Transaction
 
@@ -128,7 +129,7 @@ def prepare(schema: str, tx: Transaction) -> None:
     if not found:
         tx.do(f'CREATE SCHEMA "{schema}"')
     if found in ([], [(None,)]):
-        for statement in _SCHEMA.split(";\n"):
+        for statement in [*_SCHEMA.split(";\n"), GUARD]:
             tx.do(statement)
         return
     if (_MARK,) not in found:

@@ -30,8 +30,8 @@ T = TypeVar("T")
 _RUN_ID = RUN_COLUMNS.index("run_id")
 _RUNS = f"SELECT {', '.join(RUN_COLUMNS)} FROM runs WHERE run_id"
 _TRY_LOCK = "SELECT pg_try_advisory_xact_lock(?)"
-_CLOCK = "SELECT date_part('epoch', clock_timestamp())"
-_MOMENT = statement(f"{_CLOCK}, pg_current_xact_id_if_assigned()")
+CLOCK = "date_part('epoch', clock_timestamp())"
+_MOMENT = statement(f"SELECT {CLOCK}, pg_current_xact_id_if_assigned()")
 
 _SETTINGS = {
     "idle_in_transaction_session_timeout": "5s",  # Frees the locks of a process that is stopped,
@@ -111,7 +111,7 @@ class PostgresTransaction:
     def now(self) -> float:
         if self._locked_at is not None:
             return self._locked_at
-        return float(self.rows(_CLOCK)[0][0])
+        return float(self.rows(f"SELECT {CLOCK}")[0][0])
 
     def lock(self, schema: str, run_ids: Collection[str]) -> set[str]:
         """Gives those that nobody else has locked."""
@@ -158,10 +158,11 @@ class PostgresTransaction:
             [(_, self._xid)] = rows(*self._send(_MOMENT))
         return self._xid if self._has_changes else None
 
-    def commit(self, *last: Statement) -> None:
+    def commit(self, *last: Statement) -> list[PGresult]:
+        """Gives the answers to ``last``."""
         if self._xid is not None and not self._has_changes:  # Locks alone are not worth a flush.
             self._unsent.append(statement("SET LOCAL synchronous_commit = off"))
-        self._send(*last, statement("COMMIT"))
+        return self._send(*last, statement("COMMIT"))[:-1]
 
     def _ask(self, sql: str, parameters: Sequence[object]) -> PGresult:
         question = statement(sql, *parameters)

@@ -38,11 +38,12 @@ class Statement(NamedTuple):
     sql: str
     types: tuple[type, ...]
     literals: list[str]
+    script: Sequence[Statement]  # If there is one, its text is one more parameter.
 
 
-def statement(sql: str, *parameters: object) -> Statement:
+def statement(sql: str, *parameters: object, script: Sequence[Statement] = ()) -> Statement:
     """A parameter that cannot be sent fails here, in the work that gave it."""
-    return Statement(sql, tuple(map(type, parameters)), list(map(_literal, parameters)))
+    return Statement(sql, tuple(map(type, parameters)), list(map(_literal, parameters)), script)
 
 
 class Refused(Exception):
@@ -79,21 +80,28 @@ class Connection:
 
     def exchange(self, statements: Sequence[Statement]) -> list[PGresult]:
         """An answer for each. Nothing after a statement that is ``Refused`` is run."""
-        texts: list[str] = []
-        places: list[int] = []
-        new: dict[tuple[object, ...], tuple[str, int]] = {}
-        for sql, types, literals in statements:
+
+        def render(sql: str, types: tuple[type, ...], literals: list[str], script: Any) -> str:
+            if script:
+                inner = _quoted(";\n".join([render(*it) for it in script]))
+                types, literals = (*types, str), [*literals, inner]
             key = sql, types
             name = self._prepared.get(key) or (new[key][0] if key in new else None)
             if name is None and self._is_worth_preparing(sql, types):
                 self._names += 1
                 new[key] = (name := f"amrita_{self._names}"), len(texts)
                 texts.append(_preparation(name, sql, types))
-            places.append(len(texts))
             if name is None:
-                texts.append(_fill(sql, literals))
-            else:
-                texts.append(f"EXECUTE {name}{_bracketed(literals)}")
+                return _fill(sql, literals)
+            return f"EXECUTE {name}{_bracketed(literals)}"
+
+        texts: list[str] = []
+        places: list[int] = []
+        new: dict[tuple[object, ...], tuple[str, int]] = {}
+        for it in statements:
+            text = render(*it)
+            places.append(len(texts))
+            texts.append(text)
         answers, refusal = self._round_trip(";\n".join(texts).encode())
         # A rollback does not undo PREPARE.
         self._prepared |= {key: name for key, (name, at) in new.items() if at < len(answers)}
@@ -173,8 +181,12 @@ def _fill(sql: str, values: Sequence[str]) -> str:
     return first + "".join([value + after for value, after in zip(values, rest, strict=True)])
 
 
-def _literal(value: object) -> str:
+def _quoted(text: str) -> str:
     """E'' reads the same under every setting of the server, which '' does not."""
+    return "E'" + text.replace("\\", "\\\\").replace("'", "''") + "'"
+
+
+def _literal(value: object) -> str:
     match value:
         case None:
             return "NULL"
@@ -190,8 +202,7 @@ def _literal(value: object) -> str:
             return f"E'\\\\x{value.hex()}'::bytea"
         case str():
             str.encode(value)  # Refuses a lone surrogate.
-            text = str.replace(value, "\1", "\1\2").replace("\0", "\1\1")
-            return "E'" + text.replace("\\", "\\\\").replace("'", "''") + "'"
+            return _quoted(str.replace(value, "\1", "\1\2").replace("\0", "\1\1"))
         case list():
             return f"ARRAY[{', '.join(map(_literal, value))}]::text[]"
     raise TypeError(f"a {type(value).__name__} cannot be a statement's parameter")

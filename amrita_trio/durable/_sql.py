@@ -67,6 +67,9 @@ class Engine(Protocol):
         It takes effect once. If this raises, it has not, unless the error says that nobody knows.
         """
 
+    async def write_step(self, run_id: str, work: Callable[[Transaction], T]) -> T:
+        """The same, for a run that may soon write again. ``now()`` may be a little early."""
+
     async def change(self, work: Callable[[Transaction], T]) -> T:
         """The same with nothing locked. ``work`` locks what it needs, with ``skip_locked``."""
 

@@ -102,7 +102,9 @@ class SQLLedger(Ledger):
             runs.write(tx, run, change, now, **columns)
             return (now, run.last_signal, letters), progress, due
 
-        found, progress, self._due = await self._engine.write(self.run_id, work)
+        is_step = change.status == "running" and not (renews or change.release)
+        write = self._engine.write_step if is_step else self._engine.write
+        found, progress, self._due = await write(self.run_id, work)
         self._weighed, self.made_progress = found[1], self.made_progress or progress
         if lease is not None and renews:
             lease.sure_until = max(lease.sure_until, asked + lease.seconds)

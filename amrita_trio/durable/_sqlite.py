@@ -84,6 +84,8 @@ class _Engine:
     async def write(self, run_id: str, work: Callable[[Transaction], T]) -> T:
         return await self._db.write(work)
 
+    write_step = write
+
     async def change(self, work: Callable[[Transaction], T]) -> T:
         return await self._db.write(work)
 
