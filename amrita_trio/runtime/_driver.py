@@ -15,9 +15,9 @@ calls made at the same time from different tasks cannot disturb each other's pos
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import partial
 from math import inf
 from time import perf_counter
@@ -53,6 +53,10 @@ from ._seat import Seat
 
 PC_CHECKPOINT: Final = "WorkflowInterpreter::each_node"
 NO_STEP: Any = object()  # In place of a value: there is no step to end, or to show.
+
+# Called in place of each node of a run that has an observer, inside any middleware. For tests.
+interceptor: ContextVar[Callable[[Driver, Node[Any], Callable[[], Any]], Any] | None]
+interceptor = ContextVar("amrita_trio.interceptor", default=None)
 
 # Ctrl-C is let in where nodes run, and is caught there like their errors. But it must never find
 # the machine, which knows nothing of Trio, half-way through a move.
@@ -230,6 +234,9 @@ class Driver:
         threaded: Threaded = node.wrap_to_async and not node.is_coro
         if threaded and node.abandon_on_cancel:
             threaded = "abandon on cancel"
+        if self.engine.audience and (around := interceptor.get()) is not None:
+            start = partial(self.injector.start, node.func, node._signature, operands, threaded)
+            return around(self, node, start)
         return self.injector.start(node.func, node._signature, operands, threaded)
 
     def _end_step(self, value: Any) -> Node[Any] | None:
