@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from ..exceptions import IllegalState, NullPointerException, SignalRefused, StreamStateError
 from ..runtime.workflow import WorkflowInterpreter
+from ._pasteable import Pasteable
 
 Kind = Literal[
     "wait",
@@ -32,8 +33,8 @@ Kind = Literal[
 _SIGNALLING = ("send", "answer")
 
 
-@attrs.frozen
-class Action:
+@attrs.frozen(repr=False)
+class Action(Pasteable):
     """``member`` picks an interpreter of the tree. ``number`` is seconds or a top-level index."""
 
     kind: Kind

@@ -18,6 +18,8 @@ from ..exceptions import search_exceptions
 from ..node.core import Composable
 from ..runtime.workflow import WorkflowInterpreter
 from ._events import event_class, listening
+from ._notation import Reader, Writer
+from ._pasteable import Pasteable
 from ._providers import ask
 from ._syntax import (
     Address,
@@ -55,8 +57,8 @@ class Outcome:
         return cls(world.trace, errors, [tuple(entry) for entry in pc.return_stack])
 
 
-@attrs.frozen
-class Program:
+@attrs.frozen(repr=False)
+class Program(Pasteable):
     """A generated workflow. Every one ends, because all that could repeat burns fuel.
 
     ``delay`` is the number of seconds that pass at each SUSPEND. ``signals`` is what has to be sent
@@ -66,6 +68,30 @@ class Program:
     body: Sequence
     delay: float = 0.0
     signals: tuple[Signal, ...] | None = None
+
+    @classmethod
+    def parse(
+        cls,
+        text: str,
+        *,
+        providers: str = "",
+        delay: float = 0.0,
+        signals: Iterable[tuple[Any, ...]] | None = None,
+    ) -> Program:
+        """The program that printed as this call."""
+        body = Reader(timed=signals is not None).program(text, providers)
+        return cls(body, delay, None if signals is None else tuple(Signal(*it) for it in signals))
+
+    def __repr__(self) -> str:
+        writer = Writer(timed=self.signals is not None)
+        given = [repr(", ".join(map(writer.write, self.body.items)))]
+        if writer.providers:
+            given.append(f"providers={', '.join(writer.providers.values())!r}")
+        if self.delay:
+            given.append(f"delay={self.delay!r}")
+        if self.signals is not None:
+            given.append(f"signals={[attrs.astuple(it, recurse=False) for it in self.signals]}")
+        return f"Program.parse({', '.join(given)})"
 
     def build(self, wrap: Callable[[Composable], Composable] | None = None) -> Composable:
         """The workflow. ``wrap``, if given, is applied to each node: an instruction of yours."""
