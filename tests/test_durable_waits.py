@@ -37,7 +37,7 @@ from amrita_trio.durable._sql_ledger import SQLLedger
 
 from . import durable_batch
 from .durable_support import Notes, keep, note
-from .memory_store import MemoryStore
+from .memory_store import Crash, MemoryLedger, MemoryStore
 from .processes import run_python
 from .store_support import ROOT
 from .support import live_tasks
@@ -428,6 +428,32 @@ async def test_a_users_store_loses_nothing_when_the_first_save_of_a_call_fails(m
         patch.setattr("amrita_trio.durable._state.StateKeeper.scan", refuse)
         await go(graph, store)
     assert (store.saves[-1].status, (await go(graph, store)).state.seen) == ("failed", [1])
+
+
+async def test_a_run_stops_listening_for_signals_once_its_store_has_failed(autojump_clock):
+    looks = []
+
+    class Failing(MemoryLedger):
+        async def look(self):
+            looks.append(self.dead)
+            assert looks.count(True) < 100, "it asks again and again"
+            return await super().look()
+
+        async def doorbell(self):
+            await super().doorbell()
+            if looks.count(True) >= 100:
+                await trio.sleep_forever()
+
+    async def fail():
+        await trio.sleep(1)
+        ledger.dead = True
+        ledger.send("go")
+        await trio.sleep(1)
+
+    ledger = Failing()
+    with pytest.raises(Crash):
+        await go(BATCH_RUN(WAIT("go"), Node(fail)), ledger)
+    assert looks.count(True) <= 2
 
 
 async def test_a_state_whose_index_has_several_levels(store):

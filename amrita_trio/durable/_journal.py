@@ -205,7 +205,7 @@ class Journal:
         async def listen() -> None:
             await trio.sleep(after)
             with self._guarded():
-                while True:
+                while self.broken is None:
                     await self._ledger.doorbell()
                     await self.look()
 

@@ -96,6 +96,7 @@ class Builder:
     async def post(self, target):
         for name in itertools.cycle("aab"):
             await trio.sleep(2)
+            assert trio.current_time() < 10_000, "the run never ends"
             self.send(target(), name)
 
     def check_limits(self):
