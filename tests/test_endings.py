@@ -18,6 +18,7 @@ from amrita_trio import (
     NOP,
     PC_CHECKPOINT,
     POINTER_DEPENDS,
+    SUSPEND,
     Depends,
     Node,
     Try,
@@ -192,3 +193,22 @@ async def test_cell(ending, place, mock_clock):
     log.clear()
     await pc.run()
     assert log == (whole if ending in ("finish", "interrupt") else whole[1:])
+
+
+@pytest.mark.parametrize("stepping", [False, True])
+@pytest.mark.parametrize("where", ["body", "child", "finally"])
+async def test_an_interrupt_just_before_a_suspend_still_runs_the_finally(log, where, stepping):
+    ask = log.doing("ask", lambda pc: pc.top_interpreter.interrupt())
+    never, last = log.nodes("never last")
+    graph = {
+        "body": Try(ask >> SUSPEND >> never).FINALLY(last),
+        "child": FUN_BLOCK(Try(ask >> SUSPEND >> never).FINALLY(last)),
+        "finally": Try(NOP).FINALLY(ask >> SUSPEND >> last) >> never,
+    }[where]
+    pc = WorkflowInterpreter(graph)
+    if stepping:
+        async for _ in pc.run_step_by():
+            pass
+    else:
+        await pc.run()
+    assert (log.text, pc.ending.kind) == ("ask last", "interrupted")

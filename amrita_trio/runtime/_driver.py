@@ -148,12 +148,12 @@ class Driver:
             machine.watch()
         value, stepped = NO_STEP, False
         try:
-            while machine.halt is None:
+            while machine.halt is None or self._goes_past_a_suspend():
                 if machine.eventful:
                     machine.redirect()
                 node = machine.settle()
                 if machine.halt is not None:
-                    break
+                    continue
                 if seat is not None and await seat.between_steps(stepped):
                     engine.start_slice()
                     stepped = False
@@ -187,6 +187,13 @@ class Driver:
                 self.calls.remove(self)
             self.task = None
             current_host.reset(token)
+
+    def _goes_past_a_suspend(self) -> bool:
+        """An interrupt clears the position, so no later run could see to the FINALLYs."""
+        if type(self.machine.halt) is not Suspend or not (self.obeys and self.engine.state.notice):
+            return False
+        self.machine.resume()
+        return True
 
     def _may_rest(self) -> bool:
         """False if the caller will not come back for the FINALLYs that are still to run."""
