@@ -50,7 +50,7 @@ class Busy(Exception):
 
 
 @attrs.frozen
-class _Transaction:
+class SQLiteTransaction:
     _db: sqlite3.Connection
     error: Callable[[str], StoreError]
     skip_locked = ""
@@ -168,7 +168,7 @@ class Database:
     def _transact(self, db: sqlite3.Connection, begin: str, work: Callable[[Transaction], T]) -> T:
         with db:
             db.execute(begin)
-            return work(_Transaction(db, self.error))
+            return work(SQLiteTransaction(db, self.error))
 
     def _attempt(self, work: Callable[[], T], give_up: float) -> Outcome[T] | None:
         """None if it is to be made again."""

@@ -53,7 +53,7 @@ async def run_durable(
     check_on_change(on_change)
     graph = rendered("the workflow", graph)
     signatures, options = signatures_in(graph), options | {"extra_args": extra_args}
-    keeper = StateKeeper(state, converter, typed_dict=_typed_dict_of(state, signatures))
+    keeper = keeper_of(state, converter, signatures)
     async with store.claim(run_id) as claim:
         ledger = claim if isinstance(claim, Ledger) else WholeDocuments(claim)
         stored, mail = await ledger.open()
@@ -124,6 +124,12 @@ def signatures_in(graph: NodeComposeRendered) -> set[Signature]:
             if isinstance(slot, Parent):
                 graphs += [child for child in slot.graphs if child not in graphs]
     return signatures
+
+
+def keeper_of(
+    state: S, converter: cattrs.BaseConverter | None, signatures: set[Signature]
+) -> StateKeeper[S]:
+    return StateKeeper(state, converter, typed_dict=_typed_dict_of(state, signatures))
 
 
 def _typed_dict_of(state: object, signatures: set[Signature]) -> type | None:
