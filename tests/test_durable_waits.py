@@ -17,7 +17,9 @@ from amrita_trio import (
     ARCHIVED_NODES,
     BATCH_RUN,
     FUN_BLOCK,
+    INTERRUPT,
     MAP,
+    NOP,
     RACE,
     SLEEP,
     STEP_KEY,
@@ -454,6 +456,14 @@ async def test_a_run_stops_listening_for_signals_once_its_store_has_failed(autoj
     with pytest.raises(Crash):
         await go(BATCH_RUN(WAIT("go"), Node(fail)), ledger)
     assert looks.count(True) <= 2
+
+
+async def test_an_error_that_an_interrupt_keeps_from_its_catch_is_raised_and_recorded(store):
+    graph = Try(Try(WAIT("go", timeout=0)).FINALLY(INTERRUPT)).CATCH(TimeoutError, NOP)
+    with pytest.raises(TimeoutError):
+        await go(graph, store)
+    run = await store.inspect_run("run")
+    assert (run.status, run.failure.error[:12]) == ("finished", "TimeoutError")
 
 
 async def test_a_state_whose_index_has_several_levels(store):

@@ -49,7 +49,9 @@ def verdict(bench: Bench, scenario: Scenario, replay: str) -> None:
 
 def _summary(error: BaseException) -> str:
     line = str(error).partition("\n")[0][:300]
-    return ": ".join(filter(None, [type(error).__name__, line if line.isprintable() else repr(line)]))
+    return ": ".join(
+        filter(None, [type(error).__name__, line if line.isprintable() else repr(line)])
+    )
 
 
 def _story(bench: Bench, scenario: Scenario) -> str:

@@ -71,7 +71,8 @@ class Worker:
             except Crash:
                 continue
             except Exception as error:
-                if ledger.status != "failed":
+                interrupted = self.pc.ending is not None and self.pc.ending.kind == "interrupted"
+                if ledger.status != ("finished" if interrupted else "failed"):
                     raise
                 return sorted(type(leaf).__name__ for leaf in search_exceptions(error))
             if result.status == "finished":
