@@ -11,7 +11,7 @@ from typing import Any, Final, ParamSpec, TypeVar
 
 import attrs
 
-from .._util import did_you_mean, name_of
+from .._util import check_count, did_you_mean, name_of
 from ..di._annotations import Namespace, declared_signature
 from ..di._signature import is_async, is_generator
 from ..exceptions import GraphBuildError
@@ -108,6 +108,7 @@ def _keys_of(returns: Any) -> tuple[str, ...] | None:
 class Process:
     body: Function | Definition
     initializers: Mapping[str, Initializer]
+    concurrency: int = 1
 
 
 @attrs.frozen
@@ -121,6 +122,8 @@ class Connection:
 
 
 class Definition:
+    continuous = False
+
     def __init__(self, name: str, inputs: Iterable[str], outputs: Iterable[str]) -> None:
         self.name = name
         self.inputs = self._ports(inputs)
@@ -173,9 +176,21 @@ class Definition:
             raise self._error("it belongs to the library; add it to a flow of your own")
 
     def add(
-        self, name: str, process: Callable[..., Any] | Definition, /, **initializers: Initializer
+        self,
+        name: str,
+        process: Callable[..., Any] | Definition,
+        /,
+        *,
+        concurrency: int | Initializer = 1,
+        **initializers: Initializer,
     ) -> None:
-        """Add a function or a flow under ``name``. Keywords are ``once`` or ``always`` values."""
+        """Add a function or a flow under ``name``. Keywords are ``once`` or ``always`` values.
+
+        A number as ``concurrency`` lets a function run so many times at once. Its results keep
+        their order.
+        """
+        if isinstance(concurrency, Initializer):  # For an input of that name.
+            initializers["concurrency"], concurrency = concurrency, 1
         self._check_unsealed()
         self._check_new_name(name, ("input", "output"))
         self._check_new_name(name, self._processes)
@@ -197,7 +212,14 @@ class Definition:
             self._check_known(f"input of {name!r} named", port, body.inputs)
             if not isinstance(initializer, Initializer):
                 raise TypeError(f"write {port}=once({initializer!r}) or always({initializer!r})")
-        self._processes[name] = Process(body, initializers)
+        if check_count("concurrency", concurrency) > 1 and (
+            isinstance(body, Definition) or body.is_source
+        ):
+            raise self._error(
+                f"concurrency= is for a function that returns its result, and {name!r} is not one; "
+                "give it to the slow function inside or after it"
+            )
+        self._processes[name] = Process(body, initializers, concurrency)
 
     def connect(self, source: str, *destinations: str) -> None:
         """Send every value of ``source`` to each destination, such as ``"add.i1"``."""

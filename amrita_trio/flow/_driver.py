@@ -21,7 +21,7 @@ from .._util import TIME_SLICE, iterate
 from ..exceptions import search_exceptions
 from ._definition import NOTHING
 from ._machine import FlowMachine
-from ._network import Cell, Network
+from ._network import Cell, Firing, Network
 from ._unused import warn_of_unused
 
 _OUTPUT_BUFFER = 32
@@ -146,7 +146,7 @@ class FlowRun:
         port = self._network.top.ports[name]
         async with aclosing(iterate(self._inputs[name])) as source:
             while True:
-                await self._hold_while(lambda: port.released)
+                await self._hold_while(lambda: not self.machine.has_room(port))
                 await self._breathe()
                 if self._over or (value := await anext(source, _END)) is _END:
                     return
@@ -158,19 +158,20 @@ class FlowRun:
         self._spare = False
         machine = self.machine
         while machine.ready:
-            cell, arguments = machine.ready.popleft()
+            firing = machine.ready.popleft()
+            cell, arguments = firing.cell, firing.arguments
             self._attend()
             await self._breathe()
             function = cell.function
             try:
                 if function.is_source:
-                    result = await self._pump(cell, arguments)
+                    result = await self._pump(firing)
                 elif function.threaded:
                     call, abandon = partial(function.func, **arguments), function.abandon_on_cancel
                     result = await call_in_thread(call, cell.path, abandon=abandon)
                 else:
                     result = await call_inline(partial(function.func, **arguments))
-                machine.finish(cell, arguments, result)
+                machine.finish(firing, result)
             except BaseException as error:
                 for leaf in search_exceptions(split(error, (trio.Cancelled,))[1]):
                     add_note(leaf, f"in process {cell.path!r}")
@@ -178,10 +179,11 @@ class FlowRun:
         self._attend()
 
     @trio.lowlevel.disable_ki_protection
-    async def _pump(self, cell: Cell, arguments: dict[str, Any]) -> object:
-        async with aclosing(cell.function.func(**arguments)) as source:
+    async def _pump(self, firing: Firing) -> object:
+        cell = firing.cell
+        async with aclosing(cell.function.func(**firing.arguments)) as source:
             async for value in source:
-                self.machine.emit(cell, arguments, value)
+                self.machine.emit(firing, value)
                 self._attend()
                 if cell.congestion:
                     self._held.add(cell)

@@ -15,6 +15,7 @@ from ..runtime.workflow import Graph, WorkflowInterpreter
 from ._definition import NOTHING, Definition
 from ._driver import FlowRun
 from ._network import Network
+from ._unused import warn_of_unfed_outputs
 
 Values = Iterable[Any] | AsyncIterable[Any]
 
@@ -23,6 +24,7 @@ class Flow(Definition):
     """A dataflow graph of functions and other flows. It holds no run state.
 
     ``queue_limit`` is how many values may wait at any one input while this flow is being run.
+    A ``continuous`` flow has no invocations: its inputs stream through, and it drops no value.
     """
 
     def __init__(
@@ -32,19 +34,21 @@ class Flow(Definition):
         outputs: Iterable[str] = (),
         *,
         queue_limit: int = 10_000,
+        continuous: bool = False,
     ) -> None:
         super().__init__(name, inputs, outputs)
         self.queue_limit = check_count("queue_limit", queue_limit)
+        self.continuous = continuous
 
     def __repr__(self) -> str:
         return f"<Flow {self.name!r}>"
 
     def check(self) -> None:
         """Raise ``GraphBuildError`` if the flow could not run. Every run begins with this."""
-        Network(self)
+        warn_of_unfed_outputs(Network(self))
 
     async def run(self, /, **inputs: Values) -> dict[str, list[Any]]:
-        """Invoke the flow once for each set of inputs, and give all that each output got."""
+        """Put these inputs through the flow, and give all that each output got."""
         run = self._prepare(inputs)
         await run.drive()
         results: dict[str, list[Any]] = {name: [] for name in self.outputs}
@@ -68,7 +72,8 @@ class Flow(Definition):
                     f"input {name!r} takes a series of values: write [{inputs[name]!r}]"
                 )
             check_iterable(f"input {name!r}", inputs[name])
-        return FlowRun(Network(self), self.queue_limit, inputs)
+        warn_of_unfed_outputs(network := Network(self))
+        return FlowRun(network, self.queue_limit, inputs)
 
     def _check_inputs(self, names: Iterable[str]) -> None:
         for name in names:

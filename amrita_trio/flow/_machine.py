@@ -1,12 +1,13 @@
 """The rules of dataflow. No I/O: it says what may fire, and is told what came of it.
 
-1. A function fires when each input has a value and it is not running. An input gives its internal
+1. A function fires when each input has a value, up to its concurrency. An input gives its internal
    values (from functions of the same flow) before its external ones (which passed a port).
-2. A result is delivered whole before anything else fires.
+2. A function's results are delivered in the order of its firings, each whole before anything fires.
 3. A sub-flow's port releases one value per invocation. Further values wait in it.
 4. An invocation closes once every port has released and nothing in it is running. That drops the
    internal values of its own functions and reopens the ports. Inner flows close first.
 5. When nothing at all can happen, the innermost flows that have run something close anyway.
+6. A continuous flow has no invocations: its ports release every value at once, and it never closes.
 
 Counters stand in for searches (empty inputs per function, running functions per flow), so the
 work for one firing depends on its wires and its depth, and not on the size of the graph.
@@ -19,9 +20,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ._definition import NOTHING
-from ._network import Cell, Group, Input, Network, Port, Queue, Route, Wire
+from ._network import Cell, Firing, Group, Input, Network, Port, Queue, Route, Wire
 
-Firing = tuple[Cell, dict[str, Any]]
+# Results that wait for an earlier one take up no place, or one slow call would idle all the others.
+# But they take up memory, so a function gets ahead by at most this many times its concurrency.
+_LEAD = 4
 
 
 class FlowMachine:
@@ -30,6 +33,7 @@ class FlowMachine:
         self.outputs: deque[tuple[str, Any]] = deque()
         self.relieved = False  # Set when a source that had to wait may be able to go on.
         self._network = network
+        self._busy = 0  # How many functions are running, sources aside.
         self._limit = limit
         self._long = max(1, min(32, limit // 2))
         self._candidates: list[Cell] = []
@@ -51,25 +55,39 @@ class FlowMachine:
         self._put(Wire(port, False, "an input of the run"), value)
         self._settle()
 
-    def emit(self, cell: Cell, arguments: dict[str, Any], result: Any) -> None:
+    def has_room(self, port: Port) -> bool:
+        """Whether to read the next value of that input of the run."""
+        if port.congestion:  # A long queue may be waiting for the very values that it holds back.
+            return not self._busy and _could_lead_on(port)
+        return not port.released
+
+    def emit(self, firing: Firing, result: Any) -> None:
         """A source has yielded ``result``, and is still running."""
-        self._deliver(cell, arguments, result, echoes=False)
+        self._deliver(firing, result)
         self._settle()
 
-    def finish(self, cell: Cell, arguments: dict[str, Any], result: Any) -> None:
-        self._deliver(cell, arguments, result, echoes=True)
+    def finish(self, firing: Firing, result: Any) -> None:
+        cell = firing.cell
+        firing.finished, firing.result = True, result
+        while cell.firings and cell.firings[0].finished:
+            self._deliver(oldest := cell.firings.popleft(), oldest.result)
         if not cell.fires_once:
-            for queue in cell.refilled:
-                self._initialize(queue)
-            cell.running = False
+            if cell.concurrency == 1:
+                for queue in cell.refilled:
+                    self._initialize(queue)
+            cell.running -= 1
             self._candidates.append(cell)
         self._fire()  # First, so that a flow that stays busy never looks quiet.
+        self._busy -= not cell.function.is_source
+        if not self._busy:
+            self.relieved |= self._network.top.continuous
         group: Group | None = cell.group
         while group is not None:
             group.active -= 1
             if group.active:
                 break
-            self._to_check[group] = None
+            if not group.continuous:
+                self._to_check[group] = None
             group = group.parent
         if self._to_check:
             self._settle()
@@ -87,11 +105,11 @@ class FlowMachine:
         self._settle()
         return bool(innermost)
 
-    def _deliver(self, cell: Cell, arguments: dict[str, Any], result: Any, echoes: bool) -> None:
-        for route in cell.routes:
+    def _deliver(self, firing: Firing, result: Any) -> None:
+        for route in firing.cell.routes:
             value = result
             if route.echo is not None:
-                value = arguments[route.echo] if echoes else NOTHING
+                value = firing.arguments[route.echo] if firing.finished else NOTHING
             if route.keys:
                 value = _part(value, route)
             if value is not NOTHING:
@@ -132,9 +150,10 @@ class FlowMachine:
             self._candidates.append(cell)
 
     def _release(self, port: Port, value: Any) -> None:
-        port.released = True
-        port.group.unreleased -= 1
-        self._to_check[port.group] = None
+        if not port.group.continuous:
+            port.released = True
+            port.group.unreleased -= 1
+            self._to_check[port.group] = None
         for wire in port.wires:
             self._put(wire, value)
 
@@ -150,23 +169,36 @@ class FlowMachine:
 
     def _fire(self) -> None:
         for cell in self._candidates:
-            if cell.lacking or cell.running:
+            if cell.lacking or (cell.running and not self._has_place(cell)):
                 continue
-            cell.running = True
             arguments = {}
             for name, queue in cell.inputs.items():
                 arguments[name] = (queue.internal or queue.external).popleft()
                 self._shrink(queue, 1)
                 cell.lacking += not queue.size
-            self.ready.append((cell, arguments))
+            if cell.concurrency > 1:
+                cell.overlapped |= cell.running > 0
+                cell.in_turn += not cell.running
+                for queue in cell.refilled:
+                    self._initialize(queue)
+                self._candidates.append(cell)
+            cell.running += 1
+            cell.firings.append(firing := Firing(cell, arguments))
+            self.ready.append(firing)
+            self._busy += not cell.function.is_source
             group: Group | None = cell.group
             while group is not None:
                 group.active += 1
                 if group.active > 1:
                     break
-                self._ran[group] = None
+                if not group.continuous:
+                    self._ran[group] = None
                 group = group.parent
         self._candidates.clear()
+
+    def _has_place(self, cell: Cell) -> bool:
+        most = max(cell.concurrency, min(_LEAD * cell.concurrency, self._limit // 2))
+        return cell.running < cell.concurrency and len(cell.firings) < most
 
     def _settle(self) -> None:
         self._fire()
@@ -202,6 +234,22 @@ class FlowMachine:
                 self._shrink(port, 1)
                 self._release(port, port.external.popleft())
         self.relieved |= group.parent is None
+
+
+def _could_lead_on(port: Port) -> bool:
+    """Whether a value could get from there to an output or a last function, past empty queues."""
+    seen: set[Queue] = set()
+    for wire in (wires := [*port.wires]):
+        if isinstance(queue := wire.target, str):
+            return True
+        if queue in seen or (queue.released if isinstance(queue, Port) else queue.size):
+            continue
+        seen.add(queue)
+        onward = (queue if isinstance(queue, Port) else queue.cell).wires
+        if isinstance(queue, Input) and not onward:
+            return True
+        wires += onward
+    return False
 
 
 def _part(value: Any, route: Route) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import graphlib
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -20,6 +20,7 @@ class Group:
     path: str
     parent: Group | None
     depth: int
+    continuous: bool
     ports: dict[str, Port] = attrs.Factory(dict)
     unreleased: int = 0
     active: int = 0  # Its own running functions, plus its sub-flows that have any.
@@ -31,14 +32,16 @@ class Queue:
     initializer: Initializer | None
     external: deque[Any] = attrs.field(factory=deque, init=False)
     size: int = attrs.field(default=0, init=False)
-    sources: list[Cell] = attrs.field(factory=list, init=False)  # Those upstream of it.
+    # What has to wait while it is long: sources, and the inputs of a continuous run.
+    sources: list[Cell | Port] = attrs.field(factory=list, init=False)
 
 
 @attrs.define(eq=False, repr=False)
 class Port(Queue):
     group: Group
     wires: list[Wire] = attrs.Factory(list)
-    released: bool = False
+    released: bool = False  # Never, in a continuous flow.
+    congestion: int = 0  # As for a source.
 
 
 @attrs.define(eq=False, repr=False)
@@ -73,13 +76,29 @@ class Cell:
     routes: list[Route] = attrs.Factory(list)
     refilled: list[Input] = attrs.Factory(list)
     lacking: int = 0  # How many inputs are empty.
-    running: bool = False
+    concurrency: int = 1
+    running: int = 0
+    firings: deque[Firing] = attrs.Factory(deque)  # Those not yet delivered, oldest first.
+    in_turn: int = 0  # How often it has fired with none other running.
+    overlapped: bool = False
     fires_once: bool = False
     congestion: int = 0  # For a source: how many queues downstream of it are long.
     lost: Input | None = None  # One that began with once(...), and whose next value was dropped.
 
     def is_starved(self) -> bool:
         return self.lost is not None and not self.lost.size
+
+    @property
+    def wires(self) -> list[Wire]:
+        return [wire for route in self.routes for wire in route.wires]
+
+
+@attrs.define(eq=False, repr=False)
+class Firing:
+    cell: Cell
+    arguments: dict[str, Any]
+    finished: bool = False
+    result: Any = None
 
 
 @attrs.define(eq=False)
@@ -90,8 +109,24 @@ class _Use:
     group: Group
     parent: _Use | None
     name: str
+    constants: dict[str, Initializer]  # The always(...) values that a continuous flow is given.
     members: dict[str, Cell | _Use] = attrs.Factory(dict)
     leaving: dict[tuple[str, ...], list[Connection]] = attrs.Factory(dict)
+
+    def initializers(self, name: str, own: Mapping[str, Initializer]) -> dict[str, Initializer]:
+        """With no invocation to renew it, a constant moves on to the inputs that it feeds."""
+        found = dict(own)
+        for port, constant in self.constants.items():
+            for connection in self.leaving.get(("input", port), ()):
+                if connection.process != name:
+                    continue
+                if name == "output" or connection.port in found:
+                    raise GraphBuildError(
+                        f"{self.group.path!r} is continuous, so {port}=always(...) can only feed "
+                        f"inputs that have no initializer; remove {str(connection)!r}"
+                    )
+                found[connection.port] = constant
+        return found
 
     def wires(self, connections: list[Connection], internal: bool = False) -> list[Wire]:
         wires = []
@@ -113,33 +148,46 @@ class Network:
     def __init__(self, flow: Definition) -> None:
         self.cells: list[Cell] = []
         self.ports: list[Port] = []
-        self.top = Group(flow.name, None, 0)
+        self.top = Group(flow.name, None, 0, flow.continuous)
         uses = [self._use(flow, self.top, None, "", {})]
         for use in uses:
             uses += self._populate(use)
         for use in uses:
             self._wire(use)
         self._refuse_bare_loops()
-        for cell in self.cells:
-            if cell.function.is_source:
-                for queue in _downstream(cell):
-                    queue.sources.append(cell)
+        self.flows = [*dict.fromkeys(use.flow for use in uses)]
+        sources: list[Cell | Port] = [cell for cell in self.cells if cell.function.is_source]
+        sources += self.top.ports.values() if flow.continuous else ()
+        for source in sources:
+            for queue in _downstream(source.wires):
+                queue.sources.append(source)
 
     def _use(
-        self, flow: Definition, group: Group, parent: _Use | None, name: str, initial: Any
+        self,
+        flow: Definition,
+        group: Group,
+        parent: _Use | None,
+        name: str,
+        initial: Mapping[str, Initializer],
     ) -> _Use:
-        group.ports = {port: Port(initial.get(port), group) for port in flow.inputs}
+        constants = {port: it for port, it in initial.items() if it.repeats and flow.continuous}
+        group.ports = {
+            port: Port(None if port in constants else initial.get(port), group)
+            for port in flow.inputs
+        }
         group.unreleased = len(group.ports)
         self.ports += group.ports.values()
-        use = _Use(flow, group, parent, name)
+        use = _Use(flow, group, parent, name, constants)
         for connection in parts_of(flow)[1]:
             use.leaving.setdefault(connection.source, []).append(connection)
         return use
 
     def _populate(self, use: _Use) -> Iterator[_Use]:
         connected = {(wire.process, wire.port) for wire in parts_of(use.flow)[1]}
+        use.initializers("output", {})
         for name, process in parts_of(use.flow)[0].items():
-            body, initial, path = process.body, process.initializers, f"{use.group.path}.{name}"
+            body, path = process.body, f"{use.group.path}.{name}"
+            initial = use.initializers(name, process.initializers)
             fed = [port for port in body.inputs if port in initial or (name, port) in connected]
             for port in body.inputs:
                 if port not in fed and not (isinstance(body, Function) and port in body.optional):
@@ -149,12 +197,12 @@ class Network:
                     )
             endless = all(port in initial and initial[port].repeats for port in fed)
             if isinstance(body, Definition):
-                if endless and fed:
+                if endless and fed and not body.continuous:
                     raise GraphBuildError(
                         f"sub-flow {path!r} would restart for ever, because all its inputs are "
                         "always(...); make one of them once(...), or connect it"
                     )
-                group = Group(path, use.group, use.group.depth + 1)
+                group = Group(path, use.group, use.group.depth + 1, body.continuous)
                 use.members[name] = inner = self._use(body, group, use, name, initial)
                 yield inner
                 continue
@@ -163,9 +211,8 @@ class Network:
                     f"function {path!r} would fire for ever, because it waits for no input; make "
                     "an input once(...) or connect it, or write a source as an async generator"
                 )
-            use.members[name] = cell = Cell(
-                path, body, use.group, lacking=len(fed), fires_once=endless
-            )
+            use.members[name] = cell = Cell(path, body, use.group, lacking=len(fed))
+            cell.concurrency, cell.fires_once = process.concurrency, endless
             cell.inputs = {port: Input(initial.get(port), cell) for port in fed}
             cell.refilled = [cell.inputs[port] for port in initial if initial[port].repeats]
             self.cells.append(cell)
@@ -204,16 +251,13 @@ class Network:
             ) from None
 
 
-def _downstream(source: Cell) -> set[Queue]:
+def _downstream(wires: Iterable[Wire]) -> set[Queue]:
     found: set[Queue] = set()
-    todo = [wire for route in source.routes for wire in route.wires]
+    todo = [*wires]
     while todo:
         target = todo.pop().target
         if isinstance(target, str) or target in found:
             continue
         found.add(target)
-        if isinstance(target, Port):
-            todo += target.wires
-        else:
-            todo += [wire for route in target.cell.routes for wire in route.wires]
+        todo += (target if isinstance(target, Port) else target.cell).wires
     return found

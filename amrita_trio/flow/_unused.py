@@ -1,4 +1,4 @@
-"""Finding what a finished run was given and never used.
+"""Warning of what a flow was given and never uses.
 
 Leftovers as such are no fault: a tap strands values by design. Two kinds nearly always are one:
 values of the run's own inputs, and those that came to a loop after it had lost its state.
@@ -8,17 +8,37 @@ from __future__ import annotations
 
 import itertools
 import logging
+import warnings
 from collections.abc import Iterator, Mapping, Sized
 from typing import Any
 
+from .._util import caller_level
+from ._definition import parts_of
 from ._network import Cell, Input, Network, Port
 
 logger = logging.getLogger("amrita_trio")
 _ENDLESS = (itertools.count, itertools.cycle, itertools.repeat)  # Meant to outlast the others.
 
 
+def warn_of_unfed_outputs(network: Network) -> None:
+    for flow in network.flows:
+        fed = {it.port for it in parts_of(flow)[1] if it.process == "output"}
+        for name in (it for it in flow.outputs if it not in fed):
+            warnings.warn(
+                f"nothing feeds output {name!r} of flow {flow.name!r}; "
+                f"connect something to {f'output.{name}'!r}, or remove it",
+                stacklevel=caller_level(),
+            )
+
+
 def warn_of_unused(network: Network, inputs: Mapping[str, Any], read: Mapping[str, int]) -> None:
     """Log it. ``warnings.warn`` could raise, and a run that meant to drop them would then fail."""
+    for cell in filter(_is_held_to_one_at_a_time, network.cells):
+        logger.warning(
+            "function %r never used its concurrency, as each invocation gave it one value. "
+            "Make its flow, and those around it, continuous",
+            cell.path,
+        )
     mixed = _fed_by_functions(network)
     found = [*_of_inputs(network, inputs, read, mixed), *_of_loops(network, mixed)]
     if not found:
@@ -26,11 +46,17 @@ def warn_of_unused(network: Network, inputs: Mapping[str, Any], read: Mapping[st
     if any(map(Cell.is_starved, network.cells)):
         advice = (
             "A value that loops back is dropped when its invocation ends; to keep it, "
-            "take the series as one input and spread it with a source"
+            "make the flow continuous, or take the series as one input and spread it with a source"
         )
     else:
         advice = "Check that the inputs are equally long, and that each value gets its partners"
     logger.warning("flow %r never used %s. %s", network.top.path, "; ".join(found), advice)
+
+
+def _is_held_to_one_at_a_time(cell: Cell) -> bool:
+    feeders = [source for queue in cell.inputs.values() for source in queue.sources]
+    streams = any(cell.group.continuous or source.group is cell.group for source in feeders)
+    return cell.in_turn > 1 and not (cell.overlapped or streams)
 
 
 def _of_inputs(
@@ -46,7 +72,7 @@ def _of_inputs(
 
 def _fed_by_functions(network: Network) -> set[Input | Port]:
     """The queues whose external values need not have come from an input of the run."""
-    wires = [wire for cell in network.cells for route in cell.routes for wire in route.wires]
+    wires = [wire for cell in network.cells for wire in cell.wires]
     found: set[Input | Port] = set()
     todo = [wire.target for wire in wires if not wire.internal]
     while todo:
