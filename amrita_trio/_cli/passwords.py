@@ -19,7 +19,7 @@ _BY_PLACE = (
 )
 # Looser than any parser, since a mistyped location has a password too.
 _IN_LOCATION = (
-    re.compile(r"(?s)^(?:[^:]*:/+)?+[^:]*:(.+)@"),
+    re.compile(r"(?s)^(?:[^:]*:/+(?!/)|(?![^:]*:/))[^:]*:(.+)@"),  # `?+` is faulty in 3.11.2.
     re.compile(r"(?s)^[^:]*:/+[^:@/]*:(?!\d*(?:[/?,]|$))([^@]+)$"),
     re.compile(r"(?i)[?&](?:ssl)?password=([^&]+)"),
     re.compile(r"(?i)(?<![?&])password\s*=\s*(?:'((?:\\.|[^'\\])+)|([^\s&]+))"),
