@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any, Generic, Self, TypeVar
 
 import cattrs
+import trio
 
 from .._threads import require_trio
-from .._util import caller_level, name_of
+from .._util import caller_level, check_seconds, name_of
 from .._values._hints import is_typed_dict
 from ..di._signature import Dependency, Signature, provision_of
-from ..exceptions import IllegalState
+from ..exceptions import IllegalState, SignalRefused
 from ..machine._snapshot import OnChange, check_on_change
 from ..node._graph import table_of
 from ..node.core import Node, NodeComposeRendered, Parent, rendered, signature_of
@@ -22,12 +23,14 @@ from ..runtime.workflow import Graph, check_wiring
 from ..streaming import SuspendObjectStream
 from ._ledger import Ledger
 from ._pages import Pages
+from ._sql_signals import Signal
 from ._state import StateKeeper
-from ._store import FINAL, DurableResult, Store
+from ._store import FINAL, Claim, DurableResult, RunOwned, Store
 from ._turn import Turn
 from ._whole import WholeDocuments
 
 S = TypeVar("S")
+_LONGEST_PAUSE = 0.25
 
 
 async def run_durable(
@@ -38,6 +41,8 @@ async def run_durable(
     state: S,
     converter: cattrs.BaseConverter | None = None,
     on_change: OnChange = "refuse",
+    send: Mapping[str, object] | None = None,
+    claim_timeout: float = 0.0,
     extra_args: tuple[Any, ...] | list[Any] = (),
     **options: Any,
 ) -> DurableResult[S]:
@@ -45,29 +50,57 @@ async def run_durable(
 
     ``state`` is injected by type. It is where a new run starts; a stored run gets its own, of the
     same class. ``converter`` is for types of your own. With ``on_change="follow"`` a stored run
-    may go on in a graph of another shape. The other keywords are those of ``WorkflowInterpreter``.
+    may go on in a graph of another shape. If someone else is running it, this waits for up to
+    ``claim_timeout`` seconds. ``send`` has signals by name, which are sent once the run is this
+    call's, so that no other acts on them. The other keywords are those of ``WorkflowInterpreter``.
     """
     if not isinstance(run_id, str) or not run_id:
         raise TypeError(f"run_id must be a non-empty string, not {run_id!r}")
     require_trio()
     check_on_change(on_change)
-    graph = rendered("the workflow", graph)
+    check_seconds("claim_timeout", claim_timeout)
+    graph, signals = rendered("the workflow", graph), _checked({} if send is None else send)
     signatures, options = signatures_in(graph), options | {"extra_args": extra_args}
     keeper = keeper_of(state, converter, signatures)
-    async with store.claim(run_id) as claim:
+    async with AsyncExitStack() as stack:
+        claim = await _claim(stack, store, run_id, claim_timeout)
         ledger = claim if isinstance(claim, Ledger) else WholeDocuments(claim)
         stored, mail = await ledger.open()
         pages = Pages(stored, run_id)
         if stored is not None:
             pages.load_into(keeper)
+            if stored.status in FINAL and signals:
+                raise SignalRefused(f"run {run_id!r} is {stored.status}; use another id")
             if stored.status in FINAL:
                 return DurableResult(stored.status, keeper.state)
         turn = Turn(ledger, pages, keeper, graph, mail, options)
         turn.journal.take_up(stored, mail, on_change)
         warn_of_unstated_scopes(signatures, options)
+        for name, value in signals.items():
+            turn.send(name, value)
         status = await turn.run()
         waits = () if status == "cancelled" else turn.journal.mailroom.waits()
         return DurableResult(status, keeper.state, waits=waits, due=turn.due)
+
+
+def _checked(signals: Mapping[str, object]) -> Mapping[str, object]:
+    if not isinstance(signals, Mapping):
+        raise TypeError(f"send= is a dict such as {{'approval': True}}, not {signals!r:.200}")
+    for name, value in signals.items():
+        Signal.checked(name, value, None, None)
+    return signals
+
+
+async def _claim(stack: AsyncExitStack, store: Store, run_id: str, seconds: float) -> Claim:
+    give_up, pause = trio.current_time() + seconds, 0.01
+    while True:
+        try:
+            return await stack.enter_async_context(store.claim(run_id))
+        except RunOwned:
+            if trio.current_time() >= give_up:
+                raise
+        await trio.sleep_until(min(trio.current_time() + pause, give_up))
+        pause = min(2 * pause, _LONGEST_PAUSE)
 
 
 class DurableStream(Generic[S]):

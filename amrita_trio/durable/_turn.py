@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ..exceptions import SnapshotError
+from ..exceptions import SignalRefused, SnapshotError
 from ..node.core import NodeComposeRendered, short_tag
 from ..observers import RunClaimed
 from ..runtime._face import member_of
@@ -43,6 +43,12 @@ class Turn:
         self.journal = Journal(ledger, pages, state, self._member, mail, self._history)
         self._mailroom = self.journal.mailroom
         self._leaving = False
+
+    def send(self, name: str, value: object) -> None:
+        """Before it runs. The signal is stored with the first save."""
+        if self._mailroom.cancelled:
+            raise SignalRefused(f"run {self._run_id!r} is being cancelled; use another id")
+        self._pc.send(name, value)
 
     async def run(self) -> Status:
         """Until it has ended or is parked. A signal that comes as it parks makes it go on."""

@@ -46,7 +46,11 @@ class Durable:
             self.ending = fact.ending.kind
 
     async def run(self) -> None:
-        while (await run_durable(self.graph, self._store, **self._options)).status == "waiting":
+        while True:
+            if "send" in self._options and await self._store.list_runs():  # It has been sent.
+                del self._options["send"]
+            if (await run_durable(self.graph, self._store, **self._options)).status != "waiting":
+                return
             await self._until_due()
 
     async def _until_due(self) -> None:
