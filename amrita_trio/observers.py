@@ -15,6 +15,7 @@ __all__ = [
     "Ending",
     "ErrorCaught",
     "Fact",
+    "MapProgress",
     "Observer",
     "Retrying",
     "RunClaimed",
@@ -129,6 +130,15 @@ class ChildStarted(Fact):
 
     child: str
     role: str
+
+
+@attrs.frozen
+class MapProgress(Fact):
+    """The MAP at ``address`` begins or goes on, or an item is done. ``total`` may not be known."""
+
+    address: tuple[int, ...]
+    done: int
+    total: int | None
 
 
 Observer: TypeAlias = Callable[[Fact], object]

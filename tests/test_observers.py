@@ -24,6 +24,7 @@ from amrita_trio.observers import (
     ChildStarted,
     Ending,
     ErrorCaught,
+    MapProgress,
     Retrying,
     RunEnded,
     RunStarted,
@@ -189,3 +190,32 @@ async def test_each_way_to_end_has_its_name(log, deed, kind, cut_short, cleans_u
     assert pc.ending == facts[-1].ending == expected
     pc.reset()
     assert pc.ending is None
+
+
+def progress_of(facts):
+    return [(it.address, it.done, it.total) for it in facts if isinstance(it, MapProgress)]
+
+
+@pytest.mark.parametrize("resumable", [False, True])
+@pytest.mark.parametrize("series", [list, iter])
+async def test_a_map_tells_its_progress(series, resumable, autojump_clock, caplog):
+    items, facts = Node(lambda: series([3, 1, 2]), wrap_to_async=False), []
+    graph = BATCH_RUN(NOP, resumable=True) >> MAP(items, Node(trio.sleep), 2, resumable=resumable)
+    with caplog.at_level("DEBUG", "amrita_trio"):
+        await WorkflowInterpreter(graph, observers=[facts.append]).run()
+    total = 3 if resumable or series is list else None
+    assert progress_of(facts) == [((1,), done, total) for done in range(4)]
+    assert f"MAP at [1] has done 2 of {total or '?'}" in caplog.text
+
+
+@pytest.mark.parametrize(("resumable", "again"), [(False, [0, 1, 2]), (True, [1, 2])])
+async def test_a_map_that_goes_on_counts_what_it_has_kept(resumable, again, autojump_clock):
+    items, facts = Node(lambda: [1, 3], wrap_to_async=False), []
+    graph = MAP(items, Node(trio.sleep) >> Node(trio.lowlevel.checkpoint), resumable=resumable)
+    pc = WorkflowInterpreter(graph, observers=[facts.append])
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(pc.run)
+        await trio.sleep(2)
+        await pc.terminate()
+    await pc.run()
+    assert [done for _, done, _ in progress_of(facts)] == [0, 1, *again]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sized
 from contextlib import aclosing
 from functools import partial
 from math import inf
@@ -190,18 +190,30 @@ def RACE(*bodies: Graph, resumable: bool = False) -> FuncBlock:
 
 
 @trio.lowlevel.disable_ki_protection  # It runs the user's iterator.
+def _length_of(items: object) -> int | None:
+    try:
+        return len(items) if isinstance(items, Sized) else None
+    except OverflowError:  # A range can be longer than that.
+        return None
+
+
 async def _map(step: Step, recipe: Recipe, limit: int | None, given: object) -> list[Any]:
     results: list[Any] = []
     room = None if limit is None else trio.Semaphore(limit)
     items = check_iterable("the items of a MAP", given)
+    done, total = 0, _length_of(items) if step.driver.engine.audience else None
+    step.report_progress(done, total)
 
     async def apply(index: int, item: object) -> None:
+        nonlocal done
         operands = Values((item,), step.operands.kwargs)
         try:
-            _, results[index] = await step.run(recipe, f"MAP item {index}", operands)
+            finished, results[index] = await step.run(recipe, f"MAP item {index}", operands)
         except BaseException as error:
             note_item(step, search_exceptions(error), index, item)
             raise
+        if finished or not step.stopped:
+            step.report_progress(done := done + 1, total)
         if room is not None:
             room.release()
 

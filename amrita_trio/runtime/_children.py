@@ -18,7 +18,9 @@ from ..di._injector import Injector
 from ..di._lifetime import lazy_reader, open_lifetime
 from ..exceptions import IllegalState
 from ..machine._exits import Finish
+from ..node._graph import address_of
 from ..node.core import NodeComposeRendered
+from ..observers import MapProgress
 from ..streaming import SuspendObjectStream
 from ..streaming._gate import current_host
 from ._driver import Driver
@@ -177,6 +179,11 @@ class Step:
             self._end(recipe, child, run)
         if self.stopped:
             raise self.driver.stop_signal()
+
+    def report_progress(self, done: int, total: int | None) -> None:
+        engine, machine = self.driver.engine, self.driver.machine
+        if engine.audience:
+            engine.report(MapProgress, address_of(machine.graph, machine.ip)[:-1], done, total)
 
     def steers(self, error: BaseException) -> bool:
         """Whether no CATCH could see ``error``, so that nothing else should hold it back."""

@@ -8,6 +8,7 @@ from ..observers import (
     ChildStarted,
     ErrorCaught,
     Fact,
+    MapProgress,
     Retrying,
     RunClaimed,
     RunEnded,
@@ -51,4 +52,6 @@ def _in_words(fact: Fact) -> str:
             return f"takes signal {wait.name!r}" if answered else "has waited until its deadline"
         case ChildStarted(child=child, role=role):
             return f"starts child {child[:8]} as {role}"
+        case MapProgress(address=address, done=done, total=total):
+            return f"MAP at {list(address)} has done {done} of {'?' if total is None else total}"
     raise NotImplementedError

@@ -66,6 +66,7 @@ class Nest:
         if self._won:
             return
         brood, driver = self.brood, self.step.driver
+        self._report_progress()
         async with self._opened():
             for index, machine in sorted(brood.begun.items()):
                 if isinstance(machine.halt, Suspend):
@@ -210,7 +211,7 @@ class Nest:
         if type(run.halt) is Finish:
             if isinstance(value, Lost) and brood.wants_values:
                 raise SnapshotError(value.why)
-            brood.settle(index, value)
+            self._settle(index, value)
             if self.rules.race and not self._won:
                 self._won = True
                 self._withhold_errors()
@@ -222,15 +223,23 @@ class Nest:
         elif run.ending.kind == "waiting":
             pass
         elif run.ending.kind == "interrupted" and self.step.driver.engine.state.notice is None:
-            brood.settle(index, NO_RESULT)
+            self._settle(index, NO_RESULT)
         elif self.step.driver.must_stop:
             self._withdraw_waits([index])
             brood.unwound.add(index)
         elif run.ending.kind == "interrupted" or state.pending_stop:
-            brood.settle(index, NO_RESULT)
+            self._settle(index, NO_RESULT)
         else:  # It has finished a FINALLY that a crash broke into, on its way out of an old run.
             self._dormant.append(index)
         return type(run.halt) is Finish
+
+    def _settle(self, index: int, result: object) -> None:
+        self.brood.settle(index, result)
+        self._report_progress()
+
+    def _report_progress(self) -> None:
+        if self.rules.mapped:
+            self.step.report_progress(len(self.brood.results), self.brood.size)
 
     def _hold(self, index: int, error: BaseException) -> bool:
         """Keep the failure from the others, if the rules say so."""
