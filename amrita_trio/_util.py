@@ -117,7 +117,7 @@ def shown(value: object) -> str:
     """Functions, classes and nodes go by their names."""
     if isinstance(value, tuple):
         return shown(value[0]) if len(value) == 1 else f"({', '.join(map(shown, value))})"
-    name = getattr(value, "_written_as", None) or getattr(value, "__name__", None)
+    name = getattr(value, "_written_as", getattr(value, "__name__", None))
     return name if isinstance(name, str) and name.isprintable() else repr(value)
 
 

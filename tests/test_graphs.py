@@ -1,6 +1,7 @@
 """Building and rendering: shapes, addresses, and the errors for bad graphs."""
 
 import enum
+import pydoc
 import threading
 
 import pytest
@@ -316,3 +317,19 @@ def test_flags_are_set_once(flags):
         flags.NO_SHARED_MIDDLEWARE = False
     with pytest.raises(AttributeError, match="no flag 'NO_SUCH'"):
         flags.NO_SUCH = True
+
+
+def test_help_shows_a_nodes_signature():
+    @Node(tag="mine")
+    async def fetch(url: str, tries: int = 3) -> bytes:
+        """Gets a page."""
+
+    class Shop:
+        @Node
+        def sell(self, item: str): ...
+
+    text = pydoc.plain(pydoc.render_doc(fetch))
+    assert "fetch(url: str, tries: int = 3) -> bytes\n    Gets a page." in text
+    assert __name__ in text
+    assert "sell(item: str)" in pydoc.plain(pydoc.render_doc(Shop().sell))
+    assert Node[bytes].__origin__ is Node

@@ -8,7 +8,9 @@ from collections.abc import Awaitable, Callable, Iterator
 from itertools import groupby
 from operator import attrgetter
 from types import FrameType
-from typing import Any, Generic, NoReturn, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, NoReturn, ParamSpec, Self, overload
+
+from typing_extensions import TypeVar
 
 from .._util import name_of, shown, written
 from ..di._signature import Signature, is_async, is_generator, read_signature
@@ -19,7 +21,11 @@ from ._graph import NodeComposeRendered
 __all__ = ["BaseNode", "Composable", "Node", "NodeCompose", "NodeComposeRendered", "NodeType"]
 
 T = TypeVar("T")
+R = TypeVar("R")
+S = TypeVar("S")
+P = ParamSpec("P")
 T_co = TypeVar("T_co", covariant=True)
+F_co = TypeVar("F_co", covariant=True, default=Any)
 _DEFAULT_TAG = "NodeSuspend::"
 
 
@@ -31,8 +37,10 @@ class Composable:
     def __rshift__(self, other: Composable) -> NodeCompose:
         return NodeCompose(self, other)
 
-    def __rrshift__(self, other: object) -> NoReturn:
-        raise _not_composable("the left side of >>", other)
+    if not TYPE_CHECKING:  # mypy would try it first whenever the right side is of a subclass.
+
+        def __rrshift__(self, other: object) -> NoReturn:
+            raise _not_composable("the left side of >>", other)
 
     def as_compose(self) -> NodeCompose:
         return NodeCompose(self)
@@ -153,13 +161,15 @@ class _Undecorated:
     """The result type of a ``Node(...)`` that has yet to be given its function."""
 
 
-class Node(BaseNode, Generic[T_co]):
+class Node(BaseNode, Generic[T_co, F_co]):
     """One step of a workflow. Use as ``@Node``, ``@Node(...)`` or ``Node(function, ...)``.
 
     ``tag`` names the pause point in front of the node. A sync function runs in a worker thread
     unless ``wrap_to_async`` is false. A node that is not ``address_able`` refuses an ALIAS.
     With ``abandon_on_cancel``, a cancellation does not wait for the thread.
     Calling a node calls its function, with nothing injected.
+
+    ``Node[T]`` is any node whose value is a ``T``. A second argument is the type of its function.
     """
 
     func: Callable[..., Any]
@@ -168,8 +178,8 @@ class Node(BaseNode, Generic[T_co]):
 
     @overload
     def __init__(
-        self: Node[T],
-        func: Callable[..., Awaitable[T]],
+        self: Node[T, Callable[P, Awaitable[T]]],
+        func: Callable[P, Awaitable[T]],
         /,
         tag: str | None = None,
         wrap_to_async: bool = True,
@@ -178,6 +188,17 @@ class Node(BaseNode, Generic[T_co]):
         abandon_on_cancel: bool = False,
     ) -> None: ...
     @overload
+    def __init__(
+        self: Node[T, Callable[P, T]],
+        func: Callable[P, T],
+        /,
+        tag: str | None = None,
+        wrap_to_async: bool = True,
+        address_able: bool = True,
+        *,
+        abandon_on_cancel: bool = False,
+    ) -> None: ...
+    @overload  # For a lambda where a Node[int] is expected, which mypy cannot fit to the above.
     def __init__(
         self: Node[T],
         func: Callable[..., T],
@@ -190,7 +211,7 @@ class Node(BaseNode, Generic[T_co]):
     ) -> None: ...
     @overload
     def __init__(
-        self: Node[_Undecorated],
+        self: Node[_Undecorated, _Undecorated],
         tag: str | None = None,
         wrap_to_async: bool = True,
         address_able: bool = True,
@@ -221,7 +242,7 @@ class Node(BaseNode, Generic[T_co]):
         if not (func is None or callable(inner)):
             raise TypeError(f"Node takes a function, not {func!r}; pass it without calling it")
         self.func = self.__wrapped__ = inner
-        self.name = name_of(inner)
+        self.name = self.__name__ = name_of(inner)
         self.tag = tag or _DEFAULT_TAG + self.name
         self.wrap_to_async = wrap_to_async
         self.address_able = address_able
@@ -233,7 +254,7 @@ class Node(BaseNode, Generic[T_co]):
         if inner is not None:
             self.wrap_to_async = wrap_to_async and not self._unusual  # A generator starts lazily.
             self._signature = read_signature(inner)
-            self.__doc__ = inner.__doc__
+            self.__doc__, self.__module__ = inner.__doc__, getattr(inner, "__module__", __name__)
             if abandon_on_cancel and not is_threaded(self):
                 raise ValueError(
                     f"abandon_on_cancel= is for nodes that run in a worker thread, and "
@@ -265,18 +286,30 @@ class Node(BaseNode, Generic[T_co]):
         return f"<{type(self).__name__} {self.tag!r}{named}>"
 
     @overload
-    def __call__(self: Node[_Undecorated], func: Callable[..., Awaitable[T]], /) -> Node[T]: ...
+    def __call__(self: Node[Any, Callable[P, R]], /, *args: P.args, **kwargs: P.kwargs) -> R: ...
     @overload
-    def __call__(self: Node[_Undecorated], func: Callable[..., T], /) -> Node[T]: ...
+    def __call__(
+        self: Node[Any, _Undecorated], func: Callable[P, Awaitable[T]], /
+    ) -> Node[T, Callable[P, Awaitable[T]]]: ...
     @overload
-    def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(
+        self: Node[Any, _Undecorated], func: Callable[P, T], /
+    ) -> Node[T, Callable[P, T]]: ...
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         if self._declared is None:
             options = self._given_tag, self.wrap_to_async, self.address_able
             return Node(*args, *options, abandon_on_cancel=self.abandon_on_cancel)  # type: ignore[call-overload]
         return self.func(*args, **kwargs)
 
-    def __get__(self, instance: object, owner: type | None = None) -> Self:
+    @overload
+    def __get__(self, instance: None, owner: type | None = None) -> Self: ...
+    @overload
+    def __get__(
+        self: Node[T, Callable[Concatenate[S, P], R]], instance: S, owner: type | None = None
+    ) -> Node[T, Callable[P, R]]: ...
+    @overload
+    def __get__(self, instance: object, owner: type | None = None) -> Self: ...
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
         """Bind a node that was written as a method. One that a class merely keeps stays as is."""
         *scopes, _ = getattr(self.func, "__qualname__", "").split(".")
         if not scopes or scopes[-1] == "<locals>" or not hasattr(self._declared, "__get__"):

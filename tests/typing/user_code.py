@@ -103,9 +103,36 @@ async def on_paid(event: Paid) -> None:
     assert_type(event.total, int)
 
 
-assert_type(bare, Node[bool])
-assert_type(configured, Node[int])
-assert_type(Shop().method, Node[str])
+truth: Node[bool] = bare
+number: Node[int] = configured
+text: Node[str] = Shop().method
+wrong: Node[str] = bare  # type: ignore[assignment]
+made: list[Node[int]] = [Node(lambda: 1), Node(lambda n: n), Node(len), configured]
+
+
+@dataclass
+class Plan:
+    step: Node[bool]
+
+
+class Keeper:
+    step = bare
+
+
+async def called_directly() -> None:
+    assert_type(await bare(Order()), bool)
+    assert_type(configured(db="test"), int)
+    assert_type(await Shop().method(), str)
+    assert_type(await Shop.method(Shop()), str)
+    assert_type(await Keeper().step(Order()), bool)
+    assert_type(await Node(helper)(count=1), None)
+    assert_type(trio.run(bare, Order()), bool)
+    await Plan(bare).step(Order())
+    await bare("order")  # type: ignore[arg-type]
+    await bare()  # type: ignore[call-arg]
+    await Shop().method(1)  # type: ignore[call-arg]
+    configured(database="test")  # type: ignore[call-arg]
+
 
 workflow = (
     IF(bare, configured).ELSE(Twice(Shop().method))
@@ -115,6 +142,8 @@ workflow = (
 ).render()
 assert_type(workflow, NodeComposeRendered)
 IF(helper, bare)  # type: ignore[arg-type]
+assert_type(WAIT("go") >> WHILE(bare).ACTION(bare), NodeCompose)
+helper >> bare  # type: ignore[operator]
 
 
 async def middleware(pc: WorkflowInterpreter) -> Any:
