@@ -1,50 +1,49 @@
-"""An order that waits for approval, across two invocations. Needs the ``durable`` extra.
+"""An order that waits for a person, for days if need be.
 
-python approval.py order-17           reserves the goods and is parked
+python approval.py order-17           reserves the goods, and ends
 python approval.py order-17 yes       ships them (or: no)
 """
 
 import argparse
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import trio
 
 from amrita_trio import IF, WAIT, Node, SignalRefused
-from amrita_trio.durable import SQLiteStore, UnknownRun, run_durable
+from amrita_trio.durable import open_store, run_durable
 
 
 @dataclass
 class Order:
-    history: list[str] = field(default_factory=list)
+    item: str
 
 
-def record(event: str) -> Node[None]:
-    async def note(order: Order) -> None:
-        order.history.append(event)
-
-    note.__name__ = event
-    return Node(note)
+@Node()
+async def reserve(order: Order) -> None:
+    print("reserved the", order.item)
 
 
-workflow = (
-    record("reserved") >> IF(WAIT("approval"), record("shipped")).ELSE(record("released"))
-).render()
+@Node()
+async def ship(order: Order) -> None:
+    print("shipped the", order.item)
 
 
-async def main(options: argparse.Namespace) -> None:
-    with SQLiteStore(options.db) as store:
-        if options.answer is not None:
-            try:
-                await store.send(options.order, "approval", options.answer == "yes")
-            except (SignalRefused, UnknownRun) as error:
-                raise SystemExit(str(error)) from None
-        result = await run_durable(workflow, store, run_id=options.order, state=Order())
-    print(f"{options.order} is {result.status}: {', '.join(result.state.history)}")
+workflow = reserve >> IF(WAIT("approval"), ship)
+
+
+async def go_on(run_id: str, **signals: bool) -> None:
+    async with open_store("orders.db") as store:
+        run = await run_durable(workflow, store, run_id=run_id, state=Order("lamp"), send=signals)
+    print(run_id, "is", run.status)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Start an order, or answer one that is waiting.")
     parser.add_argument("order")
     parser.add_argument("answer", nargs="?", choices=["yes", "no"])
-    parser.add_argument("--db", default="orders.db")
-    trio.run(main, parser.parse_args())
+    options = parser.parse_args()
+    answer = {"approval": options.answer == "yes"} if options.answer else {}
+    try:
+        trio.run(lambda: go_on(options.order, **answer))
+    except SignalRefused as error:
+        raise SystemExit(str(error)) from None

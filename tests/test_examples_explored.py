@@ -1,36 +1,37 @@
 """Each example, with every fault at every place."""
 
+import gc
+import json
 from contextlib import suppress
-from pathlib import Path
 
+import agent_service
+import approval
+import batch_fetch
+import httpx
+import httpx2
+import log_pipeline
+import mock_model
+import openai
 import pytest
+import supervisor
 import trio
-import trio.testing
 
 from amrita_trio import Node, WorkflowInterpreter
+from amrita_trio.observers import Retrying, StepEnded, StepStarted
 from amrita_trio.testing import DurableRun, Signal, explore
-from examples import approval, chat_agent, router, supervisor, word_frequency
+
+from .test_example_log import Resolver, logged
 
 RESUMABLE = ["terminate", "cancel", "error"]
 
 
-@pytest.mark.parametrize(("answer", "end"), [(True, "shipped"), (False, "released")])
-def test_an_order_is_reserved_once_and_settled_once(answer, end):
+@pytest.mark.parametrize("answer", [True, False])
+def test_an_order_is_shipped_just_if_it_is_approved(answer, capsys):
     def scenario():
-        trial = yield DurableRun(approval.workflow, state=approval.Order())
-        assert trial.state.history == ["reserved", end]
+        trial = yield DurableRun(approval.workflow, state=approval.Order("lamp"))
+        assert (trial.ending, "shipped" in capsys.readouterr().out) == ("finished", answer)
 
     assert explore(scenario, [*RESUMABLE, "crash"], signals=[Signal("approval", answer)]).complete
-
-
-def test_a_word_count_that_is_stopped_and_goes_on_counts_each_file_once(tmp_path):
-    def scenario():
-        job = word_frequency.Job([tmp_path / "a", Path("missing"), tmp_path / "a"])
-        yield WorkflowInterpreter(word_frequency.workflow, extra_args=[job])
-        assert (job.words, job.counted, job.skipped) == ({"one": 4, "two": 2}, 2, 1)
-
-    (tmp_path / "a").write_text("one two one")
-    assert explore(scenario, ["terminate", "cancel"], resume=True).complete
 
 
 @pytest.mark.parametrize("approved", [True, False])
@@ -54,34 +55,75 @@ def test_nothing_is_released_unless_approved_and_no_check_is_left_running(approv
     assert explore(scenario).complete
 
 
-def test_the_chat_agent_never_forgets_without_leave():
-    async def scenario(nursery):
-        async def read():
-            async for text in pc.object_io.get_response_generator():
-                said.append(text)
-
-        typed, connection = trio.testing.memory_stream_one_way_pair()
-        await typed.send_all(b"hello\nweather Oslo\nforget\nno\nadd 2 3\n")
-        await typed.aclose()
-        chat, said = chat_agent.Chat(chat_agent.Lines(connection)), []
-        pc = WorkflowInterpreter(chat_agent.workflow, extra_args=[chat])
-        nursery.start_soon(chat_agent.approve, pc, chat)
-        nursery.start_soon(read)
-        trial = yield pc
-        assert ("tool", "history cleared") not in chat.history
-        assert trial.faults or "".join(said).endswith("The tool says: 5 \n")
-
-    assert explore(scenario).complete
-
-
-def test_the_router_gives_its_whole_answer_after_any_stop():
+def test_the_log_is_whole_after_any_stop():
     def scenario():
         @Node()
         async def keep(outputs: dict):
-            found[:] = outputs["best"]
+            found[:] = [line.split()[:2] for line in outputs["line"]]
 
-        found = []
-        yield WorkflowInterpreter(router.router(router.LENGTHS[:6]).as_node(keep))
-        assert found == ["BC40", "BCA45"]
+        trio.socket.set_custom_hostname_resolver(Resolver())
+        found, lines = [], [logged("10.0.0.2"), logged("10.0.0.1")]
+        yield WorkflowInterpreter(log_pipeline.pipeline.as_node(keep, line=lines))
+        assert found == [["10", "host2"], ["20", "host1"]]
 
     assert explore(scenario, RESUMABLE, resume=True).complete
+
+
+def test_a_batch_reports_each_item_once(tmp_path):
+    def answer(request):
+        return httpx.Response(int(request.url.path[1:]))
+
+    async def scenario():
+        async with httpx.AsyncClient(transport=httpx.MockTransport(answer)) as client:
+            job = batch_fetch.Job(tmp_path / "urls")
+            trial = yield DurableRun(batch_fetch.workflow, state=job, extra_args=[client, tmp_path])
+        assert (trial.state.fetched, trial.state.failed) == (1, 1)
+        assert "404 Not Found" in json.loads((tmp_path / "failed.jsonl").read_text())["reason"]
+
+    (tmp_path / "urls").write_text("http://site.invalid/200\nhttp://site.invalid/404")
+    assert explore(scenario, [*RESUMABLE, "crash"]).complete
+
+
+def chat_about(text, check, **options):
+    async def scenario():
+        http = httpx2.AsyncClient(transport=httpx2.ASGITransport(mock_model.app()))
+        where = {"base_url": "http://model.invalid", "api_key": "none", "http_client": http}
+        async with openai.AsyncOpenAI(**where, max_retries=0) as client:
+            trial = yield DurableRun(
+                agent_service.workflow,
+                state=agent_service.Chat(),
+                send={"message": text},
+                extra_args=[client],
+                **options,
+            )
+        check(trial)
+
+    return scenario
+
+
+# When a stream is left early, the openai client leaves its own generators to the collector.
+@pytest.mark.filterwarnings("ignore:Async generator '(openai|httpx2)[.]:ResourceWarning")
+@pytest.mark.parametrize("approved", [True, False])
+def test_the_agent_refunds_once_if_approved_and_leaves_no_call_open(approved, monkeypatch, capsys):
+    def check(trial):
+        refunds = {*capsys.readouterr().out.splitlines()}  # A repeat has the same key.
+        assert len(refunds) <= approved and not trial.state.open_calls()
+        if set(trial.faults) <= {"crash"}:
+            result = "refunded A1" if approved else "not approved"
+            assert trial.state.history[-1].content == f"The tools say: {result}"
+
+    monkeypatch.setattr(mock_model, "new_id", lambda: "call")
+    signals = [Signal("approve call", approved)]
+    report = explore(chat_about("refund A1", check), ["cancel", "crash"], signals=signals)
+    gc.collect()
+    assert (report.waiting, report.untried, report.missed) == (("message",), 0, 0)
+
+
+def test_the_agents_tools_run_at_once_and_a_429_is_retried_as_told():
+    facts = []
+    text = "busy: weather Oslo, weather Lima"
+    explore(chat_about(text, lambda trial: None, observers=[facts.append]), [])
+    assert [fact.delay for fact in facts if isinstance(fact, Retrying)] == [2]
+    steps = [fact for fact in facts if isinstance(fact, StepStarted | StepEnded)]
+    kinds = [type(fact) for fact in steps if fact.node.name == "use_tool"]
+    assert kinds == [StepStarted, StepStarted, StepEnded, StepEnded]

@@ -32,8 +32,8 @@ from amrita_trio.flow import (
     tap,
 )
 from amrita_trio.flow._definition import Function
-from examples.router import LENGTHS, router
 
+from .router import LENGTHS, router
 from .support import live_tasks, values
 
 

@@ -1,13 +1,4 @@
-"""The shortest way along two parallel roads, A and B, with a crossing C after every section.
-
-    python router.py [LENGTH ...]     three lengths a section: A, B and the crossing
-
-After each section it prints the best route to the end of road A, and its length.
-"""
-
-import sys
-
-import trio
+"""The shortest way along two parallel roads, A and B, with a crossing C after every section."""
 
 from amrita_trio.flow import Flow, accumulate, add, always, compare, inline, once, select
 
@@ -95,16 +86,3 @@ def router(lengths: list[int], detour: bool = False) -> Flow:
     flow.connect("A.distance", "append.s2")
     flow.connect("append", "output.best")
     return flow
-
-
-async def main(lengths: list[int]) -> None:
-    async with router(lengths).stream() as outputs:
-        async for _, route in outputs:
-            print(route)
-
-
-if __name__ == "__main__":
-    words = sys.argv[1:]
-    if len(words) % 3 or not all(word.isdecimal() for word in words):
-        sys.exit("give three whole numbers for each section: road A, road B and the crossing")
-    trio.run(main, [int(word) for word in words] or LENGTHS)
