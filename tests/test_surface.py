@@ -9,6 +9,7 @@ import pkgutil
 import re
 from pathlib import Path
 
+import approval
 import pytest
 
 import amrita_trio
@@ -91,3 +92,25 @@ def private_names(name):
 def test_tools_read_no_private_member_of_another_module(name):
     defined, read = private_names(name)
     assert read <= defined
+
+
+def test_the_readme_shows_the_example_and_its_diagram():
+    readme, source = ((ROOT / it).read_text() for it in ("README.md", "examples/approval.py"))
+    assert source[source.index("@dataclass") : source.index("\n\nif __name__")] in readme
+    assert amrita_trio.to_mermaid(approval.workflow).partition("\n")[2] in readme
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda it: it.name
+)
+def test_each_page_is_listed_and_its_links_lead_somewhere(page):
+    assert page.name in f"README.md {(ROOT / 'README.md').read_text()}"
+    prose = re.sub(r"(?s)```.*?```|`[^`]+`", "", page.read_text(encoding="utf-8"))
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / (path or page.name)
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+            assert anchor in [
+                re.sub(r"[^\w -]", "", it).lower().replace(" ", "-") for it in headings
+            ]
