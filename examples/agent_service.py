@@ -45,6 +45,7 @@ from amrita_trio import (
     SignalRefused,
     Try,
     WorkflowInterpreter,
+    search_exceptions,
 )
 from amrita_trio.durable import DurableStream, SQLStore, StoreError, open_store, stream_durable
 
@@ -314,4 +315,4 @@ if __name__ == "__main__":
     except* KeyboardInterrupt:
         pass
     except* (StoreError, OSError) as errors:
-        sys.exit(f"cannot serve: {errors.exceptions[0]}")
+        sys.exit(f"cannot serve: {search_exceptions(errors)[0]}")

@@ -8,6 +8,7 @@ Eight names are looked up at once, the lines stay in order, and memory does not 
 
 import argparse
 import codecs
+import io
 import ipaddress
 import re
 import sys
@@ -101,6 +102,8 @@ async def main(file: BinaryIO) -> int:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Add host names and a total to an access log.")
     parser.add_argument("log", nargs="?", help="by default, standard input")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         # Unbuffered: a thread that waits in a buffered file holds its lock, and would block Ctrl-C.
         with open(parser.parse_args().log or sys.stdin.fileno(), "rb", buffering=0) as log:
