@@ -28,6 +28,7 @@ class Suite:
         self._limit = limit
         self.folder, self.root = folder, folder / "copy"
         shutil.rmtree(self.root, ignore_errors=True)
+        (folder / "plan.json").unlink(missing_ok=True)  # That of a call that was killed.
         ignored = shutil.ignore_patterns(".*", "__pycache__")
         shutil.copytree(checkout, self.root, ignore=ignored)
         if not (folder / "map.json").exists():
