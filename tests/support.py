@@ -1,9 +1,13 @@
 """Ready-made nodes that write to a log."""
 
+from pathlib import Path
+
 import trio
 import trio.testing
 
 from amrita_trio import Node, WorkflowInterpreter
+
+ROOT = Path(__file__).parent.parent
 
 
 class Log(list):

@@ -33,6 +33,7 @@ from amrita_trio import (
 from amrita_trio.durable import Workflow
 from amrita_trio.testing import DurableRun, InjectedError, Report, Signal, Trial, explore
 
+from .processes import run_python
 from .scenarios import (
     Order,
     acquire,
@@ -44,6 +45,7 @@ from .scenarios import (
     pay_with_a_key,
     release,
 )
+from .support import ROOT
 
 FAULTS = ["terminate", "cancel", "interrupt", "error"]
 
@@ -385,6 +387,42 @@ def test_the_seed_picks_the_order_of_tasks():
         return tuple(log)
 
     assert order(1) == order(1) and len({order(seed) for seed in range(8)}) > 3
+
+
+TWICE = """
+import dataclasses, trio
+from amrita_trio import BATCH_RUN, Node
+from amrita_trio.testing import DurableRun, explore
+
+@dataclasses.dataclass
+class Table:
+    rows: list
+
+async def fill(table: Table):
+    table.rows += [{"n": str(n)} for n in range(20_000)]
+
+async def count(table: Table, turns: list):
+    while table.rows[-1:] != ["end"]:
+        turns.append(await trio.lowlevel.checkpoint())
+
+async def end(table: Table):
+    table.rows.append("end")
+
+def scenario():
+    graph = BATCH_RUN(Node(fill) >> Node(end), Node(count), resumable=True)
+    yield DurableRun(graph, state=Table([]), extra_args=[turns := []])
+    print(len(turns))
+
+for _ in range(2):
+    explore(scenario, [])
+"""
+
+
+def test_the_first_durable_trial_of_a_process_goes_as_the_next_does():
+    done = run_python("-c", TWICE, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    first, second = done.stdout.split()
+    assert first == second
 
 
 def test_the_process_is_left_as_it_was():

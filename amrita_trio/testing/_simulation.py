@@ -10,11 +10,11 @@ It is a guest run whose host loop is ``run_until``, so it stands still between t
 
 from __future__ import annotations
 
+import functools
 import importlib
 import itertools
 import queue
 import random
-import sys
 import threading
 import time
 from collections.abc import Awaitable, Callable, Sequence
@@ -98,7 +98,7 @@ class Simulation:
             ("amrita_trio.runtime._engine", "TIME_SLICE", -inf),
             ("amrita_trio.flow._driver", "TIME_SLICE", -inf),
         ]
-        if "amrita_trio.durable" in sys.modules:
+        if _has_durable_runs():
             replacements.append(("amrita_trio.durable._state", "_SCAN_SECONDS", inf))
         for name, attribute, value in replacements:
             module = importlib.import_module(name)
@@ -106,6 +106,16 @@ class Simulation:
             setattr(module, attribute, value)
         stack.callback(random.setstate, random.getstate())
         random.seed(seed)
+
+
+@functools.cache
+def _has_durable_runs() -> bool:
+    """Not whether they have been imported: a scenario's first ``DurableRun`` does that too late."""
+    try:
+        importlib.import_module("amrita_trio.durable")
+    except ImportError:  # pragma: no cover
+        return False
+    return True
 
 
 class _Threads(trio.abc.Instrument):
