@@ -1,4 +1,4 @@
-"""Dataflow graphs whose sub-flows run to completion, like functions."""
+"""Dataflow graphs, whose sub-flows run to completion like functions, or else continuously."""
 
 from ._definition import NOTHING, always, inline, once
 from ._flow import Flow, from_workflow

@@ -31,9 +31,10 @@ class FlowMachine:
     def __init__(self, network: Network, limit: int) -> None:
         self.ready: deque[Firing] = deque()
         self.outputs: deque[tuple[str, Any]] = deque()
-        self.relieved = False  # Set when a source that had to wait may be able to go on.
+        self.relieved = False  # Set when a source or input that had to wait may be able to go on.
         self._network = network
         self._busy = 0  # How many functions are running, sources aside.
+        self._sources = [cell for cell in network.cells if cell.function.is_source]
         self._limit = limit
         self._long = max(1, min(32, limit // 2))
         self._candidates: list[Cell] = []
@@ -58,13 +59,28 @@ class FlowMachine:
     def has_room(self, port: Port) -> bool:
         """Whether to read the next value of that input of the run."""
         if port.congestion:  # A long queue may be waiting for the very values that it holds back.
-            return not self._busy and _could_lead_on(port)
+            return not (self._busy or self._waits_for_a_source(port)) and _could_lead_on(port)
         return not port.released
+
+    def _waits_for_a_source(self, port: Port) -> bool:
+        """Whether a long queue downstream only waits its turn at a source that is free to go on."""
+        for cell in self._sources:
+            if cell.running and not cell.congestion:
+                queues: list[Queue] = [*cell.inputs.values()]
+                group = cell.group
+                while group.parent is not None:
+                    queues += group.ports.values()
+                    group = group.parent
+                if any(queue.size >= self._long and port in queue.sources for queue in queues):
+                    return True
+        return False
 
     def emit(self, firing: Firing, result: Any) -> None:
         """A source has yielded ``result``, and is still running."""
         self._deliver(firing, result)
         self._settle()
+        if firing.cell.congestion:  # It may now need an input that has been waiting for it.
+            self.relieved |= self._network.top.continuous
 
     def finish(self, firing: Firing, result: Any) -> None:
         cell = firing.cell
@@ -246,8 +262,10 @@ def _could_lead_on(port: Port) -> bool:
             continue
         seen.add(queue)
         onward = (queue if isinstance(queue, Port) else queue.cell).wires
-        if isinstance(queue, Input) and not onward:
-            return True
+        if isinstance(queue, Input) and all(
+            isinstance(it.target, Input) and it.target.cell is queue.cell for it in onward
+        ):
+            return True  # It sends nothing, or only to itself.
         wires += onward
     return False
 
