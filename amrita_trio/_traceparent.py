@@ -1,4 +1,4 @@
-"""The W3C ``traceparent`` of the caller's span, for a store to keep. It imports nothing."""
+"""The W3C ``traceparent`` of the caller's span, found without importing OpenTelemetry."""
 
 from __future__ import annotations
 

@@ -126,7 +126,7 @@ class WaitEnded(Fact):
 
 @attrs.frozen
 class ChildStarted(Fact):
-    """``child`` is the id of an interpreter whose run this one's owns, as its ``role``."""
+    """``child`` is the id of an interpreter whose run belongs to this run, as its ``role``."""
 
     child: str
     role: str

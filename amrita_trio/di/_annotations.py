@@ -9,9 +9,7 @@ import re
 import sys
 from collections import ChainMap
 from contextlib import suppress
-from typing import (
-    Any,
-)
+from typing import Any
 
 
 class Unknown(type):

@@ -101,9 +101,6 @@ class _Int(Linked):
             _HandlerFrame(machine, self._handler, context)
         return self._jump
 
-    def edges(self, slot: int) -> list[tuple[int, str]]:
-        return [(slot + 1, "")]
-
     def called(self) -> tuple[int, int]:
         return self._jump.start, self._jump.end if self._handler is None else self._handler.end
 

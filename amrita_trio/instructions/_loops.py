@@ -95,6 +95,7 @@ def DO(do: Composable) -> DoWhileClause:
 
 class _LoopJump(Op):
     __slots__ = ("_jump",)
+    _jump: Jump
 
     def __repr__(self) -> str:
         return f"{self.tag}()"
@@ -116,8 +117,6 @@ class _LoopJump(Op):
 
         builder.leaves([op])
         builder.link_later(link)
-
-    _jump: Jump
 
     def execute(self, machine: Machine) -> Jump:
         return self._jump

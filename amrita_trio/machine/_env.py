@@ -23,7 +23,7 @@ class Timer:
     clock: Clock | None = None
     deadline: float = 0.0
     expired: bool = False  # A step has ended, or a run begun, after the deadline.
-    made_at: int = -1  # The machine's count of steps then.
+    made_at: int = -1  # The machine's count of steps when a TIMEOUT made it.
 
     @property
     def started(self) -> bool:

@@ -122,8 +122,8 @@ class Relocation:
             places += [len(found) + index for index in chosen]
             states = {index: it["state"] for index, it in zip(chosen, run, strict=True)}
             for index, region in enumerate(regions):
-                found.append({"region": place_of(self._graph, region), "state": {}})
-                found[-1]["state"] = states.get(index, {})
+                state = states.get(index, {})
+                found.append({"region": place_of(self._graph, region), "state": state})
             if frame is not None:
                 callees = [it for it in table.regions.get(at, ()) if it.kind == frame["kind"]]
                 if not callees:

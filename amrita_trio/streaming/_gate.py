@@ -1,4 +1,4 @@
-"""Suspension: an operator arms a request, and the first flow to pass a matching tag pauses.
+"""Suspension: an operator arms a request, and the first task to pass a matching tag pauses.
 
 Trio runs the tasks of one tick in random order, so none of them is "the first": the request stays
 open until they have all had their turn, and only then is the operator told. Keeping it open until
@@ -42,7 +42,7 @@ class Pause:
             await self.wakeup.wait(deadline)
 
     def resume(self) -> None:
-        # A flow in another thread would be off before the caller could arm its next request. So
+        # A task in another thread would be off before the caller could arm its next request. So
         # it holds on until the caller's next checkpoint, or for a moment if there never is one.
         if trio.lowlevel.in_trio_task() and not self.wakeup.loop.is_current:
             self.handing_over = True
@@ -96,7 +96,7 @@ class Gate:
         try:
             await request.wakeup.wait(inf if timeout is None else trio.current_time() + timeout)
         except trio.Cancelled:
-            # Once a flow has paused for us we must say so, or nobody would ever resume it.
+            # Once a task has paused for us we must say so, or nobody would ever resume it.
             if not self._withdraw(request):
                 raise
         finally:
@@ -107,7 +107,7 @@ class Gate:
 
     @contextmanager
     def sleeping(self, wakeup: Wakeup) -> Iterator[None]:
-        """For a flow in a back-off, which could pause right now: wake it at each new request."""
+        """For a run in a back-off, which could pause right now: wake it at each new request."""
         self._sleepers.append(wakeup)
         try:
             yield
