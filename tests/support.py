@@ -1,7 +1,9 @@
-"""Ready-made nodes that write to a log."""
+"""Ready-made nodes that write to a log, and the shorthand that several test files share."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
+import pytest
 import trio
 import trio.testing
 
@@ -83,3 +85,7 @@ def live_tasks():
 
 
 settle = trio.testing.wait_all_tasks_blocked
+
+
+def raises_if(condition, kind, **options):
+    return pytest.raises(kind, **options) if condition else nullcontext()

@@ -11,6 +11,7 @@ from amrita_trio import FUN_BLOCK, MAP, NOP, RETRY, TIMEOUT, Depends, Node, Try,
 from amrita_trio.durable import run_durable
 
 from .memory_store import MemoryStore
+from .support import raises_if
 
 
 @dataclass
@@ -65,7 +66,7 @@ async def test_the_finished_steps_of_a_cancelled_finally_are_kept():
 
     last = Try(NOP).FINALLY(paying(cancel) >> paying(fail))
     graph, store = RETRY(last, on=KeyError), MemoryStore()
-    with trio.CancelScope() as scope, pytest.raises(OSError):
+    with pytest.raises(OSError), trio.CancelScope() as scope:
         await go(graph, store)
     assert (await go(graph, store)).state.paid == 200
 
@@ -100,10 +101,8 @@ async def test_a_run_that_ends_in_an_into_that_cannot_be_saved_says_so(log, endi
 
     into = paying(end) >> log.node("z")
     graph, store = MAP(Node(lambda: [1]), Node(lambda n: object()), into=into), MemoryStore()
-    try:
+    with raises_if(ending == "failed", ValueError):
         await go(graph, store)
-    except ValueError:
-        assert ending == "failed"
     assert store.saves[-1].status == ending
     assert (await go(graph, store)).state.paid == 100
 

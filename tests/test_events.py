@@ -100,8 +100,10 @@ async def test_another_matcher_exception_ends_the_dispatch(log):
     async def refuse():
         raise MatcherException
 
+    handler(log, "next")
     with pytest.raises(MatcherException):
         await trigger(Ping())
+    assert not log
 
 
 async def test_a_handler_can_trigger_its_own_type_and_dispatches_overlap(log, autojump_clock):

@@ -635,7 +635,7 @@ def test_a_second_yield_and_a_bad_signal():
         yield WorkflowInterpreter(NOP)
 
     assert "yields twice" in failure(scenario)
-    with pytest.raises(ValueError, match="at"):
+    with pytest.raises(ValueError, match=r"^at must be zero or more"):
         Signal("a", at=-1)
     with pytest.raises(TypeError, match="name"):
         Signal(1)

@@ -32,7 +32,7 @@ from amrita_trio.observers import (
     StepStarted,
 )
 
-from .support import run, values
+from .support import raises_if, run, values
 
 
 def only(kind, facts):
@@ -181,11 +181,8 @@ async def test_each_way_to_end_has_its_name(log, deed, kind, cut_short, cleans_u
     facts = []
     graph = Try(body).FINALLY(log.node("f")) if cleans_up else body
     pc = WorkflowInterpreter(graph, observers=[facts.append])
-    with trio.CancelScope() as scope:
-        try:
-            await pc.run()
-        except ValueError:
-            assert deed == "raise"
+    with raises_if(deed == "raise", ValueError), trio.CancelScope() as scope:
+        await pc.run()
     expected = Ending(kind, error if deed == "raise" else None, cut_short and not cleans_up)
     assert pc.ending == facts[-1].ending == expected
     pc.reset()

@@ -217,7 +217,7 @@ async def test_an_error_of_a_provider_that_is_cancelled_while_opening_is_kept(au
             raise OSError
         yield
 
-    with trio.move_on_after(1), pytest.raises(OSError):
+    with pytest.raises(OSError), trio.move_on_after(1):
         await run(Node(lambda x=Depends(grumpy): x, wrap_to_async=False))
     assert trio.current_time() == 1
 

@@ -294,7 +294,7 @@ async def test_a_suspend_is_still_refused_inside_call_sub(log):
         await run(call >> GOTO("end") >> ALIAS(FUN_BLOCK(SUSPEND), "block") >> ALIAS(NOP, "end"))
 
 
-async def test_a_snapshot_at_a_pause_inside_a_child(log, nursery, again):
+async def test_a_snapshot_at_a_pause_inside_a_child(log, nursery):
     graph = MAP(over([1, 2]), saying(log, "a") >> saying(log, "b"), 1, shown(log), resumable=True)
     pc = await nursery.start(WorkflowInterpreter(graph).run)
     await pc.object_io.wait_to_suspend("b")
@@ -406,9 +406,7 @@ async def test_a_child_that_interrupts_itself_during_a_stop_is_not_run_again(log
     assert log.text == "stop z"
 
 
-async def test_the_wait_of_a_child_that_has_failed_takes_no_signal(
-    log, nursery, again, autojump_clock
-):
+async def test_the_wait_of_a_child_that_has_failed_takes_no_signal(log, again, autojump_clock):
     failed = BATCH_RUN(WAIT("x", 50), log.raising("e", OSError(), sleep=1))
     pc = await run(RACE(failed, SLEEP(2) >> SUSPEND >> WAIT("x", into=shown(log))))
     assert pc.waits == []

@@ -7,7 +7,7 @@ import trio.testing
 from amrita_trio import NOP, Node, StreamStateError, SuspendObjectStream, Try, WorkflowInterpreter
 from amrita_trio.streaming import SUSPEND_ON_YIELD
 
-from .support import live_tasks, settle
+from .support import live_tasks, raises_if, settle
 
 
 def producer(*items, then=None):
@@ -58,17 +58,14 @@ async def test_an_error_that_the_consumer_never_reached_is_raised_on_exit(autoju
 async def test_leaving_the_block_ends_the_producer(log, how, autojump_clock):
     pc = WorkflowInterpreter(Try(producer(*range(100))).FINALLY(log.node("f", sleep=1)))
     before = live_tasks()
-    with trio.CancelScope() as scope:
-        try:
-            async with pc.streaming() as items:
-                async for _ in items:
-                    if how == "raise":
-                        raise ValueError
-                    if how == "break":
-                        break
-                    scope.cancel()
-        except ValueError:
-            assert how == "raise"
+    with raises_if(how == "raise", ValueError), trio.CancelScope() as scope:
+        async with pc.streaming() as items:
+            async for _ in items:
+                if how == "raise":
+                    raise ValueError
+                if how == "break":
+                    break
+                scope.cancel()
     assert log == ["f", "f done"] and not pc.is_running and live_tasks() == before
     assert scope.cancelled_caught == (how == "cancel")
 
@@ -76,14 +73,16 @@ async def test_leaving_the_block_ends_the_producer(log, how, autojump_clock):
 @pytest.mark.parametrize("ending", ["success", "error", "cancel"])
 async def test_a_stream_can_be_ended_with_a_full_buffer(ending, autojump_clock):
     io = SuspendObjectStream(queue_size=2)
-    with trio.move_on_after(1 if ending == "cancel" else 100):
+    with (
+        raises_if(ending == "error", TimeoutError, match=r"stayed full for 10\.0 s"),
+        trio.move_on_after(1 if ending == "cancel" else 100) as scope,
+    ):
         try:
             for item in range(2 if ending == "success" else 3):
                 await io.yield_response(item)
-        except TimeoutError as error:
-            assert ending == "error" and "stayed full for 10.0 s" in str(error)
         finally:
             await io.set_queue_done()
+    assert scope.cancelled_caught == (ending == "cancel")
     assert io.queue_closed() and await drain(io.get_response_generator()) == [0, 1]
     with pytest.raises(StreamStateError, match="closed"):
         await io.push_object(9)

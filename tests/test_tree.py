@@ -31,7 +31,7 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 
-from .support import answers, live_tasks, run, settle, values
+from .support import answers, live_tasks, raises_if, run, settle, values
 
 
 def forking(log, *graphs):
@@ -456,14 +456,12 @@ async def test_leaving_steps_early_holds_nothing(log, how, in_one_run, autojump_
                 break
             await steps.aclose()
 
-    try:
+    with raises_if(how == "raise", ValueError):
         if in_one_run:
             async with pc.stepping() as steps:
                 await leave(steps)
         else:
             await leave(pc.run_step_by())
-    except ValueError:
-        assert how == "raise"
     assert not pc.is_running and not pc._interpret_lock.locked()
     await pc.run()
     assert log.text == "a b c"

@@ -11,6 +11,7 @@ import sys
 import threading
 import types
 import zoneinfo
+from contextlib import suppress
 from dataclasses import InitVar, dataclass, field, make_dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -59,9 +60,8 @@ def test_damaged_data_gives_only_snapshot_errors(value, rng):
     key = rng.choice(list(victim) if isinstance(victim, dict) else range(len(victim)))
     victim[key] = rng.choice(junk)
     for read in (plain, lambda data: decode(data, "it")):
-        with pytest.raises((SnapshotError, StopIteration)):
+        with suppress(SnapshotError):
             read(data)
-            raise StopIteration
 
 
 def test_json_stands_for_itself_and_is_copied():
@@ -376,5 +376,5 @@ class Page(pydantic.BaseModel, Generic[T]):
 
 
 def test_a_generic_model_keeps_its_parameters():
-    again(Page[int](item=1))
-    again(Page[Page[str]](item={"item": "x"}))
+    for page in (Page[int](item=1), Page[Page[str]](item={"item": "x"})):
+        assert portrait(again(page)) == portrait(page)

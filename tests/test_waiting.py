@@ -283,7 +283,7 @@ async def test_waiting_in_calls_and_in_a_finally(log, autojump_clock):
     assert (log.text, trio.current_time()) == ("slept call slept", 7)
 
 
-async def test_a_cancellation_bounds_a_wait_in_a_finally(autojump_clock, caplog):
+async def test_a_cancellation_bounds_a_wait_in_a_finally(autojump_clock):
     with trio.move_on_after(1):
         await run(Try(NOP).FINALLY(WAIT("never")), cleanup_timeout=3)
     assert trio.current_time() == 4
