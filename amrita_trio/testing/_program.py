@@ -106,8 +106,11 @@ class Program(Pasteable):
                 stack.enter_context(listening(trigger))
             yield
 
-    async def post(self, pc: WorkflowInterpreter[Any], began: float = 0.0) -> None:
+    async def post(self, pc: WorkflowInterpreter[Any]) -> None:
         """Send ``pc`` the signals that are still to come, each at its time, until cancelled."""
+        await self._post(pc, began=0.0)
+
+    async def _post(self, pc: WorkflowInterpreter[Any], began: float) -> None:
         now = trio.current_time()
         for signal in () if self.signals is None else in_order(self.signals):
             if began + signal.at <= now:
@@ -141,7 +144,7 @@ class Program(Pasteable):
         try:
             with self.listening():
                 async with FlatNursery() as nursery:
-                    nursery.start_soon(self.post, pc, world._began, name="the program's signals")
+                    nursery.start_soon(self._post, pc, world._began, name="the program's signals")
                     await pc.run()
                     while pc.is_suspended:
                         if self.signals is not None:
