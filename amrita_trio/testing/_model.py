@@ -64,7 +64,7 @@ class Model(Branch):
     def __init__(
         self, body: Sequence, setting: World | Stage, family: Family | None = None
     ) -> None:
-        if isinstance(setting, World):
+        if isinstance(setting, World):  # Enough for a program with no signals and no delay.
             setting = Stage(setting, Mail(setting, None), delay=0.0)
         super().__init__(setting, family)
         self.places = places(body)

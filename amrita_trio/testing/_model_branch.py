@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import inf
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, TypeAlias
 
 import attrs
 
@@ -13,6 +13,8 @@ from ._model_exits import Dropped, Expiry, Limit
 from ._model_mail import Mail, OpenWait
 from ._model_providers import Span
 from ._world import World
+
+_State: TypeAlias = Literal["awake", "resting", "suspended", "parked", "done"]
 
 
 @attrs.define
@@ -34,7 +36,7 @@ class Family(Protocol):
     parent: Branch
     winding_down: bool
 
-    def changed(self, child: Branch) -> None: ...
+    def changed(self) -> None: ...
     def queue(self, child: Branch) -> None: ...
     def release(self, child: Branch) -> None: ...
 
@@ -53,7 +55,7 @@ class Branch:
         self.in_call = False
         self.aborting = False  # In a FINALLY that an interrupt or an expiry is waiting for.
         self.owes = False  # In a Try that has a FINALLY.
-        self.state: Literal["awake", "resting", "suspended", "parked", "done"] = "awake"
+        self.state: _State = "awake"
         self.placed = family is None
         self.dismissed = self.dropped = False
         self.wait: OpenWait | None = None
@@ -124,13 +126,13 @@ class Branch:
         self.timeline.doubt_if(soonest < inf and moments.count(soonest) > 1, "two deadlines meet")
         self.timeline.block(soonest)
 
-    def become(self, state: Literal["awake", "resting", "suspended", "parked", "done"]) -> None:
+    def become(self, state: _State) -> None:
         if state != self.state:
             self.state = state
             if self.family is not None:
                 if state != "awake":
                     self.family.release(self)
-                self.family.changed(self)
+                self.family.changed()
 
     def rest(self, ready: Callable[[], object], deadline: float = inf) -> None:
         """Until ``ready()``, the deadline or a dismissal."""

@@ -1,4 +1,4 @@
-"""What FUN_BLOCK, BATCH_RUN, RACE and MAP should do: the model's counterpart of a nest."""
+"""What FUN_BLOCK, BATCH_RUN, RACE and MAP should do: the model's counterpart of ``Nest``."""
 
 from __future__ import annotations
 
@@ -172,7 +172,7 @@ class Brood:
 
     # The children's side
 
-    def changed(self, child: Branch) -> None:
+    def changed(self) -> None:
         self._news = True
         self.timeline.wake(self.parent.strand)
 
@@ -181,7 +181,7 @@ class Brood:
             if self._limited:
                 self.timeline.use(self)
             self._queue.append(child)
-            self.changed(child)
+            self.changed()
 
     def release(self, child: Branch) -> None:
         if child in self._queue:
