@@ -26,7 +26,7 @@ from amrita_trio.durable._state import plain_state
 
 from .postgres_server import pgbouncer, postgres_server
 from .processes import python
-from .store_support import ROOT
+from .support import ROOT
 
 LEASE, SIGNALS = 1.5, 3
 

@@ -1,9 +1,10 @@
-"""A state that lists what its steps have done, and those steps."""
+"""A state that lists what its steps have done, those steps, and a durable run with it."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 from amrita_trio import Node
+from amrita_trio.durable import run_durable
 
 
 @dataclass
@@ -25,3 +26,7 @@ def note(name, *errors):
         state.seen.append(name)
 
     return Node(body, tag=name)
+
+
+async def go(graph, store, run_id="run", **options):
+    return await run_durable(graph, store, run_id=run_id, state=Notes(), **options)

@@ -6,7 +6,6 @@ import sqlite3
 import time
 import weakref
 from contextlib import AsyncExitStack, asynccontextmanager, closing
-from pathlib import Path
 from types import SimpleNamespace
 
 import attrs
@@ -15,7 +14,6 @@ import pytest
 from amrita_trio.durable import SQLiteStore
 from amrita_trio.durable._ledger import Change
 
-ROOT = Path(__file__).parent.parent
 TABLES = ["runs", "parts", "waits", "signals", "signal_keys", "history"]
 ODD_TEXTS = [
     "a\0b",
@@ -53,6 +51,13 @@ async def opened(url, **options):
 async def store_fixture(store_url):
     """The store at ``store_url``: one of each engine, unless the test is marked for one only."""
     async with opened(store_url) as store:
+        yield store
+
+
+@pytest.fixture(name="store")
+def sqlite_store_fixture(tmp_path):
+    """In place of ``store_fixture``, for a file that tests SQLite alone, also in sync tests."""
+    with SQLiteStore(tmp_path / "runs.db", synchronous="NORMAL") as store:
         yield store
 
 

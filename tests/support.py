@@ -1,5 +1,6 @@
 """Ready-made nodes that write to a log, and the shorthand that several test files share."""
 
+import json
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -74,6 +75,23 @@ async def run(graph, **options):
 
 async def values(graph, **options):
     return [value async for value in WorkflowInterpreter(graph, **options).run_step_by()]
+
+
+def moved(pc, graph=None):
+    """A new interpreter, restored from a snapshot of ``pc`` that has been through JSON."""
+    other = WorkflowInterpreter(graph or pc.get_graph())
+    other.restore(json.loads(json.dumps(pc.snapshot(), allow_nan=False)))
+    return other
+
+
+def on_virtual_time(async_fn, *args):
+    """For a sync test, which cannot have the ``autojump_clock`` fixture."""
+    return trio.run(async_fn, *args, clock=trio.testing.MockClock(autojump_threshold=0))
+
+
+async def fails(kind, call, *arguments):
+    with pytest.raises(kind):
+        await call(*arguments)
 
 
 def live_tasks():

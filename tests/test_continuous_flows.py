@@ -6,18 +6,13 @@ import threading
 
 import pytest
 import trio
-import trio.testing
 from hypothesis import given
 from hypothesis import strategies as st
 
 from amrita_trio import GraphBuildError
 from amrita_trio.flow import NOTHING, Flow, accumulate, add, always, inline, join, once, sequence
 
-from .support import live_tasks
-
-
-def virtually(async_fn):
-    return trio.run(async_fn, clock=trio.testing.MockClock(autojump_threshold=0))
+from .support import live_tasks, on_virtual_time
 
 
 def pipeline(*stages, continuous=True, **options):
@@ -133,7 +128,7 @@ def test_any_pipeline_gives_what_a_loop_would(stages, seed):
     expected = range(60)
     for _, drops in stages:
         expected = [x + 1 for x in expected if not (drops and x % 3 == 0)]
-    assert virtually(lambda: flow.run(x=range(60))) == {"y": expected}
+    assert on_virtual_time(lambda: flow.run(x=range(60))) == {"y": expected}
 
 
 async def test_echoes_and_constants_stay_with_their_firing(autojump_clock):

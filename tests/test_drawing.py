@@ -36,6 +36,7 @@ from amrita_trio.durable import run_durable
 from amrita_trio.durable._drawing import drawing_of, marked
 from amrita_trio.durable._ledger import Stored
 
+from .memory_store import MemoryStore
 from .support import Log
 
 log = Log()
@@ -67,28 +68,10 @@ def marks(source):
 
 
 async def saves_of(graph):
-    saves = []
-
-    class Claim:
-        async def __aenter__(self):
-            return self
-
-        async def __aexit__(self, *error):
-            pass
-
-        async def load(self):
-            return None
-
-        async def save(self, saved):
-            saves.append(Stored(saved.status, saved.steps, saved.document, {}, ()))
-
-    class Store:
-        def claim(self, run_id):
-            return Claim()
-
+    store = MemoryStore()
     with suppress(KeyError, ExceptionGroup):
-        await run_durable(graph, Store(), run_id="x", state=State())
-    return saves
+        await run_durable(graph, store, run_id="x", state=State())
+    return [Stored(it.status, it.steps, it.document, {}, ()) for it in store.saves]
 
 
 shared = (a >> WAIT("x")).render()

@@ -4,7 +4,6 @@ import sqlite3
 from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
 import attrs
@@ -26,8 +25,8 @@ from amrita_trio.durable import RunOwned, Saved, SQLiteStore, StoreError, run_du
 
 from . import durable_subject as subject
 from .processes import run_python
-
-ROOT = Path(__file__).parent.parent
+from .store_support import sqlite_store_fixture  # noqa: F401
+from .support import ROOT
 
 
 @dataclass
@@ -46,12 +45,6 @@ def note(name, *errors):
 
     body.__name__ = name
     return Node(body)
-
-
-@pytest.fixture
-def store(tmp_path):
-    with SQLiteStore(tmp_path / "runs.db", synchronous="NORMAL") as store:
-        yield store
 
 
 @pytest.fixture

@@ -6,16 +6,12 @@ import pytest
 import trio
 
 from amrita_trio import ALIAS, GOTO, WAIT, Node, SignalRefused, SnapshotError
-from amrita_trio.durable import RunOwned, Workflow, open_store, run_durable
+from amrita_trio.durable import RunOwned, Workflow, open_store
 
-from .durable_support import Notes, keep
+from .durable_support import Notes, go, keep
 from .memory_store import Crash, MemoryLedger, MemoryStore
 
 LISTENER = ALIAS(WAIT("word", into=keep), "top") >> GOTO("top")
-
-
-async def go(graph, store, **options):
-    return await run_durable(graph, store, run_id="run", state=Notes(), **options)
 
 
 class OwnedUntil(MemoryStore):

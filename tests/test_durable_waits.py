@@ -38,11 +38,11 @@ from amrita_trio.durable import SQLiteStore, StoreError, run_durable, stream_dur
 from amrita_trio.durable._sql_ledger import SQLLedger
 
 from . import durable_batch
-from .durable_support import Notes, keep, note
+from .durable_support import Notes, go, keep, note
 from .memory_store import Crash, MemoryLedger, MemoryStore
 from .processes import run_python
-from .store_support import ROOT
-from .support import live_tasks
+from .store_support import sqlite_store_fixture  # noqa: F401
+from .support import ROOT, live_tasks
 
 DAY = 86_400
 
@@ -57,21 +57,11 @@ def over(items):
 
 
 @pytest.fixture
-def store(tmp_path):
-    with SQLiteStore(tmp_path / "runs.db", synchronous="NORMAL") as store:
-        yield store
-
-
-@pytest.fixture
 def calendar(monkeypatch):
     """A wall clock that stands still, except that ``calendar(seconds)`` moves it on."""
     now = [1e9]
     monkeypatch.setattr(time, "time", lambda: now[0])
     return lambda seconds: now.append(now.pop() + seconds)
-
-
-async def go(graph, store, run_id="run", **options):
-    return await run_durable(graph, store, run_id=run_id, state=Notes(), **options)
 
 
 def parts_of(store):

@@ -34,7 +34,7 @@ from amrita_trio.flow import (
 from amrita_trio.flow._definition import Function
 
 from .router import LENGTHS, router
-from .support import live_tasks, values
+from .support import live_tasks, on_virtual_time, values
 
 
 def jittered(flow, rng):
@@ -72,7 +72,7 @@ def run_jittered(flow, seed, **inputs):
     async def main():
         return await jittered(flow, rng).run(**{k: late(v, rng) for k, v in inputs.items()})
 
-    return trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+    return on_virtual_time(main)
 
 
 def wired(inputs, outputs, processes, *wires, **options):

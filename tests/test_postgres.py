@@ -15,7 +15,7 @@ from urllib.parse import quote
 import attrs
 import pytest
 import trio
-from trio.testing import MockClock, wait_all_tasks_blocked
+from trio.testing import wait_all_tasks_blocked
 
 pytest.importorskip("psycopg")
 
@@ -34,7 +34,8 @@ from amrita_trio.types import Wait
 
 from .postgres_server import pgbouncer, pgbouncer_binary
 from .processes import python
-from .store_support import ODD_TEXTS, ROOT, change, connect, opened, query
+from .store_support import ODD_TEXTS, change, connect, opened, query
+from .support import ROOT, fails, on_virtual_time
 
 STEPS = RUN_COLUMNS.index("steps")
 PIPES = {"cwd": ROOT, "stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
@@ -71,11 +72,6 @@ async def until(condition):
     with trio.fail_after(30):
         while not condition():
             await trio.sleep(0.005)
-
-
-async def fails(kind, call, *arguments):
-    with pytest.raises(kind):
-        await call(*arguments)
 
 
 @asynccontextmanager
@@ -613,7 +609,7 @@ def test_listening_does_not_keep_a_virtual_clock_jumping(postgres_url):
             query(store, "UPDATE runs SET last_signal = 1")
         assert trio.current_time() == 0
 
-    trio.run(main, clock=MockClock(autojump_threshold=0))
+    on_virtual_time(main)
 
 
 @pytest.fixture

@@ -1,10 +1,8 @@
 """FUN_BLOCK, BATCH_RUN, RACE and MAP, when their children are kept."""
 
 import itertools
-import json
 from contextlib import suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, field
 
 import pytest
 import trio
@@ -36,26 +34,18 @@ from amrita_trio import (
     WorkflowInterpreter,
     to_mermaid,
 )
-from amrita_trio.durable import run_durable
 from amrita_trio.instructions import _resumable
 
+from .durable_support import Notes, go, keep
 from .fuzz.lives import virtually
 from .memory_store import Crash, MemoryLedger
-from .support import answers, live_tasks, run, settle
+from .support import answers, live_tasks, moved, run, settle
 
 
 @pytest.fixture(params=["kept", "restored"])
 def again(request):
     """Gives the interpreter for the next run: the same, or one made from its snapshot."""
-
-    def again(pc):
-        if request.param == "kept":
-            return pc
-        other = WorkflowInterpreter(pc.get_graph())
-        other.restore(json.loads(json.dumps(pc.snapshot())))
-        return other
-
-    return again
+    return moved if request.param == "restored" else lambda pc: pc
 
 
 async def lives(graph, log, again):
@@ -123,15 +113,10 @@ async def test_a_childs_value_outlasts_a_suspension(log, again, tail):
 
 
 async def test_a_value_that_cannot_be_saved_matters_only_if_it_is_the_result(log):
-    def restored(pc):
-        other = WorkflowInterpreter(pc.get_graph())
-        other.restore(pc.snapshot())
-        return other
-
     odd = Node(lambda: object()) >> SUSPEND
-    assert await lives(MAP(over([1]), odd >> NOP >> saying(log, "a")), log, restored) == "| a1"
+    assert await lives(MAP(over([1]), odd >> NOP >> saying(log, "a")), log, moved) == "| a1"
     with pytest.RaisesGroup(pytest.RaisesExc(SnapshotError, match="value of a child")):
-        await lives(MAP(over([1]), odd), log, restored)
+        await lives(MAP(over([1]), odd), log, moved)
 
 
 async def test_finished_work_is_not_repeated_after_a_panic(log, again):
@@ -460,20 +445,6 @@ async def test_a_stopped_childs_wait_leaves_the_signal_to_a_finally(log, nursery
 # Durably, on virtual time
 
 
-@dataclass
-class Notes:
-    seen: list = field(default_factory=list)
-
-
-@Node()
-async def note(notes: Notes, value):
-    notes.seen.append(value)
-
-
-def durably(graph, ledger):
-    return run_durable(graph, ledger, run_id="run", state=Notes())
-
-
 def test_a_run_with_many_nested_waits_parks_at_the_first_try():
     statuses = []
 
@@ -482,13 +453,13 @@ def test_a_run_with_many_nested_waits_parks_at_the_first_try():
         assert statuses.count("waiting") <= 1
 
     ledger = MemoryLedger(at_most_once)
-    result = virtually(durably, MAP(over(range(20)), FUN_BLOCK(WAIT("x"))), ledger)
+    result = virtually(go, MAP(over(range(20)), FUN_BLOCK(WAIT("x"))), ledger)
     assert (result.status, len(result.waits), result.due) == ("waiting", 20, None)
 
 
 def test_a_parked_run_is_not_due_for_the_wait_of_a_child_that_has_failed(log):
     failed = BATCH_RUN(WAIT("x", 5), log.raising("e", OSError(), sleep=1))
-    result = virtually(durably, RACE(failed, WAIT("y", 60)), ledger := MemoryLedger())
+    result = virtually(go, RACE(failed, WAIT("y", 60)), ledger := MemoryLedger())
     assert ([wait.name for wait in ledger.waits.values()], result.due) == (["y"], 60)
 
 
@@ -498,10 +469,10 @@ def test_a_loser_that_gets_to_its_end_does_not_win_after_a_crash(log):
         ledger = MemoryLedger(lambda change: "last" if next(saves) == crash_at else None)
         late = Try(log.node("a", "late")).FINALLY(log.node("f", sleep=2))
         race = RACE(late, log.node("w", "won", sleep=1), resumable=True)
-        graph = MAP(over([0]), race, into=note, resumable=True)
+        graph = MAP(over([0]), race, into=keep, resumable=True)
         with suppress(Crash):
-            await durably(graph, ledger)
-        return (await durably(graph, ledger)).state.seen
+            await go(graph, ledger)
+        return (await go(graph, ledger)).state.seen
 
     assert [virtually(main, crash_at) for crash_at in range(9)] == [[["won"]]] * 9
 
@@ -509,12 +480,12 @@ def test_a_loser_that_gets_to_its_end_does_not_win_after_a_crash(log):
 def test_stored_signals_and_a_runs_own_keep_their_order(log):
     async def main():
         own = log.doing("send", lambda pc: pc.send("x", "second"))
-        graph = SLEEP(2) >> own >> SLEEP(2) >> WAIT("x", into=note) >> WAIT("x", into=note)
-        await durably(graph, ledger := MemoryLedger())
+        graph = SLEEP(2) >> own >> SLEEP(2) >> WAIT("x", into=keep) >> WAIT("x", into=keep)
+        await go(graph, ledger := MemoryLedger())
         ledger.send("x", "first")
         for _ in range(2):
             await ledger.until_due()
-            result = await durably(graph, ledger)
+            result = await go(graph, ledger)
         return result.state.seen
 
     assert virtually(main) == ["first", "second"]
@@ -531,8 +502,8 @@ def test_a_failure_that_is_kept_is_saved_with_what_its_step_has_changed():
         ledger = MemoryLedger(lambda change: "last" if next(saves) == crash_at else None)
         graph = RACE(fail, *[WAIT("x")] * 3)
         with suppress(Crash):
-            await durably(graph, ledger)
-        return (await durably(graph, ledger)).state.seen
+            await go(graph, ledger)
+        return (await go(graph, ledger)).state.seen
 
     # It depends on which task Trio runs first.
     assert [virtually(main, turn % 3) for turn in range(60)] == [["tried"]] * 60
@@ -541,10 +512,10 @@ def test_a_failure_that_is_kept_is_saved_with_what_its_step_has_changed():
 def test_a_try_that_begins_with_children_is_saved_as_entered(log):
     async def main():
         graph = TIMEOUT(5, FUN_BLOCK(Try(FUN_BLOCK(WAIT("x"))).FINALLY(log.node("f"))))
-        await durably(graph, ledger := MemoryLedger())
+        await go(graph, ledger := MemoryLedger())
         await ledger.until_due()
         with pytest.raises(TimeoutError):
-            await durably(graph, ledger)
+            await go(graph, ledger)
 
     virtually(main)
     assert log.text == "f"

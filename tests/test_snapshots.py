@@ -24,13 +24,7 @@ from amrita_trio import (
 )
 
 from .processes import run_python
-from .support import answers, run
-
-
-def moved(pc, graph=None):
-    other = WorkflowInterpreter(graph or pc.get_graph())
-    other.restore(json.loads(json.dumps(pc.snapshot(), allow_nan=False)))
-    return other
+from .support import answers, moved, run
 
 
 class Picky(OSError):

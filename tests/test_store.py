@@ -18,8 +18,9 @@ import trio.testing
 from amrita_trio.durable import RunOwned, Saved, SQLiteStore, StoreError
 
 from .processes import python, run_python
+from .store_support import sqlite_store_fixture  # noqa: F401
+from .support import ROOT
 
-ROOT = Path(__file__).parent.parent
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's locks or /proc")
 
@@ -39,12 +40,6 @@ with SQLiteStore(sys.argv[1]) as store:
     except RunOwned:
         print("owned")
 """
-
-
-@pytest.fixture
-def store(tmp_path):
-    with SQLiteStore(tmp_path / "runs.db", synchronous="NORMAL") as store:
-        yield store
 
 
 @pytest.fixture

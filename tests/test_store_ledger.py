@@ -29,6 +29,7 @@ from .store_support import (  # noqa: F401
     store_fixture,
     wall_fixture,
 )
+from .support import fails
 
 
 async def test_a_new_run(store, wall):
@@ -194,11 +195,6 @@ async def owners(store):
 def statements(store):
     store._db._connection.set_trace_callback((seen := []).append)
     return seen
-
-
-async def fails(kind, call, *arguments):
-    with pytest.raises(kind):
-        await call(*arguments)
 
 
 @sqlite_only

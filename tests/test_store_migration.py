@@ -11,7 +11,8 @@ import trio
 from amrita_trio.durable import Saved, SQLiteStore, StoreError
 
 from .processes import run_python
-from .store_support import ROOT, change, sql
+from .store_support import change, sql
+from .support import ROOT
 
 COLUMNS = "run_id, status, steps, updated, CAST(document AS BLOB), checksum"
 

@@ -7,7 +7,7 @@ import time
 
 import pytest
 import trio
-from trio.testing import MockClock, wait_all_tasks_blocked
+from trio.testing import wait_all_tasks_blocked
 
 from amrita_trio import SnapshotError
 from amrita_trio.durable import SQLiteStore, StoreError, UnknownRun, _doorbell
@@ -18,7 +18,6 @@ from amrita_trio.types import Wait
 from .processes import python
 from .store_support import (  # noqa: F401
     ODD_TEXTS,
-    ROOT,
     change,
     commit,
     contents,
@@ -29,6 +28,7 @@ from .store_support import (  # noqa: F401
     store_fixture,
     wall_fixture,
 )
+from .support import ROOT, on_virtual_time
 
 SENDER = """
 import sys, trio
@@ -355,4 +355,4 @@ def test_the_doorbell_on_a_virtual_clock(store_url):
             assert trio.current_time() == 3 * 86400 and numbers(await ledger.look()) == [1]
 
     with sender(store_url) as process:
-        trio.run(main, process, clock=MockClock(autojump_threshold=0))
+        on_virtual_time(main, process)

@@ -7,7 +7,7 @@ import trio.testing
 from amrita_trio import NOP, Node, StreamStateError, SuspendObjectStream, Try, WorkflowInterpreter
 from amrita_trio.streaming import SUSPEND_ON_YIELD
 
-from .support import live_tasks, raises_if, settle
+from .support import live_tasks, on_virtual_time, raises_if, settle
 
 
 def producer(*items, then=None):
@@ -362,7 +362,7 @@ def test_a_send_that_cannot_wait_is_timed_on_the_clock_of_its_own_run():
         io.yield_response_sync(after)
 
     for after in (0, 1000):
-        trio.run(send, after, clock=trio.testing.MockClock(autojump_threshold=0))
+        on_virtual_time(send, after)
     assert io.discard() == 2
 
 

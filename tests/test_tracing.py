@@ -5,11 +5,9 @@ import logging
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
 
 import pytest
 import trio
-import trio.testing
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from opentelemetry import baggage, context, trace
@@ -43,9 +41,7 @@ from amrita_trio.testing import programs
 from amrita_trio.tracing import Tracing
 
 from .processes import run_python
-from .support import answers, settle
-
-ROOT = Path(__file__).parent.parent
+from .support import ROOT, answers, on_virtual_time, settle
 
 
 class Recording:
@@ -323,7 +319,7 @@ def test_any_program_ends_every_span_and_in_one_tree(program, seconds):
                 await program.observe(observers=[seen.tracing, facts.append], cleanup_timeout=10)
             assert context.get_current() is before
 
-    trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+    on_virtual_time(main)
     _, *ours = spans = seen.spans
     assert len(ours) == sum(isinstance(fact, RunStarted | StepStarted) for fact in facts)
     assert {span.parent.span_id for span in ours} <= {span.context.span_id for span in spans}

@@ -1,7 +1,6 @@
 """WAIT, SLEEP, ``send`` and ``waits``, in memory."""
 
 import enum
-import json
 import logging
 import time
 from datetime import UTC, datetime, timedelta
@@ -33,7 +32,7 @@ from amrita_trio import (
 from amrita_trio.machine import _inbox
 from amrita_trio.observers import WaitEnded, WaitStarted
 
-from .support import run, settle, values
+from .support import moved, run, settle, values
 
 DAY = 86_400
 
@@ -49,12 +48,6 @@ async def started(nursery, graph, **options):
     pc = await nursery.start(WorkflowInterpreter(graph, **options).run)
     await settle()
     return pc
-
-
-def copy_of(pc):
-    other = WorkflowInterpreter(pc.get_graph())
-    other.restore(json.loads(json.dumps(pc.snapshot())))
-    return other
 
 
 async def test_the_payload_is_the_value_a_condition_and_an_operand(log):
@@ -162,7 +155,7 @@ async def test_the_deadline_is_kept_and_judged_by_arrival(
     assert (pc.ending.kind, pc.waits) == ("stopped", before)
     mock_clock.jump(sent_at)
     pc.send("ok", "in time")
-    pc = copy_of(pc) if restored else pc
+    pc = moved(pc) if restored else pc
     mock_clock.jump(DAY)
     await pc.run()
     assert log.text == expected
@@ -184,7 +177,7 @@ async def test_a_wait_that_timed_out_refuses_its_id_and_begins_anew(nursery, aut
 async def test_a_snapshot_of_a_run_that_is_waiting(log, nursery):
     pc = await started(nursery, log.node("a") >> WAIT("x", into=noting(log)) >> WAIT("y"))
     pc.send("y", key="once")
-    other = copy_of(pc)
+    other = moved(pc)
     assert other.waits == pc.waits
     assert not other.send("y", key="once")
     other.send("x", "b", wait_id=pc.waits[0].id)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from itertools import takewhile
 
 import trio
-import trio.testing
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,6 +14,7 @@ from amrita_trio.testing import World, programs
 from amrita_trio.testing._syntax import Guard, places
 
 from ..memory_store import MemoryStore
+from ..support import on_virtual_time
 
 WAYS = ["crash", "panic", "terminate", "grace", "TIMEOUT", "cancel"]
 
@@ -128,4 +128,4 @@ def test_a_step_that_is_cut_short_leaves_no_trace(program, way, data):
         await trial.call()
         assert all(found == stored for found, _ in trial.steps[:1])
 
-    trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+    on_virtual_time(main)

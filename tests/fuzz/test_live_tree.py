@@ -22,6 +22,7 @@ from amrita_trio import (
 )
 from amrita_trio.testing import Action, Operator, World, operator_actions, programs
 
+from ..support import live_tasks, on_virtual_time
 from .lives import alongside
 
 # What generated programs raise. Anything else is the engine's own fault.
@@ -70,10 +71,6 @@ async def run_as_expected(pc):
         pass
 
 
-def count_tasks(task):
-    return 1 + sum(count_tasks(child) for n in task.child_nurseries for child in n.child_tasks)
-
-
 def live(**more):
     kinds = ["plain", "cached", "call", "workflow"]
     return programs(
@@ -108,7 +105,7 @@ def operate(program, actions, guard, ending, watch):
         top = WorkflowInterpreter(
             graph, extra_args=[world], middleware=check_scope if watch else None
         )
-        tasks = count_tasks(trio.lowlevel.current_root_task())
+        tasks = live_tasks()
         seen, jumped_in_finally = {top}, False
         with trio.fail_after(100_000):
             async with trio.open_nursery() as nursery:
@@ -132,7 +129,7 @@ def operate(program, actions, guard, ending, watch):
                     top.object_io.resume()
                     for pc in seen:  # Nor does a stop end a wait in a FINALLY or a call.
                         answer(pc)
-        assert count_tasks(trio.lowlevel.current_root_task()) == tasks
+        assert live_tasks() == tasks
         assert not any(pc.is_running or pc._interpret_lock.locked() for pc in seen)
         # One that has suspended inside its Try owes the FINALLY to whichever run ends it.
         for pc in [pc for pc in open_guards if pc.is_suspended]:
@@ -151,7 +148,7 @@ def operate(program, actions, guard, ending, watch):
             await alongside(partial(keep_answering, top), partial(run_as_expected, top))
 
     with program.listening():
-        trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+        on_virtual_time(main)
     events = [event.split()[:2] for event in world.trace if " " in event]
     opened = Counter(value for value, verb in events if verb == "opens")
     assert opened == Counter(value for value, verb in events if verb in ("commits", "rolls"))

@@ -3,7 +3,6 @@
 import functools
 import json
 import re
-from contextlib import suppress
 from math import inf
 from unittest import mock
 
@@ -41,6 +40,8 @@ from amrita_trio.testing._syntax import (
     places,
 )
 
+from .lives import quietly
+
 # The other kinds last for one run, so to stop and run again rightly makes them anew.
 PER_STEP = {"providers": ["plain", "call"], "events": True, "into": True, "contexts": True}
 PER_RUN = PER_STEP | {"providers": ["plain", "cached", "call", "workflow"]}
@@ -58,11 +59,6 @@ def listening(test):
 def start(program, **options):
     world = World()
     return WorkflowInterpreter(program.build(), extra_args=[world], **options), world
-
-
-async def quietly(async_fn):
-    with suppress(Exception):  # The outcome has the error, from get_exception().
-        await async_fn()
 
 
 def resumable_points(program):

@@ -4,7 +4,6 @@ from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 
 import attrs
 import trio
-import trio.testing
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -21,7 +20,7 @@ from amrita_trio import (
     search_exceptions,
 )
 
-from ..support import live_tasks
+from ..support import live_tasks, on_virtual_time
 
 
 class Fault(Exception):
@@ -164,7 +163,7 @@ def play(version, *args):
         assert live_tasks() == tasks
 
     try:
-        trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+        on_virtual_time(main)
     finally:
         EventRegistry().clear()
     return log, set(raised) - {"TimeoutError"}
