@@ -16,7 +16,11 @@ from ._ledger import CANCELLATION, Mail
 
 
 class Mailroom:
-    """The ``Watcher`` of the inbox. Signals that the run sends to itself are not the store's."""
+    """The ``Watcher`` of the inbox.
+
+    Signals from ``pc.send`` and ``send=`` are the run's *own*. They have no receipt, and are saved
+    with its position and not as letters.
+    """
 
     def __init__(self, inbox: Inbox, first: Mail) -> None:
         self.inbox = inbox
@@ -45,7 +49,7 @@ class Mailroom:
             self.inbox.accept(signal)
 
     def deliver_first(self, mail: Mail) -> None:
-        """Signals that the run has sent to itself are restored by now, and may be the later."""
+        """The run's own signals are restored by now, and may be the later."""
         self.inbox.merge(self._signals_in(mail))
 
     def _signals_in(self, mail: Mail) -> list[Signal]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import warnings
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -12,6 +13,7 @@ import trio
 
 from .._threads import require_trio
 from .._util import caller_level, check_seconds, name_of
+from .._values import decode
 from .._values._hints import is_typed_dict
 from ..di._signature import Dependency, Signature, provision_of
 from ..exceptions import IllegalState, SignalRefused
@@ -59,7 +61,7 @@ async def run_durable(
     require_trio()
     check_on_change(on_change)
     check_seconds("claim_timeout", claim_timeout)
-    graph, signals = rendered("the workflow", graph), _checked({} if send is None else send)
+    graph, signals = rendered("the workflow", graph), _copied({} if send is None else send)
     signatures, options = signatures_in(graph), options | {"extra_args": extra_args}
     keeper = keeper_of(state, converter, signatures)
     async with AsyncExitStack() as stack:
@@ -69,9 +71,9 @@ async def run_durable(
         pages = Pages(stored, run_id)
         if stored is not None:
             pages.load_into(keeper)
-            if stored.status in FINAL and signals:
-                raise SignalRefused(f"run {run_id!r} is {stored.status}; use another id")
             if stored.status in FINAL:
+                if signals:
+                    raise SignalRefused(f"run {run_id!r} is {stored.status}; use another id")
                 return DurableResult(stored.status, keeper.state)
         turn = Turn(ledger, pages, keeper, graph, mail, options)
         turn.journal.take_up(stored, mail, on_change)
@@ -83,12 +85,15 @@ async def run_durable(
         return DurableResult(status, keeper.state, waits=waits, due=turn.due)
 
 
-def _checked(signals: Mapping[str, object]) -> Mapping[str, object]:
+def _copied(signals: Mapping[str, object]) -> dict[str, object]:
+    """As ``store.send`` would deliver them. The caller's may change while the claim is awaited."""
     if not isinstance(signals, Mapping):
         raise TypeError(f"send= is a dict such as {{'approval': True}}, not {signals!r:.200}")
-    for name, value in signals.items():
-        Signal.checked(name, value, None, None)
-    return signals
+    checked = (Signal.checked(name, value, None, None) for name, value in signals.items())
+    return {
+        it.name: decode(json.loads(it.payload), f"the payload of signal {it.name!r}")
+        for it in checked
+    }
 
 
 async def _claim(stack: AsyncExitStack, store: Store, run_id: str, seconds: float) -> Claim:
