@@ -11,8 +11,8 @@ from __future__ import annotations
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from math import inf
 from pathlib import Path
 
@@ -20,6 +20,7 @@ import attrs
 import trio
 
 from ._database import Database
+from ._heeders import Heeders
 from ._store import StoreError
 
 POLL_SECONDS = 0.02
@@ -39,8 +40,9 @@ class _Listener:
 # The listeners of every store in the process, by their run and by their store.
 _lock = threading.Lock()
 _listeners: dict[tuple[Path, str], set[_Listener]] = {}
-_heeding: dict[tuple[Path, str], list[Callable[[], None]]] = {}
 _polling: dict[Doorbell, set[_Listener]] = {}
+
+_heeders = Heeders()  # Of every store too, by file and topic.
 
 
 class Doorbell:
@@ -49,22 +51,10 @@ class Doorbell:
         self._seen: int | None = None  # The id of a signal. Used only within attempts.
 
     def hint(self, topic: str) -> None:
-        with _lock:
-            calls = list(_heeding.get((self._path, topic), ()))
-        for call in calls:
-            call()
+        _heeders.call((self._path, topic))
 
-    @contextmanager
-    def heeding(self, topic: str, call: Callable[[], None]) -> Iterator[None]:
-        with _lock:
-            (calls := _heeding.setdefault((self._path, topic), [])).append(call)
-        try:
-            yield
-        finally:
-            with _lock:
-                calls.remove(call)
-                if not calls:
-                    _heeding.pop((self._path, topic), None)
+    def heeding(self, topic: str, call: Callable[[], None]) -> AbstractContextManager[None]:
+        return _heeders.heeding((self._path, topic), call)
 
     def ring(self, run_id: str, number: float = inf) -> None:
         with _lock:
@@ -133,8 +123,8 @@ def _disown() -> None:
     global _lock
     _lock = threading.Lock()
     _listeners.clear()
-    _heeding.clear()
     _polling.clear()
+    _heeders.disown()
 
 
 if hasattr(os, "register_at_fork"):  # pragma: no branch

@@ -22,6 +22,7 @@ from math import inf
 
 import trio
 
+from ._heeders import Heeders
 from ._postgres_address import Address, Unreachable
 from ._postgres_lane import Lane
 from ._postgres_wire import Connection, Refused, statement
@@ -43,7 +44,7 @@ class Bell:
         self._channel, self._name = f"amrita_{_digest(schema)}", f"amrita_{secrets.token_hex(8)}"
         self._token = trio.lowlevel.current_trio_token()
         self._lock = threading.Lock()
-        self._heeders: dict[str, dict[object, Callable[[], None]]] = {}
+        self._heeders = Heeders()  # By the digest of their topic.
         self._awaited: dict[Callable[[], None], tuple[str, int]] = {}
         self._unsent: set[str] = set()
         self._has_unsent, self._is_wanted = trio.Event(), trio.Event()
@@ -55,7 +56,7 @@ class Bell:
         self._next_probe = inf
 
     def hint(self, topic: str) -> None:
-        self._call(digest := _digest(topic))
+        self._heeders.call(digest := _digest(topic))
         with self._lock:
             is_first = not self._unsent
             self._unsent.add(digest)
@@ -64,18 +65,10 @@ class Bell:
 
     @contextmanager
     def heeding(self, topic: str, call: Callable[[], None]) -> Iterator[None]:
-        digest, key = _digest(topic), object()
-        with self._lock:
-            self._heeders.setdefault(digest, {})[key] = call
-        try:
+        with self._heeders.heeding(_digest(topic), call):
             if not self._is_wanted.is_set():
                 self._soon(self._is_wanted.set)
             yield
-        finally:
-            with self._lock:
-                del self._heeders[digest][key]
-                if not self._heeders[digest]:
-                    del self._heeders[digest]
 
     def ring(self, run_id: str) -> None:
         self.hint(f"\0signal {run_id}")
@@ -185,7 +178,7 @@ class Bell:
                 sender, *digests = payload.split(" ")
                 if sender != self._name:
                     for digest in digests:
-                        self._call(digest)
+                        self._heeders.call(digest)
                 elif not digests:
                     self._is_probing = False
                     self._set_proven(True)
@@ -208,16 +201,10 @@ class Bell:
 
     def _call_everyone(self, *, but_runs: bool = False) -> None:
         with self._lock:
-            calls = [call for heeders in self._heeders.values() for call in heeders.values()]
-            calls = [call for call in calls if not (but_runs and call in self._awaited)]
-        for call in calls:
-            call()
-
-    def _call(self, digest: str) -> None:
-        with self._lock:
-            calls = list(self._heeders.get(digest, {}).values())
-        for call in calls:
-            call()
+            spared = set(self._awaited) if but_runs else set()
+        for call in self._heeders.everyone():
+            if call not in spared:
+                call()
 
     def _soon(self, call: Callable[[], None]) -> None:
         with suppress(trio.RunFinishedError):
