@@ -28,7 +28,7 @@ from ..instructions import SUSPEND, FuncBlock
 from ..machine._codec import Position, position_of
 from ..node._graph import NodeComposeRendered, table_of
 from ..node.core import Node
-from ._ledger import Stored
+from ._ledger import Stored, all_parts
 
 _FORMAT = 1
 _MOVES = 10_000  # About 2,000 boxes, which is more than anyone can read.
@@ -110,7 +110,7 @@ def marked(drawing: str, stored: Stored) -> str:
     """The Mermaid source, with the class ``here`` on each box where the run or a child stands."""
     try:
         parsed = json.loads(drawing)
-        source: str = parsed["source"] + ""
+        source: str = parsed["source"] + ""  # Raises unless it is text.
     except _DAMAGE:
         return 'flowchart TD\n    n0["The stored diagram cannot be read"]\n'
     boxes: set[str] = set()
@@ -129,7 +129,7 @@ def _occupied(charts: list[Any], stored: Stored) -> Iterator[str]:
         return
     document = json.loads(stored.document)
     broods: defaultdict[str, dict[int, str]] = defaultdict(dict)
-    for name, text in {**document.get("parts", {}), **stored.parts}.items():
+    for name, text in all_parts(document, stored.parts).items():
         brood_id, _, index = name[1:].partition("/")
         if name.startswith("c") and index.isdecimal():
             broods[brood_id][int(index)] = text

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import attrs
 
@@ -47,6 +48,11 @@ class Stored:
     workflow: str | None = None
     traceparent: str | None = None
     failure: Failure | None = None
+
+
+def all_parts(document: Mapping[str, Any], parts: Mapping[str, str]) -> dict[str, str]:
+    """With those that a document has inline, as one does that came through ``Claim.save``."""
+    return {**document.get("parts", {}), **parts}
 
 
 @attrs.frozen

@@ -26,7 +26,7 @@ from ..machine._record import Record
 from ..machine._shape import Shape, item_at, leaves, tag_of
 from ..machine._snapshot import FORMAT, check_format
 from ..node.core import short_tag
-from ._ledger import Stored
+from ._ledger import Stored, all_parts
 from ._state import StateKeeper
 
 _dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
@@ -66,7 +66,7 @@ class Pages:
         inline = document.get("parts", {})
         if not ({"machine", "state"} <= document.keys() and isinstance(inline, dict)):
             raise damaged(run_id)
-        self.document, self.saved = document, {**inline, **stored.parts}
+        self.document, self.saved = document, all_parts(document, stored.parts)
         self._changed |= inline  # They have come through ``Claim.save``, and are not parts yet.
 
     def load_into(self, keeper: StateKeeper[Any]) -> None:

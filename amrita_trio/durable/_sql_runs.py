@@ -18,7 +18,7 @@ import attrs
 
 from ..exceptions import SnapshotError
 from ..types import Wait
-from ._ledger import Change, Stored
+from ._ledger import Change, Stored, all_parts
 from ._sql import RUN_COLUMNS, Transaction, damaged, in_groups, marks, to_bytes, to_text
 from ._state import plain_state
 from ._store import ENDED, FINAL, KEPT_STEPS, Failure, Saved, Status, StepRecord, UnknownRun
@@ -274,7 +274,7 @@ def read_whole(tx: Transaction, run_id: str) -> Saved | None:
     if parts := _parts(tx, run):
         if (fields := _fields(document)) is None:
             raise damaged(tx, run_id)
-        document = json.dumps({**fields, "parts": fields.get("parts", {}) | parts})
+        document = json.dumps({**fields, "parts": all_parts(fields, parts)})
     return Saved(run.status, run.steps, document)
 
 
@@ -287,7 +287,7 @@ def inspect(tx: Transaction, run_id: str) -> RunInfo | None:
         sql = "SELECT key, checksum, body FROM parts WHERE run = ? AND key >= ? AND key < ?"
         stored = _checked(tx, run, tx.rows(sql, run.id, *_STATE_KEYS))
         try:
-            state = plain_state(state, fields.get("parts", {}) | stored)
+            state = plain_state(state, all_parts(fields, stored))
         except (LookupError, TypeError, ValueError, SnapshotError) as error:
             raise damaged(tx, run_id) from error
     return _info(run, state, _waits(tx, run))
