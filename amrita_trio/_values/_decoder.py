@@ -18,10 +18,8 @@ from ._catalog import BY_TAG, NATIVE, Catalog
 from ._forms import SCALARS, Form, Reader
 from ._hints import Option, is_typed_dict, member_hints, options
 from ._names import descendants, find, name_of, short_name, split
-from ._plain import KEYED, Expand, body_of, pairs_of, plain
+from ._plain import KEYED, RECORDS, Expand, body_of, pairs_of, plain
 from ._refusal import MAX_DEPTH, NO_STACK, TOO_DEEP, Refusal, key_step
-
-_RECORDS = ("record", "root", "row")
 
 
 def decode(data: Any, what: str) -> Any:
@@ -94,7 +92,7 @@ class Decoder(Reader):
         step: Any = None
         if form.named or form.tag in KEYED:
             found, arguments = {}, (*option.arguments, Any, Any)
-            by_field = form.tag in _RECORDS or is_typed_dict(option.kind)
+            by_field = form.tag in RECORDS or is_typed_dict(option.kind)
             fields = member_hints(option) if by_field else {}
             try:
                 for key, item in pairs_of(body):
@@ -169,7 +167,7 @@ class Decoder(Reader):
                 return moved
         if changed:
             forms = [it for kind in kinds if (it := self.catalog.builder(tag, kind))]
-            if len(forms) > 1 and tag in _RECORDS:
+            if len(forms) > 1 and tag in RECORDS:
                 forms = self._renamed(forms, head)
             if len(forms) == 1:
                 return forms[0]

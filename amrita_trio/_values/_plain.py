@@ -16,13 +16,14 @@ from ._refusal import MAX_DEPTH, Refusal
 
 Expand = Callable[[Any], Any]  # Gives the list that stands for a body which is stored elsewhere.
 KEYED = frozenset({"dict", "Counter", "OrderedDict", "defaultdict"})
-DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
+RECORDS = ("record", "root", "row")
+_DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 
 
 def plain(data: Any, expand: Expand | None = None) -> Any:
     try:
         return _View(expand).of(data, 0)
-    except (Refusal, *DAMAGE) as error:
+    except (Refusal, *_DAMAGE) as error:
         raise SnapshotError(
             f"the stored value is damaged ({error!r}); restore a backup, or delete the run"
         ) from error
@@ -59,7 +60,7 @@ class _View:
             tag, body = data["$"], body_of(data, self._expand)
         if tag == "secret":
             return "**********"
-        if tag in KEYED or tag in ("record", "root", "row", "subclass", "converted"):
+        if tag in KEYED or tag in RECORDS or tag in ("subclass", "converted"):
             shown = {}
             for key, item in pairs_of(body):
                 if type(key) is not str:

@@ -71,8 +71,8 @@ class SQLLedger(Ledger):
     async def open(self) -> tuple[Stored | None, Mail]:
         def work(tx: Transaction) -> tuple[Stored | None, _Found]:
             run = self._owned(tx)
-            is_new = run is None or run.status == PLACEHOLDER
-            return None if run is None or is_new else runs.read(tx, run), _inbox(tx, run, 0)
+            stored = None if run is None or run.status == PLACEHOLDER else runs.read(tx, run)
+            return stored, _inbox(tx, run, 0)
 
         stored, found = await self._engine.write(self.run_id, work)
         self._given, self._promised = 0, -inf

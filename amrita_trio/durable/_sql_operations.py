@@ -61,10 +61,10 @@ def prune(tx: Transaction, age: float, failed: bool, workflow: str | None) -> in
     sql, values = (sql, ()) if workflow is None else (f"{sql} AND workflow || '' = ?", (workflow,))
     sql += f" ORDER BY ended LIMIT {PRUNED_AT_ONCE} {tx.skip_locked}"
     numbers = [number for (number,) in tx.rows(sql, tx.now() - age, *values)]
-    for table, column in (*((table, "run") for table in runs.TABLES), ("runs", "id")) * bool(
-        numbers
-    ):
-        tx.do(f"DELETE FROM {table} WHERE {column} IN ({marks(len(numbers))})", *numbers)
+    if numbers:
+        for table in runs.TABLES:
+            tx.do(f"DELETE FROM {table} WHERE run IN ({marks(len(numbers))})", *numbers)
+        tx.do(f"DELETE FROM runs WHERE id IN ({marks(len(numbers))})", *numbers)
     return len(numbers)
 
 

@@ -134,7 +134,7 @@ class SQLStore:
 
     async def inspect_run(self, run_id: str) -> RunInfo | None:
         """One run with its state, or None if there is none. It may be running meanwhile."""
-        if isinstance(run_id, str):
+        if isinstance(run_id, str):  # Release 1.0.0 took a number too.
             _check_run_id(run_id)
         return await self._engine.read(lambda tx: runs.inspect(tx, run_id))
 

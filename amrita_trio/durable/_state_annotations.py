@@ -16,6 +16,7 @@ from typing import Any
 
 from .._values._hints import Option, is_typed_dict, member_hints, options
 from .._values._names import descendants, name_of, short_name
+from .._values._plain import RECORDS
 from ..exceptions import SnapshotError
 from ._state_converter import ConvertingCatalog
 
@@ -92,7 +93,7 @@ class _Survey:
 
     def _problem_within(self, option: Option, depth: int) -> str | None:
         kind, native = option.kind, self._catalog.native(option.kind)
-        if is_typed_dict(kind) or (native and native.tag in ("record", "root", "row")):
+        if is_typed_dict(kind) or (native and native.tag in RECORDS):
             inner = [(f".{name}", hint) for name, hint in member_hints(option).items()]
         else:
             holds = issubclass(kind, collections.abc.Iterable)

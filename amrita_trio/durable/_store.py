@@ -18,7 +18,7 @@ KEPT_STEPS = 1000  # In the history of a run.
 
 
 class StoreError(Exception):
-    """The store cannot be read or written. What it held is unchanged."""
+    """The store cannot be read or written. It is unchanged, unless this says that nobody knows."""
 
     __module__ = "amrita_trio.durable"
 

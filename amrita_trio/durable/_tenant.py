@@ -23,14 +23,10 @@ from ._store import StoreError
 _RELEASE_SECONDS = 5.0
 
 
-def new_owner() -> str:
-    return f"{socket.gethostname()}:{os.getpid()}:{secrets.token_hex(3)}"
-
-
 class Tenant:
     def __init__(self, engine: Engine, drawn: set[str], seconds: float) -> None:
         self.engine = engine
-        self.name = new_owner()
+        self.name = f"{socket.gethostname()}:{os.getpid()}:{secrets.token_hex(3)}"
         self._drawn, self._seconds = drawn, seconds
         self._held: dict[SQLLedger, Lease] = {}
 

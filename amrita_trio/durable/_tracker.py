@@ -172,12 +172,8 @@ class Tracker:
         text = f'{dumps(opened.head)[:-1]},"v":{body}}}'
         size = sum(span.size for span in spans) + 40
         branch = Branch(text=text, children=top, size=size, depth=depth, watch=watch)
-        branch.value, branch.opened, branch.ids, branch.scan = (
-            value,
-            opened,
-            opened.ids,
-            self._scans,
-        )
+        branch.value, branch.opened = value, opened
+        branch.ids, branch.scan = opened.ids, self._scans
         memory.add(branch)
         memory.branches[id(value)] = branch
         if type(value) in (str, bytes):
