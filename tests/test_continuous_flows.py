@@ -313,3 +313,64 @@ async def test_an_output_that_nothing_feeds_gives_a_warning():
         inner.check()
         assert await around(inner).run(x=[1]) == {"y": [1]}
     assert [it.filename for it in seen] == [__file__] * 2
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_an_input_waits_for_a_slow_source_though_it_has_another_way_out(nested):
+    async def pages(x):
+        await trio.sleep(1)
+        yield x
+
+    flow = Flow("crawl", ["x"], ["y", "seen"], continuous=True, queue_limit=100)
+    flow.add("pages", pipeline(pages, continuous=False) if nested else pages)
+    flow.connect("input.x", "pages.x", "output.seen")
+    flow.connect("pages.y" if nested else "pages", "output.y")
+    assert on_virtual_time(lambda: flow.run(x=range(300))) == {
+        "y": [*range(300)],
+        "seen": [*range(300)],
+    }
+
+
+def test_a_last_function_may_loop_back_to_itself():
+    async def spread(chunk):
+        for _ in chunk:
+            yield True
+
+    flow, seen = Flow("batches", ["x"], continuous=True), []
+    flow.add("batch", accumulate, partial=once([]), chunk_size=always(100))
+    flow.add("spread", spread)
+    flow.add("write", inline(lambda x, go, n: seen.append(x) or n + 1), n=once(0))
+    flow.connect("input.x", "batch.values", "write.x")
+    flow.connect("batch.partial", "batch.partial")
+    flow.connect("batch.chunk", "spread.chunk")
+    flow.connect("spread", "write.go")
+    flow.connect("write", "write.n")
+    on_virtual_time(lambda: flow.run(x=range(300)))
+    assert seen == [*range(300)]
+
+
+def test_a_source_that_is_held_does_not_hold_the_input_that_it_waits_for():
+    async def silent():
+        await trio.sleep(10_000)
+        yield 0
+
+    async def slow(x):
+        await trio.sleep(1)
+        yield x
+
+    async def spread(chunk):
+        for _ in chunk:
+            yield True
+
+    flow, seen = Flow("batches", ["x", "other"], continuous=True), []
+    flow.add("batch", accumulate, partial=once([]), chunk_size=always(100))
+    flow.add("slow", slow)
+    flow.add("spread", spread)
+    flow.add("note", inline(lambda x, go: seen.append(trio.current_time())))
+    flow.connect("input.x", "batch.values", "slow.x")
+    flow.connect("batch.partial", "batch.partial")
+    flow.connect("batch.chunk", "spread.chunk")
+    flow.connect("slow", "note.x")
+    flow.connect("spread", "note.go")
+    on_virtual_time(lambda: flow.run(x=range(300), other=silent()))
+    assert len(seen) == 300 and seen[-1] < 1000

@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 import pytest
 import trio
 
-from amrita_trio import ALIAS, GOTO, WAIT, Node, SignalRefused, SnapshotError
+from amrita_trio import ALIAS, GOTO, INTERRUPT, WAIT, Node, SignalRefused, SnapshotError, Try
 from amrita_trio.durable import RunOwned, Workflow, open_store
 
 from .durable_support import Notes, go, keep
@@ -102,3 +102,31 @@ async def test_a_run_that_is_over_or_being_cancelled_refuses(store_url):
             with pytest.raises(SignalRefused, match=f"is {status};"):
                 await go(workflow.graph, store, send={"word": 1})
             assert (await go(workflow.graph, store)).status == "cancelled"
+
+
+async def test_what_is_sent_is_what_the_call_was_given(autojump_clock, nursery):
+    async def reuse():
+        await trio.sleep(1)
+        signals.pop("word").clear()
+
+    signals = {"word": [1]}
+    nursery.start_soon(reuse)
+    result = await go(LISTENER, OwnedUntil(5), send=signals, claim_timeout=60)
+    assert result.state.seen == [[1]]
+
+
+async def test_a_step_gets_a_copy_of_the_payload():
+    async def eat(operand):
+        operand.clear()
+
+    graph, payload = WAIT("a", into=Node(eat)) >> WAIT("b", into=keep), [1]
+    result = await go(graph, MemoryStore(), send={"a": payload, "b": payload})
+    assert result.state.seen == [[1]] and payload == [1]
+
+
+async def test_a_run_that_is_over_still_tells_its_failure(store_url):
+    graph = Try(WAIT("word", timeout=0)).FINALLY(INTERRUPT)
+    async with open_store(store_url) as store:
+        with pytest.raises(TimeoutError):
+            await go(graph, store)
+        assert (await go(graph, store)).failure.error.startswith("TimeoutError")

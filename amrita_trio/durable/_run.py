@@ -74,7 +74,7 @@ async def run_durable(
             if stored.status in FINAL:
                 if signals:
                     raise SignalRefused(f"run {run_id!r} is {stored.status}; use another id")
-                return DurableResult(stored.status, keeper.state)
+                return DurableResult(stored.status, keeper.state, failure=stored.failure)
         turn = Turn(ledger, pages, keeper, graph, mail, options)
         turn.journal.take_up(stored, mail, on_change)
         warn_of_unstated_scopes(signatures, options)

@@ -52,10 +52,13 @@ class Suite:
 
     def _survey(self):
         """Note what each test costs, and which lines it reaches."""
-        result = self._pytest("--cov", "--cov-context=test", "--cov-fail-under=0", *FOLDERS)
+        # Without --dist=no, pytest-cov expects workers and notes no test's name.
+        options = ["--dist=no", "--cov", "--cov-context=test", "--cov-fail-under=0"]
+        result = self._pytest(*options, "--cov-report=", *FOLDERS)
         if result.returncode:
             sys.exit(f"{result.stdout[-4000:]}\nThe tests fail with no mutant. Mend that first.")
         (data := coverage.CoverageData(self.root / ".coverage")).read()
+        assert len(data.measured_contexts()) > 1
         lines, seconds = {}, self._report()["seconds"]
         for file in data.measured_files():
             lines[os.path.relpath(file, self.root)] = {
