@@ -49,6 +49,22 @@ def sub_flows(size):
     return run
 
 
+def pipeline(size, concurrency):
+    flow, source = Flow("pipeline", ["x"], ["out"], continuous=True), "input.x"
+    for index in range(size):
+        flow.add(f"f{index}", step, concurrency=concurrency)
+        flow.connect(source, f"f{index}.x")
+        source = f"f{index}"
+    flow.connect(source, "output.out")
+    count = FIRINGS // size
+
+    async def run():
+        if await flow.run(x=range(size, size + count)) != {"out": [*range(count)]}:
+            raise AssertionError("a value was lost, or is out of order")
+
+    return run
+
+
 async def checkpoints():
     for _ in range(FIRINGS):
         await trio.lowlevel.checkpoint()
@@ -61,6 +77,8 @@ if __name__ == "__main__":
         "a firing, ring of 200": ring(200),
         "a firing and invocation, row of 20 sub-flows": sub_flows(20),
         "a firing and invocation, row of 200": sub_flows(200),
+        "a firing, continuous row of 20 functions": pipeline(20, 1),
+        "the same, each with concurrency=8": pipeline(20, 8),
     }
     times = interleave([on_trio(run) for run in runs.values()], rounds=9)
     rows = [
