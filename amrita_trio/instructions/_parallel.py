@@ -189,7 +189,6 @@ def RACE(*bodies: Graph, resumable: bool = False) -> FuncBlock:
     return FuncBlock("RACE", rules, resumable, work)
 
 
-@trio.lowlevel.disable_ki_protection  # It runs the user's iterator.
 def _length_of(items: object) -> int | None:
     try:
         return len(items) if isinstance(items, Sized) else None
@@ -197,6 +196,7 @@ def _length_of(items: object) -> int | None:
         return None
 
 
+@trio.lowlevel.disable_ki_protection  # It runs the user's iterator.
 async def _map(step: Step, recipe: Recipe, limit: int | None, given: object) -> list[Any]:
     results: list[Any] = []
     room = None if limit is None else trio.Semaphore(limit)
