@@ -2,10 +2,16 @@
 
 import json
 import os
+import sqlite3
 from pathlib import Path
+from types import SimpleNamespace
+
+import coverage.sqlitedb
 
 FOLDER = Path(os.environ["MUTATION_FOLDER"])
 seconds, failed = {}, []
+# Coverage writes between tests, and some tests have sqlite3.connect patched at that moment.
+coverage.sqlitedb.sqlite3 = SimpleNamespace(**vars(sqlite3))
 
 
 def pytest_collection_modifyitems(items):
