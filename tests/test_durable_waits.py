@@ -470,3 +470,17 @@ async def test_a_state_whose_index_has_several_levels(store):
         )
     await edit(expected := Notes(messages()))
     assert result.state == expected
+
+
+@pytest.mark.parametrize("stops_at", ["step", "child"])
+async def test_a_run_that_cannot_be_saved_takes_no_further_step(log, stops_at, autojump_clock):
+    @Node()
+    async def spoil(state: Notes):
+        await trio.sleep(1)
+        state.seen.append(object())
+
+    slow = log.node("slow", sleep=60) >> log.node("later")
+    graph = spoil >> slow if stops_at == "step" else BATCH_RUN(spoil, slow, resumable=True)
+    with pytest.raises(SnapshotError, match="cannot be saved"):
+        await go(graph, MemoryLedger())
+    assert (log.text, trio.current_time()) == ("" if stops_at == "step" else "slow", 1)

@@ -7,6 +7,7 @@ import json
 import random
 import sys
 import threading
+import types
 import zoneinfo
 from collections.abc import Callable
 from dataclasses import dataclass, field, make_dataclass
@@ -617,3 +618,14 @@ def test_a_new_hook_reads_old_data():
     assert disk.open(renamed(0, 0)).state == renamed([1], 2)
     disk.converter = make_converter()  # It does not forbid extra keys.
     assert vars(disk.open(make_dataclass("Poorer", ["item"])(0)).state) == {"item": [1]}
+
+
+@pytest.mark.parametrize("module", ["__main__", "app.money", "shop"])
+def test_a_hook_on_a_base_class_holds_whatever_its_module_is_called(module, monkeypatch):
+    base = type("Base", (Money,), {"__module__": module})
+    coin = type("Coin", (base,), {})
+    monkeypatch.setitem(sys.modules, module, types.SimpleNamespace(Base=base))
+    converter = make_converter()
+    converter.register_unstructure_hook_func(lambda kind: kind is base, lambda it: it.cents)
+    converter.register_structure_hook_func(lambda kind: kind is base, lambda it, _: coin(it))
+    assert Disk(Box(coin(5)), converter).view()["item"] == 5

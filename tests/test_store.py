@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import runpy
 import shutil
 import signal
 import sqlite3
@@ -15,7 +16,7 @@ import pytest
 import trio
 import trio.testing
 
-from amrita_trio.durable import RunOwned, Saved, SQLiteStore, StoreError
+from amrita_trio.durable import RunOwned, Saved, SQLiteStore, StoreError, _file_lock
 
 from .processes import python, run_python
 from .store_support import sqlite_store_fixture  # noqa: F401
@@ -176,6 +177,20 @@ async def test_flock_gives_one_owner_too(store, monkeypatch):
         with pytest.raises(RunOwned):
             await save(store, 1)
     await save(store, 1)
+
+
+def test_the_lock_for_windows_has_one_holder_too(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", "win32")
+        lock = runpy.run_path(_file_lock.__file__)["FileLock"]
+    first, second = lock(tmp_path / "lock"), lock(tmp_path / "lock")
+    assert first.acquire() and not second.acquire()
+    first.release()
+    assert second.acquire() and not first.held
+    second.release()
+    first.path.write_text("This is not a database." * 100)
+    with pytest.raises(sqlite3.DatabaseError):
+        first.acquire()
 
 
 @linux_only

@@ -11,6 +11,7 @@ from trio.testing import wait_all_tasks_blocked
 
 from amrita_trio import SnapshotError
 from amrita_trio.durable import SQLiteStore, StoreError, UnknownRun, _doorbell
+from amrita_trio.durable._heeders import Heeders
 from amrita_trio.durable._ledger import Letter, Mail
 from amrita_trio.exceptions import SignalRefused
 from amrita_trio.types import Wait
@@ -356,3 +357,22 @@ def test_the_doorbell_on_a_virtual_clock(store_url):
 
     with sender(store_url) as process:
         on_virtual_time(main, process)
+
+
+async def test_the_doorbell_of_a_run_that_was_never_saved_is_silent(store):
+    async with trio.open_nursery() as nursery, store.claim("new") as ledger:
+        await ledger.open()
+        rung = await listening(nursery, store, ledger)
+        await settled(store)
+        assert not rung.is_set()
+        nursery.cancel_scope.cancel()
+
+
+def test_a_heeder_that_leaves_takes_no_other_with_it(log):
+    heeders = Heeders()
+    with heeders.heeding("topic", lambda: log.append("stays")):
+        with heeders.heeding("topic", lambda: log.append("leaves")):
+            pass
+        heeders.call("topic")
+    heeders.call("topic")
+    assert log == ["stays"] and not heeders.everyone()

@@ -392,3 +392,9 @@ async def test_ctrl_c_reaches_a_callback(log):
 
     await WorkflowInterpreter(producer(1), SuspendObjectStream(callback=callback)).run()
     assert log == [False]
+
+
+@pytest.mark.parametrize("size", [-1, 1.5, "3"])
+def test_a_queue_size_is_a_count(size):
+    with pytest.raises((TypeError, ValueError), match="queue_size"):
+        SuspendObjectStream(queue_size=size)

@@ -267,3 +267,24 @@ async def test_a_handlers_error_outlives_an_interrupt_in_a_later_handler(log, wi
         await run((guard.FINALLY(log.node("f")) if with_finally else guard) >> log.node("z"))
     assert caught.value is error
     assert log.text == ("x v k f" if with_finally else "x v k")
+
+
+async def test_the_errors_of_two_handlers_are_noted_at_the_first(log):
+    guard = (
+        Try(log.raising("x", ExceptionGroup("g", [ValueError(), KeyError()])))
+        .CATCH(ValueError, log.raising("first", OSError()))
+        .CATCH(KeyError, log.raising("second", TypeError()))
+    )
+    with pytest.RaisesGroup(OSError, TypeError) as caught:
+        await run(guard)
+    (note,) = caught.value.__notes__
+    assert "first" in note and "second" not in note
+
+
+async def test_an_interrupt_in_a_finally_outranks_the_stop_that_led_there(log):
+    stop = log.doing("stop", lambda pc: pc.terminate())
+    guard = Try(stop >> log.node("b")).FINALLY(log.node("f") >> INTERRUPT)
+    pc = await run(log.node("a") >> guard)
+    log.clear()
+    await pc.run()
+    assert log[0] == "a"  # After a mere stop it would have gone on at the Try.

@@ -378,3 +378,10 @@ class Page(pydantic.BaseModel, Generic[T]):
 def test_a_generic_model_keeps_its_parameters():
     for page in (Page[int](item=1), Page[Page[str]](item={"item": "x"})):
         assert portrait(again(page)) == portrait(page)
+
+
+def test_the_size_of_short_strings_counts_their_quotes_and_commas(monkeypatch):
+    monkeypatch.setattr("amrita_trio._values._encoder.MAX_SIZE", 4000)
+    assert len(json.dumps(stored(["x"] * 980), separators=",:")) == 3921
+    with pytest.raises(SnapshotError, match="larger than"):
+        stored(["x"] * 1001)

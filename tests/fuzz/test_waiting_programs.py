@@ -17,7 +17,7 @@ from amrita_trio import STEP_KEY, Depends, IllegalState, Node, SnapshotError, Wo
 from amrita_trio.observers import StepEnded, StepStarted
 from amrita_trio.testing import Outcome, Program, World, predict, programs
 from amrita_trio.testing._model import rehearse
-from amrita_trio.testing._syntax import Leaf, Sequence, Signal, Wait
+from amrita_trio.testing._syntax import Children, Leaf, Sequence, Signal, Wait
 
 from ..memory_store import MemoryLedger
 from .lives import Worker, alongside, quietly, virtually
@@ -266,3 +266,12 @@ def test_a_durable_run_that_parks_at_every_wait_and_crashes_at_every_save(progra
     if not errors:
         left = [json.loads(it.payload) for it in ledger.letters.values()]
         assert len(left) == sum(not it.from_inside for it in model.stage.mail.kept)
+
+
+def test_the_model_doubts_the_order_when_one_child_wakes_another():
+    send = Leaf("s", deed=("send", "a", (1,), None))
+    sender = Sequence((Wait("SLEEP", 1), send, Leaf("x")))
+    waiter = Sequence((Wait("WAIT", "a"), Leaf("y")))
+    both = Children("BATCH_RUN", (sender, waiter), resumable=True, limit=None)
+    model, _ = rehearse(Program(Sequence((both,)), signals=()))
+    assert model.timeline.doubt == "one child wakes another"
