@@ -71,7 +71,7 @@ def initializes_a_sub_flow_once(real, parent, name, process, **initializers):
 
 
 @breaks("flow.premature", "finish", of=FlowMachine)
-def ends_an_invocation_when_idle(real, machine, cell, *args):
-    real(machine, cell, *args)
-    if not cell.group.active:
+def ends_an_invocation_when_idle(real, machine, firing, *args):
+    real(machine, firing, *args)
+    if not firing.cell.group.active:
         machine.unstick()
