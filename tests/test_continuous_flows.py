@@ -304,15 +304,13 @@ def test_a_constant_that_could_not_last_is_refused(target):
         around(inner, factor=always(2)).check()
 
 
-async def test_an_output_that_nothing_feeds_gives_a_warning():
+async def test_an_output_that_nothing_feeds_is_logged(caplog):
     inner = Flow("inner", ["x"], ["y", "forgotten"])
     inner.connect("input.x", "output.y")
-    with pytest.warns(
-        UserWarning, match="nothing feeds output 'forgotten' of flow 'inner'"
-    ) as seen:
-        inner.check()
-        assert await around(inner).run(x=[1]) == {"y": [1]}
-    assert [it.filename for it in seen] == [__file__] * 2
+    inner.check()
+    assert await around(inner).run(x=[1]) == {"y": [1]}
+    assert caplog.text.count("nothing feeds output 'forgotten' of flow 'inner'") == 2
+    assert [it.levelname for it in caplog.records] == ["WARNING"] * 2
 
 
 @pytest.mark.parametrize("nested", [False, True])

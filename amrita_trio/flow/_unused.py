@@ -2,17 +2,17 @@
 
 Leftovers as such are no fault: a tap strands values by design. Two kinds nearly always are one:
 values of the run's own inputs, and those that came to a loop after it had lost its state.
+
+It is all logged. ``warnings.warn`` could raise, and a run that meant to do so would then fail.
 """
 
 from __future__ import annotations
 
 import itertools
 import logging
-import warnings
 from collections.abc import Iterator, Mapping, Sized
 from typing import Any
 
-from .._util import caller_level
 from ._definition import parts_of
 from ._network import Cell, Input, Network, Port
 
@@ -24,15 +24,15 @@ def warn_of_unfed_outputs(network: Network) -> None:
     for flow in network.flows:
         fed = {it.port for it in parts_of(flow)[1] if it.process == "output"}
         for name in (it for it in flow.outputs if it not in fed):
-            warnings.warn(
-                f"nothing feeds output {name!r} of flow {flow.name!r}; "
-                f"connect something to {f'output.{name}'!r}, or remove it",
-                stacklevel=caller_level(),
+            logger.warning(
+                "nothing feeds output %r of flow %r; connect something to %r, or remove it",
+                name,
+                flow.name,
+                f"output.{name}",
             )
 
 
 def warn_of_unused(network: Network, inputs: Mapping[str, Any], read: Mapping[str, int]) -> None:
-    """Log it. ``warnings.warn`` could raise, and a run that meant to drop them would then fail."""
     for cell in filter(_is_held_to_one_at_a_time, network.cells):
         logger.warning(
             "function %r never used its concurrency, as each invocation gave it one value. "
