@@ -1,6 +1,7 @@
 """WAIT, SLEEP, ``send`` and ``waits``, in memory."""
 
 import enum
+import itertools
 import logging
 import time
 from datetime import UTC, datetime, timedelta
@@ -21,6 +22,7 @@ from amrita_trio import (
     RACE,
     RETRY,
     SLEEP,
+    SUSPEND,
     TIMEOUT,
     WAIT,
     Node,
@@ -347,6 +349,39 @@ async def test_a_head_start_is_no_longer_than_it_would_have_been(log, nursery, a
     await trio.sleep_until(DAY)
     await pc.run()
     assert (log.text, trio.current_time()) == ("hangs", DAY + 50)
+
+
+@pytest.mark.parametrize("order", [*map("".join, itertools.permutations("abc"))])
+@pytest.mark.parametrize("depth", [0, 1, 2])
+@pytest.mark.parametrize("late", [False, True])
+async def test_a_race_keeps_its_order_among_waits_that_outnumber_a_limit(
+    log, nursery, autojump_clock, order, depth, late
+):
+    body = WAIT(Node(lambda name: name, wrap_to_async=False))
+    for _ in range(depth):
+        body = FUN_BLOCK(body)
+    both = MAP(Node(lambda: ["a", "b"], wrap_to_async=False), body, limit=1)
+    pc = await started(nursery, RACE(both >> log.node("both"), WAIT("c") >> log.node("c")))
+    if late:
+        await pc.terminate()
+    for name in order:
+        pc.send(name)
+        await trio.sleep(1)
+    if late:
+        with trio.fail_after(DAY):
+            await pc.run()
+    assert log.text == ("both" if order[-1] == "c" else "c")
+
+
+async def test_the_wait_of_a_suspended_child_holds_up_no_race(log, nursery, autojump_clock):
+    busy = log.node("work", sleep=5) >> WAIT("b")
+    rivals = BATCH_RUN(BATCH_RUN(SUSPEND, WAIT("a")), busy), WAIT("c") >> log.node("c")
+    pc = await started(nursery, RACE(*rivals))
+    for name in "acb":
+        await trio.sleep(1)
+        pc.send(name)
+    await trio.sleep(DAY)
+    assert (log.text, pc.ending.kind) == ("work c", "finished")
 
 
 async def test_names_stay_text_and_payloads_stay_out_of_the_log(caplog):

@@ -30,6 +30,7 @@ from __future__ import annotations
 import hashlib
 import uuid
 from collections.abc import Iterator
+from types import UnionType
 from typing import Any, Literal
 
 import attrs
@@ -457,12 +458,14 @@ class Machine:
             if machine.frame.brood is not None:
                 todo += machine.frame.brood.begun.values()
 
-    def open_waits(self, withdrawn_too: bool = False) -> Iterator[Waiting]:
-        """Its own and its children's, but for those of a child whose failure is being held."""
+    def open_waits(
+        self, withdrawn_too: bool = False, unless: type | UnionType = Raise
+    ) -> Iterator[Waiting]:
+        """Its own and its children's, ``unless`` the child is being held at such an exit."""
         for machine in (todo := [self]):
             wait, brood = machine.frame.wait, machine.frame.brood
             if brood is not None:
-                todo += (it for it in brood.begun.values() if not isinstance(it.halt, Raise))
+                todo += (it for it in brood.begun.values() if not isinstance(it.halt, unless))
             if wait is not None and wait.opened and (withdrawn_too or not wait.withdrawn):
                 yield wait
 

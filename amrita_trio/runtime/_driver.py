@@ -314,7 +314,7 @@ class Driver:
         """See to whatever wants attention, and say whether ``node`` is still to run."""
         machine, gate = self.machine, self.engine.gate
         await self._give_way(node)
-        if self.seat is not None:
+        if self.seat is not None and not (self.seat.placed or self._takes_up_waits()):
             await self.take_place()
         if gate.request is not None and not machine.redirected:
             tags = machine.tags_of(node)
@@ -328,6 +328,9 @@ class Driver:
             return False
         self._passed_each_node = False
         return True
+
+    def _takes_up_waits(self) -> bool:
+        return not self.machine.redirected and any(self.machine.open_waits())
 
     async def take_place(self) -> None:
         """After a rest, wait until the parent's ``limit`` lets this child run again."""

@@ -127,6 +127,11 @@ class Nest:
         halting = stopping = False
         while True:
             await trio.lowlevel.checkpoint_if_cancelled()  # A child that fails wakes this first.
+            has_place = self.seat is None or self.seat.placed
+            if self._dormant and not (has_place or halting or is_sent_away(driver)):
+                self._start(self._dormant.popleft())  # It can take up its waits meanwhile.
+                await trio.lowlevel.checkpoint()
+                continue
             if places.free and (places.queue or new):
                 await driver.take_place()
             going_on = not (halting or is_sent_away(driver))

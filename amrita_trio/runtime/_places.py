@@ -2,7 +2,8 @@
 
 A run that is taken up late may find that several contenders' waits are over. They go on in the
 order in which that happened, each with the head start that it would have had, so the outcome is
-that of a run that was there to see it.
+that of a run that was there to see it. That cannot deadlock as long as the earliest wait is free to
+go. So taking up a wait needs no place, and the wait of a suspended child does not count.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from .._nursery import let_others_start
 from .._threads import Wakeup
 from ..machine._brood import Brood
 from ..machine._env import Clock
-from ..machine._exits import Abort, Finish, Raise
+from ..machine._exits import Abort, Finish, Raise, Suspend
 from ._engine import Engine
 from ._seat import Keeper, Moment, Seat
 from ._waits import moment_of
@@ -150,7 +151,7 @@ class ChildSeat(Seat):
     def _holds_until(self, later: Moment, clock: Clock) -> float:
         if type(self.machine.halt) is Finish:
             return inf
-        for wait in self.machine.open_waits():
+        for wait in self.machine.open_waits(unless=Raise | Suspend):
             over = wait.signal is not None or (wait.timer and wait.timer.remaining() <= 0)
             if over and not wait.delivered and moment_of(wait, clock) < later:
                 return inf
