@@ -67,6 +67,13 @@ def test_try_calls_and_children(log):
     }
 
 
+def test_a_box_ends_where_its_block_does(log):
+    a, b, c = log.nodes("a b c")
+    source = to_mermaid(TIMEOUT(9, TIMEOUT(1, a) >> b) >> c)
+    outline = re.findall(r'(?m)subgraph|end$|(?<=")[abc](?=")', source)
+    assert outline == ["subgraph", "subgraph", "a", "end", "b", "end", "c"]
+
+
 def test_a_map_shows_its_items_body_and_into(log):
     items, body, into = log.nodes("items body into")
     expected = {"MAP>call>items", "start>body", "MAP>into", "into>end"}

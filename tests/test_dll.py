@@ -173,3 +173,10 @@ async def test_a_run_that_may_come_back_in_enters_the_old_body_again(log):
     swap = swapping(log, lambda: dll, NodeCompose(log.node("new")))
     await run(PUSH_STACK([2, 0]) >> swap >> dll)
     assert log.text == "swap old back"
+
+
+async def test_an_address_that_leads_elsewhere_does_not_keep_the_old_body(log):
+    dll = DLLCompose(log.node("old") >> log.node("back"))
+    swap = swapping(log, lambda: dll, NodeCompose(log.node("new")))
+    await run(NodeCompose(NodeCompose(log.node("a")), PUSH_STACK([0, 0]), swap, dll))
+    assert log.text == "a swap new"

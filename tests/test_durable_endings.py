@@ -57,6 +57,20 @@ async def test_a_step_that_a_timeout_cuts_short_leaves_no_trace(autojump_clock):
     assert (await go(graph, store)).state.paid == 100
 
 
+async def test_a_run_goes_on_after_the_finally_that_a_crash_broke_into(log):
+    async def stop(pc):
+        pc.terminate_all_forks()
+
+    async def crash(pc):
+        store.dead = True
+
+    graph = Try(paying(stop) >> log.node("a")).FINALLY(log.node("f") >> paying(crash))
+    await go(graph, store := MemoryStore())
+    store.dead = False
+    log.clear()
+    assert ((await go(graph, store)).status, log.text) == ("finished", "a f")
+
+
 async def test_the_finished_steps_of_a_cancelled_finally_are_kept():
     async def cancel(pc):
         scope.cancel()
@@ -71,7 +85,7 @@ async def test_the_finished_steps_of_a_cancelled_finally_are_kept():
     assert (await go(graph, store)).state.paid == 200
 
 
-@pytest.mark.parametrize("timer", ["TIMEOUT", "back-off"])
+@pytest.mark.parametrize("timer", ["TIMEOUT", "TIMEOUT in a child", "back-off"])
 async def test_a_timer_counts_while_the_process_is_down(log, timer, autojump_clock, monkeypatch):
     async def crash():
         await trio.sleep(1)
@@ -79,15 +93,19 @@ async def test_a_timer_counts_while_the_process_is_down(log, timer, autojump_clo
         nursery.cancel_scope.cancel()
 
     body = TIMEOUT(60, paying(linger))
-    graph = body if timer == "TIMEOUT" else RETRY(log.raising("x", OSError()), backoff=60)
+    graph = {
+        "TIMEOUT": body,
+        "TIMEOUT in a child": FUN_BLOCK(log.node("a") >> body, resumable=True),
+        "back-off": RETRY(log.raising("x", OSError()), backoff=60),
+    }[timer]
     store, an_hour_on = MemoryStore(), time.time() + 3600
     async with trio.open_nursery() as nursery:
         nursery.start_soon(crash)
         await go(graph, store)
     store.dead = False
     monkeypatch.setattr(time, "time", lambda: an_hour_on)
-    if timer == "TIMEOUT":
-        with pytest.raises(TimeoutError):
+    if timer != "back-off":
+        with pytest.RaisesGroup(TimeoutError, allow_unwrapped=True):
             await go(graph, store)
     else:
         await go(graph, store)

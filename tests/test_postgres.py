@@ -582,6 +582,14 @@ async def test_the_listener_reconnects_and_calls_everyone(store, postgres, postg
         await until(lambda: len(calls) == 3)
 
 
+async def test_a_listener_that_hears_its_probes_wakes_nobody(store):
+    async with heard(store, "topic") as calls:
+        bell = store._engine
+        await bell._probe()
+        await until(lambda: not bell._is_probing)
+    assert calls == []
+
+
 async def test_a_listener_that_goes_deaf_is_no_longer_relied_on(store, monkeypatch):
     monkeypatch.setattr(_postgres_bell, "_PROBE_SECONDS", 0)
     async with heard(store, "topic"):

@@ -260,3 +260,10 @@ async def test_a_provider_sees_the_error_of_the_fork_that_ended_the_run(log, aut
     with pytest.RaisesGroup(ValueError):
         await run(node)
     assert seen == [error]
+
+
+def test_a_dependency_prints_as_it_is_written():
+    def session():
+        yield
+
+    assert repr(Depends(session)).replace(session.__qualname__, "session") == "Depends(session)"

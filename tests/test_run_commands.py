@@ -184,7 +184,7 @@ def test_failure_and_retry(command):
     assert (waited.json["failure"]["node"], "failed at check" in waited.err) == ("check", True)
     assert command("prune", "0", "--json").json == {"deleted": 0}
     Path("mended").touch()
-    command("retry", "a")
+    assert command("retry", "a", "--json").json == {"run_id": "a", "queued": True}
     work()
     assert command("show", "a", "--json").json["status"] == "finished"
     assert command("prune", "0", "--failed", "--json").json == {"deleted": 2}

@@ -360,12 +360,11 @@ def test_the_doorbell_on_a_virtual_clock(store_url):
 
 
 async def test_the_doorbell_of_a_run_that_was_never_saved_is_silent(store):
-    async with trio.open_nursery() as nursery, store.claim("new") as ledger:
+    async with store.claim("new") as ledger:
         await ledger.open()
-        rung = await listening(nursery, store, ledger)
-        await settled(store)
-        assert not rung.is_set()
-        nursery.cancel_scope.cancel()
+        with trio.move_on_after(0.2) as silence:
+            await ledger.doorbell()
+    assert silence.cancelled_caught
 
 
 def test_a_heeder_that_leaves_takes_no_other_with_it(log):

@@ -186,6 +186,29 @@ async def test_a_dead_workers_run_is_taken_over_and_its_writes_are_refused(store
     assert (await store.inspect_run("run")).crashes == 0
 
 
+async def test_a_stale_owner_cannot_release_its_successors_lease(store):
+    await store.start(flow(note("a")), "run", Notes())
+    (stale,) = await die_with(store)
+    await die_with(store, seconds=60)
+    await stale.release()
+    assert (await store.inspect_run("run")).owner is not None
+
+
+async def test_a_lease_that_runs_out_is_lost_with_no_word_from_the_store(store, monkeypatch):
+    async def stuck(self, old):
+        await trio.sleep_forever()
+
+    monkeypatch.setattr(_tenant.Tenant, "_renew_these", stuck)
+    await store.start(flow(note("a")), "run", Notes())
+    tenant, errors = tenant_of(store, 0.05), []
+    (ledger,) = await tenant.claim(Wanted([Offer("flow", None)], (), True), 1)
+    ledger.when_lost = errors.append
+    async with tenant.renewing():
+        with trio.fail_after(10):
+            await until(lambda: errors)
+    assert [type(it) for it in errors] == [RunOwned]
+
+
 async def test_a_lease_is_renewed_through_a_long_step(store):
     gate = Gate()
     orders = flow(gate.step)
