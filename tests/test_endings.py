@@ -212,3 +212,39 @@ async def test_an_interrupt_just_before_a_suspend_still_runs_the_finally(log, wh
     else:
         await pc.run()
     assert (log.text, pc.ending.kind) == ("ask last", "interrupted")
+
+
+@pytest.mark.parametrize("stepping", [False, True])
+@pytest.mark.parametrize("held_by", ["a fork", "a helper"])
+async def test_an_interrupt_just_after_a_suspend_still_runs_the_finally(
+    log, held_by, stepping, autojump_clock
+):
+    async def helper():
+        try:
+            await trio.sleep_forever()
+        finally:
+            pc.interrupt()
+
+    @Node()
+    async def fork():
+        await trio.sleep(1)
+        pc.interrupt()
+
+    @Node()
+    async def start():
+        log.append("start")
+        pc.start_fork(fork) if held_by == "a fork" else pc.start_soon(helper)
+
+    pc = WorkflowInterpreter(Try(start >> SUSPEND >> log.node("never")).FINALLY(log.node("last")))
+    if stepping:
+        async with pc.stepping() as steps:
+            async for _ in steps:
+                pass
+    else:
+        await pc.run()
+    if held_by == "a fork":
+        assert (log.text, pc.ending.kind) == ("start last", "interrupted")
+    else:  # No step can begin any more, so it counts as one that came while idle.
+        assert (log.text, pc.ending.kind) == ("start", "suspended")
+        await pc.run()
+        assert log.text == "start last start"

@@ -82,7 +82,7 @@ class Run:
                         pass
                     if courteous:
                         await trio.lowlevel.checkpoint_if_cancelled()
-                    if self._tasks is not None:
+                    if self._tasks is not None or type(self.halt) is not Finish:
                         await self._close()
                 except BaseException as error:
                     await self._close(error)
@@ -146,6 +146,11 @@ class Run:
     async def _close(self, error: BaseException | None = None) -> None:
         if error is None:
             await self.join_forks()
+            if self._has_missed_an_interrupt:
+                self.try_again()
+                await self.driver.drive()  # Starts no step but those of a FINALLY.
+                self.raise_from_halt()
+                await self.join_forks()
         if self._tasks is not None and self.engine.state.phase == "running":
             self.engine.state.go("close")
             await self._tasks.wind_up(error, self.driver.signal if self._left_half_done else None)
@@ -167,7 +172,7 @@ class Run:
         if self.halt is None and error is None:
             engine.state.go("leave", ending := _STOPPED)
         else:
-            ending = self._ending_with(error)
+            ending, notice = self._ending_with(error), engine.state.notice
             if ending is _FINISHED:
                 engine.machine.wrap_up()
             elif ending.kind == "interrupted":
@@ -176,6 +181,8 @@ class Run:
                 engine.machine.resume()
             engine.injector.end()
             engine.state.go("end", ending)
+            if notice is not None and ending.kind in _HALTS:
+                engine.state.request(notice)  # For the next run, which can see to the FINALLYs.
         self.ending = ending
         if engine.audience:
             engine.report(RunEnded, ending)
@@ -188,7 +195,7 @@ class Run:
         kind: EndingKind
         if type(halt) is Finish and error is None and not state.halting:
             return _FINISHED
-        if state.notice or self._interrupted:
+        if (state.notice and not self._has_missed_an_interrupt) or self._interrupted:
             kind = "interrupted"
         elif type(halt) is Suspend:
             kind = "suspended"
@@ -207,6 +214,13 @@ class Run:
         """Whether a stop has cut short a step that the next run will repeat."""
         halt = self.halt
         return type(halt) is Abort and halt.why is Why.STOP and halt.cut_short
+
+    @property
+    def _has_missed_an_interrupt(self) -> bool:
+        """Whether one has come since the machine halted in a Try whose FINALLY is still to run."""
+        engine = self.engine
+        is_halted = type(self.halt) in (Suspend, Park)
+        return is_halted and engine.state.notice is not None and engine.machine.owes_cleanup
 
     @property
     def _interrupted(self) -> bool:
