@@ -151,9 +151,24 @@ async def test_a_held_failure_is_not_lost_when_the_instruction_is_left(log, agai
     batch = BATCH_RUN(log.raising("x", OSError()), SUSPEND >> SUSPEND, fail_fast=False)
     pc = await run(TIMEOUT(5, batch))
     mock_clock.jump(6)
-    with pytest.raises(OSError):
+    with pytest.RaisesGroup(OSError):
         await again(pc).run()
     assert trio.current_time() == 6
+
+
+@pytest.mark.parametrize("depth", [1, 2])
+@pytest.mark.parametrize("parks", [False, True])
+def test_a_failure_that_a_timeout_keeps_from_a_childs_catch_is_raised(log, depth, parks):
+    batch = BATCH_RUN(log.raising("x", OSError()), SLEEP(9), fail_fast=False)
+    graph = Try(batch).CATCH(OSError, log.node("handler"))
+    for _ in range(depth):
+        graph = FUN_BLOCK(graph)
+    graph, ledger = TIMEOUT(5, graph), MemoryLedger()
+    if parks:
+        assert virtually(go, graph, ledger).due == 5
+    with pytest.RaisesGroup(OSError):
+        virtually(go, graph, ledger, start=5) if parks else virtually(run, graph)
+    assert log.text == "x"
 
 
 async def test_a_race_forgets_the_failures_before_its_winner(log, again):

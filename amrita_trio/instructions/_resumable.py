@@ -15,6 +15,7 @@ from typing import Any
 import attrs
 import trio
 
+from .._errors import combine
 from .._util import check_iterable, iterate
 from ..exceptions import IllegalState
 from ..machine._brood import MAX_ITEMS, NO_RESULT, Brood
@@ -150,8 +151,15 @@ class _ChildrenFrame(Frame):
         self.brood.close()
 
     def abandoned(self, machine: Machine) -> tuple[BaseException, ...]:
-        below = (it for child in self.brood.begun.values() for it in child.family())
-        return tuple(it.halt.error for it in below if isinstance(it.halt, Raise))
+        errors: list[BaseException] = []
+        for below in (it for child in self.brood.begun.values() for it in child.family()):
+            if isinstance(below.halt, Raise):
+                errors.append(below.halt.error)
+            for frame in below.frames():
+                if frame.brood is None:  # Else its children are in the family too.
+                    errors += frame.abandoned(below)
+        group = combine(None, errors, machine.registers.ignored)
+        return () if group is None else (group,)
 
 
 @attrs.define(eq=False)

@@ -7,6 +7,7 @@ again, skipping everything in front of the target.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import takewhile, zip_longest
@@ -186,6 +187,7 @@ class Model(Branch):
     def timeout(self, limit: Limit, at: Address, seek: Goto | None) -> None:
         with self.within(limits=[*self.limits, limit]):
             end = self.attempt(at, seek)
+        self.stage.handles_at_a_deadline |= bool(Counter(limit.held) - Counter(errors_in(end)))
         if isinstance(end, Expiry) and end.limit is limit:
             raise self.fault(*errors_in(end) or ["TimeoutError"])
         if limit.deadline <= self.timeline.now and not (
@@ -258,7 +260,7 @@ class Model(Branch):
                 alone = rest == left and not raised and other is None
                 left = [k for k in left if k not in rest]
                 steps = self.steps
-                with self.exposing(not alone):
+                with self.exposing(not alone), self.owing_errors(raised + left):
                     end = self.attempt((*at, index))
                 if isinstance(end, Expiry):
                     unseen = rest if self.steps == steps else []

@@ -28,6 +28,8 @@ class Stage:
     # Lengths of the trace at which a child's error is on its way, and so in no snapshot.
     unsettled: set[int] = attrs.Factory(set)
     waits_in_a_call: bool = False  # Which a durable run refuses.
+    # A held error was handled as its TIMEOUT expired. A parked run would have raised it.
+    handles_at_a_deadline: bool = False
 
 
 class Family(Protocol):
@@ -60,7 +62,7 @@ class Branch:
         self.dismissed = self.dropped = False
         self.wait: OpenWait | None = None
         self.below: list[Branch] = []  # The children that it has begun and that are not done.
-        self.holds_errors = False
+        self.held: list[str] = []  # The errors of its children, until the others are done.
 
     @contextmanager
     def within(self, **fields: Any) -> Iterator[None]:
@@ -79,6 +81,15 @@ class Branch:
         finally:
             if exposed:
                 self.stage.exposed.update(range(start - before, len(self.world.trace)))
+
+    @contextmanager
+    def owing_errors(self, kinds: list[str]) -> Iterator[None]:
+        """For a handler, after which the rest of its group goes on."""
+        try:
+            yield
+        except Dropped:
+            self.timeline.doubt_if(kinds, "a child that holds errors is dropped")
+            raise
 
     def tree(self) -> Iterator[Branch]:
         yield self

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from ._model_branch import Branch, Family
 from ._model_exits import Dropped, Exit, Expiry, errors_of_a_run
-from ._syntax import Children
+from ._syntax import Children, is_resumable
 
 
 class Spawn(Protocol):
@@ -26,6 +26,8 @@ class Brood:
         self.values: dict[int, Any] = {}  # Of those that got to their end, first come first.
         self.errors: list[str] = []
         self.winding_down = False
+        self._resumable = is_resumable(item)
+        self._loose: list[str] = []  # What the positions of cancelled children still hold.
         self._spawn = spawn
         self._race = item.name == "RACE"
         self._patient = self._race or not item.fail_fast
@@ -47,7 +49,7 @@ class Brood:
         parent = self.parent
         parent.step()
         try:
-            with parent.within(below=self._children, holds_errors=False):
+            with parent.within(below=self._children, held=[]):
                 self._run()
         finally:
             if self._troubled is not None:
@@ -65,6 +67,7 @@ class Brood:
             self._drop(self._children)
             raise
         except Expiry as expiry:
+            expiry.limit.held += [kind for below in parent.tree() for kind in below.held]
             if halted:  # No step is under way that could raise the errors that are held.
                 expiry.loose, self.errors = self.errors, []
             self._cancel()
@@ -73,6 +76,7 @@ class Brood:
                 self._wind_down()
             if not raised:
                 expiry.kinds += [kind for kind in self.errors if kind != "BreakLoop"]
+                expiry.loose += self._loose
                 raise
         else:
             self._cancel()
@@ -163,7 +167,7 @@ class Brood:
 
     def _drop(self, children: list[Branch]) -> None:
         for child in (children := children.copy()):
-            lost = any(below.holds_errors for below in child.tree())
+            lost = any(below.held for below in child.tree())
             self.timeline.doubt_if(lost, "a child that holds errors is dropped")
             child.dropped = True
         self._thaw(children)
@@ -208,10 +212,12 @@ class Brood:
         won = end is None and self._race and not self.values
         if end is None:
             self.values[index] = value
+        elif isinstance(end, Expiry) and self._resumable:
+            self._loose += end.loose
         if kinds and self._troubled is None:
             self._troubled = len(child.world.trace)
         self.errors = [] if won else self.errors + kinds
-        self.parent.holds_errors = bool(self.errors)
+        self.parent.held = self.errors
         timeline.doubt_if("BreakLoop" in self.errors and self.errors[1:], "a break meets an error")
         if won or (kinds and not self._patient) or "BreakLoop" in kinds:
             others = (it for it in self._children if it is not child and it.state == "awake")

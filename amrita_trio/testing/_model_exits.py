@@ -42,6 +42,7 @@ class Limit:
     """One entry into a TIMEOUT, or the cancellation of a child."""
 
     deadline: float
+    held: list[str] = attrs.Factory(list)  # The errors that children were holding when it expired.
 
 
 @attrs.define(eq=False)

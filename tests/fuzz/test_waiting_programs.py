@@ -242,7 +242,7 @@ class Outside:
 @given(waiting(contexts=True), st.sampled_from([("last",), ("lost", "last"), (None,)]))
 def test_a_durable_run_that_parks_at_every_wait_and_crashes_at_every_save(program, fates):
     model, _ = rehearse(program)
-    assume(not model.stage.waits_in_a_call)
+    assume(not (model.stage.waits_in_a_call or model.stage.handles_at_a_deadline))
     keys, tries = set(), Counter()
 
     def fate(change):
