@@ -73,6 +73,7 @@ REWRITES = [
         "from OLD import instructions\ninstructions.loop.do_while.DO\n",
         "from NEW import instructions\ninstructions.DO\n",
     ),
+    ("from OLD.node import core\ncore.Node\n", "from NEW.node import core\ncore.Node\n"),
     ("from OLD.instructions import jump\n", "from NEW import instructions as jump\n"),
     (
         "from OLD import (  # a\n  utils,  # b\n)\nutils.search_exceptions\n",
@@ -186,3 +187,11 @@ def test_a_call_is_judged_by_all_the_files(tmp_path):
     (tmp_path / "b.py").write_text("from amrita_sense.instructions import *\nFN('fn', x), RET()\n")
     caller, _ = port([tmp_path], write=False)
     assert [line for line, _ in caller.findings] == [3]
+
+
+@pytest.mark.parametrize(("module", "count"), [("ret2", 1), ("subprogram", 0)])
+def test_the_call_of_1x_is_known_by_its_module_too(tmp_path, module, count):
+    path = tmp_path / "app.py"
+    path.write_text(f"from amrita_sense.instructions.{module} import CALL\nCALL('f')\n")
+    [result] = port([path], write=False)
+    assert sum("from_adr=None" in message for _, message in result.findings) == count

@@ -141,6 +141,14 @@ async def test_an_error_that_loses_an_attribute_keeps_its_very_class_and_gains_a
     ]
 
 
+async def test_an_attribute_may_nest_a_hundred_levels_below_itself(log):
+    error = KeyError("k")
+    error.deepest = json.loads("[" * 101 + "]" * 101)
+    error.too_deep = [error.deepest]
+    restored = await carried(log, error)
+    assert restored.deepest == error.deepest and not hasattr(restored, "too_deep")
+
+
 async def test_a_snapshot_shares_nothing_with_its_errors(log):
     error = ValueError([1])
     error.tried = ["a"]

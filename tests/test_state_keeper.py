@@ -25,7 +25,7 @@ from hypothesis import strategies as st
 
 from amrita_trio import SnapshotError
 from amrita_trio._values import encode
-from amrita_trio.durable import _tracker, _tracker_watch
+from amrita_trio.durable import _tracker, _tracker_glance, _tracker_watch
 from amrita_trio.durable._state import StateKeeper, plain_state
 
 from .state_subjects import (
@@ -609,6 +609,26 @@ def test_a_hook_for_the_state_class():
         disk.state.item, disk.state.more = None, lossy
         with pytest.raises(SnapshotError, match=r"would not come back .* at more"):
             disk.save()
+
+
+def test_what_only_a_hook_can_read_is_judged_by_its_own_equality():
+    kind = make_dataclass("Tally", [("counts", Any)])
+    converter = make_converter()
+    converter.register_unstructure_hook(kind, lambda it: it.counts)
+    converter.register_structure_hook(kind, lambda it, _: kind(collections.defaultdict(None, it)))
+    disk = Disk(kind(collections.defaultdict(lambda: 0, a=1)), converter)
+    assert disk.restart().counts == {"a": 1}
+    disk.state.counts = collections.defaultdict(lambda: 0, a=(1,))
+    with pytest.raises(SnapshotError, match="would not come back"):
+        disk.save()
+
+
+def test_a_python_without_the_c_encoder_writes_the_same(monkeypatch):
+    monkeypatch.delattr(json.encoder, "c_make_encoder")
+    portable = _tracker_glance._quickest_dumps()
+    monkeypatch.undo()
+    data = {"é": [1, 2.5, None]}
+    assert portable(data) == _tracker_glance.dumps(data) == '{"\\u00e9":[1,2.5,null]}'
 
 
 def test_a_new_hook_reads_old_data():

@@ -367,6 +367,12 @@ async def test_the_doorbell_of_a_run_that_was_never_saved_is_silent(store):
     assert silence.cancelled_caught
 
 
+async def test_so_is_that_of_a_run_that_is_gone(store):
+    with trio.move_on_after(0.2) as silence:
+        await store._engine.listen("pruned", 0)
+    assert silence.cancelled_caught
+
+
 def test_a_heeder_that_leaves_takes_no_other_with_it(log):
     heeders = Heeders()
     with heeders.heeding("topic", lambda: log.append("stays")):

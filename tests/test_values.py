@@ -380,6 +380,13 @@ def test_a_generic_model_keeps_its_parameters():
         assert portrait(again(page)) == portrait(page)
 
 
+def test_a_generic_model_is_made_again_from_its_parameters():
+    data = json.dumps(encode(Page[bytes](item=b"x"), "it"))
+    forgotten = json.loads(data.replace("Page[bytes]", "Page[not made yet]"))
+    assert forgotten != json.loads(data)
+    assert type(decode(forgotten, "it")) is Page[bytes]
+
+
 def test_the_size_of_short_strings_counts_their_quotes_and_commas(monkeypatch):
     monkeypatch.setattr("amrita_trio._values._encoder.MAX_SIZE", 4000)
     assert len(json.dumps(stored(["x"] * 980), separators=",:")) == 3921

@@ -396,6 +396,20 @@ async def test_names_stay_text_and_payloads_stay_out_of_the_log(caplog):
     assert "secret" not in caplog.text and "\x1b" not in caplog.text + to_mermaid(pc.get_graph())
 
 
+@pytest.mark.parametrize(
+    ("kind", "refusal"), [(SLEEP, "^SLEEP takes seconds"), (WAIT, "^the name of a WAIT's signal")]
+)
+async def test_a_jump_past_the_node_that_gives_the_value_gives_the_last_one(log, kind, refusal):
+    @Node()
+    async def jump(pc: WorkflowInterpreter):
+        pc.jump_to([1, 1])
+        return ["stray"]
+
+    with pytest.raises(TypeError, match=f"{refusal}.*stray"):
+        await run(jump >> kind(log.node("skipped")))
+    assert log.text == ""
+
+
 async def test_they_show_as_written_and_can_be_jumped_to(log):
     assert repr(WAIT("x", 5, into=log.node("a")) >> SLEEP(1)) == (
         "WAIT('x', timeout=5, into=a) >> SLEEP(1)"

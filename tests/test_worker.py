@@ -186,6 +186,13 @@ async def test_a_dead_workers_run_is_taken_over_and_its_writes_are_refused(store
     assert (await store.inspect_run("run")).crashes == 0
 
 
+async def test_a_claim_that_ends_in_order_is_no_crash(store):
+    await store.start(flow(note("a")), "run", Notes())
+    async with store.claim("run"):
+        pass
+    assert (await store.inspect_run("run")).crashes == 0
+
+
 async def test_a_stale_owner_cannot_release_its_successors_lease(store):
     await store.start(flow(note("a")), "run", Notes())
     (stale,) = await die_with(store)

@@ -25,7 +25,6 @@ from amrita_trio.testing import Action, Operator, World, operator_actions, progr
 from ..support import live_tasks, on_virtual_time
 from .lives import alongside
 
-# What generated programs raise. Anything else is the engine's own fault.
 EXPECTED = (
     ValueError,
     KeyError,
@@ -35,6 +34,15 @@ EXPECTED = (
     IllegalState,
     NullPointerException,
 )
+STRAY_VALUE = ("SLEEP takes seconds", "the name of a WAIT's signal")  # After a jump past its node.
+
+
+def raise_the_engines_own(error):
+    """Any that a generated program does not raise itself."""
+    for leaf in search_exceptions(error):
+        is_stray = isinstance(leaf, TypeError) and str(leaf).startswith(STRAY_VALUE)
+        if not (is_stray or isinstance(leaf, EXPECTED)):
+            raise leaf
 
 
 def guarded(program, open_guards):
@@ -67,8 +75,8 @@ async def keep_answering(pc):
 async def run_as_expected(pc):
     try:
         await pc.run()
-    except* EXPECTED:
-        pass
+    except Exception as error:
+        raise_the_engines_own(error)
 
 
 def live(**more):
@@ -137,10 +145,7 @@ def operate(program, actions, guard, ending, watch):
             with trio.fail_after(100_000):
                 await alongside(partial(keep_answering, pc), partial(run_as_expected, pc))
         assert not open_guards or jumped_in_finally
-        leaves = [leaf for error in operator.errors for leaf in search_exceptions(error)]
-        for leaf in leaves:
-            if not isinstance(leaf, EXPECTED):
-                raise leaf
+        raise_the_engines_own(operator.errors)
         # Whatever happened, the interpreter is fit for an ordinary run afterwards.
         top.reset()
         world.fuel = 0
