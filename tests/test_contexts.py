@@ -132,6 +132,15 @@ async def test_pop_context_gives_the_context_without_restoring_it(log):
     assert list(context.ptr) == [2] and context.stack is context.s_args is None
 
 
+async def test_a_saved_context_keeps_return_addresses_that_have_left_the_stack(log):
+    pop = log.doing("pop", lambda pc: pc.return_stack.pop())
+    keep = PUSH_CONTEXT([0], exclude_stack=False)
+    pc = await run(PUSH_RET([1]) >> PUSH_RET([2]) >> keep >> pop >> SUSPEND)
+    pc.restore(json.loads(json.dumps(pc.snapshot())))
+    kept, dropped = pc.context_stack.pop().stack
+    assert (kept is pc.return_stack.pop(), list(dropped)) == (True, [2])
+
+
 async def test_dump_and_rebase(log):
     pc = WorkflowInterpreter(PUSH_RET([0]) >> log.raising("x", error := OSError()) >> log.node("b"))
     with pytest.raises(OSError):

@@ -127,6 +127,7 @@ async def test_a_wait_keeps_its_id_in_the_new_graph(log):
         ("CALL('f') >> FN('f', S >> a)", "CALL('f') >> FN('f', b) >> a", "rest of a call"),
         ("FUN_BLOCK(S >> b)", "FUN_BLOCK(S >> c)", "'b'"),
         ("FUN_BLOCK(S >> b)", "FUN_BLOCK(b)", "the resumable 'FUN_BLOCK'"),
+        ("ALIAS(FUN_BLOCK(S >> b), 'w') >> c", "ALIAS(b, 'w') >> c", r"position, at \[0\],"),
         ("BATCH_RUN(a, S >> b)", "BATCH_RUN(a >> S, S >> c)", "body 1, which is under way"),
     ],
 )
