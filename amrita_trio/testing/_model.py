@@ -163,6 +163,8 @@ class Model(Branch):
 
     def feed(self, into: Item | None, at: Address, first: int, seek: Goto | None) -> None:
         if into is not None and first <= at[-1]:
+            is_stray = first == at[-1] and self.has_halted and isinstance(self.value, list)
+            self.timeline.doubt_if(is_stray, "a jump hands on a value that no snapshot holds")
             with self.within(operand=self.value):
                 self.hold(at, seek)
                 self.value = self.operand
@@ -476,7 +478,11 @@ class Model(Branch):
 
         brood = Brood(self, item, spawn)
         with self.exposing(not is_resumable(item)):
-            brood.run()
+            try:
+                brood.run()
+            except Expiry:
+                self.value = None if brood.was_cut_short else self.value
+                raise
         self.value = None
         if brood.errors:
             raise self.fault(*brood.errors)

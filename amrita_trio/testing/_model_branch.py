@@ -59,7 +59,7 @@ class Branch:
         self.owes = False  # In a Try that has a FINALLY.
         self.state: _State = "awake"
         self.placed = family is None
-        self.dismissed = self.dropped = False
+        self.dismissed = self.dropped = self.has_halted = False
         self.wait: OpenWait | None = None
         self.below: list[Branch] = []  # The children that it has begun and that are not done.
         self.held: list[str] = []  # The errors of its children, until the others are done.
@@ -158,6 +158,7 @@ class Branch:
     def halt(self, state: Literal["suspended", "parked"]) -> None:
         """This run ends here, and the next goes on."""
         self.span.close(failed=False)
+        self.has_halted = True
         if self.family is None:
             end = self.timeline.now + self.stage.delay
             while self.timeline.now < end:

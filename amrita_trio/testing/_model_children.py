@@ -25,7 +25,7 @@ class Brood:
         self.parent, self.timeline = parent, parent.timeline
         self.values: dict[int, Any] = {}  # Of those that got to their end, first come first.
         self.errors: list[str] = []
-        self.winding_down = False
+        self.winding_down = self.was_cut_short = False
         self._resumable = is_resumable(item)
         self._loose: list[str] = []  # What the positions of cancelled children still hold.
         self._spawn = spawn
@@ -67,6 +67,7 @@ class Brood:
             self._drop(self._children)
             raise
         except Expiry as expiry:
+            self.was_cut_short = not halted
             expiry.limit.held += [kind for below in parent.tree() for kind in below.held]
             if halted:  # No step is under way that could raise the errors that are held.
                 expiry.loose, self.errors = self.errors, []

@@ -268,6 +268,15 @@ def test_a_durable_run_that_parks_at_every_wait_and_crashes_at_every_save(progra
         assert len(left) == sum(not it.from_inside for it in model.stage.mail.kept)
 
 
+def test_children_that_are_cut_short_leave_no_value_for_a_jump_to_hand_on():
+    program = Program.parse(
+        "WAIT('a'), Try(TIMEOUT(3, FUN_BLOCK([SLEEP(9)]))).FINALLY(GOTO([2, 1])),"
+        "WAIT('a', into=n(looks=True))",
+        signals=[(1, "a", (1,))],
+    )
+    assert virtually(program.observe) == predict(program) == Outcome(["n@4.0"], [], [])
+
+
 def test_the_model_doubts_the_order_when_one_child_wakes_another():
     send = Leaf("s", deed=("send", "a", (1,), None))
     sender = Sequence((Wait("SLEEP", 1), send, Leaf("x")))
