@@ -101,6 +101,10 @@ class Branch:
         return self.state in ("suspended", "parked")
 
     @property
+    def _has_a_wait(self) -> bool:
+        return any(branch.wait is not None for branch in self.tree())
+
+    @property
     def hurried(self) -> bool:
         return self.aborting or any(it.deadline <= self.timeline.now for it in self.outer_limits)
 
@@ -118,7 +122,8 @@ class Branch:
 
     def step(self) -> None:
         self.check_limits()
-        self.take_place()
+        if not self._has_a_wait:  # Taking one up needs no place.
+            self.take_place()
         self.timeline.mark()
         self.steps += 1
 

@@ -284,3 +284,9 @@ def test_the_model_doubts_the_order_when_one_child_wakes_another():
     both = Children("BATCH_RUN", (sender, waiter), resumable=True, limit=None)
     model, _ = rehearse(Program(Sequence((both,)), signals=()))
     assert model.timeline.doubt == "one child wakes another"
+
+
+def test_and_when_one_takes_up_its_wait_without_a_place_as_another_breaks():
+    text = "MAP([WAIT('a'), Try(SUSPEND).FINALLY(n('break'))])"
+    model, _ = rehearse(Program.parse(text, delay=10_000.0, signals=[]))
+    assert model.timeline.doubt == "a child is cancelled mid-way"
