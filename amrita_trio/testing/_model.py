@@ -127,14 +127,14 @@ class Model(Branch):
                     self.run((*at, index), seek)
             case Choice(branches, otherwise):
                 for body in range(2, 3 * len(branches), 3):
-                    if first == body or (first < body and self.test((*at, body - 1))):
+                    if first == body or (first < body and self.test((*at, body - 1), seek)):
                         return self.run((*at, body), seek)
                 if otherwise is not None and first <= 3 * len(branches) + 1:
                     self.run((*at, 3 * len(branches) + 1), seek)
             case Loop(_, _, test_first):
                 test, body = (1, 2) if test_first else (3, 1)
                 skip_test = first == body or (first == 0 and not test_first)
-                while first < 4 and (skip_test or self.test((*at, test))):
+                while first < 4 and (skip_test or self.test((*at, test), seek)):
                     try:
                         self.run((*at, body), seek)
                     except Fault as fault:
@@ -182,8 +182,8 @@ class Model(Branch):
         else:
             raise self.fault("TimeoutError")
 
-    def test(self, at: Address) -> bool:
-        self.run(at)
+    def test(self, at: Address, seek: Goto | None) -> bool:
+        self.run(at, seek)
         return bool(self.value)
 
     def timeout(self, limit: Limit, at: Address, seek: Goto | None) -> None:

@@ -277,6 +277,12 @@ def test_children_that_are_cut_short_leave_no_value_for_a_jump_to_hand_on():
     assert virtually(program.observe) == predict(program) == Outcome(["n@4.0"], [], [])
 
 
+@pytest.mark.parametrize("rest", ["IF(WAIT('a'), yes)", "WHILE(WAIT('a')).ACTION(yes('break'))"])
+def test_a_jump_to_the_end_of_a_condition_tests_the_last_value(rest):
+    program = Program.parse(f"n('jump_to', (1, 1, 1)), {rest}", signals=[])
+    assert virtually(program.observe) == predict(program) == Outcome(["n@0.0", "yes@0.0"], [], [])
+
+
 def test_the_model_doubts_the_order_when_one_child_wakes_another():
     send = Leaf("s", deed=("send", "a", (1,), None))
     sender = Sequence((Wait("SLEEP", 1), send, Leaf("x")))
