@@ -216,6 +216,16 @@ async def test_a_paused_finally_is_released_and_runs(log, ending, wrap, autojump
     assert log == ["f"] and trio.current_time() == 0
 
 
+@pytest.mark.parametrize("wrap", [NodeCompose, FUN_BLOCK])
+async def test_so_is_that_of_an_injected_call_that_is_cancelled(log, wrap, autojump_clock):
+    pc = WorkflowInterpreter(NodeCompose(Try(log.node("a", sleep=1)).FINALLY(wrap(log.node("f")))))
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(lambda: pc.call_sub([0], interrupt=True))
+        await pc.object_io.wait_to_suspend("NodeSuspend::f")
+        nursery.cancel_scope.cancel()
+    assert (log.text, trio.current_time()) == ("a a done f", 1)
+
+
 async def test_the_decorators(log, nursery, autojump_clock):
     class Chat(SuspendObjectStream):
         @SuspendObjectStream.suspend_with_tag("reply")

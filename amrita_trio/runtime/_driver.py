@@ -422,6 +422,7 @@ class Driver:
             stack.callback(gate.leave, pause)
             for control in controls:
                 stack.enter_context(control.stand())
+            for control in {driver.engine.control for driver in drivers}:  # Injected calls too.
                 stack.enter_context(control.listening(pause.wakeup.set))
             await pause.wait(unless=lambda: own.is_hurried() or must_go_on())
         for control in controls:
