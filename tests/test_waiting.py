@@ -384,6 +384,19 @@ async def test_the_wait_of_a_suspended_child_holds_up_no_race(log, nursery, auto
     assert (log.text, pc.ending.kind) == ("work c", "finished")
 
 
+@pytest.mark.parametrize("turns", range(8))
+async def test_a_signal_at_the_very_deadline_of_a_race_holds_up_nobody(
+    log, nursery, autojump_clock, turns
+):
+    pc = await started(nursery, RACE(SLEEP(2), SLEEP(0) >> WAIT("a", 2)) >> log.node("over"))
+    await trio.sleep(2)
+    for _ in range(turns):  # So that it comes at each stage of the two taking their turns.
+        await trio.lowlevel.checkpoint()
+    pc.send("a")
+    await trio.sleep(DAY)
+    assert log.text == "over"
+
+
 async def test_names_stay_text_and_payloads_stay_out_of_the_log(caplog):
     class Names(enum.StrEnum):
         ODD = 'a"\n\x1b]'

@@ -129,12 +129,14 @@ class ChildSeat(Seat):
             for wakeup in seat._places.contenders:
                 wakeup.set()
 
-    async def take_turn(self, moment: Moment, clock: Clock, unless: Callable[[], bool]) -> None:
+    async def take_turn(
+        self, moment: Moment, clock: Clock, wakeup: Wakeup, unless: Callable[[], bool]
+    ) -> None:
         if not (seats := [*self._contending()]):
             return
         await let_others_start()
         with ExitStack() as stack:
-            stack.enter_context(self.control.listening((wakeup := Wakeup()).set))
+            stack.enter_context(self.control.listening(wakeup.set))
             for seat in seats:
                 seat._places.contenders.add(wakeup)
                 stack.callback(seat._places.contenders.discard, wakeup)
@@ -142,10 +144,10 @@ class ChildSeat(Seat):
                 rivals = (it for seat in seats for it in seat._places.seats if it is not seat)
                 until = max((it._holds_until(moment, clock) for it in rivals), default=-inf)
                 if (left := until - clock()) <= 0:
+                    for seat in seats:
+                        seat._lag = clock() - moment[2]
                     break
                 await wakeup.wait(trio.current_time() + left)
-        for seat in seats:
-            seat._lag = clock() - moment[2]
         self._tell_contenders()
 
     def _holds_until(self, later: Moment, clock: Clock) -> float:

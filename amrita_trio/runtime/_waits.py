@@ -109,8 +109,14 @@ async def _come_to_an_end(
     if seat is not None and not is_sent_away(driver):
         if seat.keeper is not None and wait.name is not None and wait.signal is None:
             await seat.keeper.look()
-        if wait.signal is not None or wait.timer is not None:
-            await seat.take_turn(moment_of(wait, clock), clock, lambda: is_sent_away(driver))
+        if (signal := wait.signal) is not None or wait.timer is not None:
+
+            def is_outdated() -> bool:  # Another signal means another place in the order.
+                return is_sent_away(driver) or wait.signal is not signal
+
+            await seat.take_turn(moment_of(wait, clock), clock, wakeup, is_outdated)
+            if wait.signal is not signal:
+                return False
     if is_sent_away(driver):
         raise leave(driver, inf)  # The store sees for itself when this wait is due.
     return wait.signal is not None or trio.current_time() >= deadline
