@@ -27,7 +27,9 @@ if sys.platform == "win32":  # pragma: no cover
             return self._db is not None
 
         def acquire(self) -> bool:
-            self._db = sqlite3.connect(self.path, 0, isolation_level=None, check_same_thread=False)
+            self._db = sqlite3.connect(
+                self.path, timeout=0, isolation_level=None, check_same_thread=False
+            )
             try:
                 self._db.execute("BEGIN EXCLUSIVE")
             except sqlite3.Error as error:
