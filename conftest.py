@@ -62,6 +62,9 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(config, items):
     if not (config.getoption("--reference") or config.getoption("--both-references")):
         items[:] = [item for item in items if item.get_closest_marker("reference") is None]
+    for item in items:
+        if item.path.parent.name == "fuzz":  # A line that only chance reaches is not covered.
+            item.add_marker(pytest.mark.no_cover)
 
 
 def pytest_collection_finish():
