@@ -132,6 +132,13 @@ async def test_pop_context_gives_the_context_without_restoring_it(log):
     assert list(context.ptr) == [2] and context.stack is context.s_args is None
 
 
+@pytest.mark.parametrize("exclude", [False, True])
+async def test_a_restored_context_has_extras_only_if_it_had_them(exclude):
+    pc = await run(PUSH_CONTEXT([0], exclude_deps=exclude) >> SUSPEND, extra_kwargs={"n": 1})
+    pc.restore(json.loads(json.dumps(pc.snapshot())))
+    assert pc.context_stack.pop().s_kwargs == (None if exclude else {"n": 1})
+
+
 async def test_a_saved_context_keeps_return_addresses_that_have_left_the_stack(log):
     pop = log.doing("pop", lambda pc: pc.return_stack.pop())
     keep = PUSH_CONTEXT([0], exclude_stack=False)

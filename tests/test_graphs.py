@@ -73,6 +73,7 @@ def test_instructions_have_their_documented_slots(log):
         assert (
             shape(instruction.render()) == shape(instruction.extract().render()) == layout.split()
         )
+        assert repr(instruction.extract()) == repr(instruction)
 
 
 async def test_extending_a_composition_leaves_it_alone(log):

@@ -22,6 +22,7 @@ from cattrs.gen import make_dict_structure_fn, make_dict_unstructure_fn, overrid
 from cattrs.preconf.json import make_converter
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from typing_extensions import TypeAliasType
 
 from amrita_trio import SnapshotError
 from amrita_trio._values import encode
@@ -584,6 +585,13 @@ def test_a_hook_for_one_type_leaves_the_rest_native():
     assert disk.keeper.decode(data, "it").pop().cents == 5
     with pytest.raises(SnapshotError, match="converter="):
         StateKeeper(Box(), None).decode(data, "it")
+
+
+def test_a_renamed_class_is_found_through_an_alias():
+    old, new = (make_dataclass(name, [("text", str)]) for name in ("Label", "Tag"))
+    disk = Disk(make_dataclass("Post", [("tags", list[old])])([old("a")]))
+    like = make_dataclass("Post", [("tags", TypeAliasType("Tags", list[new]))])([])
+    assert disk.open(like).state.tags == [new("a")]
 
 
 def test_a_hook_on_an_annotation_keeps_its_effect():

@@ -254,6 +254,8 @@ async def test_the_decorators(log, nursery, autojump_clock):
         await free()
     with pytest.raises(TypeError, match="async def"):
         SuspendObjectStream.suspend(print)
+    with pytest.raises(TypeError, match="'print' cannot pause"):
+        chat.suspend(print)
 
 
 def test_single_stepping_an_interpreter_in_another_thread(log):

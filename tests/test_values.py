@@ -271,6 +271,12 @@ def test_an_enum_is_found_by_name_and_then_by_value():
     assert again(odd.ONE) is odd.ONE
 
 
+@pytest.mark.parametrize("value", [7, "seven", (7, "up")])
+def test_an_enum_member_is_stored_with_its_value_for_when_it_is_renamed(value):
+    data = stored(enum.Enum("Level", {"OLD": value}).OLD)
+    assert (data["name"], decode(data["v"][0], "it")) == ("OLD", value)
+
+
 SCRIPT = """
 import json, sys
 from dataclasses import dataclass

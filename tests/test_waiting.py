@@ -397,6 +397,25 @@ async def test_a_signal_at_the_very_deadline_of_a_race_holds_up_nobody(
     assert log.text == "over"
 
 
+async def test_the_log_says_what_is_waited_for_and_how_long(caplog, autojump_clock):
+    graph = SLEEP(2) >> Try(WAIT("ok", 5)).CATCH(TimeoutError, NOP)
+    with caplog.at_level(logging.DEBUG, "amrita_trio"):
+        await run(graph)
+    assert ": sleeps, for 2 s\n" in caplog.text and ": waits for 'ok', for 5 s\n" in caplog.text
+
+
+async def test_a_wait_that_a_reset_drops_takes_no_signal(log, nursery):
+    pc = await started(nursery, WAIT("ok", into=noting(log)))
+    await pc.terminate()
+    pc.reset()
+    assert pc.waits == []
+    await nursery.start(pc.run)
+    await settle()
+    pc.send("ok", "mine")
+    await settle()
+    assert log == ["mine"]
+
+
 async def test_names_stay_text_and_payloads_stay_out_of_the_log(caplog):
     class Names(enum.StrEnum):
         ODD = 'a"\n\x1b]'

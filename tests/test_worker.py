@@ -26,6 +26,7 @@ from amrita_trio import (
     SUSPEND,
     TIMEOUT,
     WAIT,
+    Depends,
     Node,
     SignalRefused,
     SnapshotError,
@@ -414,6 +415,7 @@ async def test_a_failure_is_explained_and_can_be_retried(store, caplog):
     ]
     assert all(abs(it.started - time.time()) < 600 and it.started <= it.ended for it in steps)
     assert "\0" not in caplog.text
+    assert f"run 'run' has failed at 'b': {failure.error!r}" in caplog.text
 
 
 async def test_failures_that_are_no_nodes_own(store):
@@ -493,6 +495,32 @@ async def test_a_worker_outlives_a_store_that_fails_for_a_while(store, monkeypat
         async with working(store, orders):
             assert await outcome(store, orders) == ("finished", ["a", "b", "f"])
     assert "is left at its last save: gone" in caplog.text
+
+
+async def test_a_worker_warns_of_a_generator_without_a_scope(store):
+    def transaction():
+        yield "tx"
+
+    marker = Depends(transaction)
+    with pytest.warns(UserWarning, match="'transaction' an explicit scope="):
+        async with working(store, flow(NOP, "other"), flow(Node(lambda tx=marker: None))):
+            pass
+
+
+async def test_only_a_release_over_the_network_is_given_up(store, monkeypatch):
+    release, released = _tenant.SQLLedger.release, []
+
+    async def slow(self, crashed):
+        await trio.sleep(0.05)
+        await release(self, crashed)
+        released.append(self)
+
+    monkeypatch.setattr(_tenant.SQLLedger, "release", slow)
+    monkeypatch.setattr(_tenant, "_RELEASE_SECONDS", 0)
+    await store.start(orders := flow(note("a")), "run", Notes())
+    async with working(store, orders):
+        assert await outcome(store, orders) == ("finished", ["a"])
+    assert bool(released) == store._engine.has_locks
 
 
 async def test_options_reach_the_interpreter_and_unread_output_is_dropped(store):
