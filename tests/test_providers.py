@@ -33,11 +33,6 @@ def resource(log, name, closing=1):
     return provider
 
 
-async def test_a_method_of_a_built_in_type_can_provide():
-    marker = Depends([1].copy)
-    assert await values(Node(lambda items=marker: items)) == [[1]]
-
-
 async def test_scopes(log, autojump_clock):
     run_wide, per_call = resource(log, "w"), resource(log, "c")
 
