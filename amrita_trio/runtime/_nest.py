@@ -24,6 +24,7 @@ from ..machine._exits import Finish, Park, Raise, Suspend
 from ._children import Recipe, Step, note_item
 from ._driver import Parked
 from ._face import member_of
+from ._guards import deadline_of
 from ._member import Member
 from ._places import ChildSeat, Places
 from ._run import Run
@@ -111,6 +112,9 @@ class Nest:
                         yield
                 except BaseException:
                     self._withdraw_waits([*self._suspended, *self._dormant])
+                    timers = self.step.driver.machine.frame.env.guard.timers
+                    if any(deadline_of(timer) <= trio.current_time() for timer in timers):
+                        self._forbid_suspending()
                     raise
         except BaseException:
             self._release(self._failed)
@@ -221,6 +225,7 @@ class Nest:
                 self._won = True
                 self._withhold_errors()
                 self._release(self._failed)
+                self._forbid_suspending()
                 self._group.cancel("another body of the RACE has won")
         elif run.ending.kind == "suspended":
             run.engine.machine.hold(Suspend())
@@ -263,6 +268,12 @@ class Nest:
             self._failed[index] = failure
             self._withdraw_waits([index], unlist=True)  # Or a durable run would be woken for them.
         return True
+
+    def _forbid_suspending(self) -> None:
+        """A FINALLY that is under way fares as it would in ``wind_down``, after a restart."""
+        for child in self.brood.begun.values():
+            for machine in child.family():
+                machine.allow_suspend(False)
 
     def _withdraw_waits(self, indices: Iterable[int], unlist: bool = False) -> None:
         """These children go no further, and must not keep a signal from those that do."""

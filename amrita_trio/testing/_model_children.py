@@ -68,6 +68,7 @@ class Brood:
             raise
         except Expiry as expiry:
             self.was_cut_short = not halted
+            self.winding_down = expiry.limit is not parent.cancel
             expiry.limit.held += [kind for below in parent.tree() for kind in below.held]
             if halted:  # No step is under way that could raise the errors that are held.
                 expiry.loose, self.errors = self.errors, []
@@ -211,6 +212,7 @@ class Brood:
     def _ended(self, index: int, child: Branch, end: Exit | None, value: Any) -> None:
         kinds, timeline = errors_of_a_run(end), self.timeline
         won = end is None and self._race and not self.values
+        self.winding_down |= won
         if end is None:
             self.values[index] = value
         elif isinstance(end, Expiry) and self._resumable:

@@ -238,11 +238,8 @@ class Outside:
         return unanswered
 
 
-@FEW
-@given(waiting(contexts=True), st.sampled_from([("last",), ("lost", "last"), (None,)]))
-def test_a_durable_run_that_parks_at_every_wait_and_crashes_at_every_save(program, fates):
-    model, _ = rehearse(program)
-    assume(not (model.stage.waits_in_a_call or model.stage.handles_at_a_deadline))
+def durably(program, fates, model):
+    """Checks a durable run against the model, and gives its trace."""
     keys, tries = set(), Counter()
 
     def fate(change):
@@ -266,6 +263,26 @@ def test_a_durable_run_that_parks_at_every_wait_and_crashes_at_every_save(progra
     if not errors:
         left = [json.loads(it.payload) for it in ledger.letters.values()]
         assert len(left) == sum(not it.from_inside for it in model.stage.mail.kept)
+    return worker.state.trace
+
+
+@FEW
+@given(waiting(contexts=True), st.sampled_from([("last",), ("lost", "last"), (None,)]))
+def test_a_durable_run_that_parks_at_every_wait_and_crashes_at_every_save(program, fates):
+    model, _ = rehearse(program)
+    assume(not (model.stage.waits_in_a_call or model.stage.handles_at_a_deadline))
+    durably(program, fates, model)
+
+
+@pytest.mark.parametrize("around", ["RACE([{}], [SLEEP(1)])", "TIMEOUT(1, FUN_BLOCK([{}]))"])
+@pytest.mark.parametrize("inside", ["[{}]", "FUN_BLOCK([{}])"])
+@pytest.mark.parametrize("fate", [None, "last"])
+def test_a_finally_under_way_cannot_suspend_once_its_instruction_is_left(around, inside, fate):
+    last = inside.format("SLEEP(5), Try(SUSPEND).CATCH(Exception, refused)")
+    text = f"Try({around.format(f'Try(NOP).FINALLY({last})')}).CATCH(Exception, NOP)"
+    program = Program.parse(text, signals=[])
+    assert virtually(program.observe) == predict(program) == Outcome(["refused@5.0"], [], [])
+    assert durably(program, (fate,), rehearse(program)[0]) == ["refused@5.0"]
 
 
 def test_children_that_are_cut_short_leave_no_value_for_a_jump_to_hand_on():
