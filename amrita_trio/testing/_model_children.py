@@ -219,7 +219,7 @@ class Brood:
             self._loose += end.loose
         if kinds and self._troubled is None:
             self._troubled = len(child.world.trace)
-        self.errors = [] if won else self.errors + kinds
+        self.errors = [kind for kind in self.errors + kinds if not won or kind == "BreakLoop"]
         self.parent.held = self.errors
         timeline.doubt_if("BreakLoop" in self.errors and self.errors[1:], "a break meets an error")
         if won or (kinds and not self._patient) or "BreakLoop" in kinds:

@@ -285,6 +285,13 @@ def test_a_finally_under_way_cannot_suspend_once_its_instruction_is_left(around,
     assert durably(program, (fate,), rehearse(program)[0]) == ["refused@5.0"]
 
 
+def test_a_body_that_ends_with_its_finally_after_a_break_does_not_undo_it():
+    race = "RACE([Try(NOP).FINALLY([SLEEP(5), last])], [SLEEP(1), n('break')])"
+    program = Program.parse(f"WHILE(c).ACTION([{race}, skipped]), z", signals=[])
+    trace = ["c@0.0", "n@1.0", "last@5.0", "z@5.0"]
+    assert virtually(program.observe) == predict(program) == Outcome(trace, [], [])
+
+
 def test_children_that_are_cut_short_leave_no_value_for_a_jump_to_hand_on():
     program = Program.parse(
         "WAIT('a'), Try(TIMEOUT(3, FUN_BLOCK([SLEEP(9)]))).FINALLY(GOTO([2, 1])),"
