@@ -55,7 +55,7 @@ class Nest:
         self.places = Places(rules.limit, rules.race, rules.patient, self.seat)
         self._dormant: deque[int] = deque()  # Begun in an earlier run.
         self._new: deque[int] = deque()
-        self._dismissed_at_rest = self._has_withdrawn = False
+        self._dismissed_at_rest = self._has_withdrawn = self._is_left = False
         self._suspended: list[int] = []
         self._failed: dict[int, BaseException] = {}
         self._won = rules.race and any(it is not NO_RESULT for it in brood.results.values())
@@ -89,10 +89,11 @@ class Nest:
     async def wind_down(self) -> None:
         """Cancel the children that owe a FINALLY, as if they had been running."""
         async with self._opened():
+            self._leave_for_good()
             self._withdraw_waits(self.brood.begun)
             for index in self.brood.owing():
                 self.brood.begun[index].resume()
-                self._start(index, may_suspend=False)  # No later run would come back to it.
+                self._start(index)
             self._group.cancel("the instruction whose child this is has been left")
         if self._dismissed:
             raise leave(self.step.driver, 0)
@@ -114,7 +115,7 @@ class Nest:
                     self._withdraw_waits([*self._suspended, *self._dormant])
                     timers = self.step.driver.machine.frame.env.guard.timers
                     if any(deadline_of(timer) <= trio.current_time() for timer in timers):
-                        self._forbid_suspending()
+                        self._leave_for_good()
                     raise
         except BaseException:
             self._release(self._failed)
@@ -178,12 +179,12 @@ class Nest:
 
     # One child
 
-    def _start(self, index: int, may_suspend: bool = True) -> None:
+    def _start(self, index: int) -> None:
         brood, role = self.brood, self.rules.role(index)
         recipe = self.rules.recipes[0 if brood.mapped else index]
         child, run = self.step.begin(recipe, role, brood.operands_of(index))
         engine, machine = child.engine, child.engine.machine
-        machine.allow_suspend(may_suspend and self.step.driver.machine.refusal_to_suspend() is None)
+        machine.allow_suspend(not (self._is_left or self.step.driver.machine.refusal_to_suspend()))
         machine.count_from(f"{brood.id}/{index}")
         if resumed := index in brood.begun:
             machine.take_over(brood.begun[index])
@@ -221,11 +222,11 @@ class Nest:
             if isinstance(value, Lost) and brood.wants_values:
                 raise SnapshotError(value.why)
             self._settle(index, value)
-            if self.rules.race and not self._won:
+            if self.rules.race and not (self._won or self._is_left):
                 self._won = True
                 self._withhold_errors()
                 self._release(self._failed)
-                self._forbid_suspending()
+                self._leave_for_good()
                 self._group.cancel("another body of the RACE has won")
         elif run.ending.kind == "suspended":
             run.engine.machine.hold(Suspend())
@@ -269,8 +270,9 @@ class Nest:
             self._withdraw_waits([index], unlist=True)  # Or a durable run would be woken for them.
         return True
 
-    def _forbid_suspending(self) -> None:
-        """A FINALLY that is under way fares as it would in ``wind_down``, after a restart."""
+    def _leave_for_good(self) -> None:
+        """No later run comes back to a SUSPEND, and no late winner makes up for an error."""
+        self._is_left = True
         for child in self.brood.begun.values():
             for machine in child.family():
                 machine.allow_suspend(False)

@@ -211,7 +211,7 @@ class Brood:
 
     def _ended(self, index: int, child: Branch, end: Exit | None, value: Any) -> None:
         kinds, timeline = errors_of_a_run(end), self.timeline
-        won = end is None and self._race and not self.values
+        won = end is None and self._race and not (self.values or self.winding_down)
         self.winding_down |= won
         if end is None:
             self.values[index] = value

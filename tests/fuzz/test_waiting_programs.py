@@ -292,6 +292,17 @@ def test_a_body_that_ends_with_its_finally_after_a_break_does_not_undo_it():
     assert virtually(program.observe) == predict(program) == Outcome(trace, [], [])
 
 
+@pytest.mark.parametrize("body", ["NOP", "SUSPEND"])
+@pytest.mark.parametrize("fate", [None, "last"])
+def test_a_body_that_ends_after_the_timeout_hides_no_error_of_the_others(body, fate):
+    failing = "[Try(WAIT('a')).FINALLY(n('raise', 'KeyError'))]"
+    late = f"[SLEEP(1), Try({body}).FINALLY([SLEEP(5), last])]"
+    program = Program.parse(f"TIMEOUT(4, RACE({failing}, {late}))", delay=10.0, signals=[])
+    outcome = virtually(program.observe)
+    assert (outcome, outcome.errors) == (predict(program), ["KeyError"])
+    durably(program, (fate,), rehearse(program)[0])
+
+
 def test_children_that_are_cut_short_leave_no_value_for_a_jump_to_hand_on():
     program = Program.parse(
         "WAIT('a'), Try(TIMEOUT(3, FUN_BLOCK([SLEEP(9)]))).FINALLY(GOTO([2, 1])),"
