@@ -75,7 +75,7 @@ class Branch:
 
     @contextmanager
     def exposing(self, exposed: bool = True, before: int = 1) -> Iterator[None]:
-        start = len(self.world.trace)
+        start = self.timeline.surely_traced()
         try:
             yield
         finally:

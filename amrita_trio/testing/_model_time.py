@@ -31,6 +31,7 @@ class Timeline:
         self.doubt: str | None = None  # Why a real run might do something else.
         self.marks: set[int] = set()  # Those of this instant that stand for a step or an ending.
         self._first = self.current
+        self._before_now = len(trace)
         self._trace, self._traced = trace, len(trace)
         self._events, self._event = events, next(events, None)
         self._ready: deque[Strand] = deque()
@@ -60,6 +61,10 @@ class Timeline:
             self._traced = len(self._trace)
             self.use("the trace")
         return self.current.knows.copy()
+
+    def surely_traced(self) -> int:
+        """How much of the trace comes before this strand's next step, in every order."""
+        return len(self._trace) if self.marks <= self.current.knows else self._before_now
 
     # Turns
 
@@ -110,6 +115,7 @@ class Timeline:
         self.now = min(moments)
         assert self.now < inf, "nothing is left that could wake the model"
         self.doubt_if(moments.count(self.now) > 1, "two things are due at once")
+        self._before_now = len(self._trace)
         self.marks.clear()
         self._last.clear()
         if self._event is not None and self._event[0] == self.now:

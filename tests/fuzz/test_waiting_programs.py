@@ -318,6 +318,13 @@ def test_a_jump_to_the_end_of_a_condition_tests_the_last_value(rest):
     assert virtually(program.observe) == predict(program) == Outcome(["n@0.0", "yes@0.0"], [], [])
 
 
+@pytest.mark.parametrize(("seconds", "exposed"), [(9, {0, 1, 2}), (11_000, {1, 2})])
+def test_a_stop_may_find_a_sibling_in_a_try_that_it_enters_at_that_instant(seconds, exposed):
+    text = f"BATCH_RUN([SLEEP({seconds}), Try(SUSPEND).FINALLY(f)], [SLEEP(3), SUSPEND, a, b])"
+    model, _ = rehearse(Program.parse(text, delay=10_000.0, signals=[]))
+    assert model.exposed - {-1} == exposed
+
+
 def test_the_model_doubts_the_order_when_one_child_wakes_another():
     send = Leaf("s", deed=("send", "a", (1,), None))
     sender = Sequence((Wait("SLEEP", 1), send, Leaf("x")))
