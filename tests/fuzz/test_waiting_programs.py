@@ -154,7 +154,8 @@ class Relay:
         while self.visits.total() < LIVES:
             await self.pc.object_io.wait_to_suspend()
             await trio.testing.wait_all_tasks_blocked()
-            self.hand_over()
+            if self.pc.is_running:  # The child that paused may have lost its RACE since.
+                self.hand_over()
             self.pc.object_io.resume()
 
     async def look_now_and_then(self):
