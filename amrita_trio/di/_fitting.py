@@ -3,29 +3,22 @@
 from __future__ import annotations
 
 import abc
-import types
-import typing
+import itertools
 from collections.abc import Iterator
-from typing import (
-    Annotated,
-    Any,
-    ForwardRef,
-    Generic,
-    Literal,
-    TypeVar,
-    Union,
-    get_args,
-    get_origin,
-)
+from typing import Any, ForwardRef, Generic, Literal, TypeVar, get_args, get_origin
 
-from ._annotations import Unknown, unalias
+from ._aliases import alternatives, is_alias
+from ._annotations import Unknown, is_typed_dict, lazy_attribute
 
 
 def fits(value: object, annotation: Any) -> bool:
     """Whether ``value`` is of the annotated type. A generic's arguments count if they are known."""
     if type(annotation) is type and not issubclass(annotation, dict):
         return isinstance(value, annotation)
-    annotation = unalias(annotation)
+    return any(_fits_alternative(value, option) for option in alternatives(annotation))
+
+
+def _fits_alternative(value: object, annotation: Any) -> bool:
     origin, args = get_origin(annotation), get_args(annotation)
     if annotation is Any:
         return True
@@ -35,25 +28,32 @@ def fits(value: object, annotation: Any) -> bool:
         # Imported under TYPE_CHECKING, most likely. The name is all there is to go by.
         name = annotation.__name__ if isinstance(annotation, type) else annotation.__forward_arg__
         return any(base.__name__ == name for base in type(value).__mro__)
-    if origin is Annotated:
-        return fits(value, args[0])
-    if origin in (Union, types.UnionType):
-        return any(fits(value, option) for option in args)
     if origin is Literal:
-        return any(type(value) is type(option) and value == option for option in args)
+        return any(_is_literally(value, option) for option in args)
     if origin is not None:
         return fits(value, origin) and not _contradicts(value, origin, args)
     if isinstance(annotation, TypeVar):
-        options = annotation.__constraints__ or (annotation.__bound__ or Any,)
-        return any(fits(value, option) for option in options)
-    if isinstance(annotation, typing.NewType):
-        return fits(value, annotation.__supertype__)
-    if typing.is_typeddict(annotation):
+        return any(fits(value, option) for option in _limits_of(annotation))
+    if is_typed_dict(annotation):
         return isinstance(value, dict)
     try:
         return isinstance(value, annotation)
     except TypeError:  # Not a type at all, or a protocol that only subclassing can prove.
         return annotation in type(value).__mro__
+
+
+def _is_literally(value: object, option: Any) -> bool:
+    if is_alias(option):  # A Literal may list the alias of another one among its values.
+        return fits(value, option)
+    return type(value) is type(option) and value == option
+
+
+def _limits_of(variable: TypeVar) -> tuple[Any, ...]:
+    """The types of which a value must have one, to fit a type variable."""
+    constraints = lazy_attribute(variable, "constraints", missing=[])
+    if isinstance(constraints, Unknown):
+        return (constraints,)
+    return constraints or (lazy_attribute(variable, "bound", missing=[]) or Any,)
 
 
 def converts(value: object, annotation: Any) -> bool:
@@ -63,8 +63,7 @@ def converts(value: object, annotation: Any) -> bool:
 
 
 def _is_numeric(annotation: Any) -> bool:
-    annotation = unalias(annotation)
-    return annotation in (float, complex) or any(map(_is_numeric, get_args(annotation)))
+    return any(option in (float, complex) for option in alternatives(annotation))
 
 
 def _contradicts(value: object, origin: Any, wanted: tuple[Any, ...]) -> bool:
@@ -90,19 +89,27 @@ def _arguments_for(kind: Any, origin: Any) -> Iterator[tuple[Any, ...]]:
                 )
 
 
-def _unrelated(first: Any, second: Any) -> bool:
-    """Whether neither could stand for the other. What cannot be told counts as related."""
-    first, second = unalias(first), unalias(second)
-    for one, other in (first, second), (second, first):
-        if get_origin(one) in (Union, types.UnionType):
-            return all(_unrelated(option, other) for option in get_args(one))
+def _unrelated(first: Any, second: Any, within: tuple[Any, ...] = ()) -> bool:
+    """Whether neither could stand for the other. What cannot be told counts as related.
+
+    ``within`` are the pairs whose arguments are being compared. Recursive aliases come back to one.
+    """
+    if (first, second) in within:
+        return False
+    within = (*within, (first, second))
+    pairs = itertools.product(alternatives(first), alternatives(second))
+    return all(_unrelated_alternatives(one, other, within) for one, other in pairs)
+
+
+def _unrelated_alternatives(first: Any, second: Any, within: tuple[Any, ...]) -> bool:
     kinds = [get_origin(kind) or kind for kind in (first, second)]
     if not all(type(kind) is not Unknown and isinstance(kind, type) for kind in kinds):
         return False
-    if Any in kinds or Annotated in kinds or set(kinds) <= {int, float, complex}:
+    if Any in kinds or set(kinds) <= {int, float, complex}:
         return False
     if kinds[0] is kinds[1]:
-        return any(map(_unrelated, get_args(first), get_args(second)))
+        pairs = zip(get_args(first), get_args(second), strict=False)
+        return any(_unrelated(one, other, within) for one, other in pairs)
     try:
         return not (issubclass(kinds[0], kinds[1]) or issubclass(kinds[1], kinds[0]))
     except TypeError:  # A protocol or a TypedDict.
@@ -111,12 +118,11 @@ def _unrelated(first: Any, second: Any) -> bool:
 
 def goes_by_class(annotation: Any) -> bool:
     """Whether ``fits`` is sure to say the same of any two values of one class."""
-    annotation = unalias(annotation)
+    return all(map(_alternative_goes_by_class, alternatives(annotation)))
+
+
+def _alternative_goes_by_class(annotation: Any) -> bool:
     origin, args = get_origin(annotation), get_args(annotation)
-    if origin is Annotated:
-        return goes_by_class(args[0])
-    if origin in (Union, types.UnionType):
-        return all(map(goes_by_class, args))
     if origin is type or (isinstance(origin, type) and issubclass(origin, Generic)):
         return all(arg is Any for arg in args)
     return annotation is Any or type(origin or annotation) in (type, abc.ABCMeta, Unknown)

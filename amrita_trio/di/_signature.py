@@ -13,7 +13,8 @@ import attrs
 
 from .._util import name_of
 from ..exceptions import DependsDeclarationError
-from ._annotations import Namespace, Unknown, declared_signature, unalias
+from ._aliases import alternatives, unalias
+from ._annotations import Namespace, Unknown, declared_signature, is_quoted
 
 F = TypeVar("F", bound=Callable[..., Any])
 EMPTY: Any = inspect.Parameter.empty
@@ -160,20 +161,21 @@ def read_signature(func: Callable[..., Any], namespace: Namespace | None = None)
 
 
 def _read_signature(func: Callable[..., Any], namespace: Namespace | None) -> Signature:
+    missing: list[str] = []
     try:
-        declared = list(declared_signature(func).parameters.values())
+        declared = list(declared_signature(func, missing).parameters.values())
     except ValueError:  # Some builtins have no signature. They are called with nothing.
         declared = []
     if not declared:
         return NO_PARAMETERS
-    if namespace is None and any(isinstance(item.annotation, str) for item in declared):
+    if namespace is None and any(is_quoted(item.annotation) for item in declared):
         namespace = Namespace(func)
     # A decorator's wrapper may well look its arguments up by name, as AmritaSense passes them.
     by_name = hasattr(func, "__wrapped__") and not any(
         item.kind is item.VAR_POSITIONAL for item in declared
     )
     parameters = tuple(_read_parameter(func, item, namespace, by_name) for item in declared)
-    if any(parameter.problem for parameter in parameters):
+    if missing or any(parameter.problem for parameter in parameters):
         return Signature(parameters, lambda: _read_signature(func, namespace))
     if all(item.default is EMPTY and isinstance(item.annotation, type) for item in parameters):
         return _shared(parameters)
@@ -189,14 +191,14 @@ def _shared(parameters: tuple[Parameter, ...]) -> Signature:
 def _read_parameter(
     func: object, declared: inspect.Parameter, namespace: Namespace | None, by_name: bool
 ) -> Parameter:
-    annotation, default, problem = declared.annotation, declared.default, None
+    annotation = declared.annotation
+    default = declared.default
+    missing: list[str] = []
     if namespace is not None:
-        namespace.missing = []
+        namespace.missing = missing
         annotation = namespace.evaluate(annotation)
-        problem = ", ".join(map(repr, namespace.missing)) or None
-    annotation = unalias(annotation)
-    marks = [default, *(annotation.__metadata__ if get_origin(annotation) is Annotated else ())]
-    providers = [mark for mark in marks if isinstance(mark, Dependency)]
+    annotation = unalias(annotation, missing)
+    providers = _providers_of(annotation, default, missing)
     if len(providers) > 1:
         raise DependsDeclarationError(
             f"parameter {declared.name!r} of {name_of(func)!r} has more than one Depends; keep one"
@@ -204,7 +206,24 @@ def _read_parameter(
     depends = providers[0] if providers else None
     if depends is not None and isinstance(depends.provider, Unknown):
         annotation, default, depends = depends.provider, EMPTY, None
+    if not missing and type(annotation) is not type:
+        # Python 3.14 evaluates a function's annotations together, so only the result can tell.
+        missing = [it.__name__ for it in alternatives(annotation) if isinstance(it, Unknown)]
+    problem = ", ".join(map(repr, missing)) or None
     kind = declared.kind
     if by_name and kind is inspect.Parameter.POSITIONAL_OR_KEYWORD:
         kind = inspect.Parameter.KEYWORD_ONLY
     return Parameter(declared.name, kind, annotation, default, depends, problem)
+
+
+def _providers_of(annotation: Any, default: Any, missing: list[str]) -> list[Dependency]:
+    """A parameter's ``Depends`` markers. Those around an alias override those within it."""
+    marks = [default]
+    seen = []
+    while get_origin(annotation) is Annotated and annotation.__origin__ not in seen:
+        marks += annotation.__metadata__
+        if any(isinstance(mark, Dependency) for mark in marks):
+            break
+        seen.append(annotation.__origin__)
+        annotation = unalias(annotation.__origin__, missing)
+    return [mark for mark in marks if isinstance(mark, Dependency)]
