@@ -170,14 +170,17 @@ class Tracing:
             details["amrita_trio.child.role"] = _text(adoption.role)
         identity["amrita_trio.interpreter.id"] = fact.interpreter
         span = self._start_span(name, place, outer, identity | details)
-        is_off = not span.is_recording() and (
-            claim is not None or span.get_span_context() == caller.get_span_context()
-        )
+        is_stub = _is_stub(span, place)
+        is_off = is_stub or (claim is not None and not span.is_recording())
         run = self._runs[fact.interpreter] = _Run(
             span, caller, identity, adoption is not None, is_off
         )
-        if claim is not None:
-            run.scope = _Scope(fact, span, outer)
+        if claim is None:
+            return
+        # Without an SDK, the nodes get the span that is stored with the run, or keep the caller's.
+        current = place.parent if is_stub else span
+        if current.get_span_context().is_valid and _ids(current) != _ids(caller):
+            run.scope = _Scope(fact, current, outer)
             run.scope.enter()
 
     def _end_run(self, fact: RunEnded) -> None:
@@ -217,7 +220,10 @@ class Tracing:
                 details["amrita_trio.attempt"] = fact.attempt
             # An instruction is named as it was written, with its arguments.
             name = f"step {fact.node.name.partition('(')[0]}"
-            span = self._start_span(name, _place_in(run, fact, outer), outer, details)
+            place = _place_in(run, fact, outer)
+            span = self._start_span(name, place, outer, details)
+            if _is_stub(span, place):
+                return
         scope = _Scope(fact, span, outer)
         self._steps.setdefault(current_task(), []).append(scope)
         scope.enter()
@@ -304,6 +310,23 @@ def _place_in(run: _Run | None, fact: Fact, outer: Context) -> _Place:
     ):
         return _Place(current)
     return _Place(run.span, () if current is run.caller else _links_to(current))
+
+
+def _is_stub(span: Span, place: _Place) -> bool:
+    """Whether ``span`` comes from a tracer without an SDK. It must never be made current.
+
+    Such a tracer gives the invalid span, or in later versions of the API a copy of the parent that
+    records nothing. Either would hide the caller's span. An SDK gives each span an id of its own,
+    even one that it does not sample.
+    """
+    if span.is_recording():
+        return False
+    return not span.get_span_context().is_valid or _ids(span) == _ids(place.parent)
+
+
+def _ids(span: Span) -> tuple[int, int]:
+    identity = span.get_span_context()
+    return identity.trace_id, identity.span_id
 
 
 def _span_of(traceparent: str | None) -> Span:
