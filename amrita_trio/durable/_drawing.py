@@ -28,12 +28,12 @@ from ..instructions import SUSPEND, FuncBlock
 from ..machine._codec import Position, position_of
 from ..node._graph import NodeComposeRendered, table_of
 from ..node.core import Node
+from ._drawing_excerpt import excerpt
 from ._ledger import Stored, all_parts
 
 _FORMAT = 1
 _MOVES = 10_000  # About 2,000 boxes, which is more than anyone can read.
 _LONGEST_TEXT = 100
-_STYLE = "classDef here fill:#ffe08a,stroke:#b45309,stroke-width:3px,color:#000"
 _WITH_CHILDREN = ("resumable instruction", "clean-up of children")
 _DAMAGE = (AttributeError, LookupError, RecursionError, TypeError, ValueError)
 
@@ -107,7 +107,10 @@ def _key(position: Position) -> str:
 
 
 def marked(drawing: str, stored: Stored) -> str:
-    """The Mermaid source, with the class ``here`` on each box where the run or a child stands."""
+    """The Mermaid source, with the class ``here`` on each box where the run or a child stands.
+
+    A diagram that Mermaid would refuse for its size is cut down to the part around those boxes.
+    """
     try:
         parsed = json.loads(drawing)
         source: str = parsed["source"] + ""  # Raises unless it is text.
@@ -117,10 +120,7 @@ def marked(drawing: str, stored: Stored) -> str:
     with suppress(*_DAMAGE):  # A diagram with fewer marks is still of use.
         if parsed["format"] == _FORMAT:
             boxes.update(_occupied(parsed["charts"], stored))
-    if not boxes:
-        return source
-    names = ",".join(sorted(boxes, key=lambda name: (len(name), name)))
-    return f"{source}    {_STYLE}\n    class {names} here\n"
+    return excerpt(source, boxes)
 
 
 def _occupied(charts: list[Any], stored: Stored) -> Iterator[str]:
