@@ -27,6 +27,8 @@ if sys.platform == "win32":  # pragma: no cover
             return self._db is not None
 
         def acquire(self) -> bool:
+            # Callers expect FileNotFoundError for a missing folder, and SQLite does not raise it.
+            self.path.parent.stat()
             self._db = sqlite3.connect(
                 self.path, timeout=0, isolation_level=None, check_same_thread=False
             )
