@@ -22,7 +22,7 @@ _IN_LOCATION = (
     re.compile(r"(?s)^(?:[^:]*:/+(?!/)|(?![^:]*:/))[^:]*:(.+)@"),  # `?+` is faulty in 3.11.2.
     re.compile(r"(?s)^[^:]*:/+[^:@/]*:(?!\d*(?:[/?,]|$))([^@]+)$"),
     re.compile(r"(?i)[?&](?:ssl)?password=([^&]+)"),
-    re.compile(r"(?i)(?<![?&])password\s*=\s*(?:'((?:\\.|[^'\\])+)|([^\s&]+))"),
+    re.compile(r"(?i)(?<![?&])(?:password|pwd)\s*=\s*(?:'((?:\\.|[^'\\])+)|((?:\\.|\S)+))"),
 )
 
 
@@ -37,7 +37,7 @@ class Passwords:
             for match in found:
                 start, end = match.span(match.lastindex or 0)
                 whole |= {location[start:end], unquote(location[start:end])}
-                pieces |= set(re.split(r"[@/:?&#,\\\s]", location[start:end]))
+                pieces |= set(re.split(r"[@/:?&#,;'\"\\\s]", location[start:end]))
                 public += f" {location[:start]} {location[end:]}" if len(found) == 1 else ""
         whole |= {repr(it)[1:-1] for it in whole} | {repr(f'"{it}')[2:-1] for it in whole}
         # To mask a password that is also the user's name, wherever that stands, would give it away.

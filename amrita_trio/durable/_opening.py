@@ -1,4 +1,9 @@
-"""``open_store``: the right store for a path or a URL."""
+"""``open_store``: the right store for a path or a connection string.
+
+SQLite makes a file of any name. A mistyped connection string would so become a store that no other
+machine can see, with a password in its name. Text that looks like a connection string is therefore
+either given to PostgreSQL or refused, in words that quote none of it.
+"""
 
 from __future__ import annotations
 
@@ -12,27 +17,91 @@ from typing import Any
 
 import trio
 
+from .._util import check_seconds
 from ._sql_store import SQLStore
 from ._sqlite import SQLiteStore
 from ._store import StoreError
 
-_URL = re.compile(r"\s*([A-Za-z][\w+.-]+):/")
+# SQLAlchemy names a driver after the "+", which makes no difference to us.
+_POSTGRES_SCHEME = re.compile(r"(?i)(postgres|postgresql(\+\w+)?)://")
+# Other drivers also take host=, user= and password=. Only these two keys show that it is libpq's.
+_POSTGRES_PAIRS = re.compile(r"(?s)(?=\w+\s*=)(.*\s)?(dbname|service)\s*=")
+
+_CONNECTION_STRING = re.compile(
+    r"""
+      ^[a-z][\w+.-]+:/ | ://                                # A URL. One letter would be a drive.
+    | ^(file|jdbc|odbc|pgsql|postgres|postgresql|sqlite3?): # The same without slashes.
+    | ^[^/\\:]{2,}:.*@                                      # user:password@host
+    | ^[^/\\]+@[^/\\]+/                                     # user@host/database
+    | ^[\w.@-]{2,}:\d{4,5}(/|$)                             # host:port
+    | (^|[\s;])(host|hostaddr|dbname|service|sslmode)\s*=   # The keys of libpq,
+    | (^|[\s;])(server|database|data\ source|driver|dsn)\s*=  # and those of ODBC and .NET.
+    | \b(password|pwd)\s*=
+    | ^\$\{?\w+\}?$                                         # A variable that nothing has expanded.
+    """,
+    re.IGNORECASE | re.VERBOSE | re.DOTALL,
+)
 
 
 @asynccontextmanager
-async def open_store(where: str | os.PathLike[str], **options: Any) -> AsyncIterator[SQLStore]:
-    """The path of an SQLite file, or a ``postgresql://`` URL. The options are that store's."""
-    scheme = match[1].lower() if isinstance(where, str) and (match := _URL.match(where)) else None
-    if scheme in ("postgresql", "postgres"):
-        try:
-            postgres = importlib.import_module("._postgres", __package__)
-        except ImportError as error:
-            raise StoreError('PostgreSQL needs psycopg: install "amrita-trio[postgres]"') from error
-        async with postgres.open_postgres(where, **options) as store:
-            yield store
-    elif scheme is not None or (isinstance(where, str) and re.search(r"\bpassword *=", where)):
-        # It may hold a password, so it is neither shown nor made the name of a file.
-        raise StoreError("a store is the path of an SQLite file, or a postgresql:// URL")
-    else:
+async def open_store(
+    where: str | os.PathLike[str], *, connect_wait: float = 0, **options: Any
+) -> AsyncIterator[SQLStore]:
+    """The path of an SQLite file, or PostgreSQL's URL or ``host=... dbname=...`` string.
+
+    It waits up to ``connect_wait`` seconds for a PostgreSQL server that is not up yet. The other
+    options are those of the store.
+    """
+    check_seconds("connect_wait", connect_wait)
+    if is_file(where):
         with await trio.to_thread.run_sync(partial(SQLiteStore, where, **options)) as store:
             yield store
+        return
+    try:
+        postgres = importlib.import_module("._postgres", __package__)
+    except ImportError as error:
+        raise StoreError('PostgreSQL needs psycopg: install "amrita-trio[postgres]"') from error
+    async with postgres.open_postgres(where, connect_wait=connect_wait, **options) as store:
+        yield store
+
+
+def is_file(where: str | os.PathLike[str]) -> bool:
+    """True for an SQLite file, and False for PostgreSQL. Raises ``StoreError`` if it is neither."""
+    if not isinstance(where, str) or where.startswith(("./", "../", ".\\", "..\\")):
+        return True
+    text = as_libpq_reads_it(where)
+    if text.startswith("postgresql://"):
+        return False
+    if _POSTGRES_PAIRS.match(text):
+        if os.path.isfile(where):
+            # Connecting would silently leave behind the runs that are in that file.
+            raise StoreError(
+                "the store is a PostgreSQL connection string, but there is also a file of that "
+                "name here, which may hold runs. To open the file, begin its name with ./ and to "
+                "connect, move the file away"
+            )
+        return False
+    if _CONNECTION_STRING.search(text) and not _is_on_disk(where):
+        raise StoreError(
+            "a store is the plain path of an SQLite file, a postgresql:// URL, or a string such as "
+            "'host=HOST dbname=DATABASE' that has dbname= or service=. This one is not shown, as "
+            "it may hold a password. If it is the name of a file, begin it with ./"
+        )
+    return True
+
+
+def as_libpq_reads_it(text: str) -> str:
+    """Without the spaces and quotes that a settings file leaves, and with the usual scheme."""
+    text = text.strip()
+    if text.startswith(("'", '"')) and text.endswith(text[0]):
+        text = text[1:-1].strip()
+    scheme = _POSTGRES_SCHEME.match(text)
+    if scheme is None:
+        return text
+    return "postgresql://" + text[scheme.end() :]
+
+
+def _is_on_disk(path: str) -> bool:
+    """Whether the file exists, or the folder that it begins with, as ``ada@example.org/`` may."""
+    first, slash, _ = path.partition("/")
+    return os.path.isfile(path) or (bool(slash) and os.path.isdir(first))

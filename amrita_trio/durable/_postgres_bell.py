@@ -31,7 +31,7 @@ from ._store import StoreError
 
 _SLOW_POLL_SECONDS, _FAST_POLL_SECONDS = 1.0, 0.05
 _PROBE_SECONDS = 10.0
-_LAST_HINTS_SECONDS = 2.0
+_LAST_HINTS_SECONDS = 0.4  # Short, since a server that is down delays closing by this much.
 
 
 class Bell:
@@ -48,6 +48,8 @@ class Bell:
         self._awaited: dict[Callable[[], None], tuple[str, int]] = {}
         self._unsent: set[str] = set()
         self._has_unsent, self._is_wanted = trio.Event(), trio.Event()
+        self._all_sent = threading.Event()  # Clear while hints are unsent or on their way.
+        self._all_sent.set()
         self._nudge = threading.Event()  # Ends the poller's pause.
         self._closed = threading.Event()
         self._threads = trio.CapacityLimiter(inf)
@@ -60,6 +62,7 @@ class Bell:
         with self._lock:
             is_first = not self._unsent
             self._unsent.add(digest)
+            self._all_sent.clear()
         if is_first:
             self._soon(lambda: self._has_unsent.set())
 
@@ -102,7 +105,7 @@ class Bell:
         pause = _FAST_POLL_SECONDS
         while True:
             with suppress(Unreachable, Refused):
-                # Not abandoned, or nobody would close it. Connecting has its own time-out.
+                # Not abandoned, or nobody would close it. Closing the store ends the attempt.
                 connection = await trio.to_thread.run_sync(self._subscribe, limiter=self._threads)
                 if connection is None:
                     return
@@ -135,12 +138,18 @@ class Bell:
                     if last is None or last.get(run_id, 0) > after:
                         ring()
 
-    async def close(self) -> None:
-        """A process that sends a signal and exits still has to tell the others."""
+    async def send_last_hints(self) -> None:
+        """A process that sends a signal and exits still has to tell the others.
+
+        This only waits for ``keep_sending``, which must still be running.
+        """
+        if not self._all_sent.is_set():
+            with trio.CancelScope(shield=True):
+                await self._pause(self._all_sent, _LAST_HINTS_SECONDS)
+
+    def close(self) -> None:
         self._closed.set()
         self._nudge.set()
-        with trio.move_on_after(_LAST_HINTS_SECONDS, shield=True):
-            await self._send()
         self._call_everyone()
 
     async def _send(self) -> None:
@@ -148,16 +157,14 @@ class Bell:
             digests, self._unsent = self._unsent, set()
         # A group is well within the 8,000 bytes that a payload may have.
         if payloads := [" ".join([self._name, *group]) for group in in_groups(digests)]:
-            try:
-                with suppress(StoreError):
-                    await self._lane.notify(self._channel, payloads)
-            except trio.Cancelled:
-                with self._lock:
-                    self._unsent |= digests
-                raise
+            with suppress(StoreError):
+                await self._lane.notify(self._channel, payloads)
+        with self._lock:
+            if not self._unsent:
+                self._all_sent.set()
 
     def _subscribe(self) -> Connection | None:
-        connection = Connection(self._listen_at or self._address)
+        connection = Connection(self._listen_at or self._address, self._closed)
         try:
             if connection.is_direct or self._listen_at is not None:
                 connection.exchange(

@@ -7,6 +7,8 @@ only the others need a savepoint.
 
 No lock on a run is ever waited for. That rules out deadlocks between batches, and a run that
 someone else holds delays no other. An id that has no row has an advisory lock in its stead.
+
+A job with much to send fails here with ``TooLarge``, and is done as ``_postgres_bulk.py`` says.
 """
 
 from __future__ import annotations
@@ -21,7 +23,16 @@ from outcome import Error, Outcome, Value
 from psycopg.pq.abc import PGresult
 
 from ._postgres_address import Unreachable
-from ._postgres_wire import Connection, Refused, Statement, rows, statement
+from ._postgres_wire import (
+    MESSAGE_SIZE,
+    ON_THE_PRIMARY,
+    AnswerTooLarge,
+    Connection,
+    Refused,
+    Statement,
+    rows,
+    statement,
+)
 from ._sql import RUN_COLUMNS, Transaction, marks
 from ._store import StoreError
 
@@ -33,33 +44,52 @@ _TRY_LOCK = "SELECT pg_try_advisory_xact_lock(?)"
 CLOCK = "date_part('epoch', clock_timestamp())"
 _MOMENT = statement(f"SELECT {CLOCK}, pg_current_xact_id_if_assigned()")
 
+_JOB_SIZE = MESSAGE_SIZE // 2  # Bytes are sent in hexadecimal, which doubles them.
+_STATEMENT_SECONDS = 30
+
 _SETTINGS = {
     "idle_in_transaction_session_timeout": "5s",  # Frees the locks of a process that is stopped,
     "tcp_user_timeout": "10s",  # also if the server is in the middle of answering it.
     "lock_timeout": "1s",
-    "statement_timeout": "30s",
     "enable_seqscan": "off",  # A plan that is made while a table is small is kept as it grows.
     "jit": "off",
     "bytea_output": "hex",
     "extra_float_digits": "1",
 }
 
+# By default the server logs the text of a statement that fails, and that has states and payloads
+# in it. The error itself is still logged. Only a superuser may change these settings.
+_DISCREET_LOG = {"log_min_error_statement": "panic", "log_error_verbosity": "terse"}
+
+
+class TooLarge(Exception):
+    """A job has too much data for a transaction that others share. It has changed nothing."""
+
 
 @attrs.frozen
 class Purpose:
     """How the transactions of one connection begin."""
 
-    _mode: str
-    _settings: Mapping[str, str]
+    mode: str
+    settings: Mapping[str, str]
+    extra_seconds: int = 0  # How much longer than usual a statement may run.
 
     def settle(self, connection: Connection, schema: str) -> list[Statement]:
         """Gives what each begins with. Behind a pooler, the next may be in another session."""
-        settings = {"search_path": f'"{schema}", pg_temp', **_SETTINGS, **self._settings}
+        settings = {
+            # pg_temp is named so that it comes last. Left out, it would be searched first.
+            "search_path": f'"{schema}", pg_temp',
+            "statement_timeout": f"{_STATEMENT_SECONDS + self.extra_seconds}s",
+            **_SETTINGS,
+            **self.settings,
+        }
+        if connection.is_superuser:
+            settings |= _DISCREET_LOG
         calls = marks(len(settings), f"set_config(?, ?, {not connection.is_direct})")
         setting = statement(f"SELECT {calls}", *chain.from_iterable(settings.items()))
-        begin = statement(f"BEGIN ISOLATION LEVEL {self._mode}")
+        begin = statement(f"BEGIN ISOLATION LEVEL {self.mode}")
         if not connection.is_direct:
-            return [begin, setting]
+            return [begin, setting, ON_THE_PRIMARY]
         connection.exchange([setting])
         return [begin]
 
@@ -76,6 +106,10 @@ def lock_key(*names: str) -> int:
     return int.from_bytes(digest, signed=True)
 
 
+def size_of(parameters: Sequence[object]) -> int:
+    return sum([len(it) for it in parameters if isinstance(it, (bytes, str))])
+
+
 class PostgresTransaction:
     skip_locked = " FOR UPDATE SKIP LOCKED"
 
@@ -85,6 +119,7 @@ class PostgresTransaction:
         self._connection, self._error = connection, error
         self._unsent = list(begin)  # What no longer depends on how the current job ends.
         self._own: list[Statement] = []  # The current job's, also unsent.
+        self._job_size = 0  # How much the current job has given us to send.
         self._has_savepoint = False
         self._locked: dict[str, Sequence[Any] | None] = {}
         self._locked_at: float | None = None
@@ -100,7 +135,7 @@ class PostgresTransaction:
         return next(iter(self.rows(f"{_RUNS} = ?", run_id)), None)
 
     def do(self, sql: str, *parameters: object) -> None:
-        self._own.append(statement(sql, *parameters))
+        self._own.append(self._statement(sql, parameters))
 
     def rows(self, sql: str, *parameters: object) -> list[Any]:
         return rows(self._ask(sql, parameters))
@@ -135,11 +170,14 @@ class PostgresTransaction:
     def perform(self, work: Callable[[Transaction], T], run_id: str | None) -> Outcome[T]:
         """If ``work`` fails, its changes are undone. The database's own errors end them all."""
         result: Outcome[T]
+        self._job_size = 0
         try:
             result = Value(work(self))
-        except (Refused, Unreachable):
+        except (Refused, Unreachable, AnswerTooLarge):
             raise
         except Exception as error:
+            if isinstance(error, TooLarge):
+                error.__traceback__ = None  # Its frames hold a copy of the job's data.
             result = Error(error)
             self._own.clear()
             if self._has_savepoint:
@@ -165,14 +203,24 @@ class PostgresTransaction:
         return self._send(*last, statement("COMMIT"))[:-1]
 
     def _ask(self, sql: str, parameters: Sequence[object]) -> PGresult:
-        question = statement(sql, *parameters)
-        if changes := not sql.startswith("SELECT"):
+        changes = not sql.startswith("SELECT")
+        return self._send_for_job([self._statement(sql, parameters)], changes=changes)[0]
+
+    def _statement(self, sql: str, parameters: Sequence[object]) -> Statement:
+        self._job_size += len(sql) + size_of(parameters)
+        if self._job_size > _JOB_SIZE:
+            raise TooLarge
+        return statement(sql, *parameters, expects_little=True)
+
+    def _send_for_job(self, statements: Sequence[Statement], *, changes: bool) -> list[PGresult]:
+        """Send these now, after all that the job has done so far, and so that it can be undone."""
+        if changes:
             self._has_changes = True
         if (changes or self._own) and not self._has_savepoint:
             self._unsent.append(statement("SAVEPOINT job"))
             self._has_savepoint = True
         self._keep_own()
-        return self._send(question)[0]
+        return self._send(*statements)
 
     def _keep_own(self) -> None:
         if self._own:
