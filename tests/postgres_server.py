@@ -16,7 +16,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
@@ -97,7 +97,29 @@ class Server:
             raise NoServer(f"initdb failed:\n{self.log()}")
         (self.folder / "data/pg_hba.conf").write_text(
             "local all postgres trust\nlocal all all scram-sha-256\n"
+            "local replication postgres trust\n"
         )
+
+    def create_as_standby_of(self, primary):
+        """It never connects to its primary again, so it lacks whatever is committed from now on."""
+        source = ["-h", primary.folder, "-p", "5432", "-U", "postgres"]
+        if self._run("pg_basebackup", *source, "--checkpoint=fast", "--no-sync").wait() != 0:
+            raise NoServer(f"pg_basebackup failed:\n{self.log()}")
+        (self.folder / "data/standby.signal").touch()
+
+    @contextmanager
+    def frozen(self):
+        """The server's first process and those of its clients are stopped, by SIGSTOP."""
+        backends = self.sql(
+            "SELECT pid FROM pg_stat_activity "
+            "WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()"
+        )
+        pids = [self._process.pid, *(pid for (pid,) in backends)]
+        try:
+            signal_each(pids, signal.SIGSTOP)
+            yield
+        finally:
+            signal_each(pids, signal.SIGCONT)
 
     def start(self):
         options = [f"--{name}={value}" for name, value in self._settings.items()]
@@ -134,6 +156,12 @@ class Server:
             )
 
 
+def signal_each(pids, number):
+    for pid in pids:
+        with suppress(ProcessLookupError):
+            os.kill(pid, number)
+
+
 def tied_to_us(command):
     """So that it ends even if this process is killed. Linux ties it to a thread, not a process."""
     setpriv = shutil.which("setpriv")
@@ -143,7 +171,7 @@ def tied_to_us(command):
 
 
 @contextmanager
-def postgres_server(*, fsync=False, **settings):
+def postgres_server(*, fsync=False, standby_of=None, **settings):
     if os.name != "posix":
         raise NoServer("the tests' PostgreSQL server needs a Unix socket")
     # Not TMPDIR, if the server's user may be unable to enter that.
@@ -153,7 +181,10 @@ def postgres_server(*, fsync=False, **settings):
             os.chown(folder, user["user"], user["group"])
         server = Server(Path(folder), {"fsync": "on" if fsync else "off", **settings})
         try:
-            server.create()
+            if standby_of is None:
+                server.create()
+            else:
+                server.create_as_standby_of(standby_of)
             server.start()
             yield server
         finally:
@@ -171,7 +202,7 @@ def pgbouncer(server, url, connections=4):
     (settings := server.folder / "pgbouncer.ini").write_text(
         f"[databases]\n* = host={server.folder} port=5432\n"
         f"[pgbouncer]\nunix_socket_dir = {server.folder}\nlisten_port = 6432\n"
-        f"auth_type = trust\nauth_file = {users}\npool_mode = transaction\n"
+        f"auth_type = trust\nauth_file = {users}\nadmin_users = postgres\npool_mode = transaction\n"
         f"default_pool_size = {connections}\nserver_login_retry = 1\n"
     )
     for file in (users, settings):

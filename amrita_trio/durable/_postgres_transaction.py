@@ -171,6 +171,7 @@ class PostgresTransaction:
         """If ``work`` fails, its changes are undone. The database's own errors end them all."""
         result: Outcome[T]
         self._job_size = 0
+        had_changes = self._has_changes
         try:
             result = Value(work(self))
         except (Refused, Unreachable, AnswerTooLarge):
@@ -180,6 +181,7 @@ class PostgresTransaction:
                 error.__traceback__ = None  # Its frames hold a copy of the job's data.
             result = Error(error)
             self._own.clear()
+            self._has_changes = had_changes
             if self._has_savepoint:
                 self._unsent.append(statement("ROLLBACK TO job"))
         if run_id is not None and (self._own or self._has_savepoint):
