@@ -215,19 +215,19 @@ async def test_opening_can_be_cancelled(postgres, postgres_url, kind):
 @pytest.mark.parametrize("kind", ["down", "frozen"])
 @pytest.mark.parametrize("is_connected", [False, True])
 async def test_closing_does_not_wait_for_the_server(postgres, postgres_url, kind, is_connected):
+    url = f"{postgres_url}&application_name=leaving"
     with ExitStack() as later:
-        async with trio.open_nursery() as outside:
-            async with open_store(f"{postgres_url}&application_name=leaving") as store:
-                engine = store._engine
-                if is_connected:
-                    with engine.heeding("topic", lambda: None):
-                        await until(lambda: engine.poll_seconds == 1)
-                later.enter_context(outage(postgres, kind))
-                outside.start_soon(fails, StoreError, step, store)
-                outside.start_soon(fails, StoreError, engine.listen, "run", 0)
-                engine.hint("topic")
-                await trio.sleep(0.2)
-                later.enter_context(promptly())
+        async with trio.open_nursery() as outside, open_store(url) as store:
+            engine = store._engine
+            if is_connected:
+                with engine.heeding("topic", lambda: None):
+                    await until(lambda: engine.poll_seconds == 1)
+            later.enter_context(outage(postgres, kind))
+            outside.start_soon(fails, StoreError, step, store)
+            outside.start_soon(fails, StoreError, engine.listen, "run", 0)
+            engine.hint("topic")
+            await trio.sleep(0.2)
+            later.enter_context(promptly())
     await nothing_is_left(postgres)
 
 
@@ -243,13 +243,13 @@ async def test_closing_ends_the_search_for_a_lost_commit(postgres, postgres_url,
             later.enter_context(postgres.frozen())
             lost.set()
 
-        async with trio.open_nursery() as outside:
-            async with open_store(f"{postgres_url}&application_name=leaving") as store:
-                later.enter_context(losing_a_commit(monkeypatch, freeze))
-                outside.start_soon(write)
-                await until(lost.is_set)
-                await trio.sleep(0.1)
-                later.enter_context(promptly())
+        url = f"{postgres_url}&application_name=leaving"
+        async with trio.open_nursery() as outside, open_store(url) as store:
+            later.enter_context(losing_a_commit(monkeypatch, freeze))
+            outside.start_soon(write)
+            await until(lost.is_set)
+            await trio.sleep(0.1)
+            later.enter_context(promptly())
     await nothing_is_left(postgres)
 
 

@@ -45,9 +45,11 @@ FROM (SELECT record_send(found) AS packed FROM ({{}}) AS found OFFSET 0) AS pack
 """
 
 # Renewal passes over a locked row, so the owner's lease is given back the time that it was locked.
+# A lock of under a second is no worse than that of any other transaction, and needs no write.
 _EXTEND_LEASE = f"""
 UPDATE runs SET lease = lease + held, due = due + held
-FROM (SELECT {CLOCK} - ? AS held) AS timing WHERE run_id = ? AND lease IS NOT NULL
+FROM (SELECT {CLOCK} - ? AS held) AS timing
+WHERE run_id = ? AND lease IS NOT NULL AND held >= 1
 """
 
 
