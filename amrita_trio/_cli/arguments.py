@@ -7,8 +7,10 @@ import json
 import re
 import sys
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
+from .._from_json import Misfit, parse
+from .json_hints import hint_for
 from .status import Problem
 
 JSON_FORMS = "JSON, @FILE, or - for standard input"
@@ -40,24 +42,34 @@ def count(text: str) -> int:
 
 
 def read_json(argument: str, what: str) -> Any:
-    source: str | bytes = argument
+    """Plain data for ``convert``, in which a number with a point or an exponent is a Decimal."""
+    source = _source_of(argument, what)
     try:
-        # From bytes, ``json`` finds the encoding itself, and skips a byte order mark.
-        if argument == "-":
-            source = sys.stdin.buffer.read() if sys.stdin else b""
-        elif argument.startswith("@"):
-            source = Path(argument[1:]).read_bytes()
-        return json.loads(source, parse_constant=_refuse)
-    except OSError as error:
-        raise Problem(f"cannot read {what} from {argument[1:]!r}: {error.strerror}") from error
+        return parse(source)
     except UnicodeError as error:
         raise Problem(f"{what} is neither UTF-8 nor UTF-16; save it as one of them") from error
     except RecursionError as error:
         raise Problem(f"{what} is nested too deeply; flatten it") from error
+    except Misfit as misfit:
+        raise Problem(f"{what} is ambiguous: {misfit}") from misfit
+    except json.JSONDecodeError as error:
+        hint = hint_for(error, is_argument=isinstance(source, str))
+        raise Problem(f"{what} is not JSON: {error}; {hint}") from error
     except ValueError as error:
-        hint = "; write text as '\"text\"', and a file as @FILE" if source is argument else ""
-        raise Problem(f"{what} is not JSON: {error}{hint}") from error
+        raise Problem(f"{what} is not JSON: {error}") from error
 
 
-def _refuse(constant: str) -> NoReturn:
-    raise ValueError(f"it has no {constant}")
+def _source_of(argument: str, what: str) -> str | bytes:
+    try:
+        if argument == "-":
+            return sys.stdin.buffer.read() if sys.stdin else b""
+        if argument.startswith("@"):
+            return Path(argument[1:]).read_bytes()
+    except OSError as error:
+        origin = argument.removeprefix("@")
+        raise Problem(f"cannot read {what} from {origin!r}: {error.strerror}") from error
+    # Python keeps the bytes of an argument that it cannot decode as lone surrogates.
+    if re.search("[\udc80-\udcff]", argument):
+        encoding = sys.getfilesystemencoding()
+        raise Problem(f"{what} is not valid {encoding}; set the terminal to that, or use @FILE")
+    return argument

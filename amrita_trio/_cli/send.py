@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from .._from_json import Misfit, convert
 from ..exceptions import SnapshotError
 from .arguments import JSON_FORMS, add_json_flag, read_json
 from .status import Exit, Problem
@@ -26,7 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     location, run_id, name = location_of(options), options.run_id, options.name
-    value = read_json(options.payload, "the payload")
+    value = _payload_from(read_json(options.payload, "the payload"))
 
     async def work(store: SQLStore) -> bool:
         try:
@@ -40,3 +41,10 @@ def run(options: argparse.Namespace) -> int:
         said = f"run {run_id!r} has had a signal with that key already"
     options.console.result(said, run_id=run_id, sent=sent)
     return Exit.DONE
+
+
+def _payload_from(data: Any) -> Any:
+    try:
+        return convert(data, Any)
+    except Misfit as misfit:
+        raise Problem(f"the payload cannot be sent as it is written: {misfit}") from misfit
