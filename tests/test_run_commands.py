@@ -280,13 +280,13 @@ def test_durations():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_json_from_a_file_and_from_standard_input(command, monkeypatch, encoding):
-    Path("state.json").write_bytes(data := '{"item": "thé", "answer": 1e999}'.encode(encoding))
+    Path("state.json").write_bytes(data := '{"item": "thé", "answer": 1e300}'.encode(encoding))
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
     for name, source in (("a", "@state.json"), ("-b", "-")):
         command("start", "--", "shop.py:quick", name, source)
         assert command("show", "--json", "--", name).json["state"] == {
             "item": "thé",
-            "answer": "inf",
+            "answer": 1e300,
         }
 
 

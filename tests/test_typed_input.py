@@ -20,8 +20,10 @@ from pathlib import Path, PureWindowsPath
 from typing import (
     Annotated,
     Any,
+    AnyStr,
     Generic,
     Literal,
+    LiteralString,
     NamedTuple,
     NewType,
     NotRequired,
@@ -38,13 +40,19 @@ import trio
 from cattrs.gen import make_dict_structure_fn, override
 from cattrs.preconf.json import make_converter
 from cattrs.strategies import configure_tagged_union
+from typing_extensions import TypeAliasType
 
 from amrita_trio import Node, durable
 from amrita_trio._cli import main
+from amrita_trio._cli.state import state_from
+from amrita_trio._cli.status import Problem
 
 T = TypeVar("T")
 Money = TypeVar("Money", bound=Decimal)
 Cents = NewType("Cents", int)
+Amount = TypeVar("Amount", int, Decimal)
+Maybe = TypeAliasType("Maybe", T | None, type_params=(T,))
+Unresolved = TypeAliasType("Unresolved", list["Undefined"])  # noqa: F821
 LONG = "0.12345678901234567890123456789012345"
 ID = "123e4567-e89b-12d3-a456-426614174000"
 
@@ -62,6 +70,10 @@ class Colour(enum.StrEnum):
     @classmethod
     def _missing_(cls, value):
         return cls.__members__.get(value.upper())
+
+
+class Rate(enum.Enum):
+    LOW = Decimal("0.07")
 
 
 class Rights(enum.IntFlag):
@@ -140,6 +152,7 @@ class Product:
 class ForTypeCheckers:
     price: "Undefined" = None  # noqa: F821
     count: int = 0
+    extra: Any = None
 
 
 class Invoice(pydantic.BaseModel):
@@ -153,6 +166,26 @@ class Invoice(pydantic.BaseModel):
     at: dt.datetime | None = None
     span: dt.timedelta | None = None
     token: pydantic.SecretStr | None = None
+    stock: dict[int, int] = {}
+    sizes: set[int] = set()
+    opens: dt.time | None = None
+    folder: Path | None = None
+    exact: pydantic.StrictInt = 0
+
+
+def compact_day(text):
+    return dt.datetime.strptime(text, "%Y%m%d")
+
+
+class Compact(pydantic.BaseModel):
+    annotated: Annotated[dt.datetime, pydantic.BeforeValidator(compact_day)]
+    within: list[Annotated[dt.datetime, pydantic.BeforeValidator(compact_day)]]
+    decorated: dt.datetime
+
+    @pydantic.field_validator("decorated", mode="before")
+    @classmethod
+    def read_day(cls, text):
+        return compact_day(text)
 
 
 class Amounts(pydantic.RootModel[list[Decimal]]):
@@ -290,6 +323,10 @@ EXACT = [
     (Decimal | None, "null", None),
     (Annotated[Decimal, []], "9.90", Decimal("9.90")),
     (Money, "9.90", Decimal("9.90")),
+    (Amount, "9.90", Decimal("9.90")),
+    (Maybe[Decimal], "9.90", Decimal("9.90")),
+    (Rate, "0.07", Rate.LOW),
+    (tuple[()], "[]", ()),
     (int | Decimal, "9.90", Decimal("9.90")),
     (int | Decimal, '"5"', Decimal(5)),
     (float | int, "5", 5),
@@ -340,6 +377,11 @@ def test_bytes_name_their_encoding(start, command, kind):
             start(kind, json.dumps(text))
 
 
+def test_show_prints_an_infinite_number_as_text(start, command):
+    start(float, '"inf"')
+    assert json.loads(command("show", "run-0", "--json"))["state"] == {"it": "inf"}
+
+
 def test_a_number_of_thousands_of_digits(start, command):
     assert start(int, "1" + "0" * 5000) == 10**5000
     shown = json.loads(command("show", "run-0", "--json"))["state"]["it"]
@@ -369,7 +411,13 @@ REFUSED = [
     (float, '"1e999"', "too large"),
     (float, "1e-999", "write 0.0"),
     (float, "9007199254740993", "write 9007199254740992.0"),
-    (float, "NaN", "no NaN"),
+    (float, "NaN", 'no NaN; write null for no value, or "NaN" in quotes'),
+    (Maybe[bool], '"false"', "true or false"),
+    (AnyStr, "1", "text in double quotes"),
+    (LiteralString, "1", "text in double quotes"),
+    (Unresolved, "[9.90]", "Undefined"),
+    (tuple[()], "[1]", "an empty list"),
+    (dt.time, '"10:30+01.5"', "17:30:00"),
     (float, '"9,90"', "1234.5"),
     (int, "1.000", "such as 1200"),
     (int, "true", "such as 1200"),
@@ -426,6 +474,16 @@ REFUSED = [
     (Invoice, '{"day": "31/01/2026"}', "$.it.day: expected a date as year-month-day"),
     (Invoice, '{"at": "20260131"}', "2026-01-31T17:30:00"),
     (Invoice, '{"at": "2026-01-31T00:00:00.1234567"}', "six decimals"),
+    (Invoice, '{"at": 20260131}', "2026-01-31T17:30:00"),
+    (Invoice, '{"at": "2026"}', "2026-01-31T17:30:00"),
+    (Invoice, '{"opens": 1030}', "17:30:00"),
+    (Invoice, '{"folder": ""}', "data/orders.csv"),
+    (Invoice, '{"count": true}', "$.it.count: expected a number, not true or false"),
+    (Invoice, '{"weight": false}', "$.it.weight: expected a number, not true or false"),
+    (Invoice, '{"count": "1.000"}', "such as 1200"),
+    (Invoice, '{"exact": 1.0}', "such as 1200"),
+    (Invoice, '{"stock": {"1": 1, "01": 2}}', '$.it.stock["01"]: this key means the same'),
+    (Invoice, '{"sizes": [1, "1"]}', "$.it.sizes[1]: this repeats"),
     (Invoice, '{"span": 1e-7}', "six decimals"),
     (Invoice, '{"weight": 1e999}', "too large"),
     (Invoice, '{"weight": "1e999"}', "too large"),
@@ -466,6 +524,16 @@ def test_the_decimal_context_of_the_application_changes_nothing(start):
             start(Decimal, '"9,90"')
 
 
+def test_an_undefined_name_spoils_only_its_own_field(start):
+    assert start(ForTypeCheckers, '{"count": 2, "extra": 1}') == ForTypeCheckers(count=2, extra=1)
+
+
+def test_a_restricted_datetime_is_checked_like_a_plain_one():
+    model = pydantic.create_model("Due", at=(pydantic.AwareDatetime, ...))
+    with pytest.raises(Problem, match="2026-01-31T17:30:00"):
+        state_from({"at": "20260131"}, model, None)
+
+
 def test_a_deep_tree_of_unions(start):
     def tree(leaf):
         return '{"op": "*", "left": ' * 60 + leaf + "}" * 60
@@ -495,6 +563,22 @@ def test_a_hook_that_insists_on_a_float_gets_one(start):
     converter.register_structure_hook(Decimal, lambda value, _: Decimal(f"{value:.2f}"))
     converter.register_unstructure_hook(Decimal, float)
     assert_same(start(Decimal, "9.90", converter), Decimal("9.90"))
+
+
+def test_the_users_own_form_of_a_date_is_not_refused(start):
+    day = dt.datetime(2026, 1, 31)
+    converter = cattrs.Converter()
+    converter.register_structure_hook(dt.datetime, lambda text, _: compact_day(text))
+    converter.register_unstructure_hook(dt.datetime, lambda it: f"{it:%Y%m%d}")
+    assert start(dt.datetime, '"20260131"', converter) == day
+    typed = '{"annotated": "20260131", "within": ["20260131"], "decorated": "20260131"}'
+    assert dict(start(Compact, typed)) == {"annotated": day, "within": [day], "decorated": day}
+
+
+def test_the_words_that_the_hint_for_nan_gives_are_accepted(start):
+    for word in ("NaN", "Infinity", "-Infinity"):
+        assert_same(start(float, f'"{word}"'), float(word))
+        assert_same(start(Decimal, f'"{word}"'), Decimal(word))
 
 
 def test_a_hook_for_a_class_of_the_users(start):
@@ -584,6 +668,7 @@ def test_a_tagged_union(start):
         ('{"a": 1 "b": 2}', "put a comma"),
         ('{"ok": true', "ends too soon"),
         ("{} {}", "one value"),
+        ("```json\n{}\n```", "code fence"),
         (r'"C:\data"', "backslash"),
         ('"a\nb"', "line break"),
         ('{"ok": true, "ok": false}', "$.ok: this key is given more than once"),

@@ -36,6 +36,8 @@ def hint_for(error: json.JSONDecodeError, is_argument: bool) -> str:
     text = error.doc.strip()
     if not text:
         return "it is empty; write null for no value, or {} for no fields"
+    if text.startswith(("```", "~~~")):
+        return "remove the lines of the Markdown code fence"
     if text.startswith(("{", "[", '"', *_COMMENTS)):
         return _hint_within(error)
     bare = text.strip(_QUOTES)

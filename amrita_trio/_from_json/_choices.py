@@ -37,6 +37,10 @@ def read_member(data: Any, kind: type[enum.Enum], path: Path) -> Any:
         # The enum's own lookup is quick, and its ``_missing_`` may know other spellings.
         with contextlib.suppress(Exception):
             return kind(data)
+    if isinstance(data, Decimal):
+        for member in members:
+            if isinstance(member.value, Decimal | float) and as_decimal(member.value) == data:
+                return member
     return read_choice(data, members, path)
 
 

@@ -27,7 +27,7 @@ from ._fields import (
     key_and_value_hints,
     undefined_name,
 )
-from ._handover import REPEATED_ITEM, as_plain
+from ._handover import REPEATED_ITEM, REPEATED_KEY, as_plain
 from ._misfit import Fault, Misfit, Path
 from ._parse import parse
 from ._pydantic import is_pydantic, validate
@@ -129,11 +129,12 @@ class _Walk:
             return reader(data, path)
         if typing.get_origin(hint) is typing.Literal:
             return read_choice(data, typing.get_args(hint), path)
-        if isinstance(hint, typing.TypeVar) and hint.__bound__ is not None:
-            return self.read(data, hint.__bound__, path)
+        meaning = _stands_for(hint)
+        if meaning is not None:
+            return self.read(data, meaning, path)
         [option] = options(hint)
         kind = option.kind
-        if kind is object:
+        if kind is object and _allows_anything(hint):
             return as_plain(data, path)
         if is_pydantic(kind):
             return validate(data, hint, path)
@@ -145,9 +146,11 @@ class _Walk:
         scalar = scalar_for(kind)
         if scalar is not None:
             return scalar.read(kind, data, path)
+        if hint == tuple[()] and data != []:
+            raise Misfit.at(path, "expected an empty list: []")
         if not _is_collection(kind):
             advice = "give the workflow a converter with a hook for it"
-            raise _NoForm.at(path, f"JSON cannot give a {kind.__name__}; {advice}")
+            raise _NoForm.at(path, f"JSON cannot give a {_name(hint)}; {advice}")
         if issubclass(kind, abc.Mapping):
             return self._read_mapping(data, option, path)
         return self._read_items(data, option, path)
@@ -252,9 +255,7 @@ class _Walk:
                 value = self.read(item, value_hint, place)
                 with _building(kind, place):
                     if key in content:
-                        raise Misfit.at(
-                            place, "this key means the same as an earlier one; keep one"
-                        )
+                        raise Misfit.at(place, REPEATED_KEY)
                 content[key] = value
         if faults:
             raise Misfit(faults)
@@ -304,6 +305,22 @@ def _name(hint: Any) -> str:
     if isinstance(hint, type):
         return hint.__name__
     return str(hint)
+
+
+def _stands_for(hint: Any) -> Any:
+    """The type that a restricted type variable or a ``LiteralString`` allows, or else None."""
+    if hint is typing.LiteralString:
+        return str
+    if not isinstance(hint, typing.TypeVar):
+        return None
+    if hint.__constraints__:
+        return typing.Union[*hint.__constraints__]
+    return hint.__bound__
+
+
+def _allows_anything(hint: Any) -> bool:
+    """An annotation that we cannot read is not among these, as it may want a Decimal or a bool."""
+    return hint is Any or hint is object or isinstance(hint, typing.TypeVar)
 
 
 def _is_collection(kind: type) -> bool:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import sys
+import types
 import typing
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,6 +13,7 @@ from typing import Any
 import attrs
 
 from .._values._hints import Option, field_hints, is_typed_dict, layers, member_hints, options
+from ..di._annotations import declared_annotations, type_parameters
 from ._misfit import Path
 
 Reader = Callable[[Any, Path], Any]
@@ -23,7 +26,7 @@ class Field:
     required: bool
     parameter: str  # Its name in the call that makes the record.
     keys: tuple[str, ...]  # What the JSON may call it. The first is the usual one.
-    has_converter: bool = False  # It is an attrs field that converts what it is given.
+    has_converter: bool = False  # An attrs converter or a pydantic validator sees its data first.
     reader: Reader | None = None  # It reads the field in place of the annotation.
 
 
@@ -59,13 +62,21 @@ def undefined_name(kind: type, field: Field) -> str | None:
 
     Such an annotation is read as ``Any``, and would let text into a field that wants a Decimal.
     """
-    if not _mentions_any(field.hint):
+    if field.hint is not Any:
         return None
-    try:
-        typing.get_type_hints(kind)
-    except NameError as error:
-        return error.name
+    for base in kind.__mro__:
+        declared = declared_annotations(base)
+        if field.name in declared:
+            return _first_undefined_name(declared[field.name], base)
     return None
+
+
+def has_early_validator(hint: Any) -> bool:
+    """Whether it is annotated with a function that sees the data before pydantic does."""
+    for layer, _ in layers(hint):
+        if any(map(_is_early_validator, getattr(layer, "__metadata__", ()))):
+            return True
+    return False
 
 
 def item_hints(option: Option, length: int) -> list[Any]:
@@ -110,12 +121,42 @@ def _pydantic_fields(kind: Any) -> list[Field]:
         if config.get("validate_by_alias", True):
             aliases = getattr(info.validation_alias, "choices", [info.validation_alias])
             keys = [*(alias for alias in aliases if isinstance(alias, str)), name]
-        fields.append(Field(name, info.annotation, info.is_required(), name, tuple(keys)))
+        field = Field(
+            name=name,
+            hint=info.annotation,
+            required=info.is_required(),
+            parameter=name,
+            keys=tuple(keys),
+            has_converter=_is_validated_early(kind, name, info.metadata),
+        )
+        fields.append(field)
     return fields
 
 
-def _mentions_any(hint: Any) -> bool:
-    return hint is Any or any(map(_mentions_any, typing.get_args(hint)))
+def _is_validated_early(model: Any, name: str, metadata: list[Any]) -> bool:
+    decorators = model.__pydantic_decorators__
+    validators = [it.info for it in decorators.model_validators.values()]
+    validators += [it.info for it in decorators.root_validators.values()]
+    for decorator in (*decorators.field_validators.values(), *decorators.validators.values()):
+        if name in decorator.info.fields or "*" in decorator.info.fields:
+            validators.append(decorator.info)
+    if any(validator.mode != "after" for validator in validators):
+        return True
+    return any(map(_is_early_validator, metadata))
+
+
+def _is_early_validator(metadata: Any) -> bool:
+    return type(metadata).__name__ in ("BeforeValidator", "PlainValidator", "WrapValidator")
+
+
+def _first_undefined_name(annotation: Any, owner: type) -> str | None:
+    holder = types.SimpleNamespace(__annotations__={"hint": annotation})
+    module = getattr(sys.modules.get(owner.__module__), "__dict__", {})
+    try:
+        typing.get_type_hints(holder, module, type_parameters(owner))
+    except (AttributeError, NameError) as error:
+        return error.name
+    return None
 
 
 def _is_required_key(kind: Any, name: str) -> bool:

@@ -51,7 +51,8 @@ def _whole_number(text: str) -> int:
 
 
 def _refuse_constant(name: str) -> NoReturn:
-    raise ValueError(f"JSON has no {name}")
+    advice = f'write null for no value, or "{name}" in quotes for a float or Decimal field'
+    raise ValueError(f"JSON has no {name}; {advice}")
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any] | _RepeatedKey:

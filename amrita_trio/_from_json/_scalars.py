@@ -27,7 +27,8 @@ _NUMBER = (int, float, Decimal)
 _UNSIGNED_NUMBER = re.compile(r"(?:\d[\d_]*\.?[\d_]*|\.\d[\d_]*)(?:[eE][-+]?\d[\d_]*)?")
 # ``fromisoformat`` alone would read "10.30" as 0.3 s past ten, and the offset in "2026-01-31+02:00"
 # as a time of day.
-_TIME = r"(?:\d\d(?::?\d\d)?|\d\d:?\d\d:?\d\d(?:[.,]\d+)?)(?: ?(?:Z|[-+][\d:.]+))?"
+_CLOCK = r"(?:\d\d(?::?\d\d)?|\d\d:?\d\d:?\d\d(?:[.,]\d+)?)"
+_TIME = rf"{_CLOCK}(?: ?(?:Z|[-+]{_CLOCK}))?"
 _DATE = r"\d{4}-?(?:\d\d-?\d\d|W\d\d(?:-?\d)?)"
 _FINER_THAN_MICROSECONDS = re.compile(r"[.,]\d{6}0*[1-9]")
 _BYTE_ENCODINGS: dict[str, Callable[[str], bytes]] = {
