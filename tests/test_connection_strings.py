@@ -1,13 +1,18 @@
 """What ``open_store`` takes for a file, what it connects to, and which settings come first."""
 
+import sys
 import traceback
+from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import trio
 
+from amrita_trio import NOP
+from amrita_trio._cli import main
 from amrita_trio._cli.passwords import Passwords
-from amrita_trio.durable import SQLiteStore, StoreError, open_store
+from amrita_trio.durable import SQLiteStore, StoreError, Workflow, open_store
 
 from .postgres_proxy import proxy_for
 from .store_support import change, commit
@@ -85,6 +90,7 @@ NEITHER = [
     "postgres:shop",
     "ada@db.invalid/shop",
     "ada:hunter2@db.invalid",
+    "//ada:hunter2@db.invalid/shop",
     "ada:a/hunter2@db.invalid/shop",
     "db.invalid:5432",
     "ada@db.invalid:5432",
@@ -162,12 +168,55 @@ async def test_runs_in_a_file_that_is_named_like_a_connection_string_are_not_lef
         "dbname=shop password=hunter2&swordfish",
         "dbname=shop password=hunter2\\ swordfish",
         "Server=db;Pwd=hunter2;swordfish",
+        "dbname=shop sslpassword='hunter2 swordfish'",
+        "dbname=shop oauth_client_secret=hunter2 scram_client_key=swordfish",
+        "postgresql://db/shop?oauth_client_secret=hunter2&scram_server_key=swordfish",
         "'postgresql+psycopg://ada:hunter2:swordfish@db/shop'",
     ],
 )
 def test_the_command_hides_the_password_of_each_form(where):
     shown = Passwords([where]).hide(f"cannot use {where!r}: swordfish, hunter2", message=True)
     assert "hunter2" not in shown and "swordfish" not in shown
+
+
+@dataclass
+class Sale:
+    item: str = ""
+
+
+@pytest.fixture
+def start(monkeypatch):
+    """Runs ``amrita-trio start`` on a store, and gives its exit status."""
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    sales = Workflow("sales", NOP, state=Sale)
+    monkeypatch.setitem(sys.modules, "till", SimpleNamespace(sales=sales))
+    return lambda where: main(["start", "till:sales", "run", "--store", where])
+
+
+def test_the_command_connects_by_pairs(start, postgres, port, schema):
+    assert start(f"host=127.0.0.1 port={port} user=postgres dbname=postgres schema={schema}") == 0
+    assert postgres.sql(f"SELECT run_id FROM {schema}.runs") == [("run",)]
+    assert list(Path().iterdir()) == []
+
+
+def test_the_command_shows_no_password_when_pairs_are_rejected(start, port, capsys):
+    assert start(f"host=127.0.0.1 port={port} user=ada dbname=postgres password='my hunter2'") == 5
+    said = capsys.readouterr().err
+    assert "authentication failed" in said and "hunter2" not in said
+
+
+@pytest.mark.parametrize("where", NEITHER)
+def test_the_command_refuses_what_open_store_refuses(start, where, capsys):
+    assert start(where) == 2
+    said = capsys.readouterr().err
+    assert "begin it with ./" in said and "hunter2" not in said
+    assert list(Path().iterdir()) == []
+
+
+@pytest.mark.parametrize("where", ["user=ada.db", "./host=localhost dbname=shop"])
+def test_the_command_takes_for_a_file_what_open_store_does(start, where):
+    assert start(where) == 0
+    assert Path(where).is_file()
 
 
 def settings_of(store):

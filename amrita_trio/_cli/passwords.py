@@ -13,16 +13,17 @@ from urllib.parse import unquote
 
 MASK = "***"
 _DISTINCTIVE = 8  # A shorter one, such as "app", may well be part of a run id.
+_SECRET = r"(?:(?:ssl)?password|pwd|oauth_client_secret|scram_(?:client|server)_key)"
 _BY_PLACE = (
     re.compile(r"(://[^\s:/]{0,256}:)[^\s/]{1,1024}(?=@)"),
-    re.compile(r"([?&](?:ssl)?password=)[^\s&'\"]+"),
+    re.compile(rf"([?&]{_SECRET}=)[^\s&'\"]+"),
 )
 # Looser than any parser, since a mistyped location has a password too.
 _IN_LOCATION = (
     re.compile(r"(?s)^(?:[^:]*:/+(?!/)|(?![^:]*:/))[^:]*:(.+)@"),  # `?+` is faulty in 3.11.2.
     re.compile(r"(?s)^[^:]*:/+[^:@/]*:(?!\d*(?:[/?,]|$))([^@]+)$"),
-    re.compile(r"(?i)[?&](?:ssl)?password=([^&]+)"),
-    re.compile(r"(?i)(?<![?&])(?:password|pwd)\s*=\s*(?:'((?:\\.|[^'\\])+)|((?:\\.|\S)+))"),
+    re.compile(rf"(?i)[?&]{_SECRET}=([^&]+)"),
+    re.compile(rf"(?i)(?<![?&]){_SECRET}\s*=\s*(?:'((?:\\.|[^'\\])+)|((?:\\.|\S)+))"),
 )
 
 

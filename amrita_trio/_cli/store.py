@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import argparse
 import os
-import re
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import trio
 
@@ -19,16 +18,13 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 VARIABLE = "AMRITA_TRIO_STORE"
-_URL = re.compile("postgres(ql)?://")
-# As a path, one of these would become a file with a password in its name.
-_MISTYPED = re.compile(
-    r"(?i)://|^\s*postgres(ql)?:|:[^/\\]*@|(^|\s)(host|dbname|user|password)\s*="
-)
 
 
 def add_store_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--store", help=f"a SQLite file or a postgresql:// URL (default: ${VARIABLE})"
+        "--store",
+        help="a SQLite file, a postgresql:// URL, or 'host=HOST dbname=DATABASE' "
+        f"(default: ${VARIABLE})",
     )
     parser.epilog = (
         "Exit status: 0 done, 1 the awaited run failed or was cancelled, 2 a mistake in the "
@@ -39,18 +35,20 @@ def add_store_flag(parser: argparse.ArgumentParser) -> None:
 def location_of(options: argparse.Namespace, *, create: bool = False) -> str:
     """Checks all that can be checked before any code of the user's is imported."""
     try:
-        from .. import durable  # noqa: F401, PLC0415 - an extra
+        from ..durable import StoreError  # noqa: PLC0415 - an extra
+        from ..durable._opening import is_file  # noqa: PLC0415 - an extra
     except ImportError as error:
         raise Problem('this needs the durable extra: pip install "amrita-trio[durable]"') from error
     location: str = os.environ.get(VARIABLE, "") if options.store is None else options.store
     if not location:
         raise Problem(f"no store is given; pass --store, or set {VARIABLE}")
-    if _URL.match(location):
-        return location
+    try:
+        if not is_file(location):
+            return location
+    except StoreError as error:
+        raise Problem(str(error)) from error
     if os.path.exists(location):
         return os.path.abspath(location)
-    if _MISTYPED.search(location):
-        raise Problem("the store is a SQLite file's path, or a URL that begins with postgresql://")
     if not create:
         hint = "check the path; only `start` and `worker` create one"
         raise Problem(f"there is no store at {location!r}; {hint}", Exit.STORE)
@@ -58,7 +56,8 @@ def location_of(options: argparse.Namespace, *, create: bool = False) -> str:
 
 
 @asynccontextmanager
-async def opened(location: str) -> AsyncIterator[SQLStore]:
+async def opened(location: str, **options: Any) -> AsyncIterator[SQLStore]:
+    """The options are those of ``open_store``."""
     from ..durable import StoreError, UnknownRun, open_store  # noqa: PLC0415 - an extra
 
     meanings = (
@@ -69,7 +68,7 @@ async def opened(location: str) -> AsyncIterator[SQLStore]:
     try:
         async with AsyncExitStack() as stack:
             try:
-                store = await stack.enter_async_context(open_store(location))
+                store = await stack.enter_async_context(open_store(location, **options))
             except (StoreError, ValueError) as error:
                 if isinstance(error, ValueError) or isinstance(error.__cause__, ImportError):
                     raise Problem(str(error)) from error

@@ -27,11 +27,13 @@ _POSTGRES_SCHEME = re.compile(r"(?i)(postgres|postgresql(\+\w+)?)://")
 # Other drivers also take host=, user= and password=. Only these two keys show that it is libpq's.
 _POSTGRES_PAIRS = re.compile(r"(?s)(?=\w+\s*=)(.*\s)?(dbname|service)\s*=")
 
+# It begins with "./", "../", one slash or a drive. Two slashes may be a URL without its scheme.
+_PLAINLY_A_PATH = re.compile(r"(\.{1,2}|[A-Za-z]:)?(\\|/(?!/))")
 _CONNECTION_STRING = re.compile(
     r"""
       ^[a-z][\w+.-]+:/ | ://                                # A URL. One letter would be a drive.
     | ^(file|jdbc|odbc|pgsql|postgres|postgresql|sqlite3?): # The same without slashes.
-    | ^[^/\\:]{2,}:.*@                                      # user:password@host
+    | ^(//)?[^/\\:]{2,}:.*@                                 # user:password@host
     | ^[^/\\]+@[^/\\]+/                                     # user@host/database
     | ^[\w.@-]{2,}:\d{4,5}(/|$)                             # host:port
     | (^|[\s;])(host|hostaddr|dbname|service|sslmode)\s*=   # The keys of libpq,
@@ -67,7 +69,7 @@ async def open_store(
 
 def is_file(where: str | os.PathLike[str]) -> bool:
     """True for an SQLite file, and False for PostgreSQL. Raises ``StoreError`` if it is neither."""
-    if not isinstance(where, str) or where.startswith(("./", "../", ".\\", "..\\")):
+    if not isinstance(where, str) or _PLAINLY_A_PATH.match(where):
         return True
     text = as_libpq_reads_it(where)
     if text.startswith("postgresql://"):

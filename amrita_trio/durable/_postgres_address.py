@@ -19,7 +19,13 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 from ._opening import as_libpq_reads_it
 from ._store import StoreError
 
-_SECRETS = ("password", "sslpassword", "oauth_client_secret", "scram_client_key")
+_SECRETS = (
+    "password",
+    "sslpassword",
+    "oauth_client_secret",
+    "scram_client_key",
+    "scram_server_key",
+)
 _PLAIN = re.compile(r"postgresql://(?:[^@/?]*@)?[^@\0]*")
 _PAIR = re.compile(r"(?s)(\w+)\s*=\s*('(?:\\.|[^'\\])*'|(?:\\.|[^\s\\])*)")
 
