@@ -122,13 +122,17 @@ async def test_large_data_passes_a_pooler(postgres, postgres_url):
 
 
 async def test_full_tls_records_stall_no_read(postgres, postgres_url, tmp_path):
-    """The libpq of psycopg-binary 3.2.1 leaves a part of such a record where select() is blind."""
+    """The libpq of psycopg-binary 3.2.1 leaves a part of such a record where select() is blind.
+
+    The answer has five rows of 6 kB. Its first record ends in the middle of a row, which stays in
+    libpq's buffer of 16 kB, and so the second and last record does not fit.
+    """
+    parts = {f"s{number}": noise(3000, number) for number in range(5)}
     with proxy_for(postgres, tls=tls_context(tmp_path)) as proxy:
         async with open_store(f"{proxy.in_front_of(postgres_url)}&sslmode=require") as store:
-            for size in range(4000, 20_000, 1000):
-                await commit(store, change(document=noise(size)))
-                with trio.fail_after(20):
-                    assert (await stored(store)).document == noise(size)
+            await commit(store, change(parts=parts))
+            with trio.fail_after(20):
+                assert (await stored(store)).parts == parts
 
 
 async def test_a_read_in_slices_gives_what_a_plain_read_gives(postgres_url):
