@@ -6,26 +6,33 @@ import collections
 import functools
 import gc
 import inspect
+import operator
 import re
 import sys
 import types
 from collections.abc import Callable
 from typing import Any
 
-from ._forms import Body, Form, Head, Reader
+from ._forms import Body, Form, Head, Lister, Reader
+from ._layout import Layout
 from ._names import find, held, name_of, reference_to, split
 from ._refusal import Refusal
+
+_maxlen = collections.deque.maxlen.__get__  # type: ignore[attr-defined]
+_default_factory = operator.attrgetter("default_factory")
 
 
 class Items(Form):
     sized = True
 
-    def __init__(self, kind: Any, copier: Callable[[Any], Any] | None = None) -> None:
-        self.tag, self.kind, self._copier = kind.__name__, kind, copier
-        self.mutable = copier is not None
+    def __init__(self, kind: Any, lister: Lister | None = None) -> None:
+        self.tag, self.kind, self._lister = kind.__name__, kind, lister
+        self.mutable = lister is not None
 
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
-        return {"$": self.tag}, reader.look(value, self._copier) if self._copier else value
+        if self._lister is None:
+            return {"$": self.tag}, value
+        return {"$": self.tag}, reader.members(value, self._lister)
 
     def build(self, head: Head, body: Any, reader: Reader) -> Any:
         return self.kind(body)
@@ -36,7 +43,8 @@ class Items(Form):
 
 class Deque(Items):
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
-        return {"$": self.tag, "maxlen": value.maxlen}, reader.look(value, tuple)
+        head = {"$": self.tag, "maxlen": reader.probe(value, _maxlen)}
+        return head, reader.members(value, _deque_members)
 
     def build(self, head: Head, body: Any, reader: Reader) -> Any:
         return collections.deque(body, head["maxlen"])
@@ -48,11 +56,11 @@ class Deque(Items):
 class Pairs(Form):
     mutable = sized = True
 
-    def __init__(self, kind: Any, copier: Callable[[Any], Any] = dict.copy) -> None:
-        self.tag, self.kind, self._copier = kind.__name__, kind, copier
+    def __init__(self, kind: Any) -> None:
+        self.tag, self.kind = kind.__name__, kind
 
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
-        return {"$": self.tag}, reader.look(value, self._copier, True)
+        return {"$": self.tag}, reader.entries(value)
 
     def build(self, head: Head, body: Any, reader: Reader) -> Any:
         return self.kind(body)
@@ -65,9 +73,9 @@ class Pairs(Form):
 
 class DefaultDict(Pairs):
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
-        copy = reader.look(value, collections.defaultdict.copy, True)
+        copy = reader.entries(value)
         head: Head = {"$": self.tag}
-        if (factory := copy.default_factory) is not None:
+        if (factory := reader.attribute(value, _default_factory)) is not None:
             is_function = isinstance(factory, types.FunctionType)
             head["factory"] = name = name_of(factory) if is_function else reference_to(factory)
             if name is None or _factory(name, reader) is None:
@@ -137,45 +145,57 @@ class Joined(Form):
         return self._empty.join(body)
 
 
-def _ordered_copy(value: Any) -> dict[Any, Any]:
-    return dict(collections.OrderedDict.items(value))
+def _deque_members(value: Any) -> list[Any]:
+    if type(value) is collections.deque:
+        # Without the GIL, iterating fails whenever another thread edits the deque. Copying cannot.
+        value = value.copy()
+    return list(collections.deque.__iter__(value))
 
 
-def _dict_copy(value: Any) -> dict[Any, Any]:
-    return dict(dict.items(value))
+def _set_members(value: Any) -> list[Any]:
+    return list(set.__iter__(value))
+
+
+def _bytes_of(value: Any) -> bytes:
+    # While ``bytes`` reads a bytearray, another thread that resizes it gets a BufferError.
+    return bytes(bytearray.copy(value))
 
 
 TEXT, BINARY = Joined("text", ""), Joined("binary", b"")
 COLLECTIONS: list[Form] = [
     Items(list, tuple),
-    Items(set, set.copy),
+    Items(set, list),
     Items(tuple),
     Items(frozenset),
-    Deque(collections.deque, tuple),
+    Deque(collections.deque, _deque_members),
     Pairs(dict),
     Pairs(collections.Counter),
-    Pairs(collections.OrderedDict, _ordered_copy),
+    Pairs(collections.OrderedDict),
     DefaultDict(collections.defaultdict),
-    Buffer("bytearray", bytearray, lambda value, reader: [reader.probe(value, bytes)]),
+    Buffer("bytearray", bytearray, lambda value, reader: [reader.probe(value, _bytes_of)]),
     Wrapper("pattern", re.Pattern, lambda value, _: [value.pattern, value.flags]),
     # Nothing else gives the mapping behind a proxy, and a copy would hide later changes to it.
     Wrapper("proxy", types.MappingProxyType, lambda value, _: gc.get_referents(value)),
 ]
 
 # Each gives a subclass's content as the base type, past any method that the subclass overrides.
-_COPIERS: dict[type, Callable[[Any], Any]] = {
-    collections.OrderedDict: lambda it: collections.OrderedDict(_ordered_copy(it)),
-    collections.defaultdict: lambda it: collections.defaultdict(it.default_factory, _dict_copy(it)),
-    collections.deque: lambda it: collections.deque(collections.deque.__iter__(it), it.maxlen),
-    dict: _dict_copy,
-    list: list.copy,
-    set: set.copy,
-    frozenset: frozenset.copy,
-    tuple: lambda it: tuple(tuple.__iter__(it)),
-    str: str.__str__,
-    bytes: bytes.__bytes__,
-    int: int.__int__,
-    float: float.__float__,
+_COPIERS: dict[type, Callable[[Any, Reader], Any]] = {
+    collections.OrderedDict: lambda it, reader: collections.OrderedDict(reader.entries(it)),
+    collections.defaultdict: lambda it, reader: collections.defaultdict(
+        reader.attribute(it, _default_factory), reader.entries(it)
+    ),
+    collections.deque: lambda it, reader: collections.deque(
+        reader.members(it, _deque_members), reader.probe(it, _maxlen)
+    ),
+    dict: lambda it, reader: reader.entries(it),
+    list: lambda it, reader: reader.members(it, list.copy),
+    set: lambda it, reader: set(reader.members(it, _set_members)),
+    frozenset: lambda it, _: frozenset.copy(it),
+    tuple: lambda it, _: tuple(tuple.__iter__(it)),
+    str: lambda it, _: str.__str__(it),
+    bytes: lambda it, _: bytes.__bytes__(it),
+    int: lambda it, _: int.__int__(it),
+    float: lambda it, _: float.__float__(it),
 }
 _IMMUTABLE = (frozenset, tuple, str, bytes, int, float)
 # These keep everything in their ``__dict__``. The value is the attribute that is their content.
@@ -196,22 +216,15 @@ class Subclass(Form):
     def __init__(self, kind: type, base: Any, maker: Any) -> None:
         self.kind, self._base, self._class = kind, base, reference_to(kind)
         self._new = maker.__new__
-        self._slots = {
-            name: member
-            for parent in kind.__mro__
-            if "__slots__" in vars(parent)
-            for name, member in vars(parent).items()
-            if isinstance(member, types.MemberDescriptorType)
-        }
+        self._layout = Layout(kind)
 
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
-        own = getattr(value, "__dict__", None)
-        content = reader.look(value, _COPIERS.get(self._base, type), issubclass(self._base, dict))
-        body = {} if own is None else reader.look(own, dict.copy, True)
+        body = self._layout.read(value, reader)
         body.pop("__orig_class__", None)
-        body |= {name: getattr(value, name) for name in self._slots if hasattr(value, name)}
         if self._base in _HOLDERS:
             content = body.pop(_HOLDERS[self._base])
+        else:
+            content = _COPIERS[self._base](value, reader)
         kept = {
             f".{name}": item
             for name, item in body.items()
@@ -240,10 +253,8 @@ class Subclass(Form):
         if issubclass(base, dict):
             Pairs(base).fill(value, head, content)
         for key, item in body.items():
-            if (name := key[1:]) in self._slots:
-                self._slots[name].__set__(value, item)
-            elif name:
-                vars(value)[name] = item
+            if key:
+                self._layout.write(value, key[1:], item)
 
     def step(self, body: Any, index: int) -> str:
         return super().step(body, index).removesuffix(".")

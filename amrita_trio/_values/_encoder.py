@@ -11,7 +11,7 @@ from ..exceptions import SnapshotError
 from ._catalog import NATIVE, Catalog
 from ._forms import SCALARS, Body, Form, Head, Reader, flat
 from ._leaves import BIG, write_text
-from ._refusal import CYCLE, MAX_DEPTH, MAX_SIZE, NO_STACK, TOO_DEEP, TOO_LARGE, Refusal
+from ._refusal import CYCLE, MAX_DEPTH, MAX_SIZE, NO_STACK, TOO_DEEP, TOO_LARGE, Refusal, Unsteady
 
 _WORD = 2**63
 
@@ -35,6 +35,7 @@ class Encoder(Reader):
         self.within: set[int] = set()  # The ids of the objects that are being written.
         # Without this, finding that forty doublings of one list are too large would take minutes.
         self.shared: dict[tuple[int, int], tuple[Any, Any, int]] | None = {}
+        self._is_strict = False  # Whether this is a strict trial. See ``Reader.can_save``.
 
     def encode(self, value: Any, what: str) -> Any:
         try:
@@ -46,19 +47,28 @@ class Encoder(Reader):
                 f"{what} cannot be saved: {refusal.explain()}"
             ) from refusal.__cause__
 
-    def can_save(self, value: Any) -> bool:
-        if type(value) in SCALARS:
+    def can_save(self, value: Any, strict: bool = False) -> bool:
+        if type(value) in SCALARS or (strict and self._is_strict):
             return True
-        trial = Encoder(self.catalog)
+        return self.try_out(value, strict) is None
+
+    def try_out(self, value: Any, strict: bool) -> Refusal | None:
+        return self.refusal_by(Encoder(self.catalog), value, strict)
+
+    def refusal_by(self, trial: Encoder, value: Any, strict: bool) -> Refusal | None:
+        """Have another encoder write the value as if it stood here."""
         trial.within = set(self.within)
+        trial._is_strict = strict or self._is_strict
         try:
             trial.write(value)
-        except Refusal:
-            return False
-        return True
+        except Unsteady:
+            raise
+        except Refusal as refusal:
+            return refusal
+        return None
 
     def form_of(self, value: Any) -> Form:
-        form: Form | None = self.catalog.form(type(value))
+        form: Form | None = self.catalog.form(self.kind_of(value))
         if form is None:
             raise Refusal(
                 f"is of type {type(value).__qualname__}, which has no stored form. "
@@ -68,9 +78,13 @@ class Encoder(Reader):
 
     def enter(self, value: Any) -> None:
         if id(value) in self.within:
-            raise Refusal(CYCLE)
+            refusal = Refusal(CYCLE)
+            refusal.ancestors.add(id(value))
+            raise refusal
         if len(self.within) > MAX_DEPTH:
-            raise Refusal(TOO_DEEP)
+            refusal = Refusal(TOO_DEEP)
+            refusal.ancestors.update(self.within)
+            raise refusal
         self.within.add(id(value))
 
     def open(self, form: Form, value: Any) -> tuple[Head, Body]:

@@ -1,13 +1,14 @@
 """What a form is, and the reader through which it sees a live object.
 
-A form touches mutable memory only through ``Reader.look`` and its kin, with a copier that is one
-call into C. So no other thread can tear a copy, and a subclass of the reader learns exactly which
-memory an encoding depends on.
+A form reads whatever can change only through its reader, reads it once, and goes on with what the
+reader gave. So a subclass of the reader learns exactly what an encoding was made from, even while
+another thread edits the object. The change detector of a durable run relies on this rule.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections import OrderedDict
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import chain
 from typing import Any, Protocol, TypeVar
 
@@ -17,6 +18,7 @@ T = TypeVar("T")
 SCALARS = frozenset({str, int, float, bool, type(None)})
 Head = dict[str, Any]
 Body = Collection[Any] | None  # A dict, a sequence or a set. None for a leaf, whose head has "v".
+Lister = Callable[[Any], Sequence[Any]]
 
 
 class Forms(Protocol):
@@ -29,18 +31,41 @@ class Reader:
     def __init__(self, catalog: Forms) -> None:
         self.catalog = catalog
 
-    def look(self, value: Any, copier: Callable[[Any], T], keyed: bool = False) -> T:
-        """``keyed`` says that both the value and the copy are mappings."""
-        return steadily(copier, value) if keyed else copier(value)
+    def kind_of(self, value: Any) -> type:
+        """The class of an object can change too, by assignment to its ``__class__``."""
+        return type(value)
+
+    def attribute(self, value: Any, getter: Callable[[Any], T]) -> T:
+        """One object that ``value`` refers to."""
+        return getter(value)
+
+    def members(self, value: Any, lister: Lister) -> Sequence[Any]:
+        """The objects in a container. ``lister`` gives all of them, in a new sequence."""
+        return steadily(lister, value)
+
+    def entries(self, mapping: Any) -> dict[Any, Any]:
+        """A plain copy of a dict of any class. The caller may change the copy."""
+        if type(mapping) is dict:
+            return steadily(dict.copy, mapping)
+        return steadily(copy_mapping, mapping)
+
+    def storage(self, value: Any, lister: Lister, kind: type) -> Sequence[Any]:
+        """The slots and the ``__dict__`` of an instance of ``kind``, as a ``Layout`` lists them."""
+        return lister(value)
 
     def probe(self, value: Any, function: Callable[[Any], T]) -> T:
-        """For content that is not references to other objects. It is compared with ``==``."""
+        """Something that is computed from ``value``, such as a text, and so is new each time."""
         return function(value)
 
     def label(self, value: Any) -> str | None:
         return None
 
-    def can_save(self, value: Any) -> bool:
+    def can_save(self, value: Any, strict: bool = False) -> bool:
+        """Whether something that a form may leave out can be saved here.
+
+        With ``strict``, all within it that is asked about in the same way has to be savable too.
+        Otherwise objects that refer to each other would be written once for each path among them.
+        """
         return True
 
 
@@ -49,6 +74,7 @@ class Form:
     kind: Any
     mutable = False
     is_leaf = False
+    is_constant = False  # Nothing that a converter's hook could read in a value ever changes.
     sized = False  # ``len`` is cheap, and is the length of the body.
     named = False  # The keys of the body are the names of attributes.
 
@@ -83,6 +109,16 @@ def steadily(function: Callable[[Any], T], value: Any) -> T:
     raise Unsteady
 
 
+def copy_mapping(mapping: Any) -> dict[Any, Any]:
+    """The entries in their order, past any method that a subclass overrides."""
+    if isinstance(mapping, OrderedDict):
+        return dict(OrderedDict.items(mapping))
+    if type(mapping).__iter__ is dict.__iter__:
+        return dict.copy(mapping)
+    # ``dict.copy`` would call the ``keys`` and ``__getitem__`` of such a subclass.
+    return dict(dict.items(mapping))
+
+
 def flat(body: Collection[Any]) -> tuple[Any, ...]:
     if not isinstance(body, dict):
         return tuple(body)
@@ -103,14 +139,13 @@ def walk(value: Any, reader: Reader) -> Iterator[tuple[tuple[Any, ...], Any, For
     for path, item in todo:
         if seen.setdefault(id(item), path) is not path:
             continue
-        form = reader.catalog.native(type(item))
+        kind = reader.kind_of(item)
+        form = reader.catalog.native(kind)
         head: Head = {}
         body: Any = None
         if form is None:
-            if reader.catalog.form(type(item)) and hasattr(item, "__dict__"):
-                own = vars(item)
-                reader.look(item, type)
-                body = reader.look(own, dict.copy, keyed=True)
+            if reader.catalog.form(kind) and hasattr(item, "__dict__"):
+                body = reader.entries(reader.attribute(item, vars))
         elif form.mutable or form.sized or form.named:
             try:
                 head, body = form.open(item, reader)
@@ -119,7 +154,7 @@ def walk(value: Any, reader: Reader) -> Iterator[tuple[tuple[Any, ...], Any, For
         if body is None:
             continue
         yield path, item, form, (head, body)
-        if isinstance(body, set | frozenset):
+        if kind in (set, frozenset):
             continue
         by_name = isinstance(body, dict) and (form is None or form.named)
         members = body.items() if by_name else enumerate(flat(body))

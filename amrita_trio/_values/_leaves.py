@@ -41,7 +41,7 @@ def read_text(data: Any) -> str:
 
 
 class Leaf(Form):
-    is_leaf = True
+    is_leaf = is_constant = True
 
     def __init__(
         self, tag: str, kind: Any, write: Callable[[Any], Any], read: Callable[[Any], Any]
@@ -63,16 +63,19 @@ class Worded(Form):
 
     def __init__(self, kind: type, read: Callable[[str], Any] | None = None) -> None:
         self.kind, self._read, self._class = kind, read or kind, reference_to(kind)
+        package = kind.__module__.partition(".")[0]
+        self.is_constant = package in ("ipaddress", "pathlib", "pydantic", "pydantic_core")
 
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
-        return {"$": self.tag, "class": self._class, "v": write_text(str(value))}, None
+        text = str(value) if self.is_constant else reader.probe(value, str)
+        return {"$": self.tag, "class": self._class, "v": write_text(text)}, None
 
     def build(self, head: Head, body: Any, reader: Reader) -> Any:
         return self._read(read_text(head["v"]))
 
 
 class Moment(Form):
-    is_leaf = True
+    is_leaf = is_constant = True
 
     def __init__(self, kind: type[dt.datetime | dt.time]) -> None:
         self.tag, self.kind = kind.__name__, kind
@@ -80,7 +83,7 @@ class Moment(Form):
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
         head = {"$": self.tag, "v": value.isoformat()}
         if value.tzinfo is not None:
-            head["zone"] = _write_zone(value.tzinfo)
+            head["zone"] = _write_zone(value.tzinfo, reader)
         if value.fold:
             head["fold"] = 1
         return head, None
@@ -90,7 +93,19 @@ class Moment(Form):
         return self.kind.fromisoformat(head["v"]).replace(tzinfo=zone, fold=head.get("fold", 0))
 
 
-def _write_zone(zone: Any) -> Any:
+class Zone(Form):
+    tag = "zone"
+    kind = dt.tzinfo
+    is_leaf = is_constant = True
+
+    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+        return {"$": self.tag, "v": _write_zone(value, reader)}, None
+
+    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+        return _read_zone(head["v"])
+
+
+def _write_zone(zone: Any, reader: Reader) -> Any:
     kind = type(zone)
     if kind is zoneinfo.ZoneInfo and zone.key is not None:
         return zone.key
@@ -102,11 +117,15 @@ def _write_zone(zone: Any) -> Any:
         return int(zone.utcoffset(None).total_seconds())
     with contextlib.suppress(Exception):
         # Such as dateutil's UTC. It has no rules to lose, and release 1.0.0 accepted it.
-        return [zone.utcoffset(None) // dt.timedelta.resolution]
+        return [reader.probe(zone, _microseconds_ahead)]
     raise Refusal(
         f"has a time zone of type {kind.__qualname__}, which cannot be found again. Use "
         "zoneinfo.ZoneInfo(key) or datetime.timezone"
     )
+
+
+def _microseconds_ahead(zone: Any) -> Any:
+    return zone.utcoffset(None) // dt.timedelta.resolution
 
 
 def _read_zone(data: Any) -> Any:
@@ -127,6 +146,7 @@ class Member(Form):
     """Found by name, since ``auto()`` renumbers; failing that by value, since names change too."""
 
     tag = "enum"
+    is_constant = True
 
     def __init__(self, kind: type[enum.Enum]) -> None:
         self.kind, self._class = kind, reference_to(kind)
@@ -161,7 +181,7 @@ def _read_int(data: Any) -> int:
     return data if type(data) is int else int(data, 16)
 
 
-ZONE = Leaf("zone", dt.tzinfo, _write_zone, _read_zone)
+ZONE = Zone()
 LEAVES: list[Form] = [
     ZONE,
     Leaf("int", int, hex, _read_int),

@@ -13,7 +13,8 @@ import operator
 import sys
 from typing import Any
 
-from ._forms import SCALARS, Body, Form, Head, Reader
+from ._forms import Body, Form, Head, Reader
+from ._layout import Layout
 from ._leaves import Worded
 from ._names import reference_to
 from ._records import by_name, check_fit, set_up
@@ -21,6 +22,8 @@ from ._refusal import Refusal
 
 _SLOTS = ("__dict__", "__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__")
 _grab = operator.attrgetter(*_SLOTS)
+_reveal = operator.methodcaller("get_secret_value")
+_name_and_email = operator.attrgetter("name", "email")
 
 
 def pydantic_form(kind: type) -> Form | None:
@@ -60,7 +63,7 @@ class Secret(Form):
         self.kind, self._class = kind, reference_to(kind)
 
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
-        return {"$": self.tag, "class": self._class}, [value.get_secret_value()]
+        return {"$": self.tag, "class": self._class}, [reader.probe(value, _reveal)]
 
     def build(self, head: Head, body: Any, reader: Reader) -> Any:
         return self.kind(*body)
@@ -73,7 +76,7 @@ class Mailbox(Secret):
     tag = "mailbox"
 
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
-        body = reader.look(value, operator.attrgetter("name", "email"))
+        body = reader.members(value, _name_and_email)
         return {"$": self.tag, "class": self._class}, body
 
 
@@ -84,6 +87,7 @@ class Model(Form):
         self.tag = "root" if kind.__pydantic_root_model__ else "record"
         self.kind, self._class = kind, reference_to(kind)
         self.fields = kind.model_fields
+        self._layout = Layout(kind)
         self._order, self._names = list(self.fields), set(self.fields)
         self._private = kind.__private_attributes__
         self._open_ended = kind.model_config.get("extra") == "allow"
@@ -95,8 +99,10 @@ class Model(Form):
         )
 
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
-        own, given, extra, private = reader.look(value, _grab)
-        body, given = reader.look(own, dict.copy, True), reader.look(given, set.copy)
+        body = self._layout.read(value, reader)
+        given = set(reader.members(body.pop("__pydantic_fields_set__"), list))
+        extra = body.pop("__pydantic_extra__", None)
+        private = body.pop("__pydantic_private__", None)
         head = {"$": self.tag, "class": self._class}
         hidden, names = {}, self._names
         if list(body) != self._order:
@@ -108,7 +114,7 @@ class Model(Form):
             body = {name: body[name] for name in self._order if name in body}
             if len(body) < len(names):
                 head["absent"], names = sorted(names - body.keys()), set(body)
-        if extra is not None and (extra := reader.look(extra, dict.copy, True)):
+        if extra is not None and (extra := reader.entries(extra)):
             if any(type(name) is not str for name in extra):
                 raise Refusal("has an extra whose name is not a string. Use strings")
             body |= {f"+{name}": item for name, item in extra.items()}
@@ -116,9 +122,9 @@ class Model(Form):
         if given != names:
             head["unset"] = sorted(given ^ names)
         if private is not None:
-            hidden |= reader.look(private, dict.copy, True)
+            hidden |= reader.entries(private)
         for name, item in hidden.items():
-            if type(item) in SCALARS or reader.catalog.form(type(item)) or not self._makes(name):
+            if reader.catalog.form(reader.kind_of(item)) or not self._makes(name):
                 body[f".{name}"] = item
             else:
                 head.setdefault("absent", []).append(name)

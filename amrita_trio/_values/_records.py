@@ -23,6 +23,7 @@ from typing import Any
 import attrs
 
 from ._forms import SCALARS, Body, Form, Head, Reader, flat, walk
+from ._layout import Layout
 from ._names import reference_to
 from ._refusal import Refusal
 
@@ -81,30 +82,24 @@ class Record(Form):
             for name, it in members.items()
             if hasattr(it, "__set__") and name not in self._slots
         ]
-        self._has_dict = kind.__dictoffset__ != 0
-        self._grab = operator.attrgetter(
-            "__class__", "__dict__" if self._has_dict else "__class__", *self._slots
-        )
+        self._layout = Layout(kind)
+        # "__class__" is there only so that a single slot comes in a tuple too.
+        self._grab = operator.attrgetter("__class__", *self._slots)
         self._late = [field for field in self.fields.values() if field.parameter is None]
         self.self_made = [field.name for field in self._late]
         self._order = list(self.fields)
-        self._is_simple = not (self._late or self._computed or (self._slots and self._has_dict))
+        only_slots = not self._layout.has_dict and self._layout.slots.keys() == self.fields.keys()
+        only_dict = not self._layout.slots
+        self._is_simple = (only_slots or only_dict) and not (self._late or self._computed)
         self._has_setup, self._setup = _setup(kind, self.fields.values())
         base: Any = next(base for base in kind.__mro__ if base.__module__ == "builtins")
         self._new = base.__new__
 
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
-        try:
-            _, own, *slots = reader.look(value, self._grab)
-            found = dict(zip(self._slots, slots, strict=True)) if slots else {}
-        except AttributeError:
-            own = getattr(value, "__dict__", None)
-            found = reader.look(value, self._slots_that_are_set)
-        if self._has_dict:
-            found = reader.look(own, dict.copy, True) | found
+        found = self._layout.read(value, reader)
         head = {"$": self.tag, "class": self._class}
-        if not (self._late or self._computed) and list(found) == self._order:
-            return head, found
+        if self._is_simple and found.keys() == self.fields.keys():
+            return head, {name: found[name] for name in self._order}
         for name in self._computed:
             with contextlib.suppress(AttributeError):
                 found[name] = reader.probe(value, operator.attrgetter(name))
@@ -133,7 +128,7 @@ class Record(Form):
         if self._is_simple:
             try:
                 if self._slots:
-                    body = dict(zip(self._slots, self._grab(value)[2:], strict=True))
+                    body = dict(zip(self._slots, self._grab(value)[1:], strict=True))
                 else:
                     body = value.__dict__.copy()
             except AttributeError:
@@ -142,16 +137,14 @@ class Record(Form):
                 return {"$": "record", "class": self._class, "v": body}
         return None
 
-    def _slots_that_are_set(self, value: Any) -> dict[str, Any]:
-        return {name: getattr(value, name) for name in self._slots if hasattr(value, name)}
-
     def _is_left_out(self, field: Field, item: Any, reader: Reader) -> bool:
         """A lock, say, that is declared as a field and that the class makes for itself."""
         if field.parameter is not None or type(item) in SCALARS:
             return False
         if not field.compared:
             return not reader.can_save(item)
-        return bool(field.default or self._setup) and reader.catalog.form(type(item)) is None
+        is_made = bool(field.default or self._setup)
+        return is_made and reader.catalog.form(reader.kind_of(item)) is None
 
     def build(self, head: Head, body: Any, reader: Reader) -> Any:
         given = by_name(body)

@@ -22,6 +22,8 @@ class Refusal(Exception):
     def __init__(self, problem: str) -> None:
         super().__init__(problem)
         self.steps: list[str] = []  # Innermost first.
+        # The ids of those objects around the value without which it would not have been refused.
+        self.ancestors: set[int] = set()
 
     def explain(self) -> str:
         steps = self.steps[::-1]

@@ -164,9 +164,6 @@ class Converted(Form):
         self.kind, self._converter, self._class = kind, converter, reference_to(kind)
         self._native: Form | None = NATIVE.native(kind)
         self._known: dict[bytes, Any] = {}
-        self._is_fixed = self._native is not None and (
-            self._native.is_leaf or self._native.tag == "enum"
-        )
         self.mutable = self._native is None or self._native.mutable
 
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
@@ -204,10 +201,11 @@ class Converted(Form):
         return data
 
     def _verified(self, value: Any, reader: Reader) -> str:
-        text = self._dump(value) if self._is_fixed else reader.probe(value, self._dump)
+        is_fixed = type(value) is self.kind and bool(self._native and self._native.is_constant)
+        text = self._dump(value) if is_fixed else reader.probe(value, self._dump)
         loaded = self._converter.structure(json.loads(text), self.kind)
         # A difference may be the work of another thread, which may even have undone it since.
-        for _ in range(1 if self._is_fixed else 16):
+        for _ in range(1 if is_fixed else 16):
             place = steadily(lambda it: _difference(it, loaded), value)
             if place is None or self._dump(value) != text:
                 return text

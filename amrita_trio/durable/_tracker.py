@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Generator, Iterable, Sequence
+from math import inf
 from time import perf_counter
 from typing import Any, TypeVar, cast
 
@@ -26,8 +27,9 @@ from .._values._refusal import MAX_SIZE, Refusal, Unsteady
 from ._state_parts import Outbox, index_of, key_of
 from ._tracker_glance import Glance, dumps
 from ._tracker_items import first_piece, in_order, pieces
+from ._tracker_labels import Labels
 from ._tracker_nodes import Branch, Memory, Node, Opened, Span
-from ._tracker_watch import WORD, Labels, Recorder, Watch, addresses
+from ._tracker_watch import WORD, Recorder, Watch, addresses
 
 T = TypeVar("T")
 Work = Generator[int, None, T]
@@ -39,19 +41,23 @@ _FEW = 32  # So many keys need no page.
 _HEAVY = 2000  # In references.
 _PATIENCE = 3  # A small state that stays the same for so many scans gets a watch.
 _LEAST_WORK = 8192  # Done by every call, so that an ordinary step needs only one.
+# What no watch can vouch for, such as a property that gives a new list each time, is encoded by
+# every pass. Pausing for that would have no end, so after this many paused passes we do not pause.
+_PAUSED_PASSES = 2
 
 
 class Tracker:
     def __init__(self, catalog: Catalog, stored: Iterable[str]) -> None:
         self.labels = Labels()
         self._outbox = Outbox(stored)
-        self._memory = Memory(self.labels, self._outbox)
         self._recorder = Recorder(catalog, self.labels)
+        self._memory = Memory(self._recorder, self._outbox)
         self._glance = Glance(catalog, self.labels)
         self._idle = 0  # Scans in a row at which a small state was the same.
         self._text = ""
         self._whole: Watch | None = None  # Of a state that is all in its root.
         self._paused: Work[None] | None = None
+        self._paused_passes = 0  # Those that have ended since the last whole scan.
         self._scans = 0
         self._orders: dict[int, tuple[Any, Opened]] = {}
 
@@ -66,7 +72,7 @@ class Tracker:
     def expect_order(self, value: Any, members: list[Any]) -> None:
         """A large set was stored in this order."""
         if len(members) == len(value):
-            self._orders[id(value)] = value, Opened({}, value.copy(), tuple(members), None, ())
+            self._orders[id(value)] = value, Opened({}, None, tuple(members), None, ())
 
     def drain(self) -> tuple[str, dict[str, str | None]]:
         assert self._text, "there has been no whole scan"
@@ -74,7 +80,7 @@ class Tracker:
 
     def scan(self, state: Any, seconds: float) -> bool:
         if self._whole is not None:
-            if self._whole.holds(self.labels):
+            if self._whole.holds(self._recorder):
                 return True
             self._whole, self._idle = None, 0
         small = self._memory.root is None and self._paused is None
@@ -84,14 +90,18 @@ class Tracker:
         try:
             if self._paused is not None:
                 finished = self._advance(self._paused, start + seconds, 0)
+                if finished:
+                    self._paused_passes += 1
                 if not finished or perf_counter() > start + seconds / 4:
                     return False
             self._recorder.within.clear()
             done = self._memory.root is None and self._take_whole(state)
-            if not done and not self._advance(self._pass(state), start + seconds, _LEAST_WORK):
+            deadline = start + seconds if self._paused_passes < _PAUSED_PASSES else inf
+            if not done and not self._advance(self._pass(state), deadline, _LEAST_WORK):
                 return False
         except Unsteady:
             return False
+        self._paused_passes = 0
         self.labels.forget_leavers()
         return True
 
@@ -125,9 +135,9 @@ class Tracker:
             self._text = dumps(recorder.write(state))
         except NoRoom:
             return False
-        self._whole = recorder.watch
+        self._whole = recorder.watch.freeze()
         self._memory.keep_only(None)
-        self.labels.set_top(self._whole.ids)
+        self.labels.set_top(list(self._whole.ids))
         return True
 
     def _pass(self, state: Any) -> Work[None]:
@@ -149,7 +159,7 @@ class Tracker:
             if (
                 old is not None
                 and old.depth >= depth
-                and (old.scan == self._scans or (old.watch and old.watch.holds(self.labels)))
+                and (old.scan == self._scans or (old.watch and old.watch.holds(self._recorder)))
             ):
                 return old
             opened = self._open(value, old.opened if old else None)
@@ -181,7 +191,7 @@ class Tracker:
         return branch
 
     def _open(self, value: Any, old: Opened | None) -> Opened:
-        if old is not None and old.watch is not None and old.watch.holds(self.labels):
+        if old is not None and old.watch is not None and old.watch.holds(self._recorder):
             return old
         kind, recorder = type(value), self._recorder
         if kind in (str, bytes):
@@ -192,10 +202,10 @@ class Tracker:
             return Opened(
                 {"$": "text" if kind is str else "binary"}, None, items, Watch().freeze(), ()
             )
+        recorder.watch = watch = Watch()
         form = recorder.form_of(value)
         if form.sized and len(value) > MAX_SIZE // 2:
             raise NoRoom
-        recorder.watch = watch = Watch()
         recorder.blind = blind = kind is list and len(value) > _HEAVY
         try:
             head, body = recorder.open(form, value)
@@ -204,8 +214,8 @@ class Tracker:
         assert body is not None
         if old is None and id(value) in self._orders:
             old = self._orders[id(value)][1]
-        if old is not None and isinstance(body, set | frozenset):
-            items = in_order(body, old.body, old.items)
+        if old is not None and kind in (set, frozenset):
+            items = in_order(body, old.items)
         else:
             items = flat(body)
         ids = tuple(watch.ids)
@@ -259,7 +269,8 @@ class Tracker:
                     text = branches[-1].text
             except Refusal as refusal:
                 if opened.body is not None:
-                    refusal.steps.append(self._recorder.form_of(value).step(opened.body, at))
+                    form = self._recorder.catalog.form(type(value))
+                    refusal.steps.append(form.step(opened.body, at))
                 raise
             texts.append(text)
             length += len(text) + 1

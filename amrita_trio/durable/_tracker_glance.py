@@ -14,7 +14,7 @@ from typing import Any
 from .._values._catalog import Catalog
 from .._values._encoder import Encoder, NoRoom
 from .._values._records import Record
-from ._tracker_watch import Labels
+from ._tracker_labels import Labels
 
 _NAMES = frozenset({str})
 

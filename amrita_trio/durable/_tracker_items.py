@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Set
+from collections.abc import Collection
 from typing import Any
 
 _PIECE = 1024
@@ -20,12 +20,13 @@ def pieces(text: Any, before: tuple[Any, ...]) -> tuple[Any, ...]:
     return (*kept, *new[len(kept) :])
 
 
-def in_order(members: Set[Any], before: Set[Any], order: tuple[Any, ...]) -> tuple[Any, ...]:
+def in_order(members: Collection[Any], order: tuple[Any, ...]) -> tuple[Any, ...]:
     """Newcomers last. A set's own order changes when it grows, and from process to process."""
     if {*map(type, members), *map(type, order)} <= _EQUAL_IS_SAME:
-        added = members - before
-        if len(before) + len(added) > len(members):
-            order = tuple(filter(members.__contains__, order))
+        added = set(members)
+        added.difference_update(order)
+        if len(order) + len(added) > len(members):
+            order = tuple(filter(set(members).__contains__, order))
         return (*order, *added)
     rest = dict(zip(map(id, members), members, strict=True))
     return (*[rest.pop(id(item)) for item in order if id(item) in rest], *rest.values())

@@ -13,7 +13,7 @@ from typing import Any
 import attrs
 
 from ._state_parts import Outbox
-from ._tracker_watch import WORD, Labels, Watch
+from ._tracker_watch import WORD, Recorder, Watch
 
 _LEAD = 6  # How many items a span is filed under. One is too few: many dicts begin alike.
 
@@ -64,8 +64,8 @@ class Opened:
 class Shelf:
     """Spans, found by their items wherever these are now: shifted, or in another list."""
 
-    def __init__(self, labels: Labels) -> None:
-        self._labels = labels
+    def __init__(self, recorder: Recorder) -> None:
+        self._recorder = recorder
         self._spans: dict[bytes, dict[Span, None]] = {}
 
     def add(self, span: Span) -> None:
@@ -85,19 +85,19 @@ class Shelf:
                 if not addresses.startswith(span.addresses, start) or span.depth < depth:
                     continue
                 if span.closed or span.may_grow or start + len(span.addresses) == len(addresses):
-                    if span.watch is not None and span.watch.holds(self._labels):
+                    if span.watch is not None and span.watch.holds(self._recorder):
                         return span
                     self.discard(span)
         return None
 
 
 class Memory:
-    def __init__(self, labels: Labels, outbox: Outbox) -> None:
-        self.runs, self.pages = Shelf(labels), Shelf(labels)
+    def __init__(self, recorder: Recorder, outbox: Outbox) -> None:
+        self.runs, self.pages = Shelf(recorder), Shelf(recorder)
         self.branches: dict[int, Branch] = {}  # By the id of the value.
         self.texts: dict[str | bytes, Branch] = {}  # By the first piece, which ``+=`` keeps.
         self.root: Branch | None = None
-        self._labels, self._outbox = labels, outbox
+        self._labels, self._outbox = recorder.labels, outbox
         self._new: list[Node] = []
 
     def add(self, node: Node) -> None:

@@ -1,37 +1,46 @@
-"""Telling, at the speed of C, that nothing an encoding was made from has changed.
+"""The change detector: telling quickly that nothing an encoding was made from has changed.
 
-A watch has the mutable objects that were read, and every reference that they held at that instant.
-They are unchanged if they hold the very same references now. Equality would be no good: it takes
-1 for True, and runs users' code. Keeping the old references alive means that no address is reused.
+A missed edit is silent data loss, so the detector rests on one rule. A ``Recorder`` is the reader
+of the encoder, and notes in a ``Watch`` each read and the very objects that it gave. The watch
+*holds* if the same reads give the same objects now. Since no second look at the live object goes
+into a watch, an edit by another thread is either in the encoding or makes the watch fail.
 
-The garbage collector gives the references of thousands of objects in one call, and two tuples hold
-the same ones if their memory is the same, which is ten times as quick as ``map(is_, ...)``.
-Both are tried on import, and without them saves are slower but still right.
+Objects are compared by identity. Equality would take 1 for True, and would run users' code. A watch
+keeps all its objects alive, so that no address is reused.
+
+There are two short cuts. Without them a scan is slower, and gives the same answer.
+
+- The garbage collector lists the references of thousands of objects in one call. What it lists is
+  not specified: it skips empty slots, and on some Pythons the values of an instance's ``__dict__``.
+  So it is trusted with an object only if it has just listed exactly what the encoder read.
+- Two tuples hold the same objects if their memory is the same, which is ten times as quick to find
+  out as by ``map(is_, ...)``. That is tried on import.
 """
 
 from __future__ import annotations
 
 import gc
-import secrets
 import struct
 import sys
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable
-from itertools import chain, count, islice
-from operator import attrgetter, call
-from types import FunctionType
+from collections.abc import Callable, Sequence
+from itertools import chain
+from operator import attrgetter, call, is_
 from typing import Any, TypeVar
 
 from .._values._catalog import Catalog
 from .._values._encoder import Encoder
-from .._values._forms import steadily
+from .._values._forms import Lister, copy_mapping, steadily
+from .._values._refusal import Refusal
+from ._tracker_labels import Labels
 
 T = TypeVar("T")
 WORD = struct.calcsize("P")
 _MARK = object()
 _FENCE = (_MARK,)  # Between two objects, so that an item cannot slip from one into the next.
-_UNKNOWN = (object(),)  # In place of references, so that a watch never holds.
-_GRACE = 1024
+# Without the GIL, each call to the collector would stop all other threads.
+_USES_COLLECTOR = sys.implementation.name == "cpython" and "t" not in getattr(sys, "abiflags", "")
+_HEAP_TYPE = 1 << 9  # Only an instance of a class with this flag can be given another class.
+_PROBE_WEIGHT = 1000  # A probe may run a converter's hooks, or copy a buffer of any size.
 
 
 def _portable_addresses(items: tuple[Any, ...]) -> bytes:
@@ -54,183 +63,186 @@ def _quickest_addresses() -> Callable[[tuple[Any, ...]], bytes]:
 
 
 addresses = _quickest_addresses()
-_SEES_ALL = sys.implementation.name == "cpython" and len(gc.get_referents([1, "2"], {"3": 4})) > 2
-
-
-class Labels:
-    """Which objects are in the state, and the lasting names that some of them were given."""
-
-    def __init__(self) -> None:
-        self.objects: dict[str, Any] = {}
-        self.by_id: dict[int, str] = {}
-        self.edition = 0
-        self._present: Counter[int] = Counter()
-        self._top: Collection[int] = ()
-        self._suspects: dict[int, None] = {}  # Labelled objects that may have left, oldest first.
-        self._prefix = ""
-        self._numbers = count()
-
-    def give(self, value: Any) -> str | None:
-        if id(value) not in self.by_id and self._is_present(id(value)):
-            # An earlier process may have left labels in stored items but no longer in the state.
-            self._prefix = self._prefix or secrets.token_urlsafe(6)
-            self.adopt(f"{self._prefix}{next(self._numbers):x}", value)
-        return self.by_id.get(id(value))
-
-    def adopt(self, label: str, value: Any) -> None:
-        if self.objects.setdefault(label, value) is value:
-            self.by_id.setdefault(id(value), label)
-            self.edition += 1
-
-    def arrive(self, ids: Iterable[int]) -> None:
-        self._present.update(ids)
-
-    def leave(self, ids: Collection[int]) -> None:
-        present = self._present
-        for key in ids:
-            if (left := present.pop(key) - 1) > 0:
-                present[key] = left
-        self._suspect(ids)
-
-    def set_top(self, ids: list[int]) -> None:
-        """Those of a state that is all in its root, for which counting would take too long."""
-        self._suspect(self._top)
-        self._top = ids
-
-    def forget_leavers(self) -> None:
-        """All but the latest, since a step may take an object out and a later one put it back."""
-        if len(self._suspects) > _GRACE:
-            for key in list(islice(self._suspects, len(self._suspects) - _GRACE)):
-                del self._suspects[key]
-                if not self._is_present(key):
-                    del self.objects[self.by_id.pop(key)]
-
-    def _suspect(self, ids: Iterable[int]) -> None:
-        for key in filter(self.by_id.__contains__, ids) if self.by_id else ():
-            if key not in self._present:
-                self._suspects.pop(key, None)
-                self._suspects[key] = None
-
-    def _is_present(self, key: int) -> bool:
-        if type(self._top) is list:
-            self._top = set(self._top)
-        return key in self._present or key in self._top
 
 
 class Watch:
-    __slots__ = (
-        "objects",
-        "references",
-        "mappings",
-        "keys",
+    """The reads that an encoding was made from, and what they gave.
+
+    Each sort of read is kept in parallel columns, so that all are repeated by a few calls into C.
+    """
+
+    _COLUMNS = (
+        # The collector gives ``references`` for ``traced``. It passes over the keys of a dict if
+        # they are strings, so ``mappings`` are iterated as well, which gives ``keys``.
+        *("traced", "references", "mappings", "keys"),
+        # Each of ``getters`` gives one of ``attributes`` for its owner.
+        *("getters", "owners", "attributes"),
+        # Each of ``listers`` gives, for its container, as many of ``members`` as ``sizes`` says.
+        *("listers", "containers", "sizes", "members"),
+        # Triples of a function, its argument and its result.
         "probes",
-        "ids",
-        "labelled",
-        "_then",
-        "_edition",
+        # The ids of the objects that could have a label, and the label of each or None.
+        *("ids", "labels"),
+        # The ids of objects that have to be around the encoded value. See ``Recorder.try_out``.
+        "ancestors",
     )
+    __slots__ = (*_COLUMNS, "_addresses", "_edition")
+    _columns = attrgetter(*_COLUMNS)
 
     def __init__(self) -> None:
-        self.objects: list[Any] = []
+        self.traced: list[Any] = []
         self.references: list[Any] = []
-        self.mappings: list[Any] = []  # The collector passes over keys that are strings.
+        self.mappings: list[Any] = []
         self.keys: list[Any] = []
+        self.getters: list[Callable[[Any], Any]] = []
+        self.owners: list[Any] = []
+        self.attributes: list[Any] = []
+        self.listers: list[Lister] = []
+        self.containers: list[Any] = []
+        self.sizes: list[int] = []
+        self.members: list[Any] = []
         self.probes: list[tuple[Callable[[Any], Any], Any, Any]] = []
-        self.ids: list[int] = []  # Of the objects that could have a label.
-        self.labelled: list[int] = []
-        self._then: bytes | None = None
-        self._edition = 0
+        self.ids: list[int] = []
+        self.labels: list[str | None] = []
+        self.ancestors: list[int] = []
+        self._addresses: bytes | None = None
+        self._edition = 0  # That of the labels, when they were last compared.
 
     @property
     def weight(self) -> int:
-        return len(self.references) + len(self.keys) + 1000 * len(self.probes)
-
-    def _lists(self) -> tuple[list[Any], ...]:
-        return (
-            self.objects,
-            self.references,
-            self.mappings,
-            self.keys,
-            self.probes,
-            self.ids,
-            self.labelled,
-        )
+        """Roughly what ``holds`` costs, in references."""
+        objects = len(self.references) + len(self.keys) + len(self.attributes) + len(self.members)
+        return objects + _PROBE_WEIGHT * len(self.probes)
 
     def absorb(self, other: Watch) -> None:
-        for ours, theirs in zip(self._lists(), other._lists(), strict=True):
+        for ours, theirs in zip(Watch._columns(self), Watch._columns(other), strict=True):
             ours += theirs
 
     def mark(self) -> list[int]:
-        return list(map(len, self._lists()))
+        return list(map(len, Watch._columns(self)))
 
     def rewind(self, mark: list[int]) -> None:
-        for items, length in zip(self._lists(), mark, strict=True):
-            del items[length:]
+        for column, length in zip(Watch._columns(self), mark, strict=True):
+            del column[length:]
 
     def freeze(self) -> Watch:
         """Nothing more will be added. The collector soon ignores most tuples, and never a list."""
-        for name in self.__slots__[:-2]:
+        if self.ancestors:
+            # An ancestor that is itself watched here cannot lose its descendant unnoticed.
+            self.ancestors = list(set(self.ancestors).difference(self.ids))
+        for name in self._COLUMNS:
             setattr(self, name, tuple(getattr(self, name)))
         return self
 
     def seal(self) -> bytes:
-        self._then = addresses((*self.references, *self.keys))
-        return self._then
+        """Work out now what the first ``holds`` would have to."""
+        if self._addresses is None:
+            then = (*self.references, *self.keys, *self.attributes, *self.members)
+            self._addresses = addresses(then)
+        return self._addresses
 
-    def holds(self, labels: Labels) -> bool:
-        if self._edition != labels.edition:
-            if sum(map(labels.by_id.__contains__, self.ids)) != len(self.labelled):
+    def holds(self, recorder: Recorder) -> bool:
+        """Whether the recorder, where it stands, would write again just what it wrote."""
+        if self.ancestors and not recorder.within.issuperset(self.ancestors):
+            return False
+        if self._edition != recorder.labels.edition:
+            if tuple(map(recorder.labels.by_id.get, self.ids)) != tuple(self.labels):
                 return False
-            self._edition = labels.edition
+            self._edition = recorder.labels.edition
         try:
-            if self.objects:
-                now = gc.get_referents(*self.objects)
-                now += chain.from_iterable(self.mappings)
-                if len(now) != len(self.references) + len(self.keys) or not _SEES_ALL:
-                    return False
-                if addresses(tuple(now)) != (self._then or self.seal()):
-                    return False
-            return not self.probes or all(read(it) == then for read, it, then in self.probes)
+            return self._has_same_objects() and self._has_same_results()
         except Exception:  # Encoding it afresh either works or says what is wrong.
             return False
 
+    def _has_same_objects(self) -> bool:
+        if not (self.traced or self.owners or self.containers):
+            return True
+        now = gc.get_referents(*self.traced) if self.traced else []
+        if len(now) != len(self.references):
+            return False
+        now += chain.from_iterable(self.mappings)
+        now += map(call, self.getters, self.owners)
+        if self.containers:
+            listed = list(map(call, self.listers, self.containers))
+            if tuple(map(len, listed)) != tuple(self.sizes):
+                return False
+            now += chain.from_iterable(listed)
+        return addresses(tuple(now)) == self.seal()
+
+    def _has_same_results(self) -> bool:
+        for function, value, then in self.probes:
+            if not _is_same_result(function(value), then):
+                return False
+        return True
+
+
+def _is_same_result(now: Any, then: Any) -> bool:
+    """Equality counts only within those built-in types whose equal values are encoded alike."""
+    if now is then:
+        return True
+    if type(now) is not type(then):
+        return False
+    if type(now) is float:
+        return repr(now) == repr(then)
+    return type(now) in (str, bytes, int) and bool(now == then)
+
+
+def _keys_and_values(mapping: Any) -> Sequence[Any]:
+    copy = copy_mapping(mapping)
+    return (*copy, *copy.values())
+
 
 class Recorder(Encoder):
-    """An encoder that notes in ``watch`` whatever it reads."""
+    """An encoder that notes in ``watch`` whatever it reads. The tracker gives it each new watch."""
 
     def __init__(self, catalog: Catalog, labels: Labels) -> None:
         super().__init__(catalog)
         self.shared = None
+        self.labels = labels
         self.watch = Watch()
-        self.blind = False
-        self._labels = labels.by_id
+        self.blind = False  # Set while a list is read that is too long to be worth a watch.
 
-    def look(self, value: Any, copier: Callable[[Any], T], keyed: bool = False) -> T:
+    def kind_of(self, value: Any) -> type:
+        kind = type(value)
+        if kind.__flags__ & _HEAP_TYPE:
+            self._note_attribute(value, type, kind)
+        return kind
+
+    def attribute(self, value: Any, getter: Callable[[Any], T]) -> T:
+        found = getter(value)
+        self._note_attribute(value, getter, found)
+        return found
+
+    def members(self, value: Any, lister: Lister) -> Sequence[Any]:
+        found = steadily(lister, value)
         if self.blind:
-            return copier(value)
-        copy: Any
-        references: Any
-        if type(copier) is not FunctionType:
-            # One bytecode does both, so no thread can come between the copy and its references.
-            steps: tuple[Any, ...] = (copier, gc.get_referents)
-            try:
-                copy, references = map(call, steps, (value, value))
-            except (RuntimeError, KeyError):
-                copy, references = steadily(copier, value), _UNKNOWN
+            return found
+        # The collector goes through a list from its end.
+        if type(value) is list and self._trace(value, found[::-1]):
+            return found
+        if type(value) is set and self._trace(value, found):
+            return found
+        self._note_members(value, lister, found)
+        return found
+
+    def entries(self, mapping: Any) -> dict[Any, Any]:
+        copy = super().entries(mapping)
+        if type(mapping) is dict and self._trace(mapping, tuple(copy.values())):
+            self.watch.mappings.append(mapping)
+            self.watch.keys += copy
         else:
-            references, copy = gc.get_referents(value), steadily(copier, value)
-            if addresses(tuple(references)) != addresses(tuple(gc.get_referents(value))):
-                references = _UNKNOWN
-        watch = self.watch
-        watch.objects.append(value)
-        watch.references += references
-        if type(copier) is not attrgetter:  # A record's references end with its class.
-            watch.objects.append(_FENCE)
-            watch.references.append(_MARK)
-        if keyed:
-            watch.mappings.append(value)
-            watch.keys += copy
-        return copy  # type: ignore[no-any-return]
+            self._note_members(mapping, _keys_and_values, (*copy, *copy.values()))
+        return copy
+
+    def storage(self, value: Any, lister: Lister, kind: type) -> Sequence[Any]:
+        found = lister(value)
+        # An empty slot is in ``found`` and not among the references, so an instance is traced only
+        # if all its slots are full. Then no object can move to another slot unnoticed.
+        if self._trace(value, (*found, kind)):
+            self._drop_check_of_class(value)
+        else:
+            self._note_members(value, lister, found)
+        return found
 
     def probe(self, value: Any, function: Callable[[Any], T]) -> T:
         found = function(value)
@@ -238,7 +250,52 @@ class Recorder(Encoder):
         return found
 
     def label(self, value: Any) -> str | None:
-        self.watch.ids.append(key := id(value))
-        if (label := self._labels.get(key)) is not None:
-            self.watch.labelled.append(key)
+        label = self.labels.by_id.get(id(value))
+        self.watch.ids.append(id(value))
+        self.watch.labels.append(label)
         return label
+
+    def try_out(self, value: Any, strict: bool) -> Refusal | None:
+        """A value that is left out has to be watched too, as an edit may make it savable.
+
+        So may a move: a child's link to its parent is a cycle only while the parent holds it.
+        """
+        watched = Recorder(self.catalog, self.labels)
+        watched.shared = {}
+        refusal = self.refusal_by(watched, value, strict)
+        if refusal is not None:
+            self.watch.absorb(watched.watch)
+            self.watch.ancestors += refusal.ancestors & self.within
+        return refusal
+
+    def _trace(self, value: Any, expected: Sequence[Any]) -> bool:
+        """Leave an object to the collector, provided that it lists exactly what is expected."""
+        if not _USES_COLLECTOR:
+            return False
+        references = gc.get_referents(value)
+        if len(references) != len(expected) or not all(map(is_, references, expected)):
+            return False
+        watch = self.watch
+        watch.traced += (value, _FENCE)
+        watch.references += references
+        watch.references.append(_MARK)
+        return True
+
+    def _drop_check_of_class(self, value: Any) -> None:
+        """The collector lists the class too, which makes the note of ``kind_of`` needless."""
+        watch = self.watch
+        if watch.owners and watch.owners[-1] is value and watch.getters[-1] is type:
+            del watch.getters[-1], watch.owners[-1], watch.attributes[-1]
+
+    def _note_attribute(self, value: Any, getter: Callable[[Any], Any], found: Any) -> None:
+        watch = self.watch
+        watch.getters.append(getter)
+        watch.owners.append(value)
+        watch.attributes.append(found)
+
+    def _note_members(self, value: Any, lister: Lister, found: Sequence[Any]) -> None:
+        watch = self.watch
+        watch.listers.append(lister)
+        watch.containers.append(value)
+        watch.sizes.append(len(found))
+        watch.members += found
