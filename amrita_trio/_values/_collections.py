@@ -13,8 +13,8 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-from ._forms import Body, Form, Head, Lister, Reader
-from ._layout import Layout
+from ._forms import FREE_THREADED, Body, Form, Head, Lister, Reader
+from ._layout import layout_of
 from ._names import find, held, name_of, reference_to, split
 from ._refusal import Refusal
 
@@ -157,8 +157,10 @@ def _set_members(value: Any) -> list[Any]:
 
 
 def _bytes_of(value: Any) -> bytes:
-    # While ``bytes`` reads a bytearray, another thread that resizes it gets a BufferError.
-    return bytes(bytearray.copy(value))
+    if FREE_THREADED:
+        # While its buffer is being read, another thread that resizes it would get a BufferError.
+        value = bytearray.copy(value)
+    return bytes.__add__(b"", value)  # ``bytes(value)`` would ask a subclass's ``__bytes__``.
 
 
 TEXT, BINARY = Joined("text", ""), Joined("binary", b"")
@@ -190,6 +192,7 @@ _COPIERS: dict[type, Callable[[Any, Reader], Any]] = {
     dict: lambda it, reader: reader.entries(it),
     list: lambda it, reader: reader.members(it, list.copy),
     set: lambda it, reader: set(reader.members(it, _set_members)),
+    bytearray: lambda it, reader: bytearray(reader.probe(it, _bytes_of)),
     frozenset: lambda it, _: frozenset.copy(it),
     tuple: lambda it, _: tuple(tuple.__iter__(it)),
     str: lambda it, _: str.__str__(it),
@@ -216,7 +219,7 @@ class Subclass(Form):
     def __init__(self, kind: type, base: Any, maker: Any) -> None:
         self.kind, self._base, self._class = kind, base, reference_to(kind)
         self._new = maker.__new__
-        self._layout = Layout(kind)
+        self._layout = layout_of(kind)
 
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
         body = self._layout.read(value, reader)
@@ -248,7 +251,7 @@ class Subclass(Form):
             base.__init__(value, content, content.maxlen)
         elif base is collections.defaultdict:
             base.__init__(value, content.default_factory)
-        elif base in (list, set):
+        elif base in (list, set, bytearray):
             base.__init__(value, content)
         if issubclass(base, dict):
             Pairs(base).fill(value, head, content)

@@ -17,6 +17,7 @@ from ..exceptions import SnapshotError
 from ._catalog import BY_TAG, NATIVE, Catalog
 from ._forms import SCALARS, Form, Reader
 from ._hints import Option, is_typed_dict, member_hints, options
+from ._losses import warn_of_losses
 from ._names import descendants, find, name_of, short_name, split
 from ._plain import KEYED, RECORDS, Expand, body_of, pairs_of, plain
 from ._refusal import MAX_DEPTH, NO_STACK, TOO_DEEP, Refusal, key_step
@@ -37,15 +38,23 @@ class Decoder(Reader):
         self.was_annotated: Callable[[Any], bool] | None = None
         self._expand = expand
         self._forms: dict[Any, Form] = {}
+        self._expected: list[tuple[Any, dict[str, Any]]] = []
 
     def decode(self, data: Any, failure: str, kind: type | None = None) -> Any:
         """With ``kind``, the outermost record becomes one of that class, whatever it was."""
         try:
-            return self._read(data, kind or Any, 0, kind)
+            value = self._read(data, kind or Any, 0, kind)
         except RecursionError:
             raise SnapshotError(f"{failure}: it {NO_STACK}") from None
         except Refusal as refusal:
             raise SnapshotError(f"{failure}: {refusal.explain()}") from refusal.__cause__
+        # This waits until now because a record's setup may give attributes to those within it.
+        warn_of_losses(self._expected, self.catalog)
+        self._expected.clear()
+        return value
+
+    def expect(self, record: Any, attributes: dict[str, Any]) -> None:
+        self._expected.append((record, attributes))
 
     def built(self, value: Any, head: dict[str, Any], body: Any) -> None:
         """Called for each value that has a body."""

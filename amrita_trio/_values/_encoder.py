@@ -35,7 +35,7 @@ class Encoder(Reader):
         self.within: set[int] = set()  # The ids of the objects that are being written.
         # Without this, finding that forty doublings of one list are too large would take minutes.
         self.shared: dict[tuple[int, int], tuple[Any, Any, int]] | None = {}
-        self._is_strict = False  # Whether this is a strict trial. See ``Reader.can_save``.
+        self._is_strict = False  # Whether this is a strict trial. See ``keeps_extra``.
 
     def encode(self, value: Any, what: str) -> Any:
         try:
@@ -47,10 +47,18 @@ class Encoder(Reader):
                 f"{what} cannot be saved: {refusal.explain()}"
             ) from refusal.__cause__
 
-    def can_save(self, value: Any, strict: bool = False) -> bool:
-        if type(value) in SCALARS or (strict and self._is_strict):
+    def can_save(self, value: Any) -> bool:
+        return type(value) in SCALARS or self.try_out(value, strict=False) is None
+
+    def keeps_extra(self, value: Any) -> bool:
+        if type(value) in SCALARS:
             return True
-        return self.try_out(value, strict) is None
+        if self.catalog.form(self.kind_of(value)) is None:
+            return False
+        # Within a strict trial no further extra is tried, so one that fails makes the whole trial
+        # fail. Otherwise records that refer to each other would be written once for each path
+        # among them.
+        return self._is_strict or self.try_out(value, strict=True) is None
 
     def try_out(self, value: Any, strict: bool) -> Refusal | None:
         return self.refusal_by(Encoder(self.catalog), value, strict)

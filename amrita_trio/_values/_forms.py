@@ -7,8 +7,9 @@ another thread edits the object. The change detector of a durable run relies on 
 
 from __future__ import annotations
 
+import sys
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any, Protocol, TypeVar
 
@@ -16,6 +17,9 @@ from ._refusal import Refusal, Unsteady, key_step
 
 T = TypeVar("T")
 SCALARS = frozenset({str, int, float, bool, type(None)})
+FREE_THREADED = "t" in getattr(sys, "abiflags", "")
+UNSET = object()  # Stands for what an empty slot holds, or for a value that was not saved.
+MARK = ".."  # In the body of a record, it comes before the name of an attribute that is no field.
 Head = dict[str, Any]
 Body = Collection[Any] | None  # A dict, a sequence or a set. None for a leaf, whose head has "v".
 Lister = Callable[[Any], Sequence[Any]]
@@ -60,13 +64,16 @@ class Reader:
     def label(self, value: Any) -> str | None:
         return None
 
-    def can_save(self, value: Any, strict: bool = False) -> bool:
-        """Whether something that a form may leave out can be saved here.
-
-        With ``strict``, all within it that is asked about in the same way has to be savable too.
-        Otherwise objects that refer to each other would be written once for each path among them.
-        """
+    def can_save(self, value: Any) -> bool:
+        """Whether something that a form may leave out can be saved here."""
         return True
+
+    def keeps_extra(self, value: Any) -> bool:
+        """Whether an attribute that is not a field goes into the body, as only encoding needs."""
+        return False
+
+    def expect(self, record: Any, attributes: dict[str, Any]) -> None:
+        """A record that is being loaded should end up with these attributes beside its fields."""
 
 
 class Form:
@@ -132,7 +139,8 @@ def flat(body: Collection[Any]) -> tuple[Any, ...]:
 def walk(value: Any, reader: Reader) -> Iterator[tuple[tuple[Any, ...], Any, Form | None, Any]]:
     """Each object within ``value``, once, with its path, its native form and what that opens to.
 
-    It refuses nothing: an object that only a converter knows is entered by its ``__dict__``.
+    It refuses nothing: an object that only a converter knows is entered by its ``__dict__``. It
+    keeps out of a record's extras, since a path through one may lead nowhere after a load.
     """
     seen: dict[int, Any] = {}
     todo: list[tuple[tuple[Any, ...], Any]] = [((), value)]
@@ -156,6 +164,11 @@ def walk(value: Any, reader: Reader) -> Iterator[tuple[tuple[Any, ...], Any, For
         yield path, item, form, (head, body)
         if kind in (set, frozenset):
             continue
-        by_name = isinstance(body, dict) and (form is None or form.named)
-        members = body.items() if by_name else enumerate(flat(body))
+        members: Iterable[tuple[Any, Any]]
+        if form is None:
+            members = body.items()
+        elif form.named:
+            members = [(key, it) for key, it in body.items() if not key.startswith(MARK)]
+        else:
+            members = enumerate(flat(body))
         todo += [((*path, key), it) for key, it in members if type(it) not in SCALARS]

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import types
 from typing import Any
 
-from ._forms import Reader
-
-UNSET = object()  # Stands for a slot that holds nothing.
+from ._forms import UNSET, Reader
 
 
 class Layout:
@@ -56,6 +55,9 @@ class Layout:
             self.slots[name].__set__(value, item)
         else:
             vars(value)[name] = item
+
+
+layout_of = functools.lru_cache(2048)(Layout)
 
 
 def _slots_of(base: type) -> list[Any]:

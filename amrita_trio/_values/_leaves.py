@@ -21,8 +21,9 @@ from ._forms import Body, Form, Head, Reader
 from ._names import reference_to
 from ._refusal import Refusal
 
-# Python will not read back a decimal number of more than 4,300 digits.
-BIG = 10**sys.int_info.default_max_str_digits
+# Python limits the digits of a decimal number, and a process may lower that limit down to this.
+# A larger number is stored in hexadecimal, which has no limit.
+BIG = 10**sys.int_info.str_digits_check_threshold
 # JSON would join two lone surrogates, if they stand in this order, into one character.
 _FALSE_PAIR = re.compile("(?<=[\ud800-\udbff])(?=[\udc00-\udfff])")
 

@@ -2,7 +2,8 @@
 
 A name is "module:qualname". The main module is "__main__=<its importable name>". A class that its
 module does not hold under that name, such as a local one, also gets "#<n>" to tell it from its
-namesakes. A parametrised type is ``[its own name or "", origin, *arguments]``.
+namesakes. A parametrised type is ``[its own name or "", origin, *arguments]``. An argument that is
+not a type is described as ``_type_arguments.py`` says.
 """
 
 from __future__ import annotations
@@ -19,15 +20,21 @@ from itertools import count
 from pathlib import PurePath
 from typing import Any
 
+from ._type_arguments import describe, remake
+
 MAIN = ("__main__", "__mp_main__")
 _SPECIAL: dict[str, Any] = {"Any": Any, "None": type(None), "...": ...}
+_SPECIAL_ORIGINS: dict[str, Any] = {"Annotated": typing.Annotated, "Literal": typing.Literal}
 _numbered: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDictionary()
 _numbering = threading.Lock()
 
 
 def name_of(thing: Any) -> str:
     module = thing.__module__
-    name = f"{f'__main__={main_name()}' if module in MAIN else module}:{thing.__qualname__}"
+    if module in MAIN:
+        module = f"__main__={main_name()}"
+    # A TypeVar or a type alias has no ``__qualname__``.
+    name = f"{module}:{getattr(thing, '__qualname__', None) or thing.__name__}"
     if not isinstance(thing, type) or held(name) is thing:
         return name
     with _numbering:
@@ -35,41 +42,86 @@ def name_of(thing: Any) -> str:
         return next(name for name in names if _numbered.setdefault(name, thing) is thing)
 
 
-def reference_to(hint: Any) -> Any:
-    """None if there is no way to name it."""
+def reference_to(hint: Any, in_model: bool = False) -> Any:
+    """None if there is no way to name it. ``in_model`` is set for a generic model's arguments."""
     for name, special in _SPECIAL.items():
         if hint is special:
             return name
     own, origin, arguments = "", typing.get_origin(hint), typing.get_args(hint)
     if origin is None:
         if not isinstance(hint, type):
-            return None
+            return describe(hint, name_of, held) if in_model else None
         # Pydantic makes a class for ``Page[Item]``, which a new process may not have made yet.
         own, generic = name_of(hint), vars(hint).get("__pydantic_generic_metadata__")
         if not generic or generic["origin"] is None:
             return own
         origin, arguments = generic["origin"], generic["args"]
-    head = "|" if origin in (typing.Union, types.UnionType) else reference_to(origin)
-    inner = [head, *map(reference_to, arguments)]
+        in_model = True
+    inner = [_origin_reference(origin, in_model)]
+    inner += [reference_to(argument, in_model) for argument in arguments]
     return (own or None) if None in inner else [own, *inner]
+
+
+def _origin_reference(origin: Any, in_model: bool) -> Any:
+    if origin in (typing.Union, types.UnionType):
+        return "|"
+    for name, special in _SPECIAL_ORIGINS.items():
+        if origin is special:
+            return name if in_model else None
+    return reference_to(origin, in_model)
 
 
 def find(reference: Any) -> Any:
     """The type, or None if it is not loaded."""
     if isinstance(reference, str):
-        return _SPECIAL.get(reference) or _find_class(reference)
+        return _SPECIAL.get(reference) or _find_class(reference) or _find_origin(reference)
+    try:
+        return _parametrise(reference)
+    except LookupError:
+        # An argument that is not a class cannot be made again, and the data does not need it.
+        if not reference[0]:
+            raise
+        return find(reference[0])
+
+
+def _parametrise(reference: list[Any]) -> Any:
     _, head, *rest = reference
-    arguments = tuple(map(find, rest))
-    if None in arguments:
-        return None
+    found = []
+    for part in rest:
+        if isinstance(part, dict):
+            found.append(remake(part, held))
+            continue
+        found.append(find(part))
+        if found[-1] is None:
+            return None
+    arguments = tuple(found)
     if head == "|":
         return functools.reduce(operator.or_, arguments)
-    origin = find(head)
+    if isinstance(head, str) and head in _SPECIAL_ORIGINS:
+        return _SPECIAL_ORIGINS[head][arguments]
+    origin = remake(head, held) if isinstance(head, dict) else find(head)
     if origin is None or not arguments:
         return origin
     if hasattr(origin, "__pydantic_generic_metadata__"):
         return origin[arguments]
     return types.GenericAlias(origin, arguments)
+
+
+def _find_origin(name: str) -> type | None:
+    """``Page`` for ``Page[...]``. Both have the same fields, and pydantic counts them as equal."""
+    module, qualname = split(name)
+    short, bracket, _ = qualname.partition("[")
+    if not bracket:
+        return None
+    modules = _modules(module)
+    fitting = [
+        kind
+        for kind in descendants(object)
+        if kind.__name__ == short.rpartition(".")[2]
+        and kind.__module__ in modules
+        and vars(kind).get("__pydantic_generic_metadata__", {}).get("parameters")
+    ]
+    return fitting[-1] if fitting else None
 
 
 def split(reference: Any) -> tuple[str, str]:

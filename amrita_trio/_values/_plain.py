@@ -8,6 +8,7 @@ from __future__ import annotations
 import base64
 import datetime
 import json
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -40,6 +41,15 @@ def pairs_of(body: Any) -> list[tuple[Any, Any]]:
     if type(body) is not list:
         raise TypeError("a body is neither a list nor an object")
     return list(zip(body[::2], body[1::2], strict=True))
+
+
+def _number(stored: Any) -> Any:
+    """A large int stays in hexadecimal only if this process could not print it in decimal."""
+    if type(stored) is not str:
+        return stored
+    number = int(stored, 16)
+    limit = sys.get_int_max_str_digits() or sys.int_info.default_max_str_digits
+    return number if abs(number) < 10**limit else stored
 
 
 class _View:
@@ -76,6 +86,8 @@ class _View:
         if tag in ("bytes", "binary"):
             pieces = [body] if tag == "bytes" else [piece["v"] for piece in body]
             return base64.b85encode(b"".join(map(base64.b64decode, pieces))).decode()
+        if tag == "int":
+            return _number(body)
         if type(body) is not list:
             return float(body) if tag == "float" else self.of(body, depth + 1)
         items = [self.of(item, depth + 1) for item in body]
@@ -87,7 +99,9 @@ class _View:
             case "timedelta":
                 return datetime.timedelta(*items).total_seconds()
             case "fraction":
-                return "{}/{}".format(*items)
+                return "{}/{}".format(*map(_number, items))
+            case "range":
+                return list(map(_number, items))
             case "complex":
                 return str(complex(*map(float, items)))
         return items

@@ -13,8 +13,9 @@ import operator
 import sys
 from typing import Any
 
-from ._forms import Body, Form, Head, Reader
-from ._layout import Layout
+from ._extras import Extras, name_in
+from ._forms import MARK, UNSET, Body, Form, Head, Reader
+from ._layout import layout_of
 from ._leaves import Worded
 from ._names import reference_to
 from ._records import by_name, check_fit, set_up
@@ -87,7 +88,8 @@ class Model(Form):
         self.tag = "root" if kind.__pydantic_root_model__ else "record"
         self.kind, self._class = kind, reference_to(kind)
         self.fields = kind.model_fields
-        self._layout = Layout(kind)
+        self._layout = layout_of(kind)
+        self._extras = Extras(self._layout, [*self.fields, *_SLOTS])
         self._order, self._names = list(self.fields), set(self.fields)
         self._private = kind.__private_attributes__
         self._open_ended = kind.model_config.get("extra") == "allow"
@@ -106,14 +108,15 @@ class Model(Form):
         head = {"$": self.tag, "class": self._class}
         hidden, names = {}, self._names
         if list(body) != self._order:
-            hidden = {
-                name: item
-                for name, item in body.items()
-                if name not in names and not hasattr(self.kind, name) and name[:2] != "__"
-            }
+            others = self._extras.among(body)
             body = {name: body[name] for name in self._order if name in body}
             if len(body) < len(names):
                 head["absent"], names = sorted(names - body.keys()), set(body)
+            # Pydantic keeps a private attribute that was never declared beside the fields.
+            for name in list(others):
+                if not hasattr(self.kind, name) and not name.startswith("__"):
+                    hidden[name] = others.pop(name)
+            body |= self._extras.open(others, head, reader)
         if extra is not None and (extra := reader.entries(extra)):
             if any(type(name) is not str for name in extra):
                 raise Refusal("has an extra whose name is not a string. Use strings")
@@ -148,6 +151,10 @@ class Model(Form):
             vars(value)[name] = _default(self.fields[name], vars(value))
         if self._private or self._has_setup:
             self._set_up(value, head, body, reader)
+        self._extras.restore(value, head, body, reader)
+        left_out = [name for name in absent if name not in self._names | self._private.keys()]
+        if left_out:
+            reader.expect(value, dict.fromkeys(left_out, UNSET))
         return value
 
     def _set_up(self, value: Any, head: Head, body: Any, reader: Reader) -> None:
@@ -170,7 +177,9 @@ class Model(Form):
         private: dict[str, Any] = {}
         extra = {}
         for key, item in body.items():
-            name = key[1:] if key[0] in ".+" else key
+            name = name_in(key)
+            if key.startswith(MARK) and name not in self._names:
+                continue
             if key[0] == "." and name not in self._names:
                 (private if name in self._private else own)[name] = item
             elif name in self._names and (name == key or name not in body):

@@ -1,8 +1,8 @@
 """Dataclasses, attrs classes and named tuples.
 
 The body has a record's fields by name. "." before a name marks one that ``__init__`` does not take,
-and which the plain view leaves out. In the head, "absent" lists the fields without a stored value,
-and "also" the attributes that are not fields.
+and which the plain view leaves out. In the head, "absent" lists the fields without a stored value.
+``_extras.py`` deals with the attributes that are not fields.
 
 A record is built without ``__init__``, which would convert its values a second time. But attributes
 that are not fields, such as a lock, come from its *setup*: ``__post_init__``, or an ``__init__``
@@ -15,19 +15,17 @@ import contextlib
 import dataclasses
 import inspect
 import operator
-import types
 import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
 import attrs
 
-from ._forms import SCALARS, Body, Form, Head, Reader, flat, walk
-from ._layout import Layout
+from ._extras import CACHED_HASH, Extras, name_in
+from ._forms import MARK, SCALARS, Body, Form, Head, Reader, flat, walk
+from ._layout import layout_of
 from ._names import reference_to
 from ._refusal import Refusal
-
-_CACHED_HASH = "_attrs_cached_hash"
 
 
 @attrs.frozen
@@ -49,7 +47,18 @@ def check_fit(kind: type, lost: Collection[str], lacking: Collection[str]) -> No
 
 
 def by_name(body: dict[str, Any]) -> dict[str, Any]:
-    return {key[1:] if key[:1] in ".+" else key: item for key, item in body.items()}
+    return {name_in(key): item for key, item in body.items()}
+
+
+def _stored_fields(body: dict[str, Any], fields: Collection[str]) -> dict[str, Any]:
+    """By name. An extra counts if the class has since made a field of it."""
+    return by_name(
+        {
+            key: item
+            for key, item in body.items()
+            if not key.startswith(MARK) or name_in(key) in fields
+        }
+    )
 
 
 def set_up(setup: Callable[[], object], values: list[Any], reader: Reader) -> Exception | None:
@@ -76,13 +85,15 @@ class Record(Form):
         self.kind, self._class = kind, reference_to(kind)
         self.fields = {field.name: field for field in _fields(kind)}
         members = {name: inspect.getattr_static(kind, name, None) for name in self.fields}
-        self._slots = [n for n, it in members.items() if isinstance(it, types.MemberDescriptorType)]
+        self._layout = layout_of(kind)
+        self._extras = Extras(self._layout, self.fields)
+        slots = self._layout.slots
+        self._slots = [name for name, it in members.items() if name in slots and slots[name] is it]
         self._computed = [
             name
             for name, it in members.items()
             if hasattr(it, "__set__") and name not in self._slots
         ]
-        self._layout = Layout(kind)
         # "__class__" is there only so that a single slot comes in a tuple too.
         self._grab = operator.attrgetter("__class__", *self._slots)
         self._late = [field for field in self.fields.values() if field.parameter is None]
@@ -109,19 +120,19 @@ class Record(Form):
                 body[name if field.parameter else f".{name}"] = found[name]
             else:
                 head.setdefault("absent", []).append(name)
-        others = [
-            name
-            for name in found
-            if name not in self.fields and not hasattr(self.kind, name) and name[:2] != "__"
-        ]
-        if others and self._has_setup:
-            if self._setup is None:
+        extras = self._extras.among(found)
+        if self._has_setup and self._setup is None:
+            self._refuse_what_setup_made(extras)
+        return head, body | self._extras.open(extras, head, reader)
+
+    def _refuse_what_setup_made(self, extras: Collection[str]) -> None:
+        """For a class whose setup needs more than the fields, and so cannot run at a load."""
+        for name in extras:
+            if not hasattr(self.kind, name) and not name.startswith("__"):
                 raise Refusal(
-                    f"has the attribute {others[0]!r}, which is not a field and cannot be made "
+                    f"has the attribute {name!r}, which is not a field and cannot be made "
                     f"again from the fields of {self.kind.__name__}. Make it a field"
                 )
-            head["also"] = sorted(others)
-        return head, body
 
     def open_simple(self, value: Any) -> Head | None:
         """The head with a new body in it, if the value has its fields and nothing else."""
@@ -147,7 +158,7 @@ class Record(Form):
         return is_made and reader.catalog.form(reader.kind_of(item)) is None
 
     def build(self, head: Head, body: Any, reader: Reader) -> Any:
-        given = by_name(body)
+        given = _stored_fields(body, self.fields)
         missing = [
             field
             for name, field in self.fields.items()
@@ -164,18 +175,21 @@ class Record(Form):
             if field.default is not None:
                 object.__setattr__(value, field.name, field.default(value))
         code = getattr(self.kind.__init__, "__code__", None)
-        if code and _CACHED_HASH in (*code.co_names, *code.co_consts):
-            object.__setattr__(value, _CACHED_HASH, None)
-        if (setup := self._setup) is not None:
+        if code and CACHED_HASH in (*code.co_names, *code.co_consts):
+            object.__setattr__(value, CACHED_HASH, None)
+        setup = self._setup
+        error = None
+        if setup is not None:
             error = set_up(lambda: setup(value), list(given.values()), reader)
             self._put(value, given)
-            lost = [name for name in head.get("also", ()) if not hasattr(value, name)]
-            if error is not None and lost:
-                warnings.warn(
-                    f"a loaded {self.kind.__name__} lacks {', '.join(lost)}, because setting it "
-                    f"up raised {error!r}. Let __post_init__ accept any values that were saved",
-                    stacklevel=2,
-                )
+        lacking = self._extras.restore(value, head, body, reader)
+        if error is not None and lacking:
+            warnings.warn(
+                f"a loaded {self.kind.__name__} lacks {', '.join(lacking)} after its setup, which "
+                f"raised {error!r}, and gets only what was saved. Let __post_init__ accept any "
+                "values that were saved",
+                stacklevel=2,
+            )
         return value
 
     def fill(self, value: Any, head: Head, body: Any) -> None:
@@ -258,15 +272,25 @@ class Row(Form):
     def __init__(self, kind: Any) -> None:
         self.kind, self._class = kind, reference_to(kind)
         self.fields: tuple[str, ...] = kind._fields
+        # A subclass of a named tuple has a ``__dict__``, unless it declares ``__slots__``.
+        self._layout = layout_of(kind)
+        self._extras = Extras(self._layout, ())
 
     def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
-        return {"$": self.tag, "class": self._class}, dict(zip(self.fields, value, strict=False))
+        head = {"$": self.tag, "class": self._class}
+        body = dict(zip(self.fields, value, strict=False))
+        if self._layout.has_dict:
+            extras = self._extras.among(self._layout.read(value, reader))
+            body |= self._extras.open(extras, head, reader)
+        return head, body
 
     def build(self, head: Head, body: Any, reader: Reader) -> Any:
-        given = getattr(self.kind, "_field_defaults", {}) | body
+        given = getattr(self.kind, "_field_defaults", {}) | _stored_fields(body, self.fields)
         check_fit(
             self.kind,
             [name for name in given if name not in self.fields],
             [name for name in self.fields if name not in given],
         )
-        return tuple.__new__(self.kind, [given[name] for name in self.fields])
+        value = tuple.__new__(self.kind, [given[name] for name in self.fields])
+        self._extras.restore(value, head, body, reader)
+        return value

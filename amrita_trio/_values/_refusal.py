@@ -41,4 +41,7 @@ class Unsteady(Refusal):
 
 
 def key_step(key: object) -> str:
-    return f"[{reprlib.repr(key)}]"
+    try:
+        return f"[{reprlib.repr(key)}]"
+    except ValueError:  # An int with more digits than Python will print.
+        return "[...]"

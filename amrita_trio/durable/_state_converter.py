@@ -5,7 +5,9 @@ one of its annotations that no value's type would show, such as a NewType or a u
 else is stored natively, so one hook does not cost a state its speed or its other types.
 
 Such a value is ``{"$": "converted", "class": ..., "v": {"data": ..., ".labels": [...]}}``, where
-each entry of ".labels" is the label of an object within the value, followed by its path.
+each entry of ".labels" is the label of an object within the value, followed by its path. An
+entry of ".also" is the name of an attribute beside a record's fields, followed by the record's
+path. A converter knows only of fields, so the user is warned if such an attribute is lost.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ import functools
 import json
 import marshal
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import attrs
@@ -25,7 +27,8 @@ import cattrs
 from cattrs.preconf.json import make_converter
 
 from .._values._catalog import NATIVE, Catalog
-from .._values._forms import SCALARS, Body, Form, Head, Reader, flat, steadily, walk
+from .._values._extras import extras_in
+from .._values._forms import SCALARS, UNSET, Body, Form, Head, Reader, flat, steadily, walk
 from .._values._hints import field_hints, is_typed_dict, layers, options
 from .._values._names import reference_to
 from .._values._refusal import Refusal, Unsteady
@@ -181,12 +184,7 @@ class Converted(Form):
         if len(text) > _LARGE:
             known, self._known = self._known, {}
             body["data"] = self._reuse(body["data"], known)
-        labels = [
-            [label, *path]
-            for path, item, form, _ in walk(value, reader)
-            if path and (form is None or form.mutable) and (label := reader.label(item))
-        ]
-        return {"$": self.tag, "class": self._class}, body | ({".labels": labels} if labels else {})
+        return {"$": self.tag, "class": self._class}, body | _notes_on(value, reader)
 
     def _reuse(self, data: Any, known: dict[bytes, Any]) -> Any:
         """The tracker knows items by identity, and a converter makes new ones every time."""
@@ -223,12 +221,15 @@ class Converted(Form):
 
     def build(self, head: Head, body: Any, reader: Reader) -> Any:
         try:
-            return self._converter.structure(body["data"], self.kind)
+            value = self._converter.structure(body["data"], self.kind)
         except Exception as error:
             raise Refusal(
                 f"does not pass the converter: {explain(error)}. Give a new field a default, keep "
                 "old fields, and pass the converter= that it was saved with"
             ) from error
+        for name, record in _follow(body.get(".also", ()), value, reader):
+            reader.expect(record, {name: UNSET})
+        return value
 
     def step(self, body: Any, index: int) -> str:
         return ""
@@ -239,9 +240,30 @@ class _ConvertedRoot(Converted):
         return Converted(value.kind, self._converter).open(value.content, reader)
 
 
+def _notes_on(value: Any, reader: Reader) -> dict[str, Any]:
+    """The entries ".labels" and ".also" of a converted value's body."""
+    notes: dict[str, Any] = {}
+    for path, item, form, (head, body) in walk(value, reader):
+        if path and (form is None or form.mutable) and (label := reader.label(item)):
+            notes.setdefault(".labels", []).append([label, *path])
+        if form is not None and form.named:
+            for name in extras_in(head, body):
+                notes.setdefault(".also", []).append([name, *path])
+    return notes
+
+
+def _follow(entries: Collection[Any], value: Any, reader: Reader) -> Iterator[tuple[str, Any]]:
+    """The first word of each entry, with the object that the rest of the entry leads to."""
+    if not entries:
+        return
+    objects = {path: item for path, item, _, _ in walk(value, reader)}
+    for word, *path in entries:
+        if tuple(path) in objects:
+            yield word, objects[tuple(path)]
+
+
 def labels_within(value: Any, body: dict[str, Any], reader: Reader) -> Iterator[tuple[str, Any]]:
-    if wanted := {tuple(path): label for label, *path in body.get(".labels", ())}:
-        yield from ((wanted[path], it) for path, it, _, _ in walk(value, reader) if path in wanted)
+    return _follow(body.get(".labels", ()), value, reader)
 
 
 def _is_compared_by_identity(value: Any) -> bool:

@@ -58,6 +58,7 @@ class Tracker:
         self._whole: Watch | None = None  # Of a state that is all in its root.
         self._paused: Work[None] | None = None
         self._paused_passes = 0  # Those that have ended since the last whole scan.
+        self._is_checking_refusal = False
         self._scans = 0
         self._orders: dict[int, tuple[Any, Opened]] = {}
 
@@ -79,6 +80,24 @@ class Tracker:
         return self._text, self._outbox.drain()
 
     def scan(self, state: Any, seconds: float) -> bool:
+        while True:
+            try:
+                done = self._scan(state, seconds)
+            except (Refusal, RecursionError):
+                if self._is_checking_refusal:
+                    self._is_checking_refusal = False
+                    raise
+                # The refused value may be one that its record would leave out, if it were asked
+                # again. So a refusal counts only once every large record has been opened afresh.
+                self._is_checking_refusal = True
+                self._recorder.is_optimistic = False
+                self._memory.branches.clear()
+            else:
+                if done:
+                    self._is_checking_refusal = False
+                return done
+
+    def _scan(self, state: Any, seconds: float) -> bool:
         if self._whole is not None:
             if self._whole.holds(self._recorder):
                 return True

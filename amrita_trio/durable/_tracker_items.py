@@ -15,9 +15,10 @@ def first_piece(text: Any) -> Any:
 
 def pieces(text: Any, before: tuple[Any, ...]) -> tuple[Any, ...]:
     """An unchanged piece is the same object as before, which is how its run is found again."""
-    new = [text[at : at + _PIECE] for at in range(0, len(text), _PIECE)]
+    # They are cut one at a time, so that a long text is not held a third time.
+    new = (text[at : at + _PIECE] for at in range(0, len(text), _PIECE))
     kept = [old if old == piece else piece for old, piece in zip(before, new, strict=False)]
-    return (*kept, *new[len(kept) :])
+    return (*kept, *new)
 
 
 def in_order(members: Collection[Any], order: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -29,7 +29,7 @@ from typing import Any, TypeVar
 
 from .._values._catalog import Catalog
 from .._values._encoder import Encoder
-from .._values._forms import Lister, copy_mapping, steadily
+from .._values._forms import FREE_THREADED, Lister, copy_mapping, steadily
 from .._values._refusal import Refusal
 from ._tracker_labels import Labels
 
@@ -38,8 +38,8 @@ WORD = struct.calcsize("P")
 _MARK = object()
 _FENCE = (_MARK,)  # Between two objects, so that an item cannot slip from one into the next.
 # Without the GIL, each call to the collector would stop all other threads.
-_USES_COLLECTOR = sys.implementation.name == "cpython" and "t" not in getattr(sys, "abiflags", "")
-_HEAP_TYPE = 1 << 9  # Only an instance of a class with this flag can be given another class.
+_USES_COLLECTOR = sys.implementation.name == "cpython" and not FREE_THREADED
+_IMMUTABLE_TYPE = 1 << 8  # An instance of a class with this flag cannot be given another class.
 _PROBE_WEIGHT = 1000  # A probe may run a converter's hooks, or copy a buffer of any size.
 
 
@@ -150,7 +150,7 @@ class Watch:
                 return False
             self._edition = recorder.labels.edition
         try:
-            return self._has_same_objects() and self._has_same_results()
+            return self._has_same_objects() and (not self.probes or self._has_same_results())
         except Exception:  # Encoding it afresh either works or says what is wrong.
             return False
 
@@ -170,10 +170,7 @@ class Watch:
         return addresses(tuple(now)) == self.seal()
 
     def _has_same_results(self) -> bool:
-        for function, value, then in self.probes:
-            if not _is_same_result(function(value), then):
-                return False
-        return True
+        return all(_is_same_result(function(value), then) for function, value, then in self.probes)
 
 
 def _is_same_result(now: Any, then: Any) -> bool:
@@ -201,10 +198,13 @@ class Recorder(Encoder):
         self.labels = labels
         self.watch = Watch()
         self.blind = False  # Set while a list is read that is too long to be worth a watch.
+        # A trial encodes all of a value, however little of it has changed. So until something is
+        # refused, a record's extras are assumed to be savable.
+        self.is_optimistic = True
 
     def kind_of(self, value: Any) -> type:
         kind = type(value)
-        if kind.__flags__ & _HEAP_TYPE:
+        if not kind.__flags__ & _IMMUTABLE_TYPE:
             self._note_attribute(value, type, kind)
         return kind
 
@@ -227,7 +227,10 @@ class Recorder(Encoder):
 
     def entries(self, mapping: Any) -> dict[Any, Any]:
         copy = super().entries(mapping)
-        if type(mapping) is dict and self._trace(mapping, tuple(copy.values())):
+        if type(mapping) is dict and not copy:
+            # An empty dict shows nothing of whether the collector would list its values.
+            self._note_attribute(mapping, bool, False)
+        elif type(mapping) is dict and self._trace(mapping, tuple(copy.values())):
             self.watch.mappings.append(mapping)
             self.watch.keys += copy
         else:
@@ -260,7 +263,10 @@ class Recorder(Encoder):
 
         So may a move: a child's link to its parent is a cycle only while the parent holds it.
         """
+        if strict and self.is_optimistic:
+            return None
         watched = Recorder(self.catalog, self.labels)
+        watched.is_optimistic = False
         watched.shared = {}
         refusal = self.refusal_by(watched, value, strict)
         if refusal is not None:
