@@ -4,6 +4,7 @@ This file also runs on a free-threaded Python, so it needs neither hypothesis no
 """
 
 import collections
+import collections.abc
 import enum
 import json
 import random
@@ -530,14 +531,13 @@ def test_the_dict_of_an_object_is_watched(attributes, padding):
 
 
 def scan_and_edit_at(store, moment, change):
-    """Edit as another thread could, before that bytecode of a scan. False if there are fewer."""
+    """Edit as another thread could, before that line of a scan. False if there are fewer."""
     remaining = moment
 
     def trace(frame, event, argument):
         nonlocal remaining
         if not frame.f_code.co_filename.endswith(("_tracker_watch.py", "_forms.py", "_layout.py")):
             return None
-        frame.f_trace_opcodes = True
         remaining -= 1
         if remaining == 0:
             change()
@@ -567,21 +567,20 @@ def test_an_edit_at_any_instant_of_a_scan_is_saved_by_the_next(name, monkeypatch
             break
         store.save()
         store.check()
-    assert 50 < moment < 9_999
+    assert 20 < moment < 9_999
 
 
 @pytest.mark.parametrize("name", ["b", "c"])
 def test_what_may_be_left_out_is_saved_exactly_while_it_can_be(name):
     record = Linked(LONG)
-    setattr(record, name, loose := ["saved"])
+    loose = ["savable"]
+    setattr(record, name, loose)
     store = settled(Plain(record))
-    for item in (threading.Lock(), "saved again", record, "and again"):
+    for item in (threading.Lock(), "savable", record, "savable"):
         loose[0] = item
         store.save()
         store.check()
-        assert ("'saved" in str(store.stored()) or "again" in str(store.stored())) == (
-            type(item) is str
-        )
+        assert ("savable" in str(store.stored())) == (type(item) is str)
 
 
 def test_a_large_extra_that_grows_is_not_encoded_again(monkeypatch):

@@ -18,7 +18,7 @@ from ._layout import layout_of
 from ._names import find, held, name_of, reference_to, split
 from ._refusal import Refusal
 
-_maxlen = collections.deque.maxlen.__get__  # type: ignore[attr-defined]
+_maxlen = collections.deque.maxlen.__get__
 _default_factory = operator.attrgetter("default_factory")
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import types
+from collections.abc import Callable
 from typing import Any
 
 from ._forms import UNSET, Reader
@@ -57,7 +58,7 @@ class Layout:
             vars(value)[name] = item
 
 
-layout_of = functools.lru_cache(2048)(Layout)
+layout_of: Callable[[type], Layout] = functools.lru_cache(2048)(Layout)
 
 
 def _slots_of(base: type) -> list[Any]:

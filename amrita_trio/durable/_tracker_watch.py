@@ -210,7 +210,8 @@ class Recorder(Encoder):
 
     def attribute(self, value: Any, getter: Callable[[Any], T]) -> T:
         found = getter(value)
-        self._note_attribute(value, getter, found)
+        if getter is not vars or not self._trace_instance(value, (found,), type(value)):
+            self._note_attribute(value, getter, found)
         return found
 
     def members(self, value: Any, lister: Lister) -> Sequence[Any]:
@@ -227,12 +228,10 @@ class Recorder(Encoder):
 
     def entries(self, mapping: Any) -> dict[Any, Any]:
         copy = super().entries(mapping)
-        if type(mapping) is dict and not copy:
-            # An empty dict shows nothing of whether the collector would list its values.
-            self._note_attribute(mapping, bool, False)
-        elif type(mapping) is dict and self._trace(mapping, tuple(copy.values())):
-            self.watch.mappings.append(mapping)
+        if type(mapping) is dict and self._trace_dict(mapping, copy):
+            self.watch.mappings += (mapping, _FENCE)
             self.watch.keys += copy
+            self.watch.keys.append(_MARK)
         else:
             self._note_members(mapping, _keys_and_values, (*copy, *copy.values()))
         return copy
@@ -241,9 +240,7 @@ class Recorder(Encoder):
         found = lister(value)
         # An empty slot is in ``found`` and not among the references, so an instance is traced only
         # if all its slots are full. Then no object can move to another slot unnoticed.
-        if self._trace(value, (*found, kind)):
-            self._drop_check_of_class(value)
-        else:
+        if not self._trace_instance(value, found, kind):
             self._note_members(value, lister, found)
         return found
 
@@ -287,11 +284,24 @@ class Recorder(Encoder):
         watch.references.append(_MARK)
         return True
 
-    def _drop_check_of_class(self, value: Any) -> None:
-        """The collector lists the class too, which makes the note of ``kind_of`` needless."""
+    def _trace_dict(self, mapping: dict[Any, Any], copy: dict[Any, Any]) -> bool:
+        if not _USES_COLLECTOR:
+            return False
+        if self._trace(mapping, tuple(copy.values())):
+            return True
+        # Once a dict has had a key that is not a string, each value is followed by its key.
+        pairs = zip(copy.values(), copy, strict=True)
+        return self._trace(mapping, tuple(chain.from_iterable(pairs)))
+
+    def _trace_instance(self, value: Any, storage: Sequence[Any], kind: type) -> bool:
+        if not self._trace(value, (*storage, kind)):
+            return False
+        # The collector lists the class too, which makes the note of ``kind_of`` needless.
         watch = self.watch
-        if watch.owners and watch.owners[-1] is value and watch.getters[-1] is type:
+        is_noted = watch.owners and watch.owners[-1] is value and watch.getters[-1] is type
+        if is_noted and watch.attributes[-1] is kind:
             del watch.getters[-1], watch.owners[-1], watch.attributes[-1]
+        return True
 
     def _note_attribute(self, value: Any, getter: Callable[[Any], Any], found: Any) -> None:
         watch = self.watch
