@@ -147,6 +147,9 @@ def test_a_model_that_was_stored_by_its_name_alone():
         {"constraint": "builtins:print", "of": {}},
         {"constraint": "threading:Thread", "of": {}},
         {"held": "os:environ"},
+        {"is": "print('evaluated') or int"},
+        ["", "builtins:list", {"is": "print('evaluated') or int"}],
+        ["", "Annotated", {"is": "print('evaluated') or int"}, {"is": 1}],
         {"member": "sep", "of": "os:path"},
     ],
 )

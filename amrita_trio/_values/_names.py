@@ -87,9 +87,13 @@ def find(reference: Any) -> Any:
 def _parametrise(reference: list[Any]) -> Any:
     _, head, *rest = reference
     found = []
-    for part in rest:
+    for place, part in enumerate(rest):
         if isinstance(part, dict):
             found.append(remake(part, held))
+            # Where a type belongs, pydantic takes a string for an annotation, and evaluates it.
+            takes_values = head == "Literal" or (head == "Annotated" and place > 0)
+            if isinstance(found[-1], str) and not takes_values:
+                raise LookupError(part)
             continue
         found.append(find(part))
         if found[-1] is None:
@@ -99,7 +103,7 @@ def _parametrise(reference: list[Any]) -> Any:
         return functools.reduce(operator.or_, arguments)
     if isinstance(head, str) and head in _SPECIAL_ORIGINS:
         return _SPECIAL_ORIGINS[head][arguments]
-    origin = remake(head, held) if isinstance(head, dict) else find(head)
+    origin = remake({"held": head["held"]}, held) if isinstance(head, dict) else find(head)
     if origin is None or not arguments:
         return origin
     if hasattr(origin, "__pydantic_generic_metadata__"):

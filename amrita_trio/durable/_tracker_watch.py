@@ -71,7 +71,7 @@ class Watch:
     Each sort of read is kept in parallel columns, so that all are repeated by a few calls into C.
     """
 
-    _COLUMNS = (
+    COLUMNS = (
         # The collector gives ``references`` for ``traced``. It passes over the keys of a dict if
         # they are strings, so ``mappings`` are iterated as well, which gives ``keys``.
         *("traced", "references", "mappings", "keys"),
@@ -86,8 +86,7 @@ class Watch:
         # The ids of objects that have to be around the encoded value. See ``Recorder.try_out``.
         "ancestors",
     )
-    __slots__ = (*_COLUMNS, "_addresses", "_edition")
-    _columns = attrgetter(*_COLUMNS)
+    __slots__ = (*COLUMNS, "_addresses", "_edition")
 
     def __init__(self) -> None:
         self.traced: list[Any] = []
@@ -115,14 +114,14 @@ class Watch:
         return objects + _PROBE_WEIGHT * len(self.probes)
 
     def absorb(self, other: Watch) -> None:
-        for ours, theirs in zip(Watch._columns(self), Watch._columns(other), strict=True):
+        for ours, theirs in zip(_columns(self), _columns(other), strict=True):
             ours += theirs
 
     def mark(self) -> list[int]:
-        return list(map(len, Watch._columns(self)))
+        return list(map(len, _columns(self)))
 
     def rewind(self, mark: list[int]) -> None:
-        for column, length in zip(Watch._columns(self), mark, strict=True):
+        for column, length in zip(_columns(self), mark, strict=True):
             del column[length:]
 
     def freeze(self) -> Watch:
@@ -130,7 +129,7 @@ class Watch:
         if self.ancestors:
             # An ancestor that is itself watched here cannot lose its descendant unnoticed.
             self.ancestors = list(set(self.ancestors).difference(self.ids))
-        for name in self._COLUMNS:
+        for name in self.COLUMNS:
             setattr(self, name, tuple(getattr(self, name)))
         return self
 
@@ -171,6 +170,9 @@ class Watch:
 
     def _has_same_results(self) -> bool:
         return all(_is_same_result(function(value), then) for function, value, then in self.probes)
+
+
+_columns = attrgetter(*Watch.COLUMNS)
 
 
 def _is_same_result(now: Any, then: Any) -> bool:
