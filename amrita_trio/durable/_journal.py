@@ -258,6 +258,7 @@ class Journal:
         if mailroom.has_own_news:
             mailroom.has_own_news = False
             pages.put("i", inbox_entry(mailroom.inbox, Medium(wall=mailroom.now)))
+        pages.put_changes(self._machine, self._medium)
         self._root, of_state = self._state.drain() if with_state else (self._root, {})
         assert self._root is not None
         document, parts = pages.drain(self._root, of_state)

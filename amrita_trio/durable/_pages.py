@@ -21,10 +21,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..exceptions import SnapshotError
+from ..machine._codec import Medium
 from ..machine._machine import Machine
 from ..machine._record import Record
 from ..machine._shape import Shape, item_at, leaves, tag_of
-from ..machine._snapshot import FORMAT, check_format
+from ..machine._snapshot import FORMAT, check_format, child_entry, item_entries
 from ..node.core import short_tag
 from ._ledger import Stored, all_parts
 from ._state import StateKeeper
@@ -136,6 +137,25 @@ class Pages:
         self.put(f"c{key}", entry)
         self._keys_in.setdefault(key.partition("/")[0], set()).add(key)
         self._stands_at(key, brood_id)
+
+    def put_changes(self, top: Machine, medium: Medium) -> None:
+        """Before each save: what has changed that is not in the note of any one machine."""
+        if top.revised:
+            top.revised = False
+            self._put_children(top, medium)
+
+    def _put_children(self, top: Machine, medium: Medium) -> None:
+        for parent in top.family():
+            brood = parent.frame.brood
+            if brood is None:
+                continue
+            for key, items in item_entries(brood, medium):
+                self.put_child(key, items, None)
+            for index in (*brood.results, *brood.begun):
+                child = brood.begun.get(index)
+                below = None if child is None else child.frame.brood
+                key, entry = child_entry(brood, index, medium)
+                self.put_child(key, entry, None if below is None else below.id)
 
     def _stands_at(self, key: str, brood_id: str | None) -> None:
         if (left := self._brood_at.pop(key, brood_id)) != brood_id and left is not None:

@@ -9,8 +9,9 @@ from typing import Any
 
 import attrs
 import trio
+from outcome import Error, Outcome, Value, capture
 
-from .._errors import ErrorTypes, leads_to, set_context
+from .._errors import ErrorTypes, leads_to, reraise, set_context
 from .._util import check_count, check_error_types, check_seconds, written
 from ..di._signature import is_async
 from ..exceptions import search_exceptions
@@ -45,14 +46,7 @@ class _Retry(Region):
     def caption(self) -> str:
         return f"RETRY, {self.attempts} attempts"
 
-    @trio.lowlevel.disable_ki_protection  # It runs the user's functions.
-    def wait_after(self, errors: list[BaseException], attempt: int) -> float | None:
-        """The seconds until the next attempt, or None if there is to be none."""
-        if self.when is not None and not all(map(self.when, errors)):
-            return None
-        asked = [self.delay(error, attempt) for error in errors] if self.delay else []
-        if told := [_checked(seconds) for seconds in asked if seconds is not None]:
-            return max(told)
+    def backoff_after(self, attempt: int) -> float:
         doubled = self.backoff * 2.0 ** min(attempt - 1, 100)
         return min(doubled, self.max_backoff) * (
             1 - (self.jitter and self.jitter * random.random())
@@ -65,7 +59,7 @@ def _checked(seconds: float) -> float:
 
 
 class _RetryFrame(Frame):
-    __slots__ = ("attempt", "_backoff", "_verdict")
+    __slots__ = ("attempt", "_backoff", "_verdict", "_answers")
     attempt: int
     region: _Retry
 
@@ -74,31 +68,75 @@ class _RetryFrame(Frame):
         env = outer if wait is None else outer.under(outer.guard.with_backoff(wait))
         super().__init__(machine, region, env)
         self.attempt, self._backoff = attempt, wait
+        # A machine that holds asks before it unwinds, and again on the way. The user's functions
+        # are called only the first time. Each answer is kept with its error, to pin that id.
+        self._answers: dict[tuple[str, int], tuple[BaseException, Outcome[Any]]] = {}
 
     def state(self, machine: Machine) -> dict[str, Any]:
         return {"attempt": self.attempt, "backoff": self._backoff}
 
+    def replenish(self, machine: Machine) -> None:
+        self.attempt = 1
+        self._answers.clear()
+
     def takes(self, machine: Machine, exit: Exit) -> bool:
-        if not isinstance(exit, Raise) or self.attempt >= self.region.attempts:
+        if not isinstance(exit, Raise):
             return False
-        on = self.region.on
-        whole = isinstance(exit.error, on)
-        leaves = search_exceptions(exit.error)
-        if not all(machine.catchable(leaf) and (whole or isinstance(leaf, on)) for leaf in leaves):
-            return False
-        self._verdict: float | BaseException | None
-        try:
-            self._verdict = self.region.wait_after(leaves, self.attempt)
-        except BaseException as error:
-            self._verdict = error
+        self._verdict = self._judge(machine, exit.error)
         return self._verdict is not None
+
+    def unhandled(self, machine: Machine, error: BaseException) -> BaseException | None:
+        verdict = self._judge(machine, error)
+        if verdict is None:
+            return error
+        return verdict if isinstance(verdict, BaseException) else None
+
+    def _judge(self, machine: Machine, error: BaseException) -> float | BaseException | None:
+        """The seconds until the next attempt, None for none, or what when= or delay= raised."""
+        if self.attempt >= self.region.attempts:
+            return None
+        on = self.region.on
+        whole = isinstance(error, on)
+        leaves = search_exceptions(error)
+        if not all(machine.catchable(leaf) and (whole or isinstance(leaf, on)) for leaf in leaves):
+            return None
+        try:
+            return self._wait_after(leaves)
+        except BaseException as raised:
+            if raised.__context__ is None and not leads_to(error, raised):
+                set_context(raised, error)
+            return raised
+        finally:
+            if not machine.holds:
+                self._answers.clear()
+
+    def _wait_after(self, errors: list[BaseException]) -> float | None:
+        when = self.region.when
+        delay = self.region.delay
+        if when is not None and not all(self._ask("when", when, error) for error in errors):
+            return None
+        if delay is not None:
+            asked = [self._ask("delay", delay, error, self.attempt) for error in errors]
+            told = [_checked(seconds) for seconds in asked if seconds is not None]
+            if told:
+                return max(told)
+        return self.region.backoff_after(self.attempt)
+
+    @trio.lowlevel.disable_ki_protection  # It runs the user's functions.
+    def _ask(self, name: str, func: Callable[..., Any], error: BaseException, *more: int) -> Any:
+        question = (name, id(error))
+        if question not in self._answers:
+            self._answers[question] = (error, capture(func, error, *more))
+        answer = self._answers[question][1]
+        if isinstance(answer, Error):
+            reraise(answer.error)
+        assert isinstance(answer, Value)
+        return answer.value
 
     def receive(self, machine: Machine, exit: Exit) -> Exit | None:
         assert isinstance(exit, Raise) and self._verdict is not None
         delay, region = self._verdict, self.region
         if isinstance(delay, BaseException):
-            if delay.__context__ is None and not leads_to(exit.error, delay):
-                set_context(delay, exit.error)
             machine.ip = region.head
             return machine.fail(delay)
         if machine.handled is not None:

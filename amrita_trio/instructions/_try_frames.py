@@ -158,6 +158,14 @@ class _BodyFrame(_PartFrame):
             clause.split(machine, exit.error)[0] is not None for clause in self.owner.catches
         )
 
+    def unhandled(self, machine: Machine, error: BaseException) -> BaseException | None:
+        for clause in self.owner.catches:
+            left = clause.split(machine, error)[1]
+            if left is None:
+                return None
+            error = left
+        return error
+
     def receive(self, machine: Machine, exit: Exit) -> Exit | None:
         if isinstance(exit, Raise):
             return self.owner.handle(machine, self.owner.catches, exit, None)
@@ -256,13 +264,15 @@ class Finally(Part):
 
 
 class FinallyFrame(Frame):
-    __slots__ = ("timer", "_pending", "_value")
+    __slots__ = ("timer", "abort", "_pending", "_value")
+    timer: Timer
 
     def __init__(
         self, machine: Machine, region: Region, pending: Exit | None = None, value: Any = None
     ) -> None:
         self.timer = Timer(0)
         self._pending, self._value = pending, value
+        self.abort = pending if isinstance(pending, Abort) else None
         outer = machine.frame.env
         guard = outer.guard.with_finally(self.timer, aborting=isinstance(pending, Abort))
         handling = outer.handling if pending is None else (*_errors_of(pending), outer.handling)[0]
@@ -270,6 +280,9 @@ class FinallyFrame(Frame):
 
     def state(self, machine: Machine) -> dict[str, Any]:
         return {"pending": self._pending, "value": Verdict(self._value)}
+
+    def replenish(self, machine: Machine) -> None:
+        self.timer.reset(0)
 
     def depart(self, machine: Machine, exit: Exit | None) -> Exit | None:
         assert isinstance(self.region, Finally)

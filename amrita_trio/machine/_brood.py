@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Final
+from typing import Any, Final, Literal
 
 import attrs
 
@@ -31,6 +31,9 @@ class Brood:
     results: dict[int, Any] = attrs.Factory(dict)
     begun: dict[int, Any] = attrs.Factory(dict)
     unwound: set[int] = attrs.Factory(set)  # Those that have had their chance to run a FINALLY.
+    # What a child's error can expect, for the length of the parent's step: whatever the parent's
+    # frames say; to be held, since a sibling's is; or to be passed on, since the children are left.
+    fate: Literal["open", "held", "left"] = "open"
 
     @property
     def size(self) -> int:
@@ -38,6 +41,10 @@ class Brood:
 
     def graph_of(self, index: int) -> NodeComposeRendered:
         return self.graphs[0 if self.mapped else index]
+
+    def origin_of(self, index: int) -> str:
+        """What the step keys of that child are made from."""
+        return f"{self.id}/{index}"
 
     def operands_of(self, index: int) -> Values:
         items = self.items

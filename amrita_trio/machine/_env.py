@@ -32,6 +32,13 @@ class Timer:
     def remaining(self) -> float:
         return self.seconds if self.clock is None else self.deadline - self.clock()
 
+    def reset(self, seconds: float, made_at: int = -1) -> None:
+        """Be as new. Guards and pending aborts know a timer by identity, so it is not replaced."""
+        self.seconds = seconds
+        self.clock = None
+        self.expired = False
+        self.made_at = made_at
+
     def deadline_on(self, clock: Clock) -> float:
         """Start the timer, or carry it over from another ``trio.run``'s clock."""
         if self.clock != clock:

@@ -23,6 +23,11 @@ has two phases. First it searches outwards for a frame that takes the exit, chan
 then does it drop the frames in between. So an error that nobody takes halts the machine exactly
 where it happened, and resuming is just clearing ``halt``. A FINALLY takes every exit and puts
 ``ip`` on its Try before passing the exit on, which makes that Try the place to resume.
+
+A machine that ``holds`` searches further before it lets an error reach a FINALLY: through all its
+frames, and those of its parents. If no CATCH or RETRY there will take all of the error, it halts at
+once and is ``held``. A child can only predict what its parent will do. It is always safe for it to
+hold, because a parent that leaves the instruction after all cancels it, and that runs its FINALLYs.
 """
 
 from __future__ import annotations
@@ -35,10 +40,10 @@ from typing import Any, Literal
 
 import attrs
 
-from .._errors import FATAL, leads_to, merged, set_context
+from .._errors import FATAL, combine, leads_to, merged, set_context
 from .._unsafe import __flags__
 from ..di._binding import NO_VALUES, Values
-from ..exceptions import BreakLoop, IllegalState, InterruptNotice
+from ..exceptions import BreakLoop, IllegalState, InterruptNotice, search_exceptions
 from ..node._graph import (
     Loop,
     NodeComposeRendered,
@@ -49,7 +54,7 @@ from ..node._graph import (
     table_of,
 )
 from ..node.core import Node
-from ..types import PointerVector
+from ..types import PointerVector, Stack
 from ._brood import Brood
 from ._contexts import Registers
 from ._env import PLAIN, Env, Timer
@@ -81,6 +86,7 @@ class Frame:
     attempt: int | None = None  # A RETRY's count.
     wait: Waiting | None = None  # What the frame of a WAIT or SLEEP keeps.
     brood: Brood | None = None  # What that of a resumable instruction keeps.
+    abort: Abort | None = None  # The one that a FINALLY is holding up.
 
     def __init__(self, machine: Machine, region: Region, env: Env | None = None) -> None:
         """Push the frame."""
@@ -100,6 +106,17 @@ class Frame:
     def receive(self, machine: Machine, exit: Exit) -> Exit | None:
         """Called, already popped, with an exit that it takes. Returns what to unwind next."""
         raise NotImplementedError
+
+    def unhandled(self, machine: Machine, error: BaseException) -> BaseException | None:
+        """What would be left of ``error`` after this frame's CATCH or RETRY. It moves nothing."""
+        return error
+
+    def expiry(self) -> BaseException | None:
+        """The error that a TIMEOUT raises when its time is up."""
+        return None
+
+    def replenish(self, machine: Machine) -> None:
+        """Have all its time or all its attempts again, because a failed run is retried."""
 
     def close(self) -> None:
         """Called when it is dropped, by an exit that it does not take or with its machine."""
@@ -171,6 +188,11 @@ class Machine:
         "tags",
         "eventful",
         "handled",
+        "parent",
+        "holds",
+        "held",
+        "revised",
+        "_withheld",
         "_origin",
         "_skew",
         "_calls",
@@ -200,6 +222,9 @@ class Machine:
         self._calls = (0, 0)  # How many ``call_sub`` have been made, and in which step.
         self.handled: list[Handled] | None = None  # Kept only for a driver that asks.
         self._leftovers: tuple[PointerVector, ...] = ()
+        self.parent: Machine | None = None  # The one in whose step this one runs.
+        self.holds = False  # on_error="hold"
+        self.revised = False  # Its children have changed while none ran. A store clears this.
         self._go_to_top(operands)
 
     # Between runs
@@ -210,6 +235,8 @@ class Machine:
         self.ip = root.region.start
         self.value: Any = None
         self.halt: Halt | None = None
+        self.held = False  # It has failed without unwinding, and has not run since.
+        self._withheld: Raise | Abort | None = None  # The exit that it did not take then.
         self.step: Literal["running", "cut short"] | None = None  # The last one, unless it is done.
         self.jump: Jump | None = None  # Asked for, and taken at the next boundary.
         self.tags: tuple[str, ...] = ()  # Of the aliases passed on the way to this step.
@@ -241,6 +268,16 @@ class Machine:
         self.root, self.frame, self.steps = other.root, other.frame, other.steps
         self._lent, self._leftovers = other._lent, ()
         self.place(other.ip, other.value, other.jump, other.tags, other.halt)
+        self.held = other.held
+        if self.frame.brood is not None:
+            for child in self.frame.brood.begun.values():
+                child.parent = self
+
+    def join(self, parent: Machine, resumable: bool) -> None:
+        """Become a part of the step at which ``parent`` stands."""
+        self.parent = parent
+        # Nobody keeps the position of any other child, so its FINALLYs could not stay owed.
+        self.holds = resumable and parent.holds
 
     def wrap_up(self) -> None:
         """Go back to the top. What jumps left on the stack can be inspected until ``start()``."""
@@ -252,6 +289,9 @@ class Machine:
         for entry in self._leftovers:
             self.registers.stack.discard(entry)
         self._leftovers = ()
+        if self.halt is None:
+            self.held = False
+            self._withheld = None
         if self.frame is not self.root and not self.redirected:
             self.frame.env.guard.note_expiry()
 
@@ -259,9 +299,21 @@ class Machine:
         """Be ready to go on from where the machine has halted."""
         self.halt = self.step = None
 
-    def hold(self, halt: Halt) -> None:
-        """Be halted again, so that the next run ends as the last did."""
+    def halt_again(self, halt: Halt) -> None:
+        """Make the next run end as the last did."""
         self.halt = halt
+
+    def prepare_retry(self, new_keys: bool) -> None:
+        """Give every open RETRY and TIMEOUT its attempts and its time again, in children too."""
+        for machine in self.family():
+            for frame in machine.frames():
+                frame.replenish(machine)
+            if isinstance(machine.halt, Raise):  # A child whose error was being kept.
+                machine.resume()
+            machine.held = False
+        if new_keys:
+            self._change_origins()
+        self.revised = True
 
     def place(self, ip: int, value: Any, jump: Jump | None, tags: Any, halt: Halt | None) -> None:
         """Stand where a snapshot says, in frames that have been entered already."""
@@ -383,6 +435,16 @@ class Machine:
         """The origin of a child is its parent, whose step is running, and its role in that."""
         self._origin, self._skew = origin, count - self.steps
 
+    def _change_origins(self) -> None:
+        self.count_from(uuid.uuid4().hex)
+        for machine in self.family():
+            brood = machine.frame.brood
+            if brood is not None:
+                # A crash may have cut short children that no save shows, so all get new origins.
+                brood.id = uuid.uuid4().hex
+                for index, child in brood.begun.items():
+                    child.count_from(brood.origin_of(index))
+
     def count_call(self) -> int:
         step, count = self._calls
         self._calls = self.steps, (count := count + 1 if step == self.steps else 1)
@@ -472,7 +534,7 @@ class Machine:
     @property
     def owes_cleanup(self) -> bool:
         """Whether a FINALLY is under way, or would run if the machine were cancelled now."""
-        if isinstance(self.halt, Raise | Abort):
+        if isinstance(self.halt, Raise | Abort) and not self.held:
             return False
         in_one = self.frame.env.guard.cleanup is not None
         return in_one or any(frame.takes(self, Abort(Why.CANCEL)) for frame in self.frames())
@@ -569,6 +631,103 @@ class Machine:
             len(at) > depth and tuple(at)[:depth] == slot.address for at in addresses
         )
 
+    # Holding
+
+    def _halt_in_place_of(self, exit: Raise | Abort) -> Raise | Abort | None:
+        """What a machine that holds is to halt with. None if it has to take the exit."""
+        if isinstance(exit, Raise):
+            error = self.error_to_hold(exit.error, self.frame)
+            return None if error is None else attrs.evolve(exit, error=error)
+        if exit.why is Why.EXPIRED:
+            return self._halt_for_expiry(exit)
+        if exit.why is Why.CANCEL and self._is_cancelled_by_a_timeout_that_holds():
+            return exit
+        return None
+
+    def _halt_for_expiry(self, exit: Abort) -> Raise | None:
+        errors = list(exit.errors)
+        for frame in self.frames():
+            if frame.timer is not exit.timer:
+                errors += frame.abandoned(self)
+                continue
+            timeout = frame.expiry()
+            if timeout is None:  # The time that a FINALLY gets under cancellation has run out.
+                return None
+            error = self.error_to_hold(merged(errors or [timeout]), frame)
+            return None if error is None else self.fail(error)
+        return None
+
+    def _is_cancelled_by_a_timeout_that_holds(self) -> bool:
+        ancestor = self.parent
+        while ancestor is not None:
+            guard = ancestor.frame.env.guard
+            late = [timer for timer in guard.timers if timer.started and timer.remaining() <= 0]
+            for frame in ancestor.frames():
+                timeout = frame.expiry() if frame.timer in late else None
+                if timeout is not None and ancestor.error_to_hold(timeout, frame) is not None:
+                    return True
+            if guard.cleanup is not None:  # A FINALLY shields it from the TIMEOUTs further out.
+                return False
+            ancestor = ancestor.parent
+        return False
+
+    def error_to_hold(self, error: BaseException, frame: Frame) -> BaseException | None:
+        """What to fail with, unless all of ``error`` will be handled from ``frame`` outwards."""
+        left = self._unhandled(error, frame)
+        if left is None or self._parents_will_handle(left):
+            return None
+        original = {id(leaf) for leaf in search_exceptions(error)}
+        if all(id(leaf) in original for leaf in search_exceptions(left)):
+            return error  # No handler has run, so the parts that have one are reported too.
+        return left  # The when= or delay= of a RETRY has raised it.
+
+    def _unhandled(self, error: BaseException, frame: Frame) -> BaseException | None:
+        breaking = Raise(error).is_break
+        ip = self.ip if frame is self.frame else frame.region.head
+        while not (breaking and self._loop_around(ip, frame)):
+            if frame is self.root:
+                return error
+            if frame.abort is not None:
+                # The error rides along with the abort. Only a TIMEOUT raises it again.
+                timer = frame.abort.timer
+                owners = [it for it in self.frames() if timer is not None and it.timer is timer]
+                if breaking or not owners or owners[0].expiry() is None:
+                    return None
+                frame = owners[0]
+            left = frame.unhandled(self, error)
+            if left is None:
+                return None
+            if isinstance(frame, CallFrame):
+                ip = frame.region.head
+            error = left
+            frame = frame.parent
+        return None
+
+    def _parents_will_handle(self, error: BaseException) -> bool:
+        parent = self.parent
+        while parent is not None:
+            brood = parent.frame.brood
+            assert brood is not None
+            if brood.fate != "open":
+                return brood.fate == "left"
+            group = combine(None, [error], parent.registers.ignored) or error
+            left = parent._unhandled(group, parent.frame)
+            if left is None:
+                return True
+            error = left
+            parent = parent.parent
+        return False
+
+    def give_up_holding(self) -> None:
+        """Take the exit after all. A run that is being ended has to see to its FINALLYs now."""
+        exit = self._withheld or self.halt
+        assert isinstance(exit, Raise | Abort)
+        holds = self.holds
+        self.holds = self.held = False
+        self.halt = self._withheld = None
+        self.abort(exit)
+        self.holds = holds
+
     # Unwinding
 
     def unwind(self, exit: Halt | None) -> None:
@@ -579,6 +738,12 @@ class Machine:
             if not isinstance(exit, Exit):
                 self.halt = exit
                 return
+            if self.holds and isinstance(exit, Raise | Abort):
+                self.halt = self._halt_in_place_of(exit)
+                if self.halt is not None:
+                    self.held = True
+                    self._withheld = exit
+                    return
             exit = self._unwind_once(exit)
 
     def _unwind_once(self, exit: Exit) -> Exit | None:
@@ -625,3 +790,12 @@ class Machine:
         for region in regions_around(self.table, jump.start, self.frame.region.start)[::-1]:
             region.enter(self)
         self.ip = jump.end if jump.after else jump.start
+
+
+def new_child(parent: Machine, brood: Brood, index: int) -> Machine:
+    """A machine at the top of that child's graph, which no interpreter runs yet."""
+    registers = Registers(Stack(), parent.registers.ignored, parent.registers.offered)
+    machine = Machine(brood.graph_of(index), registers)
+    machine.rewind(brood.operands_of(index))
+    machine.join(parent, resumable=True)
+    return machine

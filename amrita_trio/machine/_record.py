@@ -7,9 +7,10 @@
     value, jump, tags, halt     pairs for the machine's fields of those names
     values      the user's values that the pairs refer to, if any
     step        [what its step keys are made from, how many have been], once one has been asked for
+    held        true if it has failed without unwinding, and has not run since
     contexts, if_flag           only if there is a context, or the flag is set
 
-Format 1 has no ``behind``, ``kind``, ``values`` or ``step``.
+Format 1 has no ``behind``, ``kind``, ``values`` or ``step``. Format 2 has no ``held``.
 """
 
 from __future__ import annotations
@@ -67,6 +68,8 @@ def record_of(
         record["values"] = codec.values
     if (count := machine.step_count()) is not None:
         record["step"] = list(count)
+    if machine.held:
+        record["held"] = True
     registers = machine.registers
     if registers.contexts or registers.if_flag:
         record["contexts"] = [_save_context(machine, context) for context in registers.contexts]
@@ -93,6 +96,7 @@ def load_record(machine: Machine, record: Mapping[str, Any], medium: Medium) -> 
         region.enter(machine, **{key: codec.load(value) for key, value in saved["state"].items()})
     fields = (codec.load(record[key]) for key in ("value", "jump", "tags", "halt"))
     machine.place(slot_at(graph, record["position"]), *fields)
+    machine.held = bool(record.get("held"))
     if "step" in record:
         origin, count = record["step"]
         machine.count_from(str(origin), int(count))

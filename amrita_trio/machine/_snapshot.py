@@ -28,7 +28,7 @@ from ._contexts import Registers
 from ._exits import Finish
 from ._follow import Relocation
 from ._inbox import Inbox, Signal
-from ._machine import Machine
+from ._machine import Machine, new_child
 from ._record import Record, load_record, record_of
 from ._shape import Shape, differences, digest_in_format_1, shape_of_graph
 
@@ -126,6 +126,7 @@ def restore(
     # On a spare machine first, so that bad data leaves the live one as it was.
     spare = Registers(Stack(own.stack.ovf), own.ignored, own.offered, Stack(own.contexts.ovf))
     machine = Machine(graph, spare)
+    machine.holds = live.holds
     try:
         entries: dict[str, dict[str, Any]] = {}
         for key, entry in snapshot.get("children", {}).items():
@@ -136,7 +137,7 @@ def restore(
             load_record(child, record if moved is None else moved.record(record), medium)
             if (brood := child.frame.brood) is not None:
                 bodies = None if moved is None else moved.bodies(record, brood.graphs)
-                todo += _load_brood(brood, entries.get(brood.id, {}), bodies, own, medium)
+                todo += _load_brood(brood, entries.get(brood.id, {}), bodies, child, medium)
         saved = snapshot.get("inbox", {"signals": [], "keys": []})
         signals = [
             Signal(
@@ -187,7 +188,7 @@ def _load_brood(
     brood: Brood,
     entries: dict[str, Any],
     bodies: dict[int, tuple[int, Relocation]] | None,
-    parent: Registers,
+    parent: Machine,
     medium: Medium,
 ) -> Iterator[tuple[Machine, Any, Relocation | None]]:
     """Gives each child that has begun, with the record that is still to be loaded into it."""
@@ -216,8 +217,6 @@ def _load_brood(
             brood.items[index] = medium.decode(entry["item"], "an item of a MAP")
         if entry.get("unwound"):
             brood.unwound.add(index)
-        registers = Registers(Stack(), parent.ignored, parent.offered)
-        machine = Machine(brood.graph_of(index), registers)
-        machine.rewind(brood.operands_of(index))
+        machine = new_child(parent, brood, index)
         brood.begun[index] = machine
         yield machine, entry["machine"], moved

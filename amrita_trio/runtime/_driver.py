@@ -148,8 +148,8 @@ class Driver:
             machine.watch()
         value, stepped = NO_STEP, False
         try:
-            while machine.halt is None or self._goes_past_a_suspend():
-                if machine.eventful:
+            while machine.halt is None or self._goes_past_a_suspend() or self._gives_up_holding():
+                if machine.eventful and machine.halt is None:
                     machine.redirect()
                 node = machine.settle()
                 if machine.halt is not None:
@@ -193,6 +193,18 @@ class Driver:
         if type(self.machine.halt) is not Suspend or not (self.obeys and self.engine.state.notice):
             return False
         self.machine.resume()
+        return True
+
+    def _gives_up_holding(self) -> bool:
+        """A run that is being stopped or cancelled runs its FINALLYs, also if a step fails."""
+        machine = self.machine
+        if not (machine.held and isinstance(machine.halt, Raise)):
+            return False
+        # The parent of a child sees to that child's FINALLYs if it is really cancelled.
+        cancelled = machine.parent is None and trio.current_effective_deadline() == -inf
+        if not (cancelled or self.engine.state.halting):
+            return False
+        machine.give_up_holding()
         return True
 
     def _may_rest(self) -> bool:

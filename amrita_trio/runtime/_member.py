@@ -67,6 +67,8 @@ class Member:
         if afresh_with is None:
             error = engine.state.error
             engine.state.go("begin")
+            if engine.machine.held:
+                engine.machine.prepare_retry(new_keys=False)
             engine.machine.start()
             if error is not None:
                 logger.info("Recovered from panic: going on after %r", error)
@@ -146,6 +148,15 @@ class Member:
         self.engine.state.require_idle("restore a snapshot")
         _snapshot.restore(self.engine.machine, self.inbox, snapshot, medium, on_change)
         self.engine.state.go("restore")
+
+    def prepare_retry(self, new_keys: bool = False) -> None:
+        """Let the next run really try what has failed. A run that was held needs no such call.
+
+        Each open RETRY and TIMEOUT gets its attempts and its time again, in children too. With
+        ``new_keys``, no step from now on has a key that any step has had.
+        """
+        self.engine.state.require_idle("prepare a retry")
+        self.engine.machine.prepare_retry(new_keys)
 
     # Signals
 

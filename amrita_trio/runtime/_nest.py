@@ -15,7 +15,7 @@ import attrs
 import trio
 from trio.lowlevel import current_task
 
-from .._errors import split
+from .._errors import FATAL, split
 from .._nursery import FlatNursery
 from ..exceptions import SnapshotError, search_exceptions
 from ..machine._brood import NO_RESULT, Brood
@@ -73,7 +73,7 @@ class Nest:
                 if isinstance(machine.halt, Suspend):
                     self._suspended.append(index)
                 elif not (
-                    isinstance(machine.halt, Raise) and self._hold(index, machine.halt.error)
+                    isinstance(machine.halt, Raise) and self._keep_error(index, machine.halt.error)
                 ):
                     self._dormant.append(index)
             await self._schedule()
@@ -89,6 +89,7 @@ class Nest:
     async def wind_down(self) -> None:
         """Cancel the children that owe a FINALLY, as if they had been running."""
         async with self._opened():
+            self.brood.fate = "left"
             self._leave_for_good()
             self._withdraw_waits(self.brood.begun)
             for index in self.brood.owing():
@@ -121,6 +122,7 @@ class Nest:
             self._release(self._failed)
             raise
         finally:
+            self.brood.fate = "open"
             self._reopen_waits()
             if self.seat is not None:
                 self.seat.dismiss_children = None
@@ -129,17 +131,17 @@ class Nest:
         """Until no child is left running."""
         brood, driver, places, new = self.brood, self.step.driver, self.places, self._new
         new += (i for i in range(brood.size) if i not in brood.results and i not in brood.begun)
-        halting = stopping = False
+        stopping = False
         while True:
             await trio.lowlevel.checkpoint_if_cancelled()  # A child that fails wakes this first.
             has_place = self.seat is None or self.seat.placed
-            if self._dormant and not (has_place or halting or is_sent_away(driver)):
+            if self._dormant and not (has_place or places.halting or is_sent_away(driver)):
                 self._start(self._dormant.popleft())  # It can take up its waits meanwhile.
                 await trio.lowlevel.checkpoint()
                 continue
-            if places.free and (places.queue or new):
+            if places.free and (places.queue or new) and not places.failing:
                 await driver.take_place()
-            going_on = not (halting or is_sent_away(driver))
+            going_on = not (places.halting or is_sent_away(driver))
             if driver.must_stop and not stopping:
                 stopping = True
                 self._withdraw_waits([*self._suspended, *self._dormant])
@@ -156,7 +158,7 @@ class Nest:
             if places.awake or not going_on:
                 await places.wakeup.wait()
             elif self._suspended:
-                halting = True
+                places.halting = True
                 self._dismiss(cancel=False)
             else:
                 await self._rest()
@@ -185,7 +187,8 @@ class Nest:
         child, run = self.step.begin(recipe, role, brood.operands_of(index))
         engine, machine = child.engine, child.engine.machine
         machine.allow_suspend(not (self._is_left or self.step.driver.machine.refusal_to_suspend()))
-        machine.count_from(f"{brood.id}/{index}")
+        machine.count_from(brood.origin_of(index))
+        machine.join(self.step.driver.machine, resumable=True)
         if resumed := index in brood.begun:
             machine.take_over(brood.begun[index])
             machine.start()
@@ -203,10 +206,11 @@ class Nest:
             finished = self._ended(index, run, await run.execute())
         except BaseException as error:
             self._withdraw_waits([index])
-            if not self._hold(index, error):
+            if not (self._keep_error(index, error) or self._halt_siblings(run, error)):
                 raise
         finally:
-            if index in self.brood.unwound or self.brood.results.get(index) is NO_RESULT:
+            has_failed = index in self.brood.unwound or run.engine.machine.held
+            if has_failed or self.brood.results.get(index) is NO_RESULT:
                 seat.note()
             if seat.dismissed and type(run.halt) is not Park:
                 seat.due_in(0)
@@ -222,14 +226,14 @@ class Nest:
             if isinstance(value, Lost) and brood.wants_values:
                 raise SnapshotError(value.why)
             self._settle(index, value)
-            if self.rules.race and not (self._won or self._is_left):
+            if self.rules.race and not (self._won or self._is_left or self.places.failing):
                 self._won = True
                 self._withhold_errors()
                 self._release(self._failed)
                 self._leave_for_good()
                 self._group.cancel("another body of the RACE has won")
         elif run.ending.kind == "suspended":
-            run.engine.machine.hold(Suspend())
+            run.engine.machine.halt_again(Suspend())
             self._suspended.append(index)
         elif run.ending.kind == "waiting":
             pass
@@ -252,12 +256,16 @@ class Nest:
         if self.rules.mapped:
             self.step.report_progress(len(self.brood.results), self.brood.size)
 
-    def _hold(self, index: int, error: BaseException) -> bool:
+    def _keep_error(self, index: int, error: BaseException) -> bool:
         """Keep the failure from the others, if the rules say so."""
         brood, step, failure = self.brood, self.step, split(error, (trio.Cancelled,))[1]
-        brood.unwound.add(index)
+        machine = brood.begun[index]
+        if not machine.held:
+            brood.unwound.add(index)
         if failure is None:
             return False
+        if machine.held and brood.fate == "open":
+            brood.fate = "held"
         leaves = search_exceptions(failure)
         if brood.items is not None:
             note_item(step, leaves, index, brood.items[index])
@@ -265,9 +273,20 @@ class Nest:
             return False
         self._group.errors.append(failure)
         if not self._won:
-            brood.begun[index].hold(Raise(failure))
+            brood.begun[index].halt_again(Raise(failure))
             self._failed[index] = failure
             self._withdraw_waits([index], unlist=True)  # Or a durable run would be woken for them.
+        return True
+
+    def _halt_siblings(self, run: Run, error: BaseException) -> bool:
+        """The error of a child that holds cancels nobody. It is raised once all have halted."""
+        if not (run.engine.machine.held and isinstance(run.halt, Raise)):
+            return False
+        failure = split(error, (trio.Cancelled,))[1]
+        if failure is None or split(failure, FATAL)[0]:
+            return False
+        self._group.errors.append(failure)
+        self.places.halt_for_a_failure()
         return True
 
     def _leave_for_good(self) -> None:

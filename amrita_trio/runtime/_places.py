@@ -35,6 +35,21 @@ class Places:
         self.queue: deque[ChildSeat] = deque()
         self.wakeup = Wakeup()  # That of the parent, which hands the places out.
         self.contenders: set[Wakeup] = set()  # Those that are waiting for their turn.
+        self.halting = False  # No further child is started.
+        self.failing = False  # That is because a child holds at an error.
+
+    def halt_for_a_failure(self) -> None:
+        """Have every child halt after its step, and so on upwards, as far as the error will go."""
+        places = self
+        while not places.failing:
+            places.halting = places.failing = True
+            for seat in places.seats:
+                seat.dismiss()
+            places.wakeup.set()
+            parent = places.parent
+            if not isinstance(parent, ChildSeat) or parent.places.patient:
+                return
+            places = parent.places
 
     def hand_out(self) -> None:
         while self.queue and self.free:
@@ -59,7 +74,7 @@ class ChildSeat(Seat):
         self.index = index
         self.placed = self.resting = False
         self.queued = True
-        self._places, self._brood = places, brood
+        self.places, self._brood = places, brood
         self._lag: float | None = None  # How late it was to act on its last wait.
         self._seen = self._here() if resumed else None
         places.seats[self] = None
@@ -68,7 +83,7 @@ class ChildSeat(Seat):
 
     def vacate(self) -> None:
         self._set_resting(True, keep_place=False)
-        del self._places.seats[self]
+        del self.places.seats[self]
 
     # Saving
 
@@ -80,7 +95,7 @@ class ChildSeat(Seat):
         machine = self.machine
         says_nothing = first and machine.frame is machine.root and machine.halt is None
         # A failure that will be kept is noted now, before a sibling can save what its step changed.
-        repeats = Abort if self._places.patient else Raise | Abort
+        repeats = Abort if self.places.patient else Raise | Abort
         if not stepped and (says_nothing or isinstance(machine.halt, repeats)):
             return False
         return self.note() and stepped
@@ -94,7 +109,7 @@ class ChildSeat(Seat):
     # Places
 
     def _set_resting(self, resting: bool, keep_place: bool) -> None:
-        places = self._places
+        places = self.places
         if resting and self.placed and not keep_place:
             self.placed = False
             places.free += 1
@@ -107,8 +122,8 @@ class ChildSeat(Seat):
     async def take_place(self, unless: Callable[[], bool]) -> None:
         if not self.queued:
             self.queued = True
-            self._places.queue.append(self)
-            self._places.wakeup.set()
+            self.places.queue.append(self)
+            self.places.wakeup.set()
         wakeup = Wakeup()
         with self.control.listening(wakeup.set):
             while not (self.placed or self.dismissed or unless()):
@@ -120,13 +135,13 @@ class ChildSeat(Seat):
         """Of this seat and those above it, the ones that are in a RACE."""
         seat: Seat | None = self
         while isinstance(seat, ChildSeat):
-            if seat._places.race:
+            if seat.places.race:
                 yield seat
-            seat = seat._places.parent
+            seat = seat.places.parent
 
     def _tell_contenders(self) -> None:
         for seat in self._contending():
-            for wakeup in seat._places.contenders:
+            for wakeup in seat.places.contenders:
                 wakeup.set()
 
     async def take_turn(
@@ -138,10 +153,10 @@ class ChildSeat(Seat):
         with ExitStack() as stack:
             stack.enter_context(self.control.listening(wakeup.set))
             for seat in seats:
-                seat._places.contenders.add(wakeup)
-                stack.callback(seat._places.contenders.discard, wakeup)
+                seat.places.contenders.add(wakeup)
+                stack.callback(seat.places.contenders.discard, wakeup)
             while not unless():
-                rivals = (it for seat in seats for it in seat._places.seats if it is not seat)
+                rivals = (it for seat in seats for it in seat.places.seats if it is not seat)
                 until = max((it._holds_until(moment, clock) for it in rivals), default=-inf)
                 if (left := until - clock()) <= 0:
                     for seat in seats:

@@ -181,7 +181,7 @@ class Run:
                 engine.machine.resume()
             engine.injector.end()
             engine.state.go("end", ending)
-            if notice is not None and ending.kind in _HALTS:
+            if notice is not None and (ending.kind in _HALTS or engine.machine.held):
                 engine.state.request(notice)  # For the next run, which can see to the FINALLYs.
         self.ending = ending
         if engine.audience:
@@ -219,7 +219,7 @@ class Run:
     def _has_missed_an_interrupt(self) -> bool:
         """Whether one has come since the machine halted in a Try whose FINALLY is still to run."""
         engine = self.engine
-        is_halted = type(self.halt) in (Suspend, Park)
+        is_halted = type(self.halt) in (Suspend, Park) or engine.machine.held
         return is_halted and engine.state.notice is not None and engine.machine.owes_cleanup
 
     @property

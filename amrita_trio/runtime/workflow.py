@@ -17,6 +17,7 @@ from ..di._signature import Scope, is_async
 from ..exceptions import IllegalState
 from ..machine._contexts import InterpreterContext, Registers
 from ..machine._machine import Machine
+from ..machine._on_error import OnError, check_on_error
 from ..machine._snapshot import OnChange, check_on_change
 from ..node.core import Composable, NodeComposeRendered, rendered
 from ..observers import Ending, Observer
@@ -79,7 +80,9 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
     ``exception_ignored`` lists errors that no CATCH sees. ``extra_args`` are injected by type and
     ``extra_kwargs`` by name. ``middleware`` is awaited in place of each node, and runs the node
     with ``call_node()``. ``cleanup_timeout`` bounds each FINALLY and provider under cancellation.
-    Each of the ``observers`` is called with a record of everything that happens.
+    Each of the ``observers`` is called with a record of everything that happens. With
+    ``on_error="hold"``, an error that nothing takes runs no FINALLY, and the next run goes on with
+    the step that failed.
     """
 
     def __init__(
@@ -96,6 +99,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         cleanup_timeout: float = 10.0,
         observers: Iterable[Observer] = (),
         context_stack: Stack[InterpreterContext] | None = None,
+        on_error: OnError = "unwind",
     ) -> None:
         check_wiring(middleware, object_io)
         if not isinstance(extra_args, _SEQUENCES):
@@ -116,6 +120,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         )
         stack: Stack[PointerVector] = Stack() if addr_stack is None else addr_stack
         machine = Machine(graph, Registers(stack, ignored, injector, context_stack))
+        machine.holds = check_on_error(on_error) == "hold"
         watchers = () if observers == () else check_observers(observers)
         engine = Engine(self, machine, injector, gate, middleware, watchers)
         parent = None if parent_interpreter is None else member_of(parent_interpreter)
