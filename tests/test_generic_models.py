@@ -50,7 +50,7 @@ def exact():
     return [*pages, Page[Ids[int]](item=[1]), Page[list[Page[pydantic.PositiveInt]]](item=[])]
 
 def inexact():
-    hints = [Annotated[int, pydantic.AfterValidator(abs)], TypeVar("Local")]
+    hints = [Annotated[int, pydantic.AfterValidator(abs)], Annotated[int, pydantic.Field(gt=0)]]
     return [Page[hint](item=1) for hint in hints]
 
 if len(sys.argv) == 1:
