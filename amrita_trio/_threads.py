@@ -13,6 +13,8 @@ from weakref import WeakValueDictionary
 
 import trio
 
+from ._abandon import ThreadCall
+from ._cutoff import thread_cutoff
 from ._unsafe import __flags__
 
 T = TypeVar("T")
@@ -41,9 +43,18 @@ async def call_in_thread(
         return (func(),)
 
     turn: Any = _Turn(_limiter(lane, depth))
-    (result,) = await trio.to_thread.run_sync(
-        work, thread_name=f"amrita_trio {name}", limiter=turn, abandon_on_cancel=abandon
-    )
+    thread_name = f"amrita_trio {name}"
+    cutoff = thread_cutoff.get()
+    if cutoff is None:
+        (result,) = await trio.to_thread.run_sync(
+            work, thread_name=thread_name, limiter=turn, abandon_on_cancel=abandon
+        )
+    else:
+        call = ThreadCall()
+        with cutoff.watching(call.abandon):
+            (result,) = await call.run(
+                work, thread_name=thread_name, limiter=turn, abandon_on_cancel=abandon
+            )
     return await result if type(result) is CoroutineType else result
 
 

@@ -12,6 +12,7 @@ from .types import Wait
 
 __all__ = [
     "ChildStarted",
+    "CleanupCutShort",
     "Ending",
     "ErrorCaught",
     "Fact",
@@ -106,6 +107,15 @@ class Retrying(Fact):
     error: BaseException
     attempt: int
     delay: float
+
+
+@attrs.frozen
+class CleanupCutShort(Fact):
+    """A FINALLY has used up its ``seconds`` of ``cleanup_timeout``, and is left at ``node``."""
+
+    node: Node[Any]
+    address: tuple[int, ...]
+    seconds: float
 
 
 @attrs.frozen

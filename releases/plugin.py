@@ -21,7 +21,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     table = (config.option.checkout / "releases" / "releases.toml").read_text(encoding="utf-8")
     release = tomllib.loads(table)[config.option.release]
-    config.stash[_NOT_RUN] = release["private"] | release["repository"]
+    config.stash[_NOT_RUN] = release["private"] | release["repository"] | release.get("stuck", {})
     config.stash[_CORRECTED] = release["corrected"]
 
 

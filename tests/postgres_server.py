@@ -79,6 +79,11 @@ class Server:
         self.sql(f"CREATE DATABASE {(name := f'database_{next(self._numbers)}')}")
         return self.url_of(name)
 
+    def restore(self, dump, url):
+        """Load a file that ``pg_dump`` has written."""
+        command = [self._binaries / "psql", "-qX", "-v", "ON_ERROR_STOP=1", "-f", dump, url]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+
     def drop_connections(self):
         """Gives how many there were."""
         ended = self.sql(

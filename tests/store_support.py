@@ -14,7 +14,7 @@ import pytest
 from amrita_trio.durable import SQLiteStore
 from amrita_trio.durable._ledger import Change
 
-TABLES = ["runs", "parts", "waits", "signals", "signal_keys", "history"]
+TABLES = ["runs", "parts", "waits", "signals", "signal_keys", "signals_set_aside", "history"]
 ODD_TEXTS = [
     "a\0b",
     "a\0c",

@@ -248,7 +248,7 @@ async def test_stored_runs_that_cannot_be_used_stay_untouched(store):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        ("PRAGMA user_version = 3", "upgrade"),
+        ("PRAGMA user_version = 4", "upgrade"),
         ("PRAGMA application_id = 1", "another program"),
         (None, "damaged"),
     ],

@@ -138,7 +138,7 @@ async def test_the_tables_are_those_of_sqlite(store, tmp_path):
         theirs = query(
             other,
             "SELECT t.name, c.name FROM sqlite_master t, pragma_table_info(t.name) c "
-            "WHERE t.type = 'table' AND t.name != 'sqlite_sequence'",
+            "WHERE t.type = 'table' AND t.name NOT IN ('sqlite_sequence', 'clock')",
         )
     assert set(ours) == set(theirs) - {("signals", "id")}
 
@@ -302,7 +302,7 @@ async def test_reads_and_heartbeats_do_not_wait_for_a_write(store):
     await step(store)
     async with at_one_moment(store):
         assert await store._engine.read(twice) == [(1,), (1,)]
-        assert await store._engine.change(lambda tx: tx.change("UPDATE runs SET lease = 1")) == 1
+        assert await store._engine.change(lambda tx: tx.change("UPDATE runs SET fence = 1")) == 1
 
 
 STOPPER = """

@@ -426,7 +426,7 @@ def test_nothing_reaches_the_terminal_as_a_control(command):
 )
 def test_no_password_is_printed(command, monkeypatch, location):
     @asynccontextmanager
-    async def careless(location):
+    async def careless(location, **options):
         raise kind(f"cannot use {location!r}: bad token hunter2")
         yield
 
@@ -476,3 +476,29 @@ def test_a_worker_finishes_its_step_and_hands_the_run_back(command, monkeypatch,
         assert worker.wait() == 0
     shown = command("show", "a", "--json").json
     assert (shown["state"]["answer"], shown["owner"], shown["crashes"]) == (True, None, 0)
+
+
+def test_a_blocked_run_says_why_and_can_be_cancelled_by_force(command):
+    why = "no worker is running workflow 'orders'; start one"
+    command("start", "shop:orders", "order-1")
+    assert f"blocked: {why}" in command("runs").out
+    assert why in command("show", "order-1").out
+    assert command("show", "order-1", "--json").json["blocked"] == why
+    work()
+    assert "blocked" not in command("runs").out
+    assert "cancel it with force" in command("cancel", "order-1").err
+    done = command("cancel", "order-1", "--force")
+    assert ("its FINALLYs will not run" in done.out, done.err) == (True, "")
+    assert "(cancelled by force)" in command("show", "order-1").out
+    assert "it was cancelled by force" in command("runs").out
+
+
+def test_retry_says_that_no_worker_will_carry_it_out(command):
+    command("start", "shop:quick", "order-1", '{"item": "bad"}')
+    work()
+    assert "no worker is running" in command("retry", "order-1", "--new-keys").err
+    record = command("show", "order-1", "--json").json["history"][-1]
+    assert (record["kind"], record["error"]) == (
+        "retry",
+        "retried with new keys after its failure at 'check': RuntimeError: bad",
+    )

@@ -100,6 +100,13 @@ async def test_a_runs_record(store, wall):
     assert query(store, "SELECT shape FROM runs ORDER BY id") == [("digest",), (None,)]
 
 
+# They hold nothing of any one run, or are reserved and still empty.
+OTHER_TABLES = [
+    *("shapes", "workers", "clock", "sqlite_sequence", "output", "checkpoints"),
+    *("checkpoint_parts", "limits", "limit_entries", "schedules", "schedule_ticks"),
+]
+
+
 async def test_delete_run_leaves_nothing(store):
     async def fill(run_id):
         async with store.claim(run_id) as ledger:
@@ -108,7 +115,7 @@ async def test_delete_run_leaves_nothing(store):
 
     if isinstance(store, SQLiteStore):
         names = query(store, "SELECT name FROM sqlite_master WHERE type = 'table'")
-        assert {name for (name,) in names} == {*TABLES, "shapes", "sqlite_sequence"}
+        assert {name for (name,) in names} == {*TABLES, *OTHER_TABLES}
     await fill("kept")
     before = contents(store)
     for _ in range(2):

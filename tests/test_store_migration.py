@@ -1,4 +1,4 @@
-"""A file of format 1 becomes one of format 2, whole or not at all."""
+"""A file of format 1 becomes one of format 3, whole or not at all."""
 
 import shutil
 import sqlite3
@@ -46,7 +46,7 @@ async def test_a_migrated_file_is_like_a_new_one(old, tmp_path):
     SQLiteStore(tmp_path / "new.db").close()
     with SQLiteStore(old) as store:
         assert (runs(old), schema(old)) == (before, schema(tmp_path / "new.db"))
-        assert sql(old, "PRAGMA user_version") == [(2,)]
+        assert sql(old, "PRAGMA user_version") == [(3,)]
         assert (await store.inspect_run("done")).state["turn"] == 3
         for steps, document in enumerate(documents):
             assert await store.send(f"run {steps}", "a")
@@ -81,7 +81,7 @@ def test_openers_that_are_killed_or_race(old, tmp_path, mode, trials):
     before, copies = runs(old), [tmp_path / f"{number}.db" for number in range(trials)]
     done = run_python("-m", "tests.store_migrator", mode, old, *copies, cwd=ROOT)
     assert done.returncode == 0, done.stderr
-    versions, schemas = set(), {1: schema(old), 2: schema(copies[-1])}
+    versions, schemas = set(), {1: schema(old), 3: schema(copies[-1])}
     for copy in copies:
         [(version,)] = sql(copy, "PRAGMA user_version")
         versions.add(version)
@@ -89,4 +89,4 @@ def test_openers_that_are_killed_or_race(old, tmp_path, mode, trials):
         with SQLiteStore(copy) as store:
             assert trio.run(store.inspect_run, "run 2999").steps == 2999
         assert runs(copy) == before and sql(copy, "PRAGMA integrity_check") == [("ok",)]
-    assert versions == ({1, 2} if mode == "kill" else {2})
+    assert versions == ({1, 3} if mode == "kill" else {3})

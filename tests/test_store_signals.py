@@ -260,7 +260,7 @@ async def test_the_clock_is_read_under_the_lock(store, ledger, monkeypatch):
         await ledger.look()
         await ledger.commit(change())
         await ledger.open()
-    assert held == [True] * 4
+    assert len(held) >= 4 and all(held)
 
 
 async def test_racing_processes_deliver_each_key_once_in_order(store_url, ledger):

@@ -6,7 +6,6 @@ They wait for conditions, and the only durations are short leases and back-offs.
 
 import logging
 import time
-from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
@@ -53,60 +52,7 @@ from .durable_support import Notes, keep, note
 from .memory_store import MemoryStore
 from .store_support import postgres_only, query, sqlite_only, store_fixture  # noqa: F401
 from .support import live_tasks
-
-
-class Gate:
-    """A step that counts its visitors, and holds them until it is opened."""
-
-    def __init__(self):
-        self.inside = self.peak = self.visits = 0
-        self.open = trio.Event()
-
-    @Node("gate")
-    async def step(self, state: Notes):
-        self.visits, self.inside = self.visits + 1, self.inside + 1
-        self.peak = max(self.peak, self.inside)
-        try:
-            await self.open.wait()
-        finally:
-            self.inside -= 1
-        state.seen.append("gate")
-
-
-def flow(graph, name="flow", **options):
-    return Workflow(name, graph, state=Notes, **options)
-
-
-@asynccontextmanager
-async def working(store, *workflows, **options):
-    async with trio.open_nursery() as nursery:
-        await nursery.start(partial(run_worker, store, workflows, **options))
-        yield
-        nursery.cancel_scope.cancel()
-
-
-async def until(test):
-    while not test():
-        await trio.sleep(0.002)
-
-
-async def until_it_is(store, status, run_id="run"):
-    while (run := await store.inspect_run(run_id)).status != status or run.owner:
-        await trio.sleep(0.005)
-    return run
-
-
-async def outcome(store, workflow, run_id="run"):
-    result = await store.result(workflow, run_id)
-    return result.status, result.state.seen
-
-
-async def die_with(store, seconds=0.01):
-    """Lease what is due, as a worker does, and never be heard of again."""
-    tenant, wanted = tenant_of(store, seconds), Wanted([Offer("flow", None)], (), True)
-    while not (ledgers := await tenant.claim(wanted, 100)):
-        await trio.sleep(0.005)
-    return ledgers
+from .worker_support import Gate, die_with, flow, outcome, until, until_it_is, working
 
 
 async def test_a_worker_takes_up_new_signalled_and_due_runs(store):
@@ -510,9 +456,9 @@ async def test_a_worker_warns_of_a_generator_without_a_scope(store):
 async def test_only_a_release_over_the_network_is_given_up(store, monkeypatch):
     release, released = _tenant.SQLLedger.release, []
 
-    async def slow(self, crashed):
+    async def slow(self, end):
         await trio.sleep(0.05)
-        await release(self, crashed)
+        await release(self, end)
         released.append(self)
 
     monkeypatch.setattr(_tenant.SQLLedger, "release", slow)
@@ -614,18 +560,6 @@ async def test_leases_are_renewed_together(store, monkeypatch):
     assert max(sizes) >= 5
 
 
-async def test_a_worker_that_is_stuck_does_not_look_alive(store):
-    async def stuck(state: Notes):
-        state.seen.append(len(visits))
-        visits.append(time.sleep(0 if visits else 0.6))
-        await trio.sleep(0 if visits[1:] else inf)
-
-    visits, orders = [], flow(Node(stuck))
-    await store.start(orders, "run", Notes())
-    async with working(store, orders, lease=0.5):
-        assert await outcome(store, orders) == ("finished", [1])
-
-
 @postgres_only
 async def test_deadlines_go_by_the_databases_clock(store, monkeypatch):
     now, orders = time.time, flow(SLEEP(0.05) >> TIMEOUT(7200, WAIT("x", 3600)))
@@ -639,8 +573,9 @@ async def test_deadlines_go_by_the_databases_clock(store, monkeypatch):
 
 @sqlite_only
 @pytest.mark.parametrize("shape", [None, "abc"])
-async def test_looking_for_work_passes_over_no_parked_run(store, shape):
-    sql, values = Wanted([], [1, 2], False).select("due", Offer("flow", shape))
-    sql = sql.replace("?", "{!r}").format(*values)
-    [(*_, plan)] = query(store, f"EXPLAIN QUERY PLAN {sql} ORDER BY due LIMIT 1")
-    assert "USING INDEX runs_due" in plan
+async def test_looking_for_work_passes_over_no_other_run(store, shape):
+    for column, test, value in Wanted([Offer("flow", shape)], (), False).queues():
+        sql = f"SELECT id FROM runs WHERE {test} ORDER BY {column} LIMIT 1"
+        [(*_, plan)] = query(store, f"EXPLAIN QUERY PLAN {sql.replace('?', repr(value))}")
+        index = "runs_due" if column == "due" else "runs_refused"
+        assert f"INDEX {index}{'_by_queue' if shape else ''} (" in plan

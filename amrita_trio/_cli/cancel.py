@@ -6,6 +6,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from .arguments import add_json_flag
+from .console import say_if_blocked
 from .status import Exit, Problem
 from .store import add_store_flag, location_of, on_store
 
@@ -15,6 +16,9 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run_id", metavar="RUN")
+    parser.add_argument(
+        "--force", action="store_true", help="end it at once, without its code or its FINALLYs"
+    )
     add_store_flag(parser)
     add_json_flag(parser)
 
@@ -22,14 +26,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     run_id = options.run_id
 
-    async def work(store: SQLStore) -> bool:
-        if await store.cancel(run_id):
-            return True
-        if (info := await store.inspect_run(run_id)) is not None and info.status == "finished":
+    async def work(store: SQLStore) -> tuple[bool, str | None]:
+        asked = await store.cancel(run_id, force=options.force)
+        info = await store.inspect_run(run_id)
+        if not asked and info is not None and info.status == "finished":
             raise Problem(f"run {run_id!r} has finished, so it cannot be cancelled", Exit.REFUSED)
-        return False
+        return asked, None if info is None else info.blocked
 
-    asked = on_store(location_of(options), work)
-    said = f"run {run_id!r} {'is to be cancelled' if asked else 'has been cancelled already'}"
-    options.console.result(said, run_id=run_id, requested=asked)
+    asked, blocked = on_store(location_of(options), work)
+    if not asked:
+        said = "has been cancelled already"
+    elif options.force:
+        said = "has been cancelled by force, and its FINALLYs will not run"
+    else:
+        said = "is to be cancelled"
+    options.console.result(f"run {run_id!r} {said}", run_id=run_id, requested=asked)
+    say_if_blocked(options.console, blocked)
     return Exit.DONE

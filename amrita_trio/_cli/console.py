@@ -69,6 +69,12 @@ class Console:
         return data
 
 
+def say_if_blocked(console: Console, blocked: str | None) -> None:
+    """After a request that a worker has to carry out."""
+    if blocked is not None:
+        console.aside(f"the run is blocked: {blocked}")
+
+
 def moment(seconds: float | None) -> str | None:
     if seconds is None:
         return None

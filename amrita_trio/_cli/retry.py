@@ -6,6 +6,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from .arguments import add_json_flag
+from .console import say_if_blocked
 from .status import Exit, Problem, unknown_run
 from .store import add_store_flag, location_of, on_store
 
@@ -15,6 +16,11 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run_id", metavar="RUN")
+    parser.add_argument(
+        "--new-keys",
+        action="store_true",
+        help="give repeated steps new keys, for a run whose handlers have undone its effects",
+    )
     add_store_flag(parser)
     add_json_flag(parser)
 
@@ -22,16 +28,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     run_id = options.run_id
 
-    async def work(store: SQLStore) -> None:
+    async def work(store: SQLStore) -> str | None:
         if (info := await store.inspect_run(run_id)) is None:
             raise unknown_run(run_id)
         if info.workflow is None:
             hint = "call run_durable() for it again"
             raise Problem(f"run {run_id!r} belongs to no Workflow; {hint}", Exit.REFUSED)
-        if not await store.retry(run_id):
+        if not await store.retry(run_id, new_keys=options.new_keys):
             rule = "only a failed or suspended run that no worker holds can be retried"
             raise Problem(f"run {run_id!r} is {info.status}; {rule}", Exit.REFUSED)
+        info = await store.inspect_run(run_id)
+        return None if info is None else info.blocked
 
-    on_store(location_of(options), work)
+    blocked = on_store(location_of(options), work)
     options.console.result(f"run {run_id!r} is queued again", run_id=run_id, queued=True)
+    say_if_blocked(options.console, blocked)
     return Exit.DONE

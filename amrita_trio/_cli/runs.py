@@ -56,8 +56,10 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _note(info: RunInfo, console: Console) -> str:
+    if info.blocked is not None:  # It ends with the remedy, so it is not shortened.
+        return f"blocked: {info.blocked}"
     note = ""
-    if info.status == "failed" and info.failure is not None:
+    if info.status in ("failed", "cancelled") and info.failure is not None:
         note = info.failure.error
     elif info.cancel_requested and info.status != "cancelled":
         note = "to be cancelled"

@@ -71,6 +71,7 @@ def _summary(console: Console, info: RunInfo) -> None:
         "Run": info.run_id,
         "Workflow": info.workflow,
         "Status": info.status + (", to be cancelled" if to_be_cancelled else ""),
+        "Blocked": info.blocked,
         "Failed at": info.failure and info.failure.node,
         "Error": info.failure and info.failure.error,
         "Steps": info.steps,
@@ -101,7 +102,7 @@ def _history(console: Console, history: Sequence[StepRecord], shown: int) -> Non
         (
             moment(it.started),
             f"{it.ended - it.started:.3f}",
-            it.node,
+            it.node if it.kind == "step" else f"({it.kind})",
             it.child,
             it.attempt,
             it.error,

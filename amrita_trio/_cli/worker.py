@@ -10,10 +10,12 @@ import signal
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, AsyncExitStack
 from functools import partial
+from math import inf
 from typing import TYPE_CHECKING, Any
 
 import trio
 
+from .._termination import listening_for_sigterm
 from ..exceptions import search_exceptions
 from .arguments import count, seconds
 from .loading import described, load, load_workflows
@@ -29,7 +31,7 @@ _SETTINGS = {
     "concurrency": (count, "N", "runs at a time (default: 100)"),
     "lease": (seconds, "TIME", "after which a silent worker's runs go to others (default: 30s)"),
     "grace": (seconds, "TIME", "for the steps in flight, once told to stop (default: 20s)"),
-    "max_crashes": (count, "N", "workers that a run may lose before it is failed (default: 5)"),
+    "max_crashes": (count, "N", "claims in a row that may get nowhere with a run (default: 5)"),
 }
 
 
@@ -71,18 +73,35 @@ async def _until_signalled(
 ) -> None:
     from ..durable import run_worker  # noqa: PLC0415 - an extra
 
-    starting, working = trio.CancelScope(), trio.CancelScope()
-    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+    starting = trio.CancelScope()
+    working = trio.CancelScope()
+    # Once the worker runs, only it is cancelled: the store and the user's resources have to
+    # outlast the grace, and then be closed in peace.
+    to_cancel = starting
+
+    def stop(number: signal.Signals) -> None:
+        if not to_cancel.cancel_called:
+            logger.info("%s: handing the runs back; Ctrl-C stops at once", number.name)
+            to_cancel.cancel()
+        elif number == signal.SIGINT:  # Supervisors may well send SIGTERM twice.
+            os._exit(130)
+
+    async def listen(signals: AsyncIterator[int]) -> None:
+        async for _ in signals:
+            stop(signal.SIGINT)
+
+    with (
+        trio.open_signal_receiver(signal.SIGINT) as interrupts,
+        listening_for_sigterm(partial(stop, signal.SIGTERM), replace=True),
+    ):
         async with trio.open_nursery() as nursery, AsyncExitStack() as stack:
             stack.callback(nursery.cancel_scope.cancel)
-            # Once the worker runs, only it is cancelled: the store and the user's resources have to
-            # outlast the grace, and then be closed in peace.
             stack.enter_context(starting)
-            scopes = [starting]
-            nursery.start_soon(_listen, signals, scopes)
-            store = await stack.enter_async_context(opened(location))
+            nursery.start_soon(listen, interrupts)
+            store = await stack.enter_async_context(opened(location, connect_wait=inf))
             keywords = {**await _keywords(given, stack), **flags}
-            scopes[0] = working
+            await trio.lowlevel.checkpoint_if_cancelled()
+            to_cancel = working
             with working:
                 await _work(partial(run_worker, store, workflows, **keywords))
 
@@ -93,15 +112,6 @@ async def _work(worker: Callable[..., Awaitable[None]]) -> None:
             await nursery.start(worker)
         except (TypeError, ValueError) as error:
             raise Problem(f"the worker cannot start: {error}") from error
-
-
-async def _listen(signals: AsyncIterator[int], scopes: list[trio.CancelScope]) -> None:
-    first = signal.Signals(await anext(signals))
-    logger.info("%s: handing the runs back; Ctrl-C stops at once", first.name)
-    scopes[0].cancel()
-    async for number in signals:
-        if number == signal.SIGINT:  # Supervisors may well send SIGTERM twice.
-            os._exit(130)
 
 
 async def _keywords(given: Any, stack: AsyncExitStack) -> Mapping[str, Any]:

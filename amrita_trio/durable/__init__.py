@@ -6,7 +6,7 @@ except ModuleNotFoundError as error:  # pragma: no cover
     raise ImportError('amrita_trio.durable needs cattrs: install "amrita-trio[durable]"') from error
 
 from ._opening import open_store
-from ._sql_runs import RunInfo
+from ._sql_records import RunInfo
 from ._sql_store import SQLStore
 from ._sqlite import SQLiteStore
 from ._store import (

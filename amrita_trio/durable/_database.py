@@ -32,6 +32,7 @@ from ._store import StoreError
 T = TypeVar("T")
 
 _BUSY_SECONDS = 30.0
+_TURN_SECONDS = 0.5
 _RUN_ROW = f"SELECT {', '.join(RUN_COLUMNS)} FROM runs WHERE run_id = ?"
 _ADVICE = {
     sqlite3.SQLITE_FULL: "the disk is full; free some space and call again",
@@ -111,9 +112,9 @@ class Database:
     async def read(self, work: Callable[[Transaction], T]) -> T:
         return await self.run(lambda: self._transact(self._connect(), "BEGIN", work))
 
-    async def write(self, work: Callable[[Transaction], T]) -> T:
+    async def write(self, work: Callable[[Transaction], T], is_urgent: bool = False) -> T:
         give_up = time.monotonic() + _BUSY_SECONDS
-        return await self._jobs.submit(Job(self._serve_writes, work, give_up))
+        return await self._jobs.submit(Job(self._serve_writes, work, give_up, is_urgent=is_urgent))
 
     def execute(self, sql: str, *parameters: object) -> list[Any]:
         """One statement, as one transaction. For use within an attempt."""
@@ -140,12 +141,12 @@ class Database:
             self._folder.release()
 
     def _serve_each(self, jobs: Sequence[Job[Any]]) -> None:
-        for job in jobs:
+        for job in _for_one_turn(jobs):
             job.result = self._attempt(job.work, job.give_up)
 
     def _serve_writes(self, jobs: Sequence[Job[Any]]) -> None:
         def together(tx: Transaction) -> list[Outcome[Any]]:
-            return [_within_savepoint(tx, job.work) for job in jobs]
+            return [_within_savepoint(tx, job.work) for job in _for_one_turn(jobs)]
 
         if len(jobs) > 1:
             first_to_give_up = min(job.give_up for job in jobs)
@@ -153,11 +154,11 @@ class Database:
             if shared is None:
                 return
             if isinstance(shared, Value):
-                for job, result in zip(jobs, shared.unwrap(), strict=True):
+                for job, result in zip(jobs, shared.unwrap(), strict=False):
                     job.result = result
                 return
         # Nothing of a failed batch is left, and one at a time shows whose failure it was.
-        for job in jobs:
+        for job in _for_one_turn(jobs):
             job.result = self._attempt(partial(self._write, job.work), job.give_up)
 
     def _write(self, work: Callable[[Transaction], T]) -> T:
@@ -235,6 +236,19 @@ class Database:
         with self._mutex:
             self._closed = True
             self._disconnect()
+
+
+def _for_one_turn(jobs: Sequence[Job[Any]]) -> Iterator[Job[Any]]:
+    """The first of the jobs, until time is up. The rest go back to the queue.
+
+    While other threads compute, each statement waits for the GIL, and a full batch would keep the
+    renewal of leases waiting for minutes.
+    """
+    end = time.monotonic() + _TURN_SECONDS
+    for job in jobs:
+        yield job
+        if time.monotonic() >= end:
+            return
 
 
 def _within_savepoint(tx: Transaction, work: Callable[[Transaction], T]) -> Outcome[T]:

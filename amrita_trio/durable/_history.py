@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-import traceback
 from collections import deque
 
+import attrs
 import trio
 
 from ..exceptions import search_exceptions
 from ..node.core import short_tag
-from ..observers import ChildStarted, Fact, RunEnded, StepEnded, StepStarted
+from ..observers import ChildStarted, CleanupCutShort, Fact, RunEnded, StepEnded, StepStarted
+from ..runtime._containment import unwrapped
 from ..runtime._driver import Parked
-from ._store import KEPT_STEPS, Failure, StepRecord
-
-_ERROR_LENGTH, _TRACEBACK_LENGTH = 2_000, 20_000
+from ._error_text import summary_of, traceback_of
+from ._store import KEPT_STEPS, Failure, StepRecord, event_record
 
 
 class History:
     def __init__(self) -> None:
-        self._ended: deque[tuple[StepStarted, StepEnded, str]] = deque(maxlen=KEPT_STEPS)
+        self.cut_short: Failure | None = None  # The first FINALLY that has not run to its end.
+        self._records: deque[StepRecord] = deque(maxlen=KEPT_STEPS)  # On Trio's clock.
         self._begun: dict[tuple[str, tuple[int, ...]], list[StepStarted]] = {}
         self._roles: dict[str, str] = {}
         self._raised: deque[tuple[BaseException, str]] = deque(maxlen=100)
@@ -33,19 +34,41 @@ class History:
             self._roles[fact.child] = f"{outer}, {fact.role}"[-200:] if outer else fact.role
         elif type(fact) is RunEnded:
             self._roles.pop(fact.interpreter, None)
+        elif type(fact) is CleanupCutShort:
+            self._note_cut_short(fact)
+
+    def add_event(self, kind: str, story: str, child: str = "") -> None:
+        self._records.append(event_record(kind, trio.current_time(), story, child))
+
+    def nodes_in_flight(self) -> list[str]:
+        tags = (short_tag(fact.node.tag) for begun in self._begun.values() for fact in begun)
+        return list(dict.fromkeys(tags))
 
     def _end(self, fact: StepEnded) -> None:
-        start = (begun := self._begun[key := (fact.interpreter, fact.address)]).pop()
-        if not begun:
+        key = fact.interpreter, fact.address
+        start = self._begun[key].pop()
+        if not self._begun[key]:
             del self._begun[key]
         if isinstance(fact.error, Parked):
             return
-        if fact.value is not None:  # It may be large, and there may be a thousand.
-            fact = StepEnded(fact.interpreter, fact.time, fact.node, fact.address, None, None)
-        self._ended.append((start, fact, self._roles.get(fact.interpreter, "")))
-        for leaf in search_exceptions(fact.error)[:10] if fact.error else ():
+        node = short_tag(fact.node.tag)
+        child = self._roles.get(fact.interpreter, "")
+        error = None if fact.error is None else summary_of(fact.error)
+        self._records.append(StepRecord(node, child, start.time, fact.time, start.attempt, error))
+        if fact.error is None:
+            return
+        for leaf in map(unwrapped, search_exceptions(fact.error)[:10]):
             if self._node_that_raised(leaf) is None:
-                self._raised.append((leaf, short_tag(fact.node.tag)))
+                self._raised.append((leaf, node))
+
+    def _note_cut_short(self, fact: CleanupCutShort) -> None:
+        node = short_tag(fact.node.tag)
+        story = (
+            f"a FINALLY was cut short at {node!r}, after cleanup_timeout={fact.seconds:g} s, so "
+            "its clean-up is unfinished"
+        )
+        self.add_event("clean-up cut short", story, self._roles.get(fact.interpreter, ""))
+        self.cut_short = self.cut_short or Failure(node, story, "")
 
     def _node_that_raised(self, error: BaseException) -> str | None:
         return next((node for raised, node in self._raised if raised is error), None)
@@ -54,31 +77,13 @@ class History:
         """``now`` is on the store's clock."""
         ahead = now - trio.current_time()
         records = [
-            StepRecord(
-                short_tag(end.node.tag),
-                child,
-                start.time + ahead,
-                end.time + ahead,
-                start.attempt,
-                None if end.error is None else _summary(end.error),
-            )
-            for start, end, child in self._ended
+            attrs.evolve(it, started=it.started + ahead, ended=it.ended + ahead)
+            for it in self._records
         ]
-        self._ended.clear()
+        self._records.clear()
         return records
 
     def failure(self, error: BaseException, standing_at: str | None) -> Failure:
-        nodes = filter(None, map(self._node_that_raised, search_exceptions(error)))
-        text = "".join(traceback.format_exception(error))
-        return Failure(next(nodes, standing_at), _summary(error), text[-_TRACEBACK_LENGTH:])
-
-
-def _summary(error: BaseException) -> str:
-    def line(leaf: BaseException) -> str:
-        try:
-            text = str(leaf)
-        except Exception:
-            text = ""
-        return f"{type(leaf).__name__}: {text}" if text else type(leaf).__name__
-
-    return "; ".join(map(line, search_exceptions(error)[:10]))[:_ERROR_LENGTH]
+        leaves = map(unwrapped, search_exceptions(error))
+        nodes = filter(None, map(self._node_that_raised, leaves))
+        return Failure(next(nodes, standing_at), summary_of(error), traceback_of(error))

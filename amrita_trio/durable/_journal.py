@@ -30,7 +30,7 @@ from ._ledger import Change, Ledger, Mail, Stored
 from ._mailroom import Mailroom
 from ._pages import Pages, damaged
 from ._state import StateKeeper
-from ._store import Failure, Status
+from ._store import Failure, RunOwned, Status
 
 
 class Journal:
@@ -48,7 +48,7 @@ class Journal:
         mail: Mail,
         history: History,
     ) -> None:
-        self.mailroom = Mailroom(member.inbox, mail)
+        self.mailroom = Mailroom(member.inbox, mail, history, ledger.shares_our_clock)
         self.stored: Stored | None = None
         self.traceparent: str | None = None
         self.broken: Exception | None = None
@@ -66,6 +66,7 @@ class Journal:
         self._asked = self._served = 0
         self._soonest = inf
         self._listening = False
+        self._clean_ups: set[trio.CancelScope] = set()  # The steps of FINALLYs that are in flight.
         ledger.when_lost = self.abandon
 
     def take_up(self, stored: Stored | None, mail: Mail, on_change: OnChange) -> None:
@@ -140,13 +141,28 @@ class Journal:
     def _guarded(self) -> Iterator[None]:
         try:
             yield
+        except RunOwned as error:  # Another owner may be about to repeat the steps in flight.
+            self.abandon(error)
         except Exception as error:
             self._break(error)
 
     def _break(self, error: Exception) -> None:
-        self.broken = self.broken or error
+        if self.broken is None:
+            self.broken = error
         if (seat := self._member.engine.seat) is not None:
             seat.dismiss(cancel=True)
+        for scope in self._clean_ups:
+            scope.cancel("the run can no longer be saved")
+
+    @contextmanager
+    def until_broken(self) -> Iterator[None]:
+        self.check()
+        with trio.CancelScope() as scope:
+            self._clean_ups.add(scope)
+            try:
+                yield
+            finally:
+                self._clean_ups.remove(scope)
 
     def check(self) -> None:
         if self.broken is not None:
@@ -262,8 +278,16 @@ class Journal:
         self._root, of_state = self._state.drain() if with_state else (self._root, {})
         assert self._root is not None
         document, parts = pages.drain(self._root, of_state)
+        news = mailroom.drain()
         return Change(
-            *(status, self._steps, document, parts, *mailroom.drain()),
+            status,
+            self._steps,
+            document,
+            parts,
+            opened=news.opened,
+            closed=news.closed,
+            taken=news.taken,
+            set_aside=news.set_aside,
             due=due,
             shape=pages.digest,
             drawing=partial(drawing_of, self._machine.graph),

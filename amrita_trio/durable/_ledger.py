@@ -39,6 +39,13 @@ class Mail:
 
 
 @attrs.frozen
+class Repair:
+    """What an operator's ``retry`` asks of the run's next owner."""
+
+    new_keys: bool = False
+
+
+@attrs.frozen
 class Stored:
     status: Status
     steps: int
@@ -48,6 +55,7 @@ class Stored:
     workflow: str | None = None
     traceparent: str | None = None
     failure: Failure | None = None
+    repair: Repair | None = None
 
 
 def all_parts(document: Mapping[str, Any], parts: Mapping[str, str]) -> dict[str, str]:
@@ -73,12 +81,14 @@ class Change:
     failure: Failure | None = None
     traceparent: str | None = None  # Kept if the run has none.
     release: bool = False  # Give up the lease.
+    set_aside: Sequence[int] = ()  # Those of ``taken`` whose payload could not be decoded.
 
 
 class Ledger(ABC):
     """The ``Claim`` of a bundled store."""
 
     when_lost: Callable[[Exception], None] | None = None  # Called if it learns that it is no owner.
+    shares_our_clock = True  # Whether the store's clock is this machine's ``time.time()``.
 
     @abstractmethod
     async def load(self) -> Saved | None:

@@ -5,14 +5,30 @@ from __future__ import annotations
 import json
 import time
 from collections.abc import Iterable
+from math import inf
 from typing import Any
+
+import attrs
 
 from .._values import decode, encode
 from ..machine._env import Timer
 from ..machine._inbox import Inbox, Signal, Waiting
+from ..runtime._log import logger
 from ..runtime._signals import shown
 from ..types import Wait
+from ._error_text import summary_of
+from ._history import History
 from ._ledger import CANCELLATION, Mail
+
+
+@attrs.frozen
+class News:
+    """What has happened in the inbox since the last save. The fields are those of a ``Change``."""
+
+    opened: list[Wait]
+    closed: list[str]
+    taken: list[int]
+    set_aside: list[int]
 
 
 class Mailroom:
@@ -22,19 +38,31 @@ class Mailroom:
     with its position and not as letters.
     """
 
-    def __init__(self, inbox: Inbox, first: Mail) -> None:
+    def __init__(self, inbox: Inbox, first: Mail, history: History, shares_our_clock: bool) -> None:
         self.inbox = inbox
         self.has_own_news = self.cancelled = False
-        # By now the store's clock has moved on, so this one is behind it, and never ahead.
-        self._skew = first.now - time.time()
+        self._history = history
+        self._shares_our_clock = shares_our_clock
+        self._ahead = -inf  # The store's clock minus ``time.monotonic()``.
+        self._set_clock(first)
         self._stored: set[str] = set()
         self._open: dict[str, Waiting] = {}  # Those that the store does not have yet.
         self._closed: dict[str, None] = {}
         self._taken: list[int] = []
+        self._set_aside: list[int] = []
+        self._decoded: dict[Signal, Any] = {}  # From ``vet`` until ``read``.
         inbox.watcher, inbox.clock = self, self.now
 
     def now(self) -> float:
-        return time.time() + self._skew
+        """The store's time. If that is another machine's, setting this one's clock is no matter."""
+        if self._shares_our_clock:
+            return time.time()
+        return time.monotonic() + self._ahead
+
+    def _set_clock(self, mail: Mail) -> None:
+        # The store's clock has moved on since it was read. So each reading gives a clock that is
+        # behind the store's, and the one that is furthest ahead is the best.
+        self._ahead = max(self._ahead, mail.now - time.monotonic())
 
     def compare(self, stored: Iterable[Wait]) -> None:
         """Once the run has been restored."""
@@ -45,6 +73,7 @@ class Mailroom:
                 self._stored.add(wait.id)
 
     def deliver(self, mail: Mail) -> None:
+        self._set_clock(mail)
         for signal in self._signals_in(mail):
             self.inbox.accept(signal)
 
@@ -67,12 +96,14 @@ class Mailroom:
             if it.name != CANCELLATION
         ]
 
-    def drain(self) -> tuple[list[Wait], list[str], list[int]]:
-        """The waits that have been opened and closed, and the signals taken, since last time."""
+    def drain(self) -> News:
         opened = [shown(wait, self.now) for wait in self._open.values()]
-        news = opened, [*self._closed], self._taken
+        news = News(opened, [*self._closed], self._taken, self._set_aside)
         self._stored.update(self._open)
-        self._open, self._closed, self._taken = {}, {}, []
+        self._open = {}
+        self._closed = {}
+        self._taken = []
+        self._set_aside = []
         return news
 
     def waits(self) -> tuple[Wait, ...]:
@@ -91,7 +122,22 @@ class Mailroom:
             encode(signal.value, f"the payload of signal {signal.name!r}")
             self.has_own_news = True
 
+    def vet(self, signal: Signal) -> bool:
+        if signal.receipt is None:
+            return True
+        try:
+            self._decoded[signal] = self.read(signal)
+        except Exception as error:  # Decoding runs the code of the payload's classes.
+            story = f"signal {signal.name!r} was set aside: {summary_of(error)}"
+            logger.warning("%r", story)
+            self._history.add_event("signal set aside", story)
+            self._set_aside.append(signal.receipt)
+            return False
+        return True
+
     def read(self, signal: Signal) -> Any:
+        if signal in self._decoded:
+            return self._decoded.pop(signal)
         return decode(json.loads(signal.value), f"the payload of signal {signal.name!r}")
 
     def used(self, signal: Signal) -> None:

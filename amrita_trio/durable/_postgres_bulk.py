@@ -47,9 +47,9 @@ FROM (SELECT record_send(found) AS packed FROM ({{}}) AS found OFFSET 0) AS pack
 # Renewal passes over a locked row, so the owner's lease is given back the time that it was locked.
 # A lock of under a second is no worse than that of any other transaction, and needs no write.
 _EXTEND_LEASE = f"""
-UPDATE runs SET lease = lease + held, due = due + held
+UPDATE runs SET lease_until = lease_until + held, due = due + held
 FROM (SELECT {CLOCK} - ? AS held) AS timing
-WHERE run_id = ? AND lease IS NOT NULL AND held >= 1
+WHERE run_id = ? AND lease_until IS NOT NULL AND held >= 1
 """
 
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 from ._postgres_schema import prepare
 from ._postgres_wire import Refused
 from ._sql import Transaction
+from ._sql_schema import TABLES_OF_FORMAT_3
 from ._store import StoreError
 
 _NOT_ALLOWED = "42501"
@@ -24,7 +25,7 @@ NEEDED = {
     _MARK: ("SELECT",),
     "receipts": ("SELECT", "INSERT", "UPDATE"),
     **dict.fromkeys(["runs", "shapes", "parts", "waits", "signals", "signal_keys"], _ALL),
-    "history": _ALL,
+    **dict.fromkeys(["history", *TABLES_OF_FORMAT_3], _ALL),
 }
 
 

@@ -5,6 +5,8 @@ the schema is ours and gives its format. The other has the receipts of ``_postgr
 
 A step changes no indexed column, and pages are left part empty, so the new version of a row goes
 beside the old and no index is touched.
+
+A new store is made in format 2 and then migrated, so that it cannot differ from an old one.
 """
 
 from __future__ import annotations
@@ -12,13 +14,20 @@ from __future__ import annotations
 from ._postgres_guess import GUARD
 from ._postgres_transaction import lock_key
 from ._sql import Transaction
+from ._sql_schema import ADDITIONS, FORMAT, RUN_COLUMNS_OF_FORMAT_3
 
-_FORMAT = 1
 _MARK = "amrita_trio_format"
+_MARK_OF_FORMAT_2 = 1  # It was the first on PostgreSQL. Later marks are the format's own number.
+_TYPES = {
+    "integer": "bigint",
+    "real": "double precision",
+    "text": 'text COLLATE "C"',
+    "bytes": "bytea",
+}
 
-_SCHEMA = f"""
+_FORMAT_2 = f"""
 CREATE TABLE {_MARK} (version integer NOT NULL);
-INSERT INTO {_MARK} VALUES ({_FORMAT});
+INSERT INTO {_MARK} VALUES ({_MARK_OF_FORMAT_2});
 
 CREATE TABLE receipts (
     writer bytea PRIMARY KEY,
@@ -109,6 +118,24 @@ CREATE TABLE history (
 ) WITH (fillfactor = 90)
 """
 
+_NEW_COLUMNS = ", ".join(f"ADD COLUMN {column}" for column in RUN_COLUMNS_OF_FORMAT_3)
+_TO_FORMAT_3 = f"""
+ALTER TABLE runs RENAME COLUMN lease TO lease_until;
+ALTER TABLE runs {_NEW_COLUMNS};
+UPDATE runs SET stalls = crashes WHERE crashes > 0;
+{ADDITIONS};
+UPDATE {_MARK} SET version = {FORMAT}
+""".format(**_TYPES)
+
+# Whoever could use the old tables has to be able to use the new ones.
+_GRANTS = """SELECT format(
+    'GRANT %s ON %s TO %s', privilege_type, added.oid::regclass,
+    CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
+FROM pg_class runs, aclexplode(runs.relacl), pg_class added
+WHERE runs.oid = 'runs'::regclass AND added.relnamespace = runs.relnamespace
+    AND added.relkind = 'r' AND NOT added.relname::text = ANY(?)
+"""
+
 
 def prepare(schema: str, tx: Transaction) -> None:
     """Make the tables if the schema is missing or empty, and otherwise check that they are ours."""
@@ -129,7 +156,7 @@ def prepare(schema: str, tx: Transaction) -> None:
     if not found:
         tx.do(f'CREATE SCHEMA "{schema}"')
     if found in ([], [(None,)]):
-        for statement in [*_SCHEMA.split(";\n"), GUARD]:
+        for statement in [*_FORMAT_2.split(";\n"), GUARD, *_TO_FORMAT_3.split(";\n")]:
             tx.do(statement)
         return
     if (_MARK,) not in found:
@@ -138,13 +165,32 @@ def prepare(schema: str, tx: Transaction) -> None:
             "the URL"
         )
     [(stored,)] = tx.rows(f"SELECT coalesce(max(version), 0) FROM {_MARK}")
-    if stored > _FORMAT:
+    if stored > FORMAT:
         raise tx.error(
-            f"it has format {stored} and this release reads up to {_FORMAT}; upgrade amrita-trio"
+            f"it has format {stored} and this release reads up to {FORMAT}; upgrade amrita-trio"
         )
+    if stored < FORMAT:
+        _migrate(tx, [name for (name,) in found])
     # A receipt is needed for a minute at most.
     if tx.rows("SELECT has_table_privilege('receipts', 'DELETE')") == [(True,)]:
         tx.do(
             "DELETE FROM receipts WHERE writer IN (SELECT writer FROM receipts "
             f"WHERE written < now() - interval '1 day'{tx.skip_locked})"
         )
+
+
+def _migrate(tx: Transaction, old_tables: list[str]) -> None:
+    [(owner, is_ours)] = tx.rows(
+        "SELECT relowner::regrole::text, pg_has_role(relowner, 'USAGE') FROM pg_class "
+        "WHERE oid = 'runs'::regclass"
+    )
+    if not is_ours:
+        raise tx.error(
+            f"it has format 2, and only its owner can migrate it; open it once as {owner}, for "
+            "example with `amrita-trio runs`"
+        )
+    tx.do("SET LOCAL statement_timeout = 0")  # Building an index reads every run.
+    for statement in _TO_FORMAT_3.split(";\n"):
+        tx.do(statement)
+    for (grant,) in tx.rows(_GRANTS, old_tables):
+        tx.do(grant)

@@ -82,7 +82,7 @@ async def run_durable(
             turn.send(name, value)
         status = await turn.run()
         waits = () if status == "cancelled" else turn.journal.mailroom.waits()
-        return DurableResult(status, keeper.state, waits=waits, due=turn.due)
+        return DurableResult(status, keeper.state, waits=waits, due=turn.due, failure=turn.failure)
 
 
 def _copied(signals: Mapping[str, object]) -> dict[str, object]:

@@ -21,9 +21,14 @@ T = TypeVar("T")
 
 RUN_COLUMNS = (
     "id", "run_id", "workflow", "status", "steps", "created", "updated", "due", "shape", "owner",
-    "lease", "fence", "crashes", "cancel_requested", "last_signal", "inbox", "last_wait",
-    "last_history", "parts_checksum", "traceparent", "failure",
+    "lease_until", "fence", "crashes", "cancel_requested", "last_signal", "inbox", "last_wait",
+    "last_history", "parts_checksum", "traceparent", "failure", "stalls", "refusals", "next_try",
+    "setback", "repair",
 )  # fmt: skip
+
+# Runs of one workflow and one shape form a queue, so that a worker never has to pass over those of
+# other shapes. A query for this expression can use no other index, whatever a planner believes.
+QUEUE = "workflow || ' ' || coalesce(shape, '')"
 
 # With up to five columns, within the 999 parameters that an SQLite before 3.32 allows.
 _ROWS_AT_ONCE = 190
@@ -55,7 +60,9 @@ class Transaction(Protocol):
 class Engine(Protocol):
     """``work`` may be rolled back and called again, so it changes nothing but the database."""
 
-    has_locks: bool  # Whether ``own`` excludes anyone. If not, every owner needs a lease.
+    # Whether the database is on this machine. Then ``own`` excludes others, and its clock is ours.
+    # If not, every owner needs a lease.
+    has_locks: bool
     poll_seconds: float  # How long to rely on hints, which may be lost or may not cross processes.
 
     async def read(self, work: Callable[[Transaction], T]) -> T:
@@ -71,7 +78,10 @@ class Engine(Protocol):
         """The same, for a run that may soon write again. ``now()`` may be a little early."""
 
     async def change(self, work: Callable[[Transaction], T]) -> T:
-        """The same with nothing locked. ``work`` locks what it needs, with ``skip_locked``."""
+        """The same with nothing locked. ``work`` locks what it needs, with ``skip_locked``.
+
+        Leases are renewed with this, so it does not queue behind the writes to runs.
+        """
 
     def own(self, run_id: str) -> AbstractAsyncContextManager[Callable[[], bool]]:
         """Or raise ``RunOwned``. Gives a test of whether the lock is still held."""

@@ -10,12 +10,14 @@ import attrs
 import trio
 
 from . import _sql_leases as leases
+from . import _sql_operations as operations
 from . import _sql_runs as runs
 from . import _sql_signals as signals
+from ._claim_endings import LEFT, UNTROUBLED, ClaimEnd, columns_after, ending_with
 from ._ledger import Change, Ledger, Letter, Mail, Stored
 from ._sql import Engine, Transaction, end_topic, work_topic
 from ._sql_runs import PLACEHOLDER, Run
-from ._store import ENDED, RunOwned, Saved
+from ._store import ENDED, Failure, RunOwned, Saved
 
 # What a transaction found in the inbox: the time, the number of the last signal, and the letters.
 _Found = tuple[float, int, Sequence[Letter]]
@@ -29,11 +31,13 @@ class Lease:
     seconds: float
     sure_until: float
     over: bool = False  # Given up.
-    lost: bool = False  # It may have run out, so its holder has been told to stop.
+    lost: bool = False  # It may have been taken over, so its holder has been told to stop.
 
     @property
     def wants_renewing(self) -> bool:
-        return not self.over and self.sure_until - time.monotonic() < self.seconds * 2 / 3
+        if self.over or self.lost:
+            return False
+        return self.sure_until - time.monotonic() < self.seconds * 2 / 3
 
 
 class SQLLedger(Ledger):
@@ -49,11 +53,17 @@ class SQLLedger(Ledger):
     ) -> None:
         self.run_id, self.lease = run_id, lease
         self.made_progress = False
+        self.shares_our_clock = engine.has_locks
+        self._fence: int | None = (
+            None  # As ``open`` found it. Only an owner with no lease needs it.
+        )
         self._engine, self._drawn, self._has_lock = engine, drawn, has_lock
         self._given = 0
         self._promised = -inf  # The latest ``now`` of any mail.
-        # While there is a lease the row cannot say when it is due, as of which signal.
-        self._due, self._weighed = (lease.run.due, lease.run.last_signal) if lease else (None, 0)
+        # While the run is leased, its column "due" holds the end of the lease. So this keeps when
+        # the run is really due, and the last signal that this allows for, until the release.
+        self._due = None if lease is None else lease.run.due
+        self._weighed = 0 if lease is None else lease.run.last_signal
 
     async def load(self) -> Saved | None:
         return await self._engine.read(lambda tx: runs.read_whole(tx, self.run_id))
@@ -69,12 +79,12 @@ class SQLLedger(Ledger):
         self._due = 0.0  # Only going on with it can tell.
 
     async def open(self) -> tuple[Stored | None, Mail]:
-        def work(tx: Transaction) -> tuple[Stored | None, _Found]:
+        def work(tx: Transaction) -> tuple[Stored | None, _Found, int]:
             run = self._owned(tx)
             stored = None if run is None or run.status == PLACEHOLDER else runs.read(tx, run)
-            return stored, _inbox(tx, run, 0)
+            return stored, _inbox(tx, run, 0), 0 if run is None else run.fence
 
-        stored, found = await self._engine.write(self.run_id, work)
+        stored, found, self._fence = await self._engine.write(self.run_id, work)
         self._given, self._promised = 0, -inf
         return stored, self._give(*found)
 
@@ -94,11 +104,13 @@ class SQLLedger(Ledger):
                 due = now if due is None else min(due, now)
             columns: dict[str, object] = {"due": due} if lease is None else {}
             if lease is not None and change.release:
-                columns = leases.released(run, change.status, due, now)
+                saved = runs.evolved(run, {"status": change.status})
+                columns = columns_after(saved, ending_with(change.status), now, due)
             elif lease is not None and renews:
-                columns = {"lease": now + lease.seconds, "due": now + lease.seconds}
-            if progress := change.steps > run.steps or change.status == "waiting":
-                columns["crashes"] = 0
+                columns = {"lease_until": now + lease.seconds, "due": now + lease.seconds}
+            progress = change.steps > run.steps or change.status == "waiting"
+            if progress:
+                columns |= UNTROUBLED
             runs.write(tx, run, change, now, **columns)
             return (now, run.last_signal, letters), progress, due
 
@@ -135,7 +147,21 @@ class SQLLedger(Ledger):
     async def doorbell(self) -> None:
         await self._engine.listen(self.run_id, self._given)
 
-    async def release(self, crashed: bool = False) -> None:
+    async def set_aside(self) -> Failure:
+        """End the claim and the run, without loading it."""
+
+        def work(tx: Transaction) -> Failure:
+            run = self._owned(tx)
+            assert run is not None
+            return operations.set_aside(tx, run)
+
+        assert self.lease is not None
+        failure = await self._engine.write(self.run_id, work)
+        self.lease.over = True
+        self._engine.hint(end_topic(self.run_id))
+        return failure
+
+    async def release(self, end: ClaimEnd = LEFT) -> None:
         """Give up the lease, if the last commit has not. It is no error to have lost it."""
         if (lease := self.lease) is None or lease.over:
             return
@@ -145,7 +171,7 @@ class SQLLedger(Ledger):
             run = runs.find_any(tx, self.run_id)
             if run is not None and _holds(lease, run):
                 due = tx.now() if run.last_signal > self._weighed else self._due
-                leases.release(tx, run, due, crashed)
+                leases.release(tx, run, end, due)
 
         await self._engine.write(self.run_id, work)
         self._engine.hint(work_topic(lease.run.workflow))
@@ -157,12 +183,13 @@ class SQLLedger(Ledger):
                 f"run {self.run_id!r} is no longer owned here; save inside the claim's block, "
                 "and in the process that entered it"
             )
-        if (lease := self.lease) is None:  # Unless it has been started for the workers meanwhile.
-            is_ours = run is None or run.workflow is None
+        if (lease := self.lease) is None:
+            # Meanwhile it may have been started for the workers, or cancelled by force.
+            is_ours = run is None or (run.workflow is None and self._fence in (None, run.fence))
         else:
             is_ours = _holds(lease, run) and not lease.lost
         if not is_ours:
-            raise lost(self.run_id)
+            raise taken_over(self.run_id)
         return run
 
     def _give(self, now: float, last_signal: int, letters: Sequence[Letter]) -> Mail:
@@ -176,10 +203,10 @@ class SQLLedger(Ledger):
         return Mail(now, new)
 
 
-def lost(run_id: str) -> RunOwned:
+def taken_over(run_id: str) -> RunOwned:
     return RunOwned(
-        f"run {run_id!r} is no longer owned here, as its lease is over; whoever has it now goes "
-        "on from its last save. If steps hold up Trio for long, ask for a longer lease"
+        f"run {run_id!r} is no longer owned here: it has been cancelled by force or deleted, or "
+        "its lease ran out and another owner has gone on from its last save"
     )
 
 

@@ -9,48 +9,34 @@ from __future__ import annotations
 import functools
 import json
 import zlib
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import chain, starmap
+from itertools import chain
 from typing import Any, NamedTuple
-
-import attrs
 
 from ..exceptions import SnapshotError
 from ..types import Wait
-from ._ledger import Change, Stored, all_parts
+from ._ledger import Change, Repair, Stored, all_parts
+from ._pages import Pages
 from ._sql import RUN_COLUMNS, Transaction, damaged, in_groups, marks, to_bytes, to_text
 from ._state import plain_state
-from ._store import ENDED, FINAL, KEPT_STEPS, Failure, Saved, Status, StepRecord, UnknownRun
+from ._store import (
+    ENDED,
+    FINAL,
+    KEPT_STEPS,
+    Failure,
+    Saved,
+    StepRecord,
+    StoreError,
+    UnknownRun,
+    failure_as_json,
+)
 
 PLACEHOLDER = "claimed"  # The status of a row that holds a lease, and no run yet.
-TABLES = ("parts", "waits", "signals", "signal_keys", "history")  # Those with a column "run".
+# Those that hold a run's other rows, by their column "run".
+TABLES = ("parts", "waits", "signals", "signal_keys", "signals_set_aside", "history")
 _STATE_KEYS = b"s", b"t"  # From, and up to.
-
-
-@attrs.frozen
-class RunInfo:
-    """A stored run. Times are in seconds since the epoch, and ``state`` is plain data.
-
-    ``waits`` are its open waits, oldest first. ``due`` is when a "waiting" run has reason to go on,
-    if it has any. ``signals`` counts those that it has been sent and has not taken. ``owner``
-    names the process that has its lease, and ``crashes`` counts those that lost it in a row.
-    """
-
-    run_id: str
-    status: Status
-    steps: int
-    updated: float
-    state: Any = None
-    waits: tuple[Wait, ...] = attrs.field(default=(), kw_only=True)
-    due: float | None = attrs.field(default=None, kw_only=True)
-    signals: int = attrs.field(default=0, kw_only=True)
-    workflow: str | None = attrs.field(default=None, kw_only=True)
-    created: float = attrs.field(default=0.0, kw_only=True, eq=False)
-    owner: str | None = attrs.field(default=None, kw_only=True)
-    crashes: int = attrs.field(default=0, kw_only=True)
-    cancel_requested: bool = attrs.field(default=False, kw_only=True)
-    failure: Failure | None = attrs.field(default=None, kw_only=True)
+_SHAPE_KEY = b"g"
+_FORMATS_WITH_PARTS = (2, 3)
 
 
 class Run(NamedTuple):
@@ -66,7 +52,7 @@ class Run(NamedTuple):
     due: float | None
     shape: str | None
     owner: str | None
-    lease: float | None
+    lease_until: float | None
     fence: int
     crashes: int
     cancel_requested: float | None
@@ -77,9 +63,14 @@ class Run(NamedTuple):
     parts_checksum: int
     traceparent: str | None
     failure: str | None
+    stalls: int
+    refusals: int
+    next_try: float | None
+    setback: str | None
+    repair: str | None
 
 
-_SELECT = f"SELECT {', '.join(RUN_COLUMNS)} FROM runs"
+SELECT_RUNS = f"SELECT {', '.join(RUN_COLUMNS)} FROM runs"
 
 
 def find_any(tx: Transaction, run_id: str) -> Run | None:
@@ -98,13 +89,25 @@ def require(tx: Transaction, run_id: str) -> Run:
     return run
 
 
+def has_ended(run: Run) -> bool:
+    """A failed run whose cancellation is pending has its FINALLYs still to run."""
+    return run.status in FINAL or (run.status == "failed" and run.cancel_requested is None)
+
+
+# The opposite of ``has_ended``, in SQL.
+IS_UNDER_WAY = (
+    f"status NOT IN ('cancelled', 'finished', '{PLACEHOLDER}') "
+    "AND (status <> 'failed' OR cancel_requested IS NOT NULL)"
+)
+
+
 def create(tx: Transaction, run_id: str, status: str, now: float) -> Run:
     tx.do(
         "INSERT INTO runs (run_id, status, steps, created, updated, checksum, document) "
         "VALUES (?, ?, 0, ?, ?, 0, ?)",
         *(run_id, status, now, now, b""),
     )
-    return Run(*tx.rows(f"{_SELECT} WHERE run_id = ?", run_id)[0])
+    return Run(*tx.rows(f"{SELECT_RUNS} WHERE run_id = ?", run_id)[0])
 
 
 def update(tx: Transaction, run: Run, columns: Mapping[str, object]) -> None:
@@ -142,8 +145,9 @@ def write(tx: Transaction, run: Run, change: Change, now: float, **more: object)
     more |= {
         "status": change.status,
         "shape": change.shape or run.shape,
-        "failure": failure and json.dumps(attrs.asdict(failure)),
+        "failure": failure and failure_as_json(failure),
         "traceparent": run.traceparent or change.traceparent,
+        "repair": None,  # Its owner carries a repair out before the first save.
     }
     # Only what differs: to name a column is to rewrite its indexes, whatever the value.
     columns |= {name: value for name, value in more.items() if value != getattr(run, name)}
@@ -156,6 +160,13 @@ def write(tx: Transaction, run: Run, change: Change, now: float, **more: object)
         _remove(tx, run, "waits", "id", [to_bytes(wait_id) for wait_id in change.closed])
     if change.status in FINAL and (run.last_wait or change.opened):
         tx.do("DELETE FROM waits WHERE run = ?", run.id)
+    for numbers in in_groups(change.set_aside):
+        tx.do(
+            "INSERT INTO signals_set_aside (run, number, name, sent, payload) "
+            "SELECT run, number, name, sent, payload FROM signals "
+            f"WHERE run = ? AND number IN ({marks(len(numbers))})",
+            *(run.id, *numbers),
+        )
     if change.taken:
         sql = "DELETE FROM signals WHERE run = ? AND number IN"
         counts = (
@@ -163,8 +174,7 @@ def write(tx: Transaction, run: Run, change: Change, now: float, **more: object)
         )
         columns["inbox"] = run.inbox - sum(counts)
     if change.history:
-        _add_history(tx, run, change.history[-KEPT_STEPS:])
-        columns["last_history"] = run.last_history + len(change.history[-KEPT_STEPS:])
+        columns["last_history"] = add_history(tx, run, change.history)
     for group in in_groups(change.parts.items()) if change.parts else ():
         _write_parts(tx, run, group, columns)
         columns = {}
@@ -201,24 +211,28 @@ def _write_parts(
         )
 
 
-def _add_history(tx: Transaction, run: Run, steps: Sequence[StepRecord]) -> None:
+def add_history(tx: Transaction, run: Run, steps: Sequence[StepRecord]) -> int:
+    """Gives the new value of the row's ``last_history``, which the caller has to write."""
+    steps = steps[-KEPT_STEPS:]
     rows = (
         (
             *(run.id, number % KEPT_STEPS, number, it.started, it.ended, it.attempt),
             *(to_bytes(it.node), it.child, None if it.error is None else to_bytes(it.error)),
+            None if it.kind == "step" else it.kind,
         )
         for number, it in enumerate(steps, run.last_history + 1)
     )
-    for group in in_groups(rows, size=100):
+    for group in in_groups(rows, size=90):
         tx.do(_history_insertion(len(group)), *chain.from_iterable(group))
+    return run.last_history + len(steps)
 
 
 @functools.cache
 def _history_insertion(rows: int) -> str:
-    names = ("number", "started", "ended", "attempt", "node", "child", "error")
+    names = ("number", "started", "ended", "attempt", "node", "child", "error", "kind")
     return (
         f"INSERT INTO history (run, slot, {', '.join(names)}) "
-        f"VALUES {marks(rows, f'({marks(9)})')} ON CONFLICT (run, slot) "
+        f"VALUES {marks(rows, f'({marks(10)})')} ON CONFLICT (run, slot) "
         f"DO UPDATE SET {', '.join(f'{name} = excluded.{name}' for name in names)}"
     )
 
@@ -261,9 +275,16 @@ def _part_checksum(key: bytes, body: bytes) -> int:
 
 
 def read(tx: Transaction, run: Run) -> Stored:
-    texts, waits = (_document(tx, run), _parts(tx, run)), _waits(tx, run) if run.last_wait else []
     return Stored(
-        run.status, run.steps, *texts, waits, run.workflow, run.traceparent, _failure(run)
+        run.status,
+        run.steps,
+        _document(tx, run),
+        _parts(tx, run),
+        waits_of(tx, run),
+        run.workflow,
+        run.traceparent,
+        failure_of(run),
+        None if run.repair is None else Repair(**json.loads(run.repair)),
     )
 
 
@@ -278,53 +299,35 @@ def read_whole(tx: Transaction, run_id: str) -> Saved | None:
     return Saved(run.status, run.steps, document)
 
 
-def inspect(tx: Transaction, run_id: str) -> RunInfo | None:
-    if (run := find(tx, run_id)) is None:
-        return None
+def state_of(tx: Transaction, run: Run) -> Any:
+    """The state as plain data. Reading it needs none of the user's classes."""
     fields = _fields(_document(tx, run)) or {}
     state = fields.get("state")
-    if fields.get("format") == 2 and "state" in fields:
-        sql = "SELECT key, checksum, body FROM parts WHERE run = ? AND key >= ? AND key < ?"
-        stored = _checked(tx, run, tx.rows(sql, run.id, *_STATE_KEYS))
-        try:
-            state = plain_state(state, all_parts(fields, stored))
-        except (LookupError, TypeError, ValueError, SnapshotError) as error:
-            raise damaged(tx, run_id) from error
-    return _info(run, state, _waits(tx, run))
+    if fields.get("format") not in _FORMATS_WITH_PARTS or "state" not in fields:
+        return state
+    sql = "SELECT key, checksum, body FROM parts WHERE run = ? AND key >= ? AND key < ?"
+    stored = _checked(tx, run, tx.rows(sql, run.id, *_STATE_KEYS))
+    try:
+        return plain_state(state, all_parts(fields, stored))
+    except (LookupError, TypeError, ValueError, SnapshotError) as error:
+        raise damaged(tx, run.run_id) from error
 
 
-def listing(
-    tx: Transaction, status: str | None, workflow: str | None, after: str | None, limit: int | None
-) -> list[RunInfo]:
-    tests = {"status = ?": status, "workflow = ?": workflow, "run_id > ?": after}
-    given = {test: it for test, it in tests.items() if it is not None}
-    given["status <> ?"] = PLACEHOLDER
-    sql = f"{_SELECT} WHERE {' AND '.join(given)} ORDER BY run_id"
-    sql += "" if limit is None else f" LIMIT {min(limit, 2**62):d}"
-    runs, waits = list(starmap(Run, tx.rows(sql, *given.values()))), defaultdict(list)
-    for group in in_groups(run.id for run in runs if run.last_wait):
-        sql = f"SELECT run, id, name, deadline FROM waits WHERE run IN ({marks(len(group))})"
-        for number, *wait in tx.rows(f"{sql} ORDER BY number", *group):
-            waits[number].append(_wait(*wait))
-    return [_info(run, None, waits.get(run.id, ())) for run in runs]
+def standing_at(tx: Transaction, run: Run) -> str | None:
+    """The node at the run's position, if that can be told.
+
+    This leaves the state unread, since loading that may be what the run's workers die of.
+    """
+    sql = "SELECT key, checksum, body FROM parts WHERE run = ? AND key = ?"
+    try:
+        shape = _checked(tx, run, tx.rows(sql, run.id, _SHAPE_KEY))
+        stored = Stored(run.status, run.steps, _document(tx, run), shape, ())
+        return Pages(stored, run.run_id).standing_at()
+    except (SnapshotError, StoreError):
+        return None
 
 
-def _info(run: Run, state: Any, waits: Sequence[Wait]) -> RunInfo:
-    return RunInfo(
-        *(run.run_id, run.status, run.steps, run.updated, state),
-        waits=tuple(waits),
-        due=run.due if run.lease is None else None,
-        signals=run.inbox,
-        workflow=run.workflow,
-        created=run.created,
-        owner=run.owner,
-        crashes=run.crashes,
-        cancel_requested=run.cancel_requested is not None,
-        failure=_failure(run),
-    )
-
-
-def _failure(run: Run) -> Failure | None:
+def failure_of(run: Run) -> Failure | None:
     return None if run.failure is None else Failure(**json.loads(run.failure))
 
 
@@ -365,10 +368,12 @@ def _checked(tx: Transaction, run: Run, rows: list[Any]) -> dict[str, str]:
     return parts
 
 
-def _waits(tx: Transaction, run: Run) -> list[Wait]:
+def waits_of(tx: Transaction, run: Run) -> list[Wait]:
+    if not run.last_wait:
+        return []
     rows = tx.rows("SELECT id, name, deadline FROM waits WHERE run = ? ORDER BY number", run.id)
-    return [_wait(*row) for row in rows]
+    return [wait_from(*row) for row in rows]
 
 
-def _wait(wait_id: bytes, name: bytes | None, deadline: float | None) -> Wait:
+def wait_from(wait_id: bytes, name: bytes | None, deadline: float | None) -> Wait:
     return Wait(to_text(wait_id), None if name is None else to_text(name), deadline)

@@ -86,7 +86,7 @@ def accept(tx: Transaction, run_id: str, signal: Signal) -> Run | None:
     # If that wait has its answer already, the run is due already.
     if (
         run.status == "waiting"
-        and run.lease is None
+        and run.lease_until is None
         and (run.due is None or run.due > now)
         and tx.rows(
             "SELECT 1 FROM waits WHERE run = ? AND name = ? "

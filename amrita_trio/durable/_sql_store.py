@@ -6,27 +6,31 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from datetime import timedelta
+from functools import partial
 from typing import TypeVar, get_args
+from weakref import WeakValueDictionary
 
 import trio
 
-from .._threads import Wakeup
 from .._util import check_count, check_seconds, in_seconds
 from . import _sql_leases as leases
 from . import _sql_operations as operations
+from . import _sql_records as records
 from . import _sql_runs as runs
 from . import _sql_signals as signals
 from ._drawing import marked
 from ._ledger import Ledger, Stored
+from ._results import EndWatcher
 from ._sql import Engine, Transaction, end_topic, work_topic
 from ._sql_ledger import SQLLedger
-from ._sql_runs import Run, RunInfo
-from ._store import ENDED, DurableResult, Status, StepRecord, StoreError
+from ._sql_records import RunInfo
+from ._sql_runs import Run
+from ._store import DurableResult, Status, StepRecord, StoreError
 from ._tenant import Tenant
 from ._workflow import Workflow, check_name, check_workflow, first_save, state_in
 
 S = TypeVar("S")
-_LONGEST_POLL = 0.5
+_PAGE = 200
 
 
 class SQLStore:
@@ -35,6 +39,8 @@ class SQLStore:
     def __init__(self, engine: Engine, lease: float = 30.0) -> None:
         self._engine, self._lease = engine, check_lease(lease)
         self._drawn: set[str] = set()  # The shapes whose drawing is known to be stored.
+        # One for each Trio run in which someone is waiting for a result.
+        self._watchers: WeakValueDictionary[object, EndWatcher] = WeakValueDictionary()
 
     @asynccontextmanager
     async def claim(self, run_id: str) -> AsyncIterator[Ledger]:
@@ -92,20 +98,29 @@ class SQLStore:
             await self._engine.write(run_id, lambda tx: signals.accept(tx, run_id, signal))
         )
 
-    async def cancel(self, run_id: str) -> bool:
-        """Ask whoever runs it to end it, by way of its FINALLYs. False if it is over."""
+    async def cancel(self, run_id: str, *, force: bool = False) -> bool:
+        """Ask whoever runs it to end it, by way of its FINALLYs. False if it is over.
+
+        With ``force`` it ends at once and without its code, so no FINALLY runs.
+        """
         _check_run_id(run_id)
-        run = await self._engine.write(run_id, lambda tx: operations.cancel(tx, run_id))
+        _check_flag("force", force)
+        run = await self._engine.write(run_id, lambda tx: operations.cancel(tx, run_id, force))
         self._engine.hint(end_topic(run_id))
         return self._wake(run)
 
-    async def retry(self, run_id: str) -> bool:
-        """Queue a failed or suspended run, to go on where it stands. False for any other."""
+    async def retry(self, run_id: str, *, new_keys: bool = False) -> bool:
+        """Queue a failed or suspended run, to go on where it stands. False for any other.
+
+        Steps that it repeats have the keys that they had before, unless ``new_keys`` is given.
+        """
         _check_run_id(run_id)
-        return self._wake(await self._engine.write(run_id, lambda tx: operations.retry(tx, run_id)))
+        _check_flag("new_keys", new_keys)
+        run = await self._engine.write(run_id, lambda tx: operations.retry(tx, run_id, new_keys))
+        return self._wake(run)
 
     def _wake(self, run: Run | None) -> bool:
-        if run is not None and run.workflow is not None and run.lease is None:
+        if run is not None and run.workflow is not None and run.lease_until is None:
             self._engine.hint(work_topic(run.workflow))
         elif run is not None:
             self._engine.ring(run.run_id)
@@ -114,20 +129,17 @@ class SQLStore:
     async def result(self, workflow: Workflow[S], run_id: str) -> DurableResult[S]:
         """Wait until the run has finished, has failed or has been cancelled."""
         _check_run_id(run_id)
-        engine, name = self._engine, check_workflow(workflow).name
+        name = check_workflow(workflow).name
 
         def look(tx: Transaction) -> Stored | None:
             run = runs.require(tx, run_id)
             if run.workflow not in (name, None):
                 raise StoreError(f"run {run_id!r} belongs to workflow {run.workflow!r}; pass that")
-            to_be_cancelled = run.status == "failed" and run.cancel_requested is not None
-            return runs.read(tx, run) if run.status in ENDED and not to_be_cancelled else None
+            return runs.read(tx, run) if runs.has_ended(run) else None
 
-        wakeup, pause = Wakeup(), engine.poll_seconds
-        with engine.heeding(end_topic(run_id), wakeup.set):
-            while (stored := await engine.read(look)) is None:
-                await wakeup.wait(trio.current_time() + pause)
-                pause = max(engine.poll_seconds, min(2 * pause, _LONGEST_POLL))
+        token = trio.lowlevel.current_trio_token()
+        watcher = self._watchers.setdefault(token, EndWatcher(self._engine))
+        stored = await watcher.result(run_id, look)
         return DurableResult(
             stored.status, state_in(workflow, stored, run_id), failure=stored.failure
         )
@@ -136,7 +148,7 @@ class SQLStore:
         """One run with its state, or None if there is none. It may be running meanwhile."""
         if isinstance(run_id, str):  # Release 1.0.0 took a number too.
             _check_run_id(run_id)
-        return await self._engine.read(lambda tx: runs.inspect(tx, run_id))
+        return await self._engine.read(lambda tx: records.inspect(tx, run_id))
 
     async def history(self, run_id: str) -> list[StepRecord]:
         """The run's last thousand steps, its children's included, in the order of their ends."""
@@ -184,7 +196,15 @@ class SQLStore:
             _check_run_id(after)
         if limit is not None:
             check_count("limit", limit)
-        return await self._engine.read(lambda tx: runs.listing(tx, status, workflow, after, limit))
+        # A page at a time, so that a long listing holds up nobody else.
+        found: list[RunInfo] = []
+        while True:
+            size = _PAGE if limit is None else min(_PAGE, limit - len(found))
+            page = await self._engine.read(partial(records.listing, status, workflow, after, size))
+            found += page
+            if len(page) < size or len(found) == limit:
+                return found
+            after = page[-1].run_id
 
     async def prune(
         self, older_than: float | timedelta, *, failed: bool = False, workflow: str | None = None
@@ -211,6 +231,11 @@ def check_lease(seconds: float) -> float:
     if not 0 < check_seconds("lease", seconds) < 1e9:
         raise ValueError(f"lease must be a finite number of seconds above zero, not {seconds!r}")
     return seconds
+
+
+def _check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):  # The text "false" would be true.
+        raise TypeError(f"{name} must be True or False, not {value!r}")
 
 
 def _check_run_id(run_id: object) -> None:

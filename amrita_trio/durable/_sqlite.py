@@ -11,6 +11,7 @@ import hashlib
 import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractContextManager, asynccontextmanager, suppress
+from functools import partial
 from pathlib import Path
 from types import TracebackType
 from typing import Literal, Self, TypeVar, get_args
@@ -23,6 +24,7 @@ from ._doorbell import POLL_SECONDS, Doorbell
 from ._file_lock import FileLock
 from ._sql import Transaction
 from ._sql_store import SQLStore, check_lease
+from ._sqlite_clock import clock_offset, follow_clock, has_stepped
 from ._sqlite_schema import prepare
 from ._store import RunOwned, StoreError
 
@@ -71,23 +73,33 @@ class SQLiteStore(SQLStore):
         self.close()
 
 
+def _with_clock_followed(work: Callable[[Transaction], T], tx: Transaction) -> T:
+    follow_clock(tx)
+    return work(tx)
+
+
 @attrs.define
 class _Engine:
     _db: Database
     _doorbell: Doorbell
     has_locks = True
     poll_seconds = POLL_SECONDS
+    _clock_offset: float = attrs.Factory(clock_offset)  # As of this store's last look at it.
 
     async def read(self, work: Callable[[Transaction], T]) -> T:
+        if has_stepped(self._clock_offset):  # An idle worker only reads, and has to notice too.
+            self._clock_offset = clock_offset()
+            await self.change(lambda tx: None)
         return await self._db.read(work)
 
     async def write(self, run_id: str, work: Callable[[Transaction], T]) -> T:
-        return await self._db.write(work)
+        return await self._db.write(partial(_with_clock_followed, work))
 
-    write_step = write
+    async def write_step(self, run_id: str, work: Callable[[Transaction], T]) -> T:
+        return await self._db.write(work)  # A step neither reads nor sets a lease or a due time.
 
     async def change(self, work: Callable[[Transaction], T]) -> T:
-        return await self._db.write(work)
+        return await self._db.write(partial(_with_clock_followed, work), is_urgent=True)
 
     def hint(self, topic: str) -> None:
         self._doorbell.hint(topic)

@@ -1,7 +1,11 @@
 """The tables of an SQLite store, and how a file comes to have them.
 
 The file's application id says that it is ours, and its user version gives the format. Format 1 was
-one table, ``runs (run_id, status, steps, updated, document, checksum)``. Format 2 is below.
+one table, ``runs (run_id, status, steps, updated, document, checksum)``. Format 3 is the
+tables below, with the additions in ``_sql_schema.py``. Format 2 lacked those.
+
+Format 2 called the column ``lease_until`` ``lease``. Every write of release 1.1.0 names that
+column, so a process of that release which is still running cannot change a migrated store.
 
 A commit rewrites every page that it touches. So pages are small, a running run changes no index,
 and long columns come last, where reading the others need not pass them.
@@ -13,11 +17,14 @@ import sqlite3
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 
+from ._sql_schema import ADDITIONS, FORMAT, RUN_COLUMNS_OF_FORMAT_3
+
 _APPLICATION_ID = 0x616D7472
-_FORMAT = 2
 _PAGE_BYTES = 512
 
-_SCHEMA = """
+_TYPES = {"integer": "INTEGER", "real": "REAL", "text": "TEXT", "bytes": "BLOB"}
+
+_RUNS = f"""
 CREATE TABLE runs (
     id INTEGER PRIMARY KEY AUTOINCREMENT,  -- The "run" of the other tables. Never used again.
     run_id TEXT NOT NULL UNIQUE,
@@ -30,7 +37,7 @@ CREATE TABLE runs (
     ended REAL,  -- When it failed, was cancelled or finished.
     due REAL,  -- When it has reason to go on. While it is leased, the end of the lease.
     owner TEXT,
-    lease REAL,  -- When the owner's lease ends.
+    lease_until REAL,  -- When the owner's lease ends.
     fence INTEGER NOT NULL DEFAULT 0,  -- Changes with its owner.
     crashes INTEGER NOT NULL DEFAULT 0,
     cancel_requested REAL,
@@ -39,6 +46,7 @@ CREATE TABLE runs (
     last_history INTEGER NOT NULL DEFAULT 0,
     inbox INTEGER NOT NULL DEFAULT 0,  -- Counts its rows in "signals".
     parts_checksum INTEGER NOT NULL DEFAULT 0,
+    {", ".join(RUN_COLUMNS_OF_FORMAT_3).format(**_TYPES)},
     checksum INTEGER NOT NULL,
     traceparent TEXT,
     failure TEXT,  -- JSON.
@@ -48,7 +56,9 @@ CREATE INDEX runs_by_status ON runs (status, run_id);
 CREATE INDEX runs_by_workflow ON runs (workflow, run_id) WHERE workflow IS NOT NULL;
 CREATE INDEX runs_due ON runs (workflow, due) WHERE due IS NOT NULL;
 CREATE INDEX runs_ended ON runs (ended) WHERE ended IS NOT NULL;
+"""
 
+_OTHER_TABLES = """
 CREATE TABLE shapes (digest TEXT PRIMARY KEY, drawing TEXT NOT NULL);
 
 CREATE TABLE parts (
@@ -103,6 +113,13 @@ CREATE TABLE history (
 ) WITHOUT ROWID;
 """
 
+_ADDITIONS = f"""
+{ADDITIONS.format(**_TYPES)};
+CREATE TABLE clock (wall_minus_monotonic REAL NOT NULL);
+"""
+
+_SCHEMA = _RUNS + _OTHER_TABLES + _ADDITIONS
+
 _FROM_FORMAT_1 = f"""
 ALTER TABLE runs RENAME TO format_1;
 {_SCHEMA}
@@ -111,6 +128,27 @@ SELECT run_id, status, steps, updated, updated,
     CASE WHEN status IN ('failed', 'finished') THEN updated END, checksum, CAST(document AS BLOB)
 FROM format_1 ORDER BY rowid;
 DROP TABLE format_1;
+"""
+
+_KEPT_COLUMNS = """
+    id, run_id, workflow, shape, status, steps, created, updated, ended, due, owner, fence, crashes,
+    cancel_requested, last_signal, last_wait, last_history, inbox, parts_checksum, checksum,
+    traceparent, failure, document
+"""
+
+# The table is copied, so that its long columns stay last. Its counter of ids has to move with it.
+_FROM_FORMAT_2 = f"""
+DROP INDEX runs_by_status;
+DROP INDEX runs_by_workflow;
+DROP INDEX runs_due;
+DROP INDEX runs_ended;
+ALTER TABLE runs RENAME TO format_2;
+{_RUNS}
+UPDATE sqlite_sequence SET name = 'runs' WHERE name = 'format_2';
+INSERT INTO runs ({_KEPT_COLUMNS}, lease_until, stalls)
+SELECT {_KEPT_COLUMNS}, lease, crashes FROM format_2;
+DROP TABLE format_2;
+{_ADDITIONS}
 """
 
 
@@ -131,14 +169,14 @@ def prepare(
             _finish(db, _SCHEMA)
         elif application != _APPLICATION_ID:
             return "it is another program's database; use a file of its own"
-        elif version > _FORMAT:
+        elif version > FORMAT:
             return (
-                f"it has format {version} and this release reads up to {_FORMAT}; "
+                f"it has format {version} and this release reads up to {FORMAT}; "
                 "upgrade amrita-trio"
             )
-        elif version < _FORMAT:
+        elif version < FORMAT:
             with alone():
-                _finish(db, _FROM_FORMAT_1)
+                _finish(db, _FROM_FORMAT_2 if version == 2 else _FROM_FORMAT_1)
     return None
 
 
@@ -146,5 +184,5 @@ def _finish(db: sqlite3.Connection, script: str) -> None:
     for statement in script.split(";\n"):  # executescript() would commit first.
         db.execute(statement)
     db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-    db.execute(f"PRAGMA user_version = {_FORMAT}")
+    db.execute(f"PRAGMA user_version = {FORMAT}")
     db.commit()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from contextlib import AbstractAsyncContextManager
 from typing import Generic, Literal, Protocol, TypeVar
 
@@ -44,9 +45,17 @@ class Failure:
     traceback: str = attrs.field(repr=False)
 
 
+def failure_as_json(failure: Failure) -> str:
+    return json.dumps(attrs.asdict(failure))
+
+
 @attrs.frozen
 class StepRecord:
-    """One step of a run's history. ``child`` is empty, or such as "MAP item 3"."""
+    """One step of a run's history. ``child`` is empty, or such as "MAP item 3".
+
+    If ``kind`` is not "step", it is something else that happened to the run. Then ``node`` is
+    empty, and ``error`` tells the story.
+    """
 
     node: str
     child: str
@@ -54,6 +63,11 @@ class StepRecord:
     ended: float
     attempt: int | None
     error: str | None
+    kind: str = attrs.field(default="step", kw_only=True)
+
+
+def event_record(kind: str, when: float, story: str | None, child: str = "") -> StepRecord:
+    return StepRecord("", child, when, when, None, story, kind=kind)
 
 
 @attrs.frozen(repr=False)

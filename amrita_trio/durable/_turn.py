@@ -8,6 +8,7 @@ from typing import Any
 from ..exceptions import SignalRefused, SnapshotError
 from ..node.core import NodeComposeRendered, short_tag
 from ..observers import RunClaimed
+from ..runtime._containment import is_from_outside
 from ..runtime._face import member_of
 from ..runtime._seat import Seat
 from ..runtime.workflow import WorkflowInterpreter, check_observers
@@ -58,7 +59,7 @@ class Turn:
             try:
                 await self._run_once()
             except BaseException as error:
-                await self._end("failed" if isinstance(error, Exception) else "running", error)
+                await self._end("failed" if self._fails_the_run(error) else "running", error)
                 if journal.broken is not error:
                     journal.check()
                 raise
@@ -80,6 +81,15 @@ class Turn:
         self._leaving = True
         if (seat := self._member.engine.seat) is not None:
             seat.dismiss()
+
+    def nodes_in_flight(self) -> list[str]:
+        return self._history.nodes_in_flight()
+
+    def _fails_the_run(self, error: BaseException) -> bool:
+        """The caller of ``run_durable`` decides what a ``SystemExit`` means. A worker has none."""
+        if self.journal.for_a_worker:
+            return not is_from_outside(error)
+        return isinstance(error, Exception)
 
     async def _run_once(self) -> None:
         engine, journal = self._member.engine, self.journal
@@ -120,7 +130,11 @@ class Turn:
         self.due = due if status == "waiting" and (due := journal.due()) < _NEVER else None
         whole = journal.note_end(over) and (over or ending is None or not ending.cut_short)
         if journal.broken is None and (whole or journal.has_state):
-            failure = self._explain(error) if isinstance(error, Exception) else None
+            failure = None
+            if error is not None and self._fails_the_run(error):
+                failure = self._explain(error)
+            elif status == "cancelled":
+                failure = self._history.cut_short
             await journal.save(status, whole, failure, self.due)
             self.failure = failure if journal.broken is None else None
             if not whole and error is None:

@@ -1,42 +1,51 @@
-"""``run_worker``: take up whatever is due, and hand it back when told to stop."""
+"""``run_worker``: take up whatever is due, and hand it back when told to stop.
+
+A worker has two tasks of its own. One *serves*: it claims runs, and has a task for each. It is
+shielded, because runs have to be handed back in order. The other is the caller's, which only waits
+to be cancelled and then stops the first. So a stop begins on time even while the serving task is
+stuck in a call to a database that does not answer.
+"""
 
 from __future__ import annotations
 
-import signal
-import threading
 import time
 from collections.abc import Iterable
 from contextlib import ExitStack
-from math import inf
 from typing import Any
 
 import attrs
 import trio
 
+from .._cutoff import Cutoff, store_cutoff, thread_cutoff
 from .._nursery import FlatNursery
+from .._termination import exit_after_sigterm, listening_for_sigterm
 from .._threads import Wakeup, require_trio
 from .._util import check_count, check_seconds
-from ..exceptions import SnapshotError
 from ..machine._shape import shape_of_graph
 from ..node.core import NOP
+from ..runtime._containment import contains_exits
 from ..runtime._log import logger
 from ..runtime.workflow import WorkflowInterpreter, check_observers
-from ..streaming import SuspendObjectStream
-from ._ledger import Change, Stored
-from ._pages import Pages
+from . import _sql_workers as workers
+from ._claim import GraceIsOver, WorkerClaim
+from ._claim_endings import Ending
 from ._run import signatures_in, warn_of_unstated_scopes
 from ._sql import work_topic
 from ._sql_leases import Offer, Wanted
-from ._sql_ledger import SQLLedger
 from ._sql_store import SQLStore, tenant_of
-from ._store import FINAL, Failure, RunOwned, Status, StoreError
+from ._store import StoreError
 from ._tenant import Tenant
-from ._turn import Turn
-from ._workflow import Workflow, check_workflow, keeper_for
+from ._workflow import Workflow, check_workflow
 
-_PARKS_AFTER = 1.0  # The seconds of back-off that are worth giving up a place for.
-_LISTENS_AFTER = 0.05  # Most claims are over before this, and never need the store's doorbell.
-_LEFT_ALONE_SECONDS, _MOST_LEFT_ALONE = 300.0, 1000
+# A claim reads a row for each run, and a process that is held up may wait long for each row.
+_CLAIMED_AT_ONCE_WHEN_HELD_UP = 5
+# After a run has failed to load again, such runs are left for so many times as long as that took.
+_PAUSE_PER_TRIAL = 20
+_LONGEST_PAUSE_AFTER_TRIAL_SECONDS = 5.0
+_LAST_WRITES_SECONDS = 1.5  # How long a stopping worker waits for the store once its runs are over.
+_QUIET_STOP_SECONDS = 0.25  # A stop that takes longer says in the log what it is waiting for.
+_CUT_INTERVAL_SECONDS = 0.05
+_MOST_RUNS_NAMED = 10
 
 
 async def run_worker(
@@ -53,8 +62,9 @@ async def run_worker(
     """Run what is due of these workflows, ``concurrency`` runs at once, until cancelled.
 
     Then it lets the steps in flight finish, for up to ``grace`` seconds, and hands its runs back.
-    The runs of a worker that dies are taken over after ``lease`` seconds, and one that has seen
-    ``max_crashes`` die in a row is failed. The other keywords are those of ``WorkflowInterpreter``.
+    The runs of a worker that dies are taken over after ``lease`` seconds. A run is set aside as
+    failed once ``max_crashes`` claims in a row have got no further. The other keywords are those
+    of ``WorkflowInterpreter``.
     """
     require_trio()
     if not isinstance(store, SQLStore):
@@ -84,164 +94,228 @@ async def run_worker(
 
 @attrs.define(eq=False)
 class _Worker:
+    """It remembers nothing about a run once its claim has ended. That is all in the run's row."""
+
     _tenant: Tenant
     _workflows: dict[str, Workflow[Any]]
     _concurrency: int
     _grace: float
     _max_crashes: int
     _options: dict[str, Any]
-    _active: dict[SQLLedger, Turn | None] = attrs.Factory(dict)
-    _left_alone: dict[int, float] = attrs.Factory(dict)  # Until when, oldest first.
-    _wakeup: Wakeup = attrs.Factory(Wakeup)
-    _leaving: bool = False
+    _claims: dict[WorkerClaim, None] = attrs.Factory(dict)  # An ordered set.
+    _wakeup: Wakeup = attrs.Factory(Wakeup)  # Of the serving task.
+    _news: Wakeup = attrs.Factory(Wakeup)  # Of the caller's task.
+    _claiming: trio.CancelScope = attrs.Factory(trio.CancelScope)
+    _threads: Cutoff = attrs.Factory(Cutoff)
+    _store_calls: Cutoff = attrs.Factory(Cutoff)
+    _has_reported: bool = False
+    _has_served: bool = False
+    # These two are on ``time.monotonic()``.
+    _report_at: float = 0.0
+    _try_refused_at: float = 0.0
+
+    @property
+    def _is_stopping(self) -> bool:
+        return self._claiming.cancel_called
+
+    def _begin_to_stop(self) -> None:
+        self._claiming.cancel("the worker is stopping")
+        self._news.set()
+
+    # The caller's task
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
-        engine, name = self._tenant.engine, self._tenant.name
-        with ExitStack() as stack:
-            for workflow in self._workflows:
-                stack.enter_context(engine.heeding(work_topic(workflow), self._wakeup.set))
-            async with self._tenant.renewing(), FlatNursery() as nursery:
+        with listening_for_sigterm(self._begin_to_stop):
+            async with FlatNursery() as nursery:
+                nursery.start_soon(self._serve, name="amrita_trio worker")
                 try:
-                    with trio.CancelScope() as working:
-                        if _sigterm_would_kill():
-                            signals = stack.enter_context(trio.open_signal_receiver(signal.SIGTERM))
-                            nursery.start_soon(
-                                _cancel_at, signals, working, name="amrita_trio SIGTERM"
-                            )
-                        logger.info("worker %s takes up %s", name, [*self._workflows])
-                        task_status.started()
-                        await self._claim_for_ever(nursery)
+                    # Once it has started, no reader is told that its workflows have no worker.
+                    while not (self._has_reported or self._is_stopping):
+                        await self._news.wait()
+                    logger.info("worker %s takes up %s", self._tenant.name, [*self._workflows])
+                    task_status.started()
+                    while not self._is_stopping:
+                        await self._news.wait()
                 finally:
                     with trio.CancelScope(shield=True):
-                        await self._hand_back()
-                    logger.info("worker %s has stopped", name)
-        raise SystemExit(0)  # What the signal asked for, now that it can do no harm.
+                        await self._stop()
+        await trio.lowlevel.checkpoint_if_cancelled()
+        raise exit_after_sigterm()  # What the signal asked for, now that it can do no harm.
 
-    # Finding work
+    async def _stop(self) -> None:
+        self._begin_to_stop()
+        try:
+            await self._give_grace()
+        finally:  # A second Ctrl-C skips the rest of the grace.
+            await self._cut_off()
+        logger.info("worker %s has stopped", self._tenant.name)
 
-    async def _claim_for_ever(self, nursery: FlatNursery) -> None:
+    async def _give_grace(self) -> None:
+        for claim in self._claims:
+            claim.hand_back()
+        with trio.move_on_after(self._grace):
+            with trio.move_on_after(_QUIET_STOP_SECONDS):
+                await self._until_idle()
+            self._say_what_it_waits_for(f"for up to {self._grace:g} s")
+            await self._until_idle()
+
+    async def _until_idle(self) -> None:
+        while self._claims:
+            await self._news.wait()
+
+    async def _cut_off(self) -> None:
+        self._say_what_it_waits_for(f"no longer, as its grace of {self._grace:g} s is over,")
+        for claim in list(self._claims):
+            claim.abandon(GraceIsOver(f"its step outlasted the worker's grace of {self._grace} s"))
+        # This is on the real clock, because a virtual one would never let the store answer.
+        give_up = time.monotonic() + _LAST_WRITES_SECONDS
+        has_given_up = False
+        while not self._has_served:
+            self._threads.cut()
+            if not has_given_up and time.monotonic() >= give_up:
+                has_given_up = True
+                self._say_what_it_waits_for("past its grace")
+                logger.warning(
+                    "worker %s waits no longer for its store; a lease that it still has runs out "
+                    "by itself",
+                    self._tenant.name,
+                )
+            if has_given_up:
+                self._store_calls.cut()
+            pause_end = time.monotonic() + _CUT_INTERVAL_SECONDS
+            while not self._has_served and time.monotonic() < pause_end:
+                await self._news.wait(trio.current_time() + _CUT_INTERVAL_SECONDS)
+
+    def _say_what_it_waits_for(self, how_long: str) -> None:
+        claims = list(self._claims)
+        if not claims:
+            return
+        named = []
+        for claim in claims[:_MOST_RUNS_NAMED]:
+            nodes = ", ".join(map(repr, claim.nodes_in_flight()))
+            doing = f"in node {nodes}" if nodes else "waiting for the store"
+            named.append(f"run {claim.run.run_id!r}, {doing}")
+        if len(claims) > len(named):
+            named.append(f"{len(claims) - len(named)} more")
+        logger.warning("worker %s waits %s for %s", self._tenant.name, how_long, "; ".join(named))
+
+    # The serving task
+
+    async def _serve(self) -> None:
+        store_cutoff.set(self._store_calls)
+        try:
+            with trio.CancelScope(shield=True), ExitStack() as stack:
+                for name in self._workflows:
+                    stack.enter_context(
+                        self._tenant.engine.heeding(work_topic(name), self._wakeup.set)
+                    )
+                async with self._tenant.renewing(), FlatNursery() as runs:
+                    try:
+                        with self._claiming:
+                            await self._claim_for_ever(runs)
+                    finally:
+                        self._begin_to_stop()
+                    await self._sign_off()
+        finally:
+            self._has_served = True
+            self._begin_to_stop()
+
+    async def _claim_for_ever(self, runs: FlatNursery) -> None:
         while True:
-            pause = inf
             try:
-                if free := self._concurrency - len(self._active):
-                    pause = min(await self._claim(free, nursery), self._tenant.engine.poll_seconds)
+                await self._report()
+                pause = self._report_at - time.monotonic()
+                if len(self._claims) < self._concurrency:
+                    pause = min(pause, await self._claim(runs), self._tenant.engine.poll_seconds)
             except StoreError as error:
                 logger.warning("worker %s cannot look for work: %s", self._tenant.name, error)
                 await trio.sleep(1)
                 pause = 0
             await self._wakeup.wait(trio.current_time() + pause)
 
-    async def _claim(self, free: int, nursery: FlatNursery) -> float:
-        """Gives the seconds until it is worth looking again."""
-        if (pause := await self._tenant.soonest(wanted := self._wanted())) > 0:
-            return pause
-        for ledger in (claimed := await self._tenant.claim(wanted, free)):
-            self._active[ledger] = None
-            nursery.start_soon(self._run, ledger, name="amrita_trio durable run")
-        return 0 if claimed else 0.01  # Others have those rows locked.
-
-    def _wanted(self) -> Wanted:
+    async def _report(self) -> None:
+        """Tell the store, a few times in each lease, that this worker is alive."""
         now = time.monotonic()
-        self._left_alone = {row: until for row, until in self._left_alone.items() if until > now}
-        offers = [
+        if now < self._report_at:
+            return
+        tenant = self._tenant
+        report = workers.WorkerReport(
+            tenant.name, self._offers(), self._concurrency, len(self._claims), tenant.seconds
+        )
+        write = workers.report if self._report_at else workers.sign_on
+        try:
+            await tenant.engine.change(lambda tx: write(tx, report))
+        finally:  # A worker starts even if its store is away.
+            self._has_reported = True
+            self._news.set()
+        self._report_at = now + tenant.seconds / 3
+
+    async def _sign_off(self) -> None:
+        name = self._tenant.name
+        try:
+            await self._tenant.engine.change(lambda tx: workers.sign_off(tx, name))
+        except StoreError as error:
+            logger.warning("worker %s cannot tell its store that it has stopped: %s", name, error)
+
+    async def _claim(self, runs: FlatNursery) -> float:
+        """Gives the seconds until it is worth looking again."""
+        wanted = self._wanted()
+        pause = await self._tenant.soonest(wanted)
+        if pause > 0:
+            until_trial = self._try_refused_at - time.monotonic()
+            return min(pause, until_trial) if until_trial > 0 else pause
+        limit = self._concurrency - len(self._claims)
+        if self._tenant.is_held_up:
+            limit = min(limit, _CLAIMED_AT_ONCE_WHEN_HELD_UP)
+        ledgers = await self._tenant.claim(wanted, limit)
+        for ledger in ledgers:
+            assert ledger.lease is not None and ledger.lease.run.workflow is not None
+            claim = WorkerClaim(ledger, self._workflows[ledger.lease.run.workflow])
+            if self._is_stopping:
+                claim.hand_back()
+            self._claims[claim] = None
+            runs.start_soon(self._run, claim, name="amrita_trio durable run")
+        return 0 if ledgers else 0.01  # Others have those rows locked.
+
+    def _offers(self) -> list[Offer]:
+        return [
             Offer(name, None if it.on_change == "follow" else shape_of_graph(it.graph).digest)
             for name, it in self._workflows.items()
         ]
-        # A run that kills its worker takes all the others there with it. So those that have been
-        # through that twice are run one at a time, until they get a step further.
-        suspects = (it for it in self._active if it.lease and it.lease.run.crashes > 1)
-        return Wanted(offers, [*self._left_alone], all(it.made_progress for it in suspects))
 
-    # One run
+    def _wanted(self) -> Wanted:
+        """It has one suspect at a time, and tries one run at a time that has failed to load."""
+        has_suspect = any(claim.is_suspect for claim in self._claims)
+        has_trial = any(claim.is_on_trial for claim in self._claims)
+        return Wanted(
+            self._offers(),
+            self._tenant.held,
+            suspects=not has_suspect,
+            refused=not has_trial and time.monotonic() >= self._try_refused_at,
+        )
 
-    async def _run(self, ledger: SQLLedger) -> None:
-        crashed = False
+    # The task of one run
+
+    async def _run(self, claim: WorkerClaim) -> None:
+        contains_exits.set(True)
+        thread_cutoff.set(self._threads)
+
+        def when_loaded() -> None:
+            if claim.run.refusals:
+                self._wakeup.set()  # The next such run may be tried.
+
         with trio.CancelScope(shield=True):
             try:
-                await self._take_up(ledger)
-            except BaseException as error:
-                crashed = not isinstance(error, KeyboardInterrupt)
-                raise
+                await claim.carry_out(self._max_crashes, self._options, when_loaded)
             finally:
-                await self._tenant.release(ledger, crashed)
-                del self._active[ledger]
+                await self._tenant.release(claim.ledger, claim.end)
+                if claim.is_on_trial and claim.end.ending is Ending.CANNOT_LOAD:
+                    self._pause_trials(time.monotonic() - claim.began)
+                del self._claims[claim]
                 self._wakeup.set()
+                if self._is_stopping:
+                    self._news.set()
 
-    async def _take_up(self, ledger: SQLLedger) -> None:
-        assert ledger.lease is not None and ledger.lease.run.workflow is not None
-        run, workflow = ledger.lease.run, self._workflows[ledger.lease.run.workflow]
-        options = self._options
-        if options.get("object_io") is None:  # Nobody is there to read it.
-            options = options | {"object_io": SuspendObjectStream(overflow="drop_oldest")}
-        try:
-            stored, mail = await ledger.open()
-            if stored is None or stored.status in FINAL or self._leaving:
-                return
-            if run.crashes >= self._max_crashes:
-                return await _set_aside(ledger, stored, run.crashes, run.cancel_requested)
-            pages, keeper = Pages(stored, run.run_id), keeper_for(workflow)
-            pages.load_into(keeper)
-            turn = Turn(ledger, pages, keeper, workflow.graph, mail, options)
-            turn.journal.take_up(stored, mail, workflow.on_change)
-        except RunOwned as error:
-            return logger.warning("%s", error)
-        except (SnapshotError, StoreError) as error:
-            logger.warning("run %r is left to other workers: %s", run.run_id, error)
-            self._left_alone[run.id] = time.monotonic() + _LEFT_ALONE_SECONDS
-            if len(self._left_alone) > _MOST_LEFT_ALONE:
-                del self._left_alone[next(iter(self._left_alone))]
-            return
-        self._active[ledger] = turn
-        try:
-            status = await turn.run_for_a_worker(_PARKS_AFTER, _LISTENS_AFTER)
-        except Exception as error:
-            if turn.failure is None:
-                logger.warning("run %r is left at its last save: %s", run.run_id, error)
-            else:
-                why = turn.failure
-                logger.warning("run %r has failed at %r: %r", run.run_id, why.node, why.error)
-        else:
-            logger.info("run %r is %s", run.run_id, status)
-
-    # Leaving
-
-    async def _hand_back(self) -> None:
-        self._leaving = True
-        for turn in filter(None, self._active.values()):
-            turn.hand_back()
-        with trio.move_on_after(self._grace):
-            await self._until_idle()
-        for turn in filter(None, self._active.values()):
-            turn.journal.abandon(
-                StoreError(f"its step outlasted the worker's grace of {self._grace} s")
-            )
-        await self._until_idle()
-
-    async def _until_idle(self) -> None:
-        while self._active:
-            await self._wakeup.wait()
-
-
-async def _set_aside(
-    ledger: SQLLedger, stored: Stored, crashes: int, cancel_requested: float | None
-) -> None:
-    why = (
-        f"its worker died or lost its lease {crashes} times in a row, and it got no further; "
-        "mend the cause, and retry it"
-    )
-    logger.error("run %r is set aside: %s", ledger.run_id, why)
-    failure = Failure(Pages(stored, ledger.run_id).standing_at(), why, "")
-    status: Status = "failed" if cancel_requested is None else "cancelled"
-    await ledger.commit(
-        Change(status, stored.steps, stored.document, failure=failure, release=True)
-    )
-
-
-def _sigterm_would_kill() -> bool:
-    is_main = threading.current_thread() is threading.main_thread()
-    return is_main and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
-
-
-async def _cancel_at(signals: Any, scope: trio.CancelScope) -> None:
-    await anext(signals)
-    scope.cancel("SIGTERM")
+    def _pause_trials(self, last_took: float) -> None:
+        pause = min(_PAUSE_PER_TRIAL * last_took, _LONGEST_PAUSE_AFTER_TRIAL_SECONDS)
+        self._try_refused_at = time.monotonic() + pause

@@ -40,7 +40,7 @@ class Medium:
 
     def save_timer(self, timer: Timer, after: float | None = None) -> list[Any]:
         """One that has not started is saved as starting ``after`` seconds, if that is given."""
-        if timer.clock == self.wall:
+        if timer.clock == self.wall or timer.is_a_date:
             due: float | None = min(timer.deadline, _FOR_EVER)
         elif timer.started or after is not None:
             due = min(timer.remaining() + (after or 0.0), _FOR_EVER) + self.wall()

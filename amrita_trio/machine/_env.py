@@ -6,6 +6,7 @@ of making one, which every Try and ``call_sub`` does.
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 
 import attrs
@@ -28,6 +29,11 @@ class Timer:
     @property
     def started(self) -> bool:
         return self.clock is not None
+
+    @property
+    def is_a_date(self) -> bool:
+        """Whether the deadline is in seconds since the epoch, as for a SLEEP until a datetime."""
+        return self.clock is time.time
 
     def remaining(self) -> float:
         return self.seconds if self.clock is None else self.deadline - self.clock()

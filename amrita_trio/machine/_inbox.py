@@ -51,6 +51,10 @@ class Signal:
         watcher = self.inbox.watcher
         return self.value if watcher is None or self.receipt is None else watcher.read(self)
 
+    def vet(self) -> bool:
+        """Whether a wait may take it. If not, the store has recorded why."""
+        return self.inbox.watcher is None or self.inbox.watcher.vet(self)
+
     def beats(self, timer: Timer | None) -> bool:
         if timer is None:
             return True
@@ -137,6 +141,17 @@ class Waiting:
         if signal is not None:
             signal.inbox.offer(signal)
 
+    def reject(self) -> None:
+        """Use its signal up without taking it, and go on waiting."""
+        with _lock:
+            signal = self.signal
+            assert signal is not None
+            self.signal = None
+            signal.inbox.use_up(signal)
+            for inbox in self._inboxes:
+                inbox.hunger(self)
+            self._look()
+
     def deliver(self) -> Signal | None:
         """The outcome is final: this signal, or none."""
         with _lock:
@@ -158,6 +173,9 @@ class Watcher(Protocol):
 
     def received(self, signal: Signal) -> None:
         """May raise, to refuse it."""
+
+    def vet(self, signal: Signal) -> bool:
+        """False, having set the signal aside, if its payload cannot be read."""
 
     def read(self, signal: Signal) -> Any: ...
     def used(self, signal: Signal) -> None: ...

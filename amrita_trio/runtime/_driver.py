@@ -47,6 +47,7 @@ from ..node._graph import address_of
 from ..node.core import Node, Prechecked, is_threaded
 from ..observers import StepEnded, StepStarted
 from ..streaming._gate import Gate, current_host
+from ._containment import contained
 from ._engine import Engine
 from ._guards import Expired, deadline_of, during_backoff, guarded, keep_time
 from ._seat import Seat
@@ -164,9 +165,10 @@ class Driver:
                         value = await self._steps(node)
                     elif guard.backoff and deadline_of(guard.backoff) > trio.current_time():
                         work = partial(self._back_off, node, guard.backoff)
-                        value = await guarded(during_backoff(guard), work, engine, nursery)
+                        value = await guarded(during_backoff(guard), work, engine, machine, nursery)
                     else:
-                        value = await guarded(guard, partial(self._steps, node), engine, nursery)
+                        work = partial(self._steps, node)
+                        value = await guarded(guard, work, engine, machine, nursery)
                 except BaseException as error:
                     value = self._fail(error)
                 nothing_open = self.signal is None and machine.frame is machine.root
@@ -450,6 +452,7 @@ class Driver:
 
         Gives what there is to show: None for a step that the run goes on after.
         """
+        error = contained(error, self.task)
         if isinstance(error, GeneratorExit):  # The task is being destroyed, and cannot go on.
             raise error
         machine = self.machine

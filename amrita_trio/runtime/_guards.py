@@ -20,8 +20,11 @@ from .._shield import Shield, Work
 from ..machine._env import Guard, Timer
 from ..machine._exits import Suspend
 from ..machine._machine import Machine
+from ..node._graph import address_of
+from ..observers import CleanupCutShort
 from ._engine import Engine
 from ._log import logger
+from ._seat import Keeper
 
 
 class Expired(BaseException):
@@ -62,11 +65,15 @@ async def timed(timers: tuple[Timer, ...], work: Work) -> Any:
 class FinallyShield(Shield):
     """A cancellation, or a TIMEOUT further out, leaves a FINALLY ``cleanup_timeout`` seconds."""
 
-    __slots__ = ("_allowance", "_engine")
+    __slots__ = ("_allowance", "_engine", "_machine")
 
-    def __init__(self, allowance: Timer, outer_timers: tuple[Timer, ...], engine: Engine) -> None:
+    def __init__(
+        self, allowance: Timer, outer_timers: tuple[Timer, ...], engine: Engine, machine: Machine
+    ) -> None:
         super().__init__(min(map(deadline_of, outer_timers)) if outer_timers else inf)
-        self._allowance, self._engine = allowance, engine
+        self._allowance = allowance
+        self._engine = engine
+        self._machine = machine
 
     def on_cancel(self) -> None:
         allowance = self._allowance
@@ -77,18 +84,31 @@ class FinallyShield(Shield):
             self._engine.control.changed()
 
     def on_cut_short(self) -> None:
-        logger.warning(
-            "a FINALLY was cut short after cleanup_timeout=%s s", self._allowance.seconds
-        )
+        seconds = self._allowance.seconds
+        logger.warning("a FINALLY was cut short after cleanup_timeout=%s s", seconds)
+        machine = self._machine
+        if self._engine.audience:
+            address = address_of(machine.graph, machine.ip)
+            self._engine.report(CleanupCutShort, machine.slots[machine.ip], address, seconds)
         raise Expired(self._allowance)
 
 
+async def _while_it_can_be_saved(keeper: Keeper, work: Work) -> Any:
+    """A step of a FINALLY is shielded, but to finish one that cannot be saved would double it."""
+    with keeper.until_broken():
+        return await work()
+    keeper.check()
+
+
 def guarded(
-    guard: Guard, work: Work, engine: Engine, nursery: FlatNursery | None
+    guard: Guard, work: Work, engine: Engine, machine: Machine, nursery: FlatNursery | None
 ) -> Awaitable[Any]:
     if guard.timers:
         work = partial(timed, guard.timers, work)
     if guard.cleanup is None:
         return work()
-    shield = FinallyShield(guard.cleanup, guard.outer_timers, engine)
+    seat = engine.seat
+    if seat is not None and seat.keeper is not None and machine is seat.machine:
+        work = partial(_while_it_can_be_saved, seat.keeper, work)
+    shield = FinallyShield(guard.cleanup, guard.outer_timers, engine, machine)
     return shield.run(work) if nursery is None else shield.run_within(nursery, work)

@@ -6,6 +6,7 @@ import logging
 
 from ..observers import (
     ChildStarted,
+    CleanupCutShort,
     ErrorCaught,
     Fact,
     MapProgress,
@@ -45,6 +46,8 @@ def _in_words(fact: Fact) -> str:
             return f"Try at {list(address)} catches {error!r}"
         case Retrying(address=address, error=error, attempt=attempt, delay=delay):
             return f"RETRY at {list(address)} takes {error!r}; attempt {attempt} in {delay:g} s"
+        case CleanupCutShort(node=node, address=address):
+            return f"FINALLY is cut short at node {node.name!r} at {list(address)}"
         case WaitStarted(wait=wait):
             until = "" if wait.deadline is None else f", for {wait.deadline - fact.time:g} s"
             return ("sleeps" if wait.name is None else f"waits for {wait.name!r}") + until

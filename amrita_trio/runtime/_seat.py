@@ -12,6 +12,7 @@ when one has suspended and the others rest, and a store does when it can no long
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from math import inf
 from typing import Protocol
 
@@ -42,6 +43,9 @@ class Keeper(Protocol):
         """Save the state and all that has been noted. It yields to Trio, and is not cancelled."""
 
     def check(self) -> None: ...
+
+    def until_broken(self) -> AbstractContextManager[None]:
+        """A cancel scope that is cancelled once the run can no longer be saved."""
 
     def listen(self) -> None:
         """From now on, bring in signals as they arrive."""

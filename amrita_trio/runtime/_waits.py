@@ -72,9 +72,12 @@ async def wait_out(driver: Driver, wait: Waiting) -> Signal | None:
             "saved inside call_sub or a fork; use CALL, or BATCH_RUN"
         )
     clock, is_new, wakeup = clock_of(inboxes[0]), wait.opened is None, Wakeup()
+    is_on_store_clock = inboxes[0].watcher is not None
+    if is_on_store_clock and wait.timer is not None and wait.timer.is_a_date:
+        wait.timer.clock = clock  # Only the store's clock says when that date has come.
     wait.open(clock)
     deadline = inf if wait.timer is None else wait.timer.deadline
-    if inboxes[0].watcher is not None and wait.timer is not None:  # It is on the store's clock.
+    if is_on_store_clock and wait.timer is not None:
         deadline = wait.timer.remaining() + trio.current_time()
     if engine.audience:
         engine.report(WaitStarted, shown(wait, trio.current_time))
@@ -86,9 +89,15 @@ async def wait_out(driver: Driver, wait: Waiting) -> Signal | None:
                 await keeper.keep(0)
             if wait.name is not None:
                 keeper.listen()
-        while not await _come_to_an_end(driver, wait, wakeup, deadline, clock):
-            pass
-        await trio.lowlevel.checkpoint_if_cancelled()  # The loser of a RACE takes nothing.
+        while True:
+            while not await _come_to_an_end(driver, wait, wakeup, deadline, clock):
+                pass
+            await trio.lowlevel.checkpoint_if_cancelled()  # The loser of a RACE takes nothing.
+            if wait.signal is None or wait.signal.vet():
+                break
+            wait.reject()
+            if keeper is not None:
+                await keeper.keep(0)  # Until then the store would count the wait as answered.
         signal = wait.deliver()
     except BaseException:
         wait.listen_at(inboxes[:1])  # A fork that has stopped is no longer its parent's concern.

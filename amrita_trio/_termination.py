@@ -1,0 +1,185 @@
+"""SIGTERM and Ctrl-C, as workers need them.
+
+``trio.open_signal_receiver`` does not do for SIGTERM. It serves one receiver, and a process may
+have several workers. It restores the default handler as it closes, so a second signal would kill
+the process in the middle of its clean-up. And a forked child inherits its handler, and then ignores
+the SIGTERM with which ``multiprocessing`` ends it.
+"""
+
+from __future__ import annotations
+
+import atexit
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from types import FrameType, TracebackType
+
+import attrs
+
+from ._threads import Loop
+from .exceptions import search_exceptions
+
+_FROM_A_SIGNAL = "_amrita_trio_from_a_signal"
+
+_listeners: dict[object, Callable[[], None]] = {}
+_has_come = False  # Whether ``_on_sigterm`` has ever been called.
+
+
+class _Handler:
+    """A signal's handler, for as long as any worker in the main thread needs it.
+
+    Workers do not end in the order in which they began, so the users are counted.
+    """
+
+    def __init__(self, number: signal.Signals) -> None:
+        self._number = number
+        self._users = 0
+        self._before: object = None
+        self._installed: object = None
+
+    @contextmanager
+    def installed(self, choose: Callable[[object], object]) -> Iterator[None]:
+        """``choose`` is given the present handler, and gives the one to use."""
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        if not self._users:
+            self._before = signal.getsignal(self._number)
+            self._installed = choose(self._before)
+            self._set(self._installed)
+        self._users += 1
+        try:
+            yield
+        finally:
+            self._users -= 1
+            # After a SIGTERM the process is on its way out, and a second must not cut that short.
+            stays = _has_come and self._installed is _on_sigterm
+            if not (self._users or stays):
+                self.restore()
+
+    def restore(self) -> None:
+        if signal.getsignal(self._number) is self._installed:
+            self._set(self._before)
+
+    def forget_in_child(self) -> None:
+        self._users = 0
+        if signal.getsignal(self._number) is _on_sigterm:
+            signal.signal(self._number, signal.SIG_DFL)
+
+    def _set(self, handler: object) -> None:
+        # None stands for a handler that was not set from Python, which could not be put back.
+        if handler is not None and handler is not signal.getsignal(self._number):
+            signal.signal(self._number, handler)  # type: ignore[arg-type]
+
+
+_sigint = _Handler(signal.SIGINT)
+_sigterm = _Handler(signal.SIGTERM)
+
+
+@contextmanager
+def listening_for_sigterm(call: Callable[[], None], *, replace: bool = False) -> Iterator[None]:
+    """Call ``call`` in Trio's thread at each SIGTERM, unless the program has a handler of its own.
+
+    With ``replace`` it takes that handler's place. Meanwhile ``is_from_a_signal`` works.
+    """
+
+    def choose_for_sigterm(present: object) -> object:
+        if replace or present in (signal.SIG_DFL, _on_sigterm):
+            return _on_sigterm
+        return _marking(present)
+
+    loop = Loop()
+    key = object()
+    with ExitStack() as stack:
+        _listeners[key] = lambda: loop.defer(call)
+        stack.callback(_listeners.pop, key, None)
+        stack.enter_context(_sigterm.installed(choose_for_sigterm))
+        stack.enter_context(_sigint.installed(_marking))
+        yield
+
+
+def is_from_a_signal(error: BaseException) -> bool:
+    """Whether a signal caused this error, as a real Ctrl-C does, and no node raised it itself."""
+    return _FROM_A_SIGNAL in vars(error)
+
+
+def exit_after_sigterm() -> SystemExit:
+    """What a worker raises once it has stopped. The process ends with status 0."""
+    error = SystemExit(0)
+    vars(error)[_FROM_A_SIGNAL] = True
+    if not isinstance(sys.excepthook, _QuietExit):
+        sys.excepthook = _QuietExit(sys.excepthook)
+    return error
+
+
+@attrs.frozen
+class _QuietExit:
+    """A nursery wraps a ``SystemExit`` in a group, for which Python would print a traceback."""
+
+    _next_hook: Callable[[type[BaseException], BaseException, TracebackType | None], object]
+
+    def __call__(
+        self, kind: type[BaseException], error: BaseException, traceback: TracebackType | None
+    ) -> None:
+        leaves = search_exceptions(error)
+        if all(isinstance(leaf, SystemExit) and is_from_a_signal(leaf) for leaf in leaves):
+            raise SystemExit(0)  # Python obeys this when it comes from the hook.
+        self._next_hook(kind, error, traceback)
+
+
+def _marking(handler: object) -> object:
+    """A handler raises in whatever code is running, which may be a node. So mark what it raises."""
+    if not callable(handler):
+        return handler
+
+    def marking(number: int, frame: FrameType | None) -> None:
+        try:
+            handler(number, frame)
+        except BaseException as error:
+            vars(error)[_FROM_A_SIGNAL] = True
+            raise
+
+    return marking
+
+
+def _on_sigterm(number: int, frame: FrameType | None) -> None:
+    global _has_come
+    if not _has_come:
+        _has_come = True
+        # Python puts the default back while it shuts down, unless the signal is ignored.
+        atexit.register(signal.signal, signal.SIGTERM, signal.SIG_IGN)
+    for listener in list(_listeners.values()):
+        listener()
+
+
+# A child that is sent SIGTERM before it has dropped our handler would lose the signal. So the
+# signal is blocked across the fork, and is delivered once the default is back.
+_forking = threading.local()
+
+
+def _before_fork() -> None:
+    _forking.mask = None
+    if signal.getsignal(signal.SIGTERM) is _on_sigterm:
+        _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+
+
+def _after_fork() -> None:
+    mask = getattr(_forking, "mask", None)
+    if mask is not None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def _in_child() -> None:
+    global _has_come
+    _has_come = False
+    _listeners.clear()
+    _sigint.forget_in_child()
+    _sigterm.forget_in_child()
+    _after_fork()
+
+
+if hasattr(os, "register_at_fork"):  # pragma: no branch
+    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_child)
