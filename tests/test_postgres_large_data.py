@@ -4,6 +4,7 @@ import random
 import threading
 import tracemalloc
 from dataclasses import dataclass
+from functools import partial
 
 import pytest
 import trio
@@ -61,7 +62,7 @@ async def test_a_slow_save_succeeds_and_holds_up_no_other_run(postgres, postgres
             trio.open_nursery() as nursery,
         ):
             await direct.start(reports, "large", Report())
-            await nursery.start(run_worker, slow, [reports])
+            await nursery.start(partial(run_worker, slow, [reports], lease=3))
             await until(lambda: proxy.bytes_carried > MB // 2)
             await commit(slow, change(), "small")
             assert (await direct.inspect_run("large")).steps == 0
@@ -79,9 +80,9 @@ async def test_a_lease_is_given_back_the_time_for_which_its_row_was_locked(postg
 
     async with opened(postgres_url, lease=600) as store, store.claim("run") as ledger:
         await ledger.commit(change())
-        [(before,)] = query(store, "SELECT lease FROM runs")
+        [(before,)] = query(store, "SELECT lease_until FROM runs")
         await store._engine.write("run", work)
-        [(lease, due)] = query(store, "SELECT lease, due FROM runs")
+        [(lease, due)] = query(store, "SELECT lease_until, due FROM runs")
     assert lease == due >= before + 1
 
 

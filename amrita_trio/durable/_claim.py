@@ -101,9 +101,10 @@ class WorkerClaim:
         if stored is None or stored.status in FINAL:
             self.end = LEFT
             return None
-        if options.get("object_io") is None:  # Nobody is there to read it.
-            options = {**options, "object_io": SuspendObjectStream(overflow="drop_oldest")}
         workflow = self._workflow
+        options = {**options, "on_error": workflow.on_error}
+        if options.get("object_io") is None:  # Nobody is there to read it.
+            options["object_io"] = SuspendObjectStream(overflow="drop_oldest")
         pages = Pages(stored, self.run.run_id)
         keeper = keeper_for(workflow)
         pages.load_into(keeper)

@@ -75,6 +75,7 @@ class Journal:
             self._steps, self.traceparent = stored.steps, stored.traceparent
             if pages.document["machine"] is not None:
                 self._restore(on_change)
+                self._prepare_retry(stored)
             self.mailroom.compare(stored.waits)
             if pages.document["format"] != 1:
                 self._root = json.dumps(pages.document["state"])
@@ -92,6 +93,13 @@ class Journal:
             for key, entry in entries_below(machine, self._medium):
                 pages.put_child(key, entry, None)
         pages.locate(machine)
+
+    def _prepare_retry(self, stored: Stored) -> None:
+        """The first save comes before the first step, so no step runs under keys that are lost."""
+        if stored.repair is not None:
+            self._member.prepare_retry(stored.repair.new_keys)
+        elif stored.status == "failed":  # To call ``run_durable`` again is to retry.
+            self._member.prepare_retry()
 
     # For the owner
 

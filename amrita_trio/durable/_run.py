@@ -17,6 +17,7 @@ from .._values import decode
 from .._values._hints import is_typed_dict
 from ..di._signature import Dependency, Signature, provision_of
 from ..exceptions import IllegalState, SignalRefused
+from ..machine._on_error import OnError, check_on_error
 from ..machine._snapshot import OnChange, check_on_change
 from ..node._graph import table_of
 from ..node.core import Node, NodeComposeRendered, Parent, rendered, signature_of
@@ -43,6 +44,7 @@ async def run_durable(
     state: S,
     converter: cattrs.BaseConverter | None = None,
     on_change: OnChange = "refuse",
+    on_error: OnError = "unwind",
     send: Mapping[str, object] | None = None,
     claim_timeout: float = 0.0,
     extra_args: tuple[Any, ...] | list[Any] = (),
@@ -52,7 +54,8 @@ async def run_durable(
 
     ``state`` is injected by type. It is where a new run starts; a stored run gets its own, of the
     same class. ``converter`` is for types of your own. With ``on_change="follow"`` a stored run
-    may go on in a graph of another shape. If someone else is running it, this waits for up to
+    may go on in a graph of another shape. With ``on_error="hold"`` a run that fails stays at the
+    step that failed, and runs no FINALLY. If someone else is running it, this waits for up to
     ``claim_timeout`` seconds. ``send`` has signals by name, which are sent once the run is this
     call's, so that no other acts on them. The other keywords are those of ``WorkflowInterpreter``.
     """
@@ -60,9 +63,11 @@ async def run_durable(
         raise TypeError(f"run_id must be a non-empty string, not {run_id!r}")
     require_trio()
     check_on_change(on_change)
+    check_on_error(on_error)
     check_seconds("claim_timeout", claim_timeout)
     graph, signals = rendered("the workflow", graph), _copied({} if send is None else send)
-    signatures, options = signatures_in(graph), options | {"extra_args": extra_args}
+    signatures = signatures_in(graph)
+    options |= {"extra_args": extra_args, "on_error": on_error}
     keeper = keeper_of(state, converter, signatures)
     async with AsyncExitStack() as stack:
         claim = await _claim(stack, store, run_id, claim_timeout)

@@ -175,7 +175,7 @@ def write(tx: Transaction, run: Run, change: Change, now: float, **more: object)
         columns["inbox"] = run.inbox - sum(counts)
     if change.history:
         columns["last_history"] = add_history(tx, run, change.history)
-    for group in in_groups(change.parts.items()) if change.parts else ():
+    for group in in_groups(sorted(change.parts.items())):
         _write_parts(tx, run, group, columns)
         columns = {}
     if columns:
@@ -195,11 +195,12 @@ def _write_parts(
             body = to_bytes(text)
             added += (checksum := _part_checksum(key, body))
             rows.append((run.id, key, checksum, body))
+    is_replaced, bounds_and_keys = _one_of("key", keys)
     tx.do(
         f"UPDATE runs SET {' = ?, '.join([*columns, 'parts_checksum'])} = parts_checksum + ? - "
-        "(SELECT coalesce(sum(checksum), 0) FROM parts "
-        f"WHERE run = ? AND key IN ({marks(len(keys))})) WHERE id = ?",
-        *(*columns.values(), added, run.id, *keys, run.id),
+        f"(SELECT coalesce(sum(checksum), 0) FROM parts WHERE run = ? AND {is_replaced}) "
+        "WHERE id = ?",
+        *(*columns.values(), added, run.id, *bounds_and_keys, run.id),
     )
     _remove(tx, run, "parts", "key", removed)
     if rows:
@@ -259,10 +260,20 @@ def _open_waits(tx: Transaction, run: Run, waits: Sequence[Wait]) -> None:
         )
 
 
-def _remove(tx: Transaction, run: Run, table: str, column: str, values: Sequence[object]) -> None:
-    for group in in_groups(values):
-        sql = f"DELETE FROM {table} WHERE run = ? AND {column} IN ({marks(len(group))})"
-        tx.do(sql, run.id, *group)
+def _remove(tx: Transaction, run: Run, table: str, column: str, values: Sequence[bytes]) -> None:
+    for group in in_groups(sorted(values)):
+        test, parameters = _one_of(column, group)
+        tx.do(f"DELETE FROM {table} WHERE run = ? AND {test}", run.id, *parameters)
+
+
+def _one_of(column: str, values: Sequence[bytes]) -> tuple[str, list[bytes]]:
+    """A condition and its parameters.
+
+    The bounds add nothing to the meaning. Without them PostgreSQL may read all of the run's rows
+    for each group of values, and a large save would take quadratic time.
+    """
+    test = f"{column} BETWEEN ? AND ? AND {column} IN ({marks(len(values))})"
+    return test, [min(values), max(values), *values]
 
 
 def _checksum(prefix: str, document: bytes) -> int:

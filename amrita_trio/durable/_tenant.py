@@ -111,6 +111,8 @@ class Tenant:
         kept = await self.engine.change(lambda tx: leases.renew(tx, fences, self.seconds))
         for ledger, lease in old.items():
             if lease.run.id not in kept:
+                # The store has answered, and the row is locked, as by a long save of our own.
+                self._chances.pop(ledger, None)
                 continue
             if kept[lease.run.id]:
                 lease.sure_until = max(lease.sure_until, asked + self.seconds)

@@ -77,6 +77,8 @@ async def run_worker(
             raise ValueError(f"two workflows are named {workflow.name!r}; give each a worker")
     if not by_name:
         raise ValueError("a worker needs at least one Workflow")
+    if "on_error" in options:
+        raise TypeError("on_error= belongs to each workflow: write Workflow(..., on_error=...)")
     options["observers"] = check_observers(options.get("observers", ()))
     WorkflowInterpreter(NOP, **options)  # A mistake in these should not fail every run.
     for workflow in by_name.values():

@@ -9,6 +9,7 @@ import cattrs
 
 from .._traceparent import current_traceparent
 from .._util import check_text
+from ..machine._on_error import OnError, check_on_error
 from ..machine._snapshot import OnChange, check_on_change
 from ..node.core import Composable, NodeComposeRendered, rendered
 from ._ledger import Change, Stored
@@ -47,10 +48,12 @@ class Workflow(Generic[S]):
     graph: NodeComposeRendered = attrs.field(converter=_graph, repr=False)
     state: type[S]
     on_change: OnChange = attrs.field(default="refuse", kw_only=True)
+    on_error: OnError = attrs.field(default="unwind", kw_only=True)
     converter: cattrs.BaseConverter | None = attrs.field(default=None, kw_only=True, repr=False)
 
     def __attrs_post_init__(self) -> None:
         check_on_change(self.on_change)
+        check_on_error(self.on_error)
         if not isinstance(self.state, type):
             raise TypeError(f"state= is the class of the state, not {self.state!r:.200}")
         keeper_for(self)

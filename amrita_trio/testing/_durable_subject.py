@@ -27,7 +27,8 @@ class Durable:
     def __init__(self, run: DurableRun, observer: Observer) -> None:
         graph, options = run.workflow, {"run_id": "trial", **run.options}
         if isinstance(graph, Workflow):
-            options = {"converter": graph.converter, "on_change": graph.on_change} | options
+            for keyword in ("converter", "on_change", "on_error"):
+                options.setdefault(keyword, getattr(graph, keyword))
             graph = graph.graph
         observers = (*check_observers(options.get("observers", ())), observer, self._observe)
         self.graph = rendered("the workflow", graph)
