@@ -103,9 +103,8 @@ class Refund(BaseModel):
     order: str
 
     async def run(self, key: str) -> str:
-        await trio.sleep(
-            0.1
-        )  # After a crash it is repeated with the same key: give that to the bank.
+        # After a crash this step is repeated with the same key, so give the key to the bank.
+        await trio.sleep(0.1)
         print(f"refunding {self.order!r} under key {key}", flush=True)
         return f"refunded {self.order}"
 
@@ -188,6 +187,11 @@ async def has_results(chat: Chat) -> bool:
 
 
 @Node()
+async def report_failure(exc_val: openai.OpenAIError, pc: WorkflowInterpreter) -> None:
+    await pc.object_io.yield_response(exc_val)
+
+
+@Node()
 async def close_turn(chat: Chat) -> None:
     for call in chat.open_calls():  # The model refuses a history in which a call has no result.
         chat.answer(call, "interrupted; it may or may not have taken effect")
@@ -197,8 +201,10 @@ think = RETRY(ask_model, attempts=5, on=openai.RateLimitError, backoff=1, delay=
 attempt = Try(use_tool).CATCH(Exception, explain)
 tool = IF(needs_approval, IF(WAIT(approval_of), attempt).ELSE(refuse)).ELSE(attempt)
 turn = WAIT("message", into=hear) >> DO(think >> MAP(open_calls, tool)).WHILE(has_results)
-# Once a disconnect or an error has run the FINALLY, the run goes on at the start of this Try.
-workflow = (ALIAS(Try(turn).FINALLY(close_turn), "turn") >> GOTO("turn")).render()
+# A failure of the model ends the turn, and so does a disconnect. Any other error is a bug of ours.
+# The run is then held at that step, and the chat's next request goes on from there.
+whole_turn = Try(turn).CATCH(openai.OpenAIError, report_failure).FINALLY(close_turn)
+workflow = (ALIAS(whole_turn, "turn") >> GOTO("turn")).render()
 
 # The service
 
@@ -215,13 +221,17 @@ def event(kind: str, data: object) -> str:
     return f"event: {kind}\ndata: {json.dumps(data)}\n\n"
 
 
+def error_event(error: Exception) -> str:
+    logging.warning("a turn has failed: %r", error)
+    return event("error", type(error).__name__)
+
+
 async def events(output: DurableStream[Chat]) -> AsyncIterator[str]:
     try:
-        async for token in output:
-            yield event("token", token)
-    except (openai.OpenAIError, StoreError, SignalRefused) as error:
-        logging.warning("a turn has failed: %r", error)
-        yield event("error", type(error).__name__)
+        async for item in output:
+            yield error_event(item) if isinstance(item, Exception) else event("token", item)
+    except (StoreError, SignalRefused) as error:
+        yield error_event(error)
         return
     for call in output.result.state.open_calls():
         yield event("approval", {"call": call.id, **call.function.model_dump()})
@@ -245,6 +255,7 @@ class Service:
                 self.store,
                 run_id=chat_id,
                 state=Chat(),
+                on_error="hold",
                 send=signals,
                 claim_timeout=60,
                 extra_args=[self.client],

@@ -33,7 +33,9 @@ workflow = reserve >> IF(WAIT("approval"), ship)
 
 async def go_on(run_id: str, **signals: bool) -> None:
     async with open_store("orders.db") as store:
-        run = await run_durable(workflow, store, run_id=run_id, state=Order("lamp"), send=signals)
+        run = await run_durable(
+            workflow, store, run_id=run_id, state=Order("lamp"), on_error="hold", send=signals
+        )
     print(run_id, "is", run.status)
 
 

@@ -115,6 +115,7 @@ async def main(source: Path, folder: Path) -> Job:
                 store,
                 run_id=run_id,
                 state=Job(source.resolve()),
+                on_error="hold",
                 extra_args=[client, folder],
                 observers=[partial(show_progress, bar)],
             )

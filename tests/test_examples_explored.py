@@ -16,22 +16,29 @@ import pytest
 import supervisor
 import trio
 
-from amrita_trio import Node, WorkflowInterpreter
+from amrita_trio import Node, SuspendObjectStream, WorkflowInterpreter
 from amrita_trio.observers import Retrying, StepEnded, StepStarted
 from amrita_trio.testing import DurableRun, Signal, explore
 
 from .test_example_log import Resolver, logged
 
-RESUMABLE = ["terminate", "cancel", "error"]
+
+def was_interrupted(trial):
+    """That fault ends a run for good, wherever it is."""
+    return "interrupt" in trial.faults
 
 
 @pytest.mark.parametrize("answer", [True, False])
 def test_an_order_is_shipped_just_if_it_is_approved(answer, capsys):
     def scenario():
-        trial = yield DurableRun(approval.workflow, state=approval.Order("lamp"))
-        assert (trial.ending, "shipped" in capsys.readouterr().out) == ("finished", answer)
+        trial = yield DurableRun(approval.workflow, state=approval.Order("lamp"), on_error="hold")
+        shipped = "shipped" in capsys.readouterr().out
+        if was_interrupted(trial):
+            assert answer or not shipped
+        else:
+            assert (trial.ending, shipped) == ("finished", answer)
 
-    assert explore(scenario, [*RESUMABLE, "crash"], signals=[Signal("approval", answer)]).complete
+    assert explore(scenario, signals=[Signal("approval", answer)]).complete
 
 
 @pytest.mark.parametrize("approved", [True, False])
@@ -66,7 +73,7 @@ def test_the_log_is_whole_after_any_stop():
         yield WorkflowInterpreter(log_pipeline.pipeline.as_node(keep, line=lines))
         assert found == [["10", "host2"], ["20", "host1"]]
 
-    assert explore(scenario, RESUMABLE, resume=True).complete
+    assert explore(scenario, resume=True).complete
 
 
 def test_a_batch_reports_each_item_once(tmp_path):
@@ -76,22 +83,31 @@ def test_a_batch_reports_each_item_once(tmp_path):
     async def scenario():
         async with httpx.AsyncClient(transport=httpx.MockTransport(answer)) as client:
             job = batch_fetch.Job(tmp_path / "urls")
-            trial = yield DurableRun(batch_fetch.workflow, state=job, extra_args=[client, tmp_path])
+            run = DurableRun(
+                batch_fetch.workflow, state=job, on_error="hold", extra_args=[client, tmp_path]
+            )
+            try:
+                trial = yield run
+            except* httpx.HTTPStatusError:  # An interrupt has kept it from its CATCH.
+                trial = None
+        if trial is None or was_interrupted(trial):
+            return
         assert (trial.state.fetched, trial.state.failed) == (1, 1)
         assert "404 Not Found" in json.loads((tmp_path / "failed.jsonl").read_text())["reason"]
 
     (tmp_path / "urls").write_text("http://site.invalid/200\nhttp://site.invalid/404")
-    assert explore(scenario, [*RESUMABLE, "crash"]).complete
+    assert explore(scenario).complete
 
 
-def chat_about(text, check, **options):
+def chat_about(text, check, transport=None, **options):
     async def scenario():
-        http = httpx2.AsyncClient(transport=httpx2.ASGITransport(mock_model.app()))
+        http = httpx2.AsyncClient(transport=transport or httpx2.ASGITransport(mock_model.app()))
         where = {"base_url": "http://model.invalid", "api_key": "none", "http_client": http}
         async with openai.AsyncOpenAI(**where, max_retries=0) as client:
             trial = yield DurableRun(
                 agent_service.workflow,
                 state=agent_service.Chat(),
+                on_error="hold",
                 send={"message": text},
                 extra_args=[client],
                 **options,
@@ -103,6 +119,7 @@ def chat_about(text, check, **options):
 
 # When a stream is left early, the openai client leaves its own generators to the collector.
 @pytest.mark.filterwarnings("ignore:Async generator '(openai|httpx2)[.]:ResourceWarning")
+@pytest.mark.timeout(300)
 @pytest.mark.parametrize("approved", [True, False])
 def test_the_agent_refunds_once_if_approved_and_leaves_no_call_open(approved, monkeypatch, capsys):
     def check(trial):
@@ -114,7 +131,7 @@ def test_the_agent_refunds_once_if_approved_and_leaves_no_call_open(approved, mo
 
     monkeypatch.setattr(mock_model, "new_id", lambda: "call")
     signals = [Signal("approve call", approved)]
-    report = explore(chat_about("refund A1", check), ["cancel", "crash"], signals=signals)
+    report = explore(chat_about("refund A1", check), signals=signals)
     gc.collect()
     assert (report.waiting, report.untried, report.missed) == (("message",), 0, 0)
 
@@ -127,3 +144,11 @@ def test_the_agents_tools_run_at_once_and_a_429_is_retried_as_told():
     steps = [fact for fact in facts if isinstance(fact, StepStarted | StepEnded)]
     kinds = [type(fact) for fact in steps if fact.node.name == "use_tool"]
     assert kinds == [StepStarted, StepStarted, StepEnded, StepEnded]
+
+
+def test_a_failure_of_the_model_is_reported_and_the_chat_waits_for_the_next_message():
+    stream = SuspendObjectStream()
+    broken = httpx2.MockTransport(lambda request: httpx2.Response(500))
+    report = explore(chat_about("hello", lambda trial: None, broken, object_io=stream), [])
+    assert report.waiting == ("message",)
+    assert isinstance(trio.run(anext, stream.get_response_generator()), openai.InternalServerError)

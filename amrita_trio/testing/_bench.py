@@ -2,7 +2,8 @@
 
 A caller ``strike``s any number of times, and then ``finish``es. A strike is made ready, and the
 simulation goes on until a place takes it. A run that a fault has ended is started again if another
-strike is ready by then, or if the trial is one that resumes.
+strike is ready by then, or if the trial is one that resumes. To start a failed run again is what an
+operator's retry does. A held run that is not resumed is given up, so that its FINALLYs run.
 """
 
 from __future__ import annotations
@@ -38,6 +39,8 @@ from ._subject import Subject, subject_for
 
 _ETERNITY = 1e9  # The clock gets this far only if nothing else is left to happen.
 _TICKS_A_PLACE = 30
+_SECONDS_TO_MEND_A_BUG = 3600
+_RAISING = ("error", "bug")
 _STOPS = ("terminate", "cancel", "interrupt", "restore")
 # What the engine says when nodes are run out of their order, or are held up.
 _ASTRAY = (BreakLoop, DependsResolveFailed, IllegalState, IndexError, OverflowError)
@@ -77,6 +80,7 @@ class Bench:
         self._setting = setting
         self._ready: _Strike | None = None
         self._faults: set[str] = set()  # The strikes that have asked the present run to end.
+        self._bugs: set[object] = set()  # The spots that raise until the run has failed.
         self._errors: list[Exception] = []
         self._is_over = False
         self._room, self._ticks = setting.length, setting.length * _TICKS_A_PLACE
@@ -145,7 +149,14 @@ class Bench:
         while await self._run_once():
             await trio.lowlevel.checkpoint()  # The next strike, if any, is made ready here.
             faults, self._faults = self._faults, set()
-            if not self._goes_on(faults):
+            has_failed = self.subject.ending == "failed" and "crash" not in faults
+            if has_failed and self._bugs:
+                await trio.sleep(_SECONDS_TO_MEND_A_BUG)
+                self._bugs.clear()
+            elif not self._goes_on(faults):
+                if has_failed and self.subject.holds:
+                    await self.subject.give_up()
+                    await self._run_once()
                 return
             if "restore" in faults:
                 self.subject.restore()
@@ -223,6 +234,8 @@ class Bench:
             return
         self._room -= 1
         self.places.append(place)
+        if place.spot in self._bugs and place.can_raise and step is not None:
+            step.fail(InjectedError(f"at {place.name}"))
         strike = self._ready
         if strike is not None and applies(strike.kind, place) and strike.takes(place):
             self._ready = None
@@ -246,7 +259,9 @@ class Bench:
         assert pc is not None
         if kind in _STOPS:
             self._stop(kind)
-        elif kind == "error" and step is not None:
+        elif kind in _RAISING and step is not None:
+            if kind == "bug":
+                self._bugs.add(place.spot)
             step.fail(InjectedError(f"at {place.name}"))
         elif kind == "crash":
             self._faults.add(kind)
@@ -295,7 +310,7 @@ class Bench:
 
 
 def applies(kind: str, place: Place) -> bool:
-    return kind != "error" or place.can_raise
+    return kind not in _RAISING or place.can_raise
 
 
 def _is_injected(error: BaseException | None) -> bool:

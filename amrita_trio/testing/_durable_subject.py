@@ -32,6 +32,7 @@ class Durable:
             graph = graph.graph
         observers = (*check_observers(options.get("observers", ())), observer, self._observe)
         self.graph = rendered("the workflow", graph)
+        self.holds = options.get("on_error") == "hold"
         self.pc: WorkflowInterpreter[Any] | None = None
         self.ending: EndingKind = "cancelled"
         self._options: dict[str, Any] = options | {"observers": observers, "state": run.state}
@@ -80,6 +81,9 @@ class Durable:
 
     def crash(self, error: Exception) -> None:
         self._store.disown(error)
+
+    async def give_up(self) -> None:
+        await self._store.cancel(self._run_id)
 
     async def close(self) -> Any:
         try:

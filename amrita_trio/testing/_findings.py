@@ -9,14 +9,17 @@ from ..exceptions import search_exceptions
 from ._bench import Bench
 from ._scenario import Scenario
 
-FAULTS = ("terminate", "cancel", "interrupt", "error", "crash")
+FAULTS = ("terminate", "cancel", "interrupt", "error", "bug", "crash")
 
 
 def chosen(what: str, given: Iterable[str] | None, known: Sequence[str], bench: Bench) -> list[str]:
-    """By default all that the scenario allows. If they are refused, ``bench`` is abandoned."""
+    """By default all that the scenario allows. If they are refused, ``bench`` is abandoned.
+
+    Only a run that holds promises to outlast a "bug", so any other has to ask for that fault.
+    """
     possible = [it for it in known if it != "crash" or bench.subject.is_durable]
     if given is None:
-        return possible
+        return [it for it in possible if it != "bug" or bench.subject.holds]
     try:
         if isinstance(given, str) or not isinstance(given, Iterable):
             raise TypeError(f"{what} is a list of names: write [{given!r}]")

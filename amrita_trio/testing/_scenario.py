@@ -17,7 +17,7 @@ Scenario: TypeAlias = Callable[..., Iterable[Any] | AsyncGenerator[Any, Any]]
 
 
 class InjectedError(Exception):
-    """What a node raises under the fault "error"."""
+    """What a node raises under the faults "error" and "bug"."""
 
     __module__ = "amrita_trio.testing"
 

@@ -91,6 +91,10 @@ class ScenarioMachine(RuleBasedStateMachine):
         self._strike("error", after)
 
     @_rule()
+    def bug(self, after: int) -> None:
+        self._strike("bug", after)
+
+    @_rule()
     def crash(self, after: int) -> None:
         self._strike("crash", after)
 

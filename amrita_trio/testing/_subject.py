@@ -16,6 +16,7 @@ from ._scenario import DurableRun, Signal
 
 class Subject(Protocol):
     is_durable: bool
+    holds: bool  # Whether it has ``on_error="hold"``.
     graph: NodeComposeRendered
 
     @property
@@ -36,6 +37,9 @@ class Subject(Protocol):
         """Between two runs: go on from stored data alone."""
 
     def crash(self, error: Exception) -> None: ...
+
+    async def give_up(self) -> None:
+        """Between two runs: have the next one run the FINALLYs that are owed, and nothing else."""
 
     async def close(self) -> Any:
         """Gives the stored state, if any."""
@@ -64,6 +68,7 @@ class _InMemory:
                 "this interpreter has been through a trial before; make it inside the scenario"
             )
         self.pc, self.graph = pc, pc.get_graph()
+        self.holds = top.engine.machine.holds
         for member in (top, *top.descendants()):
             member.engine.observers += (observer,)
 
@@ -87,6 +92,9 @@ class _InMemory:
 
     def crash(self, error: Exception) -> None:
         raise NotImplementedError
+
+    async def give_up(self) -> None:
+        self.pc.terminate_all_forks(eol=False)
 
     async def close(self) -> None:
         return None
