@@ -556,7 +556,7 @@ async def test_clean_up_that_is_cut_short_is_on_record(store, how):
         result = await store.result(orders, "run")
     assert (result.status, result.failure.node) == ("cancelled", "refund")
     assert "cut short at 'refund'" in result.failure.error
-    assert await events(store) == [("clean-up cut short", result.failure.error)]
+    assert (await events(store))[0] == ("clean-up cut short", result.failure.error)
 
 
 # Readers

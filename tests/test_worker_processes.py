@@ -120,22 +120,23 @@ def test_a_node_that_always_blocks_past_the_lease_is_set_aside(store_url):
 
 @pytest.mark.timeout(180)
 def test_threads_that_compute_cost_no_lease(store_url):
-    """The threads keep the GIL so busy that the lease runs out more than once."""
+    """The threads keep the GIL so busy that renewing takes longer than the lease."""
 
     async def start_all(store):
-        for name, count in ("compute", 12), ("light", 15):
+        for name, count in ("compute", 30), ("light", 15):
             for number in range(count):
-                await store.start(WORKFLOWS[name], f"{name} {number}", Notes([3]))
+                await store.start(WORKFLOWS[name], f"{name} {number}", Notes([6]))
 
     async def results(store):
         runs = await store.list_runs()
         return {(await store.result(WORKFLOWS[it.workflow], it.run_id)).status for it in runs}
 
-    with python("-m", "tests.worker_subject", store_url, '{"lease": 0.5}', **PIPES) as process:
+    with python("-m", "tests.worker_subject", store_url, '{"lease": 2}', **PIPES) as process:
         on_store(store_url, start_all)
         assert on_store(store_url, results) == {"finished"}
         lines = stop(process)
-    assert (lines.count("compute"), lines.count("light")) == (12, 15)
+        log = process.stderr.read()
+    assert (lines.count("compute"), lines.count("light")) == (30, 15), log
 
 
 @postgres_only

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import traceback
 
@@ -15,10 +16,12 @@ _SUMMARY_LENGTH = 2_000
 _TRACEBACK_LENGTH = 20_000
 _MOST_ERRORS = 10
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
-_PLUMBING = tuple(
-    folder + os.sep
-    for folder in (_PACKAGE, os.path.dirname(trio.__file__), os.path.dirname(outcome.__file__))
+# How the names of the files begin whose frames tell the user nothing.
+_PLUMBING = (
+    os.path.dirname(os.path.dirname(__file__)) + os.sep,
+    os.path.dirname(trio.__file__) + os.sep,
+    os.path.dirname(outcome.__file__) + os.sep,
+    contextlib.__file__,
 )
 
 
