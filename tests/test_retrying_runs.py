@@ -140,9 +140,9 @@ async def test_new_keys_are_drawn_once_however_often_the_worker_is_lost(store, b
 
 
 async def test_on_error_is_checked_and_belongs_to_the_workflow(store):
-    with pytest.raises(ValueError, match="'unwind'.*'hold'.*not 'halt'"):
+    with pytest.raises(ValueError, match=r"'unwind'.*'hold'.*not 'halt'"):
         Workflow("flow", note("a"), state=Notes, on_error="halt")
-    with pytest.raises(ValueError, match="'unwind'.*'hold'.*not 'halt'"):
+    with pytest.raises(ValueError, match=r"'unwind'.*'hold'.*not 'halt'"):
         await go(note("a"), store, on_error="halt")
     with pytest.raises(TypeError, match=r"write Workflow\(..., on_error"):
         await run_worker(store, [flow(note("a"))], on_error="hold")
