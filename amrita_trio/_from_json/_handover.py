@@ -16,7 +16,8 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from .._values._hints import Option, options
+from .._values._hints import Option
+from .._values._stand_ins import value_options
 from ._fields import (
     Field,
     fields_of,
@@ -31,15 +32,6 @@ from ._scalars import MAX_EXPONENT, SCALARS, Inexact, exact_float, refuse_nanose
 REPEATED_ITEM = "this repeats an earlier item, and a set holds each only once; remove it"
 REPEATED_KEY = "this key means the same as an earlier one; keep one"
 _SHOWN_SECRET = "**********"
-# Pydantic has classes that only stand for a restricted date or datetime in an annotation.
-_PYDANTIC_TIMES: dict[str, type] = {
-    "AwareDatetime": dt.datetime,
-    "NaiveDatetime": dt.datetime,
-    "PastDatetime": dt.datetime,
-    "FutureDatetime": dt.datetime,
-    "PastDate": dt.date,
-    "FutureDate": dt.date,
-}
 
 # It is given a scalar and the types that are allowed at its place, and may raise ``Misfit``.
 Check = Callable[[Any, set[type], Path], None]
@@ -75,12 +67,9 @@ def as_plain(data: Any, path: Path) -> Any:
 def _options(hints: list[Any]) -> list[Option]:
     found: list[Option] = []
     for hint in hints:
-        for option in options(hint):
-            name = option.kind.__name__
+        for option in value_options(hint):
             if getattr(option.kind, "__pydantic_root_model__", False):
                 found += _options([field.hint for field in fields_of(option) or ()])
-            elif option.kind.__module__ == "pydantic.types" and name in _PYDANTIC_TIMES:
-                found.append(Option(_PYDANTIC_TIMES[name]))
             elif option.kind is not type(None) and option not in found:
                 found.append(option)
     return found

@@ -14,9 +14,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from .._values._hints import Option, is_typed_dict, member_hints, options
+from .._values._hints import Option, is_typed_dict, member_hints
 from .._values._names import descendants, name_of, short_name
 from .._values._plain import RECORDS
+from .._values._stand_ins import value_options
 from ..exceptions import SnapshotError
 from ._state_converter import ConvertingCatalog
 
@@ -69,7 +70,7 @@ class _Survey:
         """It begins with its path. A union has one only if None is all that it leaves."""
         if depth > 50:  # A recursive alias or generic has no end.
             return None
-        real = [option for option in options(hint) if option.kind is not type(None)]
+        real = [option for option in value_options(hint) if option.kind is not type(None)]
         problems = [self._problem_of(option, depth + 1) for option in real]
         return problems[0] if problems and all(problems) else None
 
