@@ -106,7 +106,9 @@ def _parametrise(reference: list[Any]) -> Any:
     origin = remake({"held": head["held"]}, held) if isinstance(head, dict) else find(head)
     if origin is None or not arguments:
         return origin
-    if hasattr(origin, "__pydantic_generic_metadata__"):
+    # Before typing-extensions 4.13, a subscripted alias is not equal to a ``GenericAlias`` of it.
+    is_alias = not isinstance(origin, type)
+    if is_alias or hasattr(origin, "__pydantic_generic_metadata__"):
         return origin[arguments]
     return types.GenericAlias(origin, arguments)
 
