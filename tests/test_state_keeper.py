@@ -485,7 +485,7 @@ def test_a_class_may_gain_a_field_but_not_lose_one():
 def test_changed_annotations_are_followed():
     @dataclass
     class Rush(Order):
-        pass
+        hours: int = 24  # A Purchase has no place for this, so a Rush cannot become one.
 
     purchase = make_dataclass("Purchase", ["number", "paid", "notes"])
     old = make_dataclass("Old", [("a", dict[str, Order | None]), ("b", list[str]), ("c", int)])

@@ -127,10 +127,9 @@ def test_a_subclass_of_a_collection_keeps_its_attributes():
 
 
 def test_a_model_is_not_validated_again_and_hides_its_secrets():
-    class Account(pydantic.BaseModel, frozen=True, extra="allow", url_preserve_empty_path=True):
+    class Account(pydantic.BaseModel, frozen=True, extra="allow"):
         cents: int = pydantic.Field(alias="euros")
         token: pydantic.SecretStr
-        home: pydantic.AnyUrl
         plan: str = "free"
         _seen: list = pydantic.PrivateAttr(default_factory=list)
         _lock: Any = pydantic.PrivateAttr(default_factory=threading.Lock)
@@ -144,14 +143,25 @@ def test_a_model_is_not_validated_again_and_hides_its_secrets():
         def handle(self):
             return object()
 
-    account = Account(euros=2, token="hunter2", home="https://example.com", cents="an extra")
+    account = Account(euros=2, token="hunter2", cents="an extra")
     account._seen.append(account.handle and 1)
     back = again(account)
     assert (back.cents, back.token.get_secret_value(), back._seen) == (200, "hunter2", [1])
-    assert (back.model_extra, str(back.home)) == ({"cents": "an extra"}, "https://example.com")
+    assert back.model_extra == {"cents": "an extra"}
     assert back.model_fields_set == account.model_fields_set
     assert back._lock.acquire(blocking=False)
     assert "hunter2" not in str(plain(stored(account)))
+
+
+@pytest.mark.skipif(
+    "url_preserve_empty_path" not in pydantic.ConfigDict.__annotations__,
+    reason="this pydantic always adds the slash",
+)
+def test_a_url_with_an_empty_path_gains_no_slash():
+    class Account(pydantic.BaseModel, url_preserve_empty_path=True):
+        home: pydantic.AnyUrl
+
+    assert str(again(Account(home="https://example.com")).home) == "https://example.com"
 
 
 def test_what_model_post_init_makes_is_made_again():
