@@ -21,6 +21,7 @@ _common = {
     "phases": [Phase.explicit, Phase.generate, Phase.shrink],
     "report_multiple_bugs": False,
 }
+settings.register_profile("brief", max_examples=15, derandomize=True, **_common)
 settings.register_profile("quick", max_examples=100, derandomize=True, **_common)
 settings.register_profile("long", max_examples=10_000, print_blob=True, **_common)
 settings.load_profile("quick")
@@ -57,14 +58,28 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "reference: runs amrita-sense, and only with --reference")
+    config.addinivalue_line("markers", "postgres: needs a server; its fixtures imply this mark")
+    # Hypothesis looks for whatever holds its own generator, and cannot see a holder that
+    # gc.freeze() has put away. On Python 3.14 it then warns that the generator may be collected.
+    config.addinivalue_line("filterwarnings", "ignore:It looks like `register_random` was passed")
 
 
+def _needs_postgres(item):
+    """A fixture such as ``store_url`` asks for the server only when its parameter says so."""
+    parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    words = [value for value in parameters if isinstance(value, str)]
+    return "postgres" in getattr(item, "fixturenames", ()) or "postgres" in words
+
+
+@pytest.hookimpl(tryfirst=True)  # The marks must be there before -m selects by them.
 def pytest_collection_modifyitems(config, items):
     if not (config.getoption("--reference") or config.getoption("--both-references")):
         items[:] = [item for item in items if item.get_closest_marker("reference") is None]
     for item in items:
         if item.path.parent.name == "fuzz":  # A line that only chance reaches is not covered.
             item.add_marker(pytest.mark.no_cover)
+        if _needs_postgres(item):
+            item.add_marker(pytest.mark.postgres)
 
 
 def pytest_collection_finish():
