@@ -232,7 +232,7 @@ async def test_stored_runs_that_cannot_be_used_stay_untouched(store):
         await go(graph >> note("b"), store)
     assert await store.inspect_run("run") == before
     for document, message in [
-        ('{"format": 3}', "upgrade"),
+        ('{"format": 4}', "upgrade"),
         ("{", "damaged"),
         ('{"format": 1}', "damaged"),
     ]:

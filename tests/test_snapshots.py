@@ -284,7 +284,7 @@ async def test_what_restore_refuses_leaves_the_interpreter_alone(log):
     good = pc.snapshot()
     for bad, message in [
         ("text", "damaged"),
-        (good | {"format": 3}, "upgrade"),
+        (good | {"format": 4}, "upgrade"),
         (good | {"position": [[9], 0]}, "damaged"),
         (good | {"position": [[0], 0]}, "damaged"),
         (good | {"halt": ["unheard of", 1]}, "damaged"),

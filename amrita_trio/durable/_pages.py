@@ -1,12 +1,13 @@
 """A run's position as a store has it, and what has changed in that since the last save.
 
-The document is ``{"format": 2, "machine": <record>, "state": <root>}``.
+The document is ``{"format": 3, "machine": <record>, "state": <root>}``.
 The rest of a snapshot (see ``machine/_snapshot.py``) is in parts, each JSON:
 
     g           the graph's shape
     i           the inbox, but for the signals that the store keeps itself
     c<key>      one entry of ``children``
     v, v<key>   the ``values`` of the top record, and of that child's
+    k<digest>   one row of ``key_log``, under a digest of its path
     s...        the state (see ``_state.py``)
 
 A run that has not begun has null for its machine.
@@ -22,6 +23,8 @@ from typing import Any
 
 from ..exceptions import SnapshotError
 from ..machine._codec import Medium
+from ..machine._key_log import KeyLog
+from ..machine._key_paths import digest
 from ..machine._machine import Machine
 from ..machine._record import Record
 from ..machine._shape import Shape, item_at, leaves, tag_of
@@ -57,6 +60,7 @@ class Pages:
         self.run_id, self.digest, self._machine = run_id, "", "null"
         self._brood_at: dict[str, str] = {}  # The id of the brood at which each machine stands.
         self._keys_in: dict[str, set[str]] = {}
+        self._key_log: KeyLog | None = None  # The one whose rows the parts have.
         if stored is None:
             return
         try:
@@ -99,7 +103,8 @@ class Pages:
                 entry["machine"] = _USUAL | entry["machine"] | {"values": values}
             self._keys_in.setdefault(key.partition("/")[0], set()).add(key)
         inbox = {"inbox": json.loads(parts["i"])} if "i" in parts else {}
-        return snapshot | {"children": children} | inbox
+        key_log = [json.loads(text) for name, text in parts.items() if name[0] == "k"]
+        return snapshot | {"children": children, "key_log": key_log} | inbox
 
     def locate(self, top: Machine) -> None:
         """Learn where each machine of a restored run stands."""
@@ -143,6 +148,17 @@ class Pages:
         if top.revised:
             top.revised = False
             self._put_children(top, medium)
+        self._put_key_log(top.key_log)
+
+    def _put_key_log(self, key_log: KeyLog) -> None:
+        rows: dict[str, object] = {}
+        if key_log is not self._key_log:  # Then it gives all that it has, and the rest is gone.
+            self._key_log = key_log
+            rows = dict.fromkeys(name for name in self.saved if name[0] == "k")
+        for path, row in key_log.changed_rows().items():
+            rows[f"k{digest(_dumps(path))}"] = row
+        for name, content in rows.items():
+            self.put(name, content)
 
     def _put_children(self, top: Machine, medium: Medium) -> None:
         for parent in top.family():

@@ -175,6 +175,9 @@ class Goto(Linked):
     def edges(self, slot: int) -> list[tuple[int, str]]:
         return [(self._jump.start, "")]
 
+    def goes_to(self) -> int:
+        return self._jump.start
+
 
 @also_named(aliasOrIdata="target")
 def GOTO(target: Target) -> BaseNode:

@@ -15,6 +15,7 @@ from .._nursery import FlatNursery
 from .._util import check_count, check_iterable, iterate, written
 from ..di._binding import Values
 from ..exceptions import search_exceptions
+from ..machine._key_paths import BODY, ITEM
 from ..node._builder import Builder
 from ..node.core import (
     Composable,
@@ -95,7 +96,7 @@ def FUN_BLOCK(
     """
     check_wiring(middleware, object_io)
     graph = rendered("the body of FUN_BLOCK", sub_comp)
-    recipe = Recipe(graph, middleware, object_io, reusable=not one_time_interp)
+    recipe = Recipe(graph, f"{BODY}0", middleware, object_io, reusable=not one_time_interp)
     return FuncBlock(
         "FUN_BLOCK",
         Rules([recipe], lambda _: "FUN_BLOCK", in_context=True),
@@ -108,7 +109,8 @@ def FUN_BLOCK(
 def _recipes(name: str, bodies: tuple[Graph, ...], *wiring: Any) -> list[Recipe]:
     if not bodies:
         raise TypeError(f"{name} needs at least one body")
-    return [Recipe(rendered(f"each body of {name}", body), *wiring) for body in bodies]
+    graphs = [rendered(f"each body of {name}", body) for body in bodies]
+    return [Recipe(graph, f"{BODY}{index}", *wiring) for index, graph in enumerate(graphs)]
 
 
 async def _keeping_errors(
@@ -247,7 +249,7 @@ def MAP(
     """
     if limit is not None:
         check_count("limit", limit)
-    recipe = Recipe(rendered("the body of MAP", body))
+    recipe = Recipe(rendered("the body of MAP", body), ITEM)
     rules = Rules([recipe], "MAP item {}".format, limit or inf, mapped=True)
     # The items are part of the step, because a half-read iterator could not be resumed or saved.
     return Feed(

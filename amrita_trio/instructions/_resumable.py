@@ -20,7 +20,8 @@ from .._util import check_iterable, iterate
 from ..exceptions import IllegalState
 from ..machine._brood import MAX_ITEMS, NO_RESULT, Brood
 from ..machine._exits import Exit, Raise
-from ..machine._machine import Frame, Machine, digest
+from ..machine._key_paths import digest
+from ..machine._machine import Frame, Machine
 from ..node._builder import Builder
 from ..node._graph import NodeComposeRendered, Region, table_of
 from ..node.core import Node, halts
@@ -113,9 +114,9 @@ class _Children(Region):
 
     def brood(self, machine: Machine, id: str) -> Brood:
         rules, graphs = self.rules, [recipe.graph for recipe in self.rules.recipes]
-        return Brood(
-            id, graphs, machine.frame.env.operands, rules.mapped, rules.mapped or rules.race
-        )
+        operands = machine.frame.env.operands
+        wants_values = rules.mapped or rules.race
+        return Brood(id, graphs, operands, rules.mapped, wants_values, rules.limit)
 
     def successor(self) -> int:
         return self.exit

@@ -17,6 +17,7 @@ from ..di._signature import is_async
 from ..exceptions import search_exceptions
 from ..machine._env import Timer
 from ..machine._exits import Exit, Raise
+from ..machine._key_rules import next_attempt
 from ..machine._machine import Frame, Handled, Machine
 from ..node._graph import Region
 from ..node.core import Composable, check_composable
@@ -143,6 +144,8 @@ class _RetryFrame(Frame):
             machine.handled.append(Handled(region.head, exit.error, self.attempt + 1, delay))
         region.enter(machine, self.attempt + 1, Timer(delay) if delay else None)
         machine.ip = region.start
+        if machine.key_log.size:
+            next_attempt(machine, region.head)
         return None
 
 

@@ -14,6 +14,7 @@ from .._util import check_seconds, check_text, in_seconds, written
 from ..machine._env import Timer
 from ..machine._exits import Exit
 from ..machine._inbox import Waiting
+from ..machine._key_rules import took_signal
 from ..machine._machine import Frame, Machine
 from ..node._builder import Builder
 from ..node._graph import Region
@@ -88,7 +89,9 @@ class _Step(Node[Any]):
             assert isinstance(frame, _WaitFrame)
             wait = frame.wait
             if (signal := await wait_out(driver, wait)) is not None:
-                return signal.payload()
+                payload = signal.payload()
+                took_signal(driver.machine)
+                return payload
             if wait.name is None or wait.timer is None:
                 return None
             frame.renew()

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from math import inf
 from typing import Any, Final, Literal
 
 import attrs
 
 from ..di._binding import Values
 from ..node._graph import NodeComposeRendered
+from ._key_paths import BODY, ITEM
 
 MAX_ITEMS = 1_000_000
 NO_RESULT: Final[Any] = object()  # That of a child that was ended on its own, before its end.
@@ -27,6 +29,7 @@ class Brood:
     operands: Values
     mapped: bool  # One graph for all, and a child for each item.
     wants_values: bool
+    limit: float = inf  # How many run at once.
     items: list[Any] | None = None
     results: dict[int, Any] = attrs.Factory(dict)
     begun: dict[int, Any] = attrs.Factory(dict)
@@ -41,6 +44,19 @@ class Brood:
 
     def graph_of(self, index: int) -> NodeComposeRendered:
         return self.graphs[0 if self.mapped else index]
+
+    def role_of(self, index: int) -> str:
+        return ITEM if self.mapped else f"{BODY}{index}"
+
+    def next_to_begin(self) -> Iterator[int]:
+        """As many of those that are yet to begin as could be running at once."""
+        count = 0
+        for index in range(self.size):
+            if count >= self.limit:
+                return
+            if index not in self.results and index not in self.begun:
+                count += 1
+                yield index
 
     def origin_of(self, index: int) -> str:
         """What the step keys of that child are made from."""

@@ -11,11 +11,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..exceptions import SnapshotError
-from ..node._graph import NodeComposeRendered, Region, locate, regions_around, table_of
+from ..node._graph import Address, NodeComposeRendered, Region, locate, regions_around, table_of
+from ..node.core import Parent, unaliased
 from ._codec import Position, position_of, slot_at
+from ._key_paths import BODY, ITEM, STEP
 from ._landmarks import Landmarks
 from ._record import Record, place_of
-from ._shape import Tree, item_at, leaves, named, tag_of
+from ._shape import Tree, is_a_wait, item_at, leaves, named, tag_of
 
 _MAY_BE_NEW = ("Try", "TIMEOUT", "RETRY")  # A jump can enter these, so nothing is missing.
 
@@ -24,6 +26,7 @@ class Relocation:
     def __init__(self, old: Tree, new: Tree, graph: NodeComposeRendered) -> None:
         self._old, self._new, self._graph = old, new, graph
         self._landmarks = Landmarks(old, new)
+        self._bodies: dict[Address, dict[int, tuple[int, Relocation]]] = {}
 
     @staticmethod
     def lost(what: str) -> SnapshotError:
@@ -35,8 +38,13 @@ class Relocation:
     def record(self, old: Mapping[str, Any]) -> Record:
         if self._old == self._new:
             return dict(old)
-        slot = self._slot(old.get("behind") or old["position"], "the run's position")
-        frames, places = self._frames(old["frames"], slot)
+        slot = self._in_place_of_a_wait(old)
+        if slot is None:
+            slot = self._slot(old.get("behind") or old["position"], "the run's position")
+            frames, places = self._frames(old["frames"], slot)
+        else:
+            kept = [frame for frame in old["frames"] if frame["kind"] != "wait"]
+            frames, places = self._frames(kept, slot)
         for frame in frames:
             frame["state"] = {key: self._pair(it, places) for key, it in frame["state"].items()}
         contexts = [
@@ -58,13 +66,39 @@ class Relocation:
             "halt": self._pair(old["halt"], places),
         }
 
-    def bodies(
-        self, old: Mapping[str, Any], graphs: Sequence[NodeComposeRendered]
-    ) -> dict[int, tuple[int, Relocation]]:
-        """For a record that stands at a resumable instruction: where each old body is now."""
-        address = old["position"][0]
+    def _in_place_of_a_wait(self, old: Mapping[str, Any]) -> int | None:
+        """Where to go on if the run stands at a wait that has become something else."""
+        if old["position"] is None or "behind" in old:
+            return None
+        was = item_at(self._old["items"], old["position"][0])
+        if not is_a_wait(was):
+            return None
+        address = self._address(old["position"][0], "the run's position")
+        now = item_at(self._new["items"], address)
+        if now == was:
+            return None
+        if is_a_wait(now):  # It begins with the node that gives its name, if it has one.
+            address = address[:-1]
+        return slot_at(self._graph, [address, 0])
+
+    def count_bodies(self, old: Mapping[str, Any]) -> int:
+        """For a record that stands at a resumable instruction."""
+        return len(item_at(self._old["items"], old["position"][0])["bodies"])
+
+    def bodies(self, address: Sequence[int]) -> dict[int, tuple[int, Relocation]]:
+        """For the old address of an instruction with children: where each of its bodies is now."""
+        address = tuple(address)
+        if address not in self._bodies:
+            self._bodies[address] = self._pair_bodies(address)
+        return self._bodies[address]
+
+    def _pair_bodies(self, address: Address) -> dict[int, tuple[int, Relocation]]:
+        moved = tuple(self._address(address, "the run's position"))
+        instruction = unaliased(locate(self._graph, moved)[0])
+        assert isinstance(instruction, Parent)
+        graphs = instruction.graphs
         before = item_at(self._old["items"], address)["bodies"]
-        after = item_at(self._new["items"], self._address(address, "the run's position"))["bodies"]
+        after = item_at(self._new["items"], moved)["bodies"]
         pairs: dict[int, int] = {0: 0} if len(before) == len(after) == 1 else {}
         for index, body in enumerate(before):
             same = (at for at, it in enumerate(after) if it == body and at not in pairs.values())
@@ -83,6 +117,68 @@ class Relocation:
             was: (now, Relocation(before[was], after[now], graphs[now]))
             for was, now in pairs.items()
         }
+
+    def key_rows(self, rows: list[list[Any]], restarting: bool) -> list[list[Any]]:
+        """The rows of a key log, less those whose place is gone.
+
+        A step that is still there, but cannot be told from others of its tag, would have its effect
+        again under a new key. That is refused if the restart is certain.
+        """
+        tags = _all_tags(self._new)
+        moved = []
+        renamed = []
+        for path, *content in rows:
+            found = self._path(path)
+            if found is not None and found[-1:] != path[-1:]:
+                renamed.append([found, *content])
+            elif found is not None:
+                moved.append([found, *content])
+            elif len(content) > 1 and str(path[-1]).startswith(STEP):
+                tag = path[-1].removeprefix(STEP)
+                is_offered = content[2] is None
+                if tag in tags and (restarting or is_offered):
+                    raise self.lost(f"{named(tag)}, whose step key is needed again,")
+        # The later row counts. So a step that has moved under an alias keeps the key of its tag.
+        return renamed + moved
+
+    def _path(self, path: list[Any]) -> list[Any] | None:
+        relocation = self
+        moved: list[Any] = []
+        was: Address = ()
+        item: Any = None  # What stands at the last address now.
+        for is_address, group in itertools.groupby(path, lambda part: isinstance(part, int)):
+            if is_address:
+                was = tuple(group)
+                now = relocation._find(was)
+                if now is None:
+                    return None
+                item = item_at(relocation._new["items"], now)
+                moved += now
+                continue
+            for part in group:
+                if part.startswith(STEP):
+                    if isinstance(item, list):  # Its alias now names more than this step.
+                        same = [at for at, it in leaves(item) if STEP + tag_of(it) == part]
+                        if len(same) != 1:
+                            return None
+                        moved += [*same[0], part]
+                    else:
+                        moved.append(STEP + tag_of(item))
+                elif part == ITEM or part.startswith(BODY):
+                    index = 0 if part == ITEM else int(part.removeprefix(BODY))
+                    if not isinstance(item, dict) or index not in relocation.bodies(was):
+                        return None
+                    index, relocation = relocation.bodies(was)[index]
+                    moved.append(part if part == ITEM else f"{BODY}{index}")
+                else:
+                    moved.append(part)
+        return moved
+
+    def _find(self, address: Address) -> Address | None:
+        try:
+            return address if self._old == self._new else self._landmarks.find(address)
+        except (LookupError, TypeError):  # It was in a version of a DLLCompose that is gone.
+            return None
 
     def _address(self, address: Sequence[int], what: str) -> list[int]:
         if (found := self._landmarks.find(tuple(address))) is None:
@@ -160,9 +256,24 @@ class Relocation:
         return pair
 
 
+def _all_tags(tree: Tree) -> set[str]:
+    tags = set()
+    todo = [tree]
+    for graph in todo:
+        for _, leaf in leaves(graph["items"]):
+            tags.add(tag_of(leaf))
+            if isinstance(leaf, dict):
+                todo += [body for body in leaf["bodies"] if all(body is not it for it in todo)]
+    return tags
+
+
 def _own_tags(bodies: list[Tree], index: int) -> set[str]:
-    """Those that only this body has."""
-    tags = [{tag_of(leaf) for _, leaf in leaves(body["items"])} for body in bodies]
+    """The tags and aliases that only this body has."""
+    tags = [
+        {tag_of(leaf) for _, leaf in leaves(body["items"])}
+        | {f"alias {name}" for name in body["aliases"]}
+        for body in bodies
+    ]
     return tags.pop(index).difference(*tags)
 
 

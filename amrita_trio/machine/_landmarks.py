@@ -1,7 +1,9 @@
 """Finding an address of an old shape again in a new one, or finding that there is doubt.
 
-A *landmark* is an alias that both shapes have, or a tag that each has once. Anything else is found
-from those: a container by the landmarks in it, and another item by the landmarks on either side.
+A *landmark* is an alias that both shapes have, or a tag that each has once. An alias on an
+instruction also stands for its only wait or its only step, since that is where a run stands.
+Anything else is found from the landmarks: a container by those in it, and another item by those on
+either side.
 """
 
 from __future__ import annotations
@@ -11,7 +13,7 @@ from typing import Any
 
 from ..node._graph import Address
 from ..node.core import NOP
-from ._shape import Tree, item_at, leaves, tag_of
+from ._shape import Tree, is_a_wait, item_at, leaves, tag_of
 
 # What an instruction puts first in its container. They tell what it is, and not which.
 _HEADS = ("Try", "IF", "WHILE", "DO", "TIMEOUT", "RETRY", "ARCHIVED_NODES", "FN", "INTER_FN")
@@ -32,6 +34,11 @@ def _kind(item: Any) -> str:
     return f"[{item[0]}]" if item and item[0] in _HEADS else "[]"
 
 
+def _steps(items: Any, address: Address) -> list[tuple[Address, str]]:
+    inside = leaves(item_at(items, address), address)
+    return [(at, tag) for at, tag in inside if tag not in (NOP.tag, *_HEADS)]
+
+
 class Landmarks:
     def __init__(self, old: Tree, new: Tree) -> None:
         self._old, self._new = _outline(old["items"]), _outline(new["items"])
@@ -50,15 +57,42 @@ class Landmarks:
         }
         self._marks |= aliased
         self._taken = set(self._marks.values())
+        # These are not landmarks, as nothing else should be found from a step that was replaced.
+        for was in sorted(aliased, key=len):  # So the innermost alias decides.
+            if isinstance(item_at(self._old, was), list):
+                self._pair_steps(was, aliased[was])
+
+    def _pair_steps(self, was: Address, now: Address) -> None:
+        """For an instruction or a composition that has the same alias in both shapes."""
+        before = _steps(self._old, was)
+        after = _steps(self._new, now)
+        waits_before = [at for at, tag in before if is_a_wait(tag)]
+        waits_after = [at for at, tag in after if is_a_wait(tag)]
+        if len(waits_before) == 1 == len(waits_after):
+            old, new = waits_before[0], waits_after[0]
+        elif before and is_a_wait(before[0][1]):
+            old, new = before[0][0], now  # The run has done nothing of it yet.
+        elif len(before) == 1 == len(after):
+            old, new = before[0][0], after[0][0]
+        else:
+            return
+        by_tag = self._marks.get(old)
+        if by_tag is None:
+            by_tag = self._search(old)
+        is_the_wait_itself = old[:-1] == was and old in waits_before
+        if by_tag is None or (is_the_wait_itself and by_tag[: len(now)] != now):
+            self._known[old] = new
 
     def find(self, address: Address) -> Address | None:
         if address not in self._known:
-            self._known[address] = self._marks.get(address) or self._search(address)
+            is_marked = address in self._marks
+            self._known[address] = self._marks[address] if is_marked else self._search(address)
         return self._known[address]
 
     def _search(self, address: Address) -> Address | None:
         item = item_at(self._old, address)
-        if isinstance(item, list) and (found := self._by_contents(address, _kind(item))):
+        found = self._by_contents(address, _kind(item)) if isinstance(item, list) else None
+        if found is not None:
             return found
         if not address:
             return ()
@@ -73,11 +107,13 @@ class Landmarks:
         depth = len(address)
         inside = [now for was, now in self._marks.items() if was[:depth] == address != was]
         outside = [now for was, now in self._marks.items() if was[:depth] != address]
-        if not inside or not address:
+        if not inside or (not address and kind in ("[]", _kind(self._new))):
             return None
+        # A graph that is a single instruction has no container around that.
+        least = 0 if kind != "[]" and kind != _kind(self._old) else 1
         fitting = [
             at
-            for at in (inside[0][:length] for length in range(1, len(inside[0])))
+            for at in (inside[0][:length] for length in range(least, len(inside[0])))
             if _kind(item_at(self._new, at)) == kind
             and all(now[: len(at)] == at for now in inside)
             and not any(now[: len(at)] == at != now for now in outside)

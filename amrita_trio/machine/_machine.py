@@ -32,7 +32,6 @@ hold, because a parent that leaves the instruction after all cancels it, and tha
 
 from __future__ import annotations
 
-import hashlib
 import uuid
 from collections.abc import Iterator
 from types import UnionType
@@ -55,18 +54,19 @@ from ..node._graph import (
 )
 from ..node.core import Node
 from ..types import PointerVector, Stack
+from . import _key_rules
 from ._brood import Brood
 from ._contexts import Registers
 from ._env import PLAIN, Env, Timer
 from ._exits import FINISH, Abort, Exit, Halt, Jump, Park, Raise, Resume, Return, Suspend, Why
 from ._inbox import Waiting
+from ._key_log import KeyLog
+from ._key_paths import Level, Role, digest, lineage, place_name
 
 _OPS_PER_SETTLE = range(64)
 _NEVER_CAUGHT = (InterruptNotice, BreakLoop, *FATAL)
-
-
-def digest(text: str) -> str:
-    return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
+# The origin of a run begins with this, unless a release that counted all steps alike has stored it.
+_BY_PLACE = "p"
 
 
 @attrs.frozen
@@ -192,6 +192,13 @@ class Machine:
         "holds",
         "held",
         "revised",
+        "kept",
+        "role",
+        "name",
+        "key_log",
+        "_visits",
+        "_last_visit",
+        "_restored_at",
         "_withheld",
         "_origin",
         "_skew",
@@ -223,6 +230,9 @@ class Machine:
         self.handled: list[Handled] | None = None  # Kept only for a driver that asks.
         self._leftovers: tuple[PointerVector, ...] = ()
         self.parent: Machine | None = None  # The one in whose step this one runs.
+        self.kept = True  # A later run goes on from its position, and does not start it afresh.
+        self.role: Role = ""  # Which child of that step it is.
+        self.key_log = KeyLog()  # Children use their parent's.
         self.holds = False  # on_error="hold"
         self.revised = False  # Its children have changed while none ran. A store clears this.
         self._go_to_top(operands)
@@ -235,6 +245,10 @@ class Machine:
         self.ip = root.region.start
         self.value: Any = None
         self.halt: Halt | None = None
+        self.name: str | None = None  # What the key log calls this child, once it has to.
+        self._visits: dict[str, int] | None = None  # How many keys each place has had.
+        self._last_visit: tuple[tuple[int, int], str] | None = None
+        self._restored_at: int | None = None  # The count of steps that a snapshot has given it.
         self.held = False  # It has failed without unwinding, and has not run since.
         self._withheld: Raise | Abort | None = None  # The exit that it did not take then.
         self.step: Literal["running", "cut short"] | None = None  # The last one, unless it is done.
@@ -250,6 +264,8 @@ class Machine:
             self.close_frames()
         self._go_to_top(operands)
         self.registers.clear()
+        if self.key_log.size and self.parent is None:
+            self.key_log = KeyLog()
 
     def close_frames(self) -> None:
         for frame in self.frames():
@@ -269,13 +285,20 @@ class Machine:
         self._lent, self._leftovers = other._lent, ()
         self.place(other.ip, other.value, other.jump, other.tags, other.halt)
         self.held = other.held
+        self.key_log = other.key_log
+        self.name = other.name
+        self._visits = other._visits
+        self._restored_at = other._restored_at
         if self.frame.brood is not None:
             for child in self.frame.brood.begun.values():
                 child.parent = self
 
-    def join(self, parent: Machine, resumable: bool) -> None:
+    def join(self, parent: Machine, role: Role, resumable: bool = False) -> None:
         """Become a part of the step at which ``parent`` stands."""
         self.parent = parent
+        self.role = role
+        self.key_log = parent.key_log
+        self.kept = resumable and parent.kept
         # Nobody keeps the position of any other child, so its FINALLYs could not stay owed.
         self.holds = resumable and parent.holds
 
@@ -365,9 +388,13 @@ class Machine:
             elif frame is not self.root:
                 self.frame = frame.parent
                 exit = frame.finish(self)
+                if self.key_log.size and exit is None:
+                    _key_rules.prune(self)
             else:
                 if not self.tags:  # Else the driver must first offer a pause at them.
                     self.halt = FINISH
+                if self.key_log.size:
+                    _key_rules.prune(self)
                 return None
             if exit is not None:
                 self.unwind(exit)
@@ -386,6 +413,10 @@ class Machine:
 
     def abort(self, exit: Abort | Raise) -> None:
         ip, frame, skew = self.ip, self.frame, self._skew
+        if self._restored_at is not None:
+            self._presume_lost_steps()
+        if self.key_log.size and self.step == "running":
+            _key_rules.note_failure(self)
         if self.step == "running":  # Its jump goes with it. One made between steps stays.
             self.step, skew = "cut short", skew - 1
             self.value = self.jump = self._lent = None
@@ -417,18 +448,35 @@ class Machine:
 
     # Step keys. They are made from an origin and a count, ``steps + _skew``. A step that is to be
     # repeated is taken off the count, and every unwinding adds to it, since then another step may
-    # stand where a crash has cut one short.
+    # stand where a crash has cut one short. ``_key_rules.py`` has what a restart does.
 
     def key(self) -> str:
-        """That of the step that is running. No other has it, in any machine."""
-        return f"{self._own_origin()}:{self.steps + self._skew}"
+        """The own key of the step that is running. No other has it, in any machine."""
+        count = self.steps + self._skew
+        if self.kept or not lineage(self)[0].origin().startswith(_BY_PLACE):
+            return f"{self.origin()}:{count}"
+        # This machine starts afresh whenever its parent's step is repeated, and may then take
+        # another path. With one count for all its steps, they would get each other's keys.
+        if self._last_visit is None or self._last_visit[0] != (count, self.ip):
+            if self._visits is None:
+                self._visits = {}
+            place = place_name(self)
+            self._visits[place] = self._visits.get(place, 0) + 1
+            self._last_visit = ((count, self.ip), f"{place}:{self._visits[place]}")
+        return f"{self.origin()}:{self._last_visit[1]}"
 
-    def _own_origin(self) -> str:
-        if self._origin is None:
-            self._origin = uuid.uuid4().hex
-        elif isinstance(self._origin, tuple):
-            parent, role = self._origin
-            self._origin = digest(f"{parent.key()} {role}")
+    def origin(self) -> str:
+        # From the top down, as children may nest deeper than Python lets a function recurse.
+        todo = [self]
+        while isinstance(todo[-1]._origin, tuple):
+            todo.append(todo[-1]._origin[0])
+        for machine in reversed(todo):
+            if machine._origin is None:
+                machine._origin = _new_origin()
+            elif isinstance(machine._origin, tuple):
+                parent, role = machine._origin
+                machine._origin = digest(f"{_key_rules.key_for_children(parent)} {role}")
+        assert isinstance(self._origin, str)
         return self._origin
 
     def count_from(self, origin: str | tuple[Machine, object], count: int = 0) -> None:
@@ -436,8 +484,11 @@ class Machine:
         self._origin, self._skew = origin, count - self.steps
 
     def _change_origins(self) -> None:
-        self.count_from(uuid.uuid4().hex)
+        self.count_from(_new_origin())
+        key_log = KeyLog()
         for machine in self.family():
+            machine.key_log = key_log
+            machine.name = machine._restored_at = None
             brood = machine.frame.brood
             if brood is not None:
                 # A crash may have cut short children that no save shows, so all get new origins.
@@ -453,7 +504,53 @@ class Machine:
     def step_count(self) -> tuple[str, int] | None:
         if self._origin is None:
             return None
-        return self._own_origin(), self.steps + self._skew - (self.step == "running")
+        return self.origin(), self.steps_done()
+
+    def steps_done(self) -> int:
+        return self.steps + self._skew - (self.step == "running")
+
+    def mark_restored(self) -> None:
+        """Another process may have begun the next step, and died in it."""
+        self._restored_at = self.steps_done()
+
+    def _presume_lost_steps(self) -> None:
+        """Log the keys of the steps that a crash may have cut short, before the run leaves them."""
+        todo = [self]
+        for machine in todo:
+            is_unchanged = machine._restored_at == machine.steps_done()
+            machine._restored_at = None
+            if not is_unchanged or machine.frame.wait is not None or machine.node is None:
+                continue
+            brood = machine.frame.brood
+            if brood is None:
+                _key_rules.presume(machine, f"{machine.origin()}:{machine.steps_done() + 1}")
+            elif _key_rules.is_covered(machine):
+                todo += brood.begun.values()
+                # A child is first saved when its first step has ended.
+                for index in brood.next_to_begin():
+                    child = new_child(machine, brood, index)
+                    child.holds = False
+                    child.settle()
+                    child.mark_restored()
+                    todo.append(child)
+
+    def levels(self) -> list[Level]:
+        """The position in the graph, and in each call that is in progress. Outermost first."""
+        slot = self.ip
+        if slot == self.frame.end and self.frame is not self.root:
+            slot -= 1  # The frame is still open, though the next slot belongs to something else.
+        found = []
+        for frame in self.frames():
+            if isinstance(frame, CallFrame):
+                found.append(Level(frame.region.start, frame.end, slot))
+                slot = frame.region.head
+        found.append(Level(self.root.region.start, self.root.end, slot))
+        return found[::-1]
+
+    @property
+    def operands(self) -> Values:
+        """Those that the machine was started with."""
+        return self.root.env.operands
 
     # For operations and frames
 
@@ -512,6 +609,12 @@ class Machine:
     def keeps_step(self) -> bool:
         """Whether it stands at a wait or a resumable instruction, whose frame has its progress."""
         return self.frame.wait is not None or self.frame.brood is not None
+
+    @property
+    def is_being_left(self) -> bool:
+        """Whether it is a child that runs only to see to its FINALLYs."""
+        brood = None if self.parent is None else self.parent.frame.brood
+        return brood is not None and brood.fate == "left"
 
     def family(self) -> Iterator[Machine]:
         """This machine, and those of the resumable children that have begun, at any depth."""
@@ -737,14 +840,18 @@ class Machine:
         while exit is not None:
             if not isinstance(exit, Exit):
                 self.halt = exit
-                return
+                break
             if self.holds and isinstance(exit, Raise | Abort):
                 self.halt = self._halt_in_place_of(exit)
                 if self.halt is not None:
                     self.held = True
                     self._withheld = exit
-                    return
+                    break
+            if self.key_log.size and isinstance(exit, Jump):
+                _key_rules.note_jump(self, exit)
             exit = self._unwind_once(exit)
+        if self.key_log.size:
+            _key_rules.prune(self)
 
     def _unwind_once(self, exit: Exit) -> Exit | None:
         frame, ip = self.frame, self.ip
@@ -797,5 +904,10 @@ def new_child(parent: Machine, brood: Brood, index: int) -> Machine:
     registers = Registers(Stack(), parent.registers.ignored, parent.registers.offered)
     machine = Machine(brood.graph_of(index), registers)
     machine.rewind(brood.operands_of(index))
-    machine.join(parent, resumable=True)
+    machine.join(parent, brood.role_of(index), resumable=True)
+    machine.count_from(brood.origin_of(index))
     return machine
+
+
+def _new_origin() -> str:
+    return _BY_PLACE + uuid.uuid4().hex

@@ -7,10 +7,11 @@
     value, jump, tags, halt     pairs for the machine's fields of those names
     values      the user's values that the pairs refer to, if any
     step        [what its step keys are made from, how many have been], once one has been asked for
+    name        what the key log calls this child, if it has had to
     held        true if it has failed without unwinding, and has not run since
     contexts, if_flag           only if there is a context, or the flag is set
 
-Format 1 has no ``behind``, ``kind``, ``values`` or ``step``. Format 2 has no ``held``.
+Format 1 has no ``behind``, ``kind``, ``values`` or ``step``. Format 2 has no ``name`` or ``held``.
 """
 
 from __future__ import annotations
@@ -68,6 +69,8 @@ def record_of(
         record["values"] = codec.values
     if (count := machine.step_count()) is not None:
         record["step"] = list(count)
+    if machine.name is not None:
+        record["name"] = machine.name
     if machine.held:
         record["held"] = True
     registers = machine.registers
@@ -100,6 +103,9 @@ def load_record(machine: Machine, record: Mapping[str, Any], medium: Medium) -> 
     if "step" in record:
         origin, count = record["step"]
         machine.count_from(str(origin), int(count))
+        machine.mark_restored()
+    if "name" in record:
+        machine.name = str(record["name"])
 
 
 def _save_context(machine: Machine, context: InterpreterContext) -> dict[str, Any]:

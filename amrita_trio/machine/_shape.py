@@ -99,6 +99,13 @@ def tag_of(leaf: Any) -> str:
     return str(leaf["tag"] if isinstance(leaf, dict) else leaf)
 
 
+def is_a_wait(item: Any) -> bool:
+    """Whether it is the step of a WAIT or a SLEEP."""
+    if not isinstance(item, str) or item == short_tag(item):
+        return False
+    return short_tag(item).partition("(")[0] in ("WAIT", "SLEEP")
+
+
 def named(tag: str) -> str:
     return "a Try" if tag.startswith("Try ") else repr(short_tag(tag))
 

@@ -1,21 +1,23 @@
 """An interpreter's machine, with its children and its inbox, as plain data, and back.
 
-Format 2 is the machine's record (see ``_record.py``), with these further keys:
+Format 3 is the machine's record (see ``_record.py``), with these further keys:
 
-    format      2
+    format      3
     graph       a digest of the shape
     shape       that shape, children included (see ``_shape.py``)
     children    for each resumable instruction under way at any depth, by the id of its frame:
                   "id/3"        {"result": value}, {} if it has none, or {"machine": record, ...}
                   "id/items/0"  the first thousand items of a MAP
     inbox       {"signals": [[name, value, wait id, arrival, traceparent], ...], "keys": [...]}
+    key_log     the step keys that a restart may need again (see ``_key_log.py``), if there are any
 
-``children`` is flat so that a store can write one entry at a time. Format 1 has only ``format``
-and ``graph``, whose digest leaves out the children.
+``children`` is flat so that a store can write one entry at a time. Format 2 has no ``key_log``.
+Format 1 has only ``format`` and ``graph``, whose digest leaves out the children.
 """
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, get_args
 
@@ -28,11 +30,12 @@ from ._contexts import Registers
 from ._exits import Finish
 from ._follow import Relocation
 from ._inbox import Inbox, Signal
+from ._key_paths import is_at_a_head
 from ._machine import Machine, new_child
 from ._record import Record, load_record, record_of
 from ._shape import Shape, differences, digest_in_format_1, shape_of_graph
 
-FORMAT = 2
+FORMAT = 3
 OnChange = Literal["refuse", "follow"]
 _ITEMS_PER_ENTRY = 1000
 _DAMAGE = (LookupError, NullPointerException, OverflowError, TypeError, ValueError, AttributeError)
@@ -46,6 +49,8 @@ def take(machine: Machine, inbox: Inbox | None, medium: Medium, with_stack: bool
         snapshot["children"] = children
     if inbox is not None and (contents := inbox_entry(inbox, medium)) is not None:
         snapshot["inbox"] = contents
+    if machine.key_log.size:
+        snapshot["key_log"] = machine.key_log.rows()
     return snapshot
 
 
@@ -132,12 +137,19 @@ def restore(
         for key, entry in snapshot.get("children", {}).items():
             brood_id, _, rest = key.partition("/")
             entries.setdefault(brood_id, {})[rest] = entry
-        todo = [(machine, snapshot, _relocation(graph, snapshot, on_change))]
+        relocation = _relocation(graph, snapshot, on_change)
+        todo = [(machine, snapshot, relocation)]
         for child, record, moved in todo:
             load_record(child, record if moved is None else moved.record(record), medium)
             if (brood := child.frame.brood) is not None:
-                bodies = None if moved is None else moved.bodies(record, brood.graphs)
+                bodies = None if moved is None else moved.bodies(record["position"][0])
                 todo += _load_brood(brood, entries.get(brood.id, {}), bodies, child, medium)
+                if moved is not None and bodies is not None:
+                    _keep_origins_apart(child, brood, bodies, moved.count_bodies(record))
+        rows = snapshot.get("key_log", [])
+        if relocation is not None:
+            rows = relocation.key_rows(rows, any(map(is_at_a_head, machine.family())))
+        machine.key_log.load(rows)
         saved = snapshot.get("inbox", {"signals": [], "keys": []})
         signals = [
             Signal(
@@ -159,6 +171,21 @@ def restore(
     for wait in waits:
         wait.listen_at([inbox])
     inbox.refill(signals, keys)
+
+
+def _keep_origins_apart(
+    parent: Machine, brood: Brood, bodies: dict[int, tuple[int, Relocation]], count_before: int
+) -> None:
+    """A new body must not get the step keys of the one that had its index in the old graph."""
+    moves = {was: now for was, (now, _) in bodies.items()}
+    if brood.mapped or all(moves.get(index) == index for index in range(count_before)):
+        return
+    for was, now in moves.items():
+        if now not in brood.results and now not in brood.begun:
+            # A crash may have cut its first step short, so it keeps its origin too.
+            brood.begun[now] = new_child(parent, brood, now)
+            brood.begun[now].count_from(brood.origin_of(was))
+    brood.id = uuid.uuid4().hex
 
 
 def _relocation(

@@ -445,5 +445,9 @@ class Op(BaseNode):
         """For diagrams: the slots that it runs as a subroutine."""
         return None
 
+    def goes_to(self) -> int | None:
+        """The slot at which a GOTO lands."""
+        return None
+
 
 NOP = Op("NOP")

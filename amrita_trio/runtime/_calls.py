@@ -49,6 +49,7 @@ async def call(
         ) from None
     machine = Machine(graph, origin.registers, callee, entry, operands)
     if caller is not None:
+        machine.join(origin, address)
         machine.count_from((origin, origin.count_call()))
     driver = Driver(engine, machine, injector, member.main.calls, caller)
     jumped = False

@@ -37,6 +37,7 @@ _LEVELS_PER_TASK = 16
 @attrs.frozen(eq=False)
 class Recipe:
     graph: NodeComposeRendered
+    role: str  # What the key log calls it.
     middleware: Middleware | Unset | None = UNSET
     object_io: SuspendObjectStream[Any] | None = None
     reusable: bool = False
@@ -114,6 +115,7 @@ class Step:
         driver, owner = self.driver, self._member.run
         child = self._child_for(recipe)
         run = child.begin(None if owner is None else owner.loop, operands)
+        child.engine.machine.join(driver.machine, recipe.role)
         child.engine.machine.count_from((driver.machine, role))
         if owner is not None and driver.obeys:
             owner.adopt(run, role, driver.in_cleanup)

@@ -40,6 +40,7 @@ from .._threads import Wakeup, call_in_thread
 from .._unsafe import __flags__
 from ..di._injector import Injector, Threaded
 from ..exceptions import InterruptKeepContext, InterruptNotice, search_exceptions
+from ..machine import _key_rules
 from ..machine._env import UNGUARDED, Timer
 from ..machine._exits import Abort, Park, Raise, Suspend, Why
 from ..machine._machine import Machine
@@ -149,6 +150,8 @@ class Driver:
             machine.watch()
         value, stepped = NO_STEP, False
         try:
+            if machine.key_log.size and machine.halt is None and not machine.is_being_left:
+                _key_rules.begin(machine)
             while machine.halt is None or self._goes_past_a_suspend() or self._gives_up_holding():
                 if machine.eventful and machine.halt is None:
                     machine.redirect()
@@ -177,6 +180,8 @@ class Driver:
                 value, stepped = NO_STEP, value is not NO_STEP
             if machine.frame.env.guard is not UNGUARDED:
                 keep_time(machine)
+            if machine.name is not None:
+                _key_rules.note_item(machine)
             if seat is not None:
                 await seat.between_steps(stepped)
             return value

@@ -188,7 +188,7 @@ class Nest:
         engine, machine = child.engine, child.engine.machine
         machine.allow_suspend(not (self._is_left or self.step.driver.machine.refusal_to_suspend()))
         machine.count_from(brood.origin_of(index))
-        machine.join(self.step.driver.machine, resumable=True)
+        machine.join(self.step.driver.machine, recipe.role, resumable=True)
         if resumed := index in brood.begun:
             machine.take_over(brood.begun[index])
             machine.start()

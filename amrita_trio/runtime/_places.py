@@ -98,7 +98,7 @@ class ChildSeat(Seat):
         repeats = Abort if self.places.patient else Raise | Abort
         if not stepped and (says_nothing or isinstance(machine.halt, repeats)):
             return False
-        return self.note() and stepped
+        return self.note() and (stepped or (not first and self._has_turned()))
 
     def _after_saving(self, keeper: Keeper) -> None:
         """A failure to save is not for the parent's CATCH, so it is raised at the top alone."""

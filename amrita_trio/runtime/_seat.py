@@ -70,6 +70,7 @@ class Seat:
         self.dismiss_children: Callable[[bool], None] | None = None
         self._forks = 0
         self._seen: object = None  # Where the machine stood when it was last looked at.
+        self._steps_seen = 0
 
     # Saving
 
@@ -80,7 +81,9 @@ class Seat:
             return False
         here = self._here()
         moved, self._seen = here != self._seen, here
-        if saves := (stepped or moved) and self._note_after(stepped, first):
+        saves = (stepped or moved) and self._note_after(stepped, first)
+        self._steps_seen = self.machine.steps_done()
+        if saves:
             await keeper.keep(stepped)
         self._after_saving(keeper)
         return saves
@@ -93,7 +96,14 @@ class Seat:
         """Says whether to save now. How a run ends is left to whoever ran it."""
         if not stepped and isinstance(self.machine.halt, Raise | Abort):
             return False
-        return self.note() and (stepped or first)
+        return self.note() and (stepped or first or self._has_turned())
+
+    def _has_turned(self) -> bool:
+        """Whether a stop or a deadline has sent the run another way since it was last looked at.
+
+        If a crash undid that, the steps on the old way would get the keys of those on the new one.
+        """
+        return self.machine.halt is None and self.machine.steps_done() != self._steps_seen
 
     def _after_saving(self, keeper: Keeper) -> None:
         keeper.check()

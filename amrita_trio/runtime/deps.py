@@ -8,7 +8,8 @@ from typing import Any
 
 from ..di._signature import passes_on
 from ..exceptions import DependsInjectFailed
-from ..machine._machine import digest
+from ..machine._key_paths import digest
+from ..machine._key_rules import ask
 from ..types import PointerVector
 from ._driver import calling_driver
 from ._face import member_of
@@ -27,7 +28,7 @@ def STEP_KEY(pc: WorkflowInterpreter[Any]) -> str:
     """Provides a string that a step has again when it is repeated, and that no other step has."""
     if (driver := calling_driver(member_of(pc).engine)) is None or driver.machine.step != "running":
         raise DependsInjectFailed("STEP_KEY belongs to one step; ask for it in a node's parameter")
-    return digest(driver.machine.key())
+    return digest(ask(driver.machine))
 
 
 def ADDR(where: str) -> Callable[[WorkflowInterpreter[Any]], PointerVector]:

@@ -74,6 +74,7 @@ class Books:
 
     worked: list[str] = field(default_factory=list)
     keys: list[str] = field(default_factory=list)
+    payers: list[str] = field(default_factory=list)  # The place and the item of each key.
     entered: list[str] = field(default_factory=list)
     cleaned: list[str] = field(default_factory=list)
     taken: list[int] = field(default_factory=list)
@@ -126,6 +127,7 @@ class Builder:
                 raise ValueError
             books.worked += [] if retried else [f"{number}{item}"]
             books.keys.append(key)
+            books.payers.append(f"{number}{item}")
 
         async def take(books: Books, payload: list):
             books.taken += payload
@@ -167,10 +169,12 @@ class Builder:
         return SUSPEND
 
 
-def check(books, undisturbed):
+def check(books, undisturbed, restarts=False):
     assert Counter(books.entered) == Counter(books.cleaned)
-    for column in books.taken, books.keys, books.worked * undisturbed:
+    for column in books.taken, books.keys * (not restarts), books.worked * undisturbed:
         assert len(column) == len(set(column))
+    # A Try that starts again gives a key out again, but only to the step that has had it.
+    assert len(set(books.keys)) == len(set(zip(books.keys, books.payers, strict=True)))
 
 
 @settings(max_examples=settings().max_examples * 3 // 2)
@@ -207,7 +211,7 @@ def test_in_memory_with_stops_and_restores(shape, stops, restoring):
 
     pc = interpreter()
     virtually(alongside, partial(builder.post, lambda: pc), lives)
-    check(books, undisturbed=not stops)
+    check(books, undisturbed=not stops, restarts=bool(stops))
     left = [value[0] for _, value, *_ in pc.snapshot().get("inbox", {}).get("signals", ())]
     assert (sorted(taken + left), pc.waits) == (builder.sent, [])
 

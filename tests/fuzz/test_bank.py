@@ -1,0 +1,95 @@
+"""No payment is made twice and no two share a key, however often a run fails and starts again."""
+
+import json
+import random
+from math import inf
+
+import pytest
+import trio
+from hypothesis import settings
+
+from amrita_trio import WorkflowInterpreter, search_exceptions
+from amrita_trio.durable import run_durable
+
+from ..durable_support import Notes
+from ..memory_store import Crash, MemoryLedger
+from .lives import virtually
+from .shops import Bug, Busy, Declined, Shop
+
+SEEDS = range(settings().max_examples)
+FAULTS = (Bug, Busy, Declined, TimeoutError)
+MOST_RUNS = 300
+
+
+def check_is_a_fault(error):
+    if not all(isinstance(leaf, FAULTS) for leaf in search_exceptions(error)):
+        raise error
+
+
+async def in_memory(shop, on_error, between_runs):
+    def interpreter(version):
+        return WorkflowInterpreter(shop.build(version), on_error=on_error, cleanup_timeout=inf)
+
+    pc = interpreter(0)
+    for _ in range(MOST_RUNS):
+        try:
+            await pc.run()
+        except Exception as error:
+            check_is_a_fault(error)
+        if pc.ending.kind == "finished":
+            assert "key_log" not in pc.snapshot()
+            return
+        shop.bank.journal.append(pc.ending.kind)
+        shop.day += pc.ending.kind != "suspended"
+        if between_runs != "nothing":
+            snapshot = json.loads(json.dumps(pc.snapshot()))
+            pc = interpreter(shop.day if between_runs == "a new graph" else 0)
+            pc.restore(snapshot, on_change="follow")
+    pytest.fail("it never finishes")
+
+
+async def in_a_store(shop, on_error, between_runs):
+    luck = random.Random(shop.seed)
+
+    def fate(change):
+        return luck.choices([None, "lost", "last"], [30, 1, 1])[0]
+
+    graph, ledger = shop.build().render(), MemoryLedger(fate)
+    options = {"run_id": "run", "cleanup_timeout": inf}
+    for _ in range(MOST_RUNS):
+        try:
+            result = await run_durable(graph, ledger, state=Notes(), **options)
+        except Crash:
+            shop.bank.journal.append("crash")
+            shop.has_crashed = True
+            # The TIMEOUTs may then expire before the step that was lost is repeated.
+            await trio.sleep(luck.choice([0, 0, 0, 2000]))
+        except Exception as error:
+            check_is_a_fault(error)
+            shop.bank.journal.append("failed")
+            shop.day += 1
+        else:
+            if result.status == "finished":
+                assert not [name for name in ledger.parts if name[0] == "k"]
+                return
+        if ledger.status == "finished":
+            return
+    pytest.fail("it never finishes")
+
+
+def check(seed, live, on_error, between_runs):
+    shop = Shop(seed)
+    virtually(live, shop, on_error, between_runs)
+    assert (seed, shop.bank.shared(), shop.bank.doubled()) == (seed, [], [])
+
+
+@pytest.mark.parametrize("between_runs", ["nothing", "a snapshot", "a new graph"])
+@pytest.mark.parametrize("on_error", ["unwind", "hold"])
+def test_in_memory(on_error, between_runs):
+    for seed in SEEDS:
+        check(seed, in_memory, on_error, between_runs)
+
+
+def test_in_a_store_with_crashes():
+    for seed in SEEDS:
+        check(seed, in_a_store, "unwind", None)
