@@ -91,10 +91,6 @@ class ScenarioMachine(RuleBasedStateMachine):
         self._strike("error", after)
 
     @_rule()
-    def bug(self, after: int) -> None:
-        self._strike("bug", after)
-
-    @_rule()
     def crash(self, after: int) -> None:
         self._strike("crash", after)
 
@@ -136,6 +132,17 @@ class ScenarioMachine(RuleBasedStateMachine):
         )
 
 
+class _MachineWithBugs(ScenarioMachine):
+    """Even a rule that is off changes what Hypothesis draws, and so what a seeded test finds.
+
+    This rule is newer than the others, so a machine that names its rules has it only on request.
+    """
+
+    @_rule()
+    def bug(self, after: int) -> None:
+        self._strike("bug", after)
+
+
 def state_machine(
     scenario: Scenario,
     rules: Iterable[str] | None = None,
@@ -162,7 +169,8 @@ def state_machine(
         resume=resume,
     )
     fields = {"_setting": setting, "_rules": rules, "_given_targets": targets}
-    return type(name, (ScenarioMachine,), fields)
+    base = _MachineWithBugs if rules is None or "bug" in rules else ScenarioMachine
+    return type(name, (base,), fields)
 
 
 def _kept(what: str, given: Iterable[Any] | None) -> list[Any] | None:
