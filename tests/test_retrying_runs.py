@@ -3,13 +3,13 @@
 import pytest
 import trio
 
-from amrita_trio import BATCH_RUN, FUN_BLOCK, RETRY, TIMEOUT, WAIT, Try
+from amrita_trio import ALIAS, BATCH_RUN, FUN_BLOCK, RETRY, TIMEOUT, WAIT, Try
 from amrita_trio.durable import Workflow, run_worker
 
 from .bank import Bank
 from .durable_support import Notes, go, note
 from .store_support import store_fixture  # noqa: F401
-from .worker_support import events, flow, outcome, until_it_is, working
+from .worker_support import events, flow, outcome, park, until_it_is, working
 
 in_children = pytest.mark.parametrize(
     "wrap",
@@ -37,6 +37,41 @@ async def retry(store, workflow, **options):
     assert await store.retry("run", **options)
     async with working(store, workflow):
         return await outcome(store, workflow)
+
+
+@in_children
+async def test_a_try_that_starts_again_charges_under_the_same_keys(store, bank, wrap):
+    body = bank.step("charge") >> bank.step("ship", RuntimeError("a bug"))
+    workflow = flow(wrap(Try(body).FINALLY(note("unlock"))))
+    await fail(store, workflow)
+    assert await retry(store, workflow) == ("finished", ["unlock", "unlock"])
+    assert bank.calls == {"charge": 2, "ship": 2}
+    assert bank.effects == {"charge": 1, "ship": 1}
+
+
+@in_children
+async def test_so_does_a_timeout(store, bank, wrap):
+    workflow = flow(wrap(TIMEOUT(1, bank.step("charge") >> bank.step("ship", "hang"))))
+    await fail(store, workflow)
+    assert await retry(store, workflow) == ("finished", [])
+    assert bank.calls == {"charge": 2, "ship": 2}
+    assert bank.effects == {"charge": 1, "ship": 1}
+
+
+async def test_and_so_does_a_try_whose_graph_the_fix_has_changed(store, bank):
+    charge = bank.step("charge")
+    await fail(store, flow(Try(charge >> note("buggy", KeyError())).FINALLY(note("unlock"))))
+    mended = Try(bank.step("check") >> charge >> note("mended")).FINALLY(note("unlock"))
+    status, _ = await retry(store, flow(mended, on_change="follow"))
+    assert (status, bank.effects) == ("finished", {"charge": 1, "check": 1})
+
+
+async def test_a_wait_that_a_deploy_has_renamed_hears_its_new_name(store):
+    await park(store, flow(ALIAS(WAIT("ok"), "gate") >> note("shipped")), "run")
+    renamed = flow(ALIAS(WAIT("approved"), "gate") >> note("shipped"), on_change="follow")
+    async with working(store, renamed):
+        await store.send("run", "approved")
+        assert await outcome(store, renamed) == ("finished", ["shipped"])
 
 
 @in_children
