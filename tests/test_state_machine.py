@@ -83,6 +83,21 @@ def test_a_bug_that_takes_two_faults():
     assert [step.partition("(")[0] for step in steps] == ["state.begin", *["state.cancel"] * 2]
 
 
+@pytest.mark.parametrize("schedule", range(8))
+def test_a_restore_waits_for_an_injected_call(schedule):
+    def scenario():
+        graph = CALL("f") >> node("a") >> FN("f", node("b"))
+        endings.append((yield WorkflowInterpreter(graph)).ending)
+
+    endings = []
+    state = state_machine(scenario)()
+    state.begin(schedule=schedule)
+    state.call(after=0, to="f")
+    state.restore(after=0)
+    state.teardown()
+    assert endings[-1] == "finished"
+
+
 def test_a_bug_that_takes_a_schedule():
     def scenario():
         log = []

@@ -81,6 +81,7 @@ class Bench:
         self._ready: _Strike | None = None
         self._faults: set[str] = set()  # The strikes that have asked the present run to end.
         self._bugs: set[object] = set()  # The spots that raise until the run has failed.
+        self._call_ends: list[trio.Event] = []
         self._errors: list[Exception] = []
         self._is_over = False
         self._room, self._ticks = setting.length, setting.length * _TICKS_A_PLACE
@@ -159,7 +160,13 @@ class Bench:
                     await self._run_once()
                 return
             if "restore" in faults:
+                await self._until_calls_are_over()
                 self.subject.restore()
+
+    async def _until_calls_are_over(self) -> None:
+        """No snapshot can be taken while an injected call is running."""
+        for call in self._call_ends:
+            await call.wait()
 
     async def _run_once(self) -> bool:
         """False if it has failed in a way that running it again would only repeat."""
@@ -271,10 +278,9 @@ class Bench:
         elif kind == "jump":
             pc.jump_to(address_in(pc.get_graph(), argument))
         elif kind == "call":
-            self._start(
-                self._calls,
-                partial(pc.call_sub, address_in(pc.get_graph(), argument), interrupt=True),
-            )
+            self._call_ends.append(trio.Event())
+            address = address_in(pc.get_graph(), argument)
+            self._start(self._calls, partial(self._call, pc, address, self._call_ends[-1]))
         elif kind == "pause":
             self._start(self._helpers, partial(self._pause, pc, argument))
         else:
@@ -298,6 +304,14 @@ class Bench:
 
         # Not in the context of the step that was struck, or it would count as a part of that.
         self._context.copy().run(nursery.start_soon, task, name="amrita_trio strike")
+
+    async def _call(
+        self, pc: WorkflowInterpreter[Any], address: Sequence[int], end: trio.Event
+    ) -> None:
+        try:
+            await pc.call_sub(address, interrupt=True)
+        finally:
+            end.set()
 
     async def _pause(self, pc: WorkflowInterpreter[Any], seconds: float) -> None:
         with suppress(StreamStateError):  # Another pause is on its way.
