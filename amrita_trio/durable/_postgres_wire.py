@@ -160,6 +160,7 @@ class Connection:
             answers += more
             if refusal is not None:
                 break
+        texts.clear()  # ``render`` refers to itself, so it would keep them until a collection.
         # A rollback does not undo PREPARE.
         self._prepared |= {key: name for key, (name, at) in new.items() if at < len(answers)}
         for it, place in zip(statements, places, strict=True):
