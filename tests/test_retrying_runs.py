@@ -5,6 +5,8 @@ import trio
 
 from amrita_trio import ALIAS, BATCH_RUN, FUN_BLOCK, RETRY, TIMEOUT, WAIT, Try
 from amrita_trio.durable import Workflow, run_worker
+from amrita_trio.durable._sql_following import find_unheard
+from amrita_trio.machine._shape import shape_of_graph
 
 from .bank import Bank
 from .durable_support import Notes, go, note
@@ -66,12 +68,33 @@ async def test_and_so_does_a_try_whose_graph_the_fix_has_changed(store, bank):
     assert (status, bank.effects) == ("finished", {"charge": 1, "check": 1})
 
 
-async def test_a_wait_that_a_deploy_has_renamed_hears_its_new_name(store):
+@pytest.mark.parametrize("is_sent_first", [True, False])
+async def test_a_wait_that_a_deploy_has_renamed_hears_its_new_name(store, is_sent_first):
     await park(store, flow(ALIAS(WAIT("ok"), "gate") >> note("shipped")), "run")
     renamed = flow(ALIAS(WAIT("approved"), "gate") >> note("shipped"), on_change="follow")
-    async with working(store, renamed):
+    if is_sent_first:
         await store.send("run", "approved")
+    async with working(store, renamed):
+        if not is_sent_first:
+            await store.send("run", "approved")
         assert await outcome(store, renamed) == ("finished", ["shipped"])
+
+
+async def test_a_stray_signal_makes_a_run_follow_only_once(store):
+    await park(store, flow(ALIAS(WAIT("ok"), "gate")), "run")
+    await store.send("run", "stray")
+    renamed = flow(ALIAS(WAIT("approved"), "gate"), on_change="follow")
+    shapes = {"flow": shape_of_graph(renamed.graph).digest}
+
+    async def unheard():
+        return await store._engine.read(lambda tx: find_unheard(tx, shapes))
+
+    assert len(await unheard()) == 1
+    async with working(store, renamed):
+        while [wait.name for wait in (await store.inspect_run("run")).waits] != ["approved"]:
+            await trio.sleep(0.005)
+        await until_it_is(store, "waiting")
+    assert await unheard() == []
 
 
 @in_children

@@ -36,6 +36,7 @@ ADDITIONS = f"""
 CREATE INDEX runs_due_by_queue ON runs (({QUEUE}), due) WHERE due IS NOT NULL;
 CREATE INDEX runs_refused ON runs (workflow, next_try) WHERE next_try IS NOT NULL;
 CREATE INDEX runs_refused_by_queue ON runs (({QUEUE}), next_try) WHERE next_try IS NOT NULL;
+CREATE INDEX runs_with_signals ON runs (workflow, shape) WHERE inbox > 0;
 CREATE UNIQUE INDEX runs_by_parent ON runs (parent, parent_step) WHERE parent IS NOT NULL;
 
 ALTER TABLE history ADD COLUMN kind {{text}};

@@ -26,6 +26,7 @@ from ..node.core import NOP
 from ..runtime._containment import contains_exits
 from ..runtime._log import logger
 from ..runtime.workflow import WorkflowInterpreter, check_observers
+from . import _sql_following as following
 from . import _sql_workers as workers
 from ._claim import GraceIsOver, WorkerClaim
 from ._claim_endings import Ending
@@ -46,6 +47,7 @@ _LAST_WRITES_SECONDS = 1.5  # How long a stopping worker waits for the store onc
 _QUIET_STOP_SECONDS = 0.25  # A stop that takes longer says in the log what it is waiting for.
 _CUT_INTERVAL_SECONDS = 0.05
 _MOST_RUNS_NAMED = 10
+_FOLLOWING_INTERVAL_SECONDS = 1.0
 
 
 async def run_worker(
@@ -112,7 +114,8 @@ class _Worker:
     _store_calls: Cutoff = attrs.Factory(Cutoff)
     _has_reported: bool = False
     _has_served: bool = False
-    # These two are on ``time.monotonic()``.
+    # These three are on ``time.monotonic()``.
+    _follow_at: float = 0.0
     _report_at: float = 0.0
     _try_refused_at: float = 0.0
 
@@ -228,6 +231,7 @@ class _Worker:
                 await self._report()
                 pause = self._report_at - time.monotonic()
                 if len(self._claims) < self._concurrency:
+                    await self._wake_the_unheard()
                     pause = min(pause, await self._claim(runs), self._tenant.engine.poll_seconds)
             except StoreError as error:
                 logger.warning("worker %s cannot look for work: %s", self._tenant.name, error)
@@ -258,6 +262,22 @@ class _Worker:
             await self._tenant.engine.change(lambda tx: workers.sign_off(tx, name))
         except StoreError as error:
             logger.warning("worker %s cannot tell its store that it has stopped: %s", name, error)
+
+    async def _wake_the_unheard(self) -> None:
+        if time.monotonic() < self._follow_at:
+            return
+        self._follow_at = time.monotonic() + _FOLLOWING_INTERVAL_SECONDS
+        shapes = {
+            name: shape_of_graph(workflow.graph).digest
+            for name, workflow in self._workflows.items()
+            if workflow.on_change == "follow"
+        }
+        if not shapes:
+            return
+        engine = self._tenant.engine
+        found = await engine.read(lambda tx: following.find_unheard(tx, shapes))
+        if found:
+            await engine.change(lambda tx: following.wake(tx, found))
 
     async def _claim(self, runs: FlatNursery) -> float:
         """Gives the seconds until it is worth looking again."""
