@@ -298,6 +298,16 @@ async def test_stepping_gives_the_same_keys_as_running(till):
     assert till.text == "a:0 b:1 a:0 b:1"
 
 
+async def test_a_run_of_release_1_1_0_keeps_the_keys_that_it_would_have_had(till):
+    pay = till.pay("a")
+    maps = MAP(giving([1]), pay, resumable=True) >> MAP(giving([1]), pay)
+    pc = WorkflowInterpreter(Try(pay >> FUN_BLOCK(pay >> pay) >> maps).FINALLY(pay))
+    pc.restore(pc.snapshot() | {"format": 2, "step": ["0" * 32, 7]})
+    await pc.run()
+    keys = " ".join(key[:8] for _, key in till)
+    assert keys == "645d4c4f 7e4a48dd 4db04ee4 7d67c4a4 98e6ee33 a810e7ce"
+
+
 # A graph that has changed
 
 
@@ -326,6 +336,15 @@ async def test_but_not_to_one_that_has_joined_it(till):
     pc.restore(old.snapshot(), on_change="follow")
     await pc.run()
     assert till.text == "a:0 b:1 a:0"
+
+
+async def test_children_are_told_apart_by_what_is_in_them(till):
+    a, b = FUN_BLOCK(till.pay("a")), FUN_BLOCK(till.pay("b"))
+    old = await failed(restarting(a >> b >> bug()))
+    pc = WorkflowInterpreter(restarting(b >> FUN_BLOCK(till.pay("new")) >> a >> bug(0)))
+    pc.restore(old.snapshot(), on_change="follow")
+    await pc.run()
+    assert till.text == "a:0 b:1 b:1 new:2 a:0"
 
 
 async def test_a_payment_that_cannot_be_found_again_is_not_made_twice(till):

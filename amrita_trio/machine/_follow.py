@@ -17,7 +17,7 @@ from ._codec import Position, position_of, slot_at
 from ._key_paths import BODY, ITEM, STEP
 from ._landmarks import Landmarks
 from ._record import Record, place_of
-from ._shape import Tree, is_a_wait, item_at, leaves, named, tag_of
+from ._shape import Tree, all_tags, is_a_wait, item_at, leaves, named, tag_of
 
 _MAY_BE_NEW = ("Try", "TIMEOUT", "RETRY")  # A jump can enter these, so nothing is missing.
 
@@ -124,7 +124,7 @@ class Relocation:
         A step that is still there, but cannot be told from others of its tag, would have its effect
         again under a new key. That is refused if the restart is certain.
         """
-        tags = _all_tags(self._new)
+        tags = all_tags(self._new["items"])
         moved = []
         renamed = []
         for path, *content in rows:
@@ -254,17 +254,6 @@ class Relocation:
             case ["abort", [why, errors, int(owner)]]:
                 return ["abort", [why, errors, places[owner]]]
         return pair
-
-
-def _all_tags(tree: Tree) -> set[str]:
-    tags = set()
-    todo = [tree]
-    for graph in todo:
-        for _, leaf in leaves(graph["items"]):
-            tags.add(tag_of(leaf))
-            if isinstance(leaf, dict):
-                todo += [body for body in leaf["bodies"] if all(body is not it for it in todo)]
-    return tags
 
 
 def _own_tags(bodies: list[Tree], index: int) -> set[str]:

@@ -41,6 +41,7 @@ STEP = "step "
 _BY_VALUE = "is "
 _BY_ORIGIN = "of "
 _SCOPES = ("Try", "TIMEOUT", "RETRY")
+_PARTS_OF_SCOPES = (*_SCOPES, "CATCH", "THEN", "FINALLY")
 
 # Which child of its parent's step a machine is: a body, an item, or the target of a call_sub.
 Role = str | Address
@@ -80,6 +81,7 @@ class Placed(Protocol):
     kept: bool
     role: Role
     name: str | None
+    nothing_to_prune: range
 
     @property
     def parent(self) -> Placed | None: ...
@@ -87,6 +89,7 @@ class Placed(Protocol):
     def operands(self) -> Values: ...
     @property
     def keeps_step(self) -> bool: ...
+    def frames(self) -> Iterator[Any]: ...
     def levels(self) -> list[Level]: ...
     def key(self) -> str: ...
     def origin(self) -> str: ...
@@ -124,6 +127,16 @@ def lineage(machine: Placed) -> list[Placed]:
     while line[-1].parent is not None:
         line.append(line[-1].parent)
     return line[::-1]
+
+
+def is_in_a_scope(machine: Placed) -> bool:
+    """A quick test, which spares most steps the cost of a ``route``."""
+    member: Placed | None = machine
+    while member is not None:
+        if member.kept and any(frame.region.kind in _PARTS_OF_SCOPES for frame in member.frames()):
+            return True
+        member = member.parent
+    return False
 
 
 def route(machine: Placed) -> list[list[Stop]]:

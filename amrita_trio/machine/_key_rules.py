@@ -38,6 +38,7 @@ from ._key_paths import (
     claim_name,
     is_at_a_head,
     is_body,
+    is_in_a_scope,
     is_named_by_value,
     lineage,
     link_to,
@@ -52,6 +53,8 @@ from ._key_paths import (
 
 def ask(machine: Placed) -> str:
     """The key for the step that is running."""
+    if not is_in_a_scope(machine):
+        return machine.key()
     with lock:
         log = machine.key_log
         found = route(machine)
@@ -87,6 +90,7 @@ def _record(machine: Placed, found: list[list[Stop]], path: Path, entry: Entry) 
         return
     in_scope = False
     for member, stops in zip(lineage(machine), found, strict=True):
+        member.nothing_to_prune = range(0)
         loops = loops_among(member, stops)
         for stop in stops:
             if in_scope and stop in loops:
@@ -248,6 +252,19 @@ def prune(machine: Placed) -> None:
                 _drop_inside(machine.key_log, stop.path, but=following.path[len(stop.path)])
         if len(stops) == 1 and not stops[0].covered:  # It is at the end of its graph.
             _drop_inside(machine.key_log, stops[0].path)
+        machine.nothing_to_prune = _slots_with_nothing_to_prune(machine, stops)
+
+
+def _slots_with_nothing_to_prune(machine: Placed, stops: list[Stop]) -> range:
+    """Those of the outermost scope, unless a loop in it has entries. The next key voids this."""
+    scope = next((stop for stop in stops if stop.covered), None)
+    if scope is None or scope.level > 0 or machine.table.swappable:
+        return range(0)
+    for stop in stops:
+        branch = machine.key_log.find(stop.path) if stop.kind == "loop" else None
+        if len(stop.path) > len(scope.path) and branch is not None and branch.below:
+            return range(0)
+    return range(scope.head + 1, scope.end - 1)
 
 
 def note_jump(machine: Placed, jump: Jump) -> None:

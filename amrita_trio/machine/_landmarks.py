@@ -3,7 +3,7 @@
 A *landmark* is an alias that both shapes have, or a tag that each has once. An alias on an
 instruction also stands for its only wait or its only step, since that is where a run stands.
 Anything else is found from the landmarks: a container by those in it, and another item by those on
-either side.
+either side. As a last resort, an instruction with children is found by the tags in their bodies.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import Any
 
 from ..node._graph import Address
 from ..node.core import NOP
-from ._shape import Tree, is_a_wait, item_at, leaves, tag_of
+from ._shape import Tree, all_tags, is_a_wait, item_at, leaves, tag_of
 
 # What an instruction puts first in its container. They tell what it is, and not which.
 _HEADS = ("Try", "IF", "WHILE", "DO", "TIMEOUT", "RETRY", "ARCHIVED_NODES", "FN", "INTER_FN")
@@ -39,9 +39,18 @@ def _steps(items: Any, address: Address) -> list[tuple[Address, str]]:
     return [(at, tag) for at, tag in inside if tag not in (NOP.tag, *_HEADS)]
 
 
+def _tags_of_namesakes(tree: Tree, leaf: Tree) -> dict[Address, set[str]]:
+    return {
+        address: all_tags(other)
+        for address, other in leaves(tree["items"])
+        if isinstance(other, dict) and other["tag"] == leaf["tag"]
+    }
+
+
 class Landmarks:
     def __init__(self, old: Tree, new: Tree) -> None:
         self._old, self._new = _outline(old["items"]), _outline(new["items"])
+        self._trees = (old, new)
         self._known: dict[Address, Address | None] = {}
         self._marks: dict[Address, Address] = {}
         before, after = [*leaves(self._old)], [*leaves(self._new)]
@@ -85,9 +94,21 @@ class Landmarks:
 
     def find(self, address: Address) -> Address | None:
         if address not in self._known:
-            is_marked = address in self._marks
-            self._known[address] = self._marks[address] if is_marked else self._search(address)
+            found = self._marks[address] if address in self._marks else self._search(address)
+            self._known[address] = self._by_bodies(address) if found is None else found
         return self._known[address]
+
+    def _by_bodies(self, address: Address) -> Address | None:
+        """The only one of its kind that has tags which, of its kind, only this one had."""
+        old, new = self._trees
+        leaf = item_at(old["items"], address)
+        if not isinstance(leaf, dict):
+            return None
+        before = _tags_of_namesakes(old, leaf)
+        own = before.pop(address).difference(*before.values(), [leaf["tag"], NOP.tag])
+        own = {tag for tag in own if _name(tag) not in _HEADS}
+        fitting = [at for at, tags in _tags_of_namesakes(new, leaf).items() if tags & own]
+        return fitting[0] if len(fitting) == 1 and fitting[0] not in self._taken else None
 
     def _search(self, address: Address) -> Address | None:
         item = item_at(self._old, address)

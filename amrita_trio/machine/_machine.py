@@ -64,6 +64,7 @@ from ._key_log import KeyLog
 from ._key_paths import Level, Role, digest, lineage, place_name
 
 _OPS_PER_SETTLE = range(64)
+_NO_SLOTS = range(0)
 _NEVER_CAUGHT = (InterruptNotice, BreakLoop, *FATAL)
 # The origin of a run begins with this, unless a release that counted all steps alike has stored it.
 _BY_PLACE = "p"
@@ -196,6 +197,7 @@ class Machine:
         "role",
         "name",
         "key_log",
+        "nothing_to_prune",
         "_visits",
         "_last_visit",
         "_restored_at",
@@ -246,6 +248,7 @@ class Machine:
         self.value: Any = None
         self.halt: Halt | None = None
         self.name: str | None = None  # What the key log calls this child, once it has to.
+        self.nothing_to_prune = _NO_SLOTS  # While ``ip`` is in these, the key log stays as it is.
         self._visits: dict[str, int] | None = None  # How many keys each place has had.
         self._last_visit: tuple[tuple[int, int], str] | None = None
         self._restored_at: int | None = None  # The count of steps that a snapshot has given it.
@@ -388,7 +391,7 @@ class Machine:
             elif frame is not self.root:
                 self.frame = frame.parent
                 exit = frame.finish(self)
-                if self.key_log.size and exit is None:
+                if self.key_log.size and exit is None and self.ip not in self.nothing_to_prune:
                     _key_rules.prune(self)
             else:
                 if not self.tags:  # Else the driver must first offer a pause at them.
@@ -850,7 +853,7 @@ class Machine:
             if self.key_log.size and isinstance(exit, Jump):
                 _key_rules.note_jump(self, exit)
             exit = self._unwind_once(exit)
-        if self.key_log.size:
+        if self.key_log.size and self.ip not in self.nothing_to_prune:
             _key_rules.prune(self)
 
     def _unwind_once(self, exit: Exit) -> Exit | None:

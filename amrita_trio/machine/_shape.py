@@ -99,6 +99,21 @@ def tag_of(leaf: Any) -> str:
     return str(leaf["tag"] if isinstance(leaf, dict) else leaf)
 
 
+def all_tags(item: Any) -> set[str]:
+    """Those of an item and of its children, at any depth."""
+    tags = set()
+    seen = set()  # A DLLCompose can make a graph its own child.
+    todo = [item]
+    for items in todo:
+        for _, leaf in leaves(items):
+            tags.add(tag_of(leaf))
+            for body in leaf["bodies"] if isinstance(leaf, dict) else ():
+                if id(body) not in seen:
+                    seen.add(id(body))
+                    todo.append(body["items"])
+    return tags
+
+
 def is_a_wait(item: Any) -> bool:
     """Whether it is the step of a WAIT or a SLEEP."""
     if not isinstance(item, str) or item == short_tag(item):

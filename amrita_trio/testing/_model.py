@@ -69,6 +69,9 @@ class Model(Branch):
             setting = Stage(setting, Mail(setting, None), delay=0.0)
         super().__init__(setting, family)
         self.places = places(body)
+        setting.failures.has_jumps |= any(
+            isinstance(item, Instruction) and item.name == "GOTO" for item in self.places.values()
+        )
         self.exposed = setting.exposed
         self.stack: list[list[int]] = []
         self.calls: list[list[int]] = []
@@ -79,6 +82,7 @@ class Model(Branch):
         self.if_flag = False
 
     def fault(self, *kinds: str) -> Fault:
+        self.stage.failures.note_error(list(kinds), self.around, len(self.world.trace))
         return Fault(list(kinds), self.stack.copy())
 
     def whole(self) -> Exit | None:
@@ -99,6 +103,7 @@ class Model(Branch):
 
     def run(self, at: Address, seek: Goto | None = None) -> None:
         item = self.places[at]
+        self.stage.failures.has_jumps |= seek is not None
         if seek is not None and not seek.inside(at):
             seek = None
         if item is None or (seek is not None and seek.address == at and seek.after):
@@ -107,13 +112,14 @@ class Model(Branch):
         match item:
             case Leaf():
                 self.step()
+                self.stage.failures.steps[len(self.world.trace)] = (at, self.around)
                 with self.exposing(bool(item.needs or item.looks or item.sends), before=0):
                     self.leaf(item, at)
             case Instruction():
                 self.instruction(item, at)
             case Children():
                 if first < 2:
-                    self.run((*at, 1)) if first else self.children(item)
+                    self.run((*at, 1)) if first else self.children(item, at)
                 self.feed(item.into, (*at, 2), first, seek)
             case Wait():
                 computed = isinstance(item.given, tuple)
@@ -131,24 +137,20 @@ class Model(Branch):
                         return self.run((*at, body), seek)
                 if otherwise is not None and first <= 3 * len(branches) + 1:
                     self.run((*at, 3 * len(branches) + 1), seek)
-            case Loop(_, _, test_first):
-                test, body = (1, 2) if test_first else (3, 1)
-                skip_test = first == body or (first == 0 and not test_first)
-                while first < 4 and (skip_test or self.test((*at, test), seek)):
-                    try:
-                        self.run((*at, body), seek)
-                    except Fault as fault:
-                        if not fault.is_break:
-                            raise
-                        return
-                    skip_test, seek = False, None
+            case Loop():
+                with self.within(around=attrs.evolve(self.around, in_loop=True)):
+                    self.loop(item, at, first, seek)
             case Wrapper("TIMEOUT", _, seconds):
                 if first < 2:
                     self.timeout(Limit(self.timeline.now + seconds), (*at, 1), seek)
             case Wrapper(_, _, attempts):
                 for left in reversed(range(int(attempts))):
+                    around = self.around.taking("Exception") if left else self.around
+                    if left + 1 < attempts:
+                        around = attrs.evolve(around, in_later_attempt=True)
                     try:
-                        return self.hold((*at, 1), seek) if first < 2 else None
+                        with self.within(around=around):
+                            return self.hold((*at, 1), seek) if first < 2 else None
                     except Fault as fault:
                         if fault.is_break or not left:
                             raise
@@ -160,6 +162,19 @@ class Model(Branch):
                 owes = item.last is not None
                 with self.exposing(owes), self.within(owes=self.owes or owes):
                     self.guard(item, at, first, seek)
+
+    def loop(self, item: Loop, at: Address, first: int, seek: Goto | None) -> None:
+        test, body = (1, 2) if item.test_first else (3, 1)
+        skip_test = first == body or (first == 0 and not item.test_first)
+        while first < 4 and (skip_test or self.test((*at, test), seek)):
+            try:
+                with self.within(around=self.around.taking("BreakLoop")):
+                    self.run((*at, body), seek)
+            except Fault as fault:
+                if not fault.is_break:
+                    raise
+                return
+            skip_test, seek = False, None
 
     def feed(self, into: Item | None, at: Address, first: int, seek: Goto | None) -> None:
         if into is not None and first <= at[-1]:
@@ -213,7 +228,10 @@ class Model(Branch):
             value = None if seek else self.value
             try:
                 aborting = self.aborting or isinstance(pending, Interrupt | Expiry)
+                # An error rides along with an interrupt, so the run does not hold at it.
+                around = self.around.through("an abort", is_kept=False) if aborting else self.around
                 with self.within(
+                    around=around,
                     may_suspend=self.may_suspend and not aborting,
                     aborting=aborting,
                     limits=[],
@@ -246,7 +264,9 @@ class Model(Branch):
     def clauses(self, item: Guard, at: Address, first: int, seek: Goto | None) -> Exit | None:
         """Everything of a Try but its FINALLY. Gives the exit that is then pending."""
         steps = self.steps
-        exit = self.attempt((*at, first), seek)
+        caught = [kind for kind, _ in item.catches if first == 1]
+        with self.within(around=self.around.taking(*caught)):
+            exit = self.attempt((*at, first), seek)
         if first > 1:
             return exit
         if isinstance(exit, Expiry) and self.steps == steps:
@@ -322,7 +342,8 @@ class Model(Branch):
             self.stack.append(list(at))
             raise Goto(item.targets[0])
         if item.name == "CALL":
-            self.call(at, item.targets[0])
+            with self.within(around=self.around.through(at)):
+                self.call(at, item.targets[0])
         if item.name.startswith("PUSH"):
             self.stack.append(list(item.targets[0]))
         if item.name.endswith("GOTO"):
@@ -459,7 +480,8 @@ class Model(Branch):
             self.within(may_suspend=False, in_call=True, operand=None, handlers=[]),
         ):
             try:
-                self.call(at, target)
+                with self.within(around=self.around.through(at, is_kept=False)):
+                    self.call(at, target)
             except Goto as out:
                 jump = out  # The rest of the caller still runs.
             except Fault as fault:
@@ -468,12 +490,15 @@ class Model(Branch):
             self.world.trace.append(f"{leaf.name} got {self.value}")
         return jump
 
-    def children(self, item: Children) -> None:
+    def children(self, item: Children, at: Address) -> None:
         def spawn(
             family: Family, index: int
         ) -> tuple[Model, Callable[[], tuple[Exit | None, Any]]]:
             child = Model(item.graphs[0 if item.name == "MAP" else index], self.stage, family)
             child.operand = index if item.name == "MAP" else self.operand
+            child.around = self.around.through((at, index), is_kept=is_resumable(item))
+            if item.name == "RACE" or not item.fail_fast:
+                child.around = attrs.evolve(child.around, has_patient_parent=True)
             return child, lambda: (child.whole(), child.value)
 
         brood = Brood(self, item, spawn)

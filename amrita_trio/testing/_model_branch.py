@@ -10,6 +10,7 @@ from typing import Any, Literal, Protocol, TypeAlias
 import attrs
 
 from ._model_exits import Dropped, Expiry, Limit
+from ._model_failures import Failures, Surroundings
 from ._model_mail import Mail, OpenWait
 from ._model_providers import Span
 from ._world import World
@@ -30,6 +31,7 @@ class Stage:
     waits_in_a_call: bool = False  # Which a durable run refuses.
     # A held error was handled as its TIMEOUT expired. A parked run would have raised it.
     handles_at_a_deadline: bool = False
+    failures: Failures = attrs.Factory(Failures)
 
 
 class Family(Protocol):
@@ -53,6 +55,7 @@ class Branch:
         self.cancel = Limit(inf)  # To cancel a child is to move this into the past.
         self.limits = [self.cancel]  # Those entered since the innermost FINALLY.
         self.outer_limits: list[Limit] = []
+        self.around = Surroundings()
         self.may_suspend = True
         self.in_call = False
         self.aborting = False  # In a FINALLY that an interrupt or an expiry is waiting for.

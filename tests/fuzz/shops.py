@@ -297,7 +297,7 @@ class _Builder:
         return Node(send, tag=f"send {name}") >> WAIT(name) >> self.count(name), after
 
     def suspend(self, setting):
-        return SUSPEND, setting
+        return ALIAS(SUSPEND, self.name("suspend")), setting
 
     def of_children(self, setting):
         resumable = self.dice.random() < 0.6

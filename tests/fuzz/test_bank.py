@@ -16,7 +16,7 @@ from ..memory_store import Crash, MemoryLedger
 from .lives import virtually
 from .shops import Bug, Busy, Declined, Shop
 
-SEEDS = range(settings().max_examples)
+SEEDS = range(settings().max_examples // 2)
 FAULTS = (Bug, Busy, Declined, TimeoutError)
 MOST_RUNS = 300
 
@@ -55,7 +55,7 @@ async def in_a_store(shop, on_error, between_runs):
         return luck.choices([None, "lost", "last"], [30, 1, 1])[0]
 
     graph, ledger = shop.build().render(), MemoryLedger(fate)
-    options = {"run_id": "run", "cleanup_timeout": inf}
+    options = {"run_id": "run", "cleanup_timeout": inf, "on_error": on_error, "on_change": "follow"}
     for _ in range(MOST_RUNS):
         try:
             result = await run_durable(graph, ledger, state=Notes(), **options)
@@ -68,6 +68,8 @@ async def in_a_store(shop, on_error, between_runs):
             check_is_a_fault(error)
             shop.bank.journal.append("failed")
             shop.day += 1
+            if between_runs == "a new graph":
+                graph = shop.build(shop.day).render()
         else:
             if result.status == "finished":
                 assert not [name for name in ledger.parts if name[0] == "k"]
@@ -90,6 +92,8 @@ def test_in_memory(on_error, between_runs):
         check(seed, in_memory, on_error, between_runs)
 
 
-def test_in_a_store_with_crashes():
+@pytest.mark.parametrize("between_runs", ["nothing", "a new graph"])
+@pytest.mark.parametrize("on_error", ["unwind", "hold"])
+def test_in_a_store_with_crashes(on_error, between_runs):
     for seed in SEEDS:
-        check(seed, in_a_store, "unwind", None)
+        check(seed, in_a_store, on_error, between_runs)

@@ -1,0 +1,101 @@
+"""Generated programs that are held, or that start again, against the model."""
+
+import json
+from collections import defaultdict
+
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+from amrita_trio import DO, FUN_BLOCK, NOP, Node, Try, WorkflowInterpreter
+from amrita_trio.testing import Outcome, World, predict, programs
+from amrita_trio.testing._model import rehearse
+
+from .lives import quietly
+from .test_waiting_programs import noting_keys
+
+MORE = settings(max_examples=settings().max_examples * 2)
+PROGRAMS = programs(size=12, resumable=True, into=True, contexts=True)
+
+
+class Glitch(Exception):
+    pass
+
+
+def failures_of(program):
+    return rehearse(program)[0].stage.failures
+
+
+@MORE
+@given(PROGRAMS)
+async def test_a_run_holds_at_the_first_error_that_nothing_would_take(program):
+    hold = failures_of(program).hold
+    expected = predict(program)
+    outcome = await program.observe(on_error="hold")
+    if hold is None:
+        assert outcome == expected
+    elif hold.is_certain:
+        assert (outcome.trace, outcome.errors) == (expected.trace[: hold.traced], hold.kinds)
+    else:
+        assert outcome.trace[: hold.traced] == expected.trace[: hold.traced]
+
+
+@MORE
+@given(PROGRAMS)
+async def test_to_be_held_at_every_step_changes_nothing(program):
+    failures = failures_of(program)
+    assume(failures.hold is None)
+    todo = set(failures.harmless_failures())
+
+    class Failing(set):
+        def add(self, step):
+            super().add(step)
+            if step[0] in todo:
+                todo.remove(step[0])
+                raise Glitch
+
+    keys, world = Failing(), World()
+    options = {"extra_args": [world], "exception_ignored": (Glitch,), "on_error": "hold"}
+    pc = WorkflowInterpreter(program.build(noting_keys(keys)), **options)
+    for _ in range(len(todo)):
+        await quietly(pc.run)
+        assert isinstance(pc.get_exception(), Glitch)
+    await quietly(pc.run)
+    assert Outcome.of(pc, world) == predict(program)
+    assert len(keys) == len({step for step, _ in keys}) == len({key for _, key in keys})
+
+
+@MORE
+@given(PROGRAMS, st.booleans(), st.booleans())
+async def test_which_keys_a_restart_gives_again(program, resumable, restoring):
+    keys, world = set(), World()
+
+    async def fail():
+        raise Glitch
+
+    child = FUN_BLOCK(program.build(noting_keys(keys)), resumable=resumable)
+    graph = Try(Try(child).CATCH(Exception, NOP) >> Node(fail)).FINALLY(NOP)
+    # The loop takes a stray BreakLoop.
+    pc = WorkflowInterpreter(DO(graph).WHILE(Node(bool)), extra_args=[world])
+    await quietly(pc.run)
+    assume(isinstance(pc.get_exception(), Glitch))
+    first = dict(keys)
+    keys.clear()
+    world.__init__()
+    if restoring:
+        snapshot = json.loads(json.dumps(pc.snapshot()))
+        pc = WorkflowInterpreter(pc.get_graph(), extra_args=[world])
+        pc.restore(snapshot)
+    await quietly(pc.run)
+    second = dict(keys)
+
+    failures = failures_of(program)
+    for index, verdict in failures.keys_after_a_restart().items():
+        if verdict == "old":
+            assert second[index] == first[index]
+        else:
+            assert second[index] not in first.values()
+    places = defaultdict(set)
+    for index, (address, around) in failures.steps.items():
+        for key in first[index], second[index]:
+            places[key].add((around.way, address))
+    assert all(len(found) == 1 for found in places.values())
