@@ -5,7 +5,7 @@ import trio
 from hypothesis import settings
 from hypothesis.stateful import run_state_machine_as_test
 
-from amrita_trio import MAP, RETRY, TIMEOUT, Node, Try, WorkflowInterpreter
+from amrita_trio import MAP, RETRY, TIMEOUT, WHILE, Node, Try, WorkflowInterpreter
 from amrita_trio.durable import Workflow
 from amrita_trio.testing import DurableRun, explore, state_machine
 
@@ -31,6 +31,16 @@ def test_a_run_that_holds_repeats_no_finished_step_and_one_that_unwinds_does():
     assert "fails with 'bug' at start of 'ship'" in failure(
         billing(graph, "unwind"), ["bug"], at=at
     )
+
+
+def test_a_loop_in_a_try_is_safe_only_in_a_run_that_holds():
+    @Node()
+    async def is_unpaid(order: Order):
+        return not order.log
+
+    graph = Try(WHILE(is_unpaid).ACTION(pay_with_a_key)).FINALLY(node("unlock"))
+    assert explore(billing(graph, "hold"), ["error", "bug", "crash"]).complete
+    assert "of 'pay_with_a_key'" in failure(billing(graph, "unwind"), ["error"])
 
 
 def test_a_bug_outlasts_a_retry_and_the_operator_comes_an_hour_later():
