@@ -276,6 +276,7 @@ def test_a_mistake_is_named(command, arguments, said):
 
 def test_durations():
     assert [*map(duration, ["30d", "1h30m", "1.5s", "2w"])] == [2_592_000, 5400, 1.5, 1_209_600]
+    assert duration(".5m") == 30
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -15,7 +15,7 @@ from .status import Problem
 
 JSON_FORMS = "JSON, @FILE, or - for standard input"
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
-_TERM = r"([0-9]{1,9}(?:\.[0-9]+)?)([smhdw])"
+_TERM = r"([0-9]{1,9}(?:\.[0-9]+)?|\.[0-9]+)([smhdw])"
 
 
 def add_json_flag(parser: argparse.ArgumentParser) -> None:

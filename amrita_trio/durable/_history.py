@@ -19,6 +19,7 @@ from ._store import KEPT_STEPS, Failure, StepRecord, event_record
 class History:
     def __init__(self) -> None:
         self.cut_short: Failure | None = None  # The first FINALLY that has not run to its end.
+        self.last_node: str | None = None  # That of the step which has ended last.
         self._records: deque[StepRecord] = deque(maxlen=KEPT_STEPS)  # On Trio's clock.
         self._begun: dict[tuple[str, tuple[int, ...]], list[StepStarted]] = {}
         self._roles: dict[str, str] = {}
@@ -51,7 +52,7 @@ class History:
             del self._begun[key]
         if isinstance(fact.error, Parked):
             return
-        node = short_tag(fact.node.tag)
+        self.last_node = node = short_tag(fact.node.tag)
         child = self._roles.get(fact.interpreter, "")
         error = None if fact.error is None else summary_of(fact.error)
         self._records.append(StepRecord(node, child, start.time, fact.time, start.attempt, error))

@@ -93,6 +93,7 @@ class Journal:
             for key, entry in entries_below(machine, self._medium):
                 pages.put_child(key, entry, None)
         pages.locate(machine)
+        machine.was_cut_off = pages.document["machine"].get("going_on", False)
 
     def _prepare_retry(self, stored: Stored) -> None:
         """The first save comes before the first step, so no step runs under keys that are lost."""
@@ -200,6 +201,8 @@ class Journal:
             if machine.keeps_step or (ending is not None and ending.kind == "suspended"):
                 raise
             return False
+        if going_on:
+            record["going_on"] = True  # Whoever finds this knows that a step may have begun.
         self._pages.put_top(record, shape_of_graph(machine.graph), _brood_id(machine))
         return True
 

@@ -148,5 +148,10 @@ class Turn:
 
     def _explain(self, error: BaseException) -> Failure:
         machine = self._member.engine.machine
+        last = self._history.last_node
+        # The machine has moved on from a step whose result cannot be saved, or that ended too late.
+        has_moved_on = error is self.journal.broken or machine.ip == machine.frame.end
+        if has_moved_on and last is not None:
+            return self._history.failure(error, last)
         at = machine.slots[machine.ip].tag if machine.ip < len(machine.slots) else None
         return self._history.failure(error, at and short_tag(at))

@@ -193,6 +193,7 @@ class Machine:
         "holds",
         "held",
         "revised",
+        "was_cut_off",
         "kept",
         "role",
         "name",
@@ -237,6 +238,7 @@ class Machine:
         self.key_log = KeyLog()  # Children use their parent's.
         self.holds = False  # on_error="hold"
         self.revised = False  # Its children have changed while none ran. A store clears this.
+        self.was_cut_off = False  # The process that saved it did not get to end its run.
         self._go_to_top(operands)
 
     # Between runs
@@ -301,6 +303,7 @@ class Machine:
         self.parent = parent
         self.role = role
         self.key_log = parent.key_log
+        self.was_cut_off = parent.was_cut_off
         self.kept = resumable and parent.kept
         # Nobody keeps the position of any other child, so its FINALLYs could not stay owed.
         self.holds = resumable and parent.holds
@@ -415,9 +418,9 @@ class Machine:
         self.abort(self.fail(error))
 
     def abort(self, exit: Abort | Raise) -> None:
-        ip, frame, skew = self.ip, self.frame, self._skew
         if self._restored_at is not None:
             self._presume_lost_steps()
+        ip, frame, skew = self.ip, self.frame, self._skew
         if self.key_log.size and self.step == "running":
             _key_rules.note_failure(self)
         if self.step == "running":  # Its jump goes with it. One made between steps stays.
@@ -517,17 +520,25 @@ class Machine:
         self._restored_at = self.steps_done()
 
     def _presume_lost_steps(self) -> None:
-        """Log the keys of the steps that a crash may have cut short, before the run leaves them."""
+        """Allow for the steps that a crash may have cut short, before the run leaves them.
+
+        Their keys are logged. And the Trys around them count as entered, so that their FINALLYs
+        run, unless the steps have been begun again or are known not to have begun at all.
+        """
+        may_have_begun = self.was_cut_off and self.step is None
+        unsaved: list[tuple[Brood, int, Machine]] = []
         todo = [self]
         for machine in todo:
             is_unchanged = machine._restored_at == machine.steps_done()
             machine._restored_at = None
             if not is_unchanged or machine.frame.wait is not None or machine.node is None:
                 continue
+            if may_have_begun:
+                machine.touch()
             brood = machine.frame.brood
             if brood is None:
                 _key_rules.presume(machine, f"{machine.origin()}:{machine.steps_done() + 1}")
-            elif _key_rules.is_covered(machine):
+            elif may_have_begun or _key_rules.is_covered(machine):
                 todo += brood.begun.values()
                 # A child is first saved when its first step has ended.
                 for index in brood.next_to_begin():
@@ -536,6 +547,12 @@ class Machine:
                     child.settle()
                     child.mark_restored()
                     todo.append(child)
+                    unsaved.append((brood, index, child))
+        if may_have_begun:
+            for brood, index, child in reversed(unsaved):  # A child owes what its children owe.
+                if child.owes_cleanup:
+                    brood.begun[index] = child
+            self.revised = True
 
     def levels(self) -> list[Level]:
         """The position in the graph, and in each call that is in progress. Outermost first."""

@@ -9,9 +9,11 @@
     step        [what its step keys are made from, how many have been], once one has been asked for
     name        what the key log calls this child, if it has had to
     held        true if it has failed without unwinding, and has not run since
+    going_on    true in a store's record of the top machine, if its next step was about to begin
     contexts, if_flag           only if there is a context, or the flag is set
 
-Format 1 has no ``behind``, ``kind``, ``values`` or ``step``. Format 2 has no ``name`` or ``held``.
+Format 1 has no ``behind``, ``kind``, ``values`` or ``step``. Format 2 has no ``name``, ``held`` or
+``going_on``.
 """
 
 from __future__ import annotations
