@@ -14,29 +14,30 @@ from ..exceptions import SnapshotError
 from ..node._graph import Address, NodeComposeRendered, Region, locate, regions_around, table_of
 from ..node.core import Parent, unaliased
 from ._codec import Position, position_of, slot_at
-from ._key_paths import BODY, ITEM, STEP
 from ._landmarks import Landmarks
 from ._record import Record, place_of
-from ._shape import Tree, all_tags, is_a_wait, item_at, leaves, named, tag_of
+from ._shape import Tree, all_tags, is_a_node, is_a_wait, item_at, leaves, named, tag_of
 
 _MAY_BE_NEW = ("Try", "TIMEOUT", "RETRY")  # A jump can enter these, so nothing is missing.
 
 
 class Relocation:
     def __init__(self, old: Tree, new: Tree, graph: NodeComposeRendered) -> None:
-        self._old, self._new, self._graph = old, new, graph
+        self.old, self.new, self._graph = old, new, graph
         self._landmarks = Landmarks(old, new)
         self._bodies: dict[Address, dict[int, tuple[int, Relocation]]] = {}
+        self._pairs: dict[tuple[Address, Address], tuple[dict[int, int], set[int]]] = {}
 
     @staticmethod
-    def lost(what: str) -> SnapshotError:
+    def lost(what: str, advice: str = "") -> SnapshotError:
         return SnapshotError(
             f"the graph's shape has changed, and {what} cannot be found in it without doubt; keep "
             "that tag, give it the same ALIAS in both, or finish the run with the old graph"
+            + (advice and f". {advice}")
         )
 
     def record(self, old: Mapping[str, Any]) -> Record:
-        if self._old == self._new:
+        if self.old == self.new:
             return dict(old)
         slot = self._in_place_of_a_wait(old)
         if slot is None:
@@ -70,11 +71,11 @@ class Relocation:
         """Where to go on if the run stands at a wait that has become something else."""
         if old["position"] is None or "behind" in old:
             return None
-        was = item_at(self._old["items"], old["position"][0])
+        was = item_at(self.old["items"], old["position"][0])
         if not is_a_wait(was):
             return None
         address = self._address(old["position"][0], "the run's position")
-        now = item_at(self._new["items"], address)
+        now = item_at(self.new["items"], address)
         if now == was:
             return None
         if is_a_wait(now):  # It begins with the node that gives its name, if it has one.
@@ -83,115 +84,65 @@ class Relocation:
 
     def count_bodies(self, old: Mapping[str, Any]) -> int:
         """For a record that stands at a resumable instruction."""
-        return len(item_at(self._old["items"], old["position"][0])["bodies"])
+        return len(item_at(self.old["items"], old["position"][0])["bodies"])
 
     def bodies(self, address: Sequence[int]) -> dict[int, tuple[int, Relocation]]:
         """For the old address of an instruction with children: where each of its bodies is now."""
         address = tuple(address)
         if address not in self._bodies:
-            self._bodies[address] = self._pair_bodies(address)
+            self._bodies[address] = self._relocate_bodies(address)
         return self._bodies[address]
 
-    def _pair_bodies(self, address: Address) -> dict[int, tuple[int, Relocation]]:
+    def _relocate_bodies(self, address: Address) -> dict[int, tuple[int, Relocation]]:
         moved = tuple(self._address(address, "the run's position"))
         instruction = unaliased(locate(self._graph, moved)[0])
         assert isinstance(instruction, Parent)
-        graphs = instruction.graphs
-        before = item_at(self._old["items"], address)["bodies"]
-        after = item_at(self._new["items"], moved)["bodies"]
-        pairs: dict[int, int] = {0: 0} if len(before) == len(after) == 1 else {}
-        for index, body in enumerate(before):
-            same = (at for at, it in enumerate(after) if it == body and at not in pairs.values())
-            if index not in pairs and (found := next(same, None)) is not None:
-                pairs[index] = found
-        alike = [
-            (was, now)
-            for was, now in itertools.product(range(len(before)), range(len(after)))
-            if was not in pairs and now not in pairs.values()
-            if _own_tags(before, was) & _own_tags(after, now)
-        ]
-        pairs |= {
-            was: now for was, now in alike if sum(was == a or now == b for a, b in alike) == 1
-        }
+        before = item_at(self.old["items"], address)["bodies"]
+        after = item_at(self.new["items"], moved)["bodies"]
         return {
-            was: (now, Relocation(before[was], after[now], graphs[now]))
-            for was, now in pairs.items()
+            was: (now, Relocation(before[was], after[now], instruction.graphs[now]))
+            for was, now in self.pair_bodies(address, moved)[0].items()
         }
 
-    def key_rows(self, rows: list[list[Any]], restarting: bool) -> list[list[Any]]:
-        """The rows of a key log, less those whose place is gone.
+    def pair_bodies(self, address: Address, moved: Address) -> tuple[dict[int, int], set[int]]:
+        """The new index of each old body that is found, and those for which it is a guess."""
+        if (address, moved) not in self._pairs:
+            old, new = item_at(self.old["items"], address), item_at(self.new["items"], moved)
+            self._pairs[address, moved] = _pair_bodies(old, new)
+        return self._pairs[address, moved]
 
-        A step that is still there, but cannot be told from others of its tag, would have its effect
-        again under a new key. That is refused if the restart is certain.
-        """
-        tags = all_tags(self._new["items"])
-        moved = []
-        renamed = []
-        for path, *content in rows:
-            found = self._path(path)
-            if found is not None and found[-1:] != path[-1:]:
-                renamed.append([found, *content])
-            elif found is not None:
-                moved.append([found, *content])
-            elif len(content) > 1 and str(path[-1]).startswith(STEP):
-                tag = path[-1].removeprefix(STEP)
-                is_offered = content[2] is None
-                if tag in tags and (restarting or is_offered):
-                    raise self.lost(f"{named(tag)}, whose step key is needed again,")
-        # The later row counts. So a step that has moved under an alias keeps the key of its tag.
-        return renamed + moved
-
-    def _path(self, path: list[Any]) -> list[Any] | None:
-        relocation = self
-        moved: list[Any] = []
-        was: Address = ()
-        item: Any = None  # What stands at the last address now.
-        for is_address, group in itertools.groupby(path, lambda part: isinstance(part, int)):
-            if is_address:
-                was = tuple(group)
-                now = relocation._find(was)
-                if now is None:
-                    return None
-                item = item_at(relocation._new["items"], now)
-                moved += now
-                continue
-            for part in group:
-                if part.startswith(STEP):
-                    if isinstance(item, list):  # Its alias now names more than this step.
-                        same = [at for at, it in leaves(item) if STEP + tag_of(it) == part]
-                        if len(same) != 1:
-                            return None
-                        moved += [*same[0], part]
-                    else:
-                        moved.append(STEP + tag_of(item))
-                elif part == ITEM or part.startswith(BODY):
-                    index = 0 if part == ITEM else int(part.removeprefix(BODY))
-                    if not isinstance(item, dict) or index not in relocation.bodies(was):
-                        return None
-                    index, relocation = relocation.bodies(was)[index]
-                    moved.append(part if part == ITEM else f"{BODY}{index}")
-                else:
-                    moved.append(part)
-        return moved
-
-    def _find(self, address: Address) -> Address | None:
+    def find(self, address: Address) -> Address | None:
         try:
-            return address if self._old == self._new else self._landmarks.find(address)
+            return address if self.old == self.new else self._landmarks.find(address)
         except (LookupError, TypeError):  # It was in a version of a DLLCompose that is gone.
             return None
 
     def _address(self, address: Sequence[int], what: str) -> list[int]:
         if (found := self._landmarks.find(tuple(address))) is None:
-            first = next(leaves(item_at(self._old["items"], address)), (None, "NOP"))[1]
-            raise self.lost(f"{what}, {named(tag_of(first))} at {list(address)},")
+            first = next(leaves(item_at(self.old["items"], address)), (None, "NOP"))[1]
+            tag = tag_of(first)
+            raise self.lost(f"{what}, {named(tag)} at {list(address)},", self._advice([first]))
         return list(found)
+
+    def lost_body(self, address: Sequence[int], index: int) -> SnapshotError:
+        body = item_at(self.old["items"], address)["bodies"][index]
+        return self.lost(f"body {index}, which is under way,", self._advice(body["items"]))
+
+    def _advice(self, lost: list[Any]) -> str:
+        """Messages show a node by its name, which is not enough to write its tag."""
+        advice = "An ALIAS helps only if the graph that saved the run had it already"
+        tags = all_tags(self.new["items"])
+        for _, tag in leaves(lost):
+            if isinstance(tag, str) and is_a_node(tag) and tag not in tags:
+                return f"If {named(tag)} was renamed, write @Node(tag={tag!r}). {advice}"
+        return advice
 
     def _slot(self, position: Position, what: str) -> int:
         if position is None or not position[0]:
             return slot_at(self._graph, position)
         address, offset = self._address(position[0], what), position[1]
         _, start, end = locate(self._graph, tuple(address))
-        was, now = item_at(self._old["items"], position[0]), item_at(self._new["items"], address)
+        was, now = item_at(self.old["items"], position[0]), item_at(self.new["items"], address)
         if isinstance(was, dict) and isinstance(now, dict) and was["resumable"]:
             if not now["resumable"]:
                 raise self.lost(f"the resumable {named(tag_of(was))}")
@@ -254,6 +205,37 @@ class Relocation:
             case ["abort", [why, errors, int(owner)]]:
                 return ["abort", [why, errors, places[owner]]]
         return pair
+
+
+def _pair_bodies(old: Tree, new: Tree) -> tuple[dict[int, int], set[int]]:
+    before, after = old["bodies"], new["bodies"]
+    pairs: dict[int, int] = {0: 0} if len(before) == len(after) == 1 else {}
+    for index, body in enumerate(before):
+        same = (at for at, it in enumerate(after) if it == body and at not in pairs.values())
+        if index not in pairs and (found := next(same, None)) is not None:
+            pairs[index] = found
+    alike = [
+        (was, now)
+        for was, now in itertools.product(range(len(before)), range(len(after)))
+        if was not in pairs and now not in pairs.values()
+        if _own_tags(before, was) & _own_tags(after, now)
+    ]
+    pairs |= {was: now for was, now in alike if sum(was == a or now == b for a, b in alike) == 1}
+    # Equal bodies go by their order, which says nothing once there are more or fewer of them.
+    in_doubt = {
+        was for was, body in enumerate(before) if after.count(body) not in (0, before.count(body))
+    }
+    has_moved = any(was != now for was, now in pairs.items() if was not in in_doubt)
+    if old["resumable"] or len(before) != len(after) or has_moved:
+        return pairs, in_doubt
+    if all(_nodes_in(before[was]) <= _nodes_in(after[was]) for was in in_doubt):
+        # The bodies were edited where they stand. That is what the keys in them go by.
+        return {index: index for index in range(len(before))}, set()
+    return pairs, in_doubt
+
+
+def _nodes_in(body: Tree) -> set[str]:
+    return set(filter(is_a_node, all_tags(body["items"])))
 
 
 def _own_tags(bodies: list[Tree], index: int) -> set[str]:

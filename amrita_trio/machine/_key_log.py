@@ -25,6 +25,7 @@ Kind = Literal[
     "repeated",  # It had finished with this key before a restart, and has taken it again.
     "presumed",  # A crash may have cut it short. Nobody knows whether it has asked for the key.
     "name",  # This is not a step but a child, and the key is the name that it has in paths.
+    "origin",  # This is a body that has moved, and the key is the origin that it is to have.
 ]
 
 
@@ -33,6 +34,7 @@ class Entry:
     key: str
     # The step, by its own key, or the child, by its origin, that has taken this entry since the
     # last restart. With None the entry is on offer to the next that comes to its path.
+    # An origin is never on offer. Its holder is the step whose child is to have it.
     holder: str | None
     kind: Kind
 
@@ -167,7 +169,7 @@ def _is_offered(entry: Entry | None) -> bool:
 
 
 def _is_taken(entry: Entry | None) -> bool:
-    return entry is not None and entry.holder is not None and entry.kind != "name"
+    return entry is not None and entry.holder is not None and entry.kind not in ("name", "origin")
 
 
 def _row(path: Path, branch: Branch) -> list[Any]:

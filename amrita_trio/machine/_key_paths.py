@@ -93,6 +93,8 @@ class Placed(Protocol):
     def levels(self) -> list[Level]: ...
     def key(self) -> str: ...
     def origin(self) -> str: ...
+    def steps_done(self) -> int: ...
+    def count_from(self, origin: str, count: int = 0) -> None: ...
 
 
 @attrs.frozen
@@ -238,6 +240,11 @@ def is_body(child: Placed) -> bool:
 
 def is_named_by_value(child: Placed) -> bool:
     return child.name is not None and child.name.startswith(_BY_VALUE)
+
+
+def is_unrecognisable(part: int | str) -> bool:
+    """Whether this part of a path is the name of a child that no other child can take over."""
+    return isinstance(part, str) and part.startswith(_BY_ORIGIN)
 
 
 def name_by_value(child: Placed) -> str | None:

@@ -160,6 +160,8 @@ def _has_entries(machine: Placed) -> bool:
 def begin(machine: Placed) -> None:
     """A driver is about to run the machine from where it stands."""
     with lock:
+        if is_body(machine) and not machine.kept:
+            _take_origin(machine)
         if not _has_entries(machine):
             _recognise(machine)
         elif machine.kept and not machine.keeps_step:
@@ -167,6 +169,16 @@ def begin(machine: Placed) -> None:
             # At the head of a scope, that scope starts again. Else just this step is repeated.
             restarted = stops[-2] if is_at_a_head(machine) else stops[-1]
             _offer(machine.key_log, restarted.path)
+
+
+def _take_origin(body: Placed) -> None:
+    """A body that a new graph has given another index makes the keys that it has made before."""
+    parent = body.parent
+    if parent is None or not parent.kept or not _has_entries(parent):
+        return
+    entry = body.key_log.get(link_to(body, route(parent)[-1][-1].path))
+    if entry is not None and entry.holder == key_for_children(parent):
+        body.count_from(entry.key, body.steps_done())
 
 
 def _offer(log: KeyLog, path: Path) -> None:
@@ -179,6 +191,8 @@ def _offer(log: KeyLog, path: Path) -> None:
         if entry is None or entry.holder is None or (entry.kind == "name" and at == path):
             continue
         kind = entry.kind
+        if kind == "origin":
+            continue
         if kind == "presumed" and entry.key != entry.holder:  # It has run since, and was logged.
             kind = "failed"
         log.put(at, Entry(entry.key, None, kind))

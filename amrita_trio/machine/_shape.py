@@ -21,6 +21,10 @@ from ..node.core import NOP, Parent, shape_of, short_tag, unaliased
 
 Tree = dict[str, Any]
 _DIFFERENCES_SHOWN = 5
+_INSTRUCTIONS = (
+    *("NOP", "IF", "ELIF", "ELSE", "WHILE", "DO", "REPEAT", "BREAK_LOOP", "TIMEOUT", "RETRY"),
+    *("ARCHIVED_NODES", "FN", "INTER_FN", "RET", "CALL", "GOTO", "SUSPEND", "INTERRUPT"),
+)
 
 
 class Shape:
@@ -119,6 +123,12 @@ def is_a_wait(item: Any) -> bool:
     if not isinstance(item, str) or item == short_tag(item):
         return False
     return short_tag(item).partition("(")[0] in ("WAIT", "SLEEP")
+
+
+def is_a_node(tag: str) -> bool:
+    """False for the tags of waits, and of what the instructions put around their steps."""
+    is_an_instruction = tag.startswith("Try ") or tag.partition("(")[0] in _INSTRUCTIONS
+    return not (is_an_instruction or is_a_wait(tag))
 
 
 def named(tag: str) -> str:

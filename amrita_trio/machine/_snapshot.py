@@ -29,8 +29,8 @@ from ._codec import Medium
 from ._contexts import Registers
 from ._exits import Finish
 from ._follow import Relocation
+from ._follow_keys import follow_keys
 from ._inbox import Inbox, Signal
-from ._key_paths import is_at_a_head
 from ._machine import Machine, new_child
 from ._record import Record, load_record, record_of
 from ._shape import Shape, differences, digest_in_format_1, shape_of_graph
@@ -143,13 +143,18 @@ def restore(
             load_record(child, record if moved is None else moved.record(record), medium)
             if (brood := child.frame.brood) is not None:
                 bodies = None if moved is None else moved.bodies(record["position"][0])
-                todo += _load_brood(brood, entries.get(brood.id, {}), bodies, child, medium)
+                saved_children = entries.get(brood.id, {})
+                if moved is not None and not brood.mapped:
+                    _check_bodies_under_way(saved_children, moved, record["position"][0])
+                todo += _load_brood(brood, saved_children, bodies, child, medium)
                 if moved is not None and bodies is not None:
                     _keep_origins_apart(child, brood, bodies, moved.count_bodies(record))
         rows = snapshot.get("key_log", [])
-        if relocation is not None:
-            rows = relocation.key_rows(rows, any(map(is_at_a_head, machine.family())))
-        machine.key_log.load(rows)
+        if relocation is None:
+            machine.key_log.load(rows)
+        else:
+            followed = [(child, record, moved) for child, record, moved in todo if moved]
+            follow_keys(followed, rows)
         saved = snapshot.get("inbox", {"signals": [], "keys": []})
         signals = [
             Signal(
@@ -171,6 +176,12 @@ def restore(
     for wait in waits:
         wait.listen_at([inbox])
     inbox.refill(signals, keys)
+
+
+def _check_bodies_under_way(entries: dict[str, Any], moved: Relocation, address: list[int]) -> None:
+    for key, entry in entries.items():
+        if "machine" in entry and int(key) not in moved.bodies(address):
+            raise moved.lost_body(address, int(key))
 
 
 def _keep_origins_apart(
@@ -228,8 +239,6 @@ def _load_brood(
             moved = bodies[0][1]
         elif bodies is not None and index in bodies:
             index, moved = bodies[index]
-        elif bodies is not None and "machine" in entry:
-            raise Relocation.lost(f"body {index}, which is under way,")
         elif bodies is not None:
             continue
         if not 0 <= index < brood.size:
