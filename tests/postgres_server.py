@@ -203,6 +203,8 @@ def pgbouncer_binary():
 @contextmanager
 def pgbouncer(server, url, connections=4):
     """Gives the same URL by way of a pooler in transaction mode."""
+    if pgbouncer_binary() is None:
+        raise FileNotFoundError("PgBouncer is not installed. Install the package 'pgbouncer'.")
     (users := server.folder / "users").write_text('"postgres" ""\n')
     (settings := server.folder / "pgbouncer.ini").write_text(
         f"[databases]\n* = host={server.folder} port=5432\n"
