@@ -3,7 +3,7 @@ import importlib.util
 import inspect
 import itertools
 import signal
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 import pytest
 import trio
@@ -55,6 +55,23 @@ def postgres_url(postgres):
     schema = f"test_{next(_schemas)}"
     yield f"{postgres.url}?schema={schema}"
     postgres.sql(f"DROP SCHEMA IF EXISTS {schema} CASCADE")
+
+
+@pytest.fixture
+def pooler(postgres, postgres_url):
+    """``with pooler() as url`` gives ``postgres_url`` by way of PgBouncer, or skips the test."""
+    from .postgres_server import NoServer, pgbouncer  # noqa: PLC0415 - it needs psycopg
+
+    @contextmanager
+    def start(**options):
+        with ExitStack() as stack:
+            try:
+                url = stack.enter_context(pgbouncer(postgres, postgres_url, **options))
+            except NoServer as problem:
+                pytest.skip(str(problem))
+            yield url
+
+    return start
 
 
 @pytest.fixture(params=["sqlite", "postgres"])

@@ -196,15 +196,12 @@ def postgres_server(*, fsync=False, standby_of=None, **settings):
             server.stop(crash=True)
 
 
-def pgbouncer_binary():
-    return shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
-
-
 @contextmanager
 def pgbouncer(server, url, connections=4):
     """Gives the same URL by way of a pooler in transaction mode."""
-    if pgbouncer_binary() is None:
-        raise FileNotFoundError("PgBouncer is not installed. Install the package 'pgbouncer'.")
+    binary = shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
+    if binary is None:
+        raise NoServer("PgBouncer is not installed. Install the package 'pgbouncer'.")
     (users := server.folder / "users").write_text('"postgres" ""\n')
     (settings := server.folder / "pgbouncer.ini").write_text(
         f"[databases]\n* = host={server.folder} port=5432\n"
@@ -214,7 +211,7 @@ def pgbouncer(server, url, connections=4):
     )
     for file in (users, settings):
         file.chmod(0o644)
-    command = tied_to_us([pgbouncer_binary(), "-q", settings])
+    command = tied_to_us([binary, "-q", settings])
     with subprocess.Popen(command, **unprivileged()) as process:
         try:
             while process.poll() is None:

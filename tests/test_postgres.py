@@ -32,7 +32,6 @@ from amrita_trio.durable._postgres_wire import Connection
 from amrita_trio.durable._sql import RUN_COLUMNS
 from amrita_trio.types import Wait
 
-from .postgres_server import pgbouncer, pgbouncer_binary
 from .processes import python
 from .store_support import ODD_TEXTS, change, connect, opened, query
 from .support import ROOT, fails, on_virtual_time
@@ -621,11 +620,9 @@ def test_listening_does_not_keep_a_virtual_clock_jumping(postgres_url):
 
 
 @pytest.fixture
-def pooled_url(postgres, postgres_url):
+def pooled_url(pooler):
     """The same schema, through PgBouncer in transaction mode with one connection to share."""
-    if pgbouncer_binary() is None:
-        pytest.skip("PgBouncer is not installed")
-    with pgbouncer(postgres, postgres_url, connections=1) as url:
+    with pooler(connections=1) as url:
         yield url
 
 

@@ -16,7 +16,6 @@ from amrita_trio.durable import StoreError, Workflow, open_store, run_durable, r
 from amrita_trio.types import Wait
 
 from .postgres_proxy import proxy_for, tls_context
-from .postgres_server import pgbouncer, pgbouncer_binary
 from .store_support import ODD_TEXTS, change, commit, opened, query
 from .test_postgres import until
 
@@ -115,10 +114,8 @@ async def test_large_data_comes_back_whole(postgres_url):
     await save_and_load_all_kinds(postgres_url, MB)
 
 
-async def test_large_data_passes_a_pooler(postgres, postgres_url):
-    if pgbouncer_binary() is None:
-        pytest.skip("PgBouncer is not installed")
-    with pgbouncer(postgres, postgres_url) as url:
+async def test_large_data_passes_a_pooler(pooler):
+    with pooler() as url:
         await save_and_load_all_kinds(url, MB)
 
 

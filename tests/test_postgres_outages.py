@@ -15,7 +15,7 @@ pytest.importorskip("psycopg")
 from amrita_trio.durable import StoreError, _postgres_lane, open_store
 
 from .postgres_proxy import proxy_for
-from .postgres_server import pgbouncer, pgbouncer_binary, postgres_server
+from .postgres_server import postgres_server
 from .store_support import change, commit
 from .support import fails
 from .test_postgres import losing_a_commit, step, until
@@ -100,11 +100,9 @@ async def test_a_standby_is_refused_also_if_the_handshake_hides_it(standby, monk
 
 
 async def test_a_pooler_that_turns_to_a_standby_gives_no_stale_answer(
-    postgres, postgres_url, standby, monkeypatch
+    postgres, pooler, standby, monkeypatch
 ):
-    if pgbouncer_binary() is None:
-        pytest.skip("PgBouncer is not installed")
-    with pgbouncer(postgres, postgres_url) as url:
+    with pooler() as url:
         async with open_store(url) as store:
             await store.send("run", "news")
             assert (await store.inspect_run("run")).signals == 1
