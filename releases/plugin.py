@@ -5,11 +5,15 @@ import sys
 import tomllib
 from pathlib import Path
 
+import hypothesis
 import pytest
+
+import amrita_trio.testing
 
 TIMEOUT = 400  # In place of the release's own limits, which a busy machine exceeds.
 _NOT_RUN = pytest.StashKey[dict]()
 _CORRECTED = pytest.StashKey[dict]()
+_COUNTEREXAMPLES = pytest.StashKey[dict]()
 
 
 def pytest_addoption(parser):
@@ -23,6 +27,7 @@ def pytest_configure(config):
     release = tomllib.loads(table)[config.option.release]
     config.stash[_NOT_RUN] = release["private"] | release["repository"] | release.get("stuck", {})
     config.stash[_CORRECTED] = release["corrected"]
+    config.stash[_COUNTEREXAMPLES] = release.get("counterexamples", {})
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -37,6 +42,7 @@ def _names(entry, item):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     not_run, corrected = config.stash[_NOT_RUN], config.stash[_CORRECTED]
+    counterexamples = config.stash[_COUNTEREXAMPLES]
     left_out = [item for item in items if any(_names(entry, item) for entry in not_run)]
     items[:] = [item for item in items if item not in left_out]
     config.hook.pytest_deselected(items=left_out)
@@ -45,11 +51,22 @@ def pytest_collection_modifyitems(config, items):
         for entry, reason in corrected.items():
             if _names(entry, item):
                 item.add_marker(pytest.mark.xfail(reason=reason, strict=True), append=False)
+        if item.nodeid in counterexamples:
+            _add_example(item, counterexamples[item.nodeid])
     if config.option.audit:
         tests = {name: why for name, why in not_run.items() if not Path(name).is_file()}
         faults = [*_bad_entries(tests, left_out), *_bad_entries(corrected, items)]
-        if faults := [*faults, *_bad_imports(config)]:
+        faults += _bad_counterexamples(counterexamples, corrected, items)
+        faults += _bad_imports(config)
+        if faults:
             raise pytest.UsageError(*faults)
+
+
+def _add_example(item, sources):
+    """Make a property test try these arguments before it searches."""
+    names = vars(amrita_trio.testing) | vars(item.module)
+    arguments = {name: eval(source, names) for name, source in sources.items()}
+    hypothesis.example(**arguments)(item.function)
 
 
 def _bad_entries(entries, items):
@@ -58,6 +75,22 @@ def _bad_entries(entries, items):
             yield f"releases.toml names {entry!r}, which matches no test"
         if not reason.strip():
             yield f"releases.toml gives no reason for {entry!r}"
+
+
+def _is_property_test(item):
+    return hypothesis.is_hypothesis_test(getattr(item, "function", None))
+
+
+def _bad_counterexamples(counterexamples, corrected, items):
+    in_need = {
+        item.nodeid
+        for item in items
+        if _is_property_test(item) and any(_names(it, item) for it in corrected)
+    }
+    for test in sorted(in_need - counterexamples.keys()):
+        yield f"releases.toml gives no counterexample for {test!r}, a corrected property test"
+    for test in sorted(counterexamples.keys() - in_need):
+        yield f"releases.toml has a counterexample for {test!r}, not a corrected property test"
 
 
 def _bad_imports(config):

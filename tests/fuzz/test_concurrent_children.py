@@ -8,7 +8,7 @@ from functools import partial
 from math import inf
 
 import trio
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from amrita_trio import (
@@ -169,8 +169,14 @@ class Builder:
         return SUSPEND
 
 
+def check_cleanups(books, crashes=0):
+    entered, cleaned = Counter(books.entered), Counter(books.cleaned)
+    assert entered <= cleaned
+    # After a crash, a Try whose first step may have been lost counts as entered.
+    assert all(extra <= crashes for extra in (cleaned - entered).values())
+
+
 def check(books, undisturbed, restarts=False):
-    assert Counter(books.entered) == Counter(books.cleaned)
     for column in books.taken, books.keys * (not restarts), books.worked * undisturbed:
         assert len(column) == len(set(column))
     # A Try that starts again gives a key out again, but only to the step that has had it.
@@ -211,18 +217,24 @@ def test_in_memory_with_stops_and_restores(shape, stops, restoring):
 
     pc = interpreter()
     virtually(alongside, partial(builder.post, lambda: pc), lives)
+    check_cleanups(books)
     check(books, undisturbed=not stops, restarts=bool(stops))
     left = [value[0] for _, value, *_ in pc.snapshot().get("inbox", {}).get("signals", ())]
     assert (sorted(taken + left), pc.waits) == (builder.sent, [])
 
 
 @given(shapes(3), st.lists(st.sampled_from([None, "last", "lost", None]), max_size=40))
+@example(  # The deadline passes with a crash, so the next item counts as entered.
+    ("timeout", 1, ("map", 3, 1, [("finally", ("work", 1), ("work", 0)), ("work", 3)])),
+    [None, None, None, "last"],
+)
 def test_durably_with_crashes(shape, fates):
     todo = iter(fates)
     ledger = MemoryLedger(lambda change: next(todo, None) if change.status == "running" else None)
     builder = Builder(shape)
     worker = Worker(builder.graph, ledger, Books, delay=1)
     assert virtually(alongside, partial(builder.post, lambda: ledger), worker.work) == []
+    check_cleanups(worker.state, crashes=sum(fate is not None for fate in fates))
     check(worker.state, undisturbed=not any(fates))
     kept = {json.loads(letter.payload)[0] for letter in ledger.letters.values()}
     assert not kept & {*worker.state.taken}
