@@ -10,6 +10,8 @@ import tomllib
 from contextlib import suppress
 from pathlib import Path
 
+from .renaming import Renaming
+
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent
 PARTS = ["tests", "conformance", "examples", "docs", "README.md", "conftest.py", "pyproject.toml"]
@@ -40,15 +42,31 @@ def pytest(folder, version, *arguments, **options):
                 os.killpg(process.pid, signal.SIGKILL)
 
 
-def holds(version, commit, arguments):
+def holds(version, commit, renaming, arguments):
     print(f"== Release {version}", flush=True)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name).resolve()
         lay_out(commit, folder)
+        renaming.apply_to(folder)
         # The audit has to see every test, whichever of them the arguments select.
         audit = ["--audit", "--collect-only", "-qq"]
         sound = pytest(folder, version, *audit, stdout=subprocess.DEVNULL)
         return pytest(folder, version, *SIDE_BY_SIDE, *arguments) and sound
+
+
+def main(arguments):
+    """What is wrong, or None."""
+    releases = tomllib.loads((HERE / "releases.toml").read_text(encoding="utf-8"))
+    renaming = Renaming()
+    broken = []
+    for version, release in releases.items():
+        if not holds(version, release["commit"], renaming, arguments):
+            broken.append(version)
+    if broken:
+        return f"The check failed for {', '.join(broken)}"
+    if renaming.unused():
+        return f"No release needs these entries of releases/renamed: {renaming.unused()}"
+    return None
 
 
 if __name__ == "__main__":
@@ -56,6 +74,4 @@ if __name__ == "__main__":
     # here starts out as usual there. SIGTERM, handled the same way, lets the clean-up run.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
-    releases = tomllib.loads((HERE / "releases.toml").read_text(encoding="utf-8"))
-    broken = [name for name, it in releases.items() if not holds(name, it["commit"], sys.argv[1:])]
-    sys.exit(f"The check failed for {', '.join(broken)}" if broken else 0)
+    sys.exit(main(sys.argv[1:]))

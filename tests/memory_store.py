@@ -9,9 +9,9 @@ import trio
 
 from amrita_trio._values import encode
 from amrita_trio.durable import StoreError
-from amrita_trio.durable._ledger import Ledger, Letter, Mail, Stored
-from amrita_trio.durable._pages import Pages
-from amrita_trio.durable._state import StateKeeper
+from amrita_trio.durable._claim.document import Pages
+from amrita_trio.durable._handle import Ledger, Letter, Mail, Stored
+from amrita_trio.durable._state.keeper import StateKeeper
 
 
 class MemoryStore:

@@ -12,7 +12,7 @@ import attrs
 import pytest
 
 from amrita_trio.durable import SQLiteStore
-from amrita_trio.durable._ledger import Change
+from amrita_trio.durable._handle import Change
 
 TABLES = ["runs", "parts", "waits", "signals", "signal_keys", "signals_set_aside", "history"]
 ODD_TEXTS = [
@@ -38,7 +38,7 @@ async def opened(url, **options):
     """As ``open_store``, but SQLite does not wait for the disk, and ``query`` works on it."""
     async with AsyncExitStack() as stack:
         if url.startswith("postgresql:"):
-            from amrita_trio.durable._postgres import open_postgres  # noqa: PLC0415 - needs psycopg
+            from amrita_trio.durable._postgres.store import open_postgres  # noqa: PLC0415 - needs psycopg
 
             store = await stack.enter_async_context(open_postgres(url, **options))
         else:
@@ -75,7 +75,7 @@ def wall_fixture(monkeypatch):
     wall = SimpleNamespace(now=100.0)
     monkeypatch.setattr(time, "time", lambda: wall.now)
     if importlib.util.find_spec("psycopg"):
-        clock = "amrita_trio.durable._postgres_transaction.PostgresTransaction.now"
+        clock = "amrita_trio.durable._postgres.transaction.PostgresTransaction.now"
         monkeypatch.setattr(clock, lambda self: float(wall.now))
     return wall
 

@@ -25,8 +25,9 @@ from amrita_trio import (
     Try,
     WorkflowInterpreter,
 )
-from amrita_trio.durable import StoreError, Workflow, _claim_endings, _results, _sql_leases
-from amrita_trio.durable._sql_ledger import SQLLedger
+from amrita_trio.durable import StoreError, Workflow
+from amrita_trio.durable._sql import claim_endings, leases, results
+from amrita_trio.durable._sql.handle import SQLLedger
 
 from .durable_support import Notes, go, keep, note
 from .store_support import postgres_only, query, sqlite_only, store_fixture  # noqa: F401
@@ -45,7 +46,7 @@ from .worker_support import (
 
 @pytest.fixture
 def quick_back_off(monkeypatch):
-    monkeypatch.setattr(_claim_endings, "_FIRST_BACK_OFF_SECONDS", 0.01)
+    monkeypatch.setattr(claim_endings, "_FIRST_BACK_OFF_SECONDS", 0.01)
 
 
 # Whatever a node raises
@@ -239,7 +240,7 @@ async def test_a_run_backs_off_for_longer_each_time_and_says_why(store, monkeypa
         raise StoreError("no\0room")
 
     monkeypatch.setattr(SQLLedger, "commit", fail)
-    monkeypatch.setattr(_claim_endings, "_FIRST_BACK_OFF_SECONDS", 10)
+    monkeypatch.setattr(claim_endings, "_FIRST_BACK_OFF_SECONDS", 10)
     orders, pauses = flow(note("a")), []
     await store.start(orders, "run", Notes())
     for count in (1, 2, 3, 4):
@@ -276,7 +277,7 @@ async def test_a_lease_that_is_lost_every_time_is_counted(store, monkeypatch, qu
 
     gate = Gate()
     orders = flow(gate.step)
-    monkeypatch.setattr(_sql_leases, "renew", unreachable)
+    monkeypatch.setattr(leases, "renew", unreachable)
     await store.start(orders, "run", Notes())
     async with working(store, orders, lease=0.3, max_crashes=2):
         result = await store.result(orders, "run")
@@ -475,15 +476,15 @@ async def test_the_cost_of_a_claim_is_flat_however_many_runs_of_an_old_shape_are
 
         def claim(tx):
             tx._db.set_progress_handler(lambda: counted.append(1), 10)
-            _sql_leases.soonest(tx, wanted)
-            assert len(_sql_leases.claim(tx, wanted, 100, "owner", 3600)) == 1
+            leases.soonest(tx, wanted)
+            assert len(leases.claim(tx, wanted, 100, "owner", 3600)) == 1
             tx._db.set_progress_handler(None, 0)
 
         await store.start(flow(note("a")), run_id, Notes())
         await store._engine.change(claim)
         return len(counted)
 
-    wanted = _sql_leases.Wanted([_sql_leases.Offer("flow", "new")], (), True)
+    wanted = leases.Wanted([leases.Offer("flow", "new")], (), True)
     alone = await instructions_for_a_claim("first")
     query(
         store,
@@ -563,7 +564,7 @@ async def test_clean_up_that_is_cut_short_is_on_record(store, how):
 
 
 async def test_callers_that_wait_for_results_share_their_questions(store, monkeypatch):
-    ask, asked = _results._ended_or_gone, []
+    ask, asked = results._ended_or_gone, []
 
     def counting(tx, run_ids):
         asked.append(len(run_ids))
@@ -572,7 +573,7 @@ async def test_callers_that_wait_for_results_share_their_questions(store, monkey
     async def wait_for(run_id):
         statuses.append((await store.result(orders, run_id)).status)
 
-    monkeypatch.setattr(_results, "_ended_or_gone", counting)
+    monkeypatch.setattr(results, "_ended_or_gone", counting)
     orders, statuses = flow(note("a")), []
     run_ids = [str(number) for number in range(200)]
     for run_id in run_ids:
@@ -597,7 +598,7 @@ async def test_a_failed_run_that_is_being_cancelled_has_no_result_yet(store):
     async with working(store, orders):
         await store.result(orders, "run")
     await store.cancel("run")
-    assert await store._engine.read(lambda tx: _results._ended_or_gone(tx, ["run"])) == set()
+    assert await store._engine.read(lambda tx: results._ended_or_gone(tx, ["run"])) == set()
     async with working(store, orders):
         assert await outcome(store, orders) == ("cancelled", [])
 

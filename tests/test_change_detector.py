@@ -20,10 +20,10 @@ import pytest
 from cattrs.preconf.json import make_converter
 
 from amrita_trio._values._encoder import Encoder
-from amrita_trio.durable import _tracker, _tracker_watch
-from amrita_trio.durable._state import StateKeeper
-from amrita_trio.durable._state_converter import ConvertingCatalog
-from amrita_trio.durable._state_parts import Joiner
+from amrita_trio.durable._state.converter import ConvertingCatalog
+from amrita_trio.durable._state.keeper import StateKeeper
+from amrita_trio.durable._state.parts import Joiner
+from amrita_trio.durable._state.tracking import change_detector, tracker
 
 try:
     import pydantic
@@ -373,8 +373,8 @@ def holds_data(target, name):
 @pytest.fixture(params=["with short cuts", "without"])
 def _either_way(request, monkeypatch):
     if request.param == "without":
-        monkeypatch.setattr(_tracker_watch, "_USES_COLLECTOR", False)
-        monkeypatch.setattr(_tracker_watch, "addresses", _tracker_watch._portable_addresses)
+        monkeypatch.setattr(change_detector, "_USES_COLLECTOR", False)
+        monkeypatch.setattr(change_detector, "addresses", change_detector._portable_addresses)
 
 
 pytestmark = pytest.mark.usefixtures("_either_way")
@@ -395,7 +395,7 @@ def use_small_parts(monkeypatch, rng):
         "_PATIENCE": 0,
     }
     for name, size in sizes.items():
-        monkeypatch.setattr(_tracker, name, size)
+        monkeypatch.setattr(tracker, name, size)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -557,7 +557,7 @@ def scan_and_edit_at(store, moment, change):
     ["a slot's object moves to an empty slot", "a slot", "a field", "the class", "a list", "a set"],
 )
 def test_an_edit_at_any_instant_of_a_scan_is_saved_by_the_next(name, monkeypatch):
-    monkeypatch.setattr(_tracker, "_PATIENCE", 0)
+    monkeypatch.setattr(tracker, "_PATIENCE", 0)
     make, change = EDITS[name]
     for moment in range(1, 10_000):
         value = make()

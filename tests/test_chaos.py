@@ -1,7 +1,7 @@
 import pytest
 
-from .chaos.bank import Bank
-from .chaos.storm import chaos
+from tests.chaos.bank import Bank
+from tests.chaos.storm import chaos
 
 
 @pytest.mark.timeout(400)

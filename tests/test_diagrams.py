@@ -19,7 +19,7 @@ from amrita_trio import (
 )
 from amrita_trio.flow import Flow, add, always, once, sequence
 from amrita_trio.testing import programs
-from amrita_trio.testing._syntax import Leaf, places
+from amrita_trio.testing._programs.syntax import Leaf, places
 
 
 def arrows(graph):

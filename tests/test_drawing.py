@@ -33,8 +33,8 @@ from amrita_trio import (
     to_mermaid,
 )
 from amrita_trio.durable import run_durable
-from amrita_trio.durable._drawing import drawing_of, marked
-from amrita_trio.durable._ledger import Stored
+from amrita_trio.durable._drawing.diagram import drawing_of, marked
+from amrita_trio.durable._handle import Stored
 
 from .memory_store import MemoryStore
 from .support import Log

@@ -35,7 +35,7 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.durable import SQLiteStore, StoreError, run_durable, stream_durable
-from amrita_trio.durable._sql_ledger import SQLLedger
+from amrita_trio.durable._sql.handle import SQLLedger
 
 from . import durable_batch
 from .durable_support import Notes, go, keep, note
@@ -417,7 +417,7 @@ async def test_a_users_store_loses_nothing_when_the_first_save_of_a_call_fails(m
     graph, store = MAP(over([1]), SUSPEND >> keep), MemoryStore()
     await go(graph, store)
     with monkeypatch.context() as patch, pytest.raises(SnapshotError, match="not today"):
-        patch.setattr("amrita_trio.durable._state.StateKeeper.scan", refuse)
+        patch.setattr("amrita_trio.durable._state.keeper.StateKeeper.scan", refuse)
         await go(graph, store)
     assert (store.saves[-1].status, (await go(graph, store)).state.seen) == ("failed", [1])
 

@@ -27,9 +27,9 @@ from amrita_trio import (
     Try,
     WorkflowInterpreter,
 )
+from tests.fuzz.lives import virtually
 
 from .durable_support import go
-from .fuzz.lives import virtually
 from .memory_store import Crash, MemoryLedger
 from .support import answers
 

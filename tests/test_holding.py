@@ -29,8 +29,8 @@ from amrita_trio import (
     search_exceptions,
 )
 from amrita_trio.durable import SQLiteStore
-from amrita_trio.durable._turn import Turn
-from amrita_trio.runtime._face import member_of
+from amrita_trio.durable._claim.claimed_run import Turn
+from amrita_trio.runtime._api.base import member_of
 
 from .durable_support import go
 from .support import answers

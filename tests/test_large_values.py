@@ -13,7 +13,7 @@ import pytest
 from amrita_trio import SUSPEND, Node, SnapshotError
 from amrita_trio._values import decode, encode, plain
 from amrita_trio.durable import SQLiteStore, run_durable
-from amrita_trio.durable._state import StateKeeper
+from amrita_trio.durable._state.keeper import StateKeeper
 
 
 @dataclass

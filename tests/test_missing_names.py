@@ -5,7 +5,7 @@ import json
 import pytest
 
 from amrita_trio import DependsResolveFailed, Node
-from amrita_trio.durable._state import StateKeeper
+from amrita_trio.durable._state.keeper import StateKeeper
 from amrita_trio.exceptions import SnapshotError
 
 from .annotation_support import POSTPONED, module_of, needs_lazy_annotations, needs_type_statement

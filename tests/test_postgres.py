@@ -19,17 +19,12 @@ from trio.testing import wait_all_tasks_blocked
 
 pytest.importorskip("psycopg")
 
-from amrita_trio.durable import (
-    RunOwned,
-    StoreError,
-    _postgres_bell,
-    _postgres_guess,
-    _postgres_lane,
-)
-from amrita_trio.durable._postgres import open_postgres
-from amrita_trio.durable._postgres_address import Unreachable
-from amrita_trio.durable._postgres_wire import Connection
-from amrita_trio.durable._sql import RUN_COLUMNS
+from amrita_trio.durable import RunOwned, StoreError
+from amrita_trio.durable._postgres import connection_worker, notifier, optimistic
+from amrita_trio.durable._postgres.address import Unreachable
+from amrita_trio.durable._postgres.connection import Connection
+from amrita_trio.durable._postgres.store import open_postgres
+from amrita_trio.durable._sql.backend import RUN_COLUMNS
 from amrita_trio.types import Wait
 
 from .processes import python
@@ -278,7 +273,7 @@ async def test_a_locked_row_holds_up_no_other_and_the_clock_is_read_after_it(sto
         with trio.move_on_after(0.05) as scope:
             await step(store)
         with monkeypatch.context() as patch, pytest.raises(StoreError, match="is locked"):
-            patch.setattr(_postgres_lane, "_PATIENCE_SECONDS", 0.05)
+            patch.setattr(connection_worker, "_PATIENCE_SECONDS", 0.05)
             await step(store)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(wait_for_the_row)
@@ -367,8 +362,8 @@ async def lone_step(store, run_id="run"):
 @pytest.fixture
 def unhurried(monkeypatch):
     """So that a busy machine does not spoil a guess."""
-    monkeypatch.setattr(_postgres_guess, "_FRESH_SECONDS", 60)
-    monkeypatch.setattr(_postgres_guess, "_LAG_SECONDS", 60)
+    monkeypatch.setattr(optimistic, "_FRESH_SECONDS", 60)
+    monkeypatch.setattr(optimistic, "_LAG_SECONDS", 60)
 
 
 async def test_step_after_step_takes_one_round_trip_each(store, trips, unhurried):
@@ -434,7 +429,7 @@ async def test_a_step_waits_for_a_locked_row(store, unhurried):
 
 async def test_a_guess_that_arrives_after_it_was_given_up_does_nothing(store, monkeypatch):
     late = []
-    monkeypatch.setattr(_postgres_guess, "_FRESH_SECONDS", 60)
+    monkeypatch.setattr(optimistic, "_FRESH_SECONDS", 60)
     await lone_step(store)
     with losing_a_commit(monkeypatch, lambda _, statements: late.extend(statements)):
         assert await lone_step(store) == 2
@@ -471,7 +466,7 @@ async def test_a_write_whose_answer_is_lost_takes_effect_once(
 ):
     def instead(exchange, statements):
         if fate == "slow":
-            monkeypatch.setattr("amrita_trio.durable._postgres_wire._ANSWER_SECONDS", 0.1)
+            monkeypatch.setattr("amrita_trio.durable._postgres.connection._ANSWER_SECONDS", 0.1)
             nap = statements[-1]._replace(sql="SELECT pg_sleep(0.5)")
             exchange([*statements[:-1], nap, statements[-1]])
         exchange(statements if fate in ("committed", "crash after") else statements[:-1])
@@ -490,7 +485,7 @@ async def test_a_write_whose_answer_is_lost_takes_effect_once(
 @pytest.mark.parametrize("step", [step, lone_step])
 async def test_a_commit_of_which_nobody_knows(store, postgres, monkeypatch, step):
     await step(store)
-    monkeypatch.setattr(_postgres_lane, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(connection_worker, "_PATIENCE_SECONDS", 0.1)
     try:
         with (
             losing_a_commit(monkeypatch, lambda *_: postgres.stop()),
@@ -528,7 +523,7 @@ async def test_waiting_for_the_server_can_be_cancelled_and_has_an_end(store, pos
             await step(store)
         # Only for this call: the next may have to outlast the pause between two tries to connect.
         with monkeypatch.context() as patch, pytest.raises(StoreError, match="cannot be reached"):
-            patch.setattr(_postgres_lane, "_PATIENCE_SECONDS", 0.1)
+            patch.setattr(connection_worker, "_PATIENCE_SECONDS", 0.1)
             await step(store)
     finally:
         postgres.start()
@@ -590,7 +585,7 @@ async def test_a_listener_that_hears_its_probes_wakes_nobody(store):
 
 
 async def test_a_listener_that_goes_deaf_is_no_longer_relied_on(store, monkeypatch):
-    monkeypatch.setattr(_postgres_bell, "_PROBE_SECONDS", 0)
+    monkeypatch.setattr(notifier, "_PROBE_SECONDS", 0)
     async with heard(store, "topic"):
         hear = Connection.notifications
         monkeypatch.setattr(Connection, "notifications", lambda self: hear(self)[:0])

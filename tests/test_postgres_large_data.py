@@ -176,7 +176,7 @@ async def test_a_large_save_whose_connection_is_cut_is_made_once(postgres, postg
 
 
 async def test_a_value_that_could_not_be_read_back_is_refused(postgres_url, monkeypatch):
-    monkeypatch.setattr("amrita_trio.durable._postgres_bulk._LONGEST_VALUE", MB)
+    monkeypatch.setattr("amrita_trio.durable._postgres.bulk._LONGEST_VALUE", MB)
     async with open_store(postgres_url) as store:
         with pytest.raises(StoreError, match="keep large data outside"):
             await commit(store, change(document=noise(2 * MB)))

@@ -12,7 +12,8 @@ import trio
 
 pytest.importorskip("psycopg")
 
-from amrita_trio.durable import StoreError, _postgres_lane, open_store
+from amrita_trio.durable import StoreError, open_store
+from amrita_trio.durable._postgres import connection_worker
 
 from .postgres_proxy import proxy_for
 from .postgres_server import postgres_server
@@ -93,7 +94,7 @@ async def test_a_standby_that_is_listed_first_is_passed_over(postgres, postgres_
 
 
 async def test_a_standby_is_refused_also_if_the_handshake_hides_it(standby, monkeypatch):
-    monkeypatch.setattr("amrita_trio.durable._postgres_address._REQUIRED", {})
+    monkeypatch.setattr("amrita_trio.durable._postgres.address._REQUIRED", {})
     with pytest.raises(StoreError, match="is a standby"):
         async with open_store(standby.url):
             pass
@@ -111,7 +112,7 @@ async def test_a_pooler_that_turns_to_a_standby_gives_no_stale_answer(
                 settings.read_text().replace(f"host={postgres.folder}", f"host={standby.folder}")
             )
             postgres.sql("RELOAD", url=postgres.url_of("pgbouncer", port=6432))
-            monkeypatch.setattr(_postgres_lane, "_PATIENCE_SECONDS", 0.3)
+            monkeypatch.setattr(connection_worker, "_PATIENCE_SECONDS", 0.3)
             with pytest.raises(StoreError, match="cannot be reached"):
                 await store.inspect_run("run")
 

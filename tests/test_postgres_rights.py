@@ -96,7 +96,7 @@ async def test_an_administrators_own_table_in_the_schema_does_not_count(postgres
 
 
 async def test_every_table_of_a_store_is_checked(postgres, name):
-    from amrita_trio.durable._postgres_rights import NEEDED  # noqa: PLC0415
+    from amrita_trio.durable._postgres.rights import NEEDED  # noqa: PLC0415
 
     await make_store(postgres, name)
     tables = postgres.sql("SELECT tablename FROM pg_tables WHERE schemaname = %s", name)
@@ -108,7 +108,7 @@ async def test_an_upgrade_by_a_user_who_does_not_own_the_tables(postgres, name, 
         tx.do("ALTER TABLE runs ADD COLUMN more text")
 
     await make_store(postgres, name)
-    monkeypatch.setattr("amrita_trio.durable._postgres_rights.prepare", upgrade)
+    monkeypatch.setattr("amrita_trio.durable._postgres.rights.prepare", upgrade)
     with pytest.raises(StoreError, match=r"must be owner.*open the store once as that user"):
         async with as_user(postgres, name):
             pass
@@ -117,14 +117,14 @@ async def test_an_upgrade_by_a_user_who_does_not_own_the_tables(postgres, name, 
 async def test_tables_do_not_stay_in_pg_temp_if_usage_is_lost_at_the_last_moment(
     postgres, name, monkeypatch
 ):
-    from amrita_trio.durable import _postgres_rights  # noqa: PLC0415
+    from amrita_trio.durable._postgres import rights  # noqa: PLC0415
 
-    def revoke_and_prepare(schema, tx, prepare=_postgres_rights.prepare):
+    def revoke_and_prepare(schema, tx, prepare=rights.prepare):
         postgres.sql(f"REVOKE USAGE ON SCHEMA {name} FROM {name}")
         prepare(schema, tx)
 
     postgres.sql(f"CREATE SCHEMA {name}; GRANT ALL ON SCHEMA {name} TO {name}")
-    monkeypatch.setattr(_postgres_rights, "prepare", revoke_and_prepare)
+    monkeypatch.setattr(rights, "prepare", revoke_and_prepare)
     with pytest.raises(StoreError, match="GRANT USAGE"):
         async with as_user(postgres, name):
             pass

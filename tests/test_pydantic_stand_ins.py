@@ -8,7 +8,7 @@ import pydantic
 import pytest
 
 from amrita_trio import SnapshotError
-from amrita_trio.durable._state import StateKeeper
+from amrita_trio.durable._state.keeper import StateKeeper
 
 INPUTS = [
     (pydantic.AwareDatetime, "2026-01-31T17:30:00+01:00"),

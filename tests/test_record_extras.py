@@ -15,7 +15,7 @@ from cattrs.preconf.json import make_converter
 from amrita_trio import SUSPEND, Node
 from amrita_trio._values import decode, encode, plain
 from amrita_trio.durable import SQLiteStore, run_durable
-from amrita_trio.durable._state import StateKeeper
+from amrita_trio.durable._state.keeper import StateKeeper
 
 T = TypeVar("T")
 

@@ -35,9 +35,9 @@ from amrita_trio import (
     to_mermaid,
 )
 from amrita_trio.instructions import _resumable
+from tests.fuzz.lives import virtually
 
 from .durable_support import Notes, go, keep
-from .fuzz.lives import virtually
 from .memory_store import Crash, MemoryLedger
 from .support import answers, live_tasks, moved, run, settle
 

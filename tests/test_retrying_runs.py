@@ -5,7 +5,7 @@ import trio
 
 from amrita_trio import ALIAS, BATCH_RUN, FUN_BLOCK, RETRY, TIMEOUT, WAIT, Try
 from amrita_trio.durable import Workflow, run_worker
-from amrita_trio.durable._sql_following import find_unheard
+from amrita_trio.durable._sql.following import find_unheard
 from amrita_trio.machine._shape import shape_of_graph
 
 from .bank import Bank

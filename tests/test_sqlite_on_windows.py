@@ -5,7 +5,10 @@ import sys
 
 import pytest
 
-from amrita_trio.durable import RunOwned, SQLiteStore, _database, _file_lock, _presence, _sqlite
+from amrita_trio.durable import RunOwned, SQLiteStore
+from amrita_trio.durable._sqlite import database, file_lock
+from amrita_trio.durable._sqlite import presence as presence_module
+from amrita_trio.durable._sqlite import store as store_module
 
 from .store_support import change, commit
 
@@ -14,12 +17,12 @@ from .store_support import change, commit
 def windows(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(sys, "platform", "win32")
-        lock = runpy.run_path(_file_lock.__file__)["FileLock"]
-        presence = runpy.run_path(_presence.__file__)
-    monkeypatch.setattr(_database, "FileLock", lock)
-    monkeypatch.setattr(_sqlite, "FileLock", lock)
-    monkeypatch.setattr(_presence, "announce", presence["announce"])
-    monkeypatch.setattr(_presence, "tidy", presence["tidy"])
+        lock = runpy.run_path(file_lock.__file__)["FileLock"]
+        presence = runpy.run_path(presence_module.__file__)
+    monkeypatch.setattr(database, "FileLock", lock)
+    monkeypatch.setattr(store_module, "FileLock", lock)
+    monkeypatch.setattr(presence_module, "announce", presence["announce"])
+    monkeypatch.setattr(presence_module, "tidy", presence["tidy"])
 
 
 async def test_a_new_store_saves_and_each_run_has_one_owner(tmp_path):

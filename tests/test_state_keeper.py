@@ -26,8 +26,8 @@ from typing_extensions import TypeAliasType
 
 from amrita_trio import SnapshotError
 from amrita_trio._values import encode
-from amrita_trio.durable import _tracker, _tracker_glance, _tracker_watch
-from amrita_trio.durable._state import StateKeeper, plain_state
+from amrita_trio.durable._state.keeper import StateKeeper, plain_state
+from amrita_trio.durable._state.tracking import change_detector, small_states, tracker
 
 from .state_subjects import (
     Box,
@@ -151,7 +151,7 @@ def test_any_edits_between_any_slices_are_stored(pool, rng):
             "_LEAST_WORK": 1,
             "_PATIENCE": rng.choice([0, 3]),
         }.items():
-            patch.setattr(_tracker, name, size)
+            patch.setattr(tracker, name, size)
         disk = Disk(Box([fresh() for _ in range(rng.choice([1, 10]))]))
         for _ in range(25):
             targets = list(mutables(disk.state))
@@ -223,7 +223,7 @@ def test_the_short_way_writes_what_the_long_way_does(value):
 
 def test_the_portable_addresses_are_the_same():
     items = (None, "a", [])
-    assert _tracker_watch.addresses(items) == _tracker_watch._portable_addresses(items)
+    assert change_detector.addresses(items) == change_detector._portable_addresses(items)
 
 
 def test_a_small_state_has_no_parts_even_after_being_large():
@@ -633,10 +633,10 @@ def test_what_only_a_hook_can_read_is_judged_by_its_own_equality():
 
 def test_a_python_without_the_c_encoder_writes_the_same(monkeypatch):
     monkeypatch.delattr(json.encoder, "c_make_encoder")
-    portable = _tracker_glance._quickest_dumps()
+    portable = small_states._quickest_dumps()
     monkeypatch.undo()
     data = {"é": [1, 2.5, None]}
-    assert portable(data) == _tracker_glance.dumps(data) == '{"\\u00e9":[1,2.5,null]}'
+    assert portable(data) == small_states.dumps(data) == '{"\\u00e9":[1,2.5,null]}'
 
 
 def test_a_new_hook_reads_old_data():

@@ -33,10 +33,10 @@ from amrita_trio import (
 )
 from amrita_trio.durable import SQLiteStore
 from amrita_trio.machine import _key_log
-from amrita_trio.runtime._face import member_of
+from amrita_trio.runtime._api.base import member_of
+from tests.fuzz.lives import virtually
 
 from .durable_support import Notes, go
-from .fuzz.lives import virtually
 from .memory_store import Crash, MemoryLedger
 from .support import answers, moved
 

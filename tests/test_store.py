@@ -16,7 +16,8 @@ import pytest
 import trio
 import trio.testing
 
-from amrita_trio.durable import RunOwned, Saved, SQLiteStore, StoreError, _file_lock
+from amrita_trio.durable import RunOwned, Saved, SQLiteStore, StoreError
+from amrita_trio.durable._sqlite import file_lock
 
 from .processes import python, run_python
 from .store_support import sqlite_store_fixture  # noqa: F401
@@ -127,7 +128,7 @@ async def test_a_call_that_waits_for_a_lock_can_be_cancelled(store, locked):
 
 
 async def test_a_lock_that_stays_is_explained(store, other, monkeypatch):
-    monkeypatch.setattr("amrita_trio.durable._database._BUSY_SECONDS", 0)
+    monkeypatch.setattr("amrita_trio.durable._sqlite.database._BUSY_SECONDS", 0)
     other.execute("BEGIN IMMEDIATE")
     with pytest.raises(StoreError, match=r"locked.*end the transaction"):
         await save(store, 1)
@@ -182,7 +183,7 @@ async def test_flock_gives_one_owner_too(store, monkeypatch):
 def test_the_lock_for_windows_has_one_holder_too(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(sys, "platform", "win32")
-        lock = runpy.run_path(_file_lock.__file__)["FileLock"]
+        lock = runpy.run_path(file_lock.__file__)["FileLock"]
     first, second = lock(tmp_path / "lock"), lock(tmp_path / "lock")
     assert first.acquire() and not second.acquire()
     first.release()

@@ -13,7 +13,7 @@ import trio
 from trio.testing import wait_all_tasks_blocked
 
 from amrita_trio.durable import RunInfo, Saved, SQLiteStore, StoreError, UnknownRun
-from amrita_trio.durable._ledger import Stored
+from amrita_trio.durable._handle import Stored
 from amrita_trio.types import Wait
 
 from .store_support import (  # noqa: F401
@@ -70,7 +70,7 @@ async def test_a_wrappers_document_is_opaque(store, ledger, document):
 
 
 async def test_load_and_save_carry_the_parts_in_the_document(store, ledger, monkeypatch):
-    monkeypatch.setattr("amrita_trio.durable._sql_runs.plain_state", lambda *given: given)
+    monkeypatch.setattr("amrita_trio.durable._sql.runs.plain_state", lambda *given: given)
     parts = {"r": "0", "s": "1", "s\U0010ffff": "2", "t": "3"}
     document = {"format": 2, "state": 7}
     await ledger.commit(
@@ -152,7 +152,7 @@ async def test_damage_is_noticed(store, ledger, damage):
 
 
 async def test_a_state_that_lacks_a_part_is_damaged(store, ledger, monkeypatch):
-    monkeypatch.setattr("amrita_trio.durable._sql_runs.plain_state", lambda key, parts: parts[key])
+    monkeypatch.setattr("amrita_trio.durable._sql.runs.plain_state", lambda key, parts: parts[key])
     await ledger.commit(change(document='{"format": 2, "state": "s1"}'))
     with pytest.raises(StoreError, match="'run' is damaged"):
         await store.inspect_run("run")

@@ -10,9 +10,10 @@ import trio
 from trio.testing import wait_all_tasks_blocked
 
 from amrita_trio import SnapshotError
-from amrita_trio.durable import SQLiteStore, StoreError, UnknownRun, _doorbell
-from amrita_trio.durable._heeders import Heeders
-from amrita_trio.durable._ledger import Letter, Mail
+from amrita_trio.durable import SQLiteStore, StoreError, UnknownRun
+from amrita_trio.durable._handle import Letter, Mail
+from amrita_trio.durable._sql.subscribers import Heeders
+from amrita_trio.durable._sqlite import notifier
 from amrita_trio.exceptions import SignalRefused
 from amrita_trio.types import Wait
 
@@ -299,7 +300,7 @@ async def settled(store):
 
 @sqlite_only
 async def test_a_send_in_this_process_rings_without_a_poll(store, ledger, monkeypatch):
-    monkeypatch.setattr(_doorbell.Doorbell, "_news", lambda self: {})
+    monkeypatch.setattr(notifier.Doorbell, "_news", lambda self: {})
     with SQLiteStore(store.path) as second, trio.fail_after(20):
         async with trio.open_nursery() as nursery, store.claim("other") as other:
             await other.commit(change())
@@ -321,16 +322,16 @@ async def test_one_poll_serves_every_listener_and_ends_with_the_last(store_url, 
         await other.commit(change())
         with sender(store_url) as process, trio.fail_after(60):
             rung = [await listening(nursery, store, owner) for owner in (ledger, other)]
-            assert sum(len(listeners) == 2 for listeners in _doorbell._polling.values()) == 1
+            assert sum(len(listeners) == 2 for listeners in notifier._polling.values()) == 1
             for run_id, event in zip(["run", "other"], rung, strict=True):
                 assert not event.is_set()
                 print(run_id, "k", file=process.stdin, flush=True)
                 await event.wait()
                 await settled(store)
     with trio.fail_after(20):
-        while _doorbell._polling:
+        while notifier._polling:
             await trio.sleep(0.005)
-    assert not _doorbell._listeners
+    assert not notifier._listeners
 
 
 @sqlite_only

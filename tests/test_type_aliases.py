@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from amrita_trio import DependsResolveFailed, MatcherFactory, Node, WorkflowInterpreter
-from amrita_trio.durable._state import StateKeeper
+from amrita_trio.durable._state.keeper import StateKeeper
 from amrita_trio.exceptions import SnapshotError
 
 from .annotation_support import POSTPONED, module_of, needs_type_statement

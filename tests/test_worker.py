@@ -37,16 +37,14 @@ from amrita_trio.durable import (
     StoreError,
     UnknownRun,
     Workflow,
-    _sql_leases,
-    _sql_operations,
-    _tenant,
     open_store,
     run_durable,
     run_worker,
 )
-from amrita_trio.durable._ledger import Change
-from amrita_trio.durable._sql_leases import Offer, Wanted
-from amrita_trio.durable._sql_store import tenant_of
+from amrita_trio.durable._handle import Change
+from amrita_trio.durable._sql import lease_manager, leases, operations
+from amrita_trio.durable._sql.leases import Offer, Wanted
+from amrita_trio.durable._sql.store import tenant_of
 
 from .durable_support import Notes, keep, note
 from .memory_store import MemoryStore
@@ -152,7 +150,7 @@ async def test_a_lease_that_runs_out_is_lost_with_no_word_from_the_store(store, 
     async def stuck(self, old):
         await trio.sleep_forever()
 
-    monkeypatch.setattr(_tenant.Tenant, "_renew_these", stuck)
+    monkeypatch.setattr(lease_manager.Tenant, "_renew_these", stuck)
     await store.start(flow(note("a")), "run", Notes())
     tenant, errors = tenant_of(store, 0.05), []
     (ledger,) = await tenant.claim(Wanted([Offer("flow", None)], (), True), 1)
@@ -185,11 +183,11 @@ async def test_a_run_whose_lease_is_lost_is_cancelled_with_no_finally(store, mon
     await store.start(orders, "run", Notes())
     async with working(store, orders, lease=0.4, concurrency=1):
         await until(lambda: gate.inside)
-        monkeypatch.setattr(_sql_leases, "soonest", lambda tx, wanted: inf)
+        monkeypatch.setattr(leases, "soonest", lambda tx, wanted: inf)
         if how == "taken":
             await store._engine.change(lambda tx: tx.do("UPDATE runs SET fence = fence + 1"))
         else:
-            monkeypatch.setattr(_sql_leases, "renew", unreachable)
+            monkeypatch.setattr(leases, "renew", unreachable)
         await until(lambda: not gate.inside)
     assert (log, (await store.inspect_run("run")).status) == ([], "running")
 
@@ -387,7 +385,7 @@ async def test_history_is_bounded(store):
 
 
 async def test_listing_in_pages_and_pruning(store, monkeypatch):
-    monkeypatch.setattr(_sql_operations, "PRUNED_AT_ONCE", 2)
+    monkeypatch.setattr(operations, "PRUNED_AT_ONCE", 2)
     done, bad = flow(NOP, "done"), flow(note("x", OSError()), "bad")
     parked = flow(WAIT("x"), "parked")
     async with working(store, done, bad, parked):
@@ -427,14 +425,14 @@ async def test_run_durable_and_the_workers_exclude_each_other(store):
 
 
 async def test_a_worker_outlives_a_store_that_fails_for_a_while(store, monkeypatch, caplog):
-    commit, errors = _tenant.SQLLedger.commit, [StoreError("gone"), None]
+    commit, errors = lease_manager.SQLLedger.commit, [StoreError("gone"), None]
 
     async def flaky(self, change):
         if errors and (error := errors.pop()):
             raise error
         return await commit(self, change)
 
-    monkeypatch.setattr(_tenant.SQLLedger, "commit", flaky)
+    monkeypatch.setattr(lease_manager.SQLLedger, "commit", flaky)
     orders = flow(Try(note("a") >> note("b")).FINALLY(note("f")))
     await store.start(orders, "run", Notes())
     with caplog.at_level(logging.WARNING):
@@ -454,15 +452,15 @@ async def test_a_worker_warns_of_a_generator_without_a_scope(store):
 
 
 async def test_only_a_release_over_the_network_is_given_up(store, monkeypatch):
-    release, released = _tenant.SQLLedger.release, []
+    release, released = lease_manager.SQLLedger.release, []
 
     async def slow(self, end):
         await trio.sleep(0.05)
         await release(self, end)
         released.append(self)
 
-    monkeypatch.setattr(_tenant.SQLLedger, "release", slow)
-    monkeypatch.setattr(_tenant, "_RELEASE_SECONDS", 0)
+    monkeypatch.setattr(lease_manager.SQLLedger, "release", slow)
+    monkeypatch.setattr(lease_manager, "_RELEASE_SECONDS", 0)
     await store.start(orders := flow(note("a")), "run", Notes())
     async with working(store, orders):
         assert await outcome(store, orders) == ("finished", ["a"])
@@ -544,13 +542,13 @@ def test_a_workflow_is_checked_when_it_is_made():
 
 
 async def test_leases_are_renewed_together(store, monkeypatch):
-    gate, renew, sizes = Gate(), _sql_leases.renew, []
+    gate, renew, sizes = Gate(), leases.renew, []
 
     def counting(tx, fences, seconds):
         sizes.append(len(fences))
         return renew(tx, fences, seconds)
 
-    monkeypatch.setattr(_sql_leases, "renew", counting)
+    monkeypatch.setattr(leases, "renew", counting)
     orders = flow(gate.step)
     for number in range(20):
         await store.start(orders, str(number), Notes())

@@ -7,8 +7,8 @@ import trio
 
 from amrita_trio import Node
 from amrita_trio.durable import Workflow, run_worker
-from amrita_trio.durable._sql_leases import Offer, Wanted
-from amrita_trio.durable._sql_store import tenant_of
+from amrita_trio.durable._sql.leases import Offer, Wanted
+from amrita_trio.durable._sql.store import tenant_of
 
 from .durable_support import Notes
 

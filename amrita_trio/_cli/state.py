@@ -8,7 +8,7 @@ import cattrs
 
 from .._from_json import Misfit, convert
 from .._from_json._cattrs import ConverterRules
-from ..durable._state_converter import ConvertingCatalog
+from ..durable._state.converter import ConvertingCatalog
 from .status import Problem
 
 

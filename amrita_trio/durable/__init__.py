@@ -6,9 +6,9 @@ except ModuleNotFoundError as error:  # pragma: no cover
     raise ImportError('amrita_trio.durable needs cattrs: install "amrita-trio[durable]"') from error
 
 from ._opening import open_store
-from ._sql_records import RunInfo
-from ._sql_store import SQLStore
-from ._sqlite import SQLiteStore
+from ._sql.records import RunInfo
+from ._sql.store import SQLStore
+from ._sqlite.store import SQLiteStore
 from ._store import (
     Claim,
     DurableResult,
@@ -20,7 +20,7 @@ from ._store import (
     StoreError,
     UnknownRun,
 )
-from ._worker import run_worker
+from ._worker.worker import run_worker
 from ._workflow import Workflow
 
 __all__ = [

@@ -18,8 +18,8 @@ from typing import Any
 import trio
 
 from .._util import check_seconds
-from ._sql_store import SQLStore
-from ._sqlite import SQLiteStore
+from ._sql.store import SQLStore
+from ._sqlite.store import SQLiteStore
 from ._store import StoreError
 
 # SQLAlchemy names a driver after the "+", which makes no difference to us.
@@ -60,7 +60,7 @@ async def open_store(
             yield store
         return
     try:
-        postgres = importlib.import_module("._postgres", __package__)
+        postgres = importlib.import_module("._postgres.store", __package__)
     except ImportError as error:
         raise StoreError('PostgreSQL needs psycopg: install "amrita-trio[postgres]"') from error
     async with postgres.open_postgres(where, connect_wait=connect_wait, **options) as store:

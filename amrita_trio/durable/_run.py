@@ -21,16 +21,16 @@ from ..machine._on_error import OnError, check_on_error
 from ..machine._snapshot import OnChange, check_on_change
 from ..node._graph import table_of
 from ..node.core import Node, NodeComposeRendered, Parent, rendered, signature_of
-from ..runtime._streaming import output_during
+from ..runtime._api.streaming import output_during
 from ..runtime.workflow import Graph, check_wiring
 from ..streaming import SuspendObjectStream
-from ._ledger import Ledger
-from ._pages import Pages
-from ._sql_signals import Signal
-from ._state import StateKeeper
+from ._claim.claimed_run import Turn
+from ._claim.document import Pages
+from ._claim.whole_documents import WholeDocuments
+from ._handle import Ledger
+from ._sql.signals import Signal
+from ._state.keeper import StateKeeper
 from ._store import FINAL, Claim, DurableResult, RunOwned, Store
-from ._turn import Turn
-from ._whole import WholeDocuments
 
 S = TypeVar("S")
 _LONGEST_PAUSE = 0.25

@@ -12,9 +12,9 @@ from .._util import check_text
 from ..machine._on_error import OnError, check_on_error
 from ..machine._snapshot import OnChange, check_on_change
 from ..node.core import Composable, NodeComposeRendered, rendered
-from ._ledger import Change, Stored
-from ._pages import Pages
-from ._state import StateKeeper
+from ._claim.document import Pages
+from ._handle import Change, Stored
+from ._state.keeper import StateKeeper
 
 S = TypeVar("S")
 _LONGEST_NAME = 1000

@@ -10,7 +10,7 @@ from typing import Any
 from .._util import check_count, check_iterable, did_you_mean
 from ..instructions._into import Feed
 from ..node.core import Composable, Node, check_composable, rendered
-from ..runtime._children import run_whole
+from ..runtime._children.step import run_whole
 from ..runtime.workflow import Graph, WorkflowInterpreter
 from ._definition import NOTHING, Definition
 from ._driver import FlowRun

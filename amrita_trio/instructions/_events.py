@@ -9,7 +9,7 @@ from ..hook._dispatch import dispatch
 from ..hook.event import BaseEvent, ConstructableEvent
 from ..node.core import Node
 from ..node.self_compile import BuiltIn
-from ..runtime._children import Step
+from ..runtime._children.step import Step
 from ._into import Feed
 
 

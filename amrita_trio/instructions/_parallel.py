@@ -25,8 +25,8 @@ from ..node.core import (
     rendered,
 )
 from ..node.self_compile import BuiltIn
-from ..runtime._children import Recipe, Step, note_item
-from ..runtime._nest import Rules
+from ..runtime._children.scheduler import Rules
+from ..runtime._children.step import Recipe, Step, note_item
 from ..runtime.workflow import UNSET, Graph, Middleware, Unset, check_wiring
 from ..streaming import SuspendObjectStream
 from ._into import Feed

@@ -18,15 +18,15 @@ import trio
 from .._errors import combine
 from .._util import check_iterable, iterate
 from ..exceptions import IllegalState
-from ..machine._brood import MAX_ITEMS, NO_RESULT, Brood
+from ..machine._children import MAX_ITEMS, NO_RESULT, Brood
 from ..machine._exits import Exit, Raise
 from ..machine._key_paths import digest
 from ..machine._machine import Frame, Machine
 from ..node._builder import Builder
 from ..node._graph import NodeComposeRendered, Region, table_of
 from ..node.core import Node, halts
-from ..runtime._children import Step
-from ..runtime._nest import Nest, Rules
+from ..runtime._children.scheduler import Nest, Rules
+from ..runtime._children.step import Step
 from ._framed import Enter
 from ._jumps import Skip
 from ._try_frames import FinallyFrame

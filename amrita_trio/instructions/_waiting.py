@@ -20,7 +20,7 @@ from ..node._builder import Builder
 from ..node._graph import Region
 from ..node.core import Composable, Node, Op, check_composable
 from ..node.self_compile import BuiltIn
-from ..runtime._children import Step
+from ..runtime._children.step import Step
 from ..runtime._waits import wait_out
 from ._into import Feed
 

@@ -24,7 +24,7 @@ import attrs
 from ..exceptions import SnapshotError
 from ..node._graph import Address, NodeComposeRendered, address_of, table_of
 from ..node.core import Node, Parent, shape_of, short_tag, signature_of
-from ._brood import Brood
+from ._children import Brood
 from ._follow import Relocation
 from ._key_log import KeyLog, Path
 from ._key_paths import BODY, ITEM, STEP, digest, is_at_a_head, is_unrecognisable, route

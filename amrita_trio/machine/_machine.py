@@ -55,7 +55,7 @@ from ..node._graph import (
 from ..node.core import Node
 from ..types import PointerVector, Stack
 from . import _key_rules
-from ._brood import Brood
+from ._children import Brood
 from ._contexts import Registers
 from ._env import PLAIN, Env, Timer
 from ._exits import FINISH, Abort, Exit, Halt, Jump, Park, Raise, Resume, Return, Suspend, Why

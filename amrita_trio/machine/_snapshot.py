@@ -24,7 +24,7 @@ from typing import Any, Literal, get_args
 from ..exceptions import NullPointerException, SnapshotError
 from ..node._graph import NodeComposeRendered
 from ..types import Stack
-from ._brood import NO_RESULT, Brood
+from ._children import NO_RESULT, Brood
 from ._codec import Medium
 from ._contexts import Registers
 from ._exits import Finish

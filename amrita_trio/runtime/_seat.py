@@ -19,7 +19,7 @@ from typing import Protocol
 import trio
 
 from .._threads import Wakeup
-from ..machine._brood import Brood
+from ..machine._children import Brood
 from ..machine._env import Clock
 from ..machine._exits import Abort, Park, Raise
 from ..machine._machine import Machine

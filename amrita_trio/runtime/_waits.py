@@ -13,8 +13,8 @@ from ..exceptions import IllegalState
 from ..machine._env import Clock
 from ..machine._inbox import Signal, Waiting
 from ..observers import WaitEnded, WaitStarted
+from ._api.base import member_of
 from ._driver import Driver, Parked
-from ._face import member_of
 from ._seat import Moment
 from ._signals import clock_of, shown
 

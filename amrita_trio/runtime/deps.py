@@ -11,8 +11,8 @@ from ..exceptions import DependsInjectFailed
 from ..machine._key_paths import digest
 from ..machine._key_rules import ask
 from ..types import PointerVector
+from ._api.base import member_of
 from ._driver import calling_driver
-from ._face import member_of
 from .workflow import WorkflowInterpreter
 
 __all__ = ["ADDR", "FAR_OFFSET", "NEAR_OFFSET", "POINTER_DEPENDS", "STEP_KEY"]

@@ -25,14 +25,14 @@ from ..streaming import SuspendObjectStream
 from ..streaming._gate import Gate
 from ..streaming._stream import gate_of, stream_around
 from ..types import PointerVector, Stack, Wait
+from ._api.base import member_of
+from ._api.legacy import LegacyNames
+from ._api.stepping import Steps, stepping
+from ._api.streaming import streaming
+from ._core import Member
 from ._driver import PC_CHECKPOINT, calling_driver
 from ._engine import Engine
-from ._face import member_of
-from ._legacy import LegacyNames
-from ._member import Member
 from ._signals import open_waits, send
-from ._stepping import Steps, stepping
-from ._streaming import streaming
 
 __all__ = ["PC_CHECKPOINT", "UNSET", "Middleware", "WorkflowInterpreter"]
 

@@ -7,14 +7,14 @@ except ModuleNotFoundError as error:  # pragma: no cover
         'amrita_trio.testing needs hypothesis: install "amrita-trio[testing]"'
     ) from error
 
-from ._explore import Report, explore
-from ._model import predict
-from ._program import Outcome, Program
+from ._explore.scenario import DurableRun, InjectedError, Signal, Trial
+from ._explore.search import Report, explore
+from ._explore.state_machine import state_machine
+from ._programs.model.evaluator import predict
+from ._programs.program import Outcome, Program
+from ._programs.strategies import programs
+from ._programs.world import World
 from ._recorder import Record, Recorder
-from ._scenario import DurableRun, InjectedError, Signal, Trial
-from ._state_machine import state_machine
-from ._strategies import programs
-from ._world import World
 
 __all__ = [
     "Action",

@@ -10,7 +10,7 @@ import trio
 
 from amrita_trio import MAP, RETRY, SLEEP, WAIT, WHILE, Node, Try
 from amrita_trio.durable import Workflow
-from amrita_trio.durable._state import plain_state
+from amrita_trio.durable._state.keeper import plain_state
 
 from .databases import insist
 

@@ -11,10 +11,11 @@ from math import inf
 
 import trio
 
-from amrita_trio.durable import _claim_endings, open_store, run_worker
+from amrita_trio.durable import open_store, run_worker
+from amrita_trio.durable._sql import claim_endings
+from tests.processes import python
+from tests.support import ROOT
 
-from ..processes import python
-from ..support import ROOT
 from . import billing
 from .bank import Bank
 from .orders import orders
@@ -25,7 +26,7 @@ MAX_CRASHES = 8
 
 async def serve(url, bank_path, release):
     logging.basicConfig(level=logging.CRITICAL)
-    _claim_endings._LONGEST_BACK_OFF_SECONDS = 1.0  # Or one bad run would take minutes.
+    claim_endings._LONGEST_BACK_OFF_SECONDS = 1.0  # Or one bad run would take minutes.
     async with open_store(url, connect_wait=inf) as store:
         print("ready", flush=True)
         await run_worker(

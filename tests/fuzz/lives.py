@@ -10,9 +10,8 @@ import trio.testing
 
 from amrita_trio import Depends, WorkflowInterpreter, search_exceptions
 from amrita_trio.durable import run_durable
-
-from ..memory_store import Crash
-from ..support import live_tasks
+from tests.memory_store import Crash
+from tests.support import live_tasks
 
 
 def virtually(async_fn, *args, start=0.0):

@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from amrita_trio.testing import Program, World, predict
-from amrita_trio.testing._program import Assembler
-from amrita_trio.testing._syntax import Choice, Guard, Instruction, Leaf, Loop, Sequence
+from amrita_trio.testing._programs.program import Assembler
+from amrita_trio.testing._programs.syntax import Choice, Guard, Instruction, Leaf, Loop, Sequence
 from conformance.adapter import Reference
 
 FAILURES = [("raise", "ValueError"), ("raise", "KeyError")]

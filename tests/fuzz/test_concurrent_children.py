@@ -31,8 +31,8 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.observers import StepEnded
+from tests.memory_store import MemoryLedger
 
-from ..memory_store import MemoryLedger
 from .lives import Worker, alongside, virtually
 
 SECONDS, NAMES = st.integers(0, 3), st.sampled_from("ab")

@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 from amrita_trio import TIMEOUT, Depends, Node, search_exceptions
 from amrita_trio.durable import run_durable
 from amrita_trio.testing import World, programs
-from amrita_trio.testing._syntax import Guard, places
-
-from ..memory_store import MemoryStore
-from ..support import on_virtual_time
+from amrita_trio.testing._programs.syntax import Guard, places
+from tests.memory_store import MemoryStore
+from tests.support import on_virtual_time
 
 WAYS = ["crash", "panic", "terminate", "grace", "TIMEOUT", "cancel"]
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from amrita_trio import DO, FUN_BLOCK, NOP, Node, Try, WorkflowInterpreter
 from amrita_trio.testing import Outcome, World, predict, programs
-from amrita_trio.testing._model import rehearse
+from amrita_trio.testing._programs.model.evaluator import rehearse
 
 from .lives import quietly
 from .test_waiting_programs import noting_keys

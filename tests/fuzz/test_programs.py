@@ -28,9 +28,9 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.testing import Outcome, Program, Recorder, World, predict, programs
-from amrita_trio.testing._model import Model
-from amrita_trio.testing._program import Assembler
-from amrita_trio.testing._syntax import (
+from amrita_trio.testing._programs.model.evaluator import Model
+from amrita_trio.testing._programs.program import Assembler
+from amrita_trio.testing._programs.syntax import (
     Handler,
     Instruction,
     Leaf,

@@ -19,8 +19,7 @@ from amrita_trio import (
     on_event,
     search_exceptions,
 )
-
-from ..support import live_tasks, on_virtual_time
+from tests.support import live_tasks, on_virtual_time
 
 
 class Fault(Exception):

@@ -16,10 +16,10 @@ from hypothesis import strategies as st
 from amrita_trio import STEP_KEY, Depends, IllegalState, Node, SnapshotError, WorkflowInterpreter
 from amrita_trio.observers import StepEnded, StepStarted
 from amrita_trio.testing import Outcome, Program, World, predict, programs
-from amrita_trio.testing._model import rehearse
-from amrita_trio.testing._syntax import Children, Leaf, Sequence, Signal, Wait
+from amrita_trio.testing._programs.model.evaluator import rehearse
+from amrita_trio.testing._programs.syntax import Children, Leaf, Sequence, Signal, Wait
+from tests.memory_store import MemoryLedger
 
-from ..memory_store import MemoryLedger
 from .lives import Worker, alongside, quietly, virtually
 from .test_programs import PER_RUN, PER_STEP, Tripwire
 

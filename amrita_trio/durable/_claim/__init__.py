@@ -1,0 +1,1 @@
+"""One claimed run: its interpreter, and the checkpoints, inbox and history that are stored."""

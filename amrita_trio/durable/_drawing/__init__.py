@@ -1,0 +1,1 @@
+"""A graph's diagram as a store keeps it."""

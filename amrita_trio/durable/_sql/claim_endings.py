@@ -1,0 +1,146 @@
+"""How a claim on a run can end, and what each ending writes to the run's row.
+
+``RULES`` is the whole policy. Whoever ends a claim only says which ``Ending`` it was, and
+``columns_after`` turns that into the row's new values. So all that is known about a run that is in
+trouble is in its row, where every worker and every operator can see it.
+
+An ending that *counts* adds one to the row's ``stalls``. Saving a step or parking sets that back to
+zero. A worker that claims a run with ``max_crashes`` stalls sets it aside and does not run it.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Mapping
+
+import attrs
+
+from .._store import FINAL, Failure, Status, failure_as_json
+from .runs import Run
+
+_FIRST_BACK_OFF_SECONDS = 0.5
+_LONGEST_BACK_OFF_SECONDS = 60.0
+
+
+class Ending(enum.Enum):
+    FINISHED = enum.auto()
+    CANCELLED = enum.auto()
+    FAILED = enum.auto()
+    SUSPENDED = enum.auto()
+    PARKED = enum.auto()
+    HANDED_BACK = enum.auto()  # The worker is stopping.
+    LEFT = enum.auto()  # The caller of ``claim`` or ``run_durable`` has left its block.
+    SAVE_FAILED = enum.auto()
+    LEASE_LOST = enum.auto()  # The owner could not renew it, and has cancelled the run.
+    OWNER_DIED = enum.auto()  # The lease has run out. The next owner writes this ending.
+    CANNOT_LOAD = enum.auto()
+
+
+class Due(enum.Enum):
+    """When the run is next due."""
+
+    NEVER = enum.auto()
+    AT_ONCE = enum.auto()
+    AS_SAVED = enum.auto()  # When the status of its last save says, or a cancellation is pending.
+    AFTER_BACK_OFF = enum.auto()
+    # The same, but in a queue of its own, which workers serve one run at a time beside their work.
+    AFTER_BACK_OFF_ASIDE = enum.auto()
+
+
+@attrs.frozen
+class Rule:
+    status: Status | None  # None keeps the status of the last save.
+    due: Due
+    counts: bool = False
+    is_crash: bool = False  # The run may be what ended its owner, so it is kept from others.
+
+
+RULES = {
+    Ending.FINISHED: Rule("finished", Due.NEVER),
+    Ending.CANCELLED: Rule("cancelled", Due.NEVER),
+    Ending.FAILED: Rule("failed", Due.AS_SAVED),
+    Ending.SUSPENDED: Rule("suspended", Due.AS_SAVED),
+    Ending.PARKED: Rule("waiting", Due.AS_SAVED),
+    Ending.HANDED_BACK: Rule("pending", Due.AT_ONCE),
+    Ending.LEFT: Rule(None, Due.AS_SAVED),
+    Ending.SAVE_FAILED: Rule(None, Due.AFTER_BACK_OFF, counts=True),
+    Ending.LEASE_LOST: Rule(None, Due.AFTER_BACK_OFF, counts=True, is_crash=True),
+    # Waiting for the lease to run out has been its back-off.
+    Ending.OWNER_DIED: Rule(None, Due.AT_ONCE, counts=True, is_crash=True),
+    # This does not count. No step has been repeated, and a worker with other code may load the run.
+    Ending.CANNOT_LOAD: Rule(None, Due.AFTER_BACK_OFF_ASIDE),
+}
+
+# What a run's row holds once nothing is wrong with it.
+UNTROUBLED: Mapping[str, object] = {"stalls": 0, "crashes": 0, "refusals": 0, "setback": None}
+
+
+@attrs.frozen
+class ClaimEnd:
+    """``cause`` is what went wrong, if the claim has ended with no progress."""
+
+    ending: Ending
+    cause: str | None = None
+
+
+LEFT = ClaimEnd(Ending.LEFT)
+
+
+def ending_with(status: Status) -> ClaimEnd:
+    """How a claim ends whose last save has this status."""
+    for ending, rule in RULES.items():
+        if rule.status == status:
+            return ClaimEnd(ending)
+    return LEFT
+
+
+def columns_after(
+    run: Run, end: ClaimEnd, now: float, saved_due: float | None = None
+) -> dict[str, object]:
+    """The new values of the row. ``saved_due`` is when a "waiting" run has reason to go on."""
+    rule = RULES[end.ending]
+    status = rule.status or run.status
+    stalls = run.stalls + rule.counts
+    columns: dict[str, object] = {
+        "status": status,
+        "owner": None,
+        "lease_until": None,
+        "fence": run.fence + 1,
+        "stalls": stalls,
+        "crashes": run.crashes + rule.is_crash,
+        "setback": end.cause,
+    }
+    match rule.due:
+        case Due.NEVER:
+            columns["due"] = None
+        case Due.AT_ONCE:
+            columns["due"] = now
+        case Due.AS_SAVED:
+            columns["due"] = _due_as_saved(run, status, now, saved_due)
+        case Due.AFTER_BACK_OFF:
+            columns["due"] = now + _back_off(stalls)
+        case Due.AFTER_BACK_OFF_ASIDE:
+            columns["due"] = None
+            columns["refusals"] = run.refusals + 1
+            columns["next_try"] = now + _back_off(run.refusals + 1)
+    if end.cause is not None and run.cancel_requested is not None:
+        # Whoever has cancelled the run is looking at it, and expects it to end.
+        held_up = Failure(None, f"its cancellation is held up: {end.cause}", "")
+        columns["failure"] = failure_as_json(held_up)
+    return columns
+
+
+def _due_as_saved(run: Run, status: Status, now: float, saved_due: float | None) -> float | None:
+    if status in FINAL:
+        return None
+    if status in ("pending", "running") or run.cancel_requested is not None:
+        return now
+    if status == "waiting":
+        return saved_due
+    return None
+
+
+def _back_off(count: int) -> float:
+    """The seconds to wait after so many claims in a row have got nowhere."""
+    doublings = min(count - 1, 30)
+    return min(_FIRST_BACK_OFF_SECONDS * 2.0**doublings, _LONGEST_BACK_OFF_SECONDS)

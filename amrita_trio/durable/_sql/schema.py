@@ -1,0 +1,124 @@
+"""The tables and columns that format 3 has added, written once for both databases.
+
+Some are reserved for stored output, kept saves, child runs, limits and schedules, and stay empty.
+They are here so that those features need no further migration.
+"""
+
+from __future__ import annotations
+
+import re
+
+from .backend import QUEUE
+
+FORMAT = 3
+
+# Those of the table "runs". Its others are in ``_sqlite_schema.py``.
+RUN_COLUMNS_OF_FORMAT_3 = [
+    "lease_seconds {real} NOT NULL DEFAULT 30",  # What the owner asked for.
+    "stalls {integer} NOT NULL DEFAULT 0",  # Claims in a row that have got no further.
+    "refusals {integer} NOT NULL DEFAULT 0",  # Claims that could not load it, since its last step.
+    "next_try {real}",  # When to try again to load it. It has this in place of "due".
+    "setback {text}",  # What went wrong in the last claim.
+    "repair {text}",  # JSON: what an operator has asked the next owner to do first.
+    # Reserved:
+    "pause_requested {real}",
+    "in_flight {text}",  # JSON: the steps that are running, and since when.
+    "priority {real} NOT NULL DEFAULT 0",
+    "parent {integer}",
+    "parent_step {text}",  # The key of the parent's step that has started it.
+    "schedule {text}",
+    "first_output {integer} NOT NULL DEFAULT 0",
+    "last_output {integer} NOT NULL DEFAULT 0",
+]
+
+# Both databases run this after they have the tables of format 2 and the columns above.
+ADDITIONS = f"""
+CREATE INDEX runs_due_by_queue ON runs (({QUEUE}), due) WHERE due IS NOT NULL;
+CREATE INDEX runs_refused ON runs (workflow, next_try) WHERE next_try IS NOT NULL;
+CREATE INDEX runs_refused_by_queue ON runs (({QUEUE}), next_try) WHERE next_try IS NOT NULL;
+CREATE INDEX runs_with_signals ON runs (workflow, shape) WHERE inbox > 0;
+CREATE UNIQUE INDEX runs_by_parent ON runs (parent, parent_step) WHERE parent IS NOT NULL;
+
+ALTER TABLE history ADD COLUMN kind {{text}};
+
+CREATE TABLE workers (
+    name {{text}} PRIMARY KEY,
+    started {{real}} NOT NULL,
+    alive_until {{real}} NOT NULL,
+    concurrency {{integer}} NOT NULL,
+    load {{integer}} NOT NULL,
+    offers {{text}} NOT NULL  -- JSON: pairs of a workflow and a shape, or null for any shape.
+);
+
+CREATE TABLE signals_set_aside (  -- Those whose payload could not be decoded.
+    run {{integer}} NOT NULL,
+    number {{integer}} NOT NULL,
+    name {{bytes}} NOT NULL,
+    sent {{real}} NOT NULL,
+    payload {{bytes}} NOT NULL,
+    PRIMARY KEY (run, number)
+);
+
+CREATE TABLE output (  -- Reserved, as are the tables below.
+    run {{integer}} NOT NULL,
+    number {{integer}} NOT NULL,
+    kind {{text}} NOT NULL,
+    step {{text}} NOT NULL,  -- The attempt at a step that has yielded it.
+    committed {{integer}},  -- The count of steps in the save that has that step's end.
+    value {{bytes}},
+    PRIMARY KEY (run, number)
+);
+
+CREATE TABLE checkpoints (
+    run {{integer}} NOT NULL,
+    steps {{integer}} NOT NULL,
+    saved {{real}} NOT NULL,
+    checksum {{integer}} NOT NULL,
+    document {{bytes}} NOT NULL,
+    PRIMARY KEY (run, steps)
+);
+
+CREATE TABLE checkpoint_parts (  -- What a part held until the save with so many steps.
+    run {{integer}} NOT NULL,
+    key {{bytes}} NOT NULL,
+    until_steps {{integer}} NOT NULL,
+    checksum {{integer}},
+    body {{bytes}},  -- NULL if the part did not exist.
+    PRIMARY KEY (run, key, until_steps)
+);
+
+CREATE TABLE limits (  -- A key's row is what is locked to admit a body.
+    key {{text}} PRIMARY KEY,
+    concurrency {{integer}},
+    rate {{integer}},
+    per {{real}} NOT NULL
+);
+
+CREATE TABLE limit_entries (
+    run {{integer}} NOT NULL,
+    entry {{text}} NOT NULL,  -- One entry into a LIMIT. A run may have several.
+    key {{text}} NOT NULL,
+    queued {{real}} NOT NULL,
+    admitted {{real}},
+    freed {{real}},  -- The row stays for as long as it counts towards a rate.
+    PRIMARY KEY (run, entry)
+);
+CREATE INDEX limit_entries_by_key ON limit_entries (key, admitted, queued);
+
+CREATE TABLE schedules (
+    name {{text}} PRIMARY KEY,
+    workflow {{text}} NOT NULL,
+    definition {{text}} NOT NULL,  -- JSON: the expression, the zone and the policies.
+    paused {{real}},
+    next_tick {{real}}
+);
+
+CREATE TABLE schedule_ticks (
+    schedule {{text}} NOT NULL,
+    tick {{real}} NOT NULL,
+    outcome {{text}} NOT NULL,
+    run_id {{text}},
+    PRIMARY KEY (schedule, tick)
+)"""
+
+TABLES_OF_FORMAT_3 = re.findall(r"CREATE TABLE (\w+)", ADDITIONS)

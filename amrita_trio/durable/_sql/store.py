@@ -1,0 +1,244 @@
+"""The methods of a bundled store, on any ``Engine``."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from datetime import timedelta
+from functools import partial
+from typing import TypeVar, get_args
+from weakref import WeakValueDictionary
+
+import trio
+
+from ..._util import check_count, check_seconds, in_seconds
+from .._drawing.diagram import marked
+from .._handle import Ledger, Stored
+from .._store import DurableResult, Status, StepRecord, StoreError
+from .._workflow import Workflow, check_name, check_workflow, first_save, state_in
+from . import leases, operations, records, runs, signals
+from .backend import Engine, Transaction, end_topic, work_topic
+from .handle import SQLLedger
+from .lease_manager import Tenant
+from .records import RunInfo
+from .results import EndWatcher
+from .runs import Run
+
+S = TypeVar("S")
+_PAGE = 200
+
+
+class SQLStore:
+    """What ``open_store`` gives, and the base of ``SQLiteStore``."""
+
+    def __init__(self, engine: Engine, lease: float = 30.0) -> None:
+        self._engine, self._lease = engine, check_lease(lease)
+        self._drawn: set[str] = set()  # The shapes whose drawing is known to be stored.
+        # One for each Trio run in which someone is waiting for a result.
+        self._watchers: WeakValueDictionary[object, EndWatcher] = WeakValueDictionary()
+
+    @asynccontextmanager
+    async def claim(self, run_id: str) -> AsyncIterator[Ledger]:
+        """The ``Store`` protocol: own ``run_id`` for the length of the block."""
+        _check_run_id(run_id)
+        engine = self._engine
+
+        def is_for_workers(tx: Transaction) -> bool:
+            return (run := runs.find(tx, run_id)) is not None and run.workflow is not None
+
+        async with engine.own(run_id) as has_lock:
+            if engine.has_locks and not await engine.read(is_for_workers):
+                yield SQLLedger(engine, self._drawn, run_id, None, has_lock)
+                return
+            tenant, asked = tenant_of(self, self._lease), time.monotonic()
+            run = await engine.write(
+                run_id, lambda tx: leases.take(tx, run_id, tenant.name, self._lease)
+            )
+            ledger = tenant.hold(run, asked)
+            try:
+                async with tenant.renewing():
+                    yield ledger
+            finally:
+                await tenant.release(ledger)
+
+    # One run
+
+    async def start(self, workflow: Workflow[S], run_id: str, state: S) -> bool:
+        """Queue a new run for the workers. False, and no change, if it has been started before."""
+        check_name("run_id", run_id)
+        name, first = check_workflow(workflow).name, await first_save(workflow, state)
+        started = await self._engine.write(
+            run_id, lambda tx: operations.start(tx, run_id, name, first)
+        )
+        if started:
+            self._engine.hint(work_topic(name))
+        return started
+
+    async def send(
+        self,
+        run_id: str,
+        name: str,
+        value: object = None,
+        *,
+        key: str | None = None,
+        wait_id: str | None = None,
+    ) -> bool:
+        """Keep a signal for the run's WAIT of that name. False if ``key`` has been used for it.
+
+        With a ``wait_id`` it is for that wait alone, and is refused unless that can still take it.
+        """
+        _check_run_id(run_id)
+        signal = signals.Signal.checked(name, value, key, wait_id)
+        return self._wake(
+            await self._engine.write(run_id, lambda tx: signals.accept(tx, run_id, signal))
+        )
+
+    async def cancel(self, run_id: str, *, force: bool = False) -> bool:
+        """Ask whoever runs it to end it, by way of its FINALLYs. False if it is over.
+
+        With ``force`` it ends at once and without its code, so no FINALLY runs.
+        """
+        _check_run_id(run_id)
+        _check_flag("force", force)
+        run = await self._engine.write(run_id, lambda tx: operations.cancel(tx, run_id, force))
+        self._engine.hint(end_topic(run_id))
+        return self._wake(run)
+
+    async def retry(self, run_id: str, *, new_keys: bool = False) -> bool:
+        """Queue a failed or suspended run, to go on where it stands. False for any other.
+
+        Steps that it repeats have the keys that they had before, unless ``new_keys`` is given.
+        """
+        _check_run_id(run_id)
+        _check_flag("new_keys", new_keys)
+        run = await self._engine.write(run_id, lambda tx: operations.retry(tx, run_id, new_keys))
+        return self._wake(run)
+
+    def _wake(self, run: Run | None) -> bool:
+        if run is not None and run.workflow is not None and run.lease_until is None:
+            self._engine.hint(work_topic(run.workflow))
+        elif run is not None:
+            self._engine.ring(run.run_id)
+        return run is not None
+
+    async def result(self, workflow: Workflow[S], run_id: str) -> DurableResult[S]:
+        """Wait until the run has finished, has failed or has been cancelled."""
+        _check_run_id(run_id)
+        name = check_workflow(workflow).name
+
+        def look(tx: Transaction) -> Stored | None:
+            run = runs.require(tx, run_id)
+            if run.workflow not in (name, None):
+                raise StoreError(f"run {run_id!r} belongs to workflow {run.workflow!r}; pass that")
+            return runs.read(tx, run) if runs.has_ended(run) else None
+
+        token = trio.lowlevel.current_trio_token()
+        watcher = self._watchers.setdefault(token, EndWatcher(self._engine))
+        stored = await watcher.result(run_id, look)
+        return DurableResult(
+            stored.status, state_in(workflow, stored, run_id), failure=stored.failure
+        )
+
+    async def inspect_run(self, run_id: str) -> RunInfo | None:
+        """One run with its state, or None if there is none. It may be running meanwhile."""
+        if isinstance(run_id, str):  # Release 1.0.0 took a number too.
+            _check_run_id(run_id)
+        return await self._engine.read(lambda tx: records.inspect(tx, run_id))
+
+    async def history(self, run_id: str) -> list[StepRecord]:
+        """The run's last thousand steps, its children's included, in the order of their ends."""
+        _check_run_id(run_id)
+        return await self._engine.read(lambda tx: operations.history(tx, run_id))
+
+    async def diagram(self, run_id: str) -> str | None:
+        """Mermaid source that marks where the run stands. None if it has stored no graph yet."""
+        _check_run_id(run_id)
+
+        def read(tx: Transaction) -> str | None:
+            run = runs.require(tx, run_id)
+            rows = tx.rows("SELECT drawing FROM shapes WHERE digest = ?", run.shape or "")
+            return marked(rows[0][0], runs.read(tx, run)) if rows else None
+
+        return await self._engine.read(read)
+
+    async def delete_run(self, run_id: str) -> bool:
+        """Forget a run, and say whether there was one. Raises ``RunOwned`` if it is running."""
+
+        def delete(tx: Transaction) -> bool:
+            if (run := runs.find(tx, run_id)) is not None:
+                runs.delete(tx, run)
+            return run is not None
+
+        async with self.claim(run_id):
+            return await self._engine.write(run_id, delete)
+
+    # Many runs
+
+    async def list_runs(
+        self,
+        status: Status | None = None,
+        *,
+        workflow: str | None = None,
+        after: str | None = None,
+        limit: int | None = None,
+    ) -> list[RunInfo]:
+        """Runs by id, without their state. For the next page, pass the last id as ``after``."""
+        if status not in (None, *get_args(Status)):
+            raise ValueError(f"status must be one of {get_args(Status)}, not {status!r}")
+        if workflow is not None:
+            check_name("workflow", workflow)
+        if after is not None:
+            _check_run_id(after)
+        if limit is not None:
+            check_count("limit", limit)
+        # A page at a time, so that a long listing holds up nobody else.
+        found: list[RunInfo] = []
+        while True:
+            size = _PAGE if limit is None else min(_PAGE, limit - len(found))
+            page = await self._engine.read(partial(records.listing, status, workflow, after, size))
+            found += page
+            if len(page) < size or len(found) == limit:
+                return found
+            after = page[-1].run_id
+
+    async def prune(
+        self, older_than: float | timedelta, *, failed: bool = False, workflow: str | None = None
+    ) -> int:
+        """Forget the runs that finished or were cancelled that long ago. Gives how many.
+
+        With ``failed``, those that failed too.
+        """
+        age, total = check_seconds("older_than", in_seconds(older_than)), 0
+        if workflow is not None:
+            check_name("workflow", workflow)
+        while count := await self._engine.change(
+            lambda tx: operations.prune(tx, age, failed, workflow)
+        ):
+            total += count
+        return total
+
+
+def tenant_of(store: SQLStore, lease: float) -> Tenant:
+    return Tenant(store._engine, store._drawn, check_lease(lease))
+
+
+def check_lease(seconds: float) -> float:
+    if not 0 < check_seconds("lease", seconds) < 1e9:
+        raise ValueError(f"lease must be a finite number of seconds above zero, not {seconds!r}")
+    return seconds
+
+
+def _check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):  # The text "false" would be true.
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+
+
+def _check_run_id(run_id: object) -> None:
+    if not isinstance(run_id, str):
+        raise TypeError(f"run_id must be a string, not {run_id!r}")
+    try:
+        run_id.encode()
+    except UnicodeEncodeError as error:
+        error.reason = "a run_id cannot hold a lone surrogate; escape it, as ascii() does"
+        raise

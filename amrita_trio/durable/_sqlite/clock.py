@@ -1,0 +1,58 @@
+"""Keeping an SQLite store in order when the machine's clock is set.
+
+The store's times are on the wall clock, since deadlines have to outlast a reboot. If that clock
+steps forward, every lease looks as if it had run out, and live runs would be taken over. If it
+steps back, queued runs look as if they were not due yet.
+
+All processes that share the file share the machine's monotonic clock too, which is never set. So
+the store keeps the difference between the two clocks, and whoever finds that it has changed mends
+the rows, in the same transaction. A reboot and a suspended machine look like a step, and want the
+same treatment.
+"""
+
+from __future__ import annotations
+
+import time
+
+from .._sql.backend import Transaction
+
+_TOLERANCE_SECONDS = 0.5
+
+
+def clock_offset() -> float:
+    """The wall clock minus the monotonic one."""
+    while True:
+        before = time.monotonic()
+        wall = time.time()
+        # If this thread was held up between the readings, they would show a step that never was.
+        if time.monotonic() - before < _TOLERANCE_SECONDS / 10:
+            return wall - before
+
+
+def has_stepped(offset: float) -> bool:
+    return abs(clock_offset() - offset) > _TOLERANCE_SECONDS
+
+
+def follow_clock(tx: Transaction) -> None:
+    """Call this in a write, before anything that depends on a lease or on what is due."""
+    rows = tx.rows("SELECT wall_minus_monotonic FROM clock")
+    if rows and not has_stepped(rows[0][0]):
+        return
+    tx.do("DELETE FROM clock")
+    tx.do("INSERT INTO clock VALUES (?)", clock_offset())
+    if not rows:
+        return
+    now = tx.now()
+    would_be = time.monotonic() + rows[0][0]  # The time, had the clock not been set.
+    # What was due stays due. Deadlines that are still to come go by the new time.
+    for column in ("due", "next_try"):
+        tx.do(
+            f"UPDATE runs SET {column} = ? WHERE {column} > ? AND {column} <= ?", now, now, would_be
+        )
+    # Every lease starts again. That of a dead owner lasts a little longer, and none is cut short.
+    tx.do(
+        "UPDATE runs SET lease_until = ? + lease_seconds, due = ? + lease_seconds "
+        "WHERE due IS NOT NULL AND lease_until IS NOT NULL",
+        *(now, now),
+    )
+    tx.do("UPDATE workers SET alive_until = alive_until + ?", now - would_be)

@@ -1,0 +1,90 @@
+"""A store for simulations: the real tables and rules, in memory, and with no thread or polling."""
+
+from __future__ import annotations
+
+import sqlite3
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
+from math import inf
+from typing import TypeVar
+
+import trio
+
+from .._handle import Ledger
+from .._sql.backend import Transaction
+from .._sql.runs import require
+from .._sql.store import SQLStore
+from .._store import StoreError
+from .database import SQLiteTransaction
+from .schema import prepare
+
+T = TypeVar("T")
+
+
+class MemoryStore(SQLStore):
+    """For one Trio run, in which a run has one owner at a time."""
+
+    def __init__(self) -> None:
+        self._memory = _Engine()
+        self._owner: Ledger | None = None
+        super().__init__(self._memory)
+
+    def close(self) -> None:
+        self._memory.db.close()
+
+    @asynccontextmanager
+    async def claim(self, run_id: str) -> AsyncIterator[Ledger]:
+        async with super().claim(run_id) as self._owner:
+            yield self._owner
+
+    def disown(self, error: Exception) -> None:
+        """The last owner saves no more and runs no FINALLY, and its call raises ``error``."""
+        assert self._owner is not None and self._owner.when_lost is not None
+        self._owner.when_lost(error)
+
+    @property
+    def next_signal(self) -> trio.Event:
+        return self._memory.rung
+
+
+class _Engine:
+    has_locks = True
+    poll_seconds = inf
+
+    def __init__(self) -> None:
+        self.db = sqlite3.connect(":memory:", isolation_level=None)
+        self.rung = trio.Event()
+        if (problem := prepare(self.db, nullcontext)) is not None:
+            raise StoreError(problem)
+
+    async def read(self, work: Callable[[Transaction], T]) -> T:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        with self.db:
+            self.db.execute("BEGIN")
+            result = work(SQLiteTransaction(self.db, StoreError))
+        await trio.lowlevel.cancel_shielded_checkpoint()
+        return result
+
+    async def write(self, run_id: str, work: Callable[[Transaction], T]) -> T:
+        return await self.read(work)
+
+    change, write_step = read, write
+
+    @asynccontextmanager
+    async def own(self, run_id: str) -> AsyncIterator[Callable[[], bool]]:
+        yield lambda: True
+
+    def hint(self, topic: str) -> None:
+        """Hints are for workers, and there are none."""
+
+    def heeding(self, topic: str, call: Callable[[], None]) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def ring(self, run_id: str) -> None:
+        rung, self.rung = self.rung, trio.Event()
+        rung.set()
+
+    async def listen(self, run_id: str, after: int) -> None:
+        rung = self.rung
+        if (await self.read(lambda tx: require(tx, run_id))).last_signal <= after:
+            await rung.wait()

@@ -1,0 +1,1 @@
+"""The user's state: how it is stored, and how it comes back."""

@@ -1,0 +1,1 @@
+"""Finding what has changed in a state since its last save."""

@@ -1,0 +1,1 @@
+"""Workers, which claim due runs from a store and run them."""

@@ -1,0 +1,1 @@
+"""The public methods of ``WorkflowInterpreter``, one subject to a file."""

@@ -1,0 +1,129 @@
+"""The private names that AmritaSense documents. A write to one takes effect, or else raises."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping
+from typing import TYPE_CHECKING, Any
+
+from ..._errors import ErrorTypes
+from ..._util import check_error_types
+from ...di._binding import Values
+from ...types import PointerVector, Stack
+from .._control import Control
+from .._core import Member
+from .navigation import Navigation
+from .status import Status
+from .tree import Completion, TreeMember
+
+_READ_ONLY = {
+    "_graph": "make another interpreter, or use a DLLCompose",
+    "_call": "pass a middleware",
+    "_advance_pointer": "override advance_pointer() in a subclass",
+    "_interpret_lock": "acquire the one that is there",
+    "_panic_exc": "call reset(), or run() again",
+    "_waiter_fut": "use terminate() or interrupt() to end a run",
+}
+
+
+class LegacyNames(Status, TreeMember):
+    _pointer = Navigation.pointer
+    _graph = property(Navigation.get_graph)
+    _call = Navigation.call_node
+    _advance_pointer = Navigation.advance_pointer
+
+    if not TYPE_CHECKING:  # Or a checker would take any name for an attribute.
+
+        def __setattr__(self, name, value):
+            if name in _READ_ONLY:
+                raise AttributeError(f"{name} cannot be replaced; {_READ_ONLY[name]}")
+            super().__setattr__(name, value)
+
+    @property
+    def _interpret_lock(self) -> Control:
+        return self._member.engine.control
+
+    @property
+    def _panic_exc(self) -> Exception | None:
+        error = self._member.engine.state.error
+        return error if isinstance(error, Exception) else None
+
+    @property
+    def _waiter_fut(self) -> Completion | None:
+        return self.wait if self.is_running else None
+
+    @property
+    def _jump_marked(self) -> bool:
+        return self.jump_marked
+
+    @_jump_marked.setter
+    def _jump_marked(self, marked: bool) -> None:
+        self.jump_to(self.pointer or [0]) if marked else self.unmarkup()
+
+    @property
+    def _ret_addr_stack(self) -> Stack[PointerVector]:
+        return self.return_stack
+
+    @_ret_addr_stack.setter
+    def _ret_addr_stack(self, stack: Stack[PointerVector]) -> None:
+        if not isinstance(stack, Stack):
+            raise TypeError(f"the return stack must be a Stack, not {stack!r}")
+        self._member.engine.machine.registers.stack = stack
+
+    @property
+    def _exc_ignored(self) -> ErrorTypes:
+        return self._member.engine.machine.registers.all_ignored
+
+    @_exc_ignored.setter
+    def _exc_ignored(self, types: ErrorTypes) -> None:
+        self._member.engine.machine.registers.ignore(check_error_types("_exc_ignored", types))
+        self._member.forget_children()
+
+    @property
+    def _ava_args(self) -> tuple[Any, ...]:
+        return self._member.engine.injector.extras.args
+
+    @_ava_args.setter
+    def _ava_args(self, args: Iterable[Any]) -> None:
+        injector = self._member.engine.injector
+        injector.replace(Values(tuple(args), injector.extras.kwargs))
+
+    @property
+    def _ava_kwargs(self) -> MutableMapping[str, Any]:
+        return _NamedExtras(self._member)
+
+    @_ava_kwargs.setter
+    def _ava_kwargs(self, kwargs: Mapping[str, Any]) -> None:
+        _NamedExtras(self._member).replace({**kwargs})
+
+
+class _NamedExtras(MutableMapping[str, Any]):
+    def __init__(self, member: Member) -> None:
+        self._injector = member.engine.injector
+
+    def copy(self) -> dict[str, Any]:
+        return dict(self._injector.extras.kwargs)
+
+    def replace(self, kwargs: dict[str, Any]) -> None:
+        self._injector.replace(Values(self._injector.extras.args, kwargs))
+
+    def __getitem__(self, name: str) -> Any:
+        return self._injector.extras.kwargs[name]
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        self.replace(self | {name: value})
+
+    def __delitem__(self, name: str) -> None:
+        del (kwargs := self.copy())[name]
+        self.replace(kwargs)
+
+    def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**self, **other}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.copy())
+
+    def __len__(self) -> int:
+        return len(self._injector.extras.kwargs)
+
+    def __repr__(self) -> str:
+        return repr(self.copy())

@@ -1,0 +1,166 @@
+"""The part of ``WorkflowInterpreter`` that reads and moves the position."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from types import CoroutineType
+from typing import Any
+
+from ...di._binding import NO_VALUES, Values
+from ...exceptions import IllegalState
+from ...machine._exits import Jump
+from ...node._graph import Address, address_of, address_of_alias, as_address
+from ...node.core import BaseNode, Node, NodeComposeRendered
+from ...types import PointerVector, Stack
+from .._driver import calling_driver
+from . import calls
+from .base import Face
+
+
+class Navigation(Face):
+    def get_graph(self) -> NodeComposeRendered:
+        machine = self._member.engine.machine
+        return machine.graph if machine.table.host is None else machine.table.host
+
+    @property
+    def pointer(self) -> PointerVector:
+        """The address of the node that is running or comes next; empty once a run has ended.
+
+        Editing it between steps redirects the run. It is a new vector after every step.
+        """
+        member = self._member
+        with member.engine.lock:
+            machine = member.focus()
+            if member.run is None and machine is member.engine.machine:
+                if member.engine.state.at_rest:
+                    return machine.lend([])
+                if machine.ip == 0:
+                    return machine.lend([0])
+            return machine.lend(None)
+
+    @pointer.setter
+    def pointer(self, address: Iterable[int]) -> None:
+        with self._member.engine.lock:
+            self.pointer.far_to(as_address(address))
+
+    @property
+    def current_node(self) -> Node[Any] | None:
+        """The node that is running or comes next, if the position is on one."""
+        member = self._member
+        with member.engine.lock:
+            at_rest = not member.driving and member.engine.state.at_rest
+            return None if at_rest else member.focus().node
+
+    @property
+    def current_tags(self) -> tuple[str, ...]:
+        """The tags at which ``current_node`` can be paused: its own, and those of its aliases."""
+        with self._member.engine.lock:
+            return self._member.focus().tags_of(self.current_node)
+
+    @property
+    def return_stack(self) -> Stack[PointerVector]:
+        """The addresses of the calls in progress, and whatever PUSH_STACK has added."""
+        return self._member.engine.machine.registers.stack
+
+    async def call_node(self) -> Any:
+        """For middleware: run the current node, with injection, and give its value."""
+        driver = calling_driver(self._member.engine)
+        if driver is None or (machine := driver.machine).step != "running":
+            raise IllegalState("call_node() is for middleware; elsewhere, use call_sub(address)")
+        value = driver.call(node := machine.slots[machine.ip])
+        return await value if node.is_coro or type(value) is CoroutineType else value
+
+    # Looking things up
+
+    def find_addr_alias(self, alias: str) -> list[int]:
+        return list(address_of_alias(self._member.focus().graph, alias))
+
+    def find_addr(self, addr: Iterable[int]) -> BaseNode | NodeComposeRendered:
+        found: BaseNode | NodeComposeRendered = self._member.focus().graph.calc.find_addr(addr)
+        return found
+
+    def find_node_alias(self, alias: str) -> BaseNode | NodeComposeRendered:
+        return self.find_addr(self.find_addr_alias(alias))
+
+    def advance_pointer(self, ptr: PointerVector | None = None) -> bool:
+        """Move ``ptr``, or the pointer, to the next address in the text. False at the end."""
+        return self._member.focus().graph.calc.advance(self.pointer if ptr is None else ptr)
+
+    def _here(self) -> Address:
+        """What a relative address is relative to."""
+        member = self._member
+        with member.engine.lock:
+            if member.driving:
+                machine = member.focus()
+                return address_of(machine.graph, machine.ip)
+            return tuple(self.pointer) or (0,)
+
+    def _beside(self, offset: int) -> Address:
+        here = self._here()
+        return (*here[:-1], here[-1] + offset)
+
+    # Jumps. They take effect at the next step boundary, and the first of a step wins.
+
+    def jump_to(self, addr: Iterable[int]) -> None:
+        with self._member.engine.lock:
+            machine = self._member.focus()
+            machine.mark(Jump.to(machine.graph, as_address(addr)))
+
+    def jump_near(self, addr: int) -> None:
+        """Jump to an index in the current container."""
+        self.jump_to((*self._here()[:-1], addr))
+
+    def jump_offset(self, offset: int) -> None:
+        """Jump by ``offset`` places in the current container."""
+        self.jump_to(self._beside(offset))
+
+    def jump_to_top(self, addr: int) -> None:
+        """Jump to an index in the outermost container."""
+        self.jump_to([addr])
+
+    def jump_offset_top(self, offset: int) -> None:
+        """Jump by ``offset`` places in the outermost container."""
+        self.jump_to([self._here()[0] + offset])
+
+    def jump_far_ptr(self, offset: Iterable[int]) -> None:
+        """The same as ``jump_to``."""
+        self.jump_to(offset)
+
+    def jump_offset_far(self, offset: Iterable[int]) -> None:
+        """Jump by a vector; see ``PointerVector.offset_far``."""
+        self.jump_to(PointerVector(self._here()) + as_address(offset))
+
+    # Calls
+
+    async def call_sub(
+        self, addr: Iterable[int], /, *args: Any, interrupt: bool = False, **kwargs: Any
+    ) -> Any:
+        """Run the node or container at ``addr`` with these operands, and give the last value.
+
+        From outside the workflow pass ``interrupt=True``, which waits for a step boundary.
+        """
+        member, address = self._member, as_address(addr)
+        operands = Values(args, kwargs) if args or kwargs else NO_VALUES
+        caller = calling_driver(member.engine)
+        if caller is None:
+            self.find_addr(address)
+            return await calls.inject(member, address, operands, lock=interrupt)
+        if interrupt:
+            raise RuntimeError(
+                "interrupt=True waits for the current step to end, so inside a step it would wait "
+                "for ever; leave it out"
+            )
+        return await calls.call(member, address, operands, caller, caller.injector)
+
+    async def call_near(self, addr: int, /, *args: Any, **kwargs: Any) -> Any:
+        """``call_sub`` to an index in the current container."""
+        return await self.call_sub((*self._here()[:-1], addr), *args, **kwargs)
+
+    async def call_offset(self, offset: int, /, *args: Any, **kwargs: Any) -> Any:
+        """``call_sub`` to the place ``offset`` further on in the current container."""
+        return await self.call_sub(self._beside(offset), *args, **kwargs)
+
+    async def call_offset_far(self, offset: Iterable[int], /, *args: Any, **kwargs: Any) -> Any:
+        """``call_sub`` to the current address plus a vector."""
+        address = PointerVector(self._here()) + as_address(offset)
+        return await self.call_sub(address, *args, **kwargs)

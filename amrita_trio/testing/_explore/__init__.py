@@ -1,0 +1,1 @@
+"""Fault injection into users' workflows: ``explore`` and ``state_machine``."""

@@ -1,0 +1,1 @@
+"""Generated programs: their syntax, their strategy and the workflows made from them."""

@@ -1,0 +1,1 @@
+"""The reference model, which says what a generated program should do."""
