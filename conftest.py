@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, Phase, settings
 from sybil import Sybil
 from sybil.parsers.markdown import PythonCodeBlockParser
 
-pytest_plugins = ["tests.watchdog"]
+pytest_plugins = ["tests.support.watchdog"]
 
 os.environ["LOG_LEVEL"] = "CRITICAL"  # amrita-sense reads this on import, and is chatty.
 
@@ -75,6 +75,8 @@ def _needs_postgres(item):
 def pytest_collection_modifyitems(config, items):
     if not (config.getoption("--reference") or config.getoption("--both-references")):
         items[:] = [item for item in items if item.get_closest_marker("reference") is None]
+    # The fuzzers take longest, so with -n they have to start first.
+    items.sort(key=lambda item: item.path.parent.name not in ("fuzz", "explore"))
     for item in items:
         if item.path.parent.name == "fuzz":  # A line that only chance reaches is not covered.
             item.add_marker(pytest.mark.no_cover)

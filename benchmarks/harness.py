@@ -65,7 +65,7 @@ def databases():
     For SQLite that is all that this process has handed to write(), and for PostgreSQL its log.
     """
     sys.path.insert(0, str(Path(__file__).parent.parent))
-    from tests.postgres_server import postgres_server  # noqa: PLC0415 - it needs psycopg
+    from tests.support.postgres_server import postgres_server  # noqa: PLC0415 - it needs psycopg
 
     numbers = itertools.count()
     with tempfile.TemporaryDirectory(dir=".") as folder:

@@ -15,7 +15,10 @@ from .renaming import Renaming
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent
 PARTS = ["tests", "conformance", "examples", "docs", "README.md", "conftest.py", "pyproject.toml"]
-PLUGINS = {"release_plugin": HERE / "plugin.py", "release_watchdog": ROOT / "tests" / "watchdog.py"}
+PLUGINS = {
+    "release_plugin": HERE / "plugin.py",
+    "release_watchdog": ROOT / "tests" / "support" / "watchdog.py",
+}
 SIDE_BY_SIDE = ["-nauto", "--dist=loadfile", "--no-loadscope-reorder", "--max-worker-restart=0"]
 
 

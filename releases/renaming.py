@@ -49,10 +49,16 @@ class Renaming:
         if match["module"] is None:
             return self._name_today(match[0])
         statements = []
+        has_changed = False
         for imported in match["names"].strip("(),\n ").split(","):
             name, _, alias = imported.strip().partition(" as ")
-            module, _, name_today = self._name_today(f"{match['module']}.{name}").rpartition(".")
+            old = f"{match['module']}.{name}"
+            new = self._name_today(old)
+            has_changed = has_changed or new != old
+            module, _, name_today = new.rpartition(".")
             statements.append(f"from {module} import {name_today} as {alias or name}")
+        if not has_changed:
+            return match[0]
         # Blank lines keep the line numbers of a failure those of the release's own file.
         return "; ".join(statements) + "\n" * match[0].count("\n")
 

@@ -9,8 +9,7 @@ import pytest
 import trio
 
 from amrita_trio._unsafe import __flags__
-
-from .support import Log
+from tests.support.common import Log
 
 
 def pytest_runtest_setup(item):
@@ -36,7 +35,7 @@ def postgres(pytestconfig):
     give_up = pytest.fail if pytestconfig.getoption("--require-postgres") else pytest.skip
     if importlib.util.find_spec("psycopg") is None:
         give_up("psycopg is not installed")
-    from .postgres_server import NoServer, postgres_server  # noqa: PLC0415 - it needs psycopg
+    from tests.support.postgres_server import NoServer, postgres_server  # noqa: PLC0415 - it needs psycopg
 
     with ExitStack() as stack:
         try:
@@ -60,7 +59,7 @@ def postgres_url(postgres):
 @pytest.fixture
 def pooler(postgres, postgres_url):
     """``with pooler() as url`` gives ``postgres_url`` by way of PgBouncer, or skips the test."""
-    from .postgres_server import NoServer, pgbouncer  # noqa: PLC0415 - it needs psycopg
+    from tests.support.postgres_server import NoServer, pgbouncer  # noqa: PLC0415 - it needs psycopg
 
     @contextmanager
     def start(**options):

@@ -14,8 +14,7 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.debugger import backtrace, debug, listing, tree, where
-
-from .support import answers, live_tasks
+from tests.support.common import answers, live_tasks
 
 
 @pytest.fixture

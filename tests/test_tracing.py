@@ -39,9 +39,8 @@ from amrita_trio.exceptions import BreakLoop, InterruptNotice, SnapshotError
 from amrita_trio.observers import RunEnded, RunStarted, StepStarted
 from amrita_trio.testing import programs
 from amrita_trio.tracing import Tracing
-
-from .processes import run_python
-from .support import ROOT, answers, on_virtual_time, settle
+from tests.support.common import ROOT, answers, on_virtual_time, settle
+from tests.support.processes import run_python
 
 
 class Recording:

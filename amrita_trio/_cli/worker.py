@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import inspect
-import logging
 import os
 import signal
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
@@ -15,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
+from .._logger import logger
 from .._termination import listening_for_sigterm
 from ..exceptions import search_exceptions
 from .arguments import count, seconds
@@ -26,7 +26,6 @@ from .store import add_store_flag, location_of, opened
 if TYPE_CHECKING:
     from ..durable import Workflow
 
-logger = logging.getLogger("amrita_trio")
 _SETTINGS = {
     "concurrency": (count, "N", "runs at a time (default: 100)"),
     "lease": (seconds, "TIME", "after which a silent worker's runs go to others (default: 30s)"),

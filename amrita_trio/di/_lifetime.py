@@ -12,7 +12,6 @@ cancelled for real.
 from __future__ import annotations
 
 import inspect
-import logging
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterator
 from contextlib import (
     AbstractAsyncContextManager,
@@ -30,12 +29,11 @@ import outcome
 import trio
 
 from .._errors import combine, reraise, split
+from .._logger import logger
 from .._nursery import FlatNursery
 from .._shield import Shield
 from .._threads import call_in_thread
 from ..exceptions import DependsInjectFailed, search_exceptions
-
-logger = logging.getLogger("amrita_trio")
 
 
 def as_manager(opened: Any) -> Any:

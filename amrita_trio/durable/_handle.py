@@ -19,7 +19,7 @@ CANCELLATION = ""  # The name of the letter that cancels a run. No signal can ha
 
 
 @attrs.frozen
-class Letter:
+class StoredSignal:
     """A signal that the store has accepted. ``number`` grows with each one for the run."""
 
     number: int
@@ -31,11 +31,11 @@ class Letter:
 
 
 @attrs.frozen
-class Mail:
+class SignalBatch:
     """The signals that this owner has not been given yet, in order, and the time."""
 
     now: float
-    letters: Sequence[Letter] = ()
+    letters: Sequence[StoredSignal] = ()
 
 
 @attrs.frozen
@@ -84,10 +84,10 @@ class Change:
     set_aside: Sequence[int] = ()  # Those of ``taken`` whose payload could not be decoded.
 
 
-class Ledger(ABC):
+class RunHandle(ABC):
     """The ``Claim`` of a bundled store."""
 
-    when_lost: Callable[[Exception], None] | None = None  # Called if it learns that it is no owner.
+    on_lost: Callable[[Exception], None] | None = None  # Called if it learns that it is no owner.
     shares_our_clock = True  # Whether the store's clock is this machine's ``time.time()``.
 
     @abstractmethod
@@ -99,17 +99,17 @@ class Ledger(ABC):
         """Replace the document, and remove all parts and waits."""
 
     @abstractmethod
-    async def open(self) -> tuple[Stored | None, Mail]:
+    async def open(self) -> tuple[Stored | None, SignalBatch]:
         """The last save, or None for a new run, and every signal that has not been taken."""
 
     @abstractmethod
-    async def commit(self, change: Change) -> Mail:
+    async def commit(self, change: Change) -> SignalBatch:
         """All or nothing, and lasting by the time this returns."""
 
     @abstractmethod
-    async def look(self) -> Mail:
+    async def look(self) -> SignalBatch:
         """Any signal that is not in this or earlier mail is ``sent`` at its ``now`` or later."""
 
     @abstractmethod
-    async def doorbell(self) -> None:
+    async def wait_for_signals(self) -> None:
         """Return once there may be new mail, from this process or another."""

@@ -24,11 +24,11 @@ from ..node.core import Node, NodeComposeRendered, Parent, rendered, signature_o
 from ..runtime._api.streaming import output_during
 from ..runtime.workflow import Graph, check_wiring
 from ..streaming import SuspendObjectStream
-from ._claim.claimed_run import Turn
-from ._claim.document import Pages
+from ._claim.claimed_run import ClaimedRun
+from ._claim.document import RunDocument
 from ._claim.whole_documents import WholeDocuments
-from ._handle import Ledger
-from ._sql.signals import Signal
+from ._handle import RunHandle
+from ._sql.signals import CheckedSignal
 from ._state.keeper import StateKeeper
 from ._store import FINAL, Claim, DurableResult, RunOwned, Store
 
@@ -71,16 +71,16 @@ async def run_durable(
     keeper = keeper_of(state, converter, signatures)
     async with AsyncExitStack() as stack:
         claim = await _claim(stack, store, run_id, claim_timeout)
-        ledger = claim if isinstance(claim, Ledger) else WholeDocuments(claim)
+        ledger = claim if isinstance(claim, RunHandle) else WholeDocuments(claim)
         stored, mail = await ledger.open()
-        pages = Pages(stored, run_id)
+        pages = RunDocument(stored, run_id)
         if stored is not None:
             pages.load_into(keeper)
             if stored.status in FINAL:
                 if signals:
                     raise SignalRefused(f"run {run_id!r} is {stored.status}; use another id")
                 return DurableResult(stored.status, keeper.state, failure=stored.failure)
-        turn = Turn(ledger, pages, keeper, graph, mail, options)
+        turn = ClaimedRun(ledger, pages, keeper, graph, mail, options)
         turn.journal.take_up(stored, mail, on_change)
         warn_of_unstated_scopes(signatures, options)
         for name, value in signals.items():
@@ -94,7 +94,7 @@ def _copied(signals: Mapping[str, object]) -> dict[str, object]:
     """As ``store.send`` would deliver them. The caller's may change while the claim is awaited."""
     if not isinstance(signals, Mapping):
         raise TypeError(f"send= is a dict such as {{'approval': True}}, not {signals!r:.200}")
-    checked = (Signal.checked(name, value, None, None) for name, value in signals.items())
+    checked = (CheckedSignal.checked(name, value, None, None) for name, value in signals.items())
     return {
         it.name: decode(json.loads(it.payload), f"the payload of signal {it.name!r}")
         for it in checked

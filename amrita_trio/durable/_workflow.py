@@ -12,7 +12,7 @@ from .._util import check_text
 from ..machine._on_error import OnError, check_on_error
 from ..machine._snapshot import OnChange, check_on_change
 from ..node.core import Composable, NodeComposeRendered, rendered
-from ._claim.document import Pages
+from ._claim.document import RunDocument
 from ._handle import Change, Stored
 from ._state.keeper import StateKeeper
 
@@ -74,12 +74,12 @@ async def first_save(workflow: Workflow[S], state: S) -> Change:
     keeper = keeper_for(workflow)
     keeper.begin_with(state)
     await keeper.scan_in_slices()
-    document, parts = Pages(None, "").drain(*keeper.drain())
+    document, parts = RunDocument(None, "").drain(*keeper.drain())
     return Change("pending", 0, document, parts, traceparent=current_traceparent())
 
 
 def state_in(workflow: Workflow[S], stored: Stored, run_id: str) -> S:
     keeper: StateKeeper[Any] = keeper_for(workflow)
-    Pages(stored, run_id).load_into(keeper)
+    RunDocument(stored, run_id).load_into(keeper)
     state: S = keeper.state
     return state

@@ -9,14 +9,13 @@ It is all logged. ``warnings.warn`` could raise, and a run that meant to do so w
 from __future__ import annotations
 
 import itertools
-import logging
 from collections.abc import Iterator, Mapping, Sized
 from typing import Any
 
+from .._logger import logger
 from ._definition import parts_of
 from ._network import Cell, Input, Network, Port
 
-logger = logging.getLogger("amrita_trio")
 _ENDLESS = (itertools.count, itertools.cycle, itertools.repeat)  # Meant to outlast the others.
 
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import logging
 from weakref import WeakSet
 
+from .._logger import logger
 from .._util import name_of
 from ..di._injector import Injector, ProvidedNone
 from ._registry import FunctionData
 
-logger = logging.getLogger("amrita_trio")
 _warned_of: WeakSet[FunctionData] = WeakSet()
 
 

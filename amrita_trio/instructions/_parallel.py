@@ -26,11 +26,11 @@ from ..node.core import (
 )
 from ..node.self_compile import BuiltIn
 from ..runtime._children.scheduler import Rules
-from ..runtime._children.step import Recipe, Step, note_item
+from ..runtime._children.step import ChildSpec, Step, note_item
 from ..runtime.workflow import UNSET, Graph, Middleware, Unset, check_wiring
 from ..streaming import SuspendObjectStream
 from ._into import Feed
-from ._resumable import may_halt, no_winner, place_with_brood, resume
+from ._resumable import may_halt, no_winner, place_with_child_table, resume
 
 
 class FuncBlock(Parent):
@@ -46,7 +46,7 @@ class FuncBlock(Parent):
     ) -> None:
         if not isinstance(resumable, bool):
             raise TypeError(f"resumable must be True or False, not {resumable!r}")
-        self.graphs = tuple(recipe.graph for recipe in rules.recipes)
+        self.graphs = tuple(spec.graph for spec in rules.specs)
         self._halts = any(map(may_halt, self.graphs))
         self.resumable = resumable or self._halts
         work = partial(resume, rules) if self.resumable else as_one_step
@@ -67,7 +67,7 @@ class FuncBlock(Parent):
 
     def _place(self, builder: Builder) -> None:
         if self.resumable:
-            place_with_brood(self, self._rules, builder)
+            place_with_child_table(self, self._rules, builder)
         else:
             super()._place(builder)
 
@@ -96,29 +96,29 @@ def FUN_BLOCK(
     """
     check_wiring(middleware, object_io)
     graph = rendered("the body of FUN_BLOCK", sub_comp)
-    recipe = Recipe(graph, f"{BODY}0", middleware, object_io, reusable=not one_time_interp)
+    spec = ChildSpec(graph, f"{BODY}0", middleware, object_io, reusable=not one_time_interp)
     return FuncBlock(
         "FUN_BLOCK",
-        Rules([recipe], lambda _: "FUN_BLOCK", in_context=True),
+        Rules([spec], lambda _: "FUN_BLOCK", in_context=True),
         resumable,
-        lambda step: step.run_one(recipe, "FUN_BLOCK"),
+        lambda step: step.run_one(spec, "FUN_BLOCK"),
         one_time_interp=one_time_interp or None,
     )
 
 
-def _recipes(name: str, bodies: tuple[Graph, ...], *wiring: Any) -> list[Recipe]:
+def _specs(name: str, bodies: tuple[Graph, ...], *wiring: Any) -> list[ChildSpec]:
     if not bodies:
         raise TypeError(f"{name} needs at least one body")
     graphs = [rendered(f"each body of {name}", body) for body in bodies]
-    return [Recipe(graph, f"{BODY}{index}", *wiring) for index, graph in enumerate(graphs)]
+    return [ChildSpec(graph, f"{BODY}{index}", *wiring) for index, graph in enumerate(graphs)]
 
 
 async def _keeping_errors(
-    step: Step, recipe: Recipe, role: str, errors: list[BaseException]
+    step: Step, spec: ChildSpec, role: str, errors: list[BaseException]
 ) -> tuple[bool, Any]:
     """Run a child without letting its failure disturb its siblings."""
     try:
-        return await step.run(recipe, role)
+        return await step.run(spec, role)
     except BaseException as error:
         failure = split(error, (trio.Cancelled,))[1]
         if failure is None or any(map(step.steers, search_exceptions(failure))):
@@ -139,18 +139,18 @@ def BATCH_RUN(
     With ``fail_fast`` the first error cancels the other bodies; without, they run to their end.
     """
     check_wiring(middleware, sos_io)
-    recipes = _recipes("BATCH_RUN", nodes, middleware, sos_io)
-    rules = Rules(recipes, "BATCH_RUN body {}".format, patient=not fail_fast)
+    specs = _specs("BATCH_RUN", nodes, middleware, sos_io)
+    rules = Rules(specs, "BATCH_RUN body {}".format, patient=not fail_fast)
 
     async def work(step: Step) -> None:
         async with step.concurrently() as group:
-            for index, recipe in enumerate(recipes):
+            for index, spec in enumerate(specs):
                 role = rules.role(index)
                 name = f"amrita_trio {role}"
                 if fail_fast:
-                    group.start_soon(step.run, recipe, role, name=name)
+                    group.start_soon(step.run, spec, role, name=name)
                 else:
-                    group.start_soon(_keeping_errors, step, recipe, role, group.errors, name=name)
+                    group.start_soon(_keeping_errors, step, spec, role, group.errors, name=name)
 
     return FuncBlock("BATCH_RUN", rules, resumable, work, fail_fast=None if fail_fast else False)
 
@@ -160,15 +160,15 @@ def RACE(*bodies: Graph, resumable: bool = False) -> FuncBlock:
 
     If all fail, their errors arrive as one group.
     """
-    recipes = _recipes("RACE", bodies)
-    rules = Rules(recipes, "RACE body {}".format, patient=True, race=True)
+    specs = _specs("RACE", bodies)
+    rules = Rules(specs, "RACE body {}".format, patient=True, race=True)
 
     async def work(step: Step) -> Any:
         winners: list[Any] = []
 
-        async def contend(recipe: Recipe, role: str, group: FlatNursery) -> None:
+        async def contend(spec: ChildSpec, role: str, group: FlatNursery) -> None:
             lost: list[BaseException] = []
-            finished, value = await _keeping_errors(step, recipe, role, lost)
+            finished, value = await _keeping_errors(step, spec, role, lost)
             if finished and not winners:
                 # The failures so far are what a race is for. Those from now on are faults in
                 # the losers' clean-up, and are reported.
@@ -181,9 +181,9 @@ def RACE(*bodies: Graph, resumable: bool = False) -> FuncBlock:
 
         beaten: list[BaseException] = []
         async with step.concurrently() as group:
-            for index, recipe in enumerate(recipes):
+            for index, spec in enumerate(specs):
                 role = rules.role(index)
-                group.start_soon(contend, recipe, role, group, name=f"amrita_trio {role}")
+                group.start_soon(contend, spec, role, group, name=f"amrita_trio {role}")
         if not winners:
             raise no_winner()
         return winners[0]
@@ -199,18 +199,18 @@ def _length_of(items: object) -> int | None:
 
 
 @trio.lowlevel.disable_ki_protection  # It runs the user's iterator.
-async def _map(step: Step, recipe: Recipe, limit: int | None, given: object) -> list[Any]:
+async def _map(step: Step, spec: ChildSpec, limit: int | None, given: object) -> list[Any]:
     results: list[Any] = []
     room = None if limit is None else trio.Semaphore(limit)
     items = check_iterable("the items of a MAP", given)
-    done, total = 0, _length_of(items) if step.driver.engine.audience else None
+    done, total = 0, _length_of(items) if step.driver.engine.active_observers else None
     step.report_progress(done, total)
 
     async def apply(index: int, item: object) -> None:
         nonlocal done
         operands = Values((item,), step.operands.kwargs)
         try:
-            finished, results[index] = await step.run(recipe, f"MAP item {index}", operands)
+            finished, results[index] = await step.run(spec, f"MAP item {index}", operands)
         except BaseException as error:
             note_item(step, search_exceptions(error), index, item)
             raise
@@ -249,22 +249,22 @@ def MAP(
     """
     if limit is not None:
         check_count("limit", limit)
-    recipe = Recipe(rendered("the body of MAP", body), ITEM)
-    rules = Rules([recipe], "MAP item {}".format, limit or inf, mapped=True)
+    spec = ChildSpec(rendered("the body of MAP", body), ITEM)
+    rules = Rules([spec], "MAP item {}".format, limit or inf, mapped=True)
     # The items are part of the step, because a half-read iterator could not be resumed or saved.
     return Feed(
         FuncBlock(
             "MAP",
             rules,
             resumable,
-            lambda step: step.with_lazy_helper(partial(_map, step, recipe, limit)),
+            lambda step: step.with_lazy_helper(partial(_map, step, spec, limit)),
         ),
         check_composable("the items of MAP", items_node),
         None if into is None else check_composable("into=", into),
         lambda: written(
             "MAP",
             items_node,
-            _as_written(recipe.graph.source),
+            _as_written(spec.graph.source),
             limit=limit,
             into=into,
             resumable=resumable or None,

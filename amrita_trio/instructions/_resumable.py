@@ -18,14 +18,14 @@ import trio
 from .._errors import combine
 from .._util import check_iterable, iterate
 from ..exceptions import IllegalState
-from ..machine._children import MAX_ITEMS, NO_RESULT, Brood
+from ..machine._children import MAX_ITEMS, NO_RESULT, ChildTable
 from ..machine._exits import Exit, Raise
 from ..machine._key_paths import digest
 from ..machine._machine import Frame, Machine
 from ..node._builder import Builder
 from ..node._graph import NodeComposeRendered, Region, table_of
 from ..node.core import Node, halts
-from ..runtime._children.scheduler import Nest, Rules
+from ..runtime._children.scheduler import ChildScheduler, Rules
 from ..runtime._children.step import Step
 from ._framed import Enter
 from ._jumps import Skip
@@ -40,25 +40,25 @@ def may_halt(graph: NodeComposeRendered) -> bool:
 
 
 async def resume(rules: Rules, step: Step) -> Any:
-    brood = step.driver.machine.frame.brood
-    assert brood is not None
+    child_table = step.driver.machine.frame.child_table
+    assert child_table is not None
     if step.driver.seat is not None:
         step.driver.seat.note()  # A Try that begins with this step has now been entered.
-    if brood.mapped and brood.items is None:
+    if child_table.mapped and child_table.items is None:
         items = await step.with_lazy_helper(lambda given: _draw(step, given))
         if items is None:  # The items node has jumped.
             return None
-        brood.items = items
-        if step.driver.seat is not None and (keeper := step.driver.seat.keeper) is not None:
-            await keeper.note_items(brood)
-            await keeper.keep(0)
-    await Nest(step, brood, rules).run()
-    if brood.mapped:
-        results = map(brood.results.__getitem__, range(brood.size))
+        child_table.items = items
+        if step.driver.seat is not None and (saver := step.driver.seat.saver) is not None:
+            await saver.note_items(child_table)
+            await saver.save_progress(0)
+    await ChildScheduler(step, child_table, rules).run()
+    if child_table.mapped:
+        results = map(child_table.results.__getitem__, range(child_table.size))
         return [None if result is NO_RESULT else result for result in results]
     if not rules.race:
         return None
-    for result in brood.results.values():
+    for result in child_table.results.values():
         if result is not NO_RESULT:
             return result
     raise no_winner()
@@ -92,8 +92,8 @@ class CleanUp(Node[None]):
         @trio.lowlevel.enable_ki_protection
         async def run() -> None:
             step = Step(run)
-            assert step.driver.machine.frame.brood is not None
-            await Nest(step, step.driver.machine.frame.brood, rules).wind_down()
+            assert step.driver.machine.frame.child_table is not None
+            await ChildScheduler(step, step.driver.machine.frame.child_table, rules).wind_down()
 
         run.__name__ = f"the clean-up of {name}"
         super().__init__(run)
@@ -110,54 +110,56 @@ class _Children(Region):
     exit: int = attrs.field(init=False)
 
     def enter(self, machine: Machine, id: str | None = None, **state: Any) -> None:
-        _ChildrenFrame(machine, self, self.brood(machine, id or digest(f"{machine.key()} brood")))
+        _ChildrenFrame(
+            machine, self, self.child_table(machine, id or digest(f"{machine.key()} brood"))
+        )
 
-    def brood(self, machine: Machine, id: str) -> Brood:
-        rules, graphs = self.rules, [recipe.graph for recipe in self.rules.recipes]
+    def child_table(self, machine: Machine, id: str) -> ChildTable:
+        rules, graphs = self.rules, [spec.graph for spec in self.rules.specs]
         operands = machine.frame.env.operands
         wants_values = rules.mapped or rules.race
-        return Brood(id, graphs, operands, rules.mapped, wants_values, rules.limit)
+        return ChildTable(id, graphs, operands, rules.mapped, wants_values, rules.limit)
 
     def successor(self) -> int:
         return self.exit
 
 
 class _ChildrenFrame(Frame):
-    __slots__ = ("brood",)
-    brood: Brood
+    __slots__ = ("child_table",)
+    child_table: ChildTable
     region: _Children
 
-    def __init__(self, machine: Machine, region: _Children, brood: Brood) -> None:
+    def __init__(self, machine: Machine, region: _Children, child_table: ChildTable) -> None:
         super().__init__(machine, region)
-        self.brood = brood
+        self.child_table = child_table
 
     def state(self, machine: Machine) -> dict[str, Any]:
-        return {"id": self.brood.id}
+        return {"id": self.child_table.id}
 
     def finish(self, machine: Machine) -> None:
-        if self.brood.owing():
+        if self.child_table.owing():
             self.receive(machine, None)
         else:
             self.close()
             machine.ip = self.region.exit
 
     def takes(self, machine: Machine, exit: Exit) -> bool:
-        return bool(self.brood.owing())
+        return bool(self.child_table.owing())
 
     def receive(self, machine: Machine, exit: Exit | None) -> None:
-        _CleaningFrame(machine, self.region.cleanup, self.brood, exit, machine.value)
+        _CleaningFrame(machine, self.region.cleanup, self.child_table, exit, machine.value)
         machine.ip = self.region.cleanup.start
 
     def close(self) -> None:
-        self.brood.close()
+        self.child_table.close()
 
     def abandoned(self, machine: Machine) -> tuple[BaseException, ...]:
         errors: list[BaseException] = []
-        for below in (it for child in self.brood.begun.values() for it in child.family()):
+        for below in (it for child in self.child_table.begun.values() for it in child.family()):
             if isinstance(below.halt, Raise):
                 errors.append(below.halt.error)
             for frame in below.frames():
-                if frame.brood is None:  # Else its children are in the family too.
+                if frame.child_table is None:  # Else its children are in the family too.
                     errors += frame.abandoned(below)
         group = combine(None, errors, machine.registers.ignored)
         return () if group is None else (group,)
@@ -169,27 +171,27 @@ class _Cleaning(Region):
     children: _Children
 
     def enter(self, machine: Machine, id: str = "", **state: Any) -> None:
-        _CleaningFrame(machine, self, self.children.brood(machine, id), **state)
+        _CleaningFrame(machine, self, self.children.child_table(machine, id), **state)
 
 
 class _CleaningFrame(FinallyFrame):
-    __slots__ = ("brood",)
-    brood: Brood
+    __slots__ = ("child_table",)
+    child_table: ChildTable
     region: _Cleaning
 
     def __init__(
         self,
         machine: Machine,
         region: _Cleaning,
-        brood: Brood,
+        child_table: ChildTable,
         pending: Exit | None = None,
         value: Any = None,
     ) -> None:
         super().__init__(machine, region, pending, value)
-        self.brood = brood
+        self.child_table = child_table
 
     def state(self, machine: Machine) -> dict[str, Any]:
-        return super().state(machine) | {"id": self.brood.id}
+        return super().state(machine) | {"id": self.child_table.id}
 
     def receive(self, machine: Machine, exit: Exit) -> Exit | None:
         """The errors of all children arrive together, whether or not they had halted."""
@@ -201,19 +203,19 @@ class _CleaningFrame(FinallyFrame):
     def depart(self, machine: Machine, exit: Exit | None) -> Exit | None:
         """An exit goes on from the step, where a later run finds what the children have done."""
         children = self.region.children
-        self.brood.unwound.update(self.brood.begun)
+        self.child_table.unwound.update(self.child_table.begun)
         if exit is None:
             self.close()
         else:
-            _ChildrenFrame(machine, children, self.brood)
+            _ChildrenFrame(machine, children, self.child_table)
         machine.ip = children.exit if exit is None else children.start
         return exit
 
     def close(self) -> None:
-        self.brood.close()
+        self.child_table.close()
 
 
-def place_with_brood(node: Node[Any], rules: Rules, builder: Builder) -> None:
+def place_with_child_table(node: Node[Any], rules: Rules, builder: Builder) -> None:
     start, region = builder.here, _Children(rules)
     region.cleanup = _Cleaning(region)
     builder.hidden(Enter(node.name)).region = region

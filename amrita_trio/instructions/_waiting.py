@@ -13,7 +13,7 @@ import trio
 from .._util import check_seconds, check_text, in_seconds, written
 from ..machine._env import Timer
 from ..machine._exits import Exit
-from ..machine._inbox import Waiting
+from ..machine._inbox import WaitState
 from ..machine._key_rules import took_signal
 from ..machine._machine import Frame, Machine
 from ..node._builder import Builder
@@ -32,14 +32,14 @@ class _Waits(Region):
     kind, one_step = "wait", True
 
     def enter(self, machine: Machine, **state: Any) -> None:
-        _WaitFrame(machine, self, Waiting(**state))
+        _WaitFrame(machine, self, WaitState(**state))
 
 
 class _WaitFrame(Frame):
     __slots__ = ("wait",)
-    wait: Waiting
+    wait: WaitState
 
-    def __init__(self, machine: Machine, region: Region, wait: Waiting) -> None:
+    def __init__(self, machine: Machine, region: Region, wait: WaitState) -> None:
         super().__init__(machine, region)
         self.wait = wait
 
@@ -51,7 +51,7 @@ class _WaitFrame(Frame):
         """After a time-out. A run that comes back to this step waits afresh."""
         old = self.wait
         old.close()
-        self.wait = Waiting(old.name, old.timer and Timer(old.timer.seconds))
+        self.wait = WaitState(old.name, old.timer and Timer(old.timer.seconds))
 
     def finish(self, machine: Machine) -> None:
         self.close()
@@ -65,7 +65,7 @@ class _Open(Op):
 
     __slots__ = ("_make", "_region", "_back")
 
-    def __init__(self, make: Callable[[Any], Waiting], region: Region, back: int) -> None:
+    def __init__(self, make: Callable[[Any], WaitState], region: Region, back: int) -> None:
         self.tag, self._make, self._region, self._back = "a wait", make, region, back
 
     def execute(self, machine: Machine) -> Exit | None:
@@ -105,7 +105,7 @@ class _Step(Node[Any]):
 class _Wait(Composable):
     name: str
     given: object  # What ``make`` takes, or a node that gives it.
-    make: Callable[[Any], Waiting]
+    make: Callable[[Any], WaitState]
 
     def __attrs_post_init__(self) -> None:
         if callable(self.given):
@@ -139,9 +139,9 @@ def WAIT(
     if seconds is not None:
         check_seconds("the timeout of a WAIT", seconds)
 
-    def make(name: str) -> Waiting:
+    def make(name: str) -> WaitState:
         timer = None if seconds is None else Timer(seconds)
-        return Waiting(check_text("the name of a WAIT's signal", name), timer)
+        return WaitState(check_text("the name of a WAIT's signal", name), timer)
 
     shown = str.__str__(name) if isinstance(name, str) else name
     return Feed(
@@ -158,15 +158,17 @@ def SLEEP(duration: Duration | Composable) -> BuiltIn:
     return Feed(_Wait("SLEEP", duration, _sleep), text=lambda: written("SLEEP", duration))
 
 
-def _sleep(duration: Duration) -> Waiting:
+def _sleep(duration: Duration) -> WaitState:
     if isinstance(duration, datetime):
         if duration.utcoffset() is None:
             raise ValueError(
                 f"SLEEP cannot tell which moment {duration} is; give the datetime a time zone"
             )
-        return Waiting(None, Timer(0, time.time, duration.timestamp()))
+        return WaitState(None, Timer(0, time.time, duration.timestamp()))
     seconds = in_seconds(duration)
     if not isinstance(seconds, int | float) or isinstance(seconds, bool):
         raise TypeError(f"SLEEP takes seconds, a timedelta or a datetime, not {duration!r}")
     overdue = seconds < 0  # Such as the time left until a moment that has passed.
-    return Waiting(None, Timer(0 if overdue else check_seconds("the duration of a SLEEP", seconds)))
+    return WaitState(
+        None, Timer(0 if overdue else check_seconds("the duration of a SLEEP", seconds))
+    )

@@ -17,7 +17,7 @@ NO_RESULT: Final[Any] = object()  # That of a child that was ended on its own, b
 
 
 @attrs.define(eq=False)
-class Brood:
+class ChildTable:
     """Each child, by its index, has a result, or has begun, or is yet to begin.
 
     One that has begun is a machine. That stays halted at a SUSPEND or an error for as long as the

@@ -31,7 +31,7 @@ class UnsavableValue(SnapshotError):
 
 
 @attrs.frozen
-class Medium:
+class ValueCodec:
     """How values and time are stored. A deadline goes on passing while the process is down."""
 
     encode: Callable[[Any, str], Any] = encode
@@ -80,9 +80,9 @@ def slot_at(graph: NodeComposeRendered, position: Position) -> int:
 
 
 @attrs.define
-class Codec:
+class RecordCodec:
     machine: Machine
-    medium: Medium
+    value_codec: ValueCodec
     values: list[Any] = attrs.Factory(list)
     going_on: bool = False  # As if the next step had begun: the TIMEOUTs around it have started.
     gives_value: bool = False  # The value of a node may become that of the machine, as in a MAP.
@@ -104,7 +104,7 @@ class Codec:
             case BaseException():
                 return ["error", save_error(value)]
             case Timer():
-                return ["timer", self.medium.save_timer(value, self._starts_after(value))]
+                return ["timer", self.value_codec.save_timer(value, self._starts_after(value))]
             case Jump(address, _, _, after):
                 return ["jump", [list(address), after]]
             case Resume(jump):
@@ -123,7 +123,7 @@ class Codec:
         raise NotImplementedError
 
     def _set_aside(self, value: object, what: str) -> list[Any]:
-        self.values.append(self.medium.encode(value, what))
+        self.values.append(self.value_codec.encode(value, what))
         return ["value", len(self.values) - 1]
 
     def _save_verdict(self, value: object) -> list[Any]:
@@ -150,7 +150,7 @@ class Codec:
             case ["plain", value]:
                 return json.loads(json.dumps(value))
             case ["value", index]:
-                return self.medium.decode(self.values[index], "a value that the run holds")
+                return self.value_codec.decode(self.values[index], "a value that the run holds")
             case ["lost", [is_true, why]]:
                 return Lost(bool(is_true), str(why))
             case ["tuple", items]:
@@ -158,7 +158,7 @@ class Codec:
             case ["error", error]:
                 return load_error(error, known)
             case ["timer", timer]:
-                return self.medium.load_timer(timer)
+                return self.value_codec.load_timer(timer)
             case ["jump", [address, after]]:
                 return Jump.to(graph, tuple(address), bool(after))
             case ["resume", jump]:

@@ -24,7 +24,7 @@ import attrs
 from ..exceptions import SnapshotError
 from ..node._graph import Address, NodeComposeRendered, address_of, table_of
 from ..node.core import Node, Parent, shape_of, short_tag, signature_of
-from ._children import Brood
+from ._children import ChildTable
 from ._follow import Relocation
 from ._key_log import KeyLog, Path
 from ._key_paths import BODY, ITEM, STEP, digest, is_at_a_head, is_unrecognisable, route
@@ -160,10 +160,10 @@ class _Follower:
             origin, count = record["step"]
             is_logged = self.was_held and self._has_every_key(step.path)
             self.repeat_whole(step, f"{origin}:{count + 1}", is_logged)
-        elif machine.frame.brood is not None:
+        elif machine.frame.child_table is not None:
             self._check_bodies(step)
             if not self.was_held:  # Else every child that has begun was saved.
-                self._check_unsaved_children(machine.frame.brood, step)
+                self._check_unsaved_children(machine.frame.child_table, step)
 
     def _check_order(self, relocation: Relocation, was: Address, now: Address) -> None:
         """A step that has finished must not have moved to where the run is going."""
@@ -235,17 +235,22 @@ class _Follower:
         self._check_gone(step, gone, come & self.keyed)
         return pairs
 
-    def _check_unsaved_children(self, brood: Brood, step: _Place) -> None:
+    def _check_unsaved_children(self, child_table: ChildTable, step: _Place) -> None:
         """A child is first saved when its first step has ended, so a crash may have hidden it."""
         for now, body in step.relocation.bodies(step.was).values():
-            if brood.mapped:
+            if child_table.mapped:
                 # A child that waits or suspends gives up its place.
                 tags = all_tags(body.old["items"])
                 may_halt = "SUSPEND" in tags or any(map(is_a_wait, tags))
-                has_room = may_halt or len(brood.begun) < brood.limit
-                is_unsaved = has_room and len(brood.begun) + len(brood.results) < brood.size
+                has_room = may_halt or len(child_table.begun) < child_table.limit
+                is_unsaved = (
+                    has_room
+                    and len(child_table.begun) + len(child_table.results) < child_table.size
+                )
             else:
-                is_unsaved = now not in brood.results and brood.begun.get(now) not in self.saved
+                is_unsaved = (
+                    now not in child_table.results and child_table.begun.get(now) not in self.saved
+                )
             if is_unsaved:
                 self._check_first_step(body)
 

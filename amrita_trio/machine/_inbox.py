@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import heapq
 import itertools
-import logging
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -20,6 +19,7 @@ from typing import Any, Protocol
 
 import attrs
 
+from .._logger import logger
 from ..exceptions import SignalRefused
 from ._env import Clock, Timer
 
@@ -28,7 +28,6 @@ MAX_KEYS = 100_000
 
 _lock = threading.RLock()
 _numbers = itertools.count()
-_logger = logging.getLogger("amrita_trio")
 
 
 def now_on(clock: Clock) -> Timer:
@@ -64,7 +63,7 @@ class Signal:
 
 
 @attrs.define(eq=False)
-class Waiting:
+class WaitState:
     """One wait for a signal or, without a name, for the timer alone."""
 
     name: str | None
@@ -179,8 +178,8 @@ class Watcher(Protocol):
 
     def read(self, signal: Signal) -> Any: ...
     def used(self, signal: Signal) -> None: ...
-    def opened(self, wait: Waiting) -> None: ...
-    def closed(self, wait: Waiting) -> None: ...
+    def opened(self, wait: WaitState) -> None: ...
+    def closed(self, wait: WaitState) -> None: ...
 
 
 class Inbox:
@@ -189,8 +188,8 @@ class Inbox:
         self.watcher: Watcher | None = None
         self._signals: dict[Signal, None] = {}  # All that are not used up. These are ordered sets.
         self._queues: dict[str, list[Signal]] = {}  # Those that no wait has reserved.
-        self._waits: dict[str, Waiting] = {}
-        self._hungry: dict[str | None, dict[Waiting, None]] = {}
+        self._waits: dict[str, WaitState] = {}
+        self._hungry: dict[str | None, dict[WaitState, None]] = {}
         self._keys: dict[str, None] = {}
 
     def send(self, signal: Signal, key: str | None) -> bool:
@@ -225,7 +224,7 @@ class Inbox:
             self.offer(signal)
 
     @property
-    def waits(self) -> list[Waiting]:
+    def waits(self) -> list[WaitState]:
         with _lock:
             return [*self._waits.values()]
 
@@ -265,13 +264,13 @@ class Inbox:
             return None
         wait = self._waits.get(signal.wait_id)
         if wait is None or wait.delivered or (wait.signal and wait.signal.wait_id):
-            _logger.warning("signal %r is dropped: the run left the wait it was for", signal.name)
+            logger.warning("signal %r is dropped: the run left the wait it was for", signal.name)
             return self.use_up(signal)
         displaced = wait.signal
         wait.reserve(signal)
         return None if displaced is None else displaced.inbox.offer(displaced)
 
-    def _takers(self, signal: Signal) -> Iterator[Waiting]:
+    def _takers(self, signal: Signal) -> Iterator[WaitState]:
         return (wait for wait in self._hungry.get(signal.name, ()) if signal.beats(wait.timer))
 
     def first(self, name: str) -> list[Signal]:
@@ -287,23 +286,23 @@ class Inbox:
         if self.watcher is not None:
             self.watcher.used(signal)
 
-    def enlist(self, wait: Waiting) -> None:
+    def enlist(self, wait: WaitState) -> None:
         self._waits[wait.id] = wait
         self.hunger(wait)
         if self.watcher is not None:
             self.watcher.opened(wait)
 
-    def hunger(self, wait: Waiting) -> None:
+    def hunger(self, wait: WaitState) -> None:
         if wait.signal is None:
             self._hungry.setdefault(wait.name, {})[wait] = None
 
-    def sate(self, wait: Waiting) -> None:
+    def sate(self, wait: WaitState) -> None:
         if (hungry := self._hungry.get(wait.name)) is not None:
             hungry.pop(wait, None)
             if not hungry:
                 del self._hungry[wait.name]
 
-    def unlist(self, wait: Waiting) -> None:
+    def unlist(self, wait: WaitState) -> None:
         self._waits.pop(wait.id, None)
         self.sate(wait)
         if self.watcher is not None:

@@ -55,11 +55,11 @@ from ..node._graph import (
 from ..node.core import Node
 from ..types import PointerVector, Stack
 from . import _key_rules
-from ._children import Brood
+from ._children import ChildTable
 from ._contexts import Registers
 from ._env import PLAIN, Env, Timer
 from ._exits import FINISH, Abort, Exit, Halt, Jump, Park, Raise, Resume, Return, Suspend, Why
-from ._inbox import Waiting
+from ._inbox import WaitState
 from ._key_log import KeyLog
 from ._key_paths import Level, Role, digest, lineage, place_name
 
@@ -85,8 +85,8 @@ class Frame:
     entry: PointerVector | None = None  # What a call has put on the return stack.
     timer: Timer | None = None  # The one whose expiry ends this frame.
     attempt: int | None = None  # A RETRY's count.
-    wait: Waiting | None = None  # What the frame of a WAIT or SLEEP keeps.
-    brood: Brood | None = None  # What that of a resumable instruction keeps.
+    wait: WaitState | None = None  # What the frame of a WAIT or SLEEP keeps.
+    child_table: ChildTable | None = None  # What that of a resumable instruction keeps.
     abort: Abort | None = None  # The one that a FINALLY is holding up.
 
     def __init__(self, machine: Machine, region: Region, env: Env | None = None) -> None:
@@ -294,8 +294,8 @@ class Machine:
         self.name = other.name
         self._visits = other._visits
         self._restored_at = other._restored_at
-        if self.frame.brood is not None:
-            for child in self.frame.brood.begun.values():
+        if self.frame.child_table is not None:
+            for child in self.frame.child_table.begun.values():
                 child.parent = self
 
     def join(self, parent: Machine, role: Role, resumable: bool = False) -> None:
@@ -495,12 +495,12 @@ class Machine:
         for machine in self.family():
             machine.key_log = key_log
             machine.name = machine._restored_at = None
-            brood = machine.frame.brood
-            if brood is not None:
+            child_table = machine.frame.child_table
+            if child_table is not None:
                 # A crash may have cut short children that no save shows, so all get new origins.
-                brood.id = uuid.uuid4().hex
-                for index, child in brood.begun.items():
-                    child.count_from(brood.origin_of(index))
+                child_table.id = uuid.uuid4().hex
+                for index, child in child_table.begun.items():
+                    child.count_from(child_table.origin_of(index))
 
     def count_call(self) -> int:
         step, count = self._calls
@@ -526,7 +526,7 @@ class Machine:
         run, unless the steps have been begun again or are known not to have begun at all.
         """
         may_have_begun = self.was_cut_off and self.step is None
-        unsaved: list[tuple[Brood, int, Machine]] = []
+        unsaved: list[tuple[ChildTable, int, Machine]] = []
         todo = [self]
         for machine in todo:
             is_unchanged = machine._restored_at == machine.steps_done()
@@ -535,23 +535,25 @@ class Machine:
                 continue
             if may_have_begun:
                 machine.touch()
-            brood = machine.frame.brood
-            if brood is None:
+            child_table = machine.frame.child_table
+            if child_table is None:
                 _key_rules.presume(machine, f"{machine.origin()}:{machine.steps_done() + 1}")
             elif may_have_begun or _key_rules.is_covered(machine):
-                todo += brood.begun.values()
+                todo += child_table.begun.values()
                 # A child is first saved when its first step has ended.
-                for index in brood.next_to_begin():
-                    child = new_child(machine, brood, index)
+                for index in child_table.next_to_begin():
+                    child = new_child(machine, child_table, index)
                     child.holds = False
                     child.settle()
                     child.mark_restored()
                     todo.append(child)
-                    unsaved.append((brood, index, child))
+                    unsaved.append((child_table, index, child))
         if may_have_begun:
-            for brood, index, child in reversed(unsaved):  # A child owes what its children owe.
+            for child_table, index, child in reversed(
+                unsaved
+            ):  # A child owes what its children owe.
                 if child.owes_cleanup:
-                    brood.begun[index] = child
+                    child_table.begun[index] = child
             self.revised = True
 
     def levels(self) -> list[Level]:
@@ -628,29 +630,29 @@ class Machine:
     @property
     def keeps_step(self) -> bool:
         """Whether it stands at a wait or a resumable instruction, whose frame has its progress."""
-        return self.frame.wait is not None or self.frame.brood is not None
+        return self.frame.wait is not None or self.frame.child_table is not None
 
     @property
     def is_being_left(self) -> bool:
         """Whether it is a child that runs only to see to its FINALLYs."""
-        brood = None if self.parent is None else self.parent.frame.brood
-        return brood is not None and brood.fate == "left"
+        child_table = None if self.parent is None else self.parent.frame.child_table
+        return child_table is not None and child_table.fate == "left"
 
     def family(self) -> Iterator[Machine]:
         """This machine, and those of the resumable children that have begun, at any depth."""
         for machine in (todo := [self]):
             yield machine
-            if machine.frame.brood is not None:
-                todo += machine.frame.brood.begun.values()
+            if machine.frame.child_table is not None:
+                todo += machine.frame.child_table.begun.values()
 
     def open_waits(
         self, withdrawn_too: bool = False, unless: type | UnionType = Raise
-    ) -> Iterator[Waiting]:
+    ) -> Iterator[WaitState]:
         """Its own and its children's, ``unless`` the child is being held at such an exit."""
         for machine in (todo := [self]):
-            wait, brood = machine.frame.wait, machine.frame.brood
-            if brood is not None:
-                todo += (it for it in brood.begun.values() if not isinstance(it.halt, unless))
+            wait, child_table = machine.frame.wait, machine.frame.child_table
+            if child_table is not None:
+                todo += (it for it in child_table.begun.values() if not isinstance(it.halt, unless))
             if wait is not None and wait.opened and (withdrawn_too or not wait.withdrawn):
                 yield wait
 
@@ -829,10 +831,10 @@ class Machine:
     def _parents_will_handle(self, error: BaseException) -> bool:
         parent = self.parent
         while parent is not None:
-            brood = parent.frame.brood
-            assert brood is not None
-            if brood.fate != "open":
-                return brood.fate == "left"
+            child_table = parent.frame.child_table
+            assert child_table is not None
+            if child_table.fate != "open":
+                return child_table.fate == "left"
             group = combine(None, [error], parent.registers.ignored) or error
             left = parent._unhandled(group, parent.frame)
             if left is None:
@@ -919,13 +921,13 @@ class Machine:
         self.ip = jump.end if jump.after else jump.start
 
 
-def new_child(parent: Machine, brood: Brood, index: int) -> Machine:
+def new_child(parent: Machine, child_table: ChildTable, index: int) -> Machine:
     """A machine at the top of that child's graph, which no interpreter runs yet."""
     registers = Registers(Stack(), parent.registers.ignored, parent.registers.offered)
-    machine = Machine(brood.graph_of(index), registers)
-    machine.rewind(brood.operands_of(index))
-    machine.join(parent, brood.role_of(index), resumable=True)
-    machine.count_from(brood.origin_of(index))
+    machine = Machine(child_table.graph_of(index), registers)
+    machine.rewind(child_table.operands_of(index))
+    machine.join(parent, child_table.role_of(index), resumable=True)
+    machine.count_from(child_table.origin_of(index))
     return machine
 
 

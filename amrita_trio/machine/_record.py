@@ -25,7 +25,7 @@ from typing import Any
 from ..exceptions import SnapshotError
 from ..node._graph import NodeComposeRendered, Region, locate, table_of
 from ..types import PointerVector
-from ._codec import Codec, Medium, position_of, slot_at, truth
+from ._codec import RecordCodec, ValueCodec, position_of, slot_at, truth
 from ._contexts import Flags, InterpreterContext
 from ._exits import Jump, Verdict
 from ._machine import Machine
@@ -36,13 +36,17 @@ Record = dict[str, Any]
 
 def record_of(
     machine: Machine,
-    medium: Medium,
+    value_codec: ValueCodec,
     *,
     going_on: bool = False,
     gives_value: bool = False,
     with_stack: bool = True,
 ) -> Record:
-    codec, graph, ip = Codec(machine, medium, [], going_on, gives_value), machine.graph, machine.ip
+    codec, graph, ip = (
+        RecordCodec(machine, value_codec, [], going_on, gives_value),
+        machine.graph,
+        machine.ip,
+    )
     jump = machine.jump
     if machine.redirected and (edited := tuple(machine.lend(None))) != (jump and jump.address):
         jump = Jump.to(graph, edited or (0,))
@@ -87,9 +91,9 @@ def place_of(graph: NodeComposeRendered, region: Region) -> list[Any]:
     return [position_of(graph, region.head), starts.index(region.start)]
 
 
-def load_record(machine: Machine, record: Mapping[str, Any], medium: Medium) -> None:
+def load_record(machine: Machine, record: Mapping[str, Any], value_codec: ValueCodec) -> None:
     """Into a machine that stands at the top."""
-    codec, graph = Codec(machine, medium, record.get("values", [])), machine.graph
+    codec, graph = RecordCodec(machine, value_codec, record.get("values", [])), machine.graph
     for entry in record["stack"]:
         machine.registers.stack.push(PointerVector(map(int, entry)))
     for context in record.get("contexts", ()):

@@ -24,8 +24,8 @@ from typing import Any, Literal, get_args
 from ..exceptions import NullPointerException, SnapshotError
 from ..node._graph import NodeComposeRendered
 from ..types import Stack
-from ._children import NO_RESULT, Brood
-from ._codec import Medium
+from ._children import NO_RESULT, ChildTable
+from ._codec import ValueCodec
 from ._contexts import Registers
 from ._exits import Finish
 from ._follow import Relocation
@@ -41,65 +41,79 @@ _ITEMS_PER_ENTRY = 1000
 _DAMAGE = (LookupError, NullPointerException, OverflowError, TypeError, ValueError, AttributeError)
 
 
-def take(machine: Machine, inbox: Inbox | None, medium: Medium, with_stack: bool) -> Record:
+def take(
+    machine: Machine, inbox: Inbox | None, value_codec: ValueCodec, with_stack: bool
+) -> Record:
     shape = shape_of_graph(machine.graph)
     snapshot = {"format": FORMAT, "graph": shape.digest, "shape": shape.text}
-    snapshot |= record_of(machine, medium, with_stack=with_stack)
-    if children := dict(entries_below(machine, medium)):
+    snapshot |= record_of(machine, value_codec, with_stack=with_stack)
+    if children := dict(entries_below(machine, value_codec)):
         snapshot["children"] = children
-    if inbox is not None and (contents := inbox_entry(inbox, medium)) is not None:
+    if inbox is not None and (contents := inbox_entry(inbox, value_codec)) is not None:
         snapshot["inbox"] = contents
     if machine.key_log.size:
         snapshot["key_log"] = machine.key_log.rows()
     return snapshot
 
 
-def entries_below(machine: Machine, medium: Medium) -> Iterator[tuple[str, Any]]:
+def entries_below(machine: Machine, value_codec: ValueCodec) -> Iterator[tuple[str, Any]]:
     for parent in machine.family():
-        if (brood := parent.frame.brood) is not None:
-            yield from item_entries(brood, medium)
-            for index in (*brood.results, *brood.begun):
-                yield child_entry(brood, index, medium)
+        if (child_table := parent.frame.child_table) is not None:
+            yield from item_entries(child_table, value_codec)
+            for index in (*child_table.results, *child_table.begun):
+                yield child_entry(child_table, index, value_codec)
 
 
-def item_entries(brood: Brood, medium: Medium) -> Iterator[tuple[str, Any]]:
-    if (items := brood.items) is not None:
+def item_entries(child_table: ChildTable, value_codec: ValueCodec) -> Iterator[tuple[str, Any]]:
+    if (items := child_table.items) is not None:
         for start in range(0, len(items) or 1, _ITEMS_PER_ENTRY):
             some = enumerate(items[start : start + _ITEMS_PER_ENTRY], start)
-            saved = [medium.encode(item, f"item {index} of a MAP") for index, item in some]
-            yield f"{brood.id}/items/{start // _ITEMS_PER_ENTRY}", saved
+            saved = [value_codec.encode(item, f"item {index} of a MAP") for index, item in some]
+            yield f"{child_table.id}/items/{start // _ITEMS_PER_ENTRY}", saved
 
 
 def child_entry(
-    brood: Brood, index: int, medium: Medium, going_on: bool = False
+    child_table: ChildTable, index: int, value_codec: ValueCodec, going_on: bool = False
 ) -> tuple[str, Record]:
-    key, machine = f"{brood.id}/{index}", brood.begun.get(index)
+    key, machine = f"{child_table.id}/{index}", child_table.begun.get(index)
     if machine is None or type(machine.halt) is Finish:
-        result = brood.results[index] if machine is None else brood.counted(machine.value)
+        result = (
+            child_table.results[index] if machine is None else child_table.counted(machine.value)
+        )
         if result is NO_RESULT:
             return key, {}
-        what = f"the result of {'item' if brood.mapped else 'body'} {index}"
-        return key, {"result": medium.encode(result, what) if brood.wants_values else None}
-    record = record_of(machine, medium, going_on=going_on, gives_value=brood.wants_values)
+        what = f"the result of {'item' if child_table.mapped else 'body'} {index}"
+        return key, {
+            "result": value_codec.encode(result, what) if child_table.wants_values else None
+        }
+    record = record_of(
+        machine, value_codec, going_on=going_on, gives_value=child_table.wants_values
+    )
     entry: Record = {"machine": record}
-    if index in brood.unwound:
+    if index in child_table.unwound:
         entry["unwound"] = True
-    if brood.items is not None:  # Its steps may have edited it.
-        entry["item"] = medium.encode(brood.items[index], f"item {index} of a MAP")
+    if child_table.items is not None:  # Its steps may have edited it.
+        entry["item"] = value_codec.encode(child_table.items[index], f"item {index} of a MAP")
     return key, entry
 
 
-def inbox_entry(inbox: Inbox, medium: Medium) -> Record | None:
+def inbox_entry(inbox: Inbox, value_codec: ValueCodec) -> Record | None:
     signals, keys = inbox.contents()
     saved = [
-        [it.name, payload_of(it, medium), it.wait_id, medium.save_timer(it.arrived), it.traceparent]
+        [
+            it.name,
+            payload_of(it, value_codec),
+            it.wait_id,
+            value_codec.save_timer(it.arrived),
+            it.traceparent,
+        ]
         for it in signals
     ]
     return {"signals": saved, "keys": keys} if saved or keys else None
 
 
-def payload_of(signal: Signal, medium: Medium) -> Any:
-    return medium.encode(signal.value, f"the payload of signal {signal.name!r}")
+def payload_of(signal: Signal, value_codec: ValueCodec) -> Any:
+    return value_codec.encode(signal.value, f"the payload of signal {signal.name!r}")
 
 
 def check_format(data: object, what: str) -> None:
@@ -123,7 +137,7 @@ def restore(
     live: Machine,
     inbox: Inbox,
     snapshot: Mapping[str, Any],
-    medium: Medium,
+    value_codec: ValueCodec,
     on_change: OnChange,
 ) -> None:
     check_format(snapshot, "the snapshot")
@@ -135,20 +149,20 @@ def restore(
     try:
         entries: dict[str, dict[str, Any]] = {}
         for key, entry in snapshot.get("children", {}).items():
-            brood_id, _, rest = key.partition("/")
-            entries.setdefault(brood_id, {})[rest] = entry
+            child_table_id, _, rest = key.partition("/")
+            entries.setdefault(child_table_id, {})[rest] = entry
         relocation = _relocation(graph, snapshot, on_change)
         todo = [(machine, snapshot, relocation)]
         for child, record, moved in todo:
-            load_record(child, record if moved is None else moved.record(record), medium)
-            if (brood := child.frame.brood) is not None:
+            load_record(child, record if moved is None else moved.record(record), value_codec)
+            if (child_table := child.frame.child_table) is not None:
                 bodies = None if moved is None else moved.bodies(record["position"][0])
-                saved_children = entries.get(brood.id, {})
-                if moved is not None and not brood.mapped:
+                saved_children = entries.get(child_table.id, {})
+                if moved is not None and not child_table.mapped:
                     _check_bodies_under_way(saved_children, moved, record["position"][0])
-                todo += _load_brood(brood, saved_children, bodies, child, medium)
+                todo += _load_child_table(child_table, saved_children, bodies, child, value_codec)
                 if moved is not None and bodies is not None:
-                    _keep_origins_apart(child, brood, bodies, moved.count_bodies(record))
+                    _keep_origins_apart(child, child_table, bodies, moved.count_bodies(record))
         rows = snapshot.get("key_log", [])
         if relocation is None:
             machine.key_log.load(rows)
@@ -159,8 +173,8 @@ def restore(
         signals = [
             Signal(
                 str(name),
-                medium.decode(value, "a signal"),
-                medium.load_timer(at),
+                value_codec.decode(value, "a signal"),
+                value_codec.load_timer(at),
                 wait_id,
                 None,
                 sender,
@@ -168,7 +182,7 @@ def restore(
             for name, value, wait_id, at, sender in saved["signals"]
         ]
         keys = [*map(str, saved["keys"])]
-        waits = sorted(machine.open_waits(), key=lambda wait: wait.age_on(medium.wall))
+        waits = sorted(machine.open_waits(), key=lambda wait: wait.age_on(value_codec.wall))
     except _DAMAGE as error:
         raise SnapshotError(f"the snapshot is damaged ({error!r}); use an intact copy") from error
     live.take_over(machine)
@@ -185,18 +199,21 @@ def _check_bodies_under_way(entries: dict[str, Any], moved: Relocation, address:
 
 
 def _keep_origins_apart(
-    parent: Machine, brood: Brood, bodies: dict[int, tuple[int, Relocation]], count_before: int
+    parent: Machine,
+    child_table: ChildTable,
+    bodies: dict[int, tuple[int, Relocation]],
+    count_before: int,
 ) -> None:
     """A new body must not get the step keys of the one that had its index in the old graph."""
     moves = {was: now for was, (now, _) in bodies.items()}
-    if brood.mapped or all(moves.get(index) == index for index in range(count_before)):
+    if child_table.mapped or all(moves.get(index) == index for index in range(count_before)):
         return
     for was, now in moves.items():
-        if now not in brood.results and now not in brood.begun:
+        if now not in child_table.results and now not in child_table.begun:
             # A crash may have cut its first step short, so it keeps its origin too.
-            brood.begun[now] = new_child(parent, brood, now)
-            brood.begun[now].count_from(brood.origin_of(was))
-    brood.id = uuid.uuid4().hex
+            child_table.begun[now] = new_child(parent, child_table, now)
+            child_table.begun[now].count_from(child_table.origin_of(was))
+    child_table.id = uuid.uuid4().hex
 
 
 def _relocation(
@@ -222,37 +239,39 @@ def _relocation(
     return Relocation(old.tree, new.tree, graph)
 
 
-def _load_brood(
-    brood: Brood,
+def _load_child_table(
+    child_table: ChildTable,
     entries: dict[str, Any],
     bodies: dict[int, tuple[int, Relocation]] | None,
     parent: Machine,
-    medium: Medium,
+    value_codec: ValueCodec,
 ) -> Iterator[tuple[Machine, Any, Relocation | None]]:
     """Gives each child that has begun, with the record that is still to be loaded into it."""
-    while (some := entries.pop(f"items/{len(brood.items or ()) // _ITEMS_PER_ENTRY}", 0)) != 0:
-        brood.items = brood.items or []
-        brood.items += [medium.decode(item, "an item of a MAP") for item in some]
+    while (
+        some := entries.pop(f"items/{len(child_table.items or ()) // _ITEMS_PER_ENTRY}", 0)
+    ) != 0:
+        child_table.items = child_table.items or []
+        child_table.items += [value_codec.decode(item, "an item of a MAP") for item in some]
     for key, entry in entries.items():
         index, moved = int(key), None
-        if bodies is not None and brood.mapped:
+        if bodies is not None and child_table.mapped:
             moved = bodies[0][1]
         elif bodies is not None and index in bodies:
             index, moved = bodies[index]
         elif bodies is not None:
             continue
-        if not 0 <= index < brood.size:
+        if not 0 <= index < child_table.size:
             raise ValueError(f"there is no child {index}")
         if "machine" not in entry:
             has_one = "result" in entry
-            brood.results[index] = (
-                medium.decode(entry["result"], "a child's result") if has_one else NO_RESULT
+            child_table.results[index] = (
+                value_codec.decode(entry["result"], "a child's result") if has_one else NO_RESULT
             )
             continue
-        if brood.items is not None:
-            brood.items[index] = medium.decode(entry["item"], "an item of a MAP")
+        if child_table.items is not None:
+            child_table.items[index] = value_codec.decode(entry["item"], "an item of a MAP")
         if entry.get("unwound"):
-            brood.unwound.add(index)
-        machine = new_child(parent, brood, index)
-        brood.begun[index] = machine
+            child_table.unwound.add(index)
+        machine = new_child(parent, child_table, index)
+        child_table.begun[index] = machine
         yield machine, entry["machine"], moved

@@ -8,25 +8,25 @@ from typing import Any
 
 from trio.lowlevel import current_task
 
+from .._logger import logger
 from .._threads import Loop
 from ..di._binding import Values
 from ..di._lifetime import Lifetime
 from ..di._signature import Scope
 from ..exceptions import IllegalState, InterruptNotice
 from ..machine import _snapshot
-from ..machine._codec import Medium
+from ..machine._codec import ValueCodec
 from ..machine._inbox import Inbox
 from ..machine._machine import Machine
 from ._driver import Driver, calling_driver
 from ._engine import Engine
-from ._log import logger
 from ._run import Run
 
 _WORKFLOW = Scope.WORKFLOW
-_PLAIN = Medium()
+_PLAIN = ValueCodec()
 
 
-class Member:
+class InterpreterCore:
     __slots__ = (
         "engine",
         "main",
@@ -39,12 +39,14 @@ class Member:
         "_inbox",
     )
 
-    def __init__(self, engine: Engine, parent: Member | None) -> None:
+    def __init__(self, engine: Engine, parent: InterpreterCore | None) -> None:
         self.engine = engine
         self.main = Driver(engine, engine.machine, engine.injector, [])
         self.parent = parent
-        self.children: dict[Member, None] = {}  # An ordered set.
-        self.kept: dict[object, Member] = {}  # The children that FUN_BLOCKs will use again.
+        self.children: dict[InterpreterCore, None] = {}  # An ordered set.
+        self.kept: dict[
+            object, InterpreterCore
+        ] = {}  # The children that FUN_BLOCKs will use again.
         self.depth = 0  # How many parents are waiting in a step for this interpreter.
         self.inherited: object = None  # The parent's extras, when a FUN_BLOCK made it.
         self._run: Run | None = None
@@ -76,7 +78,7 @@ class Member:
             engine.state.go("begin afresh")
             engine.machine.rewind(afresh_with)
         self._run = run = Run(self.main, loop)
-        engine.gather_audience()
+        engine.activate_observers()
         engine.injector.begin()
         return run
 
@@ -135,18 +137,21 @@ class Member:
     def snapshot(self) -> dict[str, Any]:
         engine, machine = self.engine, self.engine.machine
         stands = engine.control.standing and (machine.step != "running" or machine.keeps_step)
-        members = [self, *self.descendants()] if machine.keeps_step else [self]
-        if any(member.main.calls for member in members) or (self.driving and not stands):
+        cores = [self, *self.descendants()] if machine.keeps_step else [self]
+        if any(core.main.calls for core in cores) or (self.driving and not stands):
             raise IllegalState(
                 "a snapshot can be taken only between steps: idle, stepping, paused or waiting"
             )
         return _snapshot.take(machine, self._inbox, _PLAIN, not engine.state.at_rest)
 
     def restore(
-        self, snapshot: Mapping[str, Any], on_change: _snapshot.OnChange, medium: Medium = _PLAIN
+        self,
+        snapshot: Mapping[str, Any],
+        on_change: _snapshot.OnChange,
+        value_codec: ValueCodec = _PLAIN,
     ) -> None:
         self.engine.state.require_idle("restore a snapshot")
-        _snapshot.restore(self.engine.machine, self.inbox, snapshot, medium, on_change)
+        _snapshot.restore(self.engine.machine, self.inbox, snapshot, value_codec, on_change)
         self.engine.state.go("restore")
 
     def prepare_retry(self, new_keys: bool = False) -> None:
@@ -163,21 +168,21 @@ class Member:
     @property
     def inbox(self) -> Inbox:
         """The child of an instruction has none of its own, as it is only a part of a step."""
-        member = self
-        while member.depth and member.parent is not None:
-            member = member.parent
-        if member._inbox is None:
-            with member.engine.lock:
-                member._inbox = member._inbox or Inbox()
-        return member._inbox
+        core = self
+        while core.depth and core.parent is not None:
+            core = core.parent
+        if core._inbox is None:
+            with core.engine.lock:
+                core._inbox = core._inbox or Inbox()
+        return core._inbox
 
     def inboxes(self) -> list[Inbox]:
         """Those whose signals reach this interpreter, its own first."""
-        found, member = {self.inbox: None}, self
-        while (parent := member.parent) is not None:
+        found, core = {self.inbox: None}, self
+        while (parent := core.parent) is not None:
             if not parent.depth:
                 found[parent.inbox] = None
-            member = parent
+            core = parent
         return [*found]
 
     # The tree
@@ -196,8 +201,8 @@ class Member:
             if (child := self.kept.popitem()[1]).run is None:
                 child.detach()
 
-    def descendants(self) -> Iterator[Member]:
-        members = [*self.children]
-        for member in members:
-            members += member.children.copy()
-        return iter(members)
+    def descendants(self) -> Iterator[InterpreterCore]:
+        cores = [*self.children]
+        for core in cores:
+            cores += core.children.copy()
+        return iter(cores)

@@ -146,7 +146,7 @@ class Driver:
             engine.control.driving = True
         else:
             self.calls.append(self)
-        if engine.audience:
+        if engine.active_observers:
             machine.watch()
         value, stepped = NO_STEP, False
         try:
@@ -232,10 +232,10 @@ class Driver:
         while node is not None:
             await checkpoint_if_cancelled()
             machine.begin()
-            if engine.audience:
+            if engine.active_observers:
                 value = await self._observed(node)
             elif middleware is not None:
-                value = await middleware(engine.face)
+                value = await middleware(engine.interpreter)
             elif node.is_coro:
                 operands = machine.frame.env.operands
                 value = await self.injector.start(node.func, node._signature, operands)
@@ -254,13 +254,13 @@ class Driver:
     def call(self, node: Node[Any]) -> Any:
         """Call the node. If it is async or this gives a coroutine, that has to be awaited."""
         if type(node) is Prechecked:
-            node.check(self.engine.face)
+            node.check(self.engine.interpreter)
             node = node.node
         operands = self.machine.frame.env.operands
         threaded: Threaded = node.wrap_to_async and not node.is_coro
         if threaded and node.abandon_on_cancel:
             threaded = "abandon on cancel"
-        if self.engine.audience and (around := interceptor.get()) is not None:
+        if self.engine.active_observers and (around := interceptor.get()) is not None:
             start = partial(self.injector.start, node.func, node._signature, operands, threaded)
             return around(self, node, start)
         return self.injector.start(node.func, node._signature, operands, threaded)
@@ -290,7 +290,7 @@ class Driver:
         engine.report(StepStarted, node, address, machine.attempt)
         try:
             if engine.middleware is not None:
-                value = await engine.middleware(engine.face)
+                value = await engine.middleware(engine.interpreter)
             elif type(value := self.call(node)) is CoroutineType or node.is_coro:
                 value = await value
         except BaseException as error:

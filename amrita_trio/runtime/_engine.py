@@ -12,6 +12,7 @@ from typing import Any
 import attrs
 import trio
 
+from .._logger import logger
 from .._util import TIME_SLICE, name_of
 from ..di._injector import Injector
 from ..exceptions import InterruptNotice
@@ -20,14 +21,15 @@ from ..node._graph import address_of
 from ..observers import ErrorCaught, Fact, Observer, Retrying
 from ..streaming._gate import Gate
 from ._control import Control
-from ._log import log_fact, logger
+from ._log import log_fact
+from ._saver import Saver
 from ._seat import Seat
 from ._state import State
 
 
 @attrs.define(eq=False)
 class Engine:
-    face: Any  # The WorkflowInterpreter, which is only ever handed to the user's code.
+    interpreter: Any  # The WorkflowInterpreter, which is only ever handed to the user's code.
     machine: Machine
     injector: Injector
     gate: Gate
@@ -37,7 +39,7 @@ class Engine:
     control: Control = attrs.Factory(Control)
     # Held to read or mark a position from outside, and by a worker thread that moves it.
     lock: threading.RLock = attrs.Factory(threading.RLock)
-    audience: tuple[Observer, ...] = ()  # The observers, and the log if it wants this run.
+    active_observers: tuple[Observer, ...] = ()  # The observers, and the log if it wants this run.
     seat: Seat | None = None  # If someone keeps its position.
     slice_end: float = 0.0
     _id: str | None = None
@@ -54,13 +56,25 @@ class Engine:
         self.state.request(notice)
         self.control.changed()
 
-    def gather_audience(self) -> None:
+    def save_with(self, saver: Saver) -> None:
+        """Make the next run a durable one. Call this before each run."""
+        self.seat = Seat(self.machine, self.control, saver)
+
+    def request_park(self, cancel: bool = False) -> None:
+        """Have a durable run halt where it stands, with no FINALLY, once its steps have ended.
+
+        With ``cancel``, the steps that its children have in flight are cancelled instead.
+        """
+        if self.seat is not None:
+            self.seat.dismiss(cancel)
+
+    def activate_observers(self) -> None:
         logs = logger.isEnabledFor(logging.DEBUG)
-        self.audience = (*self.observers, log_fact) if logs else self.observers
+        self.active_observers = (*self.observers, log_fact) if logs else self.observers
 
     def report(self, kind: Callable[..., Fact], *fields: object) -> None:
         fact = kind(self.id, trio.current_time(), *fields)
-        for observer in self.audience:
+        for observer in self.active_observers:
             try:
                 observer(fact)
             except Exception:

@@ -15,6 +15,7 @@ from typing import Any
 import attrs
 import trio
 
+from .._logger import logger
 from .._nursery import FlatNursery
 from .._shield import Shield, Work
 from ..machine._env import Guard, Timer
@@ -23,8 +24,7 @@ from ..machine._machine import Machine
 from ..node._graph import address_of
 from ..observers import CleanupCutShort
 from ._engine import Engine
-from ._log import logger
-from ._seat import Keeper
+from ._saver import Saver
 
 
 class Expired(BaseException):
@@ -87,17 +87,17 @@ class FinallyShield(Shield):
         seconds = self._allowance.seconds
         logger.warning("a FINALLY was cut short after cleanup_timeout=%s s", seconds)
         machine = self._machine
-        if self._engine.audience:
+        if self._engine.active_observers:
             address = address_of(machine.graph, machine.ip)
             self._engine.report(CleanupCutShort, machine.slots[machine.ip], address, seconds)
         raise Expired(self._allowance)
 
 
-async def _while_it_can_be_saved(keeper: Keeper, work: Work) -> Any:
+async def _while_it_can_be_saved(saver: Saver, work: Work) -> Any:
     """A step of a FINALLY is shielded, but to finish one that cannot be saved would double it."""
-    with keeper.until_broken():
+    with saver.until_broken():
         return await work()
-    keeper.check()
+    saver.raise_if_broken()
 
 
 def guarded(
@@ -108,7 +108,7 @@ def guarded(
     if guard.cleanup is None:
         return work()
     seat = engine.seat
-    if seat is not None and seat.keeper is not None and machine is seat.machine:
-        work = partial(_while_it_can_be_saved, seat.keeper, work)
+    if seat is not None and seat.saver is not None and machine is seat.machine:
+        work = partial(_while_it_can_be_saved, seat.saver, work)
     shield = FinallyShield(guard.cleanup, guard.outer_timers, engine, machine)
     return shield.run(work) if nursery is None else shield.run_within(nursery, work)

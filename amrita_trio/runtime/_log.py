@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import logging
-
+from .._logger import logger
 from ..observers import (
     ChildStarted,
     CleanupCutShort,
@@ -19,8 +18,6 @@ from ..observers import (
     WaitEnded,
     WaitStarted,
 )
-
-logger = logging.getLogger("amrita_trio")
 
 
 def log_fact(fact: Fact) -> None:

@@ -161,7 +161,7 @@ class Run:
     def __enter__(self) -> None:
         engine = self.engine
         self.task = self.task or current_task()
-        if engine.audience:
+        if engine.active_observers:
             engine.report(RunStarted, address_of(engine.machine.graph, engine.machine.ip))
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -184,7 +184,7 @@ class Run:
             if notice is not None and (ending.kind in _HALTS or engine.machine.held):
                 engine.state.request(notice)  # For the next run, which can see to the FINALLYs.
         self.ending = ending
-        if engine.audience:
+        if engine.active_observers:
             engine.report(RunEnded, ending)
         for waiter in self._waiters:
             waiter()
@@ -255,7 +255,7 @@ class Run:
         self._owned[child] = None
         child._owner, child.protected = self, in_cleanup
         engine = self.engine
-        if engine.audience:
+        if engine.active_observers:
             engine.report(ChildStarted, child.engine.id, role)
         if engine.state.halting and not in_cleanup:
             child.request(engine.state.notice)

@@ -12,49 +12,19 @@ when one has suspended and the others rest, and a store does when it can no long
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from math import inf
-from typing import Protocol
 
 import trio
 
 from .._threads import Wakeup
-from ..machine._children import Brood
 from ..machine._env import Clock
 from ..machine._exits import Abort, Park, Raise
 from ..machine._machine import Machine
 from ._control import Control
+from ._saver import Saver
 
 # When a wait could end, the order of what ends it, and when it could first be acted on.
 Moment = tuple[float, int, float]
-
-
-class Keeper(Protocol):
-    """Stores a run. If it cannot, it dismisses the run, and ``check`` raises the cause."""
-
-    parks_after: float  # The seconds from which a back-off counts as a rest.
-
-    def note(self, brood: Brood | None, index: int) -> bool:
-        """Put that child's position, or else the top one, in the next save. False if it cannot."""
-
-    async def note_items(self, brood: Brood) -> None: ...
-
-    async def keep(self, steps: int) -> None:
-        """Save the state and all that has been noted. It yields to Trio, and is not cancelled."""
-
-    def check(self) -> None: ...
-
-    def until_broken(self) -> AbstractContextManager[None]:
-        """A cancel scope that is cancelled once the run can no longer be saved."""
-
-    def listen(self) -> None:
-        """From now on, bring in signals as they arrive."""
-
-    async def look(self) -> None:
-        """Bring in every signal that has been sent so far."""
-
-    def due_in(self, seconds: float) -> None:
-        """Some branch of the dismissed run has to go on by then."""
 
 
 class Seat:
@@ -62,10 +32,10 @@ class Seat:
 
     placed = True
 
-    def __init__(self, machine: Machine, control: Control, keeper: Keeper | None) -> None:
+    def __init__(self, machine: Machine, control: Control, saver: Saver | None) -> None:
         self.machine = machine
         self.control = control
-        self.keeper = keeper
+        self.saver = saver
         self.dismissed = False
         self.dismiss_children: Callable[[bool], None] | None = None
         self._forks = 0
@@ -76,16 +46,16 @@ class Seat:
 
     async def between_steps(self, stepped: bool) -> bool:
         """Says whether other tasks have had a turn, in which the machine may have been moved."""
-        keeper, first = self.keeper, self._seen is None
-        if keeper is None:
+        saver, first = self.saver, self._seen is None
+        if saver is None:
             return False
         here = self._here()
         moved, self._seen = here != self._seen, here
         saves = (stepped or moved) and self._note_after(stepped, first)
         self._steps_seen = self.machine.steps_done()
         if saves:
-            await keeper.keep(stepped)
-        self._after_saving(keeper)
+            await saver.save_progress(stepped)
+        self._after_saving(saver)
         return saves
 
     def _here(self) -> object:
@@ -105,18 +75,18 @@ class Seat:
         """
         return self.machine.halt is None and self.machine.steps_done() != self._steps_seen
 
-    def _after_saving(self, keeper: Keeper) -> None:
-        keeper.check()
+    def _after_saving(self, saver: Saver) -> None:
+        saver.raise_if_broken()
 
     def note(self) -> bool:
-        return self.keeper is not None and self.keeper.note(None, 0)
+        return self.saver is not None and self.saver.note_position(None, 0)
 
     def due_in(self, seconds: float) -> None:
         """The machine is about to be parked. A TIMEOUT around it may be due sooner."""
-        if self.keeper is not None:
+        if self.saver is not None:
             guard = self.machine.frame.env.guard
             limits = (timer for timer in guard.timers + guard.outer_timers if timer.started)
-            self.keeper.due_in(min([seconds, *(timer.remaining() for timer in limits)]))
+            self.saver.note_due_in(min([seconds, *(timer.remaining() for timer in limits)]))
 
     # Resting
 
@@ -147,7 +117,7 @@ class Seat:
 
     async def back_off(self, wakeup: Wakeup, deadline: float) -> bool:
         """Wait for the timer or the wake-up. Says whether to park instead."""
-        parks_after = inf if self.keeper is None else self.keeper.parks_after
+        parks_after = inf if self.saver is None else self.saver.parks_after
         try:
             self.rest(deadline - trio.current_time() >= parks_after, keep_place=True)
             if not self.dismissed:

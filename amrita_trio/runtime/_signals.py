@@ -10,7 +10,7 @@ import trio
 from .._traceparent import current_traceparent
 from .._util import check_text
 from ..machine._env import Clock
-from ..machine._inbox import Inbox, Signal, Waiting, now_on
+from ..machine._inbox import Inbox, Signal, WaitState, now_on
 from ..types import Wait
 
 
@@ -35,7 +35,7 @@ def open_waits(inbox: Inbox) -> list[Wait]:
     return [shown(wait, clock) for wait in inbox.waits if wait.is_open and not wait.withdrawn]
 
 
-def shown(wait: Waiting, clock: Clock) -> Wait:
+def shown(wait: WaitState, clock: Clock) -> Wait:
     if (timer := wait.timer) is None:
         return Wait(wait.id, wait.name, None)
     deadline = timer.deadline if timer.clock == clock else timer.remaining() + clock()

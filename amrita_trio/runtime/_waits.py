@@ -11,9 +11,9 @@ import trio
 from .._threads import Wakeup
 from ..exceptions import IllegalState
 from ..machine._env import Clock
-from ..machine._inbox import Signal, Waiting
+from ..machine._inbox import Signal, WaitState
 from ..observers import WaitEnded, WaitStarted
-from ._api.base import member_of
+from ._api.base import core_of
 from ._driver import Driver, Parked
 from ._seat import Moment
 from ._signals import clock_of, shown
@@ -50,7 +50,7 @@ def leave(driver: Driver, due_in: float) -> BaseException:
     return Parked()
 
 
-def moment_of(wait: Waiting, clock: Clock) -> Moment:
+def moment_of(wait: WaitState, clock: Clock) -> Moment:
     """For a wait that has a signal, or whose time is up."""
     assert wait.opened is not None
     signal = wait.signal
@@ -61,12 +61,12 @@ def moment_of(wait: Waiting, clock: Clock) -> Moment:
     return at, order, max(at, wait.opened.deadline_on(clock))
 
 
-async def wait_out(driver: Driver, wait: Waiting) -> Signal | None:
+async def wait_out(driver: Driver, wait: WaitState) -> Signal | None:
     """Gives the signal, or None at the deadline."""
     engine, seat = driver.engine, driver.seat
-    inboxes = member_of(engine.face).inboxes()
-    keeper = None if seat is None else seat.keeper
-    if wait.name is not None and keeper is None and inboxes[-1].watcher is not None:
+    inboxes = core_of(engine.interpreter).inboxes()
+    saver = None if seat is None else seat.saver
+    if wait.name is not None and saver is None and inboxes[-1].watcher is not None:
         raise IllegalState(
             "a durable run cannot WAIT here, as a crash would lose the signal: no position is "
             "saved inside call_sub or a fork; use CALL, or BATCH_RUN"
@@ -79,16 +79,16 @@ async def wait_out(driver: Driver, wait: Waiting) -> Signal | None:
     deadline = inf if wait.timer is None else wait.timer.deadline
     if is_on_store_clock and wait.timer is not None:
         deadline = wait.timer.remaining() + trio.current_time()
-    if engine.audience:
+    if engine.active_observers:
         engine.report(WaitStarted, shown(wait, trio.current_time))
     wait.notify = wakeup.set
     try:
         wait.listen_at(inboxes)
-        if seat is not None and keeper is not None and wait.signal is None:
+        if seat is not None and saver is not None and wait.signal is None:
             if is_new and seat.note():
-                await keeper.keep(0)
+                await saver.save_progress(0)
             if wait.name is not None:
-                keeper.listen()
+                saver.listen_for_signals()
         while True:
             while not await _come_to_an_end(driver, wait, wakeup, deadline, clock):
                 pass
@@ -96,28 +96,30 @@ async def wait_out(driver: Driver, wait: Waiting) -> Signal | None:
             if wait.signal is None or wait.signal.vet():
                 break
             wait.reject()
-            if keeper is not None:
-                await keeper.keep(0)  # Until then the store would count the wait as answered.
+            if saver is not None:
+                await saver.save_progress(
+                    0
+                )  # Until then the store would count the wait as answered.
         signal = wait.deliver()
     except BaseException:
         wait.listen_at(inboxes[:1])  # A fork that has stopped is no longer its parent's concern.
         raise
     finally:
         wait.notify = None
-    if engine.audience:
+    if engine.active_observers:
         sender = None if signal is None else signal.traceparent
         engine.report(WaitEnded, shown(wait, trio.current_time), signal is not None, sender)
     return signal
 
 
 async def _come_to_an_end(
-    driver: Driver, wait: Waiting, wakeup: Wakeup, deadline: float, clock: Clock
+    driver: Driver, wait: WaitState, wakeup: Wakeup, deadline: float, clock: Clock
 ) -> bool:
     seat = driver.seat
     await rest(driver, wakeup, lambda: wait.signal, deadline)
     if seat is not None and not is_sent_away(driver):
-        if seat.keeper is not None and wait.name is not None and wait.signal is None:
-            await seat.keeper.look()
+        if seat.saver is not None and wait.name is not None and wait.signal is None:
+            await seat.saver.fetch_signals()
         if (signal := wait.signal) is not None or wait.timer is not None:
 
             def is_outdated() -> bool:  # Another signal means another place in the order.

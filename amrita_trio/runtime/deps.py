@@ -11,7 +11,7 @@ from ..exceptions import DependsInjectFailed
 from ..machine._key_paths import digest
 from ..machine._key_rules import ask
 from ..types import PointerVector
-from ._api.base import member_of
+from ._api.base import core_of
 from ._driver import calling_driver
 from .workflow import WorkflowInterpreter
 
@@ -26,7 +26,7 @@ def POINTER_DEPENDS(pc: WorkflowInterpreter[Any]) -> WorkflowInterpreter[Any]:
 
 def STEP_KEY(pc: WorkflowInterpreter[Any]) -> str:
     """Provides a string that a step has again when it is repeated, and that no other step has."""
-    if (driver := calling_driver(member_of(pc).engine)) is None or driver.machine.step != "running":
+    if (driver := calling_driver(core_of(pc).engine)) is None or driver.machine.step != "running":
         raise DependsInjectFailed("STEP_KEY belongs to one step; ask for it in a node's parameter")
     return digest(ask(driver.machine))
 

@@ -25,11 +25,11 @@ from ..streaming import SuspendObjectStream
 from ..streaming._gate import Gate
 from ..streaming._stream import gate_of, stream_around
 from ..types import PointerVector, Stack, Wait
-from ._api.base import member_of
+from ._api.base import core_of
 from ._api.legacy import LegacyNames
 from ._api.stepping import Steps, stepping
 from ._api.streaming import streaming
-from ._core import Member
+from ._core import InterpreterCore
 from ._driver import PC_CHECKPOINT, calling_driver
 from ._engine import Engine
 from ._signals import open_waits, send
@@ -123,8 +123,8 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         machine.holds = check_on_error(on_error) == "hold"
         watchers = () if observers == () else check_observers(observers)
         engine = Engine(self, machine, injector, gate, middleware, watchers)
-        parent = None if parent_interpreter is None else member_of(parent_interpreter)
-        self._member = Member(engine, parent)
+        parent = None if parent_interpreter is None else core_of(parent_interpreter)
+        self._core = InterpreterCore(engine, parent)
 
     def __repr__(self) -> str:
         return f"<WorkflowInterpreter {self.id[:8]} {'running' if self.is_running else 'idle'}>"
@@ -132,7 +132,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
     @property
     def object_io(self) -> io_T:
         if self._object_io is None:
-            engine = self._member.engine
+            engine = self._core.engine
             with engine.lock:
                 if self._object_io is None:
                     self._object_io = cast("io_T", stream_around(engine.gate))
@@ -141,23 +141,23 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
     @object_io.setter
     def object_io(self, stream: Any) -> None:
         check_wiring(None, UNSET if stream is None else stream)
-        member = self._member
-        self._object_io, member.engine.gate = stream, gate_of(stream)
-        member.forget_children()
-        member.engine.control.changed()
+        core = self._core
+        self._object_io, core.engine.gate = stream, gate_of(stream)
+        core.forget_children()
+        core.engine.control.changed()
 
     @property
     def middleware(self) -> Middleware | None:
         """Can be replaced between runs. Children made from then on inherit the new one."""
-        return self._member.engine.middleware
+        return self._core.engine.middleware
 
     @middleware.setter
     def middleware(self, middleware: Middleware | None) -> None:
         check_wiring(middleware, None)
-        member = self._member
-        member.engine.state.require_idle("replace the middleware")
-        member.engine.middleware = middleware
-        member.forget_children()
+        core = self._core
+        core.engine.state.require_idle("replace the middleware")
+        core.engine.middleware = middleware
+        core.forget_children()
 
     _middleware = middleware
 
@@ -166,26 +166,26 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
     @trio.lowlevel.enable_ki_protection
     async def run(self, *, task_status: trio.TaskStatus[Any] = trio.TASK_STATUS_IGNORED) -> None:
         """Run to the end, or go on from where a panic, a stop or a SUSPEND left off."""
-        run = self._member.begin()
+        run = self._core.begin()
         task_status.started(self)
         await run.execute(courteous=True)
 
     def run_step_by(self) -> Steps:
         """Iterate over the value of each step. Nothing is held between steps."""
-        return Steps(self._member)
+        return Steps(self._core)
 
     def stepping(self) -> AbstractAsyncContextManager[Steps]:
         """``run_step_by()`` inside one run, so that forks, helpers and providers span steps."""
-        return stepping(self._member)
+        return stepping(self._core)
 
     def streaming(self) -> AbstractAsyncContextManager[AsyncIterator[Any]]:
         """Run in the background and iterate over the output. Leaving the block cancels the run."""
-        return streaming(self._member, self.object_io)
+        return streaming(self._core, self.object_io)
 
     @property
     def ending(self) -> Ending | None:
         """How the last run ended. None during a run, and after ``reset()`` or ``restore()``."""
-        return self._member.engine.state.ending
+        return self._core.engine.state.ending
 
     def get_exception(self) -> Exception | None:
         """The error that the last run ended with, if any."""
@@ -193,18 +193,18 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
 
     def reset(self) -> None:
         """Forget the position, the stack, the last error, any pending stop, and all signals."""
-        self._member.reset()
+        self._core.reset()
 
     def snapshot(self) -> dict[str, Any]:
         """The position and all control state, as JSON-ready data. Between steps only."""
-        return self._member.snapshot()
+        return self._core.snapshot()
 
     def restore(self, snapshot: Mapping[str, Any], *, on_change: OnChange = "refuse") -> None:
         """Take up a snapshot, so that ``run()`` goes on from there.
 
         With ``on_change="follow"`` the graph may have another shape, if the place can be found.
         """
-        self._member.restore(snapshot, check_on_change(on_change))
+        self._core.restore(snapshot, check_on_change(on_change))
 
     # Signals
 
@@ -216,12 +216,12 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         Gives False, and drops it, if its ``key`` has been seen. With a ``wait_id`` it is for that
         wait alone, and raises ``SignalRefused`` once that is over.
         """
-        return send(self._member.inbox, name, value, key, wait_id)
+        return send(self._core.inbox, name, value, key, wait_id)
 
     @property
     def waits(self) -> list[Wait]:
         """The open waits of this interpreter and those below it, oldest first."""
-        return open_waits(self._member.inbox)
+        return open_waits(self._core.inbox)
 
     # Children and helpers
 
@@ -237,7 +237,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
 
         Its extras are ``ava_args`` and ``ava_kwargs``, and then the parent's.
         """
-        engine = self._member.engine
+        engine = self._core.engine
         if middleware is UNSET:
             middleware = None if __flags__.NO_SHARED_MIDDLEWARE else engine.middleware
         injector = (calling_driver(engine) or engine).injector
@@ -253,7 +253,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
             cleanup_timeout=engine.injector.cleanup_timeout,
             observers=engine.observers,
         )
-        member_of(child).engine.injector.inherit_from(injector, own)
+        core_of(child).engine.injector.inherit_from(injector, own)
         return child
 
     @trio.lowlevel.enable_ki_protection
@@ -262,7 +262,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
 
         ``run()`` waits for it, and its error cancels the rest of the run.
         """
-        run = self._member.current_run("start_fork()")
+        run = self._core.current_run("start_fork()")
         driver = calling_driver(run.engine)
 
         def start() -> WorkflowInterpreter[Any]:
@@ -273,11 +273,11 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
                 raise IllegalState(
                     "that is not a child of this interpreter; use fork_interpreter()"
                 )
-            member = member_of(child)
-            owned = member.begin(run.loop)
-            member.attach()
+            core = core_of(child)
+            owned = core.begin(run.loop)
+            core.attach()
             if child is not fork:
-                owned.when_over(member.detach)
+                owned.when_over(core.detach)
             if run.engine.seat is not None:
                 owned.when_over(run.engine.seat.stay_awake())
             run.adopt(owned, "fork", in_cleanup=driver is not None and driver.in_cleanup)
@@ -293,7 +293,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         """Start a helper task in this run's nursery. It is cancelled when the workflow ends."""
         if not callable(async_fn):
             raise TypeError("start_soon takes a function: write start_soon(f, x), not f(x)")
-        run = self._member.current_run("start_soon()")
+        run = self._core.current_run("start_soon()")
 
         @trio.lowlevel.disable_ki_protection
         async def helper() -> None:

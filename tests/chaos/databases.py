@@ -88,7 +88,7 @@ def database_for(name, folder):
     if name == "sqlite":
         yield SQLite(folder)
         return
-    from tests.postgres_server import pgbouncer, postgres_server  # noqa: PLC0415 - it needs psycopg
+    from tests.support.postgres_server import pgbouncer, postgres_server  # noqa: PLC0415 - it needs psycopg
 
     with postgres_server(fsync=True) as server, ExitStack() as stack:
         database = Postgres(server)

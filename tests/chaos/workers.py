@@ -13,8 +13,8 @@ import trio
 
 from amrita_trio.durable import open_store, run_worker
 from amrita_trio.durable._sql import claim_endings
-from tests.processes import python
-from tests.support import ROOT
+from tests.support.common import ROOT
+from tests.support.processes import python
 
 from . import billing
 from .bank import Bank

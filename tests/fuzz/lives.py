@@ -10,8 +10,8 @@ import trio.testing
 
 from amrita_trio import Depends, WorkflowInterpreter, search_exceptions
 from amrita_trio.durable import run_durable
-from tests.memory_store import Crash
-from tests.support import live_tasks
+from tests.support.common import live_tasks
+from tests.support.memory_store import Crash
 
 
 def virtually(async_fn, *args, start=0.0):

@@ -10,8 +10,8 @@ from hypothesis import settings
 
 from amrita_trio import WorkflowInterpreter, search_exceptions
 from amrita_trio.durable import run_durable
-from tests.durable_support import Notes
-from tests.memory_store import Crash, MemoryLedger
+from tests.support.durable import Notes
+from tests.support.memory_store import Crash, MemoryLedger
 
 from .lives import virtually
 from .shops import Bug, Busy, Declined, Shop

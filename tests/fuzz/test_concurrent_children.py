@@ -31,7 +31,7 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.observers import StepEnded
-from tests.memory_store import MemoryLedger
+from tests.support.memory_store import MemoryLedger
 
 from .lives import Worker, alongside, virtually
 

@@ -12,14 +12,14 @@ from amrita_trio import TIMEOUT, Depends, Node, search_exceptions
 from amrita_trio.durable import run_durable
 from amrita_trio.testing import World, programs
 from amrita_trio.testing._programs.syntax import Guard, places
-from tests.memory_store import MemoryStore
-from tests.support import on_virtual_time
+from tests.support.common import on_virtual_time
+from tests.support.memory_store import MemoryStore
 
 WAYS = ["crash", "panic", "terminate", "grace", "TIMEOUT", "cancel"]
 
 
 @dataclass
-class Ledger:
+class RunHandle:
     entries: list[str] = field(default_factory=list)
 
 
@@ -78,7 +78,7 @@ class Trial:
         await trio.sleep(2000 if self.way == "TIMEOUT" else 1)
 
     async def call(self):
-        def note(ledger: Ledger):
+        def note(ledger: RunHandle):
             self.ledger = ledger
             return self
 
@@ -86,7 +86,12 @@ class Trial:
         self.store.dead, extras = False, [self.world, Depends(note)]
         with trio.CancelScope() as self.scope, suppress(Exception):
             return await run_durable(
-                self.graph, self.store, run_id="run", state=Ledger(), extra_args=extras, **options
+                self.graph,
+                self.store,
+                run_id="run",
+                state=RunHandle(),
+                extra_args=extras,
+                **options,
             )
 
 
@@ -109,7 +114,7 @@ def test_a_step_that_is_cut_short_leaves_no_trace(program, way, data):
             return
         trial = Trial(graph, way, data.draw(st.integers(1, undisturbed.nodes)))
         result = await trial.call()
-        stored, status = trial.store.state(Ledger()).entries, trial.store.saves[-1].status
+        stored, status = trial.store.state(RunHandle()).entries, trial.store.saves[-1].status
         assert result is None or way == "crash" or result.state.entries == stored
         before, end = trial.steps[trial.struck if way == "crash" else -1]
         if way == "crash":

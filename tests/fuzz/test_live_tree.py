@@ -21,7 +21,7 @@ from amrita_trio import (
     search_exceptions,
 )
 from amrita_trio.testing import Action, Operator, World, operator_actions, programs
-from tests.support import live_tasks, on_virtual_time
+from tests.support.common import live_tasks, on_virtual_time
 
 from .lives import alongside
 

@@ -19,7 +19,7 @@ from amrita_trio import (
     on_event,
     search_exceptions,
 )
-from tests.support import live_tasks, on_virtual_time
+from tests.support.common import live_tasks, on_virtual_time
 
 
 class Fault(Exception):

@@ -18,7 +18,7 @@ from amrita_trio.observers import StepEnded, StepStarted
 from amrita_trio.testing import Outcome, Program, World, predict, programs
 from amrita_trio.testing._programs.model.evaluator import rehearse
 from amrita_trio.testing._programs.syntax import Children, Leaf, Sequence, Signal, Wait
-from tests.memory_store import MemoryLedger
+from tests.support.memory_store import MemoryLedger
 
 from .lives import Worker, alongside, quietly, virtually
 from .test_programs import PER_RUN, PER_STEP, Tripwire

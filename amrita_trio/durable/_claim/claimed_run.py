@@ -8,28 +8,27 @@ from typing import Any
 from ...exceptions import SignalRefused, SnapshotError
 from ...node.core import NodeComposeRendered, short_tag
 from ...observers import RunClaimed
-from ...runtime._api.base import member_of
+from ...runtime._api.base import core_of
 from ...runtime._containment import is_from_outside
-from ...runtime._seat import Seat
 from ...runtime.workflow import WorkflowInterpreter, check_observers
-from .._handle import Ledger, Mail
+from .._handle import RunHandle, SignalBatch
 from .._state.keeper import StateKeeper
 from .._store import Failure, Status
-from .checkpoint_writer import Journal
-from .document import Pages
+from .document import RunDocument
 from .history import History
+from .saver import RunSaver
 
 _NEVER = 1e11  # A snapshot has "for ever" as some time after this.
 
 
-class Turn:
+class ClaimedRun:
     def __init__(
         self,
-        ledger: Ledger,
-        pages: Pages,
+        ledger: RunHandle,
+        pages: RunDocument,
         state: StateKeeper[Any],
         graph: NodeComposeRendered,
-        mail: Mail,
+        mail: SignalBatch,
         options: Mapping[str, Any],
     ) -> None:
         self.due: float | None = None
@@ -40,8 +39,8 @@ class Turn:
             "observers": (*check_observers(options.get("observers", ())), self._history.observe),
         }
         self._pc: WorkflowInterpreter[Any] = WorkflowInterpreter(graph, **{**options, **own})
-        self._member = member_of(self._pc)
-        self.journal = Journal(ledger, pages, state, self._member, mail, self._history)
+        self._core = core_of(self._pc)
+        self.journal = RunSaver(ledger, pages, state, self._core, mail, self._history)
         self._mailroom = self.journal.mailroom
         self._leaving = False
 
@@ -54,20 +53,20 @@ class Turn:
     async def run(self) -> Status:
         """Until it has ended or is parked. A signal that comes as it parks makes it go on."""
         journal = self.journal
-        self._member.engine.machine.key()  # Its origin has to be in the first save.
+        self._core.engine.machine.key()  # Its origin has to be in the first save.
         while True:
             try:
                 await self._run_once()
             except BaseException as error:
                 await self._end("failed" if self._fails_the_run(error) else "running", error)
                 if journal.broken is not error:
-                    journal.check()
+                    journal.raise_if_broken()
                 raise
             if not self._goes_on():
                 assert self._pc.ending is not None
                 waiting = self._pc.ending.kind == "waiting"
                 status = await self._end("waiting" if waiting else "suspended", None)
-                journal.check()
+                journal.raise_if_broken()
                 if status == "cancelled" or journal.for_a_worker or not self._goes_on():
                     return status
 
@@ -79,8 +78,7 @@ class Turn:
     def hand_back(self) -> None:
         """Begin no further step. The run is saved as it stands, and no FINALLY runs."""
         self._leaving = True
-        if (seat := self._member.engine.seat) is not None:
-            seat.dismiss()
+        self._core.engine.request_park()
 
     def nodes_in_flight(self) -> list[str]:
         return self._history.nodes_in_flight()
@@ -92,12 +90,12 @@ class Turn:
         return isinstance(error, Exception)
 
     async def _run_once(self) -> None:
-        engine, journal = self._member.engine, self.journal
-        engine.seat = Seat(engine.machine, engine.control, journal)
+        engine, journal = self._core.engine, self.journal
+        engine.save_with(journal)
         journal.begin_run()
         if self._leaving:
-            engine.seat.dismiss()
-        engine.gather_audience()
+            engine.request_park()
+        engine.activate_observers()
         workflow = None if journal.stored is None else journal.stored.workflow
         engine.report(RunClaimed, self._run_id, workflow, journal.traceparent)
         await self._pc.run()
@@ -147,7 +145,7 @@ class Turn:
         return status
 
     def _explain(self, error: BaseException) -> Failure:
-        machine = self._member.engine.machine
+        machine = self._core.engine.machine
         last = self._history.last_node
         # The machine has moved on from a step whose result cannot be saved, or that ended too late.
         has_moved_on = error is self.journal.broken or machine.ip == machine.frame.end

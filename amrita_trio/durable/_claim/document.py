@@ -22,7 +22,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...exceptions import SnapshotError
-from ...machine._codec import Medium
+from ...machine._codec import ValueCodec
 from ...machine._key_log import KeyLog
 from ...machine._key_paths import digest
 from ...machine._machine import Machine
@@ -52,13 +52,15 @@ def damaged(run_id: str) -> SnapshotError:
     return SnapshotError(f"run {run_id!r} is damaged; restore a backup, or delete the run")
 
 
-class Pages:
+class RunDocument:
     def __init__(self, stored: Stored | None, run_id: str) -> None:
         self.document: dict[str, Any] = {}
         self.saved: dict[str, str] = {}  # The parts, as of the last ``drain``.
         self._changed: dict[str, str | None] = {}
         self.run_id, self.digest, self._machine = run_id, "", "null"
-        self._brood_at: dict[str, str] = {}  # The id of the brood at which each machine stands.
+        self._child_table_at: dict[
+            str, str
+        ] = {}  # The id of the child_table at which each machine stands.
         self._keys_in: dict[str, set[str]] = {}
         self._key_log: KeyLog | None = None  # The one whose rows the parts have.
         if stored is None:
@@ -109,13 +111,15 @@ class Pages:
     def locate(self, top: Machine) -> None:
         """Learn where each machine of a restored run stands."""
         for key, machine in (todo := [("", top)]):
-            if (brood := machine.frame.brood) is not None:
-                self._brood_at[key] = brood.id
-                todo += [(f"{brood.id}/{index}", it) for index, it in brood.begun.items()]
+            if (child_table := machine.frame.child_table) is not None:
+                self._child_table_at[key] = child_table.id
+                todo += [
+                    (f"{child_table.id}/{index}", it) for index, it in child_table.begun.items()
+                ]
 
     def forget_children(self) -> None:
-        for brood_id in [*self._keys_in]:
-            self._remove(brood_id)
+        for child_table_id in [*self._keys_in]:
+            self._remove(child_table_id)
 
     # Changes
 
@@ -126,28 +130,28 @@ class Pages:
         if text != self.saved.get(name) or name in self._changed:
             self._changed[name] = text
 
-    def put_top(self, record: Record, shape: Shape, brood_id: str | None) -> None:
+    def put_top(self, record: Record, shape: Shape, child_table_id: str | None) -> None:
         if shape.digest != self.digest:
             self.digest = shape.digest
             self._put_text("g", shape.text)
         self.put("v", record.get("values"))
         self._machine = _dumps(_short(record))
-        self._stands_at("", brood_id)
+        self._stands_at("", child_table_id)
 
-    def put_child(self, key: str, entry: Any, brood_id: str | None) -> None:
+    def put_child(self, key: str, entry: Any, child_table_id: str | None) -> None:
         record = entry.get("machine") if isinstance(entry, dict) else None
         self.put(f"v{key}", record and record.get("values"))
         if record is not None:
             entry = entry | {"machine": _short(record)}
         self.put(f"c{key}", entry)
         self._keys_in.setdefault(key.partition("/")[0], set()).add(key)
-        self._stands_at(key, brood_id)
+        self._stands_at(key, child_table_id)
 
-    def put_changes(self, top: Machine, medium: Medium) -> None:
+    def put_changes(self, top: Machine, value_codec: ValueCodec) -> None:
         """Before each save: what has changed that is not in the note of any one machine."""
         if top.revised:
             top.revised = False
-            self._put_children(top, medium)
+            self._put_children(top, value_codec)
         self._put_key_log(top.key_log)
 
     def _put_key_log(self, key_log: KeyLog) -> None:
@@ -160,27 +164,29 @@ class Pages:
         for name, content in rows.items():
             self.put(name, content)
 
-    def _put_children(self, top: Machine, medium: Medium) -> None:
+    def _put_children(self, top: Machine, value_codec: ValueCodec) -> None:
         for parent in top.family():
-            brood = parent.frame.brood
-            if brood is None:
+            child_table = parent.frame.child_table
+            if child_table is None:
                 continue
-            for key, items in item_entries(brood, medium):
+            for key, items in item_entries(child_table, value_codec):
                 self.put_child(key, items, None)
-            for index in (*brood.results, *brood.begun):
-                child = brood.begun.get(index)
-                below = None if child is None else child.frame.brood
-                key, entry = child_entry(brood, index, medium)
+            for index in (*child_table.results, *child_table.begun):
+                child = child_table.begun.get(index)
+                below = None if child is None else child.frame.child_table
+                key, entry = child_entry(child_table, index, value_codec)
                 self.put_child(key, entry, None if below is None else below.id)
 
-    def _stands_at(self, key: str, brood_id: str | None) -> None:
-        if (left := self._brood_at.pop(key, brood_id)) != brood_id and left is not None:
+    def _stands_at(self, key: str, child_table_id: str | None) -> None:
+        if (
+            left := self._child_table_at.pop(key, child_table_id)
+        ) != child_table_id and left is not None:
             self._remove(left)
-        if brood_id is not None:
-            self._brood_at[key] = brood_id
+        if child_table_id is not None:
+            self._child_table_at[key] = child_table_id
 
-    def _remove(self, brood_id: str) -> None:
-        for key in self._keys_in.pop(brood_id, ()):
+    def _remove(self, child_table_id: str) -> None:
+        for key in self._keys_in.pop(child_table_id, ()):
             self._put_text(f"c{key}", None)
             self._put_text(f"v{key}", None)
             self._stands_at(key, None)

@@ -10,14 +10,14 @@ from typing import Any
 
 import attrs
 
+from ..._logger import logger
 from ..._values import decode, encode
 from ...machine._env import Timer
-from ...machine._inbox import Inbox, Signal, Waiting
-from ...runtime._log import logger
+from ...machine._inbox import Inbox, Signal, WaitState
 from ...runtime._signals import shown
 from ...types import Wait
 from .._error_text import summary_of
-from .._handle import CANCELLATION, Mail
+from .._handle import CANCELLATION, SignalBatch
 from .history import History
 
 
@@ -31,14 +31,16 @@ class News:
     set_aside: list[int]
 
 
-class Mailroom:
+class InboxSync:
     """The ``Watcher`` of the inbox.
 
     Signals from ``pc.send`` and ``send=`` are the run's *own*. They have no receipt, and are saved
     with its position and not as letters.
     """
 
-    def __init__(self, inbox: Inbox, first: Mail, history: History, shares_our_clock: bool) -> None:
+    def __init__(
+        self, inbox: Inbox, first: SignalBatch, history: History, shares_our_clock: bool
+    ) -> None:
         self.inbox = inbox
         self.has_own_news = self.cancelled = False
         self._history = history
@@ -46,7 +48,7 @@ class Mailroom:
         self._ahead = -inf  # The store's clock minus ``time.monotonic()``.
         self._set_clock(first)
         self._stored: set[str] = set()
-        self._open: dict[str, Waiting] = {}  # Those that the store does not have yet.
+        self._open: dict[str, WaitState] = {}  # Those that the store does not have yet.
         self._closed: dict[str, None] = {}
         self._taken: list[int] = []
         self._set_aside: list[int] = []
@@ -59,7 +61,7 @@ class Mailroom:
             return time.time()
         return time.monotonic() + self._ahead
 
-    def _set_clock(self, mail: Mail) -> None:
+    def _set_clock(self, mail: SignalBatch) -> None:
         # The store's clock has moved on since it was read. So each reading gives a clock that is
         # behind the store's, and the one that is furthest ahead is the best.
         self._ahead = max(self._ahead, mail.now - time.monotonic())
@@ -72,16 +74,16 @@ class Mailroom:
             else:
                 self._stored.add(wait.id)
 
-    def deliver(self, mail: Mail) -> None:
+    def deliver(self, mail: SignalBatch) -> None:
         self._set_clock(mail)
         for signal in self._signals_in(mail):
             self.inbox.accept(signal)
 
-    def deliver_first(self, mail: Mail) -> None:
+    def deliver_first(self, mail: SignalBatch) -> None:
         """The run's own signals are restored by now, and may be the later."""
         self.inbox.merge(self._signals_in(mail))
 
-    def _signals_in(self, mail: Mail) -> list[Signal]:
+    def _signals_in(self, mail: SignalBatch) -> list[Signal]:
         self.cancelled |= any(it.name == CANCELLATION for it in mail.letters)
         return [
             Signal(
@@ -146,14 +148,14 @@ class Mailroom:
         else:
             self._taken.append(signal.receipt)
 
-    def opened(self, wait: Waiting) -> None:
+    def opened(self, wait: WaitState) -> None:
         if wait.id in self._closed:  # It is back before the store has heard that it went.
             del self._closed[wait.id]
             self._stored.add(wait.id)
         else:
             self._open[wait.id] = wait
 
-    def closed(self, wait: Waiting) -> None:
+    def closed(self, wait: WaitState) -> None:
         self._open.pop(wait.id, None)
         if wait.id in self._stored:
             self._stored.remove(wait.id)

@@ -24,7 +24,7 @@ from typing import Any
 from psycopg.pq.abc import PGresult
 
 from .connection import MESSAGE_SIZE, Expression, Statement, read_text, statement, without_nul
-from .transaction import CLOCK, PostgresTransaction, Purpose, size_of
+from .transaction import CLOCK, PostgresTransaction, TransactionMode, size_of
 
 _PIECE_SIZE = MESSAGE_SIZE * 3 // 4  # Base64 makes four characters of three bytes.
 _SHORT_VALUE = 256  # Even a statement with a thousand such values fits into about one message.
@@ -53,10 +53,10 @@ WHERE run_id = ? AND lease_until IS NOT NULL AND held >= 1
 """
 
 
-def for_bulk(purpose: Purpose) -> Purpose:
+def for_bulk(purpose: TransactionMode) -> TransactionMode:
     """Both sides need more time between two pieces, as they check, compress and copy the data."""
     settings = {"idle_in_transaction_session_timeout": "15s", **purpose.settings}
-    return Purpose(purpose.mode, settings, extra_seconds=270)
+    return TransactionMode(purpose.mode, settings, extra_seconds=270)
 
 
 class BulkTransaction(PostgresTransaction):

@@ -23,7 +23,7 @@ from typing import Any, TypeVar
 
 from outcome import Error, Outcome, Value
 
-from ...runtime._log import logger
+from ..._logger import logger
 from .._sql.backend import Transaction
 from .._sql.jobs import Job, JobQueue
 from .._store import StoreError
@@ -39,7 +39,7 @@ from .connection import (
     statement,
 )
 from .optimistic import Glimpse, Guess, glimpse_of
-from .transaction import PostgresTransaction, Purpose, TooLarge
+from .transaction import PostgresTransaction, TooLarge, TransactionMode
 
 T = TypeVar("T")
 _Results = dict[Job[Any], Outcome[Any]]
@@ -75,7 +75,7 @@ _RECEIPT = (
 )
 
 
-class Lane:
+class ConnectionWorker:
     """Owns one connection, and the queue and the thread that use it.
 
     A job that turns out to have much data is passed on to the lane ``bulk``, so that it holds up no
@@ -86,9 +86,9 @@ class Lane:
         self,
         address: Address,
         schema: str,
-        purpose: Purpose,
+        purpose: TransactionMode,
         batch: int = 1,
-        bulk: Lane | None = None,
+        bulk: ConnectionWorker | None = None,
     ) -> None:
         self._address, self._schema, self._purpose = address, schema, purpose
         self._bulk = bulk

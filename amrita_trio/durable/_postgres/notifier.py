@@ -23,11 +23,11 @@ from math import inf
 import trio
 
 from .._sql.backend import Transaction, in_groups, to_bytes
-from .._sql.subscribers import Heeders
+from .._sql.subscribers import Subscribers
 from .._store import StoreError
 from .address import Address, Unreachable
 from .connection import Connection, Refused, statement
-from .connection_worker import Lane
+from .connection_worker import ConnectionWorker
 
 _SLOW_POLL_SECONDS, _FAST_POLL_SECONDS = 1.0, 0.05
 _PROBE_SECONDS = 10.0
@@ -38,13 +38,13 @@ class Bell:
     """``listen_at`` is trusted to keep a session. ``address`` is not, if it leads to a pooler."""
 
     def __init__(
-        self, lane: Lane, schema: str, address: Address, listen_at: Address | None
+        self, lane: ConnectionWorker, schema: str, address: Address, listen_at: Address | None
     ) -> None:
         self._lane, self._address, self._listen_at = lane, address, listen_at
         self._channel, self._name = f"amrita_{_digest(schema)}", f"amrita_{secrets.token_hex(8)}"
         self._token = trio.lowlevel.current_trio_token()
         self._lock = threading.Lock()
-        self._heeders = Heeders()  # By the digest of their topic.
+        self._heeders = Subscribers()  # By the digest of their topic.
         self._awaited: dict[Callable[[], None], tuple[str, int]] = {}
         self._unsent: set[str] = set()
         self._has_unsent, self._is_wanted = trio.Event(), trio.Event()

@@ -20,11 +20,11 @@ import trio
 from outcome import Outcome, acapture
 
 from ..._nursery import FlatNursery
-from .._sql.backend import Engine, Transaction
+from .._sql.backend import Backend, Transaction
 from .._sql.store import SQLStore
 from .address import Address
 from .bulk import for_bulk
-from .connection_worker import Lane
+from .connection_worker import ConnectionWorker
 from .notifier import Bell
 from .rights import prepare_with_rights
 from .transaction import CHANGING, READING, WRITING
@@ -37,8 +37,8 @@ _BATCH = 200  # Each new id takes a place in the server's table of locks, which 
 class PostgresStore(SQLStore):
     """Runs kept in PostgreSQL. ``open_store`` gives one for a ``postgresql://`` URL."""
 
-    def __init__(self, engine: Engine, *, lease: float, where: str, schema: str) -> None:
-        super().__init__(engine, lease=lease)
+    def __init__(self, backend: Backend, *, lease: float, where: str, schema: str) -> None:
+        super().__init__(backend, lease=lease)
         self._where, self.schema = where, schema
 
     def __repr__(self) -> str:
@@ -58,9 +58,9 @@ async def open_postgres(
     address = Address(url)
     listen_at = None if listen_url is None else Address(listen_url, "listen_url")
     schema = _checked(schema if address.schema is None else address.schema)
-    engine = _Engine(address, schema, listen_at)
-    store = PostgresStore(engine, lease=lease, where=repr(address), schema=schema)
-    async with engine.opened(connect_wait):
+    backend = PostgresBackend(address, schema, listen_at)
+    store = PostgresStore(backend, lease=lease, where=repr(address), schema=schema)
+    async with backend.opened(connect_wait):
         yield store
 
 
@@ -77,16 +77,16 @@ async def _within(scope: trio.CancelScope, task: Callable[[], Awaitable[None]]) 
         await task()
 
 
-class _Engine(Bell):
+class PostgresBackend(Bell):
     has_locks = False
 
     def __init__(self, address: Address, schema: str, listen_at: Address | None) -> None:
         self._schema = schema
-        bulk_reads = Lane(address, schema, for_bulk(READING))
-        bulk_writes = Lane(address, schema, for_bulk(WRITING))
-        self._reads = Lane(address, schema, READING, bulk=bulk_reads)
-        self._writes = Lane(address, schema, WRITING, _BATCH, bulk=bulk_writes)
-        self._changes = Lane(address, schema, CHANGING, bulk=bulk_writes)
+        bulk_reads = ConnectionWorker(address, schema, for_bulk(READING))
+        bulk_writes = ConnectionWorker(address, schema, for_bulk(WRITING))
+        self._reads = ConnectionWorker(address, schema, READING, bulk=bulk_reads)
+        self._writes = ConnectionWorker(address, schema, WRITING, _BATCH, bulk=bulk_writes)
+        self._changes = ConnectionWorker(address, schema, CHANGING, bulk=bulk_writes)
         self._lanes = [self._reads, self._writes, self._changes, bulk_reads, bulk_writes]
         super().__init__(self._reads, schema, address, listen_at)
 
@@ -142,7 +142,7 @@ class _Engine(Bell):
         give_up = time.monotonic() + connect_wait
         await self._writes.connect(give_up)
         if self._listen_at is not None:  # Later on, failing to listen only makes the store poll.
-            trial = Lane(self._listen_at, self._schema, READING)
+            trial = ConnectionWorker(self._listen_at, self._schema, READING)
             self._lanes.append(trial)
             await trial.connect(give_up)
             trial.close()

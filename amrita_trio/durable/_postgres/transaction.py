@@ -67,7 +67,7 @@ class TooLarge(Exception):
 
 
 @attrs.frozen
-class Purpose:
+class TransactionMode:
     """How the transactions of one connection begin."""
 
     mode: str
@@ -95,10 +95,12 @@ class Purpose:
 
 
 # A reader locks out nobody, and may take its time over a large state.
-READING = Purpose("REPEATABLE READ READ ONLY", {"idle_in_transaction_session_timeout": "60s"})
-CHANGING = Purpose("READ COMMITTED", {})
+READING = TransactionMode(
+    "REPEATABLE READ READ ONLY", {"idle_in_transaction_session_timeout": "60s"}
+)
+CHANGING = TransactionMode("READ COMMITTED", {})
 # A writer finds every row by its key, so no plan is the better for knowing the parameters.
-WRITING = Purpose("READ COMMITTED", {"plan_cache_mode": "force_generic_plan"})
+WRITING = TransactionMode("READ COMMITTED", {"plan_cache_mode": "force_generic_plan"})
 
 
 def lock_key(*names: str) -> int:

@@ -35,12 +35,12 @@ _ROWS_AT_ONCE = 190
 
 
 class Transaction(Protocol):
-    """Blocking, and used in the engine's thread."""
+    """Blocking, and used in the backend's thread."""
 
     skip_locked: str  # Ends a SELECT, to lock its rows and pass over those that others have locked.
 
     def run_row(self, run_id: str) -> Sequence[Any] | None:
-        """The ``RUN_COLUMNS`` of a run, before this work has changed it. An engine that has read
+        """The ``RUN_COLUMNS`` of a run, before this work has changed it. An backend that has read
         them already, as it locked the row, need not ask again."""
 
     def do(self, sql: str, *parameters: object) -> None:
@@ -57,7 +57,7 @@ class Transaction(Protocol):
     def error(self, problem: str, /) -> StoreError: ...
 
 
-class Engine(Protocol):
+class Backend(Protocol):
     """``work`` may be rolled back and called again, so it changes nothing but the database."""
 
     # Whether the database is on this machine. Then ``own`` excludes others, and its clock is ours.

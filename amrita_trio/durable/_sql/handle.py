@@ -1,4 +1,4 @@
-"""The ``Ledger`` of a bundled store, on any ``Engine``."""
+"""The ``RunHandle`` of a bundled store, on any ``Backend``."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ from math import inf
 import attrs
 import trio
 
-from .._handle import Change, Ledger, Letter, Mail, Stored
+from .._handle import Change, RunHandle, SignalBatch, Stored, StoredSignal
 from .._store import ENDED, Failure, RunOwned, Saved
 from . import leases, operations, runs, signals
-from .backend import Engine, Transaction, end_topic, work_topic
+from .backend import Backend, Transaction, end_topic, work_topic
 from .claim_endings import LEFT, UNTROUBLED, ClaimEnd, columns_after, ending_with
 from .runs import PLACEHOLDER, Run
 
 # What a transaction found in the inbox: the time, the number of the last signal, and the letters.
-_Found = tuple[float, int, Sequence[Letter]]
+_Found = tuple[float, int, Sequence[StoredSignal]]
 
 
 @attrs.define(eq=False)
@@ -37,12 +37,12 @@ class Lease:
         return self.sure_until - time.monotonic() < self.seconds * 2 / 3
 
 
-class SQLLedger(Ledger):
+class SQLRunHandle(RunHandle):
     """Its calls may overlap. A letter counts as given only when a call returns it."""
 
     def __init__(
         self,
-        engine: Engine,
+        backend: Backend,
         drawn: set[str],
         run_id: str,
         lease: Lease | None,
@@ -50,11 +50,11 @@ class SQLLedger(Ledger):
     ) -> None:
         self.run_id, self.lease = run_id, lease
         self.made_progress = False
-        self.shares_our_clock = engine.has_locks
+        self.shares_our_clock = backend.has_locks
         self._fence: int | None = (
             None  # As ``open`` found it. Only an owner with no lease needs it.
         )
-        self._engine, self._drawn, self._has_lock = engine, drawn, has_lock
+        self._backend, self._drawn, self._has_lock = backend, drawn, has_lock
         self._given = 0
         self._promised = -inf  # The latest ``now`` of any mail.
         # While the run is leased, its column "due" holds the end of the lease. So this keeps when
@@ -63,7 +63,7 @@ class SQLLedger(Ledger):
         self._weighed = 0 if lease is None else lease.run.last_signal
 
     async def load(self) -> Saved | None:
-        return await self._engine.read(lambda tx: runs.read_whole(tx, self.run_id))
+        return await self._backend.read(lambda tx: runs.read_whole(tx, self.run_id))
 
     async def save(self, saved: Saved) -> None:
         def work(tx: Transaction) -> None:
@@ -72,20 +72,20 @@ class SQLLedger(Ledger):
             due = None if self.lease is None else run.due
             runs.write(tx, run, Change(saved.status, saved.steps, saved.document), now, due=due)
 
-        await self._engine.write(self.run_id, work)
+        await self._backend.write(self.run_id, work)
         self._due = 0.0  # Only going on with it can tell.
 
-    async def open(self) -> tuple[Stored | None, Mail]:
+    async def open(self) -> tuple[Stored | None, SignalBatch]:
         def work(tx: Transaction) -> tuple[Stored | None, _Found, int]:
             run = self._owned(tx)
             stored = None if run is None or run.status == PLACEHOLDER else runs.read(tx, run)
             return stored, _inbox(tx, run, 0), 0 if run is None else run.fence
 
-        stored, found, self._fence = await self._engine.write(self.run_id, work)
+        stored, found, self._fence = await self._backend.write(self.run_id, work)
         self._given, self._promised = 0, -inf
         return stored, self._give(*found)
 
-    async def commit(self, change: Change) -> Mail:
+    async def commit(self, change: Change) -> SignalBatch:
         if change.drawing is not None and change.shape not in self._drawn:
             await self._keep_drawing(change.shape, change.drawing)
         given = self._given  # What an overlapping call gives, ``change`` cannot have allowed for.
@@ -112,7 +112,7 @@ class SQLLedger(Ledger):
             return (now, run.last_signal, letters), progress, due
 
         is_step = change.status == "running" and not (renews or change.release)
-        write = self._engine.write_step if is_step else self._engine.write
+        write = self._backend.write_step if is_step else self._backend.write
         found, progress, self._due = await write(self.run_id, work)
         self._weighed, self.made_progress = found[1], self.made_progress or progress
         if lease is not None and renews:
@@ -120,9 +120,9 @@ class SQLLedger(Ledger):
         if lease is not None and change.release:
             lease.over = True
             if change.status == "pending" or found[2]:
-                self._engine.hint(work_topic(lease.run.workflow))
+                self._backend.hint(work_topic(lease.run.workflow))
         if change.status in ENDED:
-            self._engine.hint(end_topic(self.run_id))
+            self._backend.hint(end_topic(self.run_id))
         return self._give(*found)
 
     async def _keep_drawing(self, shape: str | None, draw: Callable[[], str]) -> None:
@@ -131,18 +131,20 @@ class SQLLedger(Ledger):
         try:
             drawing = await trio.to_thread.run_sync(draw, limiter=trio.CapacityLimiter(1))
             sql = "INSERT INTO shapes (digest, drawing) VALUES (?, ?) ON CONFLICT DO NOTHING"
-            await self._engine.change(lambda tx: tx.do(sql, shape, drawing))
+            await self._backend.change(lambda tx: tx.do(sql, shape, drawing))
         except BaseException:
             self._drawn.discard(shape)
             raise
 
-    async def look(self) -> Mail:
+    async def look(self) -> SignalBatch:
         given = self._given
-        found = await self._engine.write(self.run_id, lambda tx: _inbox(tx, self._owned(tx), given))
+        found = await self._backend.write(
+            self.run_id, lambda tx: _inbox(tx, self._owned(tx), given)
+        )
         return self._give(*found)
 
-    async def doorbell(self) -> None:
-        await self._engine.listen(self.run_id, self._given)
+    async def wait_for_signals(self) -> None:
+        await self._backend.listen(self.run_id, self._given)
 
     async def set_aside(self) -> Failure:
         """End the claim and the run, without loading it."""
@@ -153,9 +155,9 @@ class SQLLedger(Ledger):
             return operations.set_aside(tx, run)
 
         assert self.lease is not None
-        failure = await self._engine.write(self.run_id, work)
+        failure = await self._backend.write(self.run_id, work)
         self.lease.over = True
-        self._engine.hint(end_topic(self.run_id))
+        self._backend.hint(end_topic(self.run_id))
         return failure
 
     async def release(self, end: ClaimEnd = LEFT) -> None:
@@ -170,8 +172,8 @@ class SQLLedger(Ledger):
                 due = tx.now() if run.last_signal > self._weighed else self._due
                 leases.release(tx, run, end, due)
 
-        await self._engine.write(self.run_id, work)
-        self._engine.hint(work_topic(lease.run.workflow))
+        await self._backend.write(self.run_id, work)
+        self._backend.hint(work_topic(lease.run.workflow))
 
     def _owned(self, tx: Transaction) -> Run | None:
         run = runs.find_any(tx, self.run_id)
@@ -189,7 +191,7 @@ class SQLLedger(Ledger):
             raise taken_over(self.run_id)
         return run
 
-    def _give(self, now: float, last_signal: int, letters: Sequence[Letter]) -> Mail:
+    def _give(self, now: float, last_signal: int, letters: Sequence[StoredSignal]) -> SignalBatch:
         # A wall clock can be set back, and ``look`` has to keep its word even then.
         new = tuple(
             it if it.sent >= self._promised else attrs.evolve(it, sent=self._promised)
@@ -197,7 +199,7 @@ class SQLLedger(Ledger):
             if it.number > self._given
         )
         self._given, self._promised = max(self._given, last_signal), max(self._promised, now)
-        return Mail(now, new)
+        return SignalBatch(now, new)
 
 
 def taken_over(run_id: str) -> RunOwned:

@@ -43,7 +43,7 @@ class Job(Generic[T]):
     work: Callable[..., T]
     give_up: float
     run_id: str | None = None
-    is_step: bool = False  # See ``Engine.write_step``.
+    is_step: bool = False  # See ``Backend.write_step``.
     is_urgent: bool = False  # It goes ahead of the others, in a batch of its own kind.
     not_before: float = 0.0
     result: Outcome[T] | None = None

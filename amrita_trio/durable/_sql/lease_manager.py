@@ -18,13 +18,13 @@ from contextlib import asynccontextmanager
 
 import trio
 
+from ..._logger import logger
 from ..._nursery import FlatNursery
-from ...runtime._log import logger
 from .._store import RunOwned, StoreError
 from . import leases
-from .backend import Engine
+from .backend import Backend
 from .claim_endings import LEFT, ClaimEnd
-from .handle import Lease, SQLLedger, taken_over
+from .handle import Lease, SQLRunHandle, taken_over
 from .leases import Wanted
 from .runs import Run
 
@@ -35,16 +35,16 @@ _WAKE_UPS_PER_RENEWAL = 20  # Whatever delays one wake-up delays a renewal about
 _LONGEST_TICK_SECONDS = 0.5
 
 
-class Tenant:
-    def __init__(self, engine: Engine, drawn: set[str], seconds: float) -> None:
-        self.engine = engine
+class LeaseManager:
+    def __init__(self, backend: Backend, drawn: set[str], seconds: float) -> None:
+        self.backend = backend
         self.name = f"{socket.gethostname()}:{os.getpid()}:{secrets.token_hex(3)}"
         self.seconds = seconds
         self.is_held_up = False
         self._drawn = drawn
-        self._held: dict[SQLLedger, Lease] = {}
+        self._held: dict[SQLRunHandle, Lease] = {}
         # For each lease that wants renewing: the seconds that were free for that, less the delays.
-        self._chances: dict[SQLLedger, float] = {}
+        self._chances: dict[SQLRunHandle, float] = {}
 
     @property
     def held(self) -> set[tuple[int, int]]:
@@ -52,27 +52,27 @@ class Tenant:
         return {(lease.run.id, lease.run.fence) for lease in self._held.values()}
 
     async def soonest(self, wanted: Wanted) -> float:
-        return await self.engine.read(lambda tx: leases.soonest(tx, wanted))
+        return await self.backend.read(lambda tx: leases.soonest(tx, wanted))
 
-    async def claim(self, wanted: Wanted, limit: int) -> list[SQLLedger]:
+    async def claim(self, wanted: Wanted, limit: int) -> list[SQLRunHandle]:
         asked = time.monotonic()
-        found = await self.engine.change(
+        found = await self.backend.change(
             lambda tx: leases.claim(tx, wanted, limit, self.name, self.seconds)
         )
         return [self.hold(run, asked) for run in found]
 
-    def hold(self, run: Run, asked: float) -> SQLLedger:
+    def hold(self, run: Run, asked: float) -> SQLRunHandle:
         lease = Lease(run, self.seconds, asked + self.seconds)
-        ledger = SQLLedger(self.engine, self._drawn, run.run_id, lease)
+        ledger = SQLRunHandle(self.backend, self._drawn, run.run_id, lease)
         self._held[ledger] = lease
         return ledger
 
-    async def release(self, ledger: SQLLedger, end: ClaimEnd = LEFT) -> None:
+    async def release(self, ledger: SQLRunHandle, end: ClaimEnd = LEFT) -> None:
         """If the store cannot be reached, the lease runs out by itself."""
         try:
             with trio.CancelScope(shield=True) as scope:
                 # Under a virtual clock a local file would never make it in time.
-                if not self.engine.has_locks:
+                if not self.backend.has_locks:
                     scope.relative_deadline = _RELEASE_SECONDS
                 await ledger.release(end)
         except StoreError as error:
@@ -103,12 +103,12 @@ class Tenant:
                 except StoreError as error:
                     logger.warning("leases cannot be renewed: %s", error)
 
-    async def _renew_these(self, old: dict[SQLLedger, Lease]) -> None:
+    async def _renew_these(self, old: dict[SQLRunHandle, Lease]) -> None:
         asked = time.monotonic()
         fences = {lease.run.id: lease.run.fence for lease in old.values()}
         if not fences:
             return
-        kept = await self.engine.change(lambda tx: leases.renew(tx, fences, self.seconds))
+        kept = await self.backend.change(lambda tx: leases.renew(tx, fences, self.seconds))
         for ledger, lease in old.items():
             if lease.run.id not in kept:
                 # The store has answered, and the row is locked, as by a long save of our own.
@@ -158,10 +158,10 @@ class Tenant:
                 )
                 self._lose(ledger, error)
 
-    def _lose(self, ledger: SQLLedger, error: RunOwned) -> None:
+    def _lose(self, ledger: SQLRunHandle, error: RunOwned) -> None:
         lease = self._held.get(ledger)
         if lease is None or lease.over or lease.lost:
             return
         lease.lost = True
-        if ledger.when_lost is not None:
-            ledger.when_lost(error)
+        if ledger.on_lost is not None:
+            ledger.on_lost(error)

@@ -16,7 +16,7 @@ import trio
 
 from ..._threads import Wakeup
 from .._store import StoreError
-from .backend import Engine, Transaction, end_topic, in_groups, marks
+from .backend import Backend, Transaction, end_topic, in_groups, marks
 from .runs import IS_UNDER_WAY
 
 T = TypeVar("T")
@@ -38,12 +38,12 @@ class _Waiter:
 class EndWatcher:
     """The tasks of one Trio run that are waiting for runs of one store."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
         self._waiters: dict[_Waiter, None] = {}  # An ordered set.
         self._to_check: set[_Waiter] = set()  # The new ones, and those with a hint.
         self._poller: _Waiter | None = None
-        self._pause = engine.poll_seconds
+        self._pause = backend.poll_seconds
         self._sweep_at = 0.0  # When to ask about every run again, on Trio's clock.
         # If thousands of runs end together, reading them must not fill the store's queue.
         self._readers = trio.CapacityLimiter(1)
@@ -51,11 +51,11 @@ class EndWatcher:
     async def result(self, run_id: str, read: Callable[[Transaction], T | None]) -> T:
         """Call ``read`` whenever the run may have ended, until it gives something."""
         # The first look is the caller's own, so that a mistake in its request troubles no other.
-        found = await self._engine.read(read)
+        found = await self._backend.read(read)
         while found is None:
             await self._until_ended(run_id)
             async with self._readers:
-                found = await self._engine.read(read)
+                found = await self._backend.read(read)
         return found
 
     async def _until_ended(self, run_id: str) -> None:
@@ -66,10 +66,10 @@ class EndWatcher:
             waiter.wakeup.loop.post(lambda: self._check_soon(waiter))
 
         self._waiters[waiter] = None
-        self._pause = self._engine.poll_seconds
+        self._pause = self._backend.poll_seconds
         self._check_soon(waiter)
         try:
-            with self._engine.heeding(end_topic(run_id), on_hint):
+            with self._backend.heeding(end_topic(run_id), on_hint):
                 while not waiter.may_have_ended:
                     if self._poller is None:
                         self._poller = waiter
@@ -103,7 +103,7 @@ class EndWatcher:
             spared = min(_PAUSE_PER_SWEEP * (time.monotonic() - began), _LONGEST_PAUSE_SECONDS)
             self._sweep_at = trio.current_time() + max(self._pause, spared)
             doubled = min(2 * self._pause, _LONGEST_POLL_SECONDS)
-            self._pause = max(self._engine.poll_seconds, doubled)
+            self._pause = max(self._backend.poll_seconds, doubled)
         elif self._to_check:
             await self._check(set(self._to_check))
         else:
@@ -115,7 +115,7 @@ class EndWatcher:
         run_ids = list({waiter.run_id for waiter in waiters})
         error = None
         try:
-            ended = await self._engine.read(lambda tx: _ended_or_gone(tx, run_ids))
+            ended = await self._backend.read(lambda tx: _ended_or_gone(tx, run_ids))
         except StoreError as problem:
             error = problem
             ended = set(run_ids)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from ...exceptions import SnapshotError
 from ...types import Wait
-from .._claim.document import Pages
+from .._claim.document import RunDocument
 from .._handle import Change, Repair, Stored, all_parts
 from .._state.keeper import plain_state
 from .._store import (
@@ -333,7 +333,7 @@ def standing_at(tx: Transaction, run: Run) -> str | None:
     try:
         shape = _checked(tx, run, tx.rows(sql, run.id, _SHAPE_KEY))
         stored = Stored(run.status, run.steps, _document(tx, run), shape, ())
-        return Pages(stored, run.run_id).standing_at()
+        return RunDocument(stored, run.run_id).standing_at()
     except (SnapshotError, StoreError):
         return None
 

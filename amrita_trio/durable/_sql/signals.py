@@ -19,7 +19,7 @@ import attrs
 from ..._traceparent import current_traceparent
 from ..._values import encode
 from ...exceptions import SignalRefused, SnapshotError
-from .._handle import CANCELLATION, Letter
+from .._handle import CANCELLATION, StoredSignal
 from .backend import Transaction, damaged, marks, to_bytes, to_text
 from .runs import Run, require, update
 
@@ -32,7 +32,7 @@ _short.maxstring = _short.maxother = 100
 
 
 @attrs.frozen
-class Signal:
+class CheckedSignal:
     name: str
     payload: str
     key: str | None
@@ -67,7 +67,7 @@ def _check_text(what: str, text: object) -> None:
         raise ValueError(f"{what} must have 1 to {_TEXT_LENGTH:,} characters, not {len(text):,}")
 
 
-def accept(tx: Transaction, run_id: str, signal: Signal) -> Run | None:
+def accept(tx: Transaction, run_id: str, signal: CheckedSignal) -> Run | None:
     """Gives the run, or None for a key that has been used. Needs the run's lock."""
     run = require(tx, run_id)
     if signal.key is not None and not tx.change(  # A refusal rolls this back.
@@ -177,7 +177,7 @@ def _is_spoken_for(tx: Transaction, run: Run, name: bytes, wait: int) -> bool:
     return False
 
 
-def letters(tx: Transaction, run: Run, after: int) -> list[Letter]:
+def letters(tx: Transaction, run: Run, after: int) -> list[StoredSignal]:
     if run.last_signal <= after:
         return []
     found = []
@@ -190,7 +190,9 @@ def letters(tx: Transaction, run: Run, after: int) -> list[Letter]:
         if not (all_bytes and checksum == _checksum(name, wait_id, payload)):
             raise damaged(tx, run.run_id)
         address = None if wait_id is None else to_text(wait_id)
-        found.append(Letter(number, to_text(name), payload.decode(), address, sent, traceparent))
+        found.append(
+            StoredSignal(number, to_text(name), payload.decode(), address, sent, traceparent)
+        )
     return found
 
 

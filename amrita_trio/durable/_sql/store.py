@@ -1,4 +1,4 @@
-"""The methods of a bundled store, on any ``Engine``."""
+"""The methods of a bundled store, on any ``Backend``."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ import trio
 
 from ..._util import check_count, check_seconds, in_seconds
 from .._drawing.diagram import marked
-from .._handle import Ledger, Stored
+from .._handle import RunHandle, Stored
 from .._store import DurableResult, Status, StepRecord, StoreError
 from .._workflow import Workflow, check_name, check_workflow, first_save, state_in
 from . import leases, operations, records, runs, signals
-from .backend import Engine, Transaction, end_topic, work_topic
-from .handle import SQLLedger
-from .lease_manager import Tenant
+from .backend import Backend, Transaction, end_topic, work_topic
+from .handle import SQLRunHandle
+from .lease_manager import LeaseManager
 from .records import RunInfo
 from .results import EndWatcher
 from .runs import Run
@@ -32,27 +32,27 @@ _PAGE = 200
 class SQLStore:
     """What ``open_store`` gives, and the base of ``SQLiteStore``."""
 
-    def __init__(self, engine: Engine, lease: float = 30.0) -> None:
-        self._engine, self._lease = engine, check_lease(lease)
+    def __init__(self, backend: Backend, lease: float = 30.0) -> None:
+        self._backend, self._lease = backend, check_lease(lease)
         self._drawn: set[str] = set()  # The shapes whose drawing is known to be stored.
         # One for each Trio run in which someone is waiting for a result.
         self._watchers: WeakValueDictionary[object, EndWatcher] = WeakValueDictionary()
 
     @asynccontextmanager
-    async def claim(self, run_id: str) -> AsyncIterator[Ledger]:
+    async def claim(self, run_id: str) -> AsyncIterator[RunHandle]:
         """The ``Store`` protocol: own ``run_id`` for the length of the block."""
         _check_run_id(run_id)
-        engine = self._engine
+        backend = self._backend
 
         def is_for_workers(tx: Transaction) -> bool:
             return (run := runs.find(tx, run_id)) is not None and run.workflow is not None
 
-        async with engine.own(run_id) as has_lock:
-            if engine.has_locks and not await engine.read(is_for_workers):
-                yield SQLLedger(engine, self._drawn, run_id, None, has_lock)
+        async with backend.own(run_id) as has_lock:
+            if backend.has_locks and not await backend.read(is_for_workers):
+                yield SQLRunHandle(backend, self._drawn, run_id, None, has_lock)
                 return
-            tenant, asked = tenant_of(self, self._lease), time.monotonic()
-            run = await engine.write(
+            tenant, asked = lease_manager_of(self, self._lease), time.monotonic()
+            run = await backend.write(
                 run_id, lambda tx: leases.take(tx, run_id, tenant.name, self._lease)
             )
             ledger = tenant.hold(run, asked)
@@ -68,11 +68,11 @@ class SQLStore:
         """Queue a new run for the workers. False, and no change, if it has been started before."""
         check_name("run_id", run_id)
         name, first = check_workflow(workflow).name, await first_save(workflow, state)
-        started = await self._engine.write(
+        started = await self._backend.write(
             run_id, lambda tx: operations.start(tx, run_id, name, first)
         )
         if started:
-            self._engine.hint(work_topic(name))
+            self._backend.hint(work_topic(name))
         return started
 
     async def send(
@@ -89,9 +89,9 @@ class SQLStore:
         With a ``wait_id`` it is for that wait alone, and is refused unless that can still take it.
         """
         _check_run_id(run_id)
-        signal = signals.Signal.checked(name, value, key, wait_id)
+        signal = signals.CheckedSignal.checked(name, value, key, wait_id)
         return self._wake(
-            await self._engine.write(run_id, lambda tx: signals.accept(tx, run_id, signal))
+            await self._backend.write(run_id, lambda tx: signals.accept(tx, run_id, signal))
         )
 
     async def cancel(self, run_id: str, *, force: bool = False) -> bool:
@@ -101,8 +101,8 @@ class SQLStore:
         """
         _check_run_id(run_id)
         _check_flag("force", force)
-        run = await self._engine.write(run_id, lambda tx: operations.cancel(tx, run_id, force))
-        self._engine.hint(end_topic(run_id))
+        run = await self._backend.write(run_id, lambda tx: operations.cancel(tx, run_id, force))
+        self._backend.hint(end_topic(run_id))
         return self._wake(run)
 
     async def retry(self, run_id: str, *, new_keys: bool = False) -> bool:
@@ -112,14 +112,14 @@ class SQLStore:
         """
         _check_run_id(run_id)
         _check_flag("new_keys", new_keys)
-        run = await self._engine.write(run_id, lambda tx: operations.retry(tx, run_id, new_keys))
+        run = await self._backend.write(run_id, lambda tx: operations.retry(tx, run_id, new_keys))
         return self._wake(run)
 
     def _wake(self, run: Run | None) -> bool:
         if run is not None and run.workflow is not None and run.lease_until is None:
-            self._engine.hint(work_topic(run.workflow))
+            self._backend.hint(work_topic(run.workflow))
         elif run is not None:
-            self._engine.ring(run.run_id)
+            self._backend.ring(run.run_id)
         return run is not None
 
     async def result(self, workflow: Workflow[S], run_id: str) -> DurableResult[S]:
@@ -134,7 +134,7 @@ class SQLStore:
             return runs.read(tx, run) if runs.has_ended(run) else None
 
         token = trio.lowlevel.current_trio_token()
-        watcher = self._watchers.setdefault(token, EndWatcher(self._engine))
+        watcher = self._watchers.setdefault(token, EndWatcher(self._backend))
         stored = await watcher.result(run_id, look)
         return DurableResult(
             stored.status, state_in(workflow, stored, run_id), failure=stored.failure
@@ -144,12 +144,12 @@ class SQLStore:
         """One run with its state, or None if there is none. It may be running meanwhile."""
         if isinstance(run_id, str):  # Release 1.0.0 took a number too.
             _check_run_id(run_id)
-        return await self._engine.read(lambda tx: records.inspect(tx, run_id))
+        return await self._backend.read(lambda tx: records.inspect(tx, run_id))
 
     async def history(self, run_id: str) -> list[StepRecord]:
         """The run's last thousand steps, its children's included, in the order of their ends."""
         _check_run_id(run_id)
-        return await self._engine.read(lambda tx: operations.history(tx, run_id))
+        return await self._backend.read(lambda tx: operations.history(tx, run_id))
 
     async def diagram(self, run_id: str) -> str | None:
         """Mermaid source that marks where the run stands. None if it has stored no graph yet."""
@@ -160,7 +160,7 @@ class SQLStore:
             rows = tx.rows("SELECT drawing FROM shapes WHERE digest = ?", run.shape or "")
             return marked(rows[0][0], runs.read(tx, run)) if rows else None
 
-        return await self._engine.read(read)
+        return await self._backend.read(read)
 
     async def delete_run(self, run_id: str) -> bool:
         """Forget a run, and say whether there was one. Raises ``RunOwned`` if it is running."""
@@ -171,7 +171,7 @@ class SQLStore:
             return run is not None
 
         async with self.claim(run_id):
-            return await self._engine.write(run_id, delete)
+            return await self._backend.write(run_id, delete)
 
     # Many runs
 
@@ -196,7 +196,7 @@ class SQLStore:
         found: list[RunInfo] = []
         while True:
             size = _PAGE if limit is None else min(_PAGE, limit - len(found))
-            page = await self._engine.read(partial(records.listing, status, workflow, after, size))
+            page = await self._backend.read(partial(records.listing, status, workflow, after, size))
             found += page
             if len(page) < size or len(found) == limit:
                 return found
@@ -212,15 +212,15 @@ class SQLStore:
         age, total = check_seconds("older_than", in_seconds(older_than)), 0
         if workflow is not None:
             check_name("workflow", workflow)
-        while count := await self._engine.change(
+        while count := await self._backend.change(
             lambda tx: operations.prune(tx, age, failed, workflow)
         ):
             total += count
         return total
 
 
-def tenant_of(store: SQLStore, lease: float) -> Tenant:
-    return Tenant(store._engine, store._drawn, check_lease(lease))
+def lease_manager_of(store: SQLStore, lease: float) -> LeaseManager:
+    return LeaseManager(store._backend, store._drawn, check_lease(lease))
 
 
 def check_lease(seconds: float) -> float:

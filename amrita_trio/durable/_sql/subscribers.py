@@ -1,4 +1,4 @@
-"""Who in this process is to be called when an engine has a hint."""
+"""Who in this process is to be called when an backend has a hint."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 
 
-class Heeders:
+class Subscribers:
     """For any thread. No call is made under the lock."""
 
     def __init__(self) -> None:

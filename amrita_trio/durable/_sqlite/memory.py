@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import trio
 
-from .._handle import Ledger
+from .._handle import RunHandle
 from .._sql.backend import Transaction
 from .._sql.runs import require
 from .._sql.store import SQLStore
@@ -25,29 +25,29 @@ class MemoryStore(SQLStore):
     """For one Trio run, in which a run has one owner at a time."""
 
     def __init__(self) -> None:
-        self._memory = _Engine()
-        self._owner: Ledger | None = None
+        self._memory = MemoryBackend()
+        self._owner: RunHandle | None = None
         super().__init__(self._memory)
 
     def close(self) -> None:
         self._memory.db.close()
 
     @asynccontextmanager
-    async def claim(self, run_id: str) -> AsyncIterator[Ledger]:
+    async def claim(self, run_id: str) -> AsyncIterator[RunHandle]:
         async with super().claim(run_id) as self._owner:
             yield self._owner
 
     def disown(self, error: Exception) -> None:
         """The last owner saves no more and runs no FINALLY, and its call raises ``error``."""
-        assert self._owner is not None and self._owner.when_lost is not None
-        self._owner.when_lost(error)
+        assert self._owner is not None and self._owner.on_lost is not None
+        self._owner.on_lost(error)
 
     @property
     def next_signal(self) -> trio.Event:
         return self._memory.rung
 
 
-class _Engine:
+class MemoryBackend:
     has_locks = True
     poll_seconds = inf
 

@@ -19,7 +19,7 @@ from pathlib import Path
 import attrs
 import trio
 
-from .._sql.subscribers import Heeders
+from .._sql.subscribers import Subscribers
 from .._store import StoreError
 from .database import Database
 
@@ -42,7 +42,7 @@ _lock = threading.Lock()
 _listeners: dict[tuple[Path, str], set[_Listener]] = {}
 _polling: dict[Doorbell, set[_Listener]] = {}
 
-_heeders = Heeders()  # Of every store too, by file and topic.
+_heeders = Subscribers()  # Of every store too, by file and topic.
 
 
 class Doorbell:

@@ -56,7 +56,7 @@ class SQLiteStore(SQLStore):
         check_lease(lease)
         self.path = Path(path).resolve()
         self._db = Database(self.path, synchronous, prepare)
-        super().__init__(_Engine(self._db, Doorbell(self.path, self._db)), lease)
+        super().__init__(SQLiteBackend(self._db, Doorbell(self.path, self._db)), lease)
 
     def close(self) -> None:
         self._db.close()
@@ -79,7 +79,7 @@ def _with_clock_followed(work: Callable[[Transaction], T], tx: Transaction) -> T
 
 
 @attrs.define
-class _Engine:
+class SQLiteBackend:
     _db: Database
     _doorbell: Doorbell
     has_locks = True

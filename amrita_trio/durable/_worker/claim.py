@@ -10,19 +10,19 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from ..._logger import logger
 from ...runtime._containment import is_from_outside
-from ...runtime._log import logger
 from ...streaming import SuspendObjectStream
-from .._claim.claimed_run import Turn
-from .._claim.document import Pages
+from .._claim.claimed_run import ClaimedRun
+from .._claim.document import RunDocument
 from .._error_text import as_column_text, summary_of
 from .._sql.claim_endings import LEFT, ClaimEnd, Ending
-from .._sql.handle import SQLLedger
+from .._sql.handle import SQLRunHandle
 from .._store import FINAL, RunOwned, StoreError
 from .._workflow import Workflow, keeper_for
 
 _PARKS_AFTER = 1.0  # The seconds of back-off that are worth giving up a place for.
-_LISTENS_AFTER = 0.05  # Most claims are over before this, and never need the store's doorbell.
+_LISTENS_AFTER = 0.05  # Most claims are over before this, and never need the store's notifier.
 
 
 class GraceIsOver(StoreError):
@@ -40,7 +40,7 @@ _ENDINGS: list[tuple[type[BaseException], Ending, str]] = [
 class WorkerClaim:
     """Owns the run from the moment that it is leased. ``end`` is how the claim has ended."""
 
-    def __init__(self, ledger: SQLLedger, workflow: Workflow[Any]) -> None:
+    def __init__(self, ledger: SQLRunHandle, workflow: Workflow[Any]) -> None:
         assert ledger.lease is not None
         self.ledger = ledger
         self.run = ledger.lease.run
@@ -48,7 +48,7 @@ class WorkerClaim:
         # This holds if a Ctrl-C breaks in, which is no fault of the run's.
         self.end = ClaimEnd(Ending.HANDED_BACK)
         self._workflow = workflow
-        self._turn: Turn | None = None
+        self._turn: ClaimedRun | None = None
         self._is_handed_back = False
 
     @property
@@ -96,7 +96,7 @@ class WorkerClaim:
         failure = await self.ledger.set_aside()
         logger.error("run %r has failed: %r", self.run.run_id, failure.error)
 
-    async def _load(self, options: Mapping[str, Any]) -> Turn | None:
+    async def _load(self, options: Mapping[str, Any]) -> ClaimedRun | None:
         stored, mail = await self.ledger.open()
         if stored is None or stored.status in FINAL:
             self.end = LEFT
@@ -105,10 +105,10 @@ class WorkerClaim:
         options = {**options, "on_error": workflow.on_error}
         if options.get("object_io") is None:  # Nobody is there to read it.
             options["object_io"] = SuspendObjectStream(overflow="drop_oldest")
-        pages = Pages(stored, self.run.run_id)
+        pages = RunDocument(stored, self.run.run_id)
         keeper = keeper_for(workflow)
         pages.load_into(keeper)
-        turn = Turn(self.ledger, pages, keeper, workflow.graph, mail, options)
+        turn = ClaimedRun(self.ledger, pages, keeper, workflow.graph, mail, options)
         turn.journal.take_up(stored, mail, workflow.on_change)
         return turn
 

@@ -17,6 +17,7 @@ import attrs
 import trio
 
 from ..._cutoff import Cutoff, store_cutoff, thread_cutoff
+from ..._logger import logger
 from ..._nursery import FlatNursery
 from ..._termination import exit_after_sigterm, listening_for_sigterm
 from ..._threads import Wakeup, require_trio
@@ -24,15 +25,14 @@ from ..._util import check_count, check_seconds
 from ...machine._shape import shape_of_graph
 from ...node.core import NOP
 from ...runtime._containment import contains_exits
-from ...runtime._log import logger
 from ...runtime.workflow import WorkflowInterpreter, check_observers
 from .._run import signatures_in, warn_of_unstated_scopes
 from .._sql import following, workers
 from .._sql.backend import work_topic
 from .._sql.claim_endings import Ending
-from .._sql.lease_manager import Tenant
+from .._sql.lease_manager import LeaseManager
 from .._sql.leases import Offer, Wanted
-from .._sql.store import SQLStore, tenant_of
+from .._sql.store import SQLStore, lease_manager_of
 from .._store import StoreError
 from .._workflow import Workflow, check_workflow
 from .claim import GraceIsOver, WorkerClaim
@@ -85,7 +85,7 @@ async def run_worker(
     for workflow in by_name.values():
         warn_of_unstated_scopes(signatures_in(workflow.graph), options)
     worker = _Worker(
-        tenant_of(store, lease),
+        lease_manager_of(store, lease),
         by_name,
         check_count("concurrency", concurrency),
         check_seconds("grace", grace),
@@ -99,7 +99,7 @@ async def run_worker(
 class _Worker:
     """It remembers nothing about a run once its claim has ended. That is all in the run's row."""
 
-    _tenant: Tenant
+    _tenant: LeaseManager
     _workflows: dict[str, Workflow[Any]]
     _concurrency: int
     _grace: float
@@ -211,7 +211,7 @@ class _Worker:
             with trio.CancelScope(shield=True), ExitStack() as stack:
                 for name in self._workflows:
                     stack.enter_context(
-                        self._tenant.engine.heeding(work_topic(name), self._wakeup.set)
+                        self._tenant.backend.heeding(work_topic(name), self._wakeup.set)
                     )
                 async with self._tenant.renewing(), FlatNursery() as runs:
                     try:
@@ -231,7 +231,7 @@ class _Worker:
                 pause = self._report_at - time.monotonic()
                 if len(self._claims) < self._concurrency:
                     await self._wake_the_unheard()
-                    pause = min(pause, await self._claim(runs), self._tenant.engine.poll_seconds)
+                    pause = min(pause, await self._claim(runs), self._tenant.backend.poll_seconds)
             except StoreError as error:
                 logger.warning("worker %s cannot look for work: %s", self._tenant.name, error)
                 await trio.sleep(1)
@@ -249,7 +249,7 @@ class _Worker:
         )
         write = workers.report if self._report_at else workers.sign_on
         try:
-            await tenant.engine.change(lambda tx: write(tx, report))
+            await tenant.backend.change(lambda tx: write(tx, report))
         finally:  # A worker starts even if its store is away.
             self._has_reported = True
             self._news.set()
@@ -258,7 +258,7 @@ class _Worker:
     async def _sign_off(self) -> None:
         name = self._tenant.name
         try:
-            await self._tenant.engine.change(lambda tx: workers.sign_off(tx, name))
+            await self._tenant.backend.change(lambda tx: workers.sign_off(tx, name))
         except StoreError as error:
             logger.warning("worker %s cannot tell its store that it has stopped: %s", name, error)
 
@@ -273,10 +273,10 @@ class _Worker:
         }
         if not shapes:
             return
-        engine = self._tenant.engine
-        found = await engine.read(lambda tx: following.find_unheard(tx, shapes))
+        backend = self._tenant.backend
+        found = await backend.read(lambda tx: following.find_unheard(tx, shapes))
         if found:
-            await engine.change(lambda tx: following.wake(tx, found))
+            await backend.change(lambda tx: following.wake(tx, found))
 
     async def _claim(self, runs: FlatNursery) -> float:
         """Gives the seconds until it is worth looking again."""

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from .._core import Member
+from .._core import InterpreterCore
 
 
-class Face:
-    _member: Member
+class InterpreterBase:
+    _core: InterpreterCore
 
 
-def member_of(pc: Face) -> Member:
-    return pc._member
+def core_of(pc: InterpreterBase) -> InterpreterCore:
+    return pc._core

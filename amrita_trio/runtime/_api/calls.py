@@ -20,7 +20,7 @@ from ...machine._notes import annotated, describe
 from ...node._graph import Address, address_of, region_called
 from ...types import PointerVector
 from .._control import notices_to
-from .._core import Member
+from .._core import InterpreterCore
 from .._driver import Driver
 
 # Python frames kept free, so that clean-up never runs into RecursionError itself.
@@ -30,17 +30,21 @@ _SHALLOW = 4  # Calls nested no deeper than this are spared the check.
 
 @trio.lowlevel.enable_ki_protection
 async def call(
-    member: Member, address: Address, operands: Values, caller: Driver | None, injector: Injector
+    core: InterpreterCore,
+    address: Address,
+    operands: Values,
+    caller: Driver | None,
+    injector: Injector,
 ) -> Any:
-    engine = member.engine
-    origin = member.focus() if caller is None else caller.machine
+    engine = core.engine
+    origin = core.focus() if caller is None else caller.machine
     if origin.table.swappable:
         origin.catch_up()
     graph, stack = origin.graph, origin.registers.stack
     callee = region_called(graph, address)
     entry = PointerVector(address_of(graph, origin.ip))
     try:
-        if len(member.main.calls) >= _SHALLOW:
+        if len(core.main.calls) >= _SHALLOW:
             _check_python_depth()
         stack.push(entry)
     except OverflowError as error:
@@ -51,14 +55,14 @@ async def call(
     if caller is not None:
         machine.join(origin, address)
         machine.count_from((origin, origin.count_call()))
-    driver = Driver(engine, machine, injector, member.main.calls, caller)
+    driver = Driver(engine, machine, injector, core.main.calls, caller)
     jumped = False
     try:
         await driver.drive()
         if type(halt := machine.halt) is Jump:
             with engine.lock:
                 # An injected call redirects whatever stands paused, or else the main position.
-                target = member.focus() if caller is None else origin
+                target = core.focus() if caller is None else origin
                 jumped = target.mark(Jump.to(target.graph, halt.address, halt.after))
     finally:
         if not jumped:
@@ -77,20 +81,20 @@ async def call(
     return machine.value
 
 
-async def inject(member: Member, address: Address, operands: Values, lock: bool) -> Any:
+async def inject(core: InterpreterCore, address: Address, operands: Values, lock: bool) -> Any:
     """A call from outside the interpreter's steps. It has the run's providers, or else its own."""
     require_trio()
-    engine = member.engine
+    engine = core.engine
 
     def lifetime() -> Lifetime:
         return host.tasks("a call").lifetime if host and host.takes_guests else own
 
-    with notices_to(member.request):
+    with notices_to(core.request):
         async with AsyncExitStack() as stack:
             if lock:
                 await stack.enter_async_context(engine.control)
-            if (host := member.run) is None:
-                engine.gather_audience()
+            if (host := core.run) is None:
+                engine.activate_observers()
             elif host.takes_guests:
                 stack.enter_context(host.tasks("a call").guest())
             else:
@@ -100,7 +104,7 @@ async def inject(member: Member, address: Address, operands: Values, lock: bool)
             stack.callback(injector.end)
             own = await stack.enter_async_context(open_lifetime(injector.cleanup_timeout))
             await injector.resolve_extras()
-            return await call(member, address, operands, None, injector)
+            return await call(core, address, operands, None, injector)
 
 
 def _check_python_depth() -> None:

@@ -10,7 +10,7 @@ from ..._util import check_error_types
 from ...di._binding import Values
 from ...types import PointerVector, Stack
 from .._control import Control
-from .._core import Member
+from .._core import InterpreterCore
 from .navigation import Navigation
 from .status import Status
 from .tree import Completion, TreeMember
@@ -40,11 +40,11 @@ class LegacyNames(Status, TreeMember):
 
     @property
     def _interpret_lock(self) -> Control:
-        return self._member.engine.control
+        return self._core.engine.control
 
     @property
     def _panic_exc(self) -> Exception | None:
-        error = self._member.engine.state.error
+        error = self._core.engine.state.error
         return error if isinstance(error, Exception) else None
 
     @property
@@ -67,38 +67,38 @@ class LegacyNames(Status, TreeMember):
     def _ret_addr_stack(self, stack: Stack[PointerVector]) -> None:
         if not isinstance(stack, Stack):
             raise TypeError(f"the return stack must be a Stack, not {stack!r}")
-        self._member.engine.machine.registers.stack = stack
+        self._core.engine.machine.registers.stack = stack
 
     @property
     def _exc_ignored(self) -> ErrorTypes:
-        return self._member.engine.machine.registers.all_ignored
+        return self._core.engine.machine.registers.all_ignored
 
     @_exc_ignored.setter
     def _exc_ignored(self, types: ErrorTypes) -> None:
-        self._member.engine.machine.registers.ignore(check_error_types("_exc_ignored", types))
-        self._member.forget_children()
+        self._core.engine.machine.registers.ignore(check_error_types("_exc_ignored", types))
+        self._core.forget_children()
 
     @property
     def _ava_args(self) -> tuple[Any, ...]:
-        return self._member.engine.injector.extras.args
+        return self._core.engine.injector.extras.args
 
     @_ava_args.setter
     def _ava_args(self, args: Iterable[Any]) -> None:
-        injector = self._member.engine.injector
+        injector = self._core.engine.injector
         injector.replace(Values(tuple(args), injector.extras.kwargs))
 
     @property
     def _ava_kwargs(self) -> MutableMapping[str, Any]:
-        return _NamedExtras(self._member)
+        return _NamedExtras(self._core)
 
     @_ava_kwargs.setter
     def _ava_kwargs(self, kwargs: Mapping[str, Any]) -> None:
-        _NamedExtras(self._member).replace({**kwargs})
+        _NamedExtras(self._core).replace({**kwargs})
 
 
 class _NamedExtras(MutableMapping[str, Any]):
-    def __init__(self, member: Member) -> None:
-        self._injector = member.engine.injector
+    def __init__(self, core: InterpreterCore) -> None:
+        self._injector = core.engine.injector
 
     def copy(self) -> dict[str, Any]:
         return dict(self._injector.extras.kwargs)

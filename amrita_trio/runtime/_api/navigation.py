@@ -14,12 +14,12 @@ from ...node.core import BaseNode, Node, NodeComposeRendered
 from ...types import PointerVector, Stack
 from .._driver import calling_driver
 from . import calls
-from .base import Face
+from .base import InterpreterBase
 
 
-class Navigation(Face):
+class Navigation(InterpreterBase):
     def get_graph(self) -> NodeComposeRendered:
-        machine = self._member.engine.machine
+        machine = self._core.engine.machine
         return machine.graph if machine.table.host is None else machine.table.host
 
     @property
@@ -28,11 +28,11 @@ class Navigation(Face):
 
         Editing it between steps redirects the run. It is a new vector after every step.
         """
-        member = self._member
-        with member.engine.lock:
-            machine = member.focus()
-            if member.run is None and machine is member.engine.machine:
-                if member.engine.state.at_rest:
+        core = self._core
+        with core.engine.lock:
+            machine = core.focus()
+            if core.run is None and machine is core.engine.machine:
+                if core.engine.state.at_rest:
                     return machine.lend([])
                 if machine.ip == 0:
                     return machine.lend([0])
@@ -40,31 +40,31 @@ class Navigation(Face):
 
     @pointer.setter
     def pointer(self, address: Iterable[int]) -> None:
-        with self._member.engine.lock:
+        with self._core.engine.lock:
             self.pointer.far_to(as_address(address))
 
     @property
     def current_node(self) -> Node[Any] | None:
         """The node that is running or comes next, if the position is on one."""
-        member = self._member
-        with member.engine.lock:
-            at_rest = not member.driving and member.engine.state.at_rest
-            return None if at_rest else member.focus().node
+        core = self._core
+        with core.engine.lock:
+            at_rest = not core.driving and core.engine.state.at_rest
+            return None if at_rest else core.focus().node
 
     @property
     def current_tags(self) -> tuple[str, ...]:
         """The tags at which ``current_node`` can be paused: its own, and those of its aliases."""
-        with self._member.engine.lock:
-            return self._member.focus().tags_of(self.current_node)
+        with self._core.engine.lock:
+            return self._core.focus().tags_of(self.current_node)
 
     @property
     def return_stack(self) -> Stack[PointerVector]:
         """The addresses of the calls in progress, and whatever PUSH_STACK has added."""
-        return self._member.engine.machine.registers.stack
+        return self._core.engine.machine.registers.stack
 
     async def call_node(self) -> Any:
         """For middleware: run the current node, with injection, and give its value."""
-        driver = calling_driver(self._member.engine)
+        driver = calling_driver(self._core.engine)
         if driver is None or (machine := driver.machine).step != "running":
             raise IllegalState("call_node() is for middleware; elsewhere, use call_sub(address)")
         value = driver.call(node := machine.slots[machine.ip])
@@ -73,10 +73,10 @@ class Navigation(Face):
     # Looking things up
 
     def find_addr_alias(self, alias: str) -> list[int]:
-        return list(address_of_alias(self._member.focus().graph, alias))
+        return list(address_of_alias(self._core.focus().graph, alias))
 
     def find_addr(self, addr: Iterable[int]) -> BaseNode | NodeComposeRendered:
-        found: BaseNode | NodeComposeRendered = self._member.focus().graph.calc.find_addr(addr)
+        found: BaseNode | NodeComposeRendered = self._core.focus().graph.calc.find_addr(addr)
         return found
 
     def find_node_alias(self, alias: str) -> BaseNode | NodeComposeRendered:
@@ -84,14 +84,14 @@ class Navigation(Face):
 
     def advance_pointer(self, ptr: PointerVector | None = None) -> bool:
         """Move ``ptr``, or the pointer, to the next address in the text. False at the end."""
-        return self._member.focus().graph.calc.advance(self.pointer if ptr is None else ptr)
+        return self._core.focus().graph.calc.advance(self.pointer if ptr is None else ptr)
 
     def _here(self) -> Address:
         """What a relative address is relative to."""
-        member = self._member
-        with member.engine.lock:
-            if member.driving:
-                machine = member.focus()
+        core = self._core
+        with core.engine.lock:
+            if core.driving:
+                machine = core.focus()
                 return address_of(machine.graph, machine.ip)
             return tuple(self.pointer) or (0,)
 
@@ -102,8 +102,8 @@ class Navigation(Face):
     # Jumps. They take effect at the next step boundary, and the first of a step wins.
 
     def jump_to(self, addr: Iterable[int]) -> None:
-        with self._member.engine.lock:
-            machine = self._member.focus()
+        with self._core.engine.lock:
+            machine = self._core.focus()
             machine.mark(Jump.to(machine.graph, as_address(addr)))
 
     def jump_near(self, addr: int) -> None:
@@ -139,18 +139,18 @@ class Navigation(Face):
 
         From outside the workflow pass ``interrupt=True``, which waits for a step boundary.
         """
-        member, address = self._member, as_address(addr)
+        core, address = self._core, as_address(addr)
         operands = Values(args, kwargs) if args or kwargs else NO_VALUES
-        caller = calling_driver(member.engine)
+        caller = calling_driver(core.engine)
         if caller is None:
             self.find_addr(address)
-            return await calls.inject(member, address, operands, lock=interrupt)
+            return await calls.inject(core, address, operands, lock=interrupt)
         if interrupt:
             raise RuntimeError(
                 "interrupt=True waits for the current step to end, so inside a step it would wait "
                 "for ever; leave it out"
             )
-        return await calls.call(member, address, operands, caller, caller.injector)
+        return await calls.call(core, address, operands, caller, caller.injector)
 
     async def call_near(self, addr: int, /, *args: Any, **kwargs: Any) -> Any:
         """``call_sub`` to an index in the current container."""

@@ -18,7 +18,7 @@ class Status(Navigation):
     @property
     def is_suspended(self) -> bool:
         """Whether the last run ended at a SUSPEND."""
-        ending = self._member.engine.state.ending
+        ending = self._core.engine.state.ending
         return ending is not None and ending.kind == "suspended"
 
     @property
@@ -29,22 +29,22 @@ class Status(Navigation):
     @property
     def if_flag(self) -> bool:
         """While it is set, an INT raises ``IllegalState``."""
-        return self._member.engine.machine.registers.if_flag
+        return self._core.engine.machine.registers.if_flag
 
     @if_flag.setter
     def if_flag(self, value: bool) -> None:
         if not isinstance(value, bool):
             raise TypeError(f"if_flag must be True or False, not {value!r}")
-        self._member.engine.machine.registers.if_flag = value
+        self._core.engine.machine.registers.if_flag = value
 
     @property
     def jump_marked(self) -> bool:
-        return self._member.focus().jump is not None
+        return self._core.focus().jump is not None
 
     def unmarkup(self) -> None:
         """Make the pending jump an edit of the pointer: a node is followed by the usual advance."""
-        with self._member.engine.lock:
-            self._member.focus().unmark()
+        with self._core.engine.lock:
+            self._core.focus().unmark()
 
     @staticmethod
     def markup(method: F) -> F:
@@ -63,12 +63,12 @@ class Status(Navigation):
     @property
     def outer_interpreting(self) -> bool:
         """Whether a ``call_sub`` or a CALL is in progress."""
-        frames = self._member.engine.machine.frames()
-        return bool(self._member.main.calls) or any(frame.entry is not None for frame in frames)
+        frames = self._core.engine.machine.frames()
+        return bool(self._core.main.calls) or any(frame.entry is not None for frame in frames)
 
     def resume_from_halt(self) -> bool:
         """Clear ``is_suspended``, and say whether anything follows the position."""
-        engine = self._member.engine
+        engine = self._core.engine
         if self.is_suspended:
             engine.state.go("revise")
         return engine.machine.ip < len(engine.machine.slots)
@@ -77,13 +77,13 @@ class Status(Navigation):
 
     @property
     def context_stack(self) -> Stack[InterpreterContext]:
-        return self._member.engine.machine.registers.contexts
+        return self._core.engine.machine.registers.contexts
 
     def dump_interpreter(
         self, exclude_deps: bool = True, exclude_stack: bool = True
     ) -> InterpreterContext:
         """A context for the present state. It is pushed nowhere."""
-        engine = self._member.engine
+        engine = self._core.engine
         registers, error = engine.machine.registers, engine.state.error
         context = registers.save(self.pointer.copy(), not exclude_deps, not exclude_stack)
         context.exception = error if isinstance(error, Exception) else None
@@ -94,7 +94,7 @@ class Status(Navigation):
         """Restore a context. Its address counts as an edit of the pointer."""
         if not isinstance(ctx, InterpreterContext):
             raise TypeError(f"rebase_context takes what dump_interpreter() gives, not {ctx!r}")
-        engine = self._member.engine
+        engine = self._core.engine
         engine.machine.registers.restore(ctx)
         self.unmarkup()
         self.rebase_ptr(ctx.ptr)

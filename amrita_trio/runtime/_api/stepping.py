@@ -10,7 +10,7 @@ import trio
 
 from ..._errors import not_the_end, split
 from ...exceptions import IllegalState, InterruptKeepContext, InterruptNotice
-from .._core import Member
+from .._core import InterpreterCore
 from .._driver import NO_STEP
 from .._run import Run
 
@@ -23,8 +23,8 @@ class Steps(AsyncGenerator[Any, None]):
     such a run, so a cancel scope takes the place of its nursery.
     """
 
-    def __init__(self, member: Member, around: Run | None = None) -> None:
-        self._member = member
+    def __init__(self, core: InterpreterCore, around: Run | None = None) -> None:
+        self._core = core
         self._around = around
         self._last: Run | None = None
         self._done = False
@@ -39,7 +39,7 @@ class Steps(AsyncGenerator[Any, None]):
             raise StopAsyncIteration
         around, last, value = self._around, self._last, NO_STEP
         if around is None:
-            run = self._member.begin() if last is None else self._member.begin_next_step(last)
+            run = self._core.begin() if last is None else self._core.begin_next_step(last)
         elif around.driver.task is not None:
             raise IllegalState("a step is already under way; take one step at a time")
         try:
@@ -73,7 +73,7 @@ class Steps(AsyncGenerator[Any, None]):
         under_way = not self._done and (self._last or self._around) is not None
         if under_way and isinstance(thrown, InterruptNotice):
             if not isinstance(thrown, InterruptKeepContext):
-                self._member.request(thrown)
+                self._core.request(thrown)
                 async for _ in self:  # Only those of a FINALLY are left.
                     pass
             thrown = StopAsyncIteration()
@@ -98,10 +98,10 @@ async def _step_within(run: Run) -> Any:
 
 @asynccontextmanager
 @trio.lowlevel.enable_ki_protection
-async def stepping(member: Member) -> AsyncIterator[Steps]:
-    run, machine = member.begin(), member.engine.machine
+async def stepping(core: InterpreterCore) -> AsyncIterator[Steps]:
+    run, machine = core.begin(), core.engine.machine
     async with run.spanning():
-        steps = Steps(member, run)
+        steps = Steps(core, run)
         machine.redirect()
         machine.settle()  # So that current_node is the first step.
         cancelled = False
@@ -112,6 +112,6 @@ async def stepping(member: Member) -> AsyncIterator[Steps]:
             raise
         finally:
             steps._done = True
-            if run.halt is None and (cancelled or member.engine.state.halting):
+            if run.halt is None and (cancelled or core.engine.state.halting):
                 await run.driver.drive()  # Starts no step but those of a FINALLY.
                 run.raise_from_halt()

@@ -13,7 +13,7 @@ from ..._nursery import Background
 from ...streaming import SuspendObjectStream
 from ...streaming._pipe import Pipe, Reader
 from ...streaming._stream import output_of
-from .._core import Member
+from .._core import InterpreterCore
 
 
 class _Items(Reader[Any]):
@@ -41,11 +41,11 @@ class _Items(Reader[Any]):
 @asynccontextmanager
 @trio.lowlevel.enable_ki_protection
 async def streaming(
-    member: Member, stream: SuspendObjectStream[Any]
+    core: InterpreterCore, stream: SuspendObjectStream[Any]
 ) -> AsyncIterator[AsyncIterator[Any]]:
-    member.engine.state.require_idle("stream a run")
-    name = f"amrita_trio run {member.engine.id[:8]}"
-    async with output_during(lambda: partial(member.begin().execute, True), stream, name) as items:
+    core.engine.state.require_idle("stream a run")
+    name = f"amrita_trio run {core.engine.id[:8]}"
+    async with output_during(lambda: partial(core.begin().execute, True), stream, name) as items:
         yield items
 
 

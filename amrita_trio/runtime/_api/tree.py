@@ -14,9 +14,9 @@ from ..._errors import combine, reraise
 from ..._nursery import let_others_start
 from ..._util import check_seconds
 from ...exceptions import IllegalState, InterruptNotice
-from .._core import Member
+from .._core import InterpreterCore
 from .._run import Run
-from .base import Face
+from .base import InterpreterBase
 
 Errors = list[BaseException | None]
 
@@ -88,15 +88,15 @@ async def _join(runs: Iterable[Run]) -> None:
                         del _waits_under[above]
 
 
-class TreeMember(Face):
+class TreeMember(InterpreterBase):
     @property
     def id(self) -> str:
-        return self._member.engine.id
+        return self._core.engine.id
 
     @property
     def parent(self) -> Self | None:
-        parent = self._member.parent
-        return None if parent is None else cast("Self", parent.engine.face)
+        parent = self._core.parent
+        return None if parent is None else cast("Self", parent.engine.interpreter)
 
     @property
     def top_interpreter(self) -> Self:
@@ -108,27 +108,27 @@ class TreeMember(Face):
     @property
     def sub_interpreters(self) -> dict[str, Self]:
         """The direct children, by id."""
-        return {child.engine.id: child.engine.face for child in self._member.children.copy()}
+        return {child.engine.id: child.engine.interpreter for child in self._core.children.copy()}
 
     @property
     def all_sub_interpreters(self) -> dict[str, Self]:
         """Every descendant, by id. For the top interpreter only."""
-        members = self._descendants("all_sub_interpreters")
-        return {member.engine.id: member.engine.face for member in members}
+        cores = self._descendants("all_sub_interpreters")
+        return {core.engine.id: core.engine.interpreter for core in cores}
 
-    def _descendants(self, asker: str) -> Iterable[Member]:
-        if self._member.parent is not None:
+    def _descendants(self, asker: str) -> Iterable[InterpreterCore]:
+        if self._core.parent is not None:
             raise IllegalState(f"{asker} is for the top interpreter; use top_interpreter.{asker}")
-        return self._member.descendants()
+        return self._core.descendants()
 
     @property
     def is_running(self) -> bool:
-        return self._member.engine.state.running
+        return self._core.engine.state.running
 
     @property
     def pending_stop(self) -> bool:
         """True from a ``terminate()`` until the next run starts."""
-        return self._member.engine.state.pending_stop
+        return self._core.engine.state.pending_stop
 
     # Stopping
 
@@ -137,7 +137,7 @@ class TreeMember(Face):
 
         After ``grace`` seconds the node in flight is cancelled.
         """
-        self._member.request(InterruptNotice(message), check_seconds("grace", grace))
+        self._core.request(InterruptNotice(message), check_seconds("grace", grace))
 
     async def terminate(self, eol: bool = True, *, grace: float = inf) -> None:
         """Stop after the current node, and wait for that. A later ``run()`` goes on from there.
@@ -145,46 +145,48 @@ class TreeMember(Face):
         After ``grace`` seconds the node in flight is cancelled. ``eol`` takes the interpreter out
         of its parent's ``sub_interpreters``.
         """
-        await self._stop([self._member], eol, grace)
+        await self._stop([self._core], eol, grace)
 
     def terminate_all_forks(
         self, eol: bool = True, exclude_self: bool = False, *, grace: float = inf
     ) -> Completion:
         """Tell this interpreter and its direct children to stop, now. Await the result to wait."""
-        return self._stop(self._with_self(self._member.children, exclude_self), eol, grace)
+        return self._stop(self._with_self(self._core.children, exclude_self), eol, grace)
 
     async def terminate_all(
         self, eol: bool = True, exclude_self: bool = False, *, grace: float = inf
     ) -> None:
         """``terminate()`` the whole tree. For the top interpreter only."""
-        members = self._with_self(self._descendants("terminate_all()"), exclude_self)
-        await self._stop(members, eol, grace)
+        cores = self._with_self(self._descendants("terminate_all()"), exclude_self)
+        await self._stop(cores, eol, grace)
 
-    def _with_self(self, members: Iterable[Member], exclude_self: bool) -> list[Member]:
-        return [*members] if exclude_self else [self._member, *members]
+    def _with_self(
+        self, cores: Iterable[InterpreterCore], exclude_self: bool
+    ) -> list[InterpreterCore]:
+        return [*cores] if exclude_self else [self._core, *cores]
 
-    def _stop(self, members: list[Member], eol: bool, grace: float) -> Completion:
+    def _stop(self, cores: list[InterpreterCore], eol: bool, grace: float) -> Completion:
         check_seconds("grace", grace)
         runs = []
-        for member in members:
-            run = member.run
-            if run is not None and run.protected and member is not self._member:
+        for core in cores:
+            run = core.run
+            if run is not None and run.protected and core is not self._core:
                 continue  # It is doing a FINALLY's work.
             if eol and run is None:
-                member.detach()
+                core.detach()
             elif eol and run is not None:
-                run.when_over(member.detach)
-            member.request(None, grace)
+                run.when_over(core.detach)
+            core.request(None, grace)
             if run is not None:
                 runs.append(run)
         return Completion(lambda: _join(runs), runs, reports=False)
 
-    # Waiting
+    # WaitState
 
     @property
     def wait(self) -> Completion:
         """Await this to wait for the run in progress. It raises that run's error."""
-        run = self._member.run
+        run = self._core.run
         if run is None:
             raise IllegalState(
                 "this interpreter is not running; start it with `await nursery.start(pc.run)` "
@@ -214,7 +216,7 @@ class TreeMember(Face):
 
         With ``return_exc``, give each member's last error, or None, instead.
         """
-        return await self._wait(self._member.children.copy, return_exc, exclude_self)
+        return await self._wait(self._core.children.copy, return_exc, exclude_self)
 
     @overload
     async def wait_all(
@@ -227,28 +229,28 @@ class TreeMember(Face):
         return await self._wait(lambda: self._descendants("wait_all()"), return_exc, exclude_self)
 
     async def _wait(
-        self, others: Callable[[], Iterable[Member]], return_exc: bool, exclude_self: bool
+        self, others: Callable[[], Iterable[InterpreterCore]], return_exc: bool, exclude_self: bool
     ) -> Errors | None:
-        members = dict.fromkeys(self._with_self(others(), exclude_self))
-        earlier = {member: member.engine.state.error for member in members}
+        cores = dict.fromkeys(self._with_self(others(), exclude_self))
+        earlier = {core: core.engine.state.error for core in cores}
         await let_others_start()
         joined: set[Run] = set()
         while True:  # Members may start, and fork, while we wait.
-            members |= dict.fromkeys(others())
-            runs = [run for member in members if (run := member.run) and run not in joined]
+            cores |= dict.fromkeys(others())
+            runs = [run for core in cores if (run := core.run) and run not in joined]
             joined.update(runs)
             await _join(runs)
             if not runs:
                 break
         if return_exc:
-            return [member.engine.state.error for member in members]
+            return [core.engine.state.error for core in cores]
         errors = [
             error
-            for member in members
-            if (error := member.engine.state.error) is not None and error is not earlier.get(member)
+            for core in cores
+            if (error := core.engine.state.error) is not None and error is not earlier.get(core)
         ]
         if (
-            error := combine(None, errors, self._member.engine.machine.registers.ignored)
+            error := combine(None, errors, self._core.engine.machine.registers.ignored)
         ) is not None:
             reraise(error)
         return None

@@ -17,11 +17,12 @@ import trio
 
 from ..._nursery import let_others_start
 from ..._threads import Wakeup
-from ...machine._children import Brood
+from ...machine._children import ChildTable
 from ...machine._env import Clock
 from ...machine._exits import Abort, Finish, Raise, Suspend
 from .._engine import Engine
-from .._seat import Keeper, Moment, Seat
+from .._saver import Saver
+from .._seat import Moment, Seat
 from .._waits import moment_of
 
 
@@ -64,17 +65,17 @@ class ChildSeat(Seat):
     def __init__(
         self,
         engine: Engine,
-        keeper: Keeper | None,
+        saver: Saver | None,
         places: Places,
-        brood: Brood,
+        child_table: ChildTable,
         index: int,
         resumed: bool,
     ) -> None:
-        super().__init__(engine.machine, engine.control, keeper)
+        super().__init__(engine.machine, engine.control, saver)
         self.index = index
         self.placed = self.resting = False
         self.queued = True
-        self.places, self._brood = places, brood
+        self.places, self._child_table = places, child_table
         self._lag: float | None = None  # How late it was to act on its last wait.
         self._seen = self._here() if resumed else None
         places.seats[self] = None
@@ -100,11 +101,11 @@ class ChildSeat(Seat):
             return False
         return self.note() and (stepped or (not first and self._has_turned()))
 
-    def _after_saving(self, keeper: Keeper) -> None:
+    def _after_saving(self, saver: Saver) -> None:
         """A failure to save is not for the parent's CATCH, so it is raised at the top alone."""
 
     def note(self) -> bool:
-        return self.keeper is not None and self.keeper.note(self._brood, self.index)
+        return self.saver is not None and self.saver.note_position(self._child_table, self.index)
 
     # Places
 

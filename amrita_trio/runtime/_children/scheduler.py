@@ -1,7 +1,7 @@
 """Running the children of a resumable instruction, for the length of one step.
 
-The ``Brood`` in the parent's frame is what lasts. A child that is at rest gives up its place under
-the ``limit``, and queues for one before its next step. See ``_seat.py`` for how the parent halts.
+The ``ChildTable`` in the parent's frame is what lasts. A child that is at rest gives up its
+place under the ``limit``, and queues for one before its next step.
 """
 
 from __future__ import annotations
@@ -18,18 +18,18 @@ from trio.lowlevel import current_task
 from ..._errors import FATAL, split
 from ..._nursery import FlatNursery
 from ...exceptions import SnapshotError, search_exceptions
-from ...machine._children import NO_RESULT, Brood
+from ...machine._children import NO_RESULT, ChildTable
 from ...machine._codec import Lost
 from ...machine._exits import Finish, Park, Raise, Suspend
-from .._api.base import member_of
-from .._core import Member
+from .._api.base import core_of
+from .._core import InterpreterCore
 from .._driver import Parked
 from .._guards import deadline_of
 from .._run import Run
 from .._signals import clock_of
 from .._waits import is_sent_away, leave, rest
 from .limiter import ChildSeat, Places
-from .step import Recipe, Step, note_item
+from .step import ChildSpec, Step, note_item
 
 _STARTS_PER_TURN = 32
 
@@ -38,27 +38,27 @@ _STARTS_PER_TURN = 32
 class Rules:
     """How one instruction runs its children."""
 
-    recipes: list[Recipe]
+    specs: list[ChildSpec]
     role: Callable[[int], str]
     limit: float = inf
-    mapped: bool = False  # One recipe, and a child for each item.
+    mapped: bool = False  # One spec, and a child for each item.
     patient: bool = False  # A failure leaves the others alone.
     race: bool = False  # The first result is enough.
     in_context: bool = False  # The child shares its parent's context variables.
 
 
-class Nest:
-    def __init__(self, step: Step, brood: Brood, rules: Rules) -> None:
-        self.step, self.brood, self.rules = step, brood, rules
+class ChildScheduler:
+    def __init__(self, step: Step, child_table: ChildTable, rules: Rules) -> None:
+        self.step, self.child_table, self.rules = step, child_table, rules
         self.seat = step.driver.seat
-        self.keeper = None if self.seat is None else self.seat.keeper
+        self.saver = None if self.seat is None else self.seat.saver
         self.places = Places(rules.limit, rules.race, rules.patient, self.seat)
         self._dormant: deque[int] = deque()  # Begun in an earlier run.
         self._new: deque[int] = deque()
         self._dismissed_at_rest = self._has_withdrawn = self._is_left = False
         self._suspended: list[int] = []
         self._failed: dict[int, BaseException] = {}
-        self._won = rules.race and any(it is not NO_RESULT for it in brood.results.values())
+        self._won = rules.race and any(it is not NO_RESULT for it in child_table.results.values())
         self._context = current_task().context
         self._group: FlatNursery
 
@@ -66,10 +66,10 @@ class Nest:
         """Returns once every child has its result, or a race has a winner."""
         if self._won:
             return
-        brood, driver = self.brood, self.step.driver
+        child_table, driver = self.child_table, self.step.driver
         self._report_progress()
         async with self._opened():
-            for index, machine in sorted(brood.begun.items()):
+            for index, machine in sorted(child_table.begun.items()):
                 if isinstance(machine.halt, Suspend):
                     self._suspended.append(index)
                 elif not (
@@ -79,7 +79,7 @@ class Nest:
             await self._schedule()
             if self._dismissed or (self._suspended and not driver.must_stop):
                 self._withhold_errors()
-        if self._won or len(brood.results) == brood.size:
+        if self._won or len(child_table.results) == child_table.size:
             return
         if is_sent_away(driver):
             raise leave(driver, inf if self._dismissed_at_rest else 0)
@@ -89,11 +89,11 @@ class Nest:
     async def wind_down(self) -> None:
         """Cancel the children that owe a FINALLY, as if they had been running."""
         async with self._opened():
-            self.brood.fate = "left"
+            self.child_table.fate = "left"
             self._leave_for_good()
-            self._withdraw_waits(self.brood.begun)
-            for index in self.brood.owing():
-                self.brood.begun[index].resume()
+            self._withdraw_waits(self.child_table.begun)
+            for index in self.child_table.owing():
+                self.child_table.begun[index].resume()
                 self._start(index)
             self._group.cancel("the instruction whose child this is has been left")
         if self._dismissed:
@@ -122,15 +122,24 @@ class Nest:
             self._release(self._failed)
             raise
         finally:
-            self.brood.fate = "open"
+            self.child_table.fate = "open"
             self._reopen_waits()
             if self.seat is not None:
                 self.seat.dismiss_children = None
 
     async def _schedule(self) -> None:
         """Until no child is left running."""
-        brood, driver, places, new = self.brood, self.step.driver, self.places, self._new
-        new += (i for i in range(brood.size) if i not in brood.results and i not in brood.begun)
+        child_table, driver, places, new = (
+            self.child_table,
+            self.step.driver,
+            self.places,
+            self._new,
+        )
+        new += (
+            i
+            for i in range(child_table.size)
+            if i not in child_table.results and i not in child_table.begun
+        )
         stopping = False
         while True:
             await trio.lowlevel.checkpoint_if_cancelled()  # A child that fails wakes this first.
@@ -182,22 +191,24 @@ class Nest:
     # One child
 
     def _start(self, index: int) -> None:
-        brood, role = self.brood, self.rules.role(index)
-        recipe = self.rules.recipes[0 if brood.mapped else index]
-        child, run = self.step.begin(recipe, role, brood.operands_of(index))
+        child_table, role = self.child_table, self.rules.role(index)
+        spec = self.rules.specs[0 if child_table.mapped else index]
+        child, run = self.step.begin(spec, role, child_table.operands_of(index))
         engine, machine = child.engine, child.engine.machine
         machine.allow_suspend(not (self._is_left or self.step.driver.machine.refusal_to_suspend()))
-        machine.count_from(brood.origin_of(index))
-        machine.join(self.step.driver.machine, recipe.role, resumable=True)
-        if resumed := index in brood.begun:
-            machine.take_over(brood.begun[index])
+        machine.count_from(child_table.origin_of(index))
+        machine.join(self.step.driver.machine, spec.role, resumable=True)
+        if resumed := index in child_table.begun:
+            machine.take_over(child_table.begun[index])
             machine.start()
-        brood.begun[index] = machine
-        brood.unwound.discard(index)
-        engine.seat = seat = ChildSeat(engine, self.keeper, self.places, brood, index, resumed)
-        self._group.start_soon(self._run, recipe, child, run, seat, name=f"amrita_trio {role}")
+        child_table.begun[index] = machine
+        child_table.unwound.discard(index)
+        engine.seat = seat = ChildSeat(engine, self.saver, self.places, child_table, index, resumed)
+        self._group.start_soon(self._run, spec, child, run, seat, name=f"amrita_trio {role}")
 
-    async def _run(self, recipe: Recipe, child: Member, run: Run, seat: ChildSeat) -> None:
+    async def _run(
+        self, spec: ChildSpec, child: InterpreterCore, run: Run, seat: ChildSeat
+    ) -> None:
         index, finished = seat.index, False
         try:
             if self.rules.in_context:
@@ -209,21 +220,21 @@ class Nest:
             if not (self._keep_error(index, error) or self._halt_siblings(run, error)):
                 raise
         finally:
-            has_failed = index in self.brood.unwound or run.engine.machine.held
-            if has_failed or self.brood.results.get(index) is NO_RESULT:
+            has_failed = index in self.child_table.unwound or run.engine.machine.held
+            if has_failed or self.child_table.results.get(index) is NO_RESULT:
                 seat.note()
             if seat.dismissed and type(run.halt) is not Park:
                 seat.due_in(0)
             child.engine.seat = None
-            self.step.let_go(recipe, child, finished)
+            self.step.let_go(spec, child, finished)
             seat.vacate()
 
     def _ended(self, index: int, run: Run, value: object) -> bool:
         """The child's run has returned. Says whether it has finished."""
-        brood, state = self.brood, run.engine.state
+        child_table, state = self.child_table, run.engine.state
         assert run.ending is not None
         if type(run.halt) is Finish:
-            if isinstance(value, Lost) and brood.wants_values:
+            if isinstance(value, Lost) and child_table.wants_values:
                 raise SnapshotError(value.why)
             self._settle(index, value)
             if self.rules.race and not (self._won or self._is_left or self.places.failing):
@@ -241,7 +252,7 @@ class Nest:
             self._settle(index, NO_RESULT)
         elif self.step.driver.must_stop:
             self._withdraw_waits([index])
-            brood.unwound.add(index)
+            child_table.unwound.add(index)
         elif run.ending.kind == "interrupted" or state.pending_stop:
             self._settle(index, NO_RESULT)
         else:  # It has finished a FINALLY that a crash broke into, on its way out of an old run.
@@ -249,31 +260,31 @@ class Nest:
         return type(run.halt) is Finish
 
     def _settle(self, index: int, result: object) -> None:
-        self.brood.settle(index, result)
+        self.child_table.settle(index, result)
         self._report_progress()
 
     def _report_progress(self) -> None:
         if self.rules.mapped:
-            self.step.report_progress(len(self.brood.results), self.brood.size)
+            self.step.report_progress(len(self.child_table.results), self.child_table.size)
 
     def _keep_error(self, index: int, error: BaseException) -> bool:
         """Keep the failure from the others, if the rules say so."""
-        brood, step, failure = self.brood, self.step, split(error, (trio.Cancelled,))[1]
-        machine = brood.begun[index]
+        child_table, step, failure = self.child_table, self.step, split(error, (trio.Cancelled,))[1]
+        machine = child_table.begun[index]
         if not machine.held:
-            brood.unwound.add(index)
+            child_table.unwound.add(index)
         if failure is None:
             return False
-        if machine.held and brood.fate == "open":
-            brood.fate = "held"
+        if machine.held and child_table.fate == "open":
+            child_table.fate = "held"
         leaves = search_exceptions(failure)
-        if brood.items is not None:
-            note_item(step, leaves, index, brood.items[index])
+        if child_table.items is not None:
+            note_item(step, leaves, index, child_table.items[index])
         if not self.rules.patient or any(map(step.steers, leaves)):
             return False
         self._group.errors.append(failure)
         if not self._won:
-            brood.begun[index].halt_again(Raise(failure))
+            child_table.begun[index].halt_again(Raise(failure))
             self._failed[index] = failure
             self._withdraw_waits([index], unlist=True)  # Or a durable run would be woken for them.
         return True
@@ -292,13 +303,13 @@ class Nest:
     def _leave_for_good(self) -> None:
         """No later run comes back to a SUSPEND, and no late winner makes up for an error."""
         self._is_left = True
-        for child in self.brood.begun.values():
+        for child in self.child_table.begun.values():
             for machine in child.family():
                 machine.allow_suspend(False)
 
     def _withdraw_waits(self, indices: Iterable[int], unlist: bool = False) -> None:
         """These children go no further, and must not keep a signal from those that do."""
-        machines = (self.brood.begun[index] for index in indices)
+        machines = (self.child_table.begun[index] for index in indices)
         waits = [wait for machine in machines for wait in machine.open_waits(withdrawn_too=True)]
         # Those with no signal go first, or they would be handed what the others give back.
         for wait in sorted(waits, key=lambda wait: wait.signal is not None):
@@ -310,7 +321,7 @@ class Nest:
         if not self._has_withdrawn or self._won:
             return
         driver = self.step.driver
-        clock = clock_of(inbox := member_of(driver.engine.face).inbox)
+        clock = clock_of(inbox := core_of(driver.engine.interpreter).inbox)
         waits = (it for it in driver.machine.open_waits(withdrawn_too=True) if it.withdrawn)
         for wait in sorted(waits, key=lambda wait: wait.age_on(clock)):
             wait.listen_at([inbox])
@@ -322,6 +333,6 @@ class Nest:
     def _release(self, indices: Iterable[int]) -> None:
         """Their halt has been passed on, so the next run goes on with them."""
         for index in indices:
-            self.brood.begun[index].resume()
-            if self.keeper is not None:
-                self.keeper.note(self.brood, index)
+            self.child_table.begun[index].resume()
+            if self.saver is not None:
+                self.saver.note_position(self.child_table, index)

@@ -23,8 +23,8 @@ from ...node.core import NodeComposeRendered
 from ...observers import MapProgress
 from ...streaming import SuspendObjectStream
 from ...streaming._gate import current_host
-from .._api.base import member_of
-from .._core import Member
+from .._api.base import core_of
+from .._core import InterpreterCore
 from .._driver import Driver
 from .._run import Run
 from ..workflow import UNSET, Middleware, Unset, WorkflowInterpreter
@@ -35,7 +35,7 @@ _LEVELS_PER_TASK = 16
 
 
 @attrs.frozen(eq=False)
-class Recipe:
+class ChildSpec:
     graph: NodeComposeRendered
     role: str  # What the key log calls it.
     middleware: Middleware | Unset | None = UNSET
@@ -46,14 +46,14 @@ class Recipe:
 class Step:
     """The step that is running, as seen by a built-in instruction that does the work of one."""
 
-    __slots__ = ("operands", "stopped", "_member", "driver")
+    __slots__ = ("operands", "stopped", "_core", "driver")
 
     def __init__(self, func: object) -> None:
         """``func`` is the function of the node that asks, which must be the one that is running."""
         driver = current_host.get()
         if not (type(driver) is Driver and driver.is_running(func)):
             raise IllegalState("an instruction cannot be called; put it in a workflow and run that")
-        self._member = member_of(driver.engine.face)
+        self._core = core_of(driver.engine.interpreter)
         self.driver = driver
         self.operands = driver.machine.frame.env.operands
         self.stopped = False  # A request to the parent has cut some of the work short.
@@ -68,7 +68,7 @@ class Step:
 
     async def with_helper(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
         """Call the item at the next address and hand its value to ``work``, unless it jumped."""
-        pc = self.driver.engine.face
+        pc = self.driver.engine.interpreter
         value = await pc.call_offset(1, *self.operands.args, **self.operands.kwargs)
         return None if self.driver.machine.jump is not None else await work(value)
 
@@ -101,46 +101,46 @@ class Step:
         self.stopped |= scope.cancelled_caught
 
     async def run(
-        self, recipe: Recipe, role: str, operands: Values | None = None
+        self, spec: ChildSpec, role: str, operands: Values | None = None
     ) -> tuple[bool, Any]:
         """Run a child. Gives whether it got to its end, and the value of its last node."""
-        child, run = self.begin(recipe, role, operands or self.operands)
+        child, run = self.begin(spec, role, operands or self.operands)
         try:
             value = await run.execute()
         finally:
-            finished = self._end(recipe, child, run)
+            finished = self._end(spec, child, run)
         return finished, value if finished else None
 
-    def begin(self, recipe: Recipe, role: str, operands: Values) -> tuple[Member, Run]:
-        driver, owner = self.driver, self._member.run
-        child = self._child_for(recipe)
+    def begin(self, spec: ChildSpec, role: str, operands: Values) -> tuple[InterpreterCore, Run]:
+        driver, owner = self.driver, self._core.run
+        child = self._child_for(spec)
         run = child.begin(None if owner is None else owner.loop, operands)
-        child.engine.machine.join(driver.machine, recipe.role)
+        child.engine.machine.join(driver.machine, spec.role)
         child.engine.machine.count_from((driver.machine, role))
         if owner is not None and driver.obeys:
             owner.adopt(run, role, driver.in_cleanup)
         return child, run
 
-    def _end(self, recipe: Recipe, child: Member, run: Run) -> bool:
+    def _end(self, spec: ChildSpec, child: InterpreterCore, run: Run) -> bool:
         finished = type(run.halt) is Finish
-        if self._member.kept.get(recipe) is not child:
+        if self._core.kept.get(spec) is not child:
             child.detach()
         elif not finished:
             child.engine.machine.rewind()
         self.stopped |= not finished and self.driver.must_stop
         return finished
 
-    def let_go(self, recipe: Recipe, child: Member, finished: bool) -> None:
+    def let_go(self, spec: ChildSpec, child: InterpreterCore, finished: bool) -> None:
         """For a resumable child. If it has not finished, its machine lives on without it."""
-        kept = self._member.kept
-        if kept.get(recipe) is child and not finished:
-            del kept[recipe]
-        if kept.get(recipe) is not child:
+        kept = self._core.kept
+        if kept.get(spec) is child and not finished:
+            del kept[spec]
+        if kept.get(spec) is not child:
             child.detach()
 
-    def _child_for(self, recipe: Recipe) -> Member:
-        parent = self._member
-        child, extras = parent.kept.get(recipe), self.driver.injector.given
+    def _child_for(self, spec: ChildSpec) -> InterpreterCore:
+        parent = self._core
+        child, extras = parent.kept.get(spec), self.driver.injector.given
         if child is not None and child.inherited is not extras:
             parent.forget_children()
         elif child is not None and child.run is None:
@@ -148,28 +148,28 @@ class Step:
             child.children.clear()
             parent.children[child] = None
             return child
-        pc = parent.engine.face
-        child = member_of(pc.fork_interpreter(recipe.graph, recipe.middleware, recipe.object_io))
+        pc = parent.engine.interpreter
+        child = core_of(pc.fork_interpreter(spec.graph, spec.middleware, spec.object_io))
         child.engine.machine.allow_suspend(False)
         child.depth, child.inherited = parent.depth + 1, extras
-        if recipe.reusable:
-            parent.kept.setdefault(recipe, child)
+        if spec.reusable:
+            parent.kept.setdefault(spec, child)
         return child
 
-    async def run_one(self, recipe: Recipe, role: str) -> None:
+    async def run_one(self, spec: ChildSpec, role: str) -> None:
         """Run a child as an awaited call would, sharing the parent's context variables."""
-        if (self._member.depth + 1) % _LEVELS_PER_TASK == 0:
+        if (self._core.depth + 1) % _LEVELS_PER_TASK == 0:
             context = trio.lowlevel.current_task().context
 
             async def in_that_context() -> None:
                 trio.lowlevel.current_task().context = context
                 await trio.lowlevel.cancel_shielded_checkpoint()  # It counts from the next turn.
-                await self.run(recipe, role)
+                await self.run(spec, role)
 
             async with self.concurrently() as group:
                 group.start_soon(in_that_context, name=f"amrita_trio {role}")
             return
-        child, run = self.begin(recipe, role, self.operands)
+        child, run = self.begin(spec, role, self.operands)
         try:
             await run.execute()
         except BaseException as error:
@@ -178,13 +178,13 @@ class Step:
                 raise
             reraise(wrapped)
         finally:
-            self._end(recipe, child, run)
+            self._end(spec, child, run)
         if self.stopped:
             raise self.driver.stop_signal()
 
     def report_progress(self, done: int, total: int | None) -> None:
         engine, machine = self.driver.engine, self.driver.machine
-        if engine.audience:
+        if engine.active_observers:
             engine.report(MapProgress, address_of(machine.graph, machine.ip)[:-1], done, total)
 
     def steers(self, error: BaseException) -> bool:
@@ -207,7 +207,7 @@ def note_item(step: Step, errors: list[BaseException], index: int, item: object)
 
 async def run_whole(pc: WorkflowInterpreter[Any]) -> tuple[bool, Any]:
     """Like ``Step.run``, for an interpreter that has no parent and will not be run again."""
-    member = member_of(pc)
-    member.engine.machine.allow_suspend(False)
-    value = await (run := member.begin()).execute()
+    core = core_of(pc)
+    core.engine.machine.allow_suspend(False)
+    value = await (run := core.begin()).execute()
     return type(run.halt) is Finish, value

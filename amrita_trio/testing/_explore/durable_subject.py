@@ -10,7 +10,7 @@ from typing import Any
 import trio
 
 from ...durable import UnknownRun, Workflow, run_durable
-from ...durable._claim.document import Pages
+from ...durable._claim.document import RunDocument
 from ...durable._run import keeper_of, signatures_in
 from ...durable._sqlite.memory import MemoryStore
 from ...node.core import rendered
@@ -43,7 +43,7 @@ class Durable:
         if isinstance(fact, RunClaimed):
             self._top = fact.interpreter
         elif fact.interpreter == self._top and isinstance(fact, StepStarted):
-            self.pc = next(drivers_here()).engine.face
+            self.pc = next(drivers_here()).engine.interpreter
         elif fact.interpreter == self._top and isinstance(fact, RunEnded):
             self.ending = fact.ending.kind
 
@@ -96,5 +96,5 @@ class Durable:
         if stored is None:
             return state
         keeper = keeper_of(state, converter, signatures_in(self.graph))
-        Pages(stored, self._run_id).load_into(keeper)
+        RunDocument(stored, self._run_id).load_into(keeper)
         return keeper.state

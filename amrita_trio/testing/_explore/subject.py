@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from ...node.core import NodeComposeRendered
 from ...observers import EndingKind, Observer
-from ...runtime._api.base import member_of
+from ...runtime._api.base import core_of
 from ...runtime.workflow import WorkflowInterpreter
 from ...types import Wait
 from .scenario import DurableRun, Signal
@@ -62,7 +62,7 @@ class _InMemory:
     is_durable = False
 
     def __init__(self, pc: WorkflowInterpreter[Any], observer: Observer) -> None:
-        top = member_of(pc)
+        top = core_of(pc)
         if pc.ending is not None and any(type(it) is type(observer) for it in top.engine.observers):
             raise ValueError(
                 "this interpreter has been through a trial before; make it inside the scenario"

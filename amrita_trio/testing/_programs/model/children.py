@@ -1,4 +1,4 @@
-"""What FUN_BLOCK, BATCH_RUN, RACE and MAP should do: the model's counterpart of ``Nest``."""
+"""What FUN_BLOCK, BATCH_RUN, RACE and MAP should do."""
 
 from __future__ import annotations
 

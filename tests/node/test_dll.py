@@ -1,0 +1,181 @@
+"""DLLCompose: swapping a body, between runs and during them."""
+
+import pytest
+
+from amrita_trio import (
+    ALIAS,
+    ARCHIVED_NODES,
+    BREAK_LOOP,
+    CALL,
+    DO,
+    FN,
+    GOTO,
+    INT,
+    INTER_FN,
+    NOP,
+    PUSH_AND_GOTO,
+    PUSH_STACK,
+    RET,
+    RETRY,
+    SUSPEND,
+    AliasNotFoundError,
+    DLLCompose,
+    GraphBuildError,
+    Node,
+    NodeCompose,
+    NullPointerException,
+    SnapshotError,
+    Try,
+    WorkflowInterpreter,
+    to_mermaid,
+)
+from tests.support.common import answers, run
+
+
+def swapping(log, get_dll, body):
+    return log.doing("swap", lambda pc: get_dll().apply(body))
+
+
+async def test_the_content_changes_and_outside_addresses_stay(log):
+    a, b, c, x, y = log.nodes("a b c x y")
+    dll = DLLCompose(ALIAS(a, "old") >> b)
+    graph = (c >> dll >> ALIAS(c, "end")).render()
+    pc = await run(graph)
+    dll.apply(x >> ALIAS(y >> y, "new") >> x)
+    assert graph.alias2vector_map == {"end": [2], "new": [1, 1]} and pc.get_graph() is graph
+    assert pc.find_addr_alias("new") == [1, 1] and list(dll.get_proxy())[::2] == [x, x]
+    assert graph[1] is dll.get_proxy() and '"y"' in to_mermaid(graph)
+    await pc.run()
+    await run(graph)
+    assert log.text == "c a b c" + " c x y y x c" * 2
+    with pytest.raises(NullPointerException):
+        pc.find_addr_alias("old")
+    dll.apply(NodeCompose())
+    assert (dll >> a) is dll and list(dll) == [a]
+
+
+async def test_a_run_that_is_inside_finishes_on_the_old_body(log):
+    swap = swapping(log, lambda: dll, NodeCompose(log.node("new")))
+    again = log.doing("call", lambda pc: pc.call_sub(pc.find_addr_alias("b")))
+    dll = DLLCompose(swap >> again >> ALIAS(log.node("b"), "b"))
+    await run(DO(dll).WHILE(answers(True)))
+    assert log.text == "swap call b b new"
+
+
+@pytest.mark.parametrize(
+    "away", [CALL("f"), PUSH_AND_GOTO(None, "f"), INT("h"), SUSPEND], ids=lambda away: away.tag
+)
+async def test_so_does_one_that_will_come_back_in(log, away):
+    swap = swapping(log, lambda: dll, NodeCompose(log.node("new")))
+    dll = DLLCompose(away >> log.node("old"))
+    pc = await run(NOP >> dll >> FN("f", swap >> NOP) >> INTER_FN("h", swap))
+    if pc.is_suspended:
+        await pc.call_sub(pc.find_addr_alias("f"))
+        await pc.run()
+    await pc.run()
+    assert log.text == "swap old new"
+
+
+@pytest.mark.parametrize("when", ["by the step before", "between steps", "after a stop"])
+async def test_a_run_that_has_not_begun_the_body_gets_the_new(log, when):
+    new, dll = NodeCompose(log.node("new")), DLLCompose(NodeCompose(RETRY(log.node("old"))))
+    deeds = {
+        "by the step before": lambda pc: dll.apply(new),
+        "after a stop": lambda pc: pc.terminate(),
+    }
+    pc = WorkflowInterpreter(log.doing("a", deeds.get(when, bool)) >> dll)
+    await (anext(pc.run_step_by()) if when == "between steps" else pc.run())
+    if when != "by the step before":
+        dll.apply(new)
+        await pc.run()
+    assert log.text == "a new"
+
+
+async def test_jumps_and_calls_cross_the_edge_both_ways(log):
+    a, b, x, z = log.nodes("a b x z")
+    swap = swapping(log, lambda: dll, z >> z >> ALIAS(x >> CALL("host") >> RET(), "plug"))
+    dll = DLLCompose(ALIAS(a >> swap >> a, "plug") >> z)
+    await run(CALL("plug") >> CALL("plug") >> ARCHIVED_NODES(dll, ALIAS(b, "host")))
+    assert log.text == "a swap a x b"
+
+
+async def test_frames_around_the_slot_outlast_a_swap_and_a_snapshot(log):
+    new = log.raising("x", OSError(), OSError()) >> BREAK_LOOP()
+    dll = DLLCompose(NodeCompose(log.node("old")))
+    loop = DO(swapping(log, lambda: dll, new) >> SUSPEND >> dll).WHILE(log.node("z"))
+    graph = (CALL("f") >> FN("f", Try(RETRY(loop)).FINALLY(log.node("f")))).render()
+    pc = await run(graph)
+    while pc.is_suspended:
+        saved, pc = pc.snapshot(), WorkflowInterpreter(graph)
+        pc.restore(saved)
+        await pc.run()
+    assert log.text == "swap x swap x swap x f"
+
+
+async def test_a_snapshot_knows_the_body_it_was_taken_with(log):
+    dll = DLLCompose(SUSPEND >> log.node("a"))
+    pc = await run(NOP >> dll)
+    saved = pc.snapshot()
+    dll.apply(NodeCompose(log.node("b")))
+    with pytest.raises(SnapshotError, match="shape has changed"):
+        pc.restore(saved)
+
+
+async def test_two_slots_are_swapped_apart(log):
+    a, b, x, y = log.nodes("a b x y")
+    first, second = DLLCompose(NodeCompose(a)), DLLCompose(NodeCompose(b))
+    graph = NodeCompose(ALIAS(first, "first"), second >> b).render()
+    second.apply(y >> CALL("first"))
+    first.apply(x >> x)
+    await run(graph)
+    assert log.text == "x x y x x"
+
+
+@pytest.mark.parametrize(
+    ("body", "kind"),
+    [
+        (lambda z: z >> z, AliasNotFoundError),  # The host jumps to an alias that this lacks.
+        (lambda z: ALIAS(z, "in") >> GOTO("nowhere"), AliasNotFoundError),
+        (lambda z: ALIAS(z, "in") >> ALIAS(z, "out"), GraphBuildError),
+        (lambda z: NodeCompose(ALIAS(z, "in"), *[z] * 10_000), GraphBuildError),
+        (lambda z: ALIAS(z, "in") >> DLLCompose(z >> z), GraphBuildError),
+        (lambda z: ALIAS(z, "in"), GraphBuildError),
+    ],
+)
+async def test_a_failed_apply_changes_nothing(log, body, kind):
+    dll = DLLCompose(log.node("z") >> ALIAS(log.node("a"), "in"))
+    graph = (GOTO("in") >> dll >> ALIAS(NOP, "out")).render()
+    with pytest.raises(kind):
+        dll.apply(body(log.node("z")))
+    await run(graph)
+    assert log == ["a"] and graph.alias2vector_map == {"in": [1, 1], "out": [2]}
+
+
+def test_misuse():
+    body = NodeCompose(Node(print))
+    dll = DLLCompose(body)
+    for early in (dll.render, dll.get_proxy, lambda: dll.apply(body)):
+        with pytest.raises(GraphBuildError, match="render"):
+            early()
+    with pytest.raises(AliasNotFoundError):
+        (GOTO("nowhere") >> dll).render()
+    with pytest.raises(RuntimeError, match="in a graph already"):
+        NodeCompose(dll, dll).render()
+    NodeCompose(dll).render()
+    with pytest.raises(RuntimeError, match="in a graph already"):
+        NodeCompose(dll).render()
+    assert repr(dll) == "DLLCompose(NodeCompose(print))"
+
+
+async def test_a_run_that_may_come_back_in_enters_the_old_body_again(log):
+    dll = DLLCompose(log.node("old") >> log.node("back"))
+    swap = swapping(log, lambda: dll, NodeCompose(log.node("new")))
+    await run(PUSH_STACK([2, 0]) >> swap >> dll)
+    assert log.text == "swap old back"
+
+
+async def test_an_address_that_leads_elsewhere_does_not_keep_the_old_body(log):
+    dll = DLLCompose(log.node("old") >> log.node("back"))
+    swap = swapping(log, lambda: dll, NodeCompose(log.node("new")))
+    await run(NodeCompose(NodeCompose(log.node("a")), PUSH_STACK([0, 0]), swap, dll))
+    assert log.text == "a swap new"
