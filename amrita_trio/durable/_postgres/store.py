@@ -25,7 +25,7 @@ from .._sql.store import SQLStore
 from .address import Address
 from .bulk import for_bulk
 from .connection_worker import ConnectionWorker
-from .notifier import Bell
+from .notifier import PostgresNotifier
 from .rights import prepare_with_rights
 from .transaction import CHANGING, READING, WRITING
 
@@ -77,25 +77,27 @@ async def _within(scope: trio.CancelScope, task: Callable[[], Awaitable[None]]) 
         await task()
 
 
-class PostgresBackend(Bell):
+class PostgresBackend:
     has_locks = False
 
     def __init__(self, address: Address, schema: str, listen_at: Address | None) -> None:
         self._schema = schema
+        self._listen_at = listen_at
         bulk_reads = ConnectionWorker(address, schema, for_bulk(READING))
         bulk_writes = ConnectionWorker(address, schema, for_bulk(WRITING))
         self._reads = ConnectionWorker(address, schema, READING, bulk=bulk_reads)
         self._writes = ConnectionWorker(address, schema, WRITING, _BATCH, bulk=bulk_writes)
         self._changes = ConnectionWorker(address, schema, CHANGING, bulk=bulk_writes)
         self._lanes = [self._reads, self._writes, self._changes, bulk_reads, bulk_writes]
-        super().__init__(self._reads, schema, address, listen_at)
+        self.notifier = PostgresNotifier(self._reads, schema, address, listen_at)
 
     @asynccontextmanager
     async def opened(self, connect_wait: float) -> AsyncIterator[None]:
         await self._open(connect_wait)
         # Shielded: a block that is cleaning up after a cancellation still uses the store.
         async with FlatNursery() as nursery:
-            tasks = self.keep_sending, self.keep_listening, self.keep_polling
+            notifier = self.notifier
+            tasks = notifier.keep_sending, notifier.keep_listening, notifier.keep_polling
             scopes = {task: trio.CancelScope(shield=True) for task in tasks}
             for task, scope in scopes.items():
                 nursery.start_soon(_within, scope, task, name=f"amrita_trio {task.__name__}")
@@ -103,7 +105,7 @@ class PostgresBackend(Bell):
                 yield
             finally:
                 try:
-                    await self.send_last_hints()
+                    await notifier.flush()
                 finally:
                     # Closing comes before the nursery waits for the tasks. One of them may have a
                     # job that is being served, and only closing cuts that short.
@@ -114,7 +116,7 @@ class PostgresBackend(Bell):
     def close(self) -> None:
         for lane in self._lanes:
             lane.close()
-        super().close()
+        self.notifier.close()
 
     async def _open(self, connect_wait: float) -> None:
         """Connect and prepare the schema. If that fails or is cancelled, everything is closed.

@@ -11,11 +11,12 @@ bytes, since no database's text type takes every Python string.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractAsyncContextManager, AbstractContextManager
+from contextlib import AbstractAsyncContextManager
 from itertools import islice
 from typing import Any, Protocol, TypeVar
 
 from .._store import StoreError
+from .notifier import Notifier
 
 T = TypeVar("T")
 
@@ -63,7 +64,9 @@ class Backend(Protocol):
     # Whether the database is on this machine. Then ``own`` excludes others, and its clock is ours.
     # If not, every owner needs a lease.
     has_locks: bool
-    poll_seconds: float  # How long to rely on hints, which may be lost or may not cross processes.
+
+    @property
+    def notifier(self) -> Notifier: ...
 
     async def read(self, work: Callable[[Transaction], T]) -> T:
         """Call ``work`` on one unchanging view of the database."""
@@ -85,27 +88,6 @@ class Backend(Protocol):
 
     def own(self, run_id: str) -> AbstractAsyncContextManager[Callable[[], bool]]:
         """Or raise ``RunOwned``. Gives a test of whether the lock is still held."""
-
-    def hint(self, topic: str) -> None:
-        """Call those who heed ``topic``: at once in this process, and in others if it can."""
-
-    def heeding(self, topic: str, call: Callable[[], None]) -> AbstractContextManager[None]:
-        """``call`` may be called in any thread, and without cause."""
-
-    def ring(self, run_id: str) -> None:
-        """A signal for this run has been committed."""
-
-    async def listen(self, run_id: str, after: int) -> None:
-        """Return once the run may have a signal with a number above ``after``."""
-
-
-def work_topic(workflow: str | None) -> str:
-    """A run of this workflow may have become due."""
-    return f"work {workflow}"
-
-
-def end_topic(run_id: str) -> str:
-    return f"end {run_id}"
 
 
 def to_bytes(text: str) -> bytes:

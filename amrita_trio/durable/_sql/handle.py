@@ -12,8 +12,9 @@ import trio
 from .._handle import Change, RunHandle, SignalBatch, Stored, StoredSignal
 from .._store import ENDED, Failure, RunOwned, Saved
 from . import leases, operations, runs, signals
-from .backend import Backend, Transaction, end_topic, work_topic
+from .backend import Backend, Transaction
 from .claim_endings import LEFT, UNTROUBLED, ClaimEnd, columns_after, ending_with
+from .notifier import end_topic, work_topic
 from .runs import PLACEHOLDER, Run
 
 # What a transaction found in the inbox: the time, the number of the last signal, and the letters.
@@ -120,9 +121,9 @@ class SQLRunHandle(RunHandle):
         if lease is not None and change.release:
             lease.over = True
             if change.status == "pending" or found[2]:
-                self._backend.hint(work_topic(lease.run.workflow))
+                self._backend.notifier.publish(work_topic(lease.run.workflow))
         if change.status in ENDED:
-            self._backend.hint(end_topic(self.run_id))
+            self._backend.notifier.publish(end_topic(self.run_id))
         return self._give(*found)
 
     async def _keep_drawing(self, shape: str | None, draw: Callable[[], str]) -> None:
@@ -144,7 +145,7 @@ class SQLRunHandle(RunHandle):
         return self._give(*found)
 
     async def wait_for_signals(self) -> None:
-        await self._backend.listen(self.run_id, self._given)
+        await self._backend.notifier.wait_for_signal(self.run_id, self._given)
 
     async def set_aside(self) -> Failure:
         """End the claim and the run, without loading it."""
@@ -157,7 +158,7 @@ class SQLRunHandle(RunHandle):
         assert self.lease is not None
         failure = await self._backend.write(self.run_id, work)
         self.lease.over = True
-        self._backend.hint(end_topic(self.run_id))
+        self._backend.notifier.publish(end_topic(self.run_id))
         return failure
 
     async def release(self, end: ClaimEnd = LEFT) -> None:
@@ -173,7 +174,7 @@ class SQLRunHandle(RunHandle):
                 leases.release(tx, run, end, due)
 
         await self._backend.write(self.run_id, work)
-        self._backend.hint(work_topic(lease.run.workflow))
+        self._backend.notifier.publish(work_topic(lease.run.workflow))
 
     def _owned(self, tx: Transaction) -> Run | None:
         run = runs.find_any(tx, self.run_id)

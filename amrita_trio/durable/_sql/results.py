@@ -16,7 +16,8 @@ import trio
 
 from ..._threads import Wakeup
 from .._store import StoreError
-from .backend import Backend, Transaction, end_topic, in_groups, marks
+from .backend import Backend, Transaction, in_groups, marks
+from .notifier import end_topic
 from .runs import IS_UNDER_WAY
 
 T = TypeVar("T")
@@ -43,7 +44,7 @@ class EndWatcher:
         self._waiters: dict[_Waiter, None] = {}  # An ordered set.
         self._to_check: set[_Waiter] = set()  # The new ones, and those with a hint.
         self._poller: _Waiter | None = None
-        self._pause = backend.poll_seconds
+        self._pause = backend.notifier.poll_seconds
         self._sweep_at = 0.0  # When to ask about every run again, on Trio's clock.
         # If thousands of runs end together, reading them must not fill the store's queue.
         self._readers = trio.CapacityLimiter(1)
@@ -66,10 +67,10 @@ class EndWatcher:
             waiter.wakeup.loop.post(lambda: self._check_soon(waiter))
 
         self._waiters[waiter] = None
-        self._pause = self._backend.poll_seconds
+        self._pause = self._backend.notifier.poll_seconds
         self._check_soon(waiter)
         try:
-            with self._backend.heeding(end_topic(run_id), on_hint):
+            with self._backend.notifier.subscribe(end_topic(run_id), on_hint):
                 while not waiter.may_have_ended:
                     if self._poller is None:
                         self._poller = waiter
@@ -103,7 +104,7 @@ class EndWatcher:
             spared = min(_PAUSE_PER_SWEEP * (time.monotonic() - began), _LONGEST_PAUSE_SECONDS)
             self._sweep_at = trio.current_time() + max(self._pause, spared)
             doubled = min(2 * self._pause, _LONGEST_POLL_SECONDS)
-            self._pause = max(self._backend.poll_seconds, doubled)
+            self._pause = max(self._backend.notifier.poll_seconds, doubled)
         elif self._to_check:
             await self._check(set(self._to_check))
         else:

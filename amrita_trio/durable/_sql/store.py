@@ -18,9 +18,10 @@ from .._handle import RunHandle, Stored
 from .._store import DurableResult, Status, StepRecord, StoreError
 from .._workflow import Workflow, check_name, check_workflow, first_save, state_in
 from . import leases, operations, records, runs, signals
-from .backend import Backend, Transaction, end_topic, work_topic
+from .backend import Backend, Transaction
 from .handle import SQLRunHandle
 from .lease_manager import LeaseManager
+from .notifier import end_topic, signal_topic, work_topic
 from .records import RunInfo
 from .results import EndWatcher
 from .runs import Run
@@ -72,7 +73,7 @@ class SQLStore:
             run_id, lambda tx: operations.start(tx, run_id, name, first)
         )
         if started:
-            self._backend.hint(work_topic(name))
+            self._backend.notifier.publish(work_topic(name))
         return started
 
     async def send(
@@ -102,7 +103,7 @@ class SQLStore:
         _check_run_id(run_id)
         _check_flag("force", force)
         run = await self._backend.write(run_id, lambda tx: operations.cancel(tx, run_id, force))
-        self._backend.hint(end_topic(run_id))
+        self._backend.notifier.publish(end_topic(run_id))
         return self._wake(run)
 
     async def retry(self, run_id: str, *, new_keys: bool = False) -> bool:
@@ -117,9 +118,9 @@ class SQLStore:
 
     def _wake(self, run: Run | None) -> bool:
         if run is not None and run.workflow is not None and run.lease_until is None:
-            self._backend.hint(work_topic(run.workflow))
+            self._backend.notifier.publish(work_topic(run.workflow))
         elif run is not None:
-            self._backend.ring(run.run_id)
+            self._backend.notifier.publish(signal_topic(run.run_id))
         return run is not None
 
     async def result(self, workflow: Workflow[S], run_id: str) -> DurableResult[S]:

@@ -1,4 +1,4 @@
-"""Who in this process is to be called when an backend has a hint."""
+"""The callbacks of this process that a notifier calls, by topic."""
 
 from __future__ import annotations
 
@@ -6,36 +6,49 @@ import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 
+Callback = Callable[[], None]
+
 
 class Subscribers:
-    """For any thread. No call is made under the lock."""
+    """Owns the callbacks of each topic, and keeps no entry for a topic that has none.
+
+    Any thread may use it. No callback is called under its lock, so a callback may subscribe.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._calls: dict[Hashable, dict[object, Callable[[], None]]] = {}
+        # Each subscription has a key of its own, because one callback may subscribe twice.
+        self._callbacks: dict[Hashable, dict[object, Callback]] = {}
 
     @contextmanager
-    def heeding(self, topic: Hashable, call: Callable[[], None]) -> Iterator[None]:
+    def subscribe(self, topic: Hashable, callback: Callback) -> Iterator[None]:
+        key = object()
         with self._lock:
-            (calls := self._calls.setdefault(topic, {}))[key := object()] = call
+            callbacks = self._callbacks.setdefault(topic, {})
+            callbacks[key] = callback
         try:
             yield
         finally:
             with self._lock:
-                del calls[key]
-                if not calls:
-                    self._calls.pop(topic, None)
+                del callbacks[key]
+                if not callbacks:
+                    self._callbacks.pop(topic, None)
 
     def call(self, topic: Hashable) -> None:
         with self._lock:
-            calls = list(self._calls.get(topic, {}).values())
-        for call in calls:
-            call()
+            callbacks = list(self._callbacks.get(topic, {}).values())
+        for callback in callbacks:
+            callback()
 
-    def everyone(self) -> list[Callable[[], None]]:
+    def everyone(self) -> list[Callback]:
+        """The callbacks of all topics."""
+        found: list[Callback] = []
         with self._lock:
-            return [call for calls in self._calls.values() for call in calls.values()]
+            for callbacks in self._callbacks.values():
+                found.extend(callbacks.values())
+        return found
 
-    def disown(self) -> None:
-        """In a forked child, where a thread that no longer exists may have the lock."""
-        self._lock, self._calls = threading.Lock(), {}
+    def reset_after_fork(self) -> None:
+        """Forget the parent's callbacks, and its lock, which a thread that is gone may hold."""
+        self._lock = threading.Lock()
+        self._callbacks = {}

@@ -112,6 +112,9 @@ class Database:
     async def read(self, work: Callable[[Transaction], T]) -> T:
         return await self.run(lambda: self._transact(self._connect(), "BEGIN", work))
 
+    def read_blocking(self, work: Callable[[Transaction], T]) -> T:
+        return self.call(lambda: self._transact(self._connect(), "BEGIN", work))
+
     async def write(self, work: Callable[[Transaction], T], is_urgent: bool = False) -> T:
         give_up = time.monotonic() + _BUSY_SECONDS
         return await self._jobs.submit(Job(self._serve_writes, work, give_up, is_urgent=is_urgent))

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import sqlite3
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
-from math import inf
+from contextlib import asynccontextmanager, nullcontext
+from functools import partial
 from typing import TypeVar
 
 import trio
 
 from .._handle import RunHandle
 from .._sql.backend import Transaction
-from .._sql.runs import require
+from .._sql.notifier import LastSignals, Notifier
 from .._sql.store import SQLStore
+from .._sql.subscribers import Subscribers
 from .._store import StoreError
 from .database import SQLiteTransaction
+from .notifier import read_last_signals
 from .schema import prepare
 
 T = TypeVar("T")
@@ -44,16 +46,15 @@ class MemoryStore(SQLStore):
 
     @property
     def next_signal(self) -> trio.Event:
-        return self._memory.rung
+        return self._memory.notifier.next_topic
 
 
 class MemoryBackend:
     has_locks = True
-    poll_seconds = inf
 
     def __init__(self) -> None:
         self.db = sqlite3.connect(":memory:", isolation_level=None)
-        self.rung = trio.Event()
+        self.notifier = MemoryNotifier(self)
         if (problem := prepare(self.db, nullcontext)) is not None:
             raise StoreError(problem)
 
@@ -74,17 +75,19 @@ class MemoryBackend:
     async def own(self, run_id: str) -> AsyncIterator[Callable[[], bool]]:
         yield lambda: True
 
-    def hint(self, topic: str) -> None:
-        """Hints are for workers, and there are none."""
 
-    def heeding(self, topic: str, call: Callable[[], None]) -> AbstractContextManager[None]:
-        return nullcontext()
+class MemoryNotifier(Notifier):
+    """Has an event that is set, and then replaced, whenever any topic is published."""
 
-    def ring(self, run_id: str) -> None:
-        rung, self.rung = self.rung, trio.Event()
-        rung.set()
+    def __init__(self, backend: MemoryBackend) -> None:
+        super().__init__(Subscribers())
+        self._backend = backend
+        self.next_topic = trio.Event()
 
-    async def listen(self, run_id: str, after: int) -> None:
-        rung = self.rung
-        if (await self.read(lambda tx: require(tx, run_id))).last_signal <= after:
-            await rung.wait()
+    async def _last_signals(self, run_ids: list[str]) -> LastSignals:
+        return await self._backend.read(partial(read_last_signals, run_ids))
+
+    def publish(self, topic: str) -> None:
+        super().publish(topic)
+        self.next_topic.set()
+        self.next_topic = trio.Event()

@@ -1,9 +1,12 @@
-"""Waking the owner of a run in an SQLite file when the run is sent a signal.
+"""The notifier of an SQLite store.
 
-A sender in this process rings directly. SQLite cannot tell of other processes, so while anyone
-listens, one thread for the store asks for signals newer than the last that it saw: one probe of an
-index, however many runs listen and whatever else is being written. It is a thread, because a task
-would need a nursery to live in, and would keep a virtual clock jumping for ever.
+A topic reaches every store that this process has opened on the same file. SQLite cannot tell of
+other processes. So while any task waits for a signal, one thread for the store polls for signals
+that are newer than the last one that it saw. That is one probe of an index, however many tasks wait
+and whatever else is being written.
+
+The poller is a thread because a task would need a nursery to live in, and would keep a virtual
+clock jumping for ever.
 """
 
 from __future__ import annotations
@@ -11,121 +14,101 @@ from __future__ import annotations
 import os
 import threading
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
-from math import inf
+import weakref
+from collections.abc import Hashable
+from functools import partial
 from pathlib import Path
 
-import attrs
 import trio
 
+from .._sql.backend import Transaction, in_groups, marks
+from .._sql.notifier import LastSignals, Notifier
 from .._sql.subscribers import Subscribers
 from .._store import StoreError
 from .database import Database
 
-POLL_SECONDS = 0.02
+# The subscribers of every SQLite store in the process, by file and topic.
+_subscribers = Subscribers()
+_notifiers: weakref.WeakSet[SQLiteNotifier] = weakref.WeakSet()
 
 
-@attrs.frozen(eq=False)
-class _Listener:
-    after: int
-    rung: trio.Event = attrs.Factory(trio.Event)
-    token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
+class SQLiteNotifier(Notifier):
+    """Owns the polling thread, which starts with the first waiter and ends after the last."""
 
-    def ring(self) -> None:
-        with suppress(trio.RunFinishedError):
-            self.token.run_sync_soon(self.rung.set)
+    poll_seconds = 0.02
 
-
-# The listeners of every store in the process, by their run and by their store.
-_lock = threading.Lock()
-_listeners: dict[tuple[Path, str], set[_Listener]] = {}
-_polling: dict[Doorbell, set[_Listener]] = {}
-
-_heeders = Subscribers()  # Of every store too, by file and topic.
-
-
-class Doorbell:
     def __init__(self, path: Path, db: Database) -> None:
-        self._path, self._db = path, db
-        self._seen: int | None = None  # The id of a signal. Used only within attempts.
+        super().__init__(_subscribers)
+        self._path = path
+        self._db = db
+        self._is_polling = False
+        # The id of the newest signal that the poller has seen, or None before its first poll.
+        self._newest_seen: int | None = None
+        _notifiers.add(self)
 
-    def hint(self, topic: str) -> None:
-        _heeders.call((self._path, topic))
+    async def _last_signals(self, run_ids: list[str]) -> LastSignals:
+        return await self._db.read(partial(read_last_signals, run_ids))
 
-    def heeding(self, topic: str, call: Callable[[], None]) -> AbstractContextManager[None]:
-        return _heeders.heeding((self._path, topic), call)
+    def _key_of(self, topic: str) -> Hashable:
+        return self._path, topic
 
-    def ring(self, run_id: str, number: float = inf) -> None:
-        with _lock:
-            listeners = list(_listeners.get((self._path, run_id), ()))
-        for listener in listeners:
-            if number > listener.after:
-                listener.ring()
-
-    @trio.lowlevel.enable_ki_protection
-    async def listen(self, run_id: str, after: int) -> None:
-        listener, address = _Listener(after), (self._path, run_id)
-        with _lock:
-            if self not in _polling:
-                trio.lowlevel.start_thread_soon(self._poll, lambda _: None, "amrita_trio doorbell")
-            (ours := _polling.setdefault(self, set())).add(listener)
-            (same_run := _listeners.setdefault(address, set())).add(listener)
-        try:
-            # Asked only now, so that a signal either is found here or finds the listener.
-            if await self._db.run(lambda: self._last_signal(run_id)) <= after:
-                await listener.rung.wait()
-        finally:
-            with _lock:
-                ours.remove(listener)
-                same_run.remove(listener)
-                if not same_run:
-                    _listeners.pop(address, None)
-
-    def _last_signal(self, run_id: str) -> int:
-        if self._seen is None:
-            [(self._seen,)] = self._db.execute("SELECT coalesce(max(id), 0) FROM signals")
-        rows = self._db.execute("SELECT last_signal FROM runs WHERE run_id = ?", run_id)
-        return int(rows[0][0]) if rows else 0
+    def _start_polling(self) -> None:
+        with self._lock:
+            if not self._is_polling:
+                trio.lowlevel.start_thread_soon(self._poll, lambda _: None, "amrita_trio notifier")
+                self._is_polling = True
 
     def _poll(self) -> None:
+        self._newest_seen = None
         while True:
-            time.sleep(POLL_SECONDS)
-            with _lock:
-                if not _polling[self]:
-                    del _polling[self]
+            time.sleep(self.poll_seconds)
+            with self._lock:
+                if not self._waiters:
+                    self._is_polling = False
                     return
             try:
-                news = self._db.call(self._news)
-            except StoreError:  # Each will meet the error itself, when it looks.
-                with _lock:
-                    for listener in _polling[self]:
-                        listener.ring()
-            else:
-                for run_id, number in news.items():
-                    self.ring(run_id, number)
+                self._wake_signalled(self._db.read_blocking(self._new_signals))
+            except StoreError:
+                self._wake_all_waiters()
 
-    def _news(self) -> dict[str, int]:
-        if self._seen is None:
-            return {}
-        rows = self._db.execute(
+    def _new_signals(self, tx: Transaction) -> LastSignals:
+        """The last signal of each run that may have been sent one since the previous poll."""
+        if self._newest_seen is None:
+            # The first poll has nothing to count from, so it asks about every awaited run. A task
+            # that begins to wait after this has begun looks for itself.
+            [(newest,)] = tx.rows("SELECT coalesce(max(id), 0) FROM signals")
+            found = read_last_signals(self._awaited_runs(), tx)
+            self._newest_seen = newest
+            return found
+        rows = tx.rows(
             "SELECT signals.id, run_id, number FROM signals CROSS JOIN runs "
             "WHERE signals.id > ? AND runs.id = run ORDER BY signals.id",
-            self._seen,
+            self._newest_seen,
         )
         if rows:
-            self._seen = rows[-1][0]
+            self._newest_seen = rows[-1][0]
         return {run_id: number for _, run_id, number in rows}
 
+    def reset_after_fork(self) -> None:
+        """A forked child has none of its parent's threads, and none of its waiting tasks."""
+        self._lock = threading.Lock()
+        self._waiters = set()
+        self._is_polling = False
 
-def _disown() -> None:
-    """A forked child has none of its parent's threads."""
-    global _lock
-    _lock = threading.Lock()
-    _listeners.clear()
-    _polling.clear()
-    _heeders.disown()
+
+def read_last_signals(run_ids: list[str], tx: Transaction) -> LastSignals:
+    found: dict[str, int] = {}
+    for group in in_groups(run_ids):
+        sql = f"SELECT run_id, last_signal FROM runs WHERE run_id IN ({marks(len(group))})"
+        found.update(tx.rows(sql, *group))
+    return found
+
+
+def _reset_after_fork() -> None:
+    _subscribers.reset_after_fork()
+    for notifier in _notifiers:
+        notifier.reset_after_fork()
 
 
 if hasattr(os, "register_at_fork"):  # pragma: no branch
-    os.register_at_fork(after_in_child=_disown)
+    os.register_at_fork(after_in_child=_reset_after_fork)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractContextManager, asynccontextmanager, suppress
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
 from types import TracebackType
@@ -25,7 +25,7 @@ from .._store import RunOwned, StoreError
 from .clock import clock_offset, follow_clock, has_stepped
 from .database import Database
 from .file_lock import FileLock
-from .notifier import POLL_SECONDS, Doorbell
+from .notifier import SQLiteNotifier
 from .schema import prepare
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ class SQLiteStore(SQLStore):
         check_lease(lease)
         self.path = Path(path).resolve()
         self._db = Database(self.path, synchronous, prepare)
-        super().__init__(SQLiteBackend(self._db, Doorbell(self.path, self._db)), lease)
+        super().__init__(SQLiteBackend(self._db, SQLiteNotifier(self.path, self._db)), lease)
 
     def close(self) -> None:
         self._db.close()
@@ -81,9 +81,8 @@ def _with_clock_followed(work: Callable[[Transaction], T], tx: Transaction) -> T
 @attrs.define
 class SQLiteBackend:
     _db: Database
-    _doorbell: Doorbell
+    notifier: SQLiteNotifier
     has_locks = True
-    poll_seconds = POLL_SECONDS
     _clock_offset: float = attrs.Factory(clock_offset)  # As of this store's last look at it.
 
     async def read(self, work: Callable[[Transaction], T]) -> T:
@@ -100,18 +99,6 @@ class SQLiteBackend:
 
     async def change(self, work: Callable[[Transaction], T]) -> T:
         return await self._db.write(partial(_with_clock_followed, work), is_urgent=True)
-
-    def hint(self, topic: str) -> None:
-        self._doorbell.hint(topic)
-
-    def heeding(self, topic: str, call: Callable[[], None]) -> AbstractContextManager[None]:
-        return self._doorbell.heeding(topic, call)
-
-    def ring(self, run_id: str) -> None:
-        self._doorbell.ring(run_id)
-
-    async def listen(self, run_id: str, after: int) -> None:
-        await self._doorbell.listen(run_id, after)
 
     @asynccontextmanager
     async def own(self, run_id: str) -> AsyncIterator[Callable[[], bool]]:

@@ -28,10 +28,10 @@ from ...runtime._containment import contains_exits
 from ...runtime.workflow import WorkflowInterpreter, check_observers
 from .._run import signatures_in, warn_of_unstated_scopes
 from .._sql import following, workers
-from .._sql.backend import work_topic
 from .._sql.claim_endings import Ending
 from .._sql.lease_manager import LeaseManager
 from .._sql.leases import Offer, Wanted
+from .._sql.notifier import work_topic
 from .._sql.store import SQLStore, lease_manager_of
 from .._store import StoreError
 from .._workflow import Workflow, check_workflow
@@ -211,7 +211,7 @@ class _Worker:
             with trio.CancelScope(shield=True), ExitStack() as stack:
                 for name in self._workflows:
                     stack.enter_context(
-                        self._tenant.backend.heeding(work_topic(name), self._wakeup.set)
+                        self._tenant.backend.notifier.subscribe(work_topic(name), self._wakeup.set)
                     )
                 async with self._tenant.renewing(), FlatNursery() as runs:
                     try:
@@ -231,7 +231,9 @@ class _Worker:
                 pause = self._report_at - time.monotonic()
                 if len(self._claims) < self._concurrency:
                     await self._wake_the_unheard()
-                    pause = min(pause, await self._claim(runs), self._tenant.backend.poll_seconds)
+                    pause = min(
+                        pause, await self._claim(runs), self._tenant.backend.notifier.poll_seconds
+                    )
             except StoreError as error:
                 logger.warning("worker %s cannot look for work: %s", self._tenant.name, error)
                 await trio.sleep(1)

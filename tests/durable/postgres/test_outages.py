@@ -219,12 +219,12 @@ async def test_closing_does_not_wait_for_the_server(postgres, postgres_url, kind
         async with trio.open_nursery() as outside, open_store(url) as store:
             engine = store._backend
             if is_connected:
-                with engine.heeding("topic", lambda: None):
-                    await until(lambda: engine.poll_seconds == 1)
+                with engine.notifier.subscribe("topic", lambda: None):
+                    await until(lambda: engine.notifier.poll_seconds == 1)
             later.enter_context(outage(postgres, kind))
             outside.start_soon(fails, StoreError, step, store)
-            outside.start_soon(fails, StoreError, engine.listen, "run", 0)
-            engine.hint("topic")
+            outside.start_soon(fails, StoreError, engine.notifier.wait_for_signal, "run", 0)
+            engine.notifier.publish("topic")
             await trio.sleep(0.2)
             later.enter_context(promptly())
     await nothing_is_left(postgres)

@@ -178,8 +178,8 @@ async def test_a_database_that_cannot_hold_every_id(postgres):
 async def test_an_error_in_the_block_is_bare_and_the_store_is_closed(postgres, postgres_url):
     with pytest.raises(KeyError):
         async with open_postgres(f"{postgres_url}&application_name=brief") as store:
-            with store._backend.heeding("topic", lambda: None):
-                await until(lambda: store._backend.poll_seconds == 1)
+            with store._backend.notifier.subscribe("topic", lambda: None):
+                await until(lambda: store._backend.notifier.poll_seconds == 1)
                 raise KeyError
     ours = "SELECT 1 FROM pg_stat_activity WHERE application_name = 'brief'"
     await until(lambda: not postgres.sql(ours))
@@ -537,8 +537,8 @@ async def test_waiting_for_the_server_can_be_cancelled_and_has_an_end(store, pos
 @asynccontextmanager
 async def heard(store, topic):
     calls = []
-    with store._backend.heeding(topic, lambda: calls.append(topic)):
-        await until(lambda: store._backend.poll_seconds == 1)
+    with store._backend.notifier.subscribe(topic, lambda: calls.append(topic)):
+        await until(lambda: store._backend.notifier.poll_seconds == 1)
         calls.clear()
         yield calls
 
@@ -549,12 +549,12 @@ async def test_hints_are_batched_and_sent_outside_the_commit(store, postgres_url
         async with opened(postgres_url) as other:
             trips.clear()
             for number in range(1000):
-                other._backend.hint(str(number))
-            other._backend.hint(topic)
+                other._backend.notifier.publish(str(number))
+            other._backend.notifier.publish(topic)
         await until(lambda: calls)
         assert len([trip for trip in trips if "pg_notify" in trip]) <= 2
         assert not any("pg_notify" in trip and "COMMIT" in trip for trip in trips)
-        store._backend.hint(topic)
+        store._backend.notifier.publish(topic)
         assert (len(calls), others) == (2, [])
 
 
@@ -565,21 +565,21 @@ async def test_hints_go_on_while_a_cancelled_block_cleans_up(store, postgres_url
                 scope.cancel()
                 with trio.CancelScope(shield=True):
                     await wait_all_tasks_blocked()
-                    other._backend.hint("topic")
+                    other._backend.notifier.publish("topic")
                     await until(lambda: calls)
 
 
 async def test_the_listener_reconnects_and_calls_everyone(store, postgres, postgres_url):
     async with heard(store, "topic") as calls, opened(postgres_url) as other:
         postgres.drop_connections()
-        await until(lambda: len(calls) == 2 and store._backend.poll_seconds == 1)
-        other._backend.hint("topic")
+        await until(lambda: len(calls) == 2 and store._backend.notifier.poll_seconds == 1)
+        other._backend.notifier.publish("topic")
         await until(lambda: len(calls) == 3)
 
 
 async def test_a_listener_that_hears_its_probes_wakes_nobody(store):
     async with heard(store, "topic") as calls:
-        bell = store._backend
+        bell = store._backend.notifier
         await bell._probe()
         await until(lambda: not bell._is_probing)
     assert calls == []
@@ -590,14 +590,14 @@ async def test_a_listener_that_goes_deaf_is_no_longer_relied_on(store, monkeypat
     async with heard(store, "topic"):
         hear = Connection.notifications
         monkeypatch.setattr(Connection, "notifications", lambda self: hear(self)[:0])
-        await until(lambda: store._backend.poll_seconds < 0.2)
+        await until(lambda: store._backend.notifier.poll_seconds < 0.2)
 
 
 async def test_one_poll_finds_signals_that_nobody_announced(store, trips):
     async with trio.open_nursery() as nursery:
         for run_id in "abc":
             await step(store, run_id)
-            nursery.start_soon(store._backend.listen, run_id, 0)
+            nursery.start_soon(store._backend.notifier.wait_for_signal, run_id, 0)
         await until(lambda: sum("last_signal FROM" in trip for trip in trips) > 3)
         assert len(nursery.child_tasks) == 3
         query(store, "UPDATE runs SET last_signal = 1")
@@ -607,7 +607,7 @@ def test_listening_does_not_keep_a_virtual_clock_jumping(postgres_url):
     async def main():
         async with opened(postgres_url) as store, trio.open_nursery() as nursery:
             await step(store)
-            nursery.start_soon(store._backend.listen, "run", 0)
+            nursery.start_soon(store._backend.notifier.wait_for_signal, "run", 0)
             await trio.to_thread.run_sync(time.sleep, 0.2)
             query(store, "UPDATE runs SET last_signal = 1")
         assert trio.current_time() == 0
@@ -635,7 +635,7 @@ async def test_through_a_pooler(postgres, pooled_url):
             nursery.start_soon(ledger.wait_for_signals)
             await trio.sleep(0.2)
             await two.send("run", "a")
-            assert one._backend.poll_seconds < 0.2
+            assert one._backend.notifier.poll_seconds < 0.2
         left_in_the_session = postgres.sql(
             "SELECT name FROM pg_settings WHERE source = 'session' AND name NOT IN "
             "('application_name', 'client_encoding') "
@@ -652,7 +652,7 @@ async def test_listening_past_a_pooler(postgres, pooled_url):
         opened(pooled_url) as other,
         heard(store, "topic") as calls,
     ):
-        other._backend.hint("topic")
+        other._backend.notifier.publish("topic")
         await until(lambda: calls)
 
 

@@ -299,7 +299,7 @@ async def settled(store):
 
 @sqlite_only
 async def test_a_send_in_this_process_rings_without_a_poll(store, ledger, monkeypatch):
-    monkeypatch.setattr(notifier.Doorbell, "_news", lambda self: {})
+    monkeypatch.setattr(notifier.SQLiteNotifier, "_new_signals", lambda self, tx: {})
     with SQLiteStore(store.path) as second, trio.fail_after(20):
         async with trio.open_nursery() as nursery, store.claim("other") as other:
             await other.commit(change())
@@ -321,16 +321,16 @@ async def test_one_poll_serves_every_listener_and_ends_with_the_last(store_url, 
         await other.commit(change())
         with sender(store_url) as process, trio.fail_after(60):
             rung = [await listening(nursery, store, owner) for owner in (ledger, other)]
-            assert sum(len(listeners) == 2 for listeners in notifier._polling.values()) == 1
+            assert len(store._backend.notifier._waiters) == 2
             for run_id, event in zip(["run", "other"], rung, strict=True):
                 assert not event.is_set()
                 print(run_id, "k", file=process.stdin, flush=True)
                 await event.wait()
                 await settled(store)
     with trio.fail_after(20):
-        while notifier._polling:
+        while store._backend.notifier._is_polling:
             await trio.sleep(0.005)
-    assert not notifier._listeners
+    assert not notifier._subscribers.everyone()
 
 
 @sqlite_only
@@ -369,14 +369,14 @@ async def test_the_doorbell_of_a_run_that_was_never_saved_is_silent(store):
 
 async def test_so_is_that_of_a_run_that_is_gone(store):
     with trio.move_on_after(0.2) as silence:
-        await store._backend.listen("pruned", 0)
+        await store._backend.notifier.wait_for_signal("pruned", 0)
     assert silence.cancelled_caught
 
 
 def test_a_heeder_that_leaves_takes_no_other_with_it(log):
     heeders = Subscribers()
-    with heeders.heeding("topic", lambda: log.append("stays")):
-        with heeders.heeding("topic", lambda: log.append("leaves")):
+    with heeders.subscribe("topic", lambda: log.append("stays")):
+        with heeders.subscribe("topic", lambda: log.append("leaves")):
             pass
         heeders.call("topic")
     heeders.call("topic")
