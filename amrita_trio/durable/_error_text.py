@@ -10,7 +10,7 @@ import outcome
 import trio
 
 from ..exceptions import search_exceptions
-from ..runtime._containment import unwrapped
+from ..runtime._durable import unwrapped
 
 _SUMMARY_LENGTH = 2_000
 _TRACEBACK_LENGTH = 20_000

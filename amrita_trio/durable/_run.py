@@ -6,6 +6,7 @@ import json
 import warnings
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
+from math import inf
 from typing import Any, Generic, Self, TypeVar
 
 import cattrs
@@ -17,14 +18,12 @@ from .._values import decode
 from .._values._hints import is_typed_dict
 from ..di._signature import Dependency, Signature, provision_of
 from ..exceptions import IllegalState, SignalRefused
-from ..machine._on_error import OnError, check_on_error
-from ..machine._snapshot import OnChange, check_on_change
 from ..node._graph import table_of
 from ..node.core import Node, NodeComposeRendered, Parent, rendered, signature_of
-from ..runtime._api.streaming import output_during
+from ..runtime._durable import OnChange, OnError, check_on_change, check_on_error, output_during
 from ..runtime.workflow import Graph, check_wiring
 from ..streaming import SuspendObjectStream
-from ._claim.claimed_run import ClaimedRun
+from ._claim.claimed_run import ClaimedRun, OwnerPolicy
 from ._claim.document import RunDocument
 from ._claim.whole_documents import WholeDocuments
 from ._handle import RunHandle
@@ -34,6 +33,15 @@ from ._store import FINAL, Claim, DurableResult, RunOwned, Store
 
 S = TypeVar("S")
 _LONGEST_PAUSE = 0.25
+
+_CALLER_POLICY = OwnerPolicy(
+    # The caller has no other run to make room for, so a back-off is waited out.
+    parks_after=inf,
+    listens_after=inf,
+    releases_with_last_save=False,
+    # It is for the caller to decide what a ``SystemExit`` or a ``KeyboardInterrupt`` means.
+    fails_the_run=lambda error: isinstance(error, Exception),
+)
 
 
 async def run_durable(
@@ -80,13 +88,22 @@ async def run_durable(
                 if signals:
                     raise SignalRefused(f"run {run_id!r} is {stored.status}; use another id")
                 return DurableResult(stored.status, keeper.state, failure=stored.failure)
-        turn = ClaimedRun(ledger, pages, keeper, graph, mail, options)
-        turn.journal.take_up(stored, mail, on_change)
+        turn = ClaimedRun(
+            ledger,
+            stored,
+            mail,
+            document=pages,
+            keeper=keeper,
+            graph=graph,
+            on_change=on_change,
+            options=options,
+            policy=_CALLER_POLICY,
+        )
         warn_of_unstated_scopes(signatures, options)
         for name, value in signals.items():
             turn.send(name, value)
         status = await turn.run()
-        waits = () if status == "cancelled" else turn.journal.mailroom.waits()
+        waits = () if status == "cancelled" else turn.pending_waits()
         return DurableResult(status, keeper.state, waits=waits, due=turn.due, failure=turn.failure)
 
 

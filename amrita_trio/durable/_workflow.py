@@ -9,9 +9,8 @@ import cattrs
 
 from .._traceparent import current_traceparent
 from .._util import check_text
-from ..machine._on_error import OnError, check_on_error
-from ..machine._snapshot import OnChange, check_on_change
 from ..node.core import Composable, NodeComposeRendered, rendered
+from ..runtime._durable import OnChange, OnError, check_on_change, check_on_error
 from ._claim.document import RunDocument
 from ._handle import Change, Stored
 from ._state.keeper import StateKeeper

@@ -47,12 +47,11 @@ class Signal:
     inbox: Inbox = attrs.field(init=False, repr=False)
 
     def payload(self) -> Any:
-        watcher = self.inbox.watcher
-        return self.value if watcher is None or self.receipt is None else watcher.read(self)
+        return self.value
 
     def vet(self) -> bool:
-        """Whether a wait may take it. If not, the store has recorded why."""
-        return self.inbox.watcher is None or self.inbox.watcher.vet(self)
+        """Whether the payload can be read. Only that of a stored signal can fail to."""
+        return True
 
     def beats(self, timer: Timer | None) -> bool:
         if timer is None:
@@ -173,10 +172,6 @@ class Watcher(Protocol):
     def received(self, signal: Signal) -> None:
         """May raise, to refuse it."""
 
-    def vet(self, signal: Signal) -> bool:
-        """False, having set the signal aside, if its payload cannot be read."""
-
-    def read(self, signal: Signal) -> Any: ...
     def used(self, signal: Signal) -> None: ...
     def opened(self, wait: WaitState) -> None: ...
     def closed(self, wait: WaitState) -> None: ...

@@ -446,7 +446,7 @@ async def test_the_first_save_after_a_retry_has_all_that_was_prepared(
     run = ClaimedRun.run
 
     async def retry_and_leave(turn):
-        turn._core.prepare_retry(new_keys)
+        turn._interpreter.prepare_retry(new_keys)
         turn.hand_back()  # So that no child gets to note its position itself.
         return await run(turn)
 

@@ -35,7 +35,7 @@ class MemoryStore:
         """What was last saved, as an object of the same class as ``like``."""
         last, keeper = self.saves[-1], StateKeeper(like, None)
         pages = RunDocument(Stored(last.status, last.steps, last.document, {}, ()), "run")
-        keeper.load(pages.document["state"], pages.saved)
+        pages.load_into(keeper)
         return keeper.state
 
 

@@ -1,155 +1,258 @@
-"""One owner's turn with a durable run: going on for as long as it can, and saying how it ended."""
+"""A durable run in the hands of one owner: loading it, running it, and saving how it has ended.
+
+``run_durable`` and a worker both come here once they have claimed a run. They differ only in their
+``OwnerPolicy``.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import attrs
+
 from ...exceptions import SignalRefused, SnapshotError
-from ...node.core import NodeComposeRendered, short_tag
-from ...observers import RunClaimed
-from ...runtime._api.base import core_of
-from ...runtime._containment import is_from_outside
+from ...node.core import NodeComposeRendered
+from ...runtime._durable import DurableInterpreter, OnChange
 from ...runtime.workflow import WorkflowInterpreter, check_observers
-from .._handle import RunHandle, SignalBatch
+from ...types import Wait
+from .._handle import RunHandle, SignalBatch, Stored
 from .._state.keeper import StateKeeper
 from .._store import Failure, Status
+from .clock import StoreClock
 from .document import RunDocument
 from .history import History
-from .saver import RunSaver
+from .next_move import GO_ON, Cancellation, HaltReason, Move, next_move
+from .saver import RunSaver, SaveRequest
 
-_NEVER = 1e11  # A snapshot has "for ever" as some time after this.
+# JSON has no infinity, so a snapshot writes "for ever" as a time that is later than this.
+_NEVER = 1e11
+
+
+@attrs.frozen(kw_only=True)
+class OwnerPolicy:
+    """The ways in which a worker treats a run differently from a caller of ``run_durable``."""
+
+    # A RETRY's back-off of at least so many seconds parks the run.
+    parks_after: float
+    # After so many seconds the run listens to its store, even if it has no WAIT.
+    listens_after: float
+    # Whether the save that says how the run has ended also gives up the lease. A signal that comes
+    # during that save then makes the run due again. Otherwise this owner goes on with it.
+    releases_with_last_save: bool
+    # Whether an error that has left the interpreter is the run's fault, and not the owner's own
+    # cancellation or exit.
+    fails_the_run: Callable[[BaseException], bool]
 
 
 class ClaimedRun:
+    """Owns the interpreter of a claimed run, and decides when the claim is over.
+
+    ``stored`` and ``batch`` are what ``handle.open()`` gave, and ``keeper`` already has the state
+    that is in ``document``. ``options`` are keywords of ``WorkflowInterpreter``. The constructor
+    restores the position, and raises ``SnapshotError`` if it cannot. Nothing is written to the
+    store before ``run``.
+    """
+
     def __init__(
         self,
-        ledger: RunHandle,
-        pages: RunDocument,
-        state: StateKeeper[Any],
+        handle: RunHandle,
+        stored: Stored | None,
+        batch: SignalBatch,
+        *,
+        document: RunDocument,
+        keeper: StateKeeper[Any],
         graph: NodeComposeRendered,
-        mail: SignalBatch,
+        on_change: OnChange,
         options: Mapping[str, Any],
+        policy: OwnerPolicy,
     ) -> None:
-        self.due: float | None = None
-        self.failure: Failure | None = None  # Once it has been saved as failed.
-        self._run_id, self._history = pages.run_id, History()
-        own = {
-            "extra_args": (state.state, *options.get("extra_args", ())),
-            "observers": (*check_observers(options.get("observers", ())), self._history.observe),
-        }
-        self._pc: WorkflowInterpreter[Any] = WorkflowInterpreter(graph, **{**options, **own})
-        self._core = core_of(self._pc)
-        self.journal = RunSaver(ledger, pages, state, self._core, mail, self._history)
-        self._mailroom = self.journal.mailroom
-        self._leaving = False
+        self.due: float | None = None  # When a run that was saved as "waiting" has to go on.
+        self.failure: Failure | None = None  # Set only once the store has it.
+        self._run_id = document.run_id
+        self._workflow = None if stored is None else stored.workflow
+        self._policy = policy
+        self._is_handing_back = False
+        self._history = History()
+        self._clock = StoreClock(batch.now, handle.shares_our_clock)
+        self._pc = _new_interpreter(graph, options, keeper.state, self._history)
+        self._interpreter = DurableInterpreter(
+            self._pc, document, encode=keeper.encode, decode=keeper.decode, clock=self._clock.now
+        )
+        self._saver = RunSaver(
+            handle,
+            stored,
+            interpreter=self._interpreter,
+            graph=graph,
+            document=document,
+            keeper=keeper,
+            history=self._history,
+            clock=self._clock,
+        )
+        handle.on_lost = self._interpreter.abort
+
+        if stored is not None and document.has_position:
+            self._interpreter.restore(document.snapshot(), on_change)
+            self._prepare_any_retry(stored)
+        stored_waits = () if stored is None else stored.waits
+        self._interpreter.take_up_inbox(stored_waits, self._saver.signals_in(batch))
+
+    def _prepare_any_retry(self, stored: Stored) -> None:
+        # This can wait for the first save. That comes before the first step, so no step runs
+        # under new keys that a crash could lose.
+        if stored.repair is not None:
+            self._interpreter.prepare_retry(stored.repair.new_keys)
+        elif stored.status == "failed":
+            # To call ``run_durable`` for a run that has failed is to retry it.
+            self._interpreter.prepare_retry(new_keys=False)
+
+    # For the owner
 
     def send(self, name: str, value: object) -> None:
-        """Before it runs. The signal is stored with the first save."""
-        if self._mailroom.cancelled:
+        """Send a signal before ``run``. It is stored with the first save."""
+        if self._saver.cancellation is not Cancellation.NONE:
             raise SignalRefused(f"run {self._run_id!r} is being cancelled; use another id")
         self._pc.send(name, value)
 
-    async def run(self) -> Status:
-        """Until it has ended or is parked. A signal that comes as it parks makes it go on."""
-        journal = self.journal
-        self._core.engine.machine.key()  # Its origin has to be in the first save.
-        while True:
-            try:
-                await self._run_once()
-            except BaseException as error:
-                await self._end("failed" if self._fails_the_run(error) else "running", error)
-                if journal.broken is not error:
-                    journal.raise_if_broken()
-                raise
-            if not self._goes_on():
-                assert self._pc.ending is not None
-                waiting = self._pc.ending.kind == "waiting"
-                status = await self._end("waiting" if waiting else "suspended", None)
-                journal.raise_if_broken()
-                if status == "cancelled" or journal.for_a_worker or not self._goes_on():
-                    return status
-
-    async def run_for_a_worker(self, parks_after: float, listens_after: float) -> Status:
-        """The last save gives up the lease. What comes in meanwhile makes the run due again."""
-        self.journal.parks_after, self.journal.listens_after = parks_after, listens_after
-        return await self.run()
-
     def hand_back(self) -> None:
         """Begin no further step. The run is saved as it stands, and no FINALLY runs."""
-        self._leaving = True
-        self._core.engine.request_park()
+        self._is_handing_back = True
+        self._interpreter.park()
+
+    def abort(self, error: Exception) -> None:
+        """Cancel the steps in flight, and save nothing more. ``run`` then raises ``error``."""
+        self._interpreter.abort(error)
+
+    @property
+    def broken_by(self) -> Exception | None:
+        """The error that keeps the run from being saved, if there is one."""
+        return self._interpreter.broken_by
 
     def nodes_in_flight(self) -> list[str]:
         return self._history.nodes_in_flight()
 
-    def _fails_the_run(self, error: BaseException) -> bool:
-        """The caller of ``run_durable`` decides what a ``SystemExit`` means. A worker has none."""
-        if self.journal.for_a_worker:
-            return not is_from_outside(error)
-        return isinstance(error, Exception)
+    def pending_waits(self) -> tuple[Wait, ...]:
+        return self._interpreter.pending_waits()
 
-    async def _run_once(self) -> None:
-        engine, journal = self._core.engine, self.journal
-        engine.save_with(journal)
-        journal.begin_run()
-        if self._leaving:
-            engine.request_park()
-        engine.activate_observers()
-        workflow = None if journal.stored is None else journal.stored.workflow
-        engine.report(RunClaimed, self._run_id, workflow, journal.traceparent)
-        await self._pc.run()
+    # Running
 
-    def _goes_on(self) -> bool:
-        ending, stopped = self._pc.ending, self._pc.pending_stop
-        if self._leaving or ending is None or ending.kind in ("finished", "interrupted"):
-            return False
-        if self._mailroom.cancelled:
-            return not (self.journal.cancelling and ending.kind == "stopped")
-        return not stopped and self._is_ready()
+    async def run(self) -> Status:
+        """Run until the run has ended or is parked, and return the status that it is saved with.
 
-    def _is_ready(self) -> bool:
-        """Whether the run has ended for no reason that still holds."""
+        An error of the workflow is raised once it has been saved. If the run could not be saved,
+        the cause of that is raised in its place.
+        """
+        while True:
+            try:
+                await self._run_interpreter()
+            except BaseException as error:
+                ending_move = self._next_move(error)
+                assert ending_move != GO_ON
+                await self._save_ending(ending_move, error)
+                if self.broken_by is not error:
+                    self._raise_if_broken()
+                raise
+
+            move = self._next_move(None)
+            if move == GO_ON:
+                continue
+            await self._save_ending(move, None)
+            self._raise_if_broken()
+            # The store's answer to that save may have brought a signal or a cancellation.
+            if self._policy.releases_with_last_save or self._next_move(None) != GO_ON:
+                return move
+
+    async def _run_interpreter(self) -> None:
+        self._saver.begin_run()
+        self._interpreter.report_claim(self._run_id, self._workflow, self._saver.traceparent)
+        await self._interpreter.run(
+            self._saver,
+            parks_after=self._policy.parks_after,
+            listens_after=self._policy.listens_after,
+        )
+
+    def _raise_if_broken(self) -> None:
+        if self.broken_by is not None:
+            raise self.broken_by
+
+    def _next_move(self, error: BaseException | None) -> Move:
+        return next_move(self._halt_reason(error), self._saver.cancellation, self._is_handing_back)
+
+    def _halt_reason(self, error: BaseException | None) -> HaltReason:
         ending = self._pc.ending
-        if ending is not None and ending.kind == "waiting":
-            return self.journal.due() <= self._mailroom.now()
-        # Stopped unasked, it has finished a FINALLY that a crash broke into.
-        return ending is not None and ending.kind == "stopped" and not self._pc.pending_stop
+        kind = None if ending is None else ending.kind
+        was_told_to_stop = self._pc.pending_stop
+        if kind in ("finished", "interrupted"):
+            return HaltReason.OVER
+        if error is not None:
+            return HaltReason.FAILED if self._policy.fails_the_run(error) else HaltReason.CUT_OFF
+        if kind == "stopped":
+            return HaltReason.STOPPED if was_told_to_stop else HaltReason.READY
+        if kind != "waiting":
+            return HaltReason.SUSPENDED
+        if self._interpreter.due() > self._clock.now():
+            return HaltReason.WAITING
+        return HaltReason.READY_BUT_STOPPED if was_told_to_stop else HaltReason.READY
 
-    async def _end(self, status: Status, error: BaseException | None) -> Status:
-        ending, journal = self._pc.ending, self.journal
-        over = ending is not None and ending.kind in ("finished", "interrupted")
-        if over:
-            status = "finished"
-        elif journal.cancelling and status in ("suspended", "failed"):
-            status = "cancelled"
-        elif self._leaving and (self._is_ready() or self._mailroom.cancelled):
-            status = "pending"
-        self.due = due if status == "waiting" and (due := journal.due()) < _NEVER else None
-        whole = journal.note_end(over) and (over or ending is None or not ending.cut_short)
-        if journal.broken is None and (whole or journal.has_state):
-            failure = None
-            if error is not None and self._fails_the_run(error):
-                failure = self._explain(error)
-            elif status == "cancelled":
-                failure = self._history.cut_short
-            await journal.save(status, whole, failure, self.due)
-            self.failure = failure if journal.broken is None else None
-            if not whole and error is None:
-                journal.revert_state()
-        if isinstance(journal.broken, SnapshotError):
-            status = "cancelled" if self._mailroom.cancelled else "failed"
-            failure = self._explain(journal.broken)
-            if await journal.mark_last_save(status, failure):
-                self.failure = failure
-        return status
+    # The last save
+
+    async def _save_ending(self, status: Status, error: BaseException | None) -> None:
+        """Save as much as can be saved of a run that has halted."""
+        self.due = self._due_time() if status == "waiting" else None
+        is_over = status == "finished"
+        has_position = self._interpreter.note_end(is_over)
+
+        # The state must not be saved with the traces of a step that is going to be repeated. Such
+        # a step was cut short, or is an ``into`` in which no position can be saved.
+        ending = self._pc.ending
+        was_cut_short = not is_over and ending is not None and ending.cut_short
+        with_state = has_position and not was_cut_short
+
+        if self.broken_by is None and (with_state or self._saver.has_saved_state):
+            failure = self._failure_for(status, error)
+            release = is_over or self._policy.releases_with_last_save
+            await self._saver.save(SaveRequest(status, with_state, failure, self.due, release))
+            self.failure = failure if self.broken_by is None else None
+            if not with_state and error is None:
+                # The caller is about to be given the state, and has to get what the store has.
+                self._saver.revert_state()
+
+        if isinstance(self.broken_by, SnapshotError):
+            await self._fail_at_last_save(self.broken_by)
+
+    async def _fail_at_last_save(self, error: SnapshotError) -> None:
+        """End a run that holds a value that cannot be saved. Another try would fare no better."""
+        is_cancelled = self._saver.cancellation is not Cancellation.NONE
+        status: Status = "cancelled" if is_cancelled else "failed"
+        failure = self._explain(error)
+        if await self._saver.mark_last_save(status, failure, self._policy.releases_with_last_save):
+            self.failure = failure
+
+    def _due_time(self) -> float | None:
+        due = self._interpreter.due()
+        return due if due < _NEVER else None
+
+    def _failure_for(self, status: Status, error: BaseException | None) -> Failure | None:
+        if error is not None and self._policy.fails_the_run(error):
+            return self._explain(error)
+        if status == "cancelled":
+            return self._history.unfinished_clean_up
+        return None
 
     def _explain(self, error: BaseException) -> Failure:
-        machine = self._core.engine.machine
-        last = self._history.last_node
-        # The machine has moved on from a step whose result cannot be saved, or that ended too late.
-        has_moved_on = error is self.journal.broken or machine.ip == machine.frame.end
-        if has_moved_on and last is not None:
-            return self._history.failure(error, last)
-        at = machine.slots[machine.ip].tag if machine.ip < len(machine.slots) else None
-        return self._history.failure(error, at and short_tag(at))
+        # The machine has already moved on from a step whose result cannot be saved, and from one
+        # that ended after its TIMEOUT. The node at fault is then the last, and not the next.
+        has_moved_on = error is self.broken_by or self._interpreter.is_past_a_body
+        if has_moved_on and self._history.last_node is not None:
+            return self._history.failure(error, self._history.last_node)
+        return self._history.failure(error, self._interpreter.next_node())
+
+
+def _new_interpreter(
+    graph: NodeComposeRendered, options: Mapping[str, Any], state: object, history: History
+) -> WorkflowInterpreter[Any]:
+    """An interpreter with the owner's options, which injects the state and feeds the history."""
+    keywords = dict(options)
+    keywords["extra_args"] = (state, *options.get("extra_args", ()))
+    keywords["observers"] = (*check_observers(options.get("observers", ())), history.observe)
+    return WorkflowInterpreter(graph, **keywords)

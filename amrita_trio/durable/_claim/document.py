@@ -1,18 +1,22 @@
 """A run's position as a store has it, and what has changed in that since the last save.
 
-The document is ``{"format": 3, "machine": <record>, "state": <root>}``.
-The rest of a snapshot (see ``machine/_snapshot.py``) is in parts, each JSON:
+A store keeps one short *document* for a run, which every save writes, and any number of named
+*parts*, which are written only when they change. The document is
+
+    {"format": 3, "machine": <record of the top machine>, "state": <root of the state>}
+
+The rest of a snapshot (see ``machine/_snapshot.py``) is in the parts. Each is JSON:
 
     g           the graph's shape
     i           the inbox, but for the signals that the store keeps itself
     c<key>      one entry of ``children``
-    v, v<key>   the ``values`` of the top record, and of that child's
+    v, v<key>   the ``values`` of the top record, and of that child's record
     k<digest>   one row of ``key_log``, under a digest of its path
-    s...        the state (see ``_state.py``)
+    s...        the pieces of the state (see ``_state/keeper.py``)
 
-A run that has not begun has null for its machine.
-Records leave out what is as in ``_USUAL``. In format 1 there are no parts, ``machine`` is
-a whole snapshot and ``state`` is what cattrs gave.
+A run that has not begun has null for its machine. A record leaves out each field that has its value
+from ``_RECORD_DEFAULTS``. In format 1 there are no parts, ``machine`` is a whole snapshot, and
+``state`` is what cattrs gave.
 """
 
 from __future__ import annotations
@@ -22,19 +26,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...exceptions import SnapshotError
-from ...machine._codec import ValueCodec
-from ...machine._key_log import KeyLog
-from ...machine._key_paths import digest
-from ...machine._machine import Machine
-from ...machine._record import Record
-from ...machine._shape import Shape, item_at, leaves, tag_of
-from ...machine._snapshot import FORMAT, check_format, child_entry, item_entries
-from ...node.core import short_tag
+from ...runtime._durable import FORMAT, check_format, digest_of_shape, tag_in_shape
 from .._handle import Stored, all_parts
 from .._state.keeper import StateKeeper
 
-_dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
-_USUAL = {
+# The names of the parts, or how they begin.
+_SHAPE = "g"
+_INBOX = "i"
+_CHILD = "c"
+_VALUES = "v"
+_KEY_LOG_ROW = "k"
+
+_TOP = ""  # The key of the top machine. A child's key begins with the id of its table and a slash.
+
+_RECORD_DEFAULTS: dict[str, Any] = {
     "stack": [],
     "frames": [],
     "value": ["plain", False],
@@ -42,162 +47,207 @@ _USUAL = {
     "tags": ["tuple", []],
     "halt": ["plain", None],
 }
+_NO_DEFAULT = object()
 
-
-def _short(record: Record) -> Record:
-    return {key: it for key, it in record.items() if it != _USUAL.get(key, ...) and key != "values"}
-
-
-def damaged(run_id: str) -> SnapshotError:
-    return SnapshotError(f"run {run_id!r} is damaged; restore a backup, or delete the run")
+_dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 class RunDocument:
+    """The ``PositionSink`` of one run, and the reader of what was stored for it.
+
+    ``parts`` has the text of every part as of the last ``drain``, the state's included. What has
+    been put since then waits in ``_unsaved``. The constructor raises ``SnapshotError`` for a
+    document that is damaged or of a newer format.
+    """
+
     def __init__(self, stored: Stored | None, run_id: str) -> None:
-        self.document: dict[str, Any] = {}
-        self.saved: dict[str, str] = {}  # The parts, as of the last ``drain``.
-        self._changed: dict[str, str | None] = {}
-        self.run_id, self.digest, self._machine = run_id, "", "null"
-        self._child_table_at: dict[
-            str, str
-        ] = {}  # The id of the child_table at which each machine stands.
-        self._keys_in: dict[str, set[str]] = {}
-        self._key_log: KeyLog | None = None  # The one whose rows the parts have.
-        if stored is None:
-            return
+        self.run_id = run_id
+        self.parts: dict[str, str] = {}
+        self.shape_digest = ""  # Empty until a position has been put.
+        self._loaded: dict[str, Any] = {}  # The stored document. It is empty for a new run.
+        self._top_record = "null"  # As JSON.
+        self._unsaved: dict[str, str | None] = {}  # None removes the part.
+        # These two find the parts that become obsolete when a machine leaves its child table.
+        self._table_id_by_machine: dict[str, str] = {}
+        self._keys_by_table_id: dict[str, set[str]] = {}
+        if stored is not None:
+            self._load(stored)
+
+    # Reading what was stored
+
+    def _load(self, stored: Stored) -> None:
         try:
             document = json.loads(stored.document)
         except ValueError:
-            document = None
-        check_format(document, f"run {run_id!r}")
-        inline = document.get("parts", {})
-        if not ({"machine", "state"} <= document.keys() and isinstance(inline, dict)):
-            raise damaged(run_id)
-        self.document, self.saved = document, all_parts(document, stored.parts)
-        self._changed |= inline  # They have come through ``Claim.save``, and are not parts yet.
+            document = None  # The check below says that it is damaged.
+        check_format(document, f"run {self.run_id!r}")
+        inline_parts = document.get("parts", {})
+        if "machine" not in document or "state" not in document:
+            raise self._damaged()
+        if not isinstance(inline_parts, dict):
+            raise self._damaged()
+        self._loaded = document
+        self.parts = all_parts(document, stored.parts)
+        # A document that came through ``Claim.save`` has its parts inside it. The next save
+        # replaces that document, so it has to write them as parts of their own.
+        self._unsaved.update(inline_parts)
+
+    def _damaged(self) -> SnapshotError:
+        return SnapshotError(f"run {self.run_id!r} is damaged; restore a backup, or delete the run")
 
     def load_into(self, keeper: StateKeeper[Any]) -> None:
-        if self.document["format"] == 1:
-            keeper.load_format_1(self.document["state"])
+        """Give ``keeper`` the stored state."""
+        if self._loaded["format"] == 1:
+            keeper.load_format_1(self._loaded["state"])
         else:
-            keeper.load(self.document["state"], self.saved)
+            keeper.load(self._loaded["state"], self.parts)
+
+    def stored_state_root(self) -> str | None:
+        """The stored root of the state as ``drain`` takes it. None if there is no such root."""
+        if not self._loaded or self._loaded["format"] == 1:
+            return None
+        return json.dumps(self._loaded["state"])
+
+    @property
+    def has_position(self) -> bool:
+        """Whether the stored run has begun."""
+        return self._loaded.get("machine") is not None
 
     def standing_at(self) -> str | None:
-        """What stands at the stored position, if that can be told. It needs none of the code."""
-        try:
-            items = Shape(self.saved["g"]).tree["items"]
-            item = item_at(items, self.document["machine"]["position"][0])
-            return short_tag(tag_of(next(leaves(item))[1]))
-        except (LookupError, StopIteration, TypeError, ValueError):
+        """The name of the node at the stored position, if that can be told without the code."""
+        if _SHAPE not in self.parts or not self.has_position:
             return None
+        return tag_in_shape(self.parts[_SHAPE], self._loaded["machine"])
 
-    def snapshot(self) -> Record:
-        """Raises ``LookupError``, ``TypeError`` or ``ValueError`` for damage."""
-        document, parts = self.document, self.saved
-        if document["format"] == 1:
-            return dict(document["machine"])
-        snapshot = {"format": FORMAT, "graph": Shape(parts["g"]).digest, "shape": parts["g"]}
-        snapshot |= _USUAL | document["machine"] | {"values": json.loads(parts.get("v", "[]"))}
-        children = {name[1:]: json.loads(text) for name, text in parts.items() if name[0] == "c"}
-        for key, entry in children.items():
-            if isinstance(entry, dict) and "machine" in entry:
-                values = json.loads(parts.get(f"v{key}", "[]"))
-                entry["machine"] = _USUAL | entry["machine"] | {"values": values}
-            self._keys_in.setdefault(key.partition("/")[0], set()).add(key)
-        inbox = {"inbox": json.loads(parts["i"])} if "i" in parts else {}
-        key_log = [json.loads(text) for name, text in parts.items() if name[0] == "k"]
-        return snapshot | {"children": children, "key_log": key_log} | inbox
+    def snapshot(self) -> dict[str, Any]:
+        """Put the stored position together as a snapshot. Raises ``SnapshotError`` for damage."""
+        try:
+            if self._loaded["format"] == 1:
+                return dict(self._loaded["machine"])
+            return self._snapshot_from_parts()
+        except (LookupError, TypeError, ValueError) as error:
+            raise self._damaged() from error
 
-    def locate(self, top: Machine) -> None:
-        """Learn where each machine of a restored run stands."""
-        for key, machine in (todo := [("", top)]):
-            if (child_table := machine.frame.child_table) is not None:
-                self._child_table_at[key] = child_table.id
-                todo += [
-                    (f"{child_table.id}/{index}", it) for index, it in child_table.begun.items()
-                ]
+    def _snapshot_from_parts(self) -> dict[str, Any]:
+        shape = self.parts[_SHAPE]
+        snapshot: dict[str, Any] = {
+            "format": FORMAT,
+            "graph": digest_of_shape(shape),
+            "shape": shape,
+        }
+        snapshot |= self._full_record(_TOP, self._loaded["machine"])
+        snapshot["children"] = {}
+        snapshot["key_log"] = []
+        for name, text in self.parts.items():
+            if name == _INBOX:
+                snapshot["inbox"] = json.loads(text)
+            elif name.startswith(_KEY_LOG_ROW):
+                snapshot["key_log"].append(json.loads(text))
+            elif name.startswith(_CHILD):
+                key = name.removeprefix(_CHILD)
+                snapshot["children"][key] = self._full_entry(key, json.loads(text))
+                self._remember_child(key)
+        return snapshot
+
+    def _full_entry(self, key: str, entry: Any) -> Any:
+        if isinstance(entry, dict) and "machine" in entry:
+            entry["machine"] = self._full_record(key, entry["machine"])
+        return entry
+
+    def _full_record(self, key: str, short_record: dict[str, Any]) -> dict[str, Any]:
+        """Undo ``_shorten``."""
+        values = json.loads(self.parts.get(_VALUES + key, "[]"))
+        return _RECORD_DEFAULTS | short_record | {"values": values}
+
+    # The PositionSink
+
+    def put_shape(self, digest: str, text: str) -> None:
+        self.shape_digest = digest
+        self._put_text(_SHAPE, text)
+
+    def put_top(self, record: dict[str, Any], table_id: str | None) -> None:
+        self._put(_VALUES, record.get("values"))
+        self._top_record = _dumps(_shorten(record))
+        self.locate(_TOP, table_id)
+
+    def put_child(self, key: str, entry: Any, table_id: str | None) -> None:
+        # An entry is a list of a MAP's items, a child's result, or a child that is under way.
+        values = None
+        if isinstance(entry, dict) and "machine" in entry:
+            values = entry["machine"].get("values")
+            entry = entry | {"machine": _shorten(entry["machine"])}
+        self._put(_VALUES + key, values)
+        self._put(_CHILD + key, entry)
+        self._remember_child(key)
+        self.locate(key, table_id)
+
+    def locate(self, key: str, table_id: str | None) -> None:
+        previous = self._table_id_by_machine.pop(key, None)
+        if previous is not None and previous != table_id:
+            self._remove_children(previous)
+        if table_id is not None:
+            self._table_id_by_machine[key] = table_id
 
     def forget_children(self) -> None:
-        for child_table_id in [*self._keys_in]:
-            self._remove(child_table_id)
+        for table_id in list(self._keys_by_table_id):
+            self._remove_children(table_id)
 
-    # Changes
+    def put_key_log(self, rows: Mapping[str, Any], is_whole: bool) -> None:
+        named_rows = {_KEY_LOG_ROW + digest: row for digest, row in rows.items()}
+        if is_whole:
+            for name in self.parts:
+                if name.startswith(_KEY_LOG_ROW):
+                    named_rows.setdefault(name, None)
+        for name, row in named_rows.items():
+            self._put(name, row)
 
-    def put(self, name: str, data: object) -> None:
+    def put_inbox(self, entry: dict[str, Any] | None) -> None:
+        self._put(_INBOX, entry)
+
+    def _remember_child(self, key: str) -> None:
+        table_id = key.partition("/")[0]
+        self._keys_by_table_id.setdefault(table_id, set()).add(key)
+
+    def _remove_children(self, table_id: str) -> None:
+        """Remove the parts of a table's children, and of all their descendants."""
+        for key in self._keys_by_table_id.pop(table_id, ()):
+            self._put_text(_CHILD + key, None)
+            self._put_text(_VALUES + key, None)
+            self.locate(key, None)
+
+    def _put(self, name: str, data: object) -> None:
         self._put_text(name, None if data is None else _dumps(data))
 
     def _put_text(self, name: str, text: str | None) -> None:
-        if text != self.saved.get(name) or name in self._changed:
-            self._changed[name] = text
+        # A text that the store has already must still replace another that is waiting to be saved.
+        if text != self.parts.get(name) or name in self._unsaved:
+            self._unsaved[name] = text
 
-    def put_top(self, record: Record, shape: Shape, child_table_id: str | None) -> None:
-        if shape.digest != self.digest:
-            self.digest = shape.digest
-            self._put_text("g", shape.text)
-        self.put("v", record.get("values"))
-        self._machine = _dumps(_short(record))
-        self._stands_at("", child_table_id)
+    # Saving
 
-    def put_child(self, key: str, entry: Any, child_table_id: str | None) -> None:
-        record = entry.get("machine") if isinstance(entry, dict) else None
-        self.put(f"v{key}", record and record.get("values"))
-        if record is not None:
-            entry = entry | {"machine": _short(record)}
-        self.put(f"c{key}", entry)
-        self._keys_in.setdefault(key.partition("/")[0], set()).add(key)
-        self._stands_at(key, child_table_id)
+    def drain(
+        self, state_root: str, state_parts: Mapping[str, str | None]
+    ) -> tuple[str, dict[str, str | None]]:
+        """Return the document and the parts that have changed, and count those as saved.
 
-    def put_changes(self, top: Machine, value_codec: ValueCodec) -> None:
-        """Before each save: what has changed that is not in the note of any one machine."""
-        if top.revised:
-            top.revised = False
-            self._put_children(top, value_codec)
-        self._put_key_log(top.key_log)
-
-    def _put_key_log(self, key_log: KeyLog) -> None:
-        rows: dict[str, object] = {}
-        if key_log is not self._key_log:  # Then it gives all that it has, and the rest is gone.
-            self._key_log = key_log
-            rows = dict.fromkeys(name for name in self.saved if name[0] == "k")
-        for path, row in key_log.changed_rows().items():
-            rows[f"k{digest(_dumps(path))}"] = row
-        for name, content in rows.items():
-            self.put(name, content)
-
-    def _put_children(self, top: Machine, value_codec: ValueCodec) -> None:
-        for parent in top.family():
-            child_table = parent.frame.child_table
-            if child_table is None:
-                continue
-            for key, items in item_entries(child_table, value_codec):
-                self.put_child(key, items, None)
-            for index in (*child_table.results, *child_table.begun):
-                child = child_table.begun.get(index)
-                below = None if child is None else child.frame.child_table
-                key, entry = child_entry(child_table, index, value_codec)
-                self.put_child(key, entry, None if below is None else below.id)
-
-    def _stands_at(self, key: str, child_table_id: str | None) -> None:
-        if (
-            left := self._child_table_at.pop(key, child_table_id)
-        ) != child_table_id and left is not None:
-            self._remove(left)
-        if child_table_id is not None:
-            self._child_table_at[key] = child_table_id
-
-    def _remove(self, child_table_id: str) -> None:
-        for key in self._keys_in.pop(child_table_id, ()):
-            self._put_text(f"c{key}", None)
-            self._put_text(f"v{key}", None)
-            self._stands_at(key, None)
-
-    def drain(self, root: str, of_state: Mapping[str, str | None]) -> tuple[str, dict[str, Any]]:
-        """The document, and the parts that have changed."""
-        changed, self._changed = self._changed, {}
-        changed |= of_state
+        The arguments are what ``StateKeeper.drain`` gives. A part that is None is to be removed.
+        """
+        changed = self._unsaved
+        self._unsaved = {}
+        changed.update(state_parts)
         for name, text in changed.items():
             if text is None:
-                self.saved.pop(name, None)
+                self.parts.pop(name, None)
             else:
-                self.saved[name] = text
-        return f'{{"format":{FORMAT},"machine":{self._machine},"state":{root}}}', changed
+                self.parts[name] = text
+        document = f'{{"format":{FORMAT},"machine":{self._top_record},"state":{state_root}}}'
+        return document, changed
+
+
+def _shorten(record: dict[str, Any]) -> dict[str, Any]:
+    """Leave out the defaults, and the user's values, which are large and seldom change."""
+    return {
+        field: value
+        for field, value in record.items()
+        if field != "values" and value != _RECORD_DEFAULTS.get(field, _NO_DEFAULT)
+    }

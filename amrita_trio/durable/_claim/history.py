@@ -10,15 +10,14 @@ import trio
 from ...exceptions import search_exceptions
 from ...node.core import short_tag
 from ...observers import ChildStarted, CleanupCutShort, Fact, RunEnded, StepEnded, StepStarted
-from ...runtime._containment import unwrapped
-from ...runtime._driver import Parked
+from ...runtime._durable import means_parked, unwrapped
 from .._error_text import summary_of, traceback_of
 from .._store import KEPT_STEPS, Failure, StepRecord, event_record
 
 
 class History:
     def __init__(self) -> None:
-        self.cut_short: Failure | None = None  # The first FINALLY that has not run to its end.
+        self.unfinished_clean_up: Failure | None = None  # The first FINALLY that was cut short.
         self.last_node: str | None = None  # That of the step which has ended last.
         self._records: deque[StepRecord] = deque(maxlen=KEPT_STEPS)  # On Trio's clock.
         self._begun: dict[tuple[str, tuple[int, ...]], list[StepStarted]] = {}
@@ -50,7 +49,7 @@ class History:
         start = self._begun[key].pop()
         if not self._begun[key]:
             del self._begun[key]
-        if isinstance(fact.error, Parked):
+        if means_parked(fact.error):
             return
         self.last_node = node = short_tag(fact.node.tag)
         child = self._roles.get(fact.interpreter, "")
@@ -69,7 +68,7 @@ class History:
             "its clean-up is unfinished"
         )
         self.add_event("clean-up cut short", story, self._roles.get(fact.interpreter, ""))
-        self.cut_short = self.cut_short or Failure(node, story, "")
+        self.unfinished_clean_up = self.unfinished_clean_up or Failure(node, story, "")
 
     def _node_that_raised(self, error: BaseException) -> str | None:
         return next((node for raised, node in self._raised if raised is error), None)

@@ -1,316 +1,248 @@
-"""Step, save, step, save. No save shows a trace of a step that a later call will repeat.
+"""Writes a claimed run to its store, and brings the store's signals to the run.
 
-Every kept machine, the top one or a resumable child's, notes its position the moment a step ends,
-and then waits for a save. One save serves all that have asked by then. It reads the state and
-takes the notes with no checkpoint in between, so a step's changes and its end are never apart.
+Theory of operation
+-------------------
+A durable run alternates between a step and a save, and no save shows a trace of a step that a later
+owner will repeat. Each machine, whether the top one or a resumable child's, notes its position in
+the ``RunDocument`` the moment that its step ends, and then waits for a save.
+
+Children ask for saves at the same time, and one commit serves all that have asked before it
+began. A commit reads the user's state and takes the notes with no Trio checkpoint in between, so a
+step's changes to the state and the fact that it has ended are always saved together.
+
+The store answers each commit with the signals that have come since its last answer. So a run that
+is busy hears of signals, and of its cancellation, without asking.
 """
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
-from math import inf
 from typing import Any
 
+import attrs
 import trio
 
+from ..._logger import logger
 from ..._traceparent import current_traceparent
-from ...machine._children import ChildTable
-from ...machine._codec import UnsavableValue, ValueCodec
-from ...machine._machine import Machine
-from ...machine._record import record_of
-from ...machine._shape import shape_of_graph
-from ...machine._snapshot import OnChange, child_entry, entries_below, inbox_entry, item_entries
-from ...runtime._core import InterpreterCore
+from ...node.core import NodeComposeRendered
+from ...runtime._durable import DurableInterpreter, InboxChanges
 from .._drawing.diagram import drawing_of
-from .._handle import Change, RunHandle, SignalBatch, Stored
+from .._error_text import summary_of
+from .._handle import CANCELLATION, Change, RunHandle, SignalBatch, Stored, StoredSignal
 from .._state.keeper import StateKeeper
 from .._store import Failure, RunOwned, Status
-from .document import RunDocument, damaged
+from .clock import StoreClock
+from .document import RunDocument
 from .history import History
-from .inbox_sync import InboxSync
+from .next_move import Cancellation
+
+
+@attrs.frozen
+class SaveRequest:
+    """What the caller of a save decides. All the rest is read from the run."""
+
+    status: Status
+    # If this is false the state is saved as it was last time, without what has changed since.
+    with_state: bool = True
+    failure: Failure | None = None
+    due: float | None = None
+    release: bool = False  # Whether this save gives up the lease.
+
+
+_PROGRESS = SaveRequest("running")
 
 
 class RunSaver:
-    """The ``Saver`` of one durable run, for as long as it is claimed.
+    """The ``RunStorage`` of one durable run, for as long as it is claimed.
 
-    Once a save has failed it is ``broken``: the run goes no further, as if its process had died.
+    It owns the run's count of steps, its traceparent, and how far a cancellation has got. Calls to
+    the store that can bring signals are made under one lock, so that signals are delivered in
+    order. When such a call fails the interpreter is broken off, and no further step is saved.
     """
 
     def __init__(
         self,
-        ledger: RunHandle,
-        pages: RunDocument,
-        state: StateKeeper[Any],
-        core: InterpreterCore,
-        mail: SignalBatch,
+        handle: RunHandle,
+        stored: Stored | None,
+        *,
+        interpreter: DurableInterpreter,
+        graph: NodeComposeRendered,
+        document: RunDocument,
+        keeper: StateKeeper[Any],
         history: History,
+        clock: StoreClock,
     ) -> None:
-        self.mailroom = InboxSync(core.inbox, mail, history, ledger.shares_our_clock)
-        self.stored: Stored | None = None
-        self.traceparent: str | None = None
-        self.broken: Exception | None = None
-        self.cancelling = False
-        self.parks_after = inf
-        self.listens_after: float | None = None  # Set for a worker.
-        self._ledger, self._pages, self._state, self._history = ledger, pages, state, history
-        self._core, self._machine = core, core.engine.machine
-        self._value_codec = ValueCodec(state.encode, state.decode, self.mailroom.now)
-        self._steps = 0
-        self._last: Change | None = None
-        self._root: str | None = None  # That of the state, as last saved in this format.
+        self.cancellation = Cancellation.NONE
+        self.traceparent = None if stored is None else stored.traceparent
+        self._handle = handle
+        self._interpreter = interpreter
+        self._draw = partial(drawing_of, graph)
+        self._document = document
+        self._keeper = keeper
+        self._history = history
+        self._clock = clock
+        self._steps = 0 if stored is None else stored.steps
+        self._last_save: Change | Stored | None = stored
+        self._state_root = document.stored_state_root()
         self._callers_span = current_traceparent()
         self._lock = trio.Lock()
-        self._asked = self._served = 0
-        self._soonest = inf
-        self._listening = False
-        self._clean_ups: set[trio.CancelScope] = set()  # The steps of FINALLYs that are in flight.
-        ledger.on_lost = self.abandon
+        # Requests for a save are numbered. A commit serves all that were made before it began.
+        self._last_request = 0
+        self._last_request_served = 0
 
-    def take_up(self, stored: Stored | None, mail: SignalBatch, on_change: OnChange) -> None:
-        pages, self.stored = self._pages, stored
-        if stored is not None:
-            self._steps, self.traceparent = stored.steps, stored.traceparent
-            if pages.document["machine"] is not None:
-                self._restore(on_change)
-                self._prepare_retry(stored)
-            self.mailroom.compare(stored.waits)
-            if pages.document["format"] != 1:
-                self._root = json.dumps(pages.document["state"])
-        self.mailroom.deliver_first(mail)
+    # Signals
 
-    def _restore(self, on_change: OnChange) -> None:
-        pages, machine = self._pages, self._machine
-        try:
-            snapshot = pages.snapshot()
-        except (LookupError, TypeError, ValueError) as error:
-            raise damaged(pages.run_id) from error
-        self._core.restore(snapshot, on_change, self._value_codec)
-        if snapshot.get("graph") != shape_of_graph(machine.graph).digest:
-            pages.forget_children()
-            for key, entry in entries_below(machine, self._value_codec):
-                pages.put_child(key, entry, None)
-        pages.locate(machine)
-        machine.was_cut_off = pages.document["machine"].get("going_on", False)
-
-    def _prepare_retry(self, stored: Stored) -> None:
-        """The first save comes before the first step, so no step runs under keys that are lost."""
-        if stored.repair is not None:
-            self._core.prepare_retry(stored.repair.new_keys)
-        elif stored.status == "failed":  # To call ``run_durable`` again is to retry.
-            self._core.prepare_retry()
-
-    # For the owner
-
-    @property
-    def for_a_worker(self) -> bool:
-        return self.listens_after is not None
-
-    @property
-    def has_state(self) -> bool:
-        return self._root is not None
+    def signals_in(self, batch: SignalBatch) -> list[StoredSignal]:
+        """Return the signals of a batch, having taken note of a cancellation among them."""
+        signals = []
+        for signal in batch.letters:
+            if signal.name != CANCELLATION:
+                signals.append(signal)
+            elif self.cancellation is Cancellation.NONE:
+                self.cancellation = Cancellation.RECEIVED
+        return signals
 
     def begin_run(self) -> None:
-        self._soonest, self._listening, self.cancelling = inf, False, False
+        """Call this before each run of the interpreter, which knows of no earlier stop."""
+        if self.cancellation is Cancellation.UNDER_WAY:
+            self.cancellation = Cancellation.RECEIVED
 
-    def due(self) -> float:
-        return min(self._soonest, self.mailroom.due())
-
-    def abandon(self, error: Exception) -> None:
-        """Cancel the steps in flight too."""
-        self._break(error)
-        if (run := self._core.run) is not None:
-            run.request(None, grace=0)
-
-    def note_end(self, over: bool) -> bool:
-        with self._guarded():
-            return self._note_top(going_on=False, with_stack=not over)
-        return False
-
-    def revert_state(self) -> None:
-        assert self._root is not None
-        self._state.load(json.loads(self._root), self._pages.saved)
-
-    async def mark_last_save(self, status: Status, failure: Failure) -> bool:
-        """All that can be done if the run cannot be saved. False if there has been no save."""
-        if (last := self._last or self.stored) is None:
-            return False
-        change = Change(
-            status, last.steps, last.document, failure=failure, release=self.for_a_worker
-        )
-        with trio.CancelScope(shield=True):
-            await self._ledger.commit(change)
-        return True
-
-    # The Saver
-
-    @contextmanager
-    def _guarded(self) -> Iterator[None]:
+    async def relay_signals(self) -> None:
         try:
-            yield
-        except RunOwned as error:  # Another owner may be about to repeat the steps in flight.
-            self.abandon(error)
+            while self._interpreter.broken_by is None:
+                await self._handle.wait_for_signals()
+                await self.fetch_signals()
         except Exception as error:
-            self._break(error)
-
-    def _break(self, error: Exception) -> None:
-        if self.broken is None:
-            self.broken = error
-        self._core.engine.request_park(cancel=True)
-        for scope in self._clean_ups:
-            scope.cancel("the run can no longer be saved")
-
-    @contextmanager
-    def until_broken(self) -> Iterator[None]:
-        self.raise_if_broken()
-        with trio.CancelScope() as scope:
-            self._clean_ups.add(scope)
-            try:
-                yield
-            finally:
-                self._clean_ups.remove(scope)
-
-    def raise_if_broken(self) -> None:
-        if self.broken is not None:
-            raise self.broken
-
-    def note_position(self, child_table: ChildTable | None, index: int) -> bool:
-        with self._guarded():
-            if child_table is None:
-                return self._note_top(going_on=True, with_stack=True)
-            machine = child_table.begun.get(index)
-            try:
-                entry = child_entry(child_table, index, self._value_codec, going_on=True)
-            except UnsavableValue:
-                if machine is None or machine.keeps_step:
-                    raise
-                return False
-            self._pages.put_child(*entry, _child_table_id(machine))
-            return True
-        return False
-
-    def _note_top(self, going_on: bool, with_stack: bool) -> bool:
-        """False while an ``into`` has an operand that cannot be saved: that makes it one step."""
-        machine, ending = self._machine, self._core.engine.state.ending
-        try:
-            record = record_of(machine, self._value_codec, going_on=going_on, with_stack=with_stack)
-        except UnsavableValue:
-            if machine.keeps_step or (ending is not None and ending.kind == "suspended"):
-                raise
-            return False
-        if going_on:
-            record["going_on"] = True  # Whoever finds this knows that a step may have begun.
-        self._pages.put_top(record, shape_of_graph(machine.graph), _child_table_id(machine))
-        return True
-
-    async def note_items(self, child_table: ChildTable) -> None:
-        with self._guarded(), trio.CancelScope(shield=True):
-            # First, so that an item that is part of the state is known to be.
-            await self._state.scan_in_slices()
-            entries = []
-            for entry in item_entries(child_table, self._value_codec):
-                entries.append(entry)
-                await trio.lowlevel.checkpoint()
-            for key, items in entries:
-                self._pages.put_child(key, items, None)
-
-    async def save_progress(self, steps: int) -> None:
-        self._steps += steps
-        if self.traceparent is None and (span := current_traceparent()) != self._callers_span:
-            self.traceparent = span  # The run's own, which an observer has opened.
-        await self.save("running", with_state=True)
-        if self.listens_after is not None:
-            self.listen_for_signals(self.listens_after)
-
-    def note_due_in(self, seconds: float) -> None:
-        self._soonest = min(self._soonest, self.mailroom.now() + seconds)
-
-    def listen_for_signals(self, after: float = 0.0) -> None:
-        async def listen() -> None:
-            await trio.sleep(after)
-            with self._guarded():
-                while self.broken is None:
-                    await self._ledger.wait_for_signals()
-                    await self.fetch_signals()
-
-        if not self._listening and (run := self._core.run) is not None:
-            self._listening = True
-            run.start_helper(listen, "amrita_trio signals")
+            self._give_up(error)
 
     async def fetch_signals(self) -> None:
-        with self._guarded(), trio.CancelScope(shield=True):
-            async with self._lock:
-                self._deliver(await self._ledger.look())
+        try:
+            # The store gives each signal only once, so a cancellation must not drop its answer.
+            with trio.CancelScope(shield=True):
+                async with self._lock:
+                    self._deliver(await self._handle.look())
+        except Exception as error:
+            self._give_up(error)
 
-    def _deliver(self, mail: SignalBatch) -> None:
-        self.mailroom.deliver(mail)
-        if self.mailroom.cancelled and not self.cancelling and (run := self._core.run):
-            self.cancelling = True
-            run.request(None, grace=0)
+    def _deliver(self, batch: SignalBatch) -> None:
+        self._clock.adjust(batch.now)
+        if batch.letters:
+            for signal in self.signals_in(batch):
+                self._interpreter.deliver(signal)
+        if self.cancellation is Cancellation.RECEIVED and self._interpreter.stop():
+            self.cancellation = Cancellation.UNDER_WAY
 
     # Saving
 
-    async def save(
-        self,
-        status: Status,
-        with_state: bool,
-        failure: Failure | None = None,
-        due: float | None = None,
-    ) -> None:
-        self._asked = ticket = self._asked + 1
-        # The step has happened, and being cancelled must not undo that.
-        with self._guarded(), trio.CancelScope(shield=True):
-            try:
-                self._lock.acquire_nowait()
-            except trio.WouldBlock:
-                await self._lock.acquire()
-            try:
-                if self._served < ticket and with_state:
-                    await self._state.scan_in_slices()
-                if self._served < ticket and self.broken is None:
-                    self._served = self._asked
-                    change = self._gather(status, with_state, failure, due)
-                    self._deliver(await self._ledger.commit(change))
-                    self._last = change
-            finally:
-                self._lock.release()
+    async def scan_state(self) -> None:
+        await self._keeper.scan_in_slices()
 
-    def _gather(
-        self, status: Status, with_state: bool, failure: Failure | None, due: float | None
-    ) -> Change:
-        mailroom, pages = self.mailroom, self._pages
-        if mailroom.has_own_news:
-            mailroom.has_own_news = False
-            pages.put("i", inbox_entry(mailroom.inbox, ValueCodec(wall=mailroom.now)))
-        pages.put_changes(self._machine, self._value_codec)
-        self._root, of_state = self._state.drain() if with_state else (self._root, {})
-        assert self._root is not None
-        document, parts = pages.drain(self._root, of_state)
-        news = mailroom.drain()
+    async def save_progress(self, steps: int) -> None:
+        self._steps += steps
+        if self.traceparent is None:
+            span = current_traceparent()
+            if span != self._callers_span:
+                # An observer has opened a span for the run itself. Later owners continue it.
+                self.traceparent = span
+        await self.save(_PROGRESS)
+
+    async def save(self, request: SaveRequest) -> None:
+        """Commit all that has been noted so far, unless another task's commit gets there first."""
+        self._last_request += 1
+        number = self._last_request
+        try:
+            # The step has happened, and being cancelled must not undo that.
+            with trio.CancelScope(shield=True):
+                # The commit yields to Trio anyway, so a free lock is taken without yielding.
+                try:
+                    self._lock.acquire_nowait()
+                except trio.WouldBlock:
+                    await self._lock.acquire()
+                try:
+                    if number > self._last_request_served:
+                        await self._commit(request)
+                finally:
+                    self._lock.release()
+        except Exception as error:
+            self._give_up(error)
+
+    async def _commit(self, request: SaveRequest) -> None:
+        if request.with_state:
+            await self._keeper.scan_in_slices()
+        if self._interpreter.broken_by is not None:
+            return
+        self._last_request_served = self._last_request
+        change = self._gather(request)
+        self._deliver(await self._handle.commit(change))
+        self._last_save = change
+
+    def _gather(self, request: SaveRequest) -> Change:
+        """Take all that has changed since the last commit. This has no Trio checkpoint."""
+        self._interpreter.note_shared_changes()
+        state_parts: dict[str, str | None] = {}
+        if request.with_state:
+            self._state_root, state_parts = self._keeper.drain()
+        assert self._state_root is not None
+        document, parts = self._document.drain(self._state_root, state_parts)
+
+        inbox = self._interpreter.take_inbox_changes()
+        undecodable = self._record_undecodable(inbox) if inbox.undecodable else ()
         return Change(
-            status,
+            request.status,
             self._steps,
             document,
             parts,
-            opened=news.opened,
-            closed=news.closed,
-            taken=news.taken,
-            set_aside=news.set_aside,
-            due=due,
-            shape=pages.digest,
-            drawing=partial(drawing_of, self._machine.graph),
-            history=self._history.drain(mailroom.now()),
-            failure=failure,
+            opened=inbox.opened,
+            closed=inbox.closed,
+            taken=inbox.taken,
+            set_aside=undecodable,
+            due=request.due,
+            shape=self._document.shape_digest,
+            drawing=self._draw,
+            history=self._history.drain(self._clock.now()),
+            failure=request.failure,
             traceparent=self.traceparent,
-            release=status == "finished" or (self.for_a_worker and self._core.run is None),
+            release=request.release,
         )
 
+    def _record_undecodable(self, inbox: InboxChanges) -> list[int]:
+        """Tell the log and the history of each undecodable signal, and return their numbers."""
+        for signal in inbox.undecodable:
+            story = f"signal {signal.name!r} was set aside: {summary_of(signal.error)}"
+            logger.warning("%r", story)
+            self._history.add_event("signal set aside", story)
+        return [signal.number for signal in inbox.undecodable]
 
-def _child_table_id(machine: Machine | None) -> str | None:
-    return (
-        None
-        if machine is None or machine.frame.child_table is None
-        else machine.frame.child_table.id
-    )
+    def _give_up(self, error: Exception) -> None:
+        if isinstance(error, RunOwned):
+            # Another owner may be about to repeat the steps in flight.
+            self._interpreter.abort(error)
+        else:
+            self._interpreter.break_off(error)
+
+    # When the run's last step cannot be saved
+
+    @property
+    def has_saved_state(self) -> bool:
+        """Whether there is an earlier state for a save without ``with_state`` to keep."""
+        return self._state_root is not None
+
+    def revert_state(self) -> None:
+        """Replace the state in memory with the one that was last saved."""
+        assert self._state_root is not None
+        self._keeper.load(json.loads(self._state_root), self._document.parts)
+
+    async def mark_last_save(self, status: Status, failure: Failure, release: bool) -> bool:
+        """Give the last save another status, which is all that can be done for a broken run.
+
+        Returns False if the run has never been saved. Unlike ``save``, this raises what the store
+        raises.
+        """
+        last = self._last_save
+        if last is None:
+            return False
+        change = Change(status, last.steps, last.document, failure=failure, release=release)
+        with trio.CancelScope(shield=True):
+            await self._handle.commit(change)
+        return True

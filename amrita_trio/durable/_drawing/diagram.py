@@ -25,9 +25,9 @@ from typing import Any
 
 from ..._diagram import Budget, Chart, TooLarge, arrow
 from ...instructions import SUSPEND, FuncBlock
-from ...machine._codec import Position, position_of
 from ...node._graph import NodeComposeRendered, table_of
 from ...node.core import Node
+from ...runtime._durable import Position, position_of
 from .._handle import Stored, all_parts
 from .excerpt import excerpt
 

@@ -11,9 +11,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..._logger import logger
-from ...runtime._containment import is_from_outside
+from ...runtime._durable import is_from_outside
 from ...streaming import SuspendObjectStream
-from .._claim.claimed_run import ClaimedRun
+from .._claim.claimed_run import ClaimedRun, OwnerPolicy
 from .._claim.document import RunDocument
 from .._error_text import as_column_text, summary_of
 from .._sql.claim_endings import LEFT, ClaimEnd, Ending
@@ -21,8 +21,16 @@ from .._sql.handle import SQLRunHandle
 from .._store import FINAL, RunOwned, StoreError
 from .._workflow import Workflow, keeper_for
 
-_PARKS_AFTER = 1.0  # The seconds of back-off that are worth giving up a place for.
-_LISTENS_AFTER = 0.05  # Most claims are over before this, and never need the store's notifier.
+_WORKER_POLICY = OwnerPolicy(
+    # From so many seconds of back-off on, it pays to let another run have this one's share of the
+    # worker's ``concurrency``.
+    parks_after=1.0,
+    # Most claims are over before this, and so never need the store's notifier.
+    listens_after=0.05,
+    releases_with_last_save=True,
+    # A worker has no caller to pass a node's ``SystemExit`` on to.
+    fails_the_run=lambda error: not is_from_outside(error),
+)
 
 
 class GraceIsOver(StoreError):
@@ -71,7 +79,7 @@ class WorkerClaim:
 
     def abandon(self, error: GraceIsOver) -> None:
         if self._turn is not None:
-            self._turn.journal.abandon(error)
+            self._turn.abort(error)
 
     async def carry_out(
         self, max_crashes: int, options: Mapping[str, Any], when_loaded: Callable[[], None]
@@ -85,7 +93,7 @@ class WorkerClaim:
             if self._turn is None or self._is_handed_back:
                 return
             when_loaded()
-            status = await self._turn.run_for_a_worker(_PARKS_AFTER, _LISTENS_AFTER)
+            status = await self._turn.run()
             logger.info("run %r is %s", self.run.run_id, status)
         except BaseException as error:
             if is_from_outside(error):
@@ -108,9 +116,17 @@ class WorkerClaim:
         pages = RunDocument(stored, self.run.run_id)
         keeper = keeper_for(workflow)
         pages.load_into(keeper)
-        turn = ClaimedRun(self.ledger, pages, keeper, workflow.graph, mail, options)
-        turn.journal.take_up(stored, mail, workflow.on_change)
-        return turn
+        return ClaimedRun(
+            self.ledger,
+            stored,
+            mail,
+            document=pages,
+            keeper=keeper,
+            graph=workflow.graph,
+            on_change=workflow.on_change,
+            options=options,
+            policy=_WORKER_POLICY,
+        )
 
     def _end_with(self, error: BaseException) -> None:
         run_id = self.run.run_id
@@ -125,8 +141,8 @@ class WorkerClaim:
             failure = turn.failure
             logger.warning("run %r has failed at %r: %r", run_id, failure.node, failure.error)
             return
-        if turn is not None and turn.journal.broken is not None:
-            error = turn.journal.broken
+        if turn is not None and turn.broken_by is not None:
+            error = turn.broken_by
         ending, what = next((it, what) for kind, it, what in _ENDINGS if isinstance(error, kind))
         self.end = _ended_by(ending, what, error) if what else ClaimEnd(ending)
         logger.warning("run %r is left at its last save: %s", run_id, _shown(error))

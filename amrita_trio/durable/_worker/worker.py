@@ -22,9 +22,8 @@ from ..._nursery import FlatNursery
 from ..._termination import exit_after_sigterm, listening_for_sigterm
 from ..._threads import Wakeup, require_trio
 from ..._util import check_count, check_seconds
-from ...machine._shape import shape_of_graph
 from ...node.core import NOP
-from ...runtime._containment import contains_exits
+from ...runtime._durable import contains_exits, shape_of_graph
 from ...runtime.workflow import WorkflowInterpreter, check_observers
 from .._run import signatures_in, warn_of_unstated_scopes
 from .._sql import following, workers

@@ -1,0 +1,51 @@
+"""All that ``durable/`` may use of the private parts of ``runtime/`` and ``machine/``.
+
+The two sides meet in three classes, and pass each other nothing but plain data:
+
+    DurableInterpreter   ``durable/`` calls it to restore, run, park and abort a run, and to
+                         exchange signals and waits with the run's inbox.
+    PositionSink         ``durable/`` implements it. It is given each position as JSON-ready data.
+    RunStorage           ``durable/`` implements it. It does all the I/O that a run asks for.
+
+The other names are rules and helpers that have no state of a run in them. A test refuses any
+import in ``durable/`` that goes around this module.
+"""
+
+from ...machine._codec import Position, position_of
+from ...machine._on_error import OnError, check_on_error
+from ...machine._shape import shape_of_graph
+from ...machine._snapshot import FORMAT, OnChange, check_format, check_on_change
+from .._api.streaming import output_during
+from .._containment import contains_exits, is_from_outside, unwrapped
+from .inbox_sync import InboxChanges, SentSignal
+from .interpreter import DurableInterpreter, means_parked
+from .positions import PositionSink, digest_of_shape, tag_in_shape
+from .saver import RunStorage
+
+__all__ = [  # noqa: RUF022 - grouped by subject
+    # Running one run
+    "DurableInterpreter",
+    "PositionSink",
+    "RunStorage",
+    "InboxChanges",
+    "SentSignal",
+    "means_parked",
+    "output_during",
+    # The keywords that a durable run shares with an interpreter
+    "OnChange",
+    "OnError",
+    "check_on_change",
+    "check_on_error",
+    # Stored shapes and positions
+    "FORMAT",
+    "Position",
+    "check_format",
+    "digest_of_shape",
+    "position_of",
+    "shape_of_graph",
+    "tag_in_shape",
+    # Keeping what a node raises within its own run
+    "contains_exits",
+    "is_from_outside",
+    "unwrapped",
+]
