@@ -13,8 +13,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from amrita_trio.testing import Program, World, predict
-from amrita_trio.testing._programs.program import Assembler
-from amrita_trio.testing._programs.syntax import Choice, Guard, Instruction, Leaf, Loop, Sequence
+from amrita_trio.testing._programs.program import WorkflowBuilder
+from amrita_trio.testing._programs.syntax import (
+    Guard,
+    IfItem,
+    InstructionItem,
+    Leaf,
+    LoopItem,
+    SequenceItem,
+)
 from conformance.adapter import Reference
 
 FAILURES = [("raise", "ValueError"), ("raise", "KeyError")]
@@ -30,8 +37,8 @@ def sound_programs(draw):
     def pick(options):
         return draw(st.sampled_from(options))
 
-    def leaf(*deeds):
-        return Leaf(next(names), pick(["async", "inline", "threaded"]), pick([(), *deeds]))
+    def leaf(*effects):
+        return Leaf(next(names), pick(["async", "inline", "threaded"]), pick([(), *effects]))
 
     def condition():
         return Leaf(next(names), answers=pick([(True,), (False,), (False, True, True)]))
@@ -52,19 +59,19 @@ def sound_programs(draw):
             ("call_offset_far", (target - here,)),
         ]
         kinds = {
-            "move": lambda: Leaf(next(names), deed=pick(moves)),
+            "move": lambda: Leaf(next(names), effect=pick(moves)),
             "fail": lambda: leaf(*FAILURES, ("interrupt",)),
-            "goto": lambda: Instruction("GOTO", (pick([t for t in targets if t[0] > here]),)),
-            "call": lambda: Instruction("CALL", ((target,),), by_alias=True),
-            "if": lambda: Choice(((condition(), leaf()), (condition(), leaf())), leaf()),
-            "loop": lambda: Loop(condition(), leaf(("break",)), pick([True, False])),
+            "goto": lambda: InstructionItem("GOTO", (pick([t for t in targets if t[0] > here]),)),
+            "call": lambda: InstructionItem("CALL", ((target,),), by_alias=True),
+            "if": lambda: IfItem(((condition(), leaf()), (condition(), leaf())), leaf()),
+            "loop": lambda: LoopItem(condition(), leaf(("break",)), pick([True, False])),
             "try": lambda: Guard(
                 leaf(*FAILURES), (("KeyError", leaf()), ("Exception", leaf())), leaf(), leaf()
             ),
         }
         return kinds[pick([*kinds, "move", "try"])]()
 
-    return Program(Sequence(tuple(item(n) if n % 2 else leaf() for n in range(2 * size + 1))))
+    return Program(SequenceItem(tuple(item(n) if n % 2 else leaf() for n in range(2 * size + 1))))
 
 
 @pytest.mark.reference
@@ -72,7 +79,7 @@ def sound_programs(draw):
 @given(sound_programs())
 def test_the_reference_does_the_same(program):
     library, world = Reference(), World()
-    graph = Assembler(library).graph(program.body).render()
+    graph = WorkflowBuilder(library).graph(program.body).render()
     pc = library.WorkflowInterpreter(graph, extra_args=(world,))
     errors = []
     try:

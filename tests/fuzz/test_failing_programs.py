@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from amrita_trio import DO, FUN_BLOCK, NOP, Node, Try, WorkflowInterpreter
 from amrita_trio.testing import Outcome, World, predict, programs
-from amrita_trio.testing._programs.model.evaluator import rehearse
+from amrita_trio.testing._programs.model.evaluator import run_model
 
 from .lives import quietly
 from .test_waiting_programs import noting_keys
@@ -22,7 +22,7 @@ class Glitch(Exception):
 
 
 def failures_of(program):
-    return rehearse(program)[0].stage.failures
+    return run_model(program)[0].model_run.failures
 
 
 @MORE

@@ -28,15 +28,15 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.testing import Outcome, Program, Recorder, World, predict, programs
-from amrita_trio.testing._programs.model.evaluator import Model
-from amrita_trio.testing._programs.program import Assembler
+from amrita_trio.testing._programs.model.evaluator import Evaluator
+from amrita_trio.testing._programs.program import WorkflowBuilder
 from amrita_trio.testing._programs.syntax import (
-    Handler,
-    Instruction,
+    HandlerSpec,
+    InstructionItem,
     Leaf,
-    Sequence,
-    Trigger,
-    Wrapper,
+    SequenceItem,
+    TriggerItem,
+    WrapperItem,
     places,
 )
 
@@ -63,7 +63,7 @@ def start(program, **options):
 
 def resumable_points(program):
     """The indices in the trace after which a stop loses or repeats nothing."""
-    model = Model(program.body, World())
+    model = Evaluator(program.body, World())
     model.attempt(())
     return [index for index in range(len(model.world.trace) - 1) if index not in model.exposed]
 
@@ -84,7 +84,7 @@ def test_so_does_one_with_providers_events_into_and_delays(program):
 
 
 async def test_the_handlers_of_a_program_are_registered_once_and_only_for_the_block():
-    program = Program(Sequence((Trigger("e", (Handler("h"),)),)))
+    program = Program(SequenceItem((TriggerItem("e", (HandlerSpec("h"),)),)))
     with program.listening():
         assert (await program.observe()).trace == ["e happens", "h handles e"]
         assert len(EventRegistry().get_all()) == 1
@@ -97,8 +97,8 @@ async def test_the_handlers_of_a_program_are_registered_once_and_only_for_the_bl
     ("delay", "trace", "errors"), [(0.5, ["pay"], []), (2, [], ["TimeoutError"])]
 )
 def test_time_passes_at_a_suspend(delay, trace, errors):
-    late = Wrapper("TIMEOUT", Sequence((Instruction("SUSPEND"), Leaf("pay"))), 1)
-    program = Program(Sequence((late,)), delay)
+    late = WrapperItem("TIMEOUT", SequenceItem((InstructionItem("SUSPEND"), Leaf("pay"))), 1)
+    program = Program(SequenceItem((late,)), delay)
     outcome = trio.run(program.observe, clock=trio.testing.MockClock())
     assert outcome == predict(program) == Outcome(trace, errors, [])
     with pytest.raises(RuntimeError, match="MockClock"):
@@ -306,13 +306,13 @@ def test_software_interrupts_do_what_the_model_says(program):
 
 @given(programs(size=12, contexts=True), st.data())
 async def test_swapping_in_the_same_body_at_every_step_changes_nothing(program, data):
-    inner = [it for at, it in places(program.body).items() if at and type(it) is Sequence]
+    inner = [it for at, it in places(program.body).items() if at and type(it) is SequenceItem]
     chosen, swaps = (
         data.draw(st.sampled_from([it for it in inner if not it.archived] or [None])),
         [],
     )
 
-    class WithSlot(Assembler):
+    class WithSlot(WorkflowBuilder):
         def _unnamed(self, item, at, part):
             built = super()._unnamed(item, at, part)
             if item is not chosen:

@@ -16,8 +16,14 @@ from hypothesis import strategies as st
 from amrita_trio import STEP_KEY, Depends, IllegalState, Node, SnapshotError, WorkflowInterpreter
 from amrita_trio.observers import StepEnded, StepStarted
 from amrita_trio.testing import Outcome, Program, World, predict, programs
-from amrita_trio.testing._programs.model.evaluator import rehearse
-from amrita_trio.testing._programs.syntax import Children, Leaf, Sequence, Signal, Wait
+from amrita_trio.testing._programs.model.evaluator import run_model
+from amrita_trio.testing._programs.syntax import (
+    ChildrenItem,
+    Leaf,
+    ScriptedSignal,
+    SequenceItem,
+    WaitItem,
+)
 from tests.support.memory_store import MemoryLedger
 
 from .lives import Worker, alongside, quietly, virtually
@@ -52,8 +58,12 @@ def test_so_does_one_with_threads_in_its_resumable_children(program):
 
 def test_a_script_sends_early_late_and_twice_and_a_round_answers_the_rest():
     show = Leaf("n", looks=True, timed=True)
-    waits = Sequence((Wait("SLEEP", 5), *[Wait("WAIT", "a", into=show)] * 3))
-    script = (Signal(1, "a", (1,), "k"), Signal(2, "a", (2,), "k"), Signal(9, "a", (3,)))
+    waits = SequenceItem((WaitItem("SLEEP", 5), *[WaitItem("WAIT", "a", into=show)] * 3))
+    script = (
+        ScriptedSignal(1, "a", (1,), "k"),
+        ScriptedSignal(2, "a", (2,), "k"),
+        ScriptedSignal(9, "a", (3,)),
+    )
     program = Program(waits, signals=script)
     trace = ["n@5.0", "n sees [1]", "n@9.0", "n sees [3]", "n@997.0078125", "n sees []"]
     assert virtually(program.observe) == predict(program) == Outcome(trace, [], [])
@@ -67,7 +77,7 @@ def test_no_finished_step_is_repeated_after_a_stop_at_every_boundary(program, wa
     class Glitch(Exception):
         pass
 
-    model, _ = rehearse(program)
+    model, _ = run_model(program)
     points = {*range(len(model.world.trace) - 1)} - model.exposed
     due, scope = [], None
 
@@ -111,9 +121,9 @@ class Relay:
 
     def __init__(self, program, share):
         self.program, self.graph = program, program.build().render()
-        stage = rehearse(program)[0].stage
-        self.unsettled = stage.unsettled
-        self.first = int(share * max(0, len(stage.world.trace) - LIVES / 2))
+        model_run = run_model(program)[0].model_run
+        self.unsettled = model_run.unsettled
+        self.first = int(share * max(0, len(model_run.world.trace) - LIVES / 2))
         self.world, self.now, self.stored = World(), 0.0, None
         self.visits = Counter()  # How many lives have begun at each time and length of the trace.
         self.outcome = None
@@ -246,7 +256,7 @@ def durably(program, fates, model):
     def fate(change):
         is_news = change.steps > ledger.steps or change.opened
         lengths = {len(worker.state.trace), *saved[-1:]}
-        if change.status == "running" and is_news and not lengths & model.stage.unsettled:
+        if change.status == "running" and is_news and not lengths & model.model_run.unsettled:
             tries[at := (change.steps, len(change.opened))] += 1
             chosen = fates[min(tries[at], len(fates)) - 1]
         else:
@@ -263,15 +273,15 @@ def durably(program, fates, model):
     assert len(keys) == len({step for step, _ in keys}) == len({key for _, key in keys})
     if not errors:
         left = [json.loads(it.payload) for it in ledger.letters.values()]
-        assert len(left) == sum(not it.from_inside for it in model.stage.mail.kept)
+        assert len(left) == sum(not it.from_inside for it in model.model_run.inbox.kept)
     return worker.state.trace
 
 
 @FEW
 @given(waiting(contexts=True), st.sampled_from([("last",), ("lost", "last"), (None,)]))
 def test_a_durable_run_that_parks_at_every_wait_and_crashes_at_every_save(program, fates):
-    model, _ = rehearse(program)
-    assume(not (model.stage.waits_in_a_call or model.stage.handles_at_a_deadline))
+    model, _ = run_model(program)
+    assume(not (model.model_run.waits_in_a_call or model.model_run.handles_at_a_deadline))
     durably(program, fates, model)
 
 
@@ -283,7 +293,7 @@ def test_a_finally_under_way_cannot_suspend_once_its_instruction_is_left(around,
     text = f"Try({around.format(f'Try(NOP).FINALLY({last})')}).CATCH(Exception, NOP)"
     program = Program.parse(text, signals=[])
     assert virtually(program.observe) == predict(program) == Outcome(["refused@5.0"], [], [])
-    assert durably(program, (fate,), rehearse(program)[0]) == ["refused@5.0"]
+    assert durably(program, (fate,), run_model(program)[0]) == ["refused@5.0"]
 
 
 def test_a_body_that_ends_with_its_finally_after_a_break_does_not_undo_it():
@@ -301,7 +311,7 @@ def test_a_body_that_ends_after_the_timeout_hides_no_error_of_the_others(body, f
     program = Program.parse(f"TIMEOUT(4, RACE({failing}, {late}))", delay=10.0, signals=[])
     outcome = virtually(program.observe)
     assert (outcome, outcome.errors) == (predict(program), ["KeyError"])
-    durably(program, (fate,), rehearse(program)[0])
+    durably(program, (fate,), run_model(program)[0])
 
 
 def test_children_that_are_cut_short_leave_no_value_for_a_jump_to_hand_on():
@@ -322,20 +332,20 @@ def test_a_jump_to_the_end_of_a_condition_tests_the_last_value(rest):
 @pytest.mark.parametrize(("seconds", "exposed"), [(9, {0, 1, 2}), (11_000, {1, 2})])
 def test_a_stop_may_find_a_sibling_in_a_try_that_it_enters_at_that_instant(seconds, exposed):
     text = f"BATCH_RUN([SLEEP({seconds}), Try(SUSPEND).FINALLY(f)], [SLEEP(3), SUSPEND, a, b])"
-    model, _ = rehearse(Program.parse(text, delay=10_000.0, signals=[]))
+    model, _ = run_model(Program.parse(text, delay=10_000.0, signals=[]))
     assert model.exposed - {-1} == exposed
 
 
 def test_the_model_doubts_the_order_when_one_child_wakes_another():
-    send = Leaf("s", deed=("send", "a", (1,), None))
-    sender = Sequence((Wait("SLEEP", 1), send, Leaf("x")))
-    waiter = Sequence((Wait("WAIT", "a"), Leaf("y")))
-    both = Children("BATCH_RUN", (sender, waiter), resumable=True, limit=None)
-    model, _ = rehearse(Program(Sequence((both,)), signals=()))
+    send = Leaf("s", effect=("send", "a", (1,), None))
+    sender = SequenceItem((WaitItem("SLEEP", 1), send, Leaf("x")))
+    waiter = SequenceItem((WaitItem("WAIT", "a"), Leaf("y")))
+    both = ChildrenItem("BATCH_RUN", (sender, waiter), resumable=True, limit=None)
+    model, _ = run_model(Program(SequenceItem((both,)), signals=()))
     assert model.timeline.doubt == "one child wakes another"
 
 
 def test_and_when_one_takes_up_its_wait_without_a_place_as_another_breaks():
     text = "MAP([WAIT('a'), Try(SUSPEND).FINALLY(n('break'))])"
-    model, _ = rehearse(Program.parse(text, delay=10_000.0, signals=[]))
+    model, _ = run_model(Program.parse(text, delay=10_000.0, signals=[]))
     assert model.timeline.doubt == "a child is cancelled mid-way"

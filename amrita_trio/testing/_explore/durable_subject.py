@@ -21,7 +21,7 @@ from ...types import Wait
 from .scenario import DurableRun, Signal
 
 
-class Durable:
+class DurableRunUnderTest:
     is_durable = True
 
     def __init__(self, run: DurableRun, observer: Observer) -> None:

@@ -26,18 +26,18 @@ _INSTRUCTIONS = "amrita_trio.instructions"
 
 
 @attrs.frozen
-class Place:
+class FaultPoint:
     name: str
     spot: object  # The same for each turn of a loop, and for each item of a MAP.
     address: Address = ()
     can_raise: bool = False
 
-    def is_like(self, other: Place) -> bool:
+    def is_like(self, other: FaultPoint) -> bool:
         return other.name == self.name
 
 
 @attrs.define(eq=False)
-class Step:
+class RunningStep:
     name: str
     node: Node[Any]
     driver: Driver
@@ -52,17 +52,19 @@ class Step:
         self.scope.cancel()
 
 
-_step: ContextVar[Step | None] = ContextVar("amrita_trio.testing.step", default=None)
+_step: ContextVar[RunningStep | None] = ContextVar("amrita_trio.testing.step", default=None)
 
 
-class Lookout(trio.abc.Instrument):
+class FaultPointFinder(trio.abc.Instrument):
     """Calls ``reach`` at each place, before anything else can happen.
 
     It is an observer, an interceptor and an instrument of the run.
     """
 
-    def __init__(self, reach: Callable[[Place, Step], None], tick: Callable[[], None]) -> None:
-        self.running: dict[Step, None] = {}
+    def __init__(
+        self, reach: Callable[[FaultPoint, RunningStep], None], tick: Callable[[], None]
+    ) -> None:
+        self.running: dict[RunningStep, None] = {}
         self._reach, self._tick = reach, tick
         self._roles: dict[str, str] = {}
         self._counts: Counter[tuple[str, str]] = Counter()
@@ -77,7 +79,7 @@ class Lookout(trio.abc.Instrument):
         self._counts[node.name, child] += 1
         count = self._counts[node.name, child]
         name = f"{node.name!r}{f' #{count}' if count > 1 else ''}{child}"
-        step = Step(name, node, driver, address_of(machine.graph, machine.ip))
+        step = RunningStep(name, node, driver, address_of(machine.graph, machine.ip))
         token, self.running[step] = _step.set(step), None
         try:
             with step.scope:
@@ -89,7 +91,7 @@ class Lookout(trio.abc.Instrument):
             raise step.error
         return value
 
-    async def _run(self, step: Step, start: Callable[[], Any]) -> Any:
+    async def _run(self, step: RunningStep, start: Callable[[], Any]) -> Any:
         self._pass(step, "start")
         if step.error is not None:
             return None
@@ -118,7 +120,7 @@ class Lookout(trio.abc.Instrument):
                 self._pass(step, "wait")
 
     def _pass(
-        self, step: Step, moment: Literal["start", "wait", "end"], failed: bool = False
+        self, step: RunningStep, moment: Literal["start", "wait", "end"], failed: bool = False
     ) -> None:
         # No workflow could keep its promises if its clean-up were not allowed to do its work.
         spared = failed or (step.driver.in_cleanup and moment != "end")
@@ -126,5 +128,5 @@ class Lookout(trio.abc.Instrument):
         when = f"wait {step.waits}" if moment == "wait" else moment
         spot = step.node.name, step.address, moment, min(step.waits, 3)
         self._reach(
-            Place(f"{when} of {step.name}", spot, step.address, not (spared or is_ours)), step
+            FaultPoint(f"{when} of {step.name}", spot, step.address, not (spared or is_ours)), step
         )

@@ -7,19 +7,21 @@ from collections.abc import Iterable, Sequence
 from ..._util import did_you_mean, name_of
 from ...exceptions import search_exceptions
 from .scenario import Scenario
-from .trial_runner import Bench
+from .trial_runner import TrialRunner
 
 FAULTS = ("terminate", "cancel", "interrupt", "error", "bug", "crash")
 
 
-def chosen(what: str, given: Iterable[str] | None, known: Sequence[str], bench: Bench) -> list[str]:
-    """By default all that the scenario allows. If they are refused, ``bench`` is abandoned.
+def chosen(
+    what: str, given: Iterable[str] | None, known: Sequence[str], runner: TrialRunner
+) -> list[str]:
+    """By default all that the scenario allows. If they are refused, ``runner`` is abandoned.
 
     Only a run that holds promises to outlast a "bug", so any other has to ask for that fault.
     """
-    possible = [it for it in known if it != "crash" or bench.subject.is_durable]
+    possible = [it for it in known if it != "crash" or runner.subject.is_durable]
     if given is None:
-        return [it for it in possible if it != "bug" or bench.subject.holds]
+        return [it for it in possible if it != "bug" or runner.subject.holds]
     try:
         if isinstance(given, str) or not isinstance(given, Iterable):
             raise TypeError(f"{what} is a list of names: write [{given!r}]")
@@ -32,21 +34,21 @@ def chosen(what: str, given: Iterable[str] | None, known: Sequence[str], bench: 
                 + did_you_mean(name, possible, f"choose from {possible}")
             )
     except BaseException:
-        bench.abandon()
+        runner.abandon()
         raise
     return names
 
 
-def verdict(bench: Bench, scenario: Scenario, replay: str) -> None:
+def verdict(runner: TrialRunner, scenario: Scenario, replay: str) -> None:
     """Finish the trial, and raise an ``AssertionError`` if it fails."""
     __tracebackhide__ = True
     try:
-        bench.finish()
+        runner.finish()
     except Exception as error:
         cause = "; ".join(map(_summary, search_exceptions(error)[:3]))
-        raise AssertionError(f"{_story(bench, scenario)}: {cause}\n{replay}") from error
+        raise AssertionError(f"{_story(runner, scenario)}: {cause}\n{replay}") from error
     except BaseException as error:  # Such as that of pytest.fail().
-        error.add_note(f"{_story(bench, scenario)}\n{replay}")
+        error.add_note(f"{_story(runner, scenario)}\n{replay}")
         raise
 
 
@@ -57,12 +59,12 @@ def _summary(error: BaseException) -> str:
     )
 
 
-def _story(bench: Bench, scenario: Scenario) -> str:
+def _story(runner: TrialRunner, scenario: Scenario) -> str:
     strikes = [
         f"{kind!r} at {place.name}" + (f", address {list(place.address)}" if place.address else "")
-        for kind, place in bench.struck
+        for kind, place in runner.injected
     ]
     story = f"{name_of(scenario)} fails with {'; then '.join(strikes) or 'no fault'}"
-    if bench.left_waiting:
-        return f"{story}, left waiting for {', '.join(map(repr, bench.left_waiting))}"
-    return f"{story}, cancelled at its budget" if bench.was_cut else story
+    if runner.left_waiting:
+        return f"{story}, left waiting for {', '.join(map(repr, runner.left_waiting))}"
+    return f"{story}, cancelled at its budget" if runner.was_cut else story

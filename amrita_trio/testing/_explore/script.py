@@ -12,10 +12,10 @@ from ..._nursery import FlatNursery
 from ...exceptions import SignalRefused
 from ...observers import Fact, WaitStarted
 from .scenario import Signal
-from .subject import Subject
+from .subject import RunUnderTest
 
 
-class Script:
+class SignalSender:
     def __init__(self, signals: Sequence[Signal]) -> None:
         self._signals = signals
         self._wait_started = trio.Event()
@@ -25,7 +25,7 @@ class Script:
             started, self._wait_started = self._wait_started, trio.Event()
             started.set()
 
-    def start(self, nursery: FlatNursery, subject: Subject) -> None:
+    def start(self, nursery: FlatNursery, subject: RunUnderTest) -> None:
         timed = [(it.at, it) for it in self._signals if it.at is not None]
         nursery.start_soon(
             self._send_in_time,
@@ -37,13 +37,13 @@ class Script:
             answers = [it for it in self._signals if it.name == name and it.at is None]
             nursery.start_soon(self._answer, subject, answers, name="amrita_trio answers")
 
-    async def _send_in_time(self, subject: Subject, timed: list[tuple[float, Signal]]) -> None:
+    async def _send_in_time(self, subject: RunUnderTest, timed: list[tuple[float, Signal]]) -> None:
         began = trio.current_time()
         for at, signal in timed:
             await trio.sleep_until(began + at)
             await send(subject, signal)
 
-    async def _answer(self, subject: Subject, answers: list[Signal]) -> None:
+    async def _answer(self, subject: RunUnderTest, answers: list[Signal]) -> None:
         for signal in answers:
             while True:
                 await trio.testing.wait_all_tasks_blocked()
@@ -54,6 +54,6 @@ class Script:
             await send(subject, signal)
 
 
-async def send(subject: Subject, signal: Signal) -> None:
+async def send(subject: RunUnderTest, signal: Signal) -> None:
     with suppress(SignalRefused):  # A fault may have ended the run.
         await subject.send(signal)

@@ -10,10 +10,10 @@ from collections.abc import Iterable, Sequence
 import attrs
 
 from ..._util import check_count, did_you_mean, name_of
-from .fault_points import Place
+from .fault_points import FaultPoint
 from .findings import FAULTS, chosen, verdict
 from .scenario import Scenario, Signal, call_text, check_scenario, check_signals
-from .trial_runner import Bench, Setting, applies
+from .trial_runner import TrialRunner, TrialSettings, applies
 
 _BUDGET = 300_000
 _SHARE_OF_A_RUN = 100
@@ -70,38 +70,38 @@ def explore(
     __tracebackhide__ = True
     check_scenario(scenario)
     length = max(1, check_count("budget", budget) // _SHARE_OF_A_RUN)
-    setting = Setting(scenario, check_signals(signals), resume, length)
+    setting = TrialSettings(scenario, check_signals(signals), resume, length)
     keywords = {"signals": [*setting.signals] or None, "resume": resume, "seed": seed or None}
     keywords["budget"] = None if budget == _BUDGET else budget
 
-    def finish(bench: Bench, faults: list[str], at: str | None) -> None:
+    def finish(runner: TrialRunner, faults: list[str], at: str | None) -> None:
         __tracebackhide__ = True
         replay = call_text("explore", scenario, faults=faults, at=at, **keywords)
-        verdict(bench, scenario, f"To replay it: {replay}")
+        verdict(runner, scenario, f"To replay it: {replay}")
 
-    undisturbed = Bench(setting, seed)
+    undisturbed = TrialRunner(setting, seed)
     faults = chosen("faults", faults, FAULTS, undisturbed)
     finish(undisturbed, [], None)
     places = undisturbed.places if at is None else [_named(at, undisturbed.places)]
     todo = [(fault, it) for it in _by_promise(places) for fault in faults if applies(fault, it)]
     done, missed, cut, spent = 0, 0, undisturbed.was_cut, 0
-    with _Progress(name_of(scenario), len(todo)) as progress:
+    with _ProgressLine(name_of(scenario), len(todo)) as progress:
         for fault, place in todo:
             if spent >= budget:
                 break
             progress.show(done + missed)
-            bench = Bench(setting, seed)
-            bench.strike(fault, place.is_like)
-            finish(bench, [fault], place.name)
-            done, missed = done + bool(bench.struck), missed + (not bench.struck)
-            cut, spent = cut or bench.was_cut, spent + len(bench.places)
+            runner = TrialRunner(setting, seed)
+            runner.inject(fault, place.is_like)
+            finish(runner, [fault], place.name)
+            done, missed = done + bool(runner.injected), missed + (not runner.injected)
+            cut, spent = cut or runner.was_cut, spent + len(runner.places)
     waiting = tuple(undisturbed.left_waiting)
     report = Report(len(places), done, len(todo) - done - missed, missed, cut, waiting)
     print(f"explore({name_of(scenario)}): {report}", file=sys.stderr)
     return report
 
 
-def _named(name: str, places: Sequence[Place]) -> Place:
+def _named(name: str, places: Sequence[FaultPoint]) -> FaultPoint:
     known = {place.name: place for place in places}
     if name not in known:
         hint = did_you_mean(name, known, "leave out at=, to try every place that it has now")
@@ -109,7 +109,7 @@ def _named(name: str, places: Sequence[Place]) -> Place:
     return known[name]
 
 
-def _by_promise(places: Sequence[Place]) -> list[Place]:
+def _by_promise(places: Sequence[FaultPoint]) -> list[FaultPoint]:
     """First each spot of the graph once, in order. Then its repeats, as a fair sample would."""
     first = {place.spot: place for place in reversed(places)}
     repeats = [place for place in places if first[place.spot] is not place]
@@ -118,14 +118,14 @@ def _by_promise(places: Sequence[Place]) -> list[Place]:
 
 
 @attrs.define
-class _Progress:
+class _ProgressLine:
     """One line on a terminal, which is wiped at the end."""
 
     _name: str
     _total: int
     _next: float = 0.0
 
-    def __enter__(self) -> _Progress:
+    def __enter__(self) -> _ProgressLine:
         return self
 
     def __exit__(self, *_: object) -> None:

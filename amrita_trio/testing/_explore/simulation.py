@@ -56,7 +56,7 @@ class Simulation:
                 done_callback=self._end,
                 host_uses_signal_set_wakeup_fd=True,
                 clock=self.clock,
-                instruments=[_Threads(self.clock), *instruments],
+                instruments=[_ThreadSerializer(self.clock), *instruments],
             )
             self._undo = stack.pop_all()
 
@@ -118,7 +118,7 @@ def _has_durable_runs() -> bool:
     return True
 
 
-class _Threads(trio.abc.Instrument):
+class _ThreadSerializer(trio.abc.Instrument):
     """Holds Trio up while a task's thread works, until that ends or calls back.
 
     One that takes too long may be waiting for another task, so Trio goes on beside it.

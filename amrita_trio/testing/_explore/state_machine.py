@@ -17,7 +17,7 @@ from ...node.core import NodeComposeRendered
 from ...runtime.workflow import WorkflowInterpreter
 from .findings import FAULTS, chosen, verdict
 from .scenario import Scenario, Signal, call_text, check_scenario, check_signals
-from .trial_runner import Bench, Setting, address_in
+from .trial_runner import TrialRunner, TrialSettings, address_in
 
 Target: TypeAlias = str | Sequence[int]
 
@@ -42,25 +42,25 @@ def _rule(**arguments: Any) -> Callable[[Callable[..., None]], Any]:
 
 
 class ScenarioMachine(RuleBasedStateMachine):
-    _setting: ClassVar[Setting]
+    _setting: ClassVar[TrialSettings]
     _rules: ClassVar[Iterable[str] | None]
     _given_targets: ClassVar[list[Target] | None]
     _places: ClassVar[int | None] = None  # Those of an undisturbed run.
-    _bench: Bench | None = None
+    _runner: TrialRunner | None = None
 
     @property
     def pc(self) -> WorkflowInterpreter[Any] | None:
         """The top interpreter of the present run, for the invariants of a subclass."""
-        return None if self._bench is None else self._bench.subject.pc
+        return None if self._runner is None else self._runner.subject.pc
 
     @initialize(schedule=st.integers(0, 2**16))
     def begin(self, schedule: int) -> None:
         if self._places is None:
-            self._finish(undisturbed := Bench(self._setting, 0))
+            self._finish(undisturbed := TrialRunner(self._setting, 0))
             type(self)._places = len(undisturbed.places)
-        bench = Bench(self._setting, schedule)
-        self._enabled = ["advance", *chosen("rules", self._rules, _RULES, bench)]
-        self._bench, graph = bench, bench.subject.graph
+        runner = TrialRunner(self._setting, schedule)
+        self._enabled = ["advance", *chosen("rules", self._rules, _RULES, runner)]
+        self._runner, graph = runner, runner.subject.graph
         self._targets = self._given_targets or [*graph.alias2vector_map, *_addresses(graph)]
         for target in self._targets:
             graph.calc.find_addr(address_in(graph, target))
@@ -72,63 +72,63 @@ class ScenarioMachine(RuleBasedStateMachine):
     # Hypothesis does not shrink its simplest example, so the first rule by name has to be harmless.
     @_rule()
     def advance(self, after: int) -> None:
-        self._strike("advance", after)
+        self._inject("advance", after)
 
     @_rule()
     def terminate(self, after: int) -> None:
-        self._strike("terminate", after)
+        self._inject("terminate", after)
 
     @_rule()
     def cancel(self, after: int) -> None:
-        self._strike("cancel", after)
+        self._inject("cancel", after)
 
     @_rule()
     def interrupt(self, after: int) -> None:
-        self._strike("interrupt", after)
+        self._inject("interrupt", after)
 
     @_rule()
     def error(self, after: int) -> None:
-        self._strike("error", after)
+        self._inject("error", after)
 
     @_rule()
     def crash(self, after: int) -> None:
-        self._strike("crash", after)
+        self._inject("crash", after)
 
     @_rule(seconds=st.sampled_from([0, 1, 60, 3600, 86_400]))
     def pause(self, after: int, seconds: float) -> None:
-        self._strike("pause", after, seconds)
+        self._inject("pause", after, seconds)
 
     @_rule(signal=_own(lambda machine: machine._setting.signals))
     def send(self, after: int, signal: Signal) -> None:
-        self._strike("send", after, signal)
+        self._inject("send", after, signal)
 
     @_rule()
     def restore(self, after: int) -> None:
-        self._strike("restore", after)
+        self._inject("restore", after)
 
     @_rule(to=_own(lambda machine: machine._targets))
     def jump(self, after: int, to: Target) -> None:
-        self._strike("jump", after, to)
+        self._inject("jump", after, to)
 
     @_rule(to=_own(lambda machine: machine._targets))
     def call(self, after: int, to: Target) -> None:
-        self._strike("call", after, to)
+        self._inject("call", after, to)
 
     def teardown(self) -> None:
         __tracebackhide__ = True
-        bench, self._bench = self._bench, None
-        if bench is not None:
-            self._finish(bench)
+        runner, self._runner = self._runner, None
+        if runner is not None:
+            self._finish(runner)
 
-    def _strike(self, kind: str, after: int, argument: object = None) -> None:
-        assert self._bench is not None, "call begin() first"
+    def _inject(self, kind: str, after: int, argument: object = None) -> None:
+        assert self._runner is not None, "call begin() first"
         passed = itertools.count()
-        self._bench.strike(kind, lambda _: next(passed) >= after, argument)
+        self._runner.inject(kind, lambda _: next(passed) >= after, argument)
 
-    def _finish(self, bench: Bench) -> None:
+    def _finish(self, runner: TrialRunner) -> None:
         __tracebackhide__ = True
         verdict(
-            bench, self._setting.scenario, "To replay it, paste the steps that Hypothesis prints."
+            runner, self._setting.scenario, "To replay it, paste the steps that Hypothesis prints."
         )
 
 
@@ -140,7 +140,7 @@ class _MachineWithBugs(ScenarioMachine):
 
     @_rule()
     def bug(self, after: int) -> None:
-        self._strike("bug", after)
+        self._inject("bug", after)
 
 
 def state_machine(
@@ -157,7 +157,7 @@ def state_machine(
     by default all that the graph has.
     """
     check_scenario(scenario)
-    setting = Setting(scenario, check_signals(signals), resume, _LENGTH)
+    setting = TrialSettings(scenario, check_signals(signals), resume, _LENGTH)
     rules, targets = _kept("rules", rules), _kept("targets", targets)
     # Hypothesis reports `state = <the name of the class>()`, which this name makes true.
     name = call_text(

@@ -14,7 +14,7 @@ from ...types import Wait
 from .scenario import DurableRun, Signal
 
 
-class Subject(Protocol):
+class RunUnderTest(Protocol):
     is_durable: bool
     holds: bool  # Whether it has ``on_error="hold"``.
     graph: NodeComposeRendered
@@ -45,20 +45,20 @@ class Subject(Protocol):
         """Gives the stored state, if any."""
 
 
-def subject_for(yielded: object, observer: Observer) -> Subject:
+def subject_for(yielded: object, observer: Observer) -> RunUnderTest:
     if isinstance(yielded, WorkflowInterpreter):
-        return _InMemory(yielded, observer)
+        return _InterpreterUnderTest(yielded, observer)
     if isinstance(yielded, DurableRun):
-        from .durable_subject import Durable  # noqa: PLC0415 - it needs the "durable" extra
+        from .durable_subject import DurableRunUnderTest  # noqa: PLC0415 - it needs the "durable" extra
 
-        return Durable(yielded, observer)
+        return DurableRunUnderTest(yielded, observer)
     raise TypeError(
         f"a scenario yields WorkflowInterpreter(graph) or DurableRun(graph, state=...), "
         f"not {yielded!r:.200}"
     )
 
 
-class _InMemory:
+class _InterpreterUnderTest:
     is_durable = False
 
     def __init__(self, pc: WorkflowInterpreter[Any], observer: Observer) -> None:

@@ -31,11 +31,11 @@ from ...node.core import NodeComposeRendered
 from ...observers import EndingKind, Fact
 from ...runtime._driver import interceptor
 from ...runtime.workflow import WorkflowInterpreter
-from .fault_points import Lookout, Place, Step
+from .fault_points import FaultPoint, FaultPointFinder, RunningStep
 from .scenario import InjectedError, Scenario, Signal, Trial, play
-from .script import Script, send
+from .script import SignalSender, send
 from .simulation import Simulation
-from .subject import Subject, subject_for
+from .subject import RunUnderTest, subject_for
 
 _ETERNITY = 1e9  # The clock gets this far only if nothing else is left to happen.
 _TICKS_A_PLACE = 30
@@ -47,12 +47,12 @@ _ASTRAY = (BreakLoop, DependsResolveFailed, IllegalState, IndexError, OverflowEr
 _EXCUSES = {"jump": _ASTRAY, "call": _ASTRAY, "pause": (TimeoutError,)}
 
 
-class _Crash(Exception):
+class _SimulatedCrash(Exception):
     pass
 
 
 @attrs.frozen
-class Setting:
+class TrialSettings:
     """``length`` is how many places a run may pass, from its start or from the last strike."""
 
     scenario: Scenario
@@ -62,38 +62,41 @@ class Setting:
 
 
 @attrs.frozen
-class _Strike:
+class _Injection:
     kind: str
-    takes: Callable[[Place], bool]
+    takes: Callable[[FaultPoint], bool]
     argument: Any
 
 
-class Bench:
-    subject: Subject
+class TrialRunner:
+    subject: RunUnderTest
 
-    def __init__(self, setting: Setting, seed: int) -> None:
-        self.places: list[Place] = []
-        self.struck: list[tuple[str, Place]] = []
+    def __init__(self, setting: TrialSettings, seed: int) -> None:
+        self.places: list[FaultPoint] = []
+        self.injected: list[tuple[str, FaultPoint]] = []
         self.has_begun = False  # If not, an error is a mistake in the scenario, and no finding.
         self.was_cut = False
         self.left_waiting: list[str] = []
         self._setting = setting
-        self._ready: _Strike | None = None
+        self._ready: _Injection | None = None
         self._faults: set[str] = set()  # The strikes that have asked the present run to end.
         self._bugs: set[object] = set()  # The spots that raise until the run has failed.
         self._call_ends: list[trio.Event] = []
         self._errors: list[Exception] = []
         self._is_over = False
         self._room, self._ticks = setting.length, setting.length * _TICKS_A_PLACE
-        self._lookout, self._script = Lookout(self._reach, self._tick), Script(setting.signals)
-        self._simulation = Simulation(self._main, seed, [self._lookout])
+        self._finder, self._sender = (
+            FaultPointFinder(self._reach, self._tick),
+            SignalSender(setting.signals),
+        )
+        self._simulation = Simulation(self._main, seed, [self._finder])
         self._simulation.run_until(lambda: self.has_begun)
         if not self.has_begun:
             self.finish()
 
-    def strike(self, kind: str, takes: Callable[[Place], bool], argument: Any = None) -> None:
+    def inject(self, kind: str, takes: Callable[[FaultPoint], bool], argument: Any = None) -> None:
         """At the next place that ``takes`` it, if there is one."""
-        self._ready = _Strike(kind, takes, argument)
+        self._ready = _Injection(kind, takes, argument)
         self._simulation.run_until(lambda: self._ready is None)
         self._ready = None
 
@@ -123,13 +126,13 @@ class Bench:
 
     async def _try(self, yielded: object) -> Trial:
         self.subject = subject = subject_for(yielded, self._observe)
-        token = interceptor.set(self._lookout.intercept)
+        token = interceptor.set(self._finder.intercept)
         self._context, self._limit, self.has_begun = copy_context(), trio.CancelScope(), True
         try:
             await trio.lowlevel.checkpoint()  # The first strike is made ready here.
             async with FlatNursery() as self._helpers:
                 self._helpers.start_soon(self._watch, name="amrita_trio watchdog")
-                self._script.start(self._helpers, subject)
+                self._sender.start(self._helpers, subject)
                 with self._limit:
                     async with FlatNursery() as self._calls:
                         await self._keep_running()
@@ -144,7 +147,7 @@ class Bench:
             errors = self._errors
             raise errors[0] if len(errors) == 1 else ExceptionGroup("errors of the trial", errors)
         ending: EndingKind = "waiting" if self.left_waiting else subject.ending
-        return Trial(tuple(kind for kind, _ in self.struck), ending, state)
+        return Trial(tuple(kind for kind, _ in self.injected), ending, state)
 
     async def _keep_running(self) -> None:
         while await self._run_once():
@@ -194,7 +197,7 @@ class Bench:
         return ending == "suspended"
 
     def _judge(self, error: Exception) -> None:
-        excuses = tuple(it for kind, _ in self.struck for it in _EXCUSES.get(kind, ()))
+        excuses = tuple(it for kind, _ in self.injected for it in _EXCUSES.get(kind, ()))
         if not all(
             _is_injected(leaf) or (isinstance(leaf, excuses) and _is_the_engines(leaf))
             for leaf in search_exceptions(error)
@@ -205,7 +208,7 @@ class Bench:
         await trio.sleep(_ETERNITY)
         self.left_waiting = sorted({it.name for it in await self.subject.waits() if it.name})
         if not self.left_waiting:
-            steps = ", ".join(step.name for step in self._lookout.running) or "a pause"
+            steps = ", ".join(step.name for step in self._finder.running) or "a pause"
             self._errors.append(
                 AssertionError(
                     f"the run never ends: it is stuck in {steps}. If that waits for the outside "
@@ -219,8 +222,8 @@ class Bench:
         self._limit.cancel()
 
     def _observe(self, fact: Fact) -> None:
-        self._lookout.observe(fact)
-        self._script.observe(fact)
+        self._finder.observe(fact)
+        self._sender.observe(fact)
 
     def _tick(self) -> None:
         self._ticks -= 1
@@ -232,7 +235,7 @@ class Bench:
 
     # Strikes
 
-    def _reach(self, place: Place, step: Step | None) -> None:
+    def _reach(self, place: FaultPoint, step: RunningStep | None) -> None:
         if self._is_over or "crash" in self._faults:
             return
         if not self._room:
@@ -243,16 +246,16 @@ class Bench:
         self.places.append(place)
         if place.spot in self._bugs and place.can_raise and step is not None:
             step.fail(InjectedError(f"at {place.name}"))
-        strike = self._ready
-        if strike is not None and applies(strike.kind, place) and strike.takes(place):
+        injection = self._ready
+        if injection is not None and applies(injection.kind, place) and injection.takes(place):
             self._ready = None
-            if strike.kind == "advance":
+            if injection.kind == "advance":
                 return
-            self.struck.append((strike.kind, place))
+            self.injected.append((injection.kind, place))
             self._room = self._setting.length
             self._ticks = self._room * _TICKS_A_PLACE
             with self._noting_errors():
-                self._carry_out(strike.kind, strike.argument, place, step)
+                self._carry_out(injection.kind, injection.argument, place, step)
 
     @contextmanager
     def _noting_errors(self) -> Iterator[None]:
@@ -261,7 +264,9 @@ class Bench:
         except Exception as error:
             self._judge(error)
 
-    def _carry_out(self, kind: str, argument: Any, place: Place, step: Step | None) -> None:
+    def _carry_out(
+        self, kind: str, argument: Any, place: FaultPoint, step: RunningStep | None
+    ) -> None:
         pc = self.subject.pc
         assert pc is not None
         if kind in _STOPS:
@@ -272,8 +277,8 @@ class Bench:
             step.fail(InjectedError(f"at {place.name}"))
         elif kind == "crash":
             self._faults.add(kind)
-            self.subject.crash(crash := _Crash())
-            for it in self._lookout.running:
+            self.subject.crash(crash := _SimulatedCrash())
+            for it in self._finder.running:
                 it.fail(crash)
         elif kind == "jump":
             pc.jump_to(address_in(pc.get_graph(), argument))
@@ -317,18 +322,18 @@ class Bench:
         with suppress(StreamStateError):  # Another pause is on its way.
             await pc.object_io.wait_to_suspend()
             try:
-                self._reach(Place("a pause", "a pause"), None)
+                self._reach(FaultPoint("a pause", "a pause"), None)
                 await trio.sleep(seconds)
             finally:
                 pc.object_io.resume()
 
 
-def applies(kind: str, place: Place) -> bool:
+def applies(kind: str, place: FaultPoint) -> bool:
     return kind not in _RAISING or place.can_raise
 
 
 def _is_injected(error: BaseException | None) -> bool:
-    while error is not None and not isinstance(error, InjectedError | _Crash):
+    while error is not None and not isinstance(error, InjectedError | _SimulatedCrash):
         error = error.__cause__
     return error is not None
 

@@ -12,19 +12,19 @@ from ...exceptions import IllegalState
 from ...hook.event import ConstructableEvent
 from ...hook.matcher import EventRegistry, Matcher
 from .providers import ask
-from .syntax import Handler, Trigger
+from .syntax import HandlerSpec, TriggerItem
 from .world import ERRORS, World
 
 _listeners: Counter[str] = Counter()  # How many blocks want the handlers of each type of event.
 _lock = threading.Lock()
 
 
-def _type_of(trigger: Trigger) -> str:
+def _type_of(trigger: TriggerItem) -> str:
     """The registry is process-wide, and two programs may use the same names."""
     return f"amrita_trio.testing {trigger.name} {id(trigger)}"
 
 
-def event_class(trigger: Trigger) -> type[ConstructableEvent[str]]:
+def event_class(trigger: TriggerItem) -> type[ConstructableEvent[str]]:
     class Event(ConstructableEvent[str]):
         def get_event_type(self) -> str:
             return _type_of(trigger)
@@ -46,7 +46,7 @@ def event_class(trigger: Trigger) -> type[ConstructableEvent[str]]:
 
 
 @contextmanager
-def listening(trigger: Trigger) -> Iterator[None]:
+def listening(trigger: TriggerItem) -> Iterator[None]:
     event_type = _type_of(trigger)
     try:
         with _lock:
@@ -63,15 +63,15 @@ def listening(trigger: Trigger) -> Iterator[None]:
                 EventRegistry().clear(event_type)
 
 
-def _function(handler: Handler) -> Callable[..., Any]:
+def _function(handler: HandlerSpec) -> Callable[..., Any]:
     def handle(event: object, matcher: Matcher, world: World, **needs: str) -> None:
         world.trace.append(" ".join([f"{handler.name} handles {event}", *needs.values()]))
-        if handler.deed == "pass":
+        if handler.effect == "pass":
             matcher.pass_event()
-        if handler.deed == "stop":
+        if handler.effect == "stop":
             matcher.stop_process()
-        if handler.deed is not None and world._burn():
-            raise ERRORS[handler.deed](handler.name)
+        if handler.effect is not None and world._burn():
+            raise ERRORS[handler.effect](handler.name)
 
     async def handle_async(**arguments: Any) -> None:
         handle(**arguments)

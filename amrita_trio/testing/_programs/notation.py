@@ -16,45 +16,45 @@ from typing import Any
 import attrs
 
 from .syntax import (
-    Children,
-    Choice,
-    Function,
+    ChildrenItem,
+    FunctionItem,
     Guard,
-    Handler,
-    Instruction,
+    HandlerSpec,
+    IfItem,
+    InstructionItem,
     Item,
     Leaf,
-    Loop,
-    Provider,
-    Sequence,
-    Trigger,
-    Wait,
-    Wrapper,
+    LoopItem,
+    ProviderSpec,
+    SequenceItem,
+    TriggerItem,
+    WaitItem,
+    WrapperItem,
 )
 
-_TO_COME = Instruction("NOP")  # In a loop, until its second clause has been read.
+_TO_COME = InstructionItem("NOP")  # In a loop, until its second clause has been read.
 
 
 @attrs.define
-class Writer:
+class ProgramPrinter:
     timed: bool  # What goes without saying for each node.
-    providers: dict[Provider, str] = attrs.Factory(dict)  # Each after those that it needs.
+    providers: dict[ProviderSpec, str] = attrs.Factory(dict)  # Each after those that it needs.
 
     def write(self, item: Item) -> str:
         write = self.write
         match item:
-            case Leaf(name, deed=deed):
-                return self._call(name, map(repr, deed), item, "name", "deed")
-            case Instruction(name, targets, by_alias, keywords):
+            case Leaf(name, effect=effect):
+                return self._call(name, map(repr, effect), item, "name", "effect")
+            case InstructionItem(name, targets, by_alias, keywords):
                 given = [str(list(target)) for target in targets] + ["by_alias=True"] * by_alias
                 return _called(name, given + [f"{key}={value!r}" for key, value in keywords])
-            case Sequence(items, archived):
+            case SequenceItem(items, archived):
                 inner = ", ".join(map(write, items))
                 return f"ARCHIVED_NODES({inner})" if archived else f"[{inner}]"
-            case Choice(branches, otherwise):
+            case IfItem(branches, otherwise):
                 text = ".EL".join(f"IF({write(test)}, {write(body)})" for test, body in branches)
                 return text + self._clause("ELSE", otherwise)
-            case Loop(condition, body, test_first):
+            case LoopItem(condition, body, test_first):
                 if test_first:
                     return f"WHILE({write(condition)}).ACTION({write(body)})"
                 return f"DO({write(body)}).WHILE({write(condition)})"
@@ -62,17 +62,17 @@ class Writer:
                 text = f"Try({write(body)})"
                 text += "".join(f".CATCH({kind}, {write(handler)})" for kind, handler in catches)
                 return text + self._clause("THEN", then) + self._clause("FINALLY", last)
-            case Wrapper(name, body, amount):
+            case WrapperItem(name, body, amount):
                 given = [write(body), repr(amount)][:: -1 if name == "TIMEOUT" else 1]
                 return self._call(name, given, item, "name", "body", "amount")
-            case Function(body, handler):
+            case FunctionItem(body, handler):
                 return f"{'INTER_FN' if handler else 'FN'}({write(body)})"
-            case Children(name, graphs):
+            case ChildrenItem(name, graphs):
                 return self._call(name, map(write, graphs), item, "name", "graphs")
-            case Trigger(name, handlers):
+            case TriggerItem(name, handlers):
                 written = [self._call(it.name, (), it, "name") for it in handlers]
                 return _called("TRIGGER_EVENT", [name, *written])
-            case Wait():
+            case WaitItem():
                 return self._call(item.name, [repr(item.given)], item, "name", "given")
 
     def _clause(self, name: str, item: Item | None) -> str:
@@ -85,7 +85,8 @@ class Writer:
             value = getattr(record, field.name)
             usual = self.timed if field.name == "timed" else field.default
             if field.name not in written and value != usual:
-                arguments.append(f"{field.name}={self._field(field.name, value)}")
+                keyword = "deed" if field.name == "effect" else field.name
+                arguments.append(f"{keyword}={self._field(field.name, value)}")
         return _called(name, arguments)
 
     def _field(self, name: str, value: Any) -> str:
@@ -103,16 +104,16 @@ def _called(name: str, arguments: list[str]) -> str:
 
 
 @attrs.define
-class Reader:
+class ProgramParser:
     timed: bool
-    _providers: dict[str, Provider] = attrs.Factory(dict)
+    _providers: dict[str, ProviderSpec] = attrs.Factory(dict)
 
-    def program(self, text: str, providers: str) -> Sequence:
+    def program(self, text: str, providers: str) -> SequenceItem:
         try:
             for tree in _listed(providers):
                 name, given, fields = self._parts(tree)
-                self._providers[name] = Provider(name, *map(ast.literal_eval, given), **fields)
-            return Sequence(tuple(map(self._item, _listed(text))))
+                self._providers[name] = ProviderSpec(name, *map(ast.literal_eval, given), **fields)
+            return SequenceItem(tuple(map(self._item, _listed(text))))
         except (SyntaxError, LookupError, TypeError, ValueError) as error:
             raise ValueError(
                 f"this is not the text of a program ({error}); paste all of what was printed"
@@ -124,6 +125,8 @@ class Reader:
                 return name, [], {}
             case ast.Call(ast.Name(name), given, keywords):
                 fields = {str(it.arg): self._field(it.arg, it.value) for it in keywords}
+                if "deed" in fields:
+                    fields["effect"] = fields.pop("deed")
                 return name, given, fields
         raise ValueError(f"{ast.unparse(tree)!r:.100} is no node or instruction")
 
@@ -139,49 +142,49 @@ class Reader:
     def _item(self, tree: ast.expr) -> Any:
         item, literal = self._item, ast.literal_eval
         if isinstance(tree, ast.List):
-            return Sequence(tuple(map(item, tree.elts)))
+            return SequenceItem(tuple(map(item, tree.elts)))
         if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Attribute):
             return self._with_clause(item(tree.func.value), tree.func.attr, tree.args)
         name: Any
         name, given, fields = self._parts(tree)
         match name, given:
             case "ARCHIVED_NODES", _:
-                return Sequence(tuple(map(item, given)), archived=True)
+                return SequenceItem(tuple(map(item, given)), archived=True)
             case "IF", [test, body]:
-                return Choice(((item(test), item(body)),))
+                return IfItem(((item(test), item(body)),))
             case "WHILE", [test]:
-                return Loop(item(test), _TO_COME)
+                return LoopItem(item(test), _TO_COME)
             case "DO", [body]:
-                return Loop(Leaf(""), item(body), test_first=False)
+                return LoopItem(Leaf(""), item(body), test_first=False)
             case "Try", [body]:
                 return Guard(item(body))
             case ("RETRY", [body, amount]) | ("TIMEOUT", [amount, body]):
-                return Wrapper(name, item(body), literal(amount), **fields)
+                return WrapperItem(name, item(body), literal(amount), **fields)
             case "FN" | "INTER_FN", [body]:
-                return Function(item(body), handler=name == "INTER_FN")
+                return FunctionItem(item(body), handler=name == "INTER_FN")
             case "FUN_BLOCK" | "BATCH_RUN" | "RACE" | "MAP", _:
-                return Children(name, tuple(map(item, given)), **fields)
+                return ChildrenItem(name, tuple(map(item, given)), **fields)
             case "WAIT" | "SLEEP", [what]:
-                return Wait(name, literal(what), **fields)
+                return WaitItem(name, literal(what), **fields)
             case "TRIGGER_EVENT", [ast.Name(event), *handlers]:
                 parts = map(self._parts, handlers)
-                return Trigger(event, tuple(Handler(it, **more) for it, _, more in parts))
+                return TriggerItem(event, tuple(HandlerSpec(it, **more) for it, _, more in parts))
         if name.isupper():
             targets = tuple(tuple(literal(it)) for it in given)
-            return Instruction(name, targets, fields.pop("by_alias", False), (*fields.items(),))
+            return InstructionItem(name, targets, fields.pop("by_alias", False), (*fields.items(),))
         fields.setdefault("timed", self.timed)
-        return Leaf(name, deed=tuple(map(literal, given)), **fields)
+        return Leaf(name, effect=tuple(map(literal, given)), **fields)
 
     def _with_clause(self, item: Item, clause: str, given: list[ast.expr]) -> Item:
         match item, clause, given:
-            case Choice(branches), "ELIF", [test, body]:
-                return Choice((*branches, (self._item(test), self._item(body))))
-            case Choice(branches), "ELSE", [body]:
-                return Choice(branches, self._item(body))
-            case Loop(condition), "ACTION", [body]:
-                return Loop(condition, self._item(body))
-            case Loop(_, done), "WHILE", [test]:
-                return Loop(self._item(test), done, test_first=False)
+            case IfItem(branches), "ELIF", [test, body]:
+                return IfItem((*branches, (self._item(test), self._item(body))))
+            case IfItem(branches), "ELSE", [body]:
+                return IfItem(branches, self._item(body))
+            case LoopItem(condition), "ACTION", [body]:
+                return LoopItem(condition, self._item(body))
+            case LoopItem(_, done), "WHILE", [test]:
+                return LoopItem(self._item(test), done, test_first=False)
             case Guard(guarded, catches), "CATCH", [ast.Name(kind), body]:
                 return Guard(guarded, (*catches, (kind, self._item(body))))
             case Guard(guarded, catches), "THEN", [body]:

@@ -19,23 +19,23 @@ from ...node.core import Composable
 from ...runtime.workflow import WorkflowInterpreter
 from .._pasteable import Pasteable
 from .events import event_class, listening
-from .notation import Reader, Writer
+from .notation import ProgramParser, ProgramPrinter
 from .providers import ask
 from .syntax import (
     Address,
-    Children,
-    Choice,
-    Function,
+    ChildrenItem,
+    FunctionItem,
     Guard,
-    Instruction,
+    IfItem,
+    InstructionItem,
     Item,
     Leaf,
-    Loop,
-    Sequence,
-    Signal,
-    Trigger,
-    Wait,
-    Wrapper,
+    LoopItem,
+    ScriptedSignal,
+    SequenceItem,
+    TriggerItem,
+    WaitItem,
+    WrapperItem,
     in_order,
     places,
     triggers,
@@ -65,9 +65,9 @@ class Program(Pasteable):
     to it from outside, or None if it never waits.
     """
 
-    body: Sequence
+    body: SequenceItem
     delay: float = 0.0
-    signals: tuple[Signal, ...] | None = None
+    signals: tuple[ScriptedSignal, ...] | None = None
 
     @classmethod
     def parse(
@@ -79,11 +79,13 @@ class Program(Pasteable):
         signals: Iterable[tuple[Any, ...]] | None = None,
     ) -> Program:
         """The program that printed as this call."""
-        body = Reader(timed=signals is not None).program(text, providers)
-        return cls(body, delay, None if signals is None else tuple(Signal(*it) for it in signals))
+        body = ProgramParser(timed=signals is not None).program(text, providers)
+        return cls(
+            body, delay, None if signals is None else tuple(ScriptedSignal(*it) for it in signals)
+        )
 
     def __repr__(self) -> str:
-        writer = Writer(timed=self.signals is not None)
+        writer = ProgramPrinter(timed=self.signals is not None)
         given = [repr(", ".join(map(writer.write, self.body.items)))]
         if writer.providers:
             given.append(f"providers={', '.join(writer.providers.values())!r}")
@@ -95,7 +97,7 @@ class Program(Pasteable):
 
     def build(self, wrap: Callable[[Composable], Composable] | None = None) -> Composable:
         """The workflow. ``wrap``, if given, is applied to each node: an instruction of yours."""
-        workflow: Composable = Assembler(amrita_trio, wrap).graph(self.body)
+        workflow: Composable = WorkflowBuilder(amrita_trio, wrap).graph(self.body)
         return workflow
 
     @contextmanager
@@ -164,17 +166,17 @@ def _alias(address: Address) -> str:
 
 
 @attrs.define
-class Assembler:
+class WorkflowBuilder:
     """Builds with the names of ``library``, so that AmritaSense can run the same programs."""
 
     library: Any
     wrap: Callable[[Any], Any] | None = None
 
-    def graph(self, body: Sequence) -> Any:
+    def graph(self, body: SequenceItem) -> Any:
         named = {
             target
             for item in places(body).values()
-            if isinstance(item, Instruction) and item.by_alias
+            if isinstance(item, InstructionItem) and item.by_alias
             for target in item.targets
         }
         return self._item(body, (), named)
@@ -192,23 +194,23 @@ class Assembler:
             case Leaf():
                 node = self._node(item)
                 return node if self.wrap is None else self.wrap(node)
-            case Instruction(name, targets, by_alias, keywords):
+            case InstructionItem(name, targets, by_alias, keywords):
                 made = getattr(lib, name)
                 if name in ("NOP", "INTERRUPT", "SUSPEND"):
                     return made
                 given = (_alias(target) if by_alias else list(target) for target in targets)
                 return made(*given, **dict(keywords))
-            case Sequence(items, archived):
+            case SequenceItem(items, archived):
                 parts = [part(inner, index) for index, inner in enumerate(items, start=archived)]
                 return lib.ARCHIVED_NODES(*parts) if archived else lib.NodeCompose(*parts)
-            case Choice(branches, otherwise):
+            case IfItem(branches, otherwise):
                 clause = None
                 for index, (test, body) in enumerate(branches):
                     add = lib.IF if clause is None else clause.ELIF
                     clause = add(part(test, 3 * index + 1), part(body, 3 * index + 2))
                 assert clause is not None
                 return clause.ELSE(part(otherwise, 3 * len(branches) + 1)) if otherwise else clause
-            case Loop(condition, body, test_first):
+            case LoopItem(condition, body, test_first):
                 if test_first:
                     return lib.WHILE(part(condition, 1)).ACTION(part(body, 2))
                 return lib.DO(part(body, 1)).WHILE(part(condition, 3))
@@ -220,22 +222,22 @@ class Assembler:
                     guard = guard.THEN(part(then, 2 + len(catches)))
                 index = 2 + len(catches) + (then is not None)
                 return guard if last is None else guard.FINALLY(part(last, index))
-            case Wrapper(name, body, amount, backoff):
+            case WrapperItem(name, body, amount, backoff):
                 if name == "TIMEOUT":
                     return lib.TIMEOUT(amount, part(body, 1))
                 return lib.RETRY(part(body, 1), int(amount), backoff=backoff)
-            case Function(body, handler):
+            case FunctionItem(body, handler):
                 return (lib.INTER_FN if handler else lib.FN)(_alias((*at, 1)), part(body, 2))
-            case Trigger():
+            case TriggerItem():
                 return lib.TRIGGER_EVENT(event_class(item))
-            case Wait(name, given, timeout, into):
+            case WaitItem(name, given, timeout, into):
                 index, first = 1, given
                 if isinstance(given, tuple):
                     index, first = 2, lib.Node(_by_item(given), wrap_to_async=False)
                 if name == "SLEEP":
                     return lib.SLEEP(first)
                 return lib.WAIT(first, timeout, None if into is None else part(into, index))
-            case Children(name, graphs, into):
+            case ChildrenItem(name, graphs, into):
                 bodies = [self.graph(graph) for graph in graphs]
                 options: dict[str, Any] = {"resumable": True} if item.resumable else {}
                 if name == "MAP":
@@ -257,8 +259,8 @@ class Assembler:
             if leaf.answers:
                 world._asked[leaf.name] += 1
                 return world._burn() and leaf.answers[world._asked[leaf.name] % len(leaf.answers)]
-            if leaf.deed and world._burn():
-                match leaf.deed:
+            if leaf.effect and world._burn():
+                match leaf.effect:
                     case ("raise", kind):
                         raise ERRORS[kind](leaf.name)
                     case ("raise", *kinds):

@@ -11,14 +11,14 @@ from weakref import WeakValueDictionary
 import trio
 
 from ...di import Depends
-from .syntax import Provider
+from .syntax import ProviderSpec
 from .world import World
 
 # A value is kept by its function, so a program's nodes and handlers must ask for the same one.
-_functions: WeakValueDictionary[Provider, Callable[..., Any]] = WeakValueDictionary()
+_functions: WeakValueDictionary[ProviderSpec, Callable[..., Any]] = WeakValueDictionary()
 
 
-def ask(func: Callable[..., Any], needs: tuple[Provider, ...], **optional: Any) -> None:
+def ask(func: Callable[..., Any], needs: tuple[ProviderSpec, ...], **optional: Any) -> None:
     """Have ``func`` ask for its annotated parameters, ``needs``, and ``optional`` by type."""
     wanted: list[tuple[str, Any, Any]]
     wanted = [(name, Parameter.empty, kind) for name, kind in func.__annotations__.items()]
@@ -33,7 +33,7 @@ def ask(func: Callable[..., Any], needs: tuple[Provider, ...], **optional: Any) 
     )
 
 
-def _depends(provider: Provider) -> Any:
+def _depends(provider: ProviderSpec) -> Any:
     if (func := _functions.get(provider)) is None:
         func = _function(provider)
         func.__name__, func.__annotations__ = provider.name, {"world": World}
@@ -43,7 +43,7 @@ def _depends(provider: Provider) -> Any:
     return Depends(func, use_cache=provider.kind == "cached", scope=scope)
 
 
-def _function(provider: Provider) -> Callable[..., Any]:
+def _function(provider: ProviderSpec) -> Callable[..., Any]:
     def give(world: World, **needs: str) -> str:
         if provider.fails and world._burn():
             world.trace.append(f"{provider.name} fails")

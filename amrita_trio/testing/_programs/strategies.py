@@ -9,25 +9,25 @@ from typing import Any, Literal, get_args
 import attrs
 from hypothesis import strategies as st
 
-from .model.evaluator import rehearse
+from .model.evaluator import run_model
 from .program import Program
 from .syntax import (
     Address,
-    Children,
-    Choice,
-    Function,
+    ChildrenItem,
+    FunctionItem,
     Guard,
-    Handler,
-    Instruction,
+    HandlerSpec,
+    IfItem,
+    InstructionItem,
     Item,
     Leaf,
-    Loop,
-    Provider,
-    Sequence,
-    Signal,
-    Trigger,
-    Wait,
-    Wrapper,
+    LoopItem,
+    ProviderSpec,
+    ScriptedSignal,
+    SequenceItem,
+    TriggerItem,
+    WaitItem,
+    WrapperItem,
     places,
 )
 
@@ -51,7 +51,7 @@ ProviderKind = Literal["plain", "cached", "call", "workflow"]
 
 
 @attrs.frozen
-class _Features:
+class _ProgramFeatures:
     live: bool
     suspends: bool
     providers: tuple[ProviderKind, ...]
@@ -63,8 +63,8 @@ class _Features:
     resumable: bool
 
 
-class _Author:
-    def __init__(self, draw: st.DrawFn, size: int, features: _Features) -> None:
+class _ProgramGenerator:
+    def __init__(self, draw: st.DrawFn, size: int, features: _ProgramFeatures) -> None:
         self._draw = draw
         self._size = size
         self._features = features
@@ -82,7 +82,7 @@ class _Author:
         # A worker thread looks idle to a virtual clock, which would then jump ahead of it.
         self._threads = not (features.live or features.waits)
         self._looking = False
-        self._providers: list[Provider] = []
+        self._providers: list[ProviderSpec] = []
         for _ in range(self.number(1, 4) if features.providers else 0):
             self._providers.append(self.provider())
 
@@ -92,22 +92,22 @@ class _Author:
     def number(self, low: int, high: int) -> int:
         return self._draw(st.integers(low, high))
 
-    def graph(self, *first: Item, lengths: tuple[int, int] = (2, 7)) -> Sequence:
+    def graph(self, *first: Item, lengths: tuple[int, int] = (2, 7)) -> SequenceItem:
         items = [self.item(depth=1, in_loop=False) for _ in range(self.number(*lengths))]
         # Most get a catch-all, or else few programs would live past their first mistake.
-        body = Sequence(
+        body = SequenceItem(
             tuple(
                 item if self.number(0, 3) == 3 else Guard(item, (("Exception", self.leaf()),))
                 for item in items
             )
         )
-        body = Sequence((*first, *body.items))
-        aimed: Sequence = self.aim(body, places(body))
+        body = SequenceItem((*first, *body.items))
+        aimed: SequenceItem = self.aim(body, places(body))
         return aimed
 
-    def sequence(self, depth: int, in_loop: bool, archived: bool = False) -> Sequence:
+    def sequence(self, depth: int, in_loop: bool, archived: bool = False) -> SequenceItem:
         length = self.number(2, 4)
-        return Sequence(tuple(self.item(depth + 1, in_loop) for _ in range(length)), archived)
+        return SequenceItem(tuple(self.item(depth + 1, in_loop) for _ in range(length)), archived)
 
     def leaf(self, **fields: Any) -> Leaf:
         mode = self.pick(["async", "inline"] + ["threaded"] * self._threads)
@@ -115,7 +115,7 @@ class _Author:
         name, timed = f"n{next(self._numbers)}", self._features.waits
         return Leaf(name, mode, needs=self.needs(), looks=looks, timed=timed, **fields)
 
-    def provider(self) -> Provider:
+    def provider(self) -> ProviderSpec:
         kind = self.pick([*self._features.providers])
         if kind == "workflow":
             kind = self.pick(["workflow", "default"])
@@ -130,19 +130,19 @@ class _Author:
         ]
         needs = tuple(self.pick(may_need) for _ in range(self.number(0, 2) if may_need else 0))
         name = f"p{len(self._providers)}"
-        return Provider(name, kind, bool(self.number(0, 1)), needs, self.number(0, 7) == 7)
+        return ProviderSpec(name, kind, bool(self.number(0, 1)), needs, self.number(0, 7) == 7)
 
-    def needs(self) -> tuple[Provider, ...]:
+    def needs(self) -> tuple[ProviderSpec, ...]:
         count = self.pick([0, 1, 0, 2]) if self._providers else 0
         return tuple(self.pick(self._providers) for _ in range(count))
 
-    def handler(self) -> Handler:
-        return Handler(
+    def handler(self) -> HandlerSpec:
+        return HandlerSpec(
             f"h{next(self._numbers)}",
             is_async=not self._threads or bool(self.number(0, 1)),
             priority=self.number(1, 2),
             block=bool(self.number(0, 1)),
-            deed=self.pick([None, "ValueError", "KeyError", None, "pass", "stop"]),
+            effect=self.pick([None, "ValueError", "KeyError", None, "pass", "stop"]),
             needs=self.needs(),
         )
 
@@ -155,7 +155,7 @@ class _Author:
         suspends: int = self.pick([0, 1, 0, 2])
         return suspends * _DELAY + 100 * (1 + next(self._numbers) % 99)
 
-    def condition(self) -> Leaf | Wait:
+    def condition(self) -> Leaf | WaitItem:
         # This too ends every loop, as only so many signals have a payload that is true.
         if self._features.waits and self.number(0, 4) == 4:
             return self.wait()
@@ -168,20 +168,20 @@ class _Author:
         whole: int = self.pick([3, 1, 9, 20])
         return whole + (1 + 7 * next(self._numbers) % 63) / 64
 
-    def wait(self) -> Wait:
+    def wait(self) -> WaitItem:
         given = self.pick([*_NAMES, ("a", "b"), ("b", "a", "a")])
-        return Wait("WAIT", given, self.pick([None, 0, 1, 1, 1]) and self.duration())
+        return WaitItem("WAIT", given, self.pick([None, 0, 1, 1, 1]) and self.duration())
 
-    def sleep(self) -> Wait:
-        return Wait("SLEEP", tuple(self.duration() for _ in range(3)))
+    def sleep(self) -> WaitItem:
+        return WaitItem("SLEEP", tuple(self.duration() for _ in range(3)))
 
     def payload(self) -> tuple[int, ...]:
         return () if self.number(0, 4) == 4 else (next(self._numbers),)
 
-    def script(self) -> tuple[Signal, ...]:
+    def script(self) -> tuple[ScriptedSignal, ...]:
         moments = [self.pick([0, 0, 2, 6, 15, 40, 1500]) for _ in range(self.number(0, 10))]
         return tuple(
-            Signal(
+            ScriptedSignal(
                 moment + (3 + 2 * index) / 128,
                 self.pick([*_NAMES, *_NAMES, None]),
                 self.payload(),
@@ -198,16 +198,16 @@ class _Author:
 
     def stake(self) -> list[Item]:
         """For the start of a child: a halt with a FINALLY at stake, a failure, or nothing."""
-        halts: list[Item] = [Instruction("SUSPEND")] * self._features.suspends
+        halts: list[Item] = [InstructionItem("SUSPEND")] * self._features.suspends
         halts += [self.wait()] if self._features.waits else []
         match self.number(0, 4):
             case 1 | 2 if halts:
                 return [Guard(self.pick(halts), last=self.item(depth=4, in_loop=False))]
             case 3:
-                return [Choice(((self.condition(), self.leaf(deed=self.pick(_FAILURES))),))]
+                return [IfItem(((self.condition(), self.leaf(effect=self.pick(_FAILURES))),))]
         return []
 
-    def brood(self, depth: int, in_loop: bool) -> Children:
+    def child_group(self, depth: int, in_loop: bool) -> ChildrenItem:
         """Bodies that run side by side begin with a SLEEP each, which keeps their steps apart."""
         name = self.pick(["MAP", "FUN_BLOCK", "RACE", "BATCH_RUN", "MAP"])
         abreast = self._live or self._features.waits
@@ -218,7 +218,7 @@ class _Author:
             self.graph(*[self.sleep()] if apart else [], *self.stake(), lengths=(1, 2))
             for _ in range(count)
         )
-        item = Children(name, graphs, resumable=self.number(0, 5) < 5, limit=limit)
+        item = ChildrenItem(name, graphs, resumable=self.number(0, 5) < 5, limit=limit)
         if name == "MAP":
             into = self.looking(depth, in_loop) if self.number(0, 1) else None
             return attrs.evolve(item, into=into, items=self.pick([2, 3, 2, 1, 0]))
@@ -248,13 +248,13 @@ class _Author:
         match self.pick(simple if self._size <= 0 or depth > 4 else simple + nested + self._extras):
             case "event":
                 handlers = tuple(self.handler() for _ in range(self.pick([3, 4, 2, 1, 0])))
-                return Trigger(f"e{next(self._numbers)}", handlers)
+                return TriggerItem(f"e{next(self._numbers)}", handlers)
             case "into":
-                return Children("MAP", (self.graph(),), self.looking(depth, in_loop))
+                return ChildrenItem("MAP", (self.graph(),), self.looking(depth, in_loop))
             case "brood":
-                return self.brood(depth, in_loop)
+                return self.child_group(depth, in_loop)
             case "halt":
-                halt = Instruction("SUSPEND")
+                halt = InstructionItem("SUSPEND")
                 return Guard(halt, last=inner()) if self.number(0, 1) else halt
             case "wait":
                 wait = self.wait()
@@ -264,56 +264,64 @@ class _Author:
                     case 2:
                         return Guard(wait, last=inner())
                     case 3:
-                        return self.sleep() if self.number(0, 1) else Wait("SLEEP", self.duration())
+                        return (
+                            self.sleep()
+                            if self.number(0, 1)
+                            else WaitItem("SLEEP", self.duration())
+                        )
                 return wait
             case "timed":
                 resumable = self._features.resumable and self.number(0, 1)
-                timed = self.brood(depth, in_loop) if resumable else self.sequence(depth, in_loop)
-                return Wrapper("TIMEOUT", timed, self.duration())
+                timed = (
+                    self.child_group(depth, in_loop) if resumable else self.sequence(depth, in_loop)
+                )
+                return WrapperItem("TIMEOUT", timed, self.duration())
             case "send":
                 key = self.pick([None, None, "own"])
-                return self.leaf(deed=("send", self.pick(_NAMES), self.payload(), key))
+                return self.leaf(effect=("send", self.pick(_NAMES), self.payload(), key))
             case "late":
                 parts = [inner() for _ in range(self.number(0, 2))]
-                parts.insert(self.number(0, len(parts)), Instruction("SUSPEND"))
-                late: Item = Sequence(tuple(parts))
+                parts.insert(self.number(0, len(parts)), InstructionItem("SUSPEND"))
+                late: Item = SequenceItem(tuple(parts))
                 if self.number(0, 2) == 2:
                     late = self.pick([Guard(late, last=inner()), Guard(self.leaf(), last=late)])
-                return Wrapper("TIMEOUT", late, self.seconds())
+                return WrapperItem("TIMEOUT", late, self.seconds())
             case "handler":
-                return Sequence((self.interrupt(), Function(inner(), handler=True)))
+                return SequenceItem((self.interrupt(), FunctionItem(inner(), handler=True)))
             case "context":
-                return Choice(((self.condition(), self.context_move()),))
+                return IfItem(((self.condition(), self.context_move()),))
             case "node":
-                return self.leaf(deed=("sleep", self.number(0, 3)) if self._live else ())
+                return self.leaf(effect=("sleep", self.number(0, 3)) if self._live else ())
             case "deed":
-                return self.leaf(deed=self.deed())
+                return self.leaf(effect=self.effect())
             case "move":
                 name = self.pick([*_TARGETS, "GOTO", "CALL", "CALL"])
-                move = Instruction(name, ((),) * _TARGETS[name], bool(self.number(0, 1)))
+                move = InstructionItem(name, ((),) * _TARGETS[name], bool(self.number(0, 1)))
                 if name.startswith("RET") or self.number(0, 1):
-                    return Choice(((self.condition(), move),))
+                    return IfItem(((self.condition(), move),))
                 return move
             case "mark":
                 looping = ["BREAK_LOOP", "CONTINUE"] * 2 if in_loop else []
-                return Instruction(self.pick([*self._marks, *looping]))
+                return InstructionItem(self.pick([*self._marks, *looping]))
             case "sequence" | "archive" as kind:
                 return self.sequence(depth, in_loop, archived=kind == "archive")
             case "fn":
-                call = Instruction("CALL", ((),), by_alias=True)
-                return Sequence((call, Function(inner())))
+                call = InstructionItem("CALL", ((),), by_alias=True)
+                return SequenceItem((call, FunctionItem(inner())))
             case "if":
                 branches = [(self.condition(), inner()) for _ in range(self.number(1, 2))]
-                return Choice(tuple(branches), maybe())
+                return IfItem(tuple(branches), maybe())
             case "loop":
                 body = inner(loop=True)
                 if self.number(0, 3) == 3:  # A callee that may break the loop of its caller.
-                    callee = Sequence(
-                        (self.leaf(deed=self.deed()), self.leaf(deed=("break",))), True
+                    callee = SequenceItem(
+                        (self.leaf(effect=self.effect()), self.leaf(effect=("break",))), True
                     )
-                    call = Instruction("CALL", ((),))
-                    return Sequence((Loop(self.condition(), Sequence((body, call))), callee))
-                return Loop(self.condition(), body, bool(self.number(0, 1)))
+                    call = InstructionItem("CALL", ((),))
+                    return SequenceItem(
+                        (LoopItem(self.condition(), SequenceItem((body, call))), callee)
+                    )
+                return LoopItem(self.condition(), body, bool(self.number(0, 1)))
             case "try":
                 body = inner()
                 kinds = [
@@ -324,26 +332,28 @@ class _Author:
                 return Guard(body, catches, maybe(), maybe() if catches else inner())
             case "wrapper":
                 if self.number(0, 1):
-                    return Wrapper("TIMEOUT", inner(), self.seconds())
+                    return WrapperItem("TIMEOUT", inner(), self.seconds())
                 backoff = self.number(0, 2) if self._live else 0
-                return Wrapper("RETRY", inner(), self.number(1, 3), backoff)
+                return WrapperItem("RETRY", inner(), self.number(1, 3), backoff)
         name = self.pick(["FUN_BLOCK", "FUN_BLOCK", "BATCH_RUN", "RACE", "MAP"])
         count = self.number(1, 3) if self._live and name in ("BATCH_RUN", "RACE") else 1
-        return Children(name, tuple(self.graph() for _ in range(count)))
+        return ChildrenItem(name, tuple(self.graph() for _ in range(count)))
 
-    def interrupt(self) -> Instruction:
+    def interrupt(self) -> InstructionItem:
         keywords = self.pick([(), (), (("if_state", True),)])
-        return Instruction("INT", ((),) * self.pick([1, 1, 2]), bool(self.number(0, 1)), keywords)
+        return InstructionItem(
+            "INT", ((),) * self.pick([1, 1, 2]), bool(self.number(0, 1)), keywords
+        )
 
-    def context_move(self) -> Instruction:
-        push = Instruction(
+    def context_move(self) -> InstructionItem:
+        push = InstructionItem(
             "PUSH_CONTEXT", ((),), keywords=self.pick([(), (("exclude_stack", False),)])
         )
-        call = Instruction("CALL", ((),), keywords=(("from_adr", None),))
-        move: Instruction = self.pick([Instruction("IRET"), self.interrupt(), push, call])
+        call = InstructionItem("CALL", ((),), keywords=(("from_adr", None),))
+        move: InstructionItem = self.pick([InstructionItem("IRET"), self.interrupt(), push, call])
         return move
 
-    def deed(self) -> tuple[Any, ...]:
+    def effect(self) -> tuple[Any, ...]:
         name = self.pick(
             [*_ABSOLUTE, *_RELATIVE, *_VECTOR, *["raise", "raise", "break"] * 3, "interrupt"]
         )
@@ -360,16 +370,18 @@ class _Author:
     def aim(self, item: Any, found: dict[Address, Item | None]) -> Any:
         """A copy of ``item`` with every target filled in."""
         if isinstance(item, Leaf):
-            if item.deed and item.deed[0] in _ABSOLUTE:
-                return attrs.evolve(item, deed=(item.deed[0], self.target(found)))
+            if item.effect and item.effect[0] in _ABSOLUTE:
+                return attrs.evolve(item, effect=(item.effect[0], self.target(found)))
             return item
-        if isinstance(item, Instruction):
+        if isinstance(item, InstructionItem):
             return self.aim_instruction(item, found) if item.targets else item
-        if isinstance(item, Children | Wait):  # Graphs are closed, and have been aimed already.
+        if isinstance(
+            item, ChildrenItem | WaitItem
+        ):  # Graphs are closed, and have been aimed already.
             return attrs.evolve(item, into=self.aim(item.into, found))
         if isinstance(item, tuple):
             return tuple(self.aim(part, found) for part in item)
-        if isinstance(item, Sequence | Choice | Loop | Guard | Wrapper | Function):
+        if isinstance(item, SequenceItem | IfItem | LoopItem | Guard | WrapperItem | FunctionItem):
             return type(item)(*self.aim(attrs.astuple(item, recurse=False), found))
         return item
 
@@ -377,22 +389,26 @@ class _Author:
         address: Address = self.pick([*_open_to_jumps(found), (99,), (0, -1), ()])
         return address
 
-    def aim_instruction(self, move: Instruction, found: dict[Address, Item | None]) -> Instruction:
+    def aim_instruction(
+        self, move: InstructionItem, found: dict[Address, Item | None]
+    ) -> InstructionItem:
         at = next(address for address, item in found.items() if item is move)
-        guarded = isinstance(found[at[:-1]], Choice) and at[-1] == 2
+        guarded = isinstance(found[at[:-1]], IfItem) and at[-1] == 2
         # Only moves that burn fuel may go back, and none may land behind that toll.
         options = [
             address
             for address in _open_to_jumps(found)
             if (item := found[address]) is not None
             and not (isinstance(item, Leaf) and item.answers)
-            and not isinstance(item, Instruction)
+            and not isinstance(item, InstructionItem)
             and (guarded or address > at)
         ]
-        entries = [(*address, 1) for address, item in found.items() if isinstance(item, Function)]
+        entries = [
+            (*address, 1) for address, item in found.items() if isinstance(item, FunctionItem)
+        ]
         options += [entry for entry in entries if guarded or entry > at] * 5
         if not options:
-            return Instruction("NOP")
+            return InstructionItem("NOP")
         handlers = [entry for entry in entries if getattr(found[entry[:-1]], "handler", False)]
         if move.name == "INT" and (near := [it for it in handlers if guarded or it > at]):
             first = self.pick([near[0], *near, self.pick(options)])
@@ -405,13 +421,13 @@ def _open_to_jumps(found: dict[Address, Item | None]) -> list[Address]:
 
 
 @st.composite
-def _programs(draw: st.DrawFn, size: int, features: _Features) -> Program:
-    author, delay = _Author(draw, size, features), _DELAY if features.delays else 0.0
-    return Program(author.graph(), delay, author.script() if features.waits else None)
+def _programs(draw: st.DrawFn, size: int, features: _ProgramFeatures) -> Program:
+    generator, delay = _ProgramGenerator(draw, size, features), _DELAY if features.delays else 0.0
+    return Program(generator.graph(), delay, generator.script() if features.waits else None)
 
 
 def _has_one_outcome(program: Program) -> bool:
-    return rehearse(program)[0].timeline.doubt is None
+    return run_model(program)[0].timeline.doubt is None
 
 
 def programs(
@@ -444,7 +460,9 @@ def programs(
         raise ValueError(f"providers must be a list of some of {known}, not {providers!r}")
     kinds = tuple(kind for kind in known if kind in given)  # A set's order would undo the seed.
     suspends |= delays
-    features = _Features(live, suspends, kinds, events, into, delays, contexts, waits, resumable)
+    features = _ProgramFeatures(
+        live, suspends, kinds, events, into, delays, contexts, waits, resumable
+    )
     drawn = _programs(size, features)
     # Children that have halted may go on side by side, and then the order is up to Trio.
     return drawn.filter(_has_one_outcome) if (suspends or waits) and not live else drawn

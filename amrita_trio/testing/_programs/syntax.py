@@ -15,13 +15,13 @@ _ROUND = 997.0  # Longer than any wait of a generated program, and out of step w
 
 
 @attrs.frozen
-class Provider:
+class ProviderSpec:
     """The last three kinds are generators. One that ``fails`` does so while the fuel lasts."""
 
     name: str
     kind: Literal["plain", "cached", "call", "workflow", "default"]
     is_async: bool = False
-    needs: tuple[Provider, ...] = ()
+    needs: tuple[ProviderSpec, ...] = ()
     fails: bool = False
 
     @property
@@ -42,15 +42,15 @@ class Leaf:
 
     name: str
     mode: Literal["async", "inline", "threaded"] = "async"
-    deed: tuple[Any, ...] = ()
+    effect: tuple[Any, ...] = ()
     answers: tuple[bool, ...] = ()
-    needs: tuple[Provider, ...] = ()
+    needs: tuple[ProviderSpec, ...] = ()
     looks: bool = False
     timed: bool = False
 
     @property
     def sends(self) -> bool:
-        return self.deed[:1] == ("send",)
+        return self.effect[:1] == ("send",)
 
     def entry(self, seconds: float) -> str:
         # All times are multiples of this, but a clock that did not start at zero blurs them.
@@ -58,7 +58,7 @@ class Leaf:
 
 
 @attrs.frozen
-class Wait:
+class WaitItem:
     """WAIT for this name, or SLEEP for these seconds.
 
     A tuple stands for a node that gives one of its values, chosen by the item of the MAP around it.
@@ -71,7 +71,7 @@ class Wait:
 
 
 @attrs.frozen
-class Signal:
+class ScriptedSignal:
     """Sent from outside, ``at`` seconds into the run, with its payload as a list.
 
     Without a name it answers the oldest open WAIT, by that wait's id.
@@ -84,7 +84,7 @@ class Signal:
 
 
 @attrs.frozen
-class Instruction:
+class InstructionItem:
     """An instruction that takes one slot. Its targets are reached by alias or by address."""
 
     name: str
@@ -94,20 +94,20 @@ class Instruction:
 
 
 @attrs.frozen
-class Sequence:
+class SequenceItem:
     items: tuple[Item, ...]
     archived: bool = False
 
 
 @attrs.frozen
-class Choice:
-    branches: tuple[tuple[Leaf | Wait, Item], ...]
+class IfItem:
+    branches: tuple[tuple[Leaf | WaitItem, Item], ...]
     otherwise: Item | None = None
 
 
 @attrs.frozen
-class Loop:
-    condition: Leaf | Wait
+class LoopItem:
+    condition: Leaf | WaitItem
     body: Item
     test_first: bool = True
 
@@ -121,7 +121,7 @@ class Guard:
 
 
 @attrs.frozen
-class Wrapper:
+class WrapperItem:
     """RETRY with this many attempts and TIMEOUT with this many seconds."""
 
     name: Literal["RETRY", "TIMEOUT"]
@@ -131,7 +131,7 @@ class Wrapper:
 
 
 @attrs.frozen
-class Function:
+class FunctionItem:
     """FN, or INTER_FN for a ``handler``. Its entry is at index 1."""
 
     body: Item
@@ -139,11 +139,11 @@ class Function:
 
 
 @attrs.frozen
-class Children:
+class ChildrenItem:
     """An instruction that runs whole graphs. MAP runs its one graph for each of its ``items``."""
 
     name: Literal["FUN_BLOCK", "BATCH_RUN", "RACE", "MAP"]
-    graphs: tuple[Sequence, ...]
+    graphs: tuple[SequenceItem, ...]
     into: Item | None = None
     resumable: bool = False
     items: int = 2
@@ -152,47 +152,47 @@ class Children:
 
 
 @attrs.frozen
-class Handler:
+class HandlerSpec:
     name: str
     is_async: bool = True
     priority: int = 10
     block: bool = False
-    deed: Literal["pass", "stop", "ValueError", "KeyError"] | None = None
-    needs: tuple[Provider, ...] = ()
+    effect: Literal["pass", "stop", "ValueError", "KeyError"] | None = None
+    needs: tuple[ProviderSpec, ...] = ()
 
 
 @attrs.frozen
-class Trigger:
+class TriggerItem:
     """TRIGGER_EVENT, for an event of its own."""
 
     name: str
-    handlers: tuple[Handler, ...]
+    handlers: tuple[HandlerSpec, ...]
 
 
 Item: TypeAlias = (
     Leaf
-    | Instruction
-    | Sequence
-    | Choice
-    | Loop
+    | InstructionItem
+    | SequenceItem
+    | IfItem
+    | LoopItem
     | Guard
-    | Wrapper
-    | Function
-    | Children
-    | Trigger
-    | Wait
+    | WrapperItem
+    | FunctionItem
+    | ChildrenItem
+    | TriggerItem
+    | WaitItem
 )
 
 
 def slots(item: Item) -> list[Item | None]:
     """What stands at each index of a container, with None for scaffolding. Empty for the rest."""
     match item:
-        case Sequence(items, archived):
+        case SequenceItem(items, archived):
             return [None, *items, None] if archived else [*items]
-        case Choice(branches, otherwise):
+        case IfItem(branches, otherwise):
             tests = [slot for test, body in branches for slot in (None, test, body)]
             return [*tests, *(() if otherwise is None else (None, otherwise)), None]
-        case Loop(condition, body, test_first):
+        case LoopItem(condition, body, test_first):
             return (
                 [None, condition, body, None, None]
                 if test_first
@@ -201,19 +201,19 @@ def slots(item: Item) -> list[Item | None]:
         case Guard(body, catches, then, last):
             clauses = [part for part in (then, last) if part is not None]
             return [None, body, *(handler for _, handler in catches), *clauses, None]
-        case Wrapper(_, body):
+        case WrapperItem(_, body):
             return [None, body, None]
-        case Children("MAP", _, None):
-            return [None, Instruction("the items"), None]
-        case Children("MAP", _, into):
-            return [None, Instruction("the items"), into, None]
-        case Wait(_, given, _, into):
-            step = [Instruction("the wait")] if isinstance(given, tuple) else []
+        case ChildrenItem("MAP", _, None):
+            return [None, InstructionItem("the items"), None]
+        case ChildrenItem("MAP", _, into):
+            return [None, InstructionItem("the items"), into, None]
+        case WaitItem(_, given, _, into):
+            step = [InstructionItem("the wait")] if isinstance(given, tuple) else []
             return [None, *step, *(() if into is None else (into,)), None]
-        case Trigger():
-            return [None, Instruction("the event"), None]
-        case Function(body, handler):
-            return [None, None, body, Instruction("IRET" if handler else "RET")]
+        case TriggerItem():
+            return [None, InstructionItem("the event"), None]
+        case FunctionItem(body, handler):
+            return [None, None, body, InstructionItem("IRET" if handler else "RET")]
     return []
 
 
@@ -225,33 +225,33 @@ def places(item: Item | None, at: Address = ()) -> dict[Address, Item | None]:
     return found
 
 
-def may_halt(graph: Sequence) -> bool:
+def may_halt(graph: SequenceItem) -> bool:
     return any(
-        isinstance(item, Wait)
-        or (isinstance(item, Instruction) and item.name == "SUSPEND")
-        or (isinstance(item, Children) and any(map(may_halt, item.graphs)))
+        isinstance(item, WaitItem)
+        or (isinstance(item, InstructionItem) and item.name == "SUSPEND")
+        or (isinstance(item, ChildrenItem) and any(map(may_halt, item.graphs)))
         for item in places(graph).values()
     )
 
 
-def is_resumable(item: Children) -> bool:
+def is_resumable(item: ChildrenItem) -> bool:
     return item.resumable or any(map(may_halt, item.graphs))
 
 
-def in_order(script: tuple[Signal, ...]) -> Iterator[Signal]:
+def in_order(script: tuple[ScriptedSignal, ...]) -> Iterator[ScriptedSignal]:
     """The script, and for ever a round of answers, so that no WAIT lasts for ever."""
-    rounds = (Signal(count * _ROUND + 1 / 128) for count in itertools.count(1))
+    rounds = (ScriptedSignal(count * _ROUND + 1 / 128) for count in itertools.count(1))
     return heapq.merge(sorted(script, key=_time_of), rounds, key=_time_of)
 
 
-def _time_of(signal: Signal) -> float:
+def _time_of(signal: ScriptedSignal) -> float:
     return signal.at
 
 
-def triggers(graph: Sequence) -> Iterator[Trigger]:
+def triggers(graph: SequenceItem) -> Iterator[TriggerItem]:
     """Those of the children too."""
     for item in places(graph).values():
-        if isinstance(item, Trigger):
+        if isinstance(item, TriggerItem):
             yield item
-        for inner in item.graphs if isinstance(item, Children) else ():
+        for inner in item.graphs if isinstance(item, ChildrenItem) else ():
             yield from triggers(inner)

@@ -10,20 +10,20 @@ from typing import Any, Literal, Protocol, TypeAlias
 import attrs
 
 from ..world import World
-from .exits import Dropped, Expiry, Limit
-from .failures import Failures, Surroundings
-from .providers import Span
-from .signals import Mail, OpenWait
+from .exits import ChildDiscarded, ExpiryExit, TimeLimit
+from .failures import FailureNotes, Surroundings
+from .providers import ModelScope
+from .signals import ModelInbox, ModelWait
 
 _State: TypeAlias = Literal["awake", "resting", "suspended", "parked", "done"]
 
 
 @attrs.define
-class Stage:
+class ModelRun:
     """What all the interpreters of one run share, and what the model has noted about the run."""
 
     world: World
-    mail: Mail
+    inbox: ModelInbox
     delay: float
     exposed: set[int] = attrs.Factory(set)  # Indices in the trace after which a stop repeats work.
     # Lengths of the trace at which a child's error is on its way, and so in no snapshot.
@@ -31,40 +31,42 @@ class Stage:
     waits_in_a_call: bool = False  # Which a durable run refuses.
     # A held error was handled as its TIMEOUT expired. A parked run would have raised it.
     handles_at_a_deadline: bool = False
-    failures: Failures = attrs.Factory(Failures)
+    failures: FailureNotes = attrs.Factory(FailureNotes)
 
 
-class Family(Protocol):
+class SiblingGroup(Protocol):
     """The children of one instruction, as each of them sees it."""
 
-    parent: Branch
+    parent: ModelInterpreter
     winding_down: bool
 
     def changed(self) -> None: ...
-    def queue(self, child: Branch) -> None: ...
-    def release(self, child: Branch) -> None: ...
+    def queue(self, child: ModelInterpreter) -> None: ...
+    def release(self, child: ModelInterpreter) -> None: ...
 
 
-class Branch:
-    def __init__(self, stage: Stage, family: Family | None) -> None:
-        self.stage, self.family = stage, family
-        self.world, self.timeline = stage.world, stage.mail.timeline
-        self.strand = self.timeline.current
-        self.span = Span(self.world)  # Of the run, which a halt ends.
+class ModelInterpreter:
+    def __init__(self, model_run: ModelRun, group: SiblingGroup | None) -> None:
+        self.model_run, self.group = model_run, group
+        self.world, self.timeline = model_run.world, model_run.inbox.timeline
+        self.task = self.timeline.current
+        self.span = ModelScope(self.world)  # Of the run, which a halt ends.
         self.steps = 0
-        self.cancel = Limit(inf)  # To cancel a child is to move this into the past.
+        self.cancel = TimeLimit(inf)  # To cancel a child is to move this into the past.
         self.limits = [self.cancel]  # Those entered since the innermost FINALLY.
-        self.outer_limits: list[Limit] = []
+        self.outer_limits: list[TimeLimit] = []
         self.around = Surroundings()
         self.may_suspend = True
         self.in_call = False
         self.aborting = False  # In a FINALLY that an interrupt or an expiry is waiting for.
         self.owes = False  # In a Try that has a FINALLY.
         self.state: _State = "awake"
-        self.placed = family is None
+        self.placed = group is None
         self.dismissed = self.dropped = self.has_halted = False
-        self.wait: OpenWait | None = None
-        self.below: list[Branch] = []  # The children that it has begun and that are not done.
+        self.wait: ModelWait | None = None
+        self.below: list[
+            ModelInterpreter
+        ] = []  # The children that it has begun and that are not done.
         self.held: list[str] = []  # The errors of its children, until the others are done.
 
     @contextmanager
@@ -83,18 +85,18 @@ class Branch:
             yield
         finally:
             if exposed:
-                self.stage.exposed.update(range(start - before, len(self.world.trace)))
+                self.model_run.exposed.update(range(start - before, len(self.world.trace)))
 
     @contextmanager
     def owing_errors(self, kinds: list[str]) -> Iterator[None]:
         """For a handler, after which the rest of its group goes on."""
         try:
             yield
-        except Dropped:
+        except ChildDiscarded:
             self.timeline.doubt_if(kinds, "a child that holds errors is dropped")
             raise
 
-    def tree(self) -> Iterator[Branch]:
+    def tree(self) -> Iterator[ModelInterpreter]:
         yield self
         for child in self.below:
             yield from child.tree()
@@ -113,15 +115,15 @@ class Branch:
 
     @property
     def refuses_to_suspend(self) -> bool:
-        family = self.family
-        inherited = family is not None and (family.winding_down or family.parent.refuses_to_suspend)
+        group = self.group
+        inherited = group is not None and (group.winding_down or group.parent.refuses_to_suspend)
         return inherited or not self.may_suspend
 
     # Steps
 
     def check_limits(self) -> None:
         if late := [limit for limit in self.limits if limit.deadline <= self.timeline.now]:
-            raise Expiry(min(late, key=lambda limit: limit.deadline))
+            raise ExpiryExit(min(late, key=lambda limit: limit.deadline))
 
     def step(self) -> None:
         self.check_limits()
@@ -131,8 +133,8 @@ class Branch:
         self.steps += 1
 
     def take_place(self) -> None:
-        while self.family is not None and not (self.placed or self.hurried):
-            self.family.queue(self)
+        while self.group is not None and not (self.placed or self.hurried):
+            self.group.queue(self)
             self.block()
             self.check_limits()
 
@@ -148,10 +150,10 @@ class Branch:
     def become(self, state: _State) -> None:
         if state != self.state:
             self.state = state
-            if self.family is not None:
+            if self.group is not None:
                 if state != "awake":
-                    self.family.release(self)
-                self.family.changed()
+                    self.group.release(self)
+                self.group.changed()
 
     def rest(self, ready: Callable[[], object], deadline: float = inf) -> None:
         """Until ``ready()``, the deadline or a dismissal."""
@@ -167,8 +169,8 @@ class Branch:
         """This run ends here, and the next goes on."""
         self.span.close(failed=False)
         self.has_halted = True
-        if self.family is None:
-            end = self.timeline.now + self.stage.delay
+        if self.group is None:
+            end = self.timeline.now + self.model_run.delay
             while self.timeline.now < end:
                 self.timeline.block(end)
             return
@@ -177,30 +179,30 @@ class Branch:
             self.timeline.block()
         self.dismissed = False
         if self.dropped:
-            raise Dropped
+            raise ChildDiscarded
 
-    def wait_for(self, name: str | None, seconds: float | None) -> OpenWait:
-        mail = self.stage.mail
+    def wait_for(self, name: str | None, seconds: float | None) -> ModelWait:
+        inbox = self.model_run.inbox
         self.step()
-        self.wait = wait = mail.open(name, seconds)
-        self.stage.waits_in_a_call |= any(branch.in_call for branch in self._line())
+        self.wait = wait = inbox.open(name, seconds)
+        self.model_run.waits_in_a_call |= any(branch.in_call for branch in self._line())
         try:
             while True:
-                mail.listen(wait)
-                self.rest(lambda: wait.letter, wait.deadline)
+                inbox.listen(wait)
+                self.rest(lambda: wait.signal, wait.deadline)
                 if not self.dismissed:
                     break
                 self.halt("parked")
                 self.step()
         except BaseException:
-            mail.leave(wait)
+            inbox.leave(wait)
             raise
         finally:
             self.wait = None
-        mail.close(wait)
+        inbox.close(wait)
         return wait
 
-    def _line(self) -> Iterator[Branch]:
+    def _line(self) -> Iterator[ModelInterpreter]:
         yield self
-        if self.family is not None:
-            yield from self.family.parent._line()
+        if self.group is not None:
+            yield from self.group.parent._line()

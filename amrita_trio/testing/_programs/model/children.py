@@ -8,20 +8,20 @@ from functools import partial
 from math import inf
 from typing import Any, Protocol
 
-from ..syntax import Children, is_resumable
-from .branch import Branch, Family
-from .exits import Dropped, Exit, Expiry, errors_of_a_run
+from ..syntax import ChildrenItem, is_resumable
+from .branch import ModelInterpreter, SiblingGroup
+from .exits import ChildDiscarded, ExpiryExit, ModelExit, errors_of_a_run
 
 
-class Spawn(Protocol):
+class ChildFactory(Protocol):
     def __call__(
-        self, family: Family, index: int
-    ) -> tuple[Branch, Callable[[], tuple[Exit | None, Any]]]:
+        self, group: SiblingGroup, index: int
+    ) -> tuple[ModelInterpreter, Callable[[], tuple[ModelExit | None, Any]]]:
         """A child, and what runs it and gives its exit and its value."""
 
 
-class Brood:
-    def __init__(self, parent: Branch, item: Children, spawn: Spawn) -> None:
+class ModelChildren:
+    def __init__(self, parent: ModelInterpreter, item: ChildrenItem, spawn: ChildFactory) -> None:
         self.parent, self.timeline = parent, parent.timeline
         self.values: dict[int, Any] = {}  # Of those that got to their end, first come first.
         self.errors: list[str] = []
@@ -35,8 +35,8 @@ class Brood:
         self._free = item.limit if self._limited and item.limit else inf
         self._size = item.items if item.name == "MAP" else len(item.graphs)
         self._new = deque(range(self._size))
-        self._children: list[Branch] = []
-        self._queue: deque[Branch] = deque()
+        self._children: list[ModelInterpreter] = []
+        self._queue: deque[ModelInterpreter] = deque()
         self._handover: set[int] = set()  # What is known to whoever gets a place.
         self._news = False
         self._over = False  # The children that are left are to be cancelled.
@@ -53,7 +53,7 @@ class Brood:
                 self._run()
         finally:
             if self._troubled is not None:
-                parent.stage.exposed.update(range(self._troubled - 1, len(parent.world.trace)))
+                parent.model_run.exposed.update(range(self._troubled - 1, len(parent.world.trace)))
 
     def _run(self) -> None:
         parent, halted = self.parent, False
@@ -63,10 +63,10 @@ class Brood:
                 parent.halt("parked" if parent.dismissed else "suspended")
                 parent.step()
                 halted = False
-        except Dropped:
+        except ChildDiscarded:
             self._drop(self._children)
             raise
-        except Expiry as expiry:
+        except ExpiryExit as expiry:
             self.was_cut_short = not halted
             self.winding_down = expiry.limit is not parent.cancel
             expiry.limit.held += [kind for below in parent.tree() for kind in below.held]
@@ -105,17 +105,17 @@ class Brood:
                 halting = True
                 for child in children:
                     child.dismissed = child.state == "resting"
-                    self.timeline.wake(child.strand)
+                    self.timeline.wake(child.task)
             else:
                 self._news = False
                 parent.rest(lambda: self._news)
         return False
 
-    def _thaw(self, children: list[Branch]) -> None:
+    def _thaw(self, children: list[ModelInterpreter]) -> None:
         # Those that have no place yet go first, to show whether they do anything without one.
         for child in children[::-1]:
             child.state = "awake"
-            self.timeline.wake(child.strand)
+            self.timeline.wake(child.task)
 
     def _hand_out(self) -> None:
         while self._free and (self._queue or self._new):
@@ -123,11 +123,11 @@ class Brood:
             if child.state == "awake":
                 self._free -= 1
                 child.placed = True
-                self.timeline.wake(child.strand, self._handover)
+                self.timeline.wake(child.task, self._handover)
 
-    def _begin(self, index: int) -> Branch:
+    def _begin(self, index: int) -> ModelInterpreter:
         child, work = self._spawn(self, index)
-        child.strand = self.timeline.start(partial(self._live, index, child, work))
+        child.task = self.timeline.start(partial(self._live, index, child, work))
         self._children.append(child)
         return child
 
@@ -137,10 +137,10 @@ class Brood:
         for child in self._children:
             child.cancel.deadline = -inf
             if not child.halted:
-                self.timeline.wake(child.strand)
+                self.timeline.wake(child.task)
             for below in child.tree() if child.halted else ():
                 if below.wait is not None:
-                    self.parent.stage.mail.leave(below.wait)
+                    self.parent.model_run.inbox.leave(below.wait)
         self._join(start)
 
     def _wind_down(self) -> None:
@@ -156,18 +156,18 @@ class Brood:
             self._join(len(self.parent.world.trace))
 
     def _join(self, start: int) -> None:
-        stage = self.parent.stage
+        model_run = self.parent.model_run
         if all(child.halted for child in self._children) and not self.errors:
             return
         while not all(child.halted for child in self._children):
             self._new.clear()
             self._hand_out()
             self.timeline.block()
-        stage.exposed.update(range(start - 1, len(stage.world.trace)))
+        model_run.exposed.update(range(start - 1, len(model_run.world.trace)))
         if self.errors:
-            stage.unsettled.update(range(start, len(stage.world.trace) + 1))
+            model_run.unsettled.update(range(start, len(model_run.world.trace) + 1))
 
-    def _drop(self, children: list[Branch]) -> None:
+    def _drop(self, children: list[ModelInterpreter]) -> None:
         for child in (children := children.copy()):
             lost = any(below.held for below in child.tree())
             self.timeline.doubt_if(lost, "a child that holds errors is dropped")
@@ -180,16 +180,16 @@ class Brood:
 
     def changed(self) -> None:
         self._news = True
-        self.timeline.wake(self.parent.strand)
+        self.timeline.wake(self.parent.task)
 
-    def queue(self, child: Branch) -> None:
+    def queue(self, child: ModelInterpreter) -> None:
         if child not in self._queue:
             if self._limited:
                 self.timeline.use(self)
             self._queue.append(child)
             self.changed()
 
-    def release(self, child: Branch) -> None:
+    def release(self, child: ModelInterpreter) -> None:
         if child in self._queue:
             self._queue.remove(child)
         if child.placed:
@@ -199,23 +199,27 @@ class Brood:
                 self.timeline.use(self)
                 self._handover = self.timeline.known()
 
-    def _live(self, index: int, child: Branch, work: Callable[[], tuple[Exit | None, Any]]) -> None:
+    def _live(
+        self, index: int, child: ModelInterpreter, work: Callable[[], tuple[ModelExit | None, Any]]
+    ) -> None:
         try:
             end, value = work()
-        except Dropped:
+        except ChildDiscarded:
             pass
         else:
             self._ended(index, child, end, value)
         self._children.remove(child)
         child.become("done")
 
-    def _ended(self, index: int, child: Branch, end: Exit | None, value: Any) -> None:
+    def _ended(
+        self, index: int, child: ModelInterpreter, end: ModelExit | None, value: Any
+    ) -> None:
         kinds, timeline = errors_of_a_run(end), self.timeline
         won = end is None and self._race and not (self.values or self.winding_down)
         self.winding_down |= won
         if end is None:
             self.values[index] = value
-        elif isinstance(end, Expiry) and self._resumable:
+        elif isinstance(end, ExpiryExit) and self._resumable:
             self._loose += end.loose
         if kinds and self._troubled is None:
             self._troubled = len(child.world.trace)
@@ -224,7 +228,7 @@ class Brood:
         timeline.doubt_if("BreakLoop" in self.errors and self.errors[1:], "a break meets an error")
         if won or (kinds and not self._patient) or "BreakLoop" in kinds:
             others = (it for it in self._children if it is not child and it.state == "awake")
-            busy = any(it.placed or timeline.is_ready(it.strand) for it in others)
+            busy = any(it.placed or timeline.is_ready(it.task) for it in others)
             unseen = self._size > 1 and not timeline.marks <= timeline.known()
             timeline.doubt_if((busy or unseen) and not self._over, "a child is cancelled mid-way")
             self._over = True

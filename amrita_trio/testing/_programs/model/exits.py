@@ -9,12 +9,12 @@ import attrs
 from ..syntax import Address
 
 
-class Exit(Exception):
+class ModelExit(Exception):
     pass
 
 
 @attrs.define(eq=False)
-class Goto(Exit):
+class JumpExit(ModelExit):
     address: Address
     after: bool = False
 
@@ -23,7 +23,7 @@ class Goto(Exit):
 
 
 @attrs.define(eq=False)
-class Fault(Exit):
+class ErrorExit(ModelExit):
     kinds: list[str]
     stack: list[Any]  # As it would be left for a later run to go on with.
 
@@ -33,12 +33,12 @@ class Fault(Exit):
 
 
 @attrs.define(eq=False)
-class Interrupt(Exit):
+class InterruptExit(ModelExit):
     kinds: list[str] = attrs.Factory(list)  # Errors that were on their way out too.
 
 
 @attrs.define(eq=False)
-class Limit:
+class TimeLimit:
     """One entry into a TIMEOUT, or the cancellation of a child."""
 
     deadline: float
@@ -46,38 +46,38 @@ class Limit:
 
 
 @attrs.define(eq=False)
-class Expiry(Exit):
+class ExpiryExit(ModelExit):
     """No step may start, and nothing but FINALLYs runs on the way out to that TIMEOUT."""
 
-    limit: Limit
+    limit: TimeLimit
     kinds: list[str] = attrs.Factory(list)
     # Errors that the abandoned items held. Unless a FINALLY or that TIMEOUT is reached, which a
     # cancellation need not do, the position is kept and they stay there.
     loose: list[str] = attrs.Factory(list)
 
 
-class Return(Exit):
+class ReturnExit(ModelExit):
     pass
 
 
 @attrs.define(eq=False)
-class Resume(Exit):
+class HandlerExit(ModelExit):
     """Leaves the innermost handler, and then jumps."""
 
-    jump: Goto
+    jump: JumpExit
 
 
-class Dropped(BaseException):
+class ChildDiscarded(BaseException):
     """Ends a halted child that owes nothing. No clause of its program sees this."""
 
 
-def errors_in(exit: Exit | None) -> list[str]:
-    if isinstance(exit, Expiry):
+def errors_in(exit: ModelExit | None) -> list[str]:
+    if isinstance(exit, ExpiryExit):
         return exit.kinds + exit.loose
-    if isinstance(exit, Interrupt) or (isinstance(exit, Fault) and not exit.is_break):
+    if isinstance(exit, InterruptExit) or (isinstance(exit, ErrorExit) and not exit.is_break):
         return exit.kinds
     return []
 
 
-def errors_of_a_run(end: Exit | None) -> list[str]:
-    return end.kinds if isinstance(end, Fault | Interrupt | Expiry) else []
+def errors_of_a_run(end: ModelExit | None) -> list[str]:
+    return end.kinds if isinstance(end, ErrorExit | InterruptExit | ExpiryExit) else []

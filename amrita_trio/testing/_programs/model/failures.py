@@ -35,22 +35,22 @@ class Surroundings:
 
 
 @attrs.frozen
-class Hold:
+class HoldPoint:
     traced: int  # The length of the trace.
     kinds: list[str]
     is_certain: bool  # Nothing else runs between the error and the end of the run.
 
 
 @attrs.define
-class Failures:
-    hold: Hold | None = None  # The first error that nothing would take.
+class FailureNotes:
+    hold: HoldPoint | None = None  # The first error that nothing would take.
     has_jumps: bool = False  # The model does not work out which steps a jump makes a loop of.
     # By the length that the trace has when each begins.
     steps: dict[int, tuple[Address, Surroundings]] = attrs.Factory(dict)
 
     def note_error(self, kinds: list[str], around: Surroundings, traced: int) -> None:
         if self.hold is None and around.is_kept and not all(map(around.takes, kinds)):
-            self.hold = Hold(traced, sorted(kinds), not around.has_patient_parent)
+            self.hold = HoldPoint(traced, sorted(kinds), not around.has_patient_parent)
 
     def harmless_failures(self) -> list[int]:
         """The steps that can fail, be held and be repeated without any other change to the run."""

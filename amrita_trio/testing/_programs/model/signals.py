@@ -10,13 +10,13 @@ from typing import Any
 
 import attrs
 
-from ..syntax import Signal, in_order
+from ..syntax import ScriptedSignal, in_order
 from ..world import World
-from .time import Strand, Timeline
+from .time import ModelTask, Timeline
 
 
 @attrs.frozen(order=True)
-class Letter:
+class ModelSignal:
     number: int
     name: str
     payload: Any
@@ -26,35 +26,35 @@ class Letter:
 
 
 @attrs.define(eq=False)
-class OpenWait:
+class ModelWait:
     name: str | None
     deadline: float
-    strand: Strand
-    letter: Letter | None = None
+    task: ModelTask
+    signal: ModelSignal | None = None
 
 
-class Mail:
-    def __init__(self, world: World, script: tuple[Signal, ...] | None) -> None:
-        self.kept: list[Letter] = []
-        self._waits: list[OpenWait] = []
+class ModelInbox:
+    def __init__(self, world: World, script: tuple[ScriptedSignal, ...] | None) -> None:
+        self.kept: list[ModelSignal] = []
+        self._waits: list[ModelWait] = []
         self._keys: set[str] = set()
         self._numbers = itertools.count()
         self.timeline = Timeline(world.trace, self._events(script))
 
     def _events(
-        self, script: tuple[Signal, ...] | None
+        self, script: tuple[ScriptedSignal, ...] | None
     ) -> Iterator[tuple[float, Callable[[], None]]]:
-        for signal in () if script is None else in_order(script):
-            yield signal.at, partial(self._post, signal)
+        for scripted in () if script is None else in_order(script):
+            yield scripted.at, partial(self._post, scripted)
 
-    def _post(self, signal: Signal) -> None:
+    def _post(self, signal: ScriptedSignal) -> None:
         now = self.timeline.now
         if signal.name is not None:
             self._accept(signal.name, signal.payload, signal.key)
-        elif wait := next((it for it in self._waits if not it.letter and now < it.deadline), None):
+        elif wait := next((it for it in self._waits if not it.signal and now < it.deadline), None):
             assert wait.name is not None
-            wait.letter = Letter(next(self._numbers), wait.name, signal.payload, now, True)
-            self.timeline.wake(wait.strand)
+            wait.signal = ModelSignal(next(self._numbers), wait.name, signal.payload, now, True)
+            self.timeline.wake(wait.task)
 
     def send(self, name: str, payload: Any, key: str | None) -> bool:
         """From a node."""
@@ -67,40 +67,40 @@ class Mail:
         if key is not None:
             self._keys.add(key)
         number, now = next(self._numbers), self.timeline.now
-        self._offer(Letter(number, name, payload, now, from_inside=from_inside), from_inside)
+        self._offer(ModelSignal(number, name, payload, now, from_inside=from_inside), from_inside)
         return True
 
-    def _offer(self, letter: Letter, from_inside: bool) -> None:
+    def _offer(self, signal: ModelSignal, from_inside: bool) -> None:
         for wait in self._waits:
-            if self._match(wait, letter):
+            if self._match(wait, signal):
                 self.timeline.doubt_if(from_inside, "one child wakes another")
-                return self.timeline.wake(wait.strand)
-        self.kept = sorted([*self.kept, letter])
+                return self.timeline.wake(wait.task)
+        self.kept = sorted([*self.kept, signal])
 
-    def _match(self, wait: OpenWait, letter: Letter) -> bool:
-        if wait.letter is None and wait.name == letter.name:
-            self.timeline.doubt_if(letter.arrived == wait.deadline, "a signal is just in time")
-            wait.letter = letter if letter.arrived <= wait.deadline else None
-        return wait.letter is letter
+    def _match(self, wait: ModelWait, signal: ModelSignal) -> bool:
+        if wait.signal is None and wait.name == signal.name:
+            self.timeline.doubt_if(signal.arrived == wait.deadline, "a signal is just in time")
+            wait.signal = signal if signal.arrived <= wait.deadline else None
+        return wait.signal is signal
 
-    def open(self, name: str | None, seconds: float | None) -> OpenWait:
+    def open(self, name: str | None, seconds: float | None) -> ModelWait:
         deadline = inf if seconds is None else self.timeline.now + seconds
-        return OpenWait(name, deadline, self.timeline.current)
+        return ModelWait(name, deadline, self.timeline.current)
 
-    def listen(self, wait: OpenWait) -> None:
+    def listen(self, wait: ModelWait) -> None:
         if wait.name is not None and wait not in self._waits:
             self.timeline.use("the mail")
             self._waits.append(wait)
-            self.kept = [letter for letter in self.kept if not self._match(wait, letter)]
+            self.kept = [signal for signal in self.kept if not self._match(wait, signal)]
 
-    def close(self, wait: OpenWait) -> None:
+    def close(self, wait: ModelWait) -> None:
         if wait in self._waits:
             self._waits.remove(wait)
 
-    def leave(self, wait: OpenWait) -> None:
+    def leave(self, wait: ModelWait) -> None:
         """Its signal, if it has one, is for the next."""
         self.close(wait)
-        if wait.letter is not None and not wait.letter.addressed:
-            letter, wait.letter = wait.letter, None
+        if wait.signal is not None and not wait.signal.addressed:
+            signal, wait.signal = wait.signal, None
             self.timeline.use("the mail")
-            self._offer(letter, from_inside=True)
+            self._offer(signal, from_inside=True)

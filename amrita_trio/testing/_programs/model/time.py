@@ -19,7 +19,7 @@ import attrs
 
 
 @attrs.define(eq=False)
-class Strand:
+class ModelTask:
     knows: set[int] = attrs.Factory(set)
     turn: threading.Semaphore = attrs.Factory(lambda: threading.Semaphore(0))
 
@@ -27,15 +27,15 @@ class Strand:
 class Timeline:
     def __init__(self, trace: Sized, events: Iterator[tuple[float, Callable[[], None]]]) -> None:
         self.now = 0.0
-        self.current = Strand()
+        self.current = ModelTask()
         self.doubt: str | None = None  # Why a real run might do something else.
         self.marks: set[int] = set()  # Those of this instant that stand for a step or an ending.
         self._first = self.current
         self._before_now = len(trace)
         self._trace, self._traced = trace, len(trace)
         self._events, self._event = events, next(events, None)
-        self._ready: deque[Strand] = deque()
-        self._alarms: dict[Strand, float] = {}
+        self._ready: deque[ModelTask] = deque()
+        self._alarms: dict[ModelTask, float] = {}
         self._last: dict[Hashable, int] = {}
         self._numbers = itertools.count()
         self._crash: BaseException | None = None
@@ -68,11 +68,11 @@ class Timeline:
 
     # Turns
 
-    def start(self, work: Callable[[], None]) -> Strand:
+    def start(self, work: Callable[[], None]) -> ModelTask:
         """It begins once it is woken."""
 
         def live() -> None:
-            strand.turn.acquire()
+            task.turn.acquire()
             try:
                 work()
                 self._hand_over()
@@ -80,31 +80,31 @@ class Timeline:
                 self._crash = error
                 self._first.turn.release()
 
-        strand = Strand()
+        task = ModelTask()
         threading.Thread(target=live, daemon=True).start()
-        return strand
+        return task
 
-    def wake(self, strand: Strand, knows: set[int] | None = None) -> None:
-        strand.knows |= self.known() if knows is None else knows
-        self._alarms.pop(strand, None)
-        if strand not in self._ready and strand is not self.current:
-            self._ready.append(strand)
+    def wake(self, task: ModelTask, knows: set[int] | None = None) -> None:
+        task.knows |= self.known() if knows is None else knows
+        self._alarms.pop(task, None)
+        if task not in self._ready and task is not self.current:
+            self._ready.append(task)
 
-    def is_ready(self, strand: Strand) -> bool:
-        return strand in self._ready
+    def is_ready(self, task: ModelTask) -> bool:
+        return task in self._ready
 
     def block(self, until: float = inf) -> None:
         """Until then, or until woken."""
-        strand = self.current
-        self._alarms[strand] = until
+        task = self.current
+        self._alarms[task] = until
         self._hand_over()
-        strand.turn.acquire()
+        task.turn.acquire()
         if self._crash is not None:
             raise self._crash
 
     def _hand_over(self) -> None:
         self.known()
-        self.current = Strand()
+        self.current = ModelTask()
         while not self._ready:
             self._advance()
         self.current = self._ready.popleft()
