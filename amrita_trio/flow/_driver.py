@@ -26,6 +26,10 @@ from ._unused import warn_of_unused
 
 _OUTPUT_BUFFER = 32
 
+# For how many real seconds a flow may work without yielding to Trio. This is a variable so that
+# ``explore`` can make the flows of its trials independent of real time.
+time_slice = trio.lowlevel.RunVar("amrita_trio.flow.time_slice", default=TIME_SLICE)
+
 
 class FlowRun:
     """One run of a flow and, when streamed, the iterator over its ``(output, value)`` pairs."""
@@ -137,7 +141,7 @@ class FlowRun:
             await self._senders.park()
         if perf_counter() > self._slice_end:
             await trio.lowlevel.checkpoint()
-            self._slice_end = perf_counter() + TIME_SLICE
+            self._slice_end = perf_counter() + time_slice.get()
         else:
             await trio.lowlevel.checkpoint_if_cancelled()
 

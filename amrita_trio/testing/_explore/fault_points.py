@@ -16,13 +16,12 @@ import attrs
 import trio
 from trio.lowlevel import Task
 
+from ... import instructions
 from ...node._graph import Address, address_of
 from ...node.core import Node, Parent
 from ...observers import ChildStarted, Fact
 from ...runtime._driver import Driver
 from ...streaming._gate import current_host
-
-_INSTRUCTIONS = "amrita_trio.instructions"
 
 
 @attrs.frozen
@@ -124,7 +123,7 @@ class FaultPointFinder(trio.abc.Instrument):
     ) -> None:
         # No workflow could keep its promises if its clean-up were not allowed to do its work.
         spared = failed or (step.driver.in_cleanup and moment != "end")
-        is_ours = str(getattr(step.node.func, "__module__", "")).startswith(_INSTRUCTIONS)
+        is_ours = str(getattr(step.node.func, "__module__", "")).startswith(instructions.__name__)
         when = f"wait {step.waits}" if moment == "wait" else moment
         spot = step.node.name, step.address, moment, min(step.waits, 3)
         self._reach(

@@ -1,36 +1,49 @@
 """A Trio run that goes the same way every time, and that its caller can advance a bit at a time.
 
-Five things would make two runs differ. The clock is a virtual one, and ``time.time`` follows it.
-Trio's shuffling of tasks is seeded, through the hook that it has for Hypothesis, and so is
-``random``. Our own drivers yield at every step, and not by the real clock. Threads take turns.
-All of these belong to the whole process, so there is one simulation at a time.
+Five things would make two runs differ, and a simulation takes control of each:
 
-It is a guest run whose host loop is ``run_until``, so it stands still between two calls of that.
+- Time. Trio's clock is a virtual one, and ``time.time`` follows it.
+- The order in which Trio runs its tasks. That is seeded.
+- The ``random`` module. That is seeded too.
+- Our own loops, which yield to Trio after some amount of real time. They are told to ignore it.
+- Worker threads. They take turns with each other and with Trio.
+
+Most of these belong to the whole process, so only one simulation exists at a time.
+
+A simulation is a Trio guest run. Trio hands each piece of its work to the host loop as a callback,
+and the host loop is ``Simulation.run_until``. So the run stands still between two calls of that
+method, which lets a Hypothesis state machine choose its next rule in the middle of a run.
 """
 
 from __future__ import annotations
 
-import functools
-import importlib
-import itertools
 import queue
 import random
 import threading
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import ExitStack
-from math import inf
 
 import outcome
 import trio
 import trio.testing
 from trio.lowlevel import Task
 
-_PATIENCE_SECONDS = 1.0
-_only_one = threading.Lock()
+from ...flow._driver import time_slice as flow_time_slice
+from . import internals
+
+# For how many real seconds a worker thread may hold Trio up.
+_THREAD_TIMEOUT = 1.0
+_simulation_lock = threading.Lock()
 
 
 class Simulation:
+    """Owns one guest run of ``main``, and the replacements in the process that make it repeatable.
+
+    The replacements and ``_simulation_lock`` are held from construction until ``main`` has ended.
+    So whoever makes a simulation must run it to its end, which ``finish`` does.
+    """
+
     def __init__(
         self,
         main: Callable[[], Awaitable[None]],
@@ -44,114 +57,109 @@ class Simulation:
             )
         self.clock = trio.testing.MockClock(autojump_threshold=0)
         self._result: outcome.Outcome[None] | None = None
-        self._ticks: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
-        self._scope = trio.CancelScope()
-        with ExitStack() as stack:
-            stack.enter_context(_only_one)
-            self._tame(stack, seed)
+        self._callbacks: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
+        self._cancel_scope = trio.CancelScope()
+        with ExitStack() as undo:
+            undo.enter_context(_simulation_lock)
+            self._make_repeatable(undo, seed)
             trio.lowlevel.start_guest_run(
                 self._run,
                 main,
-                run_sync_soon_threadsafe=self._ticks.put,
-                done_callback=self._end,
+                run_sync_soon_threadsafe=self._callbacks.put,
+                done_callback=self._on_end,
                 host_uses_signal_set_wakeup_fd=True,
                 clock=self.clock,
                 instruments=[_ThreadSerializer(self.clock), *instruments],
             )
-            self._undo = stack.pop_all()
+            self._undo = undo.pop_all()
 
     @property
     def is_over(self) -> bool:
         return self._result is not None
 
-    def run_until(self, condition: Callable[[], object]) -> None:
-        """Or until it is over."""
+    def run_until(self, condition: Callable[[], bool]) -> None:
+        """Let Trio work until ``condition()`` is true or ``main`` has ended."""
         try:
-            while not (self.is_over or condition()):
-                self._ticks.get()()
-        except BaseException:  # Ctrl-C, or a test's time limit.
-            self._scope.cancel()
-            while not self.is_over:
-                self._ticks.get()()
+            self._run_callbacks(condition)
+        except BaseException:
+            # This is Ctrl-C or a test's time limit. An unfinished guest run would keep the
+            # replacements in place, and make Trio unusable in this thread.
+            self._cancel_scope.cancel()
+            self._run_callbacks(_never)
             raise
 
     def finish(self) -> None:
-        """Raises what ``main`` has."""
-        self.run_until(bool)
+        """Run ``main`` to its end, and raise whatever it has raised."""
+        self.run_until(_never)
         assert self._result is not None
         self._result.unwrap()
 
+    def _make_repeatable(self, undo: ExitStack, seed: int) -> None:
+        internals.check_thread_detection()
+        internals.replace_wall_clock(undo, self.clock)
+        internals.seed_task_order(undo, seed)
+        internals.ignore_real_time(undo)
+        undo.callback(random.setstate, random.getstate())
+        random.seed(seed)
+
+    def _run_callbacks(self, until: Callable[[], bool]) -> None:
+        while not (self.is_over or until()):
+            callback = self._callbacks.get()
+            callback()
+
     async def _run(self, main: Callable[[], Awaitable[None]]) -> None:
-        with self._scope:
+        # With a time slice that is always over, a flow yields to Trio at every firing.
+        flow_time_slice.set(float("-inf"))
+        with self._cancel_scope:
             await main()
 
-    def _end(self, result: outcome.Outcome[None]) -> None:
+    def _on_end(self, result: outcome.Outcome[None]) -> None:
         self._result = result
         self._undo.close()
 
-    def _tame(self, stack: ExitStack, seed: int) -> None:
-        epoch, clock = round(time.time()), self.clock
-        replacements = [
-            ("time", "time", lambda: epoch + clock.current_time()),
-            ("trio._core._run", "_r", random.Random(seed)),
-            ("trio._core._run", "_ALLOW_DETERMINISTIC_SCHEDULING", True),
-            ("amrita_trio.runtime._engine", "TIME_SLICE", -inf),
-            ("amrita_trio.flow._driver", "TIME_SLICE", -inf),
-        ]
-        if _has_durable_runs():
-            replacements.append(("amrita_trio.durable._state.keeper", "_SCAN_SECONDS", inf))
-        for name, attribute, value in replacements:
-            module = importlib.import_module(name)
-            stack.callback(setattr, module, attribute, getattr(module, attribute))
-            setattr(module, attribute, value)
-        stack.callback(random.setstate, random.getstate())
-        random.seed(seed)
 
-
-@functools.cache
-def _has_durable_runs() -> bool:
-    """Not whether they have been imported: a scenario's first ``DurableRun`` does that too late."""
-    try:
-        importlib.import_module("amrita_trio.durable")
-    except ImportError:  # pragma: no cover
-        return False
-    return True
+def _never() -> bool:
+    return False
 
 
 class _ThreadSerializer(trio.abc.Instrument):
-    """Holds Trio up while a task's thread works, until that ends or calls back.
+    """Holds Trio up while a task's worker thread works, until the thread ends or calls back.
 
-    One that takes too long may be waiting for another task, so Trio goes on beside it.
+    So only one thread runs at a time, and Trio hears from it at the same point of every run. A
+    thread that takes over ``_THREAD_TIMEOUT`` may be waiting for another task, so Trio goes on
+    beside it.
     """
 
     def __init__(self, clock: trio.testing.MockClock) -> None:
         self._clock = clock
-        self._waiting: set[Task] = set()
-        self._calls = 0
+        self._tasks_in_threads: set[Task] = set()
+        self._calls_before_step = 0
 
     def before_task_step(self, task: Task) -> None:
-        self._calls = _calls_from_threads()
-        self._waiting.discard(task)
+        self._calls_before_step = _pending_calls_from_threads()
+        self._tasks_in_threads.discard(task)
 
     def after_task_step(self, task: Task) -> None:
-        if _waits_for_a_thread(task):
-            self._waiting.add(task)
-            give_up = time.monotonic() + _PATIENCE_SECONDS
-            while _calls_from_threads() <= self._calls and time.monotonic() < give_up:
-                time.sleep(1e-5)
-            # The thread may not have woken Trio yet, and it has to be heard in the very next tick.
-            trio.lowlevel.current_trio_token().run_sync_soon(bool)
-        # To the clock, a task that waits for a thread is idle.
-        threshold = _PATIENCE_SECONDS if self._waiting else 0
+        if internals.is_waiting_for_thread(task):
+            self._tasks_in_threads.add(task)
+            self._wait_for_thread()
+        # To the virtual clock, a task that waits for a thread looks idle. The clock must not jump
+        # to the next deadline before the thread has had its chance.
+        threshold = _THREAD_TIMEOUT if self._tasks_in_threads else 0
         if threshold != self._clock.autojump_threshold:
             self._clock.autojump_threshold = threshold
 
+    def _wait_for_thread(self) -> None:
+        """Block until a thread has queued a call for Trio. Its result arrives as such a call."""
+        deadline = time.monotonic() + _THREAD_TIMEOUT
+        while _pending_calls_from_threads() <= self._calls_before_step:
+            if time.monotonic() >= deadline:
+                break
+            time.sleep(1e-5)
+        # A thread first queues its call and then wakes Trio, and it may not have got that far. The
+        # call must be seen in Trio's very next batch, so wake Trio with an empty call of our own.
+        trio.lowlevel.current_trio_token().run_sync_soon(lambda: None)
 
-def _calls_from_threads() -> int:
+
+def _pending_calls_from_threads() -> int:
     return trio.lowlevel.current_statistics().run_sync_soon_queue_size
-
-
-def _waits_for_a_thread(task: Task) -> bool:
-    codes = (frame.f_code for frame, _ in task.iter_await_frames())
-    wait = trio.to_thread.run_sync.__code__, trio.lowlevel.wait_task_rescheduled.__code__
-    return wait in itertools.pairwise(codes)

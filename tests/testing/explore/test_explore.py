@@ -424,13 +424,6 @@ def test_the_first_durable_trial_of_a_process_goes_as_the_next_does():
     assert first == second
 
 
-def test_the_process_is_left_as_it_was():
-    before = time.time, random.getstate(), trio._core._run._r
-    failure(no_leak(leased()))
-    assert (time.time, random.getstate(), trio._core._run._r) == before
-    assert not trio.lowlevel.in_trio_run()
-
-
 def test_threads_may_call_back_and_may_wait_for_each_other(monkeypatch):
     def scenario():
         log, go = [], threading.Event()
@@ -443,7 +436,7 @@ def test_threads_may_call_back_and_may_wait_for_each_other(monkeypatch):
         yield WorkflowInterpreter(TIMEOUT(6, BATCH_RUN(Node(first), Node(lambda: go.wait(60)))))
         assert log == [5]
 
-    monkeypatch.setattr("amrita_trio.testing._explore.simulation._PATIENCE_SECONDS", 0.3)
+    monkeypatch.setattr("amrita_trio.testing._explore.simulation._THREAD_TIMEOUT", 0.3)
     assert explore(scenario, []).complete
 
 

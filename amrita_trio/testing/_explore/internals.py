@@ -1,0 +1,160 @@
+"""Everything that a simulation needs and that no interface promises to it.
+
+Each entry below relies on a private detail of Trio, or reaches into another module by name. The
+rest of ``testing/`` uses public interfaces and ordinary imports. Each entry has a test in
+``tests/testing/explore/test_internals.py``, which fails when an upgrade or a rename breaks it.
+
+    ``seed_task_order``         Two private globals of Trio. Without them: a warning.
+    ``is_waiting_for_thread``   How ``to_thread.run_sync`` waits. Without that: a warning.
+    ``ignore_real_time``        Two constants of this package. Without them: an error.
+    ``replace_wall_clock``      That ``time.time`` can be assigned to, which is plain Python.
+
+A warning is enough where trials stay valid and only lose their repeatability.
+
+The replacements belong to the whole process. Each function that makes one registers its undoing
+with an ``ExitStack``.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import itertools
+import random
+import sys
+import threading
+import time
+import warnings
+from contextlib import ExitStack
+from math import inf
+from typing import Any
+
+import trio
+import trio.testing
+from trio.lowlevel import Task
+
+_TRIO_RUN_LOOP = "trio._core._run"
+
+
+def seed_task_order(undo: ExitStack, seed: int) -> None:
+    """Make the order in which Trio runs its ready tasks depend on ``seed`` alone.
+
+    Trio shuffles each batch of ready tasks on purpose, and has no public way to seed that. It keeps
+    these two globals for its Hypothesis plug-in. The flag makes it sort a batch before shuffling,
+    and ``_r`` is the generator that it shuffles with.
+    """
+    run_loop = sys.modules.get(_TRIO_RUN_LOOP)
+    replacements = {"_ALLOW_DETERMINISTIC_SCHEDULING": True, "_r": random.Random(seed)}
+    missing = [name for name in replacements if not hasattr(run_loop, name)]
+    if missing:
+        _warn_about_trio(
+            f"it has no {_TRIO_RUN_LOOP}.{missing[0]}",
+            "the order of tasks does not follow the seed, and a failure may not replay",
+        )
+        return
+    for name, value in replacements.items():
+        _replace(undo, run_loop, name, value)
+
+
+def is_waiting_for_thread(task: Task) -> bool:
+    """Whether ``task`` is asleep in ``trio.to_thread.run_sync`` while its thread works.
+
+    Trio tells nobody which tasks those are, so this looks at what the task awaits. While the thread
+    works, ``run_sync`` awaits ``wait_task_rescheduled`` directly. While it waits for its limiter,
+    or runs a callback from the thread, there are other frames between the two.
+    """
+    outer: Any = getattr(trio.to_thread.run_sync, "__code__", None)
+    inner: Any = getattr(trio.lowlevel.wait_task_rescheduled, "__code__", None)
+    awaited = (frame.f_code for frame, _ in task.iter_await_frames())
+    return (outer, inner) in itertools.pairwise(awaited)
+
+
+def check_thread_detection() -> None:
+    """Warn if ``is_waiting_for_thread`` does not work with this Trio. Call this outside Trio."""
+    if not _detects_threads():
+        _warn_about_trio(
+            "its to_thread.run_sync waits in an unknown way",
+            "worker threads do not take turns, the clock may jump while one works, and a failure "
+            "may not replay",
+        )
+
+
+@functools.cache
+def _detects_threads() -> bool:
+    """Try ``is_waiting_for_thread`` on a task that is known to wait for a thread."""
+
+    async def wait_in_thread(event: threading.Event) -> None:
+        await trio.to_thread.run_sync(event.wait)
+
+    async def probe() -> bool:
+        may_end = threading.Event()
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(wait_in_thread, may_end)
+            try:
+                await trio.testing.wait_all_tasks_blocked()
+                is_detected = any(map(is_waiting_for_thread, nursery.child_tasks))
+            finally:
+                may_end.set()
+        return is_detected
+
+    return trio.run(probe)
+
+
+def ignore_real_time(undo: ExitStack) -> None:
+    """Stop the two loops of this package that yield to Trio after some amount of real time.
+
+    Where such a loop yields depends on the speed of the machine, and so would the order of tasks.
+    """
+    # With a time slice that is always over, an interpreter yields after every step.
+    _replace_constant(undo, "amrita_trio.runtime._engine", "TIME_SLICE", -inf)
+    if _has_durable_extra():
+        # With a time slice that never ends, a scan of the state for changes never yields.
+        _replace_constant(undo, "amrita_trio.durable._state.keeper", "_SCAN_SECONDS", inf)
+
+
+def replace_wall_clock(undo: ExitStack, clock: trio.abc.Clock) -> None:
+    """Make ``time.time()`` go on from the present second at the pace of ``clock``.
+
+    Stored deadlines and users' nodes read the wall clock, and must agree with Trio's clock about
+    how much time has passed. A name bound by ``from time import time`` keeps the real function.
+    """
+    start = round(time.time())
+    _replace(undo, time, "time", lambda: start + clock.current_time())
+
+
+@functools.cache
+def _has_durable_extra() -> bool:
+    """Whether ``amrita_trio.durable`` can be imported.
+
+    Asking whether it has been imported would not do. A scenario's first ``DurableRun`` imports it
+    inside the simulation, which is too late for the replacement.
+    """
+    try:
+        importlib.import_module("amrita_trio.durable")
+    except ImportError:  # pragma: no cover
+        return False
+    return True
+
+
+def _replace_constant(undo: ExitStack, module_name: str, name: str, value: object) -> None:
+    try:
+        _replace(undo, importlib.import_module(module_name), name, value)
+    except (ImportError, AttributeError) as error:
+        raise RuntimeError(
+            f"a trial cannot be made repeatable, because {module_name}.{name} is missing; "
+            f"this is a bug in {__name__}"
+        ) from error
+
+
+def _replace(undo: ExitStack, owner: object, name: str, value: object) -> None:
+    undo.callback(setattr, owner, name, getattr(owner, name))
+    setattr(owner, name, value)
+
+
+def _warn_about_trio(cause: str, consequence: str) -> None:
+    warnings.warn(
+        f"amrita_trio.testing does not know Trio {trio.__version__}: {cause}. So {consequence}. "
+        "Upgrade amrita-trio, or test with an older Trio",
+        RuntimeWarning,
+        stacklevel=2,
+    )
