@@ -1,21 +1,20 @@
-"""What an operator can do to a running tree of interpreters, as a strategy."""
+"""What an operator can do to a running tree of interpreters."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
 from math import inf
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import attrs
 import trio
-from hypothesis import strategies as st
 
 from ..exceptions import IllegalState, NullPointerException, SignalRefused, StreamStateError
 from ..runtime.workflow import WorkflowInterpreter
 from ._pasteable import Pasteable
 
-Kind = Literal[
+ActionKind = Literal[
     "wait",
     "run",
     "fork",
@@ -30,27 +29,15 @@ Kind = Literal[
     "send",
     "answer",
 ]
-_SIGNALLING = ("send", "answer")
 
 
 @attrs.frozen(repr=False)
 class Action(Pasteable):
     """``member`` picks an interpreter of the tree. ``number`` is seconds or a top-level index."""
 
-    kind: Kind
+    kind: ActionKind
     member: int = 0
     number: float = inf
-
-
-def operator_actions(*, signals: bool = False) -> st.SearchStrategy[Action]:
-    """With ``signals`` the operator also sends those of ``programs(waits=True)``."""
-    kinds = [kind for kind in get_args(Kind) if kind not in _SIGNALLING]
-    return st.builds(
-        Action,
-        st.sampled_from([*kinds, "wait", "wait", "run", *_SIGNALLING * (2 * signals)]),
-        st.integers(0, 3),
-        st.sampled_from([inf, 0, 1, 2]),
-    )
 
 
 @attrs.define
