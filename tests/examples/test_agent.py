@@ -10,9 +10,8 @@ from contextlib import contextmanager
 import httpx
 import pytest
 
+from tests.support.examples import EXAMPLES
 from tests.support.processes import python
-
-from .test_examples import EXAMPLES
 
 
 @contextmanager
@@ -50,7 +49,7 @@ def post(client, path, **body):
 
 
 def history(client, chat):
-    return [(it["role"], it["content"]) for it in client.get(chat).json()["history"]]
+    return [(turn["role"], turn["content"]) for turn in client.get(chat).json()["history"]]
 
 
 def test_chats_at_once_are_kept_apart(client):
@@ -106,7 +105,8 @@ def approve_after_a_restart(folder, *arguments):
         assert (said, asked["name"], asked["arguments"]) == ("", "refund", '{"order": "A17"}')
         client.process.kill()
     with service(folder, *arguments) as client:
-        said = post(client, path := f"ada/approvals/{asked['call']}", approved=True)
+        path = f"ada/approvals/{asked['call']}"
+        said = post(client, path, approved=True)
         assert said == ("The tools say: mild in Oslo; refunded A17", [])
         assert client.post(path, json={"approved": True}).status_code == 409
         assert [role for role, _ in history(client, "ada")].count("tool") == 2

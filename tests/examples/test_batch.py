@@ -9,9 +9,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
+from tests.support.examples import EXAMPLES, run_example
 from tests.support.processes import python
-
-from .test_examples import EXAMPLES, example
 
 
 class Site(ThreadingHTTPServer):
@@ -77,7 +76,7 @@ def test_killed_it_goes_on_where_it_was(site, tmp_path):
             assert site.held.acquire(timeout=60)
     assert site.hits.total() == 120
     site.released.set()
-    result = example("batch_fetch.py", "urls", cwd=tmp_path)
+    result = run_example("batch_fetch.py", "urls", cwd=tmp_path)
     assert (result.returncode, result.stdout) == (0, f"{len(paths)} fetched, 0 failed; see pages\n")
     assert Counter(site.hits.values()) == {1: len(paths) - 20, 2: 20}
     assert (
@@ -91,17 +90,17 @@ def test_what_fails_for_good_is_kept_apart(site, tmp_path):
     urls = [*map(site.url, ["/page/1", "/gone/1", "/flaky/1", "/down/1"]), "no url"]
     (tmp_path / "urls").write_text("\r\n".join([*urls, "", urls[0]]), encoding="utf-16")
     for _ in range(2):
-        result = example("batch_fetch.py", "urls", cwd=tmp_path)
+        result = run_example("batch_fetch.py", "urls", cwd=tmp_path)
         assert (result.returncode, result.stdout) == (1, "2 fetched, 3 failed; see pages\n")
     assert site.hits == {"/page/1": 1, "/gone/1": 1, "/flaky/1": 2, "/down/1": 4}
     failed = listed(tmp_path, "failed.jsonl")
-    assert [it["url"] for it in failed] == [urls[1], urls[3], "no url"]
-    for it, reason in zip(failed, ["'404 ", "'503 ", "UnsupportedProtocol: "], strict=True):
-        assert reason in it["reason"]
+    assert [failure["url"] for failure in failed] == [urls[1], urls[3], "no url"]
+    for failure, reason in zip(failed, ["'404 ", "'503 ", "UnsupportedProtocol: "], strict=True):
+        assert reason in failure["reason"]
 
 
 def test_a_list_that_cannot_be_read(tmp_path):
     (tmp_path / "latin").write_bytes(b"caf\xe9")
     for name, problem in [("latin", "save it as UTF-8"), ("missing", "No such file")]:
-        result = example("batch_fetch.py", name, cwd=tmp_path)
+        result = run_example("batch_fetch.py", name, cwd=tmp_path)
         assert result.returncode == 1 and problem in result.stderr.splitlines()[0]

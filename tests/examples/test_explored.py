@@ -19,8 +19,7 @@ import trio
 from amrita_trio import Node, SuspendObjectStream, WorkflowInterpreter
 from amrita_trio.observers import Retrying, StepEnded, StepStarted
 from amrita_trio.testing import DurableRun, Signal, explore
-
-from .test_log import Resolver, logged
+from tests.support.examples import FakeResolver, log_line
 
 
 def was_interrupted(trial):
@@ -57,7 +56,7 @@ def test_nothing_is_released_unless_approved_and_no_check_is_left_running(approv
             disturbed = (yield pc).faults
         released = "released" in capsys.readouterr().out
         assert released == approved or (disturbed and not released)
-        assert not any(it.is_running for it in pc.all_sub_interpreters.values())
+        assert not any(child.is_running for child in pc.all_sub_interpreters.values())
 
     assert explore(scenario).complete
 
@@ -68,8 +67,8 @@ def test_the_log_is_whole_after_any_stop():
         async def keep(outputs: dict):
             found[:] = [line.split()[:2] for line in outputs["line"]]
 
-        trio.socket.set_custom_hostname_resolver(Resolver())
-        found, lines = [], [logged("10.0.0.2"), logged("10.0.0.1")]
+        trio.socket.set_custom_hostname_resolver(FakeResolver())
+        found, lines = [], [log_line("10.0.0.2"), log_line("10.0.0.1")]
         yield WorkflowInterpreter(log_pipeline.pipeline.as_node(keep, line=lines))
         assert found == [["10", "host2"], ["20", "host1"]]
 

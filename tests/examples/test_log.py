@@ -9,32 +9,17 @@ import log_pipeline
 import pytest
 import trio
 
+from tests.support.examples import EXAMPLES, FakeResolver, log_line, run_example
 from tests.support.processes import python
-
-from .test_examples import EXAMPLES, example
-
-
-def logged(client, size=10, request="GET / HTTP/1.1"):
-    return f'{client} - - [24/Dec/2026:10:00:00 +0000] "{request}" 200 {size} "-" "curl"'
-
-
-class Resolver:
-    """10.0.0.N takes N tenths of a second, and 10.0.0.0 has no name."""
-
-    async def getnameinfo(self, address, flags):
-        if not (number := int(address[0].rpartition(".")[2])):
-            raise OSError
-        await trio.sleep(number / 10)
-        return f"host{number}", "0"
 
 
 @pytest.fixture
 async def resolver():
-    trio.socket.set_custom_hostname_resolver(Resolver())
+    trio.socket.set_custom_hostname_resolver(FakeResolver())
 
 
 async def test_names_are_looked_up_at_once_and_lines_keep_their_order(resolver, autojump_clock):
-    lines = [logged(f"10.0.0.{number}", number) for number in [10, 5, 0, 99, 1, 2, 3, 4]]
+    lines = [log_line(f"10.0.0.{number}", number) for number in [10, 5, 0, 99, 1, 2, 3, 4]]
     found = await log_pipeline.pipeline.run(line=[*lines, "junk", ""])
     assert [line.split()[:2] for line in found["line"][:5]] == [
         ["10", "host10"],
@@ -48,7 +33,9 @@ async def test_names_are_looked_up_at_once_and_lines_keep_their_order(resolver, 
 
 async def test_an_endless_log_is_read_only_as_it_is_needed(resolver, autojump_clock):
     sizes = itertools.count()
-    async with log_pipeline.pipeline.stream(line=(logged("10.0.0.1", n) for n in sizes)) as outputs:
+    async with log_pipeline.pipeline.stream(
+        line=(log_line("10.0.0.1", n) for n in sizes)
+    ) as outputs:
         for _ in range(1000):
             await anext(outputs)
         await trio.sleep(1000)
@@ -62,9 +49,9 @@ async def test_lines_that_cross_a_read():
 
 
 def test_a_file(tmp_path):
-    lines = [logged("a.example", "-"), "junk", logged("b.example", 7, "GET /\x1b[2J")]
+    lines = [log_line("a.example", "-"), "junk", log_line("b.example", 7, "GET /\x1b[2J")]
     (tmp_path / "log").write_text("\n".join(lines))
-    result = example("log_pipeline.py", "log", cwd=tmp_path)
+    result = run_example("log_pipeline.py", "log", cwd=tmp_path)
     assert result.stdout == "0 a.example 200 GET / HTTP/1.1\n'7 b.example 200 GET /\\x1b[2J'\n"
     assert (result.returncode, result.stderr) == (1, "not in the common log format: junk\n")
 
@@ -73,7 +60,7 @@ def test_it_follows_a_pipe_until_ctrl_c(tmp_path, ctrl_c):
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
     with python(EXAMPLES / "log_pipeline.py", cwd=tmp_path, **pipes) as process:
         for total in (10, 20):
-            print(logged("a.example"), file=process.stdin, flush=True)
+            print(log_line("a.example"), file=process.stdin, flush=True)
             assert process.stdout.readline().startswith(f"{total} a.example")
         process.send_signal(signal.SIGINT)
         assert (process.wait(), process.stderr.read()) == (130, "")
