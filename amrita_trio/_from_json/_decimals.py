@@ -11,7 +11,7 @@ from decimal import Decimal
 from typing import Any
 
 from .._values._catalog import Catalog
-from .._values._forms import Reader, flat, walk
+from .._values._forms import ObjectReader, flatten, walk
 from ._misfit import Misfit, Path
 
 
@@ -20,8 +20,8 @@ def refuse_rounded_decimals(data: Any, value: Any, catalog: Catalog) -> None:
     if not written:
         return
     paths_by_float = {float(number): path for number, path in written.items()}
-    for _, _, _, (_, body) in walk([value], Reader(catalog)):
-        for item in flat(body):
+    for _, _, _, (_, body) in walk([value], ObjectReader(catalog)):
+        for item in flatten(body):
             if isinstance(item, Decimal) and item.is_finite() and item not in written:
                 path = paths_by_float.get(float(item))
                 if path is not None:

@@ -16,7 +16,7 @@ from ._forms import Form
 from ._hints import is_typed_dict
 from ._leaves import LEAVES, WORDED, ZONE, Leaf, Member, Worded, is_pydantic_zone
 from ._pydantic import pydantic_form
-from ._records import Record, Row
+from ._records import RecordForm, Row
 
 BY_TAG = {form.tag: form for form in (*LEAVES, *COLLECTIONS, TEXT, BINARY)}
 _BY_TYPE: dict[type, Form] = {form.kind: form for form in (*LEAVES, *COLLECTIONS, TEXT)}
@@ -41,13 +41,13 @@ def _native(kind: type) -> Form | None:
         return None
     if form := pydantic_form(kind) or subclass_form(kind):
         return form
-    return Record(kind) if attrs.has(kind) or dataclasses.is_dataclass(kind) else None
+    return RecordForm(kind) if attrs.has(kind) or dataclasses.is_dataclass(kind) else None
 
 
 class Catalog:
     """The durable package extends it with what a converter knows."""
 
-    lenient = False  # Whether a class may lose a field.
+    allows_lost_fields = False  # Whether a class may lose a field.
     advice = (
         "Use a dataclass, an attrs class, a pydantic model or a standard type, or give a durable "
         "run a converter= with hooks for it"

@@ -13,7 +13,7 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-from ._forms import FREE_THREADED, Body, Form, Head, Lister, Reader
+from ._forms import FREE_THREADED, Body, Form, Head, Lister, ObjectReader
 from ._layout import layout_of
 from ._names import find, held, name_of, reference_to, split
 from ._refusal import Refusal
@@ -23,18 +23,18 @@ _default_factory = operator.attrgetter("default_factory")
 
 
 class Items(Form):
-    sized = True
+    is_sized = True
 
     def __init__(self, kind: Any, lister: Lister | None = None) -> None:
         self.tag, self.kind, self._lister = kind.__name__, kind, lister
-        self.mutable = lister is not None
+        self.is_mutable = lister is not None
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         if self._lister is None:
             return {"$": self.tag}, value
         return {"$": self.tag}, reader.members(value, self._lister)
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         return self.kind(body)
 
     def fill(self, value: Any, head: Head, body: Any) -> None:
@@ -42,11 +42,11 @@ class Items(Form):
 
 
 class Deque(Items):
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         head = {"$": self.tag, "maxlen": reader.probe(value, _maxlen)}
         return head, reader.members(value, _deque_members)
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         return collections.deque(body, head["maxlen"])
 
     def fill(self, value: Any, head: Head, body: Any) -> None:
@@ -54,15 +54,15 @@ class Deque(Items):
 
 
 class Pairs(Form):
-    mutable = sized = True
+    is_mutable = is_sized = True
 
     def __init__(self, kind: Any) -> None:
         self.tag, self.kind = kind.__name__, kind
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         return {"$": self.tag}, reader.entries(value)
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         return self.kind(body)
 
     def fill(self, value: Any, head: Head, body: Any) -> None:
@@ -72,7 +72,7 @@ class Pairs(Form):
 
 
 class DefaultDict(Pairs):
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         copy = reader.entries(value)
         head: Head = {"$": self.tag}
         if (factory := reader.attribute(value, _default_factory)) is not None:
@@ -86,7 +86,7 @@ class DefaultDict(Pairs):
                 )
         return head, copy
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         if "factory" not in head:
             return self.kind(None, body)
         if (factory := _factory(head["factory"], reader)) is None:
@@ -94,7 +94,7 @@ class DefaultDict(Pairs):
         return self.kind(factory, body)
 
 
-def _factory(name: Any, reader: Reader) -> Any:
+def _factory(name: Any, reader: ObjectReader) -> Any:
     """It will be called, so stored data may not name just anything."""
     if isinstance(name, str) and type(function := held(name)) is types.FunctionType:
         ours = split(name)[0].startswith("__main__") or not _is_standard(function)
@@ -112,23 +112,23 @@ def _is_standard(function: Any) -> bool:
 class Wrapper(Form):
     """A value that is made by calling its class with a few others."""
 
-    def __init__(self, tag: str, kind: Any, take: Callable[[Any, Reader], list[Any]]) -> None:
+    def __init__(self, tag: str, kind: Any, take: Callable[[Any, ObjectReader], list[Any]]) -> None:
         self.tag, self.kind, self._take = tag, kind, take
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         return {"$": self.tag}, self._take(value, reader)
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         return (re.compile if self.kind is re.Pattern else self.kind)(*body)
 
-    def step(self, body: Any, index: int) -> str:
+    def accessor(self, body: Any, index: int) -> str:
         return ""
 
 
 class Buffer(Wrapper):
-    mutable = True
+    is_mutable = True
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         return bytearray().join(body)
 
     def fill(self, value: Any, head: Head, body: Any) -> None:
@@ -141,7 +141,7 @@ class Joined(Form):
     def __init__(self, tag: str, empty: str | bytes) -> None:
         self.tag, self.kind, self._empty = tag, type(empty), empty
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         return self._empty.join(body)
 
 
@@ -181,7 +181,7 @@ COLLECTIONS: list[Form] = [
 ]
 
 # Each gives a subclass's content as the base type, past any method that the subclass overrides.
-_COPIERS: dict[type, Callable[[Any, Reader], Any]] = {
+_COPIERS: dict[type, Callable[[Any, ObjectReader], Any]] = {
     collections.OrderedDict: lambda it, reader: collections.OrderedDict(reader.entries(it)),
     collections.defaultdict: lambda it, reader: collections.defaultdict(
         reader.attribute(it, _default_factory), reader.entries(it)
@@ -214,14 +214,14 @@ class Subclass(Form):
     """The body has the content under "", and the instance's attributes. No ``__init__`` runs."""
 
     tag = "subclass"
-    mutable = named = True
+    is_mutable = keys_are_attributes = True
 
     def __init__(self, kind: type, base: Any, maker: Any) -> None:
         self.kind, self._base, self._class = kind, base, reference_to(kind)
         self._new = maker.__new__
         self._layout = layout_of(kind)
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         body = self._layout.read(value, reader)
         body.pop("__orig_class__", None)
         if self._base in _HOLDERS:
@@ -235,7 +235,7 @@ class Subclass(Form):
         }
         return {"$": self.tag, "class": self._class}, {"": content, **kept}
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         arguments = [body[""]] if self._base in _IMMUTABLE else []
         if self._base not in _HOLDERS and type(body[""]) is not self._base:
             raise Refusal(f"was not saved as a {self._base.__name__}. Keep the base of its class")
@@ -259,8 +259,8 @@ class Subclass(Form):
             if key:
                 self._layout.write(value, key[1:], item)
 
-    def step(self, body: Any, index: int) -> str:
-        return super().step(body, index).removesuffix(".")
+    def accessor(self, body: Any, index: int) -> str:
+        return super().accessor(body, index).removesuffix(".")
 
 
 def subclass_form(kind: type) -> Form | None:

@@ -15,12 +15,12 @@ from typing import Any
 
 from ..exceptions import SnapshotError
 from ._catalog import BY_TAG, NATIVE, Catalog
-from ._forms import SCALARS, Form, Reader
+from ._forms import SCALARS, Form, ObjectReader
 from ._hints import Option, is_typed_dict, member_hints, options
 from ._losses import warn_of_losses
 from ._names import descendants, find, name_of, short_name, split
-from ._plain import KEYED, RECORDS, Expand, body_of, pairs_of, plain
-from ._refusal import MAX_DEPTH, NO_STACK, TOO_DEEP, Refusal, key_step
+from ._plain import MAPPING_TAGS, RECORD_TAGS, Expand, body_of, pairs_of, plain
+from ._refusal import MAX_DEPTH, NO_STACK, TOO_DEEP, Refusal, key_accessor
 
 
 def decode(data: Any, what: str) -> Any:
@@ -28,7 +28,7 @@ def decode(data: Any, what: str) -> Any:
     return Decoder(NATIVE).decode(data, f"{what} cannot be loaded")
 
 
-class Decoder(Reader):
+class Decoder(ObjectReader):
     catalog: Catalog
 
     def __init__(self, catalog: Catalog, expand: Expand | None = None) -> None:
@@ -53,7 +53,7 @@ class Decoder(Reader):
         self._expected.clear()
         return value
 
-    def expect(self, record: Any, attributes: dict[str, Any]) -> None:
+    def expect_attributes(self, record: Any, attributes: dict[str, Any]) -> None:
         self._expected.append((record, attributes))
 
     def built(self, value: Any, head: dict[str, Any], body: Any) -> None:
@@ -99,25 +99,29 @@ class Decoder(Reader):
     def _read_body(self, form: Form, body: Any, hint: Any, depth: int) -> Any:
         option = _option(hint, form)
         step: Any = None
-        if form.named or form.tag in KEYED:
+        if form.keys_are_attributes or form.tag in MAPPING_TAGS:
             found, arguments = {}, (*option.arguments, Any, Any)
-            by_field = form.tag in RECORDS or is_typed_dict(option.kind)
+            by_field = form.tag in RECORD_TAGS or is_typed_dict(option.kind)
             fields = member_hints(option) if by_field else {}
             try:
                 for key, item in pairs_of(body):
                     step = None
                     step = key = self._read(key, Any if by_field else arguments[0], depth)
-                    if form.named or by_field:
-                        inner = fields.get(key.removeprefix(".") if form.named else key, Any)
+                    if form.keys_are_attributes or by_field:
+                        inner = fields.get(
+                            key.removeprefix(".") if form.keys_are_attributes else key, Any
+                        )
                     else:
                         inner = arguments[1]
                     found[key] = self._read(item, inner, depth)
             except Refusal as refusal:
-                refusal.steps.append(
-                    f".{step}".replace("..", ".") if form.named else key_step(step)
+                refusal.accessors.append(
+                    f".{step}".replace("..", ".")
+                    if form.keys_are_attributes
+                    else key_accessor(step)
                 )
                 raise
-            if self.catalog.lenient and form.tag == "record":
+            if self.catalog.allows_lost_fields and form.tag == "record":
                 return {k: v for k, v in found.items() if k in fields or k[0] in ".+"}
             return found
         if type(body) is not list:
@@ -131,7 +135,7 @@ class Decoder(Reader):
             ):
                 items.append(self._read(item, inner, depth))
         except Refusal as refusal:
-            refusal.steps.append(form.step(body, len(items)))
+            refusal.accessors.append(form.accessor(body, len(items)))
             raise
         return items
 
@@ -176,7 +180,7 @@ class Decoder(Reader):
                 return moved
         if changed:
             forms = [it for kind in kinds if (it := self.catalog.builder(tag, kind))]
-            if len(forms) > 1 and tag in RECORDS:
+            if len(forms) > 1 and tag in RECORD_TAGS:
                 forms = self._renamed(forms, head)
             if len(forms) == 1:
                 return forms[0]
@@ -217,7 +221,7 @@ def _option(hint: Any, form: Form) -> Option:
     """The one member of the annotation that can be meant."""
     if hint is Any:
         return Option(form.kind)
-    if form.named:
+    if form.keys_are_attributes:
         fitting = [option for option in options(hint) if option.kind is form.kind]
     else:
         fitting = [option for option in options(hint) if _fits(form.kind, option.kind)]

@@ -9,14 +9,23 @@ from typing import Any
 
 from ..exceptions import SnapshotError
 from ._catalog import NATIVE, Catalog
-from ._forms import SCALARS, Body, Form, Head, Reader, flat
+from ._forms import SCALARS, Body, Form, Head, ObjectReader, flatten
 from ._leaves import BIG, write_text
-from ._refusal import CYCLE, MAX_DEPTH, MAX_SIZE, NO_STACK, TOO_DEEP, TOO_LARGE, Refusal, Unsteady
+from ._refusal import (
+    CYCLE,
+    MAX_DEPTH,
+    MAX_SIZE,
+    NO_STACK,
+    TOO_DEEP,
+    TOO_LARGE,
+    KeptChanging,
+    Refusal,
+)
 
 _WORD = 2**63
 
 
-class NoRoom(Refusal):
+class OverBudget(Refusal):
     def __init__(self) -> None:
         super().__init__(TOO_LARGE)
 
@@ -26,15 +35,15 @@ def encode(value: Any, what: str) -> Any:
     return Encoder(NATIVE).encode(value, what)
 
 
-class Encoder(Reader):
+class Encoder(ObjectReader):
     catalog: Catalog
 
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
-        self.room = MAX_SIZE  # An estimate, in characters of JSON.
-        self.within: set[int] = set()  # The ids of the objects that are being written.
+        self.budget = MAX_SIZE  # An estimate, in characters of JSON.
+        self.enclosing: set[int] = set()  # The ids of the objects that are being written.
         # Without this, finding that forty doublings of one list are too large would take minutes.
-        self.shared: dict[tuple[int, int], tuple[Any, Any, int]] | None = {}
+        self.memo: dict[tuple[int, int], tuple[Any, Any, int]] | None = {}
         self._is_strict = False  # Whether this is a strict trial. See ``keeps_extra``.
 
     def encode(self, value: Any, what: str) -> Any:
@@ -61,15 +70,15 @@ class Encoder(Reader):
         return self._is_strict or self.try_out(value, strict=True) is None
 
     def try_out(self, value: Any, strict: bool) -> Refusal | None:
-        return self.refusal_by(Encoder(self.catalog), value, strict)
+        return self.try_with(Encoder(self.catalog), value, strict)
 
-    def refusal_by(self, trial: Encoder, value: Any, strict: bool) -> Refusal | None:
+    def try_with(self, trial: Encoder, value: Any, strict: bool) -> Refusal | None:
         """Have another encoder write the value as if it stood here."""
-        trial.within = set(self.within)
+        trial.enclosing = set(self.enclosing)
         trial._is_strict = strict or self._is_strict
         try:
             trial.write(value)
-        except Unsteady:
+        except KeptChanging:
             raise
         except Refusal as refusal:
             return refusal
@@ -85,15 +94,15 @@ class Encoder(Reader):
         return form
 
     def enter(self, value: Any) -> None:
-        if id(value) in self.within:
+        if id(value) in self.enclosing:
             refusal = Refusal(CYCLE)
             refusal.ancestors.add(id(value))
             raise refusal
-        if len(self.within) > MAX_DEPTH:
+        if len(self.enclosing) > MAX_DEPTH:
             refusal = Refusal(TOO_DEEP)
-            refusal.ancestors.update(self.within)
+            refusal.ancestors.update(self.enclosing)
             raise refusal
-        self.within.add(id(value))
+        self.enclosing.add(id(value))
 
     def open(self, form: Form, value: Any) -> tuple[Head, Body]:
         try:
@@ -104,7 +113,7 @@ class Encoder(Reader):
             raise Refusal(f"could not be read: {error!r}. Make sure that it is whole") from error
         if type(head.get("class")) is list:
             head["class"] = copy.deepcopy(head["class"])
-        if form.mutable and (label := self.label(value)) is not None:
+        if form.is_mutable and (label := self.label(value)) is not None:
             head["id"] = label
         return head, body
 
@@ -122,12 +131,12 @@ class Encoder(Reader):
             if kind is float and not math.isfinite(value):
                 return {"$": "float", "v": repr(value)}
             return value
-        form, before, shared = self.form_of(value), self.room, self.shared
-        if shared and (known := shared.get((id(value), len(self.within)))):
+        form, before, shared = self.form_of(value), self.budget, self.memo
+        if shared and (known := shared.get((id(value), len(self.enclosing)))):
             self._spend(known[2])
             return known[1]
-        if (form.sized or kind is bytes) and len(value) > before:
-            raise NoRoom
+        if (form.is_sized or kind is bytes) and len(value) > before:
+            raise OverBudget
         self.enter(value)
         try:
             head, body = self.open(form, value)
@@ -136,7 +145,7 @@ class Encoder(Reader):
                 data: Any = head
             else:
                 keyed = isinstance(body, dict)
-                items = self._write_all(form, body, flat(body) if keyed else body)
+                items = self._write_all(form, body, flatten(body) if keyed else body)
                 if keyed and _are_names(keys := items[::2]):
                     items = dict(zip(keys, items[1::2], strict=True))
                 if (kind is list or (kind is dict and type(items) is dict)) and len(head) == 1:
@@ -145,14 +154,14 @@ class Encoder(Reader):
                     data, head["v"] = head, items
                     self._spend(40)
         finally:
-            self.within.discard(id(value))
-        if shared is not None and before - self.room > 200:
-            shared[id(value), len(self.within)] = value, data, before - self.room
+            self.enclosing.discard(id(value))
+        if shared is not None and before - self.budget > 200:
+            shared[id(value), len(self.enclosing)] = value, data, before - self.budget
         return data
 
     def _write_all(self, form: Form, body: Collection[Any], items: Collection[Any]) -> Any:
         written: list[Any] = []
-        room = self.room - 2
+        room = self.budget - 2
         try:
             for item in items:
                 kind = type(item)
@@ -161,24 +170,24 @@ class Encoder(Reader):
                 elif (kind is int and -_WORD < item < _WORD) or item is None or kind is bool:
                     room -= 6
                 else:
-                    self.room = room
+                    self.budget = room
                     item = self.write(item)
-                    room = self.room
+                    room = self.budget
                 written.append(item)
-        except NoRoom:
+        except OverBudget:
             raise
         except Refusal as refusal:
-            refusal.steps.append(form.step(body, len(written)))
+            refusal.accessors.append(form.accessor(body, len(written)))
             raise
-        self.room = room
+        self.budget = room
         if room < 0:
-            raise NoRoom
+            raise OverBudget
         return written
 
     def _spend(self, size: int) -> None:
-        self.room -= size
-        if self.room < 0:
-            raise NoRoom
+        self.budget -= size
+        if self.budget < 0:
+            raise OverBudget
 
 
 def _are_names(keys: list[Any]) -> bool:

@@ -15,7 +15,7 @@ import types
 from collections.abc import Collection
 from typing import Any
 
-from ._forms import MARK, UNSET, Head, Reader
+from ._forms import MARK, UNSET, Head, ObjectReader
 from ._layout import Layout
 
 CACHED_HASH = "_attrs_cached_hash"
@@ -30,7 +30,7 @@ class Extras:
     def among(self, attributes: dict[str, Any]) -> dict[str, Any]:
         return {name: item for name, item in attributes.items() if name not in self._others}
 
-    def open(self, extras: dict[str, Any], head: Head, reader: Reader) -> dict[str, Any]:
+    def open(self, extras: dict[str, Any], head: Head, reader: ObjectReader) -> dict[str, Any]:
         """Gives the entries for the body, and notes in the head what is left out."""
         entries = {}
         left_out = []
@@ -43,7 +43,9 @@ class Extras:
             head["also"] = sorted(left_out)
         return entries
 
-    def restore(self, value: Any, head: Head, body: dict[str, Any], reader: Reader) -> list[str]:
+    def restore(
+        self, value: Any, head: Head, body: dict[str, Any], reader: ObjectReader
+    ) -> list[str]:
         """Give a record what its setup has not made. Returns the names of those attributes."""
         saved = extras_in(head, body)
         if not saved:
@@ -54,7 +56,7 @@ class Extras:
         for name in lacking:
             if saved[name] is not UNSET and self._layout.can_hold(name):
                 self._layout.write(value, name, saved[name])
-        reader.expect(value, saved)
+        reader.expect_attributes(value, saved)
         return lacking
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any, Protocol, TypeVar
 
-from ._refusal import Refusal, Unsteady, key_step
+from ._refusal import KeptChanging, Refusal, key_accessor
 
 T = TypeVar("T")
 SCALARS = frozenset({str, int, float, bool, type(None)})
@@ -31,7 +31,7 @@ class Forms(Protocol):
     def native(self, kind: type) -> Form | None: ...
 
 
-class Reader:
+class ObjectReader:
     def __init__(self, catalog: Forms) -> None:
         self.catalog = catalog
 
@@ -45,13 +45,13 @@ class Reader:
 
     def members(self, value: Any, lister: Lister) -> Sequence[Any]:
         """The objects in a container. ``lister`` gives all of them, in a new sequence."""
-        return steadily(lister, value)
+        return with_retries(lister, value)
 
     def entries(self, mapping: Any) -> dict[Any, Any]:
         """A plain copy of a dict of any class. The caller may change the copy."""
         if type(mapping) is dict:
-            return steadily(dict.copy, mapping)
-        return steadily(copy_mapping, mapping)
+            return with_retries(dict.copy, mapping)
+        return with_retries(copy_mapping, mapping)
 
     def storage(self, value: Any, lister: Lister, kind: type) -> Sequence[Any]:
         """The slots and the ``__dict__`` of an instance of ``kind``, as a ``Layout`` lists them."""
@@ -72,39 +72,39 @@ class Reader:
         """Whether an attribute that is not a field goes into the body, as only encoding needs."""
         return False
 
-    def expect(self, record: Any, attributes: dict[str, Any]) -> None:
+    def expect_attributes(self, record: Any, attributes: dict[str, Any]) -> None:
         """A record that is being loaded should end up with these attributes beside its fields."""
 
 
 class Form:
     tag: str
     kind: Any
-    mutable = False
+    is_mutable = False
     is_leaf = False
     is_constant = False  # Nothing that a converter's hook could read in a value ever changes.
-    sized = False  # ``len`` is cheap, and is the length of the body.
-    named = False  # The keys of the body are the names of attributes.
+    is_sized = False  # ``len`` is cheap, and is the length of the body.
+    keys_are_attributes = False
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         raise NotImplementedError
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         raise NotImplementedError
 
     def fill(self, value: Any, head: Head, body: Any) -> None:
         """Give a mutable value the content that ``open`` once found."""
 
-    def step(self, body: Collection[Any], index: int) -> str:
+    def accessor(self, body: Collection[Any], index: int) -> str:
         """How a path goes on to this item of the flat body."""
         if not isinstance(body, dict):
             return f"[{index}]"
         key = list(body)[index // 2]
-        if self.named:
+        if self.keys_are_attributes:
             return f".{key.lstrip('.+')}"
-        return key_step(key) if index % 2 else "<a key>"
+        return key_accessor(key) if index % 2 else "<a key>"
 
 
-def steadily(function: Callable[[Any], T], value: Any) -> T:
+def with_retries(function: Callable[[Any], T], value: Any) -> T:
     """A key's ``__hash__`` or ``__eq__`` may be Python, which lets another thread in after all."""
     for _ in range(20):
         try:
@@ -113,7 +113,7 @@ def steadily(function: Callable[[Any], T], value: Any) -> T:
             raise
         except (RuntimeError, KeyError):
             continue
-    raise Unsteady
+    raise KeptChanging
 
 
 def copy_mapping(mapping: Any) -> dict[Any, Any]:
@@ -126,7 +126,7 @@ def copy_mapping(mapping: Any) -> dict[Any, Any]:
     return dict(dict.items(mapping))
 
 
-def flat(body: Collection[Any]) -> tuple[Any, ...]:
+def flatten(body: Collection[Any]) -> tuple[Any, ...]:
     if not isinstance(body, dict):
         return tuple(body)
     if len(body) < 64:
@@ -136,7 +136,9 @@ def flat(body: Collection[Any]) -> tuple[Any, ...]:
     return tuple(items)
 
 
-def walk(value: Any, reader: Reader) -> Iterator[tuple[tuple[Any, ...], Any, Form | None, Any]]:
+def walk(
+    value: Any, reader: ObjectReader
+) -> Iterator[tuple[tuple[Any, ...], Any, Form | None, Any]]:
     """Each object within ``value``, once, with its path, its native form and what that opens to.
 
     It refuses nothing: an object that only a converter knows is entered by its ``__dict__``. It
@@ -154,7 +156,7 @@ def walk(value: Any, reader: Reader) -> Iterator[tuple[tuple[Any, ...], Any, For
         if form is None:
             if reader.catalog.form(kind) and hasattr(item, "__dict__"):
                 body = reader.entries(reader.attribute(item, vars))
-        elif form.mutable or form.sized or form.named:
+        elif form.is_mutable or form.is_sized or form.keys_are_attributes:
             try:
                 head, body = form.open(item, reader)
             except Refusal:
@@ -167,8 +169,8 @@ def walk(value: Any, reader: Reader) -> Iterator[tuple[tuple[Any, ...], Any, For
         members: Iterable[tuple[Any, Any]]
         if form is None:
             members = body.items()
-        elif form.named:
+        elif form.keys_are_attributes:
             members = [(key, it) for key, it in body.items() if not key.startswith(MARK)]
         else:
-            members = enumerate(flat(body))
+            members = enumerate(flatten(body))
         todo += [((*path, key), it) for key, it in members if type(it) not in SCALARS]

@@ -7,7 +7,7 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-from ._forms import UNSET, Reader
+from ._forms import UNSET, ObjectReader
 
 
 class Layout:
@@ -35,7 +35,7 @@ class Layout:
             held.append(vars(value))
         return tuple(held)
 
-    def read(self, value: Any, reader: Reader) -> dict[str, Any]:
+    def read(self, value: Any, reader: ObjectReader) -> dict[str, Any]:
         """A new dict of all the attributes that the instance holds."""
         if not self.slots:
             if not self.has_dict:

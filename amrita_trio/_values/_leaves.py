@@ -17,7 +17,7 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from ._forms import Body, Form, Head, Reader
+from ._forms import Body, Form, Head, ObjectReader
 from ._names import reference_to
 from ._refusal import Refusal
 
@@ -49,10 +49,10 @@ class Leaf(Form):
     ) -> None:
         self.tag, self.kind, self._write, self._read = tag, kind, write, read
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         return {"$": self.tag, "v": self._write(value)}, None
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         return self._read(head["v"])
 
 
@@ -67,11 +67,11 @@ class Worded(Form):
         package = kind.__module__.partition(".")[0]
         self.is_constant = package in ("ipaddress", "pathlib", "pydantic", "pydantic_core")
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         text = str(value) if self.is_constant else reader.probe(value, str)
         return {"$": self.tag, "class": self._class, "v": write_text(text)}, None
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         return self._read(read_text(head["v"]))
 
 
@@ -81,7 +81,7 @@ class Moment(Form):
     def __init__(self, kind: type[dt.datetime | dt.time]) -> None:
         self.tag, self.kind = kind.__name__, kind
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         head = {"$": self.tag, "v": value.isoformat()}
         if value.tzinfo is not None:
             head["zone"] = _write_zone(value.tzinfo, reader)
@@ -89,7 +89,7 @@ class Moment(Form):
             head["fold"] = 1
         return head, None
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         zone = _read_zone(head["zone"]) if "zone" in head else None
         return self.kind.fromisoformat(head["v"]).replace(tzinfo=zone, fold=head.get("fold", 0))
 
@@ -99,14 +99,14 @@ class Zone(Form):
     kind = dt.tzinfo
     is_leaf = is_constant = True
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         return {"$": self.tag, "v": _write_zone(value, reader)}, None
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         return _read_zone(head["v"])
 
 
-def _write_zone(zone: Any, reader: Reader) -> Any:
+def _write_zone(zone: Any, reader: ObjectReader) -> Any:
     kind = type(zone)
     if kind is zoneinfo.ZoneInfo and zone.key is not None:
         return zone.key
@@ -152,14 +152,14 @@ class Member(Form):
     def __init__(self, kind: type[enum.Enum]) -> None:
         self.kind, self._class = kind, reference_to(kind)
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         head = {"$": self.tag, "class": self._class}
         if self.kind.__members__.get(value.name) is not value:
             return head, [value.value]
         head["name"] = value.name
         return head, [value.value if reader.can_save(value.value) else value.name]
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         if head.get("name") in self.kind.__members__:
             return self.kind[head["name"]]
         try:
@@ -170,7 +170,7 @@ class Member(Form):
                 "Keep old members"
             ) from None
 
-    def step(self, body: Any, index: int) -> str:
+    def accessor(self, body: Any, index: int) -> str:
         return ".value"
 
 

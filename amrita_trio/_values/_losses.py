@@ -7,13 +7,13 @@ from typing import Any
 
 from ._catalog import Catalog
 from ._encoder import Encoder
-from ._forms import UNSET, Reader
+from ._forms import UNSET, ObjectReader
 from ._layout import layout_of
 
 
 def warn_of_losses(expected: list[tuple[Any, dict[str, Any]]], catalog: Catalog) -> None:
-    """``expected`` has each record with what ``Reader.expect`` was told about it."""
-    reader = Reader(catalog)
+    """``expected`` has each record with what ``expect_attributes`` was told about it."""
+    reader = ObjectReader(catalog)
     messages: dict[str, None] = {}  # A thousand records of one class get one warning.
     for record, saved in expected:
         kind = type(record)

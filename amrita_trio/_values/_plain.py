@@ -16,8 +16,8 @@ from ..exceptions import SnapshotError
 from ._refusal import MAX_DEPTH, Refusal
 
 Expand = Callable[[Any], Any]  # Gives the list that stands for a body which is stored elsewhere.
-KEYED = frozenset({"dict", "Counter", "OrderedDict", "defaultdict"})
-RECORDS = ("record", "root", "row")
+MAPPING_TAGS = frozenset({"dict", "Counter", "OrderedDict", "defaultdict"})
+RECORD_TAGS = ("record", "root", "row")
 _DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 
 
@@ -70,19 +70,19 @@ class _View:
             tag, body = data["$"], body_of(data, self._expand)
         if tag == "secret":
             return "**********"
-        if tag in KEYED or tag in RECORDS or tag in ("subclass", "converted"):
+        if tag in MAPPING_TAGS or tag in RECORD_TAGS or tag in ("subclass", "converted"):
             shown = {}
             for key, item in pairs_of(body):
                 if type(key) is not str:
                     key = self.of(key, depth + 1)
                     key = key if type(key) is str else json.dumps(key)
-                if tag in KEYED:
+                if tag in MAPPING_TAGS:
                     shown[key] = self.of(item, depth + 1)
                 elif not key.startswith("."):
                     shown[key.removeprefix("+")] = self.of(item, depth + 1)
             if tag == "row":
                 return list(shown.values())
-            return shown if tag in KEYED or tag == "record" else next(iter(shown.values()))
+            return shown if tag in MAPPING_TAGS or tag == "record" else next(iter(shown.values()))
         if tag in ("bytes", "binary"):
             pieces = [body] if tag == "bytes" else [piece["v"] for piece in body]
             return base64.b85encode(b"".join(map(base64.b64decode, pieces))).decode()

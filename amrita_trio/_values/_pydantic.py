@@ -14,7 +14,7 @@ import sys
 from typing import Any
 
 from ._extras import Extras, name_in
-from ._forms import MARK, UNSET, Body, Form, Head, Reader
+from ._forms import MARK, UNSET, Body, Form, Head, ObjectReader
 from ._layout import layout_of
 from ._leaves import Worded
 from ._names import reference_to
@@ -63,26 +63,26 @@ class Secret(Form):
     def __init__(self, kind: type) -> None:
         self.kind, self._class = kind, reference_to(kind)
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         return {"$": self.tag, "class": self._class}, [reader.probe(value, _reveal)]
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         return self.kind(*body)
 
-    def step(self, body: Any, index: int) -> str:
+    def accessor(self, body: Any, index: int) -> str:
         return ""
 
 
 class Mailbox(Secret):
     tag = "mailbox"
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         body = reader.members(value, _name_and_email)
         return {"$": self.tag, "class": self._class}, body
 
 
 class Model(Form):
-    mutable = named = True
+    is_mutable = keys_are_attributes = True
 
     def __init__(self, kind: Any) -> None:
         self.tag = "root" if kind.__pydantic_root_model__ else "record"
@@ -100,7 +100,7 @@ class Model(Form):
             if (hook := vars(base).get("model_post_init")) and base.__module__ != "pydantic.main"
         )
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         body = self._layout.read(value, reader)
         given = set(reader.members(body.pop("__pydantic_fields_set__"), list))
         extra = body.pop("__pydantic_extra__", None)
@@ -136,7 +136,7 @@ class Model(Form):
     def _makes(self, name: str) -> bool:
         return self._has_setup or bool(getattr(self._private.get(name), "default_factory", None))
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         value = object.__new__(self.kind)
         self.fill(value, head, body)
         absent = head.get("absent", ())
@@ -154,10 +154,10 @@ class Model(Form):
         self._extras.restore(value, head, body, reader)
         left_out = [name for name in absent if name not in self._names | self._private.keys()]
         if left_out:
-            reader.expect(value, dict.fromkeys(left_out, UNSET))
+            reader.expect_attributes(value, dict.fromkeys(left_out, UNSET))
         return value
 
-    def _set_up(self, value: Any, head: Head, body: Any, reader: Reader) -> None:
+    def _set_up(self, value: Any, head: Head, body: Any, reader: ObjectReader) -> None:
         """Make the private attributes that were left out, and those that the class has gained."""
         stored = value.__pydantic_private__ or {}
         lacking = self._private.keys() - stored.keys()

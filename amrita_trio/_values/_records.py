@@ -22,7 +22,7 @@ from typing import Any
 import attrs
 
 from ._extras import CACHED_HASH, Extras, name_in
-from ._forms import MARK, SCALARS, Body, Form, Head, Reader, flat, walk
+from ._forms import MARK, SCALARS, Body, Form, Head, ObjectReader, flatten, walk
 from ._layout import layout_of
 from ._names import reference_to
 from ._refusal import Refusal
@@ -61,7 +61,9 @@ def _stored_fields(body: dict[str, Any], fields: Collection[str]) -> dict[str, A
     )
 
 
-def set_up(setup: Callable[[], object], values: list[Any], reader: Reader) -> Exception | None:
+def set_up(
+    setup: Callable[[], object], values: list[Any], reader: ObjectReader
+) -> Exception | None:
     """Run it, and undo what it changes within ``values``. Gives its error, if any."""
     before = list(walk(values, reader))
     try:
@@ -70,16 +72,16 @@ def set_up(setup: Callable[[], object], values: list[Any], reader: Reader) -> Ex
         return error
     finally:
         for _, item, form, (head, body) in before:
-            if form is not None and form.mutable:
-                then, now = flat(body), flat(form.open(item, reader)[1] or ())
+            if form is not None and form.is_mutable:
+                then, now = flatten(body), flatten(form.open(item, reader)[1] or ())
                 if len(then) != len(now) or any(map(operator.is_not, then, now)):
                     form.fill(item, head, body)
     return None
 
 
-class Record(Form):
+class RecordForm(Form):
     tag = "record"
-    mutable = named = True
+    is_mutable = keys_are_attributes = True
 
     def __init__(self, kind: Any) -> None:
         self.kind, self._class = kind, reference_to(kind)
@@ -97,7 +99,7 @@ class Record(Form):
         # "__class__" is there only so that a single slot comes in a tuple too.
         self._grab = operator.attrgetter("__class__", *self._slots)
         self._late = [field for field in self.fields.values() if field.parameter is None]
-        self.self_made = [field.name for field in self._late]
+        self.late_field_names = [field.name for field in self._late]
         self._order = list(self.fields)
         only_slots = not self._layout.has_dict and self._layout.slots.keys() == self.fields.keys()
         only_dict = not self._layout.slots
@@ -106,7 +108,7 @@ class Record(Form):
         base: Any = next(base for base in kind.__mro__ if base.__module__ == "builtins")
         self._new = base.__new__
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         found = self._layout.read(value, reader)
         head = {"$": self.tag, "class": self._class}
         if self._is_simple and found.keys() == self.fields.keys():
@@ -148,7 +150,7 @@ class Record(Form):
                 return {"$": "record", "class": self._class, "v": body}
         return None
 
-    def _is_left_out(self, field: Field, item: Any, reader: Reader) -> bool:
+    def _is_left_out(self, field: Field, item: Any, reader: ObjectReader) -> bool:
         """A lock, say, that is declared as a field and that the class makes for itself."""
         if field.parameter is not None or type(item) in SCALARS:
             return False
@@ -157,7 +159,7 @@ class Record(Form):
         is_made = bool(field.default or self._setup)
         return is_made and reader.catalog.form(reader.kind_of(item)) is None
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         given = _stored_fields(body, self.fields)
         missing = [
             field
@@ -267,7 +269,7 @@ def _setup(kind: Any, fields: Collection[Field]) -> tuple[bool, Callable[[Any], 
 
 class Row(Form):
     tag = "row"
-    named = True
+    keys_are_attributes = True
 
     def __init__(self, kind: Any) -> None:
         self.kind, self._class = kind, reference_to(kind)
@@ -276,7 +278,7 @@ class Row(Form):
         self._layout = layout_of(kind)
         self._extras = Extras(self._layout, ())
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         head = {"$": self.tag, "class": self._class}
         body = dict(zip(self.fields, value, strict=False))
         if self._layout.has_dict:
@@ -284,7 +286,7 @@ class Row(Form):
             body |= self._extras.open(extras, head, reader)
         return head, body
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         given = getattr(self.kind, "_field_defaults", {}) | _stored_fields(body, self.fields)
         check_fit(
             self.kind,

@@ -21,26 +21,26 @@ class Refusal(Exception):
 
     def __init__(self, problem: str) -> None:
         super().__init__(problem)
-        self.steps: list[str] = []  # Innermost first.
+        self.accessors: list[str] = []  # Innermost first.
         # The ids of those objects around the value without which it would not have been refused.
         self.ancestors: set[int] = set()
 
     def explain(self) -> str:
-        steps = self.steps[::-1]
+        steps = self.accessors[::-1]
         if len(steps) > 24:
             steps[12:-6] = [" ... "]
         path = "".join(steps).removeprefix(".")
         return f"{path or 'it'} {self}"
 
 
-class Unsteady(Refusal):
+class KeptChanging(Refusal):
     """Another thread kept changing a value, so a later try may succeed."""
 
     def __init__(self) -> None:
         super().__init__("kept changing while it was read. Hand over a copy")
 
 
-def key_step(key: object) -> str:
+def key_accessor(key: object) -> str:
     try:
         return f"[{reprlib.repr(key)}]"
     except ValueError:  # An int with more digits than Python will print.

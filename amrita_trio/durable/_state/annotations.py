@@ -16,7 +16,7 @@ from typing import Any
 
 from ..._values._hints import Option, is_typed_dict, member_hints
 from ..._values._names import descendants, name_of, short_name
-from ..._values._plain import RECORDS
+from ..._values._plain import RECORD_TAGS
 from ..._values._stand_ins import value_options
 from ...exceptions import SnapshotError
 from .converter import ConvertingCatalog
@@ -94,7 +94,7 @@ class _Survey:
 
     def _problem_within(self, option: Option, depth: int) -> str | None:
         kind, native = option.kind, self._catalog.native(option.kind)
-        if is_typed_dict(kind) or (native and native.tag in RECORDS):
+        if is_typed_dict(kind) or (native and native.tag in RECORD_TAGS):
             inner = [(f".{name}", hint) for name, hint in member_hints(option).items()]
         else:
             holds = issubclass(kind, collections.abc.Iterable)
@@ -103,7 +103,7 @@ class _Survey:
         for step, hint in inner:
             self.words.append(step)
             problem = self.problem(hint, depth)
-            if problem and step[1:] not in getattr(native, "self_made", ()):
+            if problem and step[1:] not in getattr(native, "late_field_names", ()):
                 found = found or step + problem
         return found
 

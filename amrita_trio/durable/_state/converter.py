@@ -28,15 +28,25 @@ from cattrs.preconf.json import make_converter
 
 from ..._values._catalog import NATIVE, Catalog
 from ..._values._extras import extras_in
-from ..._values._forms import SCALARS, UNSET, Body, Form, Head, Reader, flat, steadily, walk
+from ..._values._forms import (
+    SCALARS,
+    UNSET,
+    Body,
+    Form,
+    Head,
+    ObjectReader,
+    flatten,
+    walk,
+    with_retries,
+)
 from ..._values._hints import field_hints, is_typed_dict, layers, options
 from ..._values._names import reference_to
-from ..._values._refusal import Refusal, Unsteady
+from ..._values._refusal import KeptChanging, Refusal
 
 # A field that the class no longer has is an error, because loading would silently drop its data.
 _FORMAT_1 = make_converter(forbid_extra_keys=True)
 _LARGE, _MANY = 8192, 32
-_READER = Reader(NATIVE)
+_READER = ObjectReader(NATIVE)
 _ADVICE = "Give each field a type that matches its value, and make the converter's hooks agree"
 
 
@@ -60,7 +70,7 @@ class ConvertingCatalog(Catalog):
         self.converter = converter or _FORMAT_1
         self.is_custom = converter is not None
         if converter is not None:
-            self.lenient = not getattr(converter, "forbid_extra_keys", False)
+            self.allows_lost_fields = not getattr(converter, "forbid_extra_keys", False)
             self.form = functools.lru_cache(2048)(self._choose)
 
     def is_record(self, kind: type) -> bool:
@@ -102,7 +112,7 @@ class ConvertingCatalog(Catalog):
         native: Form | None = self.native(kind)
         if kind is _TypedRoot:
             return _ConvertedRoot(kind, self.converter)
-        if not _shows_in_values(kind) and native is not None and not native.named:
+        if not _shows_in_values(kind) and native is not None and not native.keys_are_attributes:
             return native
         # A hook that was registered with a predicate may hold for the annotated base alone.
         for base in kind.__mro__ if native is None else [kind]:
@@ -161,18 +171,18 @@ def _shows_in_values(hint: Any) -> bool:
 
 class Converted(Form):
     tag = "converted"
-    named = True
+    keys_are_attributes = True
 
     def __init__(self, kind: type, converter: cattrs.BaseConverter) -> None:
         self.kind, self._converter, self._class = kind, converter, reference_to(kind)
         self._native: Form | None = NATIVE.native(kind)
         self._known: dict[bytes, Any] = {}
-        self.mutable = self._native is None or self._native.mutable
+        self.is_mutable = self._native is None or self._native.is_mutable
 
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         try:
             text = self._verified(value, reader)
-        except (Unsteady, RecursionError):
+        except (KeptChanging, RecursionError):
             raise
         except Exception as error:
             if self._native is not None and self._native.is_leaf:
@@ -198,13 +208,13 @@ class Converted(Form):
                 data[place] = self._known[key] = known.get(key, item)
         return data
 
-    def _verified(self, value: Any, reader: Reader) -> str:
+    def _verified(self, value: Any, reader: ObjectReader) -> str:
         is_fixed = type(value) is self.kind and bool(self._native and self._native.is_constant)
         text = self._dump(value) if is_fixed else reader.probe(value, self._dump)
         loaded = self._converter.structure(json.loads(text), self.kind)
         # A difference may be the work of another thread, which may even have undone it since.
         for _ in range(1 if is_fixed else 16):
-            place = steadily(lambda it: _difference(it, loaded), value)
+            place = with_retries(lambda it: _difference(it, loaded), value)
             if place is None or self._dump(value) != text:
                 return text
         where = f", at {place.lstrip('.')}" if place else ""
@@ -217,9 +227,9 @@ class Converted(Form):
             except RuntimeError as error:
                 if "during iteration" not in str(error):
                     raise
-        raise Unsteady
+        raise KeptChanging
 
-    def build(self, head: Head, body: Any, reader: Reader) -> Any:
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         try:
             value = self._converter.structure(body["data"], self.kind)
         except Exception as error:
@@ -228,31 +238,33 @@ class Converted(Form):
                 "old fields, and pass the converter= that it was saved with"
             ) from error
         for name, record in _follow(body.get(".also", ()), value, reader):
-            reader.expect(record, {name: UNSET})
+            reader.expect_attributes(record, {name: UNSET})
         return value
 
-    def step(self, body: Any, index: int) -> str:
+    def accessor(self, body: Any, index: int) -> str:
         return ""
 
 
 class _ConvertedRoot(Converted):
-    def open(self, value: Any, reader: Reader) -> tuple[Head, Body]:
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         return Converted(value.kind, self._converter).open(value.content, reader)
 
 
-def _notes_on(value: Any, reader: Reader) -> dict[str, Any]:
+def _notes_on(value: Any, reader: ObjectReader) -> dict[str, Any]:
     """The entries ".labels" and ".also" of a converted value's body."""
     notes: dict[str, Any] = {}
     for path, item, form, (head, body) in walk(value, reader):
-        if path and (form is None or form.mutable) and (label := reader.label(item)):
+        if path and (form is None or form.is_mutable) and (label := reader.label(item)):
             notes.setdefault(".labels", []).append([label, *path])
-        if form is not None and form.named:
+        if form is not None and form.keys_are_attributes:
             for name in extras_in(head, body):
                 notes.setdefault(".also", []).append([name, *path])
     return notes
 
 
-def _follow(entries: Collection[Any], value: Any, reader: Reader) -> Iterator[tuple[str, Any]]:
+def _follow(
+    entries: Collection[Any], value: Any, reader: ObjectReader
+) -> Iterator[tuple[str, Any]]:
     """The first word of each entry, with the object that the rest of the entry leads to."""
     if not entries:
         return
@@ -262,7 +274,9 @@ def _follow(entries: Collection[Any], value: Any, reader: Reader) -> Iterator[tu
             yield word, objects[tuple(path)]
 
 
-def labels_within(value: Any, body: dict[str, Any], reader: Reader) -> Iterator[tuple[str, Any]]:
+def labels_within(
+    value: Any, body: dict[str, Any], reader: ObjectReader
+) -> Iterator[tuple[str, Any]]:
     return _follow(body.get(".labels", ()), value, reader)
 
 
@@ -285,13 +299,17 @@ def _difference(before: Any, after: Any, loosely: bool = False) -> str | None:
     if form is None and type(before) is type(after) and _is_compared_by_identity(before):
         own = getattr(before, "__dict__", None)
         return None if equal or (own and _difference(own, vars(after), loosely) is None) else ""
-    if form is None or type(before) is not type(after) or not (form.sized or form.named):
+    if (
+        form is None
+        or type(before) is not type(after)
+        or not (form.is_sized or form.keys_are_attributes)
+    ):
         return None if equal else ""
     if isinstance(before, set | frozenset):
         return None if equal else ""
     try:
         ours = form.open(before, _READER)[1]
-        if equal and SCALARS.issuperset(map(type, flat(ours))):
+        if equal and SCALARS.issuperset(map(type, flatten(ours))):
             return None
         theirs = form.open(after, _READER)[1]
     except Refusal:
@@ -306,5 +324,5 @@ def _difference(before: Any, after: Any, loosely: bool = False) -> str | None:
             continue
         place = _difference(item, theirs[key], loosely)
         if place is not None and (not equal or item == theirs[key]):
-            return (f".{key.lstrip('.+')}" if form.named else f"[{key!r}]") + place
+            return (f".{key.lstrip('.+')}" if form.keys_are_attributes else f"[{key!r}]") + place
     return None

@@ -29,7 +29,7 @@ from typing import Any, TypeVar
 
 from ...._values._catalog import Catalog
 from ...._values._encoder import Encoder
-from ...._values._forms import FREE_THREADED, Lister, copy_mapping, steadily
+from ...._values._forms import FREE_THREADED, Lister, copy_mapping, with_retries
 from ...._values._refusal import Refusal
 from .labels import Labels
 
@@ -142,7 +142,7 @@ class Watch:
 
     def holds(self, recorder: Recorder) -> bool:
         """Whether the recorder, where it stands, would write again just what it wrote."""
-        if self.ancestors and not recorder.within.issuperset(self.ancestors):
+        if self.ancestors and not recorder.enclosing.issuperset(self.ancestors):
             return False
         if self._edition != recorder.labels.edition:
             if tuple(map(recorder.labels.by_id.get, self.ids)) != tuple(self.labels):
@@ -196,7 +196,7 @@ class Recorder(Encoder):
 
     def __init__(self, catalog: Catalog, labels: Labels) -> None:
         super().__init__(catalog)
-        self.shared = None
+        self.memo = None
         self.labels = labels
         self.watch = Watch()
         self.blind = False  # Set while a list is read that is too long to be worth a watch.
@@ -217,7 +217,7 @@ class Recorder(Encoder):
         return found
 
     def members(self, value: Any, lister: Lister) -> Sequence[Any]:
-        found = steadily(lister, value)
+        found = with_retries(lister, value)
         if self.blind:
             return found
         # The collector goes through a list from its end.
@@ -266,11 +266,11 @@ class Recorder(Encoder):
             return None
         watched = Recorder(self.catalog, self.labels)
         watched.is_optimistic = False
-        watched.shared = {}
-        refusal = self.refusal_by(watched, value, strict)
+        watched.memo = {}
+        refusal = self.try_with(watched, value, strict)
         if refusal is not None:
             self.watch.absorb(watched.watch)
-            self.watch.ancestors += refusal.ancestors & self.within
+            self.watch.ancestors += refusal.ancestors & self.enclosing
         return refusal
 
     def _trace(self, value: Any, expected: Sequence[Any]) -> bool:

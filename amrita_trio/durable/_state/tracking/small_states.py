@@ -12,8 +12,8 @@ from collections.abc import Callable
 from typing import Any
 
 from ...._values._catalog import Catalog
-from ...._values._encoder import Encoder, NoRoom
-from ...._values._records import Record
+from ...._values._encoder import Encoder, OverBudget
+from ...._values._records import RecordForm
 from .labels import Labels
 
 _NAMES = frozenset({str})
@@ -37,7 +37,7 @@ dumps = _quickest_dumps()
 class Glance(Encoder):
     def __init__(self, catalog: Catalog, labels: Labels) -> None:
         super().__init__(catalog)
-        self.shared = None
+        self.memo = None
         self.ids: list[int] = []
         self._labels = labels.by_id
         self._openers: dict[type, Callable[[Any], Any] | None] = {}
@@ -52,23 +52,23 @@ class Glance(Encoder):
             return super().write(value)
         data: Any
         if kind is list or kind is dict:
-            if len(value) > self.room:
-                raise NoRoom
+            if len(value) > self.budget:
+                raise OverBudget
             data = body = value.copy()
             if kind is dict:
                 plain = _NAMES.issuperset(map(type, body)) and "$" not in body
                 if not (plain and (names := "".join(body)).isascii()):
                     return super().write(value)
-                self.room -= len(names)
+                self.budget -= len(names)
         else:
             if kind not in self._openers:
                 form = self.catalog.form(kind)
-                self._openers[kind] = form.open_simple if type(form) is Record else None
+                self._openers[kind] = form.open_simple if type(form) is RecordForm else None
             if (opener := self._openers[kind]) is None or (data := opener(value)) is None:
                 return super().write(value)
             body = data["v"]
         self.ids.append(key)
-        room = self.room - 40  # This is what bounds the depth.
+        room = self.budget - 40  # This is what bounds the depth.
         for place, item in enumerate(body) if kind is list else body.items():
             sort = type(item)
             if sort is str and item.isascii():
@@ -78,10 +78,10 @@ class Glance(Encoder):
             elif room < 0:
                 break
             else:
-                self.room = room
+                self.budget = room
                 body[place] = self.write(item)
-                room = self.room
+                room = self.budget
         if room < 0:
-            raise NoRoom
-        self.room = room
+            raise OverBudget
+        self.budget = room
         return data

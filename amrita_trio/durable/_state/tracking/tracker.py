@@ -21,9 +21,9 @@ from time import perf_counter
 from typing import Any, TypeVar, cast
 
 from ...._values._catalog import Catalog
-from ...._values._encoder import NoRoom
-from ...._values._forms import SCALARS, flat
-from ...._values._refusal import MAX_SIZE, Refusal, Unsteady
+from ...._values._encoder import OverBudget
+from ...._values._forms import SCALARS, flatten
+from ...._values._refusal import MAX_SIZE, KeptChanging, Refusal
 from ..parts import Outbox, index_of, key_of
 from .change_detector import WORD, Recorder, Watch, addresses
 from .items import first_piece, in_order, pieces
@@ -113,12 +113,12 @@ class Tracker:
                     self._paused_passes += 1
                 if not finished or perf_counter() > start + seconds / 4:
                     return False
-            self._recorder.within.clear()
+            self._recorder.enclosing.clear()
             done = self._memory.root is None and self._take_whole(state)
             deadline = start + seconds if self._paused_passes < _PAUSED_PASSES else inf
             if not done and not self._advance(self._pass(state), deadline, _LEAST_WORK):
                 return False
-        except Unsteady:
+        except KeptChanging:
             return False
         self._paused_passes = 0
         self.labels.forget_leavers()
@@ -126,7 +126,7 @@ class Tracker:
 
     def _take_glance(self, state: Any) -> bool:
         glance = self._glance
-        glance.ids, glance.room = [], _WHOLE
+        glance.ids, glance.budget = [], _WHOLE
         try:
             text = dumps(glance.write(state))
         except (Refusal, RecursionError):
@@ -149,10 +149,10 @@ class Tracker:
 
     def _take_whole(self, state: Any) -> bool:
         recorder = self._recorder
-        recorder.watch, recorder.room = Watch(), _WHOLE
+        recorder.watch, recorder.budget = Watch(), _WHOLE
         try:
             self._text = dumps(recorder.write(state))
-        except NoRoom:
+        except OverBudget:
             return False
         self._whole = recorder.watch.freeze()
         self._memory.keep_only(None)
@@ -171,7 +171,7 @@ class Tracker:
         self._text = root.text
 
     def _branch(self, value: Any) -> Work[Branch]:
-        memory, depth = self._memory, len(self._recorder.within)
+        memory, depth = self._memory, len(self._recorder.enclosing)
         old = memory.branches.get(id(value))
         self._recorder.enter(value)
         try:
@@ -184,7 +184,7 @@ class Tracker:
             opened = self._open(value, old.opened if old else None)
             spans = yield from self._cut(value, opened, depth)
         finally:
-            self._recorder.within.discard(id(value))
+            self._recorder.enclosing.discard(id(value))
         watch = None
         # The state, or a field of it, that has just changed will likely do so again.
         in_flux = depth <= 1 and old is not None and opened is not old.opened
@@ -215,7 +215,7 @@ class Tracker:
         kind, recorder = type(value), self._recorder
         if kind in (str, bytes):
             if len(value) > MAX_SIZE:
-                raise NoRoom
+                raise OverBudget
             like = self._memory.texts.get(first_piece(value))
             items = pieces(value, like.opened.items if like and like.opened else ())
             return Opened(
@@ -223,8 +223,8 @@ class Tracker:
             )
         recorder.watch = watch = Watch()
         form = recorder.form_of(value)
-        if form.sized and len(value) > MAX_SIZE // 2:
-            raise NoRoom
+        if form.is_sized and len(value) > MAX_SIZE // 2:
+            raise OverBudget
         recorder.blind = blind = kind is list and len(value) > _HEAVY
         try:
             head, body = recorder.open(form, value)
@@ -236,7 +236,7 @@ class Tracker:
         if old is not None and kind in (set, frozenset):
             items = in_order(body, old.items)
         else:
-            items = flat(body)
+            items = flatten(body)
         ids = tuple(watch.ids)
         return Opened(head, body, items, None if blind else watch.freeze(), ids)
 
@@ -270,7 +270,7 @@ class Tracker:
             at += len(span.addresses) // WORD
             size += span.size
             if size > MAX_SIZE:
-                raise NoRoom
+                raise OverBudget
         if not pages and len(runs) <= _FEW:
             return runs
         return [*pages, self._page(runs, begun, depth, closed=False)] if runs else pages
@@ -289,7 +289,7 @@ class Tracker:
             except Refusal as refusal:
                 if opened.body is not None:
                     form = self._recorder.catalog.form(type(value))
-                    refusal.steps.append(form.step(opened.body, at))
+                    refusal.accessors.append(form.accessor(opened.body, at))
                 raise
             texts.append(text)
             length += len(text) + 1
@@ -324,16 +324,16 @@ class Tracker:
         kind, recorder = type(item), self._recorder
         if kind is int and item.bit_length() < 64:
             return repr(item)
-        recorder.watch, recorder.room = watch, _WHOLE
+        recorder.watch, recorder.budget = watch, _WHOLE
         mark = None if kind in SCALARS else watch.mark()
         try:
             return dumps(recorder.write(item))
-        except NoRoom:
+        except OverBudget:
             if mark is not None:
                 watch.rewind(mark)
         if kind in (str, bytes) or not recorder.form_of(item).is_leaf:
             return None
-        recorder.room = MAX_SIZE
+        recorder.budget = MAX_SIZE
         return dumps(recorder.write(item))
 
     def _page(self, runs: list[Span], begun: Span | None, depth: int, *, closed: bool) -> Span:
