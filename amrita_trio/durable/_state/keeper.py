@@ -1,14 +1,16 @@
 """The user's state: what of it has to be written, and how it comes back.
 
-The root of format 2 is ``{"types": <text>, "value": <data>}``. The data is that of ``_values``,
-except that the body of a large value is kept in parts. "types" sums up the annotations at the time,
-or is the key of a part that does.
+In format 2, the *root* of a stored state is ``{"types": <text>, "value": <data>}``. The data is as
+``_values`` writes it, except that the body of a large value is kept in parts (see ``parts.py``).
+"types" is the summary of the annotations at the time of the save (see ``annotations.py``), or the
+key of a part that holds the summary. Format 1 was whatever the cattrs converter made of the state.
 """
 
 from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
@@ -22,156 +24,204 @@ from ..._values._hints import is_typed_dict
 from ..._values._refusal import NO_STACK, Refusal
 from ...exceptions import SnapshotError
 from .annotations import check_annotations, named_in
-from .converter import ConvertingCatalog, explain, labels_within
-from .parts import PREFIX, Joiner, key_of
-from .tracking.tracker import Tracker
+from .converted import ConvertedForm, explain, labels_within
+from .converter import ConvertingCatalog
+from .parts import KEY_PREFIX, PartReader, key_of
+from .tracking.labels import Labels
+from .tracking.tracker import StateTracker
 
 S = TypeVar("S")
+
+# How long a scan may keep Trio's other tasks waiting.
 _SCAN_SECONDS = 0.004
-_LONG_SUMMARY = 300  # The annotations of an API client's models can name hundreds of classes.
+# A longer summary becomes a part, so that it is not written again with every root. The annotations
+# of an API client's models can name hundreds of classes.
+_MAX_INLINE_SUMMARY = 300
 
 
 class StateKeeper(Generic[S]):
+    """Owns the live state of one run, and the tracker that knows what the store has of it.
+
+    A save is one or more calls of ``scan``, until one returns True, and then ``drain``. The keeper
+    does no I/O. It assumes that all that it has drained gets written, in that order.
+
+    The state's class is fixed, and is checked when the keeper is made. The state itself is replaced
+    by ``begin_with`` or a load, each of which starts a new tracker.
+    """
+
     def __init__(
         self, state: S, converter: cattrs.BaseConverter | None, *, typed_dict: type | None = None
     ) -> None:
+        """``typed_dict`` is the class of a state that is a dict, which cannot tell its own."""
         if typed_dict is not None and not (is_typed_dict(typed_dict) and isinstance(state, dict)):
             raise TypeError(f"state must be a dict of the TypedDict {typed_dict!r}")
-        self._set_up(typed_dict or type(state), converter, state)
+        self._set_class(typed_dict or type(state), converter, state)
         self.begin_with(state)
 
     @classmethod
     def of_class(cls, kind: type[S], converter: cattrs.BaseConverter | None) -> StateKeeper[S]:
-        """It has no state until ``begin_with`` or a ``load``."""
+        """A keeper that has no state until ``begin_with`` or a load gives it one."""
         keeper = cls.__new__(cls)
-        keeper._set_up(kind, converter, kind)
+        keeper._set_class(kind, converter, kind)
         return keeper
 
-    def _set_up(self, kind: type, converter: cattrs.BaseConverter | None, given: object) -> None:
-        self._catalog, self._class = ConvertingCatalog(converter), kind
+    def _set_class(self, kind: type, converter: cattrs.BaseConverter | None, given: object) -> None:
+        """``given`` is what the user has passed: a state, or only its class."""
+        self._catalog = ConvertingCatalog(converter)
+        self._class = kind
         if not (is_typed_dict(kind) or self._catalog.is_record(kind)):
             raise TypeError(
                 "state must be of a dataclass, an attrs class, a pydantic model or a TypedDict, "
                 f"not {given!r:.200}"
             )
-        self._types = self._summary = check_annotations(given, kind, self._catalog)
-        if len(self._summary) > _LONG_SUMMARY:
-            self._types = key_of(self._summary)
+        self._summary = check_annotations(given, kind, self._catalog)
+        self._types_entry = self._summary  # What the root has under "types".
+        if len(self._summary) > _MAX_INLINE_SUMMARY:
+            self._types_entry = key_of(self._summary)
 
     def begin_with(self, state: S) -> None:
-        if type(state) is not self._class and not (
-            is_typed_dict(self._class) and isinstance(state, dict)
-        ):
+        """Take up a state of which nothing is stored yet."""
+        is_wanted_dict = is_typed_dict(self._class) and isinstance(state, dict)
+        if type(state) is not self._class and not is_wanted_dict:
             raise TypeError(
                 f"the state must be a {self._class.__name__}, and is a {type(state).__name__}"
             )
-        self._start(state, Tracker(self._catalog, ()))
+        self._set_state(state, StateTracker(self._catalog, ()))
 
-    def _start(self, state: S, tracker: Tracker) -> None:
-        if self._types != self._summary:
-            tracker.pin(self._types, self._summary)
-        self.state, self._tracker = state, tracker
-        self._subject = self._catalog.as_root(state, self._class)
+    def _set_state(self, state: S, tracker: StateTracker) -> None:
+        if self._types_entry != self._summary:
+            tracker.pin_part(self._types_entry, self._summary)
+        self.state = state
+        self._tracker = tracker
+        self._scanned_value = self._catalog.as_root(state, self._class)
 
     def load(self, root: Any, parts: Mapping[str, str]) -> S:
-        """Take up a stored state. The next ``drain`` gives only what differs from it."""
-        types, data = _open(root)
-        tracker = Tracker(self._catalog, [key for key in parts if key.startswith(PREFIX)])
-        loader = _Loader(self._catalog, Joiner(parts), tracker)
-        if types != self._types:
-            loader.was_annotated = named_in(parts.get(types, types))
+        """Take up a stored state, and return it. The next ``drain`` gives only what differs."""
+        types_entry, data = _split_root(root)
+        stored_keys = [key for key in parts if key.startswith(KEY_PREFIX)]
+        tracker = StateTracker(self._catalog, stored_keys)
+        decoder = _StateDecoder(self._catalog, PartReader(parts), tracker)
+        if types_entry != self._types_entry:
+            stored_summary = parts.get(types_entry, types_entry)
+            decoder.was_annotated = named_in(stored_summary)
         failure = f"the stored state does not fit {self._class.__name__}"
-        state: S = loader.decode(data, failure, self._class)
-        if not issubclass(type(state), dict if is_typed_dict(self._class) else self._class):
+        state: S = decoder.decode(data, failure, self._class)
+        wanted_class = dict if is_typed_dict(self._class) else self._class
+        if not issubclass(type(state), wanted_class):
             raise SnapshotError(
                 f"{failure}: it is a {type(state).__name__}. Pass the state that the run began with"
             )
-        self._start(state, tracker)
-        return self.state
+        self._set_state(state, tracker)
+        return state
 
     def load_format_1(self, data: Any) -> S:
+        """Take up a state that release 1.0.0 stored, and return it. The next save writes it all."""
         try:
-            state: Any = self._catalog.converter.structure(data, self._class)
+            state: S = self._catalog.converter.structure(data, self._class)
         except Exception as error:
             raise SnapshotError(
                 f"the stored state does not fit {self._class.__name__}: {explain(error)}. "
                 "Give a new field a default, and keep old fields"
             ) from error
-        self._start(state, Tracker(self._catalog, ()))
-        return self.state
+        self._set_state(state, StateTracker(self._catalog, ()))
+        return state
 
     def scan(self, seconds: float) -> bool:
-        """Whether this call has seen the whole state. If not, the next goes on with the work.
+        """Look for changes, and encode them for about so many seconds.
 
+        Returns whether this call has seen the whole state. If not, the next goes on with the work.
         Only encoding is put off. Looking over what has not changed is never cut short, since a
         pass has to fit into one call in the end.
         """
         try:
-            return self._tracker.scan(self._subject, seconds)
+            return self._tracker.scan(self._scanned_value, seconds)
         except RecursionError:
-            problem, cause = f"it {NO_STACK}", None
+            problem = f"it {NO_STACK}"
+            cause = None
         except Refusal as refusal:
-            problem, cause = refusal.explain(), refusal.__cause__
+            problem = refusal.explain()
+            cause = refusal.__cause__
         raise SnapshotError(f"the {self._class.__name__} cannot be saved: {problem}") from cause
 
     async def scan_in_slices(self) -> None:
-        """Only a whole pass counts, so the slices grow in the end, however the state changes."""
-        for turn in itertools.count():
-            if self.scan(_SCAN_SECONDS * (1 + turn / 100)):
+        """Scan the whole state, and let other tasks have their turn between the slices.
+
+        Those tasks may keep changing the state, and only a pass without a pause counts. So each
+        slice is a little longer than the last, until one is long enough.
+        """
+        for attempt in itertools.count():
+            if self.scan(_SCAN_SECONDS * (1 + attempt / 100)):
                 return
             await trio.lowlevel.checkpoint()
 
     def drain(self) -> tuple[str, dict[str, str | None]]:
         """The root as of the last whole scan, and the parts to write or, for None, to remove."""
         text, parts = self._tracker.drain()
-        return f'{{"types":"{self._types}","value":{text}}}', parts
+        return f'{{"types":"{self._types_entry}","value":{text}}}', parts
 
     def encode(self, value: Any, what: str) -> Any:
-        """Objects that were in the state at the last scan get labels, which the next one saves."""
+        """The data for a value that is stored beside the state. ``what`` names it in errors.
+
+        Each object in it that was in the state at the last scan gets a label, which the next scan
+        saves with the state.
+        """
         if not self._tracker.has_scanned:
-            with contextlib.suppress(SnapshotError):  # The caller's own scan says what is wrong.
-                while not self.scan(float("inf")):
+            # If the state cannot be saved, the scan of the caller's next save will report that.
+            with contextlib.suppress(SnapshotError):
+                while not self.scan(math.inf):
                     pass
-        return _Labeller(self._catalog, self._tracker).encode(value, what)
+        return _LabellingEncoder(self._catalog, self._tracker.labels).encode(value, what)
 
     def decode(self, data: Any, what: str) -> Any:
+        """The value that ``encode`` was given, with the state's own object for each label."""
         decoder = Decoder(self._catalog)
         decoder.labelled = self._tracker.labels.objects
         return decoder.decode(data, f"{what} cannot be loaded")
 
 
 def plain_state(root: Any, parts: Mapping[str, str]) -> Any:
-    return plain(_open(root)[1], Joiner(parts))
+    """A stored state as plain JSON data for people to read. It needs none of its classes."""
+    _, data = _split_root(root)
+    return plain(data, PartReader(parts).items_of)
 
 
-def _open(root: Any) -> tuple[str, Any]:
+def _split_root(root: Any) -> tuple[str, Any]:
+    """The entries "types" and "value" of a stored root."""
     if not (isinstance(root, dict) and isinstance(root.get("types"), str) and "value" in root):
         raise SnapshotError("the stored state is damaged; restore a backup, or delete the run")
     return root["types"], root["value"]
 
 
-class _Labeller(Encoder):
-    def __init__(self, catalog: ConvertingCatalog, tracker: Tracker) -> None:
+class _LabellingEncoder(Encoder):
+    """Gives a label to each object that it writes and that is also in the state."""
+
+    def __init__(self, catalog: ConvertingCatalog, labels: Labels) -> None:
         super().__init__(catalog)
-        self._labels = tracker.labels
+        self._labels = labels
 
     def label(self, value: Any) -> str | None:
         return self._labels.give(value)
 
 
-class _Loader(Decoder):
-    """Tells the tracker what it needs to write a loaded state just as it was stored."""
+class _StateDecoder(Decoder):
+    """Tells a new tracker what it needs in order to write a loaded state just as it was stored.
 
-    def __init__(self, catalog: ConvertingCatalog, joiner: Joiner, tracker: Tracker) -> None:
-        super().__init__(catalog, joiner)
+    That is the label of each object that has one, and the order of each large set.
+    """
+
+    def __init__(
+        self, catalog: ConvertingCatalog, part_reader: PartReader, tracker: StateTracker
+    ) -> None:
+        super().__init__(catalog, part_reader.items_of)
         self.labelled = tracker.labels.objects
         self._tracker = tracker
 
     def built(self, value: Any, head: dict[str, Any], body: Any) -> None:
         if "id" in head:
             self._tracker.labels.adopt(head["id"], value)
-        if head["$"] == "converted":
+        if head["$"] == ConvertedForm.tag:
             for label, item in labels_within(value, body, self):
                 self._tracker.labels.adopt(label, item)
         elif isinstance(value, set | frozenset) and type(head["v"]) is dict:
-            self._tracker.expect_order(value, body)
+            # The stored body is an index and not a list, so the set is large.
+            self._tracker.note_stored_order(value, body)

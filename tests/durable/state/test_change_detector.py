@@ -19,16 +19,20 @@ import attrs
 import pytest
 from cattrs.preconf.json import make_converter
 
+from amrita_trio._values import _forms, _layout
 from amrita_trio._values._encoder import Encoder
 from amrita_trio.durable._state.converter import ConvertingCatalog
 from amrita_trio.durable._state.keeper import StateKeeper
-from amrita_trio.durable._state.parts import Joiner
-from amrita_trio.durable._state.tracking import change_detector, tracker
+from amrita_trio.durable._state.parts import PartReader
+from amrita_trio.durable._state.tracking import change_detector, tuning
+from tests.support.state_tracking import use_small_parts, with_and_without_shortcuts  # noqa: F401
 
 try:
     import pydantic
 except ImportError:
     pydantic = None
+
+pytestmark = pytest.mark.usefixtures("with_and_without_shortcuts")
 
 
 @dataclass
@@ -122,7 +126,7 @@ class Queue(collections.deque):
     pass
 
 
-class RunHandle(collections.OrderedDict):
+class OrderedTable(collections.OrderedDict):
     pass
 
 
@@ -161,7 +165,7 @@ if pydantic is not None:
     MODELS = (Model,)
     RECORDS += [Model, Checked]
 
-WITH_ATTRIBUTES = (*RECORDS, OpenRow, Stack, Table, Members, Queue, RunHandle, Packet, Word)
+WITH_ATTRIBUTES = (*RECORDS, OpenRow, Stack, Table, Members, Queue, OrderedTable, Packet, Word)
 TWINS = {Plain: Twin, Twin: Plain, Slotted: SlottedTwin, SlottedTwin: Slotted}
 # Most of these are equal to another, and are encoded differently.
 LEAVES = [0, False, 0.0, -0.0, 1, True, 1.0, Level.LOW, Decimal(1), Decimal("1.0"), None, "a", b"a"]
@@ -196,7 +200,7 @@ class Store:
                 self.parts[key] = text
 
     def stored(self):
-        return canonical(json.loads(self.root)["value"], Joiner(self.parts))
+        return canonical(json.loads(self.root)["value"], PartReader(self.parts).items_of)
 
     def check(self):
         afresh = Encoder(self.catalog).encode(self.state, "the state")
@@ -254,7 +258,7 @@ class Editor:
 
     def mapping(self, items):
         entries = dict(zip(self.random.sample(KEYS, len(items)), items, strict=True))
-        kinds = [dict, dict, collections.OrderedDict, Table, RunHandle, collections.UserDict]
+        kinds = [dict, dict, collections.OrderedDict, Table, OrderedTable, collections.UserDict]
         kind = self.random.choice([*kinds, collections.defaultdict, vars])
         if kind is collections.defaultdict:
             return kind(list, entries)
@@ -370,45 +374,28 @@ def holds_data(target, name):
     return type(target) is not Linked or name == "a"
 
 
-@pytest.fixture(params=["with short cuts", "without"])
-def _either_way(request, monkeypatch):
-    if request.param == "without":
-        monkeypatch.setattr(change_detector, "_USES_COLLECTOR", False)
-        monkeypatch.setattr(change_detector, "addresses", change_detector._portable_addresses)
-
-
-pytestmark = pytest.mark.usefixtures("_either_way")
-
-
-def use_small_parts(monkeypatch, rng):
-    """So that a small state has a tall tree of parts, and is watched from its first scan."""
-    sizes = {
-        "_RUN_MIN": 30,
-        "_RUN_SPREAD": 60,
-        "_RUN_MAX": 200,
-        "_PAGE_MIN": 2,
-        "_PAGE_SPREAD": 2,
-        "_FEW": 2,
-        "_WHOLE": rng.choice([1500, 4096]),
-        "_HEAVY": rng.choice([20, 2000]),
-        "_LEAST_WORK": 1,
-        "_PATIENCE": 0,
-    }
-    for name, size in sizes.items():
-        monkeypatch.setattr(tracker, name, size)
+def use_random_sizes(monkeypatch, rng):
+    """Gives a small state a tall tree of parts, and a read log from its first scan."""
+    use_small_parts(
+        monkeypatch,
+        GROUP_MIN=2,
+        MAX_UNSPLIT=rng.choice([1500, 4096]),
+        HEAVY_LOG=rng.choice([20, 2000]),
+        UNCHANGED_SCANS_BEFORE_LOG=0,
+    )
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_any_edit_is_saved(seed, monkeypatch):
     rng = random.Random(seed)
     if seed % 4:
-        use_small_parts(monkeypatch, rng)
+        use_random_sizes(monkeypatch, rng)
     converter = money_converter() if seed % 3 == 0 else None
     editor = Editor(seed, with_money=converter is not None)
     store = Store(editor.state, converter)
     for _ in range(40):
         for _ in range(rng.choice([0, 0, 4])):
-            store.save()  # A small state gets its watch only after a few idle scans.
+            store.save()  # A small state gets its read log only after a few scans.
         for _ in range(rng.choice([1, 1, 3])):
             editor.edit()
             if rng.random() < 0.2:
@@ -419,7 +406,7 @@ def test_any_edit_is_saved(seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_edits_by_another_thread_are_saved_once_it_has_stopped(seed, monkeypatch):
-    use_small_parts(monkeypatch, random.Random(seed))
+    use_random_sizes(monkeypatch, random.Random(seed))
     editor = Editor(seed)
     store = Store(editor.state)
 
@@ -491,7 +478,7 @@ EDITS = {
     "a dict": (lambda: {"a": 1}, replacer("a", True)),
     "an empty dict": (dict, replacer("a", 1)),
     "a dict with a number for a key": (lambda: {1: 1}, replacer(1, True)),
-    "an OrderedDict": (lambda: RunHandle(a=1, b=1), lambda it: it.move_to_end("a")),
+    "an OrderedDict": (lambda: OrderedTable(a=1, b=1), lambda it: it.move_to_end("a")),
     "a set": (lambda: {1}, lambda it: it.add(2)),
     "a deque": (lambda: collections.deque([1]), replacer(0, True)),
     "the bound of a deque": (lambda: collections.deque([1]), lambda it: it.__init__([1], 5)),
@@ -508,7 +495,7 @@ def settled(state):
 
 @pytest.mark.parametrize("padding", [0, 200])
 @pytest.mark.parametrize("name", EDITS)
-def test_an_edit_after_idle_steps_is_saved(name, padding):
+def test_an_edit_after_unchanged_scans_is_saved(name, padding):
     make, change = EDITS[name]
     value = make()
     store = settled(padded(value, padding))
@@ -521,7 +508,7 @@ def test_an_edit_after_idle_steps_is_saved(name, padding):
 
 @pytest.mark.parametrize("padding", [0, 200])
 @pytest.mark.parametrize("attributes", [{}, {"a": 1}])
-def test_the_dict_of_an_object_is_watched(attributes, padding):
+def test_an_edit_to_the_dict_of_an_object_is_saved(attributes, padding):
     owner = owner_of(**attributes)
     store = settled(padded(vars(owner), padding))
     for value in (2, 3):
@@ -531,12 +518,16 @@ def test_the_dict_of_an_object_is_watched(attributes, padding):
 
 
 def scan_and_edit_at(store, moment, change):
-    """Edit as another thread could, before that line of a scan. False if there are fewer."""
+    """Scan, and make the change as another thread could, before the line with that number.
+
+    Only lines that read live objects are counted. Returns False if the scan has fewer of them.
+    """
+    reading_files = {module.__file__ for module in (change_detector, _forms, _layout)}
     remaining = moment
 
     def trace(frame, event, argument):
         nonlocal remaining
-        if not frame.f_code.co_filename.endswith(("_tracker_watch.py", "_forms.py", "_layout.py")):
+        if frame.f_code.co_filename not in reading_files:
             return None
         remaining -= 1
         if remaining == 0:
@@ -557,7 +548,7 @@ def scan_and_edit_at(store, moment, change):
     ["a slot's object moves to an empty slot", "a slot", "a field", "the class", "a list", "a set"],
 )
 def test_an_edit_at_any_instant_of_a_scan_is_saved_by_the_next(name, monkeypatch):
-    monkeypatch.setattr(tracker, "_PATIENCE", 0)
+    monkeypatch.setattr(tuning, "UNCHANGED_SCANS_BEFORE_LOG", 0)
     make, change = EDITS[name]
     for moment in range(1, 10_000):
         value = make()

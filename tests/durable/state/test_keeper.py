@@ -27,7 +27,7 @@ from typing_extensions import TypeAliasType
 from amrita_trio import SnapshotError
 from amrita_trio._values import encode
 from amrita_trio.durable._state.keeper import StateKeeper, plain_state
-from amrita_trio.durable._state.tracking import change_detector, small_states, tracker
+from amrita_trio.durable._state.tracking import small_states
 from tests.support.state_subjects import (
     Box,
     Colour,
@@ -41,6 +41,9 @@ from tests.support.state_subjects import (
     portrait,
     values,
 )
+from tests.support.state_tracking import use_small_parts, with_and_without_shortcuts  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("with_and_without_shortcuts")
 
 
 class Disk:
@@ -139,18 +142,10 @@ def test_any_edits_between_any_slices_are_stored(pool, rng):
         wraps = [list, collections.deque, lambda it: dict(enumerate(it)), lambda it: Box(it[0])]
         return rng.choice([*wraps, lambda _: Box(text(0, 1500)), lambda _: set(range(70))])(some)
 
-    with pytest.MonkeyPatch.context() as patch:  # So that a small state has a tall tree.
-        for name, size in {
-            "_RUN_MIN": 30,
-            "_RUN_SPREAD": 60,
-            "_RUN_MAX": 200,
-            "_PAGE_SPREAD": 2,
-            "_FEW": 2,
-            "_HEAVY": rng.choice([20, 2000]),
-            "_LEAST_WORK": 1,
-            "_PATIENCE": rng.choice([0, 3]),
-        }.items():
-            patch.setattr(tracker, name, size)
+    with pytest.MonkeyPatch.context() as patch:
+        use_small_parts(
+            patch, HEAVY_LOG=rng.choice([20, 2000]), UNCHANGED_SCANS_BEFORE_LOG=rng.choice([0, 3])
+        )
         disk = Disk(Box([fresh() for _ in range(rng.choice([1, 10]))]))
         for _ in range(25):
             targets = list(mutables(disk.state))
@@ -220,11 +215,6 @@ def test_the_short_way_writes_what_the_long_way_does(value):
     assert disk.parts or json.loads(disk.root)["value"] == encode(disk.state, "it")
 
 
-def test_the_portable_addresses_are_the_same():
-    items = (None, "a", [])
-    assert change_detector.addresses(items) == change_detector._portable_addresses(items)
-
-
 def test_a_small_state_has_no_parts_even_after_being_large():
     disk = Disk(Box(history(10)))
     assert not disk.parts
@@ -234,6 +224,25 @@ def test_a_small_state_has_no_parts_even_after_being_large():
     disk.save()
     assert not disk.parts
     disk.check()
+
+
+def test_the_worked_example_of_the_tracking_package():
+    disk = Disk(Box("Tea", [{"text": f"message {n}"} for n in range(300)]))
+
+    def chunk_keys():
+        _, _, _, large_list = json.loads(disk.root)["value"]["v"]
+        return large_list["v"]["v"]
+
+    def chunk_lengths():
+        return [len(json.loads(disk.parts[key])) for key in chunk_keys()]
+
+    before = chunk_keys()
+    assert chunk_lengths() == [114, 52, 65, 62, 7]
+    disk.state.more[150]["text"] = "edited"
+    disk.save()
+    assert chunk_lengths() == [114, 52, 65, 62, 7]
+    assert [key in before for key in chunk_keys()] == [True, False, True, True, True]
+    assert disk.parts.keys() == set(chunk_keys())
 
 
 def test_a_thousand_appends_write_little_more_than_their_size():

@@ -1,224 +1,241 @@
 """The change detector: telling quickly that nothing an encoding was made from has changed.
 
-A missed edit is silent data loss, so the detector rests on one rule. A ``Recorder`` is the reader
-of the encoder, and notes in a ``Watch`` each read and the very objects that it gave. The watch
-*holds* if the same reads give the same objects now. Since no second look at the live object goes
-into a watch, an edit by another thread is either in the encoding or makes the watch fail.
+A missed edit is silent data loss, so the detector rests on one rule. The ``RecordingEncoder`` notes
+in a ``ReadLog`` each read that it makes, with the very objects that the read gave. The log *is
+current* if the same reads give the same objects now, and then the encoding is still right.
 
-Objects are compared by identity. Equality would take 1 for True, and would run users' code. A watch
-keeps all its objects alive, so that no address is reused.
+The log gets what the encoder got, and never the result of a second look at the live object. So an
+edit by another thread is either in the encoding or makes the log out of date. Checking a log need
+not be atomic either: an edit that one check overlooks is still there for the next.
 
-There are two short cuts. Without them a scan is slower, and gives the same answer.
-
-- The garbage collector lists the references of thousands of objects in one call. What it lists is
-  not specified: it skips empty slots, and on some Pythons the values of an instance's ``__dict__``.
-  So it is trusted with an object only if it has just listed exactly what the encoder read.
-- Two tuples hold the same objects if their memory is the same, which is ten times as quick to find
-  out as by ``map(is_, ...)``. That is tried on import.
+Objects are compared by identity. Equality would take 1 for True, and would call users' code. A log
+keeps all its objects alive, so that no other object can get the address of one.
 """
 
 from __future__ import annotations
 
-import gc
-import struct
-import sys
-from collections.abc import Callable, Sequence
+import collections
+import datetime as dt
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
 from itertools import chain
 from operator import attrgetter, call, is_
 from typing import Any, TypeVar
 
 from ...._values._catalog import Catalog
 from ...._values._encoder import Encoder
-from ...._values._forms import FREE_THREADED, Lister, copy_mapping, with_retries
+from ...._values._forms import SCALARS, Lister, copy_mapping, with_retries
 from ...._values._refusal import Refusal
+from . import shortcuts
 from .labels import Labels
 
 T = TypeVar("T")
-WORD = struct.calcsize("P")
-_MARK = object()
-_FENCE = (_MARK,)  # Between two objects, so that an item cannot slip from one into the next.
-# Without the GIL, each call to the collector would stop all other threads.
-_USES_COLLECTOR = sys.implementation.name == "cpython" and not FREE_THREADED
-_IMMUTABLE_TYPE = 1 << 8  # An instance of a class with this flag cannot be given another class.
-_PROBE_WEIGHT = 1000  # A probe may run a converter's hooks, or copy a buffer of any size.
+
+# The contents of many containers are compared as one long sequence. A separator stands after each
+# container's contents, or moving an item from the end of one into the next would go unnoticed.
+_SEPARATOR = object()
+_SEPARATOR_CONTAINER = (_SEPARATOR,)
+
+# A probe may call a converter's hooks or copy a buffer of any size, so it counts as many reads.
+_PROBE_WEIGHT = 1000
+
+# Python refuses to assign to the ``__class__`` of an instance of these, so it need not be logged.
+FIXED_CLASSES = SCALARS | {
+    *(list, tuple, dict, set, frozenset, bytes, bytearray, complex, range, Decimal),
+    *(collections.deque, collections.OrderedDict, collections.defaultdict),
+    *(dt.date, dt.time, dt.datetime, dt.timedelta, dt.timezone),
+}
 
 
-def _portable_addresses(items: tuple[Any, ...]) -> bytes:
-    return struct.pack(f"{len(items)}P", *map(id, items))
-
-
-def _quickest_addresses() -> Callable[[tuple[Any, ...]], bytes]:
-    if sys.implementation.name != "cpython" or tuple.__itemsize__ != WORD:
-        return _portable_addresses
-    try:
-        from ctypes import string_at  # noqa: PLC0415 - some builds of Python lack it
-    except ImportError:
-        return _portable_addresses
-    offset, sample = tuple.__basicsize__, (_MARK, 1, "two")
-
-    def quick(items: tuple[Any, ...]) -> bytes:
-        return string_at(id(items) + offset, WORD * len(items))
-
-    return quick if quick(sample) == _portable_addresses(sample) else _portable_addresses
-
-
-addresses = _quickest_addresses()
-
-
-class Watch:
+class ReadLog:
     """The reads that an encoding was made from, and what they gave.
 
-    Each sort of read is kept in parallel columns, so that all are repeated by a few calls into C.
+    Each sort of read is kept in parallel lists, the *columns*, so that a few calls into C repeat
+    all the reads of that sort. A log grows while its value is encoded. Then it is frozen, and only
+    a frozen log is checked.
     """
 
     COLUMNS = (
-        # The collector gives ``references`` for ``traced``. It passes over the keys of a dict if
-        # they are strings, so ``mappings`` are iterated as well, which gives ``keys``.
         *("traced", "references", "mappings", "keys"),
-        # Each of ``getters`` gives one of ``attributes`` for its owner.
         *("getters", "owners", "attributes"),
-        # Each of ``listers`` gives, for its container, as many of ``members`` as ``sizes`` says.
         *("listers", "containers", "sizes", "members"),
-        # Triples of a function, its argument and its result.
-        "probes",
-        # The ids of the objects that could have a label, and the label of each or None.
-        *("ids", "labels"),
-        # The ids of objects that have to be around the encoded value. See ``Recorder.try_out``.
-        "ancestors",
+        *("probes", "ids", "labels", "ancestors"),
     )
-    __slots__ = (*COLUMNS, "_addresses", "_edition")
+    __slots__ = (*COLUMNS, "_addresses", "_labels_version")
 
     def __init__(self) -> None:
+        # The garbage collector listed ``references`` for the objects in ``traced``. It passes over
+        # the keys of a dict if they are strings, so iterating over ``mappings`` gave ``keys``.
         self.traced: list[Any] = []
         self.references: list[Any] = []
         self.mappings: list[Any] = []
         self.keys: list[Any] = []
+
+        # ``getters[i](owners[i])`` gave ``attributes[i]``.
         self.getters: list[Callable[[Any], Any]] = []
         self.owners: list[Any] = []
         self.attributes: list[Any] = []
+
+        # ``listers[i](containers[i])`` gave the next ``sizes[i]`` objects in ``members``.
         self.listers: list[Lister] = []
         self.containers: list[Any] = []
         self.sizes: list[int] = []
         self.members: list[Any] = []
+
+        # Each probe is a function, its argument and its result.
         self.probes: list[tuple[Callable[[Any], Any], Any, Any]] = []
+
+        # The object whose id is ``ids[i]`` had the label ``labels[i]``, or none.
         self.ids: list[int] = []
         self.labels: list[str | None] = []
+
+        # The ids of objects that have to enclose the value. See ``RecordingEncoder.try_out``.
         self.ancestors: list[int] = []
+
         self._addresses: bytes | None = None
-        self._edition = 0  # That of the labels, when they were last compared.
+        self._labels_version = 0  # ``Labels.version`` when ``labels`` was last found to be right.
+
+    @classmethod
+    def merged(cls, logs: Iterable[ReadLog]) -> ReadLog:
+        """A frozen log with the reads of all these logs."""
+        merged = cls()
+        for log in logs:
+            merged.extend(log)
+        return merged.freeze()
 
     @property
     def weight(self) -> int:
-        """Roughly what ``holds`` costs, in references."""
+        """Roughly what ``is_current`` costs, counted in references."""
         objects = len(self.references) + len(self.keys) + len(self.attributes) + len(self.members)
         return objects + _PROBE_WEIGHT * len(self.probes)
 
-    def absorb(self, other: Watch) -> None:
-        for ours, theirs in zip(_columns(self), _columns(other), strict=True):
-            ours += theirs
+    def extend(self, other: ReadLog) -> None:
+        for ours, theirs in zip(_columns_of(self), _columns_of(other), strict=True):
+            ours.extend(theirs)
 
-    def mark(self) -> list[int]:
-        return list(map(len, _columns(self)))
+    def position(self) -> list[int]:
+        """How far the log has grown, for ``rewind``."""
+        return list(map(len, _columns_of(self)))
 
-    def rewind(self, mark: list[int]) -> None:
-        for column, length in zip(_columns(self), mark, strict=True):
+    def rewind(self, position: list[int]) -> None:
+        """Forget the reads that were noted after that position."""
+        for column, length in zip(_columns_of(self), position, strict=True):
             del column[length:]
 
-    def freeze(self) -> Watch:
-        """Nothing more will be added. The collector soon ignores most tuples, and never a list."""
+    def freeze(self) -> ReadLog:
+        """End the recording, and return the log itself.
+
+        The columns become tuples, because the garbage collector soon stops visiting most tuples
+        but visits a list for ever.
+        """
         if self.ancestors:
-            # An ancestor that is itself watched here cannot lose its descendant unnoticed.
+            # An ancestor whose own reads are in this log cannot lose its descendant unnoticed.
             self.ancestors = list(set(self.ancestors).difference(self.ids))
         for name in self.COLUMNS:
             setattr(self, name, tuple(getattr(self, name)))
         return self
 
-    def seal(self) -> bytes:
-        """Work out now what the first ``holds`` would have to."""
+    def logged_addresses(self) -> bytes:
+        """The addresses of all that the reads gave. They are worked out at the first call."""
         if self._addresses is None:
-            then = (*self.references, *self.keys, *self.attributes, *self.members)
-            self._addresses = addresses(then)
+            logged = (*self.references, *self.keys, *self.attributes, *self.members)
+            self._addresses = shortcuts.addresses(logged)
         return self._addresses
 
-    def holds(self, recorder: Recorder) -> bool:
-        """Whether the recorder, where it stands, would write again just what it wrote."""
-        if self.ancestors and not recorder.enclosing.issuperset(self.ancestors):
+    def is_current(self, encoder: RecordingEncoder) -> bool:
+        """Whether the encoder, at its present place in the state, would write what it wrote."""
+        if self.ancestors and not encoder.enclosing.issuperset(self.ancestors):
             return False
-        if self._edition != recorder.labels.edition:
-            if tuple(map(recorder.labels.by_id.get, self.ids)) != tuple(self.labels):
+        labels = encoder.labels
+        if self._labels_version != labels.version:
+            if tuple(map(labels.by_id.get, self.ids)) != tuple(self.labels):
                 return False
-            self._edition = recorder.labels.edition
+            self._labels_version = labels.version
         try:
             return self._has_same_objects() and (not self.probes or self._has_same_results())
-        except Exception:  # Encoding it afresh either works or says what is wrong.
+        except Exception:
+            # Encoding the value afresh will either work or say what is wrong with it.
             return False
 
     def _has_same_objects(self) -> bool:
+        """Repeat the reads, in the order of ``logged_addresses``, and compare what they give."""
         if not (self.traced or self.owners or self.containers):
             return True
-        now = gc.get_referents(*self.traced) if self.traced else []
-        if len(now) != len(self.references):
+        found = shortcuts.referents(*self.traced) if self.traced else []
+        if len(found) != len(self.references):
             return False
-        now += chain.from_iterable(self.mappings)
-        now += map(call, self.getters, self.owners)
+        found += chain.from_iterable(self.mappings)
+        found += map(call, self.getters, self.owners)
         if self.containers:
             listed = list(map(call, self.listers, self.containers))
             if tuple(map(len, listed)) != tuple(self.sizes):
                 return False
-            now += chain.from_iterable(listed)
-        return addresses(tuple(now)) == self.seal()
+            found += chain.from_iterable(listed)
+        return shortcuts.addresses(tuple(found)) == self.logged_addresses()
 
     def _has_same_results(self) -> bool:
-        return all(_is_same_result(function(value), then) for function, value, then in self.probes)
-
-
-_columns = attrgetter(*Watch.COLUMNS)
-
-
-def _is_same_result(now: Any, then: Any) -> bool:
-    """Equality counts only within those built-in types whose equal values are encoded alike."""
-    if now is then:
+        for function, argument, logged in self.probes:
+            if not _is_same_result(function(argument), logged):
+                return False
         return True
-    if type(now) is not type(then):
+
+
+_columns_of = attrgetter(*ReadLog.COLUMNS)
+
+
+def _is_same_result(found: Any, logged: Any) -> bool:
+    """Compare two results of a probe, by equality only where equal values are encoded alike."""
+    if found is logged:
+        return True
+    if type(found) is not type(logged):
         return False
-    if type(now) is float:
-        return repr(now) == repr(then)
-    return type(now) in (str, bytes, int) and bool(now == then)
+    if type(found) is float:
+        # 0.0 is equal to -0.0, and a NaN is not equal to itself.
+        return repr(found) == repr(logged)
+    return type(found) in (str, bytes, int) and bool(found == logged)
 
 
-def _keys_and_values(mapping: Any) -> Sequence[Any]:
+def _keys_then_values(mapping: Any) -> Sequence[Any]:
     copy = copy_mapping(mapping)
     return (*copy, *copy.values())
 
 
-class Recorder(Encoder):
-    """An encoder that notes in ``watch`` whatever it reads. The tracker gives it each new watch."""
+class RecordingEncoder(Encoder):
+    """An encoder that notes whatever it reads in ``log``, which its user replaces for each value.
+
+    It overrides every method of ``ObjectReader`` that reads a live object. Where it can, it
+    *traces* the object: it leaves the repeating of the read to the garbage collector, which is
+    quickest (see ``shortcuts.py``). Otherwise it notes the function that made the read.
+    """
 
     def __init__(self, catalog: Catalog, labels: Labels) -> None:
         super().__init__(catalog)
+        # An object that appears twice is read twice, because each log needs reads of its own.
         self.memo = None
         self.labels = labels
-        self.watch = Watch()
-        self.blind = False  # Set while a list is read that is too long to be worth a watch.
-        # A trial encodes all of a value, however little of it has changed. So until something is
-        # refused, a record's extras are assumed to be savable.
-        self.is_optimistic = True
+        self.log = ReadLog()
+        # This is cleared while a list is opened that is too long to be worth a log.
+        self.logs_members = True
+        # Trying whether an extra attribute can be saved encodes all of it, however little of it
+        # has changed. So the trial is skipped until the tracker has met a refusal.
+        self.assumes_extras_are_savable = True
 
     def kind_of(self, value: Any) -> type:
         kind = type(value)
-        if not kind.__flags__ & _IMMUTABLE_TYPE:
+        if kind not in FIXED_CLASSES:
             self._note_attribute(value, type, kind)
         return kind
 
     def attribute(self, value: Any, getter: Callable[[Any], T]) -> T:
         found = getter(value)
-        if getter is not vars or not self._trace_instance(value, (found,), type(value)):
+        is_traced = getter is vars and self._trace_instance(value, (found,), type(value))
+        if not is_traced:
             self._note_attribute(value, getter, found)
         return found
 
     def members(self, value: Any, lister: Lister) -> Sequence[Any]:
         found = with_retries(lister, value)
-        if self.blind:
+        if not self.logs_members:
             return found
         # The collector goes through a list from its end.
         if type(value) is list and self._trace(value, found[::-1]):
@@ -231,11 +248,12 @@ class Recorder(Encoder):
     def entries(self, mapping: Any) -> dict[Any, Any]:
         copy = super().entries(mapping)
         if type(mapping) is dict and self._trace_dict(mapping, copy):
-            self.watch.mappings += (mapping, _FENCE)
-            self.watch.keys += copy
-            self.watch.keys.append(_MARK)
+            log = self.log
+            log.mappings.extend((mapping, _SEPARATOR_CONTAINER))
+            log.keys.extend(copy)
+            log.keys.append(_SEPARATOR)
         else:
-            self._note_members(mapping, _keys_and_values, (*copy, *copy.values()))
+            self._note_members(mapping, _keys_then_values, (*copy, *copy.values()))
         return copy
 
     def storage(self, value: Any, lister: Lister, kind: type) -> Sequence[Any]:
@@ -248,72 +266,81 @@ class Recorder(Encoder):
 
     def probe(self, value: Any, function: Callable[[Any], T]) -> T:
         found = function(value)
-        self.watch.probes.append((function, value, found))
+        self.log.probes.append((function, value, found))
         return found
 
     def label(self, value: Any) -> str | None:
-        label = self.labels.by_id.get(id(value))
-        self.watch.ids.append(id(value))
-        self.watch.labels.append(label)
+        value_id = id(value)
+        label = self.labels.by_id.get(value_id)
+        self.log.ids.append(value_id)
+        self.log.labels.append(label)
         return label
 
     def try_out(self, value: Any, strict: bool) -> Refusal | None:
-        """A value that is left out has to be watched too, as an edit may make it savable.
+        """Also log why a value is refused, since the encoding that leaves it out depends on that.
 
-        So may a move: a child's link to its parent is a cycle only while the parent holds it.
+        An edit may make the value savable, so the reads of the trial are logged. So may a move: a
+        child's link to its parent is a cycle only while the parent encloses the child. So the
+        enclosing objects that caused the refusal are logged too.
         """
-        if strict and self.is_optimistic:
+        if strict and self.assumes_extras_are_savable:
             return None
-        watched = Recorder(self.catalog, self.labels)
-        watched.is_optimistic = False
-        watched.memo = {}
-        refusal = self.try_with(watched, value, strict)
+        trial = RecordingEncoder(self.catalog, self.labels)
+        trial.assumes_extras_are_savable = False
+        trial.memo = {}
+        refusal = self.try_with(trial, value, strict)
         if refusal is not None:
-            self.watch.absorb(watched.watch)
-            self.watch.ancestors += refusal.ancestors & self.enclosing
+            self.log.extend(trial.log)
+            self.log.ancestors.extend(refusal.ancestors & self.enclosing)
         return refusal
 
     def _trace(self, value: Any, expected: Sequence[Any]) -> bool:
-        """Leave an object to the collector, provided that it lists exactly what is expected."""
-        if not _USES_COLLECTOR:
+        """Leave an object to the collector, if that lists exactly the expected objects for it.
+
+        Returns whether the object is traced. If it is not, the caller has to note the read.
+        """
+        if not shortcuts.USES_COLLECTOR:
             return False
-        references = gc.get_referents(value)
+        references = shortcuts.referents(value)
         if len(references) != len(expected) or not all(map(is_, references, expected)):
             return False
-        watch = self.watch
-        watch.traced += (value, _FENCE)
-        watch.references += references
-        watch.references.append(_MARK)
+        log = self.log
+        log.traced.extend((value, _SEPARATOR_CONTAINER))
+        log.references.extend(references)
+        log.references.append(_SEPARATOR)
         return True
 
     def _trace_dict(self, mapping: dict[Any, Any], copy: dict[Any, Any]) -> bool:
-        if not _USES_COLLECTOR:
+        if not shortcuts.USES_COLLECTOR:
             return False
         if self._trace(mapping, tuple(copy.values())):
             return True
-        # Once a dict has had a key that is not a string, each value is followed by its key.
+        # Once a dict has had a key that is not a string, the collector lists each key too, after
+        # its value.
         pairs = zip(copy.values(), copy, strict=True)
         return self._trace(mapping, tuple(chain.from_iterable(pairs)))
 
     def _trace_instance(self, value: Any, storage: Sequence[Any], kind: type) -> bool:
         if not self._trace(value, (*storage, kind)):
             return False
-        # The collector lists the class too, which makes the note of ``kind_of`` needless.
-        watch = self.watch
-        is_noted = watch.owners and watch.owners[-1] is value and watch.getters[-1] is type
-        if is_noted and watch.attributes[-1] is kind:
-            del watch.getters[-1], watch.owners[-1], watch.attributes[-1]
+        # The collector lists the class too, so what ``kind_of`` has just noted can be dropped.
+        log = self.log
+        has_noted_class = log.owners and log.owners[-1] is value and log.getters[-1] is type
+        if has_noted_class and log.attributes[-1] is kind:
+            log.getters.pop()
+            log.owners.pop()
+            log.attributes.pop()
         return True
 
     def _note_attribute(self, value: Any, getter: Callable[[Any], Any], found: Any) -> None:
-        watch = self.watch
-        watch.getters.append(getter)
-        watch.owners.append(value)
-        watch.attributes.append(found)
+        log = self.log
+        log.getters.append(getter)
+        log.owners.append(value)
+        log.attributes.append(found)
 
     def _note_members(self, value: Any, lister: Lister, found: Sequence[Any]) -> None:
-        watch = self.watch
-        watch.listers.append(lister)
-        watch.containers.append(value)
-        watch.sizes.append(len(found))
-        watch.members += found
+        log = self.log
+        log.listers.append(lister)
+        log.containers.append(value)
+        log.sizes.append(len(found))
+        log.members.extend(found)

@@ -1,378 +1,187 @@
-"""Encoding a state again and again, at a cost that follows what has changed.
-
-A value that fits into a few kB is encoded whole. A larger one is a branch, whose items are cut into
-runs. Where a run ends depends on the text of its items and not on their positions, and its key is
-a digest of its text. So an edit anywhere changes a run or two and the pages above them, and equal
-content gives equal parts, whoever encodes it. That alone keeps writes small.
-
-Time is kept small by memory: a run or a page whose items are the same objects as before, and whose
-watch holds, is not encoded again.
-
-A pass over the state is a generator, which yields how much it has just encoded. One that had to be
-paused may have seen different moments, so it serves only to make the next pass quick.
-"""
+"""Choosing how each scan encodes the state, and spreading a long scan over several calls."""
 
 from __future__ import annotations
 
-import zlib
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Iterable
 from math import inf
 from time import perf_counter
-from typing import Any, TypeVar, cast
+from typing import Any
 
 from ...._values._catalog import Catalog
 from ...._values._encoder import OverBudget
-from ...._values._forms import SCALARS, flatten
-from ...._values._refusal import MAX_SIZE, KeptChanging, Refusal
-from ..parts import Outbox, index_of, key_of
-from .change_detector import WORD, Recorder, Watch, addresses
-from .items import first_piece, in_order, pieces
+from ...._values._refusal import KeptChanging, Refusal
+from ..parts import PendingParts
+from . import tuning
+from .change_detector import ReadLog, RecordingEncoder
+from .chunker import Chunker, Pausable
+from .fragments import FragmentCache
 from .labels import Labels
-from .nodes import Branch, Memory, Node, Opened, Span
-from .small_states import Glance, dumps
-
-T = TypeVar("T")
-Work = Generator[int, None, T]
-
-_WHOLE = 4096  # The largest value that is not a branch.
-_RUN_MIN, _RUN_SPREAD, _RUN_MAX = 768, 1024, 4096
-_PAGE_MIN, _PAGE_SPREAD, _PAGE_MAX = 16, 24, 96
-_FEW = 32  # So many keys need no page.
-_HEAVY = 2000  # In references.
-_PATIENCE = 3  # A small state that stays the same for so many scans gets a watch.
-_LEAST_WORK = 8192  # Done by every call, so that an ordinary step needs only one.
-# What no watch can vouch for, such as a property that gives a new list each time, is encoded by
-# every pass. Pausing for that would have no end, so after this many paused passes we do not pause.
-_PAUSED_PASSES = 2
+from .small_states import SmallStateEncoder, dumps
 
 
-class Tracker:
-    def __init__(self, catalog: Catalog, stored: Iterable[str]) -> None:
+class StateTracker:
+    """Owns the encoded text of one state, and knows which of its parts the store lacks.
+
+    The state is in one of three modes, as the table in this package's docstring shows:
+
+    - small and changing, if ``_cache.root`` and ``_small_state_log`` are both None;
+    - small and settled, if there is a ``_small_state_log``;
+    - large, if there is a ``_cache.root``.
+
+    The text and the parts change together, and only at the end of a pass. So ``drain`` always gives
+    a text with exactly the parts that it needs, even after a scan that was refused.
+    """
+
+    def __init__(self, catalog: Catalog, stored_keys: Iterable[str]) -> None:
         self.labels = Labels()
-        self._outbox = Outbox(stored)
-        self._recorder = Recorder(catalog, self.labels)
-        self._memory = Memory(self._recorder, self._outbox)
-        self._glance = Glance(catalog, self.labels)
-        self._idle = 0  # Scans in a row at which a small state was the same.
+        self._pending_parts = PendingParts(stored_keys)
         self._text = ""
-        self._whole: Watch | None = None  # Of a state that is all in its root.
-        self._paused: Work[None] | None = None
-        self._paused_passes = 0  # Those that have ended since the last whole scan.
-        self._is_checking_refusal = False
-        self._scans = 0
-        self._orders: dict[int, tuple[Any, Opened]] = {}
+
+        self._small_encoder = SmallStateEncoder(catalog, self.labels)
+        self._unchanged_scans = 0  # How many scans in a row have found a small state the same.
+        self._small_state_log: ReadLog | None = None
+
+        self._encoder = RecordingEncoder(catalog, self.labels)
+        self._cache = FragmentCache(self._encoder, self._pending_parts)
+        self._chunker = Chunker(self._encoder, self._cache)
+        self._paused_pass: Pausable[None] | None = None
+        self._paused_pass_count = 0  # How many have ended since the last complete scan.
+        self._is_confirming_refusal = False
 
     @property
     def has_scanned(self) -> bool:
         return bool(self._text)
 
-    def pin(self, key: str, text: str) -> None:
-        """A part that is in use whatever the state holds."""
-        self._outbox.use(key, text)
+    def pin_part(self, key: str, text: str) -> None:
+        """Keep a part in the store whatever the state holds."""
+        self._pending_parts.retain(key, text)
 
-    def expect_order(self, value: Any, members: list[Any]) -> None:
-        """A large set was stored in this order."""
-        if len(members) == len(value):
-            self._orders[id(value)] = value, Opened({}, None, tuple(members), None, ())
+    def note_stored_order(self, loaded_set: Any, members: list[Any]) -> None:
+        """Note the order in which the members of a large set were stored."""
+        self._chunker.note_stored_order(loaded_set, members)
 
     def drain(self) -> tuple[str, dict[str, str | None]]:
+        """The state's text, and the changes to its parts since the last ``drain``."""
         assert self._text, "there has been no whole scan"
-        return self._text, self._outbox.drain()
+        return self._text, self._pending_parts.drain()
 
     def scan(self, state: Any, seconds: float) -> bool:
+        """Bring the text up to date. Returns False if that needs another call.
+
+        Raises ``Refusal`` or ``RecursionError`` if the state cannot be saved.
+        """
         while True:
             try:
-                done = self._scan(state, seconds)
+                is_complete = self._scan_small(state) or self._scan_with_logs(state, seconds)
             except (Refusal, RecursionError):
-                if self._is_checking_refusal:
-                    self._is_checking_refusal = False
+                if self._is_confirming_refusal:
+                    self._is_confirming_refusal = False
                     raise
-                # The refused value may be one that its record would leave out, if it were asked
-                # again. So a refusal counts only once every large record has been opened afresh.
-                self._is_checking_refusal = True
-                self._recorder.is_optimistic = False
-                self._memory.branches.clear()
+                # The refused value may be an attribute that its record would leave out if it were
+                # asked again. So a refusal counts only once every large record has been read
+                # afresh, with a trial of each such attribute. That may take several calls.
+                self._is_confirming_refusal = True
+                self._encoder.assumes_extras_are_savable = False
+                self._cache.large_values.clear()
             else:
-                if done:
-                    self._is_checking_refusal = False
-                return done
+                if is_complete:
+                    self._is_confirming_refusal = False
+                return is_complete
 
-    def _scan(self, state: Any, seconds: float) -> bool:
-        if self._whole is not None:
-            if self._whole.holds(self._recorder):
+    def _scan_small(self, state: Any) -> bool:
+        """Try the two quick ways to scan a small state. Returns whether one of them worked."""
+        if self._small_state_log is not None:
+            if self._small_state_log.is_current(self._encoder):
                 return True
-            self._whole, self._idle = None, 0
-        small = self._memory.root is None and self._paused is None
-        if small and self._idle < _PATIENCE and self._take_glance(state):
-            return True
-        start = perf_counter()
+            self._small_state_log = None
+            self._unchanged_scans = 0
+        if self._cache.root is not None or self._paused_pass is not None:
+            return False
+        if self._unchanged_scans >= tuning.UNCHANGED_SCANS_BEFORE_LOG:
+            return False
+
+        encoder = self._small_encoder
+        encoder.ids = []
+        encoder.budget = tuning.MAX_UNSPLIT
         try:
-            if self._paused is not None:
-                finished = self._advance(self._paused, start + seconds, 0)
-                if finished:
-                    self._paused_passes += 1
-                if not finished or perf_counter() > start + seconds / 4:
+            text = dumps(encoder.write(state))
+        except (Refusal, RecursionError):
+            # The state is large, or the recording encoder will say what is wrong with it.
+            return False
+        if text == self._text:
+            self._unchanged_scans += 1
+        else:
+            self._unchanged_scans = 0
+        self._text = text
+        self.labels.set_small_state(encoder.ids)
+        if self.labels.by_id:
+            self.labels.forget_departed()
+        return True
+
+    def _scan_with_logs(self, state: Any, seconds: float) -> bool:
+        """Finish a paused pass, and then make a new one. Returns whether that needed no pause.
+
+        A pass that was paused has seen the state at different moments, so it never completes a
+        scan. It only fills the cache, so that the next pass is quick.
+        """
+        start = perf_counter()
+        deadline = start + seconds
+        try:
+            if self._paused_pass is not None:
+                if not self._advance(self._paused_pass, deadline, least_work=0):
                     return False
-            self._recorder.enclosing.clear()
-            done = self._memory.root is None and self._take_whole(state)
-            deadline = start + seconds if self._paused_passes < _PAUSED_PASSES else inf
-            if not done and not self._advance(self._pass(state), deadline, _LEAST_WORK):
-                return False
+                self._paused_pass_count += 1
+                # A pass that begins with little time left would only be paused in its turn.
+                if perf_counter() > start + seconds / 4:
+                    return False
+            self._encoder.enclosing.clear()
+            is_small = self._cache.root is None and self._encode_unsplit(state)
+            if not is_small:
+                if self._paused_pass_count >= tuning.MAX_PAUSED_PASSES:
+                    deadline = inf
+                if not self._advance(self._make_pass(state), deadline, tuning.LEAST_WORK):
+                    return False
         except KeptChanging:
             return False
-        self._paused_passes = 0
-        self.labels.forget_leavers()
+        self._paused_pass_count = 0
+        self.labels.forget_departed()
         return True
 
-    def _take_glance(self, state: Any) -> bool:
-        glance = self._glance
-        glance.ids, glance.budget = [], _WHOLE
-        try:
-            text = dumps(glance.write(state))
-        except (Refusal, RecursionError):
-            return False
-        self._idle = self._idle + 1 if text == self._text else 0
-        self._text = text
-        self.labels.set_top(glance.ids)
-        if self.labels.by_id:
-            self.labels.forget_leavers()
-        return True
+    def _advance(self, work: Pausable[None], deadline: float, least_work: int) -> bool:
+        """Go on with a pass. Returns True if it has ended, and False if it has been paused.
 
-    def _advance(self, work: Work[None], deadline: float, least: int) -> bool:
-        self._paused = None
+        It is paused once the deadline has passed and ``least_work`` characters have been encoded.
+        """
+        self._paused_pass = None
         for encoded in work:
-            least -= encoded
-            if least <= 0 and perf_counter() > deadline:
-                self._paused = work
+            least_work -= encoded
+            if least_work <= 0 and perf_counter() > deadline:
+                self._paused_pass = work
                 return False
         return True
 
-    def _take_whole(self, state: Any) -> bool:
-        recorder = self._recorder
-        recorder.watch, recorder.budget = Watch(), _WHOLE
+    def _encode_unsplit(self, state: Any) -> bool:
+        """Encode the state in one piece, with a log. Returns False if it is too large for that."""
+        encoder = self._encoder
+        encoder.log = ReadLog()
+        encoder.budget = tuning.MAX_UNSPLIT
         try:
-            self._text = dumps(recorder.write(state))
+            self._text = dumps(encoder.write(state))
         except OverBudget:
             return False
-        self._whole = recorder.watch.freeze()
-        self._memory.keep_only(None)
-        self.labels.set_top(list(self._whole.ids))
+        self._small_state_log = encoder.log.freeze()
+        self._cache.set_root(None)
+        self.labels.set_small_state(list(self._small_state_log.ids))
         return True
 
-    def _pass(self, state: Any) -> Work[None]:
-        self._scans += 1
-        root = yield from self._branch(state)
-        if root.size < _WHOLE // 2 and self._take_whole(state):
-            self._whole = None  # This pass may have been paused.
+    def _make_pass(self, state: Any) -> Pausable[None]:
+        root = yield from self._chunker.start_pass(state)
+        # A state counts as small again only at half the limit, so that it does not go to and fro.
+        if root.size < tuning.MAX_UNSPLIT // 2 and self._encode_unsplit(state):
+            # This pass may have been paused, so it must not let the next scan end at once.
+            self._small_state_log = None
             return
-        self._memory.keep_only(root)
-        self.labels.set_top([])
-        self._orders.clear()
+        self._cache.set_root(root)
+        self.labels.set_small_state([])
+        self._chunker.forget_stored_orders()
         self._text = root.text
-
-    def _branch(self, value: Any) -> Work[Branch]:
-        memory, depth = self._memory, len(self._recorder.enclosing)
-        old = memory.branches.get(id(value))
-        self._recorder.enter(value)
-        try:
-            if (
-                old is not None
-                and old.depth >= depth
-                and (old.scan == self._scans or (old.watch and old.watch.holds(self._recorder)))
-            ):
-                return old
-            opened = self._open(value, old.opened if old else None)
-            spans = yield from self._cut(value, opened, depth)
-        finally:
-            self._recorder.enclosing.discard(id(value))
-        watch = None
-        # The state, or a field of it, that has just changed will likely do so again.
-        in_flux = depth <= 1 and old is not None and opened is not old.opened
-        if opened.watch is not None and not in_flux and all(span.watch for span in spans):
-            watches = [opened.watch, *(span.watch for span in spans if span.watch)]
-            watch = _merged(watches) if sum(it.weight for it in watches) < _HEAVY else None
-        top: Sequence[Node] = spans
-        while len(top) > _FEW:
-            top = self._index(top)
-        if not top or not top[0].key:
-            body = top[0].text if top else "[]"
-        else:
-            body = index_of(node.key for node in top)
-        text = f'{dumps(opened.head)[:-1]},"v":{body}}}'
-        size = sum(span.size for span in spans) + 40
-        branch = Branch(text=text, children=top, size=size, depth=depth, watch=watch)
-        branch.value, branch.opened = value, opened
-        branch.ids, branch.scan = opened.ids, self._scans
-        memory.add(branch)
-        memory.branches[id(value)] = branch
-        if type(value) in (str, bytes):
-            memory.texts[opened.items[0]] = branch
-        return branch
-
-    def _open(self, value: Any, old: Opened | None) -> Opened:
-        if old is not None and old.watch is not None and old.watch.holds(self._recorder):
-            return old
-        kind, recorder = type(value), self._recorder
-        if kind in (str, bytes):
-            if len(value) > MAX_SIZE:
-                raise OverBudget
-            like = self._memory.texts.get(first_piece(value))
-            items = pieces(value, like.opened.items if like and like.opened else ())
-            return Opened(
-                {"$": "text" if kind is str else "binary"}, None, items, Watch().freeze(), ()
-            )
-        recorder.watch = watch = Watch()
-        form = recorder.form_of(value)
-        if form.is_sized and len(value) > MAX_SIZE // 2:
-            raise OverBudget
-        recorder.blind = blind = kind is list and len(value) > _HEAVY
-        try:
-            head, body = recorder.open(form, value)
-        finally:
-            recorder.blind = False
-        assert body is not None
-        if old is None and id(value) in self._orders:
-            old = self._orders[id(value)][1]
-        if old is not None and kind in (set, frozenset):
-            items = in_order(body, old.items)
-        else:
-            items = flatten(body)
-        ids = tuple(watch.ids)
-        return Opened(head, body, items, None if blind else watch.freeze(), ids)
-
-    def _cut(self, value: Any, opened: Opened, depth: int) -> Work[list[Span]]:
-        """The pages of a branch, or just its runs if these are few."""
-        memory, items = self._memory, opened.items
-        where = addresses(items)
-        pages: list[Span] = []
-        runs: list[Span] = []
-        begun: Span | None = None  # An earlier page that has the first of ``runs``.
-        at = size = 0
-        while at < len(items):
-            span = None if runs else memory.pages.find(where, at, depth)
-            if (
-                span is not None
-                and not span.closed
-                and at * WORD + len(span.addresses) < len(where)
-            ):
-                begun, runs = span, cast("list[Span]", [*span.children])
-            elif span is not None:
-                pages.append(span)
-                yield 0
-            else:
-                span = memory.runs.find(where, at, depth)
-                if span is None:
-                    span = yield from self._run(value, opened, at, depth)
-                runs.append(span)
-                if span.closed and _ends_page(runs):
-                    pages.append(self._page(runs, begun, depth, closed=True))
-                    begun, runs = None, []
-            at += len(span.addresses) // WORD
-            size += span.size
-            if size > MAX_SIZE:
-                raise OverBudget
-        if not pages and len(runs) <= _FEW:
-            return runs
-        return [*pages, self._page(runs, begun, depth, closed=False)] if runs else pages
-
-    def _run(self, value: Any, opened: Opened, start: int, depth: int) -> Work[Span]:
-        items, memory = opened.items, self._memory
-        watch, texts, branches = Watch(), [], []
-        length, closed = 0, False
-        for at in range(start, len(items)):
-            try:
-                known = memory.branches.get(id(items[at]))
-                text = None if known and known.size > _WHOLE // 2 else self._item(items[at], watch)
-                if text is None:
-                    branches.append((yield from self._branch(items[at])))
-                    text = branches[-1].text
-            except Refusal as refusal:
-                if opened.body is not None:
-                    form = self._recorder.catalog.form(type(value))
-                    refusal.accessors.append(form.accessor(opened.body, at))
-                raise
-            texts.append(text)
-            length += len(text) + 1
-            if length >= _RUN_MIN and (
-                length >= _RUN_MAX or zlib.crc32(text.encode()) % _RUN_SPREAD <= len(text)
-            ):
-                closed = True
-                break
-        text, ids = f"[{','.join(texts)}]", tuple(watch.ids)
-        light = all(branch.watch for branch in branches)
-        for branch in branches:
-            if light and branch.watch:
-                watch.absorb(branch.watch)
-        own = items[start : start + len(texts)]
-        inline = len(own) == len(items) and length < _RUN_SPREAD
-        size = length + sum(branch.size for branch in branches)
-        run = Span(text=text, children=branches, size=size, depth=depth, ids=ids, read=watch)
-        run.items, run.addresses = own, addresses(own)
-        if not inline:
-            run.key, run.closed = key_of(text), closed
-        memory.add(run)
-        watch.freeze()
-        if light:  # The others are made at every scan, so pausing for them would have no end.
-            run.watch = watch
-            if not inline:
-                memory.runs.add(run)
-            yield length
-        return run
-
-    def _item(self, item: Any, watch: Watch) -> str | None:
-        """None if it has to be a branch."""
-        kind, recorder = type(item), self._recorder
-        if kind is int and item.bit_length() < 64:
-            return repr(item)
-        recorder.watch, recorder.budget = watch, _WHOLE
-        mark = None if kind in SCALARS else watch.mark()
-        try:
-            return dumps(recorder.write(item))
-        except OverBudget:
-            if mark is not None:
-                watch.rewind(mark)
-        if kind in (str, bytes) or not recorder.form_of(item).is_leaf:
-            return None
-        recorder.budget = MAX_SIZE
-        return dumps(recorder.write(item))
-
-    def _page(self, runs: list[Span], begun: Span | None, depth: int, *, closed: bool) -> Span:
-        text = index_of(run.key for run in runs)
-        spans = runs if begun is None else [begun, *runs[len(begun.children) :]]
-        watches = [span.watch for span in spans if span.watch]
-        watch = _merged(watches) if len(watches) == len(spans) else None
-        size = sum(run.size for run in runs)
-        page = Span(key=key_of(text), text=text, children=runs, size=size, depth=depth, watch=watch)
-        page.addresses, page.closed = b"".join(run.addresses for run in runs), closed
-        page.may_grow = runs[-1].closed
-        self._memory.add(page)
-        if watch is not None:
-            watch.seal()
-            self._memory.pages.add(page)
-        return page
-
-    def _index(self, nodes: Sequence[Node]) -> list[Node]:
-        """One more level of pages. There are so few that none is remembered."""
-        groups: list[list[Node]] = [[]]
-        for node in nodes:
-            if _ends_page(groups[-1]):
-                groups.append([])
-            groups[-1].append(node)
-        texts = [index_of(node.key for node in group) for group in groups]
-        return [
-            Node(key=key_of(text), text=text, children=group)
-            for text, group in zip(texts, groups, strict=True)
-        ]
-
-
-def _ends_page(nodes: Sequence[Node]) -> bool:
-    if len(nodes) < _PAGE_MIN:
-        return False
-    return len(nodes) >= _PAGE_MAX or zlib.crc32(nodes[-1].key.encode()) % _PAGE_SPREAD == 0
-
-
-def _merged(watches: list[Watch]) -> Watch:
-    merged = Watch()
-    for watch in watches:
-        merged.absorb(watch)
-    return merged.freeze()
