@@ -14,13 +14,17 @@ from contextvars import ContextVar
 
 
 class Cutoff:
-    """The waits of one kind that are under way in one worker. Use it in Trio's thread only."""
+    """Owns a way to end each wait of one kind that is under way in one worker.
+
+    Use it in Trio's thread only.
+    """
 
     def __init__(self) -> None:
         self._give_ups: dict[Callable[[], None], None] = {}  # An ordered set.
 
     @contextmanager
     def watching(self, give_up: Callable[[], None]) -> Iterator[None]:
+        """For the length of a block, have each ``cut`` call ``give_up``."""
         self._give_ups[give_up] = None
         try:
             yield
@@ -33,5 +37,6 @@ class Cutoff:
             give_up()
 
 
+# A worker sets these for its own tasks. Outside a worker nothing is ever cut off.
 thread_cutoff: ContextVar[Cutoff | None] = ContextVar("amrita_trio.thread_cutoff", default=None)
 store_cutoff: ContextVar[Cutoff | None] = ContextVar("amrita_trio.store_cutoff", default=None)

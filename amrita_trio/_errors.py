@@ -3,39 +3,56 @@
 The rule for joining: a block's own error stays bare. Errors from tasks arrive in one flat group,
 each once, also when there is only one. Only errors that steer a program and do not report a fault
 (Ctrl-C, ``BreakLoop`` and whatever the caller lists) are never wrapped.
+
+A user's exception may be a frozen dataclass, which refuses every assignment. So whatever changes an
+exception here goes around its ``__setattr__``.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from types import TracebackType
 from typing import NoReturn
 
 from .exceptions import BreakLoop, search_exceptions
 
 ErrorTypes = tuple[type[BaseException], ...]
+
+# These end the program, so they take precedence over every other error.
 FATAL = (KeyboardInterrupt, SystemExit)
 
 
 def split(
     error: BaseException, types: ErrorTypes
 ) -> tuple[list[BaseException], BaseException | None]:
-    """Give the leaves of ``error`` that are of these types, and what is left of it."""
-    if isinstance(error, BaseExceptionGroup):
-        matched, rest = error.split(types)
-        return search_exceptions(matched), error if matched is None else rest
-    return ([error], None) if isinstance(error, types) else ([], error)
+    """Return the leaves of ``error`` that are of these types, and what is left without them.
+
+    If no leaf matches, what is left is ``error`` itself and not a copy.
+    """
+    if not isinstance(error, BaseExceptionGroup):
+        if isinstance(error, types):
+            return [error], None
+        return [], error
+    matched, rest = error.split(types)
+    if matched is None:
+        return [], error
+    return search_exceptions(matched), rest
 
 
 def combine(
     own: BaseException | None, others: Sequence[BaseException], bare: ErrorTypes = ()
 ) -> BaseException | None:
-    """Make the one error to raise out of a block's own and those of its tasks."""
+    """Make the one error to raise out of a block's ``own`` error and those of its tasks.
+
+    A lone error of a type in ``bare`` is not wrapped. Returns None if there is no error at all.
+    """
     leaves = search_exceptions([own, others])
     for leaf in leaves:
         if isinstance(leaf, FATAL):
-            if rest := [other for other in leaves if not isinstance(other, FATAL)]:
-                set_context(leaf, BaseExceptionGroup("errors raised during shutdown", rest))
+            ordinary = [other for other in leaves if not isinstance(other, FATAL)]
+            if ordinary:
+                set_context(leaf, BaseExceptionGroup("errors raised during shutdown", ordinary))
             return leaf
     if not others:
         return own
@@ -45,8 +62,12 @@ def combine(
 
 
 def merged(errors: Sequence[BaseException]) -> BaseException:
-    """A lone error as it is, and several as one flat group."""
-    return errors[0] if len(errors) == 1 else combine(None, errors) or errors[0]
+    """Return a lone error as it is, and several as ``combine`` joins them. Give at least one."""
+    if len(errors) == 1:
+        return errors[0]
+    combined = combine(None, errors)
+    assert combined is not None
+    return combined
 
 
 def reraise(error: BaseException) -> NoReturn:
@@ -56,15 +77,16 @@ def reraise(error: BaseException) -> NoReturn:
         raise error
     finally:
         set_context(error, context)
+        # The traceback holds this frame, so these locals would close a reference cycle.
         del error, context
 
 
 def set_context(error: BaseException, context: BaseException | None) -> None:
-    object.__setattr__(error, "__context__", context)  # Even if it is a frozen dataclass.
+    object.__setattr__(error, "__context__", context)
 
 
 def add_note(error: BaseException, note: str) -> None:
-    """``error.add_note()``, but only once, and also for a frozen dataclass."""
+    """Like ``error.add_note()``, except that a note which the error has already is not repeated."""
     notes = vars(error).setdefault("__notes__", [])
     if note not in notes:
         notes.append(note)
@@ -76,32 +98,45 @@ def not_the_end(error: StopAsyncIteration) -> RuntimeError:
 
 
 def leads_to(error: BaseException, target: BaseException) -> bool:
-    """Whether ``target`` is ``error``, or among its causes, contexts and members."""
-    seen, todo = set(), [error]
-    while todo:
-        if (item := todo.pop()) is target:
+    """Whether ``target`` is ``error``, or can be reached through causes, contexts and members."""
+    seen_ids = set()
+    to_visit: list[BaseException | None] = [error]
+    while to_visit:
+        link = to_visit.pop()
+        if link is target:
             return True
-        if id(item) not in seen:
-            seen.add(id(item))
-            members = item.exceptions if isinstance(item, BaseExceptionGroup) else ()
-            todo += [
-                link for link in (item.__cause__, item.__context__, *members) if link is not None
-            ]
+        if link is None or id(link) in seen_ids:
+            continue
+        seen_ids.add(id(link))
+        to_visit += [link.__cause__, link.__context__, *_members_of(link)]
     return False
 
 
 def hide_our_frames(error: BaseException) -> None:
-    """Begin each traceback at the user's code. The notes say how the workflow got there."""
-    traceback = error.__traceback__
-    while traceback is not None and _is_plumbing(traceback.tb_frame.f_globals.get("__package__")):
-        traceback = traceback.tb_next
-    members = error.exceptions if isinstance(error, BaseExceptionGroup) else ()
+    """Begin each traceback at the user's code. The error's notes say how the workflow got there.
+
+    An error that has passed through none of the user's code is our own. It keeps its traceback.
+    """
+    users_part = _from_the_first_user_frame(error.__traceback__)
+    members = _members_of(error)
     for member in members:
         hide_our_frames(member)
-    if traceback is not None or members:  # Else the error is our own, and we should be seen.
-        BaseException.with_traceback(error, traceback)
+    if users_part is not None or members:
+        BaseException.with_traceback(error, users_part)
+
+
+def _members_of(error: BaseException) -> tuple[BaseException, ...]:
+    return error.exceptions if isinstance(error, BaseExceptionGroup) else ()
+
+
+def _from_the_first_user_frame(traceback: TracebackType | None) -> TracebackType | None:
+    while traceback is not None and _is_plumbing(traceback.tb_frame.f_globals.get("__package__")):
+        traceback = traceback.tb_next
+    return traceback
 
 
 @functools.cache
 def _is_plumbing(package: str | None) -> bool:
-    return (package or "").partition(".")[0] in (__package__, "trio", "outcome")
+    """Whether this package is ours, or one through which we call the user's code."""
+    top_level = (package or "").partition(".")[0]
+    return top_level in (__package__, "trio", "outcome")

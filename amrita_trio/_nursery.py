@@ -15,14 +15,19 @@ from ._threads import require_trio
 
 
 class FlatNursery:
-    """``trio.open_nursery()`` under the rule in ``_errors``. A failing task cancels the rest."""
+    """``trio.open_nursery()`` under the rule in ``_errors``. A failing task cancels the rest.
+
+    Trio's nursery would wrap whatever reaches it in a group. So no exception of the block or of a
+    task ever reaches it. This class collects them, and raises the result when the block is left.
+    ``errors`` holds those of the tasks, and the owner may add to it. ``bare`` is for ``combine``.
+    """
 
     __slots__ = ("errors", "_bare", "_cancelled", "_manager", "_nursery")
 
     def __init__(self, bare: ErrorTypes = ()) -> None:
         self.errors: list[BaseException] = []
         self._bare = bare
-        self._cancelled: BaseException | None = None
+        self._cancelled: BaseException | None = None  # The latest Cancelled that was held back.
 
     @trio.lowlevel.enable_ki_protection
     async def __aenter__(self) -> Self:
@@ -31,10 +36,12 @@ class FlatNursery:
         return self
 
     def encloses(self, task: Task) -> bool:
-        """Whether ``task`` runs this nursery's block, or is somewhere inside it. Open ones only."""
+        """Whether the nursery is open, and ``task`` runs its block or is somewhere inside it."""
         parent = self._nursery.parent_task
-        nurseries = parent.child_nurseries
-        return self._nursery in nurseries and encloses(parent, nurseries.index(self._nursery), task)
+        open_nurseries = parent.child_nurseries
+        if self._nursery not in open_nurseries:
+            return False
+        return encloses(parent, open_nurseries.index(self._nursery), task)
 
     def cancel(self, reason: str) -> None:
         self._nursery.cancel_scope.cancel(reason)
@@ -47,14 +54,16 @@ class FlatNursery:
         try:
             await task(*args)
         except BaseException as error:
-            if (failure := self._sift(error)) is not None:
+            failure = self._take_error(error)
+            if failure is not None:
                 hide_our_frames(failure)
                 self.errors.append(failure)
 
-    def _sift(self, error: BaseException) -> BaseException | None:
-        cancelled, failure = split(error, (trio.Cancelled,))
-        if cancelled:
-            self._cancelled = cancelled[0]
+    def _take_error(self, error: BaseException) -> BaseException | None:
+        """Hold back any ``Cancelled`` in ``error``. What is left cancels us, and is returned."""
+        cancellations, failure = split(error, (trio.Cancelled,))
+        if cancellations:
+            self._cancelled = cancellations[0]
         if failure is not None:
             self.cancel(f"other work in the same group raised {type(failure).__name__}")
         return failure
@@ -66,34 +75,40 @@ class FlatNursery:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> bool:
-        own = None if error is None else self._sift(error)
+        own_failure = None
+        if error is not None:
+            own_failure = self._take_error(error)
         try:
             await self._manager.__aexit__(None, None, None)
-        except BaseException as late:  # Ctrl-C while waiting for the tasks.
+        except BaseException as late:  # Ctrl-C has come while we were waiting for the tasks.
             self.errors.append(late)
-        if own is not None or self.errors:
-            final = combine(own, self.errors, self._bare)
+        if own_failure is not None or self.errors:
+            final = combine(own_failure, self.errors, self._bare)
             if final is error or final is None:
                 return False
             reraise(final)
         if self._cancelled is not None:
             if not self._nursery.cancel_scope.cancel_called:
                 reraise(self._cancelled)
-            # Ours was cancelled, and an outer scope may be too. Trio's cancellation is
+            # Our scope was cancelled, and an outer scope may be too. Trio's cancellation is
             # level-triggered, so asking again is as good as passing the old exception on.
             await trio.lowlevel.checkpoint_if_cancelled()
         return True
 
 
 def encloses(outer: Task, depth: int, task: Task) -> bool:
-    """Whether ``task`` is ``outer``, or is in one of its nurseries past the first ``depth``."""
+    """Whether ``task`` is ``outer``, or descends from it through a nursery of its own.
+
+    The first ``depth`` nurseries of ``outer`` do not count. A caller passes the number that were
+    open when some block began, and so learns whether the task was started within that block.
+    """
     while task is not outer:
         nursery = task.parent_nursery
         if nursery is None:
             return False
         task = nursery.parent_task
         if task is outer:
-            return nursery in task.child_nurseries[depth:]
+            return nursery in outer.child_nurseries[depth:]
     return True
 
 
@@ -111,6 +126,7 @@ class Background:
 
     The work's error is kept for the iterator to raise after the last result, and does not cancel
     the block, so no result is lost. If the block never gets that far, leaving it raises the error.
+    Either way the error is raised once.
     """
 
     def __init__(self) -> None:
@@ -118,7 +134,9 @@ class Background:
         self._error: BaseException | None = None
 
     def raise_error(self) -> None:
-        error, self._error = self._error, None
+        """Raise the work's error, unless there is none or it has been raised before."""
+        error = self._error
+        self._error = None
         if isinstance(error, StopAsyncIteration):
             raise not_the_end(error) from error
         if error is not None:
@@ -127,6 +145,7 @@ class Background:
     async def run(
         self, work: Callable[[], Awaitable[object]], on_done: Callable[[], object]
     ) -> None:
+        """Do the work and keep its error. ``on_done`` is called however the work ends."""
         self.done = False
         try:
             await work()
@@ -147,6 +166,7 @@ class Background:
         except BaseException as error:
             if self._error is None:
                 raise
-            own = split(error, (trio.Cancelled,))[1]
-            self._error = merged([self._error] if own is None else [own, self._error])
+            _, block_failure = split(error, (trio.Cancelled,))
+            if block_failure is not None:
+                self._error = merged([block_failure, self._error])
         self.raise_error()

@@ -4,6 +4,10 @@
 have several workers. It restores the default handler as it closes, so a second signal would kill
 the process in the middle of its clean-up. And a forked child inherits its handler, and then ignores
 the SIGTERM with which ``multiprocessing`` ends it.
+
+So this module installs the handlers itself, and its state is that of the whole process. It also
+marks each exception that a signal handler raises. A worker ends for such an exception, whereas a
+``SystemExit`` or ``KeyboardInterrupt`` that a node has raised only fails that node's run.
 """
 
 from __future__ import annotations
@@ -22,16 +26,17 @@ import attrs
 from ._threads import Loop
 from .exceptions import search_exceptions
 
-_FROM_A_SIGNAL = "_amrita_trio_from_a_signal"
+_FROM_A_SIGNAL = "_amrita_trio_from_a_signal"  # The attribute that marks an exception.
 
 _listeners: dict[object, Callable[[], None]] = {}
-_has_come = False  # Whether ``_on_sigterm`` has ever been called.
+_sigterm_has_come = False
 
 
-class _Handler:
-    """A signal's handler, for as long as any worker in the main thread needs it.
+class _SharedHandler:
+    """Owns the handler of one OS signal, for as long as any worker in the main thread needs it.
 
-    Workers do not end in the order in which they began, so the users are counted.
+    Workers do not end in the order in which they began, so the users are counted. The first
+    installs the handler, and the last puts back the one from before.
     """
 
     def __init__(self, number: signal.Signals) -> None:
@@ -42,7 +47,10 @@ class _Handler:
 
     @contextmanager
     def installed(self, choose: Callable[[object], object]) -> Iterator[None]:
-        """``choose`` is given the present handler, and gives the one to use."""
+        """Be a user for a block. ``choose`` gets the present handler, and returns the one to use.
+
+        This does nothing outside the main thread, where Python lets nobody set a handler.
+        """
         if threading.current_thread() is not threading.main_thread():
             yield
             return
@@ -56,15 +64,17 @@ class _Handler:
         finally:
             self._users -= 1
             # After a SIGTERM the process is on its way out, and a second must not cut that short.
-            stays = _has_come and self._installed is _on_sigterm
-            if not (self._users or stays):
+            must_stay = _sigterm_has_come and self._installed is _on_sigterm
+            if not self._users and not must_stay:
                 self.restore()
 
     def restore(self) -> None:
+        """Put back the handler from before, unless the program has replaced ours meanwhile."""
         if signal.getsignal(self._number) is self._installed:
             self._set(self._before)
 
     def forget_in_child(self) -> None:
+        """A forked process has none of its parent's workers, so SIGTERM has to end it again."""
         self._users = 0
         if signal.getsignal(self._number) is _on_sigterm:
             signal.signal(self._number, signal.SIG_DFL)
@@ -75,15 +85,16 @@ class _Handler:
             signal.signal(self._number, handler)  # type: ignore[arg-type]
 
 
-_sigint = _Handler(signal.SIGINT)
-_sigterm = _Handler(signal.SIGTERM)
+_sigint = _SharedHandler(signal.SIGINT)
+_sigterm = _SharedHandler(signal.SIGTERM)
 
 
 @contextmanager
 def listening_for_sigterm(call: Callable[[], None], *, replace: bool = False) -> Iterator[None]:
     """Call ``call`` in Trio's thread at each SIGTERM, unless the program has a handler of its own.
 
-    With ``replace`` it takes that handler's place. Meanwhile ``is_from_a_signal`` works.
+    With ``replace``, ``call`` takes the place of the program's handler too. Within the block,
+    ``is_from_a_signal`` recognises whatever the handlers of SIGINT and SIGTERM raise.
     """
 
     def choose_for_sigterm(present: object) -> object:
@@ -117,7 +128,13 @@ def exit_after_sigterm() -> SystemExit:
 
 @attrs.frozen
 class _QuietExit:
-    """A nursery wraps a ``SystemExit`` in a group, for which Python would print a traceback."""
+    """A ``sys.excepthook`` that ends the process quietly for the error of ``exit_after_sigterm``.
+
+    A nursery wraps a ``SystemExit`` in a group, for which Python would print a traceback. CPython
+    obeys a ``SystemExit`` that the hook raises, though it does not document that. If it ever stops,
+    the worker has still shut down in good order, but the process prints the group and ends with
+    status 1. ``test_internals_process.py`` then fails.
+    """
 
     _next_hook: Callable[[type[BaseException], BaseException, TracebackType | None], object]
 
@@ -126,12 +143,15 @@ class _QuietExit:
     ) -> None:
         leaves = search_exceptions(error)
         if all(isinstance(leaf, SystemExit) and is_from_a_signal(leaf) for leaf in leaves):
-            raise SystemExit(0)  # Python obeys this when it comes from the hook.
+            raise SystemExit(0)
         self._next_hook(kind, error, traceback)
 
 
 def _marking(handler: object) -> object:
-    """A handler raises in whatever code is running, which may be a node. So mark what it raises."""
+    """Wrap a handler so that what it raises is marked as coming from an OS signal.
+
+    A handler raises in whatever code is running. If that is a node, it would get the blame.
+    """
     if not callable(handler):
         return handler
 
@@ -146,17 +166,17 @@ def _marking(handler: object) -> object:
 
 
 def _on_sigterm(number: int, frame: FrameType | None) -> None:
-    global _has_come
-    if not _has_come:
-        _has_come = True
+    global _sigterm_has_come
+    if not _sigterm_has_come:
+        _sigterm_has_come = True
         # Python puts the default back while it shuts down, unless the signal is ignored.
         atexit.register(signal.signal, signal.SIGTERM, signal.SIG_IGN)
     for listener in list(_listeners.values()):
         listener()
 
 
-# A child that is sent SIGTERM before it has dropped our handler would lose the signal. So the
-# signal is blocked across the fork, and is delivered once the default is back.
+# A forked process that is sent SIGTERM before it has dropped our handler would lose the signal.
+# So the signal is blocked across the fork, and is delivered once the default is back.
 _forking = threading.local()
 
 
@@ -166,20 +186,22 @@ def _before_fork() -> None:
         _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
 
 
-def _after_fork() -> None:
+def _restore_mask() -> None:
     mask = getattr(_forking, "mask", None)
     if mask is not None:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def _in_child() -> None:
-    global _has_come
-    _has_come = False
+    global _sigterm_has_come
+    _sigterm_has_come = False
     _listeners.clear()
     _sigint.forget_in_child()
     _sigterm.forget_in_child()
-    _after_fork()
+    _restore_mask()
 
 
 if hasattr(os, "register_at_fork"):  # pragma: no branch
-    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_child)
+    os.register_at_fork(
+        before=_before_fork, after_in_parent=_restore_mask, after_in_child=_in_child
+    )

@@ -1,4 +1,10 @@
-"""Crossing threads: calling in a worker, and reaching a Trio task from any thread."""
+"""Crossing threads: calling a function in a worker thread, and reaching Trio from any thread.
+
+Threads that share a limiter must never wait for each other, or 40 of them would use it up and wait
+for ever. Two things keep such threads apart. Work that a thread has set off, by calling back into
+Trio, counts against another limiter than that thread does. And a caller whose threads may block
+until others have finished names a ``pool``, which has limiters of its own.
+"""
 
 from __future__ import annotations
 
@@ -23,61 +29,73 @@ _NEEDS_TRIO = (
     "trio.run(main). From asyncio or Jupyter, use `await asyncio.to_thread(trio.run, main)`"
 )
 
+# How many worker threads are waiting, one through another, for the code that is running.
+_threads_waiting = ContextVar("amrita_trio.threads_waiting", default=0)
+
+# The limiters by pool and by that depth. Each lasts for as long as some call uses it.
+_limiters: trio.lowlevel.RunVar[WeakValueDictionary[object, trio.CapacityLimiter] | None]
+_limiters = trio.lowlevel.RunVar("amrita_trio.limiters", default=None)
+
 
 @trio.lowlevel.disable_ki_protection
 async def call_inline(func: Callable[[], Any]) -> Any:
+    """Call ``func`` in this task, where Ctrl-C can reach it. Await any coroutine that it gives."""
     result = func()
-    return await result if type(result) is CoroutineType else result
+    if type(result) is CoroutineType:
+        return await result
+    return result
 
 
 async def call_in_thread(
-    func: Callable[[], Any], name: str, lane: object = None, abandon: bool = False
+    func: Callable[[], Any], name: str, pool: object = None, abandon: bool = False
 ) -> Any:
-    """Call ``func`` in a worker thread. If it gives a coroutine, that is awaited here."""
+    """Call ``func`` in a worker thread. If it gives a coroutine, that is awaited here.
+
+    ``name`` is for the thread, and ``pool`` is any hashable key. With ``abandon``, a cancellation
+    does not wait for the thread.
+    """
     if __flags__.FORCE_NOT_WRAP_TO_ASYNC:
         return await call_inline(func)
     depth = _threads_waiting.get()
 
-    def work() -> tuple[Any]:  # Boxed, since Trio refuses a coroutine as a thread's result.
+    def work() -> tuple[Any]:
         _threads_waiting.set(depth + 1)
-        return (func(),)
+        return (func(),)  # Trio refuses a coroutine as a thread's result, but not one in a tuple.
 
-    turn: Any = _Turn(_limiter(lane, depth))
+    limiter: Any = _EagerLimiter(_limiter_for(pool, depth))
     thread_name = f"amrita_trio {name}"
     cutoff = thread_cutoff.get()
     if cutoff is None:
         (result,) = await trio.to_thread.run_sync(
-            work, thread_name=thread_name, limiter=turn, abandon_on_cancel=abandon
+            work, thread_name=thread_name, limiter=limiter, abandon_on_cancel=abandon
         )
     else:
         call = ThreadCall()
         with cutoff.watching(call.abandon):
             (result,) = await call.run(
-                work, thread_name=thread_name, limiter=turn, abandon_on_cancel=abandon
+                work, thread_name=thread_name, limiter=limiter, abandon_on_cancel=abandon
             )
-    return await result if type(result) is CoroutineType else result
+    if type(result) is CoroutineType:
+        return await result
+    return result
 
 
-# Threads that share a limiter must never wait for each other, or 40 of them would wait for ever.
-# So work that a thread has set off gets another limiter, and so does each ``lane``.
-_threads_waiting = ContextVar("amrita_trio.threads_waiting", default=0)
-_limiters: trio.lowlevel.RunVar[WeakValueDictionary[object, trio.CapacityLimiter] | None]
-_limiters = trio.lowlevel.RunVar("amrita_trio.limiters", default=None)
-
-
-def _limiter(lane: object, depth: int) -> trio.CapacityLimiter:
+def _limiter_for(pool: object, depth: int) -> trio.CapacityLimiter:
     default = trio.to_thread.current_default_thread_limiter()
-    if lane is None and not depth:
+    if pool is None and depth == 0:
         return default
-    if (in_use := _limiters.get()) is None:
-        _limiters.set(in_use := WeakValueDictionary())
-    return in_use.setdefault((lane, depth), trio.CapacityLimiter(default.total_tokens))
+    in_use = _limiters.get()
+    if in_use is None:
+        in_use = WeakValueDictionary()
+        _limiters.set(in_use)
+    return in_use.setdefault((pool, depth), trio.CapacityLimiter(default.total_tokens))
 
 
-class _Turn:
-    """A place under a limiter, taken without a checkpoint if one is free.
+class _EagerLimiter:
+    """Wraps a limiter for ``run_sync``, so that a free token is taken without a checkpoint.
 
-    The hop is a checkpoint anyway, and a cancellation during a second would not stop the thread.
+    ``run_sync`` passes a checkpoint of its own. The limiter's would be a second one, which yields
+    after it has checked for cancellation, so a cancellation during it would not stop the thread.
     """
 
     def __init__(self, limiter: trio.CapacityLimiter) -> None:
@@ -94,7 +112,7 @@ class _Turn:
 
 
 class Loop:
-    """A handle on the current ``trio.run``."""
+    """A handle on the ``trio.run`` in which it was made. Any thread may use it."""
 
     __slots__ = ("_token", "_thread")
 
@@ -107,6 +125,7 @@ class Loop:
 
     @property
     def is_current(self) -> bool:
+        """Whether the caller is in the loop's thread."""
         return threading.get_ident() == self._thread
 
     def call(self, func: Callable[[], T]) -> T:
@@ -123,7 +142,11 @@ class Loop:
             self.defer(func)
 
     def defer(self, func: Callable[[], object]) -> None:
-        with suppress(trio.RunFinishedError):  # Then nobody is left to tell.
+        """Call ``func`` in the loop's thread soon, or never if the loop has ended.
+
+        This is safe in a signal handler, since ``func`` is never called at once.
+        """
+        with suppress(trio.RunFinishedError):
             self._token.run_sync_soon(func)
 
 
@@ -133,7 +156,11 @@ def require_trio() -> None:
 
 
 class Wakeup:
-    """Wakes one task, from any thread. A wake-up that comes early ends the next wait at once."""
+    """Wakes one task, from any thread. Unlike a ``trio.Event``, it can be used again and again.
+
+    At most one task waits at a time. A wake-up that comes early ends the next wait at once, and
+    several count as one. Only the loop's thread touches the state, so there is no lock.
+    """
 
     __slots__ = ("loop", "_sleeper", "_woken")
 
@@ -148,12 +175,14 @@ class Wakeup:
     @trio.lowlevel.enable_ki_protection
     def _wake(self) -> None:
         self._woken = True
-        if (sleeper := self._sleeper) is not None:
+        sleeper = self._sleeper
+        if sleeper is not None:
             self._sleeper = None
             trio.lowlevel.reschedule(sleeper)
 
     @trio.lowlevel.enable_ki_protection
     async def wait(self, deadline: float = inf) -> None:
+        """Return after a ``set``, or at ``deadline`` on Trio's clock. This is a checkpoint."""
         try:
             if self._woken:
                 await trio.lowlevel.checkpoint()
@@ -166,6 +195,6 @@ class Wakeup:
         finally:
             self._woken = False
 
-    def _abort(self, _: object) -> trio.lowlevel.Abort:
+    def _abort(self, raise_cancel: object) -> trio.lowlevel.Abort:
         self._sleeper = None
         return trio.lowlevel.Abort.SUCCEEDED

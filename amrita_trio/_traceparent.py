@@ -6,7 +6,9 @@ import sys
 
 
 def current_traceparent() -> str | None:
-    if (trace := sys.modules.get("opentelemetry.trace")) is None:
+    """Returns None if no span is current, as in a program that has not imported OpenTelemetry."""
+    trace = sys.modules.get("opentelemetry.trace")
+    if trace is None:
         return None
     span = trace.get_current_span().get_span_context()
     if not span.is_valid:

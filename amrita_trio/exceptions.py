@@ -28,12 +28,15 @@ class InterruptNotice(BaseException):
     """Ends the interpreter and all it owns. No CATCH sees it, and ``run()`` returns."""
 
     def __init__(self, message: str | None = None) -> None:
-        super().__init__(*(() if message is None else (message,)))
+        if message is None:
+            super().__init__()
+        else:
+            super().__init__(message)
         self.message = message
 
 
 class InterruptKeepContext(InterruptNotice):
-    """Raised by a node, acts as a SUSPEND placed right after that node."""
+    """When a node raises this, it acts as a SUSPEND placed right after that node."""
 
 
 class BreakLoop(Exception):
@@ -73,7 +76,7 @@ class DependsException(Exception):
 
 
 class DependsResolveFailed(DependsException):
-    """Nothing on offer fits a parameter."""
+    """No operand, extra or default can fill a parameter."""
 
 
 class DependsInjectFailed(DependsException):
@@ -86,14 +89,14 @@ class DependsDeclarationError(DependsException):
 
 def search_exceptions(errors: BaseException | Iterable[Any] | None) -> list[BaseException]:
     """Flatten groups and nested lists of errors into their leaves: in order, each once."""
-    leaves: dict[int, BaseException] = {}
-    todo: list[Any] = [errors]
-    while todo:
-        item = todo.pop()
+    leaves_by_id: dict[int, BaseException] = {}
+    stack: list[Any] = [errors]  # Members are pushed in reverse, so that they come off in order.
+    while stack:
+        item = stack.pop()
         if isinstance(item, BaseExceptionGroup):
-            todo.extend(reversed(item.exceptions))
+            stack.extend(reversed(item.exceptions))
         elif isinstance(item, BaseException):
-            leaves[id(item)] = item
+            leaves_by_id[id(item)] = item
         elif isinstance(item, Iterable) and not isinstance(item, str | bytes):
-            todo.extend(reversed(list(item)))
-    return list(leaves.values())
+            stack.extend(reversed(list(item)))
+    return list(leaves_by_id.values())

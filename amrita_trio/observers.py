@@ -47,7 +47,10 @@ class Ending:
 
 @attrs.frozen
 class Fact:
-    """``interpreter`` is the ``id`` of the one that it is about. ``time`` is on Trio's clock."""
+    """The base of all facts.
+
+    ``interpreter`` is the ``id`` of the interpreter concerned, and ``time`` is on Trio's clock.
+    """
 
     interpreter: str
     time: float
@@ -55,7 +58,10 @@ class Fact:
 
 @attrs.frozen
 class RunClaimed(Fact):
-    """Comes before the ``RunStarted`` of a durable run. ``traceparent`` is what it has stored."""
+    """This process has claimed a durable run, whose ``RunStarted`` follows.
+
+    ``traceparent`` is the one that is stored with the run.
+    """
 
     run_id: str
     workflow: str | None
@@ -64,17 +70,24 @@ class RunClaimed(Fact):
 
 @attrs.frozen
 class RunStarted(Fact):
+    """A run begins, with the interpreter at ``address``."""
+
     address: tuple[int, ...]
 
 
 @attrs.frozen
 class RunEnded(Fact):
+    """A run is over, with its forks, helpers and providers."""
+
     ending: Ending
 
 
 @attrs.frozen
 class StepStarted(Fact):
-    """``attempt`` is the count of the innermost RETRY, and None outside of any."""
+    """A node is about to be called.
+
+    ``attempt`` is the count of the innermost RETRY, and None outside of any.
+    """
 
     node: Node[Any]
     address: tuple[int, ...]
@@ -83,7 +96,10 @@ class StepStarted(Fact):
 
 @attrs.frozen
 class StepEnded(Fact):
-    """``error`` is whatever left the step in place of a ``value``, a cancellation included."""
+    """The call of a node is over.
+
+    ``error`` is whatever left the step in place of a ``value``, a cancellation included.
+    """
 
     node: Node[Any]
     address: tuple[int, ...]
@@ -127,7 +143,10 @@ class WaitStarted(Fact):
 
 @attrs.frozen
 class WaitEnded(Fact):
-    """It is ``answered`` by a signal, or else its time is up. ``traceparent`` is the sender's."""
+    """A WAIT or SLEEP is over: a signal has ``answered`` it, or else its time is up.
+
+    ``traceparent`` is that of the signal's sender.
+    """
 
     wait: Wait
     answered: bool
@@ -136,7 +155,10 @@ class WaitEnded(Fact):
 
 @attrs.frozen
 class ChildStarted(Fact):
-    """``child`` is the id of an interpreter whose run belongs to this run, as its ``role``."""
+    """This run has started a child, and owns that child's run.
+
+    ``child`` is the child's ``id``, and ``role`` says what it was started as.
+    """
 
     child: str
     role: str

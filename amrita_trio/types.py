@@ -34,7 +34,8 @@ class PointerVector:
 
     def offset_far(self, offset: Iterable[int]) -> Self:
         """Add a vector, level by level. The result stops short of the first negative index."""
-        sums = (a + b for a, b in zip_longest(self.base_addr, offset, fillvalue=0))
+        levels = zip_longest(self.base_addr, offset, fillvalue=0)
+        sums = (index + change for index, change in levels)
         return self.far_to(takewhile(lambda index: index >= 0, sums))
 
     def near_to(self, index: int) -> Self:
@@ -114,6 +115,7 @@ class Stack(Generic[T]):
     def discard(self, item: T) -> None:
         """Remove this very object, wherever it lies, if it is there."""
         with self._lock:
+            # list.remove() would compare by equality, and would search from the bottom.
             level = len(self.stack) - 1
             while level >= 0 and self.stack[level] is not item:
                 level -= 1
@@ -131,6 +133,7 @@ class Stack(Generic[T]):
         return copy
 
     def resize(self, size: int) -> None:
+        """Change the capacity. Items beyond it stay, and ``push`` fails until they are gone."""
         self.ovf = check_count("a stack's capacity", size, least=0)
 
     def __iter__(self) -> Iterator[T]:

@@ -306,7 +306,7 @@ class Injector:
             return await lifetime.enter(name_of(provider), manager)
         if depends.wrap_to_async:
             call = partial(plan.call, provider, row)
-            return await call_in_thread(call, name_of(provider), lane=provision.key)
+            return await call_in_thread(call, name_of(provider), pool=provision.key)
         value = plan.call(provider, row)
         return await value if type(value) is CoroutineType else value
 
