@@ -1,8 +1,10 @@
 """Reading annotations, some of which may use names that do not exist at run time.
 
 An import under ``TYPE_CHECKING`` leaves such a name. It must spoil only the annotation that uses
-it. Annotations that are text can be evaluated one by one. Python 3.14 instead evaluates all those
-of a function or class together, when they are first read, so there ``inspect.signature`` and
+it, so it evaluates to an ``Unknown``, a class that bears the name and nothing else.
+
+Annotations that are text can be evaluated one by one. Python 3.14 instead evaluates all those of a
+function or class together, when they are first read, so there ``inspect.signature`` and
 ``__annotations__`` raise ``NameError``. The rest of the package therefore uses
 ``declared_signature`` and ``declared_annotations`` in their place.
 """
@@ -15,10 +17,11 @@ import inspect
 import re
 import sys
 import types
-from collections import ChainMap
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Annotated, Any, ForwardRef, Union, get_args, get_origin
+
+from ._internals import enclosing_locals, with_other_globals
 
 UNIONS = (Union, types.UnionType)
 
@@ -26,12 +29,18 @@ UNIONS = (Union, types.UnionType)
 # submodule that is not imported, or subscript a class that is generic only in its stubs.
 _NOT_AT_RUN_TIME = (AttributeError, NameError, SyntaxError, TypeError)
 
+_VALUE_FORMAT = 1  # This is annotationlib.Format.VALUE, which only Python 3.14 and later have.
+
 
 class Unknown(type):
-    """Stands for a name that an annotation uses and its module does not define at run time."""
+    """Stands for a name that an annotation uses and its module does not define at run time.
+
+    Each instance is a class of that name. The rest of the annotation still evaluates:
+    ``shop.Basket`` gives an ``Unknown`` called Basket, and ``Table[int]`` one called Table.
+    """
 
     def __getattr__(cls, name: str) -> Unknown:
-        if name.startswith("_"):
+        if name.startswith("_"):  # The typing module probes for such names, and must not find them.
             raise AttributeError(name)
         return Unknown(name, (), {})
 
@@ -40,12 +49,12 @@ class Unknown(type):
 
 
 def is_typed_dict(kind: object) -> bool:
-    """``typing.is_typeddict`` does not know those of typing_extensions, which pydantic needs."""
+    """``typing.is_typeddict`` misses the TypedDict of typing_extensions, which pydantic needs."""
     return isinstance(kind, type) and issubclass(kind, dict) and hasattr(kind, "__required_keys__")
 
 
 def is_quoted(annotation: Any) -> bool:
-    """Whether it is text, or has text where a type is expected, as ``Optional["Basket"]`` has."""
+    """Whether an annotation is text, or has text in place of a type, as ``Optional["Basket"]``."""
     if isinstance(annotation, type):
         return False
     if get_origin(annotation) is Annotated:
@@ -55,11 +64,11 @@ def is_quoted(annotation: Any) -> bool:
     return isinstance(annotation, str | ForwardRef)
 
 
-class Names(dict[str, Any]):
+class LenientScope(dict[str, Any]):
     """A scope in which every name has a value: a local, a global, a builtin or an ``Unknown``.
 
-    It owns the locals, and adds to ``missing`` what it could not find. Globals are looked up live,
-    so a later try can find more.
+    The dict itself holds the locals. Each name that is not found is added to ``missing``. Globals
+    are looked up live, so a later try can find more.
     """
 
     def __init__(self, module_globals: dict[str, Any], missing: list[str]) -> None:
@@ -75,11 +84,16 @@ class Names(dict[str, Any]):
         return self.stand_in(name)
 
     def stand_in(self, name: str) -> Unknown:
+        """Note that ``name`` is missing, and return what takes its place."""
         self.missing.append(name)
         return Unknown(name, (), {})
 
     def evaluate(self, annotation: Any, within: tuple[str, ...] = ()) -> Any:
-        """The annotation with its text evaluated. ``within`` are the texts that led to it."""
+        """Return the annotation with its text evaluated.
+
+        ``within`` are the texts whose evaluation has led here. A text that leads to itself would
+        never end, so it counts as missing.
+        """
         if not is_quoted(annotation):
             return annotation
         if isinstance(annotation, ForwardRef):
@@ -88,9 +102,8 @@ class Names(dict[str, Any]):
             return self._evaluate_text(annotation, within)
         try:
             if get_origin(annotation) is Annotated:
-                return Annotated[
-                    self.evaluate(annotation.__origin__, within), *annotation.__metadata__
-                ]
+                annotated_type = self.evaluate(annotation.__origin__, within)
+                return Annotated[annotated_type, *annotation.__metadata__]
             members = [self.evaluate(member, within) for member in get_args(annotation)]
             return Union[*members]
         except TypeError:  # The text is no type, so it can only be matched as a name.
@@ -107,66 +120,75 @@ class Names(dict[str, Any]):
         return self.evaluate(value, (*within, text))
 
 
-class Namespace(Names):
-    """The names visible where a function was defined.
+class Namespace(LenientScope):
+    """The names that were visible where a function was defined.
 
-    Locals are copied at once, while the defining frame may still be on the stack, but only those
-    that the annotations mention.
+    Locals are copied at once, while the defining frame may still be on the stack. Only those that
+    the annotations mention are copied, so that no other is kept alive.
     """
 
     def __init__(self, func: Any) -> None:
         func = _plain_function(func)
         super().__init__(getattr(func, "__globals__", {}), missing=[])
         self.update(type_parameters(func))
-        qualname = getattr(func, "__qualname__", "")
-        if "." not in qualname or not hasattr(func, "__code__"):
+        visible = enclosing_locals(func)
+        if not visible:
             return
-        scopes = []
-        frame = inspect.currentframe()
-        while frame is not None:
-            if frame.f_globals is self.globals and qualname.startswith(
-                f"{frame.f_code.co_qualname}."
-            ):
-                scopes.append(frame.f_locals)
-            frame = frame.f_back
-        for closure in filter(inspect.isfunction, (func, getattr(func, "__annotate__", None))):
-            cells = zip(closure.__code__.co_freevars, closure.__closure__ or (), strict=True)
-            for name, cell in cells:
-                with suppress(ValueError):  # The cell is still empty.
-                    scopes.insert(0, {name: cell.cell_contents})
-        visible = ChainMap(*scopes)
-        for name in re.findall(r"\w+", repr(_annotations_of(func))):
+        mentioned = re.findall(r"\w+", repr(_unevaluated_annotations(func)))
+        for name in mentioned:
             if name in visible:
                 self.setdefault(name, visible[name])
+
+
+def _plain_function(func: Any) -> Any:
+    """The function whose annotations ``inspect.signature(func)`` reports."""
+    func = inspect.unwrap(func)
+    if isinstance(func, functools.partial):
+        return _plain_function(func.func)
+    if inspect.ismethod(func):
+        return _plain_function(func.__func__)
+    if inspect.isroutine(func):
+        return func
+    if isinstance(func, type):
+        return inspect.unwrap(func.__init__)  # type: ignore[misc]
+    return inspect.unwrap(type(func).__call__)
 
 
 def type_parameters(owner: Any) -> dict[str, Any]:
     """The ``T`` of ``class Box[T]``, ``def first[T]`` or ``type Maybe[T]``, by name."""
     parameters = getattr(owner, "__type_params__", ())
-    if not isinstance(parameters, tuple):  # On ``type`` itself, it is a descriptor.
+    if not isinstance(parameters, tuple):  # On ``type`` itself, the attribute is a descriptor.
         return {}
     return {parameter.__name__: parameter for parameter in parameters}
 
 
 def lazy_attribute(owner: Any, name: str, missing: list[str]) -> Any:
-    """An attribute that Python evaluates late, such as the "value" of an alias."""
+    """Read an attribute that Python evaluates late, such as the "value" of an alias.
+
+    Names that it cannot find are added to ``missing``. Before Python 3.14, one such name makes the
+    whole result an ``Unknown``.
+    """
     try:
         return getattr(owner, f"__{name}__")
     except _NOT_AT_RUN_TIME as error:
-        unknown = getattr(error, "name", None) or owner.__name__
+        unknown_name = getattr(error, "name", None) or owner.__name__
     # Only Python 3.14 and later give out the function that computes the attribute.
     with suppress(*_NOT_AT_RUN_TIME):
         return _call_with_stand_ins(getattr(owner, f"evaluate_{name}"), missing)
-    return Names({}, missing).stand_in(unknown)
+    return LenientScope({}, missing).stand_in(unknown_name)
 
 
-class _LenientGlobals(Names):
-    """The globals of a function that computes annotations, and of each lambda within them."""
+class _LenientGlobals(LenientScope):
+    """The globals of a function that computes annotations, and of each lambda within them.
 
-    annotating = True
+    They are lenient only while that function runs. A provider's lambda runs later, and must get
+    its ``NameError``.
+    """
+
+    is_lenient = True
 
     def stand_in(self, name: str) -> Unknown:
-        if not self.annotating:  # A provider's lambda is running, and must get its NameError.
+        if not self.is_lenient:
             raise KeyError(name)
         return super().stand_in(name)
 
@@ -178,18 +200,11 @@ def _call_with_stand_ins(annotate: Any, missing: list[str]) -> Any:
     The lambda of a ``Depends(lambda: pool)`` would keep that copy, and never see a new ``pool``.
     """
     scope = _LenientGlobals(annotate.__globals__, missing)
-    cells = []
-    for name, cell in zip(annotate.__code__.co_freevars, annotate.__closure__ or (), strict=True):
-        try:
-            _ = cell.cell_contents
-        except ValueError:  # The cell is still empty.
-            cell = types.CellType(scope.stand_in(name))
-        cells.append(cell)
-    lenient = types.FunctionType(annotate.__code__, scope, closure=tuple(cells))
+    lenient_annotate = with_other_globals(annotate, scope, fill_empty_cell=scope.stand_in)
     try:
-        return lenient(1)  # This is annotationlib.Format.VALUE.
+        return lenient_annotate(_VALUE_FORMAT)
     finally:
-        scope.annotating = False
+        scope.is_lenient = False
 
 
 if sys.version_info >= (3, 14):  # pragma: no cover
@@ -210,14 +225,14 @@ if sys.version_info >= (3, 14):  # pragma: no cover
             missing = []
         as_text = inspect.signature(func, annotation_format=Format.STRING)
         try:
-            found = _call_with_stand_ins(_plain_function(func).__annotate__, missing)
+            evaluated = _call_with_stand_ins(_plain_function(func).__annotate__, missing)
         except _NOT_AT_RUN_TIME:
-            found = _evaluated_singly(func)
+            evaluated = _evaluated_singly(func)
         parameters = [
-            parameter.replace(annotation=found.get(name, parameter.annotation))
+            parameter.replace(annotation=evaluated.get(name, parameter.annotation))
             for name, parameter in as_text.parameters.items()
         ]
-        returns = found.get("return", as_text.return_annotation)
+        returns = evaluated.get("return", as_text.return_annotation)
         return as_text.replace(parameters=parameters, return_annotation=returns)
 
     def _evaluated_singly(func: Any) -> dict[str, Any]:
@@ -229,7 +244,7 @@ if sys.version_info >= (3, 14):  # pragma: no cover
             if not isinstance(parameter.annotation, ForwardRef)
         }
 
-    def _annotations_of(func: Any) -> Mapping[str, Any]:
+    def _unevaluated_annotations(func: Any) -> Mapping[str, Any]:
         return get_annotations(func, format=Format.STRING)
 
 else:
@@ -240,16 +255,5 @@ else:
     def declared_signature(func: Any, missing: list[str] | None = None) -> inspect.Signature:
         return inspect.signature(func)
 
-    _annotations_of = inspect.get_annotations
-
-
-def _plain_function(func: Any) -> Any:
-    """The function whose annotations ``inspect.signature(func)`` reports."""
-    func = inspect.unwrap(func)
-    if isinstance(func, functools.partial):
-        return _plain_function(func.func)
-    if inspect.ismethod(func):
-        return _plain_function(func.__func__)
-    if inspect.isroutine(func):
-        return func
-    return inspect.unwrap(func.__init__ if isinstance(func, type) else type(func).__call__)  # type: ignore[misc]
+    def _unevaluated_annotations(func: Any) -> Mapping[str, Any]:
+        return inspect.get_annotations(func)
