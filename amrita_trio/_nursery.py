@@ -96,6 +96,14 @@ class FlatNursery:
         return True
 
 
+def without_cancellations(error: BaseException | None) -> BaseException | None:
+    """What is left of ``error`` without its ``Cancelled`` leaves, or None if nothing is."""
+    if error is None:
+        return None
+    _, rest = split(error, (trio.Cancelled,))
+    return rest
+
+
 def encloses(outer: Task, depth: int, task: Task) -> bool:
     """Whether ``task`` is ``outer``, or descends from it through a nursery of its own.
 
@@ -166,7 +174,7 @@ class Background:
         except BaseException as error:
             if self._error is None:
                 raise
-            _, block_failure = split(error, (trio.Cancelled,))
+            block_failure = without_cancellations(error)
             if block_failure is not None:
                 self._error = merged([block_failure, self._error])
         self.raise_error()

@@ -1,4 +1,9 @@
-"""Dependency injection: signatures, binding, providers and their lifetimes."""
+"""Dependency injection: how nodes, providers and handlers get their arguments.
+
+``_signature`` reads what a function asks for, with the help of ``_annotations`` and ``_aliases``.
+``_binding`` chooses a value for each parameter, and ``_fitting`` tells it which values fit.
+``_injector`` runs the providers and makes the call, and ``_lifetime`` keeps generators open.
+"""
 
 from ._depends import Depends, DependsFactory
 from ._signature import Scope

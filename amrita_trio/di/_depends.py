@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import AsyncIterator, Callable, Hashable, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from typing import Any, Literal
@@ -13,22 +12,21 @@ from .._util import name_of
 from ..exceptions import DependsDeclarationError, DependsException, DependsInjectFailed
 from ._binding import Values
 from ._injector import Injector
-from ._lifetime import as_manager, enter_either
+from ._lifetime import DEFAULT_CLEANUP_TIMEOUT
+from ._managers import as_manager, enter_either
 from ._signature import (
     Dependency,
-    Provision,
     Scope,
-    implementations,
+    examine_provider,
     is_async,
+    is_async_generator,
     is_generator,
-    passing_on,
     provision_of,
-    read_signature,
 )
 
 
 class DependsFactory(Dependency):
-    """What ``Depends`` returns. It takes the same arguments."""
+    """The marker that ``Depends`` returns. This class takes the same arguments."""
 
     __slots__ = ()
 
@@ -44,27 +42,21 @@ class DependsFactory(Dependency):
     ) -> None:
         if not callable(dependency):
             raise TypeError(f"Depends takes the provider function itself, not {dependency!r}")
-        yields = is_generator(dependency)
         if scope is not None:
-            if scope not in list(Scope):
-                raise DependsDeclarationError(
-                    f"there is no scope {scope!r}; use 'call', 'workflow' or 'dispatch'"
-                )
-            if not yields:
-                raise DependsDeclarationError(
-                    f"scope= is for generator providers, and {name_of(dependency)!r} is not one; "
-                    "use_cache=True reuses a plain provider's value"
-                )
-            scope = Scope(scope)
-        if wrap_to_async and (is_async(dependency) or _yields_asynchronously(dependency)):
+            scope = _checked_scope(scope, dependency)
+        if wrap_to_async and (is_async(dependency) or is_async_generator(dependency)):
             raise DependsDeclarationError(
                 f"wrap_to_async= is for sync providers, and {name_of(dependency)!r} is async; "
                 "leave it out"
             )
-        key = dependency if isinstance(dependency, Hashable) else id(dependency)
-        provision = Provision(read_signature(dependency), key, yields, key in passing_on)
-        options = bool(use_cache or cacheable), scope, wrap_to_async, optional
-        Dependency.__init__(self, dependency, *options, provision)
+        super().__init__(
+            provider=dependency,
+            use_cache=bool(use_cache or cacheable),
+            scope=scope,
+            wrap_to_async=wrap_to_async,
+            optional=optional,
+            provision=examine_provider(dependency),
+        )
 
     # The rest is for programs ported from AmritaSense.
 
@@ -80,7 +72,7 @@ class DependsFactory(Dependency):
     def generator_kind(self) -> Literal["sync", "async"] | None:
         if not self.is_lifecycle:
             return None
-        return "async" if _yields_asynchronously(self.provider) else "sync"
+        return "async" if is_async_generator(self.provider) else "sync"
 
     @asynccontextmanager
     async def make_context_manager(self, values: Mapping[str, Any]) -> AsyncIterator[Any]:
@@ -91,26 +83,37 @@ class DependsFactory(Dependency):
             yield await enter_either(stack, as_manager(self.provider(**values)))
 
     async def resolve(self, /, *args: Any, **kwargs: Any) -> Any:
-        """Call the provider, injected from these values. None if a parameter cannot be filled."""
+        """Call the provider, injected from these values.
+
+        Returns None if a parameter cannot be filled.
+        """
         if self.is_lifecycle:
             raise DependsInjectFailed(
                 f"{self!r} is a generator, which resolve() would close at once; "
                 "use `async with factory.make_context_manager(values)`"
             )
-        injector = Injector(Values(args, kwargs), Scope.CALL, cleanup_timeout=10.0)
+        injector = Injector(Values(args, kwargs), Scope.CALL, DEFAULT_CLEANUP_TIMEOUT)
         signature = provision_of(self).signature
+        start = partial(injector.start, self.provider, signature, threaded=self.wrap_to_async)
         try:
-            return await call_inline(
-                partial(injector.start, self.provider, signature, threaded=self.wrap_to_async)
-            )
+            return await call_inline(start)
         except DependsException as error:
-            if error is not injector.lack:
+            if error is not injector.no_value_error:
                 raise
         return None
 
 
-def _yields_asynchronously(func: object) -> bool:
-    return any(inspect.isasyncgenfunction(inspect.unwrap(it)) for it in implementations(func))
+def _checked_scope(scope: Scope | str, provider: Callable[..., Any]) -> Scope:
+    if scope not in list(Scope):
+        raise DependsDeclarationError(
+            f"there is no scope {scope!r}; use 'call', 'workflow' or 'dispatch'"
+        )
+    if not is_generator(provider):
+        raise DependsDeclarationError(
+            f"scope= is for generator providers, and {name_of(provider)!r} is not one; "
+            "use_cache=True reuses a plain provider's value"
+        )
+    return Scope(scope)
 
 
 def Depends(
@@ -122,8 +125,9 @@ def Depends(
     optional: bool = False,
     cacheable: bool = False,
 ) -> Any:
-    """Fill a parameter by calling ``dependency``, itself injected. Use as a default or in
-    ``Annotated``.
+    """Fill a parameter by calling ``dependency``, which is itself injected.
+
+    Use the result as the parameter's default, or in its ``Annotated``.
 
     A generator is entered once per ``scope`` and closed when that ends. Any other provider is
     called every time, or with ``use_cache`` once per run or dispatch. ``wrap_to_async`` runs a

@@ -1,4 +1,13 @@
-"""Calling a function with injected arguments, running its providers first."""
+"""Calling a function with injected arguments, running its providers first.
+
+``Injector.start`` is on the path of every step. It looks up the ``Plan`` for the function and the
+values on offer. Most plans need no provider, and then it calls the function with no coroutine of
+its own in between. Otherwise ``_provide`` gets each provider's value, which may need further
+providers, and so on.
+
+A value is *kept* if its provider is a generator or has ``use_cache``. A generator's value is kept
+by the ``Lifetime`` of its scope, and a cached value by the injector, for one run or dispatch.
+"""
 
 from __future__ import annotations
 
@@ -14,15 +23,8 @@ from .._unsafe import __flags__
 from .._util import name_of
 from ..exceptions import DependsInjectFailed, DependsResolveFailed, IllegalState
 from ._binding import NO_VALUES, Offer, Plan, Values
-from ._lifetime import (
-    Cache,
-    InThreads,
-    Lifetime,
-    LifetimeSource,
-    as_manager,
-    lazy_reader,
-    open_lifetime,
-)
+from ._lifetime import Cache, Lifetime, lazy_reader, open_lifetime
+from ._managers import InThreads, as_manager
 from ._signature import (
     NO_PARAMETERS,
     Dependency,
@@ -32,12 +34,17 @@ from ._signature import (
     read_signature,
 )
 
-Lifetimes = dict[Scope, LifetimeSource]
-Threaded = bool | Literal["abandon on cancel"]
-Path = tuple[object, ...]  # A function, and the chain of providers that it is waiting for.
+# The scopes that are open. Each has a function, because a run makes its lifetime on first use.
+Lifetimes = dict[Scope, Callable[[], Lifetime]]
 
-# Nothing may outlive what it needs: the scopes that last at least as long as each.
-_AT_LEAST = {
+# Whether to call a function in a worker thread and, if so, whether a cancellation waits for it.
+Threaded = bool | Literal["abandon on cancel"]
+
+# A function, the provider that it is waiting for, the provider that this is waiting for, and so on.
+Chain = tuple[object, ...]
+
+# Nothing may outlive what it needs. So a value of each scope may use only these scopes.
+_SCOPES_THAT_LAST_AS_LONG = {
     Scope.CALL: (Scope.CALL, Scope.DISPATCH, Scope.WORKFLOW),
     Scope.DISPATCH: (Scope.DISPATCH, Scope.WORKFLOW),
     Scope.WORKFLOW: (Scope.WORKFLOW,),
@@ -49,17 +56,25 @@ class ProvidedNone(DependsInjectFailed):
 
 
 class Injector:
-    """Injects one set of extras. ``lifetimes`` says which scopes generators can live in."""
+    """Owns the extras of one interpreter or dispatch, and the values that providers have given.
+
+    ``given`` are the extras as the user gave them, and ``extras`` are those on offer. The two
+    differ only by ``Depends`` markers among them, which ``resolve_extras`` replaces by values. Such
+    values hold from ``begin`` to ``end``, which is one run. The first positional extra of an
+    interpreter is always the interpreter itself.
+
+    The owner puts the scopes in which generators can live into ``lifetimes``.
+    """
 
     __slots__ = (
+        "given",
         "extras",
         "unresolved",
-        "lack",
+        "no_value_error",
         "lifetimes",
         "cleanup_timeout",
-        "given",
-        "_source",
-        "_own",
+        "_parent",
+        "_overrides",
         "_in_use",
         "_default_scope",
         "_offer",
@@ -68,95 +83,138 @@ class Injector:
 
     def __init__(self, given: Values, default_scope: Scope, cleanup_timeout: float) -> None:
         self.given = given
-        self.extras = given  # The same, once each ``Depends`` among them has been resolved.
-        self.unresolved = _has_providers(given)
-        self.lack: Exception | None = None  # The last error that said only "there is no value".
+        self.extras = given
+        self.unresolved = _has_markers(given)  # Whether ``extras`` still holds a marker.
+        # The last error with which this injector said that it has no value for a parameter. A
+        # caller can tell it, by identity, from one that the function or a provider has raised.
+        self.no_value_error: Exception | None = None
         self.lifetimes: Lifetimes = {}
         self.cleanup_timeout = cleanup_timeout
-        self._source: Injector | None = None  # Whose providers have given these extras.
-        self._own = NO_VALUES
-        self._in_use = False
+        self._parent: Injector | None = None  # Set if its providers have given some of our extras.
+        self._overrides = NO_VALUES  # Those of our extras that are not the parent's.
+        self._in_use = False  # True from ``begin`` to ``end``.
         self._default_scope = default_scope
-        self._offer: Offer | None = None
-        self._cache: Cache | None = None
+        self._offer: Offer | None = None  # The offer of ``extras``, made on first use.
+        self._cache: Cache | None = None  # For use_cache providers, made on first use.
 
-    # The extras, which start with the interpreter. Provided ones are good for one run only.
+    # The extras
 
     def offer(self, extras: Values) -> None:
-        self.extras, self._offer = extras, None
+        """Put these extras on offer, until the next ``end``."""
+        self.extras = extras
+        self._offer = None
 
     def replace(self, extras: Values) -> None:
-        """New extras, for this run and the next. One that a provider gave stays that provider's."""
-        face, old, given = self.given.args[0], self.extras, self.given
-        extras = Values((face, *(it for it in extras.args if it is not face)), extras.kwargs)
-        if self._in_use and _has_providers(extras):
+        """Change an interpreter's extras, for this run and the next.
+
+        The caller has usually read the extras and changed a few. So a value that a provider gave
+        stays that provider's, and the next run asks the provider again.
+        """
+        interpreter = self.given.args[0]
+        others = [value for value in extras.args if value is not interpreter]
+        extras = Values((interpreter, *others), extras.kwargs)
+        if self._in_use and _has_markers(extras):
             raise IllegalState(
                 "a Depends among the extras is resolved as a run begins; add it before"
             )
-        pairs = zip(
-            (*old.args, *old.kwargs.values()), (*given.args, *given.kwargs.values()), strict=False
-        )
-        markers = {id(value): it for value, it in pairs if issubclass(type(it), Dependency)}
+        markers = self._markers_by_id_of_value()
         self.given = Values(
             tuple(markers.get(id(value), value) for value in extras.args),
             {name: markers.get(id(value), value) for name, value in extras.kwargs.items()},
         )
-        self._source = None
-        self.offer(extras if markers and self._in_use else self.given)
-        self.unresolved = _has_providers(self.extras)
+        self._parent = None
+        if markers and self._in_use:
+            self.offer(extras)
+        else:
+            self.offer(self.given)
+        self.unresolved = _has_markers(self.extras)
 
-    def inherit_from(self, source: Injector, own: Values | None = None) -> None:
-        """``own`` are extras that come before those of ``source``, or override them."""
-        self._own = own or self._own
-        provided = source.extras is not source.given or source._source is not None
-        self._source = source if provided else None
+    def _markers_by_id_of_value(self) -> dict[int, Dependency]:
+        """For each extra on offer that stands for a marker in ``given``, that marker."""
+        on_offer = (*self.extras.args, *self.extras.kwargs.values())
+        as_given = (*self.given.args, *self.given.kwargs.values())
+        markers = {}
+        for value, original in zip(on_offer, as_given, strict=False):
+            if issubclass(type(original), Dependency):
+                markers[id(value)] = original
+        return markers
 
-    def _current(self) -> Values:
-        if self._in_use or self._source is None:
+    def inherit_from(self, parent: Injector, overrides: Values | None = None) -> None:
+        """Note that our extras are a copy of the parent's, with ``overrides`` in front.
+
+        What the parent's providers have given holds for one of its runs only. If there are such
+        values, each ``begin`` copies the extras again. Without ``overrides``, the last ones stay.
+        """
+        if overrides is not None:
+            self._overrides = overrides
+        has_provided_extras = parent.extras is not parent.given or parent._parent is not None
+        self._parent = parent if has_provided_extras else None
+
+    def _up_to_date_extras(self) -> Values:
+        """The extras of the run in progress, or else those that a run would begin with now."""
+        if self._in_use or self._parent is None:
             return self.extras
-        inherited, own = self._source._current(), self._own
-        args = (self.given.args[0], *own.args, *inherited.args[1:])
-        return Values(args, {**inherited.kwargs, **own.kwargs})
+        inherited = self._parent._up_to_date_extras()
+        interpreter = self.given.args[0]
+        args = (interpreter, *self._overrides.args, *inherited.args[1:])
+        return Values(args, {**inherited.kwargs, **self._overrides.kwargs})
 
     def begin(self) -> None:
-        """Take up the values that hold now. ``resolve_extras`` has to follow if ``unresolved``."""
+        """Take up the extras for a run. If ``unresolved``, ``resolve_extras`` has to follow."""
         if self._in_use:
             self.end()
-        if self._source is not None:
-            self.offer(self._current())
-            self.unresolved = _has_providers(self.extras)
+        if self._parent is not None:
+            self.offer(self._up_to_date_extras())
+            self.unresolved = _has_markers(self.extras)
         self._in_use = True
 
     def end(self) -> None:
         """Drop all that providers have given."""
-        self._in_use, self._cache = False, None
+        self._in_use = False
+        self._cache = None
         if self.extras is not self.given:
             self.offer(self.given)
-            self.unresolved = _has_providers(self.given)
+            self.unresolved = _has_markers(self.given)
 
     def for_a_call(self, within_run: bool) -> Injector:
-        """A copy for an injected call, which may outlast the run whose values it shares."""
+        """Return a copy, already begun, for an injected call, which may outlast the run.
+
+        With ``within_run``, the copy shares the values that providers give to the run in progress.
+        """
         copy = Injector(self.given, self._default_scope, self.cleanup_timeout)
-        copy._source, copy._own = self._source, self._own
+        copy._parent = self._parent
+        copy._overrides = self._overrides
         copy.begin()
         if within_run:
-            self._cache = copy._cache = self._cache or Cache()
+            copy._cache = self._run_cache()
             copy.offer(self.extras)
             copy.unresolved = False
         return copy
 
+    def _run_cache(self) -> Cache:
+        if self._cache is None:
+            self._cache = Cache()
+        return self._cache
+
     async def resolve_extras(self) -> None:
-        """Replace each ``Depends`` among the extras by its value, in order."""
-        args, kwargs = list(self.extras.args), dict(self.extras.kwargs)
-        places: list[tuple[Any, Any]] = [(args, index) for index in range(len(args))]
-        for holder, key in places + [(kwargs, name) for name in kwargs]:
-            if isinstance(depends := holder[key], Dependency):
-                offer = Offer(self.extras)
-                (holder[key],) = await self._provide((depends,), offer, self.lifetimes, ())
+        """Replace each marker among the extras by its value. A provider sees the earlier values."""
+        args = list(self.extras.args)
+        kwargs = dict(self.extras.kwargs)
+        for index, extra in enumerate(args):
+            if isinstance(extra, Dependency):
+                args[index] = await self._provide_extra(extra)
+                self.offer(Values(tuple(args), dict(kwargs)))
+        for name, extra in kwargs.items():
+            if isinstance(extra, Dependency):
+                kwargs[name] = await self._provide_extra(extra)
                 self.offer(Values(tuple(args), dict(kwargs)))
         self.unresolved = False
 
-    # Calling
+    async def _provide_extra(self, depends: Dependency) -> Any:
+        (value,) = await self._provide((depends,), Offer(self.extras), self.lifetimes, chain=())
+        return value
+
+    # Calling a function
 
     def start(
         self,
@@ -165,7 +223,10 @@ class Injector:
         operands: Values = NO_VALUES,
         threaded: Threaded = False,
     ) -> Any:
-        """Call ``func``. If the result is a coroutine, the call is done once that is awaited."""
+        """Call ``func``. If the result is a coroutine, the call is done once that is awaited.
+
+        A worker thread may use this for a function that runs no providers.
+        """
         if __flags__.NO_DEPENDENCY_META_CACHE:
             signature = read_signature(func)
         if signature is NO_PARAMETERS and not threaded:
@@ -176,9 +237,10 @@ class Injector:
         if operands is not NO_VALUES:
             offer = Offer(operands, offer)
         try:
+            # Offer.plan begins with the same lookup. Doing it here saves a call in every step.
             plan = signature.plans.get(offer.shape) or offer.plan(func, signature)
         except DependsResolveFailed as error:
-            self.lack = error
+            self.no_value_error = error
             raise
         if plan.direct and not threaded:
             return func(*plan.pick(offer.row))
@@ -186,17 +248,21 @@ class Injector:
             return self._call_in_scope(func, plan, offer, threaded)
         if plan.needs or threaded:
             return self._call(func, plan, offer, threaded, self.lifetimes)
-        return plan.call(func, offer.row + plan.constants)
+        return plan.call(func, offer.row + plan.defaults)
 
     async def _call_in_scope(
         self, func: Callable[..., Any], plan: Plan, offer: Offer, threaded: Threaded
     ) -> Any:
+        """Call ``func`` within a lifetime for its providers of ``Scope.CALL``."""
+
         def call(lifetime: Lifetime) -> Awaitable[Any]:
             lifetimes = {**self.lifetimes, Scope.CALL: lambda: lifetime}
             return self._call(func, plan, offer, threaded, lifetimes)
 
-        if (reader := lazy_reader.get()) is not None and reader.encloses_caller():
-            return await reader.lend_to(call)
+        readers_lifetime = lazy_reader.get()
+        # A task keeps its context variables even if it is started in some outer nursery.
+        if readers_lifetime is not None and readers_lifetime.encloses_caller():
+            return await readers_lifetime.lend_to(call)
         async with open_lifetime(self.cleanup_timeout) as lifetime:
             return await call(lifetime)
 
@@ -209,114 +275,146 @@ class Injector:
         threaded: Threaded,
         lifetimes: Lifetimes,
     ) -> Any:
-        row = (
-            offer.row + plan.constants + await self._provide(plan.needs, offer, lifetimes, (func,))
-        )
+        provided = await self._provide(plan.needs, offer, lifetimes, (func,))
+        row = offer.row + plan.defaults + provided
         if threaded:
-            return await call_in_thread(
-                partial(plan.call, func, row), name_of(func), abandon=threaded is not True
-            )
+            abandon = threaded == "abandon on cancel"
+            call = partial(plan.call, func, row)
+            return await call_in_thread(call, name_of(func), abandon=abandon)
         result = plan.call(func, row)
-        return await result if type(result) is CoroutineType else result
+        if type(result) is CoroutineType:
+            return await result
+        return result
+
+    # Running providers
 
     async def _provide(
-        self, needs: tuple[Dependency, ...], offer: Offer, lifetimes: Lifetimes, path: Path
+        self, needs: tuple[Dependency, ...], offer: Offer, lifetimes: Lifetimes, chain: Chain
     ) -> tuple[Any, ...]:
+        """Return the value of each of ``needs``, for the last function of ``chain``."""
         values: tuple[Any, ...] = ()
         for depends in needs:
-            further = (*path, depends.provider)
-            if depends.provider in path:
-                raise DependsInjectFailed(f"{_trail(*further)} is a cycle; break it")
-            kept = depends.use_cache or provision_of(depends).yields
-            value = await (self._run_once if kept else self._run)(
-                depends, offer, lifetimes, further
-            )
+            longer_chain = (*chain, depends.provider)
+            if depends.provider in chain:
+                raise DependsInjectFailed(f"{_describe(longer_chain)} is a cycle; break it")
+            if depends.use_cache or provision_of(depends).yields:
+                value = await self._kept_value(depends, offer, lifetimes, longer_chain)
+            else:
+                value = await self._run_provider(depends, offer, lifetimes, longer_chain)
             if value is None and not depends.optional:
-                self.lack = ProvidedNone(
-                    f"{_trail(*further)}: the provider gave None; make it give a value or raise, "
-                    "or ask with Depends(..., optional=True)"
+                self.no_value_error = ProvidedNone(
+                    f"{_describe(longer_chain)}: the provider gave None; make it give a value or "
+                    "raise, or ask with Depends(..., optional=True)"
                 )
-                raise self.lack
+                raise self.no_value_error
             values += (value,)
         return values
 
-    async def _run_once(
-        self, depends: Dependency, offer: Offer, lifetimes: Lifetimes, path: Path
+    async def _kept_value(
+        self, depends: Dependency, offer: Offer, lifetimes: Lifetimes, chain: Chain
     ) -> Any:
-        """The value that is kept for this run, dispatch or call, made by whoever asks first."""
-        provision, scope = provision_of(depends), depends.scope or self._default_scope
-        lifetime = None
+        """The value that is kept for this run, dispatch or call. Whoever asks first makes it."""
+        provision = provision_of(depends)
+        scope = depends.scope or self._default_scope
         if provision.yields:
-            self._check_open(scope, lifetimes, path)
-            cache = (lifetime := lifetimes[scope]()).cache
+            self._require_open(scope, lifetimes, chain)
+            lifetime = lifetimes[scope]()
+            cache = lifetime.cache
         else:
-            cache = self._cache = self._cache or Cache()
-            if scope not in lifetimes:  # What asks outlives the cache, and so what that may hold.
-                for inner in provision.signature.providers():
-                    if provision_of(inner).yields:
-                        self._check_open(inner.scope or scope, lifetimes, (*path, inner.provider))
-        if (key := provision.key) in cache.values:
+            lifetime = None
+            cache = self._cache or self._run_cache()
+            if scope not in lifetimes:
+                self._require_generators_open(provision.signature, scope, lifetimes, chain)
+        key = provision.key
+        if key in cache.values:
             return cache.values[key]
-        lasting = {other: lifetimes[other] for other in _AT_LEAST[scope] if other in lifetimes}
+        usable = _SCOPES_THAT_LAST_AS_LONG[scope]
+        lasting = {other: lifetimes[other] for other in usable if other in lifetimes}
         async with cache.locks.setdefault(key, trio.Lock()):
-            if key in cache.values:
+            if key in cache.values:  # Another task has made it while we waited for the lock.
                 return cache.values[key]
-            value = await self._run(depends, offer, lasting, path, lifetime)
+            value = await self._run_provider(depends, offer, lasting, chain, lifetime)
             if value is not None or depends.optional:
                 cache.values[key] = value
             return value
 
-    def _check_open(self, scope: Scope, lifetimes: Lifetimes, path: Path) -> None:
+    def _require_generators_open(
+        self, cached: Signature, cache_scope: Scope, lifetimes: Lifetimes, chain: Chain
+    ) -> None:
+        """Check a cached provider on behalf of a value that will outlive the cache.
+
+        The provider may not run at all, if its value is there already. Yet that value may hold a
+        generator's, which would be closed while the asking value still lives.
+        """
+        for inner in cached.providers():
+            if provision_of(inner).yields:
+                scope = inner.scope or cache_scope
+                self._require_open(scope, lifetimes, (*chain, inner.provider))
+
+    def _require_open(self, scope: Scope, lifetimes: Lifetimes, chain: Chain) -> None:
+        """Raise unless the generator at the end of ``chain`` can live in ``scope``."""
         if scope in lifetimes:
             return
-        if scope in self.lifetimes or (scope is Scope.CALL and len(path) > 1):
+        # If the scope is in progress, then _kept_value has withheld it from a longer-lived value.
+        is_in_progress = scope in self.lifetimes or (scope is Scope.CALL and len(chain) > 1)
+        if is_in_progress:
             raise DependsInjectFailed(
-                f"{_trail(*path)}: the last closes with the {scope.value}, and a value that is "
+                f"{_describe(chain)}: the last closes with the {scope.value}, and a value that is "
                 "kept for longer would hold it after that; give it a longer scope, or what needs "
                 "it the same scope and no use_cache"
             )
         raise DependsInjectFailed(
-            f"{_trail(*path)}: no {scope.value} is in progress here to keep it open; "
+            f"{_describe(chain)}: no {scope.value} is in progress here to keep it open; "
             "give it another scope"
         )
 
     @trio.lowlevel.disable_ki_protection
-    async def _run(
+    async def _run_provider(
         self,
         depends: Dependency,
         offer: Offer,
         lifetimes: Lifetimes,
-        path: Path,
+        chain: Chain,
         lifetime: Lifetime | None = None,
     ) -> Any:
-        provider, provision = depends.provider, provision_of(depends)
+        """Call a provider, itself injected. A generator, and only that, needs its ``lifetime``."""
+        provider = depends.provider
+        provision = provision_of(depends)
         try:
             plan = offer.plan(provider, provision.signature)
         except DependsResolveFailed as error:
-            self.lack = DependsInjectFailed(f"{_trail(*path)}: {error}")
-            raise self.lack from error
-        row = offer.row + plan.constants
+            self.no_value_error = DependsInjectFailed(f"{_describe(chain)}: {error}")
+            raise self.no_value_error from error
+        row = offer.row + plan.defaults
         if plan.needs:
-            row += await self._provide(plan.needs, offer, lifetimes, path)
-        # A provider that blocks is waiting for a node to finish, so it must not take their threads.
+            row += await self._provide(plan.needs, offer, lifetimes, chain)
+        # Each threaded provider has a pool of threads to itself. One that blocks, as on a pool of
+        # connections, is waiting for some node to finish, and must not take that node's thread.
         if lifetime is not None:
             manager = as_manager(plan.call(provider, row))
             if depends.wrap_to_async:
-                manager = InThreads(manager, name_of(provider), lane=provision.key)
+                manager = InThreads(manager, name_of(provider), pool=provision.key)
             return await lifetime.enter(name_of(provider), manager)
         if depends.wrap_to_async:
             call = partial(plan.call, provider, row)
             return await call_in_thread(call, name_of(provider), pool=provision.key)
         value = plan.call(provider, row)
-        return await value if type(value) is CoroutineType else value
+        if type(value) is CoroutineType:
+            return await value
+        return value
 
 
-def _has_providers(extras: Values) -> bool:
-    for extra in (*extras.args, *extras.kwargs.values()) if extras.kwargs else extras.args:
-        if issubclass(type(extra), Dependency):
+def _has_markers(extras: Values) -> bool:
+    values = extras.args
+    if extras.kwargs:
+        values = (*values, *extras.kwargs.values())
+    # This runs for each new interpreter, and a loop is quicker than any(). isinstance() would read
+    # __class__, which makes a lazy proxy among the extras load its object, or fail.
+    for value in values:  # noqa: SIM110
+        if issubclass(type(value), Dependency):
             return True
     return False
 
 
-def _trail(*path: object) -> str:
-    return " needs ".join(repr(name_of(func)) for func in path)
+def _describe(chain: Chain) -> str:
+    return " needs ".join(repr(name_of(func)) for func in chain)

@@ -4,94 +4,68 @@ Each open provider lives in a task of its own. It may hold a nursery or cancel s
 ``yield``, and Trio requires those to close in the task and the order in which they were opened.
 The task that asks for the value cannot promise that: it may be inside a TIMEOUT that ends first.
 
-That task is shielded, and what ended the scope is raised at the ``yield``. A nursery would take a
+The provider's task is shielded, so it stays open for as long as its users need it. When the scope
+ends, the exception that ended it, the *cause*, is raised at the ``yield``. A nursery would take a
 ``Cancelled`` that is raised like this for its own and swallow it, so a provider that holds one is
 cancelled for real.
+
+A provider *breaks* if one of its own cancel scopes is cancelled while its value is in use, as when
+a task in its nursery fails. Its users are then cancelled, and it closes only after they have ended.
 """
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterator
-from contextlib import (
-    AbstractAsyncContextManager,
-    AbstractContextManager,
-    AsyncExitStack,
-    asynccontextmanager,
-    contextmanager,
-)
-from contextvars import Context, ContextVar, copy_context
-from functools import partial
+from contextlib import AsyncExitStack
+from contextvars import ContextVar
 from typing import Any
 
 import attrs
 import outcome
 import trio
 
-from .._errors import combine, reraise, split
+from .._errors import combine, reraise
 from .._logger import logger
-from .._nursery import FlatNursery
+from .._nursery import FlatNursery, without_cancellations
 from .._shield import Shield
-from .._threads import call_in_thread
 from ..exceptions import DependsInjectFailed, search_exceptions
+from ._managers import enter_either
+
+DEFAULT_CLEANUP_TIMEOUT = 10.0  # In seconds, for providers that run outside any interpreter.
 
 
-def as_manager(opened: Any) -> Any:
-    """What a generator provider has returned, as a context manager."""
-    if inspect.isasyncgen(opened):
-        return asynccontextmanager(lambda: opened)()
-    return contextmanager(lambda: opened)() if inspect.isgenerator(opened) else opened
+class _ProviderTask:
+    """Owns one generator provider, from its opening to its close. ``hold`` is the task.
 
+    ``ready`` is set once the provider has a value or has ended, and ``closed`` once it has ended.
+    ``hold`` never raises. An error before the ``yield`` goes to ``opening``, and a later one to
+    ``error``.
+    """
 
-async def enter_either(stack: AsyncExitStack, manager: Any) -> Any:
-    if hasattr(manager, "__aenter__"):
-        return await stack.enter_async_context(manager)
-    return stack.enter_context(manager)
-
-
-class InThreads(AbstractAsyncContextManager[Any]):
-    """A sync context manager that opens and closes in worker threads, in one context."""
-
-    def __init__(self, manager: AbstractContextManager[Any], name: str, lane: object) -> None:
-        self._manager, self._name, self._lane = manager, name, lane
-
-    async def __aenter__(self) -> Any:
-        def enter() -> Any:
-            self._context: Context = copy_context()
-            return self._context.run(self._manager.__enter__)
-
-        return await call_in_thread(enter, self._name, self._lane)
-
-    async def __aexit__(self, *error: Any) -> Any:
-        # In a lane of its own: the threads of the first may all be waiting for what this frees.
-        leave = partial(self._context.run, self._manager.__exit__, *error)
-        with trio.CancelScope(shield=True):
-            return await call_in_thread(leave, self._name, (self._lane, "closing"))
-
-
-class _Resource:
     def __init__(self, name: str, manager: Any, on_broken: Callable[[], None]) -> None:
         self.name = name
         self.shield = trio.CancelScope(shield=True)
         self.ready = trio.Event()
         self.closed = trio.Event()
+        # The value or the error of opening. It stays None if ``shield`` cancels the opening.
         self.opening: outcome.Outcome[Any] | None = None
-        self.broken: BaseException | None = None  # A scope of its own was cancelled while in use.
-        self.error: BaseException | None = None  # What came out of it after its yield.
+        self.broken_by: BaseException | None = None  # The Cancelled of a scope of its own.
+        self.error: BaseException | None = None
         self._manager = manager
         self._on_broken = on_broken
-        self._release = trio.Event()
+        self._released = trio.Event()
         self._cause: BaseException | None = None
 
     def release(self, cause: BaseException | None) -> None:
+        """Let the provider close, and see ``cause`` at its ``yield``."""
         self._cause = cause
-        self._release.set()
+        self._released.set()
 
     async def hold(self) -> None:
         try:
             with self.shield:
-                await self._as_a_block()
-                if self.broken is not None:
+                await self._open_and_close()
+                if self.broken_by is not None:  # The provider has swallowed its own cancellation.
                     raise DependsInjectFailed(
                         f"provider {self.name!r} closed while its value was in use, because a "
                         "cancel scope around its yield was cancelled; use TIMEOUT to limit a "
@@ -107,118 +81,150 @@ class _Resource:
             self.closed.set()
 
     @trio.lowlevel.disable_ki_protection
-    async def _as_a_block(self) -> None:
+    async def _open_and_close(self) -> None:
         async with AsyncExitStack() as stack:
-            await self._in_use(await enter_either(stack, self._manager))
+            value = await enter_either(stack, self._manager)
+            await self._stay_open(value)
 
     @trio.lowlevel.enable_ki_protection
-    async def _in_use(self, value: object) -> None:
+    async def _stay_open(self, value: object) -> None:
+        """Be the body of the provider's block. What this raises, it sees at its ``yield``."""
         self.opening = outcome.Value(value)
         self.ready.set()
         try:
-            await self._release.wait()
+            await self._released.wait()
         except trio.Cancelled as cancelled:
-            if not self._release.is_set():  # Whoever uses the value has to end first.
-                self.broken = cancelled
+            if not self._released.is_set():  # Whoever uses the value has to end first.
+                self.broken_by = cancelled
                 self._on_broken()
                 with trio.CancelScope(shield=True):
-                    await self._release.wait()
+                    await self._released.wait()
             if self._cause is None:
                 raise
         if self._cause is None:
             return
-        if split(self._cause, (trio.Cancelled,))[1] is None and _holds_a_nursery():
-            if self.broken is None:
+        is_only_a_cancellation = without_cancellations(self._cause) is None
+        holds_a_nursery = bool(trio.lowlevel.current_task().child_nurseries)
+        if is_only_a_cancellation and holds_a_nursery:
+            if self.broken_by is None:
                 self.shield.cancel("the work that used this provider was cancelled")
             await trio.lowlevel.checkpoint()
         raise self._cause
 
 
-def _holds_a_nursery() -> bool:
-    return bool(trio.lowlevel.current_task().child_nurseries)
+class _ClosingShield(Shield):
+    """Shields the wait for a provider to close. A cancellation leaves the provider ``seconds``."""
 
-
-class _Closing(Shield):
-    def __init__(self, resource: _Resource, seconds: float) -> None:
+    def __init__(self, provider: _ProviderTask, seconds: float) -> None:
         super().__init__()
-        self._theirs, self._seconds = resource.shield, seconds
+        self._provider_scope = provider.shield
+        self._seconds = seconds
 
     def on_cancel(self) -> None:
-        self._theirs.deadline = min(self._theirs.deadline, trio.current_time() + self._seconds)
+        scope = self._provider_scope
+        scope.deadline = min(scope.deadline, trio.current_time() + self._seconds)
 
 
 @attrs.define
 class Cache:
+    """Kept values, by ``Provision.key``. Each is made under its lock, so that it is made once."""
+
     values: dict[object, Any] = attrs.Factory(dict)
     locks: dict[object, trio.Lock] = attrs.Factory(dict)
 
 
 class Lifetime:
-    """The providers that are open for one call, one run or one dispatch."""
+    """Owns the generator providers that are open for one call, one run or one dispatch.
+
+    Their tasks are in ``nursery``. They are shielded, so that nursery cannot end before ``aclose``
+    has been called. Once that has begun, no further provider opens.
+    """
 
     def __init__(self, nursery: FlatNursery, cleanup_timeout: float) -> None:
         self.cache = Cache()
-        self._open: list[_Resource] = []  # Or still opening.
-        self._closing = False
+        self._providers: list[_ProviderTask] = []  # Open or still opening, oldest first.
+        self._is_closing = False
         self._cancel_users: Callable[[str], None] = nursery.cancel
         self._nursery = nursery
         self._cleanup_timeout = cleanup_timeout
 
     def encloses_caller(self) -> bool:
+        """Whether the calling task is sure to end before this lifetime's nursery does."""
         return self._nursery.encloses(trio.lowlevel.current_task())
 
     @trio.lowlevel.enable_ki_protection
     async def enter(self, name: str, manager: object) -> Any:
-        """Run a context manager up to its value, and keep it there."""
-        reason = f"provider {name!r} has broken down"
-        resource = _Resource(name, manager, lambda: self._cancel_users(reason))
-        if not self._closing:
-            self._open.append(resource)
-            self._nursery.start_soon(resource.hold, name=f"provider {name!r}")
-            await self._wait_opened(resource)
-        if isinstance(resource.opening, outcome.Error):
-            self._forget(resource)
-        elif resource.opening is None or self._closing:
+        """Run a context manager up to its value, keep it there, and return the value."""
+
+        def on_broken() -> None:
+            self._cancel_users(f"provider {name!r} has broken down")
+
+        provider = _ProviderTask(name, manager, on_broken)
+        if not self._is_closing:
+            self._providers.append(provider)
+            self._nursery.start_soon(provider.hold, name=f"provider {name!r}")
+            await self._wait_until_ready(provider)
+        if isinstance(provider.opening, outcome.Error):
+            self._forget(provider)
+        elif provider.opening is None or self._is_closing:
             raise DependsInjectFailed(
                 f"provider {name!r} was closed before it could be used, because its scope has "
                 "ended; ask for it earlier, or give it scope='call'"
             )
-        return resource.opening.unwrap()
+        return provider.opening.unwrap()
 
-    async def _wait_opened(self, resource: _Resource) -> None:
+    async def _wait_until_ready(self, provider: _ProviderTask) -> None:
+        """If the caller is cancelled meanwhile, nobody wants the provider, so it is closed."""
         try:
-            await resource.ready.wait()
+            await provider.ready.wait()
         except BaseException as error:
-            self._forget(resource)
-            news = await self._close(resource, error)
-            if isinstance(resource.opening, outcome.Error):
-                news = split(resource.opening.error, (trio.Cancelled,))[1]
-            if news is not None:
-                raise news from None
+            self._forget(provider)
+            providers_error = await self._close(provider, error)
+            if isinstance(provider.opening, outcome.Error):
+                providers_error = without_cancellations(provider.opening.error)
+            if providers_error is not None:
+                raise providers_error from None
             raise
 
-    def _forget(self, resource: _Resource) -> None:
-        self._open = [other for other in self._open if other is not resource]
+    def _forget(self, provider: _ProviderTask) -> None:
+        if provider in self._providers:  # ``aclose`` may have taken it already.
+            self._providers.remove(provider)
 
     @trio.lowlevel.enable_ki_protection
     async def aclose(self, cause: BaseException | None) -> list[BaseException]:
-        """Close in reverse order, and give the providers' own errors. Each is the next one's cause.
+        """Close the providers in reverse order, and return the errors that they add to ``cause``.
 
-        Under cancellation each provider gets ``cleanup_timeout`` seconds.
+        As in nested blocks, what comes out of one provider is the cause for the next. Under
+        cancellation each provider gets ``cleanup_timeout`` seconds.
         """
-        errors, self._closing = [], True
-        while self._open:
+        self._is_closing = True
+        errors = []
+        while self._providers:
             if cause is None:
-                cause = next((other.broken for other in self._open if other.broken), None)
-            if (news := await self._close(resource := self._open.pop(), cause)) is not None:
-                errors.append(news)
-                cause = resource.error
+                cause = self._first_breakdown()
+            provider = self._providers.pop()
+            providers_error = await self._close(provider, cause)
+            if providers_error is not None:
+                errors.append(providers_error)
+                cause = provider.error
         return errors
+
+    def _first_breakdown(self) -> BaseException | None:
+        for provider in self._providers:
+            if provider.broken_by is not None:
+                return provider.broken_by
+        return None
 
     @trio.lowlevel.enable_ki_protection
     async def lend_to(self, call: Callable[[Lifetime], Awaitable[Any]]) -> Any:
-        """Give ``call`` a lifetime of its own, and take that over if its result is lazy."""
-        inner, value, error = Lifetime(self._nursery, self._cleanup_timeout), None, None
+        """Give ``call`` a lifetime of its own within our nursery, and return the call's result.
+
+        An iterator still needs its providers while it is read. So if the result is one, this
+        lifetime takes them over. Otherwise they close when the call ends, as usual.
+        """
+        inner = Lifetime(self._nursery, self._cleanup_timeout)
+        value = None
+        error = None
         with trio.CancelScope() as scope:
             inner._cancel_users = scope.cancel
             try:
@@ -227,41 +233,43 @@ class Lifetime:
                 error = raised
             if isinstance(value, Iterator | AsyncIterable) and not scope.cancel_called:
                 inner._cancel_users = self._cancel_users
-                self._open += inner._open
-            elif errors := await inner.aclose(error):
-                error = combine(
-                    None if error is None else split(error, (trio.Cancelled,))[1], errors
-                )
+                self._providers += inner._providers
+            else:
+                providers_errors = await inner.aclose(error)
+                if providers_errors:
+                    error = combine(without_cancellations(error), providers_errors)
             if error is not None:
                 reraise(error)
         return value
 
     async def _close(
-        self, resource: _Resource, cause: BaseException | None
+        self, provider: _ProviderTask, cause: BaseException | None
     ) -> BaseException | None:
-        """Give what the provider adds. The cause is already on its way from its own task."""
+        """Close one provider, and return a group of the errors that it adds, if there are any.
+
+        ``cause`` is not among them, because the task in which it arose is raising it already.
+        """
         traceback = None if cause is None else cause.__traceback__
-        if not resource.ready.is_set():
-            resource.shield.cancel("nobody is left to use this provider")
-        resource.release(cause)
-        await _Closing(resource, self._cleanup_timeout).run(resource.closed.wait)
-        if resource.shield.cancelled_caught and resource.shield.deadline <= trio.current_time():
-            logger.warning("provider %r was cut short by cleanup_timeout", resource.name)
-        if cause is not None:
+        if not provider.ready.is_set():
+            provider.shield.cancel("nobody is left to use this provider")
+        provider.release(cause)
+        await _ClosingShield(provider, self._cleanup_timeout).run(provider.closed.wait)
+        if provider.shield.cancelled_caught and provider.shield.deadline <= trio.current_time():
+            logger.warning("provider %r was cut short by cleanup_timeout", provider.name)
+        if cause is not None:  # Raising it in the provider's task has added that task's frames.
             BaseException.with_traceback(cause, traceback)
-        if resource.error is None:
+        if provider.error is None:
             return None
-        known = {id(leaf) for leaf in search_exceptions(cause)}
-        news = [
-            leaf
-            for leaf in search_exceptions(split(resource.error, (trio.Cancelled,))[1])
-            if id(leaf) not in known
-        ]
-        return BaseExceptionGroup(f"errors from provider {resource.name!r}", news) if news else None
+        known_ids = {id(leaf) for leaf in search_exceptions(cause)}
+        raised = search_exceptions(without_cancellations(provider.error))
+        added = [leaf for leaf in raised if id(leaf) not in known_ids]
+        if not added:
+            return None
+        return BaseExceptionGroup(f"errors from provider {provider.name!r}", added)
 
 
 class open_lifetime(FlatNursery):
-    """``async with``: a lifetime for the length of the block. Its errors arrive as a group."""
+    """For ``async with``: a lifetime as long as the block. Providers' errors arrive as a group."""
 
     __slots__ = ("_lifetime",)
 
@@ -279,7 +287,6 @@ class open_lifetime(FlatNursery):
         return await super().__aexit__(kind, error, traceback)
 
 
-LifetimeSource = Callable[[], Lifetime]
-
-# While a step is getting a value that it will read lazily: the lifetime that lasts until it has.
+# A MAP sets this while it calls the node that gives its items. If that node returns an iterator,
+# its call-scoped providers go to this lifetime, which lasts until the MAP has read the items.
 lazy_reader: ContextVar[Lifetime | None] = ContextVar("amrita_trio.lazy_reader", default=None)

@@ -1,11 +1,16 @@
-"""What a function asks for: its parameters, and the providers that they name."""
+"""What a function asks for: its parameters, and the providers that they name.
+
+A signature is read once, when a node, a handler or a ``Depends`` is made. An annotation may then
+use a name that is defined further down its module. Such a signature is read a second time, when
+its parameters are first needed.
+"""
 
 from __future__ import annotations
 
 import enum
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from operator import attrgetter
 from typing import Annotated, Any, TypeVar, get_origin
 
@@ -17,7 +22,7 @@ from ._aliases import alternatives, unalias
 from ._annotations import Namespace, Unknown, declared_signature, is_quoted
 
 F = TypeVar("F", bound=Callable[..., Any])
-EMPTY: Any = inspect.Parameter.empty
+EMPTY: Any = inspect.Parameter.empty  # In place of an annotation or a default that is not there.
 
 
 class Scope(enum.StrEnum):
@@ -28,19 +33,22 @@ class Scope(enum.StrEnum):
     DISPATCH = "dispatch"
 
 
+# Providers
+
+
 @attrs.frozen(eq=False)
 class Provision:
-    """What has been found out about a provider."""
+    """What has been found out about a provider, as opposed to what its ``Depends`` says."""
 
     signature: Signature
-    key: object  # Equal for two markers of one provider, also if that is an unhashable object.
-    yields: bool
-    passes_on: bool
+    key: object  # This is equal for two markers of one provider, even an unhashable one.
+    yields: bool  # Whether the provider is a generator.
+    passes_on: bool  # Whether the provider only gives its one argument back.
 
 
 @attrs.frozen(eq=False, repr=False)
 class Dependency:
-    """What a ``Depends`` says."""
+    """What a ``Depends`` says. Users see the subclass ``DependsFactory``, the *marker*."""
 
     provider: Callable[..., Any]
     use_cache: bool
@@ -53,114 +61,160 @@ class Dependency:
         return f"Depends({name_of(self.provider)})"
 
 
+# A function and not a property, so that it is no part of the public marker.
 provision_of: Callable[[Dependency], Provision] = attrgetter("_provision")
-passing_on: set[object] = set()
+
+_providers_that_pass_on: set[object] = set()
 
 
 def passes_on(provider: F) -> F:
     """Mark a provider that gives its one argument back, so that it need not be called."""
-    passing_on.add(provider)
+    _providers_that_pass_on.add(provider)
     return provider
 
 
-def implementations(func: Any) -> tuple[Any, ...]:
-    while isinstance(func, functools.partial):
-        func = func.func
-    return func, type(func).__call__
+def examine_provider(provider: Callable[..., Any]) -> Provision:
+    key = provider if isinstance(provider, Hashable) else id(provider)
+    return Provision(
+        signature=read_signature(provider),
+        key=key,
+        yields=is_generator(provider),
+        passes_on=key in _providers_that_pass_on,
+    )
+
+
+# Kinds of function
 
 
 def is_async(func: object) -> bool:
-    return any(map(inspect.iscoroutinefunction, implementations(func)))
+    """Whether calling it gives a coroutine, by the way that it is defined."""
+    return any(map(inspect.iscoroutinefunction, _implementations(func)))
 
 
 def is_generator(func: object) -> bool:
     """True for generator functions, sync or async, also under ``@contextmanager``."""
     return any(
         inspect.isgeneratorfunction(inner) or inspect.isasyncgenfunction(inner)
-        for inner in map(inspect.unwrap, implementations(func))
+        for inner in map(inspect.unwrap, _implementations(func))
     )
+
+
+def is_async_generator(func: object) -> bool:
+    """True for async generator functions, also under ``@asynccontextmanager``."""
+    return any(map(inspect.isasyncgenfunction, map(inspect.unwrap, _implementations(func))))
+
+
+def _implementations(func: Any) -> tuple[Any, ...]:
+    """Where the code of a callable may be: in itself, or in the ``__call__`` of its class."""
+    while isinstance(func, functools.partial):
+        func = func.func
+    return func, type(func).__call__
+
+
+# Signatures
 
 
 @attrs.frozen
 class Parameter:
+    """One parameter, with its annotation evaluated as far as it can be."""
+
     name: str
-    kind: inspect._ParameterKind
+    kind: enum.Enum  # One of the kinds of ``inspect.Parameter``.
     annotation: Any
     default: Any
     depends: Dependency | None
-    problem: str | None  # The names in the annotation that could not be evaluated.
+    missing_names: tuple[str, ...]  # Those that the annotation uses, and that are not defined.
 
 
 class Signature:
-    """The parameters of a function. Compared by identity, so that it is a cheap cache key."""
+    """The parameters of a function, and the plans that have been made for calling it.
 
-    __slots__ = ("plans", "_parameters", "_retry")
+    A signature is compared by identity, so that it is a cheap cache key. Its parameters do not
+    change once ``parameters`` has been read, so no plan is ever out of date.
+    """
+
+    __slots__ = ("plans", "_parameters", "_read_again")
 
     def __init__(
-        self, parameters: tuple[Parameter, ...], retry: Callable[[], Signature] | None = None
+        self, parameters: tuple[Parameter, ...], read_again: Callable[[], Signature] | None = None
     ) -> None:
-        self.plans: dict[object, Any] = {}  # By the shape of what is on offer.
+        self.plans: dict[object, Any] = {}  # The key is the shape of an ``Offer``.
         self._parameters = parameters
-        self._retry = retry
+        self._read_again = read_again
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        # Names that were missing at definition may have been further down the module.
-        if (retry := self._retry) is not None:
-            self._parameters = retry()._parameters
-            self._retry = None
+        read_again = self._read_again  # Another thread may clear the attribute meanwhile.
+        if read_again is not None:
+            self._parameters = read_again()._parameters
+            self._read_again = None
         return self._parameters
 
     def bound(self) -> Signature:
-        """The signature of the same function as a method."""
+        """The signature of the same function as a method, which is without its first parameter."""
         return Signature(self._parameters[1:], lambda: Signature(self.parameters[1:]))
 
     def providers(self) -> Iterator[Dependency]:
-        """Every provider that a call may need, at any depth."""
-        seen = set()
-        todo = [self]
-        while todo:
-            for parameter in todo.pop().parameters:
-                if (depends := parameter.depends) is not None:
-                    yield depends
-                    if (provision := depends._provision).key not in seen:
-                        seen.add(provision.key)
-                        todo.append(provision.signature)
-
-    def described(self) -> dict[str, Any]:
-        def kind(it: Parameter) -> str:
-            return "factory" if it.depends else "required" if it.default is EMPTY else "optional"
-
-        return {
-            "params": {
-                it.name: {"type_hint": it.annotation, "kind": kind(it), "default": it.default}
-                for it in self.parameters
-            },
-            "factory_map": {it.name: it.depends for it in self.parameters if it.depends},
-        }
+        """Yield every marker that a call may need, at any depth. Providers may form a cycle."""
+        seen_keys = set()
+        to_visit = [self]
+        while to_visit:
+            for parameter in to_visit.pop().parameters:
+                if parameter.depends is None:
+                    continue
+                yield parameter.depends
+                provision = provision_of(parameter.depends)
+                if provision.key not in seen_keys:
+                    seen_keys.add(provision.key)
+                    to_visit.append(provision.signature)
 
     def runs_providers(self) -> bool:
+        """Whether a call needs a provider that does more than pass its argument on."""
         for parameter in self.parameters:
             if parameter.depends is not None and not parameter.depends._provision.passes_on:
                 return True
         return False
 
+    def described(self) -> dict[str, Any]:
+        """The parameters as the dict that AmritaSense keeps for a node."""
+        params = {}
+        factory_map = {}
+        for parameter in self.parameters:
+            if parameter.depends is not None:
+                kind = "factory"
+                factory_map[parameter.name] = parameter.depends
+            elif parameter.default is EMPTY:
+                kind = "required"
+            else:
+                kind = "optional"
+            params[parameter.name] = {
+                "type_hint": parameter.annotation,
+                "kind": kind,
+                "default": parameter.default,
+            }
+        return {"params": params, "factory_map": factory_map}
+
 
 NO_PARAMETERS = Signature(())
-_being_read: set[int] = set()
+
+_ids_being_read: set[int] = set()
 
 
-def read_signature(func: Callable[..., Any], namespace: Namespace | None = None) -> Signature:
-    if id(func) in _being_read:  # Providers in a cycle. It is reported if anything calls them.
-        return Signature((), lambda: _read_signature(func, namespace))
-    _being_read.add(id(func))
+def read_signature(func: Callable[..., Any]) -> Signature:
+    """Read what a function asks for. Raises ``DependsDeclarationError`` if that cannot work."""
+    if id(func) in _ids_being_read:
+        # Evaluating the annotations has made a Depends of this same function, so the providers
+        # form a cycle. Reading on would never end. The cycle is reported if anything calls them.
+        return Signature((), read_again=lambda: _read_signature(func, None))
+    _ids_being_read.add(id(func))
     try:
-        return _read_signature(func, namespace)
+        return _read_signature(func, None)
     finally:
-        _being_read.discard(id(func))
+        _ids_being_read.discard(id(func))
 
 
 def _read_signature(func: Callable[..., Any], namespace: Namespace | None) -> Signature:
+    """``namespace`` is that of the first reading, if this is the second."""
     missing: list[str] = []
     try:
         declared = list(declared_signature(func, missing).parameters.values())
@@ -168,22 +222,30 @@ def _read_signature(func: Callable[..., Any], namespace: Namespace | None) -> Si
         declared = []
     if not declared:
         return NO_PARAMETERS
-    if namespace is None and any(is_quoted(item.annotation) for item in declared):
+    if namespace is None and any(is_quoted(parameter.annotation) for parameter in declared):
         namespace = Namespace(func)
-    # A decorator's wrapper may well look its arguments up by name, as AmritaSense passes them.
-    by_name = hasattr(func, "__wrapped__") and not any(
-        item.kind is item.VAR_POSITIONAL for item in declared
-    )
-    parameters = tuple(_read_parameter(func, item, namespace, by_name) for item in declared)
-    if missing or any(parameter.problem for parameter in parameters):
-        return Signature(parameters, lambda: _read_signature(func, namespace))
-    if all(item.default is EMPTY and isinstance(item.annotation, type) for item in parameters):
-        return _shared(parameters)
+    # A decorator's wrapper may well look its arguments up by name, as AmritaSense passes them. But
+    # the parameters in front of a *args cannot be passed by name.
+    by_name = hasattr(func, "__wrapped__") and not any(map(_is_var_positional, declared))
+    parameters = tuple(_read_parameter(func, each, namespace, by_name) for each in declared)
+    if missing or any(parameter.missing_names for parameter in parameters):
+        return Signature(parameters, read_again=lambda: _read_signature(func, namespace))
+    if all(map(_is_only_a_class, parameters)):
+        return _shared_signature(parameters)
     return Signature(parameters)
 
 
+def _is_var_positional(parameter: inspect.Parameter) -> bool:
+    return parameter.kind is inspect.Parameter.VAR_POSITIONAL
+
+
+def _is_only_a_class(parameter: Parameter) -> bool:
+    """Whether a parameter can be shared. Defaults cannot: 1 and True are equal, yet differ."""
+    return parameter.default is EMPTY and isinstance(parameter.annotation, type)
+
+
 @functools.lru_cache(maxsize=256)
-def _shared(parameters: tuple[Parameter, ...]) -> Signature:
+def _shared_signature(parameters: tuple[Parameter, ...]) -> Signature:
     """Nodes that ask for the same things share a signature, and with it their plans."""
     return Signature(parameters)
 
@@ -191,6 +253,7 @@ def _shared(parameters: tuple[Parameter, ...]) -> Signature:
 def _read_parameter(
     func: object, declared: inspect.Parameter, namespace: Namespace | None, by_name: bool
 ) -> Parameter:
+    """With ``by_name``, a parameter that can be passed by name always is."""
     annotation = declared.annotation
     default = declared.default
     missing: list[str] = []
@@ -198,32 +261,40 @@ def _read_parameter(
         namespace.missing = missing
         annotation = namespace.evaluate(annotation)
     annotation = unalias(annotation, missing)
-    providers = _providers_of(annotation, default, missing)
-    if len(providers) > 1:
+
+    markers = _markers_of(annotation, default, missing)
+    if len(markers) > 1:
         raise DependsDeclarationError(
             f"parameter {declared.name!r} of {name_of(func)!r} has more than one Depends; keep one"
         )
-    depends = providers[0] if providers else None
+    depends = markers[0] if markers else None
     if depends is not None and isinstance(depends.provider, Unknown):
-        annotation, default, depends = depends.provider, EMPTY, None
+        # The provider's own name is missing. Asking for a value of that name makes a call fail
+        # with a message that names it, unless the second reading finds the provider.
+        annotation = depends.provider
+        default = EMPTY
+        depends = None
+
     if not missing and type(annotation) is not type:
-        # Python 3.14 evaluates a function's annotations together, so only the result can tell.
-        missing = [it.__name__ for it in alternatives(annotation) if isinstance(it, Unknown)]
-    problem = ", ".join(map(repr, missing)) or None
+        # Python 3.14 evaluates a function's annotations together, so only the result can tell
+        # which of them has used a missing name.
+        options = alternatives(annotation)
+        missing = [option.__name__ for option in options if isinstance(option, Unknown)]
+
     kind = declared.kind
     if by_name and kind is inspect.Parameter.POSITIONAL_OR_KEYWORD:
         kind = inspect.Parameter.KEYWORD_ONLY
-    return Parameter(declared.name, kind, annotation, default, depends, problem)
+    return Parameter(declared.name, kind, annotation, default, depends, tuple(missing))
 
 
-def _providers_of(annotation: Any, default: Any, missing: list[str]) -> list[Dependency]:
+def _markers_of(annotation: Any, default: Any, missing: list[str]) -> list[Dependency]:
     """A parameter's ``Depends`` markers. Those around an alias override those within it."""
-    marks = [default]
-    seen = []
+    candidates = [default]
+    seen = []  # An alias may refer to itself.
     while get_origin(annotation) is Annotated and annotation.__origin__ not in seen:
-        marks += annotation.__metadata__
-        if any(isinstance(mark, Dependency) for mark in marks):
+        candidates += annotation.__metadata__
+        if any(isinstance(candidate, Dependency) for candidate in candidates):
             break
         seen.append(annotation.__origin__)
         annotation = unalias(annotation.__origin__, missing)
-    return [mark for mark in marks if isinstance(mark, Dependency)]
+    return [candidate for candidate in candidates if isinstance(candidate, Dependency)]

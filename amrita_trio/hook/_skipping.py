@@ -16,7 +16,7 @@ _warned_of: WeakSet[FunctionData] = WeakSet()
 def skips(handler: FunctionData, error: Exception, injector: Injector) -> bool:
     """Whether ``error`` only says that ``injector`` has no value for the handler. Logs it if so."""
     # The class cannot tell: a handler or a provider may run a workflow that fails the same way.
-    if error is not injector.lack:
+    if error is not injector.no_value_error:
         return False
     if isinstance(error, ProvidedNone):
         level = logging.DEBUG
