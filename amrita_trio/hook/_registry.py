@@ -40,9 +40,9 @@ class Matcher:
 
     @property
     def dead(self) -> bool:
-        return self.dead_at is not None and self.dead_at < datetime.datetime.now(
-            self.dead_at.tzinfo
-        )
+        if self.dead_at is None:
+            return False
+        return self.dead_at < datetime.datetime.now(self.dead_at.tzinfo)
 
     def handle(self) -> Callable[[F], F]:
         """A decorator that registers a handler."""
@@ -60,14 +60,20 @@ class Matcher:
         self.block = block
 
     def stop_process(self) -> NoReturn:
+        """From a handler: end the dispatch."""
         raise CancelException
 
     def pass_event(self) -> NoReturn:
+        """From a handler: end it, and let the next one run even if this matcher blocks."""
         raise PassException
 
 
 class FunctionData:
-    """A handler. ``signature`` and ``frame`` are accepted for AmritaSense's sake, and unused."""
+    """A handler: a function, and the matcher that it belongs to.
+
+    Without a ``priority`` of its own, it has the matcher's. ``signature`` and ``frame`` are
+    accepted for AmritaSense's sake, and unused.
+    """
 
     def __init__(
         self,
@@ -89,15 +95,22 @@ class FunctionData:
 
     @property
     def priority(self) -> int:
-        return self._priority or self.matcher.priority
+        if self._priority is None:
+            return self.matcher.priority
+        return self._priority
 
 
 def signature_of(handler: FunctionData) -> Signature:
+    """This is a function, so that the signature is no part of the public class."""
     return handler._signature
 
 
 class EventRegistry:
-    """A view of the one table of handlers. Every instance shows the same."""
+    """A view of the process's one table of handlers, and of its error callback.
+
+    The state is in the class, so every instance shows the same. The table changes only under the
+    lock, and keeps the handlers of each event type in the order in which they were registered.
+    """
 
     _handlers: ClassVar[dict[str, list[FunctionData]]] = {}
     _lock: ClassVar[threading.Lock] = threading.Lock()
@@ -111,12 +124,8 @@ class EventRegistry:
 
     def get_handlers(self, event_type: str) -> dict[int, list[FunctionData]]:
         """The live handlers by priority, in the order in which they run."""
-        with self._lock:
-            live = [h for h in self._handlers.pop(event_type, ()) if not h.matcher.dead]
-            if live:
-                self._handlers[event_type] = live.copy()
         by_priority: dict[int, list[FunctionData]] = {}
-        for handler in sorted(live, key=lambda handler: handler.priority):
+        for handler in live_handlers(event_type):
             by_priority.setdefault(handler.priority, []).append(handler)
         return by_priority
 
@@ -124,8 +133,10 @@ class EventRegistry:
         return {event_type: self.get_handlers(event_type) for event_type in list(self._handlers)}
 
     def set_error_callback(self, callback: ErrorCallback | None) -> None:
-        """Have ``callback(error, event, handler)`` take what handlers raise, so that triggers do
-        not raise it. It may be async. ``None`` brings the default back.
+        """Have ``callback(error, event, handler)`` take what handlers raise.
+
+        A trigger then does not raise those errors. The callback may be async. ``None`` brings the
+        default back.
         """
         if callback is not None and (not callable(callback) or is_generator(callback)):
             raise TypeError(
@@ -141,6 +152,17 @@ class EventRegistry:
                 EventRegistry._on_error = None
             else:
                 self._handlers.pop(event_type, None)
+
+
+def live_handlers(event_type: str) -> list[FunctionData]:
+    """The handlers of an event type, in the order in which they run. Dead ones leave the table."""
+    table = EventRegistry._handlers
+    with EventRegistry._lock:
+        registered = table.pop(event_type, [])
+        live = [handler for handler in registered if not handler.matcher.dead]
+        if live:
+            table[event_type] = live.copy()
+    return sorted(live, key=lambda handler: handler.priority)
 
 
 def error_callback() -> Callable[..., object] | None:

@@ -4,7 +4,7 @@ __all__ = ["CancelException", "MatcherException", "PassException"]
 
 
 class MatcherException(Exception):
-    """Base of the two below. Any other subclass ends the dispatch and propagates."""
+    """The base of the two below. A subclass of your own ends the dispatch, and is raised."""
 
 
 class CancelException(MatcherException):

@@ -22,6 +22,8 @@ __all__ = [
 
 
 class MatcherFactory:
+    """Triggers events from outside a workflow. It is a class because AmritaSense has one."""
+
     @staticmethod
     async def trigger_event(
         event: BaseEvent[Any],
