@@ -155,6 +155,13 @@ def require_trio() -> None:
         raise RuntimeError(_NEEDS_TRIO)
 
 
+def deadline_after(timeout: float | None) -> float:
+    """The deadline for ``Wakeup.wait``, given a number of seconds or None for no limit."""
+    if timeout is None:
+        return inf
+    return trio.current_time() + timeout
+
+
 class Wakeup:
     """Wakes one task, from any thread. Unlike a ``trio.Event``, it can be used again and again.
 

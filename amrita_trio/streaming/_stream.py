@@ -1,4 +1,8 @@
-"""The stream that joins a workflow to the world outside it."""
+"""The stream that joins a workflow to the world outside it.
+
+The stream is the public front of three private parts: a ``Gate`` for pauses, a ``Pipe`` for each
+direction, and a ``Callback`` wherever the user wants one in place of the output pipe.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +29,10 @@ P = ParamSpec("P")
 CALLBACK_TYPE: TypeAlias = Callable[[T], Awaitable[Any]]
 SUSPEND_ON_YIELD: Final = "SuspendObjectStream::yield_response"
 SUSPEND_ON_PUSH: Final = "SuspendObjectStream::push_response"
+
+# The names of the two pipes, as error messages give them.
+_OUTPUT = "stream"
+_REVERSE = "reverse channel"
 
 
 class SuspendObjectStream(Generic[T]):
@@ -54,22 +62,28 @@ class SuspendObjectStream(Generic[T]):
         if overflow == "drop_oldest" and not queue_size:
             raise ValueError("overflow='drop_oldest' would drop every item; raise queue_size")
         self._gate = Gate()
-        self._limits = (queue_size, queue_timeout)
+        self._queue_size = queue_size
+        self._queue_timeout = queue_timeout
         self._pipes: dict[str, Pipe[T]] = {}
         if overflow == "drop_oldest":
-            self._pipes["stream"] = Pipe("stream", *self._limits, drop_oldest=True)
+            self._pipes[_OUTPUT] = Pipe(_OUTPUT, queue_size, queue_timeout, drop_oldest=True)
         self._on_yield = None if callback is None else Callback(callback)
         self._on_push = None if receive_callback is None else Callback(receive_callback)
 
-    def _pipe(self, name: str = "stream") -> Pipe[T]:
-        return self._pipes.get(name) or self._pipes.setdefault(name, Pipe(name, *self._limits))
+    def _pipe(self, name: str = _OUTPUT) -> Pipe[T]:
+        """A pipe is made on first use, since many streams serve only for pauses."""
+        pipe = self._pipes.get(name)
+        if pipe is None:
+            # If two threads get here at once, setdefault gives both the same pipe.
+            pipe = self._pipes.setdefault(name, Pipe(name, self._queue_size, self._queue_timeout))
+        return pipe
 
-    # Suspension
+    # Pauses
 
     async def wait_to_suspend(self, *tags: str, timeout: float | None = None) -> None:
         """Ask for one pause at any of ``tags`` (at any tag, if none), and wait until it begins.
 
-        It holds every task that gets there in the same tick.
+        The pause holds every task that gets there in the same tick of Trio's scheduler.
         """
         for tag in tags:
             if not isinstance(tag, str):
@@ -94,7 +108,8 @@ class SuspendObjectStream(Generic[T]):
     async def _pause_at(self, *tags: str | None) -> bool:
         if self._gate.request is None:
             return False
-        if (host := current_host.get()) is not None:
+        host = current_host.get()
+        if host is not None:
             return await host.pause_at(self._gate, tags)
         return await self._gate.pause_at(tags)
 
@@ -129,7 +144,10 @@ class SuspendObjectStream(Generic[T]):
     async def yield_response(self, response: T) -> None:
         """Send an item to the callback if there is one, else to the queue."""
         await self._pause_at(SUSPEND_ON_YIELD)
-        await (self._on_yield or self._pipe().put)(response)
+        if self._on_yield is not None:
+            await self._on_yield(response)
+        else:
+            await self._pipe().put(response)
 
     async def yield_response_iteration(self, iterator: AsyncIterable[T]) -> None:
         """Send each item. A generator is closed, however this ends."""
@@ -138,13 +156,16 @@ class SuspendObjectStream(Generic[T]):
             async for item in items:
                 await self.yield_response(item)
                 sent = True
-        if not sent:
+        if not sent:  # Like any async function under Trio, this is always a checkpoint.
             await trio.lowlevel.checkpoint()
 
     async def push_object(self, obj: T) -> None:
         """Send an item to the receive callback if there is one, else to the queue."""
         await self._pause_at(SUSPEND_ON_PUSH, SUSPEND_ON_YIELD)
-        await (self._on_push or self._pipe().put)(obj)
+        if self._on_push is not None:
+            await self._on_push(obj)
+        else:
+            await self._pipe().put(obj)
 
     def get_response_generator(self) -> Reader[T]:
         """The one iterator over the queue. It ends after ``set_queue_done()``."""
@@ -164,31 +185,33 @@ class SuspendObjectStream(Generic[T]):
         return self._pipe().closed
 
     def set_callback_func(self, func: CALLBACK_TYPE[T]) -> None:
+        """Give what ``yield_response`` sends to ``func``, in place of the queue."""
         if self._on_yield is not None or self._pipe().reader is not None:
             raise StreamStateError("this stream's output already has a callback or a consumer")
         self._on_yield = Callback(func)
 
     def set_callback_fun_sending(self, func: CALLBACK_TYPE[T]) -> None:
+        """Give what ``push_object`` sends to ``func``, in place of the queue."""
         if self._on_push is not None:
             raise StreamStateError("this stream already has a receive callback")
         self._on_push = Callback(func)
 
-    # The reverse channel
+    # The reverse channel, from the consumer of the output to the workflow
 
     async def send_to_producer(self, obj: T) -> None:
-        await self._pipe("reverse channel").put(obj)
+        await self._pipe(_REVERSE).put(obj)
 
     async def send_done_to_producer(self) -> None:
-        self._pipe("reverse channel").close()
+        self._pipe(_REVERSE).close()
         await trio.lowlevel.cancel_shielded_checkpoint()
 
     def get_producer_input_generator(self) -> Reader[T]:
         """The one iterator over what ``send_to_producer`` sends."""
-        return Reader(self._pipe("reverse channel"))
+        return Reader(self._pipe(_REVERSE))
 
     def discard_producer_input(self) -> int:
-        """``discard``, for the reverse channel."""
-        return self._pipe("reverse channel").discard()
+        """Drop what is unread in the reverse channel, and say how many items that was."""
+        return self._pipe(_REVERSE).discard()
 
     # The private names that ported programs use
 
@@ -205,49 +228,62 @@ class SuspendObjectStream(Generic[T]):
 
     @_queue_done.setter
     def _queue_done(self, done: bool) -> None:
-        self._pipe().close() if done else self._pipe().check_open()
+        if done:
+            self._pipe().close()
+        else:
+            self._pipe().check_open()  # A closed stream cannot be opened again.
 
-    # For sync code
+    # For sync code. In a worker thread, each method blocks on its async twin. On Trio's thread
+    # nothing may block, so it does what can be done without waiting.
 
     def yield_response_sync(self, response: T) -> None:
-        if self._cannot_wait("yield_response", self._on_yield, SUSPEND_ON_YIELD):
+        if trio.lowlevel.in_trio_run():
+            self._require_no_wait("yield_response", self._on_yield, SUSPEND_ON_YIELD)
             self._pipe().put_now(response)
         else:
             _block_on(self.yield_response, response)
 
     def push_object_sync(self, obj: T) -> None:
-        if self._cannot_wait("push_object", self._on_push, SUSPEND_ON_PUSH, SUSPEND_ON_YIELD):
+        if trio.lowlevel.in_trio_run():
+            self._require_no_wait("push_object", self._on_push, SUSPEND_ON_PUSH, SUSPEND_ON_YIELD)
             self._pipe().put_now(obj)
         else:
             _block_on(self.push_object, obj)
 
     def send_to_producer_sync(self, obj: T) -> None:
-        if self._cannot_wait("send_to_producer", None):
-            self._pipe("reverse channel").put_now(obj)
+        if trio.lowlevel.in_trio_run():
+            self._require_no_wait("send_to_producer", None)
+            self._pipe(_REVERSE).put_now(obj)
         else:
             _block_on(self.send_to_producer, obj)
 
     def pause_point_sync(self, tag: str | None = None) -> bool:
-        return not self._cannot_wait("pause_point", None, tag) and _block_on(self.pause_point, tag)
+        if trio.lowlevel.in_trio_run():
+            self._require_no_wait("pause_point", None, tag)
+            return False
+        return _block_on(self.pause_point, tag)
 
     def set_queue_done_sync(self) -> None:
         self._pipe().close()
 
     def send_done_to_producer_sync(self) -> None:
-        self._pipe("reverse channel").close()
+        self._pipe(_REVERSE).close()
 
-    def _cannot_wait(self, method: str, callback: Callback[T] | None, *tags: str | None) -> bool:
-        """Whether this is Trio's thread. Raises if ``method`` would then have to be awaited."""
-        if not trio.lowlevel.in_trio_run():
-            return False
+    def _require_no_wait(
+        self, method: str, callback: Callback[T] | None, *tags: str | None
+    ) -> None:
+        """Raise if the async ``method`` has work that its sync twin would have to wait for.
+
+        That is so for a callback, for a pause at one of ``tags``, and for a subclass's override.
+        """
         if callback is not None:
             reason = "the stream's callback"
-        elif self._gate.names(tags):
+        elif self._gate.is_requested(tags):
             reason = "the pause that an operator has asked for"
         elif getattr(type(self), method) is not getattr(SuspendObjectStream, method):
             reason = f"{type(self).__name__}.{method}()"
         else:
-            return True
+            return
         raise StreamStateError(
             f"{method}_sync() cannot wait for {reason} on Trio's thread; "
             f"await {method}() in an async function, or drop wrap_to_async=False"
@@ -255,14 +291,26 @@ class SuspendObjectStream(Generic[T]):
 
 
 def _block_on(method: Callable[[T], Awaitable[R]], argument: T) -> R:
-    """In the task that waits for this thread, so that its cancellation and its run apply."""
-    try:
-        trio.from_thread.check_cancelled()
-    except RuntimeError:  # Not one of Trio's threads. A stream serves any loop, so make one.
-        pass
-    else:
+    """Run an async method to its end, from a thread that is not running Trio.
+
+    A worker thread has it run in the task that waits for the thread, so that the cancellation and
+    the interpreter of that task apply. A stream serves any loop, so any other thread makes one.
+    """
+    if _is_worker_thread():
         return trio.from_thread.run(method, argument)
     return trio.run(method, argument)
+
+
+def _is_worker_thread() -> bool:
+    """Whether Trio has started this thread. Raises ``Cancelled`` if its task has been cancelled."""
+    try:
+        trio.from_thread.check_cancelled()
+    except RuntimeError:
+        return False
+    return True
+
+
+# For the runtime. These are functions, so that they are no part of the public class.
 
 
 def gate_of(stream: SuspendObjectStream[Any]) -> Gate:
@@ -270,12 +318,14 @@ def gate_of(stream: SuspendObjectStream[Any]) -> Gate:
 
 
 def stream_around(gate: Gate) -> SuspendObjectStream[Any]:
+    """A new stream that pauses at an existing gate."""
     stream: SuspendObjectStream[Any] = SuspendObjectStream()
     stream._gate = gate
     return stream
 
 
 def output_of(stream: SuspendObjectStream[T]) -> Pipe[T]:
+    """The output pipe, for someone who wants to read it."""
     if stream._on_yield is not None:
         raise StreamStateError("this stream's output goes to its callback; use one or the other")
     return stream._pipe()
