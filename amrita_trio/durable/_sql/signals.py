@@ -1,9 +1,11 @@
-"""A run's inbox: which signals get in, and which of them wake the run.
+"""The stored inbox of a run: checking a signal, storing it, waking the run, and reading it back.
 
-A signal stays in the inbox until a commit says that it was taken. Only the run's owner gives
-signals to waits: each with a ``wait_id`` to that wait, and the others, in order, each to the oldest
-open wait of its name whose deadline it beats. A sender works out the same, to refuse a ``wait_id``
-that is as good as answered. To beat a deadline is to be sent strictly before it.
+A signal stays in the table ``signals`` until a commit says that it was taken. Only the run's owner
+gives signals to waits: each that has a ``wait_id`` to that wait, and the others, in order, each to
+the oldest open wait of its name that it is in time for. A sender loads nothing of the run. It puts
+the rows of ``waits`` and ``signals`` to the same rule of admission that ``pc.send`` uses.
+
+Names and ids are the user's text, and are stored as bytes so that any string survives.
 """
 
 from __future__ import annotations
@@ -12,6 +14,7 @@ import hashlib
 import json
 import reprlib
 import zlib
+from collections.abc import Iterator
 from typing import Self
 
 import attrs
@@ -19,20 +22,30 @@ import attrs
 from ..._traceparent import current_traceparent
 from ..._values import encode
 from ...exceptions import SignalRefused, SnapshotError
+from ...runtime._durable import Admission, ListedWait, admit
 from .._handle import CANCELLATION, StoredSignal
 from .backend import Transaction, damaged, marks, to_bytes, to_text
 from .runs import Run, require, update
 
-_INBOX = 10_000
-_PAYLOAD_BYTES = 16 * 2**20
-_TEXT_LENGTH = 65_536
+_MAX_PAYLOAD_BYTES = 16 * 2**20
+_MAX_TEXT_LENGTH = 65_536
 
+# A condition on a row of ``waits``: some signal has been sent with that wait's id.
+_IS_ADDRESSED = (
+    "EXISTS (SELECT 1 FROM signals WHERE signals.run = waits.run "
+    "AND signals.name = waits.name AND signals.wait_id = waits.id)"
+)
+
+# The user's text may be long, so error messages quote only a part of it.
 _short = reprlib.Repr()
-_short.maxstring = _short.maxother = 100
+_short.maxstring = 100
+_short.maxother = 100
 
 
 @attrs.frozen
 class CheckedSignal:
+    """A signal that any store can hold. ``payload`` is JSON. Make one with ``checked``."""
+
     name: str
     payload: str
     key: str | None
@@ -41,159 +54,207 @@ class CheckedSignal:
 
     @classmethod
     def checked(cls, name: str, value: object, key: str | None, wait_id: str | None) -> Self:
+        """Check the arguments of ``store.send``, and encode the payload."""
         _check_text("a signal's name", name)
         if key is not None:
             _check_text("key", key)
         if wait_id is not None:
             _check_text("wait_id", wait_id)
-        what = f"the payload of signal {_short.repr(name)}"
-        data = encode(value, what)
-        try:
-            payload = json.dumps(data)
-        except (TypeError, ValueError, RecursionError) as error:
-            raise SnapshotError(f"{what} cannot be saved: {error}") from error
-        if len(payload) > _PAYLOAD_BYTES:
-            raise SnapshotError(
-                f"{what} is {len(payload):,} bytes as JSON, and the limit is 16 MB; "
-                "keep the data elsewhere, and send where it is"
-            )
-        return cls(name, payload, key, wait_id)
+        return cls(name, _payload_as_json(name, value), key, wait_id)
 
 
 def _check_text(what: str, text: object) -> None:
     if not isinstance(text, str):
         raise TypeError(f"{what} must be a string, not {_short.repr(text)}")
-    if not 0 < len(text) <= _TEXT_LENGTH:
-        raise ValueError(f"{what} must have 1 to {_TEXT_LENGTH:,} characters, not {len(text):,}")
+    if not 0 < len(text) <= _MAX_TEXT_LENGTH:
+        raise ValueError(
+            f"{what} must have 1 to {_MAX_TEXT_LENGTH:,} characters, not {len(text):,}"
+        )
+
+
+def _payload_as_json(name: str, value: object) -> str:
+    what = f"the payload of signal {_short.repr(name)}"
+    data = encode(value, what)
+    try:
+        payload = json.dumps(data)
+    except (TypeError, ValueError, RecursionError) as error:
+        raise SnapshotError(f"{what} cannot be saved: {error}") from error
+    # The text is ASCII, so its length is its size in bytes.
+    if len(payload) > _MAX_PAYLOAD_BYTES:
+        raise SnapshotError(
+            f"{what} is {len(payload):,} bytes as JSON, and the limit is 16 MB; "
+            "keep the data elsewhere, and send where it is"
+        )
+    return payload
+
+
+# Sending
 
 
 def accept(tx: Transaction, run_id: str, signal: CheckedSignal) -> Run | None:
-    """Gives the run, or None for a key that has been used. Needs the run's lock."""
+    """Store the signal, or raise ``SignalRefused``. The transaction must hold the run's lock.
+
+    Returns the run's row as it was before, or None if the signal's key has been used already.
+    """
     run = require(tx, run_id)
-    if signal.key is not None and not tx.change(  # A refusal rolls this back.
-        "INSERT INTO signal_keys (run, digest) VALUES (?, ?) ON CONFLICT DO NOTHING",
-        *(run.id, hashlib.sha256(to_bytes(signal.key)).digest()),
-    ):
+    # A refusal rolls the transaction back, so it does not use up the key.
+    if signal.key is not None and not _use_key(tx, run, signal.key):
         return None
-    now, name = tx.now(), to_bytes(signal.name)
-    wait_id = None if signal.wait_id is None else to_bytes(signal.wait_id)
-    if (reason := _refusal(tx, run, name, wait_id, now)) is not None:
+
+    now = tx.now()
+    reason = _reason_to_refuse(tx, run, signal, now)
+    if reason is not None:
         raise SignalRefused(
             f"run {_short.repr(run_id)} cannot take signal {_short.repr(signal.name)}: {reason}"
         )
-    _post(tx, run, name, wait_id, now, signal.payload.encode(), signal.traceparent)
+
+    _insert(tx, run, signal, now)
     update(tx, run, {"inbox": run.inbox + 1})
-    # If that wait has its answer already, the run is due already.
-    if (
-        run.status == "waiting"
-        and run.lease_until is None
-        and (run.due is None or run.due > now)
-        and tx.rows(
-            "SELECT 1 FROM waits WHERE run = ? AND name = ? "
-            "AND (deadline IS NULL OR deadline > ?) LIMIT 1",
-            *(run.id, name, now),
-        )
-    ):
+    if _is_parked_and_not_due(run, now) and _is_awaited(tx, run, signal.name, now):
         update(tx, run, {"due": now})
     return run
 
 
 def post_cancellation(tx: Transaction, run: Run, now: float) -> None:
-    """It is never taken, so each later owner gets it too."""
-    _post(tx, run, to_bytes(CANCELLATION), None, now, b"", None)
+    """Tell the run's owner to cancel it. No wait takes this row, so later owners get it too."""
+    _insert(tx, run, CheckedSignal(CANCELLATION, "", None, None, traceparent=None), now)
 
 
-def _post(
-    tx: Transaction,
-    run: Run,
-    name: bytes,
-    wait_id: bytes | None,
-    now: float,
-    payload: bytes,
-    traceparent: str | None,
-) -> None:
-    number, checksum = run.last_signal + 1, _checksum(name, wait_id, payload)
+def _use_key(tx: Transaction, run: Run, key: str) -> bool:
+    """Record the key. Returns False if the run has seen it before."""
+    sql = "INSERT INTO signal_keys (run, digest) VALUES (?, ?) ON CONFLICT DO NOTHING"
+    return bool(tx.change(sql, run.id, hashlib.sha256(to_bytes(key)).digest()))
+
+
+def _insert(tx: Transaction, run: Run, signal: CheckedSignal, now: float) -> None:
+    number = run.last_signal + 1
+    name = to_bytes(signal.name)
+    wait_id = None if signal.wait_id is None else to_bytes(signal.wait_id)
+    payload = signal.payload.encode()
+    checksum = _checksum(name, wait_id, payload)
     tx.do(
         "INSERT INTO signals (run, number, name, wait_id, sent, checksum, traceparent, payload) "
         f"VALUES ({marks(8)})",
-        *(run.id, number, name, wait_id, now, checksum, traceparent, payload),
+        *(run.id, number, name, wait_id, now, checksum, signal.traceparent, payload),
     )
     update(tx, run, {"last_signal": number})
 
 
-def _refusal(
-    tx: Transaction, run: Run, name: bytes, wait_id: bytes | None, now: float
-) -> str | None:
+def _is_parked_and_not_due(run: Run, now: float) -> bool:
+    # While a run is leased, its column "due" holds the end of the lease. Its owner sees to signals.
+    if run.status != "waiting" or run.lease_until is not None:
+        return False
+    return run.due is None or run.due > now
+
+
+def _is_awaited(tx: Transaction, run: Run, name: str, now: float) -> bool:
+    """Whether the run has a wait for this name whose deadline is still to come.
+
+    That wait may have its answer already. But then the run is due already, and waking it is right.
+    """
+    sql = (
+        "SELECT 1 FROM waits WHERE run = ? AND name = ? "
+        "AND (deadline IS NULL OR deadline > ?) LIMIT 1"
+    )
+    return bool(tx.rows(sql, run.id, to_bytes(name), now))
+
+
+# Admission
+
+
+def _reason_to_refuse(tx: Transaction, run: Run, signal: CheckedSignal, now: float) -> str | None:
+    """Return the end of the error message, or None if the signal may be stored."""
     if run.status == "finished":
         return "the run has finished; start another"
     if run.status == "cancelled" or run.cancel_requested is not None:
         return "the run has been cancelled; start another"
-    if wait_id is not None and (stale := _staleness(tx, run, name, wait_id, now)) is not None:
-        return (
-            f"wait {_short.repr(to_text(wait_id))} {stale}; "
-            "inspect_run() gives the waits that are open"
-        )
-    if run.inbox >= _INBOX:
+
+    addressee = None if signal.wait_id is None else _find_wait(tx, run, signal.wait_id)
+    admission = admit(
+        signal.name,
+        signal.wait_id,
+        now,
+        held=run.inbox,
+        addressee=addressee,
+        unanswered=_unaddressed_waits(tx, run, signal.name),
+        unmatched=_arrivals_without_a_wait_id(tx, run, signal.name),
+    )
+    if admission is Admission.ADMITTED:
+        return None
+    if admission is Admission.INBOX_FULL:
         return f"its inbox is full, with {run.inbox:,} signals; let the run take some first"
-    return None
+    assert signal.wait_id is not None
+    return (
+        f"wait {_short.repr(str.__str__(signal.wait_id))} {_why_stale(admission, addressee)}; "
+        "inspect_run() gives the waits that are open"
+    )
 
 
-def _staleness(tx: Transaction, run: Run, name: bytes, wait_id: bytes, now: float) -> str | None:
-    sql = "SELECT number, name, deadline FROM waits WHERE run = ? AND id = ?"
-    if not (found := tx.rows(sql, run.id, wait_id)):
+def _why_stale(admission: Admission, wait: ListedWait | None) -> str:
+    if wait is None:
         return "is over, or was never this run's"
-    [(number, awaited, deadline)] = found
-    if awaited != name:
-        return "is a SLEEP" if awaited is None else f"is for {_short.repr(to_text(awaited))}"
-    if deadline is not None and now >= deadline:
+    if admission is Admission.PAST_DEADLINE:
         return "is past its deadline"
-    sql = "SELECT 1 FROM signals WHERE run = ? AND name = ? AND wait_id = ?"
-    if tx.rows(sql, run.id, name, wait_id) or _is_spoken_for(tx, run, name, number):
+    if admission is Admission.ANSWERED:
         return "has its answer already"
-    return None
+    if wait.name is None:
+        return "is a SLEEP"
+    return f"is for {_short.repr(wait.name)}"
 
 
-def _is_spoken_for(tx: Transaction, run: Run, name: bytes, wait: int) -> bool:
-    """Will a signal without a ``wait_id`` go to the wait with this number?"""
-    times = tx.rows(
-        "SELECT sent FROM signals WHERE run = ? AND name = ? AND wait_id IS NULL ORDER BY number",
-        *(run.id, name),
+def _find_wait(tx: Transaction, run: Run, wait_id: str) -> ListedWait | None:
+    sql = (
+        f"SELECT name, deadline, CASE WHEN {_IS_ADDRESSED} THEN 1 ELSE 0 END "
+        "FROM waits WHERE run = ? AND id = ?"
     )
-    if not times:
-        return False
-    waits = tx.rows(
-        "SELECT number, deadline FROM waits WHERE run = ? AND name = ? AND number <= ? "
-        "AND NOT EXISTS (SELECT 1 FROM signals WHERE signals.run = waits.run "
-        "AND signals.name = waits.name AND signals.wait_id = waits.id) ORDER BY number",
-        *(run.id, name, wait),
+    rows = tx.rows(sql, run.id, to_bytes(wait_id))
+    if not rows:
+        return None
+    [(name, deadline, is_addressed)] = rows
+    return ListedWait(wait_id, None if name is None else to_text(name), deadline, is_addressed == 1)
+
+
+# The next two are generators, so that their queries are made only if ``admit`` needs the rows.
+
+
+def _unaddressed_waits(tx: Transaction, run: Run, name: str) -> Iterator[ListedWait]:
+    sql = (
+        "SELECT id, deadline FROM waits "
+        f"WHERE run = ? AND name = ? AND NOT {_IS_ADDRESSED} ORDER BY number"
     )
-    # One pass will do: a wait that one signal is too late for, all later ones are too late for.
-    used = 0
-    for number, deadline in waits:
-        if used < len(times) and (deadline is None or times[used][0] < deadline):
-            if number == wait:
-                return True
-            used += 1
-    return False
+    for wait_id, deadline in tx.rows(sql, run.id, to_bytes(name)):
+        yield ListedWait(to_text(wait_id), name, deadline)
+
+
+def _arrivals_without_a_wait_id(tx: Transaction, run: Run, name: str) -> Iterator[float]:
+    sql = "SELECT sent FROM signals WHERE run = ? AND name = ? AND wait_id IS NULL ORDER BY number"
+    for (sent,) in tx.rows(sql, run.id, to_bytes(name)):
+        yield sent
+
+
+# Reading
 
 
 def letters(tx: Transaction, run: Run, after: int) -> list[StoredSignal]:
+    """The signals in the run's inbox whose number is above ``after``, in order."""
     if run.last_signal <= after:
         return []
-    found = []
-    for number, name, wait_id, sent, checksum, traceparent, payload in tx.rows(
+    rows = tx.rows(
         "SELECT number, name, wait_id, sent, checksum, traceparent, payload FROM signals "
         "WHERE run = ? AND number > ? ORDER BY number",
         *(run.id, after),
-    ):
-        all_bytes = type(name) is type(payload) is type(wait_id or b"") is bytes
-        if not (all_bytes and checksum == _checksum(name, wait_id, payload)):
+    )
+    signals = []
+    for number, name, wait_id, sent, checksum, traceparent, payload in rows:
+        # SQLite lets any column hold any type, so damage can show as a wrong type too.
+        are_bytes = type(name) is type(payload) is type(wait_id or b"") is bytes
+        if not are_bytes or checksum != _checksum(name, wait_id, payload):
             raise damaged(tx, run.run_id)
-        address = None if wait_id is None else to_text(wait_id)
-        found.append(
-            StoredSignal(number, to_text(name), payload.decode(), address, sent, traceparent)
+        wait_id_text = None if wait_id is None else to_text(wait_id)
+        signals.append(
+            StoredSignal(number, to_text(name), payload.decode(), wait_id_text, sent, traceparent)
         )
-    return found
+    return signals
 
 
 def _checksum(name: bytes, wait_id: bytes | None, payload: bytes) -> int:

@@ -11,6 +11,7 @@ The other names are rules and helpers that have no state of a run in them. A tes
 import in ``durable/`` that goes around this module.
 """
 
+from ...machine._admission import Admission, ListedWait, admit
 from ...machine._codec import Position, position_of
 from ...machine._on_error import OnError, check_on_error
 from ...machine._shape import shape_of_graph
@@ -31,6 +32,10 @@ __all__ = [  # noqa: RUF022 - grouped by subject
     "SentSignal",
     "means_parked",
     "output_during",
+    # Whether a signal may enter an inbox
+    "Admission",
+    "ListedWait",
+    "admit",
     # The keywords that a durable run shares with an interpreter
     "OnChange",
     "OnError",

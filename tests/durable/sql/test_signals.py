@@ -150,6 +150,15 @@ async def test_a_full_inbox(store, ledger):
     assert await store.send("run", "b", key="k")
 
 
+@pytest.mark.parametrize("wait_id", [None, "w"])
+async def test_a_full_inbox_takes_the_signal_that_the_run_waits_for(store, wall, wait_id):
+    await commit(store, change("waiting", opened=[Wait("w", "a", None)]))
+    query(store, "UPDATE runs SET inbox = 10000")
+    assert await store.send("run", "a", wait_id=wait_id)
+    assert await due(store) == wall.now
+    await refused(store, SignalRefused, "full, with 10,001", "run", "a")
+
+
 @pytest.mark.parametrize(
     ("wait_id", "reason"),
     [
