@@ -21,9 +21,10 @@ import attrs
 
 from .._logger import logger
 from ..exceptions import SignalRefused
+from . import _admission
+from ._admission import Admission, ListedWait, admit, is_in_time
 from ._env import Clock, Timer
 
-MAX_SIGNALS = 10_000
 MAX_KEYS = 100_000
 
 _lock = threading.RLock()
@@ -33,6 +34,13 @@ _numbers = itertools.count()
 def now_on(clock: Clock) -> Timer:
     """A moment, as a timer that has just run out, since that can be carried to another clock."""
     return Timer(0, clock, clock())
+
+
+def _on_clock_of(moment: Timer, timer: Timer) -> float:
+    """The deadline of ``timer`` as the clock of ``moment`` would show it. Neither is changed."""
+    if timer.clock == moment.clock:
+        return timer.deadline
+    return moment.deadline + (timer.remaining() - moment.remaining())
 
 
 @attrs.define(eq=False)
@@ -53,12 +61,17 @@ class Signal:
         """Whether the payload can be read. Only that of a stored signal can fail to."""
         return True
 
-    def beats(self, timer: Timer | None) -> bool:
-        if timer is None:
+    def beats(self, wait: WaitState) -> bool:
+        """Whether this signal has arrived in time for the wait."""
+        if wait.timer is None:
             return True
-        if timer.clock == self.arrived.clock:
-            return self.arrived.deadline <= timer.deadline
-        return self.arrived.remaining() <= timer.remaining()
+        arrival = self.arrived.deadline
+        deadline = _on_clock_of(self.arrived, wait.timer)
+        # The deadline of ``timeout=0`` is the moment at which the wait opens. A virtual or coarse
+        # clock shows that same time for a signal that came early, and such a signal is kept.
+        if wait.timer.seconds == 0 and arrival == deadline:
+            return True
+        return is_in_time(arrival, deadline)
 
 
 @attrs.define(eq=False)
@@ -78,8 +91,13 @@ class WaitState:
 
     @property
     def is_open(self) -> bool:
-        late = self.timer is not None and self.timer.remaining() < 0
-        return self.signal is None and not (self.delivered or late)
+        if self.signal is not None or self.delivered:
+            return False
+        return self.timer is None or is_in_time(0.0, self.timer.remaining())
+
+    def as_listed(self, now: Timer) -> ListedWait:
+        deadline = None if self.timer is None else _on_clock_of(now, self.timer)
+        return ListedWait(self.id, self.name, deadline, self.signal is not None or self.delivered)
 
     def age_on(self, clock: Clock) -> tuple[float, int]:
         """Sorts the oldest first. To carry a moment to another clock blurs it a little."""
@@ -123,7 +141,7 @@ class WaitState:
         if self.name is not None and self.signal is None and not self.delivered:
             first = [signal for inbox in self._inboxes for signal in inbox.first(self.name)]
             signal = min(first, key=lambda signal: signal.number, default=None)
-            if signal is not None and signal.beats(self.timer):
+            if signal is not None and signal.beats(self):
                 signal.inbox.unqueue(signal)
                 self.reserve(signal)
 
@@ -191,24 +209,35 @@ class Inbox:
         with _lock:
             if key in self._keys:
                 return False
-            if signal.wait_id is not None:
-                wait = self._waits.get(signal.wait_id)
-                if wait is None or wait.name != signal.name or not wait.is_open:
-                    raise SignalRefused(
-                        f"no wait for {signal.name!r} with id {signal.wait_id!r} is open: it has "
-                        "been answered, has timed out or was left; look at .waits for today's"
-                    )
-            elif len(self._signals) >= MAX_SIGNALS and not any(self._takers(signal)):
-                raise SignalRefused(
-                    f"the inbox is full, with {MAX_SIGNALS:,} signals that no WAIT has taken; "
-                    "let the run take some, or check their names"
-                )
+            self._require_admission(signal)
             self.accept(signal)
             if key is not None:
                 self._keys[key] = None
                 if len(self._keys) > MAX_KEYS:
                     del self._keys[next(iter(self._keys))]
             return True
+
+    def _require_admission(self, signal: Signal) -> None:
+        now = signal.arrived
+        addressee = None if signal.wait_id is None else self._waits.get(signal.wait_id)
+        admission = admit(
+            signal.name,
+            signal.wait_id,
+            now.deadline,
+            held=len(self._signals),
+            addressee=None if addressee is None else addressee.as_listed(now),
+            unanswered=(wait.as_listed(now) for wait in self._hungry.get(signal.name, ())),
+        )
+        if admission is Admission.INBOX_FULL:
+            raise SignalRefused(
+                f"the inbox is full, with {_admission.MAX_SIGNALS:,} signals that no WAIT has "
+                "taken; let the run take some, or check their names"
+            )
+        if admission is not Admission.ADMITTED:
+            raise SignalRefused(
+                f"no wait for {signal.name!r} with id {signal.wait_id!r} is open: it has "
+                "been answered, has timed out or was left; look at .waits for today's"
+            )
 
     def accept(self, signal: Signal) -> None:
         """For a signal that is past refusing."""
@@ -266,7 +295,7 @@ class Inbox:
         return None if displaced is None else displaced.inbox.offer(displaced)
 
     def _takers(self, signal: Signal) -> Iterator[WaitState]:
-        return (wait for wait in self._hungry.get(signal.name, ()) if signal.beats(wait.timer))
+        return (wait for wait in self._hungry.get(signal.name, ()) if signal.beats(wait))
 
     def first(self, name: str) -> list[Signal]:
         return self._queues.get(name, [])[:1]

@@ -31,7 +31,7 @@ from amrita_trio import (
     WorkflowInterpreter,
     to_mermaid,
 )
-from amrita_trio.machine import _inbox
+from amrita_trio.machine import _admission
 from amrita_trio.observers import WaitEnded, WaitStarted
 from tests.support.common import moved, run, settle, values
 
@@ -224,7 +224,7 @@ async def test_sending_from_threads(log, nursery):
 
 
 async def test_a_full_inbox_refuses_all_but_what_is_waited_for(nursery, monkeypatch):
-    monkeypatch.setattr(_inbox, "MAX_SIGNALS", 3)
+    monkeypatch.setattr(_admission, "MAX_SIGNALS", 3)
     pc = await started(nursery, WAIT("wanted"))
     for _ in range(3):
         pc.send("typo")
