@@ -9,8 +9,8 @@ import attrs
 
 from .._util import shown
 from ..di._binding import Values
+from ..machine._codec import Operand
 from ..machine._env import Env
-from ..machine._exits import Operand
 from ..machine._machine import Frame, Machine
 from ..node._builder import Builder
 from ..node._graph import Region

@@ -175,7 +175,7 @@ class Goto(Linked):
     def edges(self, slot: int) -> list[tuple[int, str]]:
         return [(self._jump.start, "")]
 
-    def goes_to(self) -> int:
+    def goto_target(self) -> int:
         return self._jump.start
 
 

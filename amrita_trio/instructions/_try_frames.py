@@ -17,8 +17,9 @@ import attrs
 from .._errors import ErrorTypes
 from ..di._binding import Values
 from ..exceptions import search_exceptions
+from ..machine._codec import NodeResult
 from ..machine._env import Env, Timer
-from ..machine._exits import Abort, Exit, Jump, Raise, Verdict, Why
+from ..machine._exits import Abort, Exit, Jump, Raise, Why
 from ..machine._machine import Frame, Handled, Machine
 from ..node._graph import Region
 from ..node.core import Op
@@ -279,7 +280,7 @@ class FinallyFrame(Frame):
         super().__init__(machine, region, Env(outer.operands, guard, handling))
 
     def state(self, machine: Machine) -> dict[str, Any]:
-        return {"pending": self._pending, "value": Verdict(self._value)}
+        return {"pending": self._pending, "value": NodeResult(self._value)}
 
     def replenish(self, machine: Machine) -> None:
         self.timer.reset(0)

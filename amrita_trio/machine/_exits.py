@@ -1,4 +1,11 @@
-"""The ways in which control leaves a frame other than by reaching its end."""
+"""The ways in which control leaves a frame other than by reaching its end, and a machine's halts.
+
+An *exit* is unwound: the machine looks for a frame that takes it. A *halt* says why a machine has
+stopped moving. It is an exit that no frame has taken, or one of the three that involve no frame.
+
+``RecordCodec.save`` stores an exit under the name of its class, in lower case, and the cause of an
+abort under its name in ``Why``. Those stored names must never change.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +21,10 @@ from ._env import Timer
 
 @attrs.frozen
 class Jump:
-    """Go to the item at ``address``, or to what follows it. Frames that hold it whole stay."""
+    """Go to the item at ``address`` or, with ``after``, to what follows that item.
+
+    ``start`` and ``end`` are the item's slots. A frame stays open if it holds all of them.
+    """
 
     address: Address
     start: int
@@ -28,11 +38,12 @@ class Jump:
 
     @classmethod
     def past(cls, graph: NodeComposeRendered, address: Address) -> Jump:
-        """Where the usual advance leads from ``address``: behind a node, or into a container."""
-        found, start, end = locate(graph, address)
-        return cls(address, start, end, after=not isinstance(found, NodeComposeRendered))
+        """Go where the usual advance leads from ``address``: past a node, but into a container."""
+        item, start, end = locate(graph, address)
+        return cls(address, start, end, after=not isinstance(item, NodeComposeRendered))
 
     def within(self, start: int, end: int) -> bool:
+        """Whether the whole target lies in this range of slots."""
         return start <= self.start and self.end <= end
 
 
@@ -43,29 +54,34 @@ class Return:
 
 @attrs.frozen
 class Resume:
-    """Leave the innermost interrupt handler, and then jump."""
+    """Leave the innermost interrupt handler, and then take ``jump``. An IRET gives this."""
 
     jump: Jump
 
 
 @attrs.frozen
 class Raise:
+    """An error, on its way to a CATCH or a RETRY. A ``BreakLoop`` travels to its loop this way."""
+
     error: BaseException
-    # Where it came from: the slot, then the slot of each CALL that led there.
+    # The other two fields are for the error's note. The trail is the slot that raised the error,
+    # and then the slot of each CALL that led there, innermost first.
     trail: tuple[int, ...] = ()
-    attempt: int | None = None  # That of the innermost RETRY around it.
+    # The attempt that the innermost RETRY around that slot had come to.
+    attempt: int | None = None
 
     @property
     def is_break(self) -> bool:
+        """Whether the error is a ``BreakLoop``, or a group that has nothing else."""
         if isinstance(self.error, BaseExceptionGroup):
             return all(isinstance(leaf, BreakLoop) for leaf in search_exceptions(self.error))
         return isinstance(self.error, BreakLoop)
 
 
 class Why(enum.IntEnum):
-    """When two aborts meet, the greater goes on."""
+    """The cause of an ``Abort``. When two aborts meet in a FINALLY, the greater one goes on."""
 
-    EXPIRED = 1
+    EXPIRED = 1  # The time of a TIMEOUT, or of a cancelled FINALLY, is up.
     STOP = 2
     CANCEL = 3
     INTERRUPT = 4
@@ -73,44 +89,34 @@ class Why(enum.IntEnum):
 
 @attrs.frozen
 class Abort:
-    """An exit that only FINALLY sees. Errors met on the way ride along, to be raised at the end."""
+    """An exit that no CATCH can stop, and that runs each FINALLY on its way."""
 
     why: Why
+    # The errors that were under way in the frames that it has left. They are raised at its end.
     errors: tuple[BaseException, ...] = ()
-    timer: Timer | None = None  # The one that EXPIRED. Its frame ends the abort.
-    cut_short: bool = False  # It began in the middle of a step.
+    # With EXPIRED, the timer that has run out. The abort ends at that timer's frame.
+    timer: Timer | None = None
+    # Whether the abort began in the middle of a step.
+    cut_short: bool = False
 
     def carrying(self, *errors: BaseException) -> Abort:
+        """A copy that has these errors too."""
         return Abort(self.why, (*self.errors, *errors), self.timer, self.cut_short)
 
 
 @attrs.frozen
 class Suspend:
-    """Halt with every frame in place."""
+    """Halt with every frame in place, until the user starts another run."""
 
 
 @attrs.frozen
 class Park:
-    """The same, to go on when a signal or the time has come, or in another process."""
+    """Halt with every frame in place, to go on at a signal, at a time, or in another process."""
 
 
 @attrs.frozen
 class Finish:
-    """The end of the graph, or of the callee."""
-
-
-@attrs.frozen
-class Verdict:
-    """A node's value, for a snapshot. Its truth will do, unless a parent may get the value."""
-
-    value: object
-
-
-@attrs.frozen
-class Operand:
-    """A value of the user's that a snapshot has to hold whole."""
-
-    value: object
+    """The machine has reached the end of its graph or, in a ``call_sub``, of its callee."""
 
 
 FINISH = Finish()

@@ -2,14 +2,28 @@
 
 Theory of operation
 -------------------
-Every step has a key of its own, ``Machine.key()``, which stays the same if the run goes on at that
-step. A restart cannot just count from the old number again: the state has changed, so the run may
-take another path, and a different step would get the key of one that has had its effect.
+Every step has a key of its own, ``Machine.key()``, which is made from a count of steps. It stays
+the same if the run goes on at that very step. But a *restart*, which is a run that begins at the
+head of a scope, also repeats steps that had finished. It cannot just count from the old number
+again: the user's state has changed, so the run may take another branch, and a different step would
+get the key of one that has had its effect.
 
-So a key that is asked for in a covered place (see ``_key_paths.py``) goes into the ``KeyLog``, and
-stays there until the run has left that scope. When a run begins at the head of a scope, the entries
-inside it are put *on offer*. A step that finds an offer at its path takes that key in place of its
-own. All other steps keep their own, which nobody has had.
+So keys are remembered by path. (``_key_paths.py`` explains paths, scopes and "covered".)
+
+1. A key that a covered step asks for goes into the ``KeyLog``: ``ask``.
+2. At a restart, the entries inside the scope are put on offer: ``begin``.
+3. A step that finds an offer at its path takes that key in place of its own: ``ask`` again. Every
+   other step keeps its own key, which nobody has had.
+4. When the run has left the scope, its entries are forgotten: ``prune``.
+
+Take ``Try(charge >> ship).FINALLY(unlock)``, where only ``charge`` asks for a key:
+
+    what happens                     own key   the entry of charge          charge is given
+    charge runs                      p7:1      p7:1, held by p7:1           p7:1
+    ship fails, and unlock runs                unchanged
+    the next run begins at the Try             p7:1, on offer
+    charge runs again                p7:6      p7:1, held by p7:6           p7:1
+    the run leaves the Try                     none
 
 An offer is never made where it could reach a different effect:
 
@@ -18,335 +32,407 @@ An offer is never made where it could reach a different effect:
 - The next attempt of a RETRY is new work, and so is whatever follows a new signal.
 - Two children with equal items cannot be told apart, so they count as the turns of a loop.
 
-The machine calls these functions only while the log has something in it, apart from ``ask`` and
-``presume``. A program that asks for no key pays for a test of ``KeyLog.size``, and no more.
+The machine calls most of these functions only while the log has something in it. ``ask`` and
+``presume`` are the two that put the first entry in. A program that asks for no key pays for a test
+of ``KeyLog.size``, and no more.
 """
 
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import Any
 
 import attrs
 
 from ..node._graph import NodeComposeRendered, locate
 from ._exits import Jump
-from ._key_log import Entry, KeyLog, Path, lock
+from ._key_log import KeyEntry, KeyLog, Path, lock
 from ._key_paths import (
-    Placed,
-    Stop,
-    claim_name,
-    is_at_a_head,
+    KeyedMachine,
+    Waypoint,
+    current_step,
+    is_about_to_enter_a_scope,
     is_body,
     is_in_a_scope,
     is_named_by_value,
     lineage,
-    link_to,
     loops_among,
     name_by_value,
+    own_waypoints,
+    path_to_role,
     route,
     step_path,
+    take_name,
 )
+
+_NO_SLOTS = range(0)
+
+
+def _may_have_entries(machine: KeyedMachine) -> bool:
+    """False if the log certainly has nothing of this machine's steps.
+
+    A child gets its name before its first entry is made, so a child with no name has none.
+    """
+    return machine.key_log.size > 0 and (machine.parent is None or machine.name is not None)
+
+
+def is_covered(machine: KeyedMachine) -> bool:
+    """Whether a restart could repeat the step at which the machine stands."""
+    with lock:
+        return current_step(machine).covered
+
 
 # Steps
 
 
-def ask(machine: Placed) -> str:
-    """The key for the step that is running."""
+def ask(machine: KeyedMachine) -> str:
+    """The key for the step that is running: one that is on offer at its path, or else its own."""
     if not is_in_a_scope(machine):
         return machine.key()
     with lock:
         log = machine.key_log
-        found = route(machine)
-        own = machine.key()
-        step = found[-1][-1]
+        legs = route(machine)
+        own_key = machine.key()
+        step = legs[-1][-1]
         if not step.covered:
-            return own
+            return own_key
+
         path = step_path(machine, step)
-        entry = log.get(path)
-        if entry is not None and entry.holder == own:
-            kind = "finished" if entry.kind == "failed" else entry.kind
-            entry = Entry(entry.key, own, kind)
-        elif entry is not None and entry.holder is None:
-            entry = _taken(entry, own)
+        known = log.get(path)
+        if known is None:
+            entry = KeyEntry(own_key, own_key, "finished")
+        elif known.holder is None:
+            entry = _accept_offer(known, own_key)
+        elif known.holder == own_key:
+            # The step is asking a second time, or the run has gone on at it after a failure.
+            kind = "finished" if known.kind == "failed" else known.kind
+            entry = KeyEntry(known.key, own_key, kind)
         else:
-            if entry is not None:  # The run has come round to this place, by whatever means.
-                log.mark_as_loop(path)
-            entry = Entry(own, own, "finished")
-        _record(machine, found, path, entry)
+            # Another step holds the entry, so the run has come round to this path by some means.
+            log.mark_as_loop(path)
+            entry = KeyEntry(own_key, own_key, "finished")
+        _log_step(machine, legs, path, entry)
         return entry.key
 
 
-def _taken(offer: Entry, holder: str) -> Entry:
+def _accept_offer(offer: KeyEntry, holder: str) -> KeyEntry:
     if offer.kind == "presumed":
-        return Entry(offer.key, holder, "presumed")
-    return Entry(offer.key, holder, "finished" if offer.kind == "failed" else "repeated")
+        return KeyEntry(offer.key, holder, "presumed")
+    if offer.kind == "failed":
+        return KeyEntry(offer.key, holder, "finished")
+    return KeyEntry(offer.key, holder, "repeated")
 
 
-def _record(machine: Placed, found: list[list[Stop]], path: Path, entry: Entry) -> None:
-    """A scope inside a loop may offer this entry. One around that loop has to know not to."""
+def _log_step(
+    machine: KeyedMachine, legs: list[list[Waypoint]], path: Path, entry: KeyEntry
+) -> None:
+    """Put the entry into the log, and mark each loop that lies between it and an outer scope.
+
+    In ``Try(WHILE(more).ACTION(Try(charge)))``, a restart of the inner Try may offer the entry. A
+    restart of the outer one must not, and the mark on the WHILE tells it so.
+    """
     log = machine.key_log
     if not log.put(path, entry):
         return
-    in_scope = False
-    for member, stops in zip(lineage(machine), found, strict=True):
-        member.nothing_to_prune = range(0)
-        loops = loops_among(member, stops)
-        for stop in stops:
-            if in_scope and stop in loops:
-                log.mark_as_loop(stop.path)
-            in_scope = in_scope or stop.covered
+    is_below_a_scope = False
+    for ancestor, waypoints in zip(lineage(machine), legs, strict=True):
+        ancestor.nothing_to_prune = _NO_SLOTS
+        loops = loops_among(ancestor, waypoints)
+        for waypoint in waypoints:
+            if is_below_a_scope and waypoint in loops:
+                log.mark_as_loop(waypoint.path)
+            if waypoint.covered:
+                is_below_a_scope = True
 
 
-def note_failure(machine: Placed) -> None:
-    """The step that is running has raised an error, or is being cut short."""
+def note_failure(machine: KeyedMachine) -> None:
+    """Record that the running step has raised an error, or is being cut short."""
     with lock:
-        if not _has_entries(machine):
+        if not _may_have_entries(machine):
             return
-        path = step_path(machine, route(machine)[-1][-1])
-        entry = machine.key_log.get(path)
+        log = machine.key_log
+        path = step_path(machine, current_step(machine))
+        entry = log.get(path)
         if entry is None or entry.holder is None:
             return
         if entry.kind == "repeated":
-            # Its effect has happened under this key. If a RETRY gave the next attempt a new one, a
-            # passing fault would make the effect happen twice.
-            machine.key_log.put(path, Entry(entry.key, None, "finished"))
+            # The step's effect happened under this key before the restart. If a RETRY gave the next
+            # attempt a new key, a passing fault would make the effect happen twice. So the key goes
+            # back on offer.
+            log.put(path, KeyEntry(entry.key, None, "finished"))
         elif entry.kind == "finished":
-            machine.key_log.put(path, attrs.evolve(entry, kind="failed"))
+            log.put(path, attrs.evolve(entry, kind="failed"))
 
 
-def presume(machine: Placed, key: str) -> None:
-    """The step at which a restored machine stands is being left, and has not finished.
+def presume(machine: KeyedMachine, key: str) -> None:
+    """Log ``key`` for the step at which a restored machine stands, in case that step has used it.
 
-    A crash may have cut it short after it had asked for ``key``. No save would show that.
+    The run is about to leave the step without finishing it. A crash may have cut the step short
+    after it had asked for the key, and no save would show that.
     """
     with lock:
-        found = route(machine)
-        step = found[-1][-1]
+        log = machine.key_log
+        legs = route(machine)
+        step = legs[-1][-1]
         path = step_path(machine, step)
-        branch = machine.key_log.find(step.path)
-        was_logged = branch is not None and branch.taken > 0  # It has got that far again.
-        if step.covered and not was_logged and machine.key_log.get(path) is None:
-            _record(machine, found, path, Entry(key, key, "presumed"))
+        # If the step or its children hold keys, it has run that far again, and the log is right.
+        is_logged = log.has_held_keys(step.path) or log.get(path) is not None
+        if step.covered and not is_logged:
+            _log_step(machine, legs, path, KeyEntry(key, key, "presumed"))
 
 
-def key_for_children(machine: Placed) -> str:
-    """What the origins of the children of the running step are made from.
+def key_for_children(machine: KeyedMachine) -> str:
+    """The key from which the children of the running step get their origins.
 
-    That is the step's own key, unless it has a presumed one. Then nothing that its children asked
-    for was logged, and they can only get those keys again by having the same origins.
+    That is the step's own key, unless the log has a presumed one for it. In that case nothing that
+    its children asked for was logged, and they get those keys again only by having the same
+    origins.
     """
     with lock:
-        if machine.kept and _has_entries(machine):
-            entry = machine.key_log.get(step_path(machine, route(machine)[-1][-1]))
+        if machine.kept and _may_have_entries(machine):
+            entry = machine.key_log.get(step_path(machine, current_step(machine)))
             if entry is not None and entry.kind == "presumed":
                 return ask(machine)
         return machine.key()
 
 
-def is_covered(machine: Placed) -> bool:
-    with lock:
-        return route(machine)[-1][-1].covered
-
-
-def _has_entries(machine: Placed) -> bool:
-    """False if it has certainly taken none. A child gets its name when it takes its first."""
-    return machine.key_log.size > 0 and (machine.parent is None or machine.name is not None)
-
-
 # Starting again
 
 
-def begin(machine: Placed) -> None:
-    """A driver is about to run the machine from where it stands."""
+def begin(machine: KeyedMachine) -> None:
+    """Offer the keys that the machine will need again. A driver calls this before it runs one."""
     with lock:
         if is_body(machine) and not machine.kept:
-            _take_origin(machine)
-        if not _has_entries(machine):
-            _recognise(machine)
+            _take_old_origin(machine)
+        if not _may_have_entries(machine):
+            _recognise_by_value(machine)
         elif machine.kept and not machine.keeps_step:
-            stops = route(machine)[-1]
-            # At the head of a scope, that scope starts again. Else just this step is repeated.
-            restarted = stops[-2] if is_at_a_head(machine) else stops[-1]
-            _offer(machine.key_log, restarted.path)
+            # At the head of a scope, the container around the position starts again. Anywhere else
+            # only the step itself is repeated, with its children.
+            waypoints = own_waypoints(machine)
+            repeated = waypoints[-2] if is_about_to_enter_a_scope(machine) else waypoints[-1]
+            _offer(machine.key_log, repeated.path)
 
 
-def _take_origin(body: Placed) -> None:
-    """A body that a new graph has given another index makes the keys that it has made before."""
+def _take_old_origin(body: KeyedMachine) -> None:
+    """Let a body to which a new graph has given another index make the keys that it made before.
+
+    ``_follow_keys.py`` has left the body's origin in the log, for one step of the parent.
+    """
     parent = body.parent
-    if parent is None or not parent.kept or not _has_entries(parent):
+    if parent is None or not parent.kept or not _may_have_entries(parent):
         return
-    entry = body.key_log.get(link_to(body, route(parent)[-1][-1].path))
+    entry = body.key_log.get(path_to_role(body, current_step(parent).path))
     if entry is not None and entry.holder == key_for_children(parent):
         body.count_from(entry.key, body.steps_done())
 
 
-def _offer(log: KeyLog, path: Path) -> None:
-    for at, branch in list(log.walk(path)):
-        if branch.is_loop and at != path:
-            log.drop(at)
-            log.mark_as_loop(at)
-    for at, branch in list(log.walk(path)):
-        entry = branch.entry
-        if entry is None or entry.holder is None or (entry.kind == "name" and at == path):
+def _offer(log: KeyLog, restarted: Path) -> None:
+    """Put the entries at ``restarted`` and below it on offer, apart from those in loops."""
+    for path, subtree in list(log.walk(restarted)):
+        if subtree.is_loop and path != restarted:
+            _replace_with_a_loop_mark(log, path)
+
+    for path, subtree in list(log.walk(restarted)):
+        entry = subtree.entry
+        if entry is None or entry.holder is None or entry.kind == "origin":
             continue
+        if entry.kind == "name" and path == restarted:
+            continue  # The scope is the whole graph of a child, which goes on under its name.
         kind = entry.kind
-        if kind == "origin":
-            continue
-        if kind == "presumed" and entry.key != entry.holder:  # It has run since, and was logged.
+        if kind == "presumed" and entry.key != entry.holder:
+            # The step has run since the crash, and this time all that it asked for was logged.
             kind = "failed"
-        log.put(at, Entry(entry.key, None, kind))
+        log.put(path, KeyEntry(entry.key, None, kind))
 
 
-def next_attempt(machine: Placed, head: int) -> None:
-    """The RETRY at ``head`` has taken an error, and the machine stands in its body again."""
+def _replace_with_a_loop_mark(log: KeyLog, path: Path) -> None:
+    log.drop(path)
+    log.mark_as_loop(path)
+
+
+def next_attempt(machine: KeyedMachine, head: int) -> None:
+    """Forget the keys of the attempt that has failed, in the RETRY whose first slot is ``head``.
+
+    The machine already stands at the start of the RETRY's body again.
+    """
     with lock:
-        if not _has_entries(machine):
+        if not _may_have_entries(machine):
             return
-        stops = [it for it in route(machine)[-1] if it.kind == "scope" and it.head == head]
-        branch = machine.key_log.find(stops[-1].path) if stops else None
-        if branch is None:
+        # A recursive CALL can be in the same RETRY more than once. The innermost has the error.
+        for waypoint in reversed(own_waypoints(machine)):
+            if waypoint.kind == "scope" and waypoint.head == head:
+                break
+        else:
             return
-        if branch.taken:
-            _drop_inside(machine.key_log, stops[-1].path)
-        else:  # The attempt has failed before it had used any offer, so the next may use them.
-            _offer(machine.key_log, stops[-1].path)
+        log = machine.key_log
+        if log.has_held_keys(waypoint.path):
+            _drop_below(log, waypoint.path)
+        else:
+            # The attempt failed before it had used any offer, so the next one may use them.
+            _offer(log, waypoint.path)
 
 
-def _drop_inside(log: KeyLog, path: Path, but: int | str | None = None) -> None:
-    branch = log.find(path)
-    for part in [] if branch is None else list(branch.below):
-        if part != but:
+def _drop_below(log: KeyLog, path: Path, keep: int | str | None = None) -> None:
+    """Drop the subtrees below ``path``, except for the one under the part ``keep``."""
+    for part in log.parts_below(path):
+        if part != keep:
             log.drop((*path, part))
 
 
-def took_signal(machine: Placed) -> None:
-    """Withdraw the offers to whatever follows, here and in the parents. Siblings keep theirs."""
+def _part_towards(container: Waypoint, following: Waypoint) -> int | str:
+    """The part with which the route leaves ``container`` for the waypoint after it."""
+    return following.path[len(container.path)]
+
+
+def took_signal(machine: KeyedMachine) -> None:
+    """Withdraw the offers to all that follows a WAIT, in this machine and in its ancestors.
+
+    What follows a new signal is new work. The machine's siblings keep their offers.
+    """
     with lock:
         log = machine.key_log
-        top = log.find(())
-        if top is None or not top.offered:
+        if not log.has_offers():
             return
-        for stops in route(machine):
-            for stop, following in pairwise(stops):
-                branch = log.find(stop.path)
-                here = following.path[len(stop.path)]
-                for part in [] if branch is None else list(branch.below):
-                    if part != here:
-                        is_behind = isinstance(part, int) and isinstance(here, int) and part < here
-                        _withdraw(log, (*stop.path, part), for_good=not is_behind)
+        for waypoints in route(machine):
+            for container, following in pairwise(waypoints):
+                here = _part_towards(container, following)
+                for part in log.parts_below(container.path):
+                    if part == here:
+                        continue
+                    is_earlier = isinstance(part, int) and isinstance(here, int) and part < here
+                    _withdraw_offers(log, (*container.path, part), keep_entries=is_earlier)
 
 
-def _withdraw(log: KeyLog, path: Path, for_good: bool) -> None:
-    """A branch that was passed by lies before the signal, so a restart may still use it."""
-    top = log.find(path)
-    if top is None or not top.offered:
+def _withdraw_offers(log: KeyLog, top: Path, keep_entries: bool) -> None:
+    """End the offers at ``top`` and below it.
+
+    ``keep_entries`` is for a branch that the run has passed by on its way to the WAIT. Its steps
+    come before the signal, so a later restart may offer their keys again.
+    """
+    if not log.has_offers(top):
         return
-    for at, branch in list(log.walk(path)):
-        entry = branch.entry
+    for path, subtree in list(log.walk(top)):
+        entry = subtree.entry
         if entry is None or entry.holder is not None:
             continue
-        if for_good:
-            log.remove(at)
+        if keep_entries:
+            log.put(path, attrs.evolve(entry, holder=entry.key))
         else:
-            log.put(at, attrs.evolve(entry, holder=entry.key))
+            log.remove_entry(path)
 
 
 # Moving on
 
 
-def prune(machine: Placed) -> None:
-    """Forget what no scope that is still open could offer."""
+def prune(machine: KeyedMachine) -> None:
+    """Forget the entries that no scope which is still open could offer."""
     with lock:
-        if not (machine.kept and _has_entries(machine)):
+        if not (machine.kept and _may_have_entries(machine)):
             return
-        stops = route(machine)[-1]
-        for stop, following in pairwise(stops):
-            if not stop.covered:
-                _drop_inside(machine.key_log, stop.path, but=following.path[len(stop.path)])
-        if len(stops) == 1 and not stops[0].covered:  # It is at the end of its graph.
-            _drop_inside(machine.key_log, stops[0].path)
-        machine.nothing_to_prune = _slots_with_nothing_to_prune(machine, stops)
+        log = machine.key_log
+        waypoints = own_waypoints(machine)
+        for container, following in pairwise(waypoints):
+            if not container.covered:
+                _drop_below(log, container.path, keep=_part_towards(container, following))
+        is_at_the_end_of_its_graph = len(waypoints) == 1
+        if is_at_the_end_of_its_graph and not waypoints[0].covered:
+            _drop_below(log, waypoints[0].path)
+        machine.nothing_to_prune = _slots_with_nothing_to_prune(machine, waypoints)
 
 
-def _slots_with_nothing_to_prune(machine: Placed, stops: list[Stop]) -> range:
-    """Those of the outermost scope, unless a loop in it has entries. The next key voids this."""
-    scope = next((stop for stop in stops if stop.covered), None)
+def _slots_with_nothing_to_prune(machine: KeyedMachine, waypoints: list[Waypoint]) -> range:
+    """The slots in which the machine need not call ``prune`` again, until another key is logged.
+
+    These are the slots of the outermost open scope, since nothing in a scope is forgotten before
+    the run leaves it. A loop in the scope is an exception, because each turn forgets the last.
+    """
+    scope = next((waypoint for waypoint in waypoints if waypoint.covered), None)
+    # In a callee, or in a graph that can be swapped, a slot number does not determine the path.
     if scope is None or scope.level > 0 or machine.table.swappable:
-        return range(0)
-    for stop in stops:
-        branch = machine.key_log.find(stop.path) if stop.kind == "loop" else None
-        if len(stop.path) > len(scope.path) and branch is not None and branch.below:
-            return range(0)
+        return _NO_SLOTS
+    for waypoint in waypoints:
+        is_an_inner_loop = waypoint.kind == "loop" and len(waypoint.path) > len(scope.path)
+        if is_an_inner_loop and machine.key_log.parts_below(waypoint.path):
+            return _NO_SLOTS
     return range(scope.head + 1, scope.end - 1)
 
 
-def note_jump(machine: Placed, jump: Jump) -> None:
-    """A jump that goes back makes a loop of the steps that it passes over."""
+def note_jump(machine: KeyedMachine, jump: Jump) -> None:
+    """If the jump goes back, treat the steps that it passes over as a loop."""
     with lock:
-        if not _has_entries(machine):
+        if not _may_have_entries(machine):
             return
-        levels = list(enumerate(machine.levels()))
-        holding = [(number, it) for number, it in levels if jump.within(it.start, it.end)]
-        if not holding:
-            return
-        number, level = holding[-1]
-        landing = jump.end if jump.after else jump.start
-        if not landing <= level.slot < level.end:
-            return
-        stops = [stop for stop in route(machine)[-1] if stop.level == number]
-        left = [stop.end for stop in stops if stop.kind == "scope" and stop.head >= landing]
-        passed = range(landing, max([level.slot + 1, *left]))
-        _mark_passed(machine.key_log, stops[0].path, machine.graph, passed)
-
-
-def _mark_passed(log: KeyLog, path: Path, container: Any, passed: range) -> None:
-    branch = log.find(path)
-    for index, inner in [] if branch is None else list(branch.below.items()):
-        if not (inner.taken and isinstance(index, int) and index < len(container)):
-            continue
-        item, start, end = locate(container, (index,))
-        if end <= passed.start or start >= passed.stop:
-            continue
-        is_whole = passed.start <= start and end <= passed.stop
-        if isinstance(item, NodeComposeRendered) and not is_whole:
-            _mark_passed(log, (*path, index), item, passed)
+        levels = machine.levels()
+        # The jump lands in the innermost level that holds its target.
+        for level_index in reversed(range(len(levels))):
+            level = levels[level_index]
+            if jump.within(level.start, level.end):
+                break
         else:
-            log.drop((*path, index))
-            log.mark_as_loop((*path, index))
+            return
+        landing = jump.end if jump.after else jump.start
+        goes_back = landing <= level.slot < level.end
+        if not goes_back:
+            return
+
+        waypoints = [each for each in own_waypoints(machine) if each.level == level_index]
+        end = level.slot + 1
+        for waypoint in waypoints:
+            # A scope that the jump leaves is repeated to its end, which includes its FINALLY.
+            if waypoint.kind == "scope" and waypoint.head >= landing:
+                end = max(end, waypoint.end)
+        _mark_loops(machine.key_log, waypoints[0].path, machine.graph, range(landing, end))
 
 
-# Items that their child changes. After a restart the MAP may give an item as it was at first, or as
-# the child has left it, so the child is known by both values.
+def _mark_loops(log: KeyLog, path: Path, container: NodeComposeRendered, repeated: range) -> None:
+    """Mark each item of ``container`` that lies in the ``repeated`` slots and holds keys."""
+    for index in log.parts_below(path):
+        item_path = (*path, index)
+        is_an_item = isinstance(index, int) and index < len(container)
+        if not (is_an_item and log.has_held_keys(item_path)):
+            continue
+        assert isinstance(index, int)
+        item, start, end = locate(container, (index,))
+        if end <= repeated.start or start >= repeated.stop:
+            continue
+        is_repeated_whole = repeated.start <= start and end <= repeated.stop
+        if isinstance(item, NodeComposeRendered) and not is_repeated_whole:
+            _mark_loops(log, item_path, item, repeated)
+        else:
+            _replace_with_a_loop_mark(log, item_path)
 
 
-def note_item(child: Placed) -> None:
-    """A driver is done with the child, for now or for good."""
+# Items that their child changes. After a restart a MAP may give an item as it was at first, or as
+# the child has left it. So the log leads from both values to the child's name.
+
+
+def note_item(child: KeyedMachine) -> None:
+    """Log the present value of the child's item. A driver calls this when it stops running one."""
     with lock:
         if child.parent is None or child.name is None or not is_named_by_value(child):
             return
-        value = name_by_value(child)
-        if value is None or value == child.name:
+        value_name = name_by_value(child)
+        if value_name is None or value_name == child.name:
             return
         log = child.key_log
-        link = link_to(child, route(child.parent)[-1][-1].path)
-        other = log.get((*link, value))
-        if other is None or other.key == child.name:
-            log.put((*link, value), Entry(child.name, child.origin(), "name"))
-        else:  # It now looks like the item of another child.
-            log.mark_as_loop((*link, child.name))
-            log.mark_as_loop((*link, other.key))
+        role_path = path_to_role(child, current_step(child.parent).path)
+        known = log.get((*role_path, value_name))
+        if known is None or known.key == child.name:
+            log.put((*role_path, value_name), KeyEntry(child.name, child.origin(), "name"))
+        else:
+            # The item now looks like that of another child, so neither child can be recognised.
+            log.mark_as_loop((*role_path, child.name))
+            log.mark_as_loop((*role_path, known.key))
 
 
-def _recognise(child: Placed) -> None:
-    """Look its item up before any step can change it again."""
-    top = child.key_log.find(())
-    if child.parent is None or is_body(child) or top is None or not top.offered:
+def _recognise_by_value(child: KeyedMachine) -> None:
+    """Give a new child the name on offer for its item, before a step can change the item."""
+    log = child.key_log
+    if child.parent is None or is_body(child) or not log.has_offers():
         return
-    link = link_to(child, route(child.parent)[-1][-1].path)
-    siblings = child.key_log.find(link)
-    if siblings is None or not siblings.offered:
+    role_path = path_to_role(child, current_step(child.parent).path)
+    if not log.has_offers(role_path):
         return
-    value = name_by_value(child)
-    if value is not None and child.key_log.get((*link, value)) is not None:
-        child.name = claim_name(child, link, value)
+    value_name = name_by_value(child)
+    if value_name is not None and log.get((*role_path, value_name)) is not None:
+        child.name = take_name(child, role_path, value_name)

@@ -1,4 +1,4 @@
-"""The note that tells where in a workflow an error came from."""
+"""The note on an error that tells where in a workflow it came from."""
 
 from __future__ import annotations
 
@@ -11,19 +11,27 @@ _CALLS_SHOWN = 8
 
 
 def describe(graph: NodeComposeRendered, slot: int) -> str:
+    """What a message calls the item in a slot, such as "node 'ship' at [1, 0]"."""
     item = table_of(graph).slots[slot]
     what = f"node {item.name!r}" if isinstance(item, Node) else item.tag
     return f"{what} at {list(address_of(graph, slot))}"
 
 
 def annotated(graph: NodeComposeRendered, exit: Raise) -> BaseException:
-    error = exit.error
+    """Add the note to the exit's error, and return that error. A ``BreakLoop`` gets no note."""
     if exit.trail and not exit.is_break:
-        origin, *calls = exit.trail
-        attempt = "" if exit.attempt is None else f", attempt {exit.attempt}"
-        lines = [f"in {describe(graph, origin)}{attempt}"]
-        lines += [f"  called by {describe(graph, call)}" for call in calls[:_CALLS_SHOWN]]
-        if len(calls) > _CALLS_SHOWN:
-            lines.append(f"  and {len(calls) - _CALLS_SHOWN} more calls")
-        add_note(error, "\n".join(lines))
-    return error
+        add_note(exit.error, _note_for(graph, exit))
+    return exit.error
+
+
+def _note_for(graph: NodeComposeRendered, exit: Raise) -> str:
+    raising_slot, *call_slots = exit.trail
+    first_line = f"in {describe(graph, raising_slot)}"
+    if exit.attempt is not None:
+        first_line += f", attempt {exit.attempt}"
+    lines = [first_line]
+    for slot in call_slots[:_CALLS_SHOWN]:
+        lines.append(f"  called by {describe(graph, slot)}")
+    if len(call_slots) > _CALLS_SHOWN:
+        lines.append(f"  and {len(call_slots) - _CALLS_SHOWN} more calls")
+    return "\n".join(lines)

@@ -9,6 +9,7 @@ _CHOICES = get_args(OnError)
 
 
 def check_on_error(on_error: OnError) -> OnError:
+    """Returns its argument, or raises ``ValueError`` if that is not one of the choices."""
     if on_error not in _CHOICES:
         raise ValueError(
             "on_error must be 'unwind', to run the FINALLYs when a run fails, or 'hold', to keep "

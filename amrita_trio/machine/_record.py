@@ -1,16 +1,22 @@
 """One machine as plain data, and back. Its children have records of their own.
 
-    position    where it stands; see ``_codec.py`` for this and for all pairs [kind, data]
-    behind      the position before that one, if it stands on nothing that has an address
+A *record* is a dict with these keys. ``_codec.py`` explains positions, and pairs [kind, data].
+
+    position    where the machine stands
+    behind      the position before that one, if the machine stands on nothing that has an address.
+                Only ``_follow.py`` reads this, to find the position in a graph that has changed
     stack       the return stack, bottom first
     frames      outermost first: {"region": [position of its instruction, ordinal], "kind", "state"}
-    value, jump, tags, halt     pairs for the machine's fields of those names
+    value, jump, tags, halt
+                a pair for each of the machine's fields of these names
     values      the user's values that the pairs refer to, if any
-    step        [what its step keys are made from, how many have been], once one has been asked for
-    name        what the key log calls this child, if it has had to
-    held        true if it has failed without unwinding, and has not run since
+    step        [origin, count of steps done], from which step keys are made. It is there only after
+                the machine has been given an origin
+    name        what the key log calls this child, if the log has had to name it
+    held        true if the machine has failed without unwinding, and has not run since
     going_on    true in a store's record of the top machine, if its next step was about to begin
-    contexts, if_flag           only if there is a context, or the flag is set
+    contexts, if_flag
+                these two are there only if there is a context, or the flag is set
 
 Format 1 has no ``behind``, ``kind``, ``values`` or ``step``. Format 2 has no ``name``, ``held`` or
 ``going_on``.
@@ -25,13 +31,17 @@ from typing import Any
 from ..exceptions import SnapshotError
 from ..node._graph import NodeComposeRendered, Region, locate, table_of
 from ..types import PointerVector
-from ._codec import RecordCodec, ValueCodec, position_of, slot_at, truth
-from ._contexts import Flags, InterpreterContext
-from ._exits import Jump, Verdict
+from ._codec import NodeResult, Position, RecordCodec, ValueCodec, position_of, slot_at, truth
+from ._contexts import Flags, InterpreterContext, Registers
+from ._exits import Jump
 from ._machine import Machine
-from ._plain_data import is_plain, load_error, save_error
+from ._plain_data import is_plain
+from ._stored_errors import load_error, save_error
 
 Record = dict[str, Any]
+
+
+# Saving
 
 
 def record_of(
@@ -42,69 +52,149 @@ def record_of(
     gives_value: bool = False,
     with_stack: bool = True,
 ) -> Record:
-    codec, graph, ip = (
-        RecordCodec(machine, value_codec, [], going_on, gives_value),
-        machine.graph,
-        machine.ip,
-    )
-    jump = machine.jump
-    if machine.redirected and (edited := tuple(machine.lend(None))) != (jump and jump.address):
-        jump = Jump.to(graph, edited or (0,))
+    """The record of a machine. ``RecordCodec`` explains ``going_on`` and ``gives_value``.
+
+    Raises ``SnapshotError`` if the machine holds something that cannot be saved.
+    """
+    codec = RecordCodec(machine, value_codec, [], going_on, gives_value)
+    graph = machine.graph
+    registers = machine.registers
+    jump = _jump_for_the_pointer(machine) if machine.redirected else machine.jump
     frames = [
         {
-            "region": place_of(graph, frame.region),
+            "region": reference_to_region(graph, frame.region),
             "kind": frame.region.kind,
-            "state": {key: codec.save(value) for key, value in frame.state(machine).items()},
+            "state": {name: codec.save(value) for name, value in frame.state(machine).items()},
         }
         for frame in machine.frames()
     ]
-    on_node = machine.node is not None  # Whose value will replace this one.
+    position = position_of(graph, machine.ip)
+    is_on_a_node = machine.node is not None
+    # A node that is about to run will replace the value, so that need never be stored whole.
+    value = truth(machine.value) if is_on_a_node else NodeResult(machine.value)
     record: Record = {
-        "position": (position := position_of(graph, ip)),
-        "stack": [list(entry) for entry in machine.registers.stack] if with_stack else [],
+        "position": position,
+        "stack": [list(entry) for entry in registers.stack] if with_stack else [],
         "frames": frames[::-1],
-        "value": codec.save(truth(machine.value) if on_node else Verdict(machine.value)),
+        "value": codec.save(value),
         "jump": codec.save(jump),
         "tags": codec.save(machine.tags),
         "halt": codec.save(machine.halt),
     }
-    hidden = not on_node and position and position[0] and ip >= locate(graph, position[0])[2]
-    if ip and (hidden or ip == machine.frame.end):
-        record["behind"] = position_of(graph, ip - 1)
+
+    if not is_on_a_node and _stands_behind_an_item(machine, position):
+        record["behind"] = position_of(graph, machine.ip - 1)
     if codec.values:
         record["values"] = codec.values
-    if (count := machine.step_count()) is not None:
-        record["step"] = list(count)
+    step_count = machine.step_count()
+    if step_count is not None:
+        record["step"] = list(step_count)
     if machine.name is not None:
         record["name"] = machine.name
     if machine.held:
         record["held"] = True
-    registers = machine.registers
     if registers.contexts or registers.if_flag:
-        record["contexts"] = [_save_context(machine, context) for context in registers.contexts]
+        record["contexts"] = [_save_context(registers, context) for context in registers.contexts]
         record["if_flag"] = registers.if_flag
     return record
 
 
-def place_of(graph: NodeComposeRendered, region: Region) -> list[Any]:
+def _jump_for_the_pointer(machine: Machine) -> Jump:
+    """The jump to store for a machine that has a pending jump, or whose pointer has been edited."""
+    address = tuple(machine.lend(None))
+    if machine.jump is not None and machine.jump.address == address:
+        return machine.jump
+    return Jump.to(machine.graph, address or (0,))
+
+
+def _stands_behind_an_item(machine: Machine, position: Position) -> bool:
+    """Whether the machine is at the end of its frame, or on a hidden slot that follows an item."""
+    if machine.ip == 0:
+        return False
+    if machine.ip == machine.frame.end:
+        return True
+    if position is None or not position[0]:
+        return False
+    _, _, end_of_item = locate(machine.graph, position[0])
+    return machine.ip >= end_of_item
+
+
+def reference_to_region(graph: NodeComposeRendered, region: Region) -> list[Any]:
+    """The position of the region's instruction, and its index among that instruction's regions."""
     starts = [other.start for other in table_of(graph).regions[region.head]]
     return [position_of(graph, region.head), starts.index(region.start)]
 
 
+def _save_context(registers: Registers, context: InterpreterContext) -> dict[str, Any]:
+    # Extras and error classes are not data. A record can only say that a context has the same ones
+    # as the interpreter, and the interpreter that restores it then puts in its own.
+    has_same_extras = _has_the_interpreters_extras(registers, context)
+    if not has_same_extras or context.exception_ignored != registers.all_ignored:
+        raise SnapshotError(
+            f"the context for {list(context.ptr)} holds extras or ignored errors that have been "
+            "replaced since, and those cannot be saved; restore it before the snapshot"
+        )
+    if not is_plain(context.extra):
+        raise SnapshotError("a context's `extra` cannot be saved; keep to what JSON can hold")
+
+    stack = None
+    if context.stack is not None:
+        # The frame of a call knows its return address by identity. So for an entry that is also on
+        # the machine's own stack, the record says at which level.
+        levels = {id(entry): level for level, entry in enumerate(registers.stack)}
+        stack = [[list(entry), levels.get(id(entry))] for entry in context.stack]
+    return {
+        "ptr": list(context.ptr),
+        "flags": int(context.flags),
+        "with_extras": context.s_args is not None or context.s_kwargs is not None,
+        "stack": stack,
+        "extra": json.loads(json.dumps(context.extra)),
+        "exception": None if context.exception is None else save_error(context.exception),
+    }
+
+
+def _has_the_interpreters_extras(registers: Registers, context: InterpreterContext) -> bool:
+    """Whether the context has the very same objects as extras, or has none."""
+    extras = registers.offered.extras
+    context_args = context.s_args or extras.args
+    context_kwargs = context.s_kwargs or extras.kwargs
+    context_ids = [id(value) for value in (*context_args, *context_kwargs.values())]
+    own_ids = [id(value) for value in (*extras.args, *extras.kwargs.values())]
+    return context_ids == own_ids
+
+
+# Loading
+
+
 def load_record(machine: Machine, record: Mapping[str, Any], value_codec: ValueCodec) -> None:
-    """Into a machine that stands at the top."""
-    codec, graph = RecordCodec(machine, value_codec, record.get("values", [])), machine.graph
-    for entry in record["stack"]:
-        machine.registers.stack.push(PointerVector(map(int, entry)))
+    """Make a machine that stands at the top of its graph stand where the record says.
+
+    A damaged record can raise almost any error, and leave the machine half loaded.
+    """
+    codec = RecordCodec(machine, value_codec, record.get("values", []))
+    graph = machine.graph
+    registers = machine.registers
+
+    # The stacks come first, because the frames of calls and of handlers refer to their entries.
+    for address in record["stack"]:
+        registers.stack.push(_pointer(address))
     for context in record.get("contexts", ()):
-        machine.registers.contexts.push(_load_context(machine, context))
-    machine.registers.if_flag = bool(record.get("if_flag"))
-    for saved in record["frames"]:
-        head, ordinal = saved["region"]
+        registers.contexts.push(_load_context(machine, context))
+    registers.if_flag = bool(record.get("if_flag"))
+
+    for frame in record["frames"]:
+        head, ordinal = frame["region"]
         region = machine.table.regions[slot_at(graph, head)][ordinal]
-        region.enter(machine, **{key: codec.load(value) for key, value in saved["state"].items()})
-    fields = (codec.load(record[key]) for key in ("value", "jump", "tags", "halt"))
-    machine.place(slot_at(graph, record["position"]), *fields)
+        state = {name: codec.load(pair) for name, pair in frame["state"].items()}
+        region.enter(machine, **state)
+
+    machine.place(
+        slot_at(graph, record["position"]),
+        codec.load(record["value"]),
+        codec.load(record["jump"]),
+        codec.load(record["tags"]),
+        codec.load(record["halt"]),
+    )
     machine.held = bool(record.get("held"))
     if "step" in record:
         origin, count = record["step"]
@@ -114,41 +204,22 @@ def load_record(machine: Machine, record: Mapping[str, Any], value_codec: ValueC
         machine.name = str(record["name"])
 
 
-def _save_context(machine: Machine, context: InterpreterContext) -> dict[str, Any]:
-    """Extras and error classes are not data. They can only be noted as "the interpreter's own"."""
-    registers = machine.registers
-    extras = registers.offered.extras
-    saved = (*(context.s_args or extras.args), *(context.s_kwargs or extras.kwargs).values())
-    own = (*extras.args, *extras.kwargs.values())
-    if [*map(id, saved)] != [*map(id, own)] or context.exception_ignored != registers.all_ignored:
-        raise SnapshotError(
-            f"the context for {list(context.ptr)} holds extras or ignored errors that have been "
-            "replaced since, and those cannot be saved; restore it before the snapshot"
-        )
-    if not is_plain(context.extra):
-        raise SnapshotError("a context's `extra` cannot be saved; keep to what JSON can hold")
-    levels = {id(entry): level for level, entry in enumerate(registers.stack)}
-    stack = [[list(entry), levels.get(id(entry))] for entry in context.stack or ()]
-    return {
-        "ptr": list(context.ptr),
-        "flags": int(context.flags),
-        "with_extras": context.s_args is not None or context.s_kwargs is not None,
-        "stack": None if context.stack is None else stack,
-        "extra": json.loads(json.dumps(context.extra)),
-        "exception": None if context.exception is None else save_error(context.exception),
-    }
-
-
 def _load_context(machine: Machine, saved: Mapping[str, Any]) -> InterpreterContext:
-    registers, ptr = machine.registers, PointerVector(map(int, saved["ptr"]))
-    context = registers.save(ptr, saved["with_extras"], with_stack=saved["stack"] is not None)
-    context.flags, context.extra = Flags(saved["flags"]), json.loads(json.dumps(saved["extra"]))
-    if context.stack is not None:  # A call knows its return address by identity.
+    registers = machine.registers
+    has_stack = saved["stack"] is not None
+    context = registers.save(_pointer(saved["ptr"]), saved["with_extras"], has_stack)
+    context.flags = Flags(saved["flags"])
+    context.extra = json.loads(json.dumps(saved["extra"]))
+    if context.stack is not None:
         context.stack.stack = [
-            PointerVector(map(int, entry)) if level is None else registers.stack.stack[level]
-            for entry, level in saved["stack"]
+            _pointer(address) if level is None else registers.stack.stack[level]
+            for address, level in saved["stack"]
         ]
     if saved["exception"] is not None:
         error: Any = load_error(saved["exception"], machine.table.error_types)
         context.exception = error
     return context
+
+
+def _pointer(address: list[Any]) -> PointerVector:
+    return PointerVector(map(int, address))

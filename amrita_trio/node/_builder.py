@@ -192,5 +192,5 @@ def _without(table: Table, slot: Slot) -> Table:
         callees=outside(table.callees),
         called={},
         error_types=table.error_types.copy(),
-        shape=None,
+        shape_cache=None,
     )

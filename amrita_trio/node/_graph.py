@@ -72,7 +72,7 @@ class Table:
     called: dict[Address, Region] = attrs.Factory(dict)  # What ``call_sub`` has looked up so far.
     call_targets: set[Address] = attrs.Factory(set)  # Those of the CALLs that have been checked.
     error_types: list[type[BaseException]] = attrs.Factory(list)  # Those that clauses name.
-    shape: tuple[Any, list[Any]] | None = None  # Filled in by the first snapshot.
+    shape_cache: Any = None  # Filled in by the first snapshot.
     # With a DLLCompose: the graph that the user holds, and the version that this is the table of.
     swappable: tuple[Slot, ...] = ()
     host: NodeComposeRendered | None = None

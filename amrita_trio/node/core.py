@@ -445,7 +445,7 @@ class Op(BaseNode):
         """For diagrams: the slots that it runs as a subroutine."""
         return None
 
-    def goes_to(self) -> int | None:
+    def goto_target(self) -> int | None:
         """The slot at which a GOTO lands."""
         return None
 
