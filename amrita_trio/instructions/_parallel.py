@@ -1,55 +1,57 @@
-"""The instructions that run child interpreters: FUN_BLOCK, BATCH_RUN, RACE and MAP."""
+"""The instructions that run child interpreters: FUN_BLOCK, BATCH_RUN, RACE and MAP.
+
+Each is one node, and a ``Policy`` that says how it differs from the others. The children are run by
+``runtime/_children/scheduler.py``. A resumable instruction also has the frames of
+``_resumable.py``.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Sized
+from collections.abc import Callable, Sized
 from contextlib import aclosing
 from functools import partial
 from math import inf
 from typing import Any
 
+import attrs
 import trio
 
-from .._errors import split
-from .._nursery import FlatNursery
 from .._util import check_count, check_iterable, iterate, written
-from ..di._binding import Values
-from ..exceptions import search_exceptions
+from ..exceptions import IllegalState
+from ..machine._children import MAX_ITEMS, NO_RESULT, ChildTable, Policy
 from ..machine._key_paths import BODY, ITEM
 from ..node._builder import Builder
-from ..node.core import (
-    Composable,
-    NodeCompose,
-    Parent,
-    check_composable,
-    rendered,
-)
+from ..node._graph import table_of
+from ..node.core import Composable, NodeCompose, Parent, check_composable, halts, rendered
 from ..node.self_compile import BuiltIn
-from ..runtime._children.scheduler import Rules
-from ..runtime._children.step import ChildSpec, Step, note_item
+from ..runtime._children.scheduler import ChildScheduler, GroupSpec
+from ..runtime._children.step import ChildSpec, Step
 from ..runtime.workflow import UNSET, Graph, Middleware, Unset, check_wiring
 from ..streaming import SuspendObjectStream
 from ._into import Feed
-from ._resumable import may_halt, no_winner, place_with_child_table, resume
+from ._resumable import place_resumable
+
+# A resumable MAP yields to Trio after reading so many items, as a plain iterator never does.
+_ITEMS_PER_TURN = 256
 
 
 class FuncBlock(Parent):
-    """A step that runs ``graphs`` in children of the interpreter."""
+    """A step that runs ``graphs`` in children of the interpreter.
 
-    def __init__(
-        self,
-        name: str,
-        rules: Rules,
-        resumable: bool,
-        as_one_step: Callable[[Step], Awaitable[Any]],
-        **options: object,
-    ) -> None:
+    Like every node, it holds nothing about a run. ``options`` are only for its repr.
+    """
+
+    _written_as = None
+
+    def __init__(self, name: str, spec: GroupSpec, resumable: bool, **options: object) -> None:
         if not isinstance(resumable, bool):
             raise TypeError(f"resumable must be True or False, not {resumable!r}")
-        self.graphs = tuple(spec.graph for spec in rules.specs)
-        self._halts = any(map(may_halt, self.graphs))
+        self.graphs = tuple(child.graph for child in spec.children)
+        # A child can only halt if someone keeps its position.
+        self._halts = any(halts(slot) for graph in self.graphs for slot in table_of(graph).slots)
         self.resumable = resumable or self._halts
-        work = partial(resume, rules) if self.resumable else as_one_step
+        spec = attrs.evolve(spec, policy=attrs.evolve(spec.policy, resumable=self.resumable))
+        work = _work_of(spec)
 
         @trio.lowlevel.enable_ki_protection
         async def run() -> Any:
@@ -57,9 +59,8 @@ class FuncBlock(Parent):
 
         run.__name__ = name
         super().__init__(run)
-        self._rules, self._options = rules, options | {"resumable": resumable or None}
-
-    _written_as = None
+        self._spec = spec
+        self._options = options | {"resumable": resumable or None}
 
     def __repr__(self) -> str:
         bodies = (_as_written(graph.source) for graph in self.graphs)
@@ -67,15 +68,109 @@ class FuncBlock(Parent):
 
     def _place(self, builder: Builder) -> None:
         if self.resumable:
-            place_with_child_table(self, self._rules, builder)
+            place_resumable(self, self._spec, builder)
         else:
             super()._place(builder)
 
 
 def _as_written(source: object) -> object:
-    """Rendering has made a composition of a lone node."""
-    items = list(source) if type(source) is NodeCompose else []
-    return items[0] if len(items) == 1 else source
+    """Undo the rendering of a lone node, which has made a composition of it."""
+    if type(source) is NodeCompose:
+        items = list(source)
+        if len(items) == 1:
+            return items[0]
+    return source
+
+
+# The step
+
+
+def _work_of(spec: GroupSpec) -> Callable[[Step], Any]:
+    """The async function that does the instruction's step, and returns its value."""
+    if spec.policy.resumable:
+        return partial(_run_resumable, spec)
+    if spec.policy.mapped:
+        return lambda step: step.with_lazy_helper(partial(_run_plain_map, spec, step))
+    if spec.shares_context:
+        role = spec.role_of(0)
+        return lambda step: step.run_inline(spec.children[0], role)
+    return partial(_run_plain, spec)
+
+
+async def _run_plain(spec: GroupSpec, step: Step) -> Any:
+    table = spec.new_table(step.operands)
+    await ChildScheduler(step, spec, table).run()
+    return _value_of(table)
+
+
+async def _run_plain_map(spec: GroupSpec, step: Step, given: object) -> Any:
+    items = check_iterable("the items of a MAP", given)
+    # Only observers are told the total, and len() may be the user's code.
+    total = _length_of(items) if step.driver.engine.active_observers else None
+    table = spec.new_table(step.operands)
+    await ChildScheduler(step, spec, table).run_for_each(items, total)
+    return _value_of(table)
+
+
+def _length_of(items: object) -> int | None:
+    if not isinstance(items, Sized):
+        return None
+    try:
+        return len(items)
+    except OverflowError:  # A range can be longer than len() can say.
+        return None
+
+
+async def _run_resumable(spec: GroupSpec, step: Step) -> Any:
+    table = step.driver.machine.frame.child_table
+    assert table is not None
+    supervisor = step.driver.supervisor
+    # A Try that begins with this step has now been entered, and the children's saves must say so.
+    supervisor.note_position()
+    if table.mapped and table.items is None:
+        table.items = await step.with_lazy_helper(partial(_read_all, step))
+        if table.items is None:  # The node that gives the items has jumped.
+            return None
+        await supervisor.saver.note_items(table)
+        await supervisor.saver.save_progress(0)
+    await ChildScheduler(step, spec, table).run()
+    return _value_of(table)
+
+
+@trio.lowlevel.disable_ki_protection  # It runs the user's iterator.
+async def _read_all(step: Step, given: object) -> list[Any]:
+    """A resumable MAP reads its items first, because a half-read iterator could not be saved."""
+    items: list[Any] = []
+    with step.until_stopped():
+        async with aclosing(iterate(check_iterable("the items of a MAP", given))) as source:
+            async for item in source:
+                if len(items) == MAX_ITEMS:
+                    raise OverflowError(
+                        f"a resumable MAP keeps all its items, and at most {MAX_ITEMS:,}; "
+                        "take them in batches, in a loop"
+                    )
+                items.append(item)
+                if len(items) % _ITEMS_PER_TURN == 0:
+                    await trio.lowlevel.checkpoint()
+    if step.stopped:
+        raise step.driver.stop_signal()
+    return items
+
+
+def _value_of(table: ChildTable) -> Any:
+    """The value of an instruction whose children are all done, or whose RACE is won."""
+    if table.mapped:
+        results = (table.results[index] for index in range(table.size))
+        return [None if result is NO_RESULT else result for result in results]
+    if not table.policy.first_wins:
+        return None
+    winner = table.winner()
+    if winner is NO_RESULT:
+        raise IllegalState("every body of the RACE was stopped or interrupted; none has a value")
+    return winner
+
+
+# The instructions
 
 
 def FUN_BLOCK(
@@ -96,35 +191,23 @@ def FUN_BLOCK(
     """
     check_wiring(middleware, object_io)
     graph = rendered("the body of FUN_BLOCK", sub_comp)
-    spec = ChildSpec(graph, f"{BODY}0", middleware, object_io, reusable=not one_time_interp)
-    return FuncBlock(
-        "FUN_BLOCK",
-        Rules([spec], lambda _: "FUN_BLOCK", in_context=True),
-        resumable,
-        lambda step: step.run_one(spec, "FUN_BLOCK"),
-        one_time_interp=one_time_interp or None,
-    )
+    child = ChildSpec(graph, f"{BODY}0", middleware, object_io, reusable=not one_time_interp)
+    spec = GroupSpec([child], Policy(), lambda index: "FUN_BLOCK", shares_context=True)
+    return FuncBlock("FUN_BLOCK", spec, resumable, one_time_interp=one_time_interp or None)
 
 
-def _specs(name: str, bodies: tuple[Graph, ...], *wiring: Any) -> list[ChildSpec]:
+def _one_child_each(
+    name: str,
+    bodies: tuple[Graph, ...],
+    middleware: Middleware | Unset | None = UNSET,
+    object_io: SuspendObjectStream[Any] | None = None,
+) -> list[ChildSpec]:
     if not bodies:
         raise TypeError(f"{name} needs at least one body")
-    graphs = [rendered(f"each body of {name}", body) for body in bodies]
-    return [ChildSpec(graph, f"{BODY}{index}", *wiring) for index, graph in enumerate(graphs)]
-
-
-async def _keeping_errors(
-    step: Step, spec: ChildSpec, role: str, errors: list[BaseException]
-) -> tuple[bool, Any]:
-    """Run a child without letting its failure disturb its siblings."""
-    try:
-        return await step.run(spec, role)
-    except BaseException as error:
-        failure = split(error, (trio.Cancelled,))[1]
-        if failure is None or any(map(step.steers, search_exceptions(failure))):
-            raise
-        errors.append(failure)
-        return False, None
+    return [
+        ChildSpec(rendered(f"each body of {name}", body), f"{BODY}{index}", middleware, object_io)
+        for index, body in enumerate(bodies)
+    ]
 
 
 def BATCH_RUN(
@@ -139,20 +222,9 @@ def BATCH_RUN(
     With ``fail_fast`` the first error cancels the other bodies; without, they run to their end.
     """
     check_wiring(middleware, sos_io)
-    specs = _specs("BATCH_RUN", nodes, middleware, sos_io)
-    rules = Rules(specs, "BATCH_RUN body {}".format, patient=not fail_fast)
-
-    async def work(step: Step) -> None:
-        async with step.concurrently() as group:
-            for index, spec in enumerate(specs):
-                role = rules.role(index)
-                name = f"amrita_trio {role}"
-                if fail_fast:
-                    group.start_soon(step.run, spec, role, name=name)
-                else:
-                    group.start_soon(_keeping_errors, step, spec, role, group.errors, name=name)
-
-    return FuncBlock("BATCH_RUN", rules, resumable, work, fail_fast=None if fail_fast else False)
+    children = _one_child_each("BATCH_RUN", nodes, middleware, sos_io)
+    spec = GroupSpec(children, Policy(collects_errors=not fail_fast), "BATCH_RUN body {}".format)
+    return FuncBlock("BATCH_RUN", spec, resumable, fail_fast=None if fail_fast else False)
 
 
 def RACE(*bodies: Graph, resumable: bool = False) -> FuncBlock:
@@ -160,78 +232,9 @@ def RACE(*bodies: Graph, resumable: bool = False) -> FuncBlock:
 
     If all fail, their errors arrive as one group.
     """
-    specs = _specs("RACE", bodies)
-    rules = Rules(specs, "RACE body {}".format, patient=True, race=True)
-
-    async def work(step: Step) -> Any:
-        winners: list[Any] = []
-
-        async def contend(spec: ChildSpec, role: str, group: FlatNursery) -> None:
-            lost: list[BaseException] = []
-            finished, value = await _keeping_errors(step, spec, role, lost)
-            if finished and not winners:
-                # The failures so far are what a race is for. Those from now on are faults in
-                # the losers' clean-up, and are reported.
-                group.errors[:] = [e for e in group.errors if e not in beaten]
-                group.cancel("another body of the RACE has won")
-                winners.append(value)
-            beaten.extend(lost)
-            group.errors.extend(lost)
-            step.stopped &= not winners
-
-        beaten: list[BaseException] = []
-        async with step.concurrently() as group:
-            for index, spec in enumerate(specs):
-                role = rules.role(index)
-                group.start_soon(contend, spec, role, group, name=f"amrita_trio {role}")
-        if not winners:
-            raise no_winner()
-        return winners[0]
-
-    return FuncBlock("RACE", rules, resumable, work)
-
-
-def _length_of(items: object) -> int | None:
-    try:
-        return len(items) if isinstance(items, Sized) else None
-    except OverflowError:  # A range can be longer than that.
-        return None
-
-
-@trio.lowlevel.disable_ki_protection  # It runs the user's iterator.
-async def _map(step: Step, spec: ChildSpec, limit: int | None, given: object) -> list[Any]:
-    results: list[Any] = []
-    room = None if limit is None else trio.Semaphore(limit)
-    items = check_iterable("the items of a MAP", given)
-    done, total = 0, _length_of(items) if step.driver.engine.active_observers else None
-    step.report_progress(done, total)
-
-    async def apply(index: int, item: object) -> None:
-        nonlocal done
-        operands = Values((item,), step.operands.kwargs)
-        try:
-            finished, results[index] = await step.run(spec, f"MAP item {index}", operands)
-        except BaseException as error:
-            note_item(step, search_exceptions(error), index, item)
-            raise
-        if finished or not step.stopped:
-            step.report_progress(done := done + 1, total)
-        if room is not None:
-            room.release()
-
-    async with step.concurrently() as group:
-        with step.until_stopped():
-            async with aclosing(iterate(items)) as source:
-                while True:
-                    await (trio.lowlevel.checkpoint() if room is None else room.acquire())
-                    try:
-                        item = await anext(source)
-                    except StopAsyncIteration:
-                        break
-                    index = len(results)
-                    results.append(None)
-                    group.start_soon(apply, index, item, name=f"amrita_trio MAP item {index}")
-    return results
+    policy = Policy(collects_errors=True, first_wins=True)
+    spec = GroupSpec(_one_child_each("RACE", bodies), policy, "RACE body {}".format)
+    return FuncBlock("RACE", spec, resumable)
 
 
 def MAP(
@@ -249,24 +252,22 @@ def MAP(
     """
     if limit is not None:
         check_count("limit", limit)
-    spec = ChildSpec(rendered("the body of MAP", body), ITEM)
-    rules = Rules([spec], "MAP item {}".format, limit or inf, mapped=True)
-    # The items are part of the step, because a half-read iterator could not be resumed or saved.
-    return Feed(
-        FuncBlock(
-            "MAP",
-            rules,
-            resumable,
-            lambda step: step.with_lazy_helper(partial(_map, step, spec, limit)),
-        ),
-        check_composable("the items of MAP", items_node),
-        None if into is None else check_composable("into=", into),
-        lambda: written(
+    child = ChildSpec(rendered("the body of MAP", body), ITEM)
+    spec = GroupSpec([child], Policy(mapped=True, limit=limit or inf), "MAP item {}".format)
+    step = FuncBlock("MAP", spec, resumable)
+    check_composable("the items of MAP", items_node)
+    if into is not None:
+        check_composable("into=", into)
+
+    def text() -> str:
+        return written(
             "MAP",
             items_node,
-            _as_written(spec.graph.source),
+            _as_written(child.graph.source),
             limit=limit,
             into=into,
             resumable=resumable or None,
-        ),
-    )
+        )
+
+    # The step calls the items node itself, because a half-read iterator could not be resumed.
+    return Feed(step, items_node, into, text)

@@ -55,6 +55,7 @@ from ..node._graph import (
 from ..node.core import Node
 from ..types import PointerVector, Stack
 from . import _key_rules
+from ._child_phases import HAS_FAILED
 from ._children import ChildTable
 from ._contexts import Registers
 from ._env import PLAIN, Env, Timer
@@ -337,7 +338,11 @@ class Machine:
         for machine in self.family():
             for frame in machine.frames():
                 frame.replenish(machine)
-            if isinstance(machine.halt, Raise):  # A child whose error was being kept.
+            table = machine.frame.child_table
+            if table is not None:
+                for index in table.in_phase(*HAS_FAILED):
+                    table.pass_on(index)
+            if isinstance(machine.halt, Raise):
                 machine.resume()
             machine.held = False
         if new_keys:
@@ -553,7 +558,7 @@ class Machine:
                 unsaved
             ):  # A child owes what its children owe.
                 if child.owes_cleanup:
-                    child_table.begun[index] = child
+                    child_table.add_child(index, child)
             self.revised = True
 
     def levels(self) -> list[Level]:
@@ -636,7 +641,7 @@ class Machine:
     def is_being_left(self) -> bool:
         """Whether it is a child that runs only to see to its FINALLYs."""
         child_table = None if self.parent is None else self.parent.frame.child_table
-        return child_table is not None and child_table.fate == "left"
+        return child_table is not None and child_table.phase == "cleaning"
 
     def family(self) -> Iterator[Machine]:
         """This machine, and those of the resumable children that have begun, at any depth."""
@@ -833,8 +838,10 @@ class Machine:
         while parent is not None:
             child_table = parent.frame.child_table
             assert child_table is not None
-            if child_table.fate != "open":
-                return child_table.fate == "left"
+            if child_table.phase == "cleaning":
+                return True  # The clean-up is a FINALLY, and has to run to its end.
+            if child_table.count("held"):
+                return False  # A sibling's error is going to hold the parent anyway.
             group = combine(None, [error], parent.registers.ignored) or error
             left = parent._unhandled(group, parent.frame)
             if left is None:

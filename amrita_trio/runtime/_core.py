@@ -14,7 +14,7 @@ from ..di._binding import Values
 from ..di._lifetime import Lifetime
 from ..di._signature import Scope
 from ..exceptions import IllegalState, InterruptNotice
-from ..machine import _snapshot
+from ..machine import _restore, _snapshot
 from ..machine._codec import ValueCodec
 from ..machine._inbox import Inbox
 from ..machine._machine import Machine
@@ -151,7 +151,7 @@ class InterpreterCore:
         value_codec: ValueCodec = _PLAIN,
     ) -> None:
         self.engine.state.require_idle("restore a snapshot")
-        _snapshot.restore(self.engine.machine, self.inbox, snapshot, value_codec, on_change)
+        _restore.restore(self.engine.machine, self.inbox, snapshot, value_codec, on_change)
         self.engine.state.go("restore")
 
     def prepare_retry(self, new_keys: bool = False) -> None:

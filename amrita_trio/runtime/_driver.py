@@ -51,7 +51,8 @@ from ..streaming._gate import Gate, current_host
 from ._containment import contained
 from ._engine import Engine
 from ._guards import Expired, deadline_of, during_backoff, guarded, keep_time
-from ._seat import Seat
+from ._supervisor import UNSUPERVISED, Supervisor
+from ._trio_internals import is_in_marked_sleep, mark_sleep
 
 PC_CHECKPOINT: Final = "WorkflowInterpreter::each_node"
 NO_STEP: Any = object()  # In place of a value: there is no step to end, or to show.
@@ -91,7 +92,7 @@ class Driver:
         "task",
         "outer",
         "signal",
-        "seat",
+        "supervisor",
         "_depth",
         "_guard",
         "_once",
@@ -139,9 +140,10 @@ class Driver:
         self._depth = len(task.child_nurseries)
         self.outer = current_host.get()
         token, is_main = current_host.set(self), machine is engine.machine
-        self.seat: Seat | None = engine.seat if is_main else None
-        seat = self.seat
-        self._once = once or seat is not None
+        supervisor = engine.supervisor if is_main else UNSUPERVISED
+        self.supervisor: Supervisor = supervisor
+        is_supervised = supervisor is not UNSUPERVISED
+        self._once = once or is_supervised
         if is_main:
             engine.control.driving = True
         else:
@@ -158,7 +160,7 @@ class Driver:
                 node = machine.settle()
                 if machine.halt is not None:
                     continue
-                if seat is not None and await seat.between_steps(stepped):
+                if is_supervised and await supervisor.between_steps(stepped):
                     engine.start_slice()
                     stepped = False
                     continue
@@ -182,8 +184,8 @@ class Driver:
                 keep_time(machine)
             if machine.name is not None:
                 _key_rules.note_item(machine)
-            if seat is not None:
-                await seat.between_steps(stepped)
+            if is_supervised:
+                await supervisor.between_steps(stepped)
             return value
         finally:
             if machine.handled:
@@ -227,7 +229,9 @@ class Driver:
         """Run ``node``, and the nodes after it while nothing comes between. Give the last value."""
         engine, machine = self.engine, self.machine
         value, middleware = NO_STEP, engine.middleware
-        if (node is None or self.seat or self._wanted()) and not await self._at_boundary(node):
+        if (
+            node is None or self.supervisor is not UNSUPERVISED or self._wanted()
+        ) and not await self._at_boundary(node):
             return NO_STEP
         while node is not None:
             await checkpoint_if_cancelled()
@@ -311,13 +315,11 @@ class Driver:
         engine, machine, task = self.engine, self.machine, self.task
         assert task is not None
         engine.start_slice()
-        # Trio clears this when a node calls back into the task. Such a call may have cancelled it,
-        # and check_cancelled() would not know until the task is asleep again.
-        task.custom_sleep_data = self
+        mark_sleep(task, self)
         while node is not None:
             operands = machine.frame.env.operands
             value = copy_context().run(self.injector.start, node.func, node._signature, operands)
-            if type(value) is CoroutineType or task.custom_sleep_data is not self:
+            if type(value) is CoroutineType or not is_in_marked_sleep(task, self):
                 return value
             with engine.lock:
                 node = self._end_step(value)
@@ -333,8 +335,8 @@ class Driver:
         """See to whatever wants attention, and say whether ``node`` is still to run."""
         machine, gate = self.machine, self.engine.gate
         await self._give_way(node)
-        if self.seat is not None and not (self.seat.placed or self._takes_up_waits()):
-            await self.take_place()
+        if not (self.supervisor.has_permit or self._takes_up_waits()):
+            await self.acquire_permit()
         if gate.request is not None and not machine.redirected:
             tags = machine.tags_of(node)
             if tags and await self.pause_at(gate, tags):
@@ -351,10 +353,9 @@ class Driver:
     def _takes_up_waits(self) -> bool:
         return not self.machine.redirected and any(self.machine.open_waits())
 
-    async def take_place(self) -> None:
-        """After a rest, wait until the parent's ``limit`` lets this child run again."""
-        if self.seat is not None and not self.seat.placed:
-            await self.seat.take_place(unless=self.is_hurried)
+    async def acquire_permit(self) -> None:
+        """After being idle, wait until the parent's ``limit`` lets this child run again."""
+        await self.supervisor.acquire_permit(unless=self.is_hurried)
 
     async def _give_way(self, node: Node[Any] | None) -> None:
         """To other tasks, to requests, to injected calls and to an operator, in that order."""
@@ -372,8 +373,8 @@ class Driver:
 
     def _obey(self) -> None:
         control, state = self.engine.control, self.engine.state
-        if self.seat is not None and self.seat.dismissed:
-            self.seat.due_in(0)
+        if self.supervisor.park_requested:
+            self.supervisor.note_due_in(0)
             raise Parked
         if not (control.alert and self.obeys):
             return
@@ -404,13 +405,26 @@ class Driver:
         gate, wakeup = self.engine.gate, Wakeup()
         with self.engine.control.listening(wakeup.set), gate.sleeping(wakeup):
             self._obey()
-            if self.machine.redirected:
-                pass
-            elif self.seat is None or self.is_hurried():
-                await wakeup.wait(deadline_of(timer))
-            elif await self.seat.back_off(wakeup, deadline_of(timer)):
-                raise Parked
+            if not self.machine.redirected:
+                await self._sleep_or_park(wakeup, deadline_of(timer))
         return NO_STEP
+
+    async def _sleep_or_park(self, wakeup: Wakeup, deadline: float) -> None:
+        supervisor = self.supervisor
+        if self.is_hurried():
+            await wakeup.wait(deadline)
+            return
+        # A child that backs off keeps its permit, or a MAP would start ever more items that fail.
+        is_long = deadline - trio.current_time() >= supervisor.saver.parks_after
+        try:
+            supervisor.set_idle(is_long, keep_permit=True)
+            if not supervisor.park_requested:
+                await wakeup.wait(deadline)
+        finally:
+            supervisor.set_idle(False)
+        if supervisor.park_requested:
+            supervisor.note_due_in(deadline - trio.current_time())
+            raise Parked
 
     def is_hurried(self) -> bool:
         """Whether the run is on its way out, so that no pause may hold it."""

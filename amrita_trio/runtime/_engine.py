@@ -23,8 +23,8 @@ from ..streaming._gate import Gate
 from ._control import Control
 from ._log import log_fact
 from ._saver import Saver
-from ._seat import Seat
 from ._state import State
+from ._supervisor import UNSUPERVISED, DurableSupervisor, Supervisor
 
 
 @attrs.define(eq=False)
@@ -40,7 +40,7 @@ class Engine:
     # Held to read or mark a position from outside, and by a worker thread that moves it.
     lock: threading.RLock = attrs.Factory(threading.RLock)
     active_observers: tuple[Observer, ...] = ()  # The observers, and the log if it wants this run.
-    seat: Seat | None = None  # If someone keeps its position.
+    supervisor: Supervisor = UNSUPERVISED
     slice_end: float = 0.0
     _id: str | None = None
 
@@ -58,15 +58,14 @@ class Engine:
 
     def save_with(self, saver: Saver) -> None:
         """Make the next run a durable one. Call this before each run."""
-        self.seat = Seat(self.machine, self.control, saver)
+        self.supervisor = DurableSupervisor(self.machine, self.control, saver)
 
     def request_park(self, cancel: bool = False) -> None:
         """Have a durable run halt where it stands, with no FINALLY, once its steps have ended.
 
         With ``cancel``, the steps that its children have in flight are cancelled instead.
         """
-        if self.seat is not None:
-            self.seat.dismiss(cancel)
+        self.supervisor.request_park(cancel)
 
     def activate_observers(self) -> None:
         logs = logger.isEnabledFor(logging.DEBUG)

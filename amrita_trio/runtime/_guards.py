@@ -24,7 +24,7 @@ from ..machine._machine import Machine
 from ..node._graph import address_of
 from ..observers import CleanupCutShort
 from ._engine import Engine
-from ._saver import Saver
+from ._saver import NO_SAVER, Saver
 
 
 class Expired(BaseException):
@@ -107,8 +107,8 @@ def guarded(
         work = partial(timed, guard.timers, work)
     if guard.cleanup is None:
         return work()
-    seat = engine.seat
-    if seat is not None and seat.saver is not None and machine is seat.machine:
-        work = partial(_while_it_can_be_saved, seat.saver, work)
+    saver = engine.supervisor.saver
+    if saver is not NO_SAVER and machine is engine.machine:
+        work = partial(_while_it_can_be_saved, saver, work)
     shield = FinallyShield(guard.cleanup, guard.outer_timers, engine, machine)
     return shield.run(work) if nursery is None else shield.run_within(nursery, work)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
-from typing import Protocol
+from contextlib import AbstractContextManager, nullcontext
+from math import inf
+from typing import Final, Protocol
 
 from ..machine._children import ChildTable
 
@@ -50,3 +51,36 @@ class Saver(Protocol):
 
     def note_due_in(self, seconds: float) -> None:
         """Some part of the run, which is about to park, has to go on after so many seconds."""
+
+
+class _NoSaver:
+    """The ``Saver`` of a run in memory, which saves nothing and never breaks."""
+
+    parks_after = inf
+
+    def note_position(self, child_table: ChildTable | None, index: int) -> bool:
+        return False
+
+    async def note_items(self, child_table: ChildTable) -> None:
+        pass
+
+    async def save_progress(self, steps: int) -> None:
+        pass
+
+    def raise_if_broken(self) -> None:
+        pass
+
+    def until_broken(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def listen_for_signals(self) -> None:
+        pass
+
+    async def fetch_signals(self) -> None:
+        pass
+
+    def note_due_in(self, seconds: float) -> None:
+        pass
+
+
+NO_SAVER: Final[Saver] = _NoSaver()

@@ -1,4 +1,4 @@
-"""The step of a WAIT or SLEEP, and resting, which a resumable instruction does too."""
+"""The step of a WAIT or a SLEEP, and being idle, which a resumable instruction can be too."""
 
 from __future__ import annotations
 
@@ -11,96 +11,67 @@ import trio
 from .._threads import Wakeup
 from ..exceptions import IllegalState
 from ..machine._env import Clock
-from ..machine._inbox import Signal, WaitState
+from ..machine._inbox import Inbox, Signal, WaitState
 from ..observers import WaitEnded, WaitStarted
 from ._api.base import core_of
 from ._driver import Driver, Parked
-from ._seat import Moment
+from ._race_order import end_of, take_turn
+from ._saver import NO_SAVER
 from ._signals import clock_of, shown
 
 
-async def rest(
-    driver: Driver, wakeup: Wakeup, ready: Callable[[], object], deadline: float = inf
+async def wait_idly(
+    driver: Driver, wakeup: Wakeup, is_over: Callable[[], bool], deadline: float = inf
 ) -> None:
-    """Wait until ``ready()``, the deadline, a stop or a dismissal, standing as if between steps."""
-    control, seat = driver.engine.control, driver.seat
+    """Wait until ``is_over()``, the deadline, a stop or a request to park.
+
+    Meanwhile the interpreter counts as idle. It also stands as if between two steps, so that it
+    takes injected calls and gives a snapshot.
+    """
+    control = driver.engine.control
+    supervisor = driver.supervisor
     with ExitStack() as stack:
         if driver.is_main:
             stack.enter_context(control.stand())
-        if seat is not None:
-            stack.callback(seat.rest, False)
+        stack.callback(supervisor.set_idle, False)
         stack.enter_context(control.listening(wakeup.set))
-        while not (ready() or is_sent_away(driver)) and trio.current_time() < deadline:
-            if seat is not None:
-                seat.rest(not driver.is_hurried())
+        while not (is_over() or _must_leave(driver)) and trio.current_time() < deadline:
+            # A run that is on its way out must not park, because nobody would take it up again.
+            supervisor.set_idle(not driver.is_hurried())
             await wakeup.wait(deadline)
     if driver.is_main:
         await control.give_way()
 
 
-def is_sent_away(driver: Driver) -> bool:
-    return driver.must_stop or (driver.seat is not None and driver.seat.dismissed)
-
-
-def leave(driver: Driver, due_in: float) -> BaseException:
-    """What to raise when a step that waits has been sent away."""
-    if driver.seat is None or not driver.seat.dismissed:
-        return driver.stop_signal()
-    driver.seat.due_in(due_in)
-    return Parked()
-
-
-def moment_of(wait: WaitState, clock: Clock) -> Moment:
-    """For a wait that has a signal, or whose time is up."""
-    assert wait.opened is not None
-    signal = wait.signal
-    timer = wait.timer if signal is None else signal.arrived
-    assert timer is not None
-    at = timer.deadline_on(clock)
-    order = wait.order + 2**62 if signal is None else signal.number
-    return at, order, max(at, wait.opened.deadline_on(clock))
+def _must_leave(driver: Driver) -> bool:
+    return driver.must_stop or driver.supervisor.park_requested
 
 
 async def wait_out(driver: Driver, wait: WaitState) -> Signal | None:
-    """Gives the signal, or None at the deadline."""
-    engine, seat = driver.engine, driver.seat
+    """Carry out the step of a WAIT or a SLEEP. Returns the signal, or None at the deadline.
+
+    A stop or a request to park makes this raise. The wait stays in its frame, for a later run.
+    """
+    engine = driver.engine
     inboxes = core_of(engine.interpreter).inboxes()
-    saver = None if seat is None else seat.saver
-    if wait.name is not None and saver is None and inboxes[-1].watcher is not None:
+    is_in_a_durable_run = inboxes[-1].watcher is not None
+    if wait.name is not None and is_in_a_durable_run and driver.supervisor.saver is NO_SAVER:
         raise IllegalState(
             "a durable run cannot WAIT here, as a crash would lose the signal: no position is "
             "saved inside call_sub or a fork; use CALL, or BATCH_RUN"
         )
-    clock, is_new, wakeup = clock_of(inboxes[0]), wait.opened is None, Wakeup()
-    is_on_store_clock = inboxes[0].watcher is not None
-    if is_on_store_clock and wait.timer is not None and wait.timer.is_a_date:
-        wait.timer.clock = clock  # Only the store's clock says when that date has come.
-    wait.open(clock)
-    deadline = inf if wait.timer is None else wait.timer.deadline
-    if is_on_store_clock and wait.timer is not None:
-        deadline = wait.timer.remaining() + trio.current_time()
+    clock = clock_of(inboxes[0])
+    is_new = wait.opened is None
+    deadline = _open(wait, inboxes[0], clock)
     if engine.active_observers:
         engine.report(WaitStarted, shown(wait, trio.current_time))
+    wakeup = Wakeup()
     wait.notify = wakeup.set
     try:
         wait.listen_at(inboxes)
-        if seat is not None and saver is not None and wait.signal is None:
-            if is_new and seat.note():
-                await saver.save_progress(0)
-            if wait.name is not None:
-                saver.listen_for_signals()
-        while True:
-            while not await _come_to_an_end(driver, wait, wakeup, deadline, clock):
-                pass
-            await trio.lowlevel.checkpoint_if_cancelled()  # The loser of a RACE takes nothing.
-            if wait.signal is None or wait.signal.vet():
-                break
-            wait.reject()
-            if saver is not None:
-                await saver.save_progress(
-                    0
-                )  # Until then the store would count the wait as answered.
-        signal = wait.deliver()
+        if wait.signal is None:
+            await _tell_the_store(driver, wait, is_new)
+        signal = await _take_outcome(driver, wait, wakeup, deadline, clock)
     except BaseException:
         wait.listen_at(inboxes[:1])  # A fork that has stopped is no longer its parent's concern.
         raise
@@ -112,22 +83,70 @@ async def wait_out(driver: Driver, wait: WaitState) -> Signal | None:
     return signal
 
 
-async def _come_to_an_end(
+def _open(wait: WaitState, inbox: Inbox, clock: Clock) -> float:
+    """Start the wait's timer on the inbox's clock. Returns its deadline on Trio's clock."""
+    timer = wait.timer
+    is_on_store_clock = inbox.watcher is not None
+    if is_on_store_clock and timer is not None and timer.is_a_date:
+        timer.clock = clock  # Only the store's clock says when that date has come.
+    wait.open(clock)
+    if timer is None:
+        return inf
+    if is_on_store_clock:
+        return timer.remaining() + trio.current_time()
+    return timer.deadline
+
+
+async def _tell_the_store(driver: Driver, wait: WaitState, is_new: bool) -> None:
+    """Save a new wait, so that others can see it and answer it while siblings keep the run busy."""
+    supervisor = driver.supervisor
+    if is_new and supervisor.note_position():
+        await supervisor.saver.save_progress(0)
+    if wait.name is not None:
+        supervisor.saver.listen_for_signals()
+
+
+async def _take_outcome(
+    driver: Driver, wait: WaitState, wakeup: Wakeup, deadline: float, clock: Clock
+) -> Signal | None:
+    while True:
+        if not await _wait_for_an_outcome(driver, wait, wakeup, deadline, clock):
+            continue
+        await trio.lowlevel.checkpoint_if_cancelled()  # The loser of a RACE takes nothing.
+        if wait.signal is None or wait.signal.vet():
+            return wait.deliver()
+        wait.reject()
+        # Until that is saved, the store would count the wait as answered.
+        await driver.supervisor.saver.save_progress(0)
+
+
+async def _wait_for_an_outcome(
     driver: Driver, wait: WaitState, wakeup: Wakeup, deadline: float, clock: Clock
 ) -> bool:
-    seat = driver.seat
-    await rest(driver, wakeup, lambda: wait.signal, deadline)
-    if seat is not None and not is_sent_away(driver):
-        if seat.saver is not None and wait.name is not None and wait.signal is None:
-            await seat.saver.fetch_signals()
-        if (signal := wait.signal) is not None or wait.timer is not None:
+    """Wait for a signal or the deadline, and then for the wait's turn in any RACE around it.
 
-            def is_outdated() -> bool:  # Another signal means another place in the order.
-                return is_sent_away(driver) or wait.signal is not signal
+    Returns False if the caller has to try again, because the wait's signal has changed meanwhile.
+    """
+    supervisor = driver.supervisor
+    await wait_idly(driver, wakeup, lambda: wait.signal is not None, deadline)
+    if wait.name is not None and wait.signal is None and not _must_leave(driver):
+        # The time is up, but the store may have a signal that was sent in time.
+        await supervisor.saver.fetch_signals()
+    signal = wait.signal
+    has_an_outcome = signal is not None or wait.timer is not None
+    if supervisor.contenders and has_an_outcome and not _must_leave(driver):
 
-            await seat.take_turn(moment_of(wait, clock), clock, wakeup, is_outdated)
-            if wait.signal is not signal:
-                return False
-    if is_sent_away(driver):
-        raise leave(driver, inf)  # The store sees for itself when this wait is due.
+        def is_outdated() -> bool:  # Another signal means another place in the order.
+            return _must_leave(driver) or wait.signal is not signal
+
+        control = driver.engine.control
+        end = end_of(wait, clock)
+        await take_turn(supervisor.contenders, end, clock, control, wakeup, is_outdated)
+        if wait.signal is not signal:
+            return False
+    if supervisor.park_requested:
+        supervisor.note_due_in(inf)  # The store sees for itself when this wait is due.
+        raise Parked
+    if driver.must_stop:
+        raise driver.stop_signal()
     return wait.signal is not None or trio.current_time() >= deadline

@@ -278,8 +278,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
             core.attach()
             if child is not fork:
                 owned.when_over(core.detach)
-            if run.engine.seat is not None:
-                owned.when_over(run.engine.seat.stay_awake())
+            owned.when_over(run.engine.supervisor.stay_awake())
             run.adopt(owned, "fork", in_cleanup=driver is not None and driver.in_cleanup)
             tasks.start_fork(owned.execute, f"amrita_trio fork {child.id[:8]} of {self.id[:8]}")
             return child

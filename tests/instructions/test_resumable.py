@@ -34,7 +34,7 @@ from amrita_trio import (
     WorkflowInterpreter,
     to_mermaid,
 )
-from amrita_trio.instructions import _resumable
+from amrita_trio.instructions import _parallel
 from tests.fuzz.lives import virtually
 from tests.support.common import answers, live_tasks, moved, run, settle
 from tests.support.durable import Notes, go, keep
@@ -307,7 +307,7 @@ async def test_an_endless_source_is_refused_and_a_slow_one_can_be_stopped(nurser
     async def stuck():
         yield await trio.sleep_forever()
 
-    monkeypatch.setattr(_resumable, "MAX_ITEMS", 300)
+    monkeypatch.setattr(_parallel, "MAX_ITEMS", 300)
     with pytest.raises(OverflowError, match="at most 300"):
         await run(MAP(over(iter(int, 1)), NOP, resumable=True))
     pc = await nursery.start(WorkflowInterpreter(MAP(Node(stuck), NOP, resumable=True)).run)

@@ -1,338 +1,474 @@
-"""Running the children of a resumable instruction, for the length of one step.
+"""The one scheduler of the children of BATCH_RUN, RACE, MAP and a resumable FUN_BLOCK.
 
-The ``ChildTable`` in the parent's frame is what lasts. A child that is at rest gives up its
-place under the ``limit``, and queues for one before its next step.
+Theory of operation
+-------------------
+The parent's step opens a nursery, and each child that runs has a task in it. Read the opening of
+``machine/_child_phases.py`` first: every decision here follows from the phases that it describes.
+
+The work is split between two kinds of task:
+
+- The parent's task starts children and hands out permits, in ``_schedule``. It also notices when
+  all children are idle, and then either goes idle itself or has them park.
+- A child's task runs the child, and turns the way in which that ended into events for the child and
+  for the group, in ``_run_child``. That happens at once, with no checkpoint, so no sibling ever
+  acts on a phase that is out of date.
+
+When the last task has ended, the nursery raises the children's errors. If there are none, the step
+returns, or else it halts the parent in the way that the children have halted.
+
+Plain children go through the same code. They have no supervisor, so they are never idle, parked or
+suspended, and their table is dropped with the step.
 """
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import asynccontextmanager
+import reprlib
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
+from contextlib import aclosing
 from math import inf
+from typing import Any
 
 import attrs
 import trio
 from trio.lowlevel import current_task
 
-from ..._errors import FATAL, split
+from ..._errors import FATAL, add_note, split
 from ..._nursery import FlatNursery
+from ..._util import iterate
+from ...di._binding import Values
 from ...exceptions import SnapshotError, search_exceptions
-from ...machine._children import NO_RESULT, ChildTable
+from ...machine._child_phases import HAS_FAILED
+from ...machine._children import NO_RESULT, ChildTable, Policy
 from ...machine._codec import Lost
 from ...machine._exits import Finish, Park, Raise, Suspend
-from .._api.base import core_of
 from .._core import InterpreterCore
 from .._driver import Parked
 from .._guards import deadline_of
 from .._run import Run
-from .._signals import clock_of
-from .._waits import is_sent_away, leave, rest
-from .limiter import ChildSeat, Places
-from .step import ChildSpec, Step, note_item
+from .._supervisor import UNSUPERVISED, ParkingSupervisor
+from .._trio_internals import run_in_context
+from .._waits import wait_idly
+from .group import ChildGroup, ChildSupervisor
+from .step import ChildSpec, Step
 
+# The parent yields to Trio after starting so many children, so that a large MAP starves nobody.
 _STARTS_PER_TURN = 32
+_NO_MORE_ITEMS = object()
 
 
 @attrs.frozen
-class Rules:
-    """How one instruction runs its children."""
+class GroupSpec:
+    """All that is known about one instruction's children before it runs."""
 
-    specs: list[ChildSpec]
-    role: Callable[[int], str]
-    limit: float = inf
-    mapped: bool = False  # One spec, and a child for each item.
-    patient: bool = False  # A failure leaves the others alone.
-    race: bool = False  # The first result is enough.
-    in_context: bool = False  # The child shares its parent's context variables.
+    children: list[ChildSpec]  # A MAP has one for all its items.
+    policy: Policy
+    # Gives what observers call the child with this index. A plain child's step keys are made from
+    # this text too, so it must never change.
+    role_of: Callable[[int], str]
+    shares_context: bool = False  # The child has the very context variables of its parent.
+
+    def child(self, index: int) -> ChildSpec:
+        return self.children[0 if self.policy.mapped else index]
+
+    def new_table(self, operands: Values, id: str = "") -> ChildTable:
+        """Only the table of a resumable instruction needs an ``id``."""
+        return ChildTable(id, [child.graph for child in self.children], operands, self.policy)
 
 
 class ChildScheduler:
-    def __init__(self, step: Step, child_table: ChildTable, rules: Rules) -> None:
-        self.step, self.child_table, self.rules = step, child_table, rules
-        self.seat = step.driver.seat
-        self.saver = None if self.seat is None else self.seat.saver
-        self.places = Places(rules.limit, rules.race, rules.patient, self.seat)
-        self._dormant: deque[int] = deque()  # Begun in an earlier run.
-        self._new: deque[int] = deque()
-        self._dismissed_at_rest = self._has_withdrawn = self._is_left = False
-        self._suspended: list[int] = []
-        self._failed: dict[int, BaseException] = {}
-        self._won = rules.race and any(it is not NO_RESULT for it in child_table.results.values())
+    """Runs the children in ``table`` for one step of their parent.
+
+    It owns the nursery, and the list of children whose errors this step is to raise. A child has a
+    task in the nursery exactly while the table says that it is "running" or "idle".
+    """
+
+    def __init__(self, step: Step, spec: GroupSpec, table: ChildTable) -> None:
+        self._step = step
+        self._driver = step.driver
+        self._spec = spec
+        self._table = table
+        # A plain instruction is one step. It cannot park half-way, and keeps its permit throughout.
+        self._parent = step.driver.supervisor if table.policy.resumable else UNSUPERVISED
+        self._group = ChildGroup(table, step.driver.engine, self._parent)
+        self._nursery = FlatNursery(step.ignored)
+        self._failed: list[int] = []
+        self._total: int | None = table.size  # What a MAP reports that it has to do.
         self._context = current_task().context
-        self._group: FlatNursery
+
+    # The parent's step
 
     async def run(self) -> None:
-        """Returns once every child has its result, or a race has a winner."""
-        if self._won:
-            return
-        child_table, driver = self.child_table, self.step.driver
-        self._report_progress()
-        async with self._opened():
-            for index, machine in sorted(child_table.begun.items()):
-                if isinstance(machine.halt, Suspend):
-                    self._suspended.append(index)
-                elif not (
-                    isinstance(machine.halt, Raise) and self._keep_error(index, machine.halt.error)
-                ):
-                    self._dormant.append(index)
+        """Return once every child is done, or a RACE has its winner. Otherwise this raises."""
+        self._table.begin_step()
+        if self._table.phase != "won":
+            self._report_progress()
+            await self._in_nursery(self._run_children)
+            self._raise_unless_complete()
+
+    async def run_for_each(
+        self, items: Iterable[Any] | AsyncIterable[Any], total: int | None
+    ) -> None:
+        """``run`` for a plain MAP, which reads an item only when a child can start on it."""
+
+        async def work() -> None:
+            await self._start_one_for_each(items)
             await self._schedule()
-            if self._dismissed or (self._suspended and not driver.must_stop):
-                self._withhold_errors()
-        if self._won or len(child_table.results) == child_table.size:
-            return
-        if is_sent_away(driver):
-            raise leave(driver, inf if self._dismissed_at_rest else 0)
-        self._release(self._suspended)
-        raise Parked(at_a_suspend=True)
 
-    async def wind_down(self) -> None:
-        """Cancel the children that owe a FINALLY, as if they had been running."""
-        async with self._opened():
-            self.child_table.fate = "left"
-            self._leave_for_good()
-            self._withdraw_waits(self.child_table.begun)
-            for index in self.child_table.owing():
-                self.child_table.begun[index].resume()
-                self._start(index)
-            self._group.cancel("the instruction whose child this is has been left")
-        if self._dismissed:
-            raise leave(self.step.driver, 0)
+        self._total = total
+        self._report_progress()
+        await self._in_nursery(work)
+        self._raise_unless_complete()
 
-    @property
-    def _dismissed(self) -> bool:
-        return self.seat is not None and self.seat.dismissed
+    async def clean_up(self) -> None:
+        """Cancel the halted children that owe a FINALLY, as if they had been running."""
 
-    @asynccontextmanager
-    async def _opened(self) -> AsyncIterator[None]:
-        if self.seat is not None:
-            self.seat.dismiss_children = self._dismiss
+        async def work() -> None:
+            self._group.move("clean up")
+            for index in self._table.owing():
+                if self._table.phase_of(index) != "ready":
+                    self._table.move(index, "wake")
+                self._table.begun[index].resume()
+                self._start(index, self._table.operands_of(index))
+            self._nursery.cancel("the instruction whose child this is has been left")
+
+        await self._in_nursery(work)
+        if self._parent.park_requested:
+            self._parent.note_due_in(0)
+            raise Parked
+
+    async def _in_nursery(self, work: Callable[[], Awaitable[None]]) -> None:
+        """Do ``work``, wait for the children's tasks, and raise their errors."""
+        self._parent.set_park_handler(self._handle_park_request)
         try:
-            async with FlatNursery(self.step.ignored) as self._group:
+            async with self._nursery:
                 try:
-                    with self.step.driver.engine.control.listening(self.places.wakeup.set):
-                        yield
+                    with self._driver.engine.control.listening(self._group.wakeup.set):
+                        await work()
                 except BaseException:
-                    self._withdraw_waits([*self._suspended, *self._dormant])
-                    timers = self.step.driver.machine.frame.env.guard.timers
-                    if any(deadline_of(timer) <= trio.current_time() for timer in timers):
-                        self._leave_for_good()
+                    self._notice_cancellation()
                     raise
         except BaseException:
-            self._release(self._failed)
+            self._pass_on_failures()
             raise
         finally:
-            self.child_table.fate = "open"
-            self._reopen_waits()
-            if self.seat is not None:
-                self.seat.dismiss_children = None
+            self._parent.set_park_handler(None)
+            self._table.end_step()
+            self._group.list_waits(self._table.begun)
+
+    async def _run_children(self) -> None:
+        table = self._table
+        if self._parent.park_requested:  # The request came before there was a handler for it.
+            self._handle_park_request(cancel=False)
+        for index in table.in_phase(*HAS_FAILED):
+            self._take_up_failure(index)
+        await self._schedule()
+        will_suspend = table.count("suspended") and not self._driver.must_stop
+        if self._parent.park_requested or will_suspend:
+            self._withhold_kept_errors()  # A later step goes on, and raises them in the end.
+
+    def _raise_unless_complete(self) -> None:
+        """No child has raised. If some are not done, halt the parent as they have halted."""
+        table = self._table
+        if table.phase == "won" or (len(table.results) == table.size and not self._step.stopped):
+            return
+        if self._parent.park_requested:
+            self._parent.note_due_in(inf)  # Only the TIMEOUTs around the step are still to note.
+            raise Parked
+        if self._driver.must_stop:
+            raise self._driver.stop_signal()
+        for index in table.in_phase("suspended"):
+            self._pass_on(index)
+        raise Parked(at_a_suspend=True)
+
+    # The parent's task
 
     async def _schedule(self) -> None:
-        """Until no child is left running."""
-        child_table, driver, places, new = (
-            self.child_table,
-            self.step.driver,
-            self.places,
-            self._new,
-        )
-        new += (
-            i
-            for i in range(child_table.size)
-            if i not in child_table.results and i not in child_table.begun
-        )
-        stopping = False
+        """Start children and hand out permits, until no child has a task or can be given one."""
+        table = self._table
+        group = self._group
         while True:
-            await trio.lowlevel.checkpoint_if_cancelled()  # A child that fails wakes this first.
-            has_place = self.seat is None or self.seat.placed
-            if self._dormant and not (has_place or places.halting or is_sent_away(driver)):
-                self._start(self._dormant.popleft())  # It can take up its waits meanwhile.
+            # A child that fails sets the wake-up and then cancels us, so look for that first.
+            await trio.lowlevel.checkpoint_if_cancelled()
+            self._notice_a_stop()
+            # These children take up their waits even while the parent has no permit. A rival in a
+            # RACE may be holding the last permit until one of those waits has had its turn.
+            if self._restart_some():
                 await trio.lowlevel.checkpoint()
                 continue
-            if places.free and (places.queue or new) and not places.failing:
-                await driver.take_place()
-            going_on = not (places.halting or is_sent_away(driver))
-            if driver.must_stop and not stopping:
-                stopping = True
-                self._withdraw_waits([*self._suspended, *self._dormant])
-            for _ in range(_STARTS_PER_TURN):
-                places.hand_out()
-                if not going_on or not (self._dormant or (new and places.free)):
-                    break
-                self._start((self._dormant or new).popleft())
-            else:
+            if not self._parent.has_permit and self._has_permits_to_hand_out():
+                await self._driver.acquire_permit()
+                self._notice_a_stop()
+            group.grant_permits()
+            if self._start_some_new_ones():
                 await trio.lowlevel.checkpoint()
-                continue
-            if not places.seats:
+            elif table.has_one_to_restart and table.allowed.start:
+                continue  # It became ready while the parent was waiting for its permit.
+            elif not (table.count("running") or table.count("idle")):
                 return
-            if places.awake or not going_on:
-                await places.wakeup.wait()
-            elif self._suspended:
-                places.halting = True
-                self._dismiss(cancel=False)
+            elif table.count("running") or table.phase != "open":
+                await group.wakeup.wait()
+            elif table.count("suspended"):
+                # Nothing else can happen for now, so it is time for the parent to suspend too.
+                group.move("park")
+                group.park_children()
             else:
-                await self._rest()
+                await self._wait_for_a_child_to_wake()
 
-    async def _rest(self) -> None:
-        # A child may wake and end before this task has its turn.
-        places, count = self.places, len(self.places.seats)
-        await rest(
-            self.step.driver, places.wakeup, lambda: places.awake or len(places.seats) < count
-        )
+    def _restart_some(self) -> bool:
+        """Start children that have run before. Returns True if it stopped only to yield."""
+        table = self._table
+        for _ in range(_STARTS_PER_TURN):
+            if not (table.has_one_to_restart and table.allowed.start):
+                return False
+            index = table.next_to_restart()
+            self._start(index, table.operands_of(index))
+        return True
 
-    def _dismiss(self, cancel: bool) -> None:
-        # Judged now, because a dismissal wakes every child, and frees its place.
-        to_do = self._dormant or self._suspended or (self._new and self.places.free)
-        self._dismissed_at_rest = not (to_do or self.places.awake)
-        for seat in self.places.seats:
-            seat.dismiss(cancel)
+    def _start_some_new_ones(self) -> bool:
+        """Start a new child for each free permit. Returns True if it stopped only to yield."""
+        table = self._table
+        for _ in range(_STARTS_PER_TURN):
+            if not (self._group.limiter.free and table.has_a_new_one and table.allowed.start):
+                return False
+            index = table.next_new()
+            self._start(index, table.operands_of(index))
+        return True
+
+    def _has_permits_to_hand_out(self) -> bool:
+        limiter = self._group.limiter
+        if self._table.phase == "holding" or not limiter.free:
+            return False
+        return limiter.has_a_queue or self._table.has_a_new_one
+
+    async def _wait_for_a_child_to_wake(self) -> None:
+        # A child may wake and end before this task runs, so "running" could miss it.
+        idle_before = self._table.count("idle")
+
+        def one_has_woken() -> bool:
+            return self._table.count("idle") < idle_before
+
+        await wait_idly(self._driver, self._group.wakeup, one_has_woken)
+
+    @trio.lowlevel.disable_ki_protection  # It runs the user's iterator.
+    async def _start_one_for_each(self, items: Iterable[Any] | AsyncIterable[Any]) -> None:
+        table = self._table
+        group = self._group
+        with self._step.until_stopped():
+            async with aclosing(iterate(items)) as source:
+                while True:
+                    if group.limiter.free:
+                        await trio.lowlevel.checkpoint()
+                    while not group.limiter.free:
+                        await group.wakeup.wait()
+                    await trio.lowlevel.checkpoint_if_cancelled()
+                    item = await anext(source, _NO_MORE_ITEMS)
+                    if item is _NO_MORE_ITEMS:
+                        return
+                    self._start(table.count_item(), Values((item,), table.operands.kwargs))
+
+    # Events from outside the group
+
+    def _notice_a_stop(self) -> None:
+        """The children get a stop from the parent's ``Run``, so only the phase has to follow."""
+        if self._driver.must_stop:
+            self._group.move("stop")
+
+    def _notice_cancellation(self) -> None:
+        """The nursery is cancelled, or is about to be."""
+        timers = self._driver.machine.frame.env.guard.timers
+        if any(deadline_of(timer) <= trio.current_time() for timer in timers):
+            self._group.move("expire")
+        else:
+            self._group.move("cancel")
+
+    def _handle_park_request(self, cancel: bool) -> Iterable[ParkingSupervisor]:
+        # This has to be judged now, because the request wakes every child and frees its permit.
+        if not self._group.is_idle:
+            self._parent.note_due_in(0)
+        self._group.move("park")
         if cancel:
-            self._group.cancel("the run can no longer be saved")
+            self._nursery.cancel("the run can no longer be saved")
+        return self._group.supervisors.values()
 
-    # One child
+    # Starting a child
 
-    def _start(self, index: int) -> None:
-        child_table, role = self.child_table, self.rules.role(index)
-        spec = self.rules.specs[0 if child_table.mapped else index]
-        child, run = self.step.begin(spec, role, child_table.operands_of(index))
-        engine, machine = child.engine, child.engine.machine
-        machine.allow_suspend(not (self._is_left or self.step.driver.machine.refusal_to_suspend()))
-        machine.count_from(child_table.origin_of(index))
-        machine.join(self.step.driver.machine, spec.role, resumable=True)
-        if resumed := index in child_table.begun:
-            machine.take_over(child_table.begun[index])
+    @trio.lowlevel.enable_ki_protection
+    def _start(self, index: int, operands: Values) -> None:
+        table = self._table
+        role = self._spec.role_of(index)
+        core, run = self._step.begin(self._spec.child(index), role, operands)
+        if index in table.begun:
+            self._group.limiter.request(index)
+        else:
+            self._group.limiter.take(index)
+        if table.policy.resumable:
+            self._make_resumable(index, core)
+        table.start(index, core.engine.machine)
+        name = f"amrita_trio {role}"
+        self._nursery.start_soon(self._run_child, index, operands, core, run, name=name)
+
+    def _make_resumable(self, index: int, core: InterpreterCore) -> None:
+        """Give a child that has just been begun its old position, if any, and a supervisor."""
+        table = self._table
+        parent = self._driver.machine
+        machine = core.engine.machine
+        machine.allow_suspend(table.allowed.suspend and parent.refusal_to_suspend() is None)
+        machine.count_from(table.origin_of(index))
+        machine.join(parent, table.role_of(index), resumable=True)
+        has_run_before = index in table.begun
+        if has_run_before:
+            machine.take_over(table.begun[index])
             machine.start()
-        child_table.begun[index] = machine
-        child_table.unwound.discard(index)
-        engine.seat = seat = ChildSeat(engine, self.saver, self.places, child_table, index, resumed)
-        self._group.start_soon(self._run, spec, child, run, seat, name=f"amrita_trio {role}")
+        core.engine.supervisor = ChildSupervisor(core.engine, self._group, index, has_run_before)
 
-    async def _run(
-        self, spec: ChildSpec, child: InterpreterCore, run: Run, seat: ChildSeat
+    # A child's task
+
+    async def _run_child(
+        self, index: int, operands: Values, core: InterpreterCore, run: Run
     ) -> None:
-        index, finished = seat.index, False
+        has_finished = False
         try:
-            if self.rules.in_context:
-                current_task().context = self._context
-                await trio.lowlevel.cancel_shielded_checkpoint()  # It counts from the next turn.
-            finished = self._ended(index, run, await run.execute())
+            if self._spec.shares_context:
+                value = await run_in_context(self._context, run.execute)
+            else:
+                value = await run.execute()
+            self._child_returned(index, run, value)
+            has_finished = type(run.halt) is Finish
         except BaseException as error:
-            self._withdraw_waits([index])
-            if not (self._keep_error(index, error) or self._halt_siblings(run, error)):
+            if self._table.policy.mapped:
+                self._say_which_item(error, index, operands.args[0])
+            if self._child_raised(index, run, error):
                 raise
         finally:
-            has_failed = index in self.child_table.unwound or run.engine.machine.held
-            if has_failed or self.child_table.results.get(index) is NO_RESULT:
-                seat.note()
-            if seat.dismissed and type(run.halt) is not Park:
-                seat.due_in(0)
-            child.engine.seat = None
-            self.step.let_go(spec, child, finished)
-            seat.vacate()
+            self._let_go(index, run)
+            self._step.let_go(self._spec.child(index), core, has_finished)
 
-    def _ended(self, index: int, run: Run, value: object) -> bool:
-        """The child's run has returned. Says whether it has finished."""
-        child_table, state = self.child_table, run.engine.state
+    def _child_returned(self, index: int, run: Run, value: object) -> None:
+        table = self._table
+        state = run.engine.state
         assert run.ending is not None
+        kind = run.ending.kind
         if type(run.halt) is Finish:
-            if isinstance(value, Lost) and child_table.wants_values:
-                raise SnapshotError(value.why)
-            self._settle(index, value)
-            if self.rules.race and not (self._won or self._is_left or self.places.failing):
-                self._won = True
-                self._withhold_errors()
-                self._release(self._failed)
-                self._leave_for_good()
-                self._group.cancel("another body of the RACE has won")
-        elif run.ending.kind == "suspended":
+            self._child_finished(index, value)
+        elif kind == "suspended":
+            # The halt stays on the machine, so that a snapshot shows that it is not passed on yet.
             run.engine.machine.halt_again(Suspend())
-            self._suspended.append(index)
-        elif run.ending.kind == "waiting":
-            pass
-        elif run.ending.kind == "interrupted" and self.step.driver.engine.state.notice is None:
-            self._settle(index, NO_RESULT)
-        elif self.step.driver.must_stop:
-            self._withdraw_waits([index])
-            child_table.unwound.add(index)
-        elif run.ending.kind == "interrupted" or state.pending_stop:
-            self._settle(index, NO_RESULT)
-        else:  # It has finished a FINALLY that a crash broke into, on its way out of an old run.
-            self._dormant.append(index)
-        return type(run.halt) is Finish
+            table.move(index, "suspend")
+        elif kind == "waiting":
+            table.move(index, "park")
+        elif kind == "interrupted" and self._driver.engine.state.notice is None:
+            self._record_result(index, NO_RESULT)  # The interrupt was for this child alone.
+        elif self._driver.must_stop:
+            self._group.move("stop")
+            table.move(index, "unwind")
+        elif kind == "interrupted" or state.pending_stop or not table.policy.resumable:
+            self._record_result(index, NO_RESULT)  # It was ended, but its parent goes on.
+        else:
+            # Nobody has asked it to stop. An earlier run was stopping when a crash broke into a
+            # FINALLY, and the child has now completed that.
+            table.move(index, "start over")
 
-    def _settle(self, index: int, result: object) -> None:
-        self.child_table.settle(index, result)
+    def _child_finished(self, index: int, value: object) -> None:
+        if isinstance(value, Lost) and self._table.wants_values:
+            raise SnapshotError(value.why)
+        self._record_result(index, value)
+        if self._table.policy.first_wins and self._group.move("win"):
+            # The failures so far are what a RACE is for. Any from now on are faults in the losers'
+            # clean-up, and are raised.
+            self._withhold_kept_errors()
+            self._pass_on_failures()
+            self._nursery.cancel("another body of the RACE has won")
+
+    def _record_result(self, index: int, result: object) -> None:
+        self._table.finish(index, result)
         self._report_progress()
 
     def _report_progress(self) -> None:
-        if self.rules.mapped:
-            self.step.report_progress(len(self.child_table.results), self.child_table.size)
+        if self._table.policy.mapped:
+            self._step.report_progress(len(self._table.results), self._total)
 
-    def _keep_error(self, index: int, error: BaseException) -> bool:
-        """Keep the failure from the others, if the rules say so."""
-        child_table, step, failure = self.child_table, self.step, split(error, (trio.Cancelled,))[1]
-        machine = child_table.begun[index]
-        if not machine.held:
-            child_table.unwound.add(index)
+    def _child_raised(self, index: int, run: Run, error: BaseException) -> bool:
+        """Returns whether the task is to raise ``error`` into the nursery, cancelling the rest."""
+        machine = run.engine.machine
+        _, failure = split(error, (trio.Cancelled,))
         if failure is None:
+            self._notice_cancellation()
+            # Under on_error="hold", a TIMEOUT that nothing catches leaves the child where it is.
+            self._table.move(index, "park" if machine.held else "unwind")
+            return True
+        self._table.move(index, "hold" if machine.held else "fail")
+        self._failed.append(index)
+        if self._is_collected(failure):
+            self._nursery.errors.append(failure)
+            if self._table.phase != "won":
+                machine.halt_again(Raise(failure))  # The run may halt before the error is raised.
             return False
-        if machine.held and child_table.fate == "open":
-            child_table.fate = "held"
-        leaves = search_exceptions(failure)
-        if child_table.items is not None:
-            note_item(step, leaves, index, child_table.items[index])
-        if not self.rules.patient or any(map(step.steers, leaves)):
+        fatal_errors, _ = split(failure, FATAL)
+        if machine.held and isinstance(run.halt, Raise) and not fatal_errors:
+            self._nursery.errors.append(failure)
+            self._group.hold()
             return False
-        self._group.errors.append(failure)
-        if not self._won:
-            child_table.begun[index].halt_again(Raise(failure))
-            self._failed[index] = failure
-            self._withdraw_waits([index], unlist=True)  # Or a durable run would be woken for them.
+        self._notice_cancellation()
         return True
 
-    def _halt_siblings(self, run: Run, error: BaseException) -> bool:
-        """The error of a child that holds cancels nobody. It is raised once all have halted."""
-        if not (run.engine.machine.held and isinstance(run.halt, Raise)):
+    def _let_go(self, index: int, run: Run) -> None:
+        """The table has the child's new phase. Release all that it needed while it had a task."""
+        table = self._table
+        group = self._group
+        if index in table.begun:
+            group.list_waits([index])
+        supervisor = group.supervisors.get(index)
+        if supervisor is not None:
+            # The child's last save point has noted every other ending.
+            if table.phase_of(index) == "done":
+                must_note = table.results[index] is NO_RESULT
+            else:
+                must_note = table.has_unwound(index) or run.engine.machine.held
+            if must_note:
+                supervisor.note_position()
+            if supervisor.park_requested and type(run.halt) is not Park:
+                supervisor.note_due_in(0)  # The parent has yet to act on this ending.
+            supervisor.close()
+            run.engine.supervisor = UNSUPERVISED
+        group.limiter.withdraw_request(index)
+        group.limiter.release(index)
+        group.wakeup.set()
+
+    # Errors
+
+    def _say_which_item(self, error: BaseException, index: int, item: object) -> None:
+        for leaf in search_exceptions(error):
+            if self._driver.machine.catchable(leaf) and not isinstance(leaf, trio.Cancelled):
+                add_note(leaf, f"in item {index} of a MAP: {reprlib.repr(item)}")
+
+    def _is_collected(self, failure: BaseException) -> bool:
+        """An error that no CATCH could see steers the program, so nothing may hold it back."""
+        if not self._table.policy.collects_errors:
             return False
-        failure = split(error, (trio.Cancelled,))[1]
-        if failure is None or split(failure, FATAL)[0]:
-            return False
-        self._group.errors.append(failure)
-        self.places.halt_for_a_failure()
-        return True
+        return all(map(self._driver.machine.catchable, search_exceptions(failure)))
 
-    def _leave_for_good(self) -> None:
-        """No later run comes back to a SUSPEND, and no late winner makes up for an error."""
-        self._is_left = True
-        for child in self.child_table.begun.values():
-            for machine in child.family():
-                machine.allow_suspend(False)
+    def _take_up_failure(self, index: int) -> None:
+        """That child has failed in an earlier step, which halted before it raised the error."""
+        error = self._table.kept_error(index)
+        assert error is not None
+        if self._is_collected(error):
+            self._nursery.errors.append(error)
+            self._failed.append(index)
+            self._group.list_waits([index])
+        else:
+            self._table.move(index, "wake")  # Its machine is still halted, so it raises at once.
 
-    def _withdraw_waits(self, indices: Iterable[int], unlist: bool = False) -> None:
-        """These children go no further, and must not keep a signal from those that do."""
-        machines = (self.child_table.begun[index] for index in indices)
-        waits = [wait for machine in machines for wait in machine.open_waits(withdrawn_too=True)]
-        # Those with no signal go first, or they would be handed what the others give back.
-        for wait in sorted(waits, key=lambda wait: wait.signal is not None):
-            wait.withdraw(unlist)
-            self._has_withdrawn = True
+    def _withhold_kept_errors(self) -> None:
+        kept = {id(self._table.kept_error(index)) for index in self._failed}
+        errors = self._nursery.errors
+        errors[:] = [error for error in errors if id(error) not in kept]
 
-    def _reopen_waits(self) -> None:
-        """After a panic, a stop or a cancellation, a later run goes on with those children."""
-        if not self._has_withdrawn or self._won:
-            return
-        driver = self.step.driver
-        clock = clock_of(inbox := core_of(driver.engine.interpreter).inbox)
-        waits = (it for it in driver.machine.open_waits(withdrawn_too=True) if it.withdrawn)
-        for wait in sorted(waits, key=lambda wait: wait.age_on(clock)):
-            wait.listen_at([inbox])
+    def _pass_on_failures(self) -> None:
+        """Their errors are raised or overruled, so a later step repeats the steps that failed."""
+        for index in self._failed:
+            self._pass_on(index)
+        self._failed.clear()
 
-    def _withhold_errors(self) -> None:
-        held = {*map(id, self._failed.values())}
-        self._group.errors[:] = [error for error in self._group.errors if id(error) not in held]
-
-    def _release(self, indices: Iterable[int]) -> None:
-        """Their halt has been passed on, so the next run goes on with them."""
-        for index in indices:
-            self.child_table.begun[index].resume()
-            if self.saver is not None:
-                self.saver.note_position(self.child_table, index)
+    def _pass_on(self, index: int) -> None:
+        self._table.pass_on(index)
+        self._parent.saver.note_position(self._table, index)

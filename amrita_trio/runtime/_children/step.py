@@ -1,16 +1,16 @@
-"""Children that run within one step of their parent: the base of FUN_BLOCK, MAP and the like."""
+"""What a built-in instruction that is one step can do: call a node, and begin and end children."""
 
 from __future__ import annotations
 
-import reprlib
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import attrs
 import trio
 
-from ..._errors import ErrorTypes, add_note, combine, reraise, split
+from ..._errors import ErrorTypes, combine, reraise, split
 from ..._nursery import FlatNursery
 from ..._threads import Loop
 from ...di._binding import Values
@@ -27,24 +27,31 @@ from .._api.base import core_of
 from .._core import InterpreterCore
 from .._driver import Driver
 from .._run import Run
+from .._trio_internals import run_in_context
 from ..workflow import UNSET, Middleware, Unset, WorkflowInterpreter
 
-# A child runs in its parent's task, which is cheapest, but every so many levels it gets a task
-# of its own, so that neither Python's recursion limit nor the cost of an await grows with depth.
+# A plain FUN_BLOCK runs in its parent's task, which is cheapest. But every so many levels it gets a
+# task of its own, so that neither Python's stack nor the cost of an await grows with the depth.
 _LEVELS_PER_TASK = 16
 
 
 @attrs.frozen(eq=False)
 class ChildSpec:
+    """How to make the interpreter of one child."""
+
     graph: NodeComposeRendered
-    role: str  # What the key log calls it.
+    key_role: str  # What the key log calls the child.
     middleware: Middleware | Unset | None = UNSET
     object_io: SuspendObjectStream[Any] | None = None
-    reusable: bool = False
+    reusable: bool = False  # The parent keeps the interpreter for its next call.
 
 
 class Step:
-    """The step that is running, as seen by a built-in instruction that does the work of one."""
+    """The step that is running, as a built-in instruction sees it.
+
+    It lasts as long as the step, and owns only ``stopped``: whether a stop of the parent has cut
+    some of the step's work short. Such a step must not return as if it were complete.
+    """
 
     __slots__ = ("operands", "stopped", "_core", "driver")
 
@@ -56,7 +63,7 @@ class Step:
         self._core = core_of(driver.engine.interpreter)
         self.driver = driver
         self.operands = driver.machine.frame.env.operands
-        self.stopped = False  # A request to the parent has cut some of the work short.
+        self.stopped = False
 
     @property
     def injector(self) -> Injector:
@@ -66,17 +73,34 @@ class Step:
     def ignored(self) -> ErrorTypes:
         return self.driver.machine.registers.ignored
 
+    def report_progress(self, done: int, total: int | None) -> None:
+        engine = self.driver.engine
+        if engine.active_observers:
+            machine = self.driver.machine
+            instruction = address_of(machine.graph, machine.ip)[:-1]
+            engine.report(MapProgress, instruction, done, total)
+
+    # The node that gives the instruction its input
+
     async def with_helper(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
-        """Call the item at the next address and hand its value to ``work``, unless it jumped."""
+        """Call the node at the next address, and return what ``work`` makes of its value.
+
+        If that node jumps, the instruction is being left. Then this returns None at once.
+        """
         pc = self.driver.engine.interpreter
         value = await pc.call_offset(1, *self.operands.args, **self.operands.kwargs)
-        return None if self.driver.machine.jump is not None else await work(value)
+        if self.driver.machine.jump is not None:
+            return None
+        return await work(value)
 
     async def with_lazy_helper(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
-        """The same for an iterator, whose call-scoped providers stay open while it is read."""
+        """``with_helper`` for a node that gives an iterator.
+
+        The node's call-scoped providers stay open until ``work`` has finished reading.
+        """
 
         def read(value: Any) -> Awaitable[Any]:
-            lazy_reader.set(None)
+            lazy_reader.set(None)  # The nodes that ``work`` calls have providers of their own.
             return work(value)
 
         async with open_lifetime(self.injector.cleanup_timeout) as lifetime:
@@ -88,126 +112,120 @@ class Step:
 
     @contextmanager
     def until_stopped(self) -> Iterator[None]:
-        """Cancel the block if the run is told to stop. For waiting that is not a node's."""
-        driver, loop = self.driver, Loop()
+        """Cancel the block if the run is told to stop, and then set ``stopped``.
 
-        def look() -> None:
+        A stop lets a node finish. This is for waiting that no node does, as for a MAP's next item.
+        """
+        driver = self.driver
+        loop = Loop()
+
+        def cancel_if_stopped() -> None:
             if driver.must_stop:
                 loop.post(scope.cancel)
 
-        with trio.CancelScope() as scope, driver.engine.control.listening(look):
-            look()
+        with trio.CancelScope() as scope, driver.engine.control.listening(cancel_if_stopped):
+            cancel_if_stopped()
             yield
-        self.stopped |= scope.cancelled_caught
+        if scope.cancelled_caught:
+            self.stopped = True
 
-    async def run(
-        self, spec: ChildSpec, role: str, operands: Values | None = None
-    ) -> tuple[bool, Any]:
-        """Run a child. Gives whether it got to its end, and the value of its last node."""
-        child, run = self.begin(spec, role, operands or self.operands)
-        try:
-            value = await run.execute()
-        finally:
-            finished = self._end(spec, child, run)
-        return finished, value if finished else None
+    # Children
 
     def begin(self, spec: ChildSpec, role: str, operands: Values) -> tuple[InterpreterCore, Run]:
-        driver, owner = self.driver, self._core.run
-        child = self._child_for(spec)
-        run = child.begin(None if owner is None else owner.loop, operands)
-        child.engine.machine.join(driver.machine, spec.role)
+        """Begin the run of a plain child. The caller must execute it, and then call ``let_go``."""
+        driver = self.driver
+        parent_run = self._core.run  # An injected call may have none.
+        child = self._interpreter_for(spec)
+        run = child.begin(None if parent_run is None else parent_run.loop, operands)
+        child.engine.machine.join(driver.machine, spec.key_role)
         child.engine.machine.count_from((driver.machine, role))
-        if owner is not None and driver.obeys:
-            owner.adopt(run, role, driver.in_cleanup)
+        if parent_run is not None and driver.obeys:
+            parent_run.adopt(run, role, driver.in_cleanup)
         return child, run
 
-    def _end(self, spec: ChildSpec, child: InterpreterCore, run: Run) -> bool:
-        finished = type(run.halt) is Finish
-        if self._core.kept.get(spec) is not child:
-            child.detach()
-        elif not finished:
-            child.engine.machine.rewind()
-        self.stopped |= not finished and self.driver.must_stop
-        return finished
-
-    def let_go(self, spec: ChildSpec, child: InterpreterCore, finished: bool) -> None:
-        """For a resumable child. If it has not finished, its machine lives on without it."""
-        kept = self._core.kept
-        if kept.get(spec) is child and not finished:
-            del kept[spec]
-        if kept.get(spec) is not child:
-            child.detach()
-
-    def _child_for(self, spec: ChildSpec) -> InterpreterCore:
+    def _interpreter_for(self, spec: ChildSpec) -> InterpreterCore:
         parent = self._core
-        child, extras = parent.kept.get(spec), self.driver.injector.given
+        extras = self.driver.injector.given
+        child = parent.kept.get(spec)
         if child is not None and child.inherited is not extras:
             parent.forget_children()
         elif child is not None and child.run is None:
             child.engine.injector.inherit_from(self.driver.injector)
             child.children.clear()
-            parent.children[child] = None
+            child.attach()
             return child
         pc = parent.engine.interpreter
         child = core_of(pc.fork_interpreter(spec.graph, spec.middleware, spec.object_io))
         child.engine.machine.allow_suspend(False)
-        child.depth, child.inherited = parent.depth + 1, extras
+        child.depth = parent.depth + 1
+        child.inherited = extras
         if spec.reusable:
             parent.kept.setdefault(spec, child)
         return child
 
-    async def run_one(self, spec: ChildSpec, role: str) -> None:
-        """Run a child as an awaited call would, sharing the parent's context variables."""
+    def let_go(self, spec: ChildSpec, child: InterpreterCore, has_finished: bool) -> None:
+        """Take a child of the scheduler out of the tree, unless it will be used again.
+
+        A child that has not finished cannot be, because its machine lives on in the child table.
+        """
+        kept = self._core.kept
+        if kept.get(spec) is child:
+            if has_finished:
+                return
+            del kept[spec]
+        child.detach()
+
+    # A plain FUN_BLOCK. It has no siblings, so it needs no scheduler, which would triple its cost.
+
+    async def run_inline(self, spec: ChildSpec, role: str) -> None:
+        """Run one child as an awaited call would, sharing the parent's context variables."""
         if (self._core.depth + 1) % _LEVELS_PER_TASK == 0:
-            context = trio.lowlevel.current_task().context
-
-            async def in_that_context() -> None:
-                trio.lowlevel.current_task().context = context
-                await trio.lowlevel.cancel_shielded_checkpoint()  # It counts from the next turn.
-                await self.run(spec, role)
-
-            async with self.concurrently() as group:
-                group.start_soon(in_that_context, name=f"amrita_trio {role}")
-            return
-        child, run = self.begin(spec, role, self.operands)
-        try:
-            await run.execute()
-        except BaseException as error:
-            failure = split(error, (trio.Cancelled,))[1]
-            if failure is None or (wrapped := combine(None, [failure], self.ignored)) is None:
-                raise
-            reraise(wrapped)
-        finally:
-            self._end(spec, child, run)
+            await self._run_in_a_task(spec, role)
+        else:
+            child, run = self.begin(spec, role, self.operands)
+            try:
+                await run.execute()
+            except BaseException as error:
+                # The error arrives as a group, just as it would from a task.
+                _, failure = split(error, (trio.Cancelled,))
+                group = None if failure is None else combine(None, [failure], self.ignored)
+                if group is None:
+                    raise
+                reraise(group)
+            finally:
+                self._end_inline(spec, child, run)
         if self.stopped:
             raise self.driver.stop_signal()
 
-    def report_progress(self, done: int, total: int | None) -> None:
-        engine, machine = self.driver.engine, self.driver.machine
-        if engine.active_observers:
-            engine.report(MapProgress, address_of(machine.graph, machine.ip)[:-1], done, total)
+    async def _run_in_a_task(self, spec: ChildSpec, role: str) -> None:
+        async def run_child() -> None:
+            child, run = self.begin(spec, role, self.operands)
+            try:
+                await run.execute()
+            finally:
+                self._end_inline(spec, child, run)
 
-    def steers(self, error: BaseException) -> bool:
-        """Whether no CATCH could see ``error``, so that nothing else should hold it back."""
-        return not self.driver.machine.catchable(error)
+        task = partial(run_in_context, trio.lowlevel.current_task().context, run_child)
+        async with FlatNursery(self.ignored) as nursery:
+            nursery.start_soon(task, name=f"amrita_trio {role}")
 
-    @asynccontextmanager
-    async def concurrently(self) -> AsyncIterator[FlatNursery]:
-        async with FlatNursery(self.ignored) as group:
-            yield group
-        if self.stopped:
-            raise self.driver.stop_signal()
-
-
-def note_item(step: Step, errors: list[BaseException], index: int, item: object) -> None:
-    for error in errors:
-        if not step.steers(error) and not isinstance(error, trio.Cancelled):
-            add_note(error, f"in item {index} of a MAP: {reprlib.repr(item)}")
+    def _end_inline(self, spec: ChildSpec, child: InterpreterCore, run: Run) -> None:
+        has_finished = type(run.halt) is Finish
+        if self._core.kept.get(spec) is not child:
+            child.detach()
+        elif not has_finished:
+            child.engine.machine.rewind()
+        if not has_finished and self.driver.must_stop:
+            self.stopped = True
 
 
 async def run_whole(pc: WorkflowInterpreter[Any]) -> tuple[bool, Any]:
-    """Like ``Step.run``, for an interpreter that has no parent and will not be run again."""
+    """Run an interpreter that has no parent and will not be run again.
+
+    Returns whether it got to its end, and the value of its last node.
+    """
     core = core_of(pc)
     core.engine.machine.allow_suspend(False)
-    value = await (run := core.begin()).execute()
+    run = core.begin()
+    value = await run.execute()
     return type(run.halt) is Finish, value
