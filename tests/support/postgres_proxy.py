@@ -11,20 +11,24 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-TLS_RECORD = 16384
+TLS_RECORD = 16384  # The most bytes that one TLS record can hold.
 
 
 class Proxy:
-    """Owns a listening socket, and two threads for each client.
+    """Owns a listening socket, and the sockets and threads that serve each client.
 
-    ``rate`` is in bytes a second, for each direction of each connection. The next ``refusals``
-    clients are turned away. With ``tls``, a server-side context, it encrypts towards the client,
-    and fills its records as far as it can.
+    ``rate`` limits each direction of each connection, in bytes a second. ``latency`` is the seconds
+    for which each piece of data is held back, in either direction. The next ``refusals`` clients
+    are turned away. A test may change these three at any time.
+
+    ``tls`` is a server-side context. With one, the proxy encrypts towards the client and fills its
+    records as far as it can, and ``rate`` and ``latency`` have no effect.
     """
 
-    def __init__(self, server, rate=None, tls=None):
+    def __init__(self, server, rate=None, latency=0.0, tls=None):
         self.server = server
         self.rate = rate
+        self.latency = latency
         self.refusals = 0
         self.bytes_carried = 0
         self._tls = tls
@@ -37,8 +41,9 @@ class Proxy:
 
     def in_front_of(self, url):
         """The URL of one of the server's databases, by way of this proxy."""
-        user, _, rest = url.partition("@")
-        return f"{user}@127.0.0.1:{self.port}/{rest.partition('/')[2]}"
+        scheme_and_user, _, rest = url.partition("@")
+        _, _, database = rest.partition("/")
+        return f"{scheme_and_user}@127.0.0.1:{self.port}/{database}"
 
     def close(self):
         hang_up(self._listener)
@@ -46,8 +51,8 @@ class Proxy:
         hang_up(*self._sockets)
         for thread in self._threads:
             thread.join()
-        for it in [self._listener, *self._sockets]:
-            it.close()
+        for sock in [self._listener, *self._sockets]:
+            sock.close()
 
     def _accept(self):
         while True:
@@ -66,53 +71,58 @@ class Proxy:
             self.refusals -= 1
             raise ConnectionRefusedError
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        backend = socket.socket(socket.AF_UNIX)
-        self._sockets.append(backend)
-        backend.connect(str(self.server.folder / ".s.PGSQL.5432"))
+        upstream = socket.socket(socket.AF_UNIX)
+        self._sockets.append(upstream)
+        upstream.connect(str(self.server.folder / ".s.PGSQL.5432"))
         if self._tls is None:
-            self._start(self._carry, client, backend)
-            self._start(self._carry, backend, client)
+            self._start(self._carry, client, upstream)
+            self._start(self._carry, upstream, client)
         else:
             client.recv(8)  # The client asks for TLS, and "S" agrees.
             client.sendall(b"S")
             client = self._tls.wrap_socket(client, server_side=True)
             self._sockets.append(client)
-            self._start(self._carry_in_records, client, backend)
+            self._start(self._carry_in_records, client, upstream)
 
     def _start(self, target, *arguments):
-        self._threads.append(threading.Thread(target=target, args=arguments, daemon=True))
-        self._threads[-1].start()
+        thread = threading.Thread(target=target, args=arguments, daemon=True)
+        self._threads.append(thread)
+        thread.start()
 
     def _carry(self, source, sink):
         with suppress(OSError):
             while data := source.recv(65536):
+                if self.latency:
+                    time.sleep(self.latency)
                 if self.rate is not None:
                     time.sleep(len(data) / self.rate)
                 self.bytes_carried += len(data)
                 sink.sendall(data)
         hang_up(source, sink)
 
-    def _carry_in_records(self, client, backend):
+    def _carry_in_records(self, client, upstream):
         """One thread does both directions, because a TLS socket cannot be shared."""
         with suppress(OSError):
             while True:
-                ready, _, _ = select.select([client, backend], [], [])
+                ready, _, _ = select.select([client, upstream], [], [])
                 if client in ready:
                     data = client.recv(TLS_RECORD)
-                    backend.sendall(data)
+                    upstream.sendall(data)
                 else:
                     time.sleep(0.01)  # Lets the server write enough for a full record.
-                    data = backend.recv(TLS_RECORD)
+                    data = upstream.recv(TLS_RECORD)
                     client.sendall(data)
                 if not data:
                     break
-        hang_up(client, backend)
+        hang_up(client, upstream)
 
 
 def hang_up(*sockets):
-    for it in sockets:
+    """Wake the threads that are blocked on these sockets, which closing them would not do."""
+    for sock in sockets:
         with suppress(OSError):
-            socket.socket.shutdown(it, socket.SHUT_RDWR)
+            # SSLSocket.shutdown() would also drop the TLS state that a thread may still be using.
+            socket.socket.shutdown(sock, socket.SHUT_RDWR)
 
 
 @contextmanager
@@ -125,10 +135,11 @@ def proxy_for(server, **options):
 
 
 def tls_context(folder):
-    """With a new self-signed certificate."""
+    """A server-side context with a new self-signed certificate, which is kept in ``folder``."""
     if shutil.which("openssl") is None:
         pytest.skip("openssl is not installed")
-    key, certificate = folder / "key.pem", folder / "certificate.pem"
+    key = folder / "key.pem"
+    certificate = folder / "certificate.pem"
     command = ["openssl", "req", "-x509", "-nodes", "-newkey", "rsa:2048", "-subj", "/CN=localhost"]
     subprocess.run([*command, "-keyout", key, "-out", certificate], check=True, capture_output=True)
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)

@@ -1,12 +1,30 @@
-"""One round trip for a run that takes step after step, in place of two.
+"""The optimistic commit: one round trip, in place of two, for a run that takes step after step.
 
-The first trip of a write only locks and reads the run's row, and the commit before has left that
-row as we know it. So the work is done on a guess: that row, and a time that is sure to be a little
-behind the server's. A function in the server then takes the lock, and runs the statements only if
-the row is still that version and the time was near enough. If not, the work is done the usual way.
+An ordinary write takes two round trips. The first locks and reads the run's row, and the second
+sends the changes with the COMMIT. Runs that step at the same time share both, but a lone run waits
+for both at every step, and over a network that wait is most of what a step costs. This second
+protocol exists to save the first trip; docs/performance.md has the measurement.
 
-A guard that raised an error would need no function, but it would put the state in the server's log
-whenever a signal had come.
+The previous commit of the run brings back the row as it left it, with the row's version and the
+server's time. The next step's work is done on that cached row, and its statements are only
+collected. They are sent as the argument of the stored function ``if_unchanged``, which takes the
+lock and runs them only if the cached row and the time were right. Otherwise nothing has changed,
+and the work is done again in the ordinary way.
+
+This is safe because the work has seen what it would have seen under the lock:
+
+- The row. Its version is ``xmin``, which every UPDATE changes. A signal, a request to cancel, a
+  renewal and a takeover each update the row, so each makes the function refuse.
+- The time. The work is given a time that the server's clock has already passed. The function
+  refuses if that is not so, or if the time is more than ``_LAG_SECONDS`` behind.
+- Nothing else. Work that asks the server a question, or that fails for any reason, is done again
+  in the ordinary way, so no caller is ever shown an error that came from a stale row.
+
+The limit on the time also settles a commit whose answer is lost: once the server's clock is past
+it, a message that is still on its way can no longer take effect.
+
+Plain statements behind a check that raises an error would need no stored function. But the server
+logs a statement that fails, so the user's state would be in its log whenever a signal had come.
 """
 
 from __future__ import annotations
