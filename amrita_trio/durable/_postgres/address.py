@@ -9,15 +9,15 @@ chained to ours: it refers to the connection, which knows the password.
 from __future__ import annotations
 
 import re
-from contextlib import suppress
 from typing import Any
 from urllib.parse import quote, unquote
 
 import psycopg
-from psycopg.conninfo import conninfo_to_dict, make_conninfo
+from psycopg.conninfo import conninfo_to_dict
 
 from .._opening import as_libpq_reads_it
 from .._store import StoreError
+from .libpq import describes_a_mistake, effective_options
 
 _SECRETS = (
     "password",
@@ -26,8 +26,14 @@ _SECRETS = (
     "scram_client_key",
     "scram_server_key",
 )
-_PLAIN = re.compile(r"postgresql://(?:[^@/?]*@)?[^@\0]*")
-_PAIR = re.compile(r"(?s)(\w+)\s*=\s*('(?:\\.|[^'\\])*'|(?:\\.|[^\s\\])*)")
+
+# A URL with at most one "@", and with no "/" or "?" before that.
+_UNAMBIGUOUS_URL = re.compile(r"postgresql://(?:[^@/?]*@)?[^@\0]*")
+# One ``key=value``. The value is in quotes or ends at a space, and a backslash escapes anything.
+_PAIR = re.compile(r"(?s)(?P<key>\w+)\s*=\s*(?P<value>'(?:\\.|[^'\\])*'|(?:\\.|[^\s\\])*)")
+# A value that has swallowed the next option, or that is itself a whole URL.
+_MISPLACED_PASSWORD = re.compile(r"(?i)password\s*=|://.*@")
+_PORTS = re.compile(r"[\d,]*")
 
 # A server that has vanished is noticed in about 15 s. The connection string, a service file and
 # the environment all come before these.
@@ -44,15 +50,10 @@ _DEFAULTS = {
 # commit as lost that is not, and the write would be repeated.
 _REQUIRED = {"client_encoding": "UTF8", "target_session_attrs": "read-write"}
 
-# libpq gives no error code for a failure to connect, so only its words can tell a mistake from an
-# outage. A mistake that is reported in another language is taken for an outage.
-_MISTAKE = re.compile(
-    r"authentication failed|no password supplied|no pg_hba\.conf entry|pg_hba\.conf rejects"
-    r'|(database|role|file) ".*" does not exist|no such (database|user)'
-    r"|permission denied|not permitted to log in"
-    r"|invalid \w+ (value|number)|bad value for|could not match \d|service (file|\")"
-    r"|certificate verify failed|does not match host name|does not support SSL"
-)
+# The options that we look up in a service file and the environment, and pass on explicitly. Our
+# defaults would otherwise override them. The hosts are here because psycopg resolves them itself
+# and reads no service file, so it would let PGHOST override the service, which libpq does not.
+_LOOKED_UP = ("host", "hostaddr", "port", *_DEFAULTS)
 
 
 class Unreachable(Exception):
@@ -64,12 +65,17 @@ class Misconfigured(Unreachable):
 
 
 class Address:
-    """``schema`` is the string's ``schema=``, which is ours and not libpq's."""
+    """The options of a connection string, which never change. Its ``repr`` holds no secret.
+
+    ``schema`` is the string's ``schema=``, if it has one. That option is ours and not libpq's.
+    ``what`` names the string in errors.
+    """
 
     def __init__(self, url: str, what: str = "URL") -> None:
         if not isinstance(url, str):
             raise TypeError(f"the store's {what} must be a string, not {type(url).__name__}")
-        if (parsed := _parse(as_libpq_reads_it(url))) is None:
+        parsed = _parse(as_libpq_reads_it(url))
+        if parsed is None:
             raise StoreError(
                 f"the store's {what} is malformed, or has an option that libpq does not know. It "
                 "is not shown, as it may hold a password. Write it as "
@@ -80,90 +86,94 @@ class Address:
         self._options, self.schema = parsed
 
     def __repr__(self) -> str:
-        user, host, port, name = map(self._options.get, ("user", "host", "port", "dbname"))
-        user, port = f"{user}@" if user else "", f":{port}" if port else ""
-        shown = f"postgresql://{user}{quote(host or '', safe=':,')}{port}/{name or ''}"
-        if "service" in self._options:
-            shown += f"?service={self._options['service']}"
+        options = self._options
+        shown = "postgresql://"
+        if options.get("user"):
+            shown += f"{options['user']}@"
+        shown += quote(options.get("host", ""), safe=":,")
+        if options.get("port"):
+            shown += f":{options['port']}"
+        shown += f"/{options.get('dbname', '')}"
+        if "service" in options:
+            shown += f"?service={options['service']}"
         return shown
 
     def connect(self) -> psycopg.Connection[Any]:
+        """Block until connected, or raise ``Unreachable``."""
         try:
             options: dict[str, Any] = {
                 **_DEFAULTS,
-                **self._configured(),
+                **effective_options(self._options, _LOOKED_UP),
                 **self._options,
                 **_REQUIRED,
             }
             return psycopg.connect(autocommit=True, prepare_threshold=None, **options)
         except (psycopg.Error, UnicodeError) as error:
             problem = self.censor(str(error))
-            is_mistake = isinstance(error, UnicodeError) or _MISTAKE.search(str(error))
+            is_mistake = isinstance(error, UnicodeError) or describes_a_mistake(str(error))
+        # These are raised outside the handler, so that the driver's error is not their context.
         if is_mistake:
             raise Misconfigured(problem)
         raise Unreachable(problem)
 
     def censor(self, text: str) -> str:
-        """The driver's or the server's words, on one line."""
+        """A message of the driver or the server, with no secret in it and on one line."""
         for name in _SECRETS:
-            if secret := self._options.get(name):
+            secret = self._options.get(name)
+            if secret:
                 text = text.replace(secret, "***")
         return " ".join(text.split())
 
-    def _configured(self) -> dict[str, str]:
-        """What a service file and the environment say about the hosts and about our defaults.
-
-        The hosts are included because psycopg looks them up itself, and does not read service
-        files. It would let PGHOST override the service, which libpq does not.
-        """
-        # libpq merges its sources only as it starts to connect. The invalid sslmode stops it just
-        # after that, before it has opened a socket.
-        merging = make_conninfo("", **{**self._options, "sslmode": "invalid"})
-        attempt = psycopg.pq.PGconn.connect_start(merging.encode())
-        try:
-            merged = {it.keyword.decode(): it.val for it in attempt.info}
-        finally:
-            attempt.finish()
-        configured = {}
-        for name in ("host", "hostaddr", "port", *_DEFAULTS):
-            if value := merged.get(name):
-                configured[name] = value.decode()
-        return configured
-
 
 def _parse(text: str) -> tuple[dict[str, str], str | None] | None:
+    """libpq's options and our schema, or None if ``text`` is malformed or could be misread."""
     if "\0" in text:
         return None
-    if _PLAIN.fullmatch(text):
+    if _UNAMBIGUOUS_URL.fullmatch(text):
         for_libpq, schema = _take_schema_from_url(text)
     elif _PAIR.match(text):
         for_libpq, schema = _take_schema_from_pairs(text)
     else:
         return None
-    with suppress(psycopg.Error, UnicodeError):
+    try:
         options = {name: str(value) for name, value in conninfo_to_dict(for_libpq).items()}
-        shown = [schema or "", *(value for name, value in options.items() if name not in _SECRETS)]
-        # A value may have swallowed the next option, or may itself be a whole URL.
-        misplaced = any(re.search(r"(?i)password\s*=|://.*@", value) for value in shown)
-        # With no "@" after it, a password is taken for the port.
-        if not misplaced and re.fullmatch(r"[\d,]*", options.get("port", "")):
-            return options, schema
-    return None
+    except (psycopg.Error, UnicodeError):
+        return None
+    if _may_show_a_password(options, schema):
+        return None
+    return options, schema
+
+
+def _may_show_a_password(options: dict[str, str], schema: str | None) -> bool:
+    """Whether a password seems to have ended up in an option that errors and logs may show."""
+    shown = [value for name, value in options.items() if name not in _SECRETS]
+    if schema is not None:
+        shown.append(schema)
+    if any(_MISPLACED_PASSWORD.search(value) for value in shown):
+        return True
+    # In a URL that lacks its "@HOST", the password is taken for the port.
+    return not _PORTS.fullmatch(options.get("port", ""))
 
 
 def _take_schema_from_url(url: str) -> tuple[str, str | None]:
+    """The URL without its ``schema=``, and that option's value."""
     base, _, query = url.partition("?")
-    schema, others = None, []
-    for pair in filter(None, query.split("&")):
+    schema = None
+    other_pairs = []
+    for pair in query.split("&"):
         if pair.startswith("schema="):
             schema = unquote(pair.removeprefix("schema="))
-        else:
-            others.append(pair)
-    return f"{base}?{'&'.join(others)}" if others else base, schema
+        elif pair:
+            other_pairs.append(pair)
+    if not other_pairs:
+        return base, schema
+    return f"{base}?{'&'.join(other_pairs)}", schema
 
 
 def _take_schema_from_pairs(text: str) -> tuple[str, str | None]:
+    """The pairs without their ``schema=``, and that option's value."""
     for pair in _PAIR.finditer(text):
-        if pair[1] == "schema":
-            return text[: pair.start()] + text[pair.end() :], pair[2].strip("'")
+        if pair["key"] == "schema":
+            other_pairs = text[: pair.start()] + text[pair.end() :]
+            return other_pairs, pair["value"].strip("'")
     return text, None
