@@ -17,14 +17,14 @@ from __future__ import annotations
 import base64
 import io
 import struct
-from collections.abc import Callable, Collection, Iterator, Sequence
-from decimal import Decimal
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from psycopg.pq.abc import PGresult
 
-from .connection import MESSAGE_SIZE, Expression, Statement, read_text, statement, without_nul
+from .connection import MESSAGE_SIZE, Statement, statement
 from .transaction import CLOCK, PostgresTransaction, TransactionMode, size_of
+from .values import BINARY_READERS, Expression, escape_nul
 
 _PIECE_SIZE = MESSAGE_SIZE * 3 // 4  # Base64 makes four characters of three bytes.
 _SHORT_VALUE = 256  # Even a statement with a thousand such values fits into about one message.
@@ -96,7 +96,7 @@ class BulkTransaction(PostgresTransaction):
         if not isinstance(value, bytes | str) or len(value) <= _SHORT_VALUE:
             return value
         if isinstance(value, str):
-            joined = self._cut_bytes(without_nul(value).encode(), pieces)
+            joined = self._cut_bytes(escape_nul(value).encode(), pieces)
             return Expression(f"convert_from({joined}, 'UTF8')")
         return Expression(self._cut_bytes(value, pieces))
 
@@ -175,27 +175,6 @@ def _unpack_rows(packed: io.BufferedReader) -> list[Any]:
             if length < 0:
                 row.append(None)
             else:
-                row.append(_BINARY_READERS[kind](packed.read(length)))
+                row.append(BINARY_READERS[kind](packed.read(length)))
         found.append(tuple(row))
     return found
-
-
-def _read_numeric(data: bytes) -> int | float:
-    """Its digits are in base 10,000, and ``weight`` is the exponent of the first."""
-    count, weight, sign, scale = struct.unpack_from("!hhHh", data)
-    digits = "".join(f"{digit:04}" for digit in struct.unpack_from(f"!{count}h", data, 8))
-    number = Decimal(f"{'-' if sign else ''}0{digits}e{4 * (weight + 1 - count)}")
-    if scale:
-        return float(number)
-    return int(number)
-
-
-# By the number of the type, with the same results as the text readers of ``_postgres_wire.py``.
-_BINARY_READERS: dict[int, Callable[[bytes], object]] = {
-    16: lambda data: data == b"\1",
-    17: lambda data: data,
-    **dict.fromkeys([20, 21, 23], lambda data: int.from_bytes(data, signed=True)),
-    **dict.fromkeys([19, 25, 1043, 2278], read_text),  # name, text, varchar and void
-    701: lambda data: struct.unpack("!d", data)[0],
-    1700: _read_numeric,
-}
