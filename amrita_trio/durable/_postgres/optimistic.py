@@ -34,6 +34,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import attrs
+from psycopg.pq.abc import PGresult
 
 from .._sql.backend import RUN_COLUMNS
 from .._store import StoreError
@@ -41,9 +42,15 @@ from .connection import Connection, Statement, rows, statement
 from .transaction import CLOCK, PostgresTransaction
 
 _LAG_SECONDS = 0.25
-_FRESH_SECONDS = 1.0  # After a longer step a trip more is no loss, and a heartbeat is likely.
+# A row that was cached longer ago is not used. After so long a step one more round trip is no
+# loss, and a renewal of the lease has probably changed the row.
+_FRESH_SECONDS = 1.0
 
-GUARD = f"""
+_ID_COLUMN = RUN_COLUMNS.index("id")
+_READ_BACK = f"SELECT xmin::text, {CLOCK}, {', '.join(RUN_COLUMNS)} FROM runs WHERE run_id = ?"
+
+# The function is part of the stored schema, so changing it takes a migration.
+CREATE_FUNCTION = f"""
 CREATE FUNCTION if_unchanged(run bigint, version text, since float8, until float8, script text)
 RETURNS boolean LANGUAGE plpgsql AS $$
 BEGIN
@@ -57,15 +64,13 @@ END $$
 """
 
 
-def glimpse_of(run_id: str) -> Statement:
-    """The last statement before a COMMIT, if its answer is to be a ``Glimpse``."""
-    sql = f"SELECT xmin::text, {CLOCK}, {', '.join(RUN_COLUMNS)} FROM runs WHERE run_id = ?"
-    return statement(sql, run_id)
-
-
 @attrs.frozen
-class Glimpse:
-    """A run's row as a commit left it, and the server's time some while before ``received``."""
+class CachedRow:
+    """A run's row as a commit of ours left it.
+
+    ``clock`` is the server's time as it read the row. ``received`` is our ``time.monotonic()`` when
+    the answer had arrived, which was later.
+    """
 
     run_id: str
     version: str
@@ -73,45 +78,71 @@ class Glimpse:
     row: Sequence[Any]
     received: float
 
+    @staticmethod
+    def query(run_id: str) -> Statement:
+        """The statement to send just before a COMMIT, whose answer ``from_answer`` reads."""
+        return statement(_READ_BACK, run_id)
+
     @classmethod
-    def among(cls, found: list[Any], run_id: str) -> Glimpse | None:
+    def from_answer(cls, run_id: str, answer: PGresult) -> CachedRow | None:
+        """Returns None if the run has no row."""
+        found = rows(answer)
         if not found:
             return None
         [(version, clock, *row)] = found
         return cls(run_id, version, clock, row, time.monotonic())
 
-    def serves(self, run_id: str | None) -> bool:
+    def is_usable_for(self, run_id: str | None) -> bool:
         return run_id == self.run_id and time.monotonic() - self.received < _FRESH_SECONDS
 
+    def earliest_server_time(self) -> float:
+        """A time that the server's clock has reached by now, unless someone has set it back."""
+        return self.clock + time.monotonic() - self.received
 
-class Guess(PostgresTransaction):
-    """For one job. If that fails, or has a question for the server, the guess is of no use."""
+
+class OptimisticWrite(PostgresTransaction):
+    """A transaction for one job, which acts as if it had locked the cached row.
+
+    It sends nothing before ``commit_if_unchanged``, so until then it can simply be dropped.
+    """
 
     def __init__(
         self,
         connection: Connection,
         begin: list[Statement],
         error: Callable[[str], StoreError],
-        glimpse: Glimpse,
+        cached: CachedRow,
     ) -> None:
+        # BEGIN is kept apart, so that ``_unsent`` is just the script for the stored function.
         super().__init__(connection, [], error)
-        self._begin, self._glimpse = begin, glimpse
-        self._locked = {glimpse.run_id: glimpse.row}
-        self._locked_at = glimpse.clock + time.monotonic() - glimpse.received
-        self.expires = self._locked_at + _LAG_SECONDS  # On the server's clock.
+        self._begin = begin
+        self._cached = cached
+        self._locked_rows = {cached.run_id: cached.row}
+        self._locked_at = cached.earliest_server_time()
+        # Once the server's clock is past this, the write can no longer take effect.
+        self.expires = self._locked_at + _LAG_SECONDS
 
-    def commit_if_right(self, *last: Statement) -> Glimpse | None:
-        """None if the guess was wrong, and so nothing has changed."""
-        seen = self._glimpse
-        guard = statement(
+    def commit_if_unchanged(self, *last: Statement) -> CachedRow | None:
+        """Commit the job's statements and ``last``, and return the row as they have left it.
+
+        Returns None if the cached row or the time was wrong, in which case nothing has changed.
+        """
+        run_id = self._cached.run_id
+        guarded = statement(
             "SELECT if_unchanged(?, ?, ?, ?, ?)",
-            *(seen.row[0], seen.version, self._locked_at, self.expires),
+            self._cached.row[_ID_COLUMN],
+            self._cached.version,
+            self._locked_at,
+            self.expires,
             script=[*self._unsent, *last],
         )
-        *_, right, found, _ = self._connection.exchange(
-            [*self._begin, guard, glimpse_of(seen.run_id), statement("COMMIT")]
+        *_, was_unchanged, new_row, _ = self._connection.exchange(
+            [*self._begin, guarded, CachedRow.query(run_id), statement("COMMIT")]
         )
-        return Glimpse.among(rows(found), seen.run_id) if rows(right) == [(True,)] else None
+        if rows(was_unchanged) != [(True,)]:
+            return None
+        return CachedRow.from_answer(run_id, new_row)
 
     def _ask(self, sql: str, parameters: Sequence[object]) -> NoReturn:
-        raise self.error("a guess has no answers")
+        # No caller sees this error. It only makes the worker do the job in the ordinary way.
+        raise self.error("an optimistic write cannot ask the server a question")

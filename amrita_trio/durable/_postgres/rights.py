@@ -13,24 +13,24 @@ from .._sql.backend import Transaction
 from .._sql.schema import TABLES_OF_FORMAT_3
 from .._store import StoreError
 from .connection import Refused
-from .schema import prepare
+from .schema import FORMAT_TABLE, prepare
 
-_NOT_ALLOWED = "42501"
-_MARK = "amrita_trio_format"
+_INSUFFICIENT_PRIVILEGE = "42501"  # An SQLSTATE.
 _FUNCTION = "if_unchanged"
-_ALL = ("SELECT", "INSERT", "UPDATE", "DELETE")
+_ALL_RIGHTS = ("SELECT", "INSERT", "UPDATE", "DELETE")
+_TABLES_OF_FORMAT_2 = ("runs", "shapes", "parts", "waits", "signals", "signal_keys", "history")
 
-# The tables are named, so that one which an administrator has put beside them does not count.
+# The rights that a writer needs on each table. The tables are named, so that one which an
+# administrator has put beside them does not count.
 NEEDED = {
-    _MARK: ("SELECT",),
+    FORMAT_TABLE: ("SELECT",),
     "receipts": ("SELECT", "INSERT", "UPDATE"),
-    **dict.fromkeys(["runs", "shapes", "parts", "waits", "signals", "signal_keys"], _ALL),
-    **dict.fromkeys(["history", *TABLES_OF_FORMAT_3], _ALL),
+    **dict.fromkeys([*_TABLES_OF_FORMAT_2, *TABLES_OF_FORMAT_3], _ALL_RIGHTS),
 }
 
 
 def prepare_with_rights(schema: str, tx: Transaction) -> None:
-    """``prepare``, or else a ``StoreError`` that has the GRANT which an administrator must run."""
+    """Call ``prepare``, or raise a ``StoreError`` with the GRANT that an administrator must run."""
     [(user, database)] = tx.rows(
         "SELECT quote_ident(current_user), quote_ident(current_database())"
     )
@@ -38,12 +38,12 @@ def prepare_with_rights(schema: str, tx: Transaction) -> None:
     _check_tables(tx, schema, user)
     try:
         prepare(schema, tx)
-        # Again, as rights may have changed while ``prepare`` waited for its lock, and another user
-        # may have made the tables meanwhile. An error undoes what ``prepare`` has done.
+        # The checks are repeated, as rights may have changed while ``prepare`` waited for its lock,
+        # and another user may have made the tables. An error undoes what ``prepare`` has done.
         _check_schema(tx, schema, user, database)
         _check_tables(tx, schema, user)
     except Refused as refusal:
-        if refusal.code == _NOT_ALLOWED:
+        if refusal.code == _INSUFFICIENT_PRIVILEGE:
             refusal.advice = (
                 "making or upgrading the store's tables takes a user who owns them and has CREATE "
                 f'on schema "{schema}"; open the store once as that user, and then grant {user} '
@@ -53,6 +53,7 @@ def prepare_with_rights(schema: str, tx: Transaction) -> None:
 
 
 def _check_schema(tx: Transaction, schema: str, user: str, database: str) -> None:
+    """The user must be able to use the schema, and to make it or its tables if they are missing."""
     found = tx.rows(
         "SELECT has_schema_privilege(oid, 'USAGE'), has_schema_privilege(oid, 'CREATE'), "
         "NOT EXISTS (SELECT FROM pg_class WHERE relnamespace = pg_namespace.oid) "
@@ -60,7 +61,8 @@ def _check_schema(tx: Transaction, schema: str, user: str, database: str) -> Non
         schema,
     )
     if not found:
-        if tx.rows("SELECT has_database_privilege(current_database(), 'CREATE')") == [(False,)]:
+        [(may_create,)] = tx.rows("SELECT has_database_privilege(current_database(), 'CREATE')")
+        if not may_create:
             raise _denied(
                 tx,
                 f"to create schema {schema!r}",
@@ -80,30 +82,49 @@ def _check_schema(tx: Transaction, schema: str, user: str, database: str) -> Non
 
 
 def _check_tables(tx: Transaction, schema: str, user: str) -> None:
+    """A user who may change any table needs all of ``NEEDED``. Any other needs only SELECT."""
+    granted = _rights_by_table(tx, schema)
+    if FORMAT_TABLE not in granted:
+        return  # There is no store here yet, or these tables are another program's.
+    is_writer = any(rights - {"SELECT"} for rights in granted.values())
+    lacking = []
+    for table, rights in granted.items():
+        needed = NEEDED[table] if is_writer else ("SELECT",)
+        if not rights.issuperset(needed):
+            lacking.append(table)
+    if lacking:
+        grant = f'GRANT {", ".join(_ALL_RIGHTS)} ON ALL TABLES IN SCHEMA "{schema}" TO {user}'
+        raise _denied(tx, f"for tables {', '.join(sorted(lacking))}", grant)
+    if is_writer:
+        _check_function(tx, schema, user)
+
+
+def _rights_by_table(tx: Transaction, schema: str) -> dict[str, set[str]]:
+    """The user's rights on each table of ``NEEDED`` that exists."""
     found = tx.rows(
         "SELECT relname, privilege, has_table_privilege(pg_class.oid, privilege) "
         "FROM pg_class JOIN pg_namespace ON relnamespace = pg_namespace.oid, "
         "unnest(?::text[]) AS privilege WHERE nspname = ? AND relname = ANY(?::text[])",
-        list(_ALL),
+        list(_ALL_RIGHTS),
         schema,
         list(NEEDED),
     )
-    if not any(table == _MARK for table, _, _ in found):
-        return  # There is no store here yet, or these tables are another program's.
-    writes = any(is_granted and right != "SELECT" for _, right, is_granted in found)
-    lacking = set()
+    granted: dict[str, set[str]] = {}
     for table, right, is_granted in found:
-        if not is_granted and right in NEEDED[table] and (writes or right == "SELECT"):
-            lacking.add(table)
-    if lacking:
-        grant = f'GRANT {", ".join(_ALL)} ON ALL TABLES IN SCHEMA "{schema}" TO {user}'
-        raise _denied(tx, f"for tables {', '.join(sorted(lacking))}", grant)
-    if writes and tx.rows(
+        rights = granted.setdefault(table, set())
+        if is_granted:
+            rights.add(right)
+    return granted
+
+
+def _check_function(tx: Transaction, schema: str, user: str) -> None:
+    forbidden = tx.rows(
         "SELECT 1 FROM pg_proc JOIN pg_namespace ON pronamespace = pg_namespace.oid "
         "WHERE nspname = ? AND proname = ? AND NOT has_function_privilege(pg_proc.oid, 'EXECUTE')",
         schema,
         _FUNCTION,
-    ):
+    )
+    if forbidden:
         grant = f'GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA "{schema}" TO {user}'
         raise _denied(tx, f"for function {_FUNCTION}", grant)
 

@@ -1,7 +1,8 @@
 """The tables of a PostgreSQL store, and how a schema comes to have them.
 
-They are those of ``_sqlite_schema.py``, which explains the columns, and two more. One says that
-the schema is ours and gives its format. The other has the receipts of ``_postgres_lane.py``.
+The tables are those of ``_sqlite/schema.py``, which explains the columns, and two more.
+``amrita_trio_format`` says that the schema is ours and gives its format. ``receipts`` is explained
+in ``connection_worker.py``.
 
 A step changes no indexed column, and pages are left part empty, so the new version of a row goes
 beside the old and no index is touched.
@@ -13,11 +14,15 @@ from __future__ import annotations
 
 from .._sql.backend import Transaction
 from .._sql.schema import ADDITIONS, FORMAT, RUN_COLUMNS_OF_FORMAT_3
-from .optimistic import GUARD
+from .optimistic import CREATE_FUNCTION
 from .transaction import lock_key
 
-_MARK = "amrita_trio_format"
-_MARK_OF_FORMAT_2 = 1  # It was the first on PostgreSQL. Later marks are the format's own number.
+FORMAT_TABLE = "amrita_trio_format"
+# Format 2 was the first on PostgreSQL, and is stored as 1. Later formats store their own number.
+_VERSION_OF_FORMAT_2 = 1
+_OLDEST_SERVER = 130000  # As in server_version_num, where the major version counts 10,000.
+
+# PostgreSQL's names for the types in the SQL that both databases share.
 _TYPES = {
     "integer": "bigint",
     "real": "double precision",
@@ -26,8 +31,8 @@ _TYPES = {
 }
 
 _FORMAT_2 = f"""
-CREATE TABLE {_MARK} (version integer NOT NULL);
-INSERT INTO {_MARK} VALUES ({_MARK_OF_FORMAT_2});
+CREATE TABLE {FORMAT_TABLE} (version integer NOT NULL);
+INSERT INTO {FORMAT_TABLE} VALUES ({_VERSION_OF_FORMAT_2});
 
 CREATE TABLE receipts (
     writer bytea PRIMARY KEY,
@@ -124,10 +129,11 @@ ALTER TABLE runs RENAME COLUMN lease TO lease_until;
 ALTER TABLE runs {_NEW_COLUMNS};
 UPDATE runs SET stalls = crashes WHERE crashes > 0;
 {ADDITIONS};
-UPDATE {_MARK} SET version = {FORMAT}
+UPDATE {FORMAT_TABLE} SET version = {FORMAT}
 """.format(**_TYPES)
 
-# Whoever could use the old tables has to be able to use the new ones.
+# Whoever could use the old tables has to be able to use the new ones. This query gives the GRANT
+# statements that copy each right on ``runs`` to every table that its parameter does not list.
 _GRANTS = """SELECT format(
     'GRANT %s ON %s TO %s', privilege_type, added.oid::regclass,
     CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
@@ -138,16 +144,11 @@ WHERE runs.oid = 'runs'::regclass AND added.relnamespace = runs.relnamespace
 
 
 def prepare(schema: str, tx: Transaction) -> None:
-    """Make the tables if the schema is missing or empty, and otherwise check that they are ours."""
-    [(version, encoding)] = tx.rows(
-        "SELECT current_setting('server_version_num')::int, current_setting('server_encoding')"
-    )
-    if version < 130000:
-        raise tx.error(f"it needs PostgreSQL 13, and this is {version // 10000}; upgrade that")
-    if encoding not in ("UTF8", "SQL_ASCII"):
-        raise tx.error(f"its encoding is {encoding}; use a database made with ENCODING 'UTF8'")
+    """Make the tables if the schema is missing or empty. Otherwise check them, and migrate them."""
+    _check_server(tx)
     # IF NOT EXISTS would not do: two that find nothing at the same moment both go on to create.
     tx.rows("SELECT pg_advisory_xact_lock(?)", lock_key(schema))
+    # The outer join gives one row with NULL for an empty schema, and no row for a missing one.
     found = tx.rows(
         "SELECT relname FROM pg_namespace LEFT JOIN pg_class ON relnamespace = pg_namespace.oid "
         "WHERE nspname = ?",
@@ -155,42 +156,66 @@ def prepare(schema: str, tx: Transaction) -> None:
     )
     if not found:
         tx.do(f'CREATE SCHEMA "{schema}"')
-    if found in ([], [(None,)]):
-        for statement in [*_FORMAT_2.split(";\n"), GUARD, *_TO_FORMAT_3.split(";\n")]:
-            tx.do(statement)
+    relations = [name for (name,) in found if name is not None]
+    if not relations:
+        _run_script(tx, _FORMAT_2)
+        tx.do(CREATE_FUNCTION)
+        _run_script(tx, _TO_FORMAT_3)
         return
-    if (_MARK,) not in found:
+
+    if FORMAT_TABLE not in relations:
         raise tx.error(
             f"schema {schema!r} holds another program's tables; name a new one, with ?schema= in "
             "the URL"
         )
-    [(stored,)] = tx.rows(f"SELECT coalesce(max(version), 0) FROM {_MARK}")
+    [(stored,)] = tx.rows(f"SELECT coalesce(max(version), 0) FROM {FORMAT_TABLE}")
     if stored > FORMAT:
         raise tx.error(
             f"it has format {stored} and this release reads up to {FORMAT}; upgrade amrita-trio"
         )
     if stored < FORMAT:
-        _migrate(tx, [name for (name,) in found])
-    # A receipt is needed for a minute at most.
-    if tx.rows("SELECT has_table_privilege('receipts', 'DELETE')") == [(True,)]:
-        tx.do(
-            "DELETE FROM receipts WHERE writer IN (SELECT writer FROM receipts "
-            f"WHERE written < now() - interval '1 day'{tx.skip_locked})"
-        )
+        _migrate(tx, relations)
+    _delete_old_receipts(tx)
 
 
-def _migrate(tx: Transaction, old_tables: list[str]) -> None:
-    [(owner, is_ours)] = tx.rows(
+def _check_server(tx: Transaction) -> None:
+    [(version, encoding)] = tx.rows(
+        "SELECT current_setting('server_version_num')::int, current_setting('server_encoding')"
+    )
+    if version < _OLDEST_SERVER:
+        raise tx.error(f"it needs PostgreSQL 13, and this is {version // 10000}; upgrade that")
+    if encoding not in ("UTF8", "SQL_ASCII"):
+        raise tx.error(f"its encoding is {encoding}; use a database made with ENCODING 'UTF8'")
+
+
+def _migrate(tx: Transaction, old_relations: list[str]) -> None:
+    """Bring a store from format 2 to format 3."""
+    [(owner, may_act_as_owner)] = tx.rows(
         "SELECT relowner::regrole::text, pg_has_role(relowner, 'USAGE') FROM pg_class "
         "WHERE oid = 'runs'::regclass"
     )
-    if not is_ours:
+    if not may_act_as_owner:
         raise tx.error(
             f"it has format 2, and only its owner can migrate it; open it once as {owner}, for "
             "example with `amrita-trio runs`"
         )
     tx.do("SET LOCAL statement_timeout = 0")  # Building an index reads every run.
-    for statement in _TO_FORMAT_3.split(";\n"):
-        tx.do(statement)
-    for (grant,) in tx.rows(_GRANTS, old_tables):
+    _run_script(tx, _TO_FORMAT_3)
+    for (grant,) in tx.rows(_GRANTS, old_relations):
         tx.do(grant)
+
+
+def _run_script(tx: Transaction, script: str) -> None:
+    """A connection counts on one answer for each statement, so they are given to it one by one."""
+    for statement in script.split(";\n"):
+        tx.do(statement)
+
+
+def _delete_old_receipts(tx: Transaction) -> None:
+    """Each store that has written leaves receipts behind, which are needed for a minute at most."""
+    [(may_delete,)] = tx.rows("SELECT has_table_privilege('receipts', 'DELETE')")
+    if may_delete:
+        tx.do(
+            "DELETE FROM receipts WHERE writer IN (SELECT writer FROM receipts "
+            f"WHERE written < now() - interval '1 day'{tx.skip_locked})"
+        )

@@ -414,7 +414,7 @@ async def test_a_step_never_goes_by_a_clock_that_is_off(store, drift):
 
     await lone_step(store)
     lane = store._backend._writes
-    lane._glimpse = attrs.evolve(lane._glimpse, clock=lane._glimpse.clock + drift)
+    lane._cached_row = attrs.evolve(lane._cached_row, clock=lane._cached_row.clock + drift)
     assert await store._backend.write_step("run", work) == pytest.approx(time.time(), abs=600)
     assert steps(store) == {"run": 2}
 
