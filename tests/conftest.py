@@ -1,5 +1,4 @@
 import functools
-import importlib.util
 import inspect
 import itertools
 import signal
@@ -10,38 +9,47 @@ import trio
 
 from amrita_trio._unsafe import __flags__
 from tests.support.common import Log
+from tests.support.postgres_server import NoServer, pgbouncer, postgres_server
 
 
 def pytest_runtest_setup(item):
     """Fail a test that a stray ``Cancelled`` cuts short. pytest-trio would count it as passed."""
-    holder, name = (
-        (item.obj.hypothesis, "inner_test") if hasattr(item.obj, "hypothesis") else (item, "obj")
-    )
-    if inspect.iscoroutinefunction(test := getattr(holder, name)):
+    if hasattr(item.obj, "hypothesis"):
+        holder = item.obj.hypothesis
+        attribute = "inner_test"
+    else:
+        holder = item
+        attribute = "obj"
+    test = getattr(holder, attribute)
+    if not inspect.iscoroutinefunction(test):
+        return
 
-        @functools.wraps(test)
-        async def strict(*args, **kwargs):
-            try:
-                await test(*args, **kwargs)
-            except* trio.Cancelled as stray:
-                raise AssertionError("the test was cancelled before its end") from stray
+    @functools.wraps(test)
+    async def strict(*args, **kwargs):
+        try:
+            await test(*args, **kwargs)
+        except* trio.Cancelled as stray:
+            raise AssertionError("the test was cancelled before its end") from stray
 
-        setattr(holder, name, strict)
+    setattr(holder, attribute, strict)
+
+
+@contextmanager
+def _started(server, give_up):
+    """Enter the context ``server``. If this machine cannot run it, call ``give_up`` with why."""
+    with ExitStack() as stack:
+        try:
+            started = stack.enter_context(server)
+        except NoServer as problem:
+            give_up(str(problem))
+        yield started
 
 
 @pytest.fixture(scope="session")
 def postgres(pytestconfig):
     """A server for the whole session. A test that stops it has to start it again."""
     give_up = pytest.fail if pytestconfig.getoption("--require-postgres") else pytest.skip
-    if importlib.util.find_spec("psycopg") is None:
-        give_up("psycopg is not installed")
-    from tests.support.postgres_server import NoServer, postgres_server  # noqa: PLC0415 - it needs psycopg
-
-    with ExitStack() as stack:
-        try:
-            server = stack.enter_context(postgres_server())
-        except NoServer as problem:
-            give_up(str(problem))
+    with _started(postgres_server(), give_up) as server:
         yield server
 
 
@@ -50,7 +58,7 @@ _schemas = itertools.count(1)
 
 @pytest.fixture
 def postgres_url(postgres):
-    """Names a schema that does not exist yet."""
+    """The URL of a store in a schema that does not exist yet."""
     schema = f"test_{next(_schemas)}"
     yield f"{postgres.url}?schema={schema}"
     postgres.sql(f"DROP SCHEMA IF EXISTS {schema} CASCADE")
@@ -59,23 +67,16 @@ def postgres_url(postgres):
 @pytest.fixture
 def pooler(postgres, postgres_url):
     """``with pooler() as url`` gives ``postgres_url`` by way of PgBouncer, or skips the test."""
-    from tests.support.postgres_server import NoServer, pgbouncer  # noqa: PLC0415 - it needs psycopg
 
-    @contextmanager
     def start(**options):
-        with ExitStack() as stack:
-            try:
-                url = stack.enter_context(pgbouncer(postgres, postgres_url, **options))
-            except NoServer as problem:
-                pytest.skip(str(problem))
-            yield url
+        return _started(pgbouncer(postgres, postgres_url, **options), pytest.skip)
 
     return start
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
 def store_url(request, tmp_path):
-    """What ``open_store`` takes, in any process, for an empty store of each engine."""
+    """What ``open_store`` takes, in any process, for an empty store of each backend."""
     if request.param == "sqlite":
         return str(tmp_path / "runs.db")
     return request.getfixturevalue("postgres_url")
@@ -96,5 +97,6 @@ def ctrl_c():
 
 @pytest.fixture
 def flags():
+    """The package's global flags, which are put back to their defaults after the test."""
     yield __flags__
     vars(__flags__).clear()

@@ -30,6 +30,7 @@ def empty_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def port(postgres):
+    """A loopback port that leads to the server, which itself has only a Unix socket."""
     with proxy_for(postgres) as proxy:
         yield proxy.port
 
@@ -76,6 +77,7 @@ async def test_a_database_name_alone_takes_the_rest_from_the_environment(port, s
         assert store.schema == schema
 
 
+# Connection strings that are neither for libpq nor likely to be the name of a file.
 NEITHER = [
     "host=db.invalid",
     "HOST=db.invalid DBNAME=shop",
@@ -219,8 +221,9 @@ def test_the_command_takes_for_a_file_what_open_store_does(start, where):
 
 
 def settings_of(store):
+    """The options with which libpq has connected."""
     options = store._backend._writes._connection._pq.info
-    return {it.keyword.decode(): it.val.decode() for it in options if it.val is not None}
+    return {option.keyword.decode(): option.val.decode() for option in options if option.val}
 
 
 @pytest.mark.parametrize(
@@ -240,7 +243,9 @@ async def test_our_time_out_comes_last(
     if environment:
         monkeypatch.setenv("PGCONNECT_TIMEOUT", environment)
     write_service(tmp_path, port, f"connect_timeout={service}" if service else "")
-    where = "postgresql://?service=shop" + (f"&connect_timeout={url}" if url else "")
+    where = "postgresql://?service=shop"
+    if url:
+        where += f"&connect_timeout={url}"
     async with open_store(where, schema=schema) as store:
         assert settings_of(store)["connect_timeout"] == expected
 

@@ -15,15 +15,15 @@ from amrita_trio import Node
 from amrita_trio.durable import StoreError, Workflow, open_store, run_durable, run_worker
 from amrita_trio.types import Wait
 from tests.support.postgres_proxy import proxy_for, tls_context
+from tests.support.postgres_store import until
 from tests.support.store import ODD_TEXTS, change, commit, opened, query
-
-from .test_postgres import until
 
 MB = 10**6
 TEN_MEGABITS = 10 * MB // 8
 
 
 def noise(size, seed=0):
+    """A text of ``size`` characters that does not compress well."""
     return random.Random(seed).randbytes(size // 2).hex()
 
 
@@ -33,9 +33,9 @@ class Report:
 
 
 async def stored(store, run_id="run"):
-    """As the run's next owner reads it."""
-    async with store.claim(run_id) as ledger:
-        found, _ = await ledger.open()
+    """The stored run, as its next owner reads it."""
+    async with store.claim(run_id) as handle:
+        found, _ = await handle.open()
     return found
 
 
@@ -77,8 +77,8 @@ async def test_a_lease_is_given_back_the_time_for_which_its_row_was_locked(postg
         tx.do("UPDATE runs SET traceparent = ?", noise(MB))
         tx.rows("SELECT pg_sleep(1)")
 
-    async with opened(postgres_url, lease=600) as store, store.claim("run") as ledger:
-        await ledger.commit(change())
+    async with opened(postgres_url, lease=600) as store, store.claim("run") as handle:
+        await handle.commit(change())
         [(before,)] = query(store, "SELECT lease_until FROM runs")
         await store._backend.write("run", work)
         [(lease, due)] = query(store, "SELECT lease_until, due FROM runs")
@@ -103,11 +103,11 @@ async def save_and_load_all_kinds(url, size):
     async with open_store(url) as store:
         await commit(store, change("waiting", document=odd * 40, parts=parts, opened=waits))
         assert await store.send("run", "news", noise(size))
-        async with store.claim("run") as ledger:
-            found, mail = await ledger.open()
+        async with store.claim("run") as handle:
+            found, batch = await handle.open()
     assert (found.document, list(found.waits)) == (odd * 40, waits)
     assert found.parts == parts
-    assert [noise(size) in letter.payload for letter in mail.letters] == [True]
+    assert [noise(size) in signal.payload for signal in batch.letters] == [True]
 
 
 async def test_large_data_comes_back_whole(postgres_url):

@@ -11,9 +11,8 @@ import psycopg
 
 from amrita_trio.durable import open_store
 from tests.support.common import ROOT
+from tests.support.postgres_store import until
 from tests.support.store import change, commit
-
-from .test_postgres import until
 
 PAYLOAD = "4111 1111 1111 1111"
 

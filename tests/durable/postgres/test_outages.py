@@ -17,9 +17,8 @@ from amrita_trio.durable._postgres import connection_worker
 from tests.support.common import fails
 from tests.support.postgres_proxy import proxy_for
 from tests.support.postgres_server import postgres_server
+from tests.support.postgres_store import losing_a_commit, step, until
 from tests.support.store import change, commit
-
-from .test_postgres import losing_a_commit, step, until
 
 # Only a time-out of 5 s or more could make closing slow, so this is no test of speed.
 PROMPTLY = 3.0
@@ -43,15 +42,13 @@ def stopped(server):
 
 @pytest.fixture
 def standby(postgres, postgres_url):
-    """It has the store with the run "run", and nothing that happens later."""
+    """A standby that has the store with the run "run", and nothing that happens later."""
 
     async def fill():
         async with open_store(postgres_url) as store:
             await commit(store, change())
 
-    filling = threading.Thread(target=trio.run, args=[fill])
-    filling.start()
-    filling.join()
+    trio.run(fill)
     with postgres_server(standby_of=postgres) as server:
         yield server
 
@@ -60,23 +57,28 @@ def schema_of(url):
     return url.partition("schema=")[2]
 
 
+def socket_of(server):
+    """The server's host and port, as a URL has them."""
+    return f"{quote(str(server.folder), safe='')}:5432"
+
+
 # A standby
 
 
-@pytest.mark.parametrize("wish", ["nothing", "url", "environment"])
+@pytest.mark.parametrize("asked_for_in", ["nothing", "url", "environment"])
 async def test_a_standby_is_not_asked_about_a_lost_commit(
-    postgres, postgres_url, standby, monkeypatch, wish
+    postgres, postgres_url, standby, monkeypatch, asked_for_in
 ):
     def commit_and_go_away(exchange, statements):
         exchange(statements)
         proxy.refusals = 1
 
     with proxy_for(postgres) as proxy:
-        hosts = f"127.0.0.1:{proxy.port},{quote(str(standby.folder), safe='')}:5432"
+        hosts = f"127.0.0.1:{proxy.port},{socket_of(standby)}"
         url = f"postgresql://postgres@{hosts}/postgres?sslmode=disable"
-        if wish == "url":
+        if asked_for_in == "url":
             url += "&target_session_attrs=any"
-        if wish == "environment":
+        if asked_for_in == "environment":
             monkeypatch.setenv("PGTARGETSESSIONATTRS", "any")
         async with open_store(url, schema=schema_of(postgres_url)) as store:
             with losing_a_commit(monkeypatch, commit_and_go_away):
@@ -86,7 +88,7 @@ async def test_a_standby_is_not_asked_about_a_lost_commit(
 
 
 async def test_a_standby_that_is_listed_first_is_passed_over(postgres, postgres_url, standby):
-    hosts = ",".join(f"{quote(str(it.folder), safe='')}:5432" for it in (standby, postgres))
+    hosts = f"{socket_of(standby)},{socket_of(postgres)}"
     url = f"postgresql://postgres@{hosts}/postgres?target_session_attrs=prefer-standby"
     async with open_store(url, schema=schema_of(postgres_url)) as store:
         await store.send("run", "news")
@@ -194,10 +196,10 @@ def outage(postgres, kind):
 
 
 async def nothing_is_left(postgres):
-    """Of a store with the application name "leaving": no connection, and no thread at work."""
+    """Wait until the store whose application name is "leaving" has no connection and no thread."""
     ours = "SELECT 1 FROM pg_stat_activity WHERE application_name = 'leaving'"
     await until(lambda: not postgres.sql(ours))
-    await until(lambda: not any("amrita_trio" in it.name for it in threading.enumerate()))
+    await until(lambda: not any("amrita_trio" in thread.name for thread in threading.enumerate()))
 
 
 @pytest.mark.parametrize("kind", ["down", "frozen"])
@@ -217,14 +219,14 @@ async def test_closing_does_not_wait_for_the_server(postgres, postgres_url, kind
     url = f"{postgres_url}&application_name=leaving"
     with ExitStack() as later:
         async with trio.open_nursery() as outside, open_store(url) as store:
-            engine = store._backend
+            notifier = store._backend.notifier
             if is_connected:
-                with engine.notifier.subscribe("topic", lambda: None):
-                    await until(lambda: engine.notifier.poll_seconds == 1)
+                with notifier.subscribe("topic", lambda: None):
+                    await until(lambda: notifier.poll_seconds == 1)
             later.enter_context(outage(postgres, kind))
             outside.start_soon(fails, StoreError, step, store)
-            outside.start_soon(fails, StoreError, engine.notifier.wait_for_signal, "run", 0)
-            engine.notifier.publish("topic")
+            outside.start_soon(fails, StoreError, notifier.wait_for_signal, "run", 0)
+            notifier.publish("topic")
             await trio.sleep(0.2)
             later.enter_context(promptly())
     await nothing_is_left(postgres)
@@ -257,7 +259,8 @@ async def test_closing_does_not_wait_for_a_busy_thread(postgres, postgres_url):
         is_busy.set()
         may_go_on.wait(10)
 
-    is_busy, may_go_on = threading.Event(), threading.Event()
+    is_busy = threading.Event()
+    may_go_on = threading.Event()
     async with trio.open_nursery() as outside:
         with promptly():
             async with open_store(f"{postgres_url}&application_name=leaving") as store:

@@ -8,6 +8,7 @@ import pytest
 pytest.importorskip("psycopg")
 
 from amrita_trio.durable import StoreError, open_store
+from amrita_trio.durable._postgres import rights
 from tests.support.store import change, commit
 
 _numbers = itertools.count(1)
@@ -15,7 +16,7 @@ _numbers = itertools.count(1)
 
 @pytest.fixture
 def name(postgres):
-    """Of a new user, and of a schema that does not exist yet."""
+    """The name of a new user, which is also that of a schema that does not exist yet."""
     name = f"clerk_{next(_numbers)}"
     postgres.sql(f"CREATE USER {name} PASSWORD 'hunter2'")
     yield name
@@ -27,7 +28,7 @@ def as_user(postgres, name):
 
 
 async def make_store(postgres, name):
-    """As the administrator, with one run, and with every right for the user."""
+    """Make a store with one run as the administrator, and give the user every right on it."""
     async with open_store(postgres.url, schema=name) as store:
         await commit(store, change(), "old")
     postgres.sql(f"GRANT USAGE ON SCHEMA {name} TO {name}")
@@ -40,9 +41,9 @@ async def follow_the_advice(postgres, name, expected):
         async with as_user(postgres, name):
             pass
     postgres.sql(re.search(r"with (.*?)(, or|$)", str(caught.value))[1])
-    async with as_user(postgres, name) as store, store.claim("new") as ledger:
+    async with as_user(postgres, name) as store, store.claim("new") as handle:
         for steps in (1, 2, 3):
-            await ledger.commit(change(steps=steps, parts={"part": str(steps)}))
+            await handle.commit(change(steps=steps, parts={"part": str(steps)}))
     assert postgres.sql(f"SELECT steps FROM {name}.runs WHERE run_id = 'new'") == [(3,)]
 
 
@@ -95,11 +96,9 @@ async def test_an_administrators_own_table_in_the_schema_does_not_count(postgres
 
 
 async def test_every_table_of_a_store_is_checked(postgres, name):
-    from amrita_trio.durable._postgres.rights import NEEDED  # noqa: PLC0415
-
     await make_store(postgres, name)
     tables = postgres.sql("SELECT tablename FROM pg_tables WHERE schemaname = %s", name)
-    assert {table for (table,) in tables} <= set(NEEDED)
+    assert {table for (table,) in tables} <= set(rights.NEEDED)
 
 
 async def test_an_upgrade_by_a_user_who_does_not_own_the_tables(postgres, name, monkeypatch):
@@ -116,8 +115,6 @@ async def test_an_upgrade_by_a_user_who_does_not_own_the_tables(postgres, name, 
 async def test_tables_do_not_stay_in_pg_temp_if_usage_is_lost_at_the_last_moment(
     postgres, name, monkeypatch
 ):
-    from amrita_trio.durable._postgres import rights  # noqa: PLC0415
-
     def revoke_and_prepare(schema, tx, prepare=rights.prepare):
         postgres.sql(f"REVOKE USAGE ON SCHEMA {name} FROM {name}")
         prepare(schema, tx)
