@@ -7,7 +7,7 @@ __all__ = ["__flags__"]
 _MAY_BE_SET_AGAIN = ("WORKFLOW_DI_NO_CACHE", "WORKFLOW_DI_PRELOAD_BATCH")
 
 
-class _Flags:
+class _Switches:
     """Each flag can be set once, and should be before the first run.
 
     The class holds the defaults, and the instance holds the flags that have been set.
@@ -25,7 +25,7 @@ class _Flags:
     WORKFLOW_DI_PRELOAD_BATCH = 10
 
     def __setattr__(self, name: str, value: int) -> None:
-        known = [flag for flag in vars(_Flags) if flag.isupper()]
+        known = [flag for flag in vars(_Switches) if flag.isupper()]
         if name not in known:
             raise AttributeError(f"there is no flag {name!r}; the flags are {', '.join(known)}")
         if name in vars(self) and name not in _MAY_BE_SET_AGAIN:
@@ -33,4 +33,4 @@ class _Flags:
         super().__setattr__(name, value)
 
 
-__flags__ = _Flags()
+__flags__ = _Switches()

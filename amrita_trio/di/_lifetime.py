@@ -148,6 +148,11 @@ class Lifetime:
         self._nursery = nursery
         self._cleanup_timeout = cleanup_timeout
 
+    @property
+    def has_been_used(self) -> bool:
+        """Whether any provider has been asked for. Each leaves its lock in the cache."""
+        return bool(self.cache.locks)
+
     def encloses_caller(self) -> bool:
         """Whether the calling task is sure to end before this lifetime's nursery does."""
         return self._nursery.encloses(trio.lowlevel.current_task())

@@ -1,4 +1,4 @@
-"""How the outside world gets a word in between two steps."""
+"""How the outside world gets the driver's attention, and holds it between two steps."""
 
 from __future__ import annotations
 
@@ -27,45 +27,54 @@ def notices_to(request: Callable[[InterruptNotice], None]) -> Iterator[None]:
 
 
 class Control:
-    """Gets the driver's attention, and is the lock that it holds while a node runs.
+    """Owns the flag that alerts an interpreter's driver, and the lock on its steps.
 
-    A real lock would cost twenty times the step. So the driver counts as the holder while it is
-    under way, and queues up only when someone else is waiting. Whoever acquires the lock has the
-    interpreter standing between steps.
+    Whoever has acquired the lock finds the interpreter between two steps, and no step begins until
+    the lock is released. An injected call uses that, and so may a ported program, to which this
+    object is ``_interpret_lock``.
+
+    For the driver to take a real lock would cost twenty times the step. So the driver counts as the
+    holder while it is ``driving`` and not ``standing``. Anyone else takes a real lock, alerts the
+    driver, and waits for it to stand still. The driver does so at its next boundary, by queuing up
+    for the real lock itself.
     """
 
-    __slots__ = ("alert", "standing", "driving", "_queue", "_listeners")
+    __slots__ = ("alert", "standing", "driving", "_lock", "_listeners")
 
     def __init__(self) -> None:
-        self.alert = False  # Something may have changed. The driver tests it before each step.
-        self.standing = 0  # How many pauses hold the driver up.
-        self.driving = False
-        self._queue: trio.Lock | None = None
+        # Set when something may have changed. The driver tests it before each step, and clears it.
+        self.alert = False
+        self.standing = 0  # How many ``stand`` blocks are open, as for a pause.
+        self.driving = False  # Whether the main driver is under way.
+        self._lock: trio.Lock | None = None  # Made on first use, as most interpreters need none.
+        # This is replaced and never changed in place, since other threads iterate over it.
         self._listeners: tuple[Callable[[], None], ...] = ()
 
     def changed(self) -> None:
-        """From any thread: have the driver, and whoever is listening, look again."""
+        """Have the driver, and whoever is listening, look again. Any thread may call this."""
         self.alert = True
         for listener in self._listeners:
             listener()
 
     @contextmanager
     def listening(self, listener: Callable[[], None]) -> Iterator[None]:
+        """Within the block, each ``changed`` calls ``listener``, in the thread that it is in."""
         self._listeners += (listener,)
         try:
             yield
         finally:
             self._listeners = tuple(other for other in self._listeners if other is not listener)
 
-    # The driver's side
+    # For the driver
 
     def stop_driving(self) -> None:
         self.driving = False
-        if self._listeners:
+        if self._listeners:  # One of them may be waiting for the lock.
             self.changed()
 
     @contextmanager
     def stand(self) -> Iterator[None]:
+        """Within the block the driver stands still, so others can have the lock."""
         self.standing += 1
         self.changed()
         try:
@@ -75,41 +84,43 @@ class Control:
 
     @property
     def wanted(self) -> bool:
-        return self._queue is not None and self._queue.locked()
+        """Whether someone has acquired the lock, or is waiting for the driver to stand still."""
+        return self._lock is not None and self._lock.locked()
 
     async def give_way(self) -> None:
-        """Let everyone who is waiting for the lock have their turn."""
-        if self._queue is not None and self._queue.locked():
+        """Return once everyone who wants the lock by now has had it. If none does, do not yield."""
+        if self._lock is not None and self._lock.locked():
             with self.stand():
-                async with self._queue:
+                async with self._lock:  # A trio.Lock is fair, so this waits behind them all.
                     pass
 
-    # Everyone else's
+    # For everyone else, with the methods of a lock
 
     @property
-    def _in_step(self) -> bool:
+    def _is_held_by_the_driver(self) -> bool:
         return self.driving and not self.standing
 
     def locked(self) -> bool:
-        return self.wanted or self._in_step
+        return self.wanted or self._is_held_by_the_driver
 
     async def acquire(self) -> None:
-        self._queue = self._queue or trio.Lock()
-        await self._queue.acquire()
+        if self._lock is None:
+            self._lock = trio.Lock()
+        await self._lock.acquire()
         try:
             self.changed()
             wakeup = Wakeup()
             with self.listening(wakeup.set):
-                while self._in_step:
+                while self._is_held_by_the_driver:
                     await wakeup.wait()
         except BaseException:
-            self._queue.release()
+            self._lock.release()
             raise
 
     def release(self) -> None:
-        if self._queue is None:
+        if self._lock is None:
             raise RuntimeError("the interpreter's lock is not held; acquire it first")
-        self._queue.release()
+        self._lock.release()
 
     async def __aenter__(self) -> None:
         await self.acquire()

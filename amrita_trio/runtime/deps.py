@@ -1,4 +1,4 @@
-"""Providers that tell a node about its interpreter and its place in the graph."""
+"""Providers that tell a node about its interpreter and its address in the graph."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ def POINTER_DEPENDS(pc: WorkflowInterpreter[Any]) -> WorkflowInterpreter[Any]:
 
 def STEP_KEY(pc: WorkflowInterpreter[Any]) -> str:
     """Provides a string that a step has again when it is repeated, and that no other step has."""
-    if (driver := calling_driver(core_of(pc).engine)) is None or driver.machine.step != "running":
+    driver = calling_driver(core_of(pc).engine)
+    if driver is None or driver.machine.step != "running":
         raise DependsInjectFailed("STEP_KEY belongs to one step; ask for it in a node's parameter")
     return digest(ask(driver.machine))
 
@@ -54,7 +55,8 @@ def NEAR_OFFSET(where: str) -> Callable[[WorkflowInterpreter[Any]], int]:
     """A provider of the node's index minus that of an alias in the same container."""
 
     def near_offset(pc: WorkflowInterpreter[Any]) -> int:
-        here, there = list(pc.pointer), pc.find_addr_alias(where)
+        here = list(pc.pointer)
+        there = pc.find_addr_alias(where)
         if here[:-1] != there[:-1]:
             raise DependsInjectFailed(
                 f"NEAR_OFFSET({where!r}): the alias is at {there}, outside the container of the "

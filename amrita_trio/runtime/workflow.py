@@ -1,4 +1,8 @@
-"""``WorkflowInterpreter``, the face of the runtime."""
+"""``WorkflowInterpreter``, the public class of the runtime.
+
+This module has its constructor, and the methods that start runs, children and helpers. The rest of
+its methods come from the base classes in ``_api/``.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Final, Generic, TypeAlias, TypeVar, TypeV
 
 import trio
 
+from .._errors import ErrorTypes
 from .._unsafe import __flags__
 from .._util import check_error_types, check_seconds, name_of
 from ..di._binding import Values
@@ -36,7 +41,8 @@ from ._signals import open_waits, send
 
 __all__ = ["PC_CHECKPOINT", "UNSET", "Middleware", "WorkflowInterpreter"]
 
-if TYPE_CHECKING:  # So that plain WorkflowInterpreter is a complete annotation.
+# For a type checker the variable has a default, so plain WorkflowInterpreter is a full annotation.
+if TYPE_CHECKING:
     import typing_extensions
 
     io_T = typing_extensions.TypeVar(
@@ -48,17 +54,19 @@ Ts = TypeVarTuple("Ts")
 
 
 class Unset(enum.Enum):
+    """The type of ``UNSET``, which means "inherit the middleware" where None means "have none"."""
+
     UNSET = "UNSET"
 
 
-_SEQUENCES = (tuple, list)
-_WORKFLOW = Scope.WORKFLOW
+_WORKFLOW = Scope.WORKFLOW  # Looking a member up in its enum would slow each constructor down.
 UNSET: Final = Unset.UNSET
 Middleware: TypeAlias = Callable[["WorkflowInterpreter[Any]"], Awaitable[Any]]
 Graph: TypeAlias = NodeComposeRendered | Composable
 
 
 def check_wiring(middleware: object, object_io: object) -> None:
+    """Raise ``TypeError`` unless each is what an interpreter takes under that name, or None."""
     if not (middleware is None or middleware is UNSET or callable(middleware)):
         raise TypeError(f"middleware must be `async def middleware(pc)`, not {middleware!r}")
     if not (object_io is None or isinstance(object_io, SuspendObjectStream)):
@@ -68,7 +76,8 @@ def check_wiring(middleware: object, object_io: object) -> None:
 def check_observers(observers: Iterable[Observer]) -> tuple[Observer, ...]:
     if not isinstance(observers, Iterable):
         raise TypeError(f"observers is a list of functions: write [{name_of(observers)}]")
-    for observer in (observers := tuple(observers)):
+    observers = tuple(observers)
+    for observer in observers:
         if not callable(observer) or is_async(observer):
             raise TypeError(f"an observer must be a plain `def observer(fact)`, not {observer!r}")
     return observers
@@ -102,7 +111,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         on_error: OnError = "unwind",
     ) -> None:
         check_wiring(middleware, object_io)
-        if not isinstance(extra_args, _SEQUENCES):
+        if not isinstance(extra_args, (tuple, list)):
             raise TypeError(f"extra_args is a tuple of values: write ({extra_args!r},)")
         if not (addr_stack is None or isinstance(addr_stack, Stack)):
             raise TypeError(f"addr_stack must be a Stack, not {addr_stack!r}")
@@ -111,18 +120,25 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         if not (parent_interpreter is None or isinstance(parent_interpreter, WorkflowInterpreter)):
             raise TypeError(f"parent_interpreter must be an interpreter: {parent_interpreter!r}")
         graph = rendered("the workflow", node_compose)
-        extras = Values((self, *extra_args), {**extra_kwargs} if extra_kwargs else {})
-        self._object_io = object_io  # By default one is made on first use: most runs never stream.
+        check_seconds("cleanup_timeout", cleanup_timeout)
+        ignored: ErrorTypes = ()
+        if exception_ignored:
+            ignored = check_error_types("exception_ignored", exception_ignored)
+        holds_at_errors = check_on_error(on_error) == "hold"
+        checked_observers: tuple[Observer, ...] = ()
+        if observers != ():
+            checked_observers = check_observers(observers)
+
+        # Most runs never stream, so the default stream is made on first use, around this gate.
+        self._object_io = object_io
         gate = Gate() if object_io is None else gate_of(object_io)
-        injector = Injector(extras, _WORKFLOW, check_seconds("cleanup_timeout", cleanup_timeout))
-        ignored = (
-            check_error_types("exception_ignored", exception_ignored) if exception_ignored else ()
-        )
-        stack: Stack[PointerVector] = Stack() if addr_stack is None else addr_stack
-        machine = Machine(graph, Registers(stack, ignored, injector, context_stack))
-        machine.holds = check_on_error(on_error) == "hold"
-        watchers = () if observers == () else check_observers(observers)
-        engine = Engine(self, machine, injector, gate, middleware, watchers)
+        extras = Values((self, *extra_args), {**extra_kwargs} if extra_kwargs else {})
+        injector = Injector(extras, _WORKFLOW, cleanup_timeout)
+        if addr_stack is None:
+            addr_stack = Stack()
+        machine = Machine(graph, Registers(addr_stack, ignored, injector, context_stack))
+        machine.holds = holds_at_errors
+        engine = Engine(self, machine, injector, gate, middleware, checked_observers)
         parent = None if parent_interpreter is None else core_of(parent_interpreter)
         self._core = InterpreterCore(engine, parent)
 
@@ -131,24 +147,27 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
 
     @property
     def object_io(self) -> io_T:
+        """The stream that carries this interpreter's output and its pauses."""
         if self._object_io is None:
             engine = self._core.engine
-            with engine.lock:
+            with engine.lock:  # Two threads must not each make one.
                 if self._object_io is None:
                     self._object_io = cast("io_T", stream_around(engine.gate))
         return self._object_io
 
     @object_io.setter
     def object_io(self, stream: Any) -> None:
+        # The constructor takes None for "a new stream", but here only a stream will do.
         check_wiring(None, UNSET if stream is None else stream)
         core = self._core
-        self._object_io, core.engine.gate = stream, gate_of(stream)
+        self._object_io = stream
+        core.engine.gate = gate_of(stream)
         core.forget_children()
-        core.engine.control.changed()
+        core.engine.control.changed()  # An operator may be waiting at the new gate already.
 
     @property
     def middleware(self) -> Middleware | None:
-        """Can be replaced between runs. Children made from then on inherit the new one."""
+        """The middleware can be replaced between runs. Later children inherit the new one."""
         return self._core.engine.middleware
 
     @middleware.setter
@@ -159,7 +178,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         core.engine.middleware = middleware
         core.forget_children()
 
-    _middleware = middleware
+    _middleware = middleware  # This is the name that AmritaSense documents.
 
     # Running
 
@@ -202,7 +221,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
     def restore(self, snapshot: Mapping[str, Any], *, on_change: OnChange = "refuse") -> None:
         """Take up a snapshot, so that ``run()`` goes on from there.
 
-        With ``on_change="follow"`` the graph may have another shape, if the place can be found.
+        With ``on_change="follow"`` the graph may have another shape, if it still has that position.
         """
         self._core.restore(snapshot, check_on_change(on_change))
 
@@ -213,8 +232,8 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
     ) -> bool:
         """Give a signal to one WAIT of this interpreter or below it, now or later. Any thread may.
 
-        Gives False, and drops it, if its ``key`` has been seen. With a ``wait_id`` it is for that
-        wait alone, and raises ``SignalRefused`` once that is over.
+        Returns False, and drops the signal, if its ``key`` has been seen. With a ``wait_id`` the
+        signal is for that wait alone, and ``SignalRefused`` is raised once that is over.
         """
         return send(self._core.inbox, name, value, key, wait_id)
 
@@ -240,20 +259,23 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         engine = self._core.engine
         if middleware is UNSET:
             middleware = None if __flags__.NO_SHARED_MIDDLEWARE else engine.middleware
-        injector = (calling_driver(engine) or engine).injector
-        extras, own = injector.extras, Values(tuple(ava_args or ()), {**(ava_kwargs or {})})
+        # An injected call has an injector of its own, and a child that it makes inherits from that.
+        driver = calling_driver(engine)
+        injector = engine.injector if driver is None else driver.injector
+        inherited = injector.extras
+        overrides = Values(tuple(ava_args or ()), {**(ava_kwargs or {})})
         child: WorkflowInterpreter[Any] = WorkflowInterpreter(
             self.get_graph() if compose is None else compose,
             self.object_io if object_io is None else object_io,
             exception_ignored=engine.machine.registers.ignored,
-            extra_args=(*own.args, *extras.args[1:]),
-            extra_kwargs={**extras.kwargs, **own.kwargs},
+            extra_args=(*overrides.args, *inherited.args[1:]),  # The first is the parent itself.
+            extra_kwargs={**inherited.kwargs, **overrides.kwargs},
             middleware=middleware,
             parent_interpreter=self,
             cleanup_timeout=engine.injector.cleanup_timeout,
             observers=engine.observers,
         )
-        core_of(child).engine.injector.inherit_from(injector, own)
+        core_of(child).engine.injector.inherit_from(injector, overrides)
         return child
 
     @trio.lowlevel.enable_ki_protection
@@ -263,20 +285,15 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         ``run()`` waits for it, and its error cancels the rest of the run.
         """
         run = self._core.current_run("start_fork()")
-        driver = calling_driver(run.engine)
+        driver = calling_driver(run.engine)  # Only the caller's own thread can find this.
 
         def start() -> WorkflowInterpreter[Any]:
             tasks = run.tasks("start_fork()")
-            if not isinstance(fork, WorkflowInterpreter):
-                child = self.fork_interpreter(rendered("the fork", fork))
-            elif (child := fork).parent is not self:
-                raise IllegalState(
-                    "that is not a child of this interpreter; use fork_interpreter()"
-                )
+            child = self._child_to_fork(fork)
             core = core_of(child)
             owned = core.begin(run.loop)
-            core.attach()
-            if child is not fork:
+            core.attach()  # An earlier terminate() may have taken the child out of the tree.
+            if child is not fork:  # We have made the child, for this one run.
                 owned.when_over(core.detach)
             owned.when_over(run.engine.supervisor.stay_awake())
             run.adopt(owned, "fork", in_cleanup=driver is not None and driver.in_cleanup)
@@ -284,6 +301,14 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
             return child
 
         return run.loop.call(start)
+
+    def _child_to_fork(self, fork: Graph | WorkflowInterpreter[Any]) -> WorkflowInterpreter[Any]:
+        """Make a child for a graph, or check that an interpreter is a child already."""
+        if not isinstance(fork, WorkflowInterpreter):
+            return self.fork_interpreter(rendered("the fork", fork))
+        if fork.parent is not self:
+            raise IllegalState("that is not a child of this interpreter; use fork_interpreter()")
+        return fork
 
     @trio.lowlevel.enable_ki_protection
     def start_soon(

@@ -1,9 +1,13 @@
-"""``call_sub``: running part of the graph from Python code."""
+"""``call_sub``: running part of the graph from Python code.
+
+Each call gets a machine and a driver of its own, and shares the interpreter's registers. A call
+from within a step is a part of that step. Any other is an *injected* call.
+"""
 
 from __future__ import annotations
 
 from contextlib import AsyncExitStack
-from typing import Any
+from typing import Any, NoReturn
 
 import trio
 
@@ -23,9 +27,10 @@ from .._control import notices_to
 from .._core import InterpreterCore
 from .._driver import Driver
 
-# Python frames kept free, so that clean-up never runs into RecursionError itself.
-_HEADROOM = 100
-_SHALLOW = 4  # Calls nested no deeper than this are spared the check.
+# So many Python frames are kept free, so that clean-up never runs into RecursionError itself.
+_SPARE_FRAMES = 100
+# The check for those frames is slow, so it is made only when this many calls are under way.
+_CALLS_BEFORE_CHECKING = 4
 
 
 @trio.lowlevel.enable_ki_protection
@@ -36,85 +41,109 @@ async def call(
     caller: Driver | None,
     injector: Injector,
 ) -> Any:
+    """Run what is at ``address``, and return its last value. An injected call has no ``caller``."""
     engine = core.engine
     origin = core.focus() if caller is None else caller.machine
     if origin.table.swappable:
         origin.catch_up()
-    graph, stack = origin.graph, origin.registers.stack
+    graph = origin.graph
     callee = region_called(graph, address)
-    entry = PointerVector(address_of(graph, origin.ip))
+
+    return_stack = origin.registers.stack
+    return_address = PointerVector(address_of(graph, origin.ip))
     try:
-        if len(core.main.calls) >= _SHALLOW:
+        if len(core.main.calls) >= _CALLS_BEFORE_CHECKING:
             _check_python_depth()
-        stack.push(entry)
+        return_stack.push(return_address)
     except OverflowError as error:
         raise OverflowError(
-            f"calling {describe(graph, callee.start)}, {len(stack)} calls deep: {error}"
+            f"calling {describe(graph, callee.start)}, {len(return_stack)} calls deep: {error}"
         ) from None
-    machine = Machine(graph, origin.registers, callee, entry, operands)
-    if caller is not None:
+
+    machine = Machine(graph, origin.registers, callee, return_address, operands)
+    if caller is not None:  # The step keys of the callee derive from those of the caller's step.
         machine.join(origin, address)
         machine.count_from((origin, origin.count_call()))
     driver = Driver(engine, machine, injector, core.main.calls, caller)
-    jumped = False
+    has_jumped_out = False
     try:
         await driver.drive()
-        if type(halt := machine.halt) is Jump:
+        halt = machine.halt
+        if type(halt) is Jump:
             with engine.lock:
                 # An injected call redirects whatever stands paused, or else the main position.
                 target = core.focus() if caller is None else origin
-                jumped = target.mark(Jump.to(target.graph, halt.address, halt.after))
+                has_jumped_out = target.mark(Jump.to(target.graph, halt.address, halt.after))
     finally:
-        if not jumped:
-            stack.discard(entry)
+        if not has_jumped_out:  # After a jump the address stays on the stack, for a later RET.
+            return_stack.discard(return_address)
+
     if type(halt) is Raise:
         reraise(annotated(graph, halt))
     if type(halt) is Abort:
-        signal = driver.signal
-        if halt.why is Why.INTERRUPT and not isinstance(signal, InterruptNotice):
-            signal = InterruptNotice()
-        errors = list(halt.errors)
-        # Outside a step no machine needs to hear of a cancellation, and Trio will repeat it.
-        if signal is not None and not (errors and caller is None and halt.why is Why.CANCEL):
-            errors.insert(0, signal)
-        reraise(merged(errors))
+        _raise_for_abort(halt, driver)
     return machine.value
 
 
+def _raise_for_abort(abort: Abort, driver: Driver) -> NoReturn:
+    """Raise what has aborted the callee, so that it aborts the caller too, with any errors."""
+    cause = driver.signal
+    if abort.why is Why.INTERRUPT and not isinstance(cause, InterruptNotice):
+        cause = InterruptNotice()  # An INTERRUPT instruction aborts without an exception.
+    errors = list(abort.errors)
+    if errors and driver.caller is None and abort.why is Why.CANCEL:
+        # Outside a step no machine needs to hear of a cancellation, and Trio will repeat it.
+        cause = None
+    if cause is not None:
+        errors.insert(0, cause)
+    reraise(merged(errors))
+
+
 async def inject(core: InterpreterCore, address: Address, operands: Values, lock: bool) -> Any:
-    """A call from outside the interpreter's steps. It has the run's providers, or else its own."""
+    """Make a call from outside the interpreter's steps. With ``lock``, wait for a boundary first.
+
+    The call shares the providers of the run in progress, for as long as that run can lend them.
+    Otherwise it has providers of its own, which close when it ends.
+    """
     require_trio()
     engine = core.engine
-
-    def lifetime() -> Lifetime:
-        return host.tasks("a call").lifetime if host and host.takes_guests else own
-
     with notices_to(core.request):
         async with AsyncExitStack() as stack:
             if lock:
                 await stack.enter_async_context(engine.control)
-            if (host := core.run) is None:
-                engine.activate_observers()
-            elif host.takes_guests:
-                stack.enter_context(host.tasks("a call").guest())
-            else:
-                host = None
-            injector = engine.injector.for_a_call(within_run=host is not None)
-            injector.lifetimes[Scope.WORKFLOW] = lifetime
+            run = core.run
+            lender = None
+            if run is None:
+                engine.activate_observers()  # A run would have done this as it began.
+            elif run.takes_guests:
+                lender = run
+                stack.enter_context(run.tasks("a call").lending_providers())
+            injector = engine.injector.for_a_call(within_run=lender is not None)
             stack.callback(injector.end)
-            own = await stack.enter_async_context(open_lifetime(injector.cleanup_timeout))
+            own_lifetime = await stack.enter_async_context(open_lifetime(injector.cleanup_timeout))
+
+            def workflow_lifetime() -> Lifetime:
+                if lender is not None and lender.takes_guests:  # The run may have ended meanwhile.
+                    return lender.tasks("a call").lifetime
+                return own_lifetime
+
+            injector.lifetimes[Scope.WORKFLOW] = workflow_lifetime
             await injector.resolve_extras()
             return await call(core, address, operands, None, injector)
 
 
 def _check_python_depth() -> None:
-    # Trying is the only way to know: C code and tracers use up the limit without adding frames.
+    """Raise ``OverflowError`` unless the spare frames are there.
+
+    Trying is the only way to know, since C code and tracers use up the limit without adding frames.
+    """
+
     def descend(levels: int) -> None:
         if levels:
             descend(levels - 1)
 
     try:
-        descend(_HEADROOM)
+        descend(_SPARE_FRAMES)
     except RecursionError:
         raise OverflowError(
             "Python's recursion limit is near; end the recursion, or use CALL"

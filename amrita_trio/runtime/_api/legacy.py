@@ -11,10 +11,12 @@ from ...di._binding import Values
 from ...types import PointerVector, Stack
 from .._control import Control
 from .._core import InterpreterCore
-from .navigation import Navigation
-from .status import Status
-from .tree import Completion, TreeMember
+from .joining import Completion
+from .navigation import NavigationMethods
+from .status import StatusMethods
+from .tree import TreeMethods
 
+# The names that cannot be assigned, and what to do instead.
 _READ_ONLY = {
     "_graph": "make another interpreter, or use a DLLCompose",
     "_call": "pass a middleware",
@@ -25,13 +27,16 @@ _READ_ONLY = {
 }
 
 
-class LegacyNames(Status, TreeMember):
-    _pointer = Navigation.pointer
-    _graph = property(Navigation.get_graph)
-    _call = Navigation.call_node
-    _advance_pointer = Navigation.advance_pointer
+class LegacyNames(StatusMethods, TreeMethods):
+    """Maps each of those names onto the public methods, or onto the core."""
 
-    if not TYPE_CHECKING:  # Or a checker would take any name for an attribute.
+    _pointer = NavigationMethods.pointer
+    _graph = property(NavigationMethods.get_graph)
+    _call = NavigationMethods.call_node
+    _advance_pointer = NavigationMethods.advance_pointer
+
+    # A type checker that saw this method would let the user assign to any name.
+    if not TYPE_CHECKING:
 
         def __setattr__(self, name, value):
             if name in _READ_ONLY:
@@ -57,7 +62,10 @@ class LegacyNames(Status, TreeMember):
 
     @_jump_marked.setter
     def _jump_marked(self, marked: bool) -> None:
-        self.jump_to(self.pointer or [0]) if marked else self.unmarkup()
+        if marked:
+            self._jump_to_the_pointer()
+        else:
+            self.unmarkup()
 
     @property
     def _ret_addr_stack(self) -> Stack[PointerVector]:
@@ -97,6 +105,11 @@ class LegacyNames(Status, TreeMember):
 
 
 class _NamedExtras(MutableMapping[str, Any]):
+    """A live view of an interpreter's ``extra_kwargs``.
+
+    The injector's extras must never change in place, so each write replaces them as a whole.
+    """
+
     def __init__(self, core: InterpreterCore) -> None:
         self._injector = core.engine.injector
 
@@ -113,7 +126,8 @@ class _NamedExtras(MutableMapping[str, Any]):
         self.replace(self | {name: value})
 
     def __delitem__(self, name: str) -> None:
-        del (kwargs := self.copy())[name]
+        kwargs = self.copy()
+        del kwargs[name]
         self.replace(kwargs)
 
     def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,10 +17,20 @@ from . import calls
 from .base import InterpreterBase
 
 
-class Navigation(InterpreterBase):
+class NavigationMethods(InterpreterBase):
+    """Reading the position, jumping and calling.
+
+    Each ``call_sub`` has a machine of its own, so an interpreter can have several positions. These
+    methods are about that of ``core.focus()``. A worker thread may be moving the machine at any
+    time, so whatever reads the position or marks a jump holds the engine's lock.
+    """
+
     def get_graph(self) -> NodeComposeRendered:
         machine = self._core.engine.machine
-        return machine.graph if machine.table.host is None else machine.table.host
+        # With swappable slots, the machine runs one version of the graph that the user gave.
+        if machine.table.host is not None:
+            return machine.table.host
+        return machine.graph
 
     @property
     def pointer(self) -> PointerVector:
@@ -31,10 +41,11 @@ class Navigation(InterpreterBase):
         core = self._core
         with core.engine.lock:
             machine = core.focus()
-            if core.run is None and machine is core.engine.machine:
+            is_idle = core.run is None and machine is core.engine.machine
+            if is_idle:
                 if core.engine.state.at_rest:
                     return machine.lend([])
-                if machine.ip == 0:
+                if machine.ip == 0:  # The top is shown as [0], however deep its first node lies.
                     return machine.lend([0])
             return machine.lend(None)
 
@@ -48,8 +59,9 @@ class Navigation(InterpreterBase):
         """The node that is running or comes next, if the position is on one."""
         core = self._core
         with core.engine.lock:
-            at_rest = not core.driving and core.engine.state.at_rest
-            return None if at_rest else core.focus().node
+            if not core.driving and core.engine.state.at_rest:
+                return None
+            return core.focus().node
 
     @property
     def current_tags(self) -> tuple[str, ...]:
@@ -65,29 +77,42 @@ class Navigation(InterpreterBase):
     async def call_node(self) -> Any:
         """For middleware: run the current node, with injection, and give its value."""
         driver = calling_driver(self._core.engine)
-        if driver is None or (machine := driver.machine).step != "running":
+        if driver is None or driver.machine.step != "running":
             raise IllegalState("call_node() is for middleware; elsewhere, use call_sub(address)")
-        value = driver.call(node := machine.slots[machine.ip])
-        return await value if node.is_coro or type(value) is CoroutineType else value
+        machine = driver.machine
+        node = machine.slots[machine.ip]
+        value = driver.call(node)
+        if node.is_coro or type(value) is CoroutineType:
+            return await value
+        return value
 
     # Looking things up
 
     def find_addr_alias(self, alias: str) -> list[int]:
+        """The address that an alias names."""
         return list(address_of_alias(self._core.focus().graph, alias))
 
     def find_addr(self, addr: Iterable[int]) -> BaseNode | NodeComposeRendered:
+        """The node or container at an address."""
         found: BaseNode | NodeComposeRendered = self._core.focus().graph.calc.find_addr(addr)
         return found
 
     def find_node_alias(self, alias: str) -> BaseNode | NodeComposeRendered:
+        """The node or container that an alias names."""
         return self.find_addr(self.find_addr_alias(alias))
 
     def advance_pointer(self, ptr: PointerVector | None = None) -> bool:
         """Move ``ptr``, or the pointer, to the next address in the text. False at the end."""
-        return self._core.focus().graph.calc.advance(self.pointer if ptr is None else ptr)
+        graph = self._core.focus().graph
+        if ptr is None:
+            ptr = self.pointer
+        return graph.calc.advance(ptr)
 
     def _here(self) -> Address:
-        """What a relative address is relative to."""
+        """The address from which relative jumps and calls count.
+
+        During a run it is that of the node, even if a jump or an edit has moved the pointer.
+        """
         core = self._core
         with core.engine.lock:
             if core.driving:
@@ -96,12 +121,14 @@ class Navigation(InterpreterBase):
             return tuple(self.pointer) or (0,)
 
     def _beside(self, offset: int) -> Address:
+        """The address that is ``offset`` further on in the current container."""
         here = self._here()
         return (*here[:-1], here[-1] + offset)
 
     # Jumps. They take effect at the next step boundary, and the first of a step wins.
 
     def jump_to(self, addr: Iterable[int]) -> None:
+        """Jump to an address."""
         with self._core.engine.lock:
             machine = self._core.focus()
             machine.mark(Jump.to(machine.graph, as_address(addr)))
@@ -111,7 +138,7 @@ class Navigation(InterpreterBase):
         self.jump_to((*self._here()[:-1], addr))
 
     def jump_offset(self, offset: int) -> None:
-        """Jump by ``offset`` places in the current container."""
+        """Jump by ``offset`` items in the current container."""
         self.jump_to(self._beside(offset))
 
     def jump_to_top(self, addr: int) -> None:
@@ -119,11 +146,11 @@ class Navigation(InterpreterBase):
         self.jump_to([addr])
 
     def jump_offset_top(self, offset: int) -> None:
-        """Jump by ``offset`` places in the outermost container."""
+        """Jump by ``offset`` items in the outermost container."""
         self.jump_to([self._here()[0] + offset])
 
     def jump_far_ptr(self, offset: Iterable[int]) -> None:
-        """The same as ``jump_to``."""
+        """Another name for ``jump_to``. Despite its name, ``offset`` is an address."""
         self.jump_to(offset)
 
     def jump_offset_far(self, offset: Iterable[int]) -> None:
@@ -139,11 +166,12 @@ class Navigation(InterpreterBase):
 
         From outside the workflow pass ``interrupt=True``, which waits for a step boundary.
         """
-        core, address = self._core, as_address(addr)
+        core = self._core
+        address = as_address(addr)
         operands = Values(args, kwargs) if args or kwargs else NO_VALUES
         caller = calling_driver(core.engine)
         if caller is None:
-            self.find_addr(address)
+            self.find_addr(address)  # A bad address must fail before anything waits or opens.
             return await calls.inject(core, address, operands, lock=interrupt)
         if interrupt:
             raise RuntimeError(
@@ -157,7 +185,7 @@ class Navigation(InterpreterBase):
         return await self.call_sub((*self._here()[:-1], addr), *args, **kwargs)
 
     async def call_offset(self, offset: int, /, *args: Any, **kwargs: Any) -> Any:
-        """``call_sub`` to the place ``offset`` further on in the current container."""
+        """``call_sub`` to the item that is ``offset`` further on in the current container."""
         return await self.call_sub(self._beside(offset), *args, **kwargs)
 
     async def call_offset_far(self, offset: Iterable[int], /, *args: Any, **kwargs: Any) -> Any:

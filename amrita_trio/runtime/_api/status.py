@@ -9,12 +9,16 @@ from typing import Any, TypeVar, cast
 from ...machine._contexts import Flags, InterpreterContext
 from ...observers import Ending
 from ...types import Stack
-from .navigation import Navigation
+from .navigation import NavigationMethods
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class Status(Navigation):
+class StatusMethods(NavigationMethods):
+    """A view of the machine's registers and the last ending, in the terms of AmritaSense."""
+
+    # Status bits
+
     @property
     def is_suspended(self) -> bool:
         """Whether the last run ended at a SUSPEND."""
@@ -23,8 +27,14 @@ class Status(Navigation):
 
     @property
     def flags(self) -> Flags:
-        bits = {Flags.IF: self.if_flag, Flags.HLT: self.is_suspended, Flags.JMP: self.jump_marked}
-        return Flags(sum(bit for bit, is_set in bits.items() if is_set))
+        flags = Flags(0)
+        if self.if_flag:
+            flags |= Flags.IF
+        if self.is_suspended:
+            flags |= Flags.HLT
+        if self.jump_marked:
+            flags |= Flags.JMP
+        return flags
 
     @property
     def if_flag(self) -> bool:
@@ -39,32 +49,45 @@ class Status(Navigation):
 
     @property
     def jump_marked(self) -> bool:
+        """Whether a jump has been asked for, and has not been taken yet."""
         return self._core.focus().jump is not None
 
     def unmarkup(self) -> None:
-        """Make the pending jump an edit of the pointer: a node is followed by the usual advance."""
+        """Turn the pending jump into an edit of the pointer.
+
+        Within a node, the run then goes on behind the target of the jump, and not at it.
+        """
         with self._core.engine.lock:
             self._core.focus().unmark()
 
     @staticmethod
     def markup(method: F) -> F:
-        """For a subclass's own jump: run it unless one is pending, and land where it points."""
+        """Decorate a subclass's method that moves the pointer, so that the move is a jump.
+
+        The first jump of a step wins, so the method is skipped if one is pending.
+        """
 
         @functools.wraps(method)
-        def jump(self: Status, /, *args: Any, **kwargs: Any) -> Any:
+        def jump(self: StatusMethods, /, *args: Any, **kwargs: Any) -> Any:
             if self.jump_marked:
                 return None
             result = method(self, *args, **kwargs)
-            self.jump_to(self.pointer or [0])
+            self._jump_to_the_pointer()
             return result
 
         return cast("F", jump)
 
+    def _jump_to_the_pointer(self) -> None:
+        """An empty pointer, as after the end of a run, stands for the top."""
+        self.jump_to(self.pointer or [0])
+
     @property
     def outer_interpreting(self) -> bool:
         """Whether a ``call_sub`` or a CALL is in progress."""
+        if self._core.main.calls:
+            return True
         frames = self._core.engine.machine.frames()
-        return bool(self._core.main.calls) or any(frame.entry is not None for frame in frames)
+        return any(frame.entry is not None for frame in frames)
 
     def resume_from_halt(self) -> bool:
         """Clear ``is_suspended``, and say whether anything follows the position."""
@@ -82,10 +105,11 @@ class Status(Navigation):
     def dump_interpreter(
         self, exclude_deps: bool = True, exclude_stack: bool = True
     ) -> InterpreterContext:
-        """A context for the present state. It is pushed nowhere."""
+        """Return a context for the present state, without pushing it on ``context_stack``."""
         engine = self._core.engine
-        registers, error = engine.machine.registers, engine.state.error
+        registers = engine.machine.registers
         context = registers.save(self.pointer.copy(), not exclude_deps, not exclude_stack)
+        error = engine.state.error
         context.exception = error if isinstance(error, Exception) else None
         context.flags = self.flags & ~Flags.HLT
         return context
@@ -100,11 +124,15 @@ class Status(Navigation):
         self.rebase_ptr(ctx.ptr)
         if ctx.flags & Flags.JMP:
             self.jump_to(ctx.ptr)
-        if not engine.state.running and (
-            self.is_suspended or ctx.exception is not engine.state.error
-        ):
-            error = ctx.exception
-            engine.state.go("revise", None if error is None else Ending("failed", error))
+        if not engine.state.running:
+            self._revise_ending(ctx.exception)
+
+    def _revise_ending(self, error: BaseException | None) -> None:
+        """Make ``error`` that of the last run, and clear ``is_suspended``."""
+        state = self._core.engine.state
+        if self.is_suspended or error is not state.error:
+            ending = None if error is None else Ending("failed", error)
+            state.go("revise", ending)
 
     def rebase_ptr(self, ptr: Iterable[int]) -> None:
         """Set the pointer without a jump: after a node, the run goes on behind that address."""

@@ -16,8 +16,11 @@ from ...streaming._stream import output_of
 from .._core import InterpreterCore
 
 
-class _Items(Reader[Any]):
-    """Ends with the run and not with the stream, which stays open for later runs."""
+class _RunOutput(Reader[Any]):
+    """Reads a stream's output for one run, and raises that run's error after the last item.
+
+    It ends with the run and not with the stream, which stays open for later runs.
+    """
 
     def __init__(self, pipe: Pipe[Any]) -> None:
         super().__init__(pipe)
@@ -35,7 +38,8 @@ class _Items(Reader[Any]):
             raise
 
     async def aclose(self) -> None:
-        await trio.lowlevel.checkpoint()  # Leaving the block is what closes it.
+        """This leaves the stream open. To stop the run, leave the block."""
+        await trio.lowlevel.checkpoint()
 
 
 @asynccontextmanager
@@ -44,8 +48,11 @@ async def streaming(
     core: InterpreterCore, stream: SuspendObjectStream[Any]
 ) -> AsyncIterator[AsyncIterator[Any]]:
     core.engine.state.require_idle("stream a run")
-    name = f"amrita_trio run {core.engine.id[:8]}"
-    async with output_during(lambda: partial(core.begin().execute, True), stream, name) as items:
+
+    def begin() -> Callable[[], Awaitable[object]]:
+        return partial(core.begin().execute, courteous=True)
+
+    async with output_during(begin, stream, f"amrita_trio run {core.engine.id[:8]}") as items:
         yield items
 
 
@@ -56,12 +63,16 @@ async def output_during(
     stream: SuspendObjectStream[Any],
     name: str,
 ) -> AsyncIterator[AsyncIterator[Any]]:
-    """``begin`` gives the work, and is called once nothing can keep that from being started."""
+    """Do some work in a task called ``name``, and give the block what it sends to ``stream``.
+
+    ``begin`` returns the work. A run that has begun has to be carried out, so ``begin`` is called
+    only once nothing can keep the task from being started.
+    """
     pipe = output_of(stream)
-    items = _Items(pipe)
+    items = _RunOutput(pipe)
     try:
         async with items.background.scope() as nursery:
             nursery.start_soon(items.background.run, begin(), pipe.wake_reader, name=name)
             yield items
     finally:
-        pipe.reader = None
+        pipe.reader = None  # The stream may have another reader afterwards.

@@ -1,14 +1,13 @@
-"""The part of ``WorkflowInterpreter`` that makes it a member of a tree: stopping and waiting."""
+"""The part of ``WorkflowInterpreter`` that concerns its tree: relatives, stopping and waiting."""
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Generator, Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from math import inf
-from typing import Any, Literal, Self, cast, overload
+from typing import Literal, Self, cast, overload
 
-import attrs
 import trio
-from trio.lowlevel import Task
 
 from ..._errors import combine, reraise
 from ..._nursery import let_others_start
@@ -17,78 +16,14 @@ from ...exceptions import IllegalState, InterruptNotice
 from .._core import InterpreterCore
 from .._run import Run
 from .base import InterpreterBase
+from .joining import Completion, join
 
 Errors = list[BaseException | None]
 
 
-@attrs.frozen(eq=False)
-class Completion:
-    """The end of some runs. Like a future, it may be awaited any number of times, or never."""
+class TreeMethods(InterpreterBase):
+    """The methods that reach other interpreters. None waits for a run that waits for the caller."""
 
-    _wait: Callable[[], Awaitable[None]]
-    _runs: list[Run]
-    _reports: bool  # Whether the error of a run is its own.
-
-    def __attrs_post_init__(self) -> None:
-        for run in self._runs:
-            run.watched = True
-
-    def __await__(self) -> Generator[Any, None, None]:
-        return self._wait().__await__()
-
-    def done(self) -> bool:
-        return all(run.ending is not None for run in self._runs)
-
-    def exception(self) -> BaseException | None:
-        if not self.done():
-            raise IllegalState("the run has not ended yet; await this first, or ask done()")
-        ending = self._runs[0].ending if self._reports else None
-        return None if ending is None else ending.error
-
-    def result(self) -> None:
-        if (error := self.exception()) is not None:
-            reraise(error)
-
-
-# The run that a task is waiting for in a terminate* or wait_all* call. It is listed under that
-# task and under each one above it, so that a run finds the waits inside it without seeing the rest.
-_waits_under: dict[Task | None, dict[Task, Run]] = {}
-
-
-def _would_deadlock(run: Run, task: Task) -> bool:
-    """Whether ``run`` cannot end before ``task`` goes on, directly or through other waits."""
-    seen, todo = {run}, [run]
-    while todo:
-        run = todo.pop()
-        if run.encloses(task):
-            return True
-        waits = _waits_under.get(run.task, {}).copy()
-        further = {other for waiter, other in waits.items() if run.encloses(waiter)} - seen
-        seen |= further
-        todo += further
-    return False
-
-
-async def _join(runs: Iterable[Run]) -> None:
-    """Wait for each run, except those that are waiting for the caller."""
-    await trio.lowlevel.checkpoint()
-    lineage = [task := trio.lowlevel.current_task()]
-    while (nursery := lineage[-1].parent_nursery) is not None:
-        lineage.append(nursery.parent_task)
-    for run in runs:
-        if run.ending is None and not _would_deadlock(run, task):
-            for above in lineage:
-                _waits_under.setdefault(above, {})[task] = run
-            try:
-                await run.wait()
-            finally:
-                for above in lineage:
-                    del _waits_under[above][task]
-                    if not _waits_under[above]:
-                        del _waits_under[above]
-
-
-class TreeMember(InterpreterBase):
     @property
     def id(self) -> str:
         return self._core.engine.id
@@ -101,8 +36,8 @@ class TreeMember(InterpreterBase):
     @property
     def top_interpreter(self) -> Self:
         top = self
-        while (parent := top.parent) is not None:
-            top = parent
+        while top.parent is not None:
+            top = top.parent
         return top
 
     @property
@@ -117,6 +52,7 @@ class TreeMember(InterpreterBase):
         return {core.engine.id: core.engine.interpreter for core in cores}
 
     def _descendants(self, asker: str) -> Iterable[InterpreterCore]:
+        """``asker`` names the public member, for the error if this is not the top interpreter."""
         if self._core.parent is not None:
             raise IllegalState(f"{asker} is for the top interpreter; use top_interpreter.{asker}")
         return self._core.descendants()
@@ -163,25 +99,29 @@ class TreeMember(InterpreterBase):
     def _with_self(
         self, cores: Iterable[InterpreterCore], exclude_self: bool
     ) -> list[InterpreterCore]:
-        return [*cores] if exclude_self else [self._core, *cores]
+        if exclude_self:
+            return [*cores]
+        return [self._core, *cores]
 
     def _stop(self, cores: list[InterpreterCore], eol: bool, grace: float) -> Completion:
+        """Tell each of them to stop, and return the completion of those that are running."""
         check_seconds("grace", grace)
         runs = []
         for core in cores:
             run = core.run
-            if run is not None and run.protected and core is not self._core:
-                continue  # It is doing a FINALLY's work.
-            if eol and run is None:
-                core.detach()
-            elif eol and run is not None:
-                run.when_over(core.detach)
-            core.request(None, grace)
-            if run is not None:
+            if run is None:
+                if eol:
+                    core.detach()
+            elif run.protected and core is not self._core:
+                continue  # A FINALLY has started this run, so only a stop of its own reaches it.
+            else:
+                if eol:
+                    run.when_over(core.detach)
                 runs.append(run)
-        return Completion(lambda: _join(runs), runs, reports=False)
+            core.request(None, grace)
+        return Completion(partial(join, runs), runs, reports_error=False)
 
-    # WaitState
+    # Waiting
 
     @property
     def wait(self) -> Completion:
@@ -196,10 +136,11 @@ class TreeMember(InterpreterBase):
         async def wait() -> None:
             if run.encloses(trio.lowlevel.current_task()):
                 raise IllegalState("a run cannot wait for itself; use wait_all_forks()")
-            if (error := (await run.wait()).error) is not None:
-                reraise(error)
+            ending = await run.wait()
+            if ending.error is not None:
+                reraise(ending.error)
 
-        return Completion(wait, [run], reports=True)
+        return Completion(wait, [run], reports_error=True)
 
     @overload
     async def wait_all_forks(
@@ -214,7 +155,7 @@ class TreeMember(InterpreterBase):
     ) -> Errors | None:
         """Wait for this interpreter and its direct children. Their errors are raised as a group.
 
-        With ``return_exc``, give each member's last error, or None, instead.
+        With ``return_exc``, return the last error of each, or None, instead.
         """
         return await self._wait(self._core.children.copy, return_exc, exclude_self)
 
@@ -231,26 +172,38 @@ class TreeMember(InterpreterBase):
     async def _wait(
         self, others: Callable[[], Iterable[InterpreterCore]], return_exc: bool, exclude_self: bool
     ) -> Errors | None:
-        cores = dict.fromkeys(self._with_self(others(), exclude_self))
-        earlier = {core: core.engine.state.error for core in cores}
-        await let_others_start()
-        joined: set[Run] = set()
-        while True:  # Members may start, and fork, while we wait.
-            cores |= dict.fromkeys(others())
-            runs = [run for core in cores if (run := core.run) and run not in joined]
-            joined.update(runs)
-            await _join(runs)
-            if not runs:
-                break
+        """``others`` lists the interpreters to wait for, and is asked again as the tree grows."""
+        cores = self._with_self(others(), exclude_self)
+        earlier_errors = {core: core.engine.state.error for core in cores}
+        cores = await _join_until_none_runs(cores, others)
         if return_exc:
             return [core.engine.state.error for core in cores]
-        errors = [
-            error
-            for core in cores
-            if (error := core.engine.state.error) is not None and error is not earlier.get(core)
-        ]
-        if (
-            error := combine(None, errors, self._core.engine.machine.registers.ignored)
-        ) is not None:
-            reraise(error)
+        new_errors = []
+        for core in cores:
+            error = core.engine.state.error
+            if error is not None and error is not earlier_errors.get(core):
+                new_errors.append(error)
+        failure = combine(None, new_errors, self._core.engine.machine.registers.ignored)
+        if failure is not None:
+            reraise(failure)
         return None
+
+
+async def _join_until_none_runs(
+    first: list[InterpreterCore], others: Callable[[], Iterable[InterpreterCore]]
+) -> list[InterpreterCore]:
+    """Wait for the runs of these interpreters, which may start and fork meanwhile.
+
+    Returns every interpreter that has been seen, including those that have left the tree since.
+    """
+    seen = dict.fromkeys(first)  # An ordered set.
+    joined: set[Run] = set()  # ``join`` skips some runs, and those must not be tried for ever.
+    await let_others_start()
+    while True:
+        seen |= dict.fromkeys(others())
+        current_runs = (core.run for core in seen)
+        new_runs = [run for run in current_runs if run is not None and run not in joined]
+        joined.update(new_runs)
+        await join(new_runs)
+        if not new_runs:
+            return list(seen)
