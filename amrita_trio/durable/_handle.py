@@ -1,11 +1,13 @@
-"""What the journal and the bundled stores say to each other.
+"""``RunHandle``, through which the owner of a run reads and saves it, and the records that it uses.
 
 A stored run is a short ``document`` and any number of named ``parts``, all opaque text, so that a
-save writes only what changed. Every time here is in seconds since the epoch, on the store's clock.
+save writes only what has changed. Every time here is in seconds since the epoch, on the store's
+clock.
 """
 
 from __future__ import annotations
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,14 +15,15 @@ from typing import Any
 import attrs
 
 from ..types import Wait
-from ._store import Failure, Saved, Status, StepRecord
+from ._store import Failure, Saved, Status, StepRecord, StoreError
 
-CANCELLATION = ""  # The name of the letter that cancels a run. No signal can have it.
+# A request to cancel reaches the run's owner as a signal of this name, which no user's can have.
+CANCELLATION = ""
 
 
 @attrs.frozen
 class StoredSignal:
-    """A signal that the store has accepted. ``number`` grows with each one for the run."""
+    """A signal that the store has accepted. A run's signals are numbered in order."""
 
     number: int
     name: str
@@ -32,7 +35,7 @@ class StoredSignal:
 
 @attrs.frozen
 class SignalBatch:
-    """The signals that this owner has not been given yet, in order, and the time."""
+    """The store's time, and the signals that this owner has not been given yet, in order."""
 
     now: float
     letters: Sequence[StoredSignal] = ()
@@ -47,6 +50,8 @@ class Repair:
 
 @attrs.frozen
 class Stored:
+    """A run as its last save left it. ``waits`` are the open ones, oldest first."""
+
     status: Status
     steps: int
     document: str
@@ -58,58 +63,100 @@ class Stored:
     repair: Repair | None = None
 
 
-def all_parts(document: Mapping[str, Any], parts: Mapping[str, str]) -> dict[str, str]:
-    """With those that a document has inline, as one does that came through ``Claim.save``."""
-    return {**document.get("parts", {}), **parts}
-
-
 @attrs.frozen
 class Change:
-    """One transaction. ``due`` is when a "waiting" run has to go on even without a signal."""
+    """One save, in one transaction. Parts and waits that it does not name stay as they are."""
 
     status: Status
     steps: int
     document: str
-    parts: Mapping[str, str | None] = attrs.Factory(dict)  # None removes one.
-    opened: Sequence[Wait] = ()  # Oldest first.
-    closed: Sequence[str] = ()  # The ids of waits that are over.
-    taken: Sequence[int] = ()  # The numbers of letters that are used up.
+    # New texts by name. None removes a part.
+    parts: Mapping[str, str | None] = attrs.Factory(dict)
+    # The waits that have opened, oldest first, and the ids of those that are over.
+    opened: Sequence[Wait] = ()
+    closed: Sequence[str] = ()
+    # The numbers of the signals that are used up.
+    taken: Sequence[int] = ()
+    # When a "waiting" run has to go on even without a signal.
     due: float | None = None
-    shape: str | None = None  # The digest of the graph.
-    drawing: Callable[[], str] | None = None  # Called if the store has none for that shape.
+    # The digest of the graph, and what draws the graph if the store has no drawing of that shape.
+    shape: str | None = None
+    drawing: Callable[[], str] | None = None
     history: Sequence[StepRecord] = ()
     failure: Failure | None = None
-    traceparent: str | None = None  # Kept if the run has none.
-    release: bool = False  # Give up the lease.
-    set_aside: Sequence[int] = ()  # Those of ``taken`` whose payload could not be decoded.
+    # The store keeps this only if the run has none yet.
+    traceparent: str | None = None
+    # Whether the same transaction gives up the lease.
+    release: bool = False
+    # The numbers in ``taken`` of the signals whose payload could not be decoded.
+    set_aside: Sequence[int] = ()
+    # Whether the document is the whole run, so that the stored parts, waits and shape are removed.
+    is_whole: bool = False
 
 
 class RunHandle(ABC):
-    """The ``Claim`` of a bundled store."""
+    """The owner's access to one run, for the length of one claim.
 
-    on_lost: Callable[[Exception], None] | None = None  # Called if it learns that it is no owner.
-    shares_our_clock = True  # Whether the store's clock is this machine's ``time.time()``.
+    A subclass implements ``open``, ``commit``, ``look`` and ``wait_for_signals``. Each signal is
+    given to the owner once, by whichever of the first three calls finds it.
 
-    @abstractmethod
-    async def load(self) -> Saved | None:
-        """The whole run as one document, with the parts under its key "parts" if there are any."""
+    ``load`` and ``save`` are adapters over those. They make a handle a public ``Claim``, which
+    deals in whole documents, so that a user's store can wrap a bundled one.
+    """
 
-    @abstractmethod
-    async def save(self, saved: Saved) -> None:
-        """Replace the document, and remove all parts and waits."""
+    # The owner sets this, to be called if the handle learns between calls that the run is lost.
+    on_lost: Callable[[Exception], None] | None = None
+    # Whether the store's clock is this machine's ``time.time()``.
+    shares_our_clock = True
 
     @abstractmethod
     async def open(self) -> tuple[Stored | None, SignalBatch]:
-        """The last save, or None for a new run, and every signal that has not been taken."""
+        """Returns the last save, or None for a new run, and every signal that is not used up."""
 
     @abstractmethod
     async def commit(self, change: Change) -> SignalBatch:
-        """All or nothing, and lasting by the time this returns."""
+        """Save the change, all or nothing, so that it lasts. Returns the new signals."""
 
     @abstractmethod
     async def look(self) -> SignalBatch:
-        """Any signal that is not in this or earlier mail is ``sent`` at its ``now`` or later."""
+        """Returns the new signals. Any later one is ``sent`` at the batch's ``now`` or after it."""
 
     @abstractmethod
     async def wait_for_signals(self) -> None:
-        """Return once there may be new mail, from this process or another."""
+        """Return once there may be a new signal, from this process or another."""
+
+    async def peek(self) -> Stored | None:
+        """The first half of ``open``. A handle that gives signals overrides this to give none."""
+        stored, _ = await self.open()
+        return stored
+
+    async def load(self) -> Saved | None:
+        """The whole run as one document, with the parts under its key "parts" if there are any."""
+        stored = await self.peek()
+        if stored is None:
+            return None
+        if not stored.parts:
+            return Saved(stored.status, stored.steps, stored.document)
+        fields = fields_of(stored.document)
+        if fields is None:
+            raise StoreError("the run is damaged; restore a backup, or delete the run")
+        fields["parts"] = all_parts(fields, stored.parts)
+        return Saved(stored.status, stored.steps, json.dumps(fields))
+
+    async def save(self, saved: Saved) -> None:
+        """Replace the document, and remove all parts and waits."""
+        await self.commit(Change(saved.status, saved.steps, saved.document, is_whole=True))
+
+
+def fields_of(document: str) -> dict[str, Any] | None:
+    """Returns None unless the text is a JSON object. A user's store may have encrypted it."""
+    try:
+        fields = json.loads(document)
+    except (ValueError, RecursionError):
+        return None
+    return fields if isinstance(fields, dict) else None
+
+
+def all_parts(document: Mapping[str, Any], parts: Mapping[str, str]) -> dict[str, str]:
+    """The given parts, and those that a document has inline if it came through ``Claim.save``."""
+    return {**document.get("parts", {}), **parts}

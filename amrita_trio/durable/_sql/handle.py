@@ -10,7 +10,7 @@ import attrs
 import trio
 
 from .._handle import Change, RunHandle, SignalBatch, Stored, StoredSignal
-from .._store import ENDED, Failure, RunOwned, Saved
+from .._store import ENDED, Failure, RunOwned
 from . import leases, operations, runs, signals
 from .backend import Backend, Transaction
 from .claim_endings import LEFT, UNTROUBLED, ClaimEnd, columns_after, ending_with
@@ -63,19 +63,6 @@ class SQLRunHandle(RunHandle):
         self._due = None if lease is None else lease.run.due
         self._weighed = 0 if lease is None else lease.run.last_signal
 
-    async def load(self) -> Saved | None:
-        return await self._backend.read(lambda tx: runs.read_whole(tx, self.run_id))
-
-    async def save(self, saved: Saved) -> None:
-        def work(tx: Transaction) -> None:
-            run, now = self._owned(tx), tx.now()
-            run = runs.clear(tx, run) if run else runs.create(tx, self.run_id, saved.status, now)
-            due = None if self.lease is None else run.due
-            runs.write(tx, run, Change(saved.status, saved.steps, saved.document), now, due=due)
-
-        await self._backend.write(self.run_id, work)
-        self._due = 0.0  # Only going on with it can tell.
-
     async def open(self) -> tuple[Stored | None, SignalBatch]:
         def work(tx: Transaction) -> tuple[Stored | None, _Found, int]:
             run = self._owned(tx)
@@ -96,10 +83,15 @@ class SQLRunHandle(RunHandle):
         def work(tx: Transaction) -> tuple[_Found, bool, float | None]:
             run, now = self._owned(tx), tx.now()
             run = run or runs.create(tx, self.run_id, change.status, now)
+            if change.is_whole:
+                run = runs.clear(tx, run)
             letters = signals.letters(tx, run, given)
             due = change.due if change.status == "waiting" else None
             if change.status == "waiting" and letters:
                 due = now if due is None else min(due, now)
+            if change.is_whole:
+                # The document is opaque, so its due time is unknown. Workers take it as due now.
+                due = None if lease is None else 0.0
             columns: dict[str, object] = {"due": due} if lease is None else {}
             if lease is not None and change.release:
                 saved = runs.evolved(run, {"status": change.status})
@@ -136,6 +128,13 @@ class SQLRunHandle(RunHandle):
         except BaseException:
             self._drawn.discard(shape)
             raise
+
+    async def peek(self) -> Stored | None:
+        def work(tx: Transaction) -> Stored | None:
+            run = runs.find(tx, self.run_id)
+            return None if run is None else runs.read(tx, run)
+
+        return await self._backend.read(work)
 
     async def look(self) -> SignalBatch:
         given = self._given

@@ -16,14 +16,13 @@ from typing import Any, NamedTuple
 from ...exceptions import SnapshotError
 from ...types import Wait
 from .._claim.document import RunDocument
-from .._handle import Change, Repair, Stored, all_parts
+from .._handle import Change, Repair, Stored, all_parts, fields_of
 from .._state.keeper import plain_state
 from .._store import (
     ENDED,
     FINAL,
     KEPT_STEPS,
     Failure,
-    Saved,
     StepRecord,
     StoreError,
     UnknownRun,
@@ -299,20 +298,9 @@ def read(tx: Transaction, run: Run) -> Stored:
     )
 
 
-def read_whole(tx: Transaction, run_id: str) -> Saved | None:
-    if (run := find(tx, run_id)) is None:
-        return None
-    document = _document(tx, run)
-    if parts := _parts(tx, run):
-        if (fields := _fields(document)) is None:
-            raise damaged(tx, run_id)
-        document = json.dumps({**fields, "parts": all_parts(fields, parts)})
-    return Saved(run.status, run.steps, document)
-
-
 def state_of(tx: Transaction, run: Run) -> Any:
     """The state as plain data. Reading it needs none of the user's classes."""
-    fields = _fields(_document(tx, run)) or {}
+    fields = fields_of(_document(tx, run)) or {}
     state = fields.get("state")
     if fields.get("format") not in _FORMATS_WITH_PARTS or "state" not in fields:
         return state
@@ -340,15 +328,6 @@ def standing_at(tx: Transaction, run: Run) -> str | None:
 
 def failure_of(run: Run) -> Failure | None:
     return None if run.failure is None else Failure(**json.loads(run.failure))
-
-
-def _fields(document: str) -> dict[str, Any] | None:
-    """None if it is no JSON object. A wrapper of the store may have encrypted it, say."""
-    try:
-        fields = json.loads(document)
-    except (ValueError, RecursionError):
-        return None
-    return fields if isinstance(fields, dict) else None
 
 
 def _document(tx: Transaction, run: Run) -> str:

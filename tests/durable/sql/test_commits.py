@@ -12,10 +12,12 @@ import pytest
 import trio
 from trio.testing import wait_all_tasks_blocked
 
+from amrita_trio import NOP
 from amrita_trio.durable import RunInfo, Saved, SQLiteStore, StoreError, UnknownRun
 from amrita_trio.durable._handle import Stored
 from amrita_trio.types import Wait
 from tests.support.common import fails
+from tests.support.durable import Notes
 from tests.support.store import (  # noqa: F401
     ODD_TEXTS,
     TABLES,
@@ -29,6 +31,7 @@ from tests.support.store import (  # noqa: F401
     store_fixture,
     wall_fixture,
 )
+from tests.support.workers import flow
 
 
 async def test_a_new_run(store, wall):
@@ -167,6 +170,20 @@ async def test_a_read_sees_one_moment(store, ledger):
     store._db._connection.set_trace_callback(interfere)
     assert json.loads((await ledger.load()).document)["parts"] == {"s": "1"}
     assert contents(store)["parts"] == []
+
+
+async def test_a_whole_document_that_waits_is_due_for_the_workers_at_once(store):
+    await store.start(flow(NOP), "run", Notes())
+    async with store.claim("run") as claim:
+        await claim.save(Saved("waiting", 1, "opaque"))
+    run = await store.inspect_run("run")
+    assert run.due <= run.updated
+
+
+async def test_parts_beside_a_document_that_cannot_hold_them_are_damage(ledger):
+    await ledger.commit(change(document="[]", parts={"s": "1"}))
+    with pytest.raises(StoreError, match="is damaged"):
+        await ledger.load()
 
 
 async def test_a_ledger_is_of_no_use_after_its_block(store):
