@@ -7,7 +7,7 @@ import trio
 
 from amrita_trio import Node
 from amrita_trio.durable import Workflow, run_worker
-from amrita_trio.durable._sql.leases import Offer, Wanted
+from amrita_trio.durable._sql.queues import Wanted, WorkflowOffer
 from amrita_trio.durable._sql.store import lease_manager_of
 
 from .durable import Notes
@@ -61,7 +61,10 @@ async def outcome(store, workflow, run_id="run"):
 
 async def die_with(store, seconds=0.01):
     """Lease what is due, as a worker does, and never be heard of again."""
-    tenant, wanted = lease_manager_of(store, seconds), Wanted([Offer("flow", None)], (), True)
+    tenant, wanted = (
+        lease_manager_of(store, seconds),
+        Wanted([WorkflowOffer("flow", None)], (), True),
+    )
     while not (ledgers := await tenant.claim(wanted, 100)):
         await trio.sleep(0.005)
     return ledgers

@@ -78,7 +78,8 @@ async def _within(scope: trio.CancelScope, task: Callable[[], Awaitable[None]]) 
 
 
 class PostgresBackend:
-    has_locks = False
+    is_local = False
+    locks = None
 
     def __init__(self, address: Address, schema: str, listen_at: Address | None) -> None:
         self._schema = schema
@@ -161,7 +162,3 @@ class PostgresBackend:
 
     async def change(self, work: Callable[[Transaction], T]) -> T:
         return await self._changes.transact(work)
-
-    @asynccontextmanager
-    async def own(self, run_id: str) -> AsyncIterator[Callable[[], bool]]:
-        yield lambda: True

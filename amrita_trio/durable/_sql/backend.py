@@ -1,4 +1,4 @@
-"""What a database must provide to be a store. The ``_sql_*`` modules do the rest, in common SQL.
+"""What a database must provide to be a store. The rest of this package is written on top of that.
 
 Whatever changes a run, or has to be ordered with its changes, holds the lock on the run's row and
 reads the clock only after taking it. That alone orders a signal with a deadline, and with the
@@ -20,6 +20,7 @@ from .notifier import Notifier
 
 T = TypeVar("T")
 
+# The columns of the table "runs" that are read together, in the order of ``runs.Run``.
 RUN_COLUMNS = (
     "id", "run_id", "workflow", "status", "steps", "created", "updated", "due", "shape", "owner",
     "lease_until", "fence", "crashes", "cancel_requested", "last_signal", "inbox", "last_wait",
@@ -27,43 +28,65 @@ RUN_COLUMNS = (
     "setback", "repair",
 )  # fmt: skip
 
-# Runs of one workflow and one shape form a queue, so that a worker never has to pass over those of
-# other shapes. A query for this expression can use no other index, whatever a planner believes.
+# The name of a run's queue, which has an index. A query for this expression can use no other index,
+# whatever a planner believes.
 QUEUE = "workflow || ' ' || coalesce(shape, '')"
 
-# With up to five columns, within the 999 parameters that an SQLite before 3.32 allows.
+# With up to five columns, so many rows fit the 999 parameters that an SQLite before 3.32 allows.
 _ROWS_AT_ONCE = 190
 
 
 class Transaction(Protocol):
-    """Blocking, and used in the backend's thread."""
+    """One transaction. Its methods block, and are called in the backend's thread."""
 
-    skip_locked: str  # Ends a SELECT, to lock its rows and pass over those that others have locked.
+    # The end of a SELECT that locks its rows, and passes over those that others have locked.
+    skip_locked: str
 
     def run_row(self, run_id: str) -> Sequence[Any] | None:
-        """The ``RUN_COLUMNS`` of a run, before this work has changed it. An backend that has read
-        them already, as it locked the row, need not ask again."""
+        """The ``RUN_COLUMNS`` of a run. Call this before changing the row.
+
+        A backend that has read them already, as it locked the row, need not ask again.
+        """
 
     def do(self, sql: str, *parameters: object) -> None:
-        """A change whose count is of no interest, so it may be sent later, with others."""
+        """Make a change whose count is of no interest. It may be sent later, with others."""
 
     def rows(self, sql: str, *parameters: object) -> list[Any]: ...
 
     def change(self, sql: str, *parameters: object) -> int:
-        """Gives the number of rows that were changed."""
+        """Make a change, and return the number of rows that it has changed."""
 
     def now(self) -> float:
-        """Seconds since the epoch at this moment, not at the start of the transaction."""
+        """Seconds since the epoch, as read after the row's lock was taken."""
 
-    def error(self, problem: str, /) -> StoreError: ...
+    def error(self, problem: str, /) -> StoreError:
+        """An error that names the store."""
+
+
+class RunLocks(Protocol):
+    """One lock for each run id, which is freed when its holder dies. See ``ownership.py``."""
+
+    def hold(self, run_id: str) -> AbstractAsyncContextManager[Callable[[], bool]]:
+        """Hold the lock during the block, or raise ``RunOwned``.
+
+        The block gets a function that tells whether the caller still has the lock.
+        """
+
+    def is_held(self, run_id: str) -> bool:
+        """Whether anyone has the lock. Call this within a write."""
 
 
 class Backend(Protocol):
-    """``work`` may be rolled back and called again, so it changes nothing but the database."""
+    """Runs transactions. ``work`` may be rolled back and called again, so it must change nothing
+    but the database.
+    """
 
-    # Whether the database is on this machine. Then ``own`` excludes others, and its clock is ours.
-    # If not, every owner needs a lease.
-    has_locks: bool
+    # Whether the database is a part of this process, and so goes by this machine's clock.
+    is_local: bool
+
+    @property
+    def locks(self) -> RunLocks | None:
+        """None if the store's users may be on several machines."""
 
     @property
     def notifier(self) -> Notifier: ...
@@ -78,16 +101,13 @@ class Backend(Protocol):
         """
 
     async def write_step(self, run_id: str, work: Callable[[Transaction], T]) -> T:
-        """The same, for a run that may soon write again. ``now()`` may be a little early."""
+        """As ``write``, for a run that may soon write again. ``now()`` may be a little early."""
 
     async def change(self, work: Callable[[Transaction], T]) -> T:
-        """The same with nothing locked. ``work`` locks what it needs, with ``skip_locked``.
+        """As ``write``, but with nothing locked. ``work`` locks what it needs, by ``skip_locked``.
 
         Leases are renewed with this, so it does not queue behind the writes to runs.
         """
-
-    def own(self, run_id: str) -> AbstractAsyncContextManager[Callable[[], bool]]:
-        """Or raise ``RunOwned``. Gives a test of whether the lock is still held."""
 
 
 def to_bytes(text: str) -> bytes:
@@ -103,11 +123,18 @@ def damaged(tx: Transaction, run_id: str) -> StoreError:
 
 
 def in_groups(items: Iterable[T], size: int = _ROWS_AT_ONCE) -> Iterator[list[T]]:
-    """For one statement each. One for every row would queue for the GIL as many times."""
+    """Split the items into lists, each of which fits into one statement.
+
+    A statement for each item would be simpler, but it would queue for the GIL as many times.
+    """
     rest = iter(items)
-    while group := list(islice(rest, size)):
+    while True:
+        group = list(islice(rest, size))
+        if not group:
+            return
         yield group
 
 
 def marks(count: int, mark: str = "?") -> str:
+    """A list of so many parameter marks, such as "?, ?, ?"."""
     return ", ".join([mark] * count)

@@ -5,129 +5,69 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from math import inf
+from typing import NamedTuple
 
 import attrs
 import trio
 
 from .._handle import Change, RunHandle, SignalBatch, Stored, StoredSignal
-from .._store import ENDED, Failure, RunOwned
-from . import leases, operations, runs, signals
+from .._store import ENDED, Failure
+from . import operations, ownership, runs, signals
 from .backend import Backend, Transaction
 from .claim_endings import LEFT, UNTROUBLED, ClaimEnd, columns_after, ending_with
 from .notifier import end_topic, work_topic
+from .ownership import Lease, TimedLease
 from .runs import PLACEHOLDER, Run
 
-# What a transaction found in the inbox: the time, the number of the last signal, and the letters.
-_Found = tuple[float, int, Sequence[StoredSignal]]
 
+class _InboxView(NamedTuple):
+    """What one transaction has found in the run's inbox."""
 
-@attrs.define(eq=False)
-class Lease:
-    """``sure_until`` is on ``time.monotonic()``, and never later than the lease really ends."""
-
-    run: Run  # As it was when it was leased.
-    seconds: float
-    sure_until: float
-    over: bool = False  # Given up.
-    lost: bool = False  # It may have been taken over, so its holder has been told to stop.
-
-    @property
-    def wants_renewing(self) -> bool:
-        if self.over or self.lost:
-            return False
-        return self.sure_until - time.monotonic() < self.seconds * 2 / 3
+    now: float
+    last_signal: int  # The number of the last signal that the run has been sent.
+    signals: Sequence[StoredSignal]
 
 
 class SQLRunHandle(RunHandle):
-    """Its calls may overlap. A letter counts as given only when a call returns it."""
+    """Owns one lease, and the count of the signals that its holder has been given.
 
-    def __init__(
-        self,
-        backend: Backend,
-        drawn: set[str],
-        run_id: str,
-        lease: Lease | None,
-        has_lock: Callable[[], bool] = lambda: True,
-    ) -> None:
-        self.run_id, self.lease = run_id, lease
+    Every transaction checks the lease first. Calls may overlap, and a transaction may be rolled
+    back and done again. So a transaction changes nothing here, and a signal counts as given only
+    when a call returns it.
+
+    ``drawn`` is the store's set of the shapes whose drawing is known to be stored.
+    """
+
+    def __init__(self, backend: Backend, drawn: set[str], lease: Lease) -> None:
+        self.lease = lease
+        self.run_id = lease.run.run_id
+        self.shares_our_clock = backend.is_local
+        # Whether this owner has saved a further step, or has parked the run.
         self.made_progress = False
-        self.shares_our_clock = backend.has_locks
-        self._fence: int | None = (
-            None  # As ``open`` found it. Only an owner with no lease needs it.
-        )
-        self._backend, self._drawn, self._has_lock = backend, drawn, has_lock
-        self._given = 0
-        self._promised = -inf  # The latest ``now`` of any mail.
-        # While the run is leased, its column "due" holds the end of the lease. So this keeps when
+        self._backend = backend
+        self._drawn = drawn
+        self._is_placeholder = lease.run.status == PLACEHOLDER
+        # The number of the last signal that has been given, and the latest ``now`` of any batch.
+        self._last_given = 0
+        self._latest_now = -inf
+        # Under a timed lease the column "due" holds the end of the lease. So the handle keeps when
         # the run is really due, and the last signal that this allows for, until the release.
-        self._due = None if lease is None else lease.run.due
-        self._weighed = 0 if lease is None else lease.run.last_signal
+        self._due = lease.run.due
+        self._due_as_of_signal = lease.run.last_signal
+
+    # Reading
 
     async def open(self) -> tuple[Stored | None, SignalBatch]:
-        def work(tx: Transaction) -> tuple[Stored | None, _Found, int]:
-            run = self._owned(tx)
-            stored = None if run is None or run.status == PLACEHOLDER else runs.read(tx, run)
-            return stored, _inbox(tx, run, 0), 0 if run is None else run.fence
+        def work(tx: Transaction) -> tuple[Stored | None, _InboxView]:
+            run = self.lease.require_row(tx)
+            stored = None if run.status == PLACEHOLDER else runs.read(tx, run)
+            return stored, _view_inbox(tx, run, after=0)
 
-        stored, found, self._fence = await self._backend.write(self.run_id, work)
-        self._given, self._promised = 0, -inf
-        return stored, self._give(*found)
-
-    async def commit(self, change: Change) -> SignalBatch:
-        if change.drawing is not None and change.shape not in self._drawn:
-            await self._keep_drawing(change.shape, change.drawing)
-        given = self._given  # What an overlapping call gives, ``change`` cannot have allowed for.
-        lease, asked = self.lease, time.monotonic()
-        renews = lease is not None and lease.wants_renewing and not change.release
-
-        def work(tx: Transaction) -> tuple[_Found, bool, float | None]:
-            run, now = self._owned(tx), tx.now()
-            run = run or runs.create(tx, self.run_id, change.status, now)
-            if change.is_whole:
-                run = runs.clear(tx, run)
-            letters = signals.letters(tx, run, given)
-            due = change.due if change.status == "waiting" else None
-            if change.status == "waiting" and letters:
-                due = now if due is None else min(due, now)
-            if change.is_whole:
-                # The document is opaque, so its due time is unknown. Workers take it as due now.
-                due = None if lease is None else 0.0
-            columns: dict[str, object] = {"due": due} if lease is None else {}
-            if lease is not None and change.release:
-                saved = runs.evolved(run, {"status": change.status})
-                columns = columns_after(saved, ending_with(change.status), now, due)
-            elif lease is not None and renews:
-                columns = {"lease_until": now + lease.seconds, "due": now + lease.seconds}
-            progress = change.steps > run.steps or change.status == "waiting"
-            if progress:
-                columns |= UNTROUBLED
-            runs.write(tx, run, change, now, **columns)
-            return (now, run.last_signal, letters), progress, due
-
-        is_step = change.status == "running" and not (renews or change.release)
-        write = self._backend.write_step if is_step else self._backend.write
-        found, progress, self._due = await write(self.run_id, work)
-        self._weighed, self.made_progress = found[1], self.made_progress or progress
-        if lease is not None and renews:
-            lease.sure_until = max(lease.sure_until, asked + lease.seconds)
-        if lease is not None and change.release:
-            lease.over = True
-            if change.status == "pending" or found[2]:
-                self._backend.notifier.publish(work_topic(lease.run.workflow))
-        if change.status in ENDED:
-            self._backend.notifier.publish(end_topic(self.run_id))
-        return self._give(*found)
-
-    async def _keep_drawing(self, shape: str | None, draw: Callable[[], str]) -> None:
-        assert shape is not None
-        self._drawn.add(shape)  # First, so that a hundred new runs do not each draw it.
-        try:
-            drawing = await trio.to_thread.run_sync(draw, limiter=trio.CapacityLimiter(1))
-            sql = "INSERT INTO shapes (digest, drawing) VALUES (?, ?) ON CONFLICT DO NOTHING"
-            await self._backend.change(lambda tx: tx.do(sql, shape, drawing))
-        except BaseException:
-            self._drawn.discard(shape)
-            raise
+        # This is a write for the sake of the row's lock, which orders its time with the signals.
+        stored, inbox = await self._backend.write(self.run_id, work)
+        self._last_given = 0
+        self._latest_now = -inf
+        return stored, self._give(inbox)
 
     async def peek(self) -> Stored | None:
         def work(tx: Transaction) -> Stored | None:
@@ -137,83 +77,145 @@ class SQLRunHandle(RunHandle):
         return await self._backend.read(work)
 
     async def look(self) -> SignalBatch:
-        given = self._given
-        found = await self._backend.write(
-            self.run_id, lambda tx: _inbox(tx, self._owned(tx), given)
-        )
-        return self._give(*found)
+        last_given = self._last_given
+
+        def work(tx: Transaction) -> _InboxView:
+            return _view_inbox(tx, self.lease.require_row(tx), last_given)
+
+        return self._give(await self._backend.write(self.run_id, work))
 
     async def wait_for_signals(self) -> None:
-        await self._backend.notifier.wait_for_signal(self.run_id, self._given)
+        await self._backend.notifier.wait_for_signal(self.run_id, self._last_given)
+
+    def _give(self, inbox: _InboxView) -> SignalBatch:
+        """Make a batch of the signals that no overlapping call has given in the meantime."""
+        new = []
+        for signal in inbox.signals:
+            if signal.number <= self._last_given:
+                continue
+            if signal.sent < self._latest_now:
+                # The wall clock has been set back, and ``look`` has to keep its promise even then.
+                signal = attrs.evolve(signal, sent=self._latest_now)
+            new.append(signal)
+        self._last_given = max(self._last_given, inbox.last_signal)
+        self._latest_now = max(self._latest_now, inbox.now)
+        return SignalBatch(inbox.now, tuple(new))
+
+    # Saving
+
+    async def commit(self, change: Change) -> SignalBatch:
+        if change.drawing is not None and change.shape not in self._drawn:
+            await self._store_drawing(change.shape, change.drawing)
+        # The change cannot have allowed for signals that an overlapping call gives from now on.
+        last_given = self._last_given
+        asked_at = time.monotonic()
+        timed = self.lease if isinstance(self.lease, TimedLease) else None
+        renews = timed is not None and timed.wants_renewing and not change.release
+
+        def work(tx: Transaction) -> tuple[_InboxView, bool, float | None]:
+            run = self.lease.require_row(tx)
+            if change.is_whole:
+                run = runs.clear(tx, run)
+            inbox = _view_inbox(tx, run, last_given)
+            due = _due_after(change, inbox, is_timed=timed is not None)
+            columns: dict[str, object] = {}
+            if timed is None:
+                columns = {"due": due}
+            elif change.release:
+                saved = runs.evolved(run, {"status": change.status})
+                columns = columns_after(saved, ending_with(change.status), inbox.now, due)
+            elif renews:
+                columns = ownership.columns_of_renewal(inbox.now, timed.seconds)
+            is_progress = change.steps > run.steps or change.status == "waiting"
+            if is_progress:
+                columns |= UNTROUBLED
+            runs.write(tx, run, change, inbox.now, **columns)
+            return inbox, is_progress, due
+
+        is_step = change.status == "running" and not (renews or change.release)
+        write = self._backend.write_step if is_step else self._backend.write
+        inbox, is_progress, self._due = await write(self.run_id, work)
+
+        self._due_as_of_signal = inbox.last_signal
+        self._is_placeholder = False
+        self.made_progress |= is_progress
+        if timed is not None and renews:
+            timed.note_renewal(asked_at)
+        if timed is not None and change.release:
+            timed.is_released = True
+            if change.status == "pending" or inbox.signals:
+                self._publish_work()
+        if change.status in ENDED:
+            self._backend.notifier.publish(end_topic(self.run_id))
+        return self._give(inbox)
+
+    async def _store_drawing(self, shape: str | None, draw: Callable[[], str]) -> None:
+        assert shape is not None
+        self._drawn.add(shape)  # First, so that a hundred new runs do not each draw it.
+        try:
+            # With a limiter of its own, the drawing does not wait behind sync nodes for a thread.
+            drawing = await trio.to_thread.run_sync(draw, limiter=trio.CapacityLimiter(1))
+            sql = "INSERT INTO shapes (digest, drawing) VALUES (?, ?) ON CONFLICT DO NOTHING"
+            await self._backend.change(lambda tx: tx.do(sql, shape, drawing))
+        except BaseException:
+            self._drawn.discard(shape)
+            raise
+
+    # Ending the claim
 
     async def set_aside(self) -> Failure:
-        """End the claim and the run, without loading it."""
-
-        def work(tx: Transaction) -> Failure:
-            run = self._owned(tx)
-            assert run is not None
-            return operations.set_aside(tx, run)
-
-        assert self.lease is not None
-        failure = await self._backend.write(self.run_id, work)
-        self.lease.over = True
+        """End a worker's claim and the run, without loading the run. Returns its failure."""
+        assert isinstance(self.lease, TimedLease)
+        failure = await self._backend.write(
+            self.run_id, lambda tx: operations.set_aside(tx, self.lease.require_row(tx))
+        )
+        self.lease.is_released = True
         self._backend.notifier.publish(end_topic(self.run_id))
         return failure
 
     async def release(self, end: ClaimEnd = LEFT) -> None:
         """Give up the lease, if the last commit has not. It is no error to have lost it."""
-        if (lease := self.lease) is None or lease.over:
+        if not isinstance(self.lease, TimedLease):
+            # Freeing the lock ends the lease, so at most a placeholder is left to remove.
+            if self._is_placeholder:
+                await self._backend.write(self.run_id, self._remove_placeholder)
             return
-        lease.over = True
+        if self.lease.is_released:
+            return
+        self.lease.is_released = True
 
         def work(tx: Transaction) -> None:
-            run = runs.find_any(tx, self.run_id)
-            if run is not None and _holds(lease, run):
-                due = tx.now() if run.last_signal > self._weighed else self._due
-                leases.release(tx, run, end, due)
+            run = self.lease.current_row(tx)
+            if run is not None:
+                has_new_signals = run.last_signal > self._due_as_of_signal
+                ownership.release(tx, run, end, tx.now() if has_new_signals else self._due)
 
         await self._backend.write(self.run_id, work)
-        self._backend.notifier.publish(work_topic(lease.run.workflow))
+        self._publish_work()
 
-    def _owned(self, tx: Transaction) -> Run | None:
-        run = runs.find_any(tx, self.run_id)
-        if not self._has_lock():
-            raise tx.error(
-                f"run {self.run_id!r} is no longer owned here; save inside the claim's block, "
-                "and in the process that entered it"
-            )
-        if (lease := self.lease) is None:
-            # Meanwhile it may have been started for the workers, or cancelled by force.
-            is_ours = run is None or (run.workflow is None and self._fence in (None, run.fence))
-        else:
-            is_ours = _holds(lease, run) and not lease.lost
-        if not is_ours:
-            raise taken_over(self.run_id)
-        return run
+    def _remove_placeholder(self, tx: Transaction) -> None:
+        run = self.lease.current_row(tx)
+        # A first save may have taken effect although its call has failed.
+        if run is not None and run.status == PLACEHOLDER:
+            runs.delete(tx, [run.id])
 
-    def _give(self, now: float, last_signal: int, letters: Sequence[StoredSignal]) -> SignalBatch:
-        # A wall clock can be set back, and ``look`` has to keep its word even then.
-        new = tuple(
-            it if it.sent >= self._promised else attrs.evolve(it, sent=self._promised)
-            for it in letters
-            if it.number > self._given
-        )
-        self._given, self._promised = max(self._given, last_signal), max(self._promised, now)
-        return SignalBatch(now, new)
+    def _publish_work(self) -> None:
+        self._backend.notifier.publish(work_topic(self.lease.run.workflow))
 
 
-def taken_over(run_id: str) -> RunOwned:
-    return RunOwned(
-        f"run {run_id!r} is no longer owned here: it has been cancelled by force or deleted, or "
-        "its lease ran out and another owner has gone on from its last save"
-    )
+def _view_inbox(tx: Transaction, run: Run, after: int) -> _InboxView:
+    return _InboxView(tx.now(), run.last_signal, signals.letters(tx, run, after))
 
 
-def _holds(lease: Lease, run: Run | None) -> bool:
-    return run is not None and (run.id, run.fence) == (lease.run.id, lease.run.fence)
-
-
-def _inbox(tx: Transaction, run: Run | None, after: int) -> _Found:
-    if run is None:
-        return tx.now(), 0, ()
-    return tx.now(), run.last_signal, signals.letters(tx, run, after)
+def _due_after(change: Change, inbox: _InboxView, is_timed: bool) -> float | None:
+    """When the run has reason to go on, once this change is saved."""
+    if change.status != "waiting":
+        return None
+    if change.is_whole:
+        # The document is opaque, so we cannot know when the run is due. If a worker may take the
+        # run, as under a timed lease, it has to go on with it to find out.
+        return 0.0 if is_timed else None
+    if not inbox.signals:
+        return change.due
+    # These signals came too late for the owner to see them, and one may be the awaited one.
+    return inbox.now if change.due is None else min(change.due, inbox.now)

@@ -1,4 +1,4 @@
-"""What an operator does to runs: start, cancel, retry and prune them, and read their history."""
+"""What an operator does to runs: start, cancel and retry them, and read their history."""
 
 from __future__ import annotations
 
@@ -19,24 +19,25 @@ from .._store import (
     failure_as_json,
 )
 from . import runs, signals
-from .backend import Transaction, marks, to_text
+from .backend import RunLocks, Transaction, to_text
 from .claim_endings import UNTROUBLED, columns_after, ending_with
+from .ownership import has_live_lease
 from .runs import PLACEHOLDER, Run
 
-PRUNED_AT_ONCE = 100
 
-
-def start(tx: Transaction, run_id: str, workflow: str, first: Change) -> bool:
+def start(
+    tx: Transaction, run_id: str, workflow: str, first: Change, locks: RunLocks | None
+) -> bool:
     run, now = runs.find_any(tx, run_id), tx.now()
     if run is not None and run.status != PLACEHOLDER:
         if run.workflow != workflow:
             other = "run_durable()" if run.workflow is None else f"workflow {run.workflow!r}"
             raise StoreError(f"run {run_id!r} exists, and belongs to {other}; use another id")
         return False
-    if run is not None and (run.lease_until or 0.0) > now:
+    if run is not None and has_live_lease(tx, run, locks):
         raise RunOwned(f"run {run_id!r} is being begun by run_durable(); use another id")
     if run is not None:
-        runs.delete(tx, run)
+        runs.delete(tx, [run.id])
     runs.write(tx, runs.create(tx, run_id, "pending", now), first, now, workflow=workflow, due=now)
     return True
 
@@ -122,21 +123,6 @@ def _retry_story(failure: Failure | None, new_keys: bool) -> str:
         return story
     place = "" if failure.node is None else f" at {failure.node!r}"
     return f"{story} after its failure{place}: {failure.error}"
-
-
-def prune(tx: Transaction, age: float, failed: bool, workflow: str | None) -> int:
-    """Some of them: no transaction should keep the others waiting for long."""
-    sql = "SELECT id FROM runs WHERE ended <= ? AND lease_until IS NULL"
-    sql += "" if failed else " AND status <> 'failed'"
-    # The || keeps the index by workflow, which has every parked run too, from being chosen.
-    sql, values = (sql, ()) if workflow is None else (f"{sql} AND workflow || '' = ?", (workflow,))
-    sql += f" ORDER BY ended LIMIT {PRUNED_AT_ONCE} {tx.skip_locked}"
-    numbers = [number for (number,) in tx.rows(sql, tx.now() - age, *values)]
-    if numbers:
-        for table in runs.TABLES:
-            tx.do(f"DELETE FROM {table} WHERE run IN ({marks(len(numbers))})", *numbers)
-        tx.do(f"DELETE FROM runs WHERE id IN ({marks(len(numbers))})", *numbers)
-    return len(numbers)
 
 
 def history(tx: Transaction, run_id: str) -> list[StepRecord]:

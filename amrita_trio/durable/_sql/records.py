@@ -82,7 +82,7 @@ def _info(run: Run, state: Any, waits: Sequence[Wait], obstacles: Obstacles) -> 
         signals=run.inbox,
         workflow=run.workflow,
         created=run.created,
-        owner=run.owner,
+        owner=None if run.lease_until is None else run.owner,
         crashes=run.crashes,
         cancel_requested=run.cancel_requested is not None,
         failure=runs.failure_of(run),

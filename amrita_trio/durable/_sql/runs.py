@@ -117,10 +117,12 @@ def evolved(run: Run, columns: Mapping[str, Any]) -> Run:
     return Run(*map(columns.get, RUN_COLUMNS, run))
 
 
-def delete(tx: Transaction, run: Run) -> None:
+def delete(tx: Transaction, row_ids: Sequence[int]) -> None:
+    """Remove these runs from every table. There must be few enough for one statement."""
+    listed = marks(len(row_ids))
     for table in TABLES:
-        tx.do(f"DELETE FROM {table} WHERE run = ?", run.id)
-    tx.do("DELETE FROM runs WHERE id = ?", run.id)
+        tx.do(f"DELETE FROM {table} WHERE run IN ({listed})", *row_ids)
+    tx.do(f"DELETE FROM runs WHERE id IN ({listed})", *row_ids)
 
 
 def clear(tx: Transaction, run: Run) -> Run:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from datetime import timedelta
 from functools import partial
 from typing import TypeVar, get_args
@@ -17,11 +16,11 @@ from .._drawing.diagram import marked
 from .._handle import RunHandle, Stored
 from .._store import DurableResult, Status, StepRecord, StoreError
 from .._workflow import Workflow, check_name, check_workflow, first_save, state_in
-from . import leases, operations, records, runs, signals
+from . import operations, pruning, records, runs, signals
 from .backend import Backend, Transaction
-from .handle import SQLRunHandle
 from .lease_manager import LeaseManager
 from .notifier import end_topic, signal_topic, work_topic
+from .ownership import TimedLease
 from .records import RunInfo
 from .results import EndWatcher
 from .runs import Run
@@ -43,25 +42,16 @@ class SQLStore:
     async def claim(self, run_id: str) -> AsyncIterator[RunHandle]:
         """The ``Store`` protocol: own ``run_id`` for the length of the block."""
         _check_run_id(run_id)
-        backend = self._backend
-
-        def is_for_workers(tx: Transaction) -> bool:
-            return (run := runs.find(tx, run_id)) is not None and run.workflow is not None
-
-        async with backend.own(run_id) as has_lock:
-            if backend.has_locks and not await backend.read(is_for_workers):
-                yield SQLRunHandle(backend, self._drawn, run_id, None, has_lock)
-                return
-            tenant, asked = lease_manager_of(self, self._lease), time.monotonic()
-            run = await backend.write(
-                run_id, lambda tx: leases.take(tx, run_id, tenant.name, self._lease)
-            )
-            ledger = tenant.hold(run, asked)
-            try:
-                async with tenant.renewing():
-                    yield ledger
-            finally:
-                await tenant.release(ledger)
+        async with AsyncExitStack() as stack:
+            is_lock_held = None
+            if self._backend.locks is not None:
+                is_lock_held = await stack.enter_async_context(self._backend.locks.hold(run_id))
+            manager = lease_manager_of(self, self._lease)
+            handle = await manager.take(run_id, is_lock_held)
+            stack.push_async_callback(manager.release, handle)
+            if isinstance(handle.lease, TimedLease):
+                await stack.enter_async_context(manager.renewing())
+            yield handle
 
     # One run
 
@@ -70,7 +60,7 @@ class SQLStore:
         check_name("run_id", run_id)
         name, first = check_workflow(workflow).name, await first_save(workflow, state)
         started = await self._backend.write(
-            run_id, lambda tx: operations.start(tx, run_id, name, first)
+            run_id, lambda tx: operations.start(tx, run_id, name, first, self._backend.locks)
         )
         if started:
             self._backend.notifier.publish(work_topic(name))
@@ -168,7 +158,7 @@ class SQLStore:
 
         def delete(tx: Transaction) -> bool:
             if (run := runs.find(tx, run_id)) is not None:
-                runs.delete(tx, run)
+                runs.delete(tx, [run.id])
             return run is not None
 
         async with self.claim(run_id):
@@ -210,14 +200,10 @@ class SQLStore:
 
         With ``failed``, those that failed too.
         """
-        age, total = check_seconds("older_than", in_seconds(older_than)), 0
+        age = check_seconds("older_than", in_seconds(older_than))
         if workflow is not None:
             check_name("workflow", workflow)
-        while count := await self._backend.change(
-            lambda tx: operations.prune(tx, age, failed, workflow)
-        ):
-            total += count
-        return total
+        return await pruning.prune(self._backend, age, failed, workflow)
 
 
 def lease_manager_of(store: SQLStore, lease: float) -> LeaseManager:

@@ -13,7 +13,7 @@ import attrs
 
 from .._store import FINAL
 from .backend import Transaction
-from .leases import Offer, try_refused_again
+from .queues import WorkflowOffer, try_refused_again
 from .runs import Run
 
 _FORGOTTEN_AFTER_SECONDS = 3600.0
@@ -22,7 +22,7 @@ _FORGOTTEN_AFTER_SECONDS = 3600.0
 @attrs.frozen
 class WorkerReport:
     name: str
-    offers: Sequence[Offer]
+    offers: Sequence[WorkflowOffer]
     concurrency: int
     load: int
     lease: float
@@ -71,7 +71,7 @@ class Obstacles:
     def __init__(self, tx: Transaction) -> None:
         self._tx = tx
         self._now: float | None = None
-        self._offers: set[Offer] | None = None
+        self._offers: set[WorkflowOffer] | None = None
 
     def of(self, run: Run) -> str | None:
         """None if the run is being run, is not due, or only has to wait for its turn."""
@@ -92,7 +92,7 @@ class Obstacles:
     def _lack_of_workers(self, workflow: str, shape: str | None) -> str | None:
         if self._offers is None:
             rows = self._tx.rows("SELECT offers FROM workers WHERE alive_until > ?", self._now)
-            self._offers = {Offer(*pair) for (text,) in rows for pair in json.loads(text)}
+            self._offers = {WorkflowOffer(*pair) for (text,) in rows for pair in json.loads(text)}
         if any(offer.takes(workflow, shape) for offer in self._offers):
             return None
         if any(offer.workflow == workflow for offer in self._offers):

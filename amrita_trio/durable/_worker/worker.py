@@ -26,11 +26,11 @@ from ...node.core import NOP
 from ...runtime._durable import contains_exits, shape_of_graph
 from ...runtime.workflow import WorkflowInterpreter, check_observers
 from .._run import signatures_in, warn_of_unstated_scopes
-from .._sql import following, workers
+from .._sql import following, queues, workers
 from .._sql.claim_endings import Ending
 from .._sql.lease_manager import LeaseManager
-from .._sql.leases import Offer, Wanted
 from .._sql.notifier import work_topic
+from .._sql.queues import Wanted, WorkflowOffer
 from .._sql.store import SQLStore, lease_manager_of
 from .._store import StoreError
 from .._workflow import Workflow, check_workflow
@@ -282,7 +282,7 @@ class _Worker:
     async def _claim(self, runs: FlatNursery) -> float:
         """Gives the seconds until it is worth looking again."""
         wanted = self._wanted()
-        pause = await self._tenant.soonest(wanted)
+        pause = await self._tenant.backend.read(lambda tx: queues.soonest(tx, wanted))
         if pause > 0:
             until_trial = self._try_refused_at - time.monotonic()
             return min(pause, until_trial) if until_trial > 0 else pause
@@ -291,7 +291,7 @@ class _Worker:
             limit = min(limit, _CLAIMED_AT_ONCE_WHEN_HELD_UP)
         ledgers = await self._tenant.claim(wanted, limit)
         for ledger in ledgers:
-            assert ledger.lease is not None and ledger.lease.run.workflow is not None
+            assert ledger.lease.run.workflow is not None
             claim = WorkerClaim(ledger, self._workflows[ledger.lease.run.workflow])
             if self._is_stopping:
                 claim.hand_back()
@@ -299,9 +299,11 @@ class _Worker:
             runs.start_soon(self._run, claim, name="amrita_trio durable run")
         return 0 if ledgers else 0.01  # Others have those rows locked.
 
-    def _offers(self) -> list[Offer]:
+    def _offers(self) -> list[WorkflowOffer]:
         return [
-            Offer(name, None if it.on_change == "follow" else shape_of_graph(it.graph).digest)
+            WorkflowOffer(
+                name, None if it.on_change == "follow" else shape_of_graph(it.graph).digest
+            )
             for name, it in self._workflows.items()
         ]
 

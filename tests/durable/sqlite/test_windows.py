@@ -6,9 +6,8 @@ import sys
 import pytest
 
 from amrita_trio.durable import RunOwned, SQLiteStore
-from amrita_trio.durable._sqlite import database, file_lock
+from amrita_trio.durable._sqlite import database, file_lock, run_locks
 from amrita_trio.durable._sqlite import presence as presence_module
-from amrita_trio.durable._sqlite import store as store_module
 from tests.support.store import change, commit
 
 
@@ -19,7 +18,7 @@ def windows(monkeypatch):
         lock = runpy.run_path(file_lock.__file__)["FileLock"]
         presence = runpy.run_path(presence_module.__file__)
     monkeypatch.setattr(database, "FileLock", lock)
-    monkeypatch.setattr(store_module, "FileLock", lock)
+    monkeypatch.setattr(run_locks, "FileLock", lock)
     monkeypatch.setattr(presence_module, "announce", presence["announce"])
     monkeypatch.setattr(presence_module, "tidy", presence["tidy"])
 

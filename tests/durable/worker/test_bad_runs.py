@@ -26,7 +26,7 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.durable import StoreError, Workflow
-from amrita_trio.durable._sql import claim_endings, leases, results
+from amrita_trio.durable._sql import claim_endings, ownership, queues, results
 from amrita_trio.durable._sql.handle import SQLRunHandle
 from tests.support.durable import Notes, go, keep, note
 from tests.support.store import postgres_only, query, sqlite_only, store_fixture  # noqa: F401
@@ -276,7 +276,7 @@ async def test_a_lease_that_is_lost_every_time_is_counted(store, monkeypatch, qu
 
     gate = Gate()
     orders = flow(gate.step)
-    monkeypatch.setattr(leases, "renew", unreachable)
+    monkeypatch.setattr(ownership, "renew", unreachable)
     await store.start(orders, "run", Notes())
     async with working(store, orders, lease=0.3, max_crashes=2):
         result = await store.result(orders, "run")
@@ -475,15 +475,15 @@ async def test_the_cost_of_a_claim_is_flat_however_many_runs_of_an_old_shape_are
 
         def claim(tx):
             tx._db.set_progress_handler(lambda: counted.append(1), 10)
-            leases.soonest(tx, wanted)
-            assert len(leases.claim(tx, wanted, 100, "owner", 3600)) == 1
+            queues.soonest(tx, wanted)
+            assert len(queues.claim(tx, wanted, 100, "owner", 3600)) == 1
             tx._db.set_progress_handler(None, 0)
 
         await store.start(flow(note("a")), run_id, Notes())
         await store._backend.change(claim)
         return len(counted)
 
-    wanted = leases.Wanted([leases.Offer("flow", "new")], (), True)
+    wanted = queues.Wanted([queues.WorkflowOffer("flow", "new")], (), True)
     alone = await instructions_for_a_claim("first")
     query(
         store,

@@ -42,8 +42,8 @@ from amrita_trio.durable import (
     run_worker,
 )
 from amrita_trio.durable._handle import Change
-from amrita_trio.durable._sql import lease_manager, leases, operations
-from amrita_trio.durable._sql.leases import Offer, Wanted
+from amrita_trio.durable._sql import lease_manager, ownership, pruning, queues
+from amrita_trio.durable._sql.queues import Wanted, WorkflowOffer
 from amrita_trio.durable._sql.store import lease_manager_of
 from tests.support.common import live_tasks
 from tests.support.durable import Notes, keep, note
@@ -152,7 +152,7 @@ async def test_a_lease_that_runs_out_is_lost_with_no_word_from_the_store(store, 
     monkeypatch.setattr(lease_manager.LeaseManager, "_renew_these", stuck)
     await store.start(flow(note("a")), "run", Notes())
     tenant, errors = lease_manager_of(store, 0.05), []
-    (ledger,) = await tenant.claim(Wanted([Offer("flow", None)], (), True), 1)
+    (ledger,) = await tenant.claim(Wanted([WorkflowOffer("flow", None)], (), True), 1)
     ledger.on_lost = errors.append
     async with tenant.renewing():
         with trio.fail_after(10):
@@ -182,11 +182,11 @@ async def test_a_run_whose_lease_is_lost_is_cancelled_with_no_finally(store, mon
     await store.start(orders, "run", Notes())
     async with working(store, orders, lease=0.4, concurrency=1):
         await until(lambda: gate.inside)
-        monkeypatch.setattr(leases, "soonest", lambda tx, wanted: inf)
+        monkeypatch.setattr(queues, "soonest", lambda tx, wanted: inf)
         if how == "taken":
             await store._backend.change(lambda tx: tx.do("UPDATE runs SET fence = fence + 1"))
         else:
-            monkeypatch.setattr(leases, "renew", unreachable)
+            monkeypatch.setattr(ownership, "renew", unreachable)
         await until(lambda: not gate.inside)
     assert (log, (await store.inspect_run("run")).status) == ([], "running")
 
@@ -384,7 +384,7 @@ async def test_history_is_bounded(store):
 
 
 async def test_listing_in_pages_and_pruning(store, monkeypatch):
-    monkeypatch.setattr(operations, "PRUNED_AT_ONCE", 2)
+    monkeypatch.setattr(pruning, "PRUNED_AT_ONCE", 2)
     done, bad = flow(NOP, "done"), flow(note("x", OSError()), "bad")
     parked = flow(WAIT("x"), "parked")
     async with working(store, done, bad, parked):
@@ -463,7 +463,7 @@ async def test_only_a_release_over_the_network_is_given_up(store, monkeypatch):
     await store.start(orders := flow(note("a")), "run", Notes())
     async with working(store, orders):
         assert await outcome(store, orders) == ("finished", ["a"])
-    assert bool(released) == store._backend.has_locks
+    assert bool(released) == store._backend.is_local
 
 
 async def test_options_reach_the_interpreter_and_unread_output_is_dropped(store):
@@ -541,13 +541,13 @@ def test_a_workflow_is_checked_when_it_is_made():
 
 
 async def test_leases_are_renewed_together(store, monkeypatch):
-    gate, renew, sizes = Gate(), leases.renew, []
+    gate, renew, sizes = Gate(), ownership.renew, []
 
     def counting(tx, fences, seconds):
         sizes.append(len(fences))
         return renew(tx, fences, seconds)
 
-    monkeypatch.setattr(leases, "renew", counting)
+    monkeypatch.setattr(ownership, "renew", counting)
     orders = flow(gate.step)
     for number in range(20):
         await store.start(orders, str(number), Notes())
@@ -571,7 +571,7 @@ async def test_deadlines_go_by_the_databases_clock(store, monkeypatch):
 @sqlite_only
 @pytest.mark.parametrize("shape", [None, "abc"])
 async def test_looking_for_work_passes_over_no_other_run(store, shape):
-    for column, test, value in Wanted([Offer("flow", shape)], (), False).queues():
+    for column, test, value in Wanted([WorkflowOffer("flow", shape)], (), False).queues():
         sql = f"SELECT id FROM runs WHERE {test} ORDER BY {column} LIMIT 1"
         [(*_, plan)] = query(store, f"EXPLAIN QUERY PLAN {sql.replace('?', repr(value))}")
         index = "runs_due" if column == "due" else "runs_refused"

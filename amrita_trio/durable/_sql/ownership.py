@@ -1,0 +1,217 @@
+"""Who may write a run? The owner whom the run's row names, and nobody else.
+
+That is the whole rule, on every database, for workers, ``run_durable`` and ``store.claim`` alike.
+
+**Becoming the owner.** To claim a run is to take its *lease*: one transaction writes the claimant's
+name into the row and adds one to the row's *fence*. An id that has no run yet gets a placeholder
+row to hold the lease. The fence also moves on when a lease is given up or broken.
+
+**Writing.** Each transaction of an owner begins with ``Lease.require_row``, which refuses it unless
+the row still has the fence that the lease was given. So an owner that has been replaced can write
+nothing, however long it has been frozen and whatever it believes.
+
+**Losing the run.** A lease is *live* for as long as there is evidence that its holder is. Nobody
+may take, prune, delete or replace a run under a live lease, and anybody may once the lease has
+*lapsed*. There are two kinds of evidence:
+
+- A ``TimedLease`` is live until the row's ``lease_until``, on the database's clock, and its holder
+  keeps renewing it. Meanwhile the row's ``due`` is the end of the lease. So a run whose owner has
+  died becomes due like any other, and the one query that finds work also recovers it. A lapsed
+  lease that nobody has broken is still good: its holder can save and renew.
+
+- A ``LockLease`` has no ``lease_until``. It is live while its holder has the run's lock, which the
+  operating system frees the moment that the process dies, so a takeover need not wait. Freeing the
+  lock is also how the holder gives the lease up, and its name stays in the row until the next
+  claim. Only a store on one machine has such locks, and they serve only for runs that no worker
+  knows, since the workers' query cannot see a lock.
+
+**Everyone else** leaves what the owner saves alone. ``send`` and ``cancel`` add to the run's inbox,
+and ``retry`` only applies to a workers' run that has no lease. The one call that breaks a live
+lease is ``cancel(force=True)``, and it does so by the rule: it moves the fence.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from itertools import chain
+
+import attrs
+
+from .._store import RunOwned
+from . import runs
+from .backend import RunLocks, Transaction, in_groups, marks
+from .claim_endings import ClaimEnd, Ending, columns_after
+from .runs import PLACEHOLDER, Run
+
+_OWNER_DIED = ClaimEnd(
+    Ending.OWNER_DIED, "its worker died, or was held up for longer than its lease"
+)
+
+
+@attrs.define(eq=False)
+class Lease:
+    """What an owner knows of its right to write. ``run`` is the row as it was when it was leased.
+
+    The id and the fence of that row identify the lease. The database never uses an id twice.
+    """
+
+    run: Run
+
+    def current_row(self, tx: Transaction) -> Run | None:
+        """The run's row, or None if the row is gone or no longer has this lease."""
+        run = runs.find_any(tx, self.run.run_id)
+        if run is None or run.id != self.run.id or run.fence != self.run.fence:
+            return None
+        return run
+
+    def require_row(self, tx: Transaction) -> Run:
+        """The run's row, if the holder may still write it. Raises a ``StoreError`` if not."""
+        run = self.current_row(tx)
+        if run is None:
+            raise taken_over(self.run.run_id)
+        return run
+
+
+@attrs.define(eq=False)
+class TimedLease(Lease):
+    """A lease that lapses ``seconds`` after it was last renewed."""
+
+    seconds: float
+    # On ``time.monotonic()``, and never later than the lease really ends.
+    sure_until: float
+    is_released: bool = False
+    # The lease may have been taken over, so its holder has been told to stop.
+    is_lost: bool = False
+
+    @property
+    def wants_renewing(self) -> bool:
+        if self.is_released or self.is_lost:
+            return False
+        return self.sure_until - time.monotonic() < self.seconds * 2 / 3
+
+    def note_renewal(self, asked_at: float) -> None:
+        """``asked_at`` is the ``time.monotonic()`` from before the store was asked to renew it."""
+        self.sure_until = max(self.sure_until, asked_at + self.seconds)
+
+    def require_row(self, tx: Transaction) -> Run:
+        if self.is_lost:
+            raise taken_over(self.run.run_id)
+        return super().require_row(tx)
+
+
+@attrs.define(eq=False)
+class LockLease(Lease):
+    """A lease that lapses when its holder no longer has the run's lock."""
+
+    is_lock_held: Callable[[], bool]
+
+    def require_row(self, tx: Transaction) -> Run:
+        # The fence does not move when the lock is freed, nor when a forked child copies the lease.
+        if not self.is_lock_held():
+            raise tx.error(
+                f"run {self.run.run_id!r} is no longer owned here; save inside the claim's block, "
+                "and in the process that entered it"
+            )
+        return super().require_row(tx)
+
+
+def taken_over(run_id: str) -> RunOwned:
+    return RunOwned(
+        f"run {run_id!r} is no longer owned here: it has been cancelled by force or deleted, or "
+        "its lease ran out and another owner has gone on from its last save"
+    )
+
+
+def locked_by_another(run_id: str) -> RunOwned:
+    return RunOwned(f"run {run_id!r} is being run by another call or process; wait for it to end")
+
+
+def has_live_lease(tx: Transaction, run: Run, locks: RunLocks | None) -> bool:
+    """Whether someone owns the run, as far as anyone can tell. Call this within a write."""
+    if run.lease_until is not None:
+        return run.lease_until > tx.now()
+    return run.owner is not None and locks is not None and locks.is_held(run.run_id)
+
+
+def take(tx: Transaction, run_id: str, owner: str, seconds: float, has_lock: bool) -> Run:
+    """Lease one run, whether or not it is due, or raise ``RunOwned``. Returns its new row.
+
+    Where the store has locks, the caller must hold the run's. That shows that any earlier
+    ``LockLease`` has lapsed. The new lease is one too if the row has no ``lease_until``.
+    """
+    run = runs.find_any(tx, run_id)
+    now = tx.now()
+    if run is None:
+        run = runs.create(tx, run_id, PLACEHOLDER, now)
+    elif run.lease_until is not None and run.lease_until > now:
+        raise RunOwned(
+            f"run {run_id!r} is being run by {run.owner}; wait for it to end, or, if that has "
+            f"died, for the {run.lease_until - now:.0f} s that are left of its lease"
+        )
+    if has_lock and run.workflow is None:
+        columns = {"owner": owner, "fence": run.fence + 1}
+        runs.update(tx, run, columns)
+        return runs.evolved(run, columns)
+    return grant_timed_lease(tx, run, owner, now, seconds)
+
+
+def grant_timed_lease(tx: Transaction, run: Run, owner: str, now: float, seconds: float) -> Run:
+    """Lease a run that has no live lease, and whose row is locked.
+
+    Returns the new row, except that its ``due`` is when the run was due. The owner needs that in
+    case it gives the run back as it was.
+    """
+    columns: dict[str, object] = {}
+    if run.lease_until is not None:
+        columns = columns_after(run, _OWNER_DIED, now)
+    columns |= columns_of_renewal(now, seconds)
+    columns |= {"owner": owner, "fence": run.fence + 1, "lease_seconds": seconds, "next_try": None}
+    runs.update(tx, run, columns)
+    return runs.evolved(run, {**columns, "due": run.next_try or run.due})
+
+
+def columns_of_renewal(now: float, seconds: float) -> dict[str, object]:
+    return {"lease_until": now + seconds, "due": now + seconds}
+
+
+def renew(tx: Transaction, fences: Mapping[int, int], seconds: float) -> dict[int, bool]:
+    """Renew timed leases, which are given as the fence of each row's id.
+
+    Returns, by id, whether the lease is still ours. A row that another transaction has locked is
+    left out, to be renewed by that transaction's commit or at the next try.
+
+    Usually no row comes back from the database. That matters, because SQLite's driver queues for
+    the GIL once for each row, and a worker whose threads compute may wait long each time.
+    """
+    until = tx.now() + seconds
+    is_ours = dict.fromkeys(fences, True)
+    for group in in_groups(fences.items()):
+        ids = [row_id for row_id, _ in group]
+        pairs = list(chain.from_iterable(group))
+        ours = f"(VALUES {marks(len(group), '(?, ?)')}) AS ours"
+        tx.do(
+            "UPDATE runs SET lease_until = ?, due = ? WHERE id IN (SELECT id FROM runs "
+            f"WHERE id IN ({marks(len(ids))}) AND (id, fence) IN (SELECT * FROM {ours})"
+            f"{tx.skip_locked})",
+            *(until, until, *ids, *pairs),
+        )
+        not_renewed = tx.rows(
+            f"SELECT column1, fence FROM {ours} LEFT JOIN runs ON id = column1 "
+            "WHERE id IS NULL OR fence <> column2 OR lease_until <> ?",
+            *(*pairs, until),
+        )
+        for row_id, fence in not_renewed:
+            if fence == fences[row_id]:
+                del is_ours[row_id]
+            else:
+                is_ours[row_id] = False
+    return is_ours
+
+
+def release(tx: Transaction, run: Run, end: ClaimEnd, saved_due: float | None) -> None:
+    """Give up a lease whose last save has not. ``saved_due`` is as in ``columns_after``."""
+    if run.status == PLACEHOLDER:
+        runs.delete(tx, [run.id])
+    else:
+        runs.update(tx, run, columns_after(run, end, tx.now(), saved_due))
