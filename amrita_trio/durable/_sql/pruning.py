@@ -10,14 +10,15 @@ from functools import partial
 from . import runs
 from .backend import Backend, Transaction
 from .ownership import has_live_lease
-from .runs import PLACEHOLDER, SELECT_RUNS, Run
+from .runs import IS_UNDER_WAY, PLACEHOLDER, SELECT_RUNS, Run
 
 PRUNED_AT_ONCE = 100
 
 
 async def prune(backend: Backend, age: float, failed: bool, workflow: str | None) -> int:
     """Returns how many runs it has deleted. The arguments are those of ``SQLStore.prune``."""
-    condition = "ended <= ?"
+    # A run that fails with a cancellation pending has an end time, but its FINALLYs are yet to run.
+    condition = f"ended <= ? AND NOT ({IS_UNDER_WAY})"
     if not failed:
         condition += " AND status <> 'failed'"
     if workflow is not None:
