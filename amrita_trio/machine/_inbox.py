@@ -1,11 +1,20 @@
 """Signals, and the waits that take them.
 
-A signal is matched with a wait the moment both exist, whether or not anything is running, so the
-outcome does not depend on when anyone looks. The match is only a reservation. The signal is used
-up when the wait's frame ends, having delivered it; if the wait is abandoned, it is offered again.
+Theory of operation
+-------------------
+A signal is matched with a wait the moment that both exist, whether or not anything is running. So
+the outcome does not depend on when anyone looks. The match is only a *reservation*:
 
-A wait is listed in its own interpreter's inbox, and in those of the interpreters above. One lock
-serves them all, because ``send`` is for any thread and nothing is ever waited for under it.
+    queued      The signal is in its inbox's queue for that name, because no wait could take it.
+    reserved    A wait has it. If that wait is abandoned, the signal is offered again.
+    delivered   The wait's step has ended with it. It is not offered again.
+    used up     The wait's frame has ended, and the inbox forgets the signal.
+
+A wait is *listed* in its own interpreter's inbox, and in those of the interpreters above. While it
+could take a signal that has no ``wait_id``, it is also one of their *waiters* for its name.
+
+One lock serves all inboxes, because a wait may be in several. ``send`` is for any thread, and
+nothing is ever waited for under the lock. ``_admission.py`` says which signals are let in.
 """
 
 from __future__ import annotations
@@ -14,7 +23,7 @@ import heapq
 import itertools
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
 import attrs
@@ -25,19 +34,20 @@ from . import _admission
 from ._admission import Admission, ListedWait, admit, is_in_time
 from ._env import Clock, Timer
 
-MAX_KEYS = 100_000
+MAX_KEYS = 100_000  # An inbox forgets its oldest key beyond this many.
 
 _lock = threading.RLock()
+# Signals and waits are numbered as they come, to order those that a clock cannot tell apart.
 _numbers = itertools.count()
 
 
 def now_on(clock: Clock) -> Timer:
-    """A moment, as a timer that has just run out, since that can be carried to another clock."""
+    """The present moment, as a timer that has just run out. A timer can move to another clock."""
     return Timer(0, clock, clock())
 
 
-def _on_clock_of(moment: Timer, timer: Timer) -> float:
-    """The deadline of ``timer`` as the clock of ``moment`` would show it. Neither is changed."""
+def _deadline_as_seen_from(moment: Timer, timer: Timer) -> float:
+    """The deadline of ``timer`` on the clock of ``moment``. Neither of them is changed."""
     if timer.clock == moment.clock:
         return timer.deadline
     return moment.deadline + (timer.remaining() - moment.remaining())
@@ -45,28 +55,29 @@ def _on_clock_of(moment: Timer, timer: Timer) -> float:
 
 @attrs.define(eq=False)
 class Signal:
+    """One signal, from its arrival in an inbox until it is used up."""
+
     name: str
     value: Any
     arrived: Timer
     wait_id: str | None = None
-    receipt: int | None = None  # Its number in the store that keeps it. Then the value is text.
-    traceparent: str | None = None  # That of the sender's span.
-    number: int = attrs.field(init=False, factory=_numbers.__next__)
-    inbox: Inbox = attrs.field(init=False, repr=False)
+    stored_number: int | None = None  # Set only if a store has a row for this signal.
+    traceparent: str | None = None  # The span in which it was sent.
+    number: int = attrs.field(init=False, factory=_numbers.__next__)  # Its order of arrival.
+    inbox: Inbox = attrs.field(init=False, repr=False)  # Set when that inbox accepts it.
+
+    def vet(self) -> bool:
+        """Whether ``payload`` will succeed. It can fail only for a signal from a store."""
+        return True
 
     def payload(self) -> Any:
         return self.value
 
-    def vet(self) -> bool:
-        """Whether the payload can be read. Only that of a stored signal can fail to."""
-        return True
-
-    def beats(self, wait: WaitState) -> bool:
-        """Whether this signal has arrived in time for the wait."""
+    def is_in_time_for(self, wait: WaitState) -> bool:
         if wait.timer is None:
             return True
         arrival = self.arrived.deadline
-        deadline = _on_clock_of(self.arrived, wait.timer)
+        deadline = _deadline_as_seen_from(self.arrived, wait.timer)
         # The deadline of ``timeout=0`` is the moment at which the wait opens. A virtual or coarse
         # clock shows that same time for a signal that came early, and such a signal is kept.
         if wait.timer.seconds == 0 and arrival == deadline:
@@ -76,45 +87,63 @@ class Signal:
 
 @attrs.define(eq=False)
 class WaitState:
-    """One wait for a signal or, without a name, for the timer alone."""
+    """One wait for a signal or, if ``name`` is None, for the timer alone.
+
+    It lives in the frame of a WAIT or SLEEP, and so outlasts a run. The first five fields are saved
+    in a snapshot. The others are worked out again when the restored wait is listed.
+    """
 
     name: str | None
     timer: Timer | None
     id: str = attrs.Factory(lambda: uuid.uuid4().hex)
-    opened: Timer | None = None
-    order: int = 0  # Among those that were opened at the same time.
-    signal: Signal | None = attrs.field(default=None, init=False)
+    opened: Timer | None = None  # When its step first began.
+    order: int = 0  # Its order among the waits that were opened at the same time.
+    signal: Signal | None = attrs.field(default=None, init=False)  # The one that it has reserved.
     delivered: bool = attrs.field(default=False, init=False)
     withdrawn: bool = attrs.field(default=False, init=False)
+    # Called when it reserves a signal. That may be in any thread, and is under the lock.
     notify: Callable[[], None] | None = attrs.field(default=None, init=False)
     _inboxes: list[Inbox] = attrs.field(factory=list, init=False, repr=False)
 
     @property
+    def is_answered(self) -> bool:
+        return self.signal is not None or self.delivered
+
+    @property
     def is_open(self) -> bool:
-        if self.signal is not None or self.delivered:
+        """Whether it has no answer yet, and still has time for one."""
+        if self.is_answered:
             return False
         return self.timer is None or is_in_time(0.0, self.timer.remaining())
 
     def as_listed(self, now: Timer) -> ListedWait:
-        deadline = None if self.timer is None else _on_clock_of(now, self.timer)
-        return ListedWait(self.id, self.name, deadline, self.signal is not None or self.delivered)
+        """This wait for the rule of admission, with its deadline on the clock of ``now``."""
+        deadline = None if self.timer is None else _deadline_as_seen_from(now, self.timer)
+        return ListedWait(self.id, self.name, deadline, self.is_answered)
 
     def age_on(self, clock: Clock) -> tuple[float, int]:
-        """Sorts the oldest first. To carry a moment to another clock blurs it a little."""
+        """A key that sorts the oldest wait first."""
         assert self.opened is not None
+        # Moving a moment to another clock blurs it a little, so close ones go by ``order``.
         return round(self.opened.deadline_on(clock), 3), self.order
 
+    # For the step that waits, and for whoever schedules it
+
     def open(self, clock: Clock) -> None:
+        """Start the timer, or move it to this clock if an earlier run has started it."""
         if self.timer is not None:
             self.timer.deadline_on(clock)
         if self.opened is None:
-            self.opened, self.order = now_on(clock), next(_numbers)
+            self.opened = now_on(clock)
+            self.order = next(_numbers)
 
     def listen_at(self, inboxes: Sequence[Inbox]) -> None:
-        """Be listed in just these."""
+        """Be listed in just these inboxes, and reserve a signal that is queued in one of them."""
         with _lock:
-            before, self._inboxes = self._inboxes, list(inboxes)
-            was_withdrawn, self.withdrawn = self.withdrawn, False
+            before = self._inboxes
+            was_withdrawn = self.withdrawn
+            self._inboxes = list(inboxes)
+            self.withdrawn = False
             for inbox in before:
                 if inbox not in inboxes:
                     inbox.unlist(self)
@@ -122,99 +151,138 @@ class WaitState:
                 if inbox not in before:
                     inbox.enlist(self)
                 elif was_withdrawn:
-                    inbox.hunger(self)
+                    inbox.add_waiter(self)
             if self.signal is not None and self.signal.inbox not in inboxes and not self.delivered:
-                self.give_back()
-            self._look()
+                self._give_back()
+            self._reserve_from_queues()
 
     def withdraw(self, unlist: bool) -> None:
-        """Until the next ``listen_at``, take and keep no signal but one that has this wait's id."""
+        """Until the next ``listen_at``, take and keep no signal but one that has this wait's id.
+
+        With ``unlist``, the inboxes forget the wait too, so they accept no new signal for its id.
+        """
         with _lock:
             self.withdrawn = True
-            for inbox in self._inboxes:
-                inbox.unlist(self) if unlist else inbox.sate(self)
-            self._inboxes = [] if unlist else self._inboxes
+            if unlist:
+                for inbox in self._inboxes:
+                    inbox.unlist(self)
+                self._inboxes = []
+            else:
+                self._stop_waiting()
             if self.signal is not None and self.signal.wait_id is None and not self.delivered:
-                self.give_back()
-
-    def _look(self) -> None:
-        if self.name is not None and self.signal is None and not self.delivered:
-            first = [signal for inbox in self._inboxes for signal in inbox.first(self.name)]
-            signal = min(first, key=lambda signal: signal.number, default=None)
-            if signal is not None and signal.beats(self):
-                signal.inbox.unqueue(signal)
-                self.reserve(signal)
-
-    def reserve(self, signal: Signal) -> None:
-        self.signal = signal
-        for inbox in self._inboxes:
-            inbox.sate(self)
-        if self.notify is not None:
-            self.notify()
-
-    def give_back(self) -> None:
-        signal, self.signal = self.signal, None
-        if signal is not None:
-            signal.inbox.offer(signal)
+                self._give_back()
 
     def reject(self) -> None:
-        """Use its signal up without taking it, and go on waiting."""
+        """Use up the reserved signal without taking it, and go on waiting."""
         with _lock:
-            signal = self.signal
-            assert signal is not None
-            self.signal = None
-            signal.inbox.use_up(signal)
+            self._use_up_signal()
             for inbox in self._inboxes:
-                inbox.hunger(self)
-            self._look()
+                inbox.add_waiter(self)
+            self._reserve_from_queues()
 
     def deliver(self) -> Signal | None:
-        """The outcome is final: this signal, or none."""
+        """Make the outcome final, and return it: the reserved signal, or None for a time-out."""
         with _lock:
             self.delivered = True
-            for inbox in self._inboxes:
-                inbox.sate(self)
+            self._stop_waiting()
             return self.signal
 
     def close(self) -> None:
+        """End the wait. A signal that it has not delivered is offered again."""
         with _lock:
             self.listen_at(())
-            if (signal := self.signal) is not None:
-                self.signal = None
-                signal.inbox.use_up(signal)
+            if self.signal is not None:
+                self._use_up_signal()
+
+    # The rest is called under the lock.
+
+    def reserve(self, signal: Signal) -> None:
+        self.signal = signal
+        self._stop_waiting()
+        if self.notify is not None:
+            self.notify()
+
+    def _reserve_from_queues(self) -> None:
+        if self.name is None or self.is_answered:
+            return
+        oldest = None
+        for inbox in self._inboxes:
+            signal = inbox.oldest_queued(self.name)
+            if signal is not None and (oldest is None or signal.number < oldest.number):
+                oldest = signal
+        # If the oldest is too late for this wait, then so are all the others.
+        if oldest is not None and oldest.is_in_time_for(self):
+            oldest.inbox.unqueue(oldest)
+            self.reserve(oldest)
+
+    def _stop_waiting(self) -> None:
+        for inbox in self._inboxes:
+            inbox.remove_waiter(self)
+
+    def _give_back(self) -> None:
+        signal = self._let_go_of_signal()
+        signal.inbox.offer(signal)
+
+    def _use_up_signal(self) -> None:
+        signal = self._let_go_of_signal()
+        signal.inbox.use_up(signal)
+
+    def _let_go_of_signal(self) -> Signal:
+        signal = self.signal
+        assert signal is not None
+        self.signal = None
+        return signal
 
 
-class Watcher(Protocol):
-    """Whoever stores an inbox."""
+class InboxWatcher(Protocol):
+    """Whoever stores an inbox. It is told of each change, under the lock and in any thread."""
 
     def received(self, signal: Signal) -> None:
-        """May raise, to refuse it."""
+        """The signal is about to be accepted. This may raise, to refuse it."""
 
-    def used(self, signal: Signal) -> None: ...
-    def opened(self, wait: WaitState) -> None: ...
-    def closed(self, wait: WaitState) -> None: ...
+    def used(self, signal: Signal) -> None:
+        """The signal has been used up."""
+
+    def opened(self, wait: WaitState) -> None:
+        """The wait has been listed."""
+
+    def closed(self, wait: WaitState) -> None:
+        """The wait is no longer listed. It may come back."""
 
 
 class Inbox:
+    """Owns an interpreter's signals and the keys that it has seen, and lists the waits for them.
+
+    Each signal that it holds is either reserved by one wait or in one queue. No waiter could take a
+    signal that is queued, because the two are matched as soon as the second appears.
+    """
+
     def __init__(self) -> None:
-        self.clock: Clock | None = None  # That of its waits.
-        self.watcher: Watcher | None = None
-        self._signals: dict[Signal, None] = {}  # All that are not used up. These are ordered sets.
-        self._queues: dict[str, list[Signal]] = {}  # Those that no wait has reserved.
-        self._waits: dict[str, WaitState] = {}
-        self._hungry: dict[str | None, dict[WaitState, None]] = {}
+        self.clock: Clock | None = None  # The clock that its waits run on.
+        self.watcher: InboxWatcher | None = None  # Only the inbox of a durable run has one.
+        # A dict whose values are None is a set that keeps its order, oldest first.
+        self._signals: dict[Signal, None] = {}
         self._keys: dict[str, None] = {}
+        self._queues: dict[str, list[Signal]] = {}  # By name, oldest first. No queue is empty.
+        self._waits: dict[str, WaitState] = {}  # By id.
+        self._waiters: dict[str | None, dict[WaitState, None]] = {}  # By name.
+
+    @property
+    def waits(self) -> list[WaitState]:
+        with _lock:
+            return list(self._waits.values())
+
+    # Taking signals in
 
     def send(self, signal: Signal, key: str | None) -> bool:
+        """Accept the signal, or raise ``SignalRefused``. Returns False if the key has been seen."""
         with _lock:
             if key in self._keys:
                 return False
             self._require_admission(signal)
             self.accept(signal)
             if key is not None:
-                self._keys[key] = None
-                if len(self._keys) > MAX_KEYS:
-                    del self._keys[next(iter(self._keys))]
+                self._remember_key(key)
             return True
 
     def _require_admission(self, signal: Signal) -> None:
@@ -226,7 +294,7 @@ class Inbox:
             now.deadline,
             held=len(self._signals),
             addressee=None if addressee is None else addressee.as_listed(now),
-            unanswered=(wait.as_listed(now) for wait in self._hungry.get(signal.name, ())),
+            unanswered=(wait.as_listed(now) for wait in self._waiters.get(signal.name, ())),
         )
         if admission is Admission.INBOX_FULL:
             raise SignalRefused(
@@ -239,69 +307,97 @@ class Inbox:
                 "been answered, has timed out or was left; look at .waits for today's"
             )
 
+    def _remember_key(self, key: str) -> None:
+        self._keys[key] = None
+        if len(self._keys) > MAX_KEYS:
+            oldest = next(iter(self._keys))
+            del self._keys[oldest]
+
     def accept(self, signal: Signal) -> None:
-        """For a signal that is past refusing."""
+        """Take in a signal that has been admitted already, here or by a store."""
         with _lock:
             if self.watcher is not None:
                 self.watcher.received(signal)
-            signal.inbox, self._signals[signal] = self, None
+            signal.inbox = self
+            self._signals[signal] = None
             self.offer(signal)
 
-    @property
-    def waits(self) -> list[WaitState]:
-        with _lock:
-            return [*self._waits.values()]
-
-    def contents(self) -> tuple[list[Signal], list[str]]:
-        with _lock:
-            return [signal for signal in self._signals if signal.receipt is None], [*self._keys]
-
-    def refill(self, signals: Iterable[Signal] = (), keys: Iterable[str] = ()) -> None:
-        with _lock:
-            self._signals, self._queues, self._keys = {}, {}, dict.fromkeys(keys)
-            for signal in signals:
-                self.accept(signal)
-
     def merge(self, others: Sequence[Signal]) -> None:
-        """Accept signals that may have arrived before its own, and match them all afresh."""
+        """Accept signals that may be older than those that it holds. They come oldest first.
+
+        All signals are then matched afresh, as if each had come at the time of its arrival.
+        """
         with _lock:
-            if others and (own := [*self._signals]):
-                self._signals, self._queues, self._hungry = {}, {}, {}
-                for wait in self._waits.values():
-                    wait.signal = None
-                    self.hunger(wait)
-                others = [*heapq.merge(others, own, key=lambda signal: signal.arrived.deadline)]
+            if others and self._signals:
+                others = list(heapq.merge(others, self._signals, key=_time_of_arrival))
+                self._drop_signals_and_reservations()
             for signal in others:
                 signal.number = next(_numbers)
                 self.accept(signal)
 
-    # For its waits, under the lock
+    def _drop_signals_and_reservations(self) -> None:
+        self._signals = {}
+        self._queues = {}
+        self._waiters = {}
+        for wait in self._waits.values():
+            wait.signal = None
+            self.add_waiter(wait)
+
+    # Snapshots
+
+    def contents(self) -> tuple[list[Signal], list[str]]:
+        """The signals that no store has a row for, and the keys. Both are oldest first."""
+        with _lock:
+            signals = [signal for signal in self._signals if signal.stored_number is None]
+            return signals, list(self._keys)
+
+    def refill(self, signals: Iterable[Signal] = (), keys: Iterable[str] = ()) -> None:
+        """Replace all signals and keys. The waits stay listed."""
+        with _lock:
+            self._signals = {}
+            self._queues = {}
+            self._keys = dict.fromkeys(keys)
+            for signal in signals:
+                self.accept(signal)
+
+    # The rest is for its waits too, and is called under the lock.
 
     def offer(self, signal: Signal) -> None:
-        if signal.wait_id is None:
-            if (taker := next(self._takers(signal), None)) is not None:
-                return taker.reserve(signal)
-            queue = self._queues.setdefault(signal.name, [])
-            queue.append(signal)
-            if len(queue) > 1 and queue[-2].number > signal.number:
-                queue.sort(key=lambda signal: signal.number)
-            return None
-        wait = self._waits.get(signal.wait_id)
-        if wait is None or wait.delivered or (wait.signal and wait.signal.wait_id):
+        """Give a signal that no wait has reserved to the right wait, or else queue it."""
+        if signal.wait_id is not None:
+            self._offer_to_addressee(signal, signal.wait_id)
+            return
+        for wait in self._waiters.get(signal.name, ()):
+            if signal.is_in_time_for(wait):
+                wait.reserve(signal)
+                return
+        queue = self._queues.setdefault(signal.name, [])
+        queue.append(signal)
+        # A signal that has been given back may be older than some that are queued.
+        if len(queue) > 1 and queue[-2].number > signal.number:
+            queue.sort(key=lambda queued: queued.number)
+
+    def _offer_to_addressee(self, signal: Signal, wait_id: str) -> None:
+        wait = self._waits.get(wait_id)
+        displaced = None if wait is None else wait.signal
+        has_its_own_answer = displaced is not None and displaced.wait_id is not None
+        if wait is None or wait.delivered or has_its_own_answer:
             logger.warning("signal %r is dropped: the run left the wait it was for", signal.name)
-            return self.use_up(signal)
-        displaced = wait.signal
+            self.use_up(signal)
+            return
+        # A store admits a signal without knowing of those that the run has sent to itself, so the
+        # wait may have reserved another. That one has no ``wait_id``, and can go elsewhere.
         wait.reserve(signal)
-        return None if displaced is None else displaced.inbox.offer(displaced)
+        if displaced is not None:
+            displaced.inbox.offer(displaced)
 
-    def _takers(self, signal: Signal) -> Iterator[WaitState]:
-        return (wait for wait in self._hungry.get(signal.name, ()) if signal.beats(wait))
-
-    def first(self, name: str) -> list[Signal]:
-        return self._queues.get(name, [])[:1]
+    def oldest_queued(self, name: str) -> Signal | None:
+        queue = self._queues.get(name)
+        return None if queue is None else queue[0]
 
     def unqueue(self, signal: Signal) -> None:
-        (queue := self._queues[signal.name]).remove(signal)
+        queue = self._queues[signal.name]
+        queue.remove(signal)
         if not queue:
             del self._queues[signal.name]
 
@@ -312,22 +408,28 @@ class Inbox:
 
     def enlist(self, wait: WaitState) -> None:
         self._waits[wait.id] = wait
-        self.hunger(wait)
+        self.add_waiter(wait)
         if self.watcher is not None:
             self.watcher.opened(wait)
 
-    def hunger(self, wait: WaitState) -> None:
-        if wait.signal is None:
-            self._hungry.setdefault(wait.name, {})[wait] = None
-
-    def sate(self, wait: WaitState) -> None:
-        if (hungry := self._hungry.get(wait.name)) is not None:
-            hungry.pop(wait, None)
-            if not hungry:
-                del self._hungry[wait.name]
-
     def unlist(self, wait: WaitState) -> None:
         self._waits.pop(wait.id, None)
-        self.sate(wait)
+        self.remove_waiter(wait)
         if self.watcher is not None:
             self.watcher.closed(wait)
+
+    def add_waiter(self, wait: WaitState) -> None:
+        """Let the wait be offered signals of its name, unless it has reserved one already."""
+        if wait.signal is None:
+            self._waiters.setdefault(wait.name, {})[wait] = None
+
+    def remove_waiter(self, wait: WaitState) -> None:
+        waiters = self._waiters.get(wait.name)
+        if waiters is not None:
+            waiters.pop(wait, None)
+            if not waiters:
+                del self._waiters[wait.name]
+
+
+def _time_of_arrival(signal: Signal) -> float:
+    return signal.arrived.deadline

@@ -1,4 +1,4 @@
-"""The observer that gives a durable run its history, and says why it failed."""
+"""The observer that gives a durable run its history, and says why it has failed."""
 
 from __future__ import annotations
 
@@ -14,76 +14,122 @@ from ...runtime._durable import means_parked, unwrapped
 from .._error_text import summary_of, traceback_of
 from .._store import KEPT_STEPS, Failure, StepRecord, event_record
 
+_LONGEST_ROLE = 200  # Children can nest without limit. The innermost roles are the ones kept.
+# An error keeps its traceback's frames alive, so only so many errors are remembered.
+_ERRORS_REMEMBERED = 100
+_ERRORS_REMEMBERED_PER_STEP = 10
+
 
 class History:
+    """Owns the records that the next save will write, and knows which node has raised which error.
+
+    It learns everything from the facts that the interpreter and its children report.
+    """
+
     def __init__(self) -> None:
-        self.unfinished_clean_up: Failure | None = None  # The first FINALLY that was cut short.
-        self.last_node: str | None = None  # That of the step which has ended last.
-        self._records: deque[StepRecord] = deque(maxlen=KEPT_STEPS)  # On Trio's clock.
-        self._begun: dict[tuple[str, tuple[int, ...]], list[StepStarted]] = {}
-        self._roles: dict[str, str] = {}
-        self._raised: deque[tuple[BaseException, str]] = deque(maxlen=100)
+        self.last_node: str | None = None  # The node of the step that has ended last.
+        # This tells of the first FINALLY that has not run to its end, if there is one.
+        self.unfinished_clean_up: Failure | None = None
+        # Their times are on Trio's clock until they are drained.
+        self._records: deque[StepRecord] = deque(maxlen=KEPT_STEPS)
+        # By interpreter and address. A node can call itself with ``call_sub``, so each is a stack.
+        self._in_flight: dict[tuple[str, tuple[int, ...]], list[StepStarted]] = {}
+        self._role_by_interpreter: dict[str, str] = {}  # Such as "MAP item 3".
+        self._errors_and_nodes: deque[tuple[BaseException, str]] = deque(maxlen=_ERRORS_REMEMBERED)
+
+    # Observing
 
     def observe(self, fact: Fact) -> None:
         if type(fact) is StepStarted:
-            self._begun.setdefault((fact.interpreter, fact.address), []).append(fact)
+            self._in_flight.setdefault((fact.interpreter, fact.address), []).append(fact)
         elif type(fact) is StepEnded:
-            self._end(fact)
+            self._record_step(fact)
         elif type(fact) is ChildStarted:
-            outer = self._roles.get(fact.interpreter)
-            self._roles[fact.child] = f"{outer}, {fact.role}"[-200:] if outer else fact.role
+            self._remember_role(fact)
         elif type(fact) is RunEnded:
-            self._roles.pop(fact.interpreter, None)
+            self._role_by_interpreter.pop(fact.interpreter, None)
         elif type(fact) is CleanupCutShort:
-            self._note_cut_short(fact)
+            self._record_unfinished_clean_up(fact)
 
-    def add_event(self, kind: str, story: str, child: str = "") -> None:
-        self._records.append(event_record(kind, trio.current_time(), story, child))
+    def _record_step(self, end: StepEnded) -> None:
+        key = (end.interpreter, end.address)
+        starts = self._in_flight[key]
+        start = starts.pop()
+        if not starts:
+            del self._in_flight[key]
 
-    def nodes_in_flight(self) -> list[str]:
-        tags = (short_tag(fact.node.tag) for begun in self._begun.values() for fact in begun)
-        return list(dict.fromkeys(tags))
+        summary = None
+        node = short_tag(end.node.tag)
+        if end.error is not None:
+            if means_parked(end.error):
+                return
+            summary = summary_of(end.error)
+            self._remember_origin(end.error, node)
+        self.last_node = node
+        role = self._role_by_interpreter.get(end.interpreter, "")
+        self._records.append(StepRecord(node, role, start.time, end.time, start.attempt, summary))
 
-    def _end(self, fact: StepEnded) -> None:
-        key = fact.interpreter, fact.address
-        start = self._begun[key].pop()
-        if not self._begun[key]:
-            del self._begun[key]
-        if means_parked(fact.error):
-            return
-        self.last_node = node = short_tag(fact.node.tag)
-        child = self._roles.get(fact.interpreter, "")
-        error = None if fact.error is None else summary_of(fact.error)
-        self._records.append(StepRecord(node, child, start.time, fact.time, start.attempt, error))
-        if fact.error is None:
-            return
-        for leaf in map(unwrapped, search_exceptions(fact.error)[:10]):
-            if self._node_that_raised(leaf) is None:
-                self._raised.append((leaf, node))
+    def _remember_origin(self, error: BaseException, node: str) -> None:
+        # A child's error also ends the step of each parent. The first step that it ends is the one
+        # that has raised it.
+        for leaf in search_exceptions(error)[:_ERRORS_REMEMBERED_PER_STEP]:
+            raised = unwrapped(leaf)
+            if self._node_that_raised(raised) is None:
+                self._errors_and_nodes.append((raised, node))
 
-    def _note_cut_short(self, fact: CleanupCutShort) -> None:
+    def _remember_role(self, fact: ChildStarted) -> None:
+        role = fact.role
+        parents_role = self._role_by_interpreter.get(fact.interpreter)
+        if parents_role:
+            role = f"{parents_role}, {role}"[-_LONGEST_ROLE:]
+        self._role_by_interpreter[fact.child] = role
+
+    def _record_unfinished_clean_up(self, fact: CleanupCutShort) -> None:
         node = short_tag(fact.node.tag)
         story = (
             f"a FINALLY was cut short at {node!r}, after cleanup_timeout={fact.seconds:g} s, so "
             "its clean-up is unfinished"
         )
-        self.add_event("clean-up cut short", story, self._roles.get(fact.interpreter, ""))
-        self.unfinished_clean_up = self.unfinished_clean_up or Failure(node, story, "")
+        role = self._role_by_interpreter.get(fact.interpreter, "")
+        self.add_event("clean-up cut short", story, role)
+        if self.unfinished_clean_up is None:
+            self.unfinished_clean_up = Failure(node, story, "")
 
-    def _node_that_raised(self, error: BaseException) -> str | None:
-        return next((node for raised, node in self._raised if raised is error), None)
+    def add_event(self, kind: str, story: str, role: str = "") -> None:
+        """Record something that is not a step. ``role`` names the child that it happened in."""
+        self._records.append(event_record(kind, trio.current_time(), story, role))
+
+    # Reading
 
     def drain(self, now: float) -> list[StepRecord]:
-        """``now`` is on the store's clock."""
-        ahead = now - trio.current_time()
+        """Take the records that are new, with their times on the clock that shows ``now``."""
+        offset = now - trio.current_time()
         records = [
-            attrs.evolve(it, started=it.started + ahead, ended=it.ended + ahead)
-            for it in self._records
+            attrs.evolve(record, started=record.started + offset, ended=record.ended + offset)
+            for record in self._records
         ]
         self._records.clear()
         return records
 
-    def failure(self, error: BaseException, standing_at: str | None) -> Failure:
-        leaves = map(unwrapped, search_exceptions(error))
-        nodes = filter(None, map(self._node_that_raised, leaves))
-        return Failure(next(nodes, standing_at), summary_of(error), traceback_of(error))
+    def nodes_in_flight(self) -> list[str]:
+        """The names of the nodes whose steps have begun and not ended, each name once."""
+        names = []
+        for starts in self._in_flight.values():
+            names += [short_tag(start.node.tag) for start in starts]
+        return list(dict.fromkeys(names))
+
+    def failure(self, error: BaseException, fallback_node: str | None) -> Failure:
+        """Describe the error. It is put down to ``fallback_node`` if no step has raised it."""
+        node = fallback_node
+        for leaf in search_exceptions(error):
+            origin = self._node_that_raised(unwrapped(leaf))
+            if origin:
+                node = origin
+                break
+        return Failure(node, summary_of(error), traceback_of(error))
+
+    def _node_that_raised(self, error: BaseException) -> str | None:
+        for raised, node in self._errors_and_nodes:
+            if raised is error:
+                return node
+        return None

@@ -96,7 +96,7 @@ class _EncodedSignal(Signal):
 
 
 class InboxSync:
-    """The ``Watcher`` of a durable run's inbox. It owns the changes that are yet to be saved.
+    """The ``InboxWatcher`` of a durable run's inbox. It owns the changes that are yet to be saved.
 
     The id of each wait that the inbox lists is in either ``_saved_waits`` or ``_opened``. Each id
     that the store has is in either ``_saved_waits`` or ``_closed``.
@@ -136,7 +136,7 @@ class InboxSync:
             signal.payload,
             arrived=Timer(0, self._clock, signal.sent),
             wait_id=signal.wait_id,
-            receipt=signal.number,
+            stored_number=signal.number,
             traceparent=signal.traceparent,
         )
 
@@ -174,21 +174,23 @@ class InboxSync:
                 soonest = min(soonest, wait.timer.deadline)
         return soonest
 
-    # The Watcher
+    # The InboxWatcher
 
     def received(self, signal: Signal) -> None:
-        if signal.receipt is None:
+        if signal.stored_number is None:
             # A payload that cannot be saved is refused here, where it fails only the sender.
             encode(signal.value, f"the payload of signal {signal.name!r}")
             self._own_signals_changed = True
 
     def used(self, signal: Signal) -> None:
-        if signal.receipt is None:
+        if signal.stored_number is None:
             self._own_signals_changed = True
             return
-        self._taken.append(signal.receipt)
+        self._taken.append(signal.stored_number)
         if isinstance(signal, _EncodedSignal) and signal.error is not None:
-            self._undecodable.append(UndecodableSignal(signal.receipt, signal.name, signal.error))
+            self._undecodable.append(
+                UndecodableSignal(signal.stored_number, signal.name, signal.error)
+            )
 
     def opened(self, wait: WaitState) -> None:
         if wait.id in self._closed:
