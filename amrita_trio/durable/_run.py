@@ -1,9 +1,8 @@
-"""``run_durable``: claim a run, take it up where it was saved, and take a turn with it."""
+"""``run_durable`` and ``stream_durable``: one durable run, in the caller's own task or block."""
 
 from __future__ import annotations
 
 import json
-import warnings
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from math import inf
@@ -13,13 +12,10 @@ import cattrs
 import trio
 
 from .._threads import require_trio
-from .._util import caller_level, check_seconds, name_of
+from .._util import check_seconds
 from .._values import decode
-from .._values._hints import is_typed_dict
-from ..di._signature import Dependency, Signature, provision_of
 from ..exceptions import IllegalState, SignalRefused
-from ..node._graph import table_of
-from ..node.core import Node, NodeComposeRendered, Parent, rendered, signature_of
+from ..node.core import rendered
 from ..runtime._durable import OnChange, OnError, check_on_change, check_on_error, output_during
 from ..runtime.workflow import Graph, check_wiring
 from ..streaming import SuspendObjectStream
@@ -27,12 +23,15 @@ from ._claim.claimed_run import ClaimedRun, OwnerPolicy
 from ._claim.document import RunDocument
 from ._claim.whole_documents import WholeDocuments
 from ._handle import RunHandle
+from ._signatures import keeper_of, signatures_in, warn_of_unstated_scopes
 from ._sql.signals import CheckedSignal
-from ._state.keeper import StateKeeper
 from ._store import FINAL, Claim, DurableResult, RunOwned, Store
 
 S = TypeVar("S")
-_LONGEST_PAUSE = 0.25
+
+# The pause between two tries to claim a run doubles from the first to the longest.
+_FIRST_PAUSE_SECONDS = 0.01
+_LONGEST_PAUSE_SECONDS = 0.25
 
 _CALLER_POLICY = OwnerPolicy(
     # The caller has no other run to make room for, so a back-off is waited out.
@@ -60,12 +59,15 @@ async def run_durable(
 ) -> DurableResult[S]:
     """Run ``graph``, or go on with the run that has this id, until it ends or is parked.
 
-    ``state`` is injected by type. It is where a new run starts; a stored run gets its own, of the
-    same class. ``converter`` is for types of your own. With ``on_change="follow"`` a stored run
-    may go on in a graph of another shape. With ``on_error="hold"`` a run that fails stays at the
-    step that failed, and runs no FINALLY. If someone else is running it, this waits for up to
-    ``claim_timeout`` seconds. ``send`` has signals by name, which are sent once the run is this
-    call's, so that no other acts on them. The other keywords are those of ``WorkflowInterpreter``.
+    ``state`` is injected by type. It is where a new run starts. A stored run gets its own state, of
+    the same class, so read the ``state`` of the result. ``converter`` is for types of your own.
+
+    With ``on_change="follow"`` a stored run may go on in a graph of another shape. With
+    ``on_error="hold"`` a run that fails stays at the step that failed, and runs no FINALLY.
+
+    If someone else is running it, this waits for up to ``claim_timeout`` seconds. ``send`` has
+    payloads by signal name. They are sent once this call has the run, so no other call acts on
+    them. The other keywords are those of ``WorkflowInterpreter``.
     """
     if not isinstance(run_id, str) or not run_id:
         raise TypeError(f"run_id must be a non-empty string, not {run_id!r}")
@@ -73,26 +75,29 @@ async def run_durable(
     check_on_change(on_change)
     check_on_error(on_error)
     check_seconds("claim_timeout", claim_timeout)
-    graph, signals = rendered("the workflow", graph), _copied({} if send is None else send)
+    graph = rendered("the workflow", graph)
+    payloads = {} if send is None else _copy_payloads(send)
     signatures = signatures_in(graph)
     options |= {"extra_args": extra_args, "on_error": on_error}
     keeper = keeper_of(state, converter, signatures)
+
     async with AsyncExitStack() as stack:
-        claim = await _claim(stack, store, run_id, claim_timeout)
-        ledger = claim if isinstance(claim, RunHandle) else WholeDocuments(claim)
-        stored, mail = await ledger.open()
-        pages = RunDocument(stored, run_id)
+        claim = await _enter_claim(stack, store, run_id, claim_timeout)
+        handle = claim if isinstance(claim, RunHandle) else WholeDocuments(claim)
+        stored, batch = await handle.open()
+        document = RunDocument(stored, run_id)
         if stored is not None:
-            pages.load_into(keeper)
-            if stored.status in FINAL:
-                if signals:
-                    raise SignalRefused(f"run {run_id!r} is {stored.status}; use another id")
-                return DurableResult(stored.status, keeper.state, failure=stored.failure)
-        turn = ClaimedRun(
-            ledger,
+            document.load_into(keeper)
+        if stored is not None and stored.status in FINAL:
+            if payloads:
+                raise SignalRefused(f"run {run_id!r} is {stored.status}; use another id")
+            return DurableResult(stored.status, keeper.state, failure=stored.failure)
+
+        run = ClaimedRun(
+            handle,
             stored,
-            mail,
-            document=pages,
+            batch,
+            document=document,
             keeper=keeper,
             graph=graph,
             on_change=on_change,
@@ -100,41 +105,47 @@ async def run_durable(
             policy=_CALLER_POLICY,
         )
         warn_of_unstated_scopes(signatures, options)
-        for name, value in signals.items():
-            turn.send(name, value)
-        status = await turn.run()
-        waits = () if status == "cancelled" else turn.pending_waits()
-        return DurableResult(status, keeper.state, waits=waits, due=turn.due, failure=turn.failure)
+        for name, payload in payloads.items():
+            run.send(name, payload)
+        status = await run.run()
+        waits = () if status == "cancelled" else run.pending_waits()
+        return DurableResult(status, keeper.state, waits=waits, due=run.due, failure=run.failure)
 
 
-def _copied(signals: Mapping[str, object]) -> dict[str, object]:
-    """As ``store.send`` would deliver them. The caller's may change while the claim is awaited."""
-    if not isinstance(signals, Mapping):
-        raise TypeError(f"send= is a dict such as {{'approval': True}}, not {signals!r:.200}")
-    checked = (CheckedSignal.checked(name, value, None, None) for name, value in signals.items())
-    return {
-        it.name: decode(json.loads(it.payload), f"the payload of signal {it.name!r}")
-        for it in checked
-    }
+def _copy_payloads(send: Mapping[str, object]) -> dict[str, object]:
+    """Check ``send=``, and return each payload as ``store.send`` would have delivered it.
+
+    The copies matter, because the caller's own objects may change while the claim is awaited.
+    """
+    if not isinstance(send, Mapping):
+        raise TypeError(f"send= is a dict such as {{'approval': True}}, not {send!r:.200}")
+    copies = {}
+    for name, value in send.items():
+        signal = CheckedSignal.checked(name, value, key=None, wait_id=None)
+        copies[name] = decode(json.loads(signal.payload), f"the payload of signal {name!r}")
+    return copies
 
 
-async def _claim(stack: AsyncExitStack, store: Store, run_id: str, seconds: float) -> Claim:
-    give_up, pause = trio.current_time() + seconds, 0.01
+async def _enter_claim(stack: AsyncExitStack, store: Store, run_id: str, timeout: float) -> Claim:
+    """Claim the run until ``stack`` closes. While another owner has it, try again and again."""
+    deadline = trio.current_time() + timeout
+    pause = _FIRST_PAUSE_SECONDS
     while True:
         try:
             return await stack.enter_async_context(store.claim(run_id))
         except RunOwned:
-            if trio.current_time() >= give_up:
+            if trio.current_time() >= deadline:
                 raise
-        await trio.sleep_until(min(trio.current_time() + pause, give_up))
-        pause = min(2 * pause, _LONGEST_PAUSE)
+        await trio.sleep_until(min(trio.current_time() + pause, deadline))
+        pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
 
 class DurableStream(Generic[S]):
     """An async iterator over what a durable run yields. It ends when the run ends or is parked."""
 
     def __init__(self, items: AsyncIterator[Any], results: list[DurableResult[S]]) -> None:
-        self._items, self._results = items, results
+        self._items = items
+        self._results = results  # The background task appends the one result, when it has it.
 
     def __aiter__(self) -> Self:
         return self
@@ -144,6 +155,7 @@ class DurableStream(Generic[S]):
 
     @property
     def result(self) -> DurableResult[S]:
+        """What ``run_durable`` has returned. Until it has, this raises ``IllegalState``."""
         if not self._results:
             raise IllegalState(
                 "the run has given no result; iterate to the end of its output first"
@@ -167,56 +179,10 @@ async def stream_durable(
     results: list[DurableResult[S]] = []
 
     async def run() -> None:
-        results.append(
-            await run_durable(graph, store, run_id=run_id, state=state, object_io=stream, **options)
+        result = await run_durable(
+            graph, store, run_id=run_id, state=state, object_io=stream, **options
         )
+        results.append(result)
 
     async with output_during(lambda: run, stream, "amrita_trio durable run") as items:
         yield DurableStream(items, results)
-
-
-def signatures_in(graph: NodeComposeRendered) -> set[Signature]:
-    signatures = set()
-    for inner in (graphs := [graph]):
-        for slot in table_of(inner).slots:
-            if isinstance(slot, Node):
-                signatures.add(signature_of(slot))
-            if isinstance(slot, Parent):
-                graphs += [child for child in slot.graphs if child not in graphs]
-    return signatures
-
-
-def keeper_of(
-    state: S, converter: cattrs.BaseConverter | None, signatures: set[Signature]
-) -> StateKeeper[S]:
-    return StateKeeper(state, converter, typed_dict=_typed_dict_of(state, signatures))
-
-
-def _typed_dict_of(state: object, signatures: set[Signature]) -> type | None:
-    """A dict does not know its class, but the nodes that ask for it do."""
-    if type(state) is not dict:
-        return None
-    fitting = {
-        kind
-        for signature in signatures
-        for kind in (parameter.annotation for parameter in signature.parameters)
-        if is_typed_dict(kind)
-        and kind.__required_keys__ <= state.keys() <= kind.__annotations__.keys()
-    }
-    return min(fitting, key=lambda kind: (-len(kind.__annotations__), kind.__name__), default=None)
-
-
-def warn_of_unstated_scopes(signatures: set[Signature], options: Mapping[str, Any]) -> None:
-    """A provider of the default scope looks like one transaction, and is one for each call."""
-    extras = [*options.get("extra_args", ()), *(options.get("extra_kwargs") or {}).values()]
-    markers = [extra for extra in extras if isinstance(extra, Dependency)]
-    signatures = signatures | {provision_of(marker).signature for marker in markers}
-    markers += [marker for signature in signatures for marker in signature.providers()]
-    unstated = (it for it in markers if provision_of(it).yields and it.scope is None)
-    for name in sorted({name_of(marker.provider) for marker in unstated}):
-        warnings.warn(
-            f"give provider {name!r} an explicit scope= in a durable run. 'workflow' spans one "
-            "call of run_durable, so a failure would roll back steps that are saved as done: a "
-            "transaction needs scope='call', and a pool or a client scope='workflow'",
-            stacklevel=caller_level(),
-        )

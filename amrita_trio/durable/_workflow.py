@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, Generic, TypeVar
+import re
+from typing import Generic, TypeVar
 
 import attrs
 import cattrs
@@ -16,35 +17,38 @@ from ._handle import Change, Stored
 from ._state.keeper import StateKeeper
 
 S = TypeVar("S")
-_LONGEST_NAME = 1000
+_LONGEST_NAME_BYTES = 1000
+_NUL_OR_SURROGATE = re.compile(r"[\0\ud800-\udfff]")
 
 
 def check_name(what: str, name: str) -> str:
-    """For text that every database has to hold, and to index."""
+    """Return the name as a plain ``str``, if every database can store and index it as text."""
     name = check_text(what, name)
-    odd = any(c == "\0" or "\ud800" <= c <= "\udfff" for c in name)
-    if odd or len(name.encode()) > _LONGEST_NAME:
+    if _NUL_OR_SURROGATE.search(name) or len(name.encode()) > _LONGEST_NAME_BYTES:
         raise ValueError(
-            f"{what} must have at most {_LONGEST_NAME} bytes, and no NUL or lone surrogate; "
+            f"{what} must have at most {_LONGEST_NAME_BYTES} bytes, and no NUL or lone surrogate; "
             "escape or hash it"
         )
     return name
 
 
-def _name(name: str) -> str:
+def _checked_name(name: str) -> str:
     return check_name("the name of a Workflow", name)
 
 
-def _graph(graph: NodeComposeRendered | Composable) -> NodeComposeRendered:
+def _rendered_graph(graph: NodeComposeRendered | Composable) -> NodeComposeRendered:
     return rendered("the graph of a Workflow", graph)
 
 
 @attrs.frozen(eq=False)
 class Workflow(Generic[S]):
-    """``state`` is the class of its runs' state. The keywords are as for ``run_durable``."""
+    """A graph with a name, so that a store can queue runs of it and a worker can take them up.
 
-    name: str = attrs.field(converter=_name)
-    graph: NodeComposeRendered = attrs.field(converter=_graph, repr=False)
+    ``state`` is the class of its runs' state. The keywords are as for ``run_durable``.
+    """
+
+    name: str = attrs.field(converter=_checked_name)
+    graph: NodeComposeRendered = attrs.field(converter=_rendered_graph, repr=False)
     state: type[S]
     on_change: OnChange = attrs.field(default="refuse", kw_only=True)
     on_error: OnError = attrs.field(default="unwind", kw_only=True)
@@ -55,6 +59,7 @@ class Workflow(Generic[S]):
         check_on_error(self.on_error)
         if not isinstance(self.state, type):
             raise TypeError(f"state= is the class of the state, not {self.state!r:.200}")
+        # Making a keeper checks the class's annotations, so a mistake shows here and not in a run.
         keeper_for(self)
 
 
@@ -65,20 +70,22 @@ def check_workflow(workflow: Workflow[S]) -> Workflow[S]:
 
 
 def keeper_for(workflow: Workflow[S]) -> StateKeeper[S]:
+    """A keeper for one run of the workflow. It has no state until it is given or loads one."""
     return StateKeeper.of_class(workflow.state, workflow.converter)
 
 
 async def first_save(workflow: Workflow[S], state: S) -> Change:
-    """A run that has its state, and no position yet."""
+    """The save with which ``store.start`` makes a run. It has the state, and no position yet."""
     keeper = keeper_for(workflow)
     keeper.begin_with(state)
     await keeper.scan_in_slices()
-    document, parts = RunDocument(None, "").drain(*keeper.drain())
+    state_root, state_parts = keeper.drain()
+    document, parts = RunDocument(None, run_id="").drain(state_root, state_parts)
     return Change("pending", 0, document, parts, traceparent=current_traceparent())
 
 
 def state_in(workflow: Workflow[S], stored: Stored, run_id: str) -> S:
-    keeper: StateKeeper[Any] = keeper_for(workflow)
+    """Load the state of a stored run, without restoring its position."""
+    keeper = keeper_for(workflow)
     RunDocument(stored, run_id).load_into(keeper)
-    state: S = keeper.state
-    return state
+    return keeper.state

@@ -25,7 +25,7 @@ from ..._util import check_count, check_seconds
 from ...node.core import NOP
 from ...runtime._durable import contains_exits, shape_of_graph
 from ...runtime.workflow import WorkflowInterpreter, check_observers
-from .._run import signatures_in, warn_of_unstated_scopes
+from .._signatures import signatures_in, warn_of_unstated_scopes
 from .._sql import following, queues, workers
 from .._sql.claim_endings import Ending
 from .._sql.lease_manager import LeaseManager

@@ -11,7 +11,7 @@ import trio
 
 from ...durable import UnknownRun, Workflow, run_durable
 from ...durable._claim.document import RunDocument
-from ...durable._run import keeper_of, signatures_in
+from ...durable._signatures import keeper_of, signatures_in
 from ...durable._sqlite.memory import MemoryStore
 from ...node.core import rendered
 from ...observers import EndingKind, Fact, Observer, RunClaimed, RunEnded, StepStarted
