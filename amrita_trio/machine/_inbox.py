@@ -154,6 +154,7 @@ class WaitState:
                     inbox.add_waiter(self)
             if self.signal is not None and self.signal.inbox not in inboxes and not self.delivered:
                 self._give_back()
+                self._wait_again()
             self._reserve_from_queues()
 
     def withdraw(self, unlist: bool) -> None:
@@ -176,8 +177,7 @@ class WaitState:
         """Use up the reserved signal without taking it, and go on waiting."""
         with _lock:
             self._use_up_signal()
-            for inbox in self._inboxes:
-                inbox.add_waiter(self)
+            self._wait_again()
             self._reserve_from_queues()
 
     def deliver(self) -> Signal | None:
@@ -218,6 +218,10 @@ class WaitState:
     def _stop_waiting(self) -> None:
         for inbox in self._inboxes:
             inbox.remove_waiter(self)
+
+    def _wait_again(self) -> None:
+        for inbox in self._inboxes:
+            inbox.add_waiter(self)
 
     def _give_back(self) -> None:
         signal = self._let_go_of_signal()
