@@ -237,7 +237,7 @@ async def test_providers_nest_see_operands_and_are_cached_on_request():
     assert calls.count("y") == 6
 
 
-async def test_provider_failures():
+async def test_a_provider_that_cannot_give_a_value_is_explained():
     def needs(missing: bytes):
         raise AssertionError
 
@@ -262,7 +262,7 @@ def egg(x: Annotated[int, Depends(chicken)]):
     raise AssertionError
 
 
-def test_bad_declarations():
+def test_a_depends_that_could_never_work_is_refused_at_once():
     def both(x: Annotated[int, Depends(int)] = Depends(int)):
         pass
 
@@ -277,7 +277,8 @@ def test_bad_declarations():
 
 
 async def test_extras_that_are_providers_are_resolved_anew_for_each_run():
-    counter, seen = iter(range(1, 9)), []
+    counter = iter(range(1, 9))
+    seen = []
 
     @Node()
     async def node(n: int, label):
@@ -297,7 +298,7 @@ async def test_extras_that_are_providers_are_resolved_anew_for_each_run():
     assert len(pc.sub_interpreters) == 1
 
 
-async def test_providers_of_places():
+async def test_providers_of_addresses_and_offsets():
     @Node()
     def node(
         pc: WorkflowInterpreter[SuspendObjectStream] = Depends(POINTER_DEPENDS),

@@ -62,7 +62,8 @@ async def test_without_frames_a_local_in_an_annotation_goes_by_its_name(monkeypa
     assert await values(Node(by_another_name), extra_args=(local,)) == [local]
     with monkeypatch.context() as patch:
         patch.setattr(inspect, "currentframe", lambda: None)
-        found, not_found = Node(by_its_own_name), Node(by_another_name)
+        found = Node(by_its_own_name)
+        not_found = Node(by_another_name)
     assert await values(found, extra_args=(local,)) == [local]
     with pytest.raises(DependsResolveFailed, match="'Renamed', which is not defined"):
         await values(not_found, extra_args=(local,))

@@ -26,7 +26,7 @@ each_unknown = pytest.mark.parametrize(
 
 
 class Missing:
-    """It matches by its name."""
+    """The modules under test do not define this class, so it can match only by its name."""
 
 
 @each_style
@@ -77,7 +77,8 @@ async def test_a_dataclass_as_a_provider(monkeypatch, header):
         async def node(service=Depends(Service)): return service
     """
     module = module_of(monkeypatch, source, header)
-    basket, client = module.Basket(), Missing()
+    basket = module.Basket()
+    client = Missing()
     [service] = await values(Node(module.node), extra_args=[client, basket])
     assert (service.url, service.basket, service.client) == ("provided", basket, client)
 

@@ -13,6 +13,7 @@ T = TypeVar("T")
 
 
 async def call(parameters, *operands, extras=(), named=None):
+    """Call a node whose parameters are given as text, and return the arguments that it gets."""
     scope = dict(globals())
     exec(f"async def node({parameters}): return tuple(locals().values())", scope)
     pc = WorkflowInterpreter(Node(scope["node"]), extra_args=extras, extra_kwargs=named)
@@ -114,7 +115,8 @@ async def test_proxies_of_one_type_are_told_apart():
     async def node(basket: Basket):
         return basket.__class__
 
-    message, basket = Message(), Basket()
+    message = Message()
+    basket = Basket()
     for extras in ([message, basket], [basket, message]):
         assert await values(node, extra_args=[*map(weakref.proxy, extras)]) == [Basket]
 
@@ -123,11 +125,13 @@ async def test_proxies_of_one_type_are_told_apart():
 async def test_a_lazy_alias_may_name_what_is_not_defined():
     scope = {}
     exec("type Wanted = Basket\nasync def node(basket: Wanted): return basket", scope)
-    assert await values(Node(scope["node"]), extra_args=[basket := Basket()]) == [basket]
+    basket = Basket()
+    assert await values(Node(scope["node"]), extra_args=[basket]) == [basket]
 
 
 @pytest.mark.skipif(sys.version_info < (3, 14), reason="needs lazy annotations")
 async def test_a_lazy_annotation_may_name_what_is_not_defined():
     scope = {}
     exec("async def node(basket: Basket) -> Missing: return basket", scope)
-    assert await values(Node(scope["node"]), extra_args=[basket := Basket()]) == [basket]
+    basket = Basket()
+    assert await values(Node(scope["node"]), extra_args=[basket]) == [basket]

@@ -61,7 +61,8 @@ async def test_a_provider_with_a_nursery_does_not_commit_cancelled_work(log, sco
 
     with trio.move_on_after(1) as outer:
         await run(work)
-    assert outer.cancelled_caught and not log
+    assert outer.cancelled_caught
+    assert not log
 
 
 async def test_a_transaction_gets_the_error_of_a_session_that_needs_it(log):
@@ -163,6 +164,8 @@ async def test_a_kept_child_gets_the_values_of_the_run_that_starts_it(log, wrap)
 
 
 def callee(log, seconds):
+    """A node that holds a connection for so long, and returns whether it is still open."""
+
     @Node()
     async def use(db=Depends(connecting(log))):
         await trio.sleep(seconds)
@@ -172,7 +175,7 @@ def callee(log, seconds):
 
 
 async def test_an_injected_call_that_waited_for_the_last_step_runs(log, nursery, autojump_clock):
-    for _ in range(20):  # Whether it or the run's end goes first is up to Trio.
+    for _ in range(20):  # Trio decides whether the call or the end of the run goes first.
         pc = WorkflowInterpreter(log.node("a", sleep=1) >> ARCHIVED_NODES(callee(log, 1)))
         await nursery.start(pc.run)
         await settle()
@@ -202,7 +205,9 @@ async def test_calls_made_while_idle_do_not_close_each_others_values(log, nurser
 
 @pytest.mark.parametrize("generator", [False, True])
 async def test_providers_that_block_on_a_pool_hold_up_nothing(generator):
-    pool, served, main = queue.Queue(), [], threading.get_ident()
+    pool = queue.Queue()
+    served = []
+    main = threading.get_ident()
     pool.put("the one connection")
 
     def take():
@@ -210,7 +215,8 @@ async def test_providers_that_block_on_a_pool_hold_up_nothing(generator):
         return pool.get(timeout=60)
 
     def borrow():
-        yield (connection := take())
+        connection = take()
+        yield connection
         assert threading.get_ident() != main
         pool.put(connection)
 

@@ -32,8 +32,9 @@ def resource(log, name, closing=1):
     return provider
 
 
-async def test_scopes(log, autojump_clock):
-    run_wide, per_call = resource(log, "w"), resource(log, "c")
+async def test_a_generator_is_entered_once_for_each_scope(log, autojump_clock):
+    run_wide = resource(log, "w")
+    per_call = resource(log, "c")
 
     @Node()
     async def node(
@@ -52,7 +53,7 @@ async def test_scopes(log, autojump_clock):
 @pytest.mark.parametrize(
     "ending", ["finish", "error", "terminate", "interrupt", "cancel", "timeout"]
 )
-async def test_they_close_in_reverse_on_every_way_out(log, scope, ending, autojump_clock):
+async def test_providers_close_in_reverse_on_every_way_out(log, scope, ending, autojump_clock):
     first = resource(log, "1")
 
     @contextmanager
@@ -79,7 +80,8 @@ async def test_they_close_in_reverse_on_every_way_out(log, scope, ending, autoju
             outer.cancel()
         await trio.sleep(100 if ending == "timeout" else 1)
 
-    before, raised = live_tasks(), None
+    before = live_tasks()
+    raised = None
     with trio.CancelScope() as outer:
         try:
             await run(TIMEOUT(50, node))
@@ -87,7 +89,8 @@ async def test_they_close_in_reverse_on_every_way_out(log, scope, ending, autoju
             raised = type(error)
     assert log.text == "+1 +2 +3 -3 -2 -1"
     assert raised is {"error": ValueError, "timeout": TimeoutError}.get(ending)
-    assert outer.cancelled_caught == (ending == "cancel") and live_tasks() == before
+    assert outer.cancelled_caught == (ending == "cancel")
+    assert live_tasks() == before
 
 
 @pytest.mark.parametrize("scope", ["call", "workflow"])
@@ -238,11 +241,13 @@ async def test_a_provider_that_is_cancelled_just_as_it_opens_does_not_commit(log
 
     with trio.CancelScope() as outer:
         await run(node)
-    assert outer.cancelled_caught and log.text == "rollback"
+    assert outer.cancelled_caught
+    assert log.text == "rollback"
 
 
 async def test_a_provider_sees_the_error_of_the_fork_that_ended_the_run(log, autojump_clock):
-    error, seen = ValueError(), []
+    error = ValueError()
+    seen = []
 
     async def transaction():
         try:

@@ -175,7 +175,8 @@ async def handler(mine: Maybe[Basket], event: Maybe[Paid], given=Depends(provide
     heard.extend([mine, event, given])
 """
     module = module_of(monkeypatch, MAYBE + source)
-    event, basket = module.Paid(), module.Basket()
+    event = module.Paid()
+    basket = module.Basket()
     await MatcherFactory.trigger_event(event, "text", basket)
     assert module.heard == [basket, event, basket]
 

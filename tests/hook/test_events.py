@@ -1,3 +1,5 @@
+"""Handlers: their order, their arguments, and what becomes of their errors."""
+
 import datetime
 import logging
 from dataclasses import dataclass
@@ -65,7 +67,8 @@ async def test_expired_matchers_are_dropped(log):
         matcher.set_block(False)
         matcher.append_handler(lambda name=name: log.append(name))
     await trigger(Ping())
-    assert log == ["alive"] and len(EventRegistry().get_handlers("ping")[10]) == 1
+    assert log == ["alive"]
+    assert len(EventRegistry().get_handlers("ping")[10]) == 1
 
 
 async def test_handlers_are_injected_and_none_skips_them(log):
@@ -128,7 +131,8 @@ async def test_trigger_event_in_a_workflow_and_provider_scopes(log):
 
         return provider
 
-    shared, lasting = resource("d"), resource("w")
+    shared = resource("d")
+    lasting = resource("w")
 
     async def handle(
         event: Ping,
@@ -144,7 +148,7 @@ async def test_trigger_event_in_a_workflow_and_provider_scopes(log):
     assert log.text == "+d +w 7dw 7dw -d +d 7dw 7dw -d -w"
 
 
-async def test_misuse():
+async def test_bad_events_and_handlers_are_refused():
     class Hollow(Ping):
         @classmethod
         def constructor(cls):

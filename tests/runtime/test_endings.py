@@ -28,6 +28,7 @@ from amrita_trio import (
 from tests.support.common import Log, live_tasks
 
 ENDINGS = ["finish", "error", "terminate", "grace", "interrupt", "cancel"]
+CANCELLING = {"grace", "cancel"}  # These endings do not let the step in flight finish.
 PLACES = [
     "mid-node",
     "threaded",
@@ -40,15 +41,22 @@ PLACES = [
     "owned fork",
     "between steps",
 ]
-# There, spot has not begun, so a stop finds nothing in flight to finish.
-AT_REST = {"each_node pause", "tag pause", "between steps"}
+# At these places spot has not begun, so a stop finds nothing in flight to finish.
+BEFORE_SPOT = {"each_node pause", "tag pause", "between steps"}
 
 
-class Cell:
+class Case:
+    """One run that is brought to ``place``, and is there given its ``ending``.
+
+    ``arrived`` is set once the run is at the place. ``go`` and ``thread_go`` let it leave.
+    """
+
     def __init__(self, place, ending):
-        self.place, self.ending = place, ending
+        self.place = place
+        self.ending = ending
         self.log = Log()
-        self.arrived, self.go = trio.Event(), trio.Event()
+        self.arrived = trio.Event()
+        self.go = trio.Event()
         self.thread_go = threading.Event()
         self.to_raise = [ValueError("planned")] if ending == "error" else []
         self.errors = []
@@ -64,7 +72,7 @@ class Cell:
 
         @Node()
         async def spot():
-            if self.place not in AT_REST:
+            if self.place not in BEFORE_SPOT:
                 self.arrived.set()
                 await self.go.wait()
             self.leave_spot()
@@ -112,9 +120,8 @@ class Cell:
         await pc.start_fork(graph).wait
 
     async def pause(self):
-        await self.pc.object_io.wait_to_suspend(
-            PC_CHECKPOINT if self.place == "each_node pause" else "NodeSuspend::spot"
-        )
+        tag = PC_CHECKPOINT if self.place == "each_node pause" else "NodeSuspend::spot"
+        await self.pc.object_io.wait_to_suspend(tag)
         self.arrived.set()
 
     async def drive(self, scope):
@@ -159,39 +166,52 @@ class Cell:
         assert scope.cancelled_caught == (self.ending == "cancel")
 
 
+def nodes_that_finish(place, ending):
+    """Which of spot and onward get to their end."""
+    if ending == "finish":
+        return ["spot", "onward"]
+    if ending == "error" or place in BEFORE_SPOT:
+        return []
+    if place == "FINALLY" or (place == "call_sub" and ending == "terminate"):
+        return ["spot", "onward"]  # A FINALLY runs to its end, and so does a step's callee.
+    if ending in CANCELLING and place != "threaded":
+        return []
+    return ["spot"]
+
+
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("ending", ENDINGS)
-async def test_cell(ending, place, mock_clock):
-    cell, tasks = Cell(place, ending), live_tasks()
-    await cell.play(mock_clock)
-    log, pc = cell.log, cell.pc
-    assert live_tasks() == tasks and not pc.is_running and not pc._interpret_lock.locked()
+async def test_a_run_cleans_up_and_can_go_on_however_it_ends(ending, place, mock_clock):
+    case = Case(place, ending)
+    tasks_before = live_tasks()
+    await case.play(mock_clock)
+    log = case.log
+    pc = case.pc
+    assert live_tasks() == tasks_before
+    assert not pc.is_running
+    assert not pc._interpret_lock.locked()
 
-    inner = ["inner cleanup"] if place in ("grandchild", "owned fork") else []
-    whole = ["before", "spot", "onward", *inner, "cleanup", "after"]
-    cancelled = ending in ("grace", "cancel")
+    is_in_a_child = place in ("grandchild", "owned fork")
+    cleanups = ["inner cleanup", "cleanup"] if is_in_a_child else ["cleanup"]
+    expected = ["before", *nodes_that_finish(place, ending), *cleanups]
     if ending == "finish":
-        reached = ["spot", "onward"]
-    elif ending == "error" or place in AT_REST:
-        reached = []
-    elif place == "FINALLY" or (place == "call_sub" and ending == "terminate"):
-        reached = ["spot", "onward"]  # A FINALLY runs to its end, and so does a step's callee.
-    else:
-        reached = ["spot"] if place == "threaded" or not cancelled else []
-    expected = ["before", *reached, *inner, "cleanup", *(["after"] if ending == "finish" else [])]
-    if place == "owned fork" and cancelled:  # The two clean up side by side.
+        expected.append("after")
+    if place == "owned fork" and ending in CANCELLING:  # The two clean up side by side.
         assert sorted(log) == sorted(expected)
     else:
         assert log == expected
 
-    assert [str(leaf) for leaf in search_exceptions(cell.errors)] == ["planned"] * (
-        ending == "error"
-    )
-    assert isinstance(pc.get_exception(), ExceptionGroup) == (ending == "error" and bool(inner))
+    messages = [str(leaf) for leaf in search_exceptions(case.errors)]
+    assert messages == (["planned"] if ending == "error" else [])
+    assert isinstance(pc.get_exception(), ExceptionGroup) == (ending == "error" and is_in_a_child)
 
     log.clear()
     await pc.run()
-    assert log == (whole if ending in ("finish", "interrupt") else whole[1:])
+    from_the_try = ["spot", "onward", *cleanups, "after"]
+    if ending in ("finish", "interrupt"):
+        assert log == ["before", *from_the_try]
+    else:
+        assert log == from_the_try
 
 
 @pytest.mark.parametrize("stepping", [False, True])
@@ -232,7 +252,10 @@ async def test_an_interrupt_just_after_a_suspend_still_runs_the_finally(
     @Node()
     async def start():
         log.append("start")
-        pc.start_fork(fork) if held_by == "a fork" else pc.start_soon(helper)
+        if held_by == "a fork":
+            pc.start_fork(fork)
+        else:
+            pc.start_soon(helper)
 
     pc = WorkflowInterpreter(Try(start >> SUSPEND >> log.node("never")).FINALLY(log.node("last")))
     if stepping:
@@ -243,7 +266,7 @@ async def test_an_interrupt_just_after_a_suspend_still_runs_the_finally(
         await pc.run()
     if held_by == "a fork":
         assert (log.text, pc.ending.kind) == ("start last", "interrupted")
-    else:  # No step can begin any more, so it counts as one that came while idle.
+    else:  # No step can begin any more, so the interrupt counts as one that came while idle.
         assert (log.text, pc.ending.kind) == ("start", "suspended")
         await pc.run()
         assert log.text == "start last start"

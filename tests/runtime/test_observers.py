@@ -39,8 +39,11 @@ def only(kind, facts):
 
 
 async def test_a_run_is_told_fact_by_fact(log, autojump_clock):
-    facts, first, second = [], OSError(1), OSError(2)
-    flaky, handler = log.raising("x", first, second), log.node("h", "handled")
+    facts = []
+    first = OSError(1)
+    second = OSError(2)
+    flaky = log.raising("x", first, second)
+    handler = log.node("h", "handled")
     graph = Try(RETRY(flaky, attempts=2, backoff=3)).CATCH(OSError, handler)
     me = (await run(graph, observers=[facts.append])).id
     assert facts == [
@@ -68,7 +71,8 @@ async def test_an_error_that_no_step_raised_is_told_too(log, autojump_clock):
 
 
 async def test_children_inherit_observers_and_say_what_they_are(log):
-    facts, a = [], log.node("a")
+    facts = []
+    a = log.node("a")
     fork = log.doing("fork", lambda pc: pc.start_fork(a))
     graph = FUN_BLOCK(a) >> BATCH_RUN(a) >> MAP(Node(lambda: "xy"), a) >> fork
     pc = await run(graph, observers=[facts.append])
@@ -104,7 +108,8 @@ async def test_every_kind_of_step_is_told_once_and_on_trios_thread(log):
 async def test_a_failing_observer_is_logged_and_disturbs_nobody(log, caplog):
     facts = []
     await run(log.node("a"), observers=[lambda fact: 1 / 0, facts.append])
-    assert log == ["a"] and len(facts) == 4
+    assert log == ["a"]
+    assert len(facts) == 4
     assert [record.exc_info[0] for record in caplog.records] == [ZeroDivisionError] * 4
 
 
@@ -166,8 +171,10 @@ async def test_each_way_to_end_has_its_name(log, deed, kind, cut_short, cleans_u
     @Node()
     async def act(pc: WorkflowInterpreter):
         assert pc.ending is None
-        if deed in ("terminate", "grace"):
-            pc.terminate_all_forks(**({"grace": 0} if deed == "grace" else {}))
+        if deed == "terminate":
+            pc.terminate_all_forks()
+        elif deed == "grace":
+            pc.terminate_all_forks(grace=0)
         elif deed == "interrupt":
             pc.interrupt()
         elif deed == "cancel":
@@ -189,13 +196,14 @@ async def test_each_way_to_end_has_its_name(log, deed, kind, cut_short, cleans_u
 
 
 def progress_of(facts):
-    return [(it.address, it.done, it.total) for it in facts if isinstance(it, MapProgress)]
+    return [(fact.address, fact.done, fact.total) for fact in only(MapProgress, facts)]
 
 
 @pytest.mark.parametrize("resumable", [False, True])
 @pytest.mark.parametrize("series", [list, iter])
 async def test_a_map_tells_its_progress(series, resumable, autojump_clock, caplog):
-    items, facts = Node(lambda: series([3, 1, 2]), wrap_to_async=False), []
+    items = Node(lambda: series([3, 1, 2]), wrap_to_async=False)
+    facts = []
     graph = BATCH_RUN(NOP, resumable=True) >> MAP(items, Node(trio.sleep), 2, resumable=resumable)
     with caplog.at_level("DEBUG", "amrita_trio"):
         await WorkflowInterpreter(graph, observers=[facts.append]).run()
@@ -206,7 +214,8 @@ async def test_a_map_tells_its_progress(series, resumable, autojump_clock, caplo
 
 @pytest.mark.parametrize(("resumable", "again"), [(False, [0, 1, 2]), (True, [1, 2])])
 async def test_a_map_that_goes_on_counts_what_it_has_kept(resumable, again, autojump_clock):
-    items, facts = Node(lambda: [1, 3], wrap_to_async=False), []
+    items = Node(lambda: [1, 3], wrap_to_async=False)
+    facts = []
     graph = MAP(items, Node(trio.sleep) >> Node(trio.lowlevel.checkpoint), resumable=resumable)
     pc = WorkflowInterpreter(graph, observers=[facts.append])
     async with trio.open_nursery() as nursery:

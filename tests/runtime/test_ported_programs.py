@@ -51,7 +51,7 @@ from tests.support.common import answers, run, values
         "NodeCompose(*(NOP >> a))",
     ],
 )
-async def test_other_spellings(log, source):
+async def test_the_spellings_of_amrita_sense_work(log, source):
     names = {"a": log.node("a"), "yes": answers(True), "no": answers()}
     await run(eval(source, {**vars(amrita_trio), **names}))
     assert log == ["a"]
@@ -73,8 +73,10 @@ def test_the_address_calculator(log):
     a, b = log.nodes("a b")
     calc = (a >> ALIAS(b >> NodeCompose(), "inner")).render().calc
     calc.resolve_alias("inner").append(9)
-    assert calc.resolve_alias("inner") == [1] and calc.find_addr([1, 0]) is b
-    assert len(calc.find_addr([1, 1])) == 0 and calc.find_addr_safe([5]) is None
+    assert calc.resolve_alias("inner") == [1]
+    assert calc.find_addr([1, 0]) is b
+    assert len(calc.find_addr([1, 1])) == 0
+    assert calc.find_addr_safe([5]) is None
     for missing in (lambda: calc.find_addr([5]), lambda: calc.resolve_alias("outer")):
         with pytest.raises(NullPointerException):
             missing()
@@ -108,7 +110,8 @@ async def test_a_node_class_of_ones_own(log, base, asynchronous):
     assert (node.is_coro, node.fun_frame) == (asynchronous, None)
     assert node.fun_sign["params"]["word"]["kind"] == "required"
     pc = await run(node >> CALL("end") >> ALIAS(node, "end"))
-    assert log == ["greet", ("hello", [2], asynchronous)] * 3 and pc.find_addr([0]) is node
+    assert log == ["greet", ("hello", [2], asynchronous)] * 3
+    assert pc.find_addr([0]) is node
 
 
 def test_a_node_class_without_init_is_refused():
@@ -125,7 +128,8 @@ async def test_the_extras_can_be_read_and_replaced(log):
         log.append((n, word))
 
     def change(pc):
-        assert pc._ava_args == (pc, 1) and pc._ava_kwargs == {"word": "old"}
+        assert pc._ava_args == (pc, 1)
+        assert pc._ava_kwargs == {"word": "old"}
         pc._ava_args = (pc, 2)
         del pc._ava_kwargs["word"]
 
@@ -156,7 +160,7 @@ async def test_a_provided_extra_stays_provided_when_others_are_added(log):
     assert log == ["add", 0, "add", 2]
 
 
-async def test_other_writes_take_effect(log):
+async def test_a_write_to_a_private_name_takes_effect(log):
     async def middleware(pc):
         log.append("mw")
         return await pc._call()
@@ -165,11 +169,17 @@ async def test_other_writes_take_effect(log):
     guard = Try(log.raising("x", OSError(), OSError())).CATCH(OSError, NOP)
     pc = await run(speak >> PUSH_STACK([0]) >> guard)
     assert pc._exc_ignored == (InterruptNotice, BreakLoop)
-    pc._middleware, pc._exc_ignored = middleware, (OSError, *pc._exc_ignored)
-    pc.object_io, pc._ret_addr_stack = (stream := SuspendObjectStream()), (stack := Stack())
+    pc._middleware = middleware
+    pc._exc_ignored = (OSError, *pc._exc_ignored)
+    stream = SuspendObjectStream()
+    stack = Stack()
+    pc.object_io = stream
+    pc._ret_addr_stack = stack
     with pytest.raises(OSError):
         await pc.run()
-    assert log.text == "speak x mw mw speak mw x" and len(stack) == 1 and stream.discard() == 1
+    assert log.text == "speak x mw mw speak mw x"
+    assert len(stack) == 1
+    assert stream.discard() == 1
     assert stack.copy().stack == stack.stack is not stack.copy().stack
 
 
@@ -197,13 +207,16 @@ async def test_the_private_names_of_a_stream():
     assert not (stream._has_consumer or stream._queue_done)
     items = stream.get_response_generator()
     stream._queue_done = True
-    assert stream._has_consumer and stream.queue_closed() and [item async for item in items] == []
+    assert stream._has_consumer
+    assert stream.queue_closed()
+    assert [item async for item in items] == []
     with pytest.raises(StreamStateError):
         stream._queue_done = False
 
 
 async def test_a_wait_can_be_asked_like_a_future(log, nursery, autojump_clock):
-    pc = WorkflowInterpreter(log.raising("x", error := OSError(), sleep=1))
+    error = OSError()
+    pc = WorkflowInterpreter(log.raising("x", error, sleep=1))
 
     async def failing(task_status):
         with pytest.raises(OSError):
@@ -212,22 +225,28 @@ async def test_a_wait_can_be_asked_like_a_future(log, nursery, autojump_clock):
     assert pc._waiter_fut is None
     await nursery.start(failing)
     await trio.sleep(0.5)
-    wait, stop = pc._waiter_fut, pc.terminate_all_forks()
+    wait = pc._waiter_fut
+    stop = pc.terminate_all_forks()
     assert not (wait.done() or stop.done())
     with pytest.raises(IllegalState, match="not ended"):
         wait.result()
     await stop
-    assert wait.done() and wait.exception() is error and stop.result() is None
+    assert wait.done()
+    assert wait.exception() is error
+    assert stop.result() is None
     with pytest.raises(OSError):
         wait.result()
 
 
 async def test_the_steps_are_an_async_generator(log):
-    steps = (pc := WorkflowInterpreter(NodeCompose(*log.nodes("a b")))).run_step_by()
-    assert isinstance(steps, AsyncGenerator) and await steps.asend(None) == "a"
+    pc = WorkflowInterpreter(NodeCompose(*log.nodes("a b")))
+    steps = pc.run_step_by()
+    assert isinstance(steps, AsyncGenerator)
+    assert await steps.asend(None) == "a"
     with pytest.raises(KeyError):
         await steps.athrow(KeyError())
-    assert [value async for value in steps] == [] and pc.current_node.name == "b"
+    assert [value async for value in steps] == []
+    assert pc.current_node.name == "b"
 
 
 async def test_a_factory_on_its_own():
@@ -240,7 +259,8 @@ async def test_a_factory_on_its_own():
     async def later():
         yield
 
-    plain, generator = DependsFactory(double, cacheable=True), DependsFactory(resource)
+    plain = DependsFactory(double, cacheable=True)
+    generator = DependsFactory(resource)
     assert [await plain.resolve(*args) for args in [(3,), ()]] == [7, None]
     assert (plain.cacheable, plain.is_lifecycle, plain.generator_kind) == (True, False, None)
     assert (generator.generator_kind, DependsFactory(later).generator_kind) == ("sync", "async")
@@ -268,6 +288,7 @@ async def test_a_handler_can_be_registered_as_data(log):
 
 def test_flags_that_tune_the_reference_are_accepted(flags):
     for size in (5, 6):
-        flags.WORKFLOW_DI_PRELOAD_BATCH, flags.WORKFLOW_DI_NO_CACHE = size, True
+        flags.WORKFLOW_DI_PRELOAD_BATCH = size
+        flags.WORKFLOW_DI_NO_CACHE = True
     flags.SQUASHED_LOOP = flags.WORKFLOW_DI_PRELOAD_CACHE = True
     assert flags.WORKFLOW_DI_PRELOAD_BATCH == 6

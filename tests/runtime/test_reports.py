@@ -22,13 +22,15 @@ async def test_an_error_in_a_map_shows_the_users_code_its_item_and_its_attempt()
     assert text.count(f'File "{amrita_trio.__path__[0]}') <= 10
     where, item = caught.value.exceptions[0].__notes__
     assert where == "in node 'fetch' at [1], attempt 3"
-    assert item.startswith(r"in item 0 of a MAP: 'first\n") and len(item) < 80
+    assert item.startswith(r"in item 0 of a MAP: 'first\n")
+    assert len(item) < 80
 
 
 @pytest.mark.parametrize("link", ["__cause__", "__context__"])
 @pytest.mark.parametrize("grouped", [False, True])
 async def test_a_handler_that_raises_the_cause_makes_a_chain_that_ends(log, link, grouped):
-    cause, error = KeyError(), ValueError()
+    cause = KeyError()
+    error = ValueError()
     error.__cause__ = error.__context__ = cause
 
     @Node()

@@ -29,6 +29,7 @@ from tests.support.common import run, settle
 
 
 async def paused(nursery, graph, *tags):
+    """Start a run, and return its interpreter once it has paused at one of the tags."""
     pc = WorkflowInterpreter(graph)
     nursery.start_soon(pc.run)
     await pc.object_io.wait_to_suspend(*tags, timeout=100)
@@ -83,7 +84,8 @@ async def test_aliases_are_tags(log, nursery, tag, before, autojump_clock):
     a, b, c, d = log.nodes("a b c d")
     graph = a >> ALIAS(b, "node") >> ALIAS(IF(c, d), "block") >> ALIAS(NOP, "end")
     pc = await paused(nursery, graph, "unused", tag)
-    assert log.text == before and tag in pc.current_tags
+    assert log.text == before
+    assert tag in pc.current_tags
     await finish(pc)
 
 
@@ -128,7 +130,7 @@ async def test_a_pause_that_begins_as_its_wait_is_cancelled_is_reported(nursery,
     assert not scope.cancelled_caught
 
 
-async def test_misuse(nursery, autojump_clock):
+async def test_a_bad_tag_and_a_second_operator_are_refused(nursery, autojump_clock):
     io = SuspendObjectStream()
     with pytest.raises(TypeError, match="timeout="):
         await io.wait_to_suspend(5)
@@ -211,12 +213,18 @@ async def test_a_paused_finally_is_released_and_runs(log, ending, wrap, autojump
         pc = await paused(
             nursery, Try(NOP).FINALLY(wrap(log.node("f"))) >> log.node("z"), "NodeSuspend::f"
         )
-        await pc.terminate() if ending == "terminate" else nursery.cancel_scope.cancel()
-    assert log == ["f"] and trio.current_time() == 0
+        if ending == "terminate":
+            await pc.terminate()
+        else:
+            nursery.cancel_scope.cancel()
+    assert log == ["f"]
+    assert trio.current_time() == 0
 
 
 @pytest.mark.parametrize("wrap", [NodeCompose, FUN_BLOCK])
-async def test_so_is_that_of_an_injected_call_that_is_cancelled(log, wrap, autojump_clock):
+async def test_the_paused_finally_of_a_cancelled_injected_call_is_released(
+    log, wrap, autojump_clock
+):
     pc = WorkflowInterpreter(NodeCompose(Try(log.node("a", sleep=1)).FINALLY(wrap(log.node("f")))))
     async with trio.open_nursery() as nursery:
         nursery.start_soon(lambda: pc.call_sub([0], interrupt=True))
@@ -225,7 +233,7 @@ async def test_so_is_that_of_an_injected_call_that_is_cancelled(log, wrap, autoj
     assert (log.text, trio.current_time()) == ("a a done f", 1)
 
 
-async def test_the_decorators(log, nursery, autojump_clock):
+async def test_a_decorated_function_passes_a_pause_point(log, nursery, autojump_clock):
     class Chat(SuspendObjectStream):
         @SuspendObjectStream.suspend_with_tag("reply")
         async def reply(self, text):
@@ -285,11 +293,12 @@ async def test_rejecting_the_items_or_the_event_skips_the_step(log, nursery, kin
             raise AssertionError
 
     z = log.node("z")
-    step, tag = (
-        (MAP(z, z, into=z), z.tag)
-        if kind == "MAP"
-        else (TRIGGER_EVENT(Event), "TriggerEvent::Event")
-    )
+    if kind == "MAP":
+        step = MAP(z, z, into=z)
+        tag = z.tag
+    else:
+        step = TRIGGER_EVENT(Event)
+        tag = "TriggerEvent::Event"
     pc = await paused(nursery, step >> z >> log.node("end"), tag)
     pc.jump_to([3])
     await finish(pc)

@@ -59,7 +59,8 @@ async def test_a_node_that_cancels_its_run_is_the_last(log, eager_switching):
 
 @pytest.mark.parametrize("place", ["TIMEOUT", "FINALLY", "callee with an operand"])
 async def test_threaded_nodes_share_a_hop_wherever_they_are(log, place, monkeypatch):
-    hops, run_sync = [], trio.to_thread.run_sync
+    hops = []
+    run_sync = trio.to_thread.run_sync
 
     async def counting(*args, **kwargs):
         hops.append(1)
@@ -74,7 +75,9 @@ async def test_threaded_nodes_share_a_hop_wherever_they_are(log, place, monkeypa
     monkeypatch.setattr(trio.to_thread, "run_sync", counting)
     monkeypatch.setattr("amrita_trio.runtime._engine.TIME_SLICE", 1e9)
     await run(graph)
-    assert len(hops) == 1 and len(log) >= 3 and threading.get_ident() not in log
+    assert len(hops) == 1
+    assert len(log) >= 3
+    assert threading.get_ident() not in log
 
 
 @pytest.mark.parametrize("threaded", [False, True])
@@ -94,7 +97,8 @@ async def test_a_block_shares_context_variables_at_every_depth(depth):
         variable.reset(token)
         variable.set("inner")
 
-    graph, token = change, variable.set("outer")
+    graph = change
+    token = variable.set("outer")
     for _ in range(depth):
         graph = FUN_BLOCK(graph)
     await run(graph)
@@ -132,7 +136,8 @@ async def test_more_sync_nodes_than_threads_can_each_wait_for_another(log, how):
 
 
 async def test_a_timeout_need_not_wait_for_an_abandoned_thread(log, mock_clock):
-    release, gone = threading.Event(), threading.Event()
+    release = threading.Event()
+    gone = threading.Event()
 
     @Node(abandon_on_cancel=True)
     def stuck():
@@ -147,6 +152,7 @@ async def test_a_timeout_need_not_wait_for_an_abandoned_thread(log, mock_clock):
         assert not gone.is_set()
     finally:
         release.set()
-    assert gone.wait(60) and log == ["quick"]
+    assert gone.wait(60)
+    assert log == ["quick"]
     with pytest.raises(ValueError, match="worker thread"):
         Node(trio.sleep_forever, abandon_on_cancel=True)

@@ -47,13 +47,15 @@ async def test_run_waits_for_forks_and_then_cancels_helpers(log, autojump_clock)
     def start(pc):
         pc.start_soon(helper, "helper")
         child = pc.start_fork(log.node("child", sleep=3))
-        assert child.is_running and pc.sub_interpreters == {child.id: child}
+        assert child.is_running
+        assert pc.sub_interpreters == {child.id: child}
         assert {task.name.split()[1] for task in live_tasks() - before} == {"helper", "fork"}
 
     before = live_tasks()
     pc = await run(log.doing("start", start))
     assert log == ["start", "child", "child done", ("helper", 3)]
-    assert not pc.sub_interpreters and live_tasks() == before
+    assert not pc.sub_interpreters
+    assert live_tasks() == before
 
 
 def test_a_threaded_node_can_fork_and_terminate(log):
@@ -86,9 +88,11 @@ async def test_a_failing_fork_cancels_the_run_which_can_go_on(log, autojump_cloc
     )
     with pytest.RaisesGroup(ValueError) as caught:
         await pc.run()
-    assert pc.get_exception() is caught.value and trio.current_time() == 1
+    assert pc.get_exception() is caught.value
+    assert trio.current_time() == 1
     await pc.run()
-    assert log.count("fork") == 1 and log[-2:] == ["a", "a done"]
+    assert log.count("fork") == 1
+    assert log[-2:] == ["a", "a done"]
 
 
 async def test_an_error_is_reported_once_even_if_a_node_waits_for_it(log, autojump_clock):
@@ -137,7 +141,9 @@ async def test_cancelling_a_parent_stops_looping_grandchildren(log, autojump_clo
         await run(forking(log, forking(log, loop, loop), FUN_BLOCK(loop)))
     count = len(log)
     await trio.sleep(10)
-    assert log.count("turn") == 9 and len(log) == count and live_tasks() == before
+    assert log.count("turn") == 9
+    assert len(log) == count
+    assert live_tasks() == before
 
 
 async def test_the_tree_and_what_children_inherit(log, autojump_clock):
@@ -174,11 +180,14 @@ async def test_fun_block_reuses_a_child_per_interpreter_and_carries_nothing_over
     seen = []
     body = log.doing("a", seen.append) >> PUSH_STACK([0]) >> log.raising("x", ValueError())
     graph = DO(Try(FUN_BLOCK(body)).CATCH(ValueError, NOP)).WHILE(answers(True, True)).render()
-    first, second = await run(graph), await run(graph)
+    first = await run(graph)
+    second = await run(graph)
     assert log.text == "a x a x a x a x"
-    assert [child.parent for child in seen] == [first] * 3 + [second] and len(set(seen)) == 2
+    assert [child.parent for child in seen] == [first] * 3 + [second]
+    assert len(set(seen)) == 2
     once = await run(FUN_BLOCK(body, one_time_interp=True) >> FUN_BLOCK(body, one_time_interp=True))
-    assert not once.sub_interpreters and len(set(seen)) == 4
+    assert not once.sub_interpreters
+    assert len(set(seen)) == 4
 
 
 async def test_children_nest_deeply(log, autojump_clock):
@@ -192,7 +201,9 @@ async def test_children_nest_deeply(log, autojump_clock):
 async def test_a_hundred_runs_of_one_graph_keep_apart(autojump_clock):
     class State:
         def __init__(self, number):
-            self.number, self.tries, self.turns = number, 0, 0
+            self.number = number
+            self.tries = 0
+            self.turns = 0
 
     @Node()
     async def flaky(state: State):
@@ -238,12 +249,14 @@ async def test_terminate_when_idle_and_during_the_last_node(log, autojump_clock)
     await pc.terminate()
     assert pc.pending_stop
     await pc.run()
-    assert not log and not pc.pending_stop
+    assert not log
+    assert not pc.pending_stop
     async with trio.open_nursery() as nursery:
         await nursery.start(pc.run)
         await trio.sleep(1)
         await pc.terminate()
-        assert pc.pending_stop and not pc.is_running
+        assert pc.pending_stop
+        assert not pc.is_running
     await pc.run()
     assert log == ["a", "a done"]
     await pc.run()
@@ -296,10 +309,11 @@ async def test_wait_serves_many_and_shares_errors_but_not_cancellation(log, auto
         await run(log.doing("wait", lambda pc: pc.wait))
 
 
-async def test_wait_all_counts_idle_members_and_gathers_errors(log, autojump_clock):
+async def test_wait_all_counts_idle_interpreters_and_gathers_errors(log, autojump_clock):
     top = WorkflowInterpreter(NOP)
     error = ValueError()
-    idle, good = top.fork_interpreter(), top.fork_interpreter(log.node("a", sleep=1))
+    idle = top.fork_interpreter()
+    good = top.fork_interpreter(log.node("a", sleep=1))
     bad = good.fork_interpreter(log.raising("x", error, sleep=2))
 
     async def run_bad():
@@ -334,7 +348,7 @@ async def test_a_wait_covers_a_fork_that_starts_meanwhile(log, method, nursery, 
 
 
 @pytest.mark.parametrize("method", ["terminate_all", "wait_all"])
-async def test_members_that_wait_for_each_other_do_not_deadlock(log, method, autojump_clock):
+async def test_interpreters_that_wait_for_each_other_do_not_deadlock(log, method, autojump_clock):
     async def wait(pc):
         await trio.sleep(1)
         await getattr(pc.top_interpreter, method)()
@@ -352,9 +366,11 @@ async def test_terminate_all_forks_marks_at_once(log, autojump_clock):
         await nursery.start(child.run)
         await settle()
         stopped = top.terminate_all_forks(exclude_self=True)
-        assert child.pending_stop and not top.pending_stop
+        assert child.pending_stop
+        assert not top.pending_stop
         await stopped
-        assert log == ["a", "a done"] and not top.sub_interpreters
+        assert log == ["a", "a done"]
+        assert not top.sub_interpreters
 
 
 async def test_every_source_of_an_interrupt(log, autojump_clock):
@@ -383,7 +399,8 @@ async def test_every_source_of_an_interrupt(log, autojump_clock):
 async def test_interrupt_in_the_workflow_cancels_its_forks(log, autojump_clock):
     child = Try(log.node("c", sleep=1000)).FINALLY(log.node("f"))
     await run(forking(log, child) >> log.node("a", sleep=1) >> INTERRUPT)
-    assert trio.current_time() == 1 and log[-1] == "f"
+    assert trio.current_time() == 1
+    assert log[-1] == "f"
 
 
 async def test_an_interrupt_while_idle_clears_the_crash_site(log, autojump_clock):
@@ -461,7 +478,8 @@ async def test_leaving_steps_early_holds_nothing(log, how, in_one_run, autojump_
                 await leave(steps)
         else:
             await leave(pc.run_step_by())
-    assert not pc.is_running and not pc._interpret_lock.locked()
+    assert not pc.is_running
+    assert not pc._interpret_lock.locked()
     await pc.run()
     assert log.text == "a b c"
 
@@ -491,7 +509,8 @@ async def test_what_one_block_does_to_its_nursery_never_reaches_the_next(log, au
     failing = Try(FUN_BLOCK(forking(log, log.raising("x", OSError())))).CATCH(OSError, NOP)
     nurseries = trio.lowlevel.current_task().child_nurseries
     await run(quiet >> cancelled >> quiet >> forker >> quiet >> failing >> quiet)
-    assert log.count("q done") == 4 and trio.current_time() == 9
+    assert log.count("q done") == 4
+    assert trio.current_time() == 9
     assert trio.lowlevel.current_task().child_nurseries == nurseries
     with pytest.raises(IllegalState, match="cannot be called"):
         await run(log.doing("call", lambda _: quiet()))
@@ -530,7 +549,8 @@ async def test_an_error_that_is_a_frozen_dataclass_comes_through(log):
 @pytest.mark.parametrize("in_one_run", [False, True])
 async def test_steps_survive_a_timeout(log, in_one_run, autojump_clock):
     pc = WorkflowInterpreter(log.node("a", "a", sleep=2) >> log.node("b", "b"))
-    async with pc.stepping() if in_one_run else aclosing(pc.run_step_by()) as steps:
+    stepping = pc.stepping() if in_one_run else aclosing(pc.run_step_by())
+    async with stepping as steps:
         with trio.move_on_after(1):
             await anext(steps)
         assert [value async for value in steps] == ["a", "b"]
@@ -538,7 +558,9 @@ async def test_steps_survive_a_timeout(log, in_one_run, autojump_clock):
 
 async def test_unrelated_terminations_take_no_notice_of_each_other(log, autojump_clock):
     async def calls_to_terminate(count):
-        graph, calls = log.node("a", sleep=5).render(), itertools.count()
+        """How many function calls it takes to stop so many runs at once."""
+        graph = log.node("a", sleep=5).render()
+        calls = itertools.count()
         async with trio.open_nursery() as nursery:
             runs = [await nursery.start(WorkflowInterpreter(graph).run) for _ in range(count)]
             await settle()

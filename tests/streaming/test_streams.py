@@ -1,3 +1,5 @@
+"""The output and the reverse channel of a stream, from tasks, threads and sync code."""
+
 import threading
 
 import pytest
@@ -65,7 +67,9 @@ async def test_leaving_the_block_ends_the_producer(log, how, autojump_clock):
                 if how == "break":
                     break
                 scope.cancel()
-    assert log == ["f", "f done"] and not pc.is_running and live_tasks() == before
+    assert log == ["f", "f done"]
+    assert not pc.is_running
+    assert live_tasks() == before
     assert scope.cancelled_caught == (how == "cancel")
 
 
@@ -82,7 +86,8 @@ async def test_a_stream_can_be_ended_with_a_full_buffer(ending, autojump_clock):
         finally:
             await io.set_queue_done()
     assert scope.cancelled_caught == (ending == "cancel")
-    assert io.queue_closed() and await drain(io.get_response_generator()) == [0, 1]
+    assert io.queue_closed()
+    assert await drain(io.get_response_generator()) == [0, 1]
     with pytest.raises(StreamStateError, match="closed"):
         await io.push_object(9)
 
@@ -100,7 +105,8 @@ async def test_polling_and_breaking_lose_nothing(nursery, autojump_clock):
         await io.set_queue_done()
 
     nursery.start_soon(produce)
-    items, got = io.get_response_generator(), []
+    items = io.get_response_generator()
+    got = []
     while len(got) < 40:
         with trio.move_on_after(0.001):
             got.append(await anext(items))
@@ -186,7 +192,8 @@ def test_threads_with_their_own_loops_share_a_stream():
 
 
 async def test_closing_the_reader_wakes_every_blocked_sender(autojump_clock):
-    io, failed_at = SuspendObjectStream(queue_size=0), []
+    io = SuspendObjectStream(queue_size=0)
+    failed_at = []
 
     async def send(item):
         with pytest.raises(StreamStateError, match="closed"):
@@ -224,7 +231,8 @@ async def test_discard_releases_blocked_senders_and_keeps_to_its_direction(autoj
     await io.set_queue_done()
     await io.send_done_to_producer()
     assert await drain(io.get_response_generator()) == ["kept"]
-    assert await drain(io.get_producer_input_generator()) == [] and trio.current_time() == 0
+    assert await drain(io.get_producer_input_generator()) == []
+    assert trio.current_time() == 0
 
 
 async def test_discard_drops_what_waits_for_a_callback(log, autojump_clock):
@@ -247,7 +255,8 @@ async def test_drop_oldest_keeps_the_newest_output_and_all_input(autojump_clock)
     await WorkflowInterpreter(producer(*range(100)), io).run()
     io.yield_response_sync(100)
     await io.set_queue_done()
-    assert await drain(io.get_response_generator()) == [98, 99, 100] and trio.current_time() == 0
+    assert await drain(io.get_response_generator()) == [98, 99, 100]
+    assert trio.current_time() == 0
     with pytest.raises(TimeoutError, match="reverse channel"):
         for item in range(4):
             await io.send_to_producer(item)
@@ -299,7 +308,7 @@ async def test_sync_nodes_stream_in_order(threaded, size):
 
 
 @pytest.mark.parametrize("where", ["loop", "worker", "own thread"])
-async def test_the_other_sync_forms(where):
+async def test_each_sync_method_works_from_any_thread(where):
     io = SuspendObjectStream()
 
     def work():
@@ -313,7 +322,8 @@ async def test_the_other_sync_forms(where):
     elif where == "worker":
         await trio.to_thread.run_sync(work)
     else:
-        (thread := threading.Thread(target=work)).start()
+        thread = threading.Thread(target=work)
+        thread.start()
         await trio.to_thread.run_sync(thread.join)
     assert await drain(io.get_response_generator()) == [False]
     assert await drain(io.get_producer_input_generator()) == ["in"]
@@ -340,7 +350,8 @@ async def test_leaving_the_block_frees_a_thread_that_waits_for_room():
     pc = WorkflowInterpreter(sync_producer(*range(9)), SuspendObjectStream(0, queue_timeout=None))
     async with pc.streaming() as items:
         assert await anext(items) == 0
-    assert not pc.is_running and pc.object_io.discard() == 0
+    assert not pc.is_running
+    assert pc.object_io.discard() == 0
 
 
 async def test_a_send_that_cannot_wait_still_times_out(autojump_clock):
@@ -370,7 +381,8 @@ async def test_a_send_that_cannot_wait_bypasses_nothing(nursery):
         async def yield_response(self, response):
             await super().yield_response("***")
 
-    watched, stepped = SuspendObjectStream(), SuspendObjectStream()
+    watched = SuspendObjectStream()
+    stepped = SuspendObjectStream()
     nursery.start_soon(watched.wait_to_suspend, SUSPEND_ON_YIELD)
     nursery.start_soon(stepped.wait_to_suspend)
     await settle()

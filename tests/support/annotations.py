@@ -29,7 +29,7 @@ _numbers = itertools.count()
 
 
 def module_of(monkeypatch, source, header=""):
-    """A module that stays imported for as long as the test lasts."""
+    """Make a module of ``header``, the prelude and ``source``. It is imported for one test."""
     module = types.ModuleType(f"annotated_{next(_numbers)}")
     monkeypatch.setitem(sys.modules, module.__name__, module)
     exec(header + _PRELUDE + textwrap.dedent(source), vars(module))
