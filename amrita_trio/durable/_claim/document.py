@@ -26,7 +26,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...exceptions import SnapshotError
-from ...runtime._durable import FORMAT, check_format, digest_of_shape, tag_in_shape
+from ...runtime._durable import FORMAT, PositionSink, check_format, digest_of_shape, tag_in_shape
 from .._handle import Stored, all_parts
 from .._state.keeper import StateKeeper
 
@@ -52,8 +52,8 @@ _NO_DEFAULT = object()
 _dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
-class RunDocument:
-    """The ``PositionSink`` of one run, and the reader of what was stored for it.
+class RunDocument(PositionSink):
+    """Reads what was stored for one run, and collects what the next save has to write.
 
     ``parts`` has the text of every part as of the last ``drain``, the state's included. What has
     been put since then waits in ``_unsaved``. The constructor raises ``SnapshotError`` for a

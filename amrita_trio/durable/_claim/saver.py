@@ -26,7 +26,7 @@ import trio
 from ..._logger import logger
 from ..._traceparent import current_traceparent
 from ...node.core import NodeComposeRendered
-from ...runtime._durable import DurableInterpreter, InboxChanges
+from ...runtime._durable import DurableInterpreter, InboxChanges, RunStorage
 from .._drawing.diagram import drawing_of
 from .._error_text import summary_of
 from .._handle import CANCELLATION, Change, RunHandle, SignalBatch, Stored, StoredSignal
@@ -53,8 +53,8 @@ class SaveRequest:
 _PROGRESS = SaveRequest("running")
 
 
-class RunSaver:
-    """The ``RunStorage`` of one durable run, for as long as it is claimed.
+class RunSaver(RunStorage):
+    """Makes every call to the store for one durable run, once the run has been loaded.
 
     It owns the run's count of steps, its traceparent, and how far a cancellation has got. Calls to
     the store that can bring signals are made under one lock, so that signals are delivered in
