@@ -35,14 +35,14 @@ class Log(list):
 
     def raising(self, name, *errors, sleep=None):
         """A node that raises the next of the errors at each call. Then it returns its name."""
-        remaining = list(errors)
+        todo = list(errors)
 
         async def body():
             self.append(name)
             if sleep is not None:
                 await trio.sleep(sleep)
-            if remaining:
-                raise remaining.pop(0)
+            if todo:
+                raise todo.pop(0)
             return name
 
         body.__name__ = name
