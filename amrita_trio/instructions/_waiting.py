@@ -28,14 +28,19 @@ Duration = float | timedelta | datetime
 
 
 @attrs.define(eq=False)
-class _Waits(Region):
-    kind, one_step = "wait", True
+class _WaitRegion(Region):
+    """The slot of the step of a WAIT or a SLEEP."""
+
+    kind = "wait"
+    one_step = True
 
     def enter(self, machine: Machine, **state: Any) -> None:
         _WaitFrame(machine, self, WaitState(**state))
 
 
 class _WaitFrame(Frame):
+    """Owns the wait. That stays listed in the inbox, also between runs, until the frame ends."""
+
     __slots__ = ("wait",)
     wait: WaitState
 
@@ -48,10 +53,11 @@ class _WaitFrame(Frame):
         return {name: getattr(self.wait, name) for name in names}
 
     def renew(self) -> None:
-        """After a time-out. A run that comes back to this step waits afresh."""
+        """The wait has timed out, so a run that comes back to this step has to wait afresh."""
         old = self.wait
         old.close()
-        self.wait = WaitState(old.name, old.timer and Timer(old.timer.seconds))
+        assert old.timer is not None
+        self.wait = WaitState(old.name, Timer(old.timer.seconds))
 
     def finish(self, machine: Machine) -> None:
         self.close()
@@ -60,25 +66,35 @@ class _WaitFrame(Frame):
         self.wait.close()
 
 
-class _Open(Op):
-    """Makes the wait, from the value of the node before it if that is what gives it."""
+class _OpenWait(Op):
+    """Makes the wait and pushes its frame. ``make`` is given the value of the last step.
+
+    ``back`` is the first slot of the instruction. If a node gives the name or the duration, that is
+    the slot of this node.
+    """
 
     __slots__ = ("_make", "_region", "_back")
 
     def __init__(self, make: Callable[[Any], WaitState], region: Region, back: int) -> None:
-        self.tag, self._make, self._region, self._back = "a wait", make, region, back
+        self.tag = "a wait"
+        self._make = make
+        self._region = region
+        self._back = back
 
     def execute(self, machine: Machine) -> Exit | None:
         try:
             _WaitFrame(machine, self._region, self._make(machine.value))
         except (TypeError, ValueError) as error:
-            machine.ip = self._back  # That node is at fault, and is what a later run() must repeat.
+            # The node that gave the value is at fault, so that is what a later run must repeat.
+            machine.ip = self._back
             return machine.fail(error)
         machine.ip += 1
         return None
 
 
-class _Step(Node[Any]):
+class _WaitNode(Node[Any]):
+    """The step of a WAIT or a SLEEP. It finds its wait in the frame around it."""
+
     _halts = True
 
     def __init__(self, name: str) -> None:
@@ -88,12 +104,13 @@ class _Step(Node[Any]):
             frame = driver.machine.frame
             assert isinstance(frame, _WaitFrame)
             wait = frame.wait
-            if (signal := await wait_out(driver, wait)) is not None:
+            signal = await wait_out(driver, wait)
+            if signal is not None:
                 payload = signal.payload()
                 took_signal(driver.machine)
                 return payload
             if wait.name is None or wait.timer is None:
-                return None
+                return None  # A SLEEP has ended.
             frame.renew()
             raise TimeoutError(f"no signal {wait.name!r} came within {wait.timer.seconds:g} s")
 
@@ -102,27 +119,35 @@ class _Step(Node[Any]):
 
 
 @attrs.frozen(eq=False)
-class _Wait(Composable):
+class _WaitSlots(Composable):
+    """Lays out the node that gives the argument, if there is one, and then the wait."""
+
     name: str
-    given: object  # What ``make`` takes, or a node that gives it.
+    given: object  # The argument for ``make``, or a node that gives it.
     make: Callable[[Any], WaitState]
 
     def __attrs_post_init__(self) -> None:
+        # A bad argument is refused as the graph is built, unless only a node can tell what it is.
         if callable(self.given):
             check_composable(f"the first argument of {self.name}", self.given)
         elif not isinstance(self.given, Composable):
             self.make(self.given)
 
     def _place(self, builder: Builder) -> None:
-        back, region, given = builder.here, _Waits(), self.given
-        if isinstance(given, Composable):
-            builder.place(given)
+        back = builder.here
+        if isinstance(self.given, Composable):
+            builder.place(self.given)
         start = builder.here
-        make = self.make if isinstance(given, Composable) else lambda _: self.make(given)
-        builder.hidden(_Open(make, region, back))
+        region = _WaitRegion()
+        builder.hidden(_OpenWait(self._make_wait, region, back))
         with builder.own_region(region, start):
-            builder.leaves([_Step(self.name)])
+            builder.leaves([_WaitNode(self.name)])
         builder.widen(start)
+
+    def _make_wait(self, last_value: object) -> WaitState:
+        if isinstance(self.given, Composable):
+            return self.make(last_value)
+        return self.make(self.given)
 
 
 def WAIT(
@@ -143,19 +168,22 @@ def WAIT(
         timer = None if seconds is None else Timer(seconds)
         return WaitState(check_text("the name of a WAIT's signal", name), timer)
 
-    shown = str.__str__(name) if isinstance(name, str) else name
-    return Feed(
-        _Wait(f"WAIT({shown!r})" if isinstance(shown, str) else "WAIT", name, make),
-        into=None if into is None else check_composable("into=", into),
-        text=lambda: written("WAIT", shown, timeout=timeout, into=into),
-    )
+    shown = name
+    node_name = "WAIT"
+    if isinstance(name, str):
+        shown = str.__str__(name)  # A member of a StrEnum is shown as its plain text.
+        node_name = f"WAIT({shown!r})"
+    slots = _WaitSlots(node_name, name, make)
+    if into is not None:
+        check_composable("into=", into)
+    return Feed(slots, into=into, text=lambda: written("WAIT", shown, timeout=timeout, into=into))
 
 
 def SLEEP(duration: Duration | Composable) -> BuiltIn:
     """Wait for so many seconds, for a timedelta or until a datetime, or for what a node gives."""
     if isinstance(duration, int | float | timedelta):
         check_seconds("the duration of a SLEEP", in_seconds(duration))
-    return Feed(_Wait("SLEEP", duration, _sleep), text=lambda: written("SLEEP", duration))
+    return Feed(_WaitSlots("SLEEP", duration, _sleep), text=lambda: written("SLEEP", duration))
 
 
 def _sleep(duration: Duration) -> WaitState:
@@ -168,7 +196,6 @@ def _sleep(duration: Duration) -> WaitState:
     seconds = in_seconds(duration)
     if not isinstance(seconds, int | float) or isinstance(seconds, bool):
         raise TypeError(f"SLEEP takes seconds, a timedelta or a datetime, not {duration!r}")
-    overdue = seconds < 0  # Such as the time left until a moment that has passed.
-    return WaitState(
-        None, Timer(0 if overdue else check_seconds("the duration of a SLEEP", seconds))
-    )
+    if seconds < 0:  # A node may give the time that is left until a moment which has passed.
+        seconds = 0
+    return WaitState(None, Timer(check_seconds("the duration of a SLEEP", seconds)))

@@ -144,6 +144,8 @@ class ChildTable:
 
     def in_phase(self, *phases: ChildPhase) -> list[int]:
         """The children that have begun and are in one of these phases, by rising index."""
+        if not self._phases:
+            return []
         return sorted(index for index, phase in self._phases.items() if phase in phases)
 
     @property
@@ -156,7 +158,7 @@ class ChildTable:
         if phase is None:
             return False
         self.phase = phase
-        if not ALLOWED[phase].suspend:
+        if self.policy.resumable and not ALLOWED[phase].suspend:
             self._forbid_suspending()
         return True
 

@@ -35,7 +35,7 @@ from __future__ import annotations
 import uuid
 from collections.abc import Iterator
 from types import UnionType
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import attrs
 
@@ -64,16 +64,21 @@ from ._inbox import WaitState
 from ._key_log import KeyLog
 from ._key_paths import Level, Role, digest, lineage, place_name
 
+# ``settle`` returns after so many control operations. It is a range to save making one each time.
 _OPS_PER_SETTLE = range(64)
 _NO_SLOTS = range(0)
 _NEVER_CAUGHT = (InterruptNotice, BreakLoop, *FATAL)
-# The origin of a run begins with this, unless a release that counted all steps alike has stored it.
+# The origin of a run's step keys begins with this, which says that a plain child counts its keys by
+# place. Release 1.1.0 counted all steps alike, and the runs that it has stored keep doing so.
 _BY_PLACE = "p"
 
 
 @attrs.frozen
 class Handled:
-    """An error that the instruction at ``slot`` has taken: a RETRY if there is an ``attempt``."""
+    """An error that the instruction at ``slot`` has taken.
+
+    That instruction is a RETRY if there is an ``attempt``, and otherwise a Try.
+    """
 
     slot: int
     error: BaseException
@@ -81,14 +86,43 @@ class Handled:
     delay: float = 0.0
 
 
+class _LentPointer(NamedTuple):
+    """The position as a vector that users hold. To edit that vector is to ask for a jump."""
+
+    pointer: PointerVector
+    as_lent: list[int]
+
+    @property
+    def is_edited(self) -> bool:
+        return self.pointer.base_addr != self.as_lent
+
+
+class _SlotEntry(NamedTuple):
+    """How the machine stood when it last moved into the body of a DLLCompose."""
+
+    head: int
+    frame: Frame
+    progress: tuple[int, int, int]
+
+
 class Frame:
+    """One entry into a region of slots. It owns whatever the instruction must remember meanwhile.
+
+    A frame is on its machine's list while ``ip`` is inside its region, or inside a call that was
+    made from there. Each instruction that needs a frame has a subclass, which overrides the methods
+    below. The machine calls those, and knows nothing else about any instruction.
+    """
+
     __slots__ = ("parent", "region", "end", "env")
-    entry: PointerVector | None = None  # What a call has put on the return stack.
-    timer: Timer | None = None  # The one whose expiry ends this frame.
-    attempt: int | None = None  # A RETRY's count.
-    wait: WaitState | None = None  # What the frame of a WAIT or SLEEP keeps.
-    child_table: ChildTable | None = None  # What that of a resumable instruction keeps.
-    abort: Abort | None = None  # The one that a FINALLY is holding up.
+
+    # Only some kinds of frame set these. They are declared here so that the machine can read them
+    # on any frame.
+    entry: PointerVector | None = None  # A call: what it has put on the return stack.
+    timer: Timer | None = None  # A TIMEOUT or a FINALLY: the timer whose expiry ends the frame.
+    attempt: int | None = None  # A RETRY: the number of the attempt that is under way.
+    wait: WaitState | None = None  # A WAIT or a SLEEP: its wait.
+    child_table: ChildTable | None = None  # A resumable instruction: its children.
+    abort: Abort | None = None  # A FINALLY: the abort that is waiting for it to end.
 
     def __init__(self, machine: Machine, region: Region, env: Env | None = None) -> None:
         """Push the frame."""
@@ -99,14 +133,15 @@ class Frame:
         machine.frame = self
 
     def finish(self, machine: Machine) -> Exit | None:
-        """Called, already popped, when ``ip`` reaches the end."""
+        """``ip`` has reached the end, and the frame is popped. Returns an exit to take, if any."""
         return None
 
     def takes(self, machine: Machine, exit: Exit) -> bool:
+        """Whether this frame wants ``receive`` to be called for the exit. It changes nothing."""
         return False
 
     def receive(self, machine: Machine, exit: Exit) -> Exit | None:
-        """Called, already popped, with an exit that it takes. Returns what to unwind next."""
+        """The frame is popped for an exit that it takes. Returns the next exit to take, if any."""
         raise NotImplementedError
 
     def unhandled(self, machine: Machine, error: BaseException) -> BaseException | None:
@@ -118,10 +153,10 @@ class Frame:
         return None
 
     def replenish(self, machine: Machine) -> None:
-        """Have all its time or all its attempts again, because a failed run is retried."""
+        """A failed run is retried, so the frame gets all its time or all its attempts again."""
 
     def close(self) -> None:
-        """Called when it is dropped, by an exit that it does not take or with its machine."""
+        """The frame is dropped, by an exit that it does not take or together with its machine."""
 
     def abandoned(self, machine: Machine) -> tuple[BaseException, ...]:
         """The errors that would be lost if an abort dropped this frame."""
@@ -133,10 +168,14 @@ class Frame:
 
 
 class CallFrame(Frame):
+    """The frame of a CALL. Its region is the callee, and ``region.head`` is the CALL's own slot."""
+
     __slots__ = ("entry",)
 
     def __init__(self, machine: Machine, region: Region, entry: PointerVector) -> None:
-        self.parent = parent = machine.frame  # Frame.__init__, inlined: calls are a hot path.
+        # This repeats Frame.__init__ instead of calling it, because calls are a hot path.
+        parent = machine.frame
+        self.parent = parent
         self.region = region
         self.end = region.end
         self.env = parent.env
@@ -147,7 +186,7 @@ class CallFrame(Frame):
         entries = machine.registers.stack.stack
         if entries and entries[-1] is self.entry:
             del entries[-1]
-        else:
+        else:  # The callee has pushed or popped entries of its own.
             machine.registers.stack.discard(self.entry)
         machine.ip = self.region.head + 1
 
@@ -158,11 +197,15 @@ class CallFrame(Frame):
         self.finish(machine)
 
     def state(self, machine: Machine) -> dict[str, Any]:
-        levels = (level for level, item in enumerate(machine.registers.stack) if item is self.entry)
-        return {"level": next(levels, None)}
+        for level, entry in enumerate(machine.registers.stack):
+            if entry is self.entry:
+                return {"level": level}
+        return {"level": None}
 
 
 class _Root(Frame):
+    """The outermost frame, which is never popped. It has an ``entry`` only in a ``call_sub``."""
+
     __slots__ = ("entry",)
 
     def __init__(self, region: Region, entry: PointerVector | None) -> None:
@@ -173,6 +216,12 @@ class _Root(Frame):
 
 
 class Machine:
+    """Owns one position in a graph: a slot, the frames around it, and what is pending there.
+
+    ``ip`` always lies in the region of ``frame``, or just behind it. While ``halt`` is set, the
+    machine does not move. A machine that has halted can go on from where it stands.
+    """
+
     __slots__ = (
         "graph",
         "table",
@@ -221,48 +270,54 @@ class Machine:
         operands: Values = NO_VALUES,
     ) -> None:
         """A machine for a whole graph or, for ``call_sub``, for the slots of one callee."""
-        self.table = table = table_of(graph)
+        table = table_of(graph)
+        self.table = table
         self.graph = graph if table.version is None else table.version
         self.slots = table.slots
         self.registers = registers
         self.may_suspend = callee is None
         self.root: Frame = _Root(callee or table.whole, entry)
-        self.steps = 0  # How many have begun. Frames compare it to learn if anything ran in them.
+        # How many steps have begun. A frame compares this to learn whether anything has run in it.
+        self.steps = 0
+        # The section on step keys explains these two. A pair is an origin yet to be worked out.
         self._origin: str | tuple[Machine, object] | None = None
         self._skew = 0
-        self._calls = (0, 0)  # How many ``call_sub`` have been made, and in which step.
-        self.handled: list[Handled] | None = None  # Kept only for a driver that asks.
-        self._leftovers: tuple[PointerVector, ...] = ()
-        self.parent: Machine | None = None  # The one in whose step this one runs.
+        self._calls = (0, 0)  # The last step that made a ``call_sub``, and how many it has made.
+        self.handled: list[Handled] | None = None  # It is a list once ``watch`` has been called.
+        self._leftovers: tuple[PointerVector, ...] = ()  # See ``wrap_up``.
+        self.parent: Machine | None = None  # The machine in whose step this one runs.
         self.kept = True  # A later run goes on from its position, and does not start it afresh.
         self.role: Role = ""  # Which child of that step it is.
         self.key_log = KeyLog()  # Children use their parent's.
-        self.holds = False  # on_error="hold"
-        self.revised = False  # Its children have changed while none ran. A store clears this.
-        self.was_cut_off = False  # The process that saved it did not get to end its run.
+        self.holds = False  # The run has on_error="hold", and someone keeps this position.
+        self.revised = False  # Its children have changed outside a step. A save clears this.
+        self.was_cut_off = False  # The process that saved it may have died in the next step.
         self._go_to_top(operands)
 
     # Between runs
 
     def _go_to_top(self, operands: Values) -> None:
-        self.frame = root = self.root
+        root = self.root
+        self.frame = root
         root.env = PLAIN if operands is NO_VALUES else Env(operands)
         self.ip = root.region.start
         self.value: Any = None
         self.halt: Halt | None = None
         self.name: str | None = None  # What the key log calls this child, once it has to.
         self.nothing_to_prune = _NO_SLOTS  # While ``ip`` is in these, the key log stays as it is.
-        self._visits: dict[str, int] | None = None  # How many keys each place has had.
+        self._visits: dict[str, int] | None = None  # How many keys each place has had; see ``key``.
         self._last_visit: tuple[tuple[int, int], str] | None = None
-        self._restored_at: int | None = None  # The count of steps that a snapshot has given it.
+        self._restored_at: int | None = None  # Its count of steps as a snapshot had it.
         self.held = False  # It has failed without unwinding, and has not run since.
         self._withheld: Raise | Abort | None = None  # The exit that it did not take then.
-        self.step: Literal["running", "cut short"] | None = None  # The last one, unless it is done.
-        self.jump: Jump | None = None  # Asked for, and taken at the next boundary.
-        self.tags: tuple[str, ...] = ()  # Of the aliases passed on the way to this step.
-        self._lent: tuple[PointerVector, list[int]] | None = None
-        self._slot_entered: tuple[int, Frame, tuple[int, int, int]] | None = None
-        self.eventful = False  # A jump, tags or a lent pointer. One test keeps advance() quick.
+        # How the last step stands. None says that it is done, or that none has begun.
+        self.step: Literal["running", "cut short"] | None = None
+        self.jump: Jump | None = None  # A jump that was asked for, to take at the next boundary.
+        self.tags: tuple[str, ...] = ()  # The tags of the aliases passed on the way to this step.
+        self._lent: _LentPointer | None = None
+        self._slot_entered: _SlotEntry | None = None
+        # There may be a jump, tags or a lent pointer. This lets advance() test one flag for all.
+        self.eventful = False
 
     def rewind(self, operands: Values = NO_VALUES) -> None:
         """Go back to the top, with empty stacks."""
@@ -283,12 +338,19 @@ class Machine:
         self._go_to_top(NO_VALUES)
         self.registers.take_over(other.registers)
         if other._origin is None:
+            # This machine keeps its own origin, so its count for step keys must not go back.
             self._skew += self.steps - other.steps
         else:
-            self._origin, self._skew = other._origin, other._skew
-        self.graph, self.table, self.slots = other.graph, other.table, other.slots
-        self.root, self.frame, self.steps = other.root, other.frame, other.steps
-        self._lent, self._leftovers = other._lent, ()
+            self._origin = other._origin
+            self._skew = other._skew
+        self.steps = other.steps
+        self.graph = other.graph
+        self.table = other.table
+        self.slots = other.slots
+        self.root = other.root
+        self.frame = other.frame
+        self._lent = other._lent
+        self._leftovers = ()
         self.place(other.ip, other.value, other.jump, other.tags, other.halt)
         self.held = other.held
         self.key_log = other.key_log
@@ -306,16 +368,19 @@ class Machine:
         self.key_log = parent.key_log
         self.was_cut_off = parent.was_cut_off
         self.kept = resumable and parent.kept
-        # Nobody keeps the position of any other child, so its FINALLYs could not stay owed.
+        # Nobody keeps the position of a plain child, so its FINALLYs could not stay owed.
         self.holds = resumable and parent.holds
 
     def wrap_up(self) -> None:
-        """Go back to the top. What jumps left on the stack can be inspected until ``start()``."""
+        """The run has finished, so go back to the top.
+
+        Jumps may have left entries on the return stack. Users can inspect those until ``start()``.
+        """
         self._go_to_top(NO_VALUES)
         self._leftovers = tuple(self.registers.stack.stack)
 
     def start(self) -> None:
-        """A run begins, and time has passed since the last."""
+        """A run begins. Time has passed since the last one, so a TIMEOUT may have expired."""
         for entry in self._leftovers:
             self.registers.stack.discard(entry)
         self._leftovers = ()
@@ -327,7 +392,8 @@ class Machine:
 
     def resume(self) -> None:
         """Be ready to go on from where the machine has halted."""
-        self.halt = self.step = None
+        self.halt = None
+        self.step = None
 
     def halt_again(self, halt: Halt) -> None:
         """Make the next run end as the last did."""
@@ -353,7 +419,11 @@ class Machine:
         """Stand where a snapshot says, in frames that have been entered already."""
         if not self.frame.region.start <= ip <= self.frame.end:
             raise ValueError("the position lies outside its frame")
-        self.ip, self.value, self.jump, self.tags, self.halt = ip, value, jump, tags, halt
+        self.ip = ip
+        self.value = value
+        self.jump = jump
+        self.tags = tags
+        self.halt = halt
         self.eventful = True
 
     def allow_suspend(self, allowed: bool) -> None:
@@ -371,20 +441,23 @@ class Machine:
         self._skew -= 1
 
     def advance(self, value: Any) -> Node[Any] | None:
+        """The step has ended with ``value``. Move on, and return what ``settle`` would."""
         self.value = value
         self.step = None
         if self.eventful:
             self.tags = ()
             if self.redirect(after_step=True):
                 return self.settle()
-        self.ip = ip = self.ip + 1
-        if ip != self.frame.end:
+        ip = self.ip + 1
+        self.ip = ip
+        if ip != self.frame.end:  # One node usually follows another, which needs no settling.
             slot = self.slots[ip]
             if isinstance(slot, Node):
                 return slot
         return self.settle()
 
     def settle(self) -> Node[Any] | None:
+        """Carry out control operations until ``ip`` rests on a node, and return that node."""
         if self.halt is not None:
             return None
         for _ in _OPS_PER_SETTLE:
@@ -402,7 +475,7 @@ class Machine:
                 if self.key_log.size and exit is None and self.ip not in self.nothing_to_prune:
                     _key_rules.prune(self)
             else:
-                if not self.tags:  # Else the driver must first offer a pause at them.
+                if not self.tags:  # If there are tags, the driver must first offer a pause.
                     self.halt = FINISH
                 if self.key_log.size:
                     _key_rules.prune(self)
@@ -423,30 +496,44 @@ class Machine:
         self.abort(self.fail(error))
 
     def abort(self, exit: Abort | Raise) -> None:
+        """Take an exit that has come from the driver, in a step or between two."""
         if self._restored_at is not None:
-            self._presume_lost_steps()
-        ip, frame, skew = self.ip, self.frame, self._skew
-        if self.key_log.size and self.step == "running":
-            _key_rules.note_failure(self)
-        if self.step == "running":  # Its jump goes with it. One made between steps stays.
-            self.step, skew = "cut short", skew - 1
-            self.value = self.jump = self._lent = None
+            self.presume_lost_steps()
+        ip = self.ip
+        frame = self.frame
+        skew_for_a_repeat = self._skew
+        if self.step == "running":
+            if self.key_log.size:
+                _key_rules.note_failure(self)
+            self.step = "cut short"
+            skew_for_a_repeat -= 1
+            self.value = None
+            # A jump that the step has asked for goes with it. One made between steps stays.
+            self.jump = None
+            self._lent = None
         self.unwind(exit)
         if self.halt is not None and ip == self.ip and frame is self.frame:
-            self._skew = skew
+            self._skew = skew_for_a_repeat  # The next run goes on right here, with the same key.
 
     def park(self, halt: Park | Suspend) -> None:
-        self._skew -= self.step == "running"
-        self.halt, self.step = halt, None
+        """Halt in place. A step that is running does not count, since a later run repeats it."""
+        if self.step == "running":
+            self._skew -= 1
+        self.step = None
+        self.halt = halt
 
     def suspend(self) -> None:
         """The step is done, and asks for a SUSPEND right after it."""
-        if (refusal := self.refusal_to_suspend()) is not None:
-            return self.throw(refusal)
-        self.value = self.step = None
+        refusal = self.refusal_to_suspend()
+        if refusal is not None:
+            self.throw(refusal)
+            return
+        self.value = None
+        self.step = None
         if not self.redirect(after_step=True):
             self.ip += 1
-        self.halt = self.halt or Suspend()
+        if self.halt is None:
+            self.halt = Suspend()
 
     def refusal_to_suspend(self) -> IllegalState | None:
         if self.may_suspend and not self.frame.env.guard.aborting:
@@ -457,12 +544,18 @@ class Machine:
             "further out"
         )
 
-    # Step keys. They are made from an origin and a count, ``steps + _skew``. A step that is to be
-    # repeated is taken off the count, and every unwinding adds to it, since then another step may
-    # stand where a crash has cut one short. ``_key_rules.py`` has what a restart does.
+    # Step keys
+    #
+    # A key is made from an *origin*, which is unique to the machine, and a count of steps, which is
+    # ``steps + _skew``. A step that is to be repeated is taken off the count, so that it gets its
+    # key again. Every unwinding adds one to the count. Otherwise a step of a handler could get the
+    # key of a step that a crash has cut short. ``_key_rules.py`` says what a restart does.
 
     def key(self) -> str:
-        """The own key of the step that is running. No other has it, in any machine."""
+        """The key of the step that is running, unless the key log has an older one for it.
+
+        No other step has this key, in any machine.
+        """
         count = self.steps + self._skew
         if self.kept or not lineage(self)[0].origin().startswith(_BY_PLACE):
             return f"{self.origin()}:{count}"
@@ -477,7 +570,8 @@ class Machine:
         return f"{self.origin()}:{self._last_visit[1]}"
 
     def origin(self) -> str:
-        # From the top down, as children may nest deeper than Python lets a function recurse.
+        """Work the origin out on first use, because most runs never ask for a key."""
+        # It goes from the top down, as children may nest deeper than a function may recurse.
         todo = [self]
         while isinstance(todo[-1]._origin, tuple):
             todo.append(todo[-1]._origin[0])
@@ -491,15 +585,20 @@ class Machine:
         return self._origin
 
     def count_from(self, origin: str | tuple[Machine, object], count: int = 0) -> None:
-        """The origin of a child is its parent, whose step is running, and its role in that."""
-        self._origin, self._skew = origin, count - self.steps
+        """Set the origin and the count of the step keys.
+
+        A plain child's origin is a pair: its parent, whose step is running, and its role in that.
+        """
+        self._origin = origin
+        self._skew = count - self.steps
 
     def _change_origins(self) -> None:
         self.count_from(_new_origin())
         key_log = KeyLog()
         for machine in self.family():
             machine.key_log = key_log
-            machine.name = machine._restored_at = None
+            machine.name = None
+            machine._restored_at = None
             child_table = machine.frame.child_table
             if child_table is not None:
                 # A crash may have cut short children that no save shows, so all get new origins.
@@ -508,23 +607,28 @@ class Machine:
                     child.count_from(child_table.origin_of(index))
 
     def count_call(self) -> int:
+        """Number a ``call_sub`` among those of the step that is running, from 1."""
         step, count = self._calls
-        self._calls = self.steps, (count := count + 1 if step == self.steps else 1)
-        return count
+        if step != self.steps:
+            count = 0
+        self._calls = (self.steps, count + 1)
+        return count + 1
 
     def step_count(self) -> tuple[str, int] | None:
+        """The origin and the count for a snapshot, or None if nobody has asked for a key."""
         if self._origin is None:
             return None
         return self.origin(), self.steps_done()
 
     def steps_done(self) -> int:
+        """The count for step keys, without the step that is running."""
         return self.steps + self._skew - (self.step == "running")
 
     def mark_restored(self) -> None:
         """Another process may have begun the next step, and died in it."""
         self._restored_at = self.steps_done()
 
-    def _presume_lost_steps(self) -> None:
+    def presume_lost_steps(self) -> None:
         """Allow for the steps that a crash may have cut short, before the run leaves them.
 
         Their keys are logged. And the Trys around them count as entered, so that their FINALLYs
@@ -533,7 +637,7 @@ class Machine:
         may_have_begun = self.was_cut_off and self.step is None
         unsaved: list[tuple[ChildTable, int, Machine]] = []
         todo = [self]
-        for machine in todo:
+        for machine in todo:  # The list grows as children are found.
             is_unchanged = machine._restored_at == machine.steps_done()
             machine._restored_at = None
             if not is_unchanged or machine.frame.wait is not None or machine.node is None:
@@ -554,9 +658,8 @@ class Machine:
                     todo.append(child)
                     unsaved.append((child_table, index, child))
         if may_have_begun:
-            for child_table, index, child in reversed(
-                unsaved
-            ):  # A child owes what its children owe.
+            # The deepest children go first, because a child owes what its own children owe.
+            for child_table, index, child in reversed(unsaved):
                 if child.owes_cleanup:
                     child_table.add_child(index, child)
             self.revised = True
@@ -576,27 +679,33 @@ class Machine:
 
     @property
     def operands(self) -> Values:
-        """Those that the machine was started with."""
+        """The operands that the machine was started with."""
         return self.root.env.operands
 
     # For operations and frames
 
     def fail(self, error: BaseException) -> Raise:
         """The exit for an error raised at ``ip``."""
+        # As in Python, an error inside a CATCH or a FINALLY gets the first one as its context.
         handling = self.frame.env.handling
         if handling is not None and error.__context__ is None and not leads_to(handling, error):
             set_context(error, handling)
-        trail, attempt, frame = [self.ip], None, self.frame
+        trail = [self.ip]
+        attempt = None
+        frame = self.frame
         while frame is not self.root:
             if isinstance(frame, CallFrame):
                 trail.append(frame.region.head)
-            attempt, frame = attempt or frame.attempt, frame.parent
+            if attempt is None:
+                attempt = frame.attempt
+            frame = frame.parent
         return Raise(error, tuple(trail), attempt)
 
     def fail_with(self, errors: tuple[BaseException, ...]) -> Raise:
         return self.fail(merged(errors))
 
     def catchable(self, error: BaseException) -> bool:
+        """Whether a CATCH or a RETRY may see ``error``. The other errors steer the program."""
         if isinstance(error, self.registers.ignored) and not __flags__.DISABLE_EXC_IGNORED:
             return False
         return not isinstance(error, _NEVER_CAUGHT)
@@ -616,7 +725,7 @@ class Machine:
 
     @property
     def attempt(self) -> int | None:
-        """The count of the innermost RETRY."""
+        """The number of the innermost RETRY's attempt, if the machine is inside one."""
         return next((frame.attempt for frame in self.frames() if frame.attempt), None)
 
     def tags_of(self, node: Node[Any] | None) -> tuple[str, ...]:
@@ -626,7 +735,7 @@ class Machine:
         return (node.tag, *self.tags, *self.table.alias_tags.get(self.ip, ()))
 
     def frames(self) -> Iterator[Frame]:
-        """Innermost first, without the root."""
+        """The open frames, innermost first and without the root."""
         frame = self.frame
         while frame is not self.root:
             yield frame
@@ -639,25 +748,35 @@ class Machine:
 
     @property
     def is_being_left(self) -> bool:
-        """Whether it is a child that runs only to see to its FINALLYs."""
-        child_table = None if self.parent is None else self.parent.frame.child_table
-        return child_table is not None and child_table.phase == "cleaning"
+        """Whether this is a child that its parent has started only to run its FINALLYs."""
+        if self.parent is None:
+            return False
+        table = self.parent.frame.child_table
+        return table is not None and table.phase == "cleaning"
 
     def family(self) -> Iterator[Machine]:
         """This machine, and those of the resumable children that have begun, at any depth."""
-        for machine in (todo := [self]):
+        machines = [self]
+        for machine in machines:  # The list grows as children are found.
             yield machine
             if machine.frame.child_table is not None:
-                todo += machine.frame.child_table.begun.values()
+                machines += machine.frame.child_table.begun.values()
 
     def open_waits(
         self, withdrawn_too: bool = False, unless: type | UnionType = Raise
     ) -> Iterator[WaitState]:
-        """Its own and its children's, ``unless`` the child is being held at such an exit."""
-        for machine in (todo := [self]):
-            wait, child_table = machine.frame.wait, machine.frame.child_table
-            if child_table is not None:
-                todo += (it for it in child_table.begun.values() if not isinstance(it.halt, unless))
+        """The waits that this machine and its resumable children stand at, at any depth.
+
+        This passes over every child that is halted with an instance of ``unless``.
+        """
+        machines = [self]
+        for machine in machines:  # The list grows as children are found.
+            table = machine.frame.child_table
+            if table is not None:
+                for child in table.begun.values():
+                    if not isinstance(child.halt, unless):
+                        machines.append(child)
+            wait = machine.frame.wait
             if wait is not None and wait.opened and (withdrawn_too or not wait.withdrawn):
                 yield wait
 
@@ -666,105 +785,145 @@ class Machine:
         """Whether a FINALLY is under way, or would run if the machine were cancelled now."""
         if isinstance(self.halt, Raise | Abort) and not self.held:
             return False
-        in_one = self.frame.env.guard.cleanup is not None
-        return in_one or any(frame.takes(self, Abort(Why.CANCEL)) for frame in self.frames())
+        if self.frame.env.guard.cleanup is not None:
+            return True
+        return any(frame.takes(self, Abort(Why.CANCEL)) for frame in self.frames())
 
     # Jumps from outside the table
 
     def lend(self, shown: list[int] | None) -> PointerVector:
-        """The position (or ``shown``), as a vector that can be edited until the next move."""
+        """The position, as a vector that can be edited until the next move.
+
+        If a jump is pending, the vector shows its target. Otherwise it shows ``shown``, if given.
+        """
         if self._lent is None:
             if self.jump is not None:
                 shown = list(self.jump.address)
+            elif shown is None and self.ip < len(self.slots):
+                shown = list(address_of(self.graph, self.ip))
             elif shown is None:
-                shown = list(address_of(self.graph, self.ip)) if self.ip < len(self.slots) else []
-            self._lent = (PointerVector(shown), shown)
+                shown = []  # The machine stands behind the last slot.
+            self._lent = _LentPointer(PointerVector(shown), shown)
             self.eventful = True
-        return self._lent[0]
+        return self._lent.pointer
 
     def mark(self, jump: Jump) -> bool:
-        """Ask for a jump. The first of a step wins."""
+        """Ask for a jump. Returns False if another is pending, because the first of a step wins."""
         if self.jump is not None:
             return False
-        self.jump, self._lent, self.eventful = jump, None, True
+        self.jump = jump
+        self._lent = None
+        self.eventful = True
         return True
 
     def unmark(self) -> None:
         """Turn the pending jump into an edit of the pointer."""
-        if (jump := self.jump) is not None:
-            target = list(jump.address if self._lent is None else self._lent[0])
-            self.jump = self._lent = None
-            self.lend(None).far_to(target)
+        if self.jump is None:
+            return
+        target = list(self.jump.address if self._lent is None else self._lent.pointer)
+        self.jump = None
+        self._lent = None
+        self.lend(None).far_to(target)
 
     @property
     def redirected(self) -> bool:
-        lent = self._lent
-        return self.jump is not None or (lent is not None and lent[0].base_addr != lent[1])
+        """Whether a jump is pending, or the pointer has been edited."""
+        return self.jump is not None or (self._lent is not None and self._lent.is_edited)
 
     def redirect(self, after_step: bool = False) -> bool:
-        """Take the jump that was marked, or that an edit of the pointer amounts to, if any."""
+        """Take the pending jump or the edit of the pointer. Returns whether there was one."""
         exit: Exit | None = self.jump
         lent = self._lent
-        self.jump = self._lent = None
+        self.jump = None
+        self._lent = None
         self.eventful = bool(self.tags)
-        if lent is not None and lent[0].base_addr != lent[1]:
-            address = tuple(lent[0]) or (0,)
+        if lent is not None and lent.is_edited:
+            address = tuple(lent.pointer) or (0,)
             try:
-                # A node that moves the pointer is still followed by the usual advance.
-                go = Jump.past if after_step and exit is None else Jump.to
-                exit = go(self.graph, address)
+                if after_step and exit is None:
+                    # A node that only moves the pointer is still followed by the usual advance.
+                    exit = Jump.past(self.graph, address)
+                else:
+                    exit = Jump.to(self.graph, address)
             except Exception as error:
                 exit = self.fail(error)
-        if exit is not None:
-            self.unwind(exit)
-        return exit is not None
+        if exit is None:
+            return False
+        self.unwind(exit)
+        return True
 
     # Versions of a graph with a DLLCompose
 
     def enter_slot(self) -> None:
-        self._slot_entered = self.ip, self.frame, self._progress()
+        """Move into the body of a DLLCompose, and remember how to back out of it."""
+        self._slot_entered = _SlotEntry(self.ip, self.frame, self._progress())
         self.ip += 1
 
     def _progress(self) -> tuple[int, int, int]:
         return self.steps, len(self.registers.stack), len(self.registers.contexts)
 
     def catch_up(self) -> None:
-        """Take up the newest version, unless the run is inside a slot that has been swapped."""
+        """Take up the newest version, unless the run is inside a body that has been swapped."""
         assert self.table.host is not None
-        if (newest := table_of(self.table.host)) is self.table:
+        newest = table_of(self.table.host)
+        if newest is self.table:
             return
         swapped = [slot for slot in self.table.swappable if slot not in newest.swappable]
-        ip, frame = self.ip, self.frame
-        if self._slot_entered is not None and not (self.redirected or self.halt):
-            head, outer, progress = self._slot_entered
-            looked_ahead = progress == self._progress() and outer in (*self.frames(), self.root)
-            if looked_ahead and any(head == slot.start < ip < slot.end for slot in swapped):
-                self.ip, self.frame = head, outer
+        ip = self.ip
+        frame = self.frame
+        self._back_out_of(swapped)
         if any(map(self._is_inside, swapped)):
-            self.ip, self.frame = ip, frame
+            self.ip = ip
+            self.frame = frame
             return
         if self.ip != ip:
-            self.tags, self._lent = (), None
+            self.tags = ()
+            self._lent = None
         assert newest.version is not None
-        self.graph, self.table, self.slots = newest.version, newest, newest.slots
+        self.graph = newest.version
+        self.table = newest
+        self.slots = newest.slots
+
+    def _back_out_of(self, swapped: list[Slot]) -> None:
+        """Stand in front of a swapped body again, if the machine has only looked ahead into it."""
+        entry = self._slot_entered
+        if entry is None or self.redirected or self.halt is not None:
+            return
+        if entry.progress != self._progress() or entry.frame not in (*self.frames(), self.root):
+            return
+        if any(entry.head == slot.start < self.ip < slot.end for slot in swapped):
+            self.ip = entry.head
+            self.frame = entry.frame
 
     def _is_inside(self, slot: Slot) -> bool:
-        """Or has a way back in: a call, a pending jump, or an address on either stack."""
-        frames, registers, depth = [*self.frames()], self.registers, len(slot.address)
-        held = [self.jump, *(value for frame in frames for value in frame.state(self).values())]
-        held += [value.jump for value in held if isinstance(value, Resume)]
-        numbers = [self.ip, self.root.region.start, *(frame.region.head for frame in frames)]
-        numbers += [frame.region.start for frame in frames]
-        numbers += [value.start for value in held if isinstance(value, Jump)]
-        addresses = [*registers.stack, *(context.ptr for context in registers.contexts)]
-        return any(slot.start < number < slot.end for number in numbers) or any(
-            len(at) > depth and tuple(at)[:depth] == slot.address for at in addresses
+        """Whether the machine stands in that body, or has a way back into it."""
+        if any(slot.start < number < slot.end for number in self._slots_in_use()):
+            return True
+        depth = len(slot.address)
+        addresses = [*self.registers.stack, *(context.ptr for context in self.registers.contexts)]
+        return any(
+            len(address) > depth and tuple(address)[:depth] == slot.address for address in addresses
         )
+
+    def _slots_in_use(self) -> Iterator[int]:
+        """Where the machine stands, where its frames begin, and where its pending jumps lead."""
+        yield self.ip
+        yield self.root.region.start
+        pending: list[object] = [self.jump]
+        for frame in self.frames():
+            yield frame.region.head
+            yield frame.region.start
+            pending += frame.state(self).values()
+        for value in pending:
+            if isinstance(value, Resume):
+                yield value.jump.start
+            elif isinstance(value, Jump):
+                yield value.start
 
     # Holding
 
     def _halt_in_place_of(self, exit: Raise | Abort) -> Raise | Abort | None:
-        """What a machine that holds is to halt with. None if it has to take the exit."""
+        """What a machine that holds is to halt with, or None if it has to take the exit."""
         if isinstance(exit, Raise):
             error = self.error_to_hold(exit.error, self.frame)
             return None if error is None else attrs.evolve(exit, error=error)
@@ -775,6 +934,7 @@ class Machine:
         return None
 
     def _halt_for_expiry(self, exit: Abort) -> Raise | None:
+        """The error that the expired TIMEOUT is going to raise, if nothing would handle it."""
         errors = list(exit.errors)
         for frame in self.frames():
             if frame.timer is not exit.timer:
@@ -788,12 +948,15 @@ class Machine:
         return None
 
     def _is_cancelled_by_a_timeout_that_holds(self) -> bool:
+        """Whether a TIMEOUT of some parent has expired, and nothing will handle its error."""
         ancestor = self.parent
         while ancestor is not None:
             guard = ancestor.frame.env.guard
             late = [timer for timer in guard.timers if timer.started and timer.remaining() <= 0]
             for frame in ancestor.frames():
-                timeout = frame.expiry() if frame.timer in late else None
+                if frame.timer not in late:
+                    continue
+                timeout = frame.expiry()
                 if timeout is not None and ancestor.error_to_hold(timeout, frame) is not None:
                     return True
             if guard.cleanup is not None:  # A FINALLY shields it from the TIMEOUTs further out.
@@ -802,7 +965,7 @@ class Machine:
         return False
 
     def error_to_hold(self, error: BaseException, frame: Frame) -> BaseException | None:
-        """What to fail with, unless all of ``error`` will be handled from ``frame`` outwards."""
+        """What to fail with, or None if ``frame`` and those around it will handle ``error``."""
         left = self._unhandled(error, frame)
         if left is None or self._parents_will_handle(left):
             return None
@@ -812,6 +975,7 @@ class Machine:
         return left  # The when= or delay= of a RETRY has raised it.
 
     def _unhandled(self, error: BaseException, frame: Frame) -> BaseException | None:
+        """What would be left of ``error`` after ``frame`` and those around it. It moves nothing."""
         breaking = Raise(error).is_break
         ip = self.ip if frame is self.frame else frame.region.head
         while not (breaking and self._loop_around(ip, frame)):
@@ -819,11 +983,10 @@ class Machine:
                 return error
             if frame.abort is not None:
                 # The error rides along with the abort. Only a TIMEOUT raises it again.
-                timer = frame.abort.timer
-                owners = [it for it in self.frames() if timer is not None and it.timer is timer]
-                if breaking or not owners or owners[0].expiry() is None:
+                owner = self._frame_of(frame.abort.timer)
+                if breaking or owner is None or owner.expiry() is None:
                     return None
-                frame = owners[0]
+                frame = owner
             left = frame.unhandled(self, error)
             if left is None:
                 return None
@@ -833,7 +996,15 @@ class Machine:
             frame = frame.parent
         return None
 
+    def _frame_of(self, timer: Timer | None) -> Frame | None:
+        if timer is not None:
+            for frame in self.frames():
+                if frame.timer is timer:
+                    return frame
+        return None
+
     def _parents_will_handle(self, error: BaseException) -> bool:
+        """Predict whether ``error`` is caught once it has left this child, in a group."""
         parent = self.parent
         while parent is not None:
             child_table = parent.frame.child_table
@@ -855,14 +1026,17 @@ class Machine:
         exit = self._withheld or self.halt
         assert isinstance(exit, Raise | Abort)
         holds = self.holds
-        self.holds = self.held = False
-        self.halt = self._withheld = None
+        self.holds = False  # Or the exit would be withheld again.
+        self.held = False
+        self.halt = None
+        self._withheld = None
         self.abort(exit)
         self.holds = holds
 
     # Unwinding
 
     def unwind(self, exit: Halt | None) -> None:
+        """Take ``exit``, and each exit that a frame gives in its place, until none is left."""
         self._skew += 1
         if not isinstance(exit, Abort):
             self.tags = ()
@@ -883,35 +1057,49 @@ class Machine:
             _key_rules.prune(self)
 
     def _unwind_once(self, exit: Exit) -> Exit | None:
-        frame, ip = self.frame, self.ip
+        """Search outwards for what takes ``exit``, and go there. Returns the next exit, if any."""
+        frame = self.frame
+        ip = self.ip  # The position within ``frame``. Outside a call, that is the CALL's slot.
         breaking = isinstance(exit, Raise) and exit.is_break
         while True:
             if isinstance(exit, Jump) and exit.within(frame.region.start, frame.end):
                 self._drop_to(frame, exit)
                 self._land(exit)
                 return None
-            if breaking and (loop := self._loop_around(ip, frame)) is not None:
+            loop = self._loop_around(ip, frame) if breaking else None
+            if loop is not None:
                 self._drop_to(frame, exit)
                 self.ip = loop.exit
                 return None
             if frame is self.root:
-                resumable = isinstance(exit, Raise | Abort) and frame.entry is None
-                if not resumable or (isinstance(exit, Abort) and exit.why is Why.INTERRUPT):
+                if not self._can_go_on_after(exit):
                     exit = self._drop_to(frame, exit)
                 self.halt = exit
                 return None
             if frame.takes(self, exit):
                 exit = self._drop_to(frame, exit)
-                self.frame, self.tags = frame.parent, ()
+                self.frame = frame.parent
+                self.tags = ()
                 return frame.receive(self, exit)
             if isinstance(frame, CallFrame):
                 ip = frame.region.head
             frame = frame.parent
 
+    def _can_go_on_after(self, exit: Exit) -> bool:
+        """Whether a later run will need the frames of a machine that halts with ``exit``."""
+        if self.root.entry is not None:  # Nobody comes back to a call_sub.
+            return False
+        if isinstance(exit, Abort):
+            return exit.why is not Why.INTERRUPT
+        return isinstance(exit, Raise)
+
     def _drop_to(self, keep: Frame, exit: Exit) -> Exit:
-        while (frame := self.frame) is not keep:
+        """Drop the frames inside ``keep``. Returns the exit, with the errors that they held."""
+        while self.frame is not keep:
+            frame = self.frame
             if isinstance(exit, Abort):
                 exit = exit.carrying(*frame.abandoned(self))
+            # A jump out of a call leaves its return address on the stack.
             if frame.entry is not None and not isinstance(exit, Jump):
                 self.registers.stack.discard(frame.entry)
             frame.close()
@@ -923,6 +1111,7 @@ class Machine:
         return next((region for region in regions if isinstance(region, Loop)), None)
 
     def _land(self, jump: Jump) -> None:
+        """Enter the regions around the jump's target, outermost first, and stand there."""
         for region in regions_around(self.table, jump.start, self.frame.region.start)[::-1]:
             region.enter(self)
         self.ip = jump.end if jump.after else jump.start

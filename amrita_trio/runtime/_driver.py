@@ -1,13 +1,22 @@
-"""The driver: runs the nodes that a machine asks for, under Trio.
+"""The driver: it runs the nodes that a machine asks for, under Trio.
 
-``_steps`` is the loop that every step goes through: begin, call, end. It keeps going until
-``_end_step`` finds that something has to come between two steps: a request, a pause, the end of
-the time slice, another TIMEOUT or FINALLY. Then ``drive`` opens the scopes that the next step
-needs, and ``_at_boundary`` deals with the rest. It yields to Trio by the clock and not at each
-node, because a checkpoint costs as much as several steps.
+Theory of operation
+-------------------
+There are two loops, one inside the other.
 
-A worker thread that has run a node goes on with the next if that is threaded too and ``_end_step``
-lets it. It decides nothing else, and moves the machine only under the engine's lock.
+The inner one is ``_steps``. Every step goes through it: begin, call the node, end. It keeps going
+until ``_end_step`` finds that something has to come between two steps. That may be a request to
+stop, a pause, the end of the time slice, or a step with another TIMEOUT or FINALLY around it.
+
+The outer one is ``drive``. It lets a durable run save, opens the cancel scopes that the next step
+needs, and hands errors to the machine. Then it enters ``_steps`` again, where ``_at_boundary``
+deals with whatever wanted attention. A supervised interpreter takes this longer way at every step.
+
+The driver yields to Trio by the clock and not at each node, because a checkpoint costs as much as
+several steps.
+
+A worker thread that has run a node goes on with the next, if that is threaded too and ``_end_step``
+lets it. The thread decides nothing else, and moves the machine only under the engine's lock.
 
 An interpreter has one main driver. Each ``call_sub`` gets another, with a machine of its own, so
 calls made at the same time from different tasks cannot disturb each other's position.
@@ -15,7 +24,7 @@ calls made at the same time from different tasks cannot disturb each other's pos
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Awaitable, Callable, Collection, Iterator
 from contextlib import ExitStack
 from contextvars import ContextVar, copy_context
 from functools import partial
@@ -55,9 +64,12 @@ from ._supervisor import UNSUPERVISED, Supervisor
 from ._trio_internals import is_in_marked_sleep, mark_sleep
 
 PC_CHECKPOINT: Final = "WorkflowInterpreter::each_node"
-NO_STEP: Any = object()  # In place of a value: there is no step to end, or to show.
 
-# Called in place of each node of a run that has an observer, inside any middleware. For tests.
+# This stands in place of a step's value where no step has ended, or none that a caller should see.
+NO_STEP: Any = object()
+
+# ``explore`` sets this to inject faults. In a run that has an observer, it is called in place of
+# each node, inside any middleware. Its last argument starts the real node.
 interceptor: ContextVar[Callable[[Driver, Node[Any], Callable[[], Any]], Any] | None]
 interceptor = ContextVar("amrita_trio.interceptor", default=None)
 
@@ -68,20 +80,31 @@ enable_ki_protection(Machine.advance)
 
 
 class Stopped(BaseException):
-    """Carries a ``terminate()`` out of a step that it left unfinished."""
+    """Carries a ``terminate()`` out of a step that it has left unfinished."""
 
 
 class Parked(BaseException):
-    """Halts the machine where it is. It leaves a step that waits, and that a later run takes up."""
+    """Halts the machine where it is, in a step that waits or in front of a step.
+
+    A later run takes that step up again. No FINALLY runs.
+    """
 
     def __init__(self, at_a_suspend: bool = False) -> None:
         self.halt = Suspend() if at_a_suspend else Park()
 
 
-_SIGNALS = (trio.Cancelled, InterruptNotice, Stopped, Expired, Parked, *FATAL)
+# These end a step without being the node's error, so no CATCH or RETRY ever sees them.
+_ABORTS = (trio.Cancelled, InterruptNotice, Stopped, Expired, Parked, *FATAL)
 
 
 class Driver:
+    """Moves one machine. It owns the cancel scopes around the machine's steps.
+
+    A driver is *under way* for the length of a call of ``drive``. Then ``task`` is set, and
+    ``current_host`` is this driver in all the code that its nodes run. No cancel scope of the
+    driver's stays open once ``drive`` has returned.
+    """
+
     __slots__ = (
         "engine",
         "machine",
@@ -95,8 +118,8 @@ class Driver:
         "supervisor",
         "_depth",
         "_guard",
-        "_once",
-        "_passed_each_node",
+        "_one_step_at_a_time",
+        "_has_paused_at_each_node",
     )
 
     def __init__(
@@ -109,48 +132,60 @@ class Driver:
     ) -> None:
         self.engine = engine
         self.machine = machine
-        self.injector = injector  # The engine's, except within an injected call.
-        self.caller = caller
+        self.injector = injector  # It is the engine's, except within an injected call.
+        self.caller = caller  # The driver whose node has made this ``call_sub``, if any.
         self.calls = calls  # The interpreter's other drivers that are under way, oldest first.
-        # Whether requests to the interpreter concern it. Those of an injected call do not.
+        # Whether a stop or an interrupt of the interpreter concerns this driver. An injected call
+        # is no part of the run, so they do not concern that.
         self.obeys: bool = machine is engine.machine if caller is None else caller.obeys
-        self.task: Task | None = None  # Where it is under way, if it is.
-        self.signal: BaseException | None = None  # What began the abort, if there is one.
-        self._passed_each_node = False
+        self.task: Task | None = None
+        self.signal: BaseException | None = None  # What has begun the abort, if there is one.
+        # An operator who has paused at PC_CHECKPOINT must not be offered the same boundary twice.
+        self._has_paused_at_each_node = False
 
     @property
     def is_main(self) -> bool:
         return self.machine is self.engine.machine
 
     def encloses(self, task: Task) -> bool:
+        """Whether this driver is under way, and its step cannot end before ``task`` does."""
         return self.task is not None and encloses(self.task, self._depth, task)
 
     def is_running(self, func: object) -> bool:
+        """Whether the step in flight is that of a node with this function."""
         machine = self.machine
         return machine.step == "running" and machine.slots[machine.ip].func is func
 
+    # The outer loop
+
     @enable_ki_protection
     async def drive(self, once: bool = False, nursery: FlatNursery | None = None) -> Any:
-        """Run until the machine halts or, with ``once``, until there is a step's value to show.
+        """Run until the machine halts, and return ``NO_STEP``.
 
-        ``nursery`` is that of the run, if no cancel scope lies between it and this call.
+        With ``once``, return as soon as there is a step's value to show. ``nursery`` is the run's,
+        and may only be given if no cancel scope lies between it and this call.
         """
-        engine, machine = self.engine, self.machine
-        self.task = task = current_task()
+        engine = self.engine
+        machine = self.machine
+        is_main = machine is engine.machine
+        task = current_task()
+        self.task = task
         self._depth = len(task.child_nurseries)
         self.outer = current_host.get()
-        token, is_main = current_host.set(self), machine is engine.machine
-        supervisor = engine.supervisor if is_main else UNSUPERVISED
-        self.supervisor: Supervisor = supervisor
-        is_supervised = supervisor is not UNSUPERVISED
-        self._once = once or is_supervised
+        token = current_host.set(self)
         if is_main:
+            supervisor = engine.supervisor
             engine.control.driving = True
         else:
+            supervisor = UNSUPERVISED
             self.calls.append(self)
+        self.supervisor: Supervisor = supervisor
+        is_supervised = supervisor is not UNSUPERVISED
+        self._one_step_at_a_time = once or is_supervised
         if engine.active_observers:
             machine.watch()
-        value, stepped = NO_STEP, False
+        value = NO_STEP
+        has_stepped = False  # A step has ended since the supervisor was last told.
         try:
             if machine.key_log.size and machine.halt is None and not machine.is_being_left:
                 _key_rules.begin(machine)
@@ -160,32 +195,30 @@ class Driver:
                 node = machine.settle()
                 if machine.halt is not None:
                     continue
-                if is_supervised and await supervisor.between_steps(stepped):
+                if is_supervised and await supervisor.between_steps(has_stepped):
+                    # It has saved, and meanwhile an operator may have moved the machine.
                     engine.start_slice()
-                    stepped = False
+                    has_stepped = False
                     continue
-                self._guard = guard = machine.frame.env.guard
+                guard = machine.frame.env.guard
+                self._guard = guard
                 try:
                     if guard is UNGUARDED:
                         value = await self._steps(node)
-                    elif guard.backoff and deadline_of(guard.backoff) > trio.current_time():
-                        work = partial(self._back_off, node, guard.backoff)
-                        value = await guarded(during_backoff(guard), work, engine, machine, nursery)
                     else:
-                        work = partial(self._steps, node)
-                        value = await guarded(guard, work, engine, machine, nursery)
+                        value = await self._guarded_steps(node, nursery)
                 except BaseException as error:
                     value = self._fail(error)
-                nothing_open = self.signal is None and machine.frame is machine.root
-                if once and value is not NO_STEP and (nothing_open or self._may_rest()):
+                has_stepped = value is not NO_STEP
+                if once and has_stepped and self._may_return_to_the_caller():
                     break
-                value, stepped = NO_STEP, value is not NO_STEP
+                value = NO_STEP
             if machine.frame.env.guard is not UNGUARDED:
                 keep_time(machine)
             if machine.name is not None:
                 _key_rules.note_item(machine)
             if is_supervised:
-                await supervisor.between_steps(stepped)
+                await supervisor.between_steps(has_stepped)
             return value
         finally:
             if machine.handled:
@@ -197,42 +230,65 @@ class Driver:
             self.task = None
             current_host.reset(token)
 
+    def _guarded_steps(self, node: Node[Any] | None, nursery: FlatNursery | None) -> Awaitable[Any]:
+        """``_steps`` inside the cancel scopes of the guard, or else a RETRY's back-off."""
+        guard = self._guard
+        if guard.backoff is not None and deadline_of(guard.backoff) > trio.current_time():
+            work = partial(self._back_off, node, guard.backoff)
+            guard = during_backoff(guard)
+        else:
+            work = partial(self._steps, node)
+        return guarded(guard, work, self.engine, self.machine, nursery)
+
     def _goes_past_a_suspend(self) -> bool:
-        """An interrupt clears the position, so no later run could see to the FINALLYs."""
-        if type(self.machine.halt) is not Suspend or not (self.obeys and self.engine.state.notice):
+        """Resume a machine that has suspended while an interrupt is pending.
+
+        The interrupt will clear the position, so no later run could run the FINALLYs.
+        """
+        if type(self.machine.halt) is not Suspend:
+            return False
+        if not self.obeys or self.engine.state.notice is None:
             return False
         self.machine.resume()
         return True
 
     def _gives_up_holding(self) -> bool:
-        """A run that is being stopped or cancelled runs its FINALLYs, also if a step fails."""
+        """Unwind a machine that has been held while its run is being stopped or cancelled."""
         machine = self.machine
         if not (machine.held and isinstance(machine.halt, Raise)):
             return False
-        # The parent of a child sees to that child's FINALLYs if it is really cancelled.
-        cancelled = machine.parent is None and trio.current_effective_deadline() == -inf
-        if not (cancelled or self.engine.state.halting):
+        # A child's cancellation may come from a TIMEOUT that holds. If it does not, the parent's
+        # clean-up step runs the child's FINALLYs.
+        is_cancelled = machine.parent is None and trio.current_effective_deadline() == -inf
+        if not (is_cancelled or self.engine.state.halting):
             return False
         machine.give_up_holding()
         return True
 
-    def _may_rest(self) -> bool:
-        """False if the caller will not come back for the FINALLYs that are still to run."""
+    def _may_return_to_the_caller(self) -> bool:
+        """A caller who is being cancelled will not come back for the FINALLYs that are owed."""
+        machine = self.machine
+        if self.signal is None and machine.frame is machine.root:
+            return True
         if isinstance(self.signal, (trio.Cancelled, *FATAL)):
             return False
-        return self.machine.halt is not None or trio.current_effective_deadline() > -inf
+        return machine.halt is not None or trio.current_effective_deadline() > -inf
 
-    # The step
+    # The inner loop
 
     @disable_ki_protection
     async def _steps(self, node: Node[Any] | None) -> Any:
-        """Run ``node``, and the nodes after it while nothing comes between. Give the last value."""
-        engine, machine = self.engine, self.machine
-        value, middleware = NO_STEP, engine.middleware
-        if (
-            node is None or self.supervisor is not UNSUPERVISED or self._wanted()
-        ) and not await self._at_boundary(node):
+        """Run ``node``, and the nodes after it while nothing comes between. Returns the last value.
+
+        ``node`` is None if the machine has paused in a long stretch of control operations.
+        """
+        engine = self.engine
+        machine = self.machine
+        middleware = engine.middleware
+        needs_attention = node is None or self.supervisor is not UNSUPERVISED or self._is_wanted()
+        if needs_attention and not await self._at_boundary(node):
             return NO_STEP
+        value = NO_STEP
         while node is not None:
             await checkpoint_if_cancelled()
             machine.begin()
@@ -240,11 +296,11 @@ class Driver:
                 value = await self._observed(node)
             elif middleware is not None:
                 value = await middleware(engine.interpreter)
-            elif node.is_coro:
+            elif node.is_coro:  # This is the usual case, so it is spared the call of ``call``.
                 operands = machine.frame.env.operands
                 value = await self.injector.start(node.func, node._signature, operands)
             elif self._shares_thread(node):
-                value = await call_in_thread(partial(self._in_worker, node), "nodes")
+                value = await call_in_thread(partial(self._steps_in_a_thread, node), "nodes")
                 engine.start_slice()
                 if value is NO_STEP:
                     break
@@ -256,7 +312,7 @@ class Driver:
         return value
 
     def call(self, node: Node[Any]) -> Any:
-        """Call the node. If it is async or this gives a coroutine, that has to be awaited."""
+        """Call the node. If the node is async, or the result is a coroutine, await the result."""
         if type(node) is Prechecked:
             node.check(self.engine.interpreter)
             node = node.node
@@ -264,22 +320,28 @@ class Driver:
         threaded: Threaded = node.wrap_to_async and not node.is_coro
         if threaded and node.abandon_on_cancel:
             threaded = "abandon on cancel"
-        if self.engine.active_observers and (around := interceptor.get()) is not None:
-            start = partial(self.injector.start, node.func, node._signature, operands, threaded)
-            return around(self, node, start)
+        if self.engine.active_observers:
+            intercept = interceptor.get()
+            if intercept is not None:
+                start = partial(self.injector.start, node.func, node._signature, operands, threaded)
+                return intercept(self, node, start)
         return self.injector.start(node.func, node._signature, operands, threaded)
 
     def _end_step(self, value: Any) -> Node[Any] | None:
-        """Give the next node, if it can begin at once."""
-        machine, guard = self.machine, self._guard
+        """Give the step's value to the machine. Returns the next node, if it can begin at once."""
+        machine = self.machine
+        guard = self._guard
         # A worker thread cannot be cancelled, so a step can end late and yet in good order.
-        late = guard is not UNGUARDED and guard.note_expiry()
+        is_late = guard is not UNGUARDED and guard.note_expiry()
         node = machine.advance(value)
-        if self._once or late or machine.frame.env.guard is not guard or self._wanted():
+        if self._one_step_at_a_time or is_late or machine.frame.env.guard is not guard:
+            return None
+        if self._is_wanted():
             return None
         return node
 
-    def _wanted(self) -> bool:
+    def _is_wanted(self) -> bool:
+        """Whether a request, an operator or another task may be waiting for the next boundary."""
         engine = self.engine
         return (
             engine.control.alert
@@ -288,15 +350,19 @@ class Driver:
         )
 
     async def _observed(self, node: Node[Any]) -> Any:
-        engine, machine = self.engine, self.machine
+        """Run one node, and tell the observers of its start and its end."""
+        engine = self.engine
+        machine = self.machine
         address = address_of(machine.graph, machine.ip)
         engine.report_handled(machine)
         engine.report(StepStarted, node, address, machine.attempt)
         try:
             if engine.middleware is not None:
                 value = await engine.middleware(engine.interpreter)
-            elif type(value := self.call(node)) is CoroutineType or node.is_coro:
-                value = await value
+            else:
+                value = self.call(node)
+                if node.is_coro or type(value) is CoroutineType:
+                    value = await value
         except BaseException as error:
             engine.report(StepEnded, node, address, None, error)
             raise
@@ -306,18 +372,27 @@ class Driver:
     # Worker threads
 
     def _shares_thread(self, node: Node[Any]) -> bool:
-        """Providers belong on Trio's thread, and an abandoned thread must not move the machine."""
-        if self._once or not is_threaded(node) or __flags__.FORCE_NOT_WRAP_TO_ASYNC:
+        """Whether ``node`` may run in one worker thread with its neighbours, which saves hops."""
+        if self._one_step_at_a_time or not is_threaded(node) or __flags__.FORCE_NOT_WRAP_TO_ASYNC:
             return False
+        # Providers belong on Trio's thread, and an abandoned thread must not move the machine.
         return not (node.abandon_on_cancel or node._signature.runs_providers())
 
-    def _in_worker(self, node: Node[Any] | None) -> Any:
-        engine, machine, task = self.engine, self.machine, self.task
+    def _steps_in_a_thread(self, node: Node[Any] | None) -> Any:
+        """Run ``node``, whose step has begun, and the threaded nodes after it.
+
+        Returns ``NO_STEP`` if it has ended the last step itself. Otherwise it returns that step's
+        value, for the task to go on with.
+        """
+        engine = self.engine
+        machine = self.machine
+        task = self.task
         assert task is not None
         engine.start_slice()
         mark_sleep(task, self)
         while node is not None:
             operands = machine.frame.env.operands
+            # Each node gets a copy of the context, as it would in a thread of its own.
             value = copy_context().run(self.injector.start, node.func, node._signature, operands)
             if type(value) is CoroutineType or not is_in_marked_sleep(task, self):
                 return value
@@ -332,25 +407,27 @@ class Driver:
     # Between two steps
 
     async def _at_boundary(self, node: Node[Any] | None) -> bool:
-        """See to whatever wants attention, and say whether ``node`` is still to run."""
-        machine, gate = self.machine, self.engine.gate
+        """See to whatever wants attention. Returns whether ``node`` is still to run."""
+        machine = self.machine
+        gate = self.engine.gate
         await self._give_way(node)
         if not (self.supervisor.has_permit or self._takes_up_waits()):
             await self.acquire_permit()
         if gate.request is not None and not machine.redirected:
             tags = machine.tags_of(node)
             if tags and await self.pause_at(gate, tags):
-                self._passed_each_node = False
+                self._has_paused_at_each_node = False
         if node is None:
             machine.pass_tags()
             return False
-        self._obey()
+        self._obey()  # A request may have come while this was waiting.
         if machine.redirected:
             return False
-        self._passed_each_node = False
+        self._has_paused_at_each_node = False
         return True
 
     def _takes_up_waits(self) -> bool:
+        """Whether the next step only goes back to waiting, for which a child needs no permit."""
         return not self.machine.redirected and any(self.machine.open_waits())
 
     async def acquire_permit(self) -> None:
@@ -358,7 +435,7 @@ class Driver:
         await self.supervisor.acquire_permit(unless=self.is_hurried)
 
     async def _give_way(self, node: Node[Any] | None) -> None:
-        """To other tasks, to requests, to injected calls and to an operator, in that order."""
+        """Give way to other tasks, to requests, to injected calls and to an operator, in turn."""
         engine = self.engine
         engine.report_handled(self.machine)
         if perf_counter() > engine.slice_end:
@@ -366,44 +443,60 @@ class Driver:
             engine.start_slice()
         await checkpoint_if_cancelled()
         self._obey()
-        if self.is_main:
-            await engine.control.give_way()
-            if engine.gate.request is not None and node and not self._passed_each_node:
-                self._passed_each_node = await self.pause_at(engine.gate, (PC_CHECKPOINT,))
+        if not self.is_main:
+            return
+        await engine.control.give_way()
+        if engine.gate.request is not None and node and not self._has_paused_at_each_node:
+            self._has_paused_at_each_node = await self.pause_at(engine.gate, (PC_CHECKPOINT,))
 
     def _obey(self) -> None:
-        control, state = self.engine.control, self.engine.state
+        """Raise if the run has been asked to park, to stop, or to be interrupted."""
+        control = self.engine.control
+        state = self.engine.state
         if self.supervisor.park_requested:
-            self.supervisor.note_due_in(0)
+            self.supervisor.note_due_in(0)  # The next step is not waiting for anything.
             raise Parked
         if not (control.alert and self.obeys):
             return
         if self.is_main:
-            control.alert = False  # First, so that a request from another thread is never missed.
+            # The alert is cleared first, so that a request from another thread is never missed.
+            control.alert = False
             if state.halting or control.wanted:
                 control.alert = True
-        # A callee is part of a step, and a stop lets the step finish.
+        # A callee is part of a step. A stop lets the step finish, but an interrupt does not.
         if self.must_stop and (self.is_main or state.notice):
             raise self.stop_signal()
 
     @property
     def must_stop(self) -> bool:
+        """Whether a stop or an interrupt is in force, and no FINALLY is holding it off."""
         return self.obeys and self.engine.state.halting and not self.in_cleanup
 
     def stop_signal(self) -> BaseException:
+        """What to raise when ``must_stop`` is true."""
         return self.engine.state.notice or Stopped()
 
     @property
     def in_cleanup(self) -> bool:
+        """Whether the machine is inside a FINALLY, or was called from inside one."""
         if self.machine.frame.env.guard.cleanup is not None:
             return True
         return self.caller is not None and self.caller.in_cleanup
 
+    def is_hurried(self) -> bool:
+        """Whether the run is on its way out. Then it does not pause, park or queue for a permit."""
+        guard = self.machine.frame.env.guard
+        if guard.aborting or (guard.cleanup is not None and guard.cleanup.started):
+            return True
+        if self.caller is not None:
+            return self.caller.is_hurried()
+        return self.obeys and self.engine.state.halting
+
     async def _back_off(self, node: Node[Any] | None, timer: Timer) -> Any:
         """Sleep until a RETRY's back-off is over, or until anything asks for attention."""
         await self._give_way(node)
-        gate, wakeup = self.engine.gate, Wakeup()
-        with self.engine.control.listening(wakeup.set), gate.sleeping(wakeup):
+        wakeup = Wakeup()
+        with self.engine.control.listening(wakeup.set), self.engine.gate.sleeping(wakeup):
             self._obey()
             if not self.machine.redirected:
                 await self._sleep_or_park(wakeup, deadline_of(timer))
@@ -426,50 +519,47 @@ class Driver:
             supervisor.note_due_in(deadline - trio.current_time())
             raise Parked
 
-    def is_hurried(self) -> bool:
-        """Whether the run is on its way out, so that no pause may hold it."""
-        guard = self.machine.frame.env.guard
-        if guard.aborting or (guard.cleanup is not None and guard.cleanup.started):
-            return True
-        if self.caller is not None:
-            return self.caller.is_hurried()
-        return self.obeys and self.engine.state.halting
-
     async def pause_at(self, gate: Gate, tags: Collection[str | None]) -> bool:
-        """Pause if an operator wants to, until resumed or until the run is told to end."""
+        """Pause if an operator wants to at one of these tags. Returns whether it has paused.
+
+        The pause lasts until the operator resumes it, or until the run is told to end.
+        """
         drivers = list(drivers_here())
         if not drivers:
             return await gate.pause_at(tags)
-        own = drivers[0]
+        innermost = drivers[0]
 
-        def must_go_on() -> bool:  # A FINALLY is waiting for this node, which therefore runs.
+        def a_finally_needs_this_node() -> bool:
             return any(driver.in_cleanup and driver.is_hurried() for driver in drivers)
 
-        pause = None if must_go_on() else gate.enter(tags)
+        if a_finally_needs_this_node():
+            return False
+        pause = gate.enter(tags)
         if pause is None:
             return False
-        own.machine.touch()  # To pause inside a Try is to have entered it.
+        innermost.machine.touch()  # To pause inside a Try is to have entered it.
         # Every interpreter that waits for this one stands still too, and can take injected calls.
-        controls = [driver.engine.control for driver in drivers if driver.is_main]
+        standing = [driver.engine.control for driver in drivers if driver.is_main]
         with ExitStack() as stack:
             stack.callback(gate.leave, pause)
-            for control in controls:
+            for control in standing:
                 stack.enter_context(control.stand())
-            for control in {driver.engine.control for driver in drivers}:  # Injected calls too.
+            # A request to any of these interpreters may end the pause, also in an injected call.
+            for control in {driver.engine.control for driver in drivers}:
                 stack.enter_context(control.listening(pause.wakeup.set))
-            await pause.wait(unless=lambda: own.is_hurried() or must_go_on())
-        for control in controls:
+            await pause.wait(unless=lambda: innermost.is_hurried() or a_finally_needs_this_node())
+        for control in standing:
             await control.give_way()
-        if not (pause.resumed or must_go_on()):
-            raise own.stop_signal()
+        if not (pause.resumed or a_finally_needs_this_node()):
+            raise innermost.stop_signal()
         return True
 
     # Failing
 
     def _fail(self, error: BaseException) -> Any:
-        """Tell the machine about a node's error, a signal, or a group of both.
+        """Tell the machine about a node's error, a cause to abort, or a group that has both.
 
-        Gives what there is to show: None for a step that the run goes on after.
+        Returns None if this has ended a step that the run goes on after, and otherwise ``NO_STEP``.
         """
         error = contained(error, self.task)
         if isinstance(error, GeneratorExit):  # The task is being destroyed, and cannot go on.
@@ -477,41 +567,58 @@ class Driver:
         machine = self.machine
         in_step = machine.step == "running"
         self._guard.note_expiry()
-        signals, failure = split(error, _SIGNALS)
+        causes, failure = split(error, _ABORTS)
         if not in_step and machine.redirected and not (failure or isinstance(error, FATAL)):
-            return NO_STEP  # The operator's jump goes first. The signal's cause will stay.
+            # An operator's jump goes first. A request or a cancellation stays in force, so it
+            # raises again at the next boundary.
+            return NO_STEP
         if failure is not None:
             hide_our_frames(failure)
-        if signals and (parked := [it for it in signals if isinstance(it, Parked)]):
-            signals = [it for it in signals if not isinstance(it, Parked)]
-            if not (signals or failure):
-                machine.park(parked[0].halt)
+        if causes:
+            parks = [cause for cause in causes if isinstance(cause, Parked)]
+            causes = [cause for cause in causes if not isinstance(cause, Parked)]
+            if not (causes or failure):  # Anything else in the group goes before parking.
+                machine.park(parks[0].halt)
                 return NO_STEP
-        if not signals:
+        if not causes:
             machine.throw(error if failure is None else failure)
         elif isinstance(error, InterruptKeepContext) and error is not self.engine.state.notice:
-            machine.suspend()
+            machine.suspend()  # This is how a node of AmritaSense's asks for a SUSPEND.
         else:
-            signal = max(signals, key=_why)
-            errors = [*search_exceptions(failure), *(s for s in signals if isinstance(s, FATAL))]
-            timer = signal.timer if isinstance(signal, Expired) else None
-            if timer is None and (self.signal is None or _why(signal) > _why(self.signal)):
-                self.signal = signal
-            machine.abort(Abort(_why(signal), tuple(errors), timer, in_step))
-        return None if in_step and not isinstance(machine.halt, (Raise, Abort)) else NO_STEP
+            self._abort(causes, failure, in_step)
+        if in_step and not isinstance(machine.halt, (Raise, Abort)):
+            return None
+        return NO_STEP
+
+    def _abort(
+        self, causes: list[BaseException], failure: BaseException | None, in_step: bool
+    ) -> None:
+        """Begin an abort for the strongest cause. The node's errors are raised when it is over."""
+        cause = max(causes, key=_why)
+        errors = search_exceptions(failure)
+        errors += [fatal for fatal in causes if isinstance(fatal, FATAL)]
+        timer = None
+        if isinstance(cause, Expired):
+            timer = cause.timer  # This abort ends at its TIMEOUT, and the run goes on from there.
+        elif self.signal is None or _why(cause) > _why(self.signal):
+            self.signal = cause
+        self.machine.abort(Abort(_why(cause), tuple(errors), timer, in_step))
 
 
-def _why(signal: BaseException) -> Why:
-    if isinstance(signal, InterruptNotice):
+def _why(cause: BaseException) -> Why:
+    if isinstance(cause, InterruptNotice):
         return Why.INTERRUPT
-    if isinstance(signal, Expired):
+    if isinstance(cause, Expired):
         return Why.EXPIRED
-    return Why.STOP if isinstance(signal, Stopped) else Why.CANCEL
+    if isinstance(cause, Stopped):
+        return Why.STOP
+    return Why.CANCEL
 
 
 def drivers_here() -> Iterator[Driver]:
     """The drivers, of any interpreter, whose steps are waiting for this code. Innermost first."""
-    # Context alone would not do: a task keeps it after being handed to some other nursery.
+    # The context alone would not do, because a task keeps it when it is handed to another nursery.
+    # In a worker thread there is no task to ask, so there the context has to be trusted.
     task = current_task() if in_trio_task() else None
     driver = current_host.get()
     while isinstance(driver, Driver):
@@ -521,9 +628,17 @@ def drivers_here() -> Iterator[Driver]:
 
 
 def calling_driver(engine: Engine) -> Driver | None:
-    """That interpreter's driver from one of whose steps we are being called, if any."""
+    """The driver of that interpreter from one of whose steps this is called, if there is one."""
     driver = current_host.get()
-    task = current_task() if in_trio_task() else False
-    if type(driver) is Driver and driver.engine is engine and driver.task is task:
+    task = current_task() if in_trio_task() else None
+    if (
+        task is not None
+        and type(driver) is Driver
+        and driver.task is task
+        and driver.engine is engine
+    ):
         return driver  # The usual case needs no search.
-    return next((driver for driver in drivers_here() if driver.engine is engine), None)
+    for driver in drivers_here():
+        if driver.engine is engine:
+            return driver
+    return None

@@ -35,14 +35,19 @@ class Expired(BaseException):
 
 
 def deadline_of(timer: Timer) -> float:
+    """The timer's deadline on Trio's clock. This starts the timer if it has not started."""
     return timer.deadline_on(trio.lowlevel.current_clock().current_time)
 
 
 def keep_time(machine: Machine) -> None:
-    """The driver is leaving. A back-off counts from its error, and a TIMEOUT from its entry."""
+    """Set the timers right as the driver leaves, since they go on counting between runs.
+
+    A back-off counts from its error, and a TIMEOUT from when its body was really entered.
+    """
     guard = machine.frame.env.guard
     if type(machine.halt) is Suspend:
-        return guard.start_timers(trio.lowlevel.current_clock().current_time)
+        guard.start_timers(trio.lowlevel.current_clock().current_time)
+        return
     if guard.backoff is not None:
         deadline_of(guard.backoff)
     for timer in guard.timers:
@@ -51,11 +56,12 @@ def keep_time(machine: Machine) -> None:
 
 
 def during_backoff(guard: Guard) -> Guard:
-    """A TIMEOUT inside the RETRY must not start before the back-off is over."""
+    """The guard without the TIMEOUTs inside the RETRY, which start after the back-off."""
     return attrs.evolve(guard, timers=tuple(timer for timer in guard.timers if timer.started))
 
 
 async def timed(timers: tuple[Timer, ...], work: Work) -> Any:
+    """Do ``work`` under the earliest of the deadlines, and raise ``Expired`` if that passes."""
     first = timers[0] if len(timers) == 1 else min(timers, key=deadline_of)
     with trio.CancelScope(deadline=deadline_of(first)):
         return await work()
@@ -63,14 +69,19 @@ async def timed(timers: tuple[Timer, ...], work: Work) -> Any:
 
 
 class FinallyShield(Shield):
-    """A cancellation, or a TIMEOUT further out, leaves a FINALLY ``cleanup_timeout`` seconds."""
+    """Shields the steps of a FINALLY from a cancellation, and from TIMEOUTs further out.
+
+    From the moment that one of those comes, the FINALLY has ``cleanup_timeout`` seconds. The timer
+    for that, ``allowance``, belongs to the FINALLY's frame, so it outlasts any one shield.
+    """
 
     __slots__ = ("_allowance", "_engine", "_machine")
 
     def __init__(
         self, allowance: Timer, outer_timers: tuple[Timer, ...], engine: Engine, machine: Machine
     ) -> None:
-        super().__init__(min(map(deadline_of, outer_timers)) if outer_timers else inf)
+        deadline = min(map(deadline_of, outer_timers)) if outer_timers else inf
+        super().__init__(deadline)
         self._allowance = allowance
         self._engine = engine
         self._machine = machine
@@ -80,7 +91,9 @@ class FinallyShield(Shield):
         is_news = not allowance.started
         allowance.seconds = self._engine.injector.cleanup_timeout
         self.scope.deadline = deadline_of(allowance)
-        if is_news:  # Only once, or a back-off in the FINALLY would never get to sleep.
+        # Whatever waits inside the FINALLY has to learn that it is hurried now. It is told only
+        # once, or a back-off there would be woken each time that it tried to sleep.
+        if is_news:
             self._engine.control.changed()
 
     def on_cut_short(self) -> None:
@@ -94,7 +107,10 @@ class FinallyShield(Shield):
 
 
 async def _while_it_can_be_saved(saver: Saver, work: Work) -> Any:
-    """A step of a FINALLY is shielded, but to finish one that cannot be saved would double it."""
+    """Cancel a step of a FINALLY, in spite of its shield, once the run can no longer be saved.
+
+    The run's next owner will repeat that step, so to finish it here would do it twice.
+    """
     with saver.until_broken():
         return await work()
     saver.raise_if_broken()
@@ -103,6 +119,7 @@ async def _while_it_can_be_saved(saver: Saver, work: Work) -> Any:
 def guarded(
     guard: Guard, work: Work, engine: Engine, machine: Machine, nursery: FlatNursery | None
 ) -> Awaitable[Any]:
+    """Do ``work`` inside the cancel scopes that ``guard`` calls for."""
     if guard.timers:
         work = partial(timed, guard.timers, work)
     if guard.cleanup is None:
@@ -111,4 +128,6 @@ def guarded(
     if saver is not NO_SAVER and machine is engine.machine:
         work = partial(_while_it_can_be_saved, saver, work)
     shield = FinallyShield(guard.cleanup, guard.outer_timers, engine, machine)
-    return shield.run(work) if nursery is None else shield.run_within(nursery, work)
+    if nursery is None:
+        return shield.run(work)
+    return shield.run_within(nursery, work)

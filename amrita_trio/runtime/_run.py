@@ -20,18 +20,25 @@ from ..machine._notes import annotated
 from ..node._graph import address_of
 from ..observers import ChildStarted, Ending, EndingKind, RunEnded, RunStarted
 from ._control import notices_to
-from ._driver import NO_STEP, Driver
+from ._driver import Driver
 from ._tasks import Tasks
 
-_HALTS = ("suspended", "waiting")
-_FINISHED, _STOPPED = Ending("finished"), Ending("stopped")
+_HALTED_IN_PLACE = ("suspended", "waiting")
+_FINISHED = Ending("finished")
+_STOPPED = Ending("stopped")
+# These concern the task that does the run, and say nothing about the workflow.
+_FROM_OUTSIDE = (trio.Cancelled, *FATAL)
 
 
 class Run:
-    """Exists from the moment a run begins, which for a fork is before its task starts.
+    """One run of an interpreter, from the moment that it begins, which may be before it has a task.
 
-    It is carried out once, inside ``with run``, which gives it its ending: by ``execute``, by the
-    block of ``spanning``, or as one step of ``run_step_by()``.
+    A run owns its nursery, and the runs of the forks and children that it has adopted. A request to
+    stop reaches all of those, and none of them outlasts it.
+
+    A run is carried out once, inside ``with run``. There are three ways to do that: ``execute``,
+    the block of ``spanning``, and one step of ``run_step_by()``. Leaving the ``with`` block sets
+    ``ending``, which is None until then, and readies the machine for the next run.
     """
 
     __slots__ = (
@@ -54,22 +61,26 @@ class Run:
         self.driver = driver
         self.engine = driver.engine
         self.loop = loop
-        self.task: Task | None = None  # The one that carries it out.
+        self.task: Task | None = None  # The task that carries it out.
         self.scope: FlatNursery | trio.CancelScope | None = None  # What a grace cancels.
         self.halt: Halt | None = None  # Set once the caller has been told why the machine halted.
         self.ending: Ending | None = None
         self.watched = False  # Someone wants to learn how it ends.
-        self.protected = False  # Started by a FINALLY, so its owner's stop does not reach it.
+        self.protected = False  # A FINALLY has started it, so its owner's stop does not reach it.
         self._owner: Run | None = None
         self._owned: dict[Run, None] = {}  # An ordered set.
         self._waiters: list[Callable[[], None]] = []
-        self._tasks: Tasks | None = None  # Most runs start none.
+        self._tasks: Tasks | None = None  # It is made on demand, as most runs start no task.
 
     # Carrying it out
 
     @enable_ki_protection
     async def execute(self, courteous: bool = False) -> Any:
-        """Run to the end, and give the value of the last node."""
+        """Run to the end, and return the value of the last node.
+
+        ``courteous`` is for a run that the user has started. It first lets other tasks run, so that
+        an operator who was started beside it can ask for a pause in time, and it is a checkpoint.
+        """
         engine = self.engine
         with self:
             async with FlatNursery(engine.machine.registers.ignored) as nursery:
@@ -78,8 +89,9 @@ class Run:
                     if courteous or engine.injector.unresolved:
                         await self.prepare(courteous)
                     engine.start_slice()
-                    while await self.driver.drive(False, nursery) is NO_STEP and self.starts_over():
-                        pass
+                    await self.driver.drive(False, nursery)
+                    while self.starts_over():
+                        await self.driver.drive(False, nursery)
                     if courteous:
                         await trio.lowlevel.checkpoint_if_cancelled()
                     if self._tasks is not None or type(self.halt) is not Finish:
@@ -93,7 +105,7 @@ class Run:
     @asynccontextmanager
     @enable_ki_protection
     async def spanning(self) -> AsyncIterator[None]:
-        """Be open for the length of a block, which drives the machine itself."""
+        """Keep the run open for the length of a block, which drives the machine itself."""
         with self:
             async with FlatNursery(self.engine.machine.registers.ignored) as self.scope:
                 try:
@@ -112,7 +124,8 @@ class Run:
 
     def raise_from_halt(self) -> None:
         """Raise what the halted machine holds for the caller, if anything."""
-        self.halt = halt = self.engine.machine.halt
+        halt = self.engine.machine.halt
+        self.halt = halt
         if type(halt) is Raise:
             reraise(annotated(self.engine.machine.graph, halt))
         if type(halt) is Abort:
@@ -122,7 +135,11 @@ class Run:
                 reraise(self.driver.signal)
 
     def starts_over(self) -> bool:
-        """``raise_from_halt()``, and then whether the halt was only the end of the last run."""
+        """Do ``raise_from_halt()``. Then return whether the run has yet to begin at the top.
+
+        An interrupt that came while the interpreter was idle is for the run before this one. Then
+        the driver has so far only run that run's FINALLYs.
+        """
         self.raise_from_halt()
         if self.engine.state.interrupt != "inherited":
             return False
@@ -132,28 +149,36 @@ class Run:
         return True
 
     def try_again(self) -> None:
-        self.halt = self.driver.signal = None
+        """Forget the halt, so that the driver can go on within this run."""
+        self.halt = None
+        self.driver.signal = None
         self.engine.machine.resume()
 
     async def join_forks(self) -> None:
+        """Wait for the forks. Cancel them first if the run has ended without telling them."""
         if self._tasks is None:
             return
-        if self.halt is None or (self._interrupted and self.engine.state.notice is None):
-            for fork in [*self._owned]:  # Left early, or an INTERRUPT in the workflow itself.
+        was_left_early = self.halt is None
+        has_met_an_interrupt_instruction = self._interrupted and self.engine.state.notice is None
+        if was_left_early or has_met_an_interrupt_instruction:
+            for fork in [*self._owned]:
                 fork.request(None, grace=0)
         await self._tasks.join_forks()
 
     async def _close(self, error: BaseException | None = None) -> None:
+        """The machine has halted, or ``error`` is on its way out. End all that the run owns."""
         if error is None:
             await self.join_forks()
             if self._has_missed_an_interrupt:
                 self.try_again()
-                await self.driver.drive()  # Starts no step but those of a FINALLY.
+                await self.driver.drive()  # This starts no step but those of a FINALLY.
                 self.raise_from_halt()
                 await self.join_forks()
         if self._tasks is not None and self.engine.state.phase == "running":
             self.engine.state.go("close")
-            await self._tasks.wind_up(error, self.driver.signal if self._left_half_done else None)
+            # Providers have to roll back a step that the next run will repeat.
+            stop = self.driver.signal if self._left_half_done else None
+            await self._tasks.wind_up(error, stop)
         self.scope = None
 
     # Opening and ending
@@ -166,32 +191,41 @@ class Run:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         engine = self.engine
-        self.scope = self.driver.signal = None
+        self.scope = None
+        self.driver.signal = None
         if self._owner is not None:
             del self._owner._owned[self]
         if self.halt is None and error is None:
-            engine.state.go("leave", ending := _STOPPED)
+            ending = _STOPPED  # The caller has merely stopped stepping.
+            engine.state.go("leave", ending)
         else:
-            ending, notice = self._ending_with(error), engine.state.notice
-            if ending is _FINISHED:
-                engine.machine.wrap_up()
-            elif ending.kind == "interrupted":
-                engine.machine.rewind()
-            elif self.halt is not None:
-                engine.machine.resume()
-            engine.injector.end()
-            engine.state.go("end", ending)
-            if notice is not None and (ending.kind in _HALTS or engine.machine.held):
-                engine.state.request(notice)  # For the next run, which can see to the FINALLYs.
+            ending = self._ending_with(error)
+            self._end(ending)
         self.ending = ending
         if engine.active_observers:
             engine.report(RunEnded, ending)
         for waiter in self._waiters:
             waiter()
 
+    def _end(self, ending: Ending) -> None:
+        engine = self.engine
+        notice = engine.state.notice
+        if ending is _FINISHED:
+            engine.machine.wrap_up()
+        elif ending.kind == "interrupted":
+            engine.machine.rewind()
+        elif self.halt is not None:
+            engine.machine.resume()
+        engine.injector.end()
+        engine.state.go("end", ending)
+        if notice is not None and (ending.kind in _HALTED_IN_PLACE or engine.machine.held):
+            # The interrupt came too late for the FINALLYs that are owed, so the next run gets it.
+            engine.state.request(notice)
+
     def _ending_with(self, error: BaseException | None) -> Ending:
-        """The first row that applies says how the run ended."""
-        state, halt = self.engine.state, self.halt
+        """How the run has ended. Several causes may have met, and the first one here counts."""
+        state = self.engine.state
+        halt = self.halt
         kind: EndingKind
         if type(halt) is Finish and error is None and not state.halting:
             return _FINISHED
@@ -201,13 +235,16 @@ class Run:
             kind = "suspended"
         elif type(halt) is Park and error is None:
             kind = "waiting"
-        elif isinstance(error, (trio.Cancelled, *FATAL)):
+        elif isinstance(error, _FROM_OUTSIDE):
             kind = "cancelled"
+        elif error is not None:
+            kind = "failed"
         else:
-            kind = "stopped" if error is None else "failed"
-        own_business = isinstance(error, (trio.Cancelled, *FATAL))  # That of the running task.
-        cut_short = self.engine.machine.step == "cut short" and kind not in _HALTS
-        return Ending(kind, None if own_business else error, cut_short)
+            kind = "stopped"
+        if isinstance(error, _FROM_OUTSIDE):
+            error = None  # Whoever waits for this run in another task must not raise it too.
+        cut_short = self.engine.machine.step == "cut short" and kind not in _HALTED_IN_PLACE
+        return Ending(kind, error, cut_short)
 
     @property
     def _left_half_done(self) -> bool:
@@ -217,7 +254,7 @@ class Run:
 
     @property
     def _has_missed_an_interrupt(self) -> bool:
-        """Whether one has come since the machine halted in a Try whose FINALLY is still to run."""
+        """Whether an interrupt has come since the machine halted with a FINALLY still owed."""
         engine = self.engine
         is_halted = type(self.halt) in (Suspend, Park) or engine.machine.held
         return is_halted and engine.state.notice is not None and engine.machine.owes_cleanup
@@ -230,11 +267,12 @@ class Run:
 
     @property
     def takes_guests(self) -> bool:
-        """Whether an injected call can have its providers."""
+        """Whether an injected call can share this run's providers."""
         ready = self.engine.state.phase == "running" and not self.engine.injector.unresolved
         return ready and isinstance(self.scope, FlatNursery)
 
     def tasks(self, what: str) -> Tasks:
+        """The run's forks, helpers and providers. ``what`` needs them, and is named in an error."""
         if isinstance(self.scope, trio.CancelScope):
             raise IllegalState(
                 f"{what} needs a nursery that spans steps, and run_step_by() holds none; "
@@ -247,13 +285,15 @@ class Run:
         return self._tasks_in(self.scope)
 
     def _tasks_in(self, nursery: FlatNursery) -> Tasks:
-        self._tasks = self._tasks or Tasks(nursery, self.engine.injector.cleanup_timeout)
+        if self._tasks is None:
+            self._tasks = Tasks(nursery, self.engine.injector.cleanup_timeout)
         return self._tasks
 
     def adopt(self, child: Run, role: str, in_cleanup: bool) -> None:
         """Let requests to this run reach ``child``, until that ends."""
         self._owned[child] = None
-        child._owner, child.protected = self, in_cleanup
+        child._owner = self
+        child.protected = in_cleanup
         engine = self.engine
         if engine.active_observers:
             engine.report(ChildStarted, child.engine.id, role)
@@ -270,28 +310,36 @@ class Run:
     # Requests
 
     def request(self, notice: InterruptNotice | None, grace: float = inf) -> None:
-        """Stop this run and all it owns at their next boundary; with a notice, interrupt them."""
+        """Stop this run and all that it owns at their next boundary, or interrupt them.
+
+        Any thread may call this. After ``grace`` seconds, the steps in flight are cancelled.
+        """
         todo = [self]
         while todo:
             run = todo.pop()
-            if notice is not None or not run.engine.state.pending_stop:  # Else they know already.
-                run.engine.request(notice)
-                todo += [child for child in run._owned.copy() if not child.protected]
+            if notice is None and run.engine.state.pending_stop:
+                continue  # That run knows already, and so do the runs that it owns.
+            run.engine.request(notice)
+            todo += [child for child in run._owned.copy() if not child.protected]
         if grace < inf:
             self.loop.post(partial(self._cancel_after, grace))
 
     def _cancel_after(self, grace: float) -> None:
-        scope, reason = self.scope, f"told to stop, and its grace of {grace} s ran out"
-        if scope is not None and not grace:
+        scope = self.scope
+        if scope is None:
+            return
+        reason = f"told to stop, and its grace of {grace} s ran out"
+        if not grace:
             scope.cancel(reason)
         elif isinstance(scope, FlatNursery):
             self._tasks_in(scope).cancel_after(grace, reason)
-        elif scope is not None:
+        else:
             scope.deadline = min(scope.deadline, trio.current_time() + grace)
 
     def encloses(self, task: Task) -> bool:
-        if isinstance(scope := self.scope, FlatNursery):
-            return scope.encloses(task)
+        """Whether this run cannot end before ``task`` goes on."""
+        if isinstance(self.scope, FlatNursery):
+            return self.scope.encloses(task)
         return self.ending is None and (task is self.task or self.driver.encloses(task))
 
     def when_over(self, callback: Callable[[], None]) -> None:
@@ -302,7 +350,10 @@ class Run:
         wakeup = Wakeup()
         self.when_over(wakeup.set)
         try:
-            await (wakeup.wait() if self.ending is None else trio.lowlevel.checkpoint())
+            if self.ending is None:
+                await wakeup.wait()
+            else:
+                await trio.lowlevel.checkpoint()
         finally:
             if self.ending is None:
                 self._waiters.remove(wakeup.set)

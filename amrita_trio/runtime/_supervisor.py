@@ -16,7 +16,7 @@ to save, ``_race_order.py`` who goes first, and ``_children/limiter.py`` who may
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Final
 
 from ..machine._machine import Machine
@@ -50,9 +50,12 @@ class Supervisor:
     async def acquire_permit(self, unless: Callable[[], bool]) -> None:
         """Wait for a permit, a request to park, or ``unless()``, whichever comes first."""
 
-    async def between_steps(self, stepped: bool) -> bool:
-        """See ``SavePoints.between_steps``."""
-        return False
+    def between_steps(self, stepped: bool) -> Awaitable[bool]:
+        """See ``SavePoints.between_steps``. The driver never calls this on ``UNSUPERVISED``.
+
+        An unsupervised driver goes from step to step without stopping, which is much faster.
+        """
+        raise NotImplementedError
 
     def note_position(self) -> bool:
         """Put the position into the next save. Returns False if there will be no such save."""
@@ -98,8 +101,8 @@ class ParkingSupervisor(Supervisor):
         self._park_handler: ParkHandler | None = None
         self._forks = 0
 
-    async def between_steps(self, stepped: bool) -> bool:
-        return await self._save_points.between_steps(stepped)
+    def between_steps(self, stepped: bool) -> Awaitable[bool]:
+        return self._save_points.between_steps(stepped)
 
     def note_position(self) -> bool:
         return self._save_points.note_position()

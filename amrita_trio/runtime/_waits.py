@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import nullcontext
 from math import inf
 
 import trio
@@ -30,15 +30,15 @@ async def wait_idly(
     """
     control = driver.engine.control
     supervisor = driver.supervisor
-    with ExitStack() as stack:
-        if driver.is_main:
-            stack.enter_context(control.stand())
-        stack.callback(supervisor.set_idle, False)
-        stack.enter_context(control.listening(wakeup.set))
-        while not (is_over() or _must_leave(driver)) and trio.current_time() < deadline:
-            # A run that is on its way out must not park, because nobody would take it up again.
-            supervisor.set_idle(not driver.is_hurried())
-            await wakeup.wait(deadline)
+    standing = control.stand() if driver.is_main else nullcontext()
+    with standing, control.listening(wakeup.set):
+        try:
+            while not (is_over() or _must_leave(driver)) and trio.current_time() < deadline:
+                # A run that is on its way out must not park, because nobody would take it up again.
+                supervisor.set_idle(not driver.is_hurried())
+                await wakeup.wait(deadline)
+        finally:
+            supervisor.set_idle(False)
     if driver.is_main:
         await control.give_way()
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 
 from ..._threads import Wakeup
 from ...machine._child_phases import GroupEvent
@@ -79,6 +79,8 @@ class ChildGroup:
 
     def list_waits(self, indices: Iterable[int]) -> None:
         """Make the waits inside these children stand in the inbox as the table says."""
+        if not self.table.policy.resumable:
+            return  # A WAIT or a SLEEP in a body makes the instruction resumable.
         to_open: list[WaitState] = []
         to_withdraw: list[tuple[WaitState, bool]] = []
         for index in indices:
@@ -134,9 +136,9 @@ class ChildSupervisor(ParkingSupervisor):
             self._contender.leave()
         tell_rivals(self.contenders)
 
-    async def between_steps(self, stepped: bool) -> bool:
+    def between_steps(self, stepped: bool) -> Awaitable[bool]:
         tell_rivals(self.contenders)  # The wait that was holding them back may be behind it now.
-        return await super().between_steps(stepped)
+        return self._save_points.between_steps(stepped)
 
     def _report_idle(self, idle: bool, keep_permit: bool) -> None:
         group = self.group
