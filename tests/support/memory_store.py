@@ -1,24 +1,35 @@
-"""Stores for virtual time, which need no thread."""
+"""Stores for tests on virtual time. They need no thread, and can act out a crash."""
 
-import json
+import sqlite3
 import time
+import weakref
 from contextlib import asynccontextmanager
 from math import inf
 
+import attrs
 import trio
 
-from amrita_trio._values import encode
+from amrita_trio import SignalRefused
 from amrita_trio.durable import StoreError
 from amrita_trio.durable._claim.document import RunDocument
-from amrita_trio.durable._handle import RunHandle, SignalBatch, Stored, StoredSignal
+from amrita_trio.durable._handle import RunHandle, Stored
+from amrita_trio.durable._sql import runs, signals
+from amrita_trio.durable._sqlite import memory
+from amrita_trio.durable._sqlite.database import SQLiteTransaction
 from amrita_trio.durable._state.keeper import StateKeeper
+
+RUN_ID = "run"
 
 
 class MemoryStore:
-    """One of the released protocol. Once ``dead``, it is as after a crash."""
+    """A store such as a user would write, for one run. It keeps every save, in ``saves``.
+
+    While it is ``dead`` it drops each save in silence, as if the process had crashed before.
+    """
 
     def __init__(self):
-        self.saves, self.dead = [], False
+        self.saves = []
+        self.dead = False
 
     @asynccontextmanager
     async def claim(self, run_id):
@@ -32,102 +43,166 @@ class MemoryStore:
             self.saves.append(saved)
 
     def state(self, like):
-        """What was last saved, as an object of the same class as ``like``."""
-        last, keeper = self.saves[-1], StateKeeper(like, None)
-        pages = RunDocument(Stored(last.status, last.steps, last.document, {}, ()), "run")
-        pages.load_into(keeper)
+        """The state that was last saved, as an object of the same class as ``like``."""
+        last = self.saves[-1]
+        keeper = StateKeeper(like, None)
+        RunDocument(Stored(last.status, last.steps, last.document, {}, ()), RUN_ID).load_into(
+            keeper
+        )
         return keeper.state
 
 
 class Crash(StoreError):
-    pass
+    """What ``run_durable`` raises in place of the death of its process."""
 
 
-class MemoryLedger(RunHandle):
-    """One run, with parts and signals. It checks that each change fits what it holds.
+class MemoryLedger:
+    """The package's own store in memory, for the one run "run", with an owner that can crash.
 
-    ``fate(change)`` may say "lost" or "last": the process dies just before or after that commit.
+    ``fate(change)`` is asked before each commit. If it says "lost", the owner dies just before that
+    commit, and if it says "last", just after. The owner is then ``dead``: all its calls raise
+    ``Crash``, until the run is claimed again.
+
+    The properties and ``send`` are synchronous, so they work in ``fate`` and outside Trio too.
     """
 
     def __init__(self, fate=lambda change: None):
         self.fate = fate
-        self.status, self.steps, self.document, self.due = None, 0, None, None
-        self.parts, self.waits, self.letters, self.keys = {}, {}, {}, set()
-        self.sent = self.given = 0
-        self.taken = []
-        self.dead, self.bell = False, trio.Event()
+        self.dead = False
+        self.refused_calls = 0  # How many calls have raised ``Crash``.
+        self._store = memory.MemoryStore()
+        self._db = self._store._backend.db
+        _close_when_unused(self, self._db)
 
     @asynccontextmanager
     async def claim(self, run_id):
-        self.dead, self.given = False, 0
-        yield self
+        assert run_id == RUN_ID
+        self.dead = False
+        async with self._store.claim(run_id) as handle:
+            yield _MortalHandle(self, handle)
 
-    async def load(self):
-        raise NotImplementedError
+    def send(self, name, value=None, *, key=None, wait_id=None):
+        """As ``store.send``. A script of signals may outlast the run, so then this drops them."""
+        signal = signals.CheckedSignal.checked(name, value, key, wait_id)
+        try:
+            run = self._transact(lambda tx: signals.accept(tx, RUN_ID, signal))
+        except SignalRefused:
+            if self.status != "finished":
+                raise
+            return False
+        return self._store._wake(run)
 
-    async def save(self, saved):
-        raise NotImplementedError
+    async def until_due(self):
+        """Wait until a worker would take the run up."""
+        while True:
+            next_signal = self._store.next_signal
+            due = self._read(lambda tx, run: run.due)
+            seconds = inf if due is None else due - time.time()
+            if seconds <= 0:
+                return
+            with trio.move_on_after(seconds):
+                await next_signal.wait()
+
+    # What is stored
+
+    @property
+    def status(self):
+        return self._read(lambda tx, run: run.status)
+
+    @property
+    def steps(self):
+        return self._read(lambda tx, run: run.steps, default=0)
+
+    @property
+    def parts(self):
+        return self._read(lambda tx, run: runs.read(tx, run).parts, default={})
+
+    @property
+    def waits(self):
+        """The open waits by id, oldest first."""
+        return {wait.id: wait for wait in self._read(runs.waits_of, default=[])}
+
+    @property
+    def letters(self):
+        """The signals that have not been taken, by number."""
+        stored = self._read(lambda tx, run: signals.letters(tx, run, after=0), default=[])
+        return {signal.number: signal for signal in stored}
+
+    def _read(self, work, default=None):
+        """Return ``work(tx, run)``, or ``default`` if the run has never been saved."""
+
+        def find_and_work(tx):
+            run = runs.find(tx, RUN_ID)
+            return default if run is None else work(tx, run)
+
+        return self._transact(find_and_work)
+
+    def _transact(self, work):
+        with self._db:
+            self._db.execute("BEGIN")
+            return work(SQLiteTransaction(self._db, StoreError))
+
+
+class _MortalHandle(RunHandle):
+    """Passes each call on to the real handle, for as long as the owner is alive."""
+
+    def __init__(self, store, handle):
+        self._store = store
+        self._handle = handle
 
     async def open(self):
-        parts, waits = dict(sorted(self.parts.items())), [*self.waits.values()]
-        stored = self.status and Stored(self.status, self.steps, self.document, parts, waits)
-        return stored, await self.look()
+        return await self._handle.open()
 
     async def commit(self, change):
         await trio.lowlevel.cancel_shielded_checkpoint()
-        fate = "lost" if self.dead else self.fate(change)
+        self._raise_if_dead()
+        fate = self._store.fate(change)
+        batch = None
         if fate != "lost":
-            self._apply(change)
-        self.dead = fate is not None
-        return await self.look()
+            self._check_that_it_fits(change)
+            # A drawing is made in a thread, which looks idle to a virtual clock.
+            batch = await self._handle.commit(attrs.evolve(change, drawing=None))
+        if fate is not None:
+            self._store.dead = True
+        self._raise_if_dead()
+        return batch
 
-    def _apply(self, change):
-        self.status, self.steps, self.document = change.status, change.steps, change.document
-        self.due = change.due
-        parts = self.parts | dict(change.parts)
-        self.parts = {name: text for name, text in parts.items() if text is not None}
-        for wait in change.opened:
-            assert wait.id not in self.waits
-            self.waits[wait.id] = wait
-        for wait_id in change.closed:
-            del self.waits[wait_id]
-        self.taken += [self.letters.pop(number) for number in change.taken]
-        # One that has come in during this very commit.
-        if any(self._is_awaited(it) for it in self.letters.values() if it.number > self.given):
-            self.due = time.time()
+    def _check_that_it_fits(self, change):
+        """The store forgives these mistakes, but an owner that makes one has lost track of it."""
+        if change.opened or change.closed or change.status == "finished":
+            stored = self._store.waits.keys()
+            opened = {wait.id for wait in change.opened}
+            assert not opened & stored
+            assert set(change.closed) <= stored
+            if change.status == "finished":
+                assert opened | stored == set(change.closed)
+        if change.taken:
+            assert set(change.taken) <= self._store.letters.keys()
 
     async def look(self):
-        if self.dead:
-            raise Crash
-        news = [letter for letter in self.letters.values() if letter.number > self.given]
-        self.given = self.sent
-        return SignalBatch(time.time(), news)
+        self._raise_if_dead()
+        return await self._handle.look()
 
     async def wait_for_signals(self):
-        while self.given == self.sent:
-            await self.bell.wait()
+        await self._handle.wait_for_signals()
 
-    def send(self, name, value=None, *, key=None, wait_id=None):
-        if key in self.keys:
-            return False
-        if key is not None:
-            self.keys.add(key)
-        self.sent += 1
-        letter = StoredSignal(
-            self.sent, name, json.dumps(encode(value, name)), wait_id, time.time()
-        )
-        self.letters[letter.number] = letter
-        if self.status == "waiting" and self._is_awaited(letter):
-            self.due = letter.sent
-        self.bell.set()
-        self.bell = trio.Event()
-        return True
+    def _raise_if_dead(self):
+        if self._store.dead:
+            self._store.refused_calls += 1
+            raise Crash
 
-    def _is_awaited(self, letter):
-        waits = (wait for wait in self.waits.values() if wait.name == letter.name)
-        return any(wait.deadline is None or letter.sent < wait.deadline for wait in waits)
 
-    async def until_due(self):
-        while self.due is None or self.due > time.time():
-            with trio.move_on_after(inf if self.due is None else self.due - time.time()):
-                await self.bell.wait()
+_databases: list[tuple[weakref.ref, sqlite3.Connection]] = []
+
+
+def _close_when_unused(user, db):
+    """Close ``db`` in some later call of this function, once ``user`` has been collected.
+
+    Python warns of a connection that is collected while it is open. A finalizer could not close it,
+    because that may run in a node's thread, and only the thread that opened a connection may.
+    """
+    for reference, earlier in list(_databases):
+        if reference() is None:
+            earlier.close()
+            _databases.remove((reference, earlier))
+    _databases.append((weakref.ref(user), db))

@@ -422,29 +422,16 @@ async def test_a_users_store_loses_nothing_when_the_first_save_of_a_call_fails(m
 
 
 async def test_a_run_stops_listening_for_signals_once_its_store_has_failed(autojump_clock):
-    looks = []
-
-    class Failing(MemoryLedger):
-        async def look(self):
-            looks.append(self.dead)
-            assert looks.count(True) < 100, "it asks again and again"
-            return await super().look()
-
-        async def wait_for_signals(self):
-            await super().wait_for_signals()
-            if looks.count(True) >= 100:
-                await trio.sleep_forever()
-
-    async def fail():
+    async def crash_and_send():
         await trio.sleep(1)
-        ledger.dead = True
-        ledger.send("go")
+        store.dead = True
+        store.send("go")
         await trio.sleep(1)
 
-    ledger = Failing()
+    store = MemoryLedger()
     with pytest.raises(Crash):
-        await go(BATCH_RUN(WAIT("go"), Node(fail)), ledger)
-    assert looks.count(True) <= 2
+        await go(BATCH_RUN(WAIT("go"), Node(crash_and_send)), store)
+    assert 1 <= store.refused_calls <= 2
 
 
 async def test_an_error_that_an_interrupt_keeps_from_its_catch_is_raised_and_recorded(store):
