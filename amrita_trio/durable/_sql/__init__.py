@@ -1,1 +1,16 @@
-"""The rules of a store, written once in SQL that both databases understand."""
+"""The rules of a store, written once in SQL that both databases understand.
+
+To learn who may write a run, read ``ownership.py``. From the top down:
+
+    store                      The public methods.
+    handle, lease_manager      What an owner saves through, and what keeps its leases alive.
+    ownership, claim_endings   Who may write a run, and what the end of a claim does to its row.
+    queues, following          Which runs a worker takes next.
+    operations, signals, pruning, records, results, workers
+                               What the store's methods do, each as functions of one transaction.
+    saves                      Writing and reading a whole save.
+    runs, documents, waits, history
+                               One table each.
+    backend, notifier, schema  What a database has to provide.
+    jobs                       The thread in which a backend runs its transactions.
+"""

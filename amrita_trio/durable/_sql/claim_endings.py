@@ -23,52 +23,56 @@ _LONGEST_BACK_OFF_SECONDS = 60.0
 
 
 class Ending(enum.Enum):
+    """Why a claim has ended. ``RULES`` says what follows from each."""
+
     FINISHED = enum.auto()
     CANCELLED = enum.auto()
     FAILED = enum.auto()
     SUSPENDED = enum.auto()
     PARKED = enum.auto()
     HANDED_BACK = enum.auto()  # The worker is stopping.
-    LEFT = enum.auto()  # The caller of ``claim`` or ``run_durable`` has left its block.
+    LEFT = enum.auto()  # The caller of ``claim`` or ``run_durable`` has left the block.
     SAVE_FAILED = enum.auto()
-    LEASE_LOST = enum.auto()  # The owner could not renew it, and has cancelled the run.
+    LEASE_LOST = enum.auto()  # The owner could not renew its lease, and has cancelled the run.
     OWNER_DIED = enum.auto()  # The lease has run out. The next owner writes this ending.
     CANNOT_LOAD = enum.auto()
 
 
-class Due(enum.Enum):
+class NextDue(enum.Enum):
     """When the run is next due."""
 
     NEVER = enum.auto()
     AT_ONCE = enum.auto()
     AS_SAVED = enum.auto()  # When the status of its last save says, or a cancellation is pending.
     AFTER_BACK_OFF = enum.auto()
-    # The same, but in a queue of its own, which workers serve one run at a time beside their work.
+    # After a back-off, and in the queue of refused runs, which workers serve one run at a time.
     AFTER_BACK_OFF_ASIDE = enum.auto()
 
 
 @attrs.frozen
-class Rule:
+class EndingRule:
+    """What one ending does to the run's row."""
+
     status: Status | None  # None keeps the status of the last save.
-    due: Due
-    counts: bool = False
-    is_crash: bool = False  # The run may be what ended its owner, so it is kept from others.
+    due: NextDue
+    counts: bool = False  # Whether it adds one to ``stalls``.
+    is_crash: bool = False  # Whether the run may be what ended its owner. See ``queues.py``.
 
 
 RULES = {
-    Ending.FINISHED: Rule("finished", Due.NEVER),
-    Ending.CANCELLED: Rule("cancelled", Due.NEVER),
-    Ending.FAILED: Rule("failed", Due.AS_SAVED),
-    Ending.SUSPENDED: Rule("suspended", Due.AS_SAVED),
-    Ending.PARKED: Rule("waiting", Due.AS_SAVED),
-    Ending.HANDED_BACK: Rule("pending", Due.AT_ONCE),
-    Ending.LEFT: Rule(None, Due.AS_SAVED),
-    Ending.SAVE_FAILED: Rule(None, Due.AFTER_BACK_OFF, counts=True),
-    Ending.LEASE_LOST: Rule(None, Due.AFTER_BACK_OFF, counts=True, is_crash=True),
+    Ending.FINISHED: EndingRule("finished", NextDue.NEVER),
+    Ending.CANCELLED: EndingRule("cancelled", NextDue.NEVER),
+    Ending.FAILED: EndingRule("failed", NextDue.AS_SAVED),
+    Ending.SUSPENDED: EndingRule("suspended", NextDue.AS_SAVED),
+    Ending.PARKED: EndingRule("waiting", NextDue.AS_SAVED),
+    Ending.HANDED_BACK: EndingRule("pending", NextDue.AT_ONCE),
+    Ending.LEFT: EndingRule(None, NextDue.AS_SAVED),
+    Ending.SAVE_FAILED: EndingRule(None, NextDue.AFTER_BACK_OFF, counts=True),
+    Ending.LEASE_LOST: EndingRule(None, NextDue.AFTER_BACK_OFF, counts=True, is_crash=True),
     # Waiting for the lease to run out has been its back-off.
-    Ending.OWNER_DIED: Rule(None, Due.AT_ONCE, counts=True, is_crash=True),
+    Ending.OWNER_DIED: EndingRule(None, NextDue.AT_ONCE, counts=True, is_crash=True),
     # This does not count. No step has been repeated, and a worker with other code may load the run.
-    Ending.CANNOT_LOAD: Rule(None, Due.AFTER_BACK_OFF_ASIDE),
+    Ending.CANNOT_LOAD: EndingRule(None, NextDue.AFTER_BACK_OFF_ASIDE),
 }
 
 # What a run's row holds once nothing is wrong with it.
@@ -77,7 +81,7 @@ UNTROUBLED: Mapping[str, object] = {"stalls": 0, "crashes": 0, "refusals": 0, "s
 
 @attrs.frozen
 class ClaimEnd:
-    """``cause`` is what went wrong, if the claim has ended with no progress."""
+    """How one claim has ended. ``cause`` says what went wrong, if it made no progress."""
 
     ending: Ending
     cause: str | None = None
@@ -97,7 +101,10 @@ def ending_with(status: Status) -> ClaimEnd:
 def columns_after(
     run: Run, end: ClaimEnd, now: float, saved_due: float | None = None
 ) -> dict[str, object]:
-    """The new values of the row. ``saved_due`` is when a "waiting" run has reason to go on."""
+    """The values to write to the run's row. They give up the lease, and move the fence on.
+
+    ``saved_due`` is when the run has reason to go on, if its last save has left it "waiting".
+    """
     rule = RULES[end.ending]
     status = rule.status or run.status
     stalls = run.stalls + rule.counts
@@ -111,15 +118,15 @@ def columns_after(
         "setback": end.cause,
     }
     match rule.due:
-        case Due.NEVER:
+        case NextDue.NEVER:
             columns["due"] = None
-        case Due.AT_ONCE:
+        case NextDue.AT_ONCE:
             columns["due"] = now
-        case Due.AS_SAVED:
+        case NextDue.AS_SAVED:
             columns["due"] = _due_as_saved(run, status, now, saved_due)
-        case Due.AFTER_BACK_OFF:
+        case NextDue.AFTER_BACK_OFF:
             columns["due"] = now + _back_off(stalls)
-        case Due.AFTER_BACK_OFF_ASIDE:
+        case NextDue.AFTER_BACK_OFF_ASIDE:
             columns["due"] = None
             columns["refusals"] = run.refusals + 1
             columns["next_try"] = now + _back_off(run.refusals + 1)
@@ -142,5 +149,5 @@ def _due_as_saved(run: Run, status: Status, now: float, saved_due: float | None)
 
 def _back_off(count: int) -> float:
     """The seconds to wait after so many claims in a row have got nowhere."""
-    doublings = min(count - 1, 30)
+    doublings = min(count - 1, 30)  # Without a bound, the power would overflow in the end.
     return min(_FIRST_BACK_OFF_SECONDS * 2.0**doublings, _LONGEST_BACK_OFF_SECONDS)

@@ -17,23 +17,27 @@ _IS_PARKED = "status = 'waiting' AND lease_until IS NULL AND next_try IS NULL"
 _IS_NOT_DUE = "(due IS NULL OR due > ?)"
 
 
-def find_unheard(tx: Transaction, shapes: Mapping[str, str]) -> list[int]:
-    """The ids of some such runs. ``shapes`` has the worker's own for each workflow."""
+def find_signalled(tx: Transaction, shapes: Mapping[str, str]) -> list[int]:
+    """The row ids of some parked runs that have signals and are of another shape.
+
+    ``shapes`` has the worker's own shape for each workflow that it follows.
+    """
     now = tx.now()
     found: list[int] = []
     for workflow, shape in shapes.items():
         # "Another shape" is two ranges of the index, which pass over no run of this one.
-        for side in "<>":
+        for side in ("<", ">"):
             rows = tx.rows(
                 f"SELECT id FROM runs WHERE workflow = ? AND shape {side} ? AND inbox > 0 "
                 f"AND {_IS_PARKED} AND {_IS_NOT_DUE} ORDER BY shape LIMIT {_WOKEN_AT_ONCE}",
                 *(workflow, shape, now),
             )
-            found += [number for (number,) in rows]
+            found += [row_id for (row_id,) in rows]
     return found[:_WOKEN_AT_ONCE]
 
 
-def wake(tx: Transaction, ids: list[int]) -> None:
+def make_due(tx: Transaction, ids: list[int]) -> None:
+    """The runs were found in an earlier transaction, so this checks that each is still parked."""
     now = tx.now()
     tx.do(
         "UPDATE runs SET due = ? WHERE id IN (SELECT id FROM runs "

@@ -12,7 +12,7 @@ import trio
 
 from .._handle import Change, RunHandle, SignalBatch, Stored, StoredSignal
 from .._store import ENDED, Failure
-from . import operations, ownership, runs, signals
+from . import operations, ownership, runs, saves, signals
 from .backend import Backend, Transaction
 from .claim_endings import LEFT, UNTROUBLED, ClaimEnd, columns_after, ending_with
 from .notifier import end_topic, work_topic
@@ -60,7 +60,7 @@ class SQLRunHandle(RunHandle):
     async def open(self) -> tuple[Stored | None, SignalBatch]:
         def work(tx: Transaction) -> tuple[Stored | None, _InboxView]:
             run = self.lease.require_row(tx)
-            stored = None if run.status == PLACEHOLDER else runs.read(tx, run)
+            stored = None if run.status == PLACEHOLDER else saves.read(tx, run)
             return stored, _view_inbox(tx, run, after=0)
 
         # This is a write for the sake of the row's lock, which orders its time with the signals.
@@ -72,7 +72,7 @@ class SQLRunHandle(RunHandle):
     async def peek(self) -> Stored | None:
         def work(tx: Transaction) -> Stored | None:
             run = runs.find(tx, self.run_id)
-            return None if run is None else runs.read(tx, run)
+            return None if run is None else saves.read(tx, run)
 
         return await self._backend.read(work)
 
@@ -115,7 +115,7 @@ class SQLRunHandle(RunHandle):
         def work(tx: Transaction) -> tuple[_InboxView, bool, float | None]:
             run = self.lease.require_row(tx)
             if change.is_whole:
-                run = runs.clear(tx, run)
+                run = saves.clear(tx, run)
             inbox = _view_inbox(tx, run, last_given)
             due = _due_after(change, inbox, is_timed=timed is not None)
             columns: dict[str, object] = {}
@@ -129,7 +129,7 @@ class SQLRunHandle(RunHandle):
             is_progress = change.steps > run.steps or change.status == "waiting"
             if is_progress:
                 columns |= UNTROUBLED
-            runs.write(tx, run, change, inbox.now, **columns)
+            saves.write(tx, run, change, inbox.now, columns)
             return inbox, is_progress, due
 
         is_step = change.status == "running" and not (renews or change.release)

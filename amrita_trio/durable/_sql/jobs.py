@@ -5,6 +5,9 @@ waits for a batch to fill: a lone job starts at once, and those that come meanwh
 batch. A job can be cancelled whenever it is in the queue. While it is being served its task waits,
 so a task that is cancelled knows that its job has not been done. Only a worker that has to stop
 cuts that wait off, and the error then says that nobody knows.
+
+``trio.to_thread.run_sync`` would give neither batches nor that certainty, and it would take a
+thread from the limiter that sync nodes need.
 """
 
 from __future__ import annotations
@@ -13,7 +16,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import Any, Generic, NoReturn, TypeVar
@@ -27,69 +30,99 @@ from .._store import StoreError
 
 T = TypeVar("T")
 
+# The pause before a job that has got no result is tried again.
 PAUSE_SECONDS = 0.002
-_LINGER_SECONDS = 0.1  # Going back to Trio's cache of threads costs as much as a small commit.
-_BATCH = 500  # Bounds how long other processes are kept out.
+# How long an idle thread stays. Going back to Trio's cache costs as much as a small commit.
+_LINGER_SECONDS = 0.1
+# The size of a batch bounds how long other processes are kept out.
+_BATCH = 500
 
 
 @attrs.define(eq=False)
 class Job(Generic[T]):
-    """``serve`` sets the ``result`` of each job in a batch, or leaves it to be tried again.
+    """One call, from the moment that a task submits it until that task is woken.
 
-    It may put that off until ``not_before``, and the other jobs are served meanwhile.
+    ``serve`` is called in the queue's thread with a batch of the jobs that have an equal ``serve``.
+    It does their ``work`` and sets the ``result`` of each, or leaves a job to be tried again. It
+    may put that off until ``not_before``, and the other jobs are served meanwhile. After
+    ``give_up`` it should set an error instead. Both times are on ``time.monotonic()``.
     """
 
     serve: Callable[[Sequence[Job[Any]]], None]
     work: Callable[..., T]
     give_up: float
-    run_id: str | None = None
+    run_id: str | None = None  # The run whose row has to be locked for it.
     is_step: bool = False  # See ``Backend.write_step``.
-    is_urgent: bool = False  # It goes ahead of the others, in a batch of its own kind.
+    is_urgent: bool = False  # It goes ahead of the others, in a batch of urgent jobs only.
     not_before: float = 0.0
     result: Outcome[T] | None = None
+
+    # The rest belongs to the queue.
     task: trio.lowlevel.Task = attrs.Factory(trio.lowlevel.current_task)
     token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
+    # Set if the task was cancelled while the job was being served. The job is not tried again.
     raise_cancel: Callable[[], NoReturn] | None = None
     is_awaited: bool = True  # False once its task has been woken.
 
 
 class JobQueue:
+    """Owns the jobs that are waiting, and the thread, which exists only while there is work.
+
+    A job is either in one of the two queues or in the batch that is being served, and its task is
+    woken exactly once. ``_lock`` guards the queues and ``_has_thread``.
+    """
+
     def __init__(self, batch: int = _BATCH) -> None:
-        self._batch = batch
+        self._batch_size = batch
         self._lock = threading.Lock()
-        self._urgent: dict[Job[Any], None] = {}  # These two are ordered sets.
-        self._usual: dict[Job[Any], None] = {}
-        self._working = False
-        self._nudge = threading.Lock()  # Released to wake the thread. An Event is much slower.
+        self._urgent: dict[Job[Any], None] = {}  # An ordered set.
+        self._usual: dict[Job[Any], None] = {}  # An ordered set.
+        self._has_thread = False
+        # This is released to wake the thread. A ``threading.Event`` would be much slower.
+        self._wake_thread = threading.Lock()
+
+    def _queue_for(self, job: Job[Any]) -> dict[Job[Any], None]:
+        return self._urgent if job.is_urgent else self._usual
+
+    # In the task that has the job
 
     @trio.lowlevel.enable_ki_protection
     async def submit(self, job: Job[T]) -> T:
-        def abort(raise_cancel: Callable[[], NoReturn]) -> trio.lowlevel.Abort:
-            with self._lock:
-                if job in self._queue_for(job):
-                    del self._queue_for(job)[job]
-                    job.is_awaited = False
-                    return trio.lowlevel.Abort.SUCCEEDED
-                job.raise_cancel = raise_cancel
-                return trio.lowlevel.Abort.FAILED
-
+        """Wait until the job has been served, and return or raise its result."""
         await trio.lowlevel.checkpoint_if_cancelled()
         with self._lock:
-            if not self._working:
+            if not self._has_thread:
                 trio.lowlevel.start_thread_soon(self._work, lambda _: None, "amrita_trio store")
-                self._working = True
+                self._has_thread = True
             self._queue_for(job)[job] = None
-            if self._nudge.locked():
-                self._nudge.release()
+            if self._wake_thread.locked():
+                self._wake_thread.release()
+        abort = partial(self._try_to_cancel, job)
         cutoff = store_cutoff.get()
-        with nullcontext() if cutoff is None else cutoff.watching(partial(self._cut_off, job)):
+        if cutoff is None:
             await trio.lowlevel.wait_task_rescheduled(abort)
+        else:
+            with cutoff.watching(partial(self._cut_off, job)):
+                await trio.lowlevel.wait_task_rescheduled(abort)
         if job.result is None:
             assert job.raise_cancel is not None
             job.raise_cancel()
         return job.result.unwrap()
 
+    def _try_to_cancel(
+        self, job: Job[Any], raise_cancel: Callable[[], NoReturn]
+    ) -> trio.lowlevel.Abort:
+        with self._lock:
+            queue = self._queue_for(job)
+            if job not in queue:
+                job.raise_cancel = raise_cancel
+                return trio.lowlevel.Abort.FAILED
+            del queue[job]
+            job.is_awaited = False
+            return trio.lowlevel.Abort.SUCCEEDED
+
     def _cut_off(self, job: Job[Any]) -> None:
+        """Wake the job's task with an error, even if the job is being served."""
         with self._lock:
             if not job.is_awaited:
                 return
@@ -101,55 +134,65 @@ class JobQueue:
         )
         trio.lowlevel.reschedule(job.task, Error(error))
 
-    def _work(self) -> None:
-        while batch := self._take():
-            served = capture(batch[0].serve, batch)
-            over = defaultdict(list)
-            with self._lock:
-                for job in batch:
-                    if job.result is None and isinstance(served, Error):
-                        job.result = Error(served.error)
-                    if job.result is None and job.raise_cancel is None and job.is_awaited:
-                        self._queue_for(job)[job] = None
-                    else:
-                        over[job.token].append(job)
-            for token, jobs in over.items():
-                with suppress(trio.RunFinishedError):
-                    token.run_sync_soon(_wake, jobs)
-            if any(job.result is None and not job.not_before for job in batch):
-                time.sleep(PAUSE_SECONDS)  # Here, since Trio's clock may be a virtual one.
+    # In the queue's thread
 
-    def _take(self) -> list[Job[Any]]:
-        idle = False
+    def _work(self) -> None:
+        while True:
+            batch = self._wait_for_batch()
+            if not batch:
+                return
+            served = capture(batch[0].serve, batch)
+            self._finish_or_queue_again(batch, served)
+            if any(job.result is None and not job.not_before for job in batch):
+                time.sleep(PAUSE_SECONDS)  # In this thread, since Trio's clock may be virtual.
+
+    def _finish_or_queue_again(self, batch: list[Job[Any]], served: Outcome[None]) -> None:
+        finished = defaultdict(list)  # By Trio run, so that each run is interrupted only once.
+        with self._lock:
+            for job in batch:
+                if job.result is None and isinstance(served, Error):
+                    job.result = Error(served.error)
+                if job.result is None and job.raise_cancel is None and job.is_awaited:
+                    self._queue_for(job)[job] = None
+                else:
+                    finished[job.token].append(job)
+        for token, jobs in finished.items():
+            with suppress(trio.RunFinishedError):
+                token.run_sync_soon(_wake_tasks, jobs)
+
+    def _wait_for_batch(self) -> list[Job[Any]]:
+        """Returns no jobs if there have been none for a while. The thread then has to end."""
+        has_lingered = False
         while True:
             with self._lock:
                 now = time.monotonic()
-                batch = self._batch_from(self._urgent, now) or self._batch_from(self._usual, now)
+                batch = self._take_batch(self._urgent, now) or self._take_batch(self._usual, now)
                 if batch:
                     return batch
                 put_off = [*self._urgent, *self._usual]
-                if idle and not put_off:
-                    self._working = False
+                if put_off:
+                    pause = min(job.not_before for job in put_off) - now
+                elif has_lingered:
+                    self._has_thread = False
                     return []
-                pause = min((job.not_before - now for job in put_off), default=_LINGER_SECONDS)
-            idle = not self._nudge.acquire(timeout=pause)
+                else:
+                    pause = _LINGER_SECONDS
+            has_lingered = not self._wake_thread.acquire(timeout=pause)
 
-    def _batch_from(self, queue: dict[Job[Any], None], now: float) -> list[Job[Any]]:
+    def _take_batch(self, queue: dict[Job[Any], None], now: float) -> list[Job[Any]]:
+        """Remove the oldest job that is ready, and the next ones that are served the same way."""
         ready = (job for job in queue if job.not_before <= now)
         first = next(ready, None)
         if first is None:
             return []
         alike = (job for job in ready if job.serve == first.serve)
-        batch = [first, *islice(alike, self._batch - 1)]
+        batch = [first, *islice(alike, self._batch_size - 1)]
         for job in batch:
             del queue[job]
         return batch
 
-    def _queue_for(self, job: Job[Any]) -> dict[Job[Any], None]:
-        return self._urgent if job.is_urgent else self._usual
 
-
-def _wake(jobs: list[Job[Any]]) -> None:
+def _wake_tasks(jobs: list[Job[Any]]) -> None:
     for job in jobs:
         if job.is_awaited:
             job.is_awaited = False

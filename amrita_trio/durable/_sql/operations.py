@@ -1,4 +1,7 @@
-"""What an operator does to runs: start, cancel and retry them, and read their history."""
+"""What starts, cancels, retries or gives up on a run from outside, without the run's code.
+
+Each function is one transaction, and needs the lock on the run's row.
+"""
 
 from __future__ import annotations
 
@@ -8,58 +11,56 @@ from collections.abc import Mapping
 import attrs
 
 from .._handle import Change, Repair
-from .._store import (
-    FINAL,
-    Failure,
-    RunOwned,
-    Status,
-    StepRecord,
-    StoreError,
-    event_record,
-    failure_as_json,
-)
-from . import runs, signals
-from .backend import RunLocks, Transaction, to_text
+from .._store import FINAL, Failure, RunOwned, Status, StoreError, event_record, failure_as_json
+from . import history, runs, saves, signals, waits
+from .backend import RunLocks, Transaction
 from .claim_endings import UNTROUBLED, columns_after, ending_with
 from .ownership import has_live_lease
 from .runs import PLACEHOLDER, Run
 
 
 def start(
-    tx: Transaction, run_id: str, workflow: str, first: Change, locks: RunLocks | None
+    tx: Transaction, run_id: str, workflow: str, first_save: Change, locks: RunLocks | None
 ) -> bool:
-    run, now = runs.find_any(tx, run_id), tx.now()
+    """Queue a new run. Returns False if it has been started before."""
+    run = runs.find_any(tx, run_id)
     if run is not None and run.status != PLACEHOLDER:
         if run.workflow != workflow:
             other = "run_durable()" if run.workflow is None else f"workflow {run.workflow!r}"
             raise StoreError(f"run {run_id!r} exists, and belongs to {other}; use another id")
         return False
-    if run is not None and has_live_lease(tx, run, locks):
-        raise RunOwned(f"run {run_id!r} is being begun by run_durable(); use another id")
     if run is not None:
+        if has_live_lease(tx, run, locks):
+            raise RunOwned(f"run {run_id!r} is being begun by run_durable(); use another id")
         runs.delete(tx, [run.id])
-    runs.write(tx, runs.create(tx, run_id, "pending", now), first, now, workflow=workflow, due=now)
+    now = tx.now()
+    run = runs.create(tx, run_id, "pending", now)
+    saves.write(tx, run, first_save, now, {"workflow": workflow, "due": now})
     return True
 
 
-def cancel(tx: Transaction, run_id: str, force: bool = False) -> Run | None:
-    """Gives the run, unless it is over. The request reaches its owner as a letter."""
+def cancel(tx: Transaction, run_id: str, force: bool) -> Run | None:
+    """Returns the run's row as it was before, or None if the run is over."""
     run = runs.require(tx, run_id)
-    now = tx.now()
     if run.status in FINAL:
         return None
-    has_begun = run.shape is not None or run.workflow is None or run.lease_until is not None
-    if has_begun and (force or run.cancel_requested is None):
-        signals.post_cancellation(tx, run, now)
+    now = tx.now()
     requested = {"cancel_requested": run.cancel_requested or now}
-    if not has_begun:
+    is_only_queued = run.workflow is not None and run.shape is None and run.lease_until is None
+    if is_only_queued:
+        # It has taken no step, so it owes no FINALLY, and needs no worker to end it.
         _end(tx, run, "cancelled", None, requested)
     elif force:
+        # The signal makes an owner look at the store, where it learns that it has lost the run.
+        signals.post_cancellation(tx, run, now)
         why = "it was cancelled by force, so its FINALLYs did not run"
-        if (earlier := runs.failure_of(run)) is not None:
+        earlier = runs.failure_of(run)
+        if earlier is not None:
             why += f". Before that: {earlier.error}"
         _give_up(tx, run, "cancelled", "cancelled by force", why, requested)
     elif run.cancel_requested is None:
+        signals.post_cancellation(tx, run, now)
+        # Under a timed lease, "due" has to stay the end of the lease.
         due = now if run.lease_until is None else run.due
         # The step at which it has stalled will not run again, so its FINALLYs get a fresh start.
         runs.update(tx, run, {**UNTROUBLED, **requested, "ended": None, "due": due})
@@ -78,40 +79,56 @@ def set_aside(tx: Transaction, run: Run) -> Failure:
 def _give_up(
     tx: Transaction, run: Run, status: Status, kind: str, why: str, more: Mapping[str, object]
 ) -> Failure:
-    failure = Failure(runs.standing_at(tx, run), why, "")
-    last = runs.add_history(tx, run, [event_record(kind, tx.now(), why)])
-    _end(tx, run, status, failure, {**more, "last_history": last})
+    """End a run, with ``why`` as its failure and as an event of this ``kind`` in its history."""
+    failure = Failure(saves.standing_at(tx, run), why, "")
+    last_history = history.add(tx, run, [event_record(kind, tx.now(), why)])
+    _end(tx, run, status, failure, {**more, "last_history": last_history})
     return failure
 
 
 def _end(
     tx: Transaction, run: Run, status: Status, failure: Failure | None, more: Mapping[str, object]
 ) -> None:
-    """End a run without its code. The fence moves on, so whoever has it can write no more."""
+    """End a run without its code. The fence moves on, so its owner, if any, can write no more."""
     now = tx.now()
-    columns = columns_after(run, ending_with(status), now)
-    columns |= {"ended": now, "updated": now, "next_try": None}
-    columns["failure"] = failure and failure_as_json(failure)
-    runs.update(tx, run, {**columns, **more})
+    columns = {
+        **columns_after(run, ending_with(status), now),
+        "ended": now,
+        "updated": now,
+        "next_try": None,
+        "failure": None if failure is None else failure_as_json(failure),
+        **more,
+    }
+    runs.update(tx, run, columns)
     if status in FINAL:
-        tx.do("DELETE FROM waits WHERE run = ?", run.id)
+        waits.remove_all(tx, run)
 
 
-def retry(tx: Transaction, run_id: str, new_keys: bool = False) -> Run | None:
+def retry(tx: Transaction, run_id: str, new_keys: bool) -> Run | None:
+    """Queue a failed or suspended run again. Returns its row as it was, or None for other runs."""
     run = runs.require(tx, run_id)
-    now = tx.now()
     if run.status not in ("failed", "suspended") or run.lease_until is not None:
         return None
     if run.workflow is None:
         raise StoreError(f"no worker knows run {run_id!r}; call run_durable() for it again")
-    columns: dict[str, object] = {"status": "pending", "updated": now, "due": now}
-    columns |= {**UNTROUBLED, "ended": None, "failure": None, "next_try": None}
+    now = tx.now()
+    columns = {
+        **UNTROUBLED,
+        "status": "pending",
+        "updated": now,
+        "due": now,
+        "ended": None,
+        "failure": None,
+        "next_try": None,
+    }
     if run.status == "failed" or new_keys:
         # The run may have been set aside before it could carry out an earlier request.
-        new_keys = new_keys or json.loads(run.repair or "{}").get("new_keys", False)
+        earlier = runs.repair_of(run)
+        if earlier is not None and earlier.new_keys:
+            new_keys = True
         columns["repair"] = json.dumps(attrs.asdict(Repair(new_keys)))
         record = event_record("retry", now, _retry_story(runs.failure_of(run), new_keys))
-        columns["last_history"] = runs.add_history(tx, run, [record])
+        columns["last_history"] = history.add(tx, run, [record])
     runs.update(tx, run, columns)
     return run
 
@@ -121,17 +138,5 @@ def _retry_story(failure: Failure | None, new_keys: bool) -> str:
     story = "retried with new keys" if new_keys else "retried"
     if failure is None:
         return story
-    place = "" if failure.node is None else f" at {failure.node!r}"
-    return f"{story} after its failure{place}: {failure.error}"
-
-
-def history(tx: Transaction, run_id: str) -> list[StepRecord]:
-    sql = "SELECT node, child, started, ended, attempt, error, kind FROM history WHERE run = ?"
-    rows = tx.rows(f"{sql} ORDER BY number", runs.require(tx, run_id).id)
-    return [
-        StepRecord(
-            *(to_text(node), child, started, ended, attempt, error and to_text(error)),
-            kind=kind or "step",
-        )
-        for node, child, started, ended, attempt, error, kind in rows
-    ]
+    where = "" if failure.node is None else f" at {failure.node!r}"
+    return f"{story} after its failure{where}: {failure.error}"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,10 +9,10 @@ import attrs
 
 from ...types import Wait
 from .._store import Failure, Status
-from . import runs
-from .backend import Transaction, in_groups, marks
+from . import runs, saves, waits
+from .backend import Transaction
 from .runs import PLACEHOLDER, SELECT_RUNS, Run
-from .workers import Obstacles
+from .workers import BlockedRuns
 
 
 @attrs.frozen
@@ -40,7 +39,7 @@ class RunInfo:
     crashes: int = attrs.field(default=0, kw_only=True)
     cancel_requested: bool = attrs.field(default=False, kw_only=True)
     failure: Failure | None = attrs.field(default=None, kw_only=True)
-    # It depends on the workers of the moment, so it does not make two records of a run differ.
+    # This depends on the workers of the moment, so it is left out when records are compared.
     blocked: str | None = attrs.field(default=None, kw_only=True, eq=False)
 
 
@@ -48,43 +47,48 @@ def inspect(tx: Transaction, run_id: str) -> RunInfo | None:
     run = runs.find(tx, run_id)
     if run is None:
         return None
-    return _info(run, runs.state_of(tx, run), runs.waits_of(tx, run), Obstacles(tx))
+    return _info(run, saves.state_of(tx, run), waits.of_run(tx, run), BlockedRuns(tx))
 
 
 def listing(
     status: str | None, workflow: str | None, after: str | None, limit: int, tx: Transaction
 ) -> list[RunInfo]:
-    tests = {"status = ?": status, "workflow = ?": workflow, "run_id > ?": after}
-    given = {test: value for test, value in tests.items() if value is not None}
-    given["status <> ?"] = PLACEHOLDER
+    """One page of runs by id, without their state. A filter that is None lets every run pass."""
+    filters = {
+        "status = ?": status,
+        "workflow = ?": workflow,
+        "run_id > ?": after,
+        "status <> ?": PLACEHOLDER,
+    }
+    given = {condition: value for condition, value in filters.items() if value is not None}
     sql = f"{SELECT_RUNS} WHERE {' AND '.join(given)} ORDER BY run_id LIMIT ?"
     found = [Run(*row) for row in tx.rows(sql, *given.values(), limit)]
-    waits = defaultdict(list)
-    for group in in_groups(run.id for run in found if run.last_wait):
-        sql = f"SELECT run, id, name, deadline FROM waits WHERE run IN ({marks(len(group))})"
-        for number, *wait in tx.rows(f"{sql} ORDER BY number", *group):
-            waits[number].append(runs.wait_from(*wait))
-    obstacles = Obstacles(tx)
-    return [_info(run, None, waits.get(run.id, ()), obstacles) for run in found]
+    open_waits = waits.of_runs(tx, found)
+    blocked = BlockedRuns(tx)
+    return [_info(run, None, open_waits.get(run.id, ()), blocked) for run in found]
 
 
-def _info(run: Run, state: Any, waits: Sequence[Wait], obstacles: Obstacles) -> RunInfo:
+def _info(run: Run, state: Any, open_waits: Sequence[Wait], blocked: BlockedRuns) -> RunInfo:
     if run.lease_until is not None:
+        owner = run.owner
         due = None  # The column holds the end of the lease.
-    elif run.due is None:
-        due = run.next_try
     else:
-        due = run.due
+        owner = None  # The row may name the holder of a ``LockLease``, which may be long gone.
+        due = run.next_try if run.due is None else run.due
     return RunInfo(
-        *(run.run_id, run.status, run.steps, run.updated, state),
-        waits=tuple(waits),
+        run_id=run.run_id,
+        status=run.status,
+        steps=run.steps,
+        updated=run.updated,
+        state=state,
+        waits=tuple(open_waits),
         due=due,
         signals=run.inbox,
         workflow=run.workflow,
         created=run.created,
-        owner=None if run.lease_until is None else run.owner,
+        owner=owner,
         crashes=run.crashes,
         cancel_requested=run.cancel_requested is not None,
         failure=runs.failure_of(run),
-        blocked=obstacles.of(run),
+        blocked=blocked.reason_for(run),
     )

@@ -12,26 +12,27 @@ from .backend import QUEUE
 
 FORMAT = 3
 
-# Those of the table "runs". Its others are in ``_sqlite_schema.py``.
+# The new columns of the table "runs". The older ones are in each database's own ``schema.py``,
+# which also fills in the types, such as {real}.
 RUN_COLUMNS_OF_FORMAT_3 = [
-    "lease_seconds {real} NOT NULL DEFAULT 30",  # What the owner asked for.
+    "lease_seconds {real} NOT NULL DEFAULT 30",  # The length of lease that the owner asked for.
     "stalls {integer} NOT NULL DEFAULT 0",  # Claims in a row that have got no further.
     "refusals {integer} NOT NULL DEFAULT 0",  # Claims that could not load it, since its last step.
-    "next_try {real}",  # When to try again to load it. It has this in place of "due".
+    "next_try {real}",  # When to try again to load the run. A refused run has no "due".
     "setback {text}",  # What went wrong in the last claim.
     "repair {text}",  # JSON: what an operator has asked the next owner to do first.
-    # Reserved:
+    # The rest are reserved.
     "pause_requested {real}",
     "in_flight {text}",  # JSON: the steps that are running, and since when.
     "priority {real} NOT NULL DEFAULT 0",
     "parent {integer}",
-    "parent_step {text}",  # The key of the parent's step that has started it.
+    "parent_step {text}",  # The key of the parent's step that has started the run.
     "schedule {text}",
     "first_output {integer} NOT NULL DEFAULT 0",
     "last_output {integer} NOT NULL DEFAULT 0",
 ]
 
-# Both databases run this after they have the tables of format 2 and the columns above.
+# Both databases run this script after they have the tables of format 2 and the columns above.
 ADDITIONS = f"""
 CREATE INDEX runs_due_by_queue ON runs (({QUEUE}), due) WHERE due IS NOT NULL;
 CREATE INDEX runs_refused ON runs (workflow, next_try) WHERE next_try IS NOT NULL;

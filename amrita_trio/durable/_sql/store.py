@@ -1,4 +1,8 @@
-"""The methods of a bundled store, on any ``Backend``."""
+"""The public methods of a bundled store, on any ``Backend``.
+
+Each checks its arguments, has the backend run a function of one transaction, and then publishes
+the topic of whoever may be waiting for that change.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from .._drawing.diagram import marked
 from .._handle import RunHandle, Stored
 from .._store import DurableResult, Status, StepRecord, StoreError
 from .._workflow import Workflow, check_name, check_workflow, first_save, state_in
-from . import operations, pruning, records, runs, signals
+from . import history, operations, pruning, records, runs, saves, signals
 from .backend import Backend, Transaction
 from .lease_manager import LeaseManager
 from .notifier import end_topic, signal_topic, work_topic
@@ -26,21 +30,28 @@ from .results import EndWatcher
 from .runs import Run
 
 S = TypeVar("S")
-_PAGE = 200
+
+_LISTED_AT_ONCE = 200
 
 
 class SQLStore:
-    """What ``open_store`` gives, and the base of ``SQLiteStore``."""
+    """What ``open_store`` gives, and the base of ``SQLiteStore``.
+
+    It keeps nothing about any run in memory, so any number of stores may share a database.
+    """
 
     def __init__(self, backend: Backend, lease: float = 30.0) -> None:
-        self._backend, self._lease = backend, check_lease(lease)
-        self._drawn: set[str] = set()  # The shapes whose drawing is known to be stored.
-        # One for each Trio run in which someone is waiting for a result.
+        self._backend = backend
+        self._lease = check_lease(lease)
+        # The shapes whose drawing is known to be stored.
+        self._drawn: set[str] = set()
+        # One watcher for each Trio run in which someone is waiting for a result.
         self._watchers: WeakValueDictionary[object, EndWatcher] = WeakValueDictionary()
 
     @asynccontextmanager
     async def claim(self, run_id: str) -> AsyncIterator[RunHandle]:
         """The ``Store`` protocol: own ``run_id`` for the length of the block."""
+        # ``ownership.py`` explains the lock and the lease.
         _check_run_id(run_id)
         async with AsyncExitStack() as stack:
             is_lock_held = None
@@ -58,13 +69,14 @@ class SQLStore:
     async def start(self, workflow: Workflow[S], run_id: str, state: S) -> bool:
         """Queue a new run for the workers. False, and no change, if it has been started before."""
         check_name("run_id", run_id)
-        name, first = check_workflow(workflow).name, await first_save(workflow, state)
-        started = await self._backend.write(
-            run_id, lambda tx: operations.start(tx, run_id, name, first, self._backend.locks)
+        name = check_workflow(workflow).name
+        change = await first_save(workflow, state)
+        is_new = await self._backend.write(
+            run_id, lambda tx: operations.start(tx, run_id, name, change, self._backend.locks)
         )
-        if started:
+        if is_new:
             self._backend.notifier.publish(work_topic(name))
-        return started
+        return is_new
 
     async def send(
         self,
@@ -81,9 +93,11 @@ class SQLStore:
         """
         _check_run_id(run_id)
         signal = signals.CheckedSignal.checked(name, value, key, wait_id)
-        return self._wake(
-            await self._backend.write(run_id, lambda tx: signals.accept(tx, run_id, signal))
-        )
+        run = await self._backend.write(run_id, lambda tx: signals.accept(tx, run_id, signal))
+        if run is None:
+            return False
+        self._notify_whoever_runs(run)
+        return True
 
     async def cancel(self, run_id: str, *, force: bool = False) -> bool:
         """Ask whoever runs it to end it, by way of its FINALLYs. False if it is over.
@@ -94,7 +108,10 @@ class SQLStore:
         _check_flag("force", force)
         run = await self._backend.write(run_id, lambda tx: operations.cancel(tx, run_id, force))
         self._backend.notifier.publish(end_topic(run_id))
-        return self._wake(run)
+        if run is None:
+            return False
+        self._notify_whoever_runs(run)
+        return True
 
     async def retry(self, run_id: str, *, new_keys: bool = False) -> bool:
         """Queue a failed or suspended run, to go on where it stands. False for any other.
@@ -104,32 +121,34 @@ class SQLStore:
         _check_run_id(run_id)
         _check_flag("new_keys", new_keys)
         run = await self._backend.write(run_id, lambda tx: operations.retry(tx, run_id, new_keys))
-        return self._wake(run)
+        if run is None:
+            return False
+        self._notify_whoever_runs(run)
+        return True
 
-    def _wake(self, run: Run | None) -> bool:
-        if run is not None and run.workflow is not None and run.lease_until is None:
+    def _notify_whoever_runs(self, run: Run) -> None:
+        """Tell the workers if the run is free for them to take, and otherwise its owner."""
+        if run.workflow is not None and run.lease_until is None:
             self._backend.notifier.publish(work_topic(run.workflow))
-        elif run is not None:
+        else:
             self._backend.notifier.publish(signal_topic(run.run_id))
-        return run is not None
 
     async def result(self, workflow: Workflow[S], run_id: str) -> DurableResult[S]:
         """Wait until the run has finished, has failed or has been cancelled."""
         _check_run_id(run_id)
         name = check_workflow(workflow).name
 
-        def look(tx: Transaction) -> Stored | None:
+        def read_if_ended(tx: Transaction) -> Stored | None:
             run = runs.require(tx, run_id)
             if run.workflow not in (name, None):
                 raise StoreError(f"run {run_id!r} belongs to workflow {run.workflow!r}; pass that")
-            return runs.read(tx, run) if runs.has_ended(run) else None
+            return saves.read(tx, run) if runs.has_ended(run) else None
 
         token = trio.lowlevel.current_trio_token()
         watcher = self._watchers.setdefault(token, EndWatcher(self._backend))
-        stored = await watcher.result(run_id, look)
-        return DurableResult(
-            stored.status, state_in(workflow, stored, run_id), failure=stored.failure
-        )
+        stored = await watcher.result(run_id, read_if_ended)
+        state = state_in(workflow, stored, run_id)
+        return DurableResult(stored.status, state, failure=stored.failure)
 
     async def inspect_run(self, run_id: str) -> RunInfo | None:
         """One run with its state, or None if there is none. It may be running meanwhile."""
@@ -140,26 +159,31 @@ class SQLStore:
     async def history(self, run_id: str) -> list[StepRecord]:
         """The run's last thousand steps, its children's included, in the order of their ends."""
         _check_run_id(run_id)
-        return await self._backend.read(lambda tx: operations.history(tx, run_id))
+        return await self._backend.read(lambda tx: history.of_run(tx, runs.require(tx, run_id)))
 
     async def diagram(self, run_id: str) -> str | None:
         """Mermaid source that marks where the run stands. None if it has stored no graph yet."""
         _check_run_id(run_id)
 
-        def read(tx: Transaction) -> str | None:
+        def draw(tx: Transaction) -> str | None:
             run = runs.require(tx, run_id)
             rows = tx.rows("SELECT drawing FROM shapes WHERE digest = ?", run.shape or "")
-            return marked(rows[0][0], runs.read(tx, run)) if rows else None
+            if not rows:
+                return None
+            [(drawing,)] = rows
+            return marked(drawing, saves.read(tx, run))
 
-        return await self._backend.read(read)
+        return await self._backend.read(draw)
 
     async def delete_run(self, run_id: str) -> bool:
         """Forget a run, and say whether there was one. Raises ``RunOwned`` if it is running."""
 
         def delete(tx: Transaction) -> bool:
-            if (run := runs.find(tx, run_id)) is not None:
-                runs.delete(tx, [run.id])
-            return run is not None
+            run = runs.find(tx, run_id)
+            if run is None:
+                return False
+            runs.delete(tx, [run.id])
+            return True
 
         async with self.claim(run_id):
             return await self._backend.write(run_id, delete)
@@ -183,10 +207,12 @@ class SQLStore:
             _check_run_id(after)
         if limit is not None:
             check_count("limit", limit)
-        # A page at a time, so that a long listing holds up nobody else.
+        # The runs are read a page at a time, so that a long listing holds up nobody else.
         found: list[RunInfo] = []
         while True:
-            size = _PAGE if limit is None else min(_PAGE, limit - len(found))
+            size = _LISTED_AT_ONCE
+            if limit is not None:
+                size = min(size, limit - len(found))
             page = await self._backend.read(partial(records.listing, status, workflow, after, size))
             found += page
             if len(page) < size or len(found) == limit:
@@ -207,6 +233,7 @@ class SQLStore:
 
 
 def lease_manager_of(store: SQLStore, lease: float) -> LeaseManager:
+    """A new holder of leases, with a name of its own, on the store's backend."""
     return LeaseManager(store._backend, store._drawn, check_lease(lease))
 
 
@@ -217,11 +244,12 @@ def check_lease(seconds: float) -> float:
 
 
 def _check_flag(name: str, value: object) -> None:
-    if not isinstance(value, bool):  # The text "false" would be true.
+    if not isinstance(value, bool):  # The text "false" would count as true.
         raise TypeError(f"{name} must be True or False, not {value!r}")
 
 
 def _check_run_id(run_id: object) -> None:
+    """This allows more than ``start`` does, since ``run_durable`` takes any text as an id."""
     if not isinstance(run_id, str):
         raise TypeError(f"run_id must be a string, not {run_id!r}")
     try:

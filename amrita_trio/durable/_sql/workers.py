@@ -17,18 +17,22 @@ from .queues import WorkflowOffer, try_refused_again
 from .runs import Run
 
 _FORGOTTEN_AFTER_SECONDS = 3600.0
+_LARGEST_INTEGER = 2**62  # A user may ask for more concurrency than a column can hold.
 
 
 @attrs.frozen
 class WorkerReport:
+    """What a worker says of itself. It counts as alive for ``lease`` seconds after saying so."""
+
     name: str
     offers: Sequence[WorkflowOffer]
     concurrency: int
-    load: int
+    load: int  # How many runs it has.
     lease: float
 
 
 def sign_on(tx: Transaction, worker: WorkerReport) -> None:
+    """Make a worker's first report, and give it a try at the runs that others could not load."""
     report(tx, worker)
     _forget_the_dead(tx)
     for offer in worker.offers:
@@ -37,19 +41,13 @@ def sign_on(tx: Transaction, worker: WorkerReport) -> None:
 
 def report(tx: Transaction, worker: WorkerReport) -> None:
     now = tx.now()
+    concurrency = min(worker.concurrency, _LARGEST_INTEGER)
     offers = json.dumps([[offer.workflow, offer.shape] for offer in worker.offers])
     tx.do(
         "INSERT INTO workers (name, started, alive_until, concurrency, load, offers) "
         "VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (name) DO UPDATE SET "
         "alive_until = excluded.alive_until, load = excluded.load, offers = excluded.offers",
-        *(
-            worker.name,
-            now,
-            now + worker.lease,
-            min(worker.concurrency, 2**62),
-            worker.load,
-            offers,
-        ),
+        *(worker.name, now, now + worker.lease, concurrency, worker.load, offers),
     )
 
 
@@ -65,42 +63,61 @@ def _forget_the_dead(tx: Transaction) -> None:
     )
 
 
-class Obstacles:
-    """Says why runs are blocked, as of one transaction. It asks the database once at most."""
+class BlockedRuns:
+    """Says why runs are blocked, as of one transaction.
+
+    It asks the database for the time and for the live workers once at most, and only if needed.
+    """
 
     def __init__(self, tx: Transaction) -> None:
         self._tx = tx
         self._now: float | None = None
         self._offers: set[WorkflowOffer] | None = None
 
-    def of(self, run: Run) -> str | None:
+    def reason_for(self, run: Run) -> str | None:
         """None if the run is being run, is not due, or only has to wait for its turn."""
         if run.workflow is None or run.status in FINAL:
             return None
-        if run.due is None and run.next_try is None:
-            return None
-        if self._now is None:
-            self._now = self._tx.now()
-        is_due = run.next_try is not None or (run.due or 0.0) <= self._now
-        reason = self._lack_of_workers(run.workflow, run.shape) if is_due else None
-        if reason is None and run.lease_until is None:
+        reason = None
+        if self._is_due(run):
+            reason = self._lack_of_workers(run.workflow, run.shape)
+        is_queued = run.due is not None or run.next_try is not None
+        if reason is None and is_queued and run.lease_until is None:
             reason = _setback_of(run)
         if reason is not None and run.cancel_requested is not None:
             reason += ". To end it without its FINALLYs, cancel it with force"
         return reason
 
+    def _is_due(self, run: Run) -> bool:
+        """A run that could not be loaded was due then, and so is due still."""
+        if run.next_try is not None:
+            return True
+        return run.due is not None and run.due <= self._time()
+
     def _lack_of_workers(self, workflow: str, shape: str | None) -> str | None:
-        if self._offers is None:
-            rows = self._tx.rows("SELECT offers FROM workers WHERE alive_until > ?", self._now)
-            self._offers = {WorkflowOffer(*pair) for (text,) in rows for pair in json.loads(text)}
-        if any(offer.takes(workflow, shape) for offer in self._offers):
+        offers = self._live_offers()
+        if any(offer.takes(workflow, shape) for offer in offers):
             return None
-        if any(offer.workflow == workflow for offer in self._offers):
+        if any(offer.workflow == workflow for offer in offers):
             return (
                 "no worker has its code: the graph's shape has changed since it was saved. Deploy "
                 'the workflow with on_change="follow", or start a worker with the old graph'
             )
         return f"no worker is running workflow {workflow!r}; start one"
+
+    def _time(self) -> float:
+        if self._now is None:
+            self._now = self._tx.now()
+        return self._now
+
+    def _live_offers(self) -> set[WorkflowOffer]:
+        if self._offers is None:
+            rows = self._tx.rows("SELECT offers FROM workers WHERE alive_until > ?", self._time())
+            self._offers = set()
+            for (text,) in rows:
+                for workflow, shape in json.loads(text):
+                    self._offers.add(WorkflowOffer(workflow, shape))
+        return self._offers
 
 
 def _setback_of(run: Run) -> str | None:

@@ -275,9 +275,9 @@ class _Worker:
         if not shapes:
             return
         backend = self._tenant.backend
-        found = await backend.read(lambda tx: following.find_unheard(tx, shapes))
+        found = await backend.read(lambda tx: following.find_signalled(tx, shapes))
         if found:
-            await backend.change(lambda tx: following.wake(tx, found))
+            await backend.change(lambda tx: following.make_due(tx, found))
 
     async def _claim(self, runs: FlatNursery) -> float:
         """Gives the seconds until it is worth looking again."""

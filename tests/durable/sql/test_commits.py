@@ -72,7 +72,7 @@ async def test_a_wrappers_document_is_opaque(store, ledger, document):
 
 
 async def test_load_and_save_carry_the_parts_in_the_document(store, ledger, monkeypatch):
-    monkeypatch.setattr("amrita_trio.durable._sql.runs.plain_state", lambda *given: given)
+    monkeypatch.setattr("amrita_trio.durable._sql.saves.plain_state", lambda *given: given)
     parts = {"r": "0", "s": "1", "s\U0010ffff": "2", "t": "3"}
     document = {"format": 2, "state": 7}
     await ledger.commit(
@@ -154,7 +154,7 @@ async def test_damage_is_noticed(store, ledger, damage):
 
 
 async def test_a_state_that_lacks_a_part_is_damaged(store, ledger, monkeypatch):
-    monkeypatch.setattr("amrita_trio.durable._sql.runs.plain_state", lambda key, parts: parts[key])
+    monkeypatch.setattr("amrita_trio.durable._sql.saves.plain_state", lambda key, parts: parts[key])
     await ledger.commit(change(document='{"format": 2, "state": "s1"}'))
     with pytest.raises(StoreError, match="'run' is damaged"):
         await store.inspect_run("run")

@@ -5,7 +5,7 @@ import trio
 
 from amrita_trio import ALIAS, BATCH_RUN, FUN_BLOCK, RETRY, TIMEOUT, WAIT, Try
 from amrita_trio.durable import Workflow, run_worker
-from amrita_trio.durable._sql.following import find_unheard
+from amrita_trio.durable._sql.following import find_signalled
 from amrita_trio.machine._shape import shape_of_graph
 from tests.support.bank import Bank
 from tests.support.durable import Notes, go, note
@@ -86,7 +86,7 @@ async def test_a_stray_signal_makes_a_run_follow_only_once(store):
     shapes = {"flow": shape_of_graph(renamed.graph).digest}
 
     async def unheard():
-        return await store._backend.read(lambda tx: find_unheard(tx, shapes))
+        return await store._backend.read(lambda tx: find_signalled(tx, shapes))
 
     assert len(await unheard()) == 1
     async with working(store, renamed):

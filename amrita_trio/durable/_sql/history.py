@@ -1,0 +1,60 @@
+"""The table "history", which has each run's last steps and the other things that happened to it.
+
+A run has ``KEPT_STEPS`` slots there. Each record goes into the slot of its number modulo that
+bound, so it replaces the oldest one and nothing ever has to be deleted.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from itertools import chain
+
+from .._store import KEPT_STEPS, StepRecord
+from .backend import Transaction, in_groups, marks, to_bytes, to_text
+from .runs import Run
+
+_COLUMNS = ("number", "started", "ended", "attempt", "node", "child", "error", "kind")
+_ROWS_AT_ONCE = 90  # A row has twice as many parameters as ``in_groups`` allows for by default.
+
+
+def add(tx: Transaction, run: Run, records: Sequence[StepRecord]) -> int:
+    """Returns the new value of the row's ``last_history``, which the caller has to write."""
+    records = records[-KEPT_STEPS:]
+    rows = []
+    for number, record in enumerate(records, run.last_history + 1):
+        slot = number % KEPT_STEPS
+        node = to_bytes(record.node)
+        error = None if record.error is None else to_bytes(record.error)
+        kind = None if record.kind == "step" else record.kind  # As in the rows of format 2.
+        times = record.started, record.ended
+        rows.append((run.id, slot, number, *times, record.attempt, node, record.child, error, kind))
+    for group in in_groups(rows, _ROWS_AT_ONCE):
+        tx.do(_insertion(len(group)), *chain.from_iterable(group))
+    return run.last_history + len(records)
+
+
+@functools.cache
+def _insertion(row_count: int) -> str:
+    row = f"({marks(2 + len(_COLUMNS))})"
+    replacements = ", ".join(f"{name} = excluded.{name}" for name in _COLUMNS)
+    return (
+        f"INSERT INTO history (run, slot, {', '.join(_COLUMNS)}) VALUES {marks(row_count, row)} "
+        f"ON CONFLICT (run, slot) DO UPDATE SET {replacements}"
+    )
+
+
+def of_run(tx: Transaction, run: Run) -> list[StepRecord]:
+    """The run's records, oldest first."""
+    rows = tx.rows(
+        "SELECT node, child, started, ended, attempt, error, kind FROM history "
+        "WHERE run = ? ORDER BY number",
+        run.id,
+    )
+    records = []
+    for node, child, started, ended, attempt, error, kind in rows:
+        text = None if error is None else to_text(error)
+        records.append(
+            StepRecord(to_text(node), child, started, ended, attempt, text, kind=kind or "step")
+        )
+    return records

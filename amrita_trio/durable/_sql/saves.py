@@ -1,0 +1,148 @@
+"""Writing a ``Change`` to all the tables that it touches, and reading the last save back.
+
+Nothing here asks who owns the run. The caller has done so, in the same transaction.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ...exceptions import SnapshotError
+from .._claim.document import RunDocument
+from .._handle import Change, Stored, all_parts, fields_of
+from .._state.keeper import plain_state
+from .._store import ENDED, FINAL, StoreError, failure_as_json
+from . import documents, history, runs, waits
+from .backend import Transaction, damaged, in_groups, marks, to_bytes
+from .runs import Run
+
+# Ranges of the names of parts. The state's all begin with "s", and the graph's shape is "g".
+_STATE_PARTS = b"s", b"t"
+_SHAPE_PART = b"g", b"g\0"
+_FORMATS_WITH_PARTS = (2, 3)
+
+
+def write(
+    tx: Transaction, run: Run, change: Change, now: float, more: Mapping[str, object]
+) -> None:
+    """Save the change. ``more`` has further columns for the same update of the run's row."""
+    columns = _changed_columns(run, change, now, more)
+    if change.opened:
+        columns["last_wait"] = waits.add(tx, run, change.opened)
+    if change.closed:
+        waits.remove(tx, run, change.closed)
+    if change.status in FINAL and (run.last_wait or change.opened):
+        waits.remove_all(tx, run)
+    if change.set_aside:
+        _copy_signals_aside(tx, run, change.set_aside)
+    if change.taken:
+        columns["inbox"] = run.inbox - _remove_signals(tx, run, change.taken)
+    if change.history:
+        columns["last_history"] = history.add(tx, run, change.history)
+    if not change.parts:
+        runs.update(tx, run, columns)
+        return
+    for group in in_groups(sorted(change.parts.items())):
+        documents.write_parts(tx, run, group, columns)
+        columns = {}  # They have gone along with the first group.
+
+
+def _changed_columns(
+    run: Run, change: Change, now: float, more: Mapping[str, object]
+) -> dict[str, object]:
+    document = to_bytes(change.document)
+    columns: dict[str, object] = {
+        "steps": change.steps,
+        "updated": now,
+        "checksum": documents.document_checksum(change.steps, document),
+        "document": document,
+    }
+    seldom_changed = {
+        **more,
+        "status": change.status,
+        "shape": change.shape or run.shape,
+        "failure": None if change.failure is None else failure_as_json(change.failure),
+        "traceparent": run.traceparent or change.traceparent,
+        "repair": None,  # The owner carries a repair out before its first save.
+    }
+    # A statement that names a column rewrites its indexes, even if the value is the same.
+    for name, value in seldom_changed.items():
+        if value != getattr(run, name):
+            columns[name] = value
+    if change.status in ENDED:
+        columns["ended"] = now
+    elif run.status in ENDED:
+        columns["ended"] = None
+    return columns
+
+
+def _copy_signals_aside(tx: Transaction, run: Run, numbers: Sequence[int]) -> None:
+    for group in in_groups(numbers):
+        tx.do(
+            "INSERT INTO signals_set_aside (run, number, name, sent, payload) "
+            "SELECT run, number, name, sent, payload FROM signals "
+            f"WHERE run = ? AND number IN ({marks(len(group))})",
+            *(run.id, *group),
+        )
+
+
+def _remove_signals(tx: Transaction, run: Run, numbers: Sequence[int]) -> int:
+    """Returns how many of them were still there."""
+    count = 0
+    for group in in_groups(numbers):
+        sql = f"DELETE FROM signals WHERE run = ? AND number IN ({marks(len(group))})"
+        count += tx.change(sql, run.id, *group)
+    return count
+
+
+def clear(tx: Transaction, run: Run) -> Run:
+    """Remove the parts, waits and shape, before a whole document is saved. Returns the new row."""
+    if run.shape is None and not run.parts_checksum and not run.last_wait:
+        return run
+    tx.do("DELETE FROM parts WHERE run = ?", run.id)
+    waits.remove_all(tx, run)
+    columns = {"shape": None, "parts_checksum": 0, "last_wait": 0}
+    runs.update(tx, run, columns)
+    return runs.evolved(run, columns)
+
+
+def read(tx: Transaction, run: Run) -> Stored:
+    return Stored(
+        status=run.status,
+        steps=run.steps,
+        document=documents.read_document(tx, run),
+        parts=documents.read_parts(tx, run),
+        waits=waits.of_run(tx, run),
+        workflow=run.workflow,
+        traceparent=run.traceparent,
+        failure=runs.failure_of(run),
+        repair=runs.repair_of(run),
+    )
+
+
+def state_of(tx: Transaction, run: Run) -> Any:
+    """The state as plain data, or None if the document is opaque. This needs no user's class."""
+    fields = fields_of(documents.read_document(tx, run))
+    if fields is None or "state" not in fields:
+        return None
+    if fields.get("format") not in _FORMATS_WITH_PARTS:
+        return fields["state"]
+    parts = documents.read_parts_between(tx, run, *_STATE_PARTS)
+    try:
+        return plain_state(fields["state"], all_parts(fields, parts))
+    except (LookupError, TypeError, ValueError, SnapshotError) as error:
+        raise damaged(tx, run.run_id) from error
+
+
+def standing_at(tx: Transaction, run: Run) -> str | None:
+    """The node at the run's position, if that can be told.
+
+    This leaves the state unread, since loading that may be what the run's workers die of.
+    """
+    try:
+        shape = documents.read_parts_between(tx, run, *_SHAPE_PART)
+        stored = Stored(run.status, run.steps, documents.read_document(tx, run), shape, ())
+        return RunDocument(stored, run.run_id).standing_at()
+    except (SnapshotError, StoreError):
+        return None

@@ -1,0 +1,67 @@
+"""The table "waits", which lists each run's open waits for those who cannot read its document."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import chain
+
+from ...types import Wait
+from . import runs
+from .backend import Transaction, in_groups, marks, to_bytes, to_text
+from .runs import Run
+
+
+def add(tx: Transaction, run: Run, opened: Sequence[Wait]) -> int:
+    """Returns the new value of the row's ``last_wait``, which the caller has to write.
+
+    A wait that is open already gets its new name and deadline, and keeps its number.
+    """
+    # PostgreSQL refuses a statement that would write the same row twice.
+    latest = {wait.id: wait for wait in opened}
+    rows = []
+    for number, wait in enumerate(latest.values(), run.last_wait + 1):
+        name = None if wait.name is None else to_bytes(wait.name)
+        rows.append((run.id, to_bytes(wait.id), number, name, wait.deadline))
+    for group in in_groups(rows):
+        tx.do(
+            "INSERT INTO waits (run, id, number, name, deadline) "
+            f"VALUES {marks(len(group), '(?, ?, ?, ?, ?)')} ON CONFLICT (run, id) "
+            "DO UPDATE SET name = excluded.name, deadline = excluded.deadline",
+            *chain.from_iterable(group),
+        )
+    return run.last_wait + len(opened)
+
+
+def remove(tx: Transaction, run: Run, wait_ids: Sequence[str]) -> None:
+    runs.delete_from(tx, "waits", run, "id", [to_bytes(wait_id) for wait_id in wait_ids])
+
+
+def remove_all(tx: Transaction, run: Run) -> None:
+    tx.do("DELETE FROM waits WHERE run = ?", run.id)
+
+
+def of_run(tx: Transaction, run: Run) -> list[Wait]:
+    """The run's open waits, oldest first."""
+    if not run.last_wait:
+        return []
+    rows = tx.rows("SELECT id, name, deadline FROM waits WHERE run = ? ORDER BY number", run.id)
+    return [_wait_from(*row) for row in rows]
+
+
+def of_runs(tx: Transaction, found: Iterable[Run]) -> dict[int, list[Wait]]:
+    """As ``of_run``, by the id of each run's row. A run that has no waits is left out."""
+    waits = defaultdict(list)
+    for group in in_groups(run.id for run in found if run.last_wait):
+        rows = tx.rows(
+            "SELECT run, id, name, deadline FROM waits "
+            f"WHERE run IN ({marks(len(group))}) ORDER BY number",
+            *group,
+        )
+        for row_id, wait_id, name, deadline in rows:
+            waits[row_id].append(_wait_from(wait_id, name, deadline))
+    return dict(waits)
+
+
+def _wait_from(wait_id: bytes, name: bytes | None, deadline: float | None) -> Wait:
+    return Wait(to_text(wait_id), None if name is None else to_text(name), deadline)
