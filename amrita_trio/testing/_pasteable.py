@@ -8,18 +8,23 @@ import attrs
 
 
 class Pasteable:
-    """For an attrs class with ``repr=False``."""
+    """A base for an attrs class with ``repr=False``, whose instances appear in failure reports.
+
+    The repr gives required fields by position, and leaves out those that have their default.
+    """
 
     __slots__ = ()
 
     def __repr__(self) -> str:
-        given = []
+        arguments = []
         for field in attrs.fields(type(self)):  # type: ignore[arg-type]
-            if (value := getattr(self, field.name)) != field.default:
-                is_required = field.default is attrs.NOTHING
-                given.append(repr(value) if is_required else f"{field.name}={value!r}")
-        return f"{type(self).__name__}({', '.join(given)})"
+            value = getattr(self, field.name)
+            if field.default is attrs.NOTHING:
+                arguments.append(repr(value))
+            elif value != field.default:
+                arguments.append(f"{field.name}={value!r}")
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        """Or Hypothesis would spell out every field."""
+        """Make Hypothesis print the repr. By itself it spells out every field of an attrs class."""
         printer.text(repr(self))

@@ -1,4 +1,4 @@
-"""A trace of any workflow, for tests."""
+"""Middleware that records which nodes a workflow runs, for tests."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ..runtime.workflow import Middleware, WorkflowInterpreter
 
 @attrs.define
 class Record:
-    """One call of a node. ``result`` is None until it ends."""
+    """One call of a node. ``result`` is None until the call has ended."""
 
     name: str
     address: tuple[int, ...]
@@ -21,7 +21,10 @@ class Record:
 
 @attrs.define(eq=False)
 class Recorder:
-    """Middleware that records each node as it starts. ``inner`` is middleware to run inside it."""
+    """Middleware that records each node as it starts. ``inner`` is middleware to run inside it.
+
+    ``records`` is in the order in which the calls began, so a node that runs others comes first.
+    """
 
     inner: Middleware | None = None
     records: list[Record] = attrs.Factory(list)
@@ -35,7 +38,10 @@ class Recorder:
         record = Record(pc.current_node.name, tuple(pc.pointer))
         self.records.append(record)
         try:
-            value = await (pc.call_node() if self.inner is None else self.inner(pc))
+            if self.inner is None:
+                value = await pc.call_node()
+            else:
+                value = await self.inner(pc)
         except BaseException as error:
             record.result = outcome.Error(error)
             raise

@@ -1,1 +1,15 @@
-"""Fault injection into users' workflows: ``explore`` and ``state_machine``."""
+"""Fault injection into users' workflows: ``explore`` and ``state_machine``.
+
+A user's *scenario* sets a run up, yields it, and checks the result. A *trial* plays the scenario
+once, with faults injected at *fault points*, which the manual calls places.
+
+    search.py, state_machine.py     The two front ends, which choose the faults of each trial.
+    trial_runner.py                 One trial: runs the workflow and injects the faults.
+    fault_points.py                 Finds and names the fault points of a run.
+    subject.py, durable_subject.py  One interface to an interpreter and to a durable run.
+    signal_sender.py                Sends the signals that the user has listed.
+    simulation.py, internals.py     Make a Trio run repeatable.
+    scenario.py                     The public records, and the driving of a scenario's generator.
+    expected_errors.py              Tells the errors that a fault explains from real failures.
+    findings.py                     Checks the choice of faults, and words a failure.
+"""

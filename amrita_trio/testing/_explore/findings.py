@@ -11,60 +11,84 @@ from .trial_runner import TrialRunner
 
 FAULTS = ("terminate", "cancel", "interrupt", "error", "bug", "crash")
 
+_MOST_ERRORS_SHOWN = 3
+_LONGEST_ERROR_TEXT = 300
 
-def chosen(
-    what: str, given: Iterable[str] | None, known: Sequence[str], runner: TrialRunner
+
+def choose_faults(
+    keyword: str, given: Iterable[str] | None, known: Sequence[str], runner: TrialRunner
 ) -> list[str]:
-    """By default all that the scenario allows. If they are refused, ``runner`` is abandoned.
+    """The names that the user has ``given`` for ``keyword``, or by default all that fit the run.
 
-    Only a run that holds promises to outlast a "bug", so any other has to ask for that fault.
+    Which of the ``known`` names fit depends on what the scenario has yielded, so this needs a trial
+    that has begun. If the names are refused, that trial is abandoned.
     """
-    possible = [it for it in known if it != "crash" or runner.subject.is_durable]
+    possible = list(known)
+    if not runner.run.is_durable:
+        possible.remove("crash")
     if given is None:
-        return [it for it in possible if it != "bug" or runner.subject.holds]
+        # Only a run that holds promises to outlast a bug, so any other has to ask for that fault.
+        if not runner.run.holds_at_errors:
+            possible.remove("bug")
+        return possible
     try:
-        if isinstance(given, str) or not isinstance(given, Iterable):
-            raise TypeError(f"{what} is a list of names: write [{given!r}]")
-        names = list(dict.fromkeys(given))
-        for name in (it for it in names if it not in possible):
-            if name == "crash":
-                raise ValueError("only a durable run outlives a 'crash'; yield a DurableRun")
-            raise ValueError(
-                f"there is no {name!r} among the {what}; "
-                + did_you_mean(name, possible, f"choose from {possible}")
-            )
+        return _check_names(keyword, given, possible)
     except BaseException:
         runner.abandon()
         raise
+
+
+def _check_names(keyword: str, given: Iterable[str], possible: list[str]) -> list[str]:
+    """Returns the names in their order, each once."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise TypeError(f"{keyword} is a list of names: write [{given!r}]")
+    names = list(dict.fromkeys(given))
+    for name in names:
+        if name in possible:
+            continue
+        if name == "crash":
+            raise ValueError("only a durable run outlives a 'crash'; yield a DurableRun")
+        hint = did_you_mean(name, possible, f"choose from {possible}")
+        raise ValueError(f"there is no {name!r} among the {keyword}; {hint}")
     return names
 
 
-def verdict(runner: TrialRunner, scenario: Scenario, replay: str) -> None:
-    """Finish the trial, and raise an ``AssertionError`` if it fails."""
+def finish_and_check(runner: TrialRunner, scenario: Scenario, how_to_replay: str) -> None:
+    """Finish the trial. If it fails, raise an ``AssertionError`` that says what was injected."""
     __tracebackhide__ = True
     try:
         runner.finish()
     except Exception as error:
-        cause = "; ".join(map(_summary, search_exceptions(error)[:3]))
-        raise AssertionError(f"{_story(runner, scenario)}: {cause}\n{replay}") from error
-    except BaseException as error:  # Such as that of pytest.fail().
-        error.add_note(f"{_story(runner, scenario)}\n{replay}")
+        leaves = search_exceptions(error)[:_MOST_ERRORS_SHOWN]
+        cause = "; ".join(_describe_error(leaf) for leaf in leaves)
+        message = f"{_describe_trial(runner, scenario)}: {cause}\n{how_to_replay}"
+        raise AssertionError(message) from error
+    except BaseException as error:
+        # The errors of pytest.fail() and of Ctrl-C must keep their class.
+        error.add_note(f"{_describe_trial(runner, scenario)}\n{how_to_replay}")
         raise
 
 
-def _summary(error: BaseException) -> str:
-    line = str(error).partition("\n")[0][:300]
-    return ": ".join(
-        filter(None, [type(error).__name__, line if line.isprintable() else repr(line)])
-    )
+def _describe_error(error: BaseException) -> str:
+    class_name = type(error).__name__
+    first_line = str(error).partition("\n")[0][:_LONGEST_ERROR_TEXT]
+    if not first_line:
+        return class_name
+    if not first_line.isprintable():
+        first_line = repr(first_line)
+    return f"{class_name}: {first_line}"
 
 
-def _story(runner: TrialRunner, scenario: Scenario) -> str:
-    strikes = [
-        f"{kind!r} at {place.name}" + (f", address {list(place.address)}" if place.address else "")
-        for kind, place in runner.injected
-    ]
-    story = f"{name_of(scenario)} fails with {'; then '.join(strikes) or 'no fault'}"
+def _describe_trial(runner: TrialRunner, scenario: Scenario) -> str:
+    faults = []
+    for kind, point in runner.injected:
+        fault = f"{kind!r} at {point.name}"
+        if point.address:
+            fault += f", address {list(point.address)}"
+        faults.append(fault)
+    description = f"{name_of(scenario)} fails with {'; then '.join(faults) or 'no fault'}"
     if runner.left_waiting:
-        return f"{story}, left waiting for {', '.join(map(repr, runner.left_waiting))}"
-    return f"{story}, cancelled at its budget" if runner.was_cut else story
+        description += f", left waiting for {', '.join(map(repr, runner.left_waiting))}"
+    elif runner.was_cut:
+        description += ", cancelled at its budget"
+    return description

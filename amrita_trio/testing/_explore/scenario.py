@@ -1,4 +1,4 @@
-"""What a scenario is given, what it yields, and what it is told afterwards."""
+"""What a scenario is given, what it yields, what it is told afterwards, and how it is driven."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from .._pasteable import Pasteable
 
 Scenario: TypeAlias = Callable[..., Iterable[Any] | AsyncGenerator[Any, Any]]
 
+_ENDED = object()
+
 
 class InjectedError(Exception):
     """What a node raises under the faults "error" and "bug"."""
@@ -24,7 +26,7 @@ class InjectedError(Exception):
 
 @attrs.frozen(repr=False)
 class Signal(Pasteable):
-    """Sent ``at`` so many seconds into a trial, or else when the run rests in a WAIT for it."""
+    """A signal to send ``at`` so many seconds into a trial, or else when the run waits for it."""
 
     name: str
     value: object = None
@@ -41,7 +43,9 @@ class DurableRun:
     """A durable run of a graph or a ``Workflow``, with ``run_durable``'s keywords."""
 
     def __init__(self, workflow: Any, *, state: Any, **options: Any) -> None:
-        self.workflow, self.state, self.options = workflow, state, options
+        self.workflow = workflow
+        self.state = state
+        self.options = options
 
 
 @attrs.frozen
@@ -59,53 +63,78 @@ def check_scenario(scenario: object) -> None:
 
 
 def check_signals(signals: Iterable[Signal]) -> tuple[Signal, ...]:
-    given = tuple(signals) if isinstance(signals, Iterable) else None
-    if given is None or not all(isinstance(it, Signal) for it in given):
-        raise TypeError(
-            f"signals is a list such as [Signal('approval', True)], not {signals!r:.200}"
-        )
-    return given
+    if isinstance(signals, Iterable):
+        given = tuple(signals)
+        if all(isinstance(signal, Signal) for signal in given):
+            return given
+    raise TypeError(f"signals is a list such as [Signal('approval', True)], not {signals!r:.200}")
 
 
-def call_text(function: str, scenario: Scenario, **given: object) -> str:
-    """The call, with those keywords that are not None."""
-    keywords = [f"{name}={value!r}" for name, value in given.items() if value is not None]
-    return f"{function}({', '.join([name_of(scenario), *keywords])})"
+def format_call(function: str, scenario: Scenario, **keywords: object) -> str:
+    """The source of a call of ``function`` for the scenario, without the keywords that are None."""
+    arguments = [name_of(scenario)]
+    for name, value in keywords.items():
+        if value is not None:
+            arguments.append(f"{name}={value!r}")
+    return f"{function}({', '.join(arguments)})"
 
 
-async def play(
+async def play_scenario(
     scenario: Scenario, nursery: trio.Nursery, run: Callable[[Any], Awaitable[Trial]]
 ) -> None:
-    """As a context manager is driven: an error of ``run`` is raised at the ``yield``."""
-    parameters = inspect.signature(scenario).parameters.values()
-    wanted = [nursery for it in parameters if it.name == "nursery"]
-    steps = scenario(nursery=nursery) if wanted else scenario()
-    if not isinstance(steps, Generator | AsyncGenerator):
-        if inspect.iscoroutine(steps):
-            steps.close()
-        raise TypeError(
-            f"scenario {name_of(scenario)!r} must `yield` an interpreter, and check what it did"
-        )
-    if (subject := await _resume(steps, "send", None)) is _OVER:
+    """Drive the scenario as a context manager is driven, with ``run`` as the body of the block.
+
+    ``run`` gets what the scenario yields. Its result is the value of the ``yield``, and its error
+    is raised there.
+    """
+    generator = _call_scenario(scenario, nursery)
+    yielded = await _send(generator, None)
+    if yielded is _ENDED:
         raise TypeError(f"scenario {name_of(scenario)!r} has ended without a `yield`; add one")
     try:
-        trial = await run(subject)
+        trial = await run(yielded)
     except BaseException as error:
-        more = await _resume(steps, "throw", error)
+        yielded_again = await _throw(generator, error)
     else:
-        more = await _resume(steps, "send", trial)
-    if more is not _OVER:
+        yielded_again = await _send(generator, trial)
+    if yielded_again is not _ENDED:
+        # Throwing the error in lets the scenario clean up, and shows the line of the second yield.
         problem = f"scenario {name_of(scenario)!r} yields twice; give each run a scenario"
-        await _resume(steps, "throw", TypeError(problem))
+        await _throw(generator, TypeError(problem))
 
 
-_OVER = object()
+_AnyGenerator: TypeAlias = Generator[Any, Any, Any] | AsyncGenerator[Any, Any]
 
 
-async def _resume(steps: Any, how: str, value: object) -> object:
+def _call_scenario(scenario: Scenario, nursery: trio.Nursery) -> _AnyGenerator:
+    if "nursery" in inspect.signature(scenario).parameters:
+        generator = scenario(nursery=nursery)
+    else:
+        generator = scenario()
+    if isinstance(generator, Generator | AsyncGenerator):
+        return generator
+    if inspect.iscoroutine(generator):
+        generator.close()  # Python would otherwise warn that it was never awaited.
+    raise TypeError(
+        f"scenario {name_of(scenario)!r} must `yield` an interpreter, and check what it did"
+    )
+
+
+async def _send(generator: _AnyGenerator, value: object) -> object:
+    """Resume the generator with a value. Returns what it yields next, or ``_ENDED``."""
     try:
-        if isinstance(steps, Generator):
-            return getattr(steps, how)(value)
-        return await getattr(steps, f"a{how}")(value)
+        if isinstance(generator, Generator):
+            return generator.send(value)
+        return await generator.asend(value)
     except (StopIteration, StopAsyncIteration):
-        return _OVER
+        return _ENDED
+
+
+async def _throw(generator: _AnyGenerator, error: BaseException) -> object:
+    """Raise an error in the generator. Returns what it yields next, or ``_ENDED``."""
+    try:
+        if isinstance(generator, Generator):
+            return generator.throw(error)
+        return await generator.athrow(error)
+    except (StopIteration, StopAsyncIteration):
+        return _ENDED

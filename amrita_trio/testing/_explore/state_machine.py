@@ -1,7 +1,10 @@
 """A Hypothesis state machine whose rules are the things that can happen to a scenario's run.
 
-The run is live, and stands still between two rules. Each lets it pass so many places, and acts at
-the next one.
+Each instance of the machine is one trial. The run is live, and stands still between two rules. Each
+rule lets it pass ``after`` fault points, and acts at the next one.
+
+What Hypothesis draws for a seed depends on the names of the rules and on their strategies. To
+change either changes what users' seeded tests find.
 """
 
 from __future__ import annotations
@@ -15,61 +18,82 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 
 from ...node.core import NodeComposeRendered
 from ...runtime.workflow import WorkflowInterpreter
-from .findings import FAULTS, chosen, verdict
-from .scenario import Scenario, Signal, call_text, check_scenario, check_signals
-from .trial_runner import TrialRunner, TrialSettings, address_in
+from .findings import FAULTS, choose_faults, finish_and_check
+from .scenario import Scenario, Signal, check_scenario, check_signals, format_call
+from .trial_runner import TrialRunner, TrialSettings, resolve_target
 
 Target: TypeAlias = str | Sequence[int]
 
 _RULES = (*FAULTS, "pause", "send", "restore", "jump", "call")
-_LENGTH = 3000
+_MAX_POINTS = 3000
 
 
-def _own(choices: Callable[[Any], Sequence[Any]]) -> st.SearchStrategy[Any]:
+def _sampled_from_machine(choices: Callable[[Any], Sequence[Any]]) -> st.SearchStrategy[Any]:
+    """A strategy for one of ``choices(machine)``, which are not known before ``begin`` has run."""
     return st.runner().flatmap(lambda machine: st.sampled_from(choices(machine)))
 
 
-def _rule(**arguments: Any) -> Callable[[Callable[..., None]], Any]:
-    # Half of the rules come hard on the heels of the last, and the others anywhere in the run.
-    after = st.integers(0, 3) | _own(lambda machine: range(machine._places + 1))
+def _rule(**strategies: Any) -> Callable[[Callable[..., None]], Any]:
+    """Make a method a rule that takes ``after``, and that is used only if its name is enabled."""
+    # Half of the rules act right after the previous one, and the others anywhere in the run.
+    soon = st.integers(0, 3)
+    anywhere = _sampled_from_machine(lambda machine: range(machine._point_count + 1))
+    after = soon | anywhere
 
     def decorate(method: Callable[..., None]) -> Any:
-        is_on = precondition(lambda machine: method.__name__ in machine._enabled)
-        as_rule: Any = rule(after=after, **arguments)
-        return is_on(as_rule(method))
+        if_enabled = precondition(lambda machine: method.__name__ in machine._enabled_rules)
+        as_rule: Any = rule(after=after, **strategies)
+        return if_enabled(as_rule(method))
 
     return decorate
 
 
 class ScenarioMachine(RuleBasedStateMachine):
-    _setting: ClassVar[TrialSettings]
-    _rules: ClassVar[Iterable[str] | None]
+    """The base of what ``state_machine`` returns. Its subclass has the user's arguments.
+
+    An instance owns the runner of one trial, from ``begin`` until ``teardown``.
+    """
+
+    _trial_settings: ClassVar[TrialSettings]
+    _given_rules: ClassVar[Iterable[str] | None]
     _given_targets: ClassVar[list[Target] | None]
-    _places: ClassVar[int | None] = None  # Those of an undisturbed run.
+    # How many fault points an undisturbed run has. The first instance finds that out for all.
+    _point_count: ClassVar[int | None] = None
     _runner: TrialRunner | None = None
 
     @property
     def pc(self) -> WorkflowInterpreter[Any] | None:
         """The top interpreter of the present run, for the invariants of a subclass."""
-        return None if self._runner is None else self._runner.subject.pc
+        if self._runner is None:
+            return None
+        return self._runner.run.pc
 
     @initialize(schedule=st.integers(0, 2**16))
     def begin(self, schedule: int) -> None:
-        if self._places is None:
-            self._finish(undisturbed := TrialRunner(self._setting, 0))
-            type(self)._places = len(undisturbed.places)
-        runner = TrialRunner(self._setting, schedule)
-        self._enabled = ["advance", *chosen("rules", self._rules, _RULES, runner)]
-        self._runner, graph = runner, runner.subject.graph
-        self._targets = self._given_targets or [*graph.alias2vector_map, *_addresses(graph)]
-        for target in self._targets:
-            graph.calc.find_addr(address_in(graph, target))
-        if not self._setting.signals and "send" in self._enabled:
-            if self._rules is not None:
-                raise ValueError("the rule 'send' has nothing to send; pass signals=")
-            self._enabled.remove("send")
+        """Start the trial. ``schedule`` is its seed."""
+        if self._point_count is None:
+            undisturbed = TrialRunner(self._trial_settings, seed=0)
+            self._finish(undisturbed)
+            type(self)._point_count = len(undisturbed.points_passed)
 
-    # Hypothesis does not shrink its simplest example, so the first rule by name has to be harmless.
+        runner = TrialRunner(self._trial_settings, seed=schedule)
+        rules = choose_faults("rules", self._given_rules, _RULES, runner)
+        self._enabled_rules = ["advance", *rules]
+        # From here on teardown() finishes the trial, also if one of the checks below fails.
+        self._runner = runner
+
+        graph = runner.run.graph
+        self._targets = self._given_targets or [*graph.alias2vector_map, *_all_addresses(graph)]
+        for target in self._targets:
+            graph.calc.find_addr(resolve_target(graph, target))  # This raises if there is none.
+
+        if not self._trial_settings.signals and "send" in self._enabled_rules:
+            if self._given_rules is not None:
+                raise ValueError("the rule 'send' has nothing to send; pass signals=")
+            self._enabled_rules.remove("send")
+
+    # Hypothesis does not shrink its simplest example, which uses the first rule by name. So that
+    # rule has to be harmless, or it would stay in every report.
     @_rule()
     def advance(self, after: int) -> None:
         self._inject("advance", after)
@@ -98,7 +122,7 @@ class ScenarioMachine(RuleBasedStateMachine):
     def pause(self, after: int, seconds: float) -> None:
         self._inject("pause", after, seconds)
 
-    @_rule(signal=_own(lambda machine: machine._setting.signals))
+    @_rule(signal=_sampled_from_machine(lambda machine: machine._trial_settings.signals))
     def send(self, after: int, signal: Signal) -> None:
         self._inject("send", after, signal)
 
@@ -106,36 +130,37 @@ class ScenarioMachine(RuleBasedStateMachine):
     def restore(self, after: int) -> None:
         self._inject("restore", after)
 
-    @_rule(to=_own(lambda machine: machine._targets))
+    @_rule(to=_sampled_from_machine(lambda machine: machine._targets))
     def jump(self, after: int, to: Target) -> None:
         self._inject("jump", after, to)
 
-    @_rule(to=_own(lambda machine: machine._targets))
+    @_rule(to=_sampled_from_machine(lambda machine: machine._targets))
     def call(self, after: int, to: Target) -> None:
         self._inject("call", after, to)
 
     def teardown(self) -> None:
         __tracebackhide__ = True
-        runner, self._runner = self._runner, None
+        runner = self._runner
+        self._runner = None
         if runner is not None:
             self._finish(runner)
 
     def _inject(self, kind: str, after: int, argument: object = None) -> None:
         assert self._runner is not None, "call begin() first"
-        passed = itertools.count()
-        self._runner.inject(kind, lambda _: next(passed) >= after, argument)
+        points_passed = itertools.count()
+        self._runner.inject(kind, lambda point: next(points_passed) >= after, argument)
 
     def _finish(self, runner: TrialRunner) -> None:
         __tracebackhide__ = True
-        verdict(
-            runner, self._setting.scenario, "To replay it, paste the steps that Hypothesis prints."
-        )
+        how_to_replay = "To replay it, paste the steps that Hypothesis prints."
+        finish_and_check(runner, self._trial_settings.scenario, how_to_replay)
 
 
 class _MachineWithBugs(ScenarioMachine):
-    """Even a rule that is off changes what Hypothesis draws, and so what a seeded test finds.
+    """Adds the rule "bug", for a machine that has all rules or that names this one.
 
-    This rule is newer than the others, so a machine that names its rules has it only on request.
+    Even a rule that is not enabled changes what Hypothesis draws. Seeded tests that name their
+    rules must keep finding what they find with release 1.1.0, which lacks this rule.
     """
 
     @_rule()
@@ -157,32 +182,40 @@ def state_machine(
     by default all that the graph has.
     """
     check_scenario(scenario)
-    setting = TrialSettings(scenario, check_signals(signals), resume, _LENGTH)
-    rules, targets = _kept("rules", rules), _kept("targets", targets)
-    # Hypothesis reports `state = <the name of the class>()`, which this name makes true.
-    name = call_text(
+    settings = TrialSettings(scenario, check_signals(signals), resume, _MAX_POINTS)
+    rules = _check_optional_list("rules", rules)
+    targets = _check_optional_list("targets", targets)
+    # A report by Hypothesis begins with `state = <the name of the class>()`. If the class is named
+    # after the call that makes it, the report can be pasted as it is.
+    class_name = format_call(
         "state_machine",
         scenario,
         rules=rules,
-        signals=[*setting.signals] or None,
+        signals=list(settings.signals) or None,
         targets=targets,
         resume=resume,
     )
-    fields = {"_setting": setting, "_rules": rules, "_given_targets": targets}
-    base = _MachineWithBugs if rules is None or "bug" in rules else ScenarioMachine
-    return type(name, (base,), fields)
+    base = ScenarioMachine
+    if rules is None or "bug" in rules:
+        base = _MachineWithBugs
+    attributes = {"_trial_settings": settings, "_given_rules": rules, "_given_targets": targets}
+    return type(class_name, (base,), attributes)
 
 
-def _kept(what: str, given: Iterable[Any] | None) -> list[Any] | None:
+def _check_optional_list(keyword: str, given: Iterable[Any] | None) -> list[Any] | None:
+    if given is None:
+        return None
     if isinstance(given, str):
-        raise TypeError(f"{what} is a list: write [{given!r}]")
-    if (kept := None if given is None else list(given)) == []:
-        raise ValueError(f"{what} is empty; name some, or leave it out for all")
-    return kept
+        raise TypeError(f"{keyword} is a list: write [{given!r}]")
+    items = list(given)
+    if not items:
+        raise ValueError(f"{keyword} is empty; name some, or leave it out for all")
+    return items
 
 
-def _addresses(container: NodeComposeRendered) -> Iterator[list[int]]:
+def _all_addresses(container: NodeComposeRendered) -> Iterator[list[int]]:
     for index, item in enumerate(container):
         yield [index]
         if isinstance(item, NodeComposeRendered):
-            yield from ([index, *rest] for rest in _addresses(item))
+            for inner_address in _all_addresses(item):
+                yield [index, *inner_address]

@@ -1,17 +1,25 @@
-"""One trial of a scenario: its run, in a simulation, and the things that are done to it.
+"""One trial of a scenario: its run, inside a simulation, and the faults that are injected into it.
 
-A caller ``strike``s any number of times, and then ``finish``es. A strike is made ready, and the
-simulation goes on until a place takes it. A run that a fault has ended is started again if another
-strike is ready by then, or if the trial is one that resumes. To start a failed run again is what an
-operator's retry does. A held run that is not resumed is given up, so that its FINALLYs run.
+The caller is outside Trio. It calls ``inject`` any number of times, and then ``finish``.
+
+``inject`` leaves a *pending* injection, and advances the simulation until a fault point accepts
+that. The simulation then stands still until the next call. Wherever the code inside the simulation
+needs to know whether another injection follows, it first passes a checkpoint, which gives the
+caller its turn.
+
+A fault may end the run. The runner starts the run again if another injection is pending by then, or
+if the trial is one that resumes. For a failed run, that is what an operator's retry does. A held
+run that is not resumed is given up, so that its FINALLYs run before the scenario's check.
+
+A trial always ends. A watchdog ends one in which nothing is left to happen, and a budget ends one
+that goes on for ever.
 """
 
 from __future__ import annotations
 
-import traceback
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from contextvars import copy_context
+from contextvars import Context, copy_context
 from functools import partial
 from typing import Any
 
@@ -20,328 +28,380 @@ import trio
 import trio.testing
 
 from ..._nursery import FlatNursery
-from ...exceptions import (
-    BreakLoop,
-    DependsResolveFailed,
-    IllegalState,
-    StreamStateError,
-    search_exceptions,
-)
+from ...exceptions import StreamStateError
 from ...node.core import NodeComposeRendered
 from ...observers import EndingKind, Fact
 from ...runtime._driver import interceptor
 from ...runtime.workflow import WorkflowInterpreter
+from .expected_errors import SimulatedCrash, is_expected, is_injected
 from .fault_points import FaultPoint, FaultPointFinder, RunningStep
-from .scenario import InjectedError, Scenario, Signal, Trial, play
-from .script import SignalSender, send
+from .scenario import InjectedError, Scenario, Signal, Trial, play_scenario
+from .signal_sender import SignalSender, send_unless_refused
 from .simulation import Simulation
-from .subject import RunUnderTest, subject_for
+from .subject import RunUnderTest, run_under_test
 
-_ETERNITY = 1e9  # The clock gets this far only if nothing else is left to happen.
-_TICKS_A_PLACE = 30
+# The virtual clock gets this far only if nothing else is left to happen.
+_WATCHDOG_SECONDS = 1e9
+# A loop of bare jumps passes no fault point, so the budget also limits how often tasks may run.
+_TASK_STEPS_PER_POINT = 30
 _SECONDS_TO_MEND_A_BUG = 3600
-_RAISING = ("error", "bug")
-_STOPS = ("terminate", "cancel", "interrupt", "restore")
-# What the engine says when nodes are run out of their order, or are held up.
-_ASTRAY = (BreakLoop, DependsResolveFailed, IllegalState, IndexError, OverflowError)
-_EXCUSES = {"jump": _ASTRAY, "call": _ASTRAY, "pause": (TimeoutError,)}
-
-
-class _SimulatedCrash(Exception):
-    pass
 
 
 @attrs.frozen
 class TrialSettings:
-    """``length`` is how many places a run may pass, from its start or from the last strike."""
+    """What all trials of a scenario share.
+
+    ``max_points`` is how many fault points a run may pass, from its start or from the last fault.
+    """
 
     scenario: Scenario
     signals: Sequence[Signal]
     resume: bool | None
-    length: int
+    max_points: int
 
 
 @attrs.frozen
 class _Injection:
+    """A fault, or another rule of the state machine, for the first point that it ``accepts``."""
+
     kind: str
-    takes: Callable[[FaultPoint], bool]
+    accepts: Callable[[FaultPoint], bool]
     argument: Any
 
 
-class TrialRunner:
-    subject: RunUnderTest
+def can_inject(kind: str, point: FaultPoint) -> bool:
+    return point.can_raise or kind not in ("error", "bug")
 
-    def __init__(self, setting: TrialSettings, seed: int) -> None:
-        self.places: list[FaultPoint] = []
+
+def resolve_target(graph: NodeComposeRendered, target: str | Sequence[int]) -> Sequence[int]:
+    """The address for a jump or a call, which is given as an alias or as an address."""
+    if isinstance(target, str):
+        return graph.calc.resolve_alias(target)
+    return target
+
+
+class TrialRunner:
+    """Owns the simulation of one trial, and the record of what has happened in it.
+
+    The constructor plays the scenario as far as its ``yield``, and raises any error up to there.
+    After that the caller must call ``finish`` or ``abandon``, or the simulation would stay open.
+    """
+
+    # These exist from the moment that the scenario has yielded.
+    run: RunUnderTest
+    _base_context: Context  # Has the interceptor, and is outside every step.
+    _trial_scope: trio.CancelScope  # Around all runs and injected calls.
+    _run_scope: trio.CancelScope  # Around the present run. The fault "cancel" cancels this.
+    _helper_nursery: FlatNursery  # For tasks that are cancelled when the last run has ended.
+    _call_nursery: FlatNursery  # For injected calls, which the trial waits for.
+
+    def __init__(self, settings: TrialSettings, seed: int) -> None:
+        self.points_passed: list[FaultPoint] = []
         self.injected: list[tuple[str, FaultPoint]] = []
-        self.has_begun = False  # If not, an error is a mistake in the scenario, and no finding.
-        self.was_cut = False
-        self.left_waiting: list[str] = []
-        self._setting = setting
-        self._ready: _Injection | None = None
-        self._faults: set[str] = set()  # The strikes that have asked the present run to end.
-        self._bugs: set[object] = set()  # The spots that raise until the run has failed.
-        self._call_ends: list[trio.Event] = []
-        self._errors: list[Exception] = []
+        self.was_cut = False  # Whether the budget has ended the trial.
+        self.left_waiting: list[str] = []  # The signals that the run waited for in vain.
+
+        self._settings = settings
+        self._has_begun = False
         self._is_over = False
-        self._room, self._ticks = setting.length, setting.length * _TICKS_A_PLACE
-        self._finder, self._sender = (
-            FaultPointFinder(self._reach, self._tick),
-            SignalSender(setting.signals),
-        )
+        self._pending: _Injection | None = None
+        self._stops_requested: set[str] = set()  # The faults that asked the present run to end.
+        self._sites_with_bugs: set[Hashable] = set()  # These raise until the run has failed.
+        self._call_ended_events: list[trio.Event] = []
+        self._unexpected_errors: list[Exception] = []
+        self._renew_budget()
+
+        self._finder = FaultPointFinder(self._on_point, self._on_task_step)
+        self._sender = SignalSender(settings.signals)
         self._simulation = Simulation(self._main, seed, [self._finder])
-        self._simulation.run_until(lambda: self.has_begun)
-        if not self.has_begun:
+        self._simulation.run_until(lambda: self._has_begun)
+        if not self._has_begun:
+            # An error before the first run is a mistake in the scenario, and no finding.
             self.finish()
 
-    def inject(self, kind: str, takes: Callable[[FaultPoint], bool], argument: Any = None) -> None:
-        """At the next place that ``takes`` it, if there is one."""
-        self._ready = _Injection(kind, takes, argument)
-        self._simulation.run_until(lambda: self._ready is None)
-        self._ready = None
+    # The caller's side, outside Trio
+
+    def inject(
+        self, kind: str, accepts: Callable[[FaultPoint], bool], argument: Any = None
+    ) -> None:
+        """Run on to the next point that ``accepts`` is true of, and inject the fault there.
+
+        If no such point comes, the trial runs to its end and nothing is injected.
+        """
+        self._pending = _Injection(kind, accepts, argument)
+        self._simulation.run_until(lambda: self._pending is None)
+        self._pending = None
 
     def finish(self) -> None:
-        """Raises what the scenario does."""
+        """Run the rest of the trial with no further fault, and raise what the scenario raises."""
         self._simulation.finish()
 
     def abandon(self) -> None:
-        self._end()
+        """Cancel the trial, and ignore what the scenario makes of that."""
+        self._cancel_trial()
         with suppress(Exception):
             self.finish()
 
-    # The run
+    # Running the scenario
 
     async def _main(self) -> None:
         try:
             async with trio.open_nursery() as nursery:
-                await play(self._setting.scenario, nursery, self._try)
+                await play_scenario(self._settings.scenario, nursery, self._run_trial)
                 nursery.cancel_scope.cancel()
         except BaseExceptionGroup as group:
             if len(group.exceptions) > 1:
                 raise
-            error = group.exceptions[0]
+            lone_error = group.exceptions[0]
         else:
             return
-        raise error
+        # Outside the handler, so that the group does not become the context of the error.
+        raise lone_error
 
-    async def _try(self, yielded: object) -> Trial:
-        self.subject = subject = subject_for(yielded, self._observe)
+    async def _run_trial(self, yielded: object) -> Trial:
+        """Everything that happens while the scenario stands at its ``yield``."""
+        self.run = run_under_test(yielded, self._observe)
         token = interceptor.set(self._finder.intercept)
-        self._context, self._limit, self.has_begun = copy_context(), trio.CancelScope(), True
+        self._base_context = copy_context()
+        self._trial_scope = trio.CancelScope()
+        self._has_begun = True
         try:
-            await trio.lowlevel.checkpoint()  # The first strike is made ready here.
-            async with FlatNursery() as self._helpers:
-                self._helpers.start_soon(self._watch, name="amrita_trio watchdog")
-                self._sender.start(self._helpers, subject)
-                with self._limit:
-                    async with FlatNursery() as self._calls:
-                        await self._keep_running()
-                self._is_over = True
-                with trio.move_on_after(1):  # The scenario's own tasks may have something to read.
-                    await trio.testing.wait_all_tasks_blocked()
-                self._helpers.cancel("the trial is over")
+            await trio.lowlevel.checkpoint()  # The caller leaves its first injection here.
+            await self._run_with_helpers()
         finally:
             interceptor.reset(token)
-            state = await subject.close()
-        if self._errors:
-            errors = self._errors
-            raise errors[0] if len(errors) == 1 else ExceptionGroup("errors of the trial", errors)
-        ending: EndingKind = "waiting" if self.left_waiting else subject.ending
-        return Trial(tuple(kind for kind, _ in self.injected), ending, state)
+            state = await self.run.close()
+        if len(self._unexpected_errors) == 1:
+            raise self._unexpected_errors[0]
+        if self._unexpected_errors:
+            raise ExceptionGroup("errors of the trial", self._unexpected_errors)
+        ending: EndingKind = "waiting" if self.left_waiting else self.run.ending
+        return Trial(self._injected_kinds(), ending, state)
 
-    async def _keep_running(self) -> None:
+    async def _run_with_helpers(self) -> None:
+        async with FlatNursery() as self._helper_nursery:
+            self._helper_nursery.start_soon(self._watchdog, name="amrita_trio watchdog")
+            self._sender.start(self._helper_nursery, self.run)
+            with self._trial_scope:
+                async with FlatNursery() as self._call_nursery:
+                    await self._run_repeatedly()
+            self._is_over = True
+            # The scenario's own tasks may still have some of the run's output to read.
+            with trio.move_on_after(1):
+                await trio.testing.wait_all_tasks_blocked()
+            self._helper_nursery.cancel("the trial is over")
+
+    async def _run_repeatedly(self) -> None:
         while await self._run_once():
-            await trio.lowlevel.checkpoint()  # The next strike, if any, is made ready here.
-            faults, self._faults = self._faults, set()
-            has_failed = self.subject.ending == "failed" and "crash" not in faults
-            if has_failed and self._bugs:
+            await trio.lowlevel.checkpoint()  # The caller leaves its next injection here, if any.
+            stops = self._stops_requested
+            self._stops_requested = set()
+            has_failed = self.run.ending == "failed" and "crash" not in stops
+            if has_failed and self._sites_with_bugs:
                 await trio.sleep(_SECONDS_TO_MEND_A_BUG)
-                self._bugs.clear()
-            elif not self._goes_on(faults):
-                if has_failed and self.subject.holds:
-                    await self.subject.give_up()
+                self._sites_with_bugs.clear()
+            elif not self._should_run_again(stops):
+                if self.run.ending == "suspended":
+                    # A suspended run owes its FINALLYs to the run that ends it, so make one.
+                    self._request_stop("terminate")
+                    continue
+                if has_failed and self.run.holds_at_errors:
+                    await self.run.give_up()
                     await self._run_once()
                 return
-            if "restore" in faults:
-                await self._until_calls_are_over()
-                self.subject.restore()
-
-    async def _until_calls_are_over(self) -> None:
-        """No snapshot can be taken while an injected call is running."""
-        for call in self._call_ends:
-            await call.wait()
+            if "restore" in stops:
+                # No snapshot can be taken while an injected call is running.
+                for call_ended in self._call_ended_events:
+                    await call_ended.wait()
+                self.run.restore()
 
     async def _run_once(self) -> bool:
-        """False if it has failed in a way that running it again would only repeat."""
-        with trio.CancelScope() as self._scope:
+        """Returns False if the run has failed by itself, which another run would only repeat."""
+        with trio.CancelScope() as self._run_scope:
             try:
-                await self.subject.run()
+                await self.run.run()
             except Exception as error:
-                self._judge(error)
-                return all(map(_is_injected, search_exceptions(error)))
+                self._note_if_unexpected(error)
+                return is_injected(error)
         return True
 
-    def _goes_on(self, faults: set[str]) -> bool:
-        ending, is_durable = self.subject.ending, self.subject.is_durable
-        if "crash" in faults:
+    def _should_run_again(self, stops: set[str]) -> bool:
+        """Whether the run that has just ended goes on. ``stops`` are the faults that ended it."""
+        ending = self.run.ending
+        if "crash" in stops:
             return True
-        if ending == "finished" or (ending == "interrupted" and is_durable):
+        if ending == "finished":
             return False
-        if not faults and ending != "failed":
+        if ending == "interrupted" and self.run.is_durable:  # The store counts that as finished.
+            return False
+        if not stops and ending != "failed":  # The workflow has ended the run by itself.
             return ending == "suspended"
-        resumes = is_durable if self._setting.resume is None else self._setting.resume
-        if resumes or self._ready or "restore" in faults:
+        if self._pending is not None or "restore" in stops:
             return True
-        if ending == "suspended":  # It owes its FINALLYs to the run that ends it.
-            self._stop("terminate")
-        return ending == "suspended"
-
-    def _judge(self, error: Exception) -> None:
-        excuses = tuple(it for kind, _ in self.injected for it in _EXCUSES.get(kind, ()))
-        if not all(
-            _is_injected(leaf) or (isinstance(leaf, excuses) and _is_the_engines(leaf))
-            for leaf in search_exceptions(error)
-        ):
-            self._errors.append(error)
-
-    async def _watch(self) -> None:
-        await trio.sleep(_ETERNITY)
-        self.left_waiting = sorted({it.name for it in await self.subject.waits() if it.name})
-        if not self.left_waiting:
-            steps = ", ".join(step.name for step in self._finder.running) or "a pause"
-            self._errors.append(
-                AssertionError(
-                    f"the run never ends: it is stuck in {steps}. If that waits for the outside "
-                    "world, have the scenario stand in for it"
-                )
-            )
-        self._end()
-
-    def _end(self) -> None:
-        self._is_over = True
-        self._limit.cancel()
+        if self._settings.resume is None:
+            return self.run.is_durable
+        return self._settings.resume
 
     def _observe(self, fact: Fact) -> None:
         self._finder.observe(fact)
         self._sender.observe(fact)
 
-    def _tick(self) -> None:
-        self._ticks -= 1
-        if self._ticks < 0 and self.has_begun and not self._is_over:
-            self.was_cut = True
-            self._end()
-        elif self._ticks < -self._setting.length * _TICKS_A_PLACE:
-            self._simulation.clock.jump(1)  # Or a FINALLY that spins would never run out of time.
+    def _injected_kinds(self) -> tuple[str, ...]:
+        return tuple(kind for kind, _ in self.injected)
 
-    # Strikes
-
-    def _reach(self, place: FaultPoint, step: RunningStep | None) -> None:
-        if self._is_over or "crash" in self._faults:
-            return
-        if not self._room:
-            self.was_cut = True
-            self._end()
-            return
-        self._room -= 1
-        self.places.append(place)
-        if place.spot in self._bugs and place.can_raise and step is not None:
-            step.fail(InjectedError(f"at {place.name}"))
-        injection = self._ready
-        if injection is not None and applies(injection.kind, place) and injection.takes(place):
-            self._ready = None
-            if injection.kind == "advance":
-                return
-            self.injected.append((injection.kind, place))
-            self._room = self._setting.length
-            self._ticks = self._room * _TICKS_A_PLACE
-            with self._noting_errors():
-                self._carry_out(injection.kind, injection.argument, place, step)
+    def _note_if_unexpected(self, error: Exception) -> None:
+        if not is_expected(error, self._injected_kinds()):
+            self._unexpected_errors.append(error)
 
     @contextmanager
-    def _noting_errors(self) -> Iterator[None]:
+    def _noting_unexpected_errors(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            self._judge(error)
+            self._note_if_unexpected(error)
+
+    # Ending a trial that would not end by itself
+
+    async def _watchdog(self) -> None:
+        """End a trial in which nothing is left to happen. Only a wait for a signal excuses that."""
+        await trio.sleep(_WATCHDOG_SECONDS)
+        waits = await self.run.waits()
+        self.left_waiting = sorted({wait.name for wait in waits if wait.name})
+        if not self.left_waiting:
+            stuck_in = ", ".join(step.name for step in self._finder.running_steps) or "a pause"
+            self._unexpected_errors.append(
+                AssertionError(
+                    f"the run never ends: it is stuck in {stuck_in}. If that waits for the outside "
+                    "world, have the scenario stand in for it"
+                )
+            )
+        self._cancel_trial()
+
+    def _renew_budget(self) -> None:
+        self._points_left = self._settings.max_points
+        self._task_steps_left = self._settings.max_points * _TASK_STEPS_PER_POINT
+
+    def _on_task_step(self) -> None:
+        self._task_steps_left -= 1
+        if self._task_steps_left < 0 and self._has_begun and not self._is_over:
+            self._cut_at_budget()
+        elif self._task_steps_left < -self._settings.max_points * _TASK_STEPS_PER_POINT:
+            # The cancelled run has used a second budget, so a FINALLY is spinning. The clock jumps
+            # only when all tasks are idle, so that FINALLY's time limit would never be reached.
+            self._simulation.clock.jump(1)
+
+    def _cut_at_budget(self) -> None:
+        self.was_cut = True
+        self._cancel_trial()
+
+    def _cancel_trial(self) -> None:
+        self._is_over = True
+        self._trial_scope.cancel()
+
+    # Injecting
+
+    def _on_point(self, point: FaultPoint, step: RunningStep | None) -> None:
+        """The run has come to a fault point. ``step`` is None in a pause."""
+        # What a run does while it unwinds from a crash would not happen in a dead process.
+        if self._is_over or "crash" in self._stops_requested:
+            return
+        if not self._points_left:
+            self._cut_at_budget()
+            return
+        self._points_left -= 1
+        self.points_passed.append(point)
+        if point.site in self._sites_with_bugs and point.can_raise:
+            _raise_in(step, point)
+
+        injection = self._pending
+        if injection is None or not can_inject(injection.kind, point):
+            return
+        if not injection.accepts(point):
+            return
+        self._pending = None
+        if injection.kind == "advance":  # This rule of the state machine only lets the run go on.
+            return
+        self.injected.append((injection.kind, point))
+        self._renew_budget()
+        with self._noting_unexpected_errors():
+            self._carry_out(injection, point, step)
 
     def _carry_out(
-        self, kind: str, argument: Any, place: FaultPoint, step: RunningStep | None
+        self, injection: _Injection, point: FaultPoint, step: RunningStep | None
     ) -> None:
-        pc = self.subject.pc
+        pc = self.run.pc
         assert pc is not None
-        if kind in _STOPS:
-            self._stop(kind)
-        elif kind in _RAISING and step is not None:
-            if kind == "bug":
-                self._bugs.add(place.spot)
-            step.fail(InjectedError(f"at {place.name}"))
-        elif kind == "crash":
-            self._faults.add(kind)
-            self.subject.crash(crash := _SimulatedCrash())
-            for it in self._finder.running:
-                it.fail(crash)
-        elif kind == "jump":
-            pc.jump_to(address_in(pc.get_graph(), argument))
-        elif kind == "call":
-            self._call_ends.append(trio.Event())
-            address = address_in(pc.get_graph(), argument)
-            self._start(self._calls, partial(self._call, pc, address, self._call_ends[-1]))
-        elif kind == "pause":
-            self._start(self._helpers, partial(self._pause, pc, argument))
-        else:
-            self._start(self._helpers, partial(send, self.subject, argument))
+        match injection.kind:
+            case "terminate" | "cancel" | "interrupt" | "restore":
+                self._request_stop(injection.kind)
+            case "error":
+                _raise_in(step, point)
+            case "bug":
+                self._sites_with_bugs.add(point.site)
+                _raise_in(step, point)
+            case "crash":
+                self._crash()
+            case "jump":
+                pc.jump_to(resolve_target(pc.get_graph(), injection.argument))
+            case "call":
+                self._start_call(pc, resolve_target(pc.get_graph(), injection.argument))
+            case "pause":
+                pause = partial(self._pause, pc, injection.argument)
+                self._start_task(self._helper_nursery, pause)
+            case "send":
+                send = partial(send_unless_refused, self.run, injection.argument)
+                self._start_task(self._helper_nursery, send)
 
-    def _stop(self, kind: str) -> None:
-        pc = self.subject.pc
+    def _request_stop(self, kind: str) -> None:
+        pc = self.run.pc
         assert pc is not None
-        self._faults.add(kind)
+        self._stops_requested.add(kind)
         if kind == "cancel":
-            self._scope.cancel()
+            self._run_scope.cancel()
         elif kind == "interrupt":
             pc.interrupt()
         else:
+            # This stops ``pc`` itself too, and unlike terminate() it does not wait.
             pc.terminate_all_forks(eol=False)
 
-    def _start(self, nursery: FlatNursery, work: Callable[[], Awaitable[object]]) -> None:
-        async def task() -> None:
-            with self._noting_errors():
-                await work()
+    def _crash(self) -> None:
+        self._stops_requested.add("crash")
+        crash = SimulatedCrash()
+        self.run.crash(crash)
+        for step in self._finder.running_steps:
+            step.fail(crash)
 
-        # Not in the context of the step that was struck, or it would count as a part of that.
-        self._context.copy().run(nursery.start_soon, task, name="amrita_trio strike")
+    def _start_call(self, pc: WorkflowInterpreter[Any], address: Sequence[int]) -> None:
+        ended = trio.Event()
 
-    async def _call(
-        self, pc: WorkflowInterpreter[Any], address: Sequence[int], end: trio.Event
-    ) -> None:
-        try:
-            await pc.call_sub(address, interrupt=True)
-        finally:
-            end.set()
+        async def call() -> None:
+            try:
+                await pc.call_sub(address, interrupt=True)
+            finally:
+                ended.set()
+
+        self._call_ended_events.append(ended)
+        self._start_task(self._call_nursery, call)
 
     async def _pause(self, pc: WorkflowInterpreter[Any], seconds: float) -> None:
         with suppress(StreamStateError):  # Another pause is on its way.
             await pc.object_io.wait_to_suspend()
             try:
-                self._reach(FaultPoint("a pause", "a pause"), None)
+                self._on_point(FaultPoint(name="a pause", site="a pause"), None)
                 await trio.sleep(seconds)
             finally:
                 pc.object_io.resume()
 
+    def _start_task(self, nursery: FlatNursery, work: Callable[[], Awaitable[object]]) -> None:
+        async def task() -> None:
+            with self._noting_unexpected_errors():
+                await work()
 
-def applies(kind: str, place: FaultPoint) -> bool:
-    return kind not in _RAISING or place.can_raise
-
-
-def _is_injected(error: BaseException | None) -> bool:
-    while error is not None and not isinstance(error, InjectedError | _SimulatedCrash):
-        error = error.__cause__
-    return error is not None
-
-
-def _is_the_engines(error: BaseException) -> bool:
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    return not frames or frames[-1].f_globals.get("__name__", "").startswith("amrita_trio.")
+        # A new task inherits the present context, which is that of the step at the fault point.
+        # The task would then count as a part of that step, so start it from the trial's context.
+        self._base_context.copy().run(nursery.start_soon, task, name="amrita_trio injection")
 
 
-def address_in(graph: NodeComposeRendered, target: str | Sequence[int]) -> Sequence[int]:
-    return graph.calc.resolve_alias(target) if isinstance(target, str) else target
+def _raise_in(step: RunningStep | None, point: FaultPoint) -> None:
+    assert step is not None, "only a pause has no step, and nothing can raise there"
+    step.fail(InjectedError(f"at {point.name}"))

@@ -33,6 +33,7 @@ from amrita_trio import (
 from amrita_trio.durable import Workflow
 from amrita_trio.testing import DurableRun, InjectedError, Report, Signal, Trial, explore
 from tests.support.common import ROOT
+from tests.support.exploring import failure, trials
 from tests.support.processes import run_python
 from tests.support.scenarios import (
     Order,
@@ -49,28 +50,11 @@ from tests.support.scenarios import (
 FAULTS = ["terminate", "cancel", "interrupt", "error"]
 
 
-def failure(scenario, *arguments, **options):
-    with pytest.raises(AssertionError) as caught:
-        explore(scenario, *arguments, **options)
-    return str(caught.value)
-
-
 def replay(message, scenario):
     call = message.partition("To replay it: ")[2]
     with pytest.raises(AssertionError) as caught:
         eval(call, {"explore": explore, "scenario": scenario, "Signal": Signal})
     return str(caught.value)
-
-
-def trials(make, *arguments, **options):
-    """What the scenario is told in each trial, the undisturbed one first."""
-
-    def scenario():
-        seen.append((yield make()))
-
-    seen = []
-    explore(scenario, *arguments, **options)
-    return seen
 
 
 @Node()

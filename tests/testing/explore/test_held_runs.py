@@ -8,9 +8,8 @@ from hypothesis.stateful import run_state_machine_as_test
 from amrita_trio import MAP, RETRY, TIMEOUT, WHILE, Node, Try, WorkflowInterpreter
 from amrita_trio.durable import Workflow
 from amrita_trio.testing import DurableRun, explore, state_machine
+from tests.support.exploring import failure, trials
 from tests.support.scenarios import Bank, Order, acquire, node, pay_blindly, pay_with_a_key, release
-
-from .test_explore import failure, trials
 
 
 def billing(graph, on_error):
