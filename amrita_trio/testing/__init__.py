@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from ._explore.scenario import DurableRun, InjectedError, Signal, Trial
 from ._explore.search import Report, explore
 from ._operator import Action, Operator
-from ._programs.model.evaluator import predict
+from ._programs.prediction import predict
 from ._programs.program import Outcome, Program
 from ._programs.world import World
 from ._recorder import Record, Recorder

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from amrita_trio.testing import Program, World, predict
-from amrita_trio.testing._programs.program import WorkflowBuilder
+from amrita_trio.testing._programs.builder import WorkflowBuilder
 from amrita_trio.testing._programs.syntax import (
     Guard,
     IfItem,

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from amrita_trio import DO, FUN_BLOCK, NOP, Node, Try, WorkflowInterpreter
 from amrita_trio.testing import Outcome, World, predict, programs
-from amrita_trio.testing._programs.model.evaluator import run_model
+from amrita_trio.testing._programs.prediction import run_model
+from tests.support.generated_programs import noting_keys
 
 from .lives import quietly
-from .test_waiting_programs import noting_keys
 
 MORE = settings(max_examples=settings().max_examples * 2)
 PROGRAMS = programs(size=12, resumable=True, into=True, contexts=True)
@@ -22,7 +22,7 @@ class Glitch(Exception):
 
 
 def failures_of(program):
-    return run_model(program)[0].model_run.failures
+    return run_model(program).failures
 
 
 @MORE
@@ -34,9 +34,9 @@ async def test_a_run_holds_at_the_first_error_that_nothing_would_take(program):
     if hold is None:
         assert outcome == expected
     elif hold.is_certain:
-        assert (outcome.trace, outcome.errors) == (expected.trace[: hold.traced], hold.kinds)
+        assert (outcome.trace, outcome.errors) == (expected.trace[: hold.trace_length], hold.kinds)
     else:
-        assert outcome.trace[: hold.traced] == expected.trace[: hold.traced]
+        assert outcome.trace[: hold.trace_length] == expected.trace[: hold.trace_length]
 
 
 @MORE
@@ -97,5 +97,5 @@ async def test_which_keys_a_restart_gives_again(program, resumable, restoring):
     places = defaultdict(set)
     for index, (address, around) in failures.steps.items():
         for key in first[index], second[index]:
-            places[key].add((around.way, address))
+            places[key].add((around.path, address))
     assert all(len(found) == 1 for found in places.values())

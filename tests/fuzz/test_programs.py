@@ -28,23 +28,21 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.testing import Outcome, Program, Recorder, World, predict, programs
+from amrita_trio.testing._programs.builder import WorkflowBuilder
 from amrita_trio.testing._programs.model.evaluator import Evaluator
-from amrita_trio.testing._programs.program import WorkflowBuilder
+from amrita_trio.testing._programs.model.run import ModelRun
 from amrita_trio.testing._programs.syntax import (
     HandlerSpec,
     InstructionItem,
     Leaf,
     SequenceItem,
+    TimeoutItem,
     TriggerItem,
-    WrapperItem,
     places,
 )
+from tests.support.generated_programs import PER_RUN, PER_STEP, Tripwire, safe_stops
 
 from .lives import quietly
-
-# The other kinds last for one run, so to stop and run again rightly makes them anew.
-PER_STEP = {"providers": ["plain", "call"], "events": True, "into": True, "contexts": True}
-PER_RUN = PER_STEP | {"providers": ["plain", "cached", "call", "workflow"]}
 
 
 def listening(test):
@@ -63,9 +61,10 @@ def start(program, **options):
 
 def resumable_points(program):
     """The indices in the trace after which a stop loses or repeats nothing."""
-    model = Evaluator(program.body, World())
-    model.attempt(())
-    return [index for index in range(len(model.world.trace) - 1) if index not in model.exposed]
+    model = ModelRun()
+    # This leaves the run's providers open, so the trace lacks the entries of their closing.
+    Evaluator(program.body, model).attempt(())
+    return safe_stops(model)
 
 
 @pytest.mark.timeout(settings().max_examples * 6)  # It has ten times the work of the others.
@@ -97,7 +96,7 @@ async def test_the_handlers_of_a_program_are_registered_once_and_only_for_the_bl
     ("delay", "trace", "errors"), [(0.5, ["pay"], []), (2, [], ["TimeoutError"])]
 )
 def test_time_passes_at_a_suspend(delay, trace, errors):
-    late = WrapperItem("TIMEOUT", SequenceItem((InstructionItem("SUSPEND"), Leaf("pay"))), 1)
+    late = TimeoutItem(SequenceItem((InstructionItem("SUSPEND"), Leaf("pay"))), 1)
     program = Program(SequenceItem((late,)), delay)
     outcome = trio.run(program.observe, clock=trio.testing.MockClock())
     assert outcome == predict(program) == Outcome(trace, errors, [])
@@ -162,18 +161,6 @@ async def test_a_pause_at_every_node_changes_nothing(program, tags):
         nursery.cancel_scope.cancel()
     assert Outcome.of(pc, world) == predict(program)
     assert pauses >= {point + 1 for point in resumable_points(program)}
-
-
-class Tripwire(list):
-    """A trace that calls ``trip`` from within the node that writes one of these entries."""
-
-    def __init__(self, points, trip):
-        self.points, self.trip = points, trip
-
-    def append(self, event):
-        if len(self) in self.points:
-            self.trip() if trio.lowlevel.in_trio_task() else trio.from_thread.run_sync(self.trip)
-        super().append(event)
 
 
 @given(programs(**PER_STEP), st.booleans())
@@ -313,8 +300,8 @@ async def test_swapping_in_the_same_body_at_every_step_changes_nothing(program, 
     )
 
     class WithSlot(WorkflowBuilder):
-        def _unnamed(self, item, at, part):
-            built = super()._unnamed(item, at, part)
+        def _build_without_alias(self, item, at, part):
+            built = super()._build_without_alias(item, at, part)
             if item is not chosen:
                 return built
             swaps.append(functools.partial((dll := DLLCompose(built)).apply, built))

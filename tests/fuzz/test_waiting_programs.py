@@ -1,7 +1,6 @@
 """Generated programs that wait and keep their children, against the model, on virtual time."""
 
 import copy
-import inspect
 import json
 from collections import Counter
 from functools import partial
@@ -13,10 +12,10 @@ import trio.testing
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from amrita_trio import STEP_KEY, Depends, IllegalState, Node, SnapshotError, WorkflowInterpreter
+from amrita_trio import IllegalState, SnapshotError, WorkflowInterpreter
 from amrita_trio.observers import StepEnded, StepStarted
 from amrita_trio.testing import Outcome, Program, World, predict, programs
-from amrita_trio.testing._programs.model.evaluator import run_model
+from amrita_trio.testing._programs.prediction import run_model
 from amrita_trio.testing._programs.syntax import (
     ChildrenItem,
     Leaf,
@@ -24,10 +23,10 @@ from amrita_trio.testing._programs.syntax import (
     SequenceItem,
     WaitItem,
 )
+from tests.support.generated_programs import PER_RUN, PER_STEP, Tripwire, noting_keys, safe_stops
 from tests.support.memory_store import MemoryLedger
 
 from .lives import Worker, alongside, quietly, virtually
-from .test_programs import PER_RUN, PER_STEP, Tripwire
 
 FEW = settings(max_examples=settings().max_examples * 2 // 3)
 KEPT = ("WAIT", "SLEEP", "the clean-up")  # Steps that a snapshot can be taken in.
@@ -77,8 +76,7 @@ def test_no_finished_step_is_repeated_after_a_stop_at_every_boundary(program, wa
     class Glitch(Exception):
         pass
 
-    model, _ = run_model(program)
-    points = {*range(len(model.world.trace) - 1)} - model.exposed
+    points = set(safe_stops(run_model(program)))
     due, scope = [], None
 
     def trip():
@@ -121,9 +119,9 @@ class Relay:
 
     def __init__(self, program, share):
         self.program, self.graph = program, program.build().render()
-        model_run = run_model(program)[0].model_run
-        self.unsettled = model_run.unsettled
-        self.first = int(share * max(0, len(model_run.world.trace) - LIVES / 2))
+        model = run_model(program)
+        self.unsettled = model.unsafe_snapshots
+        self.first = int(share * max(0, len(model.world.trace) - LIVES / 2))
         self.world, self.now, self.stored = World(), 0.0, None
         self.visits = Counter()  # How many lives have begun at each time and length of the trace.
         self.outcome = None
@@ -206,25 +204,6 @@ def test_snapshot_and_restore_at_every_boundary_and_in_waits_changes_nothing(pro
     assert relay.outcome == predict(program)
 
 
-def noting_keys(keys):
-    def wrap(node):
-        async def keyed(step_key, **arguments):
-            keys.add((len(arguments["world"].trace), step_key))
-            value = node.func(**arguments)
-            return await value if inspect.isawaitable(value) else value
-
-        by_name = inspect.Parameter.KEYWORD_ONLY
-        wanted = [
-            it.replace(kind=by_name) for it in inspect.signature(node.func).parameters.values()
-        ]
-        wanted.append(inspect.Parameter("step_key", by_name, default=Depends(STEP_KEY)))
-        keyed.__annotations__, keyed.__name__ = node.func.__annotations__, node.name
-        keyed.__signature__ = inspect.Signature(wanted)
-        return Node(keyed)
-
-    return wrap
-
-
 class Outside:
     """What ``Program.post`` needs of an interpreter, for a run that is in a store."""
 
@@ -256,7 +235,7 @@ def durably(program, fates, model):
     def fate(change):
         is_news = change.steps > ledger.steps or change.opened
         lengths = {len(worker.state.trace), *saved[-1:]}
-        if change.status == "running" and is_news and not lengths & model.model_run.unsettled:
+        if change.status == "running" and is_news and not lengths & model.unsafe_snapshots:
             tries[at := (change.steps, len(change.opened))] += 1
             chosen = fates[min(tries[at], len(fates)) - 1]
         else:
@@ -273,15 +252,15 @@ def durably(program, fates, model):
     assert len(keys) == len({step for step, _ in keys}) == len({key for _, key in keys})
     if not errors:
         left = [json.loads(it.payload) for it in ledger.letters.values()]
-        assert len(left) == sum(not it.from_inside for it in model.model_run.inbox.kept)
+        assert len(left) == sum(not it.is_from_node for it in model.inbox.queued)
     return worker.state.trace
 
 
 @FEW
 @given(waiting(contexts=True), st.sampled_from([("last",), ("lost", "last"), (None,)]))
 def test_a_durable_run_that_parks_at_every_wait_and_crashes_at_every_save(program, fates):
-    model, _ = run_model(program)
-    assume(not (model.model_run.waits_in_a_call or model.model_run.handles_at_a_deadline))
+    model = run_model(program)
+    assume(not (model.waits_in_a_call or model.handles_at_a_deadline))
     durably(program, fates, model)
 
 
@@ -293,7 +272,7 @@ def test_a_finally_under_way_cannot_suspend_once_its_instruction_is_left(around,
     text = f"Try({around.format(f'Try(NOP).FINALLY({last})')}).CATCH(Exception, NOP)"
     program = Program.parse(text, signals=[])
     assert virtually(program.observe) == predict(program) == Outcome(["refused@5.0"], [], [])
-    assert durably(program, (fate,), run_model(program)[0]) == ["refused@5.0"]
+    assert durably(program, (fate,), run_model(program)) == ["refused@5.0"]
 
 
 def test_a_body_that_ends_with_its_finally_after_a_break_does_not_undo_it():
@@ -311,7 +290,7 @@ def test_a_body_that_ends_after_the_timeout_hides_no_error_of_the_others(body, f
     program = Program.parse(f"TIMEOUT(4, RACE({failing}, {late}))", delay=10.0, signals=[])
     outcome = virtually(program.observe)
     assert (outcome, outcome.errors) == (predict(program), ["KeyError"])
-    durably(program, (fate,), run_model(program)[0])
+    durably(program, (fate,), run_model(program))
 
 
 def test_children_that_are_cut_short_leave_no_value_for_a_jump_to_hand_on():
@@ -332,8 +311,8 @@ def test_a_jump_to_the_end_of_a_condition_tests_the_last_value(rest):
 @pytest.mark.parametrize(("seconds", "exposed"), [(9, {0, 1, 2}), (11_000, {1, 2})])
 def test_a_stop_may_find_a_sibling_in_a_try_that_it_enters_at_that_instant(seconds, exposed):
     text = f"BATCH_RUN([SLEEP({seconds}), Try(SUSPEND).FINALLY(f)], [SLEEP(3), SUSPEND, a, b])"
-    model, _ = run_model(Program.parse(text, delay=10_000.0, signals=[]))
-    assert model.exposed - {-1} == exposed
+    model = run_model(Program.parse(text, delay=10_000.0, signals=[]))
+    assert model.unsafe_stops - {-1} == exposed
 
 
 def test_the_model_doubts_the_order_when_one_child_wakes_another():
@@ -341,11 +320,11 @@ def test_the_model_doubts_the_order_when_one_child_wakes_another():
     sender = SequenceItem((WaitItem("SLEEP", 1), send, Leaf("x")))
     waiter = SequenceItem((WaitItem("WAIT", "a"), Leaf("y")))
     both = ChildrenItem("BATCH_RUN", (sender, waiter), resumable=True, limit=None)
-    model, _ = run_model(Program(SequenceItem((both,)), signals=()))
+    model = run_model(Program(SequenceItem((both,)), signals=()))
     assert model.timeline.doubt == "one child wakes another"
 
 
 def test_and_when_one_takes_up_its_wait_without_a_place_as_another_breaks():
     text = "MAP([WAIT('a'), Try(SUSPEND).FINALLY(n('break'))])"
-    model, _ = run_model(Program.parse(text, delay=10_000.0, signals=[]))
+    model = run_model(Program.parse(text, delay=10_000.0, signals=[]))
     assert model.timeline.doubt == "a child is cancelled mid-way"

@@ -11,23 +11,27 @@ from typing import Any, Self
 from ...exceptions import IllegalState
 from ...hook.event import ConstructableEvent
 from ...hook.matcher import EventRegistry, Matcher
-from .providers import ask
+from .providers import declare_parameters
 from .syntax import HandlerSpec, TriggerItem
-from .world import ERRORS, World
+from .world import ERROR_CLASSES, World
 
-_listeners: Counter[str] = Counter()  # How many blocks want the handlers of each type of event.
-_lock = threading.Lock()
+# For each type of event, how many open ``handlers_registered`` blocks there are. Its handlers are
+# registered exactly while it has an entry here.
+_open_blocks: Counter[str] = Counter()
+_open_blocks_lock = threading.Lock()
 
 
-def _type_of(trigger: TriggerItem) -> str:
-    """The registry is process-wide, and two programs may use the same names."""
+def _event_type(trigger: TriggerItem) -> str:
+    """The registry is process-wide, and two programs may use the same names. So add an id."""
     return f"amrita_trio.testing {trigger.name} {id(trigger)}"
 
 
-def event_class(trigger: TriggerItem) -> type[ConstructableEvent[str]]:
+def make_event_class(trigger: TriggerItem) -> type[ConstructableEvent[str]]:
     class Event(ConstructableEvent[str]):
+        """Prints as the trigger's name, which is what the model has as this event's value."""
+
         def get_event_type(self) -> str:
-            return _type_of(trigger)
+            return _event_type(trigger)
 
         def __str__(self) -> str:
             return trigger.name
@@ -37,7 +41,7 @@ def event_class(trigger: TriggerItem) -> type[ConstructableEvent[str]]:
 
         @classmethod
         def constructor(cls, world: World) -> Self:
-            if _type_of(trigger) not in _listeners:
+            if _event_type(trigger) not in _open_blocks:
                 raise IllegalState("a program with events runs inside `with program.listening():`")
             world.trace.append(f"{trigger.name} happens")
             return cls()
@@ -46,38 +50,40 @@ def event_class(trigger: TriggerItem) -> type[ConstructableEvent[str]]:
 
 
 @contextmanager
-def listening(trigger: TriggerItem) -> Iterator[None]:
-    event_type = _type_of(trigger)
+def handlers_registered(trigger: TriggerItem) -> Iterator[None]:
+    """Keep the trigger's handlers registered. Blocks may overlap, and register them only once."""
+    event_type = _event_type(trigger)
     try:
-        with _lock:
-            _listeners[event_type] += 1
-            for handler in trigger.handlers if _listeners[event_type] == 1 else ():
-                matcher = Matcher(event_type, handler.priority, handler.block)
-                matcher.append_handler(_function(handler))
+        with _open_blocks_lock:
+            _open_blocks[event_type] += 1
+            if _open_blocks[event_type] == 1:
+                for handler in trigger.handlers:
+                    matcher = Matcher(event_type, handler.priority, handler.block)
+                    matcher.append_handler(_make_function(handler))
         yield
     finally:
-        with _lock:
-            _listeners[event_type] -= 1
-            if not _listeners[event_type]:
-                del _listeners[event_type]
+        with _open_blocks_lock:
+            _open_blocks[event_type] -= 1
+            if not _open_blocks[event_type]:
+                del _open_blocks[event_type]
                 EventRegistry().clear(event_type)
 
 
-def _function(handler: HandlerSpec) -> Callable[..., Any]:
+def _make_function(handler: HandlerSpec) -> Callable[..., Any]:
     def handle(event: object, matcher: Matcher, world: World, **needs: str) -> None:
         world.trace.append(" ".join([f"{handler.name} handles {event}", *needs.values()]))
         if handler.effect == "pass":
             matcher.pass_event()
-        if handler.effect == "stop":
+        elif handler.effect == "stop":
             matcher.stop_process()
-        if handler.effect is not None and world._burn():
-            raise ERRORS[handler.effect](handler.name)
+        elif handler.effect is not None and world._burn_fuel():
+            raise ERROR_CLASSES[handler.effect](handler.name)
 
     async def handle_async(**arguments: Any) -> None:
         handle(**arguments)
 
     func: Callable[..., Any] = handle_async if handler.is_async else handle
     func.__name__ = handler.name
-    func.__annotations__ = {"event": ConstructableEvent, "matcher": Matcher, "world": World}
-    ask(func, handler.needs)
+    required = {"event": ConstructableEvent, "matcher": Matcher, "world": World}
+    declare_parameters(func, required, handler.needs)
     return func

@@ -1,16 +1,15 @@
-"""A generated program as text, and back. It reads as the workflow would be written, except that
+"""A generated program as text. It reads as the workflow would be written, except that
 
     [a, b]                      is a sequence, so that an address can be counted off
-    n1('raise', 'KeyError')     is a node and its deed, with any other fields as keywords
+    n1('raise', 'KeyError')     is a node and its effect, with any other fields as keywords
     p0('call', needs=[p1])      defines a provider. Elsewhere its name stands for it
 
-The text is parsed, and never evaluated.
+Users paste this text into their tests, so the notation must stay as it is. ``parser.py`` reads it.
 """
 
 from __future__ import annotations
 
-import ast
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import attrs
@@ -19,183 +18,120 @@ from .syntax import (
     ChildrenItem,
     FunctionItem,
     Guard,
-    HandlerSpec,
     IfItem,
     InstructionItem,
     Item,
     Leaf,
     LoopItem,
     ProviderSpec,
+    RetryItem,
     SequenceItem,
+    TimeoutItem,
     TriggerItem,
     WaitItem,
-    WrapperItem,
 )
 
-_TO_COME = InstructionItem("NOP")  # In a loop, until its second clause has been read.
+# A field's keyword in the notation is its name, with this one exception for a handler's ``effect``.
+EFFECT_KEYWORD = "deed"
 
 
 @attrs.define
 class ProgramPrinter:
-    timed: bool  # What goes without saying for each node.
-    providers: dict[ProviderSpec, str] = attrs.Factory(dict)  # Each after those that it needs.
+    """Prints the items of one program, and gathers the providers that they need on the way."""
 
-    def write(self, item: Item) -> str:
-        write = self.write
+    timed_by_default: bool  # A node's ``timed`` is printed only where it differs from this.
+    # Each definition comes after those of the providers that it needs.
+    provider_definitions: dict[ProviderSpec, str] = attrs.Factory(dict)
+
+    def format_items(self, items: Iterable[Item]) -> str:
+        return ", ".join(self._format(item) for item in items)
+
+    def _format(self, item: Item) -> str:
         match item:
             case Leaf(name, effect=effect):
-                return self._call(name, map(repr, effect), item, "name", "effect")
-            case InstructionItem(name, targets, by_alias, keywords):
-                given = [str(list(target)) for target in targets] + ["by_alias=True"] * by_alias
-                return _called(name, given + [f"{key}={value!r}" for key, value in keywords])
-            case SequenceItem(items, archived):
-                inner = ", ".join(map(write, items))
-                return f"ARCHIVED_NODES({inner})" if archived else f"[{inner}]"
+                arguments = [repr(part) for part in effect]
+                return self._record(name, arguments, item, shown=["name", "effect"])
+            case InstructionItem():
+                return _format_instruction(item)
+            case SequenceItem(items, archived=True):
+                return f"ARCHIVED_NODES({self.format_items(items)})"
+            case SequenceItem(items):
+                return f"[{self.format_items(items)}]"
             case IfItem(branches, otherwise):
-                text = ".EL".join(f"IF({write(test)}, {write(body)})" for test, body in branches)
-                return text + self._clause("ELSE", otherwise)
-            case LoopItem(condition, body, test_first):
-                if test_first:
-                    return f"WHILE({write(condition)}).ACTION({write(body)})"
-                return f"DO({write(body)}).WHILE({write(condition)})"
+                clauses = [f"({self.format_items(branch)})" for branch in branches]
+                return "IF" + ".ELIF".join(clauses) + self._clause("ELSE", otherwise)
+            case LoopItem(condition, body, test_first=True):
+                return f"WHILE({self._format(condition)}).ACTION({self._format(body)})"
+            case LoopItem(condition, body):
+                return f"DO({self._format(body)}).WHILE({self._format(condition)})"
             case Guard(body, catches, then, last):
-                text = f"Try({write(body)})"
-                text += "".join(f".CATCH({kind}, {write(handler)})" for kind, handler in catches)
+                text = f"Try({self._format(body)})"
+                for kind, handler in catches:
+                    text += f".CATCH({kind}, {self._format(handler)})"
                 return text + self._clause("THEN", then) + self._clause("FINALLY", last)
-            case WrapperItem(name, body, amount):
-                given = [write(body), repr(amount)][:: -1 if name == "TIMEOUT" else 1]
-                return self._call(name, given, item, "name", "body", "amount")
-            case FunctionItem(body, handler):
-                return f"{'INTER_FN' if handler else 'FN'}({write(body)})"
+            case RetryItem(body, attempts):
+                arguments = [self._format(body), repr(attempts)]
+                return self._record("RETRY", arguments, item, shown=["body", "attempts"])
+            case TimeoutItem(body, seconds):
+                return f"TIMEOUT({seconds!r}, {self._format(body)})"
+            case FunctionItem(body, is_handler):
+                return _format_call("INTER_FN" if is_handler else "FN", [self._format(body)])
             case ChildrenItem(name, graphs):
-                return self._call(name, map(write, graphs), item, "name", "graphs")
+                arguments = [self._format(graph) for graph in graphs]
+                return self._record(name, arguments, item, shown=["name", "graphs"])
             case TriggerItem(name, handlers):
-                written = [self._call(it.name, (), it, "name") for it in handlers]
-                return _called("TRIGGER_EVENT", [name, *written])
-            case WaitItem():
-                return self._call(item.name, [repr(item.given)], item, "name", "given")
+                arguments = [name]
+                for spec in handlers:
+                    arguments.append(self._record(spec.name, [], spec, shown=["name"]))
+                return _format_call("TRIGGER_EVENT", arguments)
+            case WaitItem(name, argument):
+                return self._record(name, [repr(argument)], item, shown=["name", "argument"])
 
-    def _clause(self, name: str, item: Item | None) -> str:
-        return "" if item is None else f".{name}({self.write(item)})"
+    def _clause(self, name: str, body: Item | None) -> str:
+        if body is None:
+            return ""
+        return f".{name}({self._format(body)})"
 
-    def _call(self, name: str, given: Iterable[str], record: Any, *written: str) -> str:
-        """The fields of ``record`` that are not ``written`` follow, unless they are as usual."""
-        arguments = [*given]
+    def _record(self, name: str, arguments: list[str], record: Any, shown: Collection[str]) -> str:
+        """A call that has a keyword for each field that is neither ``shown`` nor at its default."""
+        keywords = []
         for field in attrs.fields(type(record)):
             value = getattr(record, field.name)
-            usual = self.timed if field.name == "timed" else field.default
-            if field.name not in written and value != usual:
-                keyword = "deed" if field.name == "effect" else field.name
-                arguments.append(f"{keyword}={self._field(field.name, value)}")
-        return _called(name, arguments)
+            default = self.timed_by_default if field.name == "timed" else field.default
+            if field.name not in shown and value != default:
+                keywords.append(self._keyword(field.name, value))
+        return _format_call(name, arguments + keywords)
 
-    def _field(self, name: str, value: Any) -> str:
-        if name == "needs":
-            for it in value:
-                self.providers[it] = self._call(it.name, [repr(it.kind)], it, "name", "kind")
-            return f"[{', '.join(it.name for it in value)}]"
-        if name == "answers":
-            return repr("".join("ny"[answer] for answer in value))
-        return self.write(value) if name == "into" else repr(value)
+    def _keyword(self, field: str, value: Any) -> str:
+        match field:
+            case "needs":
+                for provider in value:
+                    self._define(provider)
+                return f"needs=[{', '.join(provider.name for provider in value)}]"
+            case "answers":
+                yes_or_no = "".join("y" if answer else "n" for answer in value)
+                return f"answers={yes_or_no!r}"
+            case "into":
+                return f"into={self._format(value)}"
+            case "effect":
+                return f"{EFFECT_KEYWORD}={value!r}"
+        return f"{field}={value!r}"
 
-
-def _called(name: str, arguments: list[str]) -> str:
-    return f"{name}({', '.join(arguments)})" if arguments else name
-
-
-@attrs.define
-class ProgramParser:
-    timed: bool
-    _providers: dict[str, ProviderSpec] = attrs.Factory(dict)
-
-    def program(self, text: str, providers: str) -> SequenceItem:
-        try:
-            for tree in _listed(providers):
-                name, given, fields = self._parts(tree)
-                self._providers[name] = ProviderSpec(name, *map(ast.literal_eval, given), **fields)
-            return SequenceItem(tuple(map(self._item, _listed(text))))
-        except (SyntaxError, LookupError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"this is not the text of a program ({error}); paste all of what was printed"
-            ) from error
-
-    def _parts(self, tree: ast.expr) -> tuple[str, list[ast.expr], dict[str, Any]]:
-        match tree:
-            case ast.Name(name):
-                return name, [], {}
-            case ast.Call(ast.Name(name), given, keywords):
-                fields = {str(it.arg): self._field(it.arg, it.value) for it in keywords}
-                if "deed" in fields:
-                    fields["effect"] = fields.pop("deed")
-                return name, given, fields
-        raise ValueError(f"{ast.unparse(tree)!r:.100} is no node or instruction")
-
-    def _field(self, name: str | None, tree: ast.expr) -> Any:
-        if name == "needs":
-            return tuple(
-                self._providers[ast.unparse(it)] for it in _listed(ast.unparse(tree)[1:-1])
-            )
-        if name == "answers":
-            return tuple(answer == "y" for answer in ast.literal_eval(tree))
-        return self._item(tree) if name == "into" else ast.literal_eval(tree)
-
-    def _item(self, tree: ast.expr) -> Any:
-        item, literal = self._item, ast.literal_eval
-        if isinstance(tree, ast.List):
-            return SequenceItem(tuple(map(item, tree.elts)))
-        if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Attribute):
-            return self._with_clause(item(tree.func.value), tree.func.attr, tree.args)
-        name: Any
-        name, given, fields = self._parts(tree)
-        match name, given:
-            case "ARCHIVED_NODES", _:
-                return SequenceItem(tuple(map(item, given)), archived=True)
-            case "IF", [test, body]:
-                return IfItem(((item(test), item(body)),))
-            case "WHILE", [test]:
-                return LoopItem(item(test), _TO_COME)
-            case "DO", [body]:
-                return LoopItem(Leaf(""), item(body), test_first=False)
-            case "Try", [body]:
-                return Guard(item(body))
-            case ("RETRY", [body, amount]) | ("TIMEOUT", [amount, body]):
-                return WrapperItem(name, item(body), literal(amount), **fields)
-            case "FN" | "INTER_FN", [body]:
-                return FunctionItem(item(body), handler=name == "INTER_FN")
-            case "FUN_BLOCK" | "BATCH_RUN" | "RACE" | "MAP", _:
-                return ChildrenItem(name, tuple(map(item, given)), **fields)
-            case "WAIT" | "SLEEP", [what]:
-                return WaitItem(name, literal(what), **fields)
-            case "TRIGGER_EVENT", [ast.Name(event), *handlers]:
-                parts = map(self._parts, handlers)
-                return TriggerItem(event, tuple(HandlerSpec(it, **more) for it, _, more in parts))
-        if name.isupper():
-            targets = tuple(tuple(literal(it)) for it in given)
-            return InstructionItem(name, targets, fields.pop("by_alias", False), (*fields.items(),))
-        fields.setdefault("timed", self.timed)
-        return Leaf(name, effect=tuple(map(literal, given)), **fields)
-
-    def _with_clause(self, item: Item, clause: str, given: list[ast.expr]) -> Item:
-        match item, clause, given:
-            case IfItem(branches), "ELIF", [test, body]:
-                return IfItem((*branches, (self._item(test), self._item(body))))
-            case IfItem(branches), "ELSE", [body]:
-                return IfItem(branches, self._item(body))
-            case LoopItem(condition), "ACTION", [body]:
-                return LoopItem(condition, self._item(body))
-            case LoopItem(_, done), "WHILE", [test]:
-                return LoopItem(self._item(test), done, test_first=False)
-            case Guard(guarded, catches), "CATCH", [ast.Name(kind), body]:
-                return Guard(guarded, (*catches, (kind, self._item(body))))
-            case Guard(guarded, catches), "THEN", [body]:
-                return Guard(guarded, catches, self._item(body))
-            case Guard(guarded, catches, then), "FINALLY", [body]:
-                return Guard(guarded, catches, then, self._item(body))
-        raise ValueError(f"{clause} is out of place")
+    def _define(self, provider: ProviderSpec) -> None:
+        # Making the text defines the providers that this one needs, which so get in ahead of it.
+        text = self._record(provider.name, [repr(provider.kind)], provider, shown=["name", "kind"])
+        self.provider_definitions[provider] = text
 
 
-def _listed(text: str) -> list[ast.expr]:
-    tree = ast.parse(f"[{text}]", mode="eval").body
-    if not isinstance(tree, ast.List):
-        raise ValueError("its brackets do not match")
-    return tree.elts
+def _format_instruction(item: InstructionItem) -> str:
+    arguments = [str(list(target)) for target in item.targets]
+    if item.by_alias:
+        arguments.append("by_alias=True")
+    arguments += [f"{keyword}={value!r}" for keyword, value in item.keywords]
+    return _format_call(item.name, arguments)
+
+
+def _format_call(name: str, arguments: list[str]) -> str:
+    if not arguments:
+        return name
+    return f"{name}({', '.join(arguments)})"

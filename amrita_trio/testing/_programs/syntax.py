@@ -1,4 +1,10 @@
-"""Generated workflows as plain data, so that they print well and shrink well."""
+"""Generated workflows as plain data, so that they print well and shrink well.
+
+A program is a tree of *items*. Each item has an address, which is the same as the address that the
+rendered workflow has for it. ``slots`` is the table of those layouts.
+
+The names of the records' fields are public in one respect: a printed program has them as keywords.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +17,21 @@ import attrs
 
 Address: TypeAlias = tuple[int, ...]
 
-_ROUND = 997.0  # Longer than any wait of a generated program, and out of step with its delays.
+# Every time in a generated program is a whole number of these parts of a second. Floats hold such
+# times exactly, so the model and the engine agree on which of two moments comes first.
+TICKS_PER_SECOND = 128
+
+# This is longer than any wait of a generated program, and out of step with its delays.
+_SECONDS_BETWEEN_ANSWERS = 997.0
 
 
 @attrs.frozen
 class ProviderSpec:
-    """The last three kinds are generators. One that ``fails`` does so while the fuel lasts."""
+    """A provider, with the providers that it ``needs``.
+
+    "plain" and "cached" are functions. The other kinds are generators, named after their scope. A
+    provider that ``fails`` raises ``ValueError`` while the fuel lasts.
+    """
 
     name: str
     kind: Literal["plain", "cached", "call", "workflow", "default"]
@@ -25,19 +40,23 @@ class ProviderSpec:
     fails: bool = False
 
     @property
-    def yields(self) -> bool:
+    def is_generator(self) -> bool:
         return self.kind not in ("plain", "cached")
 
 
 @attrs.frozen
 class Leaf:
-    """A node. It logs its name and, while the fuel lasts, does its ``deed``:
+    """A node. It logs its name and, while the fuel lasts, has its ``effect``, which is one of:
 
-    ``("raise", kind...)``, ``("break",)``, ``("interrupt",)``, ``("sleep", seconds)``,
-    ``("send", name, payload, key)``, or the name of a ``jump_*`` or ``call_*`` method with the
-    argument of each call. A condition has ``answers``, which it gives in turn; without fuel it says
-    no. It logs the values of its ``needs``, the time if it is ``timed`` and, if it ``looks``, an
-    operand that is a list.
+        ()                              Nothing.
+        ("raise", kind, ...)            Raise an error, or a group of several.
+        ("break",), ("interrupt",)      Raise ``BreakLoop`` or ``InterruptNotice``.
+        ("sleep", seconds)              Sleep.
+        ("send", name, payload, key)    Send a signal to its own run.
+        (method, argument, ...)         Call that ``jump_*`` or ``call_*`` method once per argument.
+
+    A node with ``answers`` is a condition, and gives those in turn. A node also logs the values of
+    its ``needs``, the time if it is ``timed`` and, if it ``looks``, an operand that is a list.
     """
 
     name: str
@@ -52,27 +71,36 @@ class Leaf:
     def sends(self) -> bool:
         return self.effect[:1] == ("send",)
 
-    def entry(self, seconds: float) -> str:
-        # All times are multiples of this, but a clock that did not start at zero blurs them.
-        return f"{self.name}@{round(seconds * 128) / 128}" if self.timed else self.name
+    def trace_entry(self, seconds: float) -> str:
+        """What the node logs when it runs so many seconds after the start."""
+        if not self.timed:
+            return self.name
+        # A clock that did not start at zero adds rounding errors, which this removes.
+        exact_seconds = round(seconds * TICKS_PER_SECOND) / TICKS_PER_SECOND
+        return f"{self.name}@{exact_seconds}"
 
 
 @attrs.frozen
 class WaitItem:
-    """WAIT for this name, or SLEEP for these seconds.
+    """WAIT for the signal whose name is ``argument``, or SLEEP for so many seconds.
 
     A tuple stands for a node that gives one of its values, chosen by the item of the MAP around it.
     """
 
     name: Literal["WAIT", "SLEEP"]
-    given: str | float | tuple[str | float, ...]
+    argument: str | float | tuple[str | float, ...]
     timeout: float | None = None
     into: Item | None = None
+
+    @property
+    def into_index(self) -> int:
+        """The slot of ``into``. A node for the argument comes before it."""
+        return 2 if isinstance(self.argument, tuple) else 1
 
 
 @attrs.frozen
 class ScriptedSignal:
-    """Sent from outside, ``at`` seconds into the run, with its payload as a list.
+    """A signal that is sent from outside, ``at`` seconds into the run, with its payload as a list.
 
     Without a name it answers the oldest open WAIT, by that wait's id.
     """
@@ -95,52 +123,78 @@ class InstructionItem:
 
 @attrs.frozen
 class SequenceItem:
+    """Items in a row. ``archived`` ones are skipped unless a jump or a call leads into them."""
+
     items: tuple[Item, ...]
     archived: bool = False
 
 
 @attrs.frozen
 class IfItem:
+    """IF and its ELIFs, each a condition with a body, and perhaps an ELSE."""
+
     branches: tuple[tuple[Leaf | WaitItem, Item], ...]
     otherwise: Item | None = None
 
 
 @attrs.frozen
 class LoopItem:
+    """WHILE if the test comes first, and otherwise DO."""
+
     condition: Leaf | WaitItem
     body: Item
     test_first: bool = True
 
+    @property
+    def condition_index(self) -> int:
+        return 1 if self.test_first else 3
+
+    @property
+    def body_index(self) -> int:
+        return 2 if self.test_first else 1
+
 
 @attrs.frozen
 class Guard:
+    """Try. Each CATCH is the name of an error's class, with a handler."""
+
     body: Item
     catches: tuple[tuple[str, Item], ...] = ()
     then: Item | None = None
-    last: Item | None = None
+    last: Item | None = None  # The body of the FINALLY.
 
 
 @attrs.frozen
-class WrapperItem:
-    """RETRY with this many attempts and TIMEOUT with this many seconds."""
+class RetryItem:
+    """RETRY, for every error but ``BreakLoop``."""
 
-    name: Literal["RETRY", "TIMEOUT"]
     body: Item
-    amount: float
+    attempts: int
     backoff: float = 0.0
 
 
 @attrs.frozen
-class FunctionItem:
-    """FN, or INTER_FN for a ``handler``. Its entry is at index 1."""
+class TimeoutItem:
+    """TIMEOUT."""
 
     body: Item
-    handler: bool = False
+    seconds: float
+
+
+@attrs.frozen
+class FunctionItem:
+    """FN, or INTER_FN if it is the handler of an INT. Its entry is at index 1."""
+
+    body: Item
+    is_handler: bool = False
 
 
 @attrs.frozen
 class ChildrenItem:
-    """An instruction that runs whole graphs. MAP runs its one graph for each of its ``items``."""
+    """An instruction that runs whole graphs. MAP runs its one graph for each of its ``items``.
+
+    Each graph has addresses of its own, so no jump leads into one or out of one.
+    """
 
     name: Literal["FUN_BLOCK", "BATCH_RUN", "RACE", "MAP"]
     graphs: tuple[SequenceItem, ...]
@@ -153,6 +207,8 @@ class ChildrenItem:
 
 @attrs.frozen
 class HandlerSpec:
+    """A handler of an event. Its ``effect`` is to pass, to stop the dispatch, or to raise."""
+
     name: str
     is_async: bool = True
     priority: int = 10
@@ -176,82 +232,113 @@ Item: TypeAlias = (
     | IfItem
     | LoopItem
     | Guard
-    | WrapperItem
+    | RetryItem
+    | TimeoutItem
     | FunctionItem
     | ChildrenItem
     | TriggerItem
     | WaitItem
 )
 
+# Some instructions have a step of their own in slot 1, where a jump can land. These stand for those
+# steps. They are never part of a program's tree.
+MAP_ITEMS_STEP = InstructionItem("the node that gives a MAP its items")
+WAIT_STEP = InstructionItem("the wait that follows the node for its argument")
+EVENT_STEP = InstructionItem("the constructor of an event")
+
 
 def slots(item: Item) -> list[Item | None]:
-    """What stands at each index of a container, with None for scaffolding. Empty for the rest."""
+    """What stands at each index of a container. Returns an empty list for any other item.
+
+    None stands for the engine's own control operations, such as the head and the end of a loop.
+    """
     match item:
-        case SequenceItem(items, archived):
-            return [None, *items, None] if archived else [*items]
+        case SequenceItem(items, archived=True):
+            return [None, *items, None]
+        case SequenceItem(items):
+            return list(items)
         case IfItem(branches, otherwise):
-            tests = [slot for test, body in branches for slot in (None, test, body)]
-            return [*tests, *(() if otherwise is None else (None, otherwise)), None]
-        case LoopItem(condition, body, test_first):
-            return (
-                [None, condition, body, None, None]
-                if test_first
-                else [None, body, None, condition, None]
-            )
+            layout: list[Item | None] = []
+            for condition, body in branches:
+                layout += [None, condition, body]
+            if otherwise is not None:
+                layout += [None, otherwise]
+            return [*layout, None]
+        case LoopItem(condition, body, test_first=True):
+            return [None, condition, body, None, None]
+        case LoopItem(condition, body):
+            return [None, body, None, condition, None]
         case Guard(body, catches, then, last):
-            clauses = [part for part in (then, last) if part is not None]
-            return [None, body, *(handler for _, handler in catches), *clauses, None]
-        case WrapperItem(_, body):
+            handlers = [handler for _, handler in catches]
+            return [None, body, *handlers, *_if_present(then), *_if_present(last), None]
+        case RetryItem(body) | TimeoutItem(body):
             return [None, body, None]
-        case ChildrenItem("MAP", _, None):
-            return [None, InstructionItem("the items"), None]
-        case ChildrenItem("MAP", _, into):
-            return [None, InstructionItem("the items"), into, None]
-        case WaitItem(_, given, _, into):
-            step = [InstructionItem("the wait")] if isinstance(given, tuple) else []
-            return [None, *step, *(() if into is None else (into,)), None]
+        case ChildrenItem("MAP", into=into):
+            return [None, MAP_ITEMS_STEP, *_if_present(into), None]
+        case WaitItem(argument=tuple(), into=into):
+            return [None, WAIT_STEP, *_if_present(into), None]
+        case WaitItem(into=into):
+            return [None, *_if_present(into), None]
         case TriggerItem():
-            return [None, InstructionItem("the event"), None]
-        case FunctionItem(body, handler):
-            return [None, None, body, InstructionItem("IRET" if handler else "RET")]
+            return [None, EVENT_STEP, None]
+        case FunctionItem(body, is_handler):
+            return [None, None, body, InstructionItem("IRET" if is_handler else "RET")]
     return []
 
 
+def _if_present(item: Item | None) -> list[Item]:
+    return [] if item is None else [item]
+
+
 def places(item: Item | None, at: Address = ()) -> dict[Address, Item | None]:
-    """Everything in ``item`` by address, in the order of the text."""
+    """Everything in ``item`` by address, in the order of the text, without children's graphs."""
     found = {at: item}
-    for index, inner in enumerate([] if item is None else slots(item)):
-        found |= places(inner, (*at, index))
+    if item is not None:
+        for index, inner in enumerate(slots(item)):
+            found |= places(inner, (*at, index))
     return found
 
 
-def may_halt(graph: SequenceItem) -> bool:
-    return any(
-        isinstance(item, WaitItem)
-        or (isinstance(item, InstructionItem) and item.name == "SUSPEND")
-        or (isinstance(item, ChildrenItem) and any(map(may_halt, item.graphs)))
-        for item in places(graph).values()
-    )
+def _all_items(graph: SequenceItem) -> Iterator[Item | None]:
+    """Everything in ``graph`` and in the graphs of its children."""
+    for item in places(graph).values():
+        yield item
+        if isinstance(item, ChildrenItem):
+            for child_graph in item.graphs:
+                yield from _all_items(child_graph)
+
+
+def all_triggers(graph: SequenceItem) -> list[TriggerItem]:
+    return [item for item in _all_items(graph) if isinstance(item, TriggerItem)]
 
 
 def is_resumable(item: ChildrenItem) -> bool:
-    return item.resumable or any(map(may_halt, item.graphs))
+    """An instruction is resumable if it says so, or if any of its children may wait or suspend."""
+    return item.resumable or any(_may_halt(graph) for graph in item.graphs)
 
 
-def in_order(script: tuple[ScriptedSignal, ...]) -> Iterator[ScriptedSignal]:
-    """The script, and for ever a round of answers, so that no WAIT lasts for ever."""
-    rounds = (ScriptedSignal(count * _ROUND + 1 / 128) for count in itertools.count(1))
-    return heapq.merge(sorted(script, key=_time_of), rounds, key=_time_of)
+def _may_halt(graph: SequenceItem) -> bool:
+    for item in _all_items(graph):
+        match item:
+            case WaitItem() | InstructionItem("SUSPEND"):
+                return True
+    return False
+
+
+def signals_in_order(script: tuple[ScriptedSignal, ...] | None) -> Iterator[ScriptedSignal]:
+    """The script in order of time, merged with an endless series of answers so that each WAIT ends.
+
+    A program that never waits has None as its script, and gets no signals at all.
+    """
+    if script is None:
+        return iter(())
+    # The extra tick keeps an answer from falling due together with anything else.
+    answers = (
+        ScriptedSignal(at=count * _SECONDS_BETWEEN_ANSWERS + 1 / TICKS_PER_SECOND)
+        for count in itertools.count(1)
+    )
+    return heapq.merge(sorted(script, key=_time_of), answers, key=_time_of)
 
 
 def _time_of(signal: ScriptedSignal) -> float:
     return signal.at
-
-
-def triggers(graph: SequenceItem) -> Iterator[TriggerItem]:
-    """Those of the children too."""
-    for item in places(graph).values():
-        if isinstance(item, TriggerItem):
-            yield item
-        for inner in item.graphs if isinstance(item, ChildrenItem) else ():
-            yield from triggers(inner)

@@ -1,8 +1,10 @@
-"""The ways in which the model leaves an item early. Each is an exception."""
+"""The ways in which the model leaves an item early. Each is an exception.
+
+The model makes no real errors. It has only their *kinds*, which are the names of their classes. A
+group of errors is a list of kinds.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import attrs
 
@@ -10,22 +12,27 @@ from ..syntax import Address
 
 
 class ModelExit(Exception):
-    pass
+    """The base of every exit that the clauses of a program can see."""
 
 
 @attrs.define(eq=False)
 class JumpExit(ModelExit):
+    """A jump to ``address`` or, with ``after``, to whatever follows the item there."""
+
     address: Address
     after: bool = False
 
-    def inside(self, at: Address) -> bool:
-        return self.address[: len(at)] == at
+    def leads_into(self, container: Address) -> bool:
+        """Whether the target is the item at ``container``, or is somewhere inside that."""
+        return self.address[: len(container)] == container
 
 
 @attrs.define(eq=False)
 class ErrorExit(ModelExit):
+    """Errors on their way out. ``stack`` is the return stack that a panic would leave."""
+
     kinds: list[str]
-    stack: list[Any]  # As it would be left for a later run to go on with.
+    stack: list[list[int]]
 
     @property
     def is_break(self) -> bool:
@@ -34,50 +41,62 @@ class ErrorExit(ModelExit):
 
 @attrs.define(eq=False)
 class InterruptExit(ModelExit):
-    kinds: list[str] = attrs.Factory(list)  # Errors that were on their way out too.
+    """An interrupt. ``kinds`` are errors that were on their way out too, and go along with it."""
+
+    kinds: list[str] = attrs.Factory(list)
 
 
 @attrs.define(eq=False)
 class TimeLimit:
-    """One entry into a TIMEOUT, or the cancellation of a child."""
+    """One entry into a TIMEOUT. A child also has one, which expires when the child is cancelled."""
 
     deadline: float
-    held: list[str] = attrs.Factory(list)  # The errors that children were holding when it expired.
+    # The errors that instructions inside were holding for their children when this expired.
+    held_errors: list[str] = attrs.Factory(list)
 
 
 @attrs.define(eq=False)
 class ExpiryExit(ModelExit):
-    """No step may start, and nothing but FINALLYs runs on the way out to that TIMEOUT."""
+    """``limit`` has expired. Nothing but FINALLYs runs on the way out to its TIMEOUT.
+
+    ``kinds`` are errors that are certain to be raised. ``stranded_kinds`` are errors that the
+    abandoned items still held. Those are raised only if a FINALLY or the TIMEOUT is reached. A
+    cancellation need not reach either, and then the position is kept, with those errors in it.
+    """
 
     limit: TimeLimit
     kinds: list[str] = attrs.Factory(list)
-    # Errors that the abandoned items held. Unless a FINALLY or that TIMEOUT is reached, which a
-    # cancellation need not do, the position is kept and they stay there.
-    loose: list[str] = attrs.Factory(list)
+    stranded_kinds: list[str] = attrs.Factory(list)
 
 
 class ReturnExit(ModelExit):
-    pass
+    """A RET that ends the innermost call."""
 
 
 @attrs.define(eq=False)
 class HandlerExit(ModelExit):
-    """Leaves the innermost handler, and then jumps."""
+    """An IRET that leaves the innermost INTER_FN, and then makes ``jump``."""
 
     jump: JumpExit
 
 
 class ChildDiscarded(BaseException):
-    """Ends a halted child that owes nothing. No clause of its program sees this."""
+    """Ends a halted child that owes no FINALLY. No clause of its program sees this."""
 
 
-def errors_in(exit: ModelExit | None) -> list[str]:
-    if isinstance(exit, ExpiryExit):
-        return exit.kinds + exit.loose
-    if isinstance(exit, InterruptExit) or (isinstance(exit, ErrorExit) and not exit.is_break):
-        return exit.kinds
+def errors_in(pending: ModelExit | None) -> list[str]:
+    """The errors that an exit carries past a FINALLY or a TIMEOUT. A break is not one of them."""
+    if isinstance(pending, ExpiryExit):
+        return pending.kinds + pending.stranded_kinds
+    if isinstance(pending, InterruptExit):
+        return pending.kinds
+    if isinstance(pending, ErrorExit) and not pending.is_break:
+        return pending.kinds
     return []
 
 
-def errors_of_a_run(end: ModelExit | None) -> list[str]:
-    return end.kinds if isinstance(end, ErrorExit | InterruptExit | ExpiryExit) else []
+def errors_raised_by_run(ending: ModelExit | None) -> list[str]:
+    """The errors that a run raises when this exit ends it. Here a stray break is one."""
+    if isinstance(ending, ErrorExit | InterruptExit | ExpiryExit):
+        return ending.kinds
+    return []

@@ -1,6 +1,9 @@
 """What the model knows about a run that fails: where it holds, and which step keys it has again.
 
-The model walks a program once, as with ``on_error="unwind"``. It does not act on these notes.
+The model walks a program once, as with ``on_error="unwind"``. It takes these notes for the tests of
+held and restarted runs, and does not act on them.
+
+A step is identified here by the length that the trace has when the step begins.
 """
 
 from __future__ import annotations
@@ -17,59 +20,73 @@ from ..syntax import Address
 class Surroundings:
     """What stands around a step, in its own interpreter and in those above."""
 
-    way: tuple[object, ...] = ()  # The calls and the children that lead to it.
-    takers: frozenset[str] = frozenset()  # The kinds of error that something will take.
+    path: tuple[object, ...] = ()  # The calls and the children that lead to the step.
+    caught_kinds: frozenset[str] = frozenset()  # What some CATCH, RETRY or loop will take.
     in_loop: bool = False
-    in_later_attempt: bool = False
-    is_kept: bool = True  # It is not inside a step that would be repeated whole.
-    has_patient_parent: bool = False  # Its siblings go on if it fails.
+    in_later_attempt: bool = False  # Of a RETRY.
+    is_position_kept: bool = True  # False inside a step that would be repeated whole.
+    siblings_outlive_errors: bool = False  # In a RACE, or with ``fail_fast=False``.
 
-    def taking(self, *kinds: str) -> Surroundings:
-        return attrs.evolve(self, takers=self.takers | set(kinds))
+    def catching(self, *kinds: str) -> Surroundings:
+        return attrs.evolve(self, caught_kinds=self.caught_kinds | set(kinds))
 
-    def through(self, link: object, is_kept: bool = True) -> Surroundings:
-        return attrs.evolve(self, way=(*self.way, link), is_kept=self.is_kept and is_kept)
+    def inside(self, link: object, keeps_position: bool = True) -> Surroundings:
+        """The surroundings within a call or a child, which ``link`` identifies."""
+        is_position_kept = self.is_position_kept and keeps_position
+        return attrs.evolve(self, path=(*self.path, link), is_position_kept=is_position_kept)
 
-    def takes(self, kind: str) -> bool:
-        return kind in self.takers or (kind != "BreakLoop" and "Exception" in self.takers)
+    def catches(self, kind: str) -> bool:
+        if kind in self.caught_kinds:
+            return True
+        return kind != "BreakLoop" and "Exception" in self.caught_kinds
 
 
 @attrs.frozen
 class HoldPoint:
-    traced: int  # The length of the trace.
+    """Where a run with ``on_error="hold"`` ends, and with which errors."""
+
+    trace_length: int
     kinds: list[str]
-    is_certain: bool  # Nothing else runs between the error and the end of the run.
+    is_certain: bool  # Whether nothing else runs between the error and the end of the run.
 
 
 @attrs.define
 class FailureNotes:
-    hold: HoldPoint | None = None  # The first error that nothing would take.
+    """The notes for one run."""
+
+    hold: HoldPoint | None = None  # At the first error that nothing would catch.
     has_jumps: bool = False  # The model does not work out which steps a jump makes a loop of.
-    # By the length that the trace has when each begins.
     steps: dict[int, tuple[Address, Surroundings]] = attrs.Factory(dict)
 
-    def note_error(self, kinds: list[str], around: Surroundings, traced: int) -> None:
-        if self.hold is None and around.is_kept and not all(map(around.takes, kinds)):
-            self.hold = HoldPoint(traced, sorted(kinds), not around.has_patient_parent)
+    def note_error(self, kinds: list[str], surroundings: Surroundings, trace_length: int) -> None:
+        if self.hold is not None or not surroundings.is_position_kept:
+            return
+        if not all(surroundings.catches(kind) for kind in kinds):
+            is_certain = not surroundings.siblings_outlive_errors
+            self.hold = HoldPoint(trace_length, sorted(kinds), is_certain)
 
     def harmless_failures(self) -> list[int]:
         """The steps that can fail, be held and be repeated without any other change to the run."""
-        return [
-            index
-            for index, (_, around) in self.steps.items()
-            # A RETRY gets its attempts again, and siblings would overtake the step.
-            if around.is_kept and not (around.in_later_attempt or around.has_patient_parent)
-        ]
+        harmless = []
+        for step, (_, surroundings) in self.steps.items():
+            # A RETRY would get its attempts again, and siblings would overtake the step.
+            changes_run = surroundings.in_later_attempt or surroundings.siblings_outlive_errors
+            if surroundings.is_position_kept and not changes_run:
+                harmless.append(step)
+        return harmless
 
     def keys_after_a_restart(self) -> dict[int, Literal["old", "new"]]:
-        """For a Try around the whole program, whose second pass does what the first has done."""
-        places = {index: (around.way, at) for index, (at, around) in self.steps.items()}
-        visits = Counter(places.values())
-        is_retried = any(around.in_later_attempt for _, around in self.steps.values())
+        """Whether each step has its old key again, when a Try around the program starts again.
+
+        The second pass is taken to do what the first has done. Steps of which the model cannot tell
+        are left out.
+        """
+        visits = Counter((surroundings.path, at) for at, surroundings in self.steps.values())
+        has_retried = any(surroundings.in_later_attempt for _, surroundings in self.steps.values())
         keys: dict[int, Literal["old", "new"]] = {}
-        for index, (_, around) in self.steps.items():
-            if around.in_loop:
-                keys[index] = "new"
-            elif visits[places[index]] == 1 and not (self.has_jumps or is_retried):
-                keys[index] = "old"
+        for step, (at, surroundings) in self.steps.items():
+            if surroundings.in_loop:
+                keys[step] = "new"
+            elif visits[surroundings.path, at] == 1 and not (self.has_jumps or has_retried):
+                keys[step] = "old"
         return keys

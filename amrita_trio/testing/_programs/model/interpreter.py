@@ -1,208 +1,294 @@
-"""One interpreter of the model, as far as time goes: its limits, its waits and its halts."""
+"""One interpreter of the model: its registers, its time limits, and how it waits and halts.
+
+A child is in one of these states, which its parent reads:
+
+    busy        It is running, or waits for something that will not take long, such as a permit.
+    idle        It is in a WAIT or a SLEEP, or all of its own children are.
+    suspended   It has halted at a SUSPEND.
+    parked      It has halted in a wait, because a sibling has suspended.
+    done        It has ended.
+
+A real run ends when it halts, and a later run goes on. In the model the task merely blocks.
+"""
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import inf
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol
 
 import attrs
 
-from ..world import World
-from .exits import ChildDiscarded, ExpiryExit, TimeLimit
-from .failures import FailureNotes, Surroundings
+from ..syntax import Address, SequenceItem, places
+from .exits import ChildDiscarded, ErrorExit, ExpiryExit, JumpExit, ModelExit, TimeLimit
+from .failures import Surroundings
+from .inbox import ModelWait
 from .providers import ModelScope
-from .signals import ModelInbox, ModelWait
+from .run import ModelRun
 
-_State: TypeAlias = Literal["awake", "resting", "suspended", "parked", "done"]
-
-
-@attrs.define
-class ModelRun:
-    """What all the interpreters of one run share, and what the model has noted about the run."""
-
-    world: World
-    inbox: ModelInbox
-    delay: float
-    exposed: set[int] = attrs.Factory(set)  # Indices in the trace after which a stop repeats work.
-    # Lengths of the trace at which a child's error is on its way, and so in no snapshot.
-    unsettled: set[int] = attrs.Factory(set)
-    waits_in_a_call: bool = False  # Which a durable run refuses.
-    # A held error was handled as its TIMEOUT expired. A parked run would have raised it.
-    handles_at_a_deadline: bool = False
-    failures: FailureNotes = attrs.Factory(FailureNotes)
+_State = Literal["busy", "idle", "suspended", "parked", "done"]
 
 
 class SiblingGroup(Protocol):
-    """The children of one instruction, as each of them sees it."""
+    """The children of one instruction, as each of them sees that group."""
 
     parent: ModelInterpreter
-    winding_down: bool
+    is_being_left: bool  # Once this is true, no child can suspend or win a RACE.
 
-    def changed(self) -> None: ...
-    def queue(self, child: ModelInterpreter) -> None: ...
-    def release(self, child: ModelInterpreter) -> None: ...
+    def notify_parent(self) -> None:
+        """Have the parent look at the states of its children again."""
+
+    def request_permit(self, child: ModelInterpreter) -> None:
+        """Queue the child, which is woken when it has its permit."""
+
+    def release_permit(self, child: ModelInterpreter) -> None:
+        """Take back the child's permit or its request, if it has either."""
 
 
-class ModelInterpreter:
-    def __init__(self, model_run: ModelRun, group: SiblingGroup | None) -> None:
-        self.model_run, self.group = model_run, group
-        self.world, self.timeline = model_run.world, model_run.inbox.timeline
-        self.task = self.timeline.current
-        self.span = ModelScope(self.world)  # Of the run, which a halt ends.
-        self.steps = 0
-        self.cancel = TimeLimit(inf)  # To cancel a child is to move this into the past.
-        self.limits = [self.cancel]  # Those entered since the innermost FINALLY.
-        self.outer_limits: list[TimeLimit] = []
-        self.around = Surroundings()
+@attrs.define(eq=False)
+class ModelContext:
+    """What an INT or a PUSH_CONTEXT has saved for an IRET."""
+
+    address: Address
+    if_flag: bool
+    return_stack: list[list[int]] | None = None
+
+
+class ModelInterpreter(abc.ABC):
+    """Owns the state of one interpreter: the top one, which has no ``group``, or a child.
+
+    The position is not a part of that state. It is the Python stack of the interpreter's task. The
+    subclass in ``evaluator.py`` says how each kind of item is run.
+    """
+
+    def __init__(
+        self, graph: SequenceItem, run: ModelRun, group: SiblingGroup | None = None
+    ) -> None:
+        self.items = places(graph)
+        self.run = run
+        self.world = run.world
+        self.timeline = run.timeline
+        self.group = group
+        self.task = self.timeline.current_task  # A child's parent replaces this.
+
+        # Registers
+        self.value: Any = None  # Of the last step.
+        self.operand: Any = None
+        self.return_stack: list[list[int]] = []
+        # The entries that the calls in progress have pushed. These are compared by identity.
+        self.open_calls: list[list[int]] = []
+        self.contexts: list[ModelContext] = []
+        self.if_flag = False  # While this is set, an INT is refused.
+        self.run_scope = ModelScope(self.world)  # A halt closes this, as it ends a real run.
+        self.step_count = 0
+
+        # What encloses the present item. These are set with ``temporarily``.
+        self.cancellation = TimeLimit(inf)  # To cancel a child is to move this into the past.
+        self.limits = [self.cancellation]  # Those entered since the innermost FINALLY.
+        self.outer_limits: list[TimeLimit] = []  # Those outside it, which cannot cut it short.
+        self.handler_contexts: list[ModelContext] = []  # Of each INT whose INTER_FN is running.
+        self.surroundings = Surroundings()
         self.may_suspend = True
-        self.in_call = False
-        self.aborting = False  # In a FINALLY that an interrupt or an expiry is waiting for.
-        self.owes = False  # In a Try that has a FINALLY.
-        self.state: _State = "awake"
-        self.placed = group is None
-        self.dismissed = self.dropped = self.has_halted = False
+        self.in_node_call = False  # In a call that a node has made.
+        self.is_aborting = False  # In a FINALLY that an interrupt or an expiry is waiting for.
+        self.owes_finally = False  # In a Try that has a FINALLY.
+        self.children: list[ModelInterpreter] = []  # Those that have begun and are not done.
+        self.held_errors: list[str] = []  # Of children that have failed, until the rest are done.
+
+        # Waiting and halting
+        self.state: _State = "busy"
         self.wait: ModelWait | None = None
-        self.below: list[
-            ModelInterpreter
-        ] = []  # The children that it has begun and that are not done.
-        self.held: list[str] = []  # The errors of its children, until the others are done.
+        self.has_permit = group is None
+        self.must_park = False  # The parent sets this.
+        self.is_discarded = False  # The parent sets this.
+        self.has_ever_halted = False
+
+    # Running items
+
+    @abc.abstractmethod
+    def run_item(self, at: Address, jump: JumpExit | None = None) -> None:
+        """Run the item at that address: from the target of ``jump`` if that is inside it."""
+
+    def run_enclosed(
+        self, at: Address, jump: JumpExit | None = None, entry: Address | None = None
+    ) -> None:
+        """Run an item, and take every jump that stays inside it or that goes to its ``entry``."""
+        while True:
+            try:
+                self.run_item(at, jump)
+                return
+            except JumpExit as next_jump:
+                if not (next_jump.leads_into(at) or next_jump.address == entry):
+                    raise
+                jump = next_jump
+
+    def attempt(self, at: Address, jump: JumpExit | None = None) -> ModelExit | None:
+        """As ``run_enclosed``, but returns the exit that leaves the item, if there is one."""
+        try:
+            self.run_enclosed(at, jump)
+        except ModelExit as pending:
+            return pending
+        return None
+
+    def new_error(self, *kinds: str) -> ErrorExit:
+        """An exit for the caller to raise. This also notes whether a run would hold here."""
+        self.run.failures.note_error(list(kinds), self.surroundings, len(self.world.trace))
+        return ErrorExit(list(kinds), self.return_stack.copy())
 
     @contextmanager
-    def within(self, **fields: Any) -> Iterator[None]:
-        before = {name: getattr(self, name) for name in fields}
-        vars(self).update(fields)
+    def temporarily(self, **attributes: Any) -> Iterator[None]:
+        """Give attributes of this interpreter other values for the length of the block."""
+        previous = {name: getattr(self, name) for name in attributes}
+        vars(self).update(attributes)
         try:
             yield
         finally:
-            vars(self).update(before)
+            vars(self).update(previous)
 
     @contextmanager
-    def exposing(self, exposed: bool = True, before: int = 1) -> Iterator[None]:
-        start = self.timeline.surely_traced()
+    def unsafe_to_stop(self, condition: bool = True, entries_before: int = 1) -> Iterator[None]:
+        """If ``condition`` holds, note the entries that the block writes as unsafe for a stop.
+
+        By default the last entry before the block is noted too, because a stop that is asked for
+        there may take effect only inside the block.
+        """
+        start = self.timeline.certain_trace_length()
         try:
             yield
         finally:
-            if exposed:
-                self.model_run.exposed.update(range(start - before, len(self.world.trace)))
+            if condition:
+                self.run.note_unsafe_stops(start - entries_before)
 
-    @contextmanager
-    def owing_errors(self, kinds: list[str]) -> Iterator[None]:
-        """For a handler, after which the rest of its group goes on."""
-        try:
-            yield
-        except ChildDiscarded:
-            self.timeline.doubt_if(kinds, "a child that holds errors is dropped")
-            raise
+    # The tree
 
-    def tree(self) -> Iterator[ModelInterpreter]:
+    def subtree(self) -> Iterator[ModelInterpreter]:
+        """This interpreter and all below it."""
         yield self
-        for child in self.below:
-            yield from child.tree()
+        for child in self.children:
+            yield from child.subtree()
+
+    def _self_and_ancestors(self) -> Iterator[ModelInterpreter]:
+        yield self
+        if self.group is not None:
+            yield from self.group.parent._self_and_ancestors()
 
     @property
-    def halted(self) -> bool:
+    def is_halted(self) -> bool:
         return self.state in ("suspended", "parked")
 
     @property
-    def _has_a_wait(self) -> bool:
-        return any(branch.wait is not None for branch in self.tree())
-
-    @property
-    def hurried(self) -> bool:
-        return self.aborting or any(it.deadline <= self.timeline.now for it in self.outer_limits)
-
-    @property
     def refuses_to_suspend(self) -> bool:
-        group = self.group
-        inherited = group is not None and (group.winding_down or group.parent.refuses_to_suspend)
-        return inherited or not self.may_suspend
+        """A SUSPEND raises ``IllegalState`` where no later run could go on from it."""
+        for interpreter in self._self_and_ancestors():
+            if not interpreter.may_suspend:
+                return True
+            if interpreter.group is not None and interpreter.group.is_being_left:
+                return True
+        return False
+
+    @property
+    def _is_in_urgent_finally(self) -> bool:
+        """Whether an abort waits for the present FINALLY. It needs no permit, and is never idle."""
+        now = self.timeline.now
+        return self.is_aborting or any(limit.deadline <= now for limit in self.outer_limits)
 
     # Steps
 
-    def check_limits(self) -> None:
-        if late := [limit for limit in self.limits if limit.deadline <= self.timeline.now]:
-            raise ExpiryExit(min(late, key=lambda limit: limit.deadline))
-
-    def step(self) -> None:
+    def begin_step(self) -> None:
         self.check_limits()
-        if not self._has_a_wait:  # Taking one up needs no place.
-            self.take_place()
-        self.timeline.mark()
-        self.steps += 1
+        # To take up a wait again after a halt needs no permit.
+        if all(interpreter.wait is None for interpreter in self.subtree()):
+            self.acquire_permit()
+        self.timeline.mark_progress()
+        self.step_count += 1
 
-    def take_place(self) -> None:
-        while self.group is not None and not (self.placed or self.hurried):
-            self.group.queue(self)
+    def check_limits(self) -> None:
+        """Raise ``ExpiryExit`` for the limit that has expired first, if any has."""
+        expired = [limit for limit in self.limits if limit.deadline <= self.timeline.now]
+        if expired:
+            raise ExpiryExit(min(expired, key=lambda limit: limit.deadline))
+
+    def acquire_permit(self) -> None:
+        if self.group is None:
+            return
+        while not (self.has_permit or self._is_in_urgent_finally):
+            self.group.request_permit(self)
             self.block()
             self.check_limits()
 
     # Standing still
 
     def block(self, until: float = inf) -> None:
-        limits = (limit.deadline for limit in self.limits + self.outer_limits)
-        moments = [until, *(moment for moment in limits if moment > self.timeline.now)]
-        soonest = min(moments)
-        self.timeline.doubt_if(soonest < inf and moments.count(soonest) > 1, "two deadlines meet")
+        """Block until that time, until the next of the limits expires, or until woken."""
+        times = [until]
+        for limit in self.limits + self.outer_limits:
+            if limit.deadline > self.timeline.now:
+                times.append(limit.deadline)
+        soonest = min(times)
+        self.timeline.doubt_if(soonest < inf and times.count(soonest) > 1, "two deadlines meet")
         self.timeline.block(soonest)
 
-    def become(self, state: _State) -> None:
-        if state != self.state:
-            self.state = state
-            if self.group is not None:
-                if state != "awake":
-                    self.group.release(self)
-                self.group.changed()
+    def set_state(self, state: _State) -> None:
+        """Only a busy child has a permit. The parent hears of every change."""
+        if state == self.state:
+            return
+        self.state = state
+        if self.group is not None:
+            if state != "busy":
+                self.group.release_permit(self)
+            self.group.notify_parent()
 
-    def rest(self, ready: Callable[[], object], deadline: float = inf) -> None:
-        """Until ``ready()``, the deadline or a dismissal."""
+    def idle_until(self, condition: Callable[[], bool], deadline: float = inf) -> None:
+        """Wait until ``condition()`` holds, the deadline comes, or the parent asks for a park."""
         try:
-            while not (ready() or self.dismissed) and self.timeline.now < deadline:
-                self.become("awake" if self.hurried or self.in_call else "resting")
+            while not (condition() or self.must_park) and self.timeline.now < deadline:
+                # An interpreter that could not be parked here does not count as idle.
+                can_park = not (self._is_in_urgent_finally or self.in_node_call)
+                self.set_state("idle" if can_park else "busy")
                 self.block(deadline)
                 self.check_limits()
         finally:
-            self.become("awake")
+            self.set_state("busy")
 
     def halt(self, state: Literal["suspended", "parked"]) -> None:
-        """This run ends here, and the next goes on."""
-        self.span.close(failed=False)
-        self.has_halted = True
+        """End a real run here, and return when the next one goes on."""
+        self.run_scope.close(has_failed=False)
+        self.has_ever_halted = True
         if self.group is None:
-            end = self.timeline.now + self.model_run.delay
-            while self.timeline.now < end:
-                self.timeline.block(end)
+            next_run = self.timeline.now + self.run.delay
+            while self.timeline.now < next_run:
+                self.timeline.block(next_run)
             return
-        self.become(state)
-        while self.halted:
+        self.set_state(state)
+        # No limit can expire for a run that has ended, so this blocks on the timeline directly.
+        while self.is_halted:
             self.timeline.block()
-        self.dismissed = False
-        if self.dropped:
+        self.must_park = False
+        if self.is_discarded:
             raise ChildDiscarded
 
     def wait_for(self, name: str | None, seconds: float | None) -> ModelWait:
-        inbox = self.model_run.inbox
-        self.step()
-        self.wait = wait = inbox.open(name, seconds)
-        self.model_run.waits_in_a_call |= any(branch.in_call for branch in self._line())
+        """Wait for a signal or, without a name, sleep. The result has the signal, if one came."""
+        inbox = self.run.inbox
+        self.begin_step()
+        wait = inbox.create_wait(name, seconds)
+        self.wait = wait
+        if any(interpreter.in_node_call for interpreter in self._self_and_ancestors()):
+            self.run.waits_in_a_call = True
         try:
             while True:
-                inbox.listen(wait)
-                self.rest(lambda: wait.signal, wait.deadline)
-                if not self.dismissed:
+                inbox.open_wait(wait)
+                self.idle_until(lambda: wait.signal is not None, wait.deadline)
+                if not self.must_park:
                     break
                 self.halt("parked")
-                self.step()
+                self.begin_step()
         except BaseException:
-            inbox.leave(wait)
+            inbox.abandon_wait(wait)
             raise
         finally:
             self.wait = None
-        inbox.close(wait)
+        inbox.close_wait(wait)
         return wait
-
-    def _line(self) -> Iterator[ModelInterpreter]:
-        yield self
-        if self.group is not None:
-            yield from self.group.parent._line()

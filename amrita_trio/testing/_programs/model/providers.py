@@ -1,8 +1,6 @@
-"""What providers should do: the model's counterpart of injection."""
+"""What providers should do: when each is called, how long its value is kept, and how it closes."""
 
 from __future__ import annotations
-
-from collections.abc import Mapping
 
 import attrs
 
@@ -11,43 +9,47 @@ from ..world import World
 
 
 class ModelProviderError(Exception):
-    """A provider raised ``ValueError``."""
+    """A provider has raised ``ValueError``."""
 
 
 @attrs.define
 class ModelScope:
-    """A call, a dispatch or a run, and the values that are kept for it, oldest first."""
+    """Owns the values that are kept for one call, one dispatch of an event, or one run."""
 
     world: World
-    kept: dict[ProviderSpec, str] = attrs.Factory(dict)
+    values: dict[ProviderSpec, str] = attrs.Factory(dict)  # Oldest first.
 
-    def close(self, failed: bool) -> None:
-        while self.kept:
-            provider, value = self.kept.popitem()
-            if provider.yields:
-                self.world.trace.append(f"{value} {'rolls back' if failed else 'commits'}")
+    def close(self, has_failed: bool) -> None:
+        """Close the providers, newest first. The scope is then empty, and can be used again."""
+        verb = "rolls back" if has_failed else "commits"
+        while self.values:
+            provider, value = self.values.popitem()
+            if provider.is_generator:
+                self.world.trace.append(f"{value} {verb}")
 
 
 def provide(
-    needs: tuple[ProviderSpec, ...], call: ModelScope, around: ModelScope, run: ModelScope
+    needs: tuple[ProviderSpec, ...], call: ModelScope, default: ModelScope, run: ModelScope
 ) -> list[str]:
-    """The values for one call. ``around`` is the dispatch for a handler, and the run for a node."""
-    spans: Mapping[str, ModelScope] = {
-        "call": call,
-        "cached": around,
-        "default": around,
-        "workflow": run,
-    }
-    world, values = call.world, []
+    """The values for one call. ``default`` is a handler's dispatch, or a node's run."""
+    world = call.world
+    scope_by_kind = {"call": call, "cached": default, "default": default, "workflow": run}
+    values = []
     for provider in needs:
-        kept = spans[provider.kind].kept if provider.kind in spans else {}
-        if provider not in kept:
-            inner = provide(provider.needs, call, around, run)
-            if provider.fails and world._burn():
-                world.trace.append(f"{provider.name} fails")
-                raise ModelProviderError
-            kept[provider] = world._numbered(provider.name)
-            verb = "opens" if provider.yields else "given"
-            world.trace.append(" ".join([kept[provider], verb, *inner]))
-        values.append(kept[provider])
+        # The value of a "plain" provider is not kept even within the call, so its scope is new.
+        scope = scope_by_kind.get(provider.kind, ModelScope(world))
+        if provider not in scope.values:
+            arguments = provide(provider.needs, call, default, run)
+            scope.values[provider] = _call_provider(provider, arguments, world)
+        values.append(scope.values[provider])
     return values
+
+
+def _call_provider(provider: ProviderSpec, arguments: list[str], world: World) -> str:
+    if provider.fails and world._burn_fuel():
+        world.trace.append(f"{provider.name} fails")
+        raise ModelProviderError
+    value = world._next_value(provider.name)
+    verb = "opens" if provider.is_generator else "given"
+    world.trace.append(" ".join([value, verb, *arguments]))
+    return value
