@@ -1,4 +1,14 @@
-"""The built-in instructions. The root package exports the same names."""
+"""The built-in instructions. The root package exports the same names.
+
+Each module has one family of instructions, with up to four kinds of class for each:
+
+    a BuiltIn   what the user's call returns. It lays the instruction out as slots
+    an Op       a slot that the machine carries out between steps
+    a Region    a range of those slots, with the instruction's settings. All runs share it
+    a Frame     the state of one run inside that region
+
+``_retry.py`` is a small example of an instruction with a frame.
+"""
 
 from ..node.core import NOP
 from ._branches import IF, NATIVE_IF, IFClause

@@ -1,4 +1,4 @@
-"""IF, ELIF and ELSE."""
+"""IF, ELIF and ELSE, and the test of a condition, which the loops use too."""
 
 from __future__ import annotations
 
@@ -11,24 +11,25 @@ from ..machine._machine import Machine
 from ..node._builder import Builder
 from ..node.core import NOP, Composable, Op, check_composable
 from ..node.self_compile import BuiltIn
-from ._jumps import Skip
+from ._jumps import UNKNOWN_SLOT, Skip
 
 
 class Branch(Op):
-    """Follows a condition, and goes one of two ways by its value."""
+    """Stands right after a condition, and goes to one of two slots by the condition's value."""
 
     __slots__ = ("if_true", "if_false")
 
     def __init__(self, if_true: int) -> None:
-        self.tag = "the test of the condition"
+        super().__init__("the test of the condition")
         self.if_true = if_true
-        self.if_false = -1
+        self.if_false = UNKNOWN_SLOT
 
     def execute(self, machine: Machine) -> Raise | None:
         try:
             machine.ip = self.if_true if machine.value else self.if_false
         except Exception as error:
-            machine.ip -= 1  # The condition is at fault, and is what a later run() must repeat.
+            # The value has no truth. The condition is at fault, and a later run must repeat it.
+            machine.ip -= 1
             return machine.fail(error)
         return None
 
@@ -40,48 +41,61 @@ class Branch(Op):
 class IFClause(BuiltIn):
     """What ``IF`` returns. Each method gives a new instruction."""
 
+    # The condition and the body of the IF, and then of each ELIF.
     _branches: tuple[tuple[Composable, Composable], ...] = ()
     _otherwise: Composable | None = None
 
     def __repr__(self) -> str:
-        calls = [written("ELIF" if n else "IF", *branch) for n, branch in enumerate(self._branches)]
-        return ".".join(calls + [written("ELSE", self._otherwise)] * (self._otherwise is not None))
+        calls = []
+        for index, (condition, body) in enumerate(self._branches):
+            calls.append(written(_keyword_of_branch(index), condition, body))
+        if self._otherwise is not None:
+            calls.append(written("ELSE", self._otherwise))
+        return ".".join(calls)
 
     @also_named(body="do")
     def ELIF(self, condition: Composable, do: Composable) -> IFClause:
-        self._check_open("ELIF")
-        name = "ELIF" if self._branches else "IF"
+        """Run ``do`` if no earlier condition was true, and this one is."""
+        self._check_no_else_before("ELIF")
+        keyword = _keyword_of_branch(len(self._branches))
         branch = (
-            check_composable(f"the condition of {name}", condition),
-            check_composable(f"the body of {name}", do),
+            check_composable(f"the condition of {keyword}", condition),
+            check_composable(f"the body of {keyword}", do),
         )
         return IFClause((*self._branches, branch))
 
     @also_named(body="do")
     def ELSE(self, do: Composable | None = None) -> IFClause:
-        self._check_open("ELSE")
+        """Run ``do`` if no condition was true."""
+        self._check_no_else_before("ELSE")
         body = NOP if do is None else check_composable("the body of ELSE", do)
         return IFClause(self._branches, body)
 
-    def _check_open(self, clause: str) -> None:
+    def _check_no_else_before(self, keyword: str) -> None:
         if self._otherwise is not None:
-            raise GraphBuildError(f"{clause} cannot follow ELSE; put one ELSE last")
+            raise GraphBuildError(f"{keyword} cannot follow ELSE; put one ELSE last")
 
     def _lay_out(self, builder: Builder) -> None:
-        exits = []
+        # IF, condition, (test), body, (skip), ELIF, ..., (skip), ELSE, body, NOP
+        # The slots in parentheses are hidden.
+        skips_to_the_end = []
         for index, (condition, body) in enumerate(self._branches):
-            builder.scaffold(Op("ELIF" if index else "IF"))
+            builder.scaffold(Op(_keyword_of_branch(index)))
             builder.place(condition)
-            branch = builder.hidden(Branch(builder.here + 1))
+            test = builder.hidden(Branch(if_true=builder.here + 1))
             builder.place(body)
-            exits.append(builder.hidden(Skip("END IF")))
-            branch.if_false = builder.here
+            skips_to_the_end.append(builder.hidden(Skip("END IF")))
+            test.if_false = builder.here
         if self._otherwise is not None:
             builder.scaffold(Op("ELSE"))
             builder.place(self._otherwise)
-        for exit in exits:
-            exit.target = builder.here
+        for skip in skips_to_the_end:
+            skip.target = builder.here
         builder.scaffold(NOP)
+
+
+def _keyword_of_branch(index: int) -> str:
+    return "IF" if index == 0 else "ELIF"
 
 
 @also_named(body="do")
@@ -90,4 +104,5 @@ def IF(condition: Composable, do: Composable) -> IFClause:
     return IFClause().ELIF(condition, do)
 
 
+# AmritaSense's other name for it.
 NATIVE_IF = IF

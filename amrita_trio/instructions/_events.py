@@ -1,4 +1,4 @@
-"""TRIGGER_EVENT."""
+"""TRIGGER_EVENT. It is one step, which calls the event's constructor and then its handlers."""
 
 from __future__ import annotations
 
@@ -13,19 +13,21 @@ from ..runtime._children.step import Step
 from ._into import Feed
 
 
-async def _trigger() -> None:
-    step = Step(_trigger)
+async def _trigger_event() -> None:
+    step = Step(_trigger_event)
 
-    async def send(event: object) -> None:
+    async def run_handlers(event: object) -> None:
         if not isinstance(event, BaseEvent):
             raise TypeError(f"an event's constructor() must return the event, not {event!r}")
         await dispatch(event, step.injector.extras, step.ignored, step.injector)
 
-    await step.with_helper(send)
+    # The step's helper is the event's constructor, so one node serves for every class of event.
+    await step.with_helper(run_handlers)
 
 
-_trigger.__name__ = "TRIGGER_EVENT"
-_DISPATCHER = Node(_trigger)
+# A node takes its name and its tag from its function, and stored shapes contain the tag.
+_trigger_event.__name__ = "TRIGGER_EVENT"
+_TRIGGER_STEP = Node(_trigger_event)
 
 
 def TRIGGER_EVENT(event: type[ConstructableEvent[Any]]) -> BuiltIn:
@@ -36,4 +38,4 @@ def TRIGGER_EVENT(event: type[ConstructableEvent[Any]]) -> BuiltIn:
             "for an event that exists already, use MatcherFactory.trigger_event()"
         )
     constructor = Node(event.constructor, f"TriggerEvent::{event.__name__}", wrap_to_async=False)
-    return Feed(_DISPATCHER, constructor, text=lambda: written("TRIGGER_EVENT", event))
+    return Feed(_TRIGGER_STEP, helper=constructor, text=lambda: written("TRIGGER_EVENT", event))

@@ -1,4 +1,4 @@
-"""The layout of an instruction that is one body inside one frame."""
+"""The layout of an instruction that is one body inside one frame, as RETRY and TIMEOUT are."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ from ..node.self_compile import BuiltIn
 
 
 class Enter(Op):
-    """Pushes the frame of the region that follows."""
+    """Pushes the frame of the region that follows it.
+
+    Whoever places this operation sets ``region`` afterwards, once the region has been laid out.
+    """
 
     __slots__ = ("region",)
     region: Region
@@ -27,11 +30,15 @@ class Enter(Op):
 
 @attrs.frozen(eq=False, repr=False)
 class Framed(BuiltIn):
+    """An instruction with three items: a head that pushes the frame, the body, and a NOP."""
+
     name: str
-    region: Region  # A pattern. Each place in a graph gets a copy.
+    # The region has the instruction's settings. It is only a pattern: one instruction can stand in
+    # several places, and each place gets a copy that knows its own slots.
+    region: Region
     body: Composable
-    text: Callable[[], str]  # As its author wrote it.
-    error_types: ErrorTypes = ()
+    text: Callable[[], str]  # Gives the ``repr``, which is the instruction as its author wrote it.
+    error_types: ErrorTypes = ()  # The classes of the errors that the frame can take.
 
     def __repr__(self) -> str:
         return self.text()

@@ -1,4 +1,11 @@
-"""WHILE and DO, and the ways out of them."""
+"""WHILE and DO, and the ways out of them.
+
+A loop has no frame, because it has no state. It is only slots that lead back to earlier ones. The
+test of the condition, which is in parentheses here, is a hidden slot:
+
+    WHILE, condition, (test), body, REPEAT, NOP
+    DO, body, WHILE, condition, (test), NOP
+"""
 
 from __future__ import annotations
 
@@ -18,14 +25,16 @@ from ._jumps import Skip
 
 @attrs.frozen(eq=False, repr=False)
 class WhileClause(BuiltIn):
-    """What ``WHILE`` returns."""
+    """What ``WHILE`` returns. It cannot be rendered until ``ACTION`` has given it a body."""
 
     _condition: Composable
     _body: Composable | None = None
 
     def __repr__(self) -> str:
-        action = "" if self._body is None else f".{written('ACTION', self._body)}"
-        return written("WHILE", self._condition) + action
+        text = written("WHILE", self._condition)
+        if self._body is not None:
+            text += "." + written("ACTION", self._body)
+        return text
 
     @also_named(action="body")
     def ACTION(self, body: Composable) -> WhileClause:
@@ -40,26 +49,29 @@ class WhileClause(BuiltIn):
                 "write WHILE(condition).ACTION(body)"
             )
         builder.scaffold(Op("WHILE"))
-        test = builder.here
+        condition_slot = builder.here
         builder.place(self._condition)
-        branch = builder.hidden(Branch(builder.here + 1))
+        test = builder.hidden(Branch(if_true=builder.here + 1))
         loop = builder.body(Loop(), self._body)
         loop.again = builder.here
-        builder.scaffold(Skip("REPEAT", test))
-        loop.exit = branch.if_false = builder.here
+        builder.scaffold(Skip("REPEAT", condition_slot))
+        test.if_false = builder.here
+        loop.exit = builder.here
         builder.scaffold(NOP)
 
 
 @attrs.frozen(eq=False, repr=False)
 class DoWhileClause(BuiltIn):
-    """What ``DO`` returns."""
+    """What ``DO`` returns. It cannot be rendered until ``WHILE`` has given it a condition."""
 
     _body: Composable
     _condition: Composable | None = None
 
     def __repr__(self) -> str:
-        test = "" if self._condition is None else f".{written('WHILE', self._condition)}"
-        return written("DO", self._body) + test
+        text = written("DO", self._body)
+        if self._condition is not None:
+            text += "." + written("WHILE", self._condition)
+        return text
 
     def WHILE(self, condition: Composable) -> DoWhileClause:
         if self._condition is not None:
@@ -77,8 +89,9 @@ class DoWhileClause(BuiltIn):
         loop.again = builder.here
         builder.scaffold(Op("WHILE"))
         builder.place(self._condition)
-        branch = builder.hidden(Branch(loop.start))
-        loop.exit = branch.if_false = builder.here
+        test = builder.hidden(Branch(if_true=loop.start))
+        test.if_false = builder.here
+        loop.exit = builder.here
         builder.scaffold(NOP)
 
 
@@ -94,6 +107,11 @@ def DO(do: Composable) -> DoWhileClause:
 
 
 class _LoopJump(Op):
+    """A BREAK_LOOP or a CONTINUE, as its tag says. Each place in a graph gets one of its own.
+
+    It gives a ``Jump``, and does not just skip, because a FINALLY may lie between it and its loop.
+    """
+
     __slots__ = ("_jump",)
     _jump: Jump
 
@@ -112,6 +130,7 @@ class _LoopJump(Op):
         op = _LoopJump(self.tag)
 
         def link(graph: NodeComposeRendered) -> None:
+            # The loop's slots are known only now, for its body was still being laid out.
             slot = loop.again if op.tag == "CONTINUE" else loop.exit
             op._jump = Jump.to(graph, address_of(graph, slot))
 
@@ -135,5 +154,6 @@ def CONTINUE() -> BaseNode:
     return _LoopJump("CONTINUE")
 
 
+# AmritaSense's other names for these.
 NATIVE_WHILE = WHILE
 NATIVE_DO = DO

@@ -1,4 +1,10 @@
-"""RETRY. It is a frame, so its body is ordinary steps."""
+"""RETRY. It is a frame, so its body is ordinary steps, which can be saved, paused and stepped.
+
+Each attempt has a frame of its own. When an error comes to that frame, the frame decides whether
+there is to be another attempt. If so, it pushes the next frame and goes back to the start of the
+body. The machine does no waiting: the new frame puts the back-off into its ``Guard``, and the
+driver waits that out before the first step.
+"""
 
 from __future__ import annotations
 
@@ -27,9 +33,18 @@ from ._framed import Framed
 When = Callable[[Any], object]
 Delay = Callable[[Any, int], float | None]
 
+# What a RETRY makes of an error: the seconds to wait before the next attempt; None if there is to
+# be no attempt; or the error that the user's ``when`` or ``delay`` has raised.
+_Decision = float | BaseException | None
+
+# A power of two overflows a float after about a thousand doublings.
+_MAX_DOUBLINGS = 100
+
 
 @attrs.define(eq=False)
-class _Retry(Region):
+class _RetryRegion(Region):
+    """The body of a RETRY, with the arguments of ``RETRY``."""
+
     kind = "RETRY"
     attempts: int
     on: ErrorTypes
@@ -48,29 +63,35 @@ class _Retry(Region):
         return f"RETRY, {self.attempts} attempts"
 
     def backoff_after(self, attempt: int) -> float:
-        doubled = self.backoff * 2.0 ** min(attempt - 1, 100)
-        return min(doubled, self.max_backoff) * (
-            1 - (self.jitter and self.jitter * random.random())
-        )
-
-
-def _checked(seconds: float) -> float:
-    overdue = isinstance(seconds, int | float) and seconds < 0  # Such as a date that has passed.
-    return 0.0 if overdue else check_seconds("what the delay= of a RETRY gives", seconds)
+        """The seconds to wait after this attempt has failed, unless ``delay`` says otherwise."""
+        doubled = self.backoff * 2.0 ** min(attempt - 1, _MAX_DOUBLINGS)
+        seconds = float(min(doubled, self.max_backoff))
+        if self.jitter:
+            seconds *= 1 - self.jitter * random.random()
+        return seconds
 
 
 class _RetryFrame(Frame):
-    __slots__ = ("attempt", "_backoff", "_verdict", "_answers")
-    attempt: int
-    region: _Retry
+    """One attempt of a RETRY. It owns the attempt's number, and the back-off before it."""
 
-    def __init__(self, machine: Machine, region: _Retry, attempt: int, wait: Timer | None) -> None:
-        outer = machine.frame.env
-        env = outer if wait is None else outer.under(outer.guard.with_backoff(wait))
+    __slots__ = ("attempt", "_backoff", "_decision", "_answers")
+    attempt: int
+    region: _RetryRegion
+    _decision: _Decision  # ``takes`` leaves this for ``receive``, which is called right after it.
+
+    def __init__(
+        self, machine: Machine, region: _RetryRegion, attempt: int, backoff: Timer | None
+    ) -> None:
+        env = machine.frame.env
+        if backoff is not None:
+            env = env.under(env.guard.with_backoff(backoff))
         super().__init__(machine, region, env)
-        self.attempt, self._backoff = attempt, wait
-        # A machine that holds asks before it unwinds, and again on the way. The user's functions
-        # are called only the first time. Each answer is kept with its error, to pin that id.
+        self.attempt = attempt
+        self._backoff = backoff
+        # A machine that holds asks about an error before it unwinds, and again on the way. The
+        # user's ``when`` and ``delay`` must be called only once, so their answers are kept here, by
+        # the name of the function and the id of the error. The error is kept too, so that no other
+        # object can get its id.
         self._answers: dict[tuple[str, int], tuple[BaseException, Outcome[Any]]] = {}
 
     def state(self, machine: Machine) -> dict[str, Any]:
@@ -83,27 +104,50 @@ class _RetryFrame(Frame):
     def takes(self, machine: Machine, exit: Exit) -> bool:
         if not isinstance(exit, Raise):
             return False
-        self._verdict = self._judge(machine, exit.error)
-        return self._verdict is not None
+        self._decision = self._decide(machine, exit.error)
+        return self._decision is not None
+
+    def receive(self, machine: Machine, exit: Exit) -> Exit | None:
+        assert isinstance(exit, Raise) and self._decision is not None
+        region = self.region
+        if isinstance(self._decision, BaseException):
+            machine.ip = region.head
+            return machine.fail(self._decision)
+
+        seconds = self._decision
+        attempt = self.attempt + 1
+        if machine.handled is not None:
+            machine.handled.append(Handled(region.head, exit.error, attempt, seconds))
+        backoff = Timer(seconds) if seconds else None
+        region.enter(machine, attempt, backoff)
+        machine.ip = region.start
+        if machine.key_log.size:
+            next_attempt(machine, region.head)
+        return None
 
     def unhandled(self, machine: Machine, error: BaseException) -> BaseException | None:
-        verdict = self._judge(machine, error)
-        if verdict is None:
+        decision = self._decide(machine, error)
+        if decision is None:
             return error
-        return verdict if isinstance(verdict, BaseException) else None
+        if isinstance(decision, BaseException):
+            return decision
+        return None
 
-    def _judge(self, machine: Machine, error: BaseException) -> float | BaseException | None:
-        """The seconds until the next attempt, None for none, or what when= or delay= raised."""
+    def _decide(self, machine: Machine, error: BaseException) -> _Decision:
+        """A group is retried only if every error in it is to be retried."""
         if self.attempt >= self.region.attempts:
             return None
-        on = self.region.on
-        whole = isinstance(error, on)
         leaves = search_exceptions(error)
-        if not all(machine.catchable(leaf) and (whole or isinstance(leaf, on)) for leaf in leaves):
-            return None
+        matches_as_a_whole = isinstance(error, self.region.on)
+        for leaf in leaves:
+            matches = matches_as_a_whole or isinstance(leaf, self.region.on)
+            if not (matches and machine.catchable(leaf)):
+                return None
         try:
-            return self._wait_after(leaves)
+            return self._seconds_to_wait(leaves)
         except BaseException as raised:
+            # The user's function was not called in an ``except`` block, so Python has not chained
+            # the two errors.
             if raised.__context__ is None and not leads_to(error, raised):
                 set_context(raised, error)
             return raised
@@ -111,42 +155,46 @@ class _RetryFrame(Frame):
             if not machine.holds:
                 self._answers.clear()
 
-    def _wait_after(self, errors: list[BaseException]) -> float | None:
+    def _seconds_to_wait(self, errors: list[BaseException]) -> float | None:
+        """None if ``when`` refuses one of the errors. Of several delays, the longest counts."""
         when = self.region.when
         delay = self.region.delay
         if when is not None and not all(self._ask("when", when, error) for error in errors):
             return None
         if delay is not None:
-            asked = [self._ask("delay", delay, error, self.attempt) for error in errors]
-            told = [_checked(seconds) for seconds in asked if seconds is not None]
-            if told:
-                return max(told)
+            answers = [self._ask("delay", delay, error, self.attempt) for error in errors]
+            delays = [_check_delay(seconds) for seconds in answers if seconds is not None]
+            if delays:
+                return max(delays)
         return self.region.backoff_after(self.attempt)
 
-    @trio.lowlevel.disable_ki_protection  # It runs the user's functions.
+    @trio.lowlevel.disable_ki_protection  # Ctrl-C must be able to interrupt the user's function.
     def _ask(self, name: str, func: Callable[..., Any], error: BaseException, *more: int) -> Any:
+        """Call ``func(error, *more)``, or return or raise what it did the first time."""
         question = (name, id(error))
         if question not in self._answers:
             self._answers[question] = (error, capture(func, error, *more))
-        answer = self._answers[question][1]
+        _, answer = self._answers[question]
+        # ``Outcome.unwrap`` can be called only once, and this answer may be needed again.
         if isinstance(answer, Error):
             reraise(answer.error)
         assert isinstance(answer, Value)
         return answer.value
 
-    def receive(self, machine: Machine, exit: Exit) -> Exit | None:
-        assert isinstance(exit, Raise) and self._verdict is not None
-        delay, region = self._verdict, self.region
-        if isinstance(delay, BaseException):
-            machine.ip = region.head
-            return machine.fail(delay)
-        if machine.handled is not None:
-            machine.handled.append(Handled(region.head, exit.error, self.attempt + 1, delay))
-        region.enter(machine, self.attempt + 1, Timer(delay) if delay else None)
-        machine.ip = region.start
-        if machine.key_log.size:
-            next_attempt(machine, region.head)
-        return None
+
+def _check_delay(seconds: float) -> float:
+    # A negative delay is no mistake. It may be the time until a date that has passed.
+    if isinstance(seconds, int | float) and seconds < 0:
+        return 0.0
+    return check_seconds("what the delay= of a RETRY gives", seconds)
+
+
+def _check_callback(form: str, func: object) -> None:
+    if func is None:
+        return
+    # A class is callable, but one that is given here was probably meant for ``on=``.
+    if not callable(func) or is_async(func) or isinstance(func, type):
+        raise TypeError(f"RETRY takes a plain function `def {form}`, not {func!r}")
 
 
 def RETRY(
@@ -170,20 +218,21 @@ def RETRY(
         raise ValueError(
             f"jitter is the fraction of a wait that may be cut, 0 to 1, not {jitter!r}"
         )
-    for form, func in ("when(error)", when), ("delay(error, attempt)", delay):
-        if func is not None and (not callable(func) or is_async(func) or isinstance(func, type)):
-            raise TypeError(f"RETRY takes a plain function `def {form}`, not {func!r}")
-    region = _Retry(
-        check_count("attempts", attempts),
-        check_error_types("on=", on),
-        check_seconds("backoff", backoff),
-        inf if max_backoff is None else check_seconds("max_backoff", max_backoff),
-        jitter,
-        when,
-        delay,
+    _check_callback("when(error)", when)
+    _check_callback("delay(error, attempt)", delay)
+    region = _RetryRegion(
+        attempts=check_count("attempts", attempts),
+        on=check_error_types("on=", on),
+        backoff=check_seconds("backoff", backoff),
+        max_backoff=inf if max_backoff is None else check_seconds("max_backoff", max_backoff),
+        jitter=jitter,
+        when=when,
+        delay=delay,
     )
+    check_composable("the body of RETRY", body)
 
     def text() -> str:
+        # ``written`` leaves out the keywords that are None.
         return written(
             "RETRY",
             body,
@@ -196,4 +245,4 @@ def RETRY(
             delay=delay,
         )
 
-    return Framed("RETRY", region, check_composable("the body of RETRY", body), text, region.on)
+    return Framed("RETRY", region, body, text, error_types=region.on)

@@ -1,11 +1,21 @@
-"""CALL and the return stack, and the blocks that hold subroutines."""
+"""CALL and the return stack, and the blocks that hold subroutines.
+
+There are two ways to run a subroutine, and both put an address on the return stack:
+
+- A CALL pushes a frame around the slots of its callee. It returns when the run reaches the end of
+  those slots, or a RET. The frames around the CALL stay open meanwhile.
+- PUSH_AND_GOTO is only a jump, and the RET or RET_FAR that pops its address is only another.
+
+A RET tells the two apart by whether the top of the stack is the very entry of the innermost call.
+"""
 
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from functools import partial
 from types import EllipsisType
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 
@@ -20,53 +30,67 @@ from ..node._graph import (
     Region,
     address_of,
     callee_at,
-    locate,
+    container_at,
     table_of,
 )
 from ..node.core import NOP, BaseNode, Composable, NodeCompose, Op, check_composable
 from ..node.self_compile import BuiltIn
 from ..types import PointerVector
-from ._jumps import AliasNode, Goto, Linked, Skip, Target, as_target
+from ._jumps import AliasNode, GotoOp, Linked, Skip, Target, as_optional_target, as_target
 
 
-def _overflow(machine: Machine, op: Op) -> Exit:
-    return machine.fail(
-        OverflowError(
-            f"{op.tag} overflows the return stack of {machine.registers.stack.ovf} addresses; "
-            "end the recursion, pop what was pushed, or pass a larger addr_stack"
-        )
+def _fail_for_full_stack(machine: Machine, op: Op) -> Exit:
+    problem = (
+        f"{op.tag} overflows the return stack of {machine.registers.stack.ovf} addresses; "
+        "end the recursion, pop what was pushed, or pass a larger addr_stack"
     )
+    return machine.fail(OverflowError(problem))
+
+
+def fail_for_empty_stack(machine: Machine, op: Op) -> Exit:
+    problem = f"{op.tag} found the return stack empty; push an address before it"
+    return machine.fail(IndexError(problem))
+
+
+# CALL
 
 
 @attrs.define(eq=False)
-class _Callee(Region):
+class _CalleeRegion(Region):
+    """The slots that one CALL runs. Its ``head`` is the slot of that CALL."""
+
     kind = "call"
 
     def enter(self, machine: Machine, level: int | None = None, **state: Any) -> None:
-        CallFrame(
-            machine,
-            self,
-            PointerVector() if level is None else machine.registers.stack.stack[level],
-        )
+        # Only a restored frame comes this way. ``level`` is where its entry is on the return stack,
+        # or None if the callee has popped that.
+        entry = PointerVector() if level is None else machine.registers.stack.stack[level]
+        CallFrame(machine, self, entry)
 
 
-class _Call(Linked):
-    __slots__ = ("_callee", "_address")
+class _CallOp(Linked):
+    """A CALL or an INVOKE."""
+
+    __slots__ = ("_callee", "_own_address")
     drawn = True
 
     def _link(self, graph: NodeComposeRendered, slot: int, *addresses: Address) -> None:
-        self._address = address_of(graph, slot)
-        self._callee = callee = _Callee()
+        callee = _CalleeRegion()
         callee.head = slot
         callee.start, callee.end = callee_at(graph, addresses[0])
         table_of(graph).regions[slot] = [callee]
+        self._callee = callee
+        self._own_address = address_of(graph, slot)
 
     def execute(self, machine: Machine) -> Exit | None:
-        stack, callee = machine.registers.stack, self._callee
+        stack = machine.registers.stack
         if len(stack.stack) >= stack.ovf:
-            return _overflow(machine, self)
-        entry = PointerVector(self._address)
-        stack.stack.append(entry)  # Atomic as it is. The lock would add a fifth to a call.
+            return _fail_for_full_stack(machine, self)
+        entry = PointerVector(self._own_address)
+        # ``Stack.push`` takes a lock, which would make a call a fifth slower. An append to a list
+        # is atomic without it.
+        stack.stack.append(entry)
+        callee = self._callee
         CallFrame(machine, callee, entry)
         machine.ip = callee.start
         machine.value = None
@@ -76,48 +100,64 @@ class _Call(Linked):
         return self._callee.start, self._callee.end
 
 
-class _CheckedCall(_Call):
-    """In AmritaSense 1.x a CALL is a jump, and runs on through the next items to a RET."""
+class _CheckedCallOp(_CallOp):
+    """A CALL that warns if it seems to have been written for AmritaSense 1.x.
+
+    There a CALL is a jump, and the run goes on through the items after the target until a RET. Here
+    it runs the target alone.
+    """
 
     __slots__ = ()
 
     def _place(self, builder: Builder) -> None:
         super()._place(builder)
-        builder.on_success(partial(self._warn_if_cut_off, builder.address))
+        builder.on_success(partial(self._warn_if_it_skips_items, builder.address))
 
-    def _warn_if_cut_off(self, here: Address, graph: NodeComposeRendered) -> None:
-        target, seen = self._find(graph, self._targets[0], here), table_of(graph).call_targets
-        if target not in seen and _runs_on_to_a_ret(graph, target):
+    def _warn_if_it_skips_items(self, here: Address, graph: NodeComposeRendered) -> None:
+        target = self._resolve(graph, self._targets[0], here)
+        checked = table_of(graph).checked_call_targets
+        if target not in checked and _has_items_before_a_ret(graph, target):
             warnings.warn(
                 f"{self.tag} at {list(here)} runs its target alone, and not the items between that "
                 "and the RET after it, as AmritaSense 1.x would; put them in an FN, write "
                 "CALL(..., from_adr=None) to run on, or INVOKE if the target alone is meant",
                 stacklevel=caller_level(),
             )
-        seen.add(target)
+        checked.add(target)
 
 
-def _runs_on_to_a_ret(graph: NodeComposeRendered, target: Address) -> bool:
-    table, between = table_of(graph), False
+def _has_items_before_a_ret(graph: NodeComposeRendered, target: Address) -> bool:
+    """Whether a jump to ``target`` would go on through more items than a call, and reach a RET."""
     start, end = callee_at(graph, target)
-    if not table.slots[start:end] or isinstance(table.slots[end - 1], _Return):
+    if start == end or isinstance(table_of(graph).slots[end - 1], _ReturnOp):
         return False
-    while target:
-        target, index = target[:-1], target[-1]
-        container = locate(graph, target)[0] if target else graph
-        if not isinstance(container.source, NodeCompose | SubprogramStorage):
+    has_passed_an_item = False
+    for item in _items_after(graph, target):
+        while isinstance(item, AliasNode):
+            item = item.node
+        if isinstance(item, _ReturnOp):
+            return has_passed_an_item and item.tag == "RET"
+        if isinstance(item, GotoOp):
             return False
-        for later in map(container.__getitem__, range(index + 1, len(container))):
-            while isinstance(later, AliasNode):
-                later = later.node
-            if isinstance(later, _Return):
-                return between and later.tag == "RET"
-            if isinstance(later, Goto):
-                return False
-            between |= later is not NOP
-        if isinstance(container.source, SubprogramStorage):
-            return False
+        if item is not NOP:
+            has_passed_an_item = True
     return False
+
+
+def _items_after(graph: NodeComposeRendered, address: Address) -> Iterator[Any]:
+    """Yield the items that follow ``address``, in its container and then in those around it.
+
+    The walk leaves only plain compositions. It ends at an instruction, or with an ARCHIVED_NODES.
+    """
+    while address:
+        container = container_at(graph, address[:-1])
+        if not isinstance(container.source, NodeCompose | SubprogramStorage):
+            return
+        for index in range(address[-1] + 1, len(container)):
+            yield container[index]
+        if isinstance(container.source, SubprogramStorage):
+            return
+        address = address[:-1]
 
 
 @also_named(to_adr="alias")
@@ -128,89 +168,110 @@ def CALL(alias: Target, *, from_adr: Target | EllipsisType | None = ...) -> Base
     """
     if from_adr is not ...:
         return PUSH_AND_GOTO(from_adr, alias)
-    return _CheckedCall("CALL", as_target(alias))
+    return _CheckedCallOp("CALL", as_target(alias))
 
 
 def INVOKE(alias: Target) -> BaseNode:
     """``CALL``, without its warning."""
-    return _Call("CALL", as_target(alias))
+    return _CallOp("CALL", as_target(alias))
 
 
-class _Push(Linked):
+# The return stack
+
+
+class _PushOp(Linked):
+    """Pushes the address of its first target, and jumps to the second if it has one."""
+
     __slots__ = ("_address", "_jump")
     drawn = True
 
     def _link(self, graph: NodeComposeRendered, slot: int, *addresses: Address) -> None:
-        self._address, *then = addresses
-        self._jump = Jump.to(graph, then[0]) if then else None
+        self._address = addresses[0]
+        self._jump = Jump.to(graph, addresses[1]) if len(addresses) > 1 else None
 
     def execute(self, machine: Machine) -> Exit | None:
-        if len(machine.registers.stack) >= machine.registers.stack.ovf:
-            return _overflow(machine, self)
-        machine.registers.stack.push(PointerVector(self._address))
+        stack = machine.registers.stack
+        if len(stack) >= stack.ovf:
+            return _fail_for_full_stack(machine, self)
+        stack.push(PointerVector(self._address))
         if self._jump is None:
             machine.ip += 1
         return self._jump
 
     def edges(self, slot: int) -> list[tuple[int, str]]:
-        return [(slot + 1 if self._jump is None else self._jump.start, "")]
+        following = slot + 1 if self._jump is None else self._jump.start
+        return [(following, "")]
 
 
 @also_named(alias_or_idata="target")
 def PUSH_STACK(target: Target) -> BaseNode:
     """Push an address on the return stack, for RET_FAR or RET."""
-    return _Push("PUSH_STACK", as_target(target))
+    return _PushOp("PUSH_STACK", as_target(target))
 
 
 def PUSH_AND_GOTO(from_adr: Target | None, to_adr: Target) -> BaseNode:
     """Push ``from_adr``, or for None its own address, and go on at ``to_adr``."""
-    back = None if from_adr is None else as_target(from_adr)
-    return _Push("PUSH_AND_GOTO", back, as_target(to_adr))
+    return _PushOp("PUSH_AND_GOTO", as_optional_target(from_adr), as_target(to_adr))
 
 
-class _Return(Op):
+class _ReturnOp(Op):
+    """A RET, which goes on ``after`` the popped address, or a RET_FAR, which goes on at it."""
+
     __slots__ = ("_after",)
     drawn = True
 
     def __init__(self, tag: str, after: bool) -> None:
-        self.tag = tag
+        super().__init__(tag)
         self._after = after
 
     def __repr__(self) -> str:
         return f"{self.tag}()"
 
     def execute(self, machine: Machine) -> Exit:
-        if not machine.registers.stack:
-            problem = f"{self.tag} found the return stack empty; push an address before it"
-            return machine.fail(IndexError(problem))
-        top = machine.registers.stack.stack[-1]
-        entries = (frame.entry for frame in (*machine.frames(), machine.root))
-        if self._after and top is next(filter(None, entries), None):
-            return Return()
+        stack = machine.registers.stack
+        if not stack:
+            return fail_for_empty_stack(machine, self)
+        top = stack.stack[-1]
+        if self._after and top is _entry_of_innermost_call(machine):
+            return Return()  # The call's frame pops the entry.
+        # A node may have pushed a bad address. It is popped last, so that a failure leaves it
+        # there.
         try:
             jump = Jump.to(machine.graph, tuple(top), self._after)
         except (NullPointerException, TypeError) as error:
             return machine.fail(error)
-        machine.registers.stack.pop()
+        stack.pop()
         return jump
 
     def edges(self, slot: int) -> list[tuple[int, str]]:
         return []
 
 
+def _entry_of_innermost_call(machine: Machine) -> PointerVector | None:
+    """What the innermost CALL, or else the machine's ``call_sub``, has put on the return stack."""
+    for frame in (*machine.frames(), machine.root):
+        # A restored call whose entry had been popped has an empty one, which does not count.
+        if frame.entry:
+            return frame.entry
+    return None
+
+
 def RET_FAR() -> BaseNode:
     """Pop an address and go on **at** it."""
-    return _Return("RET_FAR", after=False)
+    return _ReturnOp("RET_FAR", after=False)
 
 
 def RET() -> BaseNode:
     """Pop an address and go on **after** it. In a subroutine, this returns from the call."""
-    return _Return("RET", after=True)
+    return _ReturnOp("RET", after=True)
+
+
+# Blocks that the normal flow skips
 
 
 @attrs.frozen(eq=False, repr=False)
 class SubprogramStorage(BuiltIn):
-    """What ``ARCHIVED_NODES`` returns."""
+    """What ``ARCHIVED_NODES`` and ``ARCHIVED_SEGMENT`` return."""
 
     _name: str
     _items: tuple[Composable, ...]
@@ -234,36 +295,42 @@ def ARCHIVED_NODES(*nodes: Composable) -> BuiltIn:
 
 def ARCHIVED_SEGMENT(seg: Composable) -> BuiltIn:
     """``ARCHIVED_NODES`` for one composition."""
-    return SubprogramStorage(
-        "ARCHIVED_SEGMENT", (check_composable("the body of ARCHIVED_SEGMENT", seg),)
-    )
+    body = check_composable("the body of ARCHIVED_SEGMENT", seg)
+    return SubprogramStorage("ARCHIVED_SEGMENT", (body,))
 
 
 @attrs.frozen(eq=False, repr=False)
-class Function(BuiltIn):
+class Subroutine(BuiltIn):
+    """An FN or an INTER_FN. Its four items are a skip past the rest, and the last three fields."""
+
+    ENTRY_INDEX: ClassVar[int] = 1
+    RETURN_INDEX: ClassVar[int] = 3
+
     name: str
-    entry: AliasNode
+    entry: AliasNode  # A NOP that has the subroutine's name as its alias.
     body: Composable
-    last: Composable  # Only for those who jump here. A call ends before it.
+    # The RET or IRET. It is for a run that has come by a jump, since a call ends before it.
+    return_op: Composable
 
     def __repr__(self) -> str:
         return written(self.name, self.entry.alias, self.body)
 
     def _lay_out(self, builder: Builder) -> None:
         skip = builder.scaffold(Skip(self.name))
-        start = builder.here
+        entry_slot = builder.here
         builder.place(self.entry)
         builder.place(self.body)
-        builder.table.callees[start] = (start, builder.here)
-        builder.place(self.last)
+        # The alias names only the NOP, but a call to it runs the body too.
+        builder.table.callees[entry_slot] = (entry_slot, builder.here)
+        builder.place(self.return_op)
         skip.target = builder.here
 
 
 def FN(entrypoint: str, block: Composable) -> BuiltIn:
     """A named subroutine that the normal flow skips. Run it with ``CALL(entrypoint)``."""
-    return Function(
-        "FN", AliasNode(NOP, entrypoint), check_composable("the body of FN", block), RET()
-    )
+    entry = AliasNode(NOP, entrypoint)
+    return Subroutine("FN", entry, check_composable("the body of FN", block), RET())
 
 
+# AmritaSense's other name for it.
 PUSH_RET = PUSH_STACK

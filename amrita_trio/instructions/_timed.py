@@ -1,4 +1,18 @@
-"""TIMEOUT. It is a frame, so its body is ordinary steps."""
+"""TIMEOUT. It is a frame, so its body is ordinary steps, which can be saved, paused and stepped.
+
+The frame puts a ``Timer`` into its ``Guard``, and the driver makes a cancel scope of that. The time
+can run out in two ways:
+
+- *In a step.* The driver cancels the step, and unwinds an ``Abort`` that names the timer. The
+  FINALLYs in the body run, and this frame turns the abort into a ``TimeoutError``.
+- *Without a cancellation*, because a step did not yield, or time has passed between two runs. The
+  timer is then marked as expired. If the body ends, jumps, returns or breaks before another step is
+  cancelled, the frame raises the ``TimeoutError`` in place of that. So a late body never succeeds.
+
+If the run is held at the error of a late body, there is no failed step to hold it at. It stays at
+the end of the body instead, and the frame *postpones* the exit by which the body was leaving. After
+an operator's retry the timer is new, and the frame takes that exit.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +31,9 @@ from ._framed import Framed
 
 
 @attrs.define(eq=False)
-class _Timeout(Region):
+class _TimeoutRegion(Region):
+    """The body of a TIMEOUT."""
+
     kind = "TIMEOUT"
     seconds: float
 
@@ -28,7 +44,9 @@ class _Timeout(Region):
         postponed: Exit | None = None,
         **state: Any,
     ) -> None:
-        frame = _TimeoutFrame(machine, self, timer or Timer(self.seconds, made_at=machine.steps))
+        if timer is None:
+            timer = Timer(self.seconds, made_at=machine.steps)
+        frame = _TimeoutFrame(machine, self, timer)
         if postponed is not None:
             frame.postpone(machine, postponed)
 
@@ -37,15 +55,18 @@ class _Timeout(Region):
 
 
 class _TimeoutFrame(Frame):
+    """A TIMEOUT that has been entered. It owns the timer, and raises the ``TimeoutError``."""
+
     __slots__ = ("timer", "_error", "_postponed")
     timer: Timer
-    region: _Timeout
+    region: _TimeoutRegion
 
-    def __init__(self, machine: Machine, region: _Timeout, timer: Timer) -> None:
+    def __init__(self, machine: Machine, region: _TimeoutRegion, timer: Timer) -> None:
         outer = machine.frame.env
         super().__init__(machine, region, outer.under(outer.guard.with_timeout(timer)))
         self.timer = timer
         self._error: TimeoutError | None = None
+        # The postponed exit, with the machine's count of steps when it was postponed.
         self._postponed: tuple[Exit, int] | None = None
 
     def postpone(self, machine: Machine, exit: Exit) -> None:
@@ -56,7 +77,7 @@ class _TimeoutFrame(Frame):
         if self._postponed is None:
             return None
         exit, steps = self._postponed
-        # If a step has run since, an operator has jumped back into the body.
+        # If a step has run since, an operator has jumped back into the body, and the exit is void.
         return exit if steps == machine.steps else None
 
     def state(self, machine: Machine) -> dict[str, Any]:
@@ -66,7 +87,8 @@ class _TimeoutFrame(Frame):
         return {"timer": self.timer, "postponed": postponed}
 
     def expiry(self) -> TimeoutError:
-        # It is made once, so that the when= of a RETRY is asked about it once.
+        # A machine that holds asks for the error before it is raised. It has to get the same object
+        # both times, so that the ``when`` of a RETRY is asked about it only once.
         if self._error is None:
             seconds = self.timer.seconds
             self._error = TimeoutError(f"the body of a TIMEOUT took longer than {seconds:g} s")
@@ -77,37 +99,48 @@ class _TimeoutFrame(Frame):
         self._error = None
 
     def finish(self, machine: Machine) -> Exit | None:
+        # Every TIMEOUT comes here, and few have a postponed exit, so the test saves them a call.
         exit = None if self._postponed is None else self._postponed_exit(machine)
-        return self._end_late(machine, exit) if self.timer.expired else exit
+        if self.timer.expired:
+            return self._fail_for_a_late_end(machine, exit)
+        return exit
 
     def takes(self, machine: Machine, exit: Exit) -> bool:
         if isinstance(exit, Abort):
             return exit.timer is self.timer
-        return self.timer.expired and (not isinstance(exit, Raise) or exit.is_break)
+        if not self.timer.expired:
+            return False
+        # The body's own error passes, because it says more than a ``TimeoutError`` would.
+        return not isinstance(exit, Raise) or exit.is_break
 
     def receive(self, machine: Machine, exit: Exit) -> Exit:
         if isinstance(exit, Abort):
-            return self._expire(machine, exit.errors)
-        return self._end_late(machine, exit)
+            return self._fail_at_the_head(machine, exit.errors)
+        return self._fail_for_a_late_end(machine, exit)
 
-    def _end_late(self, machine: Machine, exit: Exit | None) -> Raise:
-        """The body has ended in good order, but after the deadline."""
-        failure = self._expire(machine, ())
+    def _fail_for_a_late_end(self, machine: Machine, exit: Exit | None) -> Raise:
+        """The body has ended in good order, by ``exit`` if there is one, but after the deadline."""
+        failure = self._fail_at_the_head(machine, ())
         if machine.holds and machine.error_to_hold(failure.error, machine.frame) is not None:
-            # No step was cut short, so the run is held behind the last one.
+            # The run will be held, and must not repeat the steps that have finished. So this frame,
+            # which the machine has popped, goes back on, and the run stands at the end of the body.
             machine.frame = self
             machine.ip = self.end
             if exit is not None:
                 self.postpone(machine, exit)
         return failure
 
-    def _expire(self, machine: Machine, errors: tuple[BaseException, ...]) -> Raise:
+    def _fail_at_the_head(self, machine: Machine, errors: tuple[BaseException, ...]) -> Raise:
+        """Raise the errors that the body's clean-up has met, or else the ``TimeoutError``.
+
+        If nothing catches that, the next run starts the TIMEOUT again.
+        """
         machine.ip = self.region.head
         return machine.fail_with(errors or (self.expiry(),))
 
 
 def TIMEOUT(seconds: float, body: Composable) -> BuiltIn:
     """Cancel ``body`` after ``seconds``, and raise ``TimeoutError`` in its place."""
-    region = _Timeout(check_seconds("the first argument of TIMEOUT", seconds))
-    body = check_composable("the body of TIMEOUT", body)
-    return Framed("TIMEOUT", region, body, lambda: written("TIMEOUT", seconds, body))
+    region = _TimeoutRegion(check_seconds("the first argument of TIMEOUT", seconds))
+    check_composable("the body of TIMEOUT", body)
+    return Framed("TIMEOUT", region, body, text=lambda: written("TIMEOUT", seconds, body))

@@ -1,4 +1,4 @@
-"""Try, with CATCH, THEN and FINALLY."""
+"""Try, with CATCH, THEN and FINALLY, as the user writes it. ``_try_frames.py`` has how it runs."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ..exceptions import GraphBuildError
 from ..node._builder import Builder
 from ..node.core import NOP, Composable, check_composable
 from ..node.self_compile import BuiltIn
-from ._try_frames import Body, Catch, Finally, Part, TryHead
+from ._try_frames import BodyRegion, CatchRegion, FinallyRegion, ThenRegion, TryHead
 
 Caught = type[BaseException] | ErrorTypes
 
@@ -22,16 +22,24 @@ class TryClause(BuiltIn):
     _body: Composable
     _catches: tuple[tuple[ErrorTypes, Composable], ...] = ()
     _then: Composable | None = None
-    _last: Composable | None = None
+    _last: Composable | None = None  # The body of the FINALLY.
 
     def __repr__(self) -> str:
-        calls = [written("Try", self._body), *(written("CATCH", *each) for each in self._catches)]
-        parts = {"THEN": self._then, "FINALLY": self._last}
-        return ".".join(calls + [written(*part) for part in parts.items() if part[1] is not None])
+        calls = [written("Try", self._body)]
+        for types, handler in self._catches:
+            calls.append(written("CATCH", types, handler))
+        if self._then is not None:
+            calls.append(written("THEN", self._then))
+        if self._last is not None:
+            calls.append(written("FINALLY", self._last))
+        return ".".join(calls)
 
     @also_named(then="handler")
     def CATCH(self, exc: Caught, handler: Composable) -> TryClause:
-        """Its nodes can ask for ``exc_type``, ``exc_val``, ``exc_tb`` and ``exc_group``."""
+        """Run ``handler`` if the body raises ``exc``, or a group with such an error in it.
+
+        The handler's nodes can ask for ``exc_type``, ``exc_val``, ``exc_tb`` and ``exc_group``.
+        """
         clause = (
             check_error_types("CATCH", exc),
             check_composable("the handler of CATCH", handler),
@@ -40,14 +48,14 @@ class TryClause(BuiltIn):
 
     @also_named(nd="body")
     def THEN(self, body: Composable) -> TryClause:
-        """Runs if the body ended without an error. No CATCH of this Try guards it."""
+        """Run ``body`` if the Try's body ends without an error. No CATCH of this Try guards it."""
         if self._then is not None:
             raise GraphBuildError("this Try already has a THEN; join the two with >>")
         return attrs.evolve(self, then=check_composable("the body of THEN", body))
 
     @also_named(finally_node="body")
     def FINALLY(self, body: Composable) -> TryClause:
-        """Runs once on every way out, shielded from cancellation."""
+        """Run ``body`` once on every way out of the Try, shielded from cancellation."""
         if self._last is not None:
             raise GraphBuildError("this Try already has a FINALLY; join the two with >>")
         return attrs.evolve(self, last=check_composable("the body of FINALLY", body))
@@ -59,13 +67,17 @@ class TryClause(BuiltIn):
                 "add one, and use the instruction that .CATCH() or .FINALLY() returns"
             )
         head = builder.scaffold(TryHead("Try"))
-        head.body = builder.body(Body(head), self._body)
+        head.body = builder.body(BodyRegion(head), self._body)
         head.catches = []
         for types, handler in self._catches:
             builder.table.error_types += types
-            head.catches.append(builder.body(Catch(head, types), handler))
-        head.then = None if self._then is None else builder.body(Part(head), self._then)
-        head.last = None if self._last is None else builder.body(Finally(head), self._last)
+            head.catches.append(builder.body(CatchRegion(head, types), handler))
+        head.then = None
+        if self._then is not None:
+            head.then = builder.body(ThenRegion(head), self._then)
+        head.finally_ = None
+        if self._last is not None:
+            head.finally_ = builder.body(FinallyRegion(head), self._last)
         head.exit = builder.here
         builder.scaffold(NOP)
 
@@ -86,4 +98,6 @@ def Try(
         clause = clause.CATCH(*CATCH)
     if THEN is not None:
         clause = clause.THEN(THEN)
-    return clause if FINALLY is None else clause.FINALLY(FINALLY)
+    if FINALLY is not None:
+        clause = clause.FINALLY(FINALLY)
+    return clause

@@ -1,10 +1,30 @@
 """How a Try runs.
 
-Each part of a Try is a region with a frame of its own, and one part hands over to the next:
+Theory of operation
+-------------------
+Each part of a Try is a region with a frame of its own. Only one of those frames is open at a time,
+and each hands over to the next:
 
     body -- no error --> THEN ---.
        '--- error -----> CATCH --+--> FINALLY --> on, or on with the exit that was pending
                         (one for each clause that matches part of a group)
+
+The machine unwinds in two phases (see ``_machine.py``). It first asks each frame whether it
+``takes`` an exit, and only then drops frames and calls ``receive``. So an error that no frame takes
+halts the run right at the step that failed, and the next run goes on there. That is why these
+frames take an exit only when they have something to do about it.
+
+A part that takes an exit keeps it in the next frame, until that has run:
+
+- A CATCH keeps what it leaves of a group of errors, for the later clauses. It also keeps the exit
+  by which an earlier handler of the same group has ended.
+- A FINALLY keeps the exit that it holds up, which is called *pending*.
+
+When the last part has run, ``TryHead.depart`` passes the exit on from the head of the Try. If the
+run then fails or stops, the next run starts the whole Try again, and so runs the FINALLY again too.
+
+A FINALLY can itself be left by an exit. The table at the end of this file says which of the two
+exits then goes on.
 """
 
 from __future__ import annotations
@@ -26,232 +46,338 @@ from ..node.core import Op
 
 
 class TryHead(Op):
-    __slots__ = ("body", "catches", "then", "last", "exit")
+    """The first slot of a Try. It knows the Try's parts, and leads the run from one to the next.
+
+    ``TryClause._lay_out`` sets the fields, and they do not change afterwards. Each method that
+    moves the machine returns the exit that is to be unwound next, or None if the run just goes on.
+    """
+
+    __slots__ = ("body", "catches", "then", "finally_", "exit")
     drawn = True
-    body: Body
-    catches: list[Catch]
-    then: Part | None
-    last: Finally | None
-    exit: int
+    body: BodyRegion
+    catches: list[CatchRegion]
+    then: ThenRegion | None
+    finally_: FinallyRegion | None
+    exit: int  # The slot of the NOP that ends the Try.
 
     def execute(self, machine: Machine) -> None:
         _BodyFrame(machine, self.body)
         machine.ip = self.body.start
 
     def _shape(self) -> str:
-        return f"Try {len(self.catches)} {self.then is not None} {self.last is not None}"
+        return f"Try {len(self.catches)} {self.then is not None} {self.finally_ is not None}"
 
     def edges(self, slot: int) -> list[tuple[int, str]]:
-        caught = [(c.start, ", ".join(kind.__name__ for kind in c.types)) for c in self.catches]
-        return [(slot + 1, ""), *caught]
+        edges = [(slot + 1, "")]
+        for clause in self.catches:
+            edges.append((clause.start, ", ".join(cls.__name__ for cls in clause.types)))
+        return edges
 
-    def handle(
-        self, machine: Machine, clauses: list[Catch], error: Raise | None, before: Exit | None
+    def run_next_handler(
+        self,
+        machine: Machine,
+        clauses: list[CatchRegion],
+        uncaught: Raise | None,
+        earlier_exit: Exit | None,
     ) -> Exit | None:
-        """Start the first clause that matches ``error``. ``before`` is how earlier ones ended."""
-        if error is None:
-            return self.leave(machine, before)
+        """Start the first of ``clauses`` that matches some of ``uncaught``, or else leave the Try.
+
+        ``earlier_exit`` is how the earlier handlers of the same group have ended, if not normally.
+        """
+        if uncaught is None:
+            return self.leave(machine, earlier_exit)
         for clause in clauses:
-            caught, rest = clause.split(machine, error.error)
-            if caught is not None:
-                left = None if rest is None else Raise(rest, error.trail, error.attempt)
-                if machine.handled is not None:
-                    machine.handled.append(Handled(self.body.head, caught))
-                _CatchFrame(machine, clause, False, caught, left, before)
-                machine.ip = clause.start
-                return None
-        return self.leave(machine, _both(before, error))
+            caught, rest = clause.split(machine, uncaught.error)
+            if caught is None:
+                continue
+            if machine.handled is not None:
+                machine.handled.append(Handled(self.body.head, caught))
+            left = None if rest is None else Raise(rest, uncaught.trail, uncaught.attempt)
+            _CatchFrame(machine, clause, caught=caught, left=left, before=earlier_exit)
+            machine.ip = clause.start
+            return None
+        return self.leave(machine, _merge_exits(earlier_exit, uncaught))
 
     def leave(self, machine: Machine, exit: Exit | None) -> Exit | None:
-        """Take ``exit``, or the normal way on, by way of the FINALLY."""
-        stays = isinstance(exit, Jump) and exit.within(self.body.start, self.exit)
-        if self.last is None or stays:
+        """Leave the Try through its FINALLY: by ``exit`` or, if that is None, in the normal way."""
+        stays_in_the_try = isinstance(exit, Jump) and exit.within(self.body.start, self.exit)
+        if self.finally_ is None or stays_in_the_try:
             return self.depart(machine, exit)
-        FinallyFrame(machine, self.last, exit, machine.value)
-        machine.ip = self.last.start
+        FinallyFrame(machine, self.finally_, exit, machine.value)
+        machine.ip = self.finally_.start
         return None
 
     def depart(self, machine: Machine, exit: Exit | None) -> Exit | None:
+        """Leave the Try, which has nothing more to run."""
+        # If the exit halts the machine, the head is where the next run begins.
         machine.ip = self.exit if exit is None else self.body.head
         return exit
 
 
-def _both(first: Exit | None, second: Exit | None) -> Exit | None:
-    """Merge the ends of two handlers of one group. Errors outrank a break or a jump."""
+def _merge_exits(first: Exit | None, second: Exit | None) -> Exit | None:
+    """Make one exit of those by which two handlers of one group have ended.
+
+    Errors outrank a break or a jump, and are never dropped. Of two other exits, the first wins.
+    """
     faults = [exit for exit in (first, second) if isinstance(exit, Raise) and not exit.is_break]
     if len(faults) == 2:
         leaves = search_exceptions(fault.error for fault in faults)
         return Raise(BaseExceptionGroup("errors left by a Try", leaves), faults[0].trail)
-    return faults[0] if faults else first or second
+    if faults:
+        return faults[0]
+    return second if first is None else first
 
 
 def _errors_of(exit: Exit | None) -> tuple[BaseException, ...]:
+    """The errors that would be lost if the exit were dropped. A break is not one."""
     if isinstance(exit, Abort):
         return exit.errors
-    return (exit.error,) if isinstance(exit, Raise) and not exit.is_break else ()
+    if isinstance(exit, Raise) and not exit.is_break:
+        return (exit.error,)
+    return ()
+
+
+# What the parts have in common
 
 
 @attrs.define(eq=False)
-class Part(Region):
-    """A THEN, and the base of the other parts."""
+class _PartRegion(Region):
+    """One part of a Try."""
 
-    kind = "THEN"
     owner: TryHead
 
-    def enter(self, machine: Machine, **state: Any) -> None:
-        _PartFrame(machine, self, **state)
-
     def successor(self) -> int:
-        return self.owner.exit if self.owner.last is None else self.owner.last.start
+        finally_ = self.owner.finally_
+        return self.owner.exit if finally_ is None else finally_.start
 
 
 class _PartFrame(Frame):
-    __slots__ = ("owner", "_born")
+    """The frame of a THEN, and the base of those of a body and a CATCH.
 
-    def __init__(self, machine: Machine, part: Part, begun: bool = False) -> None:
+    It sees to it that every way out of the part leads through the FINALLY. The machine looks ahead
+    to the next step, so the frame can exist before the run has begun any step in it.
+    """
+
+    __slots__ = ("owner", "_steps_before")
+
+    def __init__(self, machine: Machine, part: _PartRegion, begun: bool = False) -> None:
+        """``begun`` is true for a restored frame in which a step had begun."""
         super().__init__(machine, part)
         self.owner = part.owner
-        self._born = machine.steps - begun
+        self._steps_before = machine.steps - 1 if begun else machine.steps
 
-    def begun(self, machine: Machine) -> bool:
-        return machine.steps > self._born
+    def has_begun(self, machine: Machine) -> bool:
+        return machine.steps > self._steps_before
 
     def state(self, machine: Machine) -> dict[str, Any]:
-        return {"begun": self.begun(machine)}
+        return {"begun": self.has_begun(machine)}
 
     def finish(self, machine: Machine) -> Exit | None:
         return self.owner.leave(machine, None)
 
     def takes(self, machine: Machine, exit: Exit) -> bool:
-        return self.owner.last is not None
+        return self.owner.finally_ is not None
 
     def receive(self, machine: Machine, exit: Exit) -> Exit | None:
         return self.owner.leave(machine, exit)
 
 
+# The body and THEN
+
+
 @attrs.define(eq=False)
-class Body(Part):
+class BodyRegion(_PartRegion):
+    """The body of a Try."""
+
     kind = "Try"
 
     def enter(self, machine: Machine, **state: Any) -> None:
         _BodyFrame(machine, self, **state)
 
     def successor(self) -> int:
-        return Part.successor(self) if self.owner.then is None else self.owner.then.start
+        if self.owner.then is not None:
+            return self.owner.then.start
+        return super().successor()
 
 
 class _BodyFrame(_PartFrame):
+    """The frame of the body, which is the only part that the CATCH clauses guard."""
+
     __slots__ = ()
 
     def finish(self, machine: Machine) -> Exit | None:
-        if self.owner.then is None:
+        then = self.owner.then
+        if then is None:
             return self.owner.leave(machine, None)
-        _PartFrame(machine, self.owner.then)
-        machine.ip = self.owner.then.start
+        _PartFrame(machine, then)
+        machine.ip = then.start
         return None
 
     def takes(self, machine: Machine, exit: Exit) -> bool:
-        if isinstance(exit, Abort) and not self.begun(machine):
-            return False  # The machine looks ahead, but the run has not entered this Try yet.
-        if self.owner.last is not None:
+        if isinstance(exit, Abort) and not self.has_begun(machine):
+            return False  # The run has not entered this Try yet, so there is nothing to clean up.
+        if self.owner.finally_ is not None:
             return True
-        return isinstance(exit, Raise) and any(
-            clause.split(machine, exit.error)[0] is not None for clause in self.owner.catches
-        )
+        if isinstance(exit, Raise):
+            for clause in self.owner.catches:
+                caught, _ = clause.split(machine, exit.error)
+                if caught is not None:
+                    return True
+        return False
 
     def unhandled(self, machine: Machine, error: BaseException) -> BaseException | None:
         for clause in self.owner.catches:
-            left = clause.split(machine, error)[1]
-            if left is None:
+            _, rest = clause.split(machine, error)
+            if rest is None:
                 return None
-            error = left
+            error = rest
         return error
 
     def receive(self, machine: Machine, exit: Exit) -> Exit | None:
         if isinstance(exit, Raise):
-            return self.owner.handle(machine, self.owner.catches, exit, None)
+            return self.owner.run_next_handler(machine, self.owner.catches, exit, None)
         return self.owner.leave(machine, exit)
 
 
 @attrs.define(eq=False)
-class Catch(Part):
+class ThenRegion(_PartRegion):
+    """The THEN of a Try."""
+
+    kind = "THEN"
+
+    def enter(self, machine: Machine, **state: Any) -> None:
+        _PartFrame(machine, self, **state)
+
+
+# CATCH
+
+
+@attrs.define(eq=False)
+class CatchRegion(_PartRegion):
+    """The handler of one CATCH clause, with the classes that the clause names."""
+
     kind = "CATCH"
     types: ErrorTypes
 
     def enter(self, machine: Machine, **state: Any) -> None:
         _CatchFrame(machine, self, **state)
 
-    def wants_whole(self, error: BaseException) -> bool:
-        groups = tuple(kind for kind in self.types if issubclass(kind, BaseExceptionGroup))
-        return isinstance(error, groups)
+    def catches_as_a_group(self, error: BaseException) -> bool:
+        """Whether the clause names a class of groups of which ``error`` is one.
+
+        A broader class does not count: ``CATCH(Exception, ...)`` is for the errors in a group.
+        """
+        group_types = tuple(cls for cls in self.types if issubclass(cls, BaseExceptionGroup))
+        return isinstance(error, group_types)
 
     def split(
         self, machine: Machine, error: BaseException
     ) -> tuple[BaseException | None, BaseException | None]:
-        """What this clause handles of ``error``, and what it leaves."""
+        """What this clause catches of ``error``, and what it leaves. Either may be None."""
         if not isinstance(error, BaseExceptionGroup):
-            matches = isinstance(error, self.types) and machine.catchable(error)
-            return (error, None) if matches else (None, error)
+            if isinstance(error, self.types) and machine.catchable(error):
+                return error, None
+            return None, error
+
         leaves = search_exceptions(error)
-        types = BaseException if self.wants_whole(error) else self.types
-        mine = {id(leaf) for leaf in leaves if isinstance(leaf, types) and machine.catchable(leaf)}
-        if len(mine) == len(leaves):
+        types = BaseException if self.catches_as_a_group(error) else self.types
+        caught_ids = {
+            id(leaf) for leaf in leaves if isinstance(leaf, types) and machine.catchable(leaf)
+        }
+        if len(caught_ids) == len(leaves):
             return error, None
-        return error.split(lambda leaf: id(leaf) in mine) if mine else (None, error)
+        if not caught_ids:
+            return None, error
+        return error.split(lambda leaf: id(leaf) in caught_ids)
 
 
 class _CatchFrame(_PartFrame):
-    __slots__ = ("_later", "_caught", "_left", "_before")
+    """A handler that is running. It owns the error, and all that the later clauses will need."""
+
+    __slots__ = ("_later_clauses", "_caught", "_uncaught", "_earlier_exit")
 
     def __init__(
         self,
         machine: Machine,
-        part: Catch,
+        part: CatchRegion,
         begun: bool = False,
-        caught: BaseException | None = None,  # None after a jump into the handler.
+        caught: BaseException | None = None,
         left: Raise | None = None,
         before: Exit | None = None,
     ) -> None:
+        """The names of the keywords are those of ``state``, and are stored.
+
+        ``caught`` is the handler's error, or None if the run has jumped into the handler. ``left``
+        is the rest of the group, and ``before`` the exit by which earlier handlers have ended.
+        """
         super().__init__(machine, part, begun)
-        self._later = part.owner.catches[part.owner.catches.index(part) + 1 :]
-        self._caught, self._left, self._before = caught, left, before
-        if caught is not None:
-            is_group = isinstance(caught, BaseExceptionGroup)
-            whole = not is_group or part.wants_whole(caught)
-            value = caught if whole else search_exceptions(caught)[0]
-            details = {
-                "exc_type": type(value),
-                "exc_val": value,
-                "exc_tb": value.__traceback__,
-                "exc_group": caught if is_group else BaseExceptionGroup("", [caught]),
-            }
-            operands = Values(self.env.operands.args, {**self.env.operands.kwargs, **details})
-            self.env = Env(operands, self.env.guard, caught)
+        clauses = part.owner.catches
+        self._later_clauses = clauses[clauses.index(part) + 1 :]
+        self._caught = caught
+        self._uncaught = left
+        self._earlier_exit = before
+        if caught is None:
+            return
+
+        # The handler's nodes can ask for these operands by name. ``exc_val`` is a single error,
+        # unless the clause has asked for a group.
+        shown: BaseException
+        if isinstance(caught, BaseExceptionGroup):
+            group = caught
+            shown = caught if part.catches_as_a_group(caught) else search_exceptions(caught)[0]
+        else:
+            group = BaseExceptionGroup("", [caught])
+            shown = caught
+        outer = self.env
+        keywords = {
+            **outer.operands.kwargs,
+            "exc_type": type(shown),
+            "exc_val": shown,
+            "exc_tb": shown.__traceback__,
+            "exc_group": group,
+        }
+        self.env = Env(Values(outer.operands.args, keywords), outer.guard, caught)
 
     def state(self, machine: Machine) -> dict[str, Any]:
-        errors = {"caught": self._caught, "left": self._left, "before": self._before}
-        return super().state(machine) | errors
+        own = {"caught": self._caught, "left": self._uncaught, "before": self._earlier_exit}
+        return super().state(machine) | own
 
     def finish(self, machine: Machine) -> Exit | None:
-        return self.owner.handle(machine, self._later, self._left, self._before)
+        return self.owner.run_next_handler(
+            machine, self._later_clauses, self._uncaught, self._earlier_exit
+        )
 
     def takes(self, machine: Machine, exit: Exit) -> bool:
-        if self.owner.last is not None:
+        if self.owner.finally_ is not None:
             return True
-        return not isinstance(exit, Abort) and (self._left or self._before) is not None
+        if isinstance(exit, Abort):
+            return False  # The machine collects this frame's errors, through ``abandoned``.
+        return self._uncaught is not None or self._earlier_exit is not None
 
     def receive(self, machine: Machine, exit: Exit) -> Exit | None:
         if isinstance(exit, Abort):
             return self.owner.leave(machine, exit.carrying(*self.abandoned(machine)))
-        return self.owner.handle(machine, self._later, self._left, _both(self._before, exit))
+        # As with ``except*``, the later clauses run even if this handler has failed.
+        exits_so_far = _merge_exits(self._earlier_exit, exit)
+        return self.owner.run_next_handler(
+            machine, self._later_clauses, self._uncaught, exits_so_far
+        )
 
     def abandoned(self, machine: Machine) -> tuple[BaseException, ...]:
-        unseen = () if self._caught is None or self.begun(machine) else (self._caught,)
-        return (*unseen, *_errors_of(self._before), *_errors_of(self._left))
+        errors = (*_errors_of(self._earlier_exit), *_errors_of(self._uncaught))
+        # The caught error counts as handled only once a step of its handler has begun.
+        if self._caught is not None and not self.has_begun(machine):
+            return (self._caught, *errors)
+        return errors
+
+
+# FINALLY
 
 
 @attrs.define(eq=False)
-class Finally(Part):
+class FinallyRegion(_PartRegion):
+    """The FINALLY of a Try."""
+
     kind = "FINALLY"
 
     def enter(self, machine: Machine, **state: Any) -> None:
@@ -265,6 +391,13 @@ class Finally(Part):
 
 
 class FinallyFrame(Frame):
+    """A FINALLY that is running. Its guard shields its steps from cancellation.
+
+    The frame owns the pending exit, and the value that the Try is to have. Its timer is the time
+    that the steps are allowed after a cancellation. The driver sets that to ``cleanup_timeout`` and
+    starts it, if a cancellation comes.
+    """
+
     __slots__ = ("timer", "abort", "_pending", "_value")
     timer: Timer
 
@@ -272,11 +405,18 @@ class FinallyFrame(Frame):
         self, machine: Machine, region: Region, pending: Exit | None = None, value: Any = None
     ) -> None:
         self.timer = Timer(0)
-        self._pending, self._value = pending, value
         self.abort = pending if isinstance(pending, Abort) else None
+        self._pending = pending
+        self._value = value
+
         outer = machine.frame.env
-        guard = outer.guard.with_finally(self.timer, aborting=isinstance(pending, Abort))
-        handling = outer.handling if pending is None else (*_errors_of(pending), outer.handling)[0]
+        guard = outer.guard.with_finally(self.timer, aborting=self.abort is not None)
+        # As in Python, an error in a FINALLY has the pending error as its context.
+        handling = outer.handling
+        if pending is not None:
+            pending_errors = _errors_of(pending)
+            if pending_errors:
+                handling = pending_errors[0]
         super().__init__(machine, region, Env(outer.operands, guard, handling))
 
     def state(self, machine: Machine) -> dict[str, Any]:
@@ -286,7 +426,8 @@ class FinallyFrame(Frame):
         self.timer.reset(0)
 
     def depart(self, machine: Machine, exit: Exit | None) -> Exit | None:
-        assert isinstance(self.region, Finally)
+        """Go on by ``exit`` after the clean-up. A subclass with another region overrides this."""
+        assert isinstance(self.region, FinallyRegion)
         return self.region.owner.depart(machine, exit)
 
     def finish(self, machine: Machine) -> Exit | None:
@@ -294,15 +435,17 @@ class FinallyFrame(Frame):
         return self.depart(machine, self._pending)
 
     def takes(self, machine: Machine, exit: Exit) -> bool:
-        # With nothing at stake, an error passes by: if nobody handles it, a later run() resumes
-        # at the node that raised it, and the finished body is not repeated.
-        at_stake = isinstance(self._pending, Abort) or bool(_errors_of(self._pending))
-        return at_stake or (isinstance(exit, Abort) and exit.timer is self.timer)
+        if isinstance(exit, Abort) and exit.timer is self.timer:
+            return True
+        # If no abort and no error is pending, an exit passes by. An error that nobody handles then
+        # halts the run at the node that raised it, and the next run does not repeat the Try's body.
+        return isinstance(self._pending, Abort) or bool(_errors_of(self._pending))
 
     def receive(self, machine: Machine, exit: Exit) -> Exit | None:
         pending = self._pending
+        left_by: _LeftBy
         if not isinstance(exit, Abort):
-            left_by: _LeftBy = "error, break or jump"
+            left_by = "error, break or jump"
         elif exit.timer is self.timer:
             left_by = "cleanup_timeout"
         elif isinstance(pending, Abort) and (exit.why is Why.EXPIRED or exit.why < pending.why):
@@ -313,8 +456,14 @@ class FinallyFrame(Frame):
         return self.depart(machine, rule(machine, pending, exit))
 
 
-# A FINALLY that is left early has two exits on its hands: the one that was pending, and its own.
-# An abort is never undone, and carries the errors of the exit that gives way to it.
+# A FINALLY that is left before its end has two exits: the one that was pending, and its own. Only
+# one can go on, and the table below says which. Its rows follow from three principles:
+#
+# - An abort is never undone. It gives way only to an abort that is at least as strong, and then
+#   never to an expiry. The abort that goes on carries the errors of the other exit.
+# - Without an abort, the FINALLY's own exit replaces the pending one, as in Python.
+# - The end of ``cleanup_timeout`` ends only the FINALLY. The pending exit goes on, unless the
+#   FINALLY was in the middle of errors of its own.
 
 _LeftBy = Literal["error, break or jump", "cleanup_timeout", "lesser abort", "abort"]
 

@@ -1,7 +1,11 @@
-"""What a workflow is: nodes, compositions and their rendering. Nothing here runs anything."""
+"""What a workflow is: nodes, compositions and their rendering. Nothing here runs anything.
 
+``core.py`` has what a user writes, ``_graph.py`` has what that is rendered into, and
+``_builder.py`` leads from the one to the other.
+"""
+
+from ._dll import DLLCompose
 from ._graph import AddressCalculator
-from ._slot import DLLCompose
 from .core import BaseNode, Composable, Node, NodeCompose, NodeComposeRendered, NodeType
 from .self_compile import SelfCompileInstruction
 

@@ -1,4 +1,18 @@
-"""Lays a composition out as a table. Each node and instruction places itself through this."""
+"""Rendering: laying a composition out as a table of slots and a tree of addresses.
+
+Each node and instruction lays itself out, in its ``_place`` method, by calling a ``Builder``.
+``_graph.py`` shows the result. There are three ways to add a slot:
+
+    leaves      an item that has an address: a node, or an instruction of one slot such as GOTO
+    scaffold    a slot of a larger instruction that has an address, such as the head of an IF
+    hidden      a slot of a larger instruction that has none, such as the test of a condition
+
+Addresses are public, and are those that AmritaSense gives. Hidden slots let an instruction have the
+slots that it needs without changing them.
+
+A GOTO may name an alias that comes later, so rendering has two passes. The first places every item.
+The second calls the functions that items have left with ``link_later``.
+"""
 
 from __future__ import annotations
 
@@ -12,91 +26,129 @@ import attrs
 from ..exceptions import GraphBuildError
 from ._graph import Address, NodeComposeRendered, Region, Slot, Table, table_of
 
+# Rendering recurses, so this keeps it well within Python's recursion limit.
 MAX_DEPTH = 200
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Region)
+_GraphCallback = Callable[[NodeComposeRendered], None]
 
 
 class Placeable(Protocol):
+    """Whatever can lay itself out."""
+
     def _place(self, builder: Builder) -> None: ...
 
 
 class Builder:
+    """The state of one rendering: the table so far, and the containers and regions that are open.
+
+    Slots are only ever appended, and ``table.slots`` and ``table.enclosing`` grow together. A
+    container joins its parent only when it closes, so the length of each open container is the
+    index of the item that is being placed in it.
+    """
+
     def __init__(self) -> None:
         self.table = Table()
-        self.region: Region | None = None
-        self._open = [NodeComposeRendered(None)]  # The graph itself becomes this one's only child.
-        self._heads = [0]
-        self._links: list[Callable[[NodeComposeRendered], None]] = []
-        self._on_success: list[Callable[[NodeComposeRendered], None]] = []
+        self.region: Region | None = None  # The innermost region that is open.
+        # The first container is only a holder. The graph itself becomes its only child.
+        self._open_containers = [NodeComposeRendered(None)]
+        self._open_heads = [0]  # The first slot of each open container.
+        self._links: list[_GraphCallback] = []
+        self._after_links: list[_GraphCallback] = []
+
+    # Whole graphs
 
     @classmethod
     def render(cls, source: Placeable) -> NodeComposeRendered:
+        """Render something that lays itself out as one container."""
         builder = cls()
         builder.place(source)
-        graph: NodeComposeRendered = builder._open[0]._children[0]
-        graph._table = table = builder.table
+        table = builder.table
         table.whole.end = builder.here
+        graph: NodeComposeRendered = builder._open_containers[0]._children[0]
+        graph._table = table
         if table.swappable:
-            table.host, table.version = graph, copy.copy(graph)
+            # ``revise`` changes the host in place, so machines run a copy that stays as it is.
+            table.host = graph
+            table.version = copy.copy(graph)
         builder._link(graph)
         return graph
 
     @classmethod
     def revise(cls, host: NodeComposeRendered, address: Address, content: Placeable) -> None:
-        """Make a version of ``host`` with other content in a swappable slot, and show that."""
-        old, builder = table_of(host), cls()
-        slot = next(slot for slot in old.swappable if slot.address == address)
-        builder.table = table = _without(old, slot)
-        builder.region = old.enclosing[slot.start]
-        for index in address:  # Stand-ins, which give the new items their addresses.
-            builder._open.append(container := NodeComposeRendered(None))
-            container._children = [None] * index
-        builder.place(content)
-        table.slots += old.slots[slot.end :]
-        table.enclosing += old.enclosing[slot.end :]
+        """Make a version of ``host`` with other content in the ``DLLCompose`` at ``address``.
 
-        table.version = version = inner = copy.copy(host)
+        The host changes to that version in the last lines, so an error leaves it as it was.
+        """
+        old_table = table_of(host)
+        swapped = next(each for each in old_table.swappable if each.address == address)
+
+        builder = cls._about_to_place(old_table, swapped)
+        builder.place(content)
+        new_container = builder._open_containers[-1]._children[-1]
+        table = builder.table
+        table.slots += old_table.slots[swapped.end :]
+        table.enclosing += old_table.enclosing[swapped.end :]
+
+        version = _copy_with_item_at(host, address, new_container)
         version._table = table
-        for level, index in enumerate(address, start=1):
-            last = level == len(address)
-            inner._children = inner._children.copy()
-            child = builder._open[-1]._children[-1] if last else copy.copy(inner._children[index])
-            inner._children[index] = inner = child
-        for number, item in enumerate(old.slots):
-            if not slot.start <= number < slot.end and hasattr(item, "linked_in"):
-                table.slots[number] = item.linked_in(version, number)
+        table.version = version
+        # The jumps and calls outside the DLLCompose may lead into it, so they are linked again.
+        for slot, item in enumerate(old_table.slots):
+            if not swapped.start <= slot < swapped.end and hasattr(item, "linked_in"):
+                table.slots[slot] = item.linked_in(version, slot)
         builder._link(version)
-        host._children, host._table = version._children, table
+
+        host._children = version._children
+        host._table = table
+
+    @classmethod
+    def _about_to_place(cls, table: Table, swapped: Slot) -> Builder:
+        """A builder in the state in which the first one was when it came to that ``DLLCompose``."""
+        builder = cls()
+        builder.table = _table_before(table, swapped)
+        builder.region = table.enclosing[swapped.start]
+        # Only the lengths of the open containers matter, for they give new items their addresses.
+        for index in swapped.address:
+            container = NodeComposeRendered(None)
+            container._children = [None] * index
+            builder._open_containers.append(container)
+        return builder
+
+    def link_later(self, link: _GraphCallback) -> None:
+        """Call ``link`` with the graph once every address and alias is known."""
+        self._links.append(link)
+
+    def on_success(self, action: _GraphCallback) -> None:
+        """Call ``action`` with the graph once every link has been made without an error."""
+        self._after_links.append(action)
 
     def _link(self, graph: NodeComposeRendered) -> None:
-        for link in (*self._links, *self._on_success):
-            link(graph)
+        for callback in (*self._links, *self._after_links):
+            callback(graph)
+
+    # Slots and items
 
     @property
     def here(self) -> int:
-        """The index of the next slot."""
+        """The number of the next slot."""
         return len(self.table.slots)
 
     @property
     def address(self) -> Address:
         """The address of the next item."""
-        return tuple(map(len, self._open[1:]))
+        return tuple(map(len, self._open_containers[1:]))
 
     def place(self, item: Placeable) -> None:
         """Add a node, an instruction or a composition."""
         item._place(self)
 
-    def hidden(self, op: T, times: int = 1) -> T:
-        """Add a slot that has no address."""
-        self.table.slots += [op] * times
-        self.table.enclosing += [self.region] * times
-        return op
-
     def leaves(self, items: Sequence[object]) -> None:
         """Add items that take one slot and one address each."""
-        start, container = self.here, self._open[-1]
+        container = self._open_containers[-1]
+        start = self.here
+        # One item's end is the next one's start. Slicing one list lets them share the int objects.
         bounds = list(range(start, start + len(items) + 1))
         container._children += items
         container._starts += bounds[:-1]
@@ -105,92 +157,136 @@ class Builder:
         self.table.enclosing += [self.region] * len(items)
 
     def scaffold(self, op: T) -> T:
-        """Add a slot that belongs to the instruction. Calling it alone runs nothing."""
+        """Add a slot of an instruction, with an address, and return it. Calling it runs nothing."""
         self.table.callees[self.here] = (self.here, self.here)
         self.leaves([op])
         return op
 
-    def restate(self, start: int, shown_as: object) -> None:
-        """Let the last item begin at an earlier slot and, unless a container, change its face."""
-        container = self._open[-1]
-        old_start, container._starts[-1] = container._starts[-1], start
+    def hidden(self, op: T, times: int = 1) -> T:
+        """Add a slot that has no address, and return it."""
+        self.table.slots += [op] * times
+        self.table.enclosing += [self.region] * times
+        return op
+
+    def wrap_last_item(self, start: int, wrapper: object) -> None:
+        """Let the last item begin at ``start``, and let its address give ``wrapper`` instead.
+
+        This is for an item, such as an ALIAS, that has placed another item in its stead. The table
+        keeps the inner item, which is what runs. A container stays in the tree too, because there
+        are addresses inside it.
+        """
+        container = self._open_containers[-1]
+        old_start = container._starts[-1]
+        container._starts[-1] = start
         if self.table.callees.get(old_start) == (old_start, self.here):
             self.table.callees[old_start] = (start, self.here)
         if not isinstance(container._children[-1], NodeComposeRendered):
-            container._children[-1] = shown_as
+            container._children[-1] = wrapper
 
     def widen(self, start: int) -> None:
-        """Let the last item have the hidden slots around it, from ``start`` to here."""
-        container = self._open[-1]
-        container._starts[-1], container._ends[-1] = start, self.here
+        """Let the last item own the hidden slots around it, from ``start`` up to here."""
+        container = self._open_containers[-1]
+        container._starts[-1] = start
+        container._ends[-1] = self.here
 
-    @contextmanager
-    def own_region(self, region: Region, head: int) -> Iterator[None]:
-        """Like ``body``, within one item. It is listed after those of an instruction around it."""
-        region.head, region.start, region.outer = head, self.here, self.region
-        self.link_later(lambda _: self.table.regions.setdefault(head, []).append(region))
-        self.region = region
-        yield
-        region.end, self.region = self.here, region.outer
-
-    def link_later(self, link: Callable[[NodeComposeRendered], None]) -> None:
-        """Call ``link`` once every address is known."""
-        self._links.append(link)
-
-    def on_success(self, action: Callable[[NodeComposeRendered], None]) -> None:
-        """Call ``action`` after all links have been made."""
-        self._on_success.append(action)
+    # Containers and regions
 
     @contextmanager
     def container(self, source: Any, *, scaffolded: bool = True) -> Iterator[None]:
-        if len(self._open) > MAX_DEPTH + 1:
+        """Put the items that the block places into a new container, which is one item itself.
+
+        ``scaffolded`` is true for an instruction, and false for a plain composition.
+        """
+        if len(self._open_containers) > MAX_DEPTH + 1:
             raise GraphBuildError(
                 f"the graph nests more than {MAX_DEPTH} levels deep; chain to the right "
                 "(x = x >> node), or move a part behind CALL"
             )
-        container, start = NodeComposeRendered(source), self.here
-        self._open.append(container)
-        self._heads.append(start)
+        container = NodeComposeRendered(source)
+        start = self.here
+        self._open_containers.append(container)
+        self._open_heads.append(start)
         yield
-        self._heads.pop()
-        self._open.pop()
-        if scaffolded:  # Calling an instruction's head runs the instruction.
+        self._open_heads.pop()
+        self._open_containers.pop()
+        if scaffolded:
+            # A call to the head of an instruction runs the whole instruction.
             self.table.callees[start] = (start, self.here)
-        parent = self._open[-1]
+        parent = self._open_containers[-1]
         parent._children.append(container)
         parent._starts.append(start)
         parent._ends.append(self.here)
 
     def body(self, region: R, body: Placeable) -> R:
-        """Place ``body`` as a region of the instruction that is being laid out."""
-        region.head, region.start, region.outer = self._heads[-1], self.here, self.region
+        """Place ``body`` in ``region``, as a part of the instruction whose container is open."""
+        self._open_region(region, head=self._open_heads[-1])
         self.table.regions.setdefault(region.head, []).append(region)
-        self.region = region
         body._place(self)
-        region.end, self.region = self.here, region.outer
+        self._close_region(region)
         return region
 
+    @contextmanager
+    def own_region(self, region: Region, head: int) -> Iterator[None]:
+        """Like ``body``, for the slots that the block adds to one item, which begins at ``head``.
 
-def _without(table: Table, slot: Slot) -> Table:
-    """A copy that ends where ``slot`` begins, and knows nothing of what was in it."""
+        The item may be the first of an instruction, and so have the same head. Snapshots know a
+        region by its index among those of its head, and the instruction's regions have to come
+        first. So this one is listed only in the second pass.
+        """
+        self._open_region(region, head)
+        self.link_later(lambda _: self.table.regions.setdefault(head, []).append(region))
+        yield
+        self._close_region(region)
+
+    def _open_region(self, region: Region, head: int) -> None:
+        region.head = head
+        region.start = self.here
+        region.outer = self.region
+        self.region = region
+
+    def _close_region(self, region: Region) -> None:
+        region.end = self.here
+        self.region = region.outer
+
+
+def _table_before(table: Table, swapped: Slot) -> Table:
+    """A copy of the table whose slots end where ``swapped`` begins.
+
+    The copy knows nothing of what was inside ``swapped``. It keeps the regions and aliases that
+    come after, because their slot numbers and addresses do not change.
+    """
 
     def outside(by_slot: dict[int, T]) -> dict[int, T]:
-        return {at: it for at, it in by_slot.items() if not slot.start < at < slot.end}
+        return {
+            slot: value for slot, value in by_slot.items() if not swapped.start < slot < swapped.end
+        }
 
-    depth = len(slot.address)
+    def is_inside(address: Address) -> bool:
+        return address != swapped.address and address[: len(swapped.address)] == swapped.address
+
+    aliases = {name: address for name, address in table.aliases.items() if not is_inside(address)}
     return attrs.evolve(
         table,
-        slots=table.slots[: slot.start],
-        enclosing=table.enclosing[: slot.start],
+        slots=table.slots[: swapped.start],
+        enclosing=table.enclosing[: swapped.start],
         regions=outside(table.regions),
-        aliases={
-            name: at
-            for name, at in table.aliases.items()
-            if at[:depth] != slot.address or at == slot.address
-        },
+        aliases=aliases,
         alias_tags=outside(table.alias_tags),
         callees=outside(table.callees),
-        called={},
         error_types=table.error_types.copy(),
+        callee_cache={},
         shape_cache=None,
     )
+
+
+def _copy_with_item_at(
+    graph: NodeComposeRendered, address: Address, item: object
+) -> NodeComposeRendered:
+    """A copy of the tree with ``item`` at ``address``. It shares all that is off the way."""
+    index = address[0]
+    if len(address) > 1:
+        item = _copy_with_item_at(graph._children[index], address[1:], item)
+    copied = copy.copy(graph)
+    copied._children = graph._children.copy()
+    copied._children[index] = item
+    return copied

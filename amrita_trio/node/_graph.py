@@ -1,8 +1,28 @@
 """The rendered graph: one flat table to run, and a tree of containers to give it addresses.
 
-A slot of the table is a node or a control operation, and its successor is the next slot unless
-the operation says otherwise. The table is stored by column and holds the user's nodes themselves,
-so rendering allocates nothing per node; addresses are found by bisecting the tree when asked for.
+Theory of operation
+-------------------
+A *slot* of the table holds a node or a control operation. The machine goes from each slot to the
+next, unless an operation says otherwise. Users, however, name positions by *address*: the indices
+that lead to an item through the nested containers. For ``a >> IF(ready, b)``:
+
+    slot    holds                       address
+    0       a                           [0]
+    1       the head of the IF          [1, 0]
+    2       ready                       [1, 1]
+    3       the test of the condition   none: the slot is hidden
+    4       b                           [1, 2]
+    5       a skip to the end           none
+    6       NOP                         [1, 3]
+
+Each container knows the range of slots of each of its items. So ``locate`` leads from an address to
+slots, and ``address_of`` leads back by bisecting. The table is stored by column and holds the
+user's nodes themselves, so rendering makes no object for each node.
+
+A *region* is a range of slots that an instruction looks after, such as the body of a Try. While the
+run is inside a region, the machine has a frame for it, if the region is of a kind that needs one.
+
+A graph holds no state of a run. After rendering, only its caches change.
 """
 
 from __future__ import annotations
@@ -22,20 +42,30 @@ Address = tuple[int, ...]
 
 @attrs.define(eq=False)
 class Region:
-    """A run of slots that an instruction looks after, such as a Try's body or a loop's."""
+    """The slots from ``start`` up to ``end``, which an instruction looks after.
 
-    kind: ClassVar[str] = ""  # What a snapshot calls its frame. Empty if it has none.
-    one_step: ClassVar[bool] = False  # It is only there for a node to keep its state in.
-    head: int = attrs.field(default=0, init=False)  # The instruction's first slot.
+    The builder fills in the fields. A subclass adds the instruction's settings, and makes its
+    frame.
+    """
+
+    # What a snapshot calls the region's frame. It is empty if the region has no frame.
+    kind: ClassVar[str] = ""
+    # Whether the region is only there for a single step to keep its state in, as that of a WAIT is.
+    one_step: ClassVar[bool] = False
+
+    head: int = attrs.field(default=0, init=False)  # The first slot of the instruction.
     start: int = attrs.field(default=0, init=False)
     end: int = attrs.field(default=0, init=False)
     outer: Region | None = attrs.field(default=None, init=False, repr=False)
 
     def enter(self, machine: Any, **state: Any) -> None:
-        """Push the region's frame, if it has one. A restored frame's state comes by keyword."""
+        """Push the region's frame, if it has one.
+
+        ``state`` is what ``Frame.state`` gave, if the frame is being restored from a snapshot.
+        """
 
     def successor(self) -> int:
-        """For diagrams: where control goes from the end of the region."""
+        """For diagrams: the slot to which control goes from the end of the region."""
         return self.end
 
     def caption(self) -> str | None:
@@ -45,15 +75,20 @@ class Region:
 
 @attrs.define(eq=False)
 class Loop(Region):
-    again: int = attrs.field(default=0, init=False)
-    exit: int = attrs.field(default=0, init=False)
+    """The body of a WHILE or a DO. It has no frame: a ``BreakLoop`` finds it through the table."""
+
+    again: int = attrs.field(default=0, init=False)  # The slot at which a CONTINUE lands.
+    exit: int = attrs.field(default=0, init=False)  # The slot at which a break lands.
 
 
 @attrs.frozen(eq=False)
 class Slot:
-    """One body of a ``DLLCompose``, and the slots that are set aside for it."""
+    """One body of a ``DLLCompose``, and the range of the table that is set aside for it.
 
-    owner: object
+    Each swap makes a new one, so a machine can tell by identity which bodies have been swapped.
+    """
+
+    owner: object  # The ``DLLCompose``.
     address: Address
     start: int
     end: int
@@ -61,22 +96,34 @@ class Slot:
 
 @attrs.define(eq=False)
 class Table:
+    """The slots of one graph, and all that is looked up by slot. Its machines share it."""
+
+    # The node or operation in each slot.
     slots: list[Any] = attrs.Factory(list)
+    # The region of all the slots.
     whole: Region = attrs.Factory(Region)
-    enclosing: list[Region | None] = attrs.Factory(list)  # The innermost region of each slot.
-    regions: dict[int, list[Region]] = attrs.Factory(dict)  # By the head of their instruction.
+    # The innermost region around each slot.
+    enclosing: list[Region | None] = attrs.Factory(list)
+    # The regions of each instruction, by the instruction's first slot.
+    regions: dict[int, list[Region]] = attrs.Factory(dict)
     aliases: dict[str, Address] = attrs.Factory(dict)
+    # For each slot whose node has an ALIAS, the alias's tag, on which a run can pause.
     alias_tags: dict[int, tuple[str, ...]] = attrs.Factory(dict)
-    # The slots that a call runs, where that is more or less than the slot called.
+    # The range of slots that a call to a slot runs, if that is more or less than the one item.
     callees: dict[int, tuple[int, int]] = attrs.Factory(dict)
-    called: dict[Address, Region] = attrs.Factory(dict)  # What ``call_sub`` has looked up so far.
-    call_targets: set[Address] = attrs.Factory(set)  # Those of the CALLs that have been checked.
-    error_types: list[type[BaseException]] = attrs.Factory(list)  # Those that clauses name.
-    shape_cache: Any = None  # Filled in by the first snapshot.
-    # With a DLLCompose: the graph that the user holds, and the version that this is the table of.
+    # The classes that CATCHes and RETRYs name. A stored error is looked for among these first.
+    error_types: list[type[BaseException]] = attrs.Factory(list)
+    # The targets that CALL has checked, so that it warns of each only once.
+    checked_call_targets: set[Address] = attrs.Factory(set)
+
+    # These two are filled in on demand, by ``region_called`` and by ``shape_of_graph``.
+    callee_cache: dict[Address, Region] = attrs.Factory(dict)
+    shape_cache: Any = None
+
+    # The rest is only for a graph with a ``DLLCompose``. See ``_dll.py``.
     swappable: tuple[Slot, ...] = ()
-    host: NodeComposeRendered | None = None
-    version: NodeComposeRendered | None = None
+    host: NodeComposeRendered | None = None  # The graph that the user holds.
+    version: NodeComposeRendered | None = None  # The version of it that has this table.
 
 
 class NodeComposeRendered:
@@ -90,10 +137,11 @@ class NodeComposeRendered:
 
     def __init__(self, source: object) -> None:
         self.source = source
+        # The item at index n takes the slots from ``_starts[n]`` up to ``_ends[n]``.
         self._children: list[Any] = []
         self._starts: list[int] = []
         self._ends: list[int] = []
-        self._table: Table | None = None  # Only the outermost container has one.
+        self._table: Table | None = None  # Only the outermost container has a table.
 
     def __len__(self) -> int:
         return len(self._children)
@@ -118,12 +166,13 @@ class NodeComposeRendered:
 
 
 class AddressCalculator:
-    """Look-ups in a graph, which is what ``graph.calc`` gives."""
+    """Look-ups in one graph. ``graph.calc`` gives one."""
 
     def __init__(self, graph: NodeComposeRendered) -> None:
         self._graph = graph
 
     def resolve_alias(self, alias: str) -> list[int]:
+        """The address of an alias. Raises ``NullPointerException`` if there is none."""
         return list(address_of_alias(self._graph, alias))
 
     def find_addr(self, addr: Iterable[int]) -> Any:
@@ -131,35 +180,18 @@ class AddressCalculator:
         return locate(self._graph, as_address(addr))[0]
 
     def find_addr_safe(self, addr: Iterable[int]) -> Any:
-        """The same, or None."""
+        """The node or container at ``addr``, or None if there is none."""
         try:
             return self.find_addr(addr)
         except NullPointerException:
             return None
 
     def advance(self, pointer: PointerVector) -> bool:
-        """Move ``pointer`` to the next address in the text. False at the end."""
-        return bool(pointer and pointer.far_to(next_address(self._graph, tuple(pointer))))
-
-
-def locate(graph: NodeComposeRendered, address: Address) -> tuple[Any, int, int]:
-    """What stands at ``address``, with the range of its slots."""
-    if not address:
-        raise NullPointerException("the address is empty; give at least one index")
-    found: Any = graph
-    for level, index in enumerate(address):
-        if not isinstance(found, NodeComposeRendered):
-            raise NullPointerException(
-                f"nothing at {list(address)}: {list(address[:level])} is a single node"
-            )
-        if not isinstance(index, int) or not 0 <= index < len(found._children):
-            holder = f"the container at {list(address[:level])}" if level else "the graph"
-            raise NullPointerException(
-                f"nothing at {list(address)}: {holder} has indices 0 to {len(found) - 1}"
-            )
-        start, end = found._starts[index], found._ends[index]
-        found = found._children[index]
-    return found, start, end
+        """Move ``pointer`` to the next address, in written order. Returns False at the end."""
+        if not pointer:
+            return False
+        pointer.far_to(_next_address(self._graph, tuple(pointer)))
+        return bool(pointer)
 
 
 def table_of(graph: NodeComposeRendered) -> Table:
@@ -170,17 +202,11 @@ def table_of(graph: NodeComposeRendered) -> Table:
     return graph._table
 
 
-def regions_around(table: Table, slot: int, start: int) -> list[Region]:
-    """Those around ``slot`` whose instruction lies at ``start`` or later, innermost first."""
-    regions = []
-    region = table.enclosing[slot] if slot < len(table.slots) else None
-    while region is not None and region.head >= start:
-        regions.append(region)
-        region = region.outer
-    return regions
+# Addresses
 
 
 def as_address(address: Iterable[int]) -> Address:
+    """A user's address as a tuple. Its indices are checked only when it is located."""
     if isinstance(address, str):
         raise TypeError(f"an address is a list of indices; use find_addr_alias({address!r})")
     if not hasattr(address, "__iter__"):
@@ -188,18 +214,51 @@ def as_address(address: Iterable[int]) -> Address:
     return tuple(address)
 
 
+def locate(graph: NodeComposeRendered, address: Address) -> tuple[Any, int, int]:
+    """The item at ``address``, its first slot, and the slot after its last.
+
+    Raises ``NullPointerException`` if there is no such item.
+    """
+    if not address:
+        raise NullPointerException("the address is empty; give at least one index")
+    item: Any = graph
+    for depth, index in enumerate(address):
+        if not isinstance(item, NodeComposeRendered):
+            raise NullPointerException(
+                f"nothing at {list(address)}: {list(address[:depth])} is a single node"
+            )
+        if not isinstance(index, int) or not 0 <= index < len(item._children):
+            holder = f"the container at {list(address[:depth])}" if depth else "the graph"
+            raise NullPointerException(
+                f"nothing at {list(address)}: {holder} has indices 0 to {len(item) - 1}"
+            )
+        start = item._starts[index]
+        end = item._ends[index]
+        item = item._children[index]
+    return item, start, end
+
+
+def container_at(graph: NodeComposeRendered, address: Address) -> NodeComposeRendered:
+    """The container at ``address``. The empty address is that of the graph itself."""
+    container: NodeComposeRendered = locate(graph, address)[0] if address else graph
+    return container
+
+
 def address_of(graph: NodeComposeRendered, slot: int) -> Address:
-    """The address of a slot. A hidden slot has that of the item before it."""
+    """The address of a slot.
+
+    A hidden slot has the address of the item before it or, if there is none, of its container.
+    """
     address = []
-    found: Any = graph
-    while isinstance(found, NodeComposeRendered):
-        index = bisect_right(found._starts, slot) - 1
+    item: Any = graph
+    while isinstance(item, NodeComposeRendered):
+        index = bisect_right(item._starts, slot) - 1
         if index < 0:
             break
         address.append(index)
-        if slot >= found._ends[index]:
+        if slot >= item._ends[index]:
             break
-        found = found._children[index]
+        item = item._children[index]
     return tuple(address)
 
 
@@ -211,36 +270,59 @@ def address_of_alias(graph: NodeComposeRendered, alias: str) -> Address:
     return aliases[alias]
 
 
+def _next_address(graph: NodeComposeRendered, address: Address) -> Address:
+    """One move of a walk over the tree, which enters at most one container. Empty at the end."""
+    inside = _enter_container(graph, address)
+    if inside != address:
+        return inside
+    while address:
+        parent = address[:-1]
+        next_index = address[-1] + 1
+        if next_index < len(container_at(graph, parent)):
+            return _enter_container(graph, (*parent, next_index))
+        address = parent
+    return ()
+
+
+def _enter_container(graph: NodeComposeRendered, address: Address) -> Address:
+    """The address of the first item in the container at ``address``, or else ``address`` itself."""
+    item = locate(graph, address)[0]
+    if isinstance(item, NodeComposeRendered) and len(item) > 0:
+        return (*address, 0)
+    return address
+
+
+# Regions and callees
+
+
+def regions_around(table: Table, slot: int, start: int) -> list[Region]:
+    """The regions around ``slot``, innermost first, whose instructions begin at ``start`` or later.
+
+    With the start of a frame, that leaves out the regions which lie outside the frame.
+    """
+    regions = []
+    region = table.enclosing[slot] if slot < len(table.slots) else None
+    while region is not None and region.head >= start:
+        regions.append(region)
+        region = region.outer
+    return regions
+
+
 def callee_at(graph: NodeComposeRendered, address: Address) -> tuple[int, int]:
-    """The range of slots that a call to ``address`` runs."""
-    found, start, end = locate(graph, address)
-    if isinstance(found, NodeComposeRendered):
+    """The start and the end of the slots that a call to ``address`` runs."""
+    item, start, end = locate(graph, address)
+    if isinstance(item, NodeComposeRendered):
         return start, end
     return table_of(graph).callees.get(start, (start, end))
 
 
 def region_called(graph: NodeComposeRendered, address: Address) -> Region:
-    """``callee_at`` as a region, looked up once."""
-    called = table_of(graph).called
+    """``callee_at`` as a region. It is cached, because each ``call_sub`` needs one."""
+    cache = table_of(graph).callee_cache
     try:
-        return called[address]
+        return cache[address]
     except (KeyError, TypeError):
+        # A TypeError is for an index that cannot be hashed, of which ``locate`` complains better.
         region = Region()
     region.start, region.end = callee_at(graph, address)
-    return called.setdefault(address, region)
-
-
-def next_address(graph: NodeComposeRendered, address: Address) -> Address:
-    """One move of a walk over the tree, entering at most one level. Empty at the end."""
-
-    def entered(at: Address) -> Address:
-        found = locate(graph, at)[0]
-        return (*at, 0) if isinstance(found, NodeComposeRendered) and len(found) else at
-
-    if (inside := entered(address)) != address:
-        return inside
-    while address:
-        address, index = address[:-1], address[-1]
-        if index + 1 < len(locate(graph, address)[0] if address else graph):
-            return entered((*address, index + 1))
-    return ()
+    return cache.setdefault(address, region)

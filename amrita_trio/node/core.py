@@ -1,4 +1,15 @@
-"""Nodes, and the compositions that ``>>`` makes of them."""
+"""Nodes, and the compositions that ``>>`` makes of them.
+
+    Composable                      anything that can stand in a workflow
+        NodeCompose                 items to run in order
+        SelfCompileInstruction      see ``self_compile.py``
+        BaseNode                    what takes a single address
+            Node                    a step: the driver calls its function
+            Op                      control flow: the machine carries it out between steps
+
+Users subclass several of these, so what only the package needs of them has a private name.
+Functions such as ``shape_of`` and ``halts`` give the other layers access to those members.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +37,15 @@ S = TypeVar("S")
 P = ParamSpec("P")
 T_co = TypeVar("T_co", covariant=True)
 F_co = TypeVar("F_co", covariant=True, default=Any)
-_DEFAULT_TAG = "NodeSuspend::"
+
+# A node that is given no tag has this prefix and its name. Stored shapes contain it.
+_DEFAULT_TAG_PREFIX = "NodeSuspend::"
+
+# What ``BaseNode._init`` sets, and what an ALIAS therefore shows of its node, apart from the tag.
+NODE_ATTRIBUTES = ("func", "wrap_to_async", "address_able", "is_coro", "fun_sign")
+
+# The most items that the ``repr`` of a composition shows.
+_ITEMS_SHOWN = 20
 
 
 class Composable:
@@ -37,7 +56,9 @@ class Composable:
     def __rshift__(self, other: Composable) -> NodeCompose:
         return NodeCompose(self, other)
 
-    if not TYPE_CHECKING:  # mypy would try it first whenever the right side is of a subclass.
+    # This method only gives a better error. It is hidden from mypy, which would try it before
+    # ``__rshift__`` whenever the right side is of a subclass.
+    if not TYPE_CHECKING:
 
         def __rrshift__(self, other: object) -> NoReturn:
             raise _not_composable("the left side of >>", other)
@@ -50,16 +71,19 @@ class Composable:
         return Builder.render(self.as_compose())
 
     def _place(self, builder: Builder) -> None:
+        """Add this item to the graph that is being rendered."""
         raise NotImplementedError
 
 
 def check_composable(where: str, item: object) -> Composable:
+    """Returns ``item``, or raises a ``TypeError`` that begins with ``where``."""
     if not isinstance(item, Composable):
         raise _not_composable(where, item)
     return item
 
 
 def _not_composable(where: str, item: object) -> TypeError:
+    """The error for something that cannot stand in a workflow. It names the likely mistake."""
     name = name_of(item)
     if isinstance(item, NodeComposeRendered):
         problem = "a rendered graph; use it unrendered, or wrap it in FUN_BLOCK()"
@@ -73,6 +97,7 @@ def _not_composable(where: str, item: object) -> TypeError:
 
 
 def rendered(where: str, graph: NodeComposeRendered | Composable) -> NodeComposeRendered:
+    """Render ``graph`` unless it is rendered already. ``where`` is as for ``check_composable``."""
     if isinstance(graph, NodeComposeRendered):
         return graph
     return check_composable(where, graph).render()
@@ -86,7 +111,7 @@ class BaseNode(Composable):
 
     __slots__ = ("__dict__",)
     tag: str
-    _halts = False  # A SUSPEND, WAIT or SLEEP, or a parent of one.
+    _halts = False  # See ``halts``.
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {getattr(self, 'tag', None)!r}>"
@@ -101,9 +126,10 @@ class BaseNode(Composable):
     ) -> None:
         """Have ``func`` injected and run as this node's step. The rest is as for ``Node``."""
         node = Node(func, tag, wrap_to_async, address_able)
-        for name in ("func", "tag", "wrap_to_async", "address_able", "is_coro", "fun_sign"):
+        for name in ("tag", *NODE_ATTRIBUTES):
             setattr(self, name, getattr(node, name))
-        setattr(self, "fun_frame", frame)  # noqa: B010 - an instruction has no such attribute
+        # The class does not declare these attributes, because an instruction has none of them.
+        setattr(self, "fun_frame", frame)  # noqa: B010
 
     def _post_compile(self, graph: NodeComposeRendered) -> None:
         """Called once for each place in a graph, when all its addresses and aliases exist."""
@@ -112,6 +138,7 @@ class BaseNode(Composable):
         """Called with the interpreter before each run of the node, ahead of injection."""
 
     def _place(self, builder: Builder) -> None:
+        # The driver runs only ``Node``s, so one is made for a node of a user's class.
         own: Any = self
         if not hasattr(own, "func"):
             raise GraphBuildError(
@@ -124,36 +151,41 @@ class BaseNode(Composable):
         self._place_step(step, builder)
 
     def _place_step(self, step: Node[Any], builder: Builder) -> None:
-        start, kind = builder.here, type(self)
-        if kind._post_compile is not BaseNode._post_compile:
+        """Put ``step`` into the table, and ``self`` at its address, with any hooks that it has."""
+        cls = type(self)
+        if cls._post_compile is not BaseNode._post_compile:
             builder.link_later(self._post_compile)
-        if kind._pre_check is not BaseNode._pre_check:
+        if cls._pre_check is not BaseNode._pre_check:
             step = Prechecked(step, self._pre_check)
+        slot = builder.here
         builder.leaves([step])
-        builder.restate(start, self)
+        builder.wrap_last_item(slot, self)
 
     def _shape(self) -> str:
         """What a snapshot remembers of this item. Stored data depends on it: never change it."""
-        return str.__str__(self.tag)
+        return str.__str__(self.tag)  # This gives a plain ``str`` for a member of an enum too.
 
     def _unaliased(self) -> object:
         return self
 
 
 def shape_of(item: BaseNode) -> str:
+    """The tag under which the item appears in the shape of a graph."""
     return item._shape()
 
 
 def short_tag(tag: str) -> str:
-    """A default tag goes by the name of its node."""
-    return str.removeprefix(tag, _DEFAULT_TAG)
+    """The tag as messages show it. Of a default tag, that is just the name of its node."""
+    return str.removeprefix(tag, _DEFAULT_TAG_PREFIX)
 
 
 def halts(item: BaseNode) -> bool:
+    """Whether the item is a SUSPEND, WAIT or SLEEP, or has one in a body that its children run."""
     return item._halts
 
 
 def unaliased(item: BaseNode) -> object:
+    """What an ALIAS names, or else the item itself."""
     return item._unaliased()
 
 
@@ -173,8 +205,12 @@ class Node(BaseNode, Generic[T_co, F_co]):
     """
 
     func: Callable[..., Any]
-    fun_frame: FrameType | None = None  # A frame would keep all its variables alive.
-    _declared: Any  # The function, or the classmethod or staticmethod around it.
+    # AmritaSense keeps the Python frame in which a node was made. That would keep all the frame's
+    # variables alive, so this is None unless a subclass passes a frame to ``_init``.
+    fun_frame: FrameType | None = None
+    # What the user gave: the function, or the classmethod or staticmethod around it. It is None for
+    # the ``Node(...)`` of ``@Node(...)``, which makes the real node when it is called.
+    _declared: Any
 
     @overload
     def __init__(
@@ -198,7 +234,8 @@ class Node(BaseNode, Generic[T_co, F_co]):
         *,
         abandon_on_cancel: bool = False,
     ) -> None: ...
-    @overload  # For a lambda where a Node[int] is expected, which mypy cannot fit to the above.
+    # This one is for a lambda where a Node[int] is expected, which mypy cannot fit to those above.
+    @overload
     def __init__(
         self: Node[T],
         func: Callable[..., T],
@@ -219,7 +256,8 @@ class Node(BaseNode, Generic[T_co, F_co]):
         abandon_on_cancel: bool = False,
     ) -> None: ...
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        if args and not isinstance(args[0], str | None):
+        begins_with_a_function = args and not isinstance(args[0], str | None)
+        if begins_with_a_function:
             self._set_up(*args, **kwargs)
         else:
             self._set_up(None, *args, **kwargs)
@@ -238,28 +276,35 @@ class Node(BaseNode, Generic[T_co, F_co]):
             raise TypeError(f"a node's tag must be a string, not {tag!r}")
         if isinstance(func, Node):
             func = func._declared
-        inner: Any = func.__func__ if isinstance(func, classmethod | staticmethod) else func
-        if not (func is None or callable(inner)):
+        function: Any = func.__func__ if isinstance(func, classmethod | staticmethod) else func
+        if func is not None and not callable(function):
             raise TypeError(f"Node takes a function, not {func!r}; pass it without calling it")
-        self.func = self.__wrapped__ = inner
-        self.name = self.__name__ = name_of(inner)
-        self.tag = tag or _DEFAULT_TAG + self.name
+
+        # The attributes with double underscores let ``help`` and ``inspect`` see the function.
+        self.func = self.__wrapped__ = function
+        self.name = self.__name__ = name_of(function)
+        self.tag = tag or _DEFAULT_TAG_PREFIX + self.name
         self.wrap_to_async = wrap_to_async
         self.address_able = address_able
         self.abandon_on_cancel = abandon_on_cancel
         self._declared = func
         self._given_tag = tag
-        self.is_coro = is_async(inner)
-        self._unusual = inner is None or is_generator(inner)
-        if inner is not None:
-            self.wrap_to_async = wrap_to_async and not self._unusual  # A generator starts lazily.
-            self._signature = read_signature(inner)
-            self.__doc__, self.__module__ = inner.__doc__, getattr(inner, "__module__", __name__)
-            if abandon_on_cancel and not is_threaded(self):
-                raise ValueError(
-                    f"abandon_on_cancel= is for nodes that run in a worker thread, and "
-                    f"{self.name!r} does not; leave it out"
-                )
+        self.is_coro = is_async(function)
+        # ``place_items`` refuses a node without a function, and a generator, as an ordinary step.
+        self._is_no_plain_step = function is None or is_generator(function)
+        if function is None:
+            return
+
+        # Calling a generator function runs none of its code, so that needs no thread.
+        self.wrap_to_async = wrap_to_async and not self._is_no_plain_step
+        self._signature = read_signature(function)
+        self.__doc__ = function.__doc__
+        self.__module__ = getattr(function, "__module__", __name__)
+        if abandon_on_cancel and not is_threaded(self):
+            raise ValueError(
+                f"abandon_on_cancel= is for nodes that run in a worker thread, and "
+                f"{self.name!r} does not; leave it out"
+            )
 
     def _init(
         self,
@@ -279,11 +324,13 @@ class Node(BaseNode, Generic[T_co, F_co]):
 
     @property
     def _written_as(self) -> str | None:
+        """How the ``repr`` of a composition shows this node. With None, it uses the node's own."""
         return self.name
 
     def __repr__(self) -> str:
-        named = "" if self._given_tag is None else f" of {self.name!r}"
-        return f"<{type(self).__name__} {self.tag!r}{named}>"
+        if self._given_tag is None:
+            return f"<{type(self).__name__} {self.tag!r}>"
+        return f"<{type(self).__name__} {self.tag!r} of {self.name!r}>"
 
     @overload
     def __call__(self: Node[Any, Callable[P, R]], /, *args: P.args, **kwargs: P.kwargs) -> R: ...
@@ -296,8 +343,8 @@ class Node(BaseNode, Generic[T_co, F_co]):
         self: Node[Any, _Undecorated], func: Callable[P, T], /
     ) -> Node[T, Callable[P, T]]: ...
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        if self._declared is None:
-            options = self._given_tag, self.wrap_to_async, self.address_able
+        if self._declared is None:  # This call is the decoration in ``@Node(...)``.
+            options = (self._given_tag, self.wrap_to_async, self.address_able)
             return Node(*args, *options, abandon_on_cancel=self.abandon_on_cancel)  # type: ignore[call-overload]
         return self.func(*args, **kwargs)
 
@@ -311,10 +358,11 @@ class Node(BaseNode, Generic[T_co, F_co]):
     def __get__(self, instance: object, owner: type | None = None) -> Self: ...
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         """Bind a node that was written as a method. One that a class merely keeps stays as is."""
-        *scopes, _ = getattr(self.func, "__qualname__", "").split(".")
-        if not scopes or scopes[-1] == "<locals>" or not hasattr(self._declared, "__get__"):
+        if not (_is_defined_in_a_class(self.func) and hasattr(self._declared, "__get__")):
             return self
         method = self._declared.__get__(instance, owner)
+        # There is nothing to bind for a staticmethod, for access through the class, or for a method
+        # that is bound already.
         if method is self.func or method == self._declared:
             return self
         node = copy.copy(self)
@@ -330,12 +378,22 @@ class Node(BaseNode, Generic[T_co, F_co]):
         self._place_step(self, builder)
 
 
+def _is_defined_in_a_class(function: object) -> bool:
+    *scopes, _ = getattr(function, "__qualname__", "").split(".")
+    return bool(scopes) and scopes[-1] != "<locals>"
+
+
 class Prechecked(Node[Any]):
-    """Stands in the table for a node with a ``_pre_check``, so that no other node pays for that."""
+    """Stands in the table for a node with a ``_pre_check``, so that no other node pays for that.
+
+    It has the attributes of ``node``, but claims to be neither async nor threaded. That keeps it
+    off the driver's quick paths, so the driver calls ``check`` before it runs ``node`` itself.
+    """
 
     def __init__(self, node: Node[Any], check: Callable[[Any], None]) -> None:
         vars(self).update(vars(node), is_coro=False, wrap_to_async=False)
-        self.node, self.check = node, check
+        self.node = node
+        self.check = check
 
 
 class Parent(Node[Any]):
@@ -350,17 +408,18 @@ def signature_of(node: Node[Any]) -> Signature:
 
 
 def is_threaded(node: Node[Any]) -> bool:
+    """Whether the node asks to run in a worker thread."""
     return node.wrap_to_async and not node.is_coro
 
 
 NodeType = Node  # AmritaSense's name for the class, as opposed to the decorator.
-_ITEMS_SHOWN = 20
-_is_unusual = attrgetter("_unusual")
 
 
 class NodeCompose(Composable):
     """Items to run in order. ``x >> y`` makes a new composition and leaves ``x`` alone."""
 
+    # The composition is the first ``_size`` items of ``_items``, and those never change. Copying
+    # the list at each ``>>`` would make a chain quadratic, so longer compositions share it.
     __slots__ = ("_items", "_size")
 
     def __init__(self, *nodes: Composable) -> None:
@@ -370,13 +429,16 @@ class NodeCompose(Composable):
     def __rshift__(self, other: Composable) -> NodeCompose:
         if not isinstance(other, Composable):
             raise _not_composable("the right side of >>", other)
-        # Copying would make a chain quadratic. So compositions share one list, each seeing its
-        # own prefix, and only a second continuation of the same prefix has to copy.
-        items, size = self._items, self._size
+        items = self._items
+        size = self._size
         if len(items) == size:
             items.append(other)
+        # Only a second continuation of the same composition has to copy. The test comes after the
+        # append, because another thread may have appended first.
+        if items[size] is not other:
+            items = [*items[:size], other]
         longer = object.__new__(NodeCompose)
-        longer._items = items if items[size] is other else [*items[:size], other]
+        longer._items = items
         longer._size = size + 1
         return longer
 
@@ -385,9 +447,11 @@ class NodeCompose(Composable):
         if self._size < 2:
             return written("NodeCompose", *items)
         if items[0] is NOP and not isinstance(items[1], BaseNode | NodeCompose):
-            del items[0]  # An instruction on the left of the first >> gains it.
+            del items[0]  # The user has not written this NOP. An instruction's ``>>`` has added it.
         parts = [f"({item!r})" if type(item) is NodeCompose else shown(item) for item in items]
-        return " >> ".join(parts + ["..."] * (self._size > _ITEMS_SHOWN))
+        if self._size > _ITEMS_SHOWN:
+            parts.append("...")
+        return " >> ".join(parts)
 
     def __iter__(self) -> Iterator[Composable]:
         return iter(self._items[: self._size])
@@ -400,16 +464,22 @@ class NodeCompose(Composable):
             place_items(self, builder)
 
 
+_is_no_plain_step = attrgetter("_is_no_plain_step")
+
+
 def place_items(composition: NodeCompose, builder: Builder) -> None:
+    """Place the items of a composition in the container that is open."""
     if not composition._size:
-        builder.hidden(NOP)
-    for kind, run in groupby(composition, type):
-        items: list[Any] = list(run)
-        if kind is Node and not any(map(_is_unusual, items)):
+        builder.hidden(NOP)  # A jump or a call needs a slot to go to, even in an empty container.
+    for cls, group in groupby(composition, type):
+        items: list[Any] = list(group)
+        # Most of a large graph is plain nodes in a row, and it is much quicker to add them at once.
+        if cls is Node and not any(map(_is_no_plain_step, items)):
             builder.leaves(items)
             continue
         for item in items:
-            if isinstance(item, Node) and item._unusual and item._declared is not None:
+            # A node without a function raises an error of its own, in ``_place``.
+            if isinstance(item, Node) and item._is_no_plain_step and item._declared is not None:
                 raise GraphBuildError(
                     f"node {item.name!r} is a generator, so running it would do nothing; "
                     "stream with yield_response(), or make it the items of a MAP"
@@ -418,7 +488,11 @@ def place_items(composition: NodeCompose, builder: Builder) -> None:
 
 
 class Op(BaseNode):
-    """Control flow that the machine carries out itself, between steps. This one does nothing."""
+    """An operation: control flow that the machine carries out itself, between steps.
+
+    An operation is shared by all the machines of its graph, so it keeps no state of a run. The base
+    class does nothing, and serves as NOP and as the heads of IF and WHILE.
+    """
 
     __slots__ = ("tag",)
     drawn = False  # Whether it gets a box in a diagram, or only bends an arrow.
@@ -442,11 +516,11 @@ class Op(BaseNode):
         return [(slot + 1, "")]
 
     def called(self) -> tuple[int, int] | None:
-        """For diagrams: the slots that it runs as a subroutine."""
+        """For diagrams: the start and the end of the slots that it runs as a subroutine, if any."""
         return None
 
     def goto_target(self) -> int | None:
-        """The slot at which a GOTO lands."""
+        """The slot at which the operation lands, if it is a GOTO. Step keys find loops by this."""
         return None
 
 

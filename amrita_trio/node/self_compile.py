@@ -20,41 +20,43 @@ class SelfCompileInstruction(Composable, ABC):
         """What the instruction stands for. Called once for each place where it is rendered."""
 
     def __rshift__(self, other: Composable) -> NodeCompose:
-        return NodeCompose(NOP, self, other)  # The NOP keeps AmritaSense's addresses.
+        # AmritaSense puts a NOP before an instruction that begins a chain, and addresses count it.
+        return NodeCompose(NOP, self, other)
 
     def as_compose(self) -> NodeCompose:
         return self._expand().as_compose()
 
     def _expand(self) -> Composable:
-        expansion = check_composable(
-            f"the result of {type(self).__name__}.extract()", self.extract()
-        )
-        return (
-            expansion if isinstance(expansion, BaseNode | NodeCompose) else NodeCompose(expansion)
-        )
+        """The checked result of ``extract``. If that is an instruction, it gets a container."""
+        where = f"the result of {type(self).__name__}.extract()"
+        expansion = check_composable(where, self.extract())
+        if isinstance(expansion, BaseNode | NodeCompose):
+            return expansion
+        return NodeCompose(expansion)
 
     def _place(self, builder: Builder) -> None:
         builder.place(self._expand())
 
 
 class BuiltIn(SelfCompileInstruction):
-    """An instruction that lays out its own slots."""
+    """An instruction that cannot be said with others, and so lays out its own slots."""
 
     __slots__ = ()
 
     def extract(self) -> NodeCompose:
-        return _Laid(self)
+        return _BuiltInAsComposition(self)
 
     def _place(self, builder: Builder) -> None:
         with builder.container(self):
             self._lay_out(builder)
 
     @abstractmethod
-    def _lay_out(self, builder: Builder) -> None: ...
+    def _lay_out(self, builder: Builder) -> None:
+        """Add the instruction's slots and items. Its container is open."""
 
 
-class _Laid(NodeCompose):
-    """A built-in instruction as a composition, with no extra level in its addresses."""
+class _BuiltInAsComposition(NodeCompose):
+    """A composition of one built-in instruction that adds no level to the addresses in it."""
 
     __slots__ = ()
 
