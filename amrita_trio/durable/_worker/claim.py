@@ -1,6 +1,6 @@
-"""One claim of a worker on a run: loading the run, taking a turn with it, and naming the ending.
+"""One claim of a worker on a run: loading the run, running it, and naming how the claim ended.
 
-What each ending does to the run is in ``_claim_endings.py``.
+What each ending does to the run's row is in ``_sql/claim_endings.py``.
 """
 
 from __future__ import annotations
@@ -37,90 +37,97 @@ class GraceIsOver(StoreError):
     """The worker is stopping, and cannot wait any longer for the run's steps in flight."""
 
 
-# The first row that fits says how a claim has ended whose last save did not end it.
-_ENDINGS: list[tuple[type[BaseException], Ending, str]] = [
-    (GraceIsOver, Ending.HANDED_BACK, ""),
-    (RunOwned, Ending.LEASE_LOST, "its worker lost its lease"),
-    (BaseException, Ending.SAVE_FAILED, "it could not be saved"),
-]
-
-
 class WorkerClaim:
-    """Owns the run from the moment that it is leased. ``end`` is how the claim has ended."""
+    """Owns a run from the moment that a worker has leased it until ``carry_out`` returns.
 
-    def __init__(self, ledger: SQLRunHandle, workflow: Workflow[Any]) -> None:
-        assert ledger.lease is not None
-        self.ledger = ledger
-        self.run = ledger.lease.run
+    Usually the run's last save also gives up the lease. If it has not, the worker does so
+    afterwards, with the ending that is in ``end``.
+    """
+
+    def __init__(self, handle: SQLRunHandle, workflow: Workflow[Any]) -> None:
+        self.ledger = handle
+        self.run = handle.lease.run  # The run's row, as it was when it was leased.
         self.began = time.monotonic()
-        # This holds if a Ctrl-C breaks in, which is no fault of the run's.
+        # This ending stands if a Ctrl-C breaks in, which is no fault of the run's.
         self.end = ClaimEnd(Ending.HANDED_BACK)
         self._workflow = workflow
-        self._turn: ClaimedRun | None = None
+        self._loaded: ClaimedRun | None = None
         self._is_handed_back = False
 
     @property
     def is_suspect(self) -> bool:
-        """A run that kills its worker takes all the others there with it, so once proves little."""
+        """Whether the run may be what has killed its last workers, and has got no further since.
+
+        A run that kills a worker takes all that worker's runs with it. So one crash proves little.
+        """
         return self.run.crashes > 1 and not self.ledger.made_progress
 
     @property
     def is_on_trial(self) -> bool:
-        """Whether it is being loaded, after some worker has been unable to."""
-        return self.run.refusals > 0 and self._turn is None
+        """Whether some worker has been unable to load the run, and this one has yet to manage."""
+        return self.run.refusals > 0 and self._loaded is None
 
     def nodes_in_flight(self) -> list[str]:
-        return [] if self._turn is None else self._turn.nodes_in_flight()
+        return [] if self._loaded is None else self._loaded.nodes_in_flight()
 
     def hand_back(self) -> None:
+        """Let the steps in flight finish, and then leave the run to another worker."""
         self._is_handed_back = True
-        if self._turn is not None:
-            self._turn.hand_back()
+        if self._loaded is not None:
+            self._loaded.hand_back()
 
     def abandon(self, error: GraceIsOver) -> None:
-        if self._turn is not None:
-            self._turn.abort(error)
+        """Cancel the steps in flight, and leave the run at its last save."""
+        if self._loaded is not None:
+            self._loaded.abort(error)
 
     async def carry_out(
         self, max_crashes: int, options: Mapping[str, Any], when_loaded: Callable[[], None]
     ) -> None:
-        """It raises only what comes from outside the run, such as a real Ctrl-C."""
+        """Load the run and run it. ``options`` are the keywords for its interpreter.
+
+        This raises only what comes from outside the run, such as a real Ctrl-C.
+        """
         try:
             if self.run.stalls >= max_crashes:
-                await self._set_aside()
+                await self._set_run_aside()
                 return
-            self._turn = await self._load(options)
-            if self._turn is None or self._is_handed_back:
+            self._loaded = await self._load(options)
+            if self._loaded is None:
+                self.end = LEFT
+                return
+            if self._is_handed_back:
                 return
             when_loaded()
-            status = await self._turn.run()
+            status = await self._loaded.run()
             logger.info("run %r is %s", self.run.run_id, status)
         except BaseException as error:
             if is_from_outside(error):
                 raise
             self._end_with(error)
 
-    async def _set_aside(self) -> None:
+    async def _set_run_aside(self) -> None:
         failure = await self.ledger.set_aside()
         logger.error("run %r has failed: %r", self.run.run_id, failure.error)
 
     async def _load(self, options: Mapping[str, Any]) -> ClaimedRun | None:
-        stored, mail = await self.ledger.open()
+        """Returns None if there is nothing to run, because the run is over or was never saved."""
+        stored, batch = await self.ledger.open()
         if stored is None or stored.status in FINAL:
-            self.end = LEFT
             return None
         workflow = self._workflow
         options = {**options, "on_error": workflow.on_error}
-        if options.get("object_io") is None:  # Nobody is there to read it.
+        if options.get("object_io") is None:
+            # Nobody reads the run's output, so a node must not have to wait for room in the stream.
             options["object_io"] = SuspendObjectStream(overflow="drop_oldest")
-        pages = RunDocument(stored, self.run.run_id)
+        document = RunDocument(stored, self.run.run_id)
         keeper = keeper_for(workflow)
-        pages.load_into(keeper)
+        document.load_into(keeper)
         return ClaimedRun(
             self.ledger,
             stored,
-            mail,
-            document=pages,
+            batch,
+            document=document,
             keeper=keeper,
             graph=workflow.graph,
             on_change=workflow.on_change,
@@ -128,31 +135,47 @@ class WorkerClaim:
             policy=_WORKER_POLICY,
         )
 
+    # Ending with an error
+
     def _end_with(self, error: BaseException) -> None:
-        run_id = self.run.run_id
-        turn = self._turn
-        if turn is None and not isinstance(error, RunOwned):
-            self.end = _ended_by(Ending.CANNOT_LOAD, "it cannot be loaded", error)
-            # The row keeps the cause, so a deploy that strands many runs need not flood the log.
-            level = logging.DEBUG if self.run.refusals else logging.WARNING
-            logger.log(level, "run %r is left to other workers: %s", run_id, _shown(error))
-            return
-        if turn is not None and turn.failure is not None:  # Its last save has ended the claim.
-            failure = turn.failure
-            logger.warning("run %r has failed at %r: %r", run_id, failure.node, failure.error)
-            return
-        if turn is not None and turn.broken_by is not None:
-            error = turn.broken_by
-        ending, what = next((it, what) for kind, it, what in _ENDINGS if isinstance(error, kind))
-        self.end = _ended_by(ending, what, error) if what else ClaimEnd(ending)
-        logger.warning("run %r is left at its last save: %s", run_id, _shown(error))
+        loaded = self._loaded
+        if loaded is None:
+            if isinstance(error, RunOwned):
+                self._leave_at_last_save(error)
+            else:
+                self._leave_unloaded(error)
+        elif loaded.failure is not None:
+            # The save that has stored the failure has ended the claim too.
+            failure = loaded.failure
+            logger.warning(
+                "run %r has failed at %r: %r", self.run.run_id, failure.node, failure.error
+            )
+        elif loaded.broken_by is not None:
+            self._leave_at_last_save(loaded.broken_by)
+        else:
+            self._leave_at_last_save(error)
+
+    def _leave_unloaded(self, error: BaseException) -> None:
+        self.end = _ended_by(Ending.CANNOT_LOAD, "it cannot be loaded", error)
+        # The row keeps the cause, so a deploy that strands many runs need not flood the log.
+        level = logging.DEBUG if self.run.refusals else logging.WARNING
+        logger.log(level, "run %r is left to other workers: %s", self.run.run_id, _for_log(error))
+
+    def _leave_at_last_save(self, error: BaseException) -> None:
+        if isinstance(error, GraceIsOver):
+            self.end = ClaimEnd(Ending.HANDED_BACK)
+        elif isinstance(error, RunOwned):
+            self.end = _ended_by(Ending.LEASE_LOST, "its worker lost its lease", error)
+        else:
+            self.end = _ended_by(Ending.SAVE_FAILED, "it could not be saved", error)
+        logger.warning("run %r is left at its last save: %s", self.run.run_id, _for_log(error))
 
 
 def _ended_by(ending: Ending, what: str, error: BaseException) -> ClaimEnd:
     return ClaimEnd(ending, as_column_text(f"{what} ({summary_of(error)})"))
 
 
-def _shown(error: BaseException) -> str:
-    """For one line of a log. The message may have the user's text in it."""
+def _for_log(error: BaseException) -> str:
+    """The error as one line of a log. Its message may hold the user's text, with line breaks."""
     text = str(error) if isinstance(error, StoreError) else summary_of(error)
     return text if text.isprintable() else repr(text)
