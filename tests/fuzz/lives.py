@@ -1,4 +1,8 @@
-"""What the properties of waiting share: virtual time, and a durable run's many lives."""
+"""What the properties of waiting share: virtual time, and a worker for one durable run.
+
+A *life* of a durable run is one call of ``run_durable``. It ends when the run parks, suspends,
+crashes or is over.
+"""
 
 import time
 from contextlib import suppress
@@ -11,7 +15,7 @@ import trio.testing
 from amrita_trio import Depends, WorkflowInterpreter, search_exceptions
 from amrita_trio.durable import run_durable
 from tests.support.common import live_tasks
-from tests.support.memory_store import Crash
+from tests.support.memory_store import RUN_ID, Crash
 
 
 def virtually(async_fn, *args, start=0.0):
@@ -31,6 +35,7 @@ def virtually(async_fn, *args, start=0.0):
 
 
 async def alongside(helper, async_fn):
+    """Return the result of ``async_fn``, and run ``helper`` in the background until then."""
     with trio.CancelScope() as scope:
         try:
             async with trio.open_nursery() as nursery:
@@ -43,45 +48,78 @@ async def alongside(helper, async_fn):
 
 
 async def quietly(async_fn):
-    with suppress(Exception):  # The outcome has the error, from get_exception().
+    """Swallow a run's error. The test reads it from ``pc.get_exception()``."""
+    with suppress(Exception):
         await async_fn()
 
 
 class Worker:
-    """Takes a durable run up whenever its store says so, until it has finished or failed."""
+    """Takes a durable run up whenever its store says so, until it has finished or failed.
 
-    def __init__(self, graph, ledger, fresh_state, delay=0.0):
-        self.graph, self.ledger, self.fresh_state, self.delay = graph, ledger, fresh_state, delay
-        self.state = self.pc = None  # Those of the present life.
+    ``store`` is a ``MemoryLedger``. A suspended run is taken up after ``delay`` seconds. ``state``
+    and ``pc`` are those of the latest life.
+    """
+
+    def __init__(self, graph, store, fresh_state, delay=0.0):
+        self.ledger = store
+        self.state = None
+        self.pc = None
+        self._graph = graph
+        self._fresh_state = fresh_state
+        self._delay = delay
+        self._last_parking = None
 
     async def work(self):
-        """Gives the classes of the errors that it has failed with."""
-
-        def note(state, pc):
-            self.state, self.pc = state, pc
-            return self
-
-        note.__annotations__ = {"state": type(self.fresh_state()), "pc": WorkflowInterpreter}
-        options = {"run_id": "run", "extra_args": [Depends(note)], "cleanup_timeout": inf}
-        ledger, parked = self.ledger, None
+        """Return the sorted class names of the errors that the run has failed with, if any."""
         while True:
             try:
-                result = await run_durable(self.graph, ledger, state=self.fresh_state(), **options)
+                result = await self._live_once()
             except Crash:
                 continue
             except Exception as error:
-                interrupted = self.pc.ending is not None and self.pc.ending.kind == "interrupted"
-                if ledger.status != ("finished" if interrupted else "failed"):
+                if not self._has_stored_its_failure():
                     raise
                 return sorted(type(leaf).__name__ for leaf in search_exceptions(error))
+
+            assert {wait.id for wait in result.waits} == self.ledger.waits.keys()
             if result.status == "finished":
-                assert not ledger.waits
-                assert not [name for name in ledger.parts if name[0] in "cv"]
+                self._check_finished()
                 return []
-            assert {wait.id for wait in result.waits} == {*ledger.waits}
             if result.status == "suspended":
-                await trio.sleep(self.delay)
-                continue
-            assert result.due is None or result.due > time.time()
-            assert parked != (parked := (time.time(), ledger.steps, [*ledger.waits])), "it spins"
-            await ledger.until_due()
+                await trio.sleep(self._delay)
+            else:
+                self._check_parked(result)
+                await self.ledger.until_due()
+
+    async def _live_once(self):
+        def note_this_life(state, pc):
+            self.state = state
+            self.pc = pc
+            return self
+
+        state = self._fresh_state()
+        note_this_life.__annotations__ = {"state": type(state), "pc": WorkflowInterpreter}
+        return await run_durable(
+            self._graph,
+            self.ledger,
+            run_id=RUN_ID,
+            state=state,
+            extra_args=[Depends(note_this_life)],
+            cleanup_timeout=inf,
+        )
+
+    def _has_stored_its_failure(self):
+        ending = self.pc.ending
+        was_interrupted = ending is not None and ending.kind == "interrupted"
+        return self.ledger.status == ("finished" if was_interrupted else "failed")
+
+    def _check_finished(self):
+        assert not self.ledger.waits
+        # These are the parts for children and for the user's values in a position.
+        assert not [name for name in self.ledger.parts if name.startswith(("c", "v"))]
+
+    def _check_parked(self, result):
+        assert result.due is None or result.due > time.time()
+        parking = (time.time(), self.ledger.steps, list(self.ledger.waits))
+        assert parking != self._last_parking, "it was woken, and has parked again with nothing done"
+        self._last_parking = parking

@@ -15,12 +15,25 @@ from amrita_trio.testing._programs.syntax import Guard, places
 from tests.support.common import on_virtual_time
 from tests.support.memory_store import MemoryStore
 
-WAYS = ["crash", "panic", "terminate", "grace", "TIMEOUT", "cancel"]
+FAULTS = ["crash", "panic", "terminate", "grace", "TIMEOUT", "cancel"]
 
 
 @dataclass
-class RunHandle:
+class Diary:
+    """The run's state. Each node writes to it as it begins, and again as it ends."""
+
     entries: list[str] = field(default_factory=list)
+
+
+@dataclass
+class TopStep:
+    """A step of the top interpreter, with the state that it found.
+
+    ``end`` becomes "done", "cut short" if the fault has ended it, or "failed" if the program has.
+    """
+
+    entries_before: list[str]
+    end: str | None = None
 
 
 class Glitch(Exception):
@@ -31,105 +44,131 @@ NEVER_CAUGHT = (Glitch, TimeoutError)
 
 
 class Trial:
-    """Each node writes to the state as it begins and ends, and the ``at``-th is struck between.
+    """One durable run, with a fault in the middle of the node that has the number ``at``.
 
-    The nodes are numbered across children and calls, so a blow can land deep inside a step.
+    The nodes are numbered across children and calls, so a fault can land deep inside a step.
     """
 
-    def __init__(self, graph, way=None, at=None):
-        self.graph, self.way, self.at = graph, way, at
-        self.store, self.world = MemoryStore(), World()
-        self.nodes = self.depth = 0
-        self.steps = []  # For each step of the top interpreter: the state before, and its end.
-        self.struck = None  # The index of the step that was.
-
-    async def middleware(self, pc):
-        outermost, entries = not self.depth, self.ledger.entries
-        if outermost:
-            self.steps.append([entries.copy(), None])
-        self.depth += 1
-        self.nodes += 1
-        try:
-            entries.append(f"{pc.current_node.name} begins")
-            if self.nodes == self.at:
-                self.struck = len(self.steps) - 1
-                await self.strike(pc.top_interpreter)
-            value = await pc.call_node()
-            entries.append("ends")
-            self.steps[-1][1] = "done"
-            return value
-        except BaseException as error:
-            own = [leaf for leaf in search_exceptions(error) if isinstance(leaf, Exception)]
-            self.steps[-1][1] = (
-                "struck" if all(type(leaf) in NEVER_CAUGHT for leaf in own) else "failed"
-            )
-            raise
-        finally:
-            self.depth -= 1
-
-    async def strike(self, top):
-        if self.way == "panic":
-            raise Glitch
-        if self.way in ("terminate", "grace"):
-            top.terminate_all_forks(**({"grace": 0} if self.way == "grace" else {}))
-        elif self.way != "TIMEOUT":
-            self.store.dead = self.way == "crash"
-            self.scope.cancel()
-        await trio.sleep(2000 if self.way == "TIMEOUT" else 1)
+    def __init__(self, graph, fault=None, at=None):
+        self.store = MemoryStore()
+        self.nodes_begun = 0
+        self.steps = []
+        self.faulty_step = None
+        self.diary = None  # The state of the latest call.
+        self._graph = graph
+        self._fault = fault
+        self._at = at
+        self._world = World()
+        self._depth = 0
+        self._scope = None
 
     async def call(self):
-        def note(ledger: RunHandle):
-            self.ledger = ledger
+        """Call ``run_durable`` once. Returns None if that raises or is cancelled."""
+
+        def note_the_state(diary: Diary):
+            self.diary = diary
             return self
 
-        options = {"middleware": self.middleware, "exception_ignored": NEVER_CAUGHT}
-        self.store.dead, extras = False, [self.world, Depends(note)]
-        with trio.CancelScope() as self.scope, suppress(Exception):
+        self.store.dead = False
+        with trio.CancelScope() as self._scope, suppress(Exception):
             return await run_durable(
-                self.graph,
+                self._graph,
                 self.store,
                 run_id="run",
-                state=RunHandle(),
-                extra_args=extras,
-                **options,
+                state=Diary(),
+                extra_args=[self._world, Depends(note_the_state)],
+                middleware=self._around_each_node,
+                exception_ignored=NEVER_CAUGHT,
             )
+
+    async def _around_each_node(self, pc):
+        entries = self.diary.entries
+        if self._depth == 0:
+            self.steps.append(TopStep(entries.copy()))
+        self._depth += 1
+        self.nodes_begun += 1
+        try:
+            entries.append(f"{pc.current_node.name} begins")
+            if self.nodes_begun == self._at:
+                self.faulty_step = self.steps[-1]
+                await self._inject_fault(pc.top_interpreter)
+            value = await pc.call_node()
+            entries.append("ends")
+            self.steps[-1].end = "done"
+            return value
+        except BaseException as error:
+            self.steps[-1].end = "failed" if is_the_programs_own(error) else "cut short"
+            raise
+        finally:
+            self._depth -= 1
+
+    async def _inject_fault(self, top):
+        match self._fault:
+            case "panic":
+                raise Glitch
+            case "terminate":
+                top.terminate_all_forks()
+            case "grace":
+                top.terminate_all_forks(grace=0)
+            case "cancel":
+                self._scope.cancel()
+            case "crash":
+                self.store.dead = True
+                self._scope.cancel()
+        await trio.sleep(2000 if self._fault == "TIMEOUT" else 1)
+
+
+def is_the_programs_own(error):
+    return any(
+        isinstance(leaf, Exception) and type(leaf) not in NEVER_CAUGHT
+        for leaf in search_exceptions(error)
+    )
 
 
 def has_a_finally(program):
     return any(isinstance(item, Guard) and item.last for item in places(program.body).values())
 
 
+def check_stored_state(trial, program, fault, stored):
+    last = trial.steps[-1]
+    if fault == "crash":
+        assert stored == trial.faulty_step.entries_before
+    elif last.end == "done" or trial.store.saves[-1].status == "finished":
+        assert stored == trial.diary.entries
+    elif last.end == "cut short" and not has_a_finally(program):
+        assert stored == last.entries_before
+    else:
+        # A CATCH, a RETRY or a FINALLY without a step may have taken over.
+        unfinished = takewhile(lambda step: step.end != "done", reversed(trial.steps))
+        assert stored in (trial.diary.entries, *(step.entries_before for step in unfinished))
+
+
 @settings(max_examples=settings().max_examples * 3)
-@given(programs(size=8), st.sampled_from(WAYS), st.data())
-def test_a_step_that_is_cut_short_leaves_no_trace(program, way, data):
-    def wrap(node):  # A worker thread looks idle to a virtual clock.
+@given(programs(size=8), st.sampled_from(FAULTS), st.data())
+def test_a_step_that_is_cut_short_leaves_no_trace(program, fault, data):
+    def wrap(node):
+        # No node may run in a worker thread, because that looks idle to a virtual clock.
         inline = Node(node, wrap_to_async=False)
-        return TIMEOUT(1000, inline) if way == "TIMEOUT" else inline
+        return TIMEOUT(1000, inline) if fault == "TIMEOUT" else inline
 
     graph = program.build(wrap).render()
 
     async def main():
-        await (undisturbed := Trial(graph)).call()
-        if not undisturbed.nodes:
+        undisturbed = Trial(graph)
+        await undisturbed.call()
+        if not undisturbed.nodes_begun:
             return
-        trial = Trial(graph, way, data.draw(st.integers(1, undisturbed.nodes)))
+        trial = Trial(graph, fault, at=data.draw(st.integers(1, undisturbed.nodes_begun)))
         result = await trial.call()
-        stored, status = trial.store.state(RunHandle()).entries, trial.store.saves[-1].status
-        assert result is None or way == "crash" or result.state.entries == stored
-        before, end = trial.steps[trial.struck if way == "crash" else -1]
-        if way == "crash":
-            assert stored == before
-        elif end == "done" or status == "finished":
-            assert stored == trial.ledger.entries
-        elif end == "struck" and not has_a_finally(program):
-            assert stored == before
-        else:  # A CATCH, a RETRY or a FINALLY without a step may have taken over.
-            unfinished = takewhile(lambda step: step[1] != "done", reversed(trial.steps))
-            assert stored in (trial.ledger.entries, *(found for found, _ in unfinished))
+        stored = trial.store.state(Diary()).entries
+        if result is not None and fault != "crash":
+            assert result.state.entries == stored
+        check_stored_state(trial, program, fault, stored)
 
         # The next call goes on from just that state.
         trial.steps.clear()
         await trial.call()
-        assert all(found == stored for found, _ in trial.steps[:1])
+        if trial.steps:
+            assert trial.steps[0].entries_before == stored
 
     on_virtual_time(main)
