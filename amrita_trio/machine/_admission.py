@@ -19,6 +19,8 @@ MAX_SIGNALS = 10_000
 
 
 class Admission(enum.Enum):
+    """What ``admit`` decides. Each member but the first is a reason to refuse the signal."""
+
     ADMITTED = enum.auto()
     # For a signal without a ``wait_id``:
     INBOX_FULL = enum.auto()

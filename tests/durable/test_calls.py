@@ -14,9 +14,12 @@ LISTENER = ALIAS(WAIT("word", into=keep), "top") >> GOTO("top")
 
 
 class OwnedUntil(MemoryStore):
+    """Someone else has the run until ``moment``. ``asked`` counts the tries to claim it."""
+
     def __init__(self, moment):
         super().__init__()
-        self.moment, self.asked = moment, 0
+        self.moment = moment
+        self.asked = 0
 
     @asynccontextmanager
     async def claim(self, run_id):
@@ -26,7 +29,7 @@ class OwnedUntil(MemoryStore):
         yield self
 
 
-async def test_it_waits_for_the_owner_for_so_long(autojump_clock):
+async def test_a_call_waits_for_the_owner_until_its_claim_timeout(autojump_clock):
     store = OwnedUntil(100)
     for options, gives_up in [({}, 0), ({"claim_timeout": 60.1}, 60.1)]:
         with pytest.raises(RunOwned):
@@ -41,8 +44,9 @@ async def test_a_run_that_loses_its_claim_is_not_claimed_again(autojump_clock):
     async def lose():
         raise RunOwned("from a node")
 
+    store = OwnedUntil(0)
     with pytest.raises(RunOwned, match="from a node"):
-        await go(Node(lose), store := OwnedUntil(0), claim_timeout=60)
+        await go(Node(lose), store, claim_timeout=60)
     assert store.asked == 1
 
 
@@ -68,12 +72,12 @@ async def test_a_signal_that_is_not_yet_wanted_is_kept_in_its_order(store_url):
     assert result.state.seen == [1, 2, 3]
 
 
-async def test_it_is_stored_before_the_first_step(autojump_clock):
+async def test_a_calls_signal_is_stored_before_the_first_step(autojump_clock):
     fates = iter(["last"])
-    ledger = MemoryLedger(lambda change: next(fates, None))
+    store = MemoryLedger(lambda change: next(fates, None))
     with pytest.raises(Crash):
-        await go(LISTENER, ledger, send={"word": "once"})
-    assert (await go(LISTENER, ledger)).state.seen == ["once"]
+        await go(LISTENER, store, send={"word": "once"})
+    assert (await go(LISTENER, store)).state.seen == ["once"]
 
 
 @pytest.mark.parametrize(
@@ -86,8 +90,9 @@ async def test_it_is_stored_before_the_first_step(autojump_clock):
     ],
 )
 async def test_bad_input_changes_nothing(options, error, text):
+    store = OwnedUntil(0)
     with pytest.raises(error, match=text):
-        await go(LISTENER, store := OwnedUntil(0), **options)
+        await go(LISTENER, store, **options)
     assert not store.asked
 
 
@@ -118,7 +123,8 @@ async def test_a_step_gets_a_copy_of_the_payload():
     async def eat(operand):
         operand.clear()
 
-    graph, payload = WAIT("a", into=Node(eat)) >> WAIT("b", into=keep), [1]
+    graph = WAIT("a", into=Node(eat)) >> WAIT("b", into=keep)
+    payload = [1]
     result = await go(graph, MemoryStore(), send={"a": payload, "b": payload})
     assert result.state.seen == [[1]] and payload == [1]
 

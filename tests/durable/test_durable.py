@@ -1,3 +1,5 @@
+"""``run_durable`` on SQLite: going on after crashes and errors, and refusing what it cannot use."""
+
 import os
 import shutil
 import sqlite3
@@ -35,6 +37,7 @@ class Notes:
 
 
 def note(name, *errors):
+    """A node that adds its name to the state. Its first calls then raise ``errors``, in turn."""
     todo = list(errors)
 
     async def body(state: Notes):
@@ -48,6 +51,7 @@ def note(name, *errors):
 
 @pytest.fixture
 def null():
+    """A file descriptor for a step log that nobody reads."""
     with open(os.devnull, "wb") as file:
         yield file.fileno()
 
@@ -58,18 +62,19 @@ async def go(graph, store, run_id="run", state=None, **options):
 
 @pytest.mark.timeout(240)
 def test_sigkill_at_random_moments_repeats_only_the_step_in_flight(tmp_path, store, null):
-    journal = tmp_path / "journal"
-    journal.touch()
-    killer = run_python("-m", "tests.support.durable_killer", store.path, journal, "50", cwd=ROOT)
+    step_log = tmp_path / "step_log"
+    step_log.touch()
+    killer = run_python("-m", "tests.support.durable_killer", store.path, step_log, "50", cwd=ROOT)
     assert killer.returncode == 0, killer.stderr
-    # Not with -m, under which a stored error's class would be another one, in __main__.
+    # With -m the subject's module would be __main__, and so a stored error's class another one.
     finish = "import sys, tests.durable_subject as subject; subject.live(*sys.argv[1:])"
-    survivor = run_python("-c", finish, store.path, journal, cwd=ROOT)
+    survivor = run_python("-c", finish, store.path, step_log, cwd=ROOT)
     assert survivor.returncode == 0, survivor.stderr
 
     final = trio.run(subject.go, store, null, subject.TURNS)
     assert final == trio.run(subject.go, store, null, subject.TURNS, "undisturbed")
-    last, lives = 0, journal.read_text().split("killed\n")
+    last = 0
+    lives = step_log.read_text().split("killed\n")
     assert len(lives) == 51
     for life in lives:
         steps = [int(line) for line in life.split()]
@@ -89,7 +94,7 @@ async def test_the_format_1_fixture_opens_whole(tmp_path, null):
             assert await subject.go(store, null, 2, run.run_id) == expected
 
 
-async def test_suspend_new_answers_and_a_finished_run(store):
+async def test_a_suspended_run_takes_new_extras_and_a_finished_one_does_not(store):
     @Node()
     async def answered(state: Notes, answer):
         state.seen.append(answer)
@@ -169,7 +174,7 @@ async def test_map_results_are_saved_if_they_can_be(store):
 
 
 async def test_one_owner_at_a_time(store, tmp_path):
-    command = ["-m", "tests.durable_subject", store.path, tmp_path / "journal"]
+    command = ["-m", "tests.durable_subject", store.path, tmp_path / "step_log"]
     async with store.claim("run"):
         for attempt in (lambda: go(NOP, store), lambda: store.delete_run("run")):
             with pytest.raises(RunOwned, match="'run' is being run"):
@@ -266,7 +271,7 @@ def test_files_that_cannot_be_used_stay_untouched(tmp_path, spoil, message):
     assert path.read_bytes() == before
 
 
-async def test_misuse(store, tmp_path):
+async def test_misuse_is_explained(store, tmp_path):
     with pytest.raises(StoreError, match="folder exists"):
         SQLiteStore(tmp_path / "no" / "runs.db")
     with pytest.raises(ValueError, match="needs a file"):

@@ -282,10 +282,10 @@ class SignalRules:
         deadline = (await wait_named(run, "a")).deadline
         await run.send("go")
         await run.look()
-        [patient] = [wait for wait in await run.waits() if wait.deadline is None]
+        [unhurried] = [wait for wait in await run.waits() if wait.deadline is None]
         run.set_time(deadline)
         await run.send("a", 1)
-        await assert_refused(run, "a", wait_id=patient.id)
+        await assert_refused(run, "a", wait_id=unhurried.id)
         assert sorted(await run.look()) == ["late", "next got 1"]
 
     @pytest.mark.parametrize(("offset", "seen"), [(-1, ["x"]), (1, ["slept"])])
@@ -343,6 +343,8 @@ class SignalRules:
 
 
 class TestInMemory(SignalRules):
+    """``pc.send``."""
+
     @pytest.fixture
     def run(self, nursery, mock_clock):
         return RunInMemory(nursery, mock_clock)
@@ -379,6 +381,8 @@ class TestInMemory(SignalRules):
 
 
 class TestStored(SignalRules):
+    """``store.send``, on SQLite and on PostgreSQL."""
+
     @pytest.fixture
     def run(self, store, wall):
         return StoredRun(store, wall)

@@ -19,6 +19,7 @@ class Account:
 
 
 def paying(first_time):
+    """A node that changes the state, and then, on its first call only, awaits ``first_time``."""
     todo = [first_time]
 
     @Node()
@@ -44,13 +45,15 @@ async def linger(pc):
 
 async def test_a_step_that_a_stop_cuts_short_leaves_no_trace(log):
     for graph in (FUN_BLOCK(paying(WorkflowInterpreter.terminate) >> log.node("z")), paying(kill)):
-        result = await go(graph, store := MemoryStore())
+        store = MemoryStore()
+        result = await go(graph, store)
         assert (result.status, result.state.paid) == ("suspended", 0)
         assert (await go(graph, store)).state.paid == 100
 
 
 async def test_a_step_that_a_timeout_cuts_short_leaves_no_trace(autojump_clock):
-    graph, store = TIMEOUT(1, paying(linger)), MemoryStore()
+    graph = TIMEOUT(1, paying(linger))
+    store = MemoryStore()
     with pytest.raises(TimeoutError):
         await go(graph, store)
     assert (await go(graph, store)).state.paid == 100
@@ -64,7 +67,8 @@ async def test_a_run_goes_on_after_the_finally_that_a_crash_broke_into(log):
         store.dead = True
 
     graph = Try(paying(stop) >> log.node("a")).FINALLY(log.node("f") >> paying(crash))
-    await go(graph, store := MemoryStore())
+    store = MemoryStore()
+    await go(graph, store)
     store.dead = False
     log.clear()
     assert ((await go(graph, store)).status, log.text) == ("finished", "a f")
@@ -78,7 +82,8 @@ async def test_the_finished_steps_of_a_cancelled_finally_are_kept():
         raise OSError
 
     last = Try(NOP).FINALLY(paying(cancel) >> paying(fail))
-    graph, store = RETRY(last, on=KeyError), MemoryStore()
+    graph = RETRY(last, on=KeyError)
+    store = MemoryStore()
     with pytest.raises(OSError), trio.CancelScope() as scope:
         await go(graph, store)
     assert (await go(graph, store)).state.paid == 200
@@ -97,7 +102,8 @@ async def test_a_timer_counts_while_the_process_is_down(log, timer, autojump_clo
         "TIMEOUT in a child": FUN_BLOCK(log.node("a") >> body, resumable=True),
         "back-off": RETRY(log.raising("x", OSError()), backoff=60),
     }[timer]
-    store, an_hour_on = MemoryStore(), time.time() + 3600
+    store = MemoryStore()
+    an_hour_on = time.time() + 3600
     async with trio.open_nursery() as nursery:
         nursery.start_soon(crash)
         await go(graph, store)
@@ -114,10 +120,13 @@ async def test_a_timer_counts_while_the_process_is_down(log, timer, autojump_clo
 @pytest.mark.parametrize("ending", ["failed", "suspended"])
 async def test_a_run_that_ends_in_an_into_that_cannot_be_saved_says_so(log, ending):
     async def end(pc):
-        await (pc.terminate() if ending == "suspended" else trio.sleep(-1))
+        if ending == "failed":
+            raise ValueError("the step has failed")
+        await pc.terminate()
 
     into = paying(end) >> log.node("z")
-    graph, store = MAP(Node(lambda: [1]), Node(lambda n: object()), into=into), MemoryStore()
+    graph = MAP(Node(lambda: [1]), Node(lambda n: object()), into=into)
+    store = MemoryStore()
     with raises_if(ending == "failed", ValueError):
         await go(graph, store)
     assert store.saves[-1].status == ending
@@ -131,10 +140,14 @@ async def test_a_generator_without_a_scope_is_warned_of(place):
 
     async def attempt(**scope):
         marker = Depends(transaction, **scope)
-        inner = Depends(lambda tx=marker: tx) if place == "provider" else marker
-        debit = NOP if place == "extra" else Node(lambda tx=inner: None)
-        graph = FUN_BLOCK(debit) if place == "child" else debit
-        await go(graph, MemoryStore(), extra_args=[marker] * (place == "extra"))
+        outer_marker = Depends(lambda tx=marker: tx)
+        graph, extras = {
+            "node": (Node(lambda tx=marker: None), []),
+            "child": (FUN_BLOCK(Node(lambda tx=marker: None)), []),
+            "provider": (Node(lambda tx=outer_marker: None), []),
+            "extra": (NOP, [marker]),
+        }[place]
+        await go(graph, MemoryStore(), extra_args=extras)
 
     with pytest.warns(UserWarning, match="'transaction' an explicit scope=.*'call'"):
         await attempt()

@@ -50,7 +50,7 @@ async def test_a_cancellation_runs_the_finally(store, place):
 
 @sqlite_only
 @pytest.mark.parametrize("place", PLACES)
-async def test_so_does_a_deadline_that_has_passed_meanwhile(store, place):
+async def test_a_deadline_that_has_passed_meanwhile_runs_the_finally(store, place):
     gate = Gate()
     timed = TIMEOUT(0.7, PLACES[place](Try(gate.step).FINALLY(note("unlock"))))
     workflow = flow(Try(timed).CATCH(TimeoutError, note("late")))
@@ -62,7 +62,7 @@ async def test_so_does_a_deadline_that_has_passed_meanwhile(store, place):
 
 
 @sqlite_only
-async def test_and_a_childs_own_deadline(store):
+async def test_a_childs_own_deadline_runs_the_finally(store):
     gate = Gate()
     timed = TIMEOUT(0.7, Try(gate.step).FINALLY(note("unlock")))
     workflow = flow(child(note("before") >> Try(timed).CATCH(TimeoutError, note("late"))))

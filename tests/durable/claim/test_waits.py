@@ -52,33 +52,45 @@ class Approval(pydantic.BaseModel):
 
 
 def over(items):
+    """The node that gives a MAP these items."""
     return Node(lambda: items, "items", wrap_to_async=False)
 
 
 @pytest.fixture
 def calendar(monkeypatch):
     """A wall clock that stands still, except that ``calendar(seconds)`` moves it on."""
-    now = [1e9]
-    monkeypatch.setattr(time, "time", lambda: now[0])
-    return lambda seconds: now.append(now.pop() + seconds)
+    now = 1e9
+
+    def move_on(seconds):
+        nonlocal now
+        now += seconds
+
+    monkeypatch.setattr(time, "time", lambda: now)
+    return move_on
 
 
 def parts_of(store):
+    """How many parts the store has, for all runs."""
     with closing(sqlite3.connect(store.path)) as db:
         return db.execute("SELECT count(*) FROM parts").fetchone()[0]
 
 
-async def until_waiting(store, count=1):
-    while (run := await store.inspect_run("run")) is None or len(run.waits) < count:
+async def until_waiting(store, run_id="run"):
+    """Return the run's waits once it has saved one. They are none if it has finished first."""
+    while True:
+        run = await store.inspect_run(run_id)
+        if run is not None and (run.waits or run.status == "finished"):
+            return run.waits
         await trio.sleep(0.001)
-    return run.waits
 
 
 async def test_a_parked_run_says_what_it_waits_for_and_holds_nothing(store, calendar):
     graph = note("a") >> Try(BATCH_RUN(WAIT("ok", DAY, keep), SLEEP(60))).FINALLY(note("f"))
-    tasks, result = live_tasks(), await go(graph, store)
+    tasks = live_tasks()
+    result = await go(graph, store)
     assert (result.status, result.state.seen, result.due) == ("waiting", ["a"], 1e9 + 60)
-    assert {(it.name, it.deadline) for it in result.waits} == {("ok", 1e9 + DAY), (None, 1e9 + 60)}
+    deadlines = {(wait.name, wait.deadline) for wait in result.waits}
+    assert deadlines == {("ok", 1e9 + DAY), (None, 1e9 + 60)}
     (listed,) = await store.list_runs("waiting")
     assert (listed.waits, listed.due, live_tasks()) == (result.waits, result.due, tasks)
     assert await go(graph, store) == result
@@ -137,12 +149,12 @@ async def test_signals_that_race_a_real_deadline_are_taken_or_refused(store):
         busy = Node(lambda: trio.sleep(0.1), "busy", wrap_to_async=False)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(go, BATCH_RUN(graph, busy), store, run_id)
-            while (run := await store.inspect_run(run_id)) is None or not run.waits:
-                if run is not None and run.status == "finished":
-                    return
-            await trio.sleep(max(0, run.waits[0].deadline + offset - time.time()))
+            waits = await until_waiting(store, run_id)
+            if not waits:
+                return
+            await trio.sleep(max(0, waits[0].deadline + offset - time.time()))
             try:
-                accepted = await store.send(run_id, "ok", "x", wait_id=run.waits[0].id)
+                accepted = await store.send(run_id, "ok", "x", wait_id=waits[0].id)
             except SignalRefused:
                 accepted = False
         result = await go(BATCH_RUN(graph, busy), store, run_id)
@@ -183,7 +195,9 @@ async def test_a_signal_that_comes_as_the_run_parks_wakes_it(store, monkeypatch)
 
 @pytest.mark.parametrize("crash_at", range(1, 9))
 async def test_a_crash_at_any_save_neither_loses_nor_repeats_a_signal(store, monkeypatch, crash_at):
-    keys, commit, saves = [], SQLRunHandle.commit, iter(range(1, 99))
+    keys = []
+    commit = SQLRunHandle.commit
+    saves = iter(range(1, 99))
 
     async def crashing(self, change):
         if next(saves) == crash_at:
@@ -246,8 +260,10 @@ async def test_items_and_results_keep_their_types_and_leave_no_part_behind(store
 
     items = [UUID(int=1), UUID(int=2)]
     graph = MAP(over(items), FUN_BLOCK(SUSPEND) >> approve >> SUSPEND, into=SUSPEND >> keep)
-    while (result := await go(graph, store)).status != "finished":
+    result = await go(graph, store)
+    while result.status != "finished":
         assert parts_of(store) > 1
+        result = await go(graph, store)
     assert result.state.seen == [[await approve(item) for item in items]]
     assert parts_of(store) == 1
 
@@ -284,7 +300,8 @@ async def test_a_threaded_sibling_may_change_the_state_during_saves(store):
     done = []
 
     def churn(state: Notes):
-        state.seen.append(table := {})
+        table = {}
+        state.seen.append(table)
         for number in range(10**9):
             table[number] = [number]
             table.pop(number - 300, None)
@@ -301,11 +318,13 @@ async def test_a_threaded_sibling_may_change_the_state_during_saves(store):
     assert (await go(graph, store)).state == result.state
 
 
-async def test_saves_write_what_changed(store, monkeypatch):
-    written, commit = [], SQLRunHandle.commit
+async def test_a_save_writes_only_what_has_changed(store, monkeypatch):
+    written = []
+    commit = SQLRunHandle.commit
 
     async def counting(self, change):
-        written.append(len(change.document) + sum(len(it or "") for it in change.parts.values()))
+        texts = [change.document, *filter(None, change.parts.values())]
+        written.append(sum(map(len, texts)))
         return await commit(self, change)
 
     @Node()
@@ -334,7 +353,8 @@ async def test_a_deploy_is_refused_or_followed(store):
 
 
 async def test_a_users_store_keeps_children_and_sleeps_too(calendar):
-    graph, store = MAP(over([1, 2]), SLEEP(60) >> keep, limit=1), MemoryStore()
+    graph = MAP(over([1, 2]), SLEEP(60) >> keep, limit=1)
+    store = MemoryStore()
     for _ in range(2):
         assert (await go(graph, store)).status == "waiting"
     calendar(60)
@@ -386,24 +406,27 @@ async def test_leaving_a_stream_cancels_the_run_and_frees_it(store):
         await pc.object_io.yield_response("hello")
         await trio.sleep(waits.pop())
 
-    waits, graph = [0, 1e9], note("a") >> Node(stuck)
+    waits = [0, 1e9]
+    graph = note("a") >> Node(stuck)
     async with stream_durable(graph, store, run_id="run", state=Notes()) as output:
         await anext(output)
     assert (await go(graph, store)).state.seen == ["a"]
 
 
 def test_sigkill_in_a_batch_repeats_only_the_items_in_flight(tmp_path):
-    database, journal = tmp_path / "runs.db", tmp_path / "journal"
-    journal.touch()
-    killer = run_python("-m", "tests.support.durable_batch", database, journal, cwd=ROOT)
+    database = tmp_path / "runs.db"
+    step_log = tmp_path / "step_log"
+    step_log.touch()
+    killer = run_python("-m", "tests.support.durable_batch", database, step_log, cwd=ROOT)
     assert (killer.returncode, killer.stderr) == (0, "")
-    state = durable_batch.live(database, journal).state
+    state = durable_batch.live(database, step_log).state
     every = [*range(durable_batch.ITEMS)]
     assert (sorted(state.fetched), state.results) == (every, [item * item for item in every])
-    lives = [life.splitlines() for life in journal.read_text().split("killed\n")]
+    lives = [life.splitlines() for life in step_log.read_text().split("killed\n")]
     assert len(lives) > 15
     for number in range(1, len(lives)):
-        before, after = ({*chain(*side)} for side in (lives[:number], lives[number:]))
+        before = set(chain(*lives[:number]))
+        after = set(chain(*lives[number:]))
         assert len(before & after) <= durable_batch.AT_ONCE
     lines = {*chain(*lives)}
     assert len(lines) == len({line.split()[1] for line in lines}) == len(every)
@@ -413,7 +436,8 @@ async def test_a_users_store_loses_nothing_when_the_first_save_of_a_call_fails(m
     def refuse(self, seconds):
         raise SnapshotError("not today")
 
-    graph, store = MAP(over([1]), SUSPEND >> keep), MemoryStore()
+    graph = MAP(over([1]), SUSPEND >> keep)
+    store = MemoryStore()
     await go(graph, store)
     with monkeypatch.context() as patch, pytest.raises(SnapshotError, match="not today"):
         patch.setattr("amrita_trio.durable._state.keeper.StateKeeper.scan", refuse)
@@ -454,7 +478,8 @@ async def test_a_state_whose_index_has_several_levels(store):
         result = await run_durable(
             SUSPEND >> Node(edit), store, run_id="run", state=Notes(messages())
         )
-    await edit(expected := Notes(messages()))
+    expected = Notes(messages())
+    await edit(expected)
     assert result.state == expected
 
 
