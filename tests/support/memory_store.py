@@ -13,7 +13,8 @@ from amrita_trio import SignalRefused
 from amrita_trio.durable import StoreError
 from amrita_trio.durable._claim.document import RunDocument
 from amrita_trio.durable._handle import RunHandle, Stored
-from amrita_trio.durable._sql import runs, signals
+from amrita_trio.durable._sql import documents, runs, signals, waits
+from amrita_trio.durable._sql.notifier import signal_topic
 from amrita_trio.durable._sqlite import memory
 from amrita_trio.durable._sqlite.database import SQLiteTransaction
 from amrita_trio.durable._state.keeper import StateKeeper
@@ -90,7 +91,8 @@ class MemoryLedger:
             if self.status != "finished":
                 raise
             return False
-        return self._store._wake(run)
+        self._store._backend.notifier.publish(signal_topic(RUN_ID))
+        return run is not None
 
     async def until_due(self):
         """Wait until a worker would take the run up."""
@@ -115,12 +117,12 @@ class MemoryLedger:
 
     @property
     def parts(self):
-        return self._read(lambda tx, run: runs.read(tx, run).parts, default={})
+        return self._read(documents.read_parts, default={})
 
     @property
     def waits(self):
         """The open waits by id, oldest first."""
-        return {wait.id: wait for wait in self._read(runs.waits_of, default=[])}
+        return {wait.id: wait for wait in self._read(waits.of_run, default=[])}
 
     @property
     def letters(self):
