@@ -1,4 +1,15 @@
-"""Runs that survive the death of their process. Needs the ``durable`` extra."""
+"""Runs that survive the death of their process. This package needs the ``durable`` extra.
+
+``run_durable`` runs one run in the caller's task, and ``run_worker`` takes up whatever is due. Both
+claim a run from a store, and then save it through a ``RunHandle`` (``_handle.py``).
+
+    _claim/               Going on with one claimed run, and deciding what each save holds.
+    _state/               The user's state as text, and which parts of it have changed.
+    _worker/              Claiming many runs, and handing them back.
+    _sql/                 The rules of the bundled stores, such as who may write a run.
+    _sqlite/, _postgres/  What each database needs to run those rules.
+    _drawing/             Diagrams of where a run stands.
+"""
 
 try:
     from ._run import DurableStream, run_durable, stream_durable

@@ -1,6 +1,6 @@
 """``open_store``: the right store for a path or a connection string.
 
-SQLite makes a file of any name. A mistyped connection string would so become a store that no other
+SQLite makes a file of any name. So a mistyped connection string would become a store that no other
 machine can see, with a password in its name. Text that looks like a connection string is therefore
 either given to PostgreSQL or refused, in words that quote none of it.
 """
@@ -27,12 +27,13 @@ _POSTGRES_SCHEME = re.compile(r"(?i)(postgres|postgresql(\+\w+)?)://")
 # Other drivers also take host=, user= and password=. Only these two keys show that it is libpq's.
 _POSTGRES_PAIRS = re.compile(r"(?s)(?=\w+\s*=)(.*\s)?(dbname|service)\s*=")
 
-# It begins with "./", "../", one slash or a drive. Two slashes may be a URL without its scheme.
+# Text that begins with "./", "../", one slash or a drive is a path, whatever else is in it. Two
+# slashes may be a URL without its scheme.
 _PLAINLY_A_PATH = re.compile(r"(\.{1,2}|[A-Za-z]:)?(\\|/(?!/))")
 _CONNECTION_STRING = re.compile(
     r"""
       ^[a-z][\w+.-]+:/ | ://                                # A URL. One letter would be a drive.
-    | ^(file|jdbc|odbc|pgsql|postgres|postgresql|sqlite3?): # The same without slashes.
+    | ^(file|jdbc|odbc|pgsql|postgres|postgresql|sqlite3?): # A scheme without slashes.
     | ^(//)?[^/\\:]{2,}:.*@                                 # user:password@host
     | ^[^/\\]+@[^/\\]+/                                     # user@host/database
     | ^[\w.@-]{2,}:\d{4,5}(/|$)                             # host:port
@@ -56,10 +57,13 @@ async def open_store(
     """
     check_seconds("connect_wait", connect_wait)
     if is_file(where):
-        with await trio.to_thread.run_sync(partial(SQLiteStore, where, **options)) as store:
-            yield store
+        # Opening a file blocks, and may have to migrate it.
+        sqlite_store = await trio.to_thread.run_sync(partial(SQLiteStore, where, **options))
+        with sqlite_store:
+            yield sqlite_store
         return
     try:
+        # This is imported only when it is needed, since psycopg is an extra.
         postgres = importlib.import_module("._postgres.store", __package__)
     except ImportError as error:
         raise StoreError('PostgreSQL needs psycopg: install "amrita-trio[postgres]"') from error
@@ -93,7 +97,7 @@ def is_file(where: str | os.PathLike[str]) -> bool:
 
 
 def as_libpq_reads_it(text: str) -> str:
-    """Without the spaces and quotes that a settings file leaves, and with the usual scheme."""
+    """Strip the spaces and quotes that a settings file leaves, and use the usual scheme."""
     text = text.strip()
     if text.startswith(("'", '"')) and text.endswith(text[0]):
         text = text[1:-1].strip()
@@ -105,5 +109,6 @@ def as_libpq_reads_it(text: str) -> str:
 
 def _is_on_disk(path: str) -> bool:
     """Whether the file exists, or the folder that it begins with, as ``ada@example.org/`` may."""
-    first, slash, _ = path.partition("/")
-    return os.path.isfile(path) or (bool(slash) and os.path.isdir(first))
+    if os.path.isfile(path):
+        return True
+    return "/" in path and os.path.isdir(path.partition("/")[0])

@@ -1,4 +1,4 @@
-"""What a store must provide, and the records that it gives."""
+"""What any store must provide, a user's own included, and the records and errors of stores."""
 
 from __future__ import annotations
 
@@ -13,13 +13,18 @@ from ..types import Wait
 S = TypeVar("S")
 
 Status = Literal["pending", "running", "waiting", "suspended", "failed", "cancelled", "finished"]
-FINAL = ("cancelled", "finished")  # Nothing makes such a run go on.
+# Nothing makes a run with a FINAL status go on. One that has ENDED may still be retried.
+FINAL = ("cancelled", "finished")
 ENDED = ("failed", *FINAL)
-KEPT_STEPS = 1000  # In the history of a run.
+# How many records the history of a run keeps.
+KEPT_STEPS = 1000
 
 
 class StoreError(Exception):
-    """The store cannot be read or written. It is unchanged, unless this says that nobody knows."""
+    """The store cannot be read or written.
+
+    The store is unchanged, unless the message says that nobody knows.
+    """
 
     __module__ = "amrita_trio.durable"
 
@@ -67,12 +72,18 @@ class StepRecord:
 
 
 def event_record(kind: str, when: float, story: str | None, child: str = "") -> StepRecord:
-    return StepRecord("", child, when, when, None, story, kind=kind)
+    """The record of something other than a step that has happened to a run."""
+    return StepRecord(
+        node="", child=child, started=when, ended=when, attempt=None, error=story, kind=kind
+    )
 
 
 @attrs.frozen(repr=False)
 class DurableResult(Generic[S]):
-    """``waits`` are those that are open. A "waiting" run has to go on at ``due``, if any."""
+    """How a durable run stands, with its state.
+
+    ``waits`` are its open waits. A "waiting" run has to go on at ``due``, unless that is None.
+    """
 
     status: Status
     state: S
@@ -81,8 +92,8 @@ class DurableResult(Generic[S]):
     failure: Failure | None = attrs.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
-        more = {"waits": self.waits, "due": self.due, "failure": self.failure}
-        shown = "".join(f", {name}={value!r}" for name, value in more.items() if value)
+        optional = {"waits": self.waits, "due": self.due, "failure": self.failure}
+        shown = "".join(f", {name}={value!r}" for name, value in optional.items() if value)
         return f"DurableResult(status={self.status!r}, state={self.state!r}{shown})"
 
 
@@ -106,5 +117,7 @@ class Claim(Protocol):
 
 
 class Store(Protocol):
+    """All that ``run_durable`` needs of a store. Workers need an ``SQLStore``."""
+
     def claim(self, run_id: str) -> AbstractAsyncContextManager[Claim]:
         """Own ``run_id`` for the length of the block, or raise ``RunOwned``."""

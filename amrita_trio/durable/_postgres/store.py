@@ -1,8 +1,8 @@
 """A store in a schema of a PostgreSQL database, which any number of machines may share.
 
-Ownership is a lease in the run's row, and behind a pooler nothing is kept in a session, so every
-transaction may be given another. A store has up to four connections, however many runs it serves:
-one for the writes to runs, one for claims and heartbeats, which must not queue behind a large
+Nothing depends on a session. A run's owner is named in its row, so a pooler may give each
+transaction another session. A store has up to four connections, however many runs it serves:
+one for the writes to runs, one for claims and renewals, which must not queue behind a large
 state, one for reading, and one that listens. Once it meets large data it has up to two more, one
 to write that and one to read it.
 """
@@ -31,7 +31,9 @@ from .transaction import CHANGING, READING, WRITING
 
 T = TypeVar("T")
 
-_BATCH = 200  # Each new id takes a place in the server's table of locks, which all sessions share.
+# The most writes that share a transaction. Each new run id takes an entry in the server's table of
+# locks, which all sessions share.
+_BATCH = 200
 
 
 class PostgresStore(SQLStore):
@@ -39,7 +41,8 @@ class PostgresStore(SQLStore):
 
     def __init__(self, backend: Backend, *, lease: float, where: str, schema: str) -> None:
         super().__init__(backend, lease=lease)
-        self._where, self.schema = where, schema
+        self.schema = schema
+        self._where = where  # The address, without its password.
 
     def __repr__(self) -> str:
         return f"<PostgresStore {self._where}, schema {self.schema}>"
@@ -57,14 +60,14 @@ async def open_postgres(
     """A ``?schema=`` in the URL overrides ``schema``. ``listen_url`` is a way past a pooler."""
     address = Address(url)
     listen_at = None if listen_url is None else Address(listen_url, "listen_url")
-    schema = _checked(schema if address.schema is None else address.schema)
+    schema = _check_schema(schema if address.schema is None else address.schema)
     backend = PostgresBackend(address, schema, listen_at)
     store = PostgresStore(backend, lease=lease, where=repr(address), schema=schema)
     async with backend.opened(connect_wait):
         yield store
 
 
-def _checked(schema: object) -> str:
+def _check_schema(schema: object) -> str:
     if not (isinstance(schema, str) and re.fullmatch(r"(?!pg_)[a-z_][a-z0-9_]{0,62}", schema)):
         raise ValueError(
             "schema must be 1 to 63 of a-z, 0-9 and _, and start with neither a digit nor 'pg_'"
@@ -72,12 +75,14 @@ def _checked(schema: object) -> str:
     return schema
 
 
-async def _within(scope: trio.CancelScope, task: Callable[[], Awaitable[None]]) -> None:
+async def _run_within(scope: trio.CancelScope, task: Callable[[], Awaitable[None]]) -> None:
     with scope:
         await task()
 
 
 class PostgresBackend:
+    """Owns the store's connections and its notifier, all of which work only inside ``opened``."""
+
     is_local = False
     locks = None
 
@@ -89,19 +94,21 @@ class PostgresBackend:
         self._reads = ConnectionWorker(address, schema, READING, bulk=bulk_reads)
         self._writes = ConnectionWorker(address, schema, WRITING, _BATCH, bulk=bulk_writes)
         self._changes = ConnectionWorker(address, schema, CHANGING, bulk=bulk_writes)
-        self._lanes = [self._reads, self._writes, self._changes, bulk_reads, bulk_writes]
+        self._to_close = [self._reads, self._writes, self._changes, bulk_reads, bulk_writes]
         self.notifier = PostgresNotifier(self._reads, schema, address, listen_at)
 
     @asynccontextmanager
     async def opened(self, connect_wait: float) -> AsyncIterator[None]:
+        """Connect, run the notifier's tasks for the length of the block, and close everything."""
         await self._open(connect_wait)
-        # Shielded: a block that is cleaning up after a cancellation still uses the store.
+        notifier = self.notifier
         async with FlatNursery() as nursery:
-            notifier = self.notifier
-            tasks = notifier.keep_sending, notifier.keep_listening, notifier.keep_polling
-            scopes = {task: trio.CancelScope(shield=True) for task in tasks}
-            for task, scope in scopes.items():
-                nursery.start_soon(_within, scope, task, name=f"amrita_trio {task.__name__}")
+            scopes = []
+            for task in notifier.keep_sending, notifier.keep_listening, notifier.keep_polling:
+                # A block that is cleaning up after a cancellation still uses the store.
+                scope = trio.CancelScope(shield=True)
+                scopes.append(scope)
+                nursery.start_soon(_run_within, scope, task, name=f"amrita_trio {task.__name__}")
             try:
                 yield
             finally:
@@ -111,19 +118,19 @@ class PostgresBackend:
                     # Closing comes before the nursery waits for the tasks. One of them may have a
                     # job that is being served, and only closing cuts that short.
                     self.close()
-                    for scope in scopes.values():
+                    for scope in scopes:
                         scope.cancel()
 
     def close(self) -> None:
-        for lane in self._lanes:
-            lane.close()
+        for connection_worker in self._to_close:
+            connection_worker.close()
         self.notifier.close()
 
     async def _open(self, connect_wait: float) -> None:
         """Connect and prepare the schema. If that fails or is cancelled, everything is closed.
 
         A task cannot be cancelled while its job is being served. So the jobs belong to a second
-        task, and this one stays free to notice a cancellation and to close the lanes.
+        task, and this one stays free to notice a cancellation and to close the connections.
         """
         outcomes: list[Outcome[None]] = []
         is_over = trio.Event()
@@ -144,9 +151,11 @@ class PostgresBackend:
     async def _connect_and_prepare(self, connect_wait: float) -> None:
         give_up = time.monotonic() + connect_wait
         await self._writes.connect(give_up)
-        if self._listen_at is not None:  # Later on, failing to listen only makes the store poll.
+        if self._listen_at is not None:
+            # A mistake in this address has to be raised here. Later on, a failure to listen only
+            # makes the store poll.
             trial = ConnectionWorker(self._listen_at, self._schema, READING)
-            self._lanes.append(trial)
+            self._to_close.append(trial)
             await trial.connect(give_up)
             trial.close()
         await self._writes.transact(partial(prepare_with_rights, self._schema))

@@ -30,29 +30,34 @@ def clock_offset() -> float:
 
 
 def has_stepped(offset: float) -> bool:
+    """Whether the wall clock has been set since ``clock_offset`` gave this value."""
     return abs(clock_offset() - offset) > _TOLERANCE_SECONDS
 
 
 def follow_clock(tx: Transaction) -> None:
     """Call this in a write, before anything that depends on a lease or on what is due."""
     rows = tx.rows("SELECT wall_minus_monotonic FROM clock")
-    if rows and not has_stepped(rows[0][0]):
+    if not rows:  # This is the store's first write.
+        tx.do("INSERT INTO clock VALUES (?)", clock_offset())
         return
-    tx.do("DELETE FROM clock")
-    tx.do("INSERT INTO clock VALUES (?)", clock_offset())
-    if not rows:
-        return
+    old_offset = rows[0][0]
+    if has_stepped(old_offset):
+        tx.do("UPDATE clock SET wall_minus_monotonic = ?", clock_offset())
+        _mend_times(tx, old_now=time.monotonic() + old_offset)
+
+
+def _mend_times(tx: Transaction, old_now: float) -> None:
+    """``old_now`` is what the time would be, had the clock not been set."""
     now = tx.now()
-    would_be = time.monotonic() + rows[0][0]  # The time, had the clock not been set.
     # What was due stays due. Deadlines that are still to come go by the new time.
     for column in ("due", "next_try"):
-        tx.do(
-            f"UPDATE runs SET {column} = ? WHERE {column} > ? AND {column} <= ?", now, now, would_be
-        )
-    # Every lease starts again. That of a dead owner lasts a little longer, and none is cut short.
+        sql = f"UPDATE runs SET {column} = ? WHERE {column} > ? AND {column} <= ?"
+        tx.do(sql, now, now, old_now)
+    # Every timed lease starts again. A dead owner's lasts a little longer, and none is cut short.
+    # The condition on "due" adds nothing to the meaning, but lets SQLite use an index.
     tx.do(
         "UPDATE runs SET lease_until = ? + lease_seconds, due = ? + lease_seconds "
         "WHERE due IS NOT NULL AND lease_until IS NOT NULL",
         *(now, now),
     )
-    tx.do("UPDATE workers SET alive_until = alive_until + ?", now - would_be)
+    tx.do("UPDATE workers SET alive_until = alive_until + ?", now - old_now)

@@ -1,8 +1,8 @@
 """Locks that die with their process, and that nothing else in the process can drop.
 
 The classic POSIX lock, which SQLite takes, is lost when its process closes *any* descriptor of the
-file, as copying the file does. These belong to one descriptor. They still exclude the classic
-kind, with which release 1.0.0 owns a run.
+file, as copying the file does. The locks here belong to one descriptor. They still exclude the
+classic kind, with which release 1.0.0 owns a run.
 """
 
 from __future__ import annotations
@@ -13,10 +13,16 @@ import struct
 import sys
 from pathlib import Path
 
+
+def primary_code(error: Exception) -> int:
+    """SQLite's code for an error without the bits that refine it, or 0 if it is not SQLite's."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
 if sys.platform == "win32":  # pragma: no cover
 
     class FileLock:
-        """On Windows SQLite's own lock belongs to one handle."""
+        """As below. On Windows, SQLite's own lock belongs to one handle, so this takes that."""
 
         def __init__(self, path: Path) -> None:
             self.path = path
@@ -36,7 +42,7 @@ if sys.platform == "win32":  # pragma: no cover
                 self._db.execute("BEGIN EXCLUSIVE")
             except sqlite3.Error as error:
                 self.release()
-                if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
+                if primary_code(error) != sqlite3.SQLITE_BUSY:
                     raise
             return self.held
 
@@ -49,18 +55,29 @@ else:
     import fcntl
 
     def lock_range(descriptor: int, kind: int, start: int = 0, length: int = 0) -> None:
-        """Linux's "open file description" lock. A length of 0 means all the rest."""
+        """Set Linux's "open file description" lock on some bytes. A length of 0 means all the rest.
+
+        Python has no wrapper for these locks, so this packs the kernel's ``struct flock`` itself:
+        the kind, what the start is relative to, the start, the length, a process id that must be 0,
+        and padding.
+        """
         request = struct.pack("hhqqi0q", kind, os.SEEK_SET, start, length, 0)
         fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, request)
 
     def _set_lock(descriptor: int, locked: bool) -> None:
-        if sys.platform == "linux":  # Only there do flock() and classic locks ignore each other.
+        # flock() is simpler, but on Linux, and only there, it ignores classic locks.
+        if sys.platform == "linux":
             lock_range(descriptor, fcntl.F_WRLCK if locked else fcntl.F_UNLCK)
+        elif locked:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         else:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if locked else fcntl.LOCK_UN)
+            fcntl.flock(descriptor, fcntl.LOCK_UN)
 
     class FileLock:
-        """An exclusive lock on an empty file, which is made if need be. It never waits."""
+        """An exclusive lock on an empty file, which is made if need be.
+
+        Its descriptor is in ``_held`` for exactly as long as this process has the lock.
+        """
 
         def __init__(self, path: Path) -> None:
             self.path = path
@@ -70,6 +87,7 @@ else:
             return self in _held
 
         def acquire(self) -> bool:
+            """Returns False, without waiting, if someone else has the lock."""
             descriptor = os.open(self.path, os.O_RDWR | os.O_CREAT, 0o644)
             try:
                 _set_lock(descriptor, True)
@@ -82,17 +100,21 @@ else:
             return True
 
         def release(self) -> None:
-            if (descriptor := _held.pop(self, None)) is not None:
-                try:  # Closing is not enough while a child, just forked, has a copy.
-                    _set_lock(descriptor, False)
-                finally:
-                    os.close(descriptor)
+            descriptor = _held.pop(self, None)
+            if descriptor is None:
+                return
+            try:
+                # Closing is not enough while a child that has just been forked has a copy.
+                _set_lock(descriptor, False)
+            finally:
+                os.close(descriptor)
 
     _held: dict[FileLock, int] = {}
 
-    def _disown() -> None:
-        """Or a forked child would keep its dead parent's runs locked."""
+    def _close_after_fork() -> None:
+        """A child that kept these descriptors would keep a dead parent's runs locked."""
         while _held:
-            os.close(_held.popitem()[1])
+            _, descriptor = _held.popitem()
+            os.close(descriptor)
 
-    os.register_at_fork(after_in_child=_disown)
+    os.register_at_fork(after_in_child=_close_after_fork)

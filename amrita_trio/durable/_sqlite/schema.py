@@ -1,14 +1,17 @@
 """The tables of an SQLite store, and how a file comes to have them.
 
 The file's application id says that it is ours, and its user version gives the format. Format 1 was
-one table, ``runs (run_id, status, steps, updated, document, checksum)``. Format 3 is the
-tables below, with the additions in ``_sql_schema.py``. Format 2 lacked those.
+one table, ``runs (run_id, status, steps, updated, document, checksum)``. Format 2 had the
+tables below, and format 3 has the additions in ``_sql/schema.py`` as well.
 
 Format 2 called the column ``lease_until`` ``lease``. Every write of release 1.1.0 names that
 column, so a process of that release which is still running cannot change a migrated store.
 
 A commit rewrites every page that it touches. So pages are small, a running run changes no index,
 and long columns come last, where reading the others need not pass them.
+
+SQLite stores the text of each CREATE statement, comments included, so that text is a part of the
+format. What it calls "the doorbell" is the poller in ``notifier.py``.
 """
 
 from __future__ import annotations
@@ -136,7 +139,8 @@ _KEPT_COLUMNS = """
     traceparent, failure, document
 """
 
-# The table is copied, so that its long columns stay last. Its counter of ids has to move with it.
+# The table "runs" is copied, so that its long columns stay last. Its counter of ids moves with it,
+# so that no id is used again.
 _FROM_FORMAT_2 = f"""
 DROP INDEX runs_by_status;
 DROP INDEX runs_by_workflow;
@@ -155,18 +159,19 @@ DROP TABLE format_2;
 def prepare(
     db: sqlite3.Connection, alone: Callable[[], AbstractContextManager[None]]
 ) -> str | None:
-    """Bring an empty or older file to this format. Gives the reason, if it cannot be used."""
+    """Bring an empty or older file to this format. Returns the reason if it cannot be used."""
     if sqlite3.sqlite_version_info < (3, 24):
         return f"it needs SQLite 3.24, and this Python has {sqlite3.sqlite_version}; upgrade that"
     db.execute(f"PRAGMA page_size = {_PAGE_BYTES}")  # A file that has pages keeps their size.
     with db:
-        # Not IMMEDIATE, so that opening a store need not wait for a writer. If another process
-        # makes the tables first, the write here is refused as busy and all of this is done again.
+        # This is not IMMEDIATE, so that opening a store need not wait for a writer. If another
+        # process makes the tables first, our write is refused as busy and all this is done again.
         db.execute("BEGIN")
         (application,) = db.execute("PRAGMA application_id").fetchone()
         (version,) = db.execute("PRAGMA user_version").fetchone()
-        if not (application or db.execute("SELECT 1 FROM sqlite_master").fetchall()):
-            _finish(db, _SCHEMA)
+        is_empty = not application and not db.execute("SELECT 1 FROM sqlite_master").fetchall()
+        if is_empty:
+            _commit_script(db, _SCHEMA)
         elif application != _APPLICATION_ID:
             return "it is another program's database; use a file of its own"
         elif version > FORMAT:
@@ -176,12 +181,13 @@ def prepare(
             )
         elif version < FORMAT:
             with alone():
-                _finish(db, _FROM_FORMAT_2 if version == 2 else _FROM_FORMAT_1)
+                _commit_script(db, _FROM_FORMAT_2 if version == 2 else _FROM_FORMAT_1)
     return None
 
 
-def _finish(db: sqlite3.Connection, script: str) -> None:
-    for statement in script.split(";\n"):  # executescript() would commit first.
+def _commit_script(db: sqlite3.Connection, script: str) -> None:
+    """Run the script within the open transaction, mark the file as ours, and commit."""
+    for statement in script.split(";\n"):  # ``executescript`` would commit before it began.
         db.execute(statement)
     db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
     db.execute(f"PRAGMA user_version = {FORMAT}")
