@@ -2,8 +2,8 @@
 
 Read the opening of ``_machine.py`` first. The other modules fall into four groups:
 
-    the machine's state     _exits, _env, _contexts, _children, _inbox
-    that state as data      _snapshot, _record, _codec, _stored_errors, _plain_data
+    the machine's state     _exits, _env, _contexts, _children, _child_phases, _inbox, _admission
+    that state as data      _snapshot, _restore, _record, _codec, _stored_errors, _plain_data
     step keys               _key_rules (start there), _key_paths, _key_log
     a graph that has changed since the run was saved
                             _shape, _follow (start there), _landmarks, _follow_bodies,

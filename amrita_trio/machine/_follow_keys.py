@@ -55,6 +55,7 @@ from ._key_paths import (
     body_label,
     body_role,
     child_origin,
+    counted_key,
     current_step,
     is_about_to_enter_a_scope,
     is_unrecognisable,
@@ -173,7 +174,7 @@ class _KeyFollower:
         child_table = machine.frame.child_table
         if not step.old["resumable"]:
             origin, steps_done = record["step"]
-            own_key = f"{origin}:{steps_done + 1}"
+            own_key = counted_key(origin, steps_done + 1)
             keys_are_logged = self.was_held and self._log_can_offer_every_key(path)
             self.follow_repeated_step(step, own_key, keys_are_logged)
         elif child_table is not None:

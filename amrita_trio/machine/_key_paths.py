@@ -121,11 +121,16 @@ class Waypoint:
     kind: ContainerKind
 
 
-# Roles and origins. Stored keys are made from these texts, so they must never change.
+# Keys, roles and origins. Stored keys are made from these texts, so they must never change.
 
 
 def digest(text: str) -> str:
     return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
+
+
+def counted_key(origin: str, count: int) -> str:
+    """The own key of a step, in a machine whose position is kept. Steps count from 1."""
+    return f"{origin}:{count}"
 
 
 def body_role(index: int) -> str:
