@@ -237,6 +237,11 @@ def _fields_of(cls: type) -> dict[str, Any]:
 
     These are slots, and the fields of built-in errors, such as ``OSError.errno``. The fields that
     every error or group has are left out, because they are stored under keys of their own.
+
+    That a built-in error shows its fields as such descriptors is how CPython is made, and no
+    promise of the language. Should that change, the rebuilt error would have another text, and
+    ``load_error`` would fall back on a stand-in. ``tests/machine/test_internals_errors.py`` would
+    then fail.
     """
     members: dict[str, Any] = {}
     for base in reversed(cls.__mro__):

@@ -286,14 +286,12 @@ async def test_no_step_starts_in_a_cancelled_scope(log, wrap):
     async def cancel():
         scope.cancel()
 
-    canceller = (
-        Node(cancel)
-        if wrap is None
-        else Node(
-            lambda: trio.from_thread.run_sync(scope.cancel) if wrap else scope.cancel(),
-            wrap_to_async=wrap,
-        )
-    )
+    if wrap is None:
+        canceller = Node(cancel)
+    elif wrap:
+        canceller = Node(lambda: trio.from_thread.run_sync(scope.cancel))
+    else:
+        canceller = Node(lambda: scope.cancel(), wrap_to_async=False)
     pc = WorkflowInterpreter(
         canceller >> Node(lambda: log.append("next"), wrap_to_async=bool(wrap))
     )
@@ -334,7 +332,9 @@ async def test_tasks_started_just_before_run_go_first(log):
 
 
 async def test_threaded_nodes_share_a_hop_but_not_their_context(monkeypatch):
-    variable, seen, hops = contextvars.ContextVar("variable"), [], []
+    variable = contextvars.ContextVar("variable")
+    seen = []
+    hops = []
     run_sync = trio.to_thread.run_sync
 
     async def counting(*args, **kwargs):

@@ -44,7 +44,8 @@ async def step_through(pc):
 @pytest.mark.parametrize("shape", SHAPES)
 async def test_time_passes_during_a_suspend(log, shape, resume, autojump_clock):
     graph = SHAPES[shape](SUSPEND, log.node("pay"))
-    early, late = await run(graph), await run(graph)
+    early = await run(graph)
+    late = await run(graph)
     await resume(early)
     assert log == ["pay"]
     await trio.sleep(2)

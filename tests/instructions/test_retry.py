@@ -11,7 +11,8 @@ from tests.support.common import run
 
 class Refused(Exception):
     def __init__(self, status, retry_after=None):
-        self.status, self.retry_after = status, retry_after
+        self.status = status
+        self.retry_after = retry_after
 
 
 def service(times, *errors):
@@ -60,7 +61,7 @@ async def test_delay_overrides_the_backoff_and_its_cap(log, autojump_clock):
     assert (log, asked) == ([0, 30, 32, 32, 32], [1, 2, 3, 4])
 
 
-async def test_both_are_asked_about_each_leaf_of_a_group(log, autojump_clock):
+async def test_when_and_delay_are_asked_about_each_leaf_of_a_group(log, autojump_clock):
     def both(*errors):
         body = BATCH_RUN(*(service(log, error) for error in errors), fail_fast=False)
         return RETRY(body, when=lambda e: e.status != 400, delay=lambda e, _: e.retry_after)
@@ -75,9 +76,10 @@ async def test_both_are_asked_about_each_leaf_of_a_group(log, autojump_clock):
     ("options", "kind"),
     [({"when": lambda e: e.missing}, AttributeError), ({"delay": lambda e, _: "3"}, TypeError)],
 )
-async def test_a_fault_in_either_is_raised_and_keeps_the_first_error(log, options, kind):
+async def test_a_fault_in_when_or_delay_is_raised_and_keeps_the_first_error(log, options, kind):
+    error = OSError()
     with pytest.raises(kind, match="in RETRY at") as caught:
-        await run(RETRY(service(log, error := OSError()), **options))
+        await run(RETRY(service(log, error), **options))
     assert caught.value.__context__ is error
 
 

@@ -60,7 +60,11 @@ async def test_handlers_get_the_error_each_time(log):
 
 
 async def test_groups_are_split_like_except_star(log):
-    v1, v2, key, rest, new = ValueError(1), ValueError(2), KeyError(), OSError(), TypeError()
+    v1 = ValueError(1)
+    v2 = ValueError(2)
+    key = KeyError()
+    rest = OSError()
+    new = TypeError()
 
     @Node()
     async def on_value(exc_val, exc_group):
@@ -129,7 +133,8 @@ async def test_a_jump_into_a_body_is_guarded_and_a_call_is_not(log):
 
 
 async def test_an_error_in_finally_replaces_the_pending_one(log):
-    first, second = ValueError(), KeyError()
+    first = ValueError()
+    second = KeyError()
     pc = WorkflowInterpreter(Try(log.raising("x", first)).FINALLY(log.raising("f", second)))
     with pytest.raises(KeyError):
         await pc.run()
@@ -235,12 +240,9 @@ async def test_a_handled_error_stays_handled(log, setting):
 
 
 async def test_ctrl_c_stays_bare_and_keeps_the_errors_of_its_finally(log):
+    error = KeyError()
     with pytest.raises(KeyboardInterrupt) as caught:
-        await run(
-            Try(log.raising("x", KeyboardInterrupt())).FINALLY(
-                log.raising("f", error := KeyError())
-            )
-        )
+        await run(Try(log.raising("x", KeyboardInterrupt())).FINALLY(log.raising("f", error)))
     assert search_exceptions(caught.value.__context__) == [error]
 
 
@@ -257,9 +259,10 @@ async def test_what_handlers_leave_of_a_group_resumes_at_their_try(log):
 
 @pytest.mark.parametrize("with_finally", [False, True])
 async def test_a_handlers_error_outlives_an_interrupt_in_a_later_handler(log, with_finally):
+    error = OSError()
     guard = (
         Try(log.raising("x", ExceptionGroup("g", [ValueError(), KeyError()])))
-        .CATCH(ValueError, log.raising("v", error := OSError()))
+        .CATCH(ValueError, log.raising("v", error))
         .CATCH(KeyError, log.node("k") >> INTERRUPT)
     )
     with pytest.raises(OSError) as caught:

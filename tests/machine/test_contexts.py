@@ -66,7 +66,8 @@ async def test_traces(log, source, trace, moved):
     graph = build(log, source).render()
     pc = WorkflowInterpreter(graph)
     while moved and await anext(pc.run_step_by(), ...) is not ...:
-        saved, pc = json.dumps(pc.snapshot()), WorkflowInterpreter(graph)
+        saved = json.dumps(pc.snapshot())
+        pc = WorkflowInterpreter(graph)
         pc.restore(json.loads(saved))
     if not moved:
         await pc.run()
@@ -74,7 +75,8 @@ async def test_traces(log, source, trace, moved):
 
 
 async def test_what_is_around_an_int_sees_its_handlers_error_and_break(log):
-    flaky, broken = log.raising("x", OSError()), log.raising("y", BreakLoop())
+    flaky = log.raising("x", OSError())
+    broken = log.raising("y", BreakLoop())
     graph = RETRY(INT("x")) >> DO(INT("y") >> log.node("z")).WHILE(answers(True))
     pc = await run(graph >> INTER_FN("x", flaky) >> INTER_FN("y", broken))
     assert log.text == "x x y" and len(pc.context_stack) == 2
@@ -111,7 +113,8 @@ async def test_a_context_can_keep_the_extras_and_the_stack(log):
         log.append((n, word, len(pc.return_stack)))
 
     def change(pc):
-        pc._ava_args, pc._ava_kwargs["word"] = (2,), "new"
+        pc._ava_args = (2,)
+        pc._ava_kwargs["word"] = "new"
 
     keep = PUSH_CONTEXT("back", exclude_deps=False, exclude_stack=False)
     middle = PUSH_RET([0]) >> log.doing("change", change) >> show
@@ -148,7 +151,8 @@ async def test_a_saved_context_keeps_return_addresses_that_have_left_the_stack(l
 
 
 async def test_dump_and_rebase(log):
-    pc = WorkflowInterpreter(PUSH_RET([0]) >> log.raising("x", error := OSError()) >> log.node("b"))
+    error = OSError()
+    pc = WorkflowInterpreter(PUSH_RET([0]) >> log.raising("x", error) >> log.node("b"))
     with pytest.raises(OSError):
         await pc.run()
     context = pc.dump_interpreter(exclude_stack=False)
@@ -167,6 +171,8 @@ async def test_dump_and_rebase(log):
 
 
 class Skipper(WorkflowInterpreter):
+    """An interpreter with a jump method of its own."""
+
     @WorkflowInterpreter.markup
     def skip(self, count):
         self.pointer.offset(count + 1)
@@ -213,7 +219,9 @@ async def test_misuse(log, source, kind, message):
 
 
 async def spoil(pc: WorkflowInterpreter):
-    pc.context_stack.push(context := pc.dump_interpreter())
+    """Push a context that points at nothing."""
+    context = pc.dump_interpreter()
+    pc.context_stack.push(context)
     context.ptr.far_to([9])
 
 
@@ -232,6 +240,5 @@ async def spoil(pc: WorkflowInterpreter):
 )
 def test_a_call_that_expects_to_run_on_is_warned_of(log, source, warns, recwarn):
     build(log, source).render()
-    assert [(it.filename, "run on" in str(it.message)) for it in recwarn] == [
-        (__file__, True)
-    ] * warns
+    warned = [(warning.filename, "run on" in str(warning.message)) for warning in recwarn]
+    assert warned == [(__file__, True)] * warns

@@ -23,12 +23,14 @@ NAMES = "a b c d x y"
 
 
 async def moved(old, new, on_change="follow"):
+    """Run the old graph, and return an interpreter of the new one that is restored from it."""
     pc = WorkflowInterpreter(new)
     pc.restore(json.loads(json.dumps((await run(old)).snapshot())), on_change=on_change)
     return pc
 
 
 def build(log, text):
+    """The graph that ``text`` spells. Its letters are nodes that log themselves."""
     one = Node(lambda: [1], "one")
     fails = log.raising("fails", OSError())
     names = dict(zip(NAMES.split(), log.nodes(NAMES), strict=True))

@@ -20,7 +20,7 @@ def build(log, text):
 
 
 async def followed(log, old, new):
-    """The old graph is run until it waits or fails."""
+    """Run the old graph until it waits or fails, and return an interpreter of the new one."""
     pc = WorkflowInterpreter(build(log, old))
     with trio.move_on_after(1):
         try:
@@ -57,7 +57,7 @@ async def followed(log, old, new):
         ("Try(gate(WAIT('old'))).FINALLY(b)", "x >> Try(gate(WAIT('new'))).FINALLY(b)", "b"),
     ],
 )
-async def test_it_waits_for_the_new_name(log, nursery, autojump_clock, old, new, rest):
+async def test_a_run_at_a_wait_waits_for_the_new_name(log, nursery, autojump_clock, old, new, rest):
     pc = await followed(log, old, new)
     await nursery.start(pc.run)
     pc.send("old")
@@ -80,7 +80,7 @@ async def test_it_waits_for_the_new_name(log, nursery, autojump_clock, old, new,
         ("x >> Try(a >> fails).FINALLY(b)", "Try(a >> y).FINALLY(b)", "a y b"),
     ],
 )
-async def test_it_goes_on_with_what_stands_there_now(log, autojump_clock, old, new, rest):
+async def test_a_run_goes_on_with_what_its_alias_names_now(log, autojump_clock, old, new, rest):
     pc = await followed(log, old, new)
     await pc.run()
     assert log.text == rest

@@ -34,7 +34,10 @@ from tests.support.memory_store import Crash, MemoryLedger
 
 
 class Shop:
-    """Its nodes book effects under their keys. Each run of a graph ends at ``ship``, or not."""
+    """Makes nodes that book their effects, each with its step key.
+
+    ``ship`` ends after the other nodes, and then calls ``trouble`` if that is set.
+    """
 
     def __init__(self):
         self.booked = []
@@ -53,7 +56,7 @@ class Shop:
         return Node(pay, tag=tag or effect)
 
     def check(self, *effects):
-        """Each of these has had one key, and no other effect has had that."""
+        """Assert that just these effects were booked, each under one key that no other has had."""
         pairs = set(self.booked)
         assert sorted(effect for effect, _ in pairs) == sorted(effects)
         assert len({key for _, key in pairs}) == len(pairs)
@@ -64,16 +67,33 @@ def fail():
 
 
 def plain(tag):
+    """A node that asks for no key."""
     return Node(lambda: None, tag=tag, wrap_to_async=False)
 
 
 items = Node(lambda: ["1", "2"], "items", wrap_to_async=False)
 
 
+def store_that_crashes(crashes):
+    """A store whose owner dies before its next commit, whenever True is put into ``crashes``."""
+
+    def fate(change):
+        if crashes and crashes.pop():
+            return "lost"
+        return None
+
+    return MemoryLedger(fate)
+
+
 def deploy(shop, incident, *graphs):
-    """Each graph but the last meets the incident. A graph that is refused raises its error."""
+    """Carry one durable run on with each of the graphs in turn, and let it finish with the last.
+
+    With each earlier graph, the run meets the incident in the shop's last step: an error at which
+    it is held ("hold"), an error that unwinds ("unwind"), or a crash. If the run refuses a graph,
+    this raises the ``SnapshotError``.
+    """
     crashes = []
-    ledger = MemoryLedger(lambda change: "lost" if crashes and crashes.pop() else None)
+    store = store_that_crashes(crashes)
     options = {"on_error": "unwind" if incident == "unwind" else "hold", "on_change": "follow"}
 
     def crash():
@@ -84,14 +104,15 @@ def deploy(shop, incident, *graphs):
         shop.trouble = crash if incident == "crash" else fail
         for graph in graphs[:-1]:
             with pytest.raises(Crash if incident == "crash" else (OSError, ExceptionGroup)):
-                await go(graph, ledger, **options)
+                await go(graph, store, **options)
         shop.trouble = None
-        assert (await go(graphs[-1], ledger, **options)).status == "finished"
+        assert (await go(graphs[-1], store, **options)).status == "finished"
 
     virtually(main)
 
 
 def restarting(body):
+    """Wrap the body so that, after an error that unwinds, the next run starts it again."""
     return Try(body).FINALLY(NOP)
 
 
@@ -109,7 +130,7 @@ PLACES = {
     "plain": lambda step: step,
     "Try": restarting,
     "child": lambda step: FUN_BLOCK(plain("first") >> step, resumable=True),
-    "CALL": lambda step: CALL("it") >> FN("it", step),
+    "CALL": lambda step: CALL("callee") >> FN("callee", step),
 }
 anywhere = pytest.mark.parametrize("place", PLACES.values(), ids=PLACES)
 
@@ -126,24 +147,25 @@ def test_bodies_keep_their_keys_when_one_is_added_in_front(shop, incident, place
 
 
 @anywhere
-def test_and_when_they_are_swapped(shop, incident, place):
-    old, new = BATCH_RUN(shop.charge, shop.ship), BATCH_RUN(shop.ship, shop.charge)
+def test_bodies_keep_their_keys_when_they_are_swapped(shop, incident, place):
+    old = BATCH_RUN(shop.charge, shop.ship)
+    new = BATCH_RUN(shop.ship, shop.charge)
     deploy(shop, incident, place(old), place(new))
     shop.check("charge", "ship")
 
 
-def test_so_do_those_of_a_race(shop, incident):
+def test_the_bodies_of_a_race_keep_their_keys(shop, incident):
     never = Node(trio.sleep_forever)
     deploy(shop, incident, RACE(shop.ship), RACE(never, shop.ship))
     shop.check("ship")
 
 
-def test_and_through_one_fix_after_another(shop, incident):
+def test_bodies_keep_their_keys_through_one_fix_after_another(shop, incident):
     first = BATCH_RUN(shop.charge, shop.ship)
     second = BATCH_RUN(shop.audit, shop.ship, shop.charge)
-    third = BATCH_RUN(shop.ship, shop.charge, shop.pay("mail"), shop.audit)
+    third = BATCH_RUN(shop.ship, shop.charge, shop.pay("notify"), shop.audit)
     deploy(shop, incident, first, second, second, plain("new") >> second, third)
-    shop.check("audit", "charge", "mail", "ship")
+    shop.check("audit", "charge", "notify", "ship")
 
 
 def test_the_next_turn_of_a_loop_has_keys_of_its_own(shop):
@@ -154,7 +176,8 @@ def test_the_next_turn_of_a_loop_has_keys_of_its_own(shop):
 
 
 def test_a_new_body_does_not_get_the_key_of_the_one_that_had_its_index(shop, incident):
-    alice, carol = shop.pay("alice", "charge"), shop.pay("carol", "charge")
+    alice = shop.pay("alice", "charge")
+    carol = shop.pay("carol", "charge")
     new = BATCH_RUN(ALIAS(carol, "carol"), alice, shop.ship)
     deploy(shop, incident, BATCH_RUN(alice, shop.ship), new)
     shop.check("alice", "carol", "ship")
@@ -162,19 +185,19 @@ def test_a_new_body_does_not_get_the_key_of_the_one_that_had_its_index(shop, inc
 
 def test_keys_that_a_crash_and_a_timeout_have_hidden_follow_too(shop):
     crashes = []
-    ledger = MemoryLedger(lambda change: "lost" if crashes and crashes.pop() else None)
+    store = store_that_crashes(crashes)
     old = TIMEOUT(5, plain("first") >> BATCH_RUN(shop.charge, shop.ship))
     new = TIMEOUT(5, plain("first") >> BATCH_RUN(shop.ship, shop.charge))
 
     async def main():
         shop.trouble = lambda: crashes.append(True)
         with pytest.raises(Crash):
-            await go(old, ledger)
+            await go(old, store)
         shop.trouble = None
         await trio.sleep(9)
         with pytest.raises(TimeoutError):
-            await go(old, ledger)
-        await go(new, ledger, on_change="follow")
+            await go(old, store)
+        await go(new, store, on_change="follow")
 
     virtually(main)
     shop.check("charge", "ship")
@@ -183,9 +206,9 @@ def test_keys_that_a_crash_and_a_timeout_have_hidden_follow_too(shop):
 @pytest.mark.parametrize(
     "mend",
     [
-        lambda it: MAP(items, plain("check") >> it.charge >> RETRY(it.ship)),
-        lambda it: RETRY(MAP(items, TIMEOUT(9, it.charge >> it.ship))),
-        lambda it: MAP(items, it.ship >> it.charge),
+        lambda shop: MAP(items, plain("check") >> shop.charge >> RETRY(shop.ship)),
+        lambda shop: RETRY(MAP(items, TIMEOUT(9, shop.charge >> shop.ship))),
+        lambda shop: MAP(items, shop.ship >> shop.charge),
     ],
 )
 def test_edits_that_leave_the_keys_alone_are_followed(shop, incident, mend):
@@ -194,19 +217,26 @@ def test_edits_that_leave_the_keys_alone_are_followed(shop, incident, mend):
 
 
 def test_equal_bodies_may_be_edited_where_they_stand(shop, incident):
-    alice, bob = shop.pay("alice", "charge"), shop.pay("bob", "charge", is_last=True)
+    alice = shop.pay("alice", "charge")
+    bob = shop.pay("bob", "charge", is_last=True)
     deploy(shop, incident, BATCH_RUN(alice, bob), BATCH_RUN(RETRY(alice), bob))
     shop.check("alice", "bob")
 
 
 OTHER_KEYS = {
-    "resumable": (lambda it: MAP(items, it.charge >> it.ship, resumable=True), "now resumable"),
-    "SLEEP": (lambda it: MAP(items, it.charge >> SLEEP(1) >> it.ship), "now resumable"),
-    "namesake": (lambda it: MAP(items, it.charge >> it.charge >> it.ship), "another place"),
-    "child": (lambda it: MAP(items, FUN_BLOCK(it.charge) >> it.ship), "another place"),
-    "CALL": (lambda it: MAP(items, CALL("f") >> it.ship >> FN("f", it.charge)), "another place"),
-    "renamed": (lambda it: MAP(items, it.pay("charge", "v2") >> it.ship), "tag='charge'"),
-    "moved out": (lambda it: MAP(items, it.ship) >> it.charge, "not found in its old body"),
+    "resumable": (
+        lambda shop: MAP(items, shop.charge >> shop.ship, resumable=True),
+        "now resumable",
+    ),
+    "SLEEP": (lambda shop: MAP(items, shop.charge >> SLEEP(1) >> shop.ship), "now resumable"),
+    "namesake": (lambda shop: MAP(items, shop.charge >> shop.charge >> shop.ship), "another place"),
+    "child": (lambda shop: MAP(items, FUN_BLOCK(shop.charge) >> shop.ship), "another place"),
+    "CALL": (
+        lambda shop: MAP(items, CALL("f") >> shop.ship >> FN("f", shop.charge)),
+        "another place",
+    ),
+    "renamed": (lambda shop: MAP(items, shop.pay("charge", "v2") >> shop.ship), "tag='charge'"),
+    "moved out": (lambda shop: MAP(items, shop.ship) >> shop.charge, "not found in its old body"),
 }
 
 
@@ -218,7 +248,8 @@ def test_edits_that_would_change_the_keys_are_refused(shop, incident, mend, caus
 
 @pytest.mark.parametrize("incident", ["hold", "unwind"])
 def test_keys_that_a_try_has_logged_survive_becoming_resumable(shop, incident):
-    old, new = (MAP(items, shop.charge >> shop.ship, resumable=it) for it in (False, True))
+    old = MAP(items, shop.charge >> shop.ship)
+    new = MAP(items, shop.charge >> shop.ship, resumable=True)
     deploy(shop, incident, restarting(old), restarting(new))
     shop.check("charge1", "charge2", "ship1", "ship2")
 
@@ -246,10 +277,10 @@ async def test_a_run_of_release_1_1_0_has_keys_that_go_by_a_count(shop, autojump
 @pytest.mark.parametrize(
     "edit",
     [
-        lambda it: (it.ship, it.audit >> it.ship),
-        lambda it: (it.ship, it.pay("ship", "ship_v2")),
-        lambda it: (BATCH_RUN(it.charge, it.ship), BATCH_RUN(it.ship, it.charge)),
-        lambda it: (FUN_BLOCK(it.ship), FUN_BLOCK(it.ship, resumable=True)),
+        lambda shop: (shop.ship, shop.audit >> shop.ship),
+        lambda shop: (shop.ship, shop.pay("ship", "ship_v2")),
+        lambda shop: (BATCH_RUN(shop.charge, shop.ship), BATCH_RUN(shop.ship, shop.charge)),
+        lambda shop: (FUN_BLOCK(shop.ship), FUN_BLOCK(shop.ship, resumable=True)),
     ],
 )
 @pytest.mark.parametrize("parent", [FUN_BLOCK, partial(MAP, items)])
@@ -259,15 +290,17 @@ def test_the_first_step_of_a_child_that_was_never_saved_has_to_stay(shop, parent
         deploy(shop, "crash", old, new)
 
 
-def test_what_follows_that_step_may_change(shop):
-    old, new = (FUN_BLOCK(it, resumable=True) for it in (shop.ship, RETRY(shop.ship) >> shop.audit))
+def test_what_follows_the_first_step_of_an_unsaved_child_may_change(shop):
+    old = FUN_BLOCK(shop.ship, resumable=True)
+    new = FUN_BLOCK(RETRY(shop.ship) >> shop.audit, resumable=True)
     deploy(shop, "crash", old, new)
     shop.check("audit", "ship")
 
 
 @pytest.mark.parametrize("incident", ["hold", "unwind"])
 def test_items_that_have_certainly_not_begun_take_the_new_body(shop, incident):
-    old, new = (MAP(items, it, 1, resumable=True) for it in (shop.ship, shop.audit >> shop.ship))
+    old = MAP(items, shop.ship, limit=1, resumable=True)
+    new = MAP(items, shop.audit >> shop.ship, limit=1, resumable=True)
     deploy(shop, incident, old, new)
     shop.check("audit2", "ship1", "ship2")
 
@@ -279,7 +312,8 @@ def test_items_that_have_certainly_not_begun_take_the_new_body(shop, incident):
 @pytest.mark.parametrize("place", [PLACES["plain"], restarting])
 def test_one_more_equal_body_is_refused_until_it_has_its_own_tag(incident, resumable, place):
     def add(shop, tag):
-        alice, bob = shop.pay("alice", "charge"), shop.pay("bob", "charge", is_last=True)
+        alice = shop.pay("alice", "charge")
+        bob = shop.pay("bob", "charge", is_last=True)
         old = BATCH_RUN(alice, bob, resumable=resumable)
         new = BATCH_RUN(shop.pay("carol", tag), alice, bob, resumable=resumable)
         deploy(shop, incident, place(old), place(new))
@@ -324,7 +358,7 @@ def test_a_finished_step_must_not_move_behind_the_position(shop, place):
         deploy(shop, "hold", place(shop.charge >> shop.ship), place(shop.ship >> shop.charge))
 
 
-def test_one_in_a_branch_may_never_have_run(shop):
+def test_a_step_in_a_branch_may_move_behind_the_position(shop):
     old = IF(answers(False), shop.charge) >> shop.ship
     deploy(shop, "hold", old, shop.ship >> shop.charge)
     shop.check("charge", "ship")

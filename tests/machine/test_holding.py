@@ -37,13 +37,15 @@ from tests.support.durable import go
 
 @pytest.fixture(autouse=True)
 def one_clock(autojump_clock):
-    """A snapshot has its deadlines on the wall clock."""
+    """Make the wall clock virtual too, because a snapshot has its deadlines on that clock."""
     with mock.patch.object(time, "time", autojump_clock.current_time):
         yield
 
 
 @pytest.fixture(params=["the same interpreter", "a restored one"])
 def again(request):
+    """A function that gives the interpreter with which to go on after a run."""
+
     def restored(pc):
         other = holding(pc.get_graph())
         other.restore(json.loads(json.dumps(pc.snapshot())))
@@ -65,7 +67,7 @@ async def failure_of(pc):
 
 
 def hanging(log, name):
-    """Hangs the first time."""
+    """A node that hangs the first time that it runs."""
 
     async def step():
         log.append(name)
@@ -80,25 +82,26 @@ def block(body):
 
 
 def called(body):
-    return CALL("it") >> FN("it", body)
+    return CALL("callee") >> FN("callee", body)
 
 
 def one_item(body):
     return MAP(Node(lambda: [1], wrap_to_async=False), body, resumable=True)
 
 
+# The ways to wrap a body such that the position inside it is kept from one run to the next.
 KEPT = {
     "plain": lambda body: body,
     "CALL": called,
     "FUN_BLOCK": block,
     "two levels": lambda body: block(one_item(body)),
     "RACE": lambda body: RACE(body, resumable=True),
-    "patient": lambda body: BATCH_RUN(body, fail_fast=False, resumable=True),
+    "no fail_fast": lambda body: BATCH_RUN(body, fail_fast=False, resumable=True),
 }
 kept = pytest.mark.parametrize("wrap", KEPT.values(), ids=KEPT)
 
 
-def test_another_value_is_refused(log):
+def test_an_unknown_value_of_on_error_is_refused(log):
     with pytest.raises(ValueError, match=r"on_error must be 'unwind'.*not 'keep'"):
         WorkflowInterpreter(log.node("a"), on_error="keep")
 
@@ -125,7 +128,8 @@ async def test_the_failed_step_has_the_same_key(log, again, wrap):
 
     pc = holding(wrap(Try(Node(pay)).FINALLY(Node(pay))))
     await failure_of(pc)
-    await failure_of(pc := again(pc))
+    pc = again(pc)
+    await failure_of(pc)
     await again(pc).run()
     assert [keys.index(key) for key in keys] == [0, 0, 0, 3]
 
@@ -152,7 +156,10 @@ async def test_the_owed_finallys_run_when_the_run_is_ended(log, again, wrap, how
 @pytest.mark.parametrize("how", ["cancel", "terminate_all_forks", "interrupt"])
 async def test_a_step_that_fails_while_the_run_is_being_ended_does_not_hold(log, wrap, how):
     def end_and_fail(_):
-        scope.cancel() if how == "cancel" else getattr(pc, how)()
+        if how == "cancel":
+            scope.cancel()
+        else:
+            getattr(pc, how)()
         raise OSError
 
     body = Try(log.doing("x", end_and_fail)).FINALLY(log.node("inner"))
@@ -183,9 +190,9 @@ async def test_a_catch_of_groups_takes_the_bare_error_of_a_child(log):
 @pytest.mark.parametrize("way", ["call_sub", "FUN_BLOCK"])
 async def test_a_part_of_one_step_unwinds_and_the_step_is_held(log, again, way):
     part = Try(log.node("a") >> log.raising("x", OSError())).FINALLY(log.node("inner"))
-    call = Node(log.doing("call", lambda pc: pc.call_sub(pc.find_addr_alias("it"))).func)
+    call = Node(log.doing("call", lambda pc: pc.call_sub(pc.find_addr_alias("callee"))).func)
     step = call if way == "call_sub" else FUN_BLOCK(part)
-    pc = holding(Try(log.node("b") >> step).FINALLY(log.node("outer")) >> FN("it", part))
+    pc = holding(Try(log.node("b") >> step).FINALLY(log.node("outer")) >> FN("callee", part))
     await failure_of(pc)
     await again(pc).run()
     assert log.text.replace("call ", "") == "b a x inner a x inner outer"
@@ -260,8 +267,12 @@ async def test_when_and_delay_are_asked_once_for_each_error(log, wrap, answer):
             delay=lambda error, attempt: log.append("delay"),
         )
     )
-    await (pc.run() if answer else failure_of(pc))
-    assert log.text == ("x when delay f x f" if answer else "x when")
+    if answer:
+        await pc.run()
+        assert log.text == "x when delay f x f"
+    else:
+        await failure_of(pc)
+        assert log.text == "x when"
 
 
 @kept
@@ -277,7 +288,8 @@ async def test_a_when_that_raises_holds_at_the_step(log, again, wrap):
 async def test_a_used_up_retry_has_its_attempts_again(log, again, wrap):
     pc = holding(wrap(RETRY(log.raising("x", *[OSError() for _ in range(7)]))))
     await failure_of(pc)
-    await failure_of(pc := again(pc))
+    pc = again(pc)
+    await failure_of(pc)
     assert len(log) == 6
     await again(pc).run()
     assert len(log) == 8
@@ -341,12 +353,12 @@ async def test_a_wait_that_a_timeout_has_cut_short_stays_open(log, again, autoju
 # Siblings
 
 
-@pytest.mark.parametrize("nest", [lambda body: body, block], ids=["flat", "nested"])
-async def test_siblings_finish_their_step_and_halt(log, again, nest, autojump_clock):
+@pytest.mark.parametrize("wrap", [lambda body: body, block], ids=["flat", "nested"])
+async def test_siblings_finish_their_step_and_halt(log, again, wrap, autojump_clock):
     busy = Try(log.node("slow", sleep=5) >> log.node("next")).FINALLY(log.node("f"))
     waiting = Try(SLEEP(100)).FINALLY(log.node("g"))
     failing = log.raising("x", OSError(), sleep=1)
-    pc = holding(BATCH_RUN(nest(busy), nest(waiting), nest(failing)))
+    pc = holding(BATCH_RUN(wrap(busy), wrap(waiting), wrap(failing)))
     assert await failure_of(pc) == ["OSError"]
     assert (sorted(log), trio.current_time()) == (["slow", "slow done", "x"], 5)
     await again(pc).run()
@@ -445,10 +457,10 @@ async def test_the_first_save_after_a_retry_has_all_that_was_prepared(
 
     run = ClaimedRun.run
 
-    async def retry_and_leave(turn):
-        turn._interpreter.prepare_retry(new_keys)
-        turn.hand_back()  # So that no child gets to note its position itself.
-        return await run(turn)
+    async def retry_and_leave(claimed):
+        claimed._interpreter.prepare_retry(new_keys)
+        claimed.hand_back()  # No step runs, so no child gets to note its position itself.
+        return await run(claimed)
 
     graph = wrap(TIMEOUT(1000, RETRY(Node(call), attempts=2)))
     with SQLiteStore(tmp_path / "runs.db") as store:

@@ -27,9 +27,12 @@ from tests.support.processes import run_python
 
 
 class Picky(OSError):
+    """An error that its args cannot rebuild, and whose text needs what cannot be saved."""
+
     def __init__(self, *, code, handle):
         super().__init__(f"code {code}")
-        self.code, self.handle = code, handle
+        self.code = code
+        self.handle = handle
 
     def __str__(self):
         return f"{self.code} from {type(self.handle).__name__}"
@@ -81,7 +84,7 @@ class Several(ExceptionGroup):
 
 
 async def carried(log, error, moves=1):
-    """``error`` as a CATCH gets it, after it was pending in a snapshot."""
+    """Return ``error`` as a CATCH gets it, after it was pending through so many snapshots."""
     inner = Try(log.raising("x", error)).FINALLY(SUSPEND)
     pc = await run(Try(inner).CATCH(type(error), Node(lambda exc_val: log.append(exc_val))))
     for _ in range(moves):
@@ -131,7 +134,8 @@ async def test_a_lost_attribute_says_why_it_is_missing(log, error, moves):
 
 async def test_an_error_that_loses_an_attribute_keeps_its_very_class_and_gains_a_note(log):
     error = KeyError("k")
-    error.raw, error.huge = b"", 10**5000
+    error.raw = b""
+    error.huge = 10**5000
     restored = await carried(log, error, moves=2)
     assert type(restored) is KeyError and not hasattr(error, "__notes__")
     assert restored.__notes__[:2] == [
@@ -244,11 +248,12 @@ async def test_a_half_handled_group_survives(log):
     assert log.text == "x v"
 
 
-async def test_retry_counts_deadlines_and_verdicts_survive(log, autojump_clock):
+async def test_retry_counts_deadlines_and_the_truth_of_conditions_survive(log, autojump_clock):
     pc = await run(RETRY(SUSPEND >> log.raising("x", *[OSError()] * 9), backoff=1))
     with pytest.raises(OSError):
         for _ in range(3):
-            await (pc := moved(pc)).run()
+            pc = moved(pc)
+            await pc.run()
     assert log == ["x"] * 3
     pc = await run(TIMEOUT(100, log.node("a", sleep=60) >> SUSPEND >> log.node("b", sleep=60)))
     with pytest.raises(TimeoutError):

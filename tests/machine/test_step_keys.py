@@ -44,19 +44,20 @@ class Till(list):
     """The payments that were tried, each as its name and its key."""
 
     def pay(self, name, *errors):
-        """Raises each of the errors in turn, after it has paid. None stands for no error."""
+        """A node that pays, and then raises the next of the errors. None stands for no error."""
         todo = list(errors)
 
         async def pay(item: str = "", key=Depends(STEP_KEY)):
             self.append((name + item, key))
-            if todo and (error := todo.pop(0)):
+            error = todo.pop(0) if todo else None
+            if error is not None:
                 raise error
 
         return Node(pay, tag=name)
 
     @property
     def text(self):
-        """Keys are numbered in the order in which they were first seen."""
+        """The payments as "name:number", where keys are numbered in the order of first use."""
         keys = list(dict.fromkeys(key for _, key in self))
         return " ".join(f"{name}:{keys.index(key)}" for name, key in self)
 
@@ -68,10 +69,12 @@ def till():
 
 @pytest.fixture(params=["the same interpreter", "a restored one"])
 def again(request):
+    """A function that gives the interpreter with which to go on after a run."""
     return moved if request.param == "a restored one" else lambda pc: pc
 
 
 def bug(times=1):
+    """A node that fails so many times, and then succeeds."""
     todo = [OSError()] * times
 
     async def bug():
@@ -82,11 +85,12 @@ def bug(times=1):
 
 
 def restarting(body):
+    """Wrap the body so that, after an error, the next run starts it again."""
     return Try(body).FINALLY(NOP)
 
 
 def giving(*values):
-    """Each of the values in turn."""
+    """A node that gives each of the values in turn."""
     todo = iter(values)
     return Node(lambda: next(todo), "items", wrap_to_async=False)
 
@@ -99,6 +103,7 @@ async def failed(graph, **options):
 
 
 async def finish(graph, again, **options):
+    """Run the graph again after each failure, until it finishes."""
     pc = WorkflowInterpreter(graph, **options)
     for _ in range(9):
         with suppress(OSError, ExceptionGroup):
@@ -106,21 +111,21 @@ async def finish(graph, again, **options):
         if pc.ending.kind == "finished":
             return pc
         pc = again(pc)
-    pytest.fail("it never finishes")
+    pytest.fail("the graph never finishes")
 
 
 def by_call_sub(body):
     async def call(pc: WorkflowInterpreter):
-        await pc.call_sub(pc.find_addr_alias("it"))
+        await pc.call_sub(pc.find_addr_alias("callee"))
 
-    return Node(call) >> ARCHIVED_NODES(ALIAS(body, "it"))
+    return Node(call) >> ARCHIVED_NODES(ALIAS(body, "callee"))
 
 
 PLACES = {
     "plain": lambda body: body,
     "Try": restarting,
     "RETRY": lambda body: RETRY(body, on=KeyError),
-    "CALL": lambda body: CALL("it") >> FN("it", body),
+    "CALL": lambda body: CALL("callee") >> FN("callee", body),
     "call_sub": by_call_sub,
     "FUN_BLOCK": FUN_BLOCK,
     "resumable": lambda body: FUN_BLOCK(body, resumable=True),
@@ -140,7 +145,9 @@ async def test_the_steps_of_a_try_that_starts_again_have_their_keys(till, again,
 
 
 @anywhere
-async def test_so_do_those_of_a_timeout(till, again, place, autojump_clock):
+async def test_the_steps_of_a_timeout_that_starts_again_have_their_keys(
+    till, again, place, autojump_clock
+):
     delay = giving(9, 0)
 
     async def hang():
@@ -150,7 +157,7 @@ async def test_so_do_those_of_a_timeout(till, again, place, autojump_clock):
     assert till.text == "a:0 a:0"
 
 
-async def test_and_those_of_its_handlers(till, again):
+async def test_the_handlers_of_a_try_that_starts_again_have_their_keys(till, again):
     body = Try(till.pay("a", KeyError(), KeyError())).CATCH(KeyError, till.pay("sorry") >> bug())
     await finish(body.FINALLY(till.pay("unlock")), again)
     assert till.text == "a:0 sorry:1 unlock:2 a:0 sorry:1 unlock:2"
@@ -174,14 +181,14 @@ async def test_another_branch_has_other_keys(till, again, place):
 
 
 @pytest.mark.parametrize("place", [FUN_BLOCK, by_call_sub])
-async def test_also_inside_a_step_that_is_repeated_whole(till, again, place):
+async def test_another_branch_has_other_keys_in_a_step_that_is_repeated_whole(till, again, place):
     pay = till.pay("a")
     choice = IF(answers(True), pay).ELSE(pay >> till.pay("b"))
     await finish(place(choice >> till.pay("c") >> bug()), again)
     assert till.text == "a:0 c:1 a:2 b:3 c:1"
 
 
-async def test_each_call_of_a_function_has_its_own(till, again):
+async def test_each_call_of_a_function_has_its_own_keys(till, again):
     calls = IF(answers(True), CALL("f")) >> CALL("f") >> bug()
     await finish(restarting(calls) >> FN("f", till.pay("a")), again)
     assert till.text == "a:0 a:1 a:1"
@@ -201,7 +208,7 @@ LOOPS = {
 
 @pytest.mark.parametrize("loop", LOOPS.values(), ids=LOOPS)
 async def test_a_loop_that_starts_again_cannot_know_its_turn(till, again, loop):
-    """Here the first turn has taken its item from a queue, so the next has another."""
+    """The first turn may have taken its item from a queue, so the next could be other work."""
     turns = loop(answers(1, 1), till.pay("a", OSError()))
     await finish(restarting(till.pay("before") >> turns), again)
     assert till.text == "before:0 a:1 before:0 a:2"
@@ -266,11 +273,12 @@ async def test_a_signal_leaves_the_keys_of_a_sibling_alone(till, again, autojump
 
 
 @anywhere
-async def test_a_retry_with_new_keys(till, again, place):
+async def test_a_retry_with_new_keys_changes_them_once(till, again, place):
     pc = await failed(restarting(place(till.pay("a") >> bug(2))))
     core_of(pc).prepare_retry(new_keys=True)
+    pc = again(pc)
     with pytest.raises((OSError, ExceptionGroup)):
-        await (pc := again(pc)).run()
+        await pc.run()
     await again(pc).run()
     assert till.text == "a:0 a:1 a:1"
 
@@ -283,7 +291,7 @@ async def test_a_run_from_the_top_has_new_keys(till, again, end):
     assert till.text == "a:0 a:1"
 
 
-async def test_and_so_has_one_after_a_reset(till):
+async def test_a_run_after_a_reset_has_new_keys(till):
     pc = await failed(restarting(till.pay("a") >> bug()))
     pc.reset()
     await pc.run()
@@ -312,7 +320,9 @@ async def test_a_run_of_release_1_1_0_keeps_the_keys_that_it_would_have_had(till
 
 @anywhere
 async def test_keys_follow_their_steps_into_a_new_graph(till, place):
-    a, b, new = till.pay("a"), till.pay("b"), till.pay("new")
+    a = till.pay("a")
+    b = till.pay("b")
+    new = till.pay("new")
     old = await failed(restarting(place(a >> b) >> bug()))
     pc = WorkflowInterpreter(till.pay("first") >> restarting(place(new >> b >> a) >> bug(0)))
     pc.restore(json.loads(json.dumps(old.snapshot())), on_change="follow")
@@ -329,7 +339,7 @@ async def test_an_alias_hands_a_key_to_a_step_that_was_renamed(till, wrap):
     assert till.text == "a:0 b:0"
 
 
-async def test_but_not_to_one_that_has_joined_it(till):
+async def test_an_alias_hands_no_key_to_a_step_that_has_joined_the_old_one(till):
     old = await failed(restarting(ALIAS(till.pay("a"), "pay") >> bug()))
     pc = WorkflowInterpreter(restarting(ALIAS(till.pay("b") >> till.pay("a"), "pay") >> bug(0)))
     pc.restore(old.snapshot(), on_change="follow")
@@ -338,7 +348,8 @@ async def test_but_not_to_one_that_has_joined_it(till):
 
 
 async def test_children_are_told_apart_by_what_is_in_them(till):
-    a, b = FUN_BLOCK(till.pay("a")), FUN_BLOCK(till.pay("b"))
+    a = FUN_BLOCK(till.pay("a"))
+    b = FUN_BLOCK(till.pay("b"))
     old = await failed(restarting(a >> b >> bug()))
     pc = WorkflowInterpreter(restarting(b >> FUN_BLOCK(till.pay("new")) >> a >> bug(0)))
     pc.restore(old.snapshot(), on_change="follow")
@@ -357,19 +368,32 @@ async def test_a_payment_that_cannot_be_found_again_is_not_made_twice(till):
 # Crashes
 
 
+def store_that_crashes_after_the_first_payment(till):
+    """A store whose owner dies once, just before the commit that would have saved that step."""
+    has_crashed = False
+
+    def fate(change):
+        nonlocal has_crashed
+        if len(till) == 1 and not has_crashed:
+            has_crashed = True
+            return "lost"
+        return None
+
+    return MemoryLedger(fate)
+
+
 @pytest.mark.parametrize("place", [lambda body: body, FUN_BLOCK, PLACES["resumable"]])
 def test_a_step_that_a_crash_has_hidden_has_its_key_after_a_timeout(till, place):
-    ledger = MemoryLedger(lambda change: "lost" if len(till) == 1 and crashes.pop() else None)
-    crashes = [False] * 9 + [True]
+    store = store_that_crashes_after_the_first_payment(till)
     graph = TIMEOUT(5, Node(lambda: None, wrap_to_async=False) >> place(till.pay("a")))
 
     async def main():
         with pytest.raises(Crash):
-            await go(graph, ledger)
+            await go(graph, store)
         await trio.sleep(9)
         with pytest.raises(TimeoutError):
-            await go(graph, ledger)
-        await go(graph, ledger)
+            await go(graph, store)
+        await go(graph, store)
 
     virtually(main)
     assert till.text == "a:0 a:0"
@@ -379,15 +403,14 @@ def test_a_crash_in_a_finally_gives_its_key_to_no_step_of_the_body(till):
     async def stop(pc: WorkflowInterpreter, state: Notes):
         await pc.terminate()
 
-    ledger = MemoryLedger(lambda change: "lost" if len(till) == 1 and crashes.pop() else None)
-    crashes = [False] * 9 + [True]
+    store = store_that_crashes_after_the_first_payment(till)
     body = IF(answers(True), Node(stop)) >> till.pay("a") >> till.pay("b")
     graph = Try(body).FINALLY(till.pay("unlock"))
 
     async def main():
         with pytest.raises(Crash):
-            await go(graph, ledger)
-        while (await go(graph, ledger)).status != "finished":
+            await go(graph, store)
+        while (await go(graph, store)).status != "finished":
             pass
 
     virtually(main)

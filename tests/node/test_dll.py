@@ -65,7 +65,7 @@ async def test_a_run_that_is_inside_finishes_on_the_old_body(log):
 @pytest.mark.parametrize(
     "away", [CALL("f"), PUSH_AND_GOTO(None, "f"), INT("h"), SUSPEND], ids=lambda away: away.tag
 )
-async def test_so_does_one_that_will_come_back_in(log, away):
+async def test_a_run_that_will_come_back_in_finishes_on_the_old_body(log, away):
     swap = swapping(log, lambda: dll, NodeCompose(log.node("new")))
     dll = DLLCompose(away >> log.node("old"))
     pc = await run(NOP >> dll >> FN("f", swap >> NOP) >> INTER_FN("h", swap))
@@ -78,13 +78,17 @@ async def test_so_does_one_that_will_come_back_in(log, away):
 
 @pytest.mark.parametrize("when", ["by the step before", "between steps", "after a stop"])
 async def test_a_run_that_has_not_begun_the_body_gets_the_new(log, when):
-    new, dll = NodeCompose(log.node("new")), DLLCompose(NodeCompose(RETRY(log.node("old"))))
+    new = NodeCompose(log.node("new"))
+    dll = DLLCompose(NodeCompose(RETRY(log.node("old"))))
     deeds = {
         "by the step before": lambda pc: dll.apply(new),
         "after a stop": lambda pc: pc.terminate(),
     }
     pc = WorkflowInterpreter(log.doing("a", deeds.get(when, bool)) >> dll)
-    await (anext(pc.run_step_by()) if when == "between steps" else pc.run())
+    if when == "between steps":
+        await anext(pc.run_step_by())
+    else:
+        await pc.run()
     if when != "by the step before":
         dll.apply(new)
         await pc.run()
@@ -99,14 +103,15 @@ async def test_jumps_and_calls_cross_the_edge_both_ways(log):
     assert log.text == "a swap a x b"
 
 
-async def test_frames_around_the_slot_outlast_a_swap_and_a_snapshot(log):
+async def test_frames_around_the_dll_outlast_a_swap_and_a_snapshot(log):
     new = log.raising("x", OSError(), OSError()) >> BREAK_LOOP()
     dll = DLLCompose(NodeCompose(log.node("old")))
     loop = DO(swapping(log, lambda: dll, new) >> SUSPEND >> dll).WHILE(log.node("z"))
     graph = (CALL("f") >> FN("f", Try(RETRY(loop)).FINALLY(log.node("f")))).render()
     pc = await run(graph)
     while pc.is_suspended:
-        saved, pc = pc.snapshot(), WorkflowInterpreter(graph)
+        saved = pc.snapshot()
+        pc = WorkflowInterpreter(graph)
         pc.restore(saved)
         await pc.run()
     assert log.text == "swap x swap x swap x f"
@@ -121,9 +126,10 @@ async def test_a_snapshot_knows_the_body_it_was_taken_with(log):
         pc.restore(saved)
 
 
-async def test_two_slots_are_swapped_apart(log):
+async def test_two_dlls_are_swapped_apart(log):
     a, b, x, y = log.nodes("a b x y")
-    first, second = DLLCompose(NodeCompose(a)), DLLCompose(NodeCompose(b))
+    first = DLLCompose(NodeCompose(a))
+    second = DLLCompose(NodeCompose(b))
     graph = NodeCompose(ALIAS(first, "first"), second >> b).render()
     second.apply(y >> CALL("first"))
     first.apply(x >> x)

@@ -78,7 +78,8 @@ def test_instructions_have_their_documented_slots(log):
 async def test_extending_a_composition_leaves_it_alone(log):
     a, b, c, d = log.nodes("a b c d")
     base = a >> b
-    left, right = base >> c, base >> d
+    left = base >> c
+    right = base >> d
     assert [await values(graph) for graph in (base, left, right, left >> base)] == [
         list("ab"),
         list("abc"),
@@ -163,7 +164,8 @@ async def test_methods_are_nodes(log):
         def fixed():
             return "fixed"
 
-    a, b = Shop("a"), Shop("b")
+    a = Shop("a")
+    b = Shop("b")
     graph = a.greet >> b.greet >> Shop.kind >> a.fixed >> a.kept
     assert await values(graph, extra_args=(2,)) == ["aa", "bb", "Shop", "fixed", "kept"]
     with pytest.raises(DependsResolveFailed, match="'self' of 'greet'"):
@@ -288,7 +290,8 @@ def test_pointer_arithmetic():
 
 
 def test_a_stack_is_bounded_under_threads():
-    stack, refused = Stack(3_000), []
+    stack = Stack(3_000)
+    refused = []
 
     def push():
         for item in range(1_000):
