@@ -40,8 +40,8 @@ import attrs
 MAX_ENTRIES = 100_000
 
 # The children of one run share a log, and a worker thread may be moving one of their machines.
-# Whoever reads or changes a log of a live run holds this lock. Nothing blocks while it is held, so
-# one lock serves all the logs of the process.
+# So each rule holds this lock while it works on a log. Nothing blocks while the lock is held, which
+# is why one serves all the logs of the process.
 lock = threading.RLock()
 
 Path = tuple[int | str, ...]

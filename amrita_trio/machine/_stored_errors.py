@@ -169,8 +169,7 @@ def _with_all_subclasses(roots: list[_ErrorClass]) -> list[_ErrorClass]:
 
 def _most_derived(classes: list[_ErrorClass]) -> tuple[_ErrorClass, ...]:
     """Those of the classes that are not a base of another, each once."""
-    # A stand-in that was saved again has the name of its class twice: its own, and that of its
-    # base.
+    # A stand-in that was saved again has its name twice: as its own, and as that of its base.
     unique = list(dict.fromkeys(classes))
     return tuple(
         cls
