@@ -11,7 +11,8 @@ from decimal import Decimal
 from typing import Any
 
 from .._values._catalog import Catalog
-from .._values._forms import ObjectReader, flatten, walk
+from .._values._forms import ObjectReader, flatten
+from .._values._walk import walk
 from ._misfit import Misfit, Path
 
 
@@ -20,7 +21,7 @@ def refuse_rounded_decimals(data: Any, value: Any, catalog: Catalog) -> None:
     if not written:
         return
     paths_by_float = {float(number): path for number, path in written.items()}
-    for _, _, _, (_, body) in walk([value], ObjectReader(catalog)):
+    for _, _, _, _, body in walk([value], ObjectReader(catalog)):
         for item in flatten(body):
             if isinstance(item, Decimal) and item.is_finite() and item not in written:
                 path = paths_by_float.get(float(item))

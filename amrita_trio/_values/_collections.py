@@ -1,33 +1,51 @@
-"""The forms of the standard collections, and of users' subclasses of built-in types."""
+"""The forms of the standard collections, and of the few other standard types that have a body."""
 
 from __future__ import annotations
 
 import collections
-import functools
-import gc
 import inspect
 import operator
 import re
 import sys
 import types
-from collections.abc import Callable
 from typing import Any
 
-from ._forms import FREE_THREADED, Body, Form, Head, Lister, ObjectReader
-from ._layout import layout_of
-from ._names import find, held, name_of, reference_to, split
+from ._forms import FREE_THREADED, Body, Form, Head, Lister, ObjectReader, flatten
+from ._internals import cpython
+from ._names import look_up, name_of, split
+from ._references import find, reference_to
 from ._refusal import Refusal
 
-_maxlen = collections.deque.maxlen.__get__
-_default_factory = operator.attrgetter("default_factory")
+# These read a collection for an ``ObjectReader``. They serve for subclasses too, so they call the
+# methods of the standard class, which a subclass may have overridden.
+maxlen_of = collections.deque.maxlen.__get__
+default_factory_of = operator.attrgetter("default_factory")
 
 
-class Items(Form):
+def deque_members(value: Any) -> list[Any]:
+    if type(value) is collections.deque:
+        # Without the GIL, iterating fails whenever another thread edits the deque. Copying cannot.
+        value = value.copy()
+    return list(collections.deque.__iter__(value))
+
+
+def bytearray_content(value: Any) -> bytes:
+    if FREE_THREADED:
+        # While its buffer is being read, another thread that resizes it would get a BufferError.
+        value = bytearray.copy(value)
+    return bytes.__add__(b"", value)  # ``bytes(value)`` would ask a subclass's ``__bytes__``.
+
+
+class ItemsForm(Form):
+    """A list, a tuple, a set or a frozenset. An immutable one has no lister: it is the body."""
+
     is_sized = True
 
     def __init__(self, kind: Any, lister: Lister | None = None) -> None:
-        self.tag, self.kind, self._lister = kind.__name__, kind, lister
+        self.tag = kind.__name__
+        self.kind = kind
         self.is_mutable = lister is not None
+        self._lister = lister
 
     def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         if self._lister is None:
@@ -41,23 +59,34 @@ class Items(Form):
         self.kind.__init__(value, body)
 
 
-class Deque(Items):
+class DequeForm(Form):
+    """A deque, with its ``maxlen`` in the head."""
+
+    tag = "deque"
+    kind = collections.deque
+    is_mutable = True
+    is_sized = True
+
     def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
-        head = {"$": self.tag, "maxlen": reader.probe(value, _maxlen)}
-        return head, reader.members(value, _deque_members)
+        head = {"$": self.tag, "maxlen": reader.probe(value, maxlen_of)}
+        return head, reader.members(value, deque_members)
 
     def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         return collections.deque(body, head["maxlen"])
 
     def fill(self, value: Any, head: Head, body: Any) -> None:
-        self.kind.__init__(value, body, head["maxlen"])
+        collections.deque.__init__(value, body, head["maxlen"])
 
 
-class Pairs(Form):
-    is_mutable = is_sized = True
+class MappingForm(Form):
+    """A dict, or one of its subclasses in ``collections``."""
+
+    is_mutable = True
+    is_sized = True
 
     def __init__(self, kind: Any) -> None:
-        self.tag, self.kind = kind.__name__, kind
+        self.tag = kind.__name__
+        self.kind = kind
 
     def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         return {"$": self.tag}, reader.entries(value)
@@ -71,204 +100,150 @@ class Pairs(Form):
             self.kind.__setitem__(value, key, item)
 
 
-class DefaultDict(Pairs):
+class DefaultDictForm(MappingForm):
+    """A defaultdict, with the name of its factory in the head."""
+
     def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
-        copy = reader.entries(value)
-        head: Head = {"$": self.tag}
-        if (factory := reader.attribute(value, _default_factory)) is not None:
-            is_function = isinstance(factory, types.FunctionType)
-            head["factory"] = name = name_of(factory) if is_function else reference_to(factory)
-            if name is None or _factory(name, reader) is None:
-                raise Refusal(
-                    f"is a defaultdict whose factory, {getattr(factory, '__name__', 'an object')}, "
-                    "cannot be found again. Use a class such as list, or a function at the top "
-                    "of a module of yours"
-                )
-        return head, copy
+        entries = reader.entries(value)
+        factory = reader.attribute(value, default_factory_of)
+        if factory is None:
+            return {"$": self.tag}, entries
+        is_function = isinstance(factory, types.FunctionType)
+        reference = name_of(factory) if is_function else reference_to(factory)
+        if reference is None or _find_factory(reference, reader) is None:
+            raise Refusal(
+                f"is a defaultdict whose factory, {getattr(factory, '__name__', 'an object')}, "
+                "cannot be found again. Use a class such as list, or a function at the top "
+                "of a module of yours"
+            )
+        return {"$": self.tag, "factory": reference}, entries
 
     def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         if "factory" not in head:
             return self.kind(None, body)
-        if (factory := _factory(head["factory"], reader)) is None:
+        factory = _find_factory(head["factory"], reader)
+        if factory is None:
             raise Refusal(f"needs the factory {head['factory']}. Import it before loading")
         return self.kind(factory, body)
 
 
-def _factory(name: Any, reader: ObjectReader) -> Any:
-    """It will be called, so stored data may not name just anything."""
-    if isinstance(name, str) and type(function := held(name)) is types.FunctionType:
-        ours = split(name)[0].startswith("__main__") or not _is_standard(function)
-        parameters = inspect.signature(function).parameters.values()
-        return function if ours and all(it.default is not it.empty for it in parameters) else None
-    found = None if isinstance(name, str) and "<lambda>" in name else find(name)
-    kind = getattr(found, "__origin__", found)
-    return found if isinstance(kind, type) and reader.catalog.form(kind) else None
+def _find_factory(reference: Any, reader: ObjectReader) -> Any:
+    """The factory of a defaultdict, or None if it is not loaded or not allowed.
+
+    The factory will be called, so stored data may not name just anything. It may name a class that
+    can be saved, or a function that needs no argument and is not in the standard library.
+    """
+    if isinstance(reference, str):
+        function = look_up(reference)
+        if type(function) is types.FunctionType:
+            return function if _is_allowed_function(function, reference) else None
+        if "<lambda>" in reference:
+            return None
+    found = find(reference)
+    kind = getattr(found, "__origin__", found)  # The factory may be such as ``list[int]``.
+    if isinstance(kind, type) and reader.catalog.form(kind):
+        return found
+    return None
 
 
-def _is_standard(function: Any) -> bool:
-    return function.__module__.partition(".")[0] in sys.stdlib_module_names
+def _is_allowed_function(function: types.FunctionType, name: str) -> bool:
+    module, _ = split(name)
+    if not module.startswith("__main__"):
+        package = function.__module__.partition(".")[0]
+        if package in sys.stdlib_module_names:
+            return False
+    parameters = inspect.signature(function).parameters.values()
+    return all(parameter.default is not parameter.empty for parameter in parameters)
 
 
-class Wrapper(Form):
-    """A value that is made by calling its class with a few others."""
+class WrapperForm(Form):
+    """The base of the forms whose body has what the value is made from, and not its items.
 
-    def __init__(self, tag: str, kind: Any, take: Callable[[Any, ObjectReader], list[Any]]) -> None:
-        self.tag, self.kind, self._take = tag, kind, take
-
-    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
-        return {"$": self.tag}, self._take(value, reader)
-
-    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
-        return (re.compile if self.kind is re.Pattern else self.kind)(*body)
+    A user cannot index such a value to get at these, so they add nothing to a path.
+    """
 
     def accessor(self, body: Any, index: int) -> str:
         return ""
 
 
-class Buffer(Wrapper):
+class BytearrayForm(WrapperForm):
+    """A bytearray, whose body has its content as one ``bytes``."""
+
+    tag = "bytearray"
+    kind = bytearray
     is_mutable = True
 
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
+        return {"$": self.tag}, [reader.probe(value, bytearray_content)]
+
     def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
+        # ``bytearray(body[0])`` would take a number in damaged data for a size.
         return bytearray().join(body)
 
     def fill(self, value: Any, head: Head, body: Any) -> None:
         bytearray.__init__(value, body[0])
 
 
-class Joined(Form):
-    """Text or bytes in pieces. Only the decoder looks these forms up."""
+class PatternForm(WrapperForm):
+    """A compiled regular expression."""
+
+    tag = "pattern"
+    kind = re.Pattern
+
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
+        return {"$": self.tag}, [value.pattern, value.flags]
+
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
+        return re.compile(*body)
+
+
+class ProxyForm(WrapperForm):
+    """A ``MappingProxyType``, whose body has the mapping that it shows."""
+
+    tag = "proxy"
+    kind = types.MappingProxyType
+
+    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
+        mapping = cpython.mapping_behind(value)
+        if mapping is None:
+            # The copy is made through the reader, or it would hide later edits to the mapping.
+            items = reader.members(value, _proxy_items)
+            mapping = dict(zip(items[::2], items[1::2], strict=True))
+        return {"$": self.tag}, [mapping]
+
+    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
+        return types.MappingProxyType(*body)
+
+
+def _proxy_items(proxy: Any) -> tuple[Any, ...]:
+    return flatten(dict(proxy))
+
+
+class PiecesForm(Form):
+    """A str or bytes in pieces. It only builds, as the encoder and the tracker write such data."""
 
     def __init__(self, tag: str, empty: str | bytes) -> None:
-        self.tag, self.kind, self._empty = tag, type(empty), empty
+        self.tag = tag
+        self.kind = type(empty)
+        self._empty = empty
 
     def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         return self._empty.join(body)
 
 
-def _deque_members(value: Any) -> list[Any]:
-    if type(value) is collections.deque:
-        # Without the GIL, iterating fails whenever another thread edits the deque. Copying cannot.
-        value = value.copy()
-    return list(collections.deque.__iter__(value))
-
-
-def _set_members(value: Any) -> list[Any]:
-    return list(set.__iter__(value))
-
-
-def _bytes_of(value: Any) -> bytes:
-    if FREE_THREADED:
-        # While its buffer is being read, another thread that resizes it would get a BufferError.
-        value = bytearray.copy(value)
-    return bytes.__add__(b"", value)  # ``bytes(value)`` would ask a subclass's ``__bytes__``.
-
-
-TEXT, BINARY = Joined("text", ""), Joined("binary", b"")
+TEXT = PiecesForm("text", "")
+BINARY = PiecesForm("binary", b"")
 COLLECTIONS: list[Form] = [
-    Items(list, tuple),
-    Items(set, list),
-    Items(tuple),
-    Items(frozenset),
-    Deque(collections.deque, _deque_members),
-    Pairs(dict),
-    Pairs(collections.Counter),
-    Pairs(collections.OrderedDict),
-    DefaultDict(collections.defaultdict),
-    Buffer("bytearray", bytearray, lambda value, reader: [reader.probe(value, _bytes_of)]),
-    Wrapper("pattern", re.Pattern, lambda value, _: [value.pattern, value.flags]),
-    # Nothing else gives the mapping behind a proxy, and a copy would hide later changes to it.
-    Wrapper("proxy", types.MappingProxyType, lambda value, _: gc.get_referents(value)),
+    ItemsForm(list, lister=tuple),
+    ItemsForm(set, lister=list),
+    ItemsForm(tuple),
+    ItemsForm(frozenset),
+    DequeForm(),
+    MappingForm(dict),
+    MappingForm(collections.Counter),
+    MappingForm(collections.OrderedDict),
+    DefaultDictForm(collections.defaultdict),
+    BytearrayForm(),
+    PatternForm(),
+    ProxyForm(),
 ]
-
-# Each gives a subclass's content as the base type, past any method that the subclass overrides.
-_COPIERS: dict[type, Callable[[Any, ObjectReader], Any]] = {
-    collections.OrderedDict: lambda it, reader: collections.OrderedDict(reader.entries(it)),
-    collections.defaultdict: lambda it, reader: collections.defaultdict(
-        reader.attribute(it, _default_factory), reader.entries(it)
-    ),
-    collections.deque: lambda it, reader: collections.deque(
-        reader.members(it, _deque_members), reader.probe(it, _maxlen)
-    ),
-    dict: lambda it, reader: reader.entries(it),
-    list: lambda it, reader: reader.members(it, list.copy),
-    set: lambda it, reader: set(reader.members(it, _set_members)),
-    bytearray: lambda it, reader: bytearray(reader.probe(it, _bytes_of)),
-    frozenset: lambda it, _: frozenset.copy(it),
-    tuple: lambda it, _: tuple(tuple.__iter__(it)),
-    str: lambda it, _: str.__str__(it),
-    bytes: lambda it, _: bytes.__bytes__(it),
-    int: lambda it, _: int.__int__(it),
-    float: lambda it, _: float.__float__(it),
-}
-_IMMUTABLE = (frozenset, tuple, str, bytes, int, float)
-# These keep everything in their ``__dict__``. The value is the attribute that is their content.
-_HOLDERS: dict[type, str] = {
-    collections.UserDict: "data",
-    collections.UserList: "data",
-    collections.UserString: "data",
-    collections.ChainMap: "maps",
-}
-
-
-class Subclass(Form):
-    """The body has the content under "", and the instance's attributes. No ``__init__`` runs."""
-
-    tag = "subclass"
-    is_mutable = keys_are_attributes = True
-
-    def __init__(self, kind: type, base: Any, maker: Any) -> None:
-        self.kind, self._base, self._class = kind, base, reference_to(kind)
-        self._new = maker.__new__
-        self._layout = layout_of(kind)
-
-    def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
-        body = self._layout.read(value, reader)
-        body.pop("__orig_class__", None)
-        if self._base in _HOLDERS:
-            content = body.pop(_HOLDERS[self._base])
-        else:
-            content = _COPIERS[self._base](value, reader)
-        kept = {
-            f".{name}": item
-            for name, item in body.items()
-            if not isinstance(getattr(self.kind, name, None), functools.cached_property)
-        }
-        return {"$": self.tag, "class": self._class}, {"": content, **kept}
-
-    def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
-        arguments = [body[""]] if self._base in _IMMUTABLE else []
-        if self._base not in _HOLDERS and type(body[""]) is not self._base:
-            raise Refusal(f"was not saved as a {self._base.__name__}. Keep the base of its class")
-        value = self._new(self.kind, *arguments)
-        self.fill(value, head, body)
-        return value
-
-    def fill(self, value: Any, head: Head, body: Any) -> None:
-        base, content = self._base, body[""]
-        if base in _HOLDERS:
-            vars(value)[_HOLDERS[base]] = content
-        elif base is collections.deque:
-            base.__init__(value, content, content.maxlen)
-        elif base is collections.defaultdict:
-            base.__init__(value, content.default_factory)
-        elif base in (list, set, bytearray):
-            base.__init__(value, content)
-        if issubclass(base, dict):
-            Pairs(base).fill(value, head, content)
-        for key, item in body.items():
-            if key:
-                self._layout.write(value, key[1:], item)
-
-    def accessor(self, body: Any, index: int) -> str:
-        return super().accessor(body, index).removesuffix(".")
-
-
-def subclass_form(kind: type) -> Form | None:
-    for parent in kind.__mro__:
-        if parent in _COPIERS or parent in _HOLDERS:
-            return Subclass(kind, parent, parent)
-        if isinstance(vars(parent).get("__new__"), types.BuiltinFunctionType):
-            # It is written in C, and may hold more than can be seen. Not so numpy's float64.
-            scalar = next((base for base in (float, str) if issubclass(parent, base)), None)
-            return None if scalar is None else Subclass(kind, scalar, parent)
-    return None

@@ -1,4 +1,4 @@
-"""Immutable values that are stored in one piece, with a text under "v" that a person can read."""
+"""The forms of immutable values that are stored in one piece, as text that a person can read."""
 
 from __future__ import annotations
 
@@ -18,21 +18,25 @@ from fractions import Fraction
 from typing import Any
 
 from ._forms import Body, Form, Head, ObjectReader
-from ._names import reference_to
+from ._internals import pydantic_classes
+from ._references import reference_to
 from ._refusal import Refusal
 
-# Python limits the digits of a decimal number, and a process may lower that limit down to this.
-# A larger number is stored in hexadecimal, which has no limit.
-BIG = 10**sys.int_info.str_digits_check_threshold
+# Python limits the digits of an int in decimal, and a process may lower that limit down to this
+# number. An int of this size or more is stored in hexadecimal, which has no limit.
+HEX_THRESHOLD = 10**sys.int_info.str_digits_check_threshold
 # JSON would join two lone surrogates, if they stand in this order, into one character.
-_FALSE_PAIR = re.compile("(?<=[\ud800-\udbff])(?=[\udc00-\udfff])")
+_BETWEEN_SURROGATES = re.compile("(?<=[\ud800-\udbff])(?=[\udc00-\udfff])")
+_MICROSECOND = dt.timedelta(microseconds=1)
 
 
 def write_text(text: str) -> Any:
+    """The text itself, or the text in pieces if JSON would not give it back as it is."""
     try:
         text.encode()
     except UnicodeEncodeError:
-        if len(pieces := _FALSE_PAIR.split(text)) > 1:
+        pieces = _BETWEEN_SURROGATES.split(text)
+        if len(pieces) > 1:
             return {"$": "text", "v": pieces}
     return text
 
@@ -41,13 +45,19 @@ def read_text(data: Any) -> str:
     return data if type(data) is str else "".join(data["v"])
 
 
-class Leaf(Form):
-    is_leaf = is_constant = True
+class LeafForm(Form):
+    """A standard class whose values one function writes as data, and another reads back."""
+
+    is_leaf = True
+    is_constant = True
 
     def __init__(
         self, tag: str, kind: Any, write: Callable[[Any], Any], read: Callable[[Any], Any]
     ) -> None:
-        self.tag, self.kind, self._write, self._read = tag, kind, write, read
+        self.tag = tag
+        self.kind = kind
+        self._write = write
+        self._read = read
 
     def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         return {"$": self.tag, "v": self._write(value)}, None
@@ -56,30 +66,37 @@ class Leaf(Form):
         return self._read(head["v"])
 
 
-class Worded(Form):
+class PrintedForm(Form):
     """A class, such as a path's or a URL's, that makes an instance again from its ``str``."""
 
     tag = "worded"
     is_leaf = True
 
-    def __init__(self, kind: type, read: Callable[[str], Any] | None = None) -> None:
-        self.kind, self._read, self._class = kind, read or kind, reference_to(kind)
+    def __init__(self, kind: type, parse: Callable[[str], Any] | None = None) -> None:
+        self.kind = kind
+        self._parse = parse or kind
+        self._reference = reference_to(kind)
+        # These packages' classes are immutable. A user's subclass of one need not be.
         package = kind.__module__.partition(".")[0]
         self.is_constant = package in ("ipaddress", "pathlib", "pydantic", "pydantic_core")
 
     def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         text = str(value) if self.is_constant else reader.probe(value, str)
-        return {"$": self.tag, "class": self._class, "v": write_text(text)}, None
+        return {"$": self.tag, "class": self._reference, "v": write_text(text)}, None
 
     def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
-        return self._read(read_text(head["v"]))
+        return self._parse(read_text(head["v"]))
 
 
-class Moment(Form):
-    is_leaf = is_constant = True
+class TimeForm(Form):
+    """A datetime or a time. Its ISO text has only an offset, so the head has the zone as well."""
+
+    is_leaf = True
+    is_constant = True
 
     def __init__(self, kind: type[dt.datetime | dt.time]) -> None:
-        self.tag, self.kind = kind.__name__, kind
+        self.tag = kind.__name__
+        self.kind = kind
 
     def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         head = {"$": self.tag, "v": value.isoformat()}
@@ -94,10 +111,13 @@ class Moment(Form):
         return self.kind.fromisoformat(head["v"]).replace(tzinfo=zone, fold=head.get("fold", 0))
 
 
-class Zone(Form):
+class ZoneForm(Form):
+    """A time zone that stands by itself."""
+
     tag = "zone"
     kind = dt.tzinfo
-    is_leaf = is_constant = True
+    is_leaf = True
+    is_constant = True
 
     def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
         return {"$": self.tag, "v": _write_zone(value, reader)}, None
@@ -107,62 +127,76 @@ class Zone(Form):
 
 
 def _write_zone(zone: Any, reader: ObjectReader) -> Any:
+    """The data for a time zone. Its JSON type tells which class the zone has.
+
+    A ``ZoneInfo`` is its key. A fixed offset is a list of its microseconds and, if it was given
+    one, its name. Pydantic's zone is a number of seconds.
+    """
     kind = type(zone)
     if kind is zoneinfo.ZoneInfo and zone.key is not None:
         return zone.key
     if kind is dt.timezone:
-        offset, name = zone.utcoffset(None), zone.tzname(None)
-        named = name != dt.timezone(offset).tzname(None)
-        return [offset // dt.timedelta.resolution, *[write_text(name)] * named]
-    if is_pydantic_zone(kind):
+        offset = zone.utcoffset(None)
+        name = zone.tzname(None)
+        if name == dt.timezone(offset).tzname(None):
+            return [offset // _MICROSECOND]
+        return [offset // _MICROSECOND, write_text(name)]
+    if pydantic_classes.is_time_zone(kind):
         return int(zone.utcoffset(None).total_seconds())
+    # Another library's zone with a fixed offset, such as dateutil's UTC, has no rules to lose, and
+    # release 1.0.0 accepted it. A zone with rules has no such offset, and fails here.
     with contextlib.suppress(Exception):
-        # Such as dateutil's UTC. It has no rules to lose, and release 1.0.0 accepted it.
-        return [reader.probe(zone, _microseconds_ahead)]
+        return [reader.probe(zone, _fixed_offset_in_microseconds)]
     raise Refusal(
         f"has a time zone of type {kind.__qualname__}, which cannot be found again. Use "
         "zoneinfo.ZoneInfo(key) or datetime.timezone"
     )
 
 
-def _microseconds_ahead(zone: Any) -> Any:
-    return zone.utcoffset(None) // dt.timedelta.resolution
+def _fixed_offset_in_microseconds(zone: Any) -> Any:
+    return zone.utcoffset(None) // _MICROSECOND
 
 
 def _read_zone(data: Any) -> Any:
     if isinstance(data, str):
         return zoneinfo.ZoneInfo(data)
     if isinstance(data, list):
-        return dt.timezone(data[0] * dt.timedelta.resolution, *map(read_text, data[1:]))
-    if "pydantic_core" not in sys.modules:
+        return dt.timezone(data[0] * _MICROSECOND, *map(read_text, data[1:]))
+    zone = pydantic_classes.make_time_zone(data)
+    if zone is None:
         raise Refusal("has one of pydantic's time zones. Import pydantic before loading it")
-    return sys.modules["pydantic_core"].TzInfo(data)
+    return zone
 
 
-def is_pydantic_zone(kind: type) -> bool:
-    return kind.__name__ == "TzInfo" and kind.__module__.startswith("pydantic_core")
+class EnumForm(Form):
+    """A member of an enum, with its name in the head and its value as the one item of the body.
 
-
-class Member(Form):
-    """Found by name, since ``auto()`` renumbers; failing that by value, since names change too."""
+    A load goes by the name, since ``auto()`` renumbers the members when one is added. Failing that
+    it goes by the value, since members are renamed too.
+    """
 
     tag = "enum"
     is_constant = True
 
     def __init__(self, kind: type[enum.Enum]) -> None:
-        self.kind, self._class = kind, reference_to(kind)
+        self.kind = kind
+        self._reference = reference_to(kind)
 
     def open(self, value: Any, reader: ObjectReader) -> tuple[Head, Body]:
-        head = {"$": self.tag, "class": self._class}
+        head = {"$": self.tag, "class": self._reference}
         if self.kind.__members__.get(value.name) is not value:
+            # A combination of flags has no name by which it could be found.
             return head, [value.value]
         head["name"] = value.name
-        return head, [value.value if reader.can_save(value.value) else value.name]
+        if reader.can_save(value.value):
+            return head, [value.value]
+        return head, [value.name]
 
     def build(self, head: Head, body: Any, reader: ObjectReader) -> Any:
         if head.get("name") in self.kind.__members__:
             return self.kind[head["name"]]
         try:
+            # Given more than one argument, an enum would make a new class.
             return self.kind(*body[:1])
         except ValueError:
             raise Refusal(
@@ -175,64 +209,71 @@ class Member(Form):
 
 
 def _write_int(number: int) -> Any:
-    return number if -BIG < number < BIG else hex(number)
+    return number if -HEX_THRESHOLD < number < HEX_THRESHOLD else hex(number)
 
 
 def _read_int(data: Any) -> int:
     return data if type(data) is int else int(data, 16)
 
 
-ZONE = Zone()
+def _path_form(tag: str, kind: type) -> Form:
+    """The tag stands for the class, because pathlib's classes have moved between Pythons."""
+    return LeafForm(
+        tag,
+        kind,
+        write=lambda path: write_text(str(path)),
+        read=lambda data: kind(read_text(data)),
+    )
+
+
+ZONE = ZoneForm()
 LEAVES: list[Form] = [
     ZONE,
-    Leaf("int", int, hex, _read_int),
-    Leaf("float", float, repr, float),
-    Leaf(
+    # The encoder tags only those ints and floats that JSON cannot hold.
+    LeafForm("int", int, write=hex, read=_read_int),
+    LeafForm("float", float, write=repr, read=float),
+    LeafForm(
         "complex",
         complex,
-        lambda z: [repr(z.real), repr(z.imag)],
-        lambda v: complex(*map(float, v)),
+        write=lambda number: [repr(number.real), repr(number.imag)],
+        read=lambda data: complex(*map(float, data)),
     ),
-    Leaf("decimal", Decimal, str, Decimal),
-    Leaf(
+    LeafForm("decimal", Decimal, write=str, read=Decimal),
+    LeafForm(
         "fraction",
         Fraction,
-        lambda ratio: list(map(_write_int, ratio.as_integer_ratio())),
-        lambda v: Fraction(*map(_read_int, v)),
+        write=lambda fraction: list(map(_write_int, fraction.as_integer_ratio())),
+        read=lambda data: Fraction(*map(_read_int, data)),
     ),
-    Leaf(
+    LeafForm(
         "range",
         range,
-        lambda span: list(map(_write_int, (span.start, span.stop, span.step))),
-        lambda v: range(*map(_read_int, v)),
+        write=lambda numbers: list(map(_write_int, (numbers.start, numbers.stop, numbers.step))),
+        read=lambda data: range(*map(_read_int, data)),
     ),
-    Leaf(
+    LeafForm(
         "bytes",
         bytes,
-        lambda data: base64.b64encode(data).decode(),
-        lambda v: base64.b64decode(v, validate=True),
+        write=lambda content: base64.b64encode(content).decode(),
+        read=lambda data: base64.b64decode(data, validate=True),
     ),
-    Leaf("uuid", uuid.UUID, str, uuid.UUID),
-    Leaf("date", dt.date, dt.date.isoformat, dt.date.fromisoformat),
-    Leaf(
+    LeafForm("uuid", uuid.UUID, write=str, read=uuid.UUID),
+    LeafForm("date", dt.date, write=dt.date.isoformat, read=dt.date.fromisoformat),
+    LeafForm(
         "timedelta",
         dt.timedelta,
-        lambda span: [span.days, span.seconds, span.microseconds],
-        lambda v: dt.timedelta(*v),
+        write=lambda duration: [duration.days, duration.seconds, duration.microseconds],
+        read=lambda data: dt.timedelta(*data),
     ),
-    Moment(dt.datetime),
-    Moment(dt.time),
-    # By tag and not by class, because pathlib's classes have moved between releases of Python.
-    *(
-        Leaf(tag, kind, lambda it: write_text(str(it)), lambda v, kind=kind: kind(read_text(v)))  # type: ignore[misc]
-        for tag, kind in [
-            ("path", type(pathlib.Path())),
-            ("posix path", pathlib.PurePosixPath),
-            ("windows path", pathlib.PureWindowsPath),
-        ]
-    ),
+    TimeForm(dt.datetime),
+    TimeForm(dt.time),
+    _path_form("path", type(pathlib.Path())),
+    _path_form("posix path", pathlib.PurePosixPath),
+    _path_form("windows path", pathlib.PureWindowsPath),
 ]
-WORDED = (
+
+# These classes and their subclasses get a ``PrintedForm``, unless they are in ``LEAVES``.
+PRINTED_CLASSES = (
     pathlib.PurePath,
     ipaddress.IPv4Address,
     ipaddress.IPv6Address,

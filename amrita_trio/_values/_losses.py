@@ -1,4 +1,4 @@
-"""Telling the user which attributes of a loaded record are not as they were saved."""
+"""Telling the user which extra attributes of a loaded record are not as they were saved."""
 
 from __future__ import annotations
 
@@ -12,22 +12,23 @@ from ._layout import layout_of
 
 
 def warn_of_losses(expected: list[tuple[Any, dict[str, Any]]], catalog: Catalog) -> None:
-    """``expected`` has each record with what ``expect_attributes`` was told about it."""
+    """``expected`` has the arguments of each call of ``expect_attributes`` during a load."""
     reader = ObjectReader(catalog)
-    messages: dict[str, None] = {}  # A thousand records of one class get one warning.
-    for record, saved in expected:
+    # This is an ordered set, so that a thousand records of one class get one warning.
+    messages: dict[str, None] = {}
+    for record, saved_attributes in expected:
         kind = type(record)
-        held = layout_of(kind).read(record, reader)
-        for name, item in saved.items():
-            if name not in held:
-                messages[_missing(kind, name)] = None
-            elif item is not UNSET and not _are_alike(held[name], item, catalog):
-                messages[_made_anew(kind, name)] = None
+        attributes = layout_of(kind).read(record, reader)
+        for name, saved in saved_attributes.items():
+            if name not in attributes:
+                messages[_missing_message(kind, name)] = None
+            elif saved is not UNSET and not _are_alike(attributes[name], saved, catalog):
+                messages[_made_anew_message(kind, name)] = None
     for message in messages:
         warnings.warn(message, stacklevel=2)
 
 
-def _missing(kind: type, name: str) -> str:
+def _missing_message(kind: type, name: str) -> str:
     return (
         f"a loaded {kind.__name__} lacks the attribute {name!r}, which is not a field and could "
         "not be saved or restored. Make it a field of a type that can be saved, or have "
@@ -35,7 +36,7 @@ def _missing(kind: type, name: str) -> str:
     )
 
 
-def _made_anew(kind: type, name: str) -> str:
+def _made_anew_message(kind: type, name: str) -> str:
     return (
         f"the attribute {name!r} of a loaded {kind.__name__} was made anew by __post_init__ or "
         "__init__, and differs from what was saved. To keep its value, make it a field with "
@@ -44,13 +45,16 @@ def _made_anew(kind: type, name: str) -> str:
 
 
 def _are_alike(made: Any, saved: Any, catalog: Catalog) -> bool:
+    """Whether two values are equal, or else are encoded alike.
+
+    Neither test is enough alone. A class need not define equality, and equal sets may be encoded
+    in different orders.
+    """
     if made is saved:
         return True
     try:
-        # Neither test is enough alone. A class need not define equality, and equal sets may be
-        # encoded in different orders.
         if type(made) is type(saved) and made == saved:
             return True
         return bool(Encoder(catalog).write(made) == Encoder(catalog).write(saved))
-    except Exception:  # What cannot be saved is not what was saved.
+    except Exception:  # A value that cannot be saved is not the one that was saved.
         return False

@@ -31,7 +31,8 @@ _STANDS_FOR: dict[str, tuple[type, ...]] = {
 def value_options(hint: Any) -> list[Option]:
     """The types that a value with this annotation can have.
 
-    ``options`` leaves the stand-ins as they are, because pydantic must see them to validate input.
+    This is ``options`` with each stand-in replaced. ``options`` itself keeps them, because
+    pydantic must see them to validate input.
     """
     found: list[Option] = []
     for option in options(hint):

@@ -22,10 +22,11 @@ import cattrs
 
 from ..._values._catalog import NATIVE
 from ..._values._extras import extras_in
-from ..._values._forms import UNSET, Body, Form, Head, ObjectReader, walk, with_retries
+from ..._values._forms import UNSET, Body, Form, Head, ObjectReader, with_retries
 from ..._values._internals import cpython
-from ..._values._names import reference_to
+from ..._values._references import reference_to
 from ..._values._refusal import KeptChanging, Refusal
+from ..._values._walk import walk
 from .round_trip import find_difference
 
 # In data of more characters than this, unchanged items are replaced by those of the last save.
@@ -170,7 +171,7 @@ def labels_within(
 def _notes_on(value: Any, reader: ObjectReader) -> dict[str, Any]:
     """The entries ".labels" and ".also" of a converted value's body, unless they are empty."""
     notes: dict[str, Any] = {}
-    for path, item, form, (head, body) in walk(value, reader):
+    for path, item, form, head, body in walk(value, reader):
         # The value itself has the empty path, and the encoder puts its label into its head.
         if path and (form is None or form.is_mutable):
             label = reader.label(item)
@@ -188,7 +189,7 @@ def _follow_notes(
     """The name in each note, with the object that its path leads to if there still is one."""
     if not notes:
         return
-    objects_by_path = {path: item for path, item, _, _ in walk(value, reader)}
+    objects_by_path = {path: item for path, item, *_ in walk(value, reader)}
     for name, *path in notes:
         if tuple(path) in objects_by_path:
             yield name, objects_by_path[tuple(path)]
