@@ -21,8 +21,9 @@ class _RepeatedKey:
 
 
 def parse(source: str | bytes) -> Any:
-    """Raises ``Misfit`` for a repeated key, and another ``ValueError`` for what is not JSON.
+    """The data in a JSON text, with a ``Decimal`` for each number that has a point or an exponent.
 
+    Raises ``Misfit`` for a repeated key, and another ``ValueError`` for what is not JSON.
     Given bytes, ``json`` finds the encoding itself, and skips a byte order mark.
     """
     data = json.loads(
@@ -59,8 +60,8 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any] | _RepeatedKey:
     found = dict(pairs)
     if len(found) == len(pairs):
         return found
-    [(key, _)] = collections.Counter(key for key, _ in pairs).most_common(1)
-    return _RepeatedKey(key)
+    counts = collections.Counter(key for key, _ in pairs)
+    return _RepeatedKey(max(counts, key=counts.__getitem__))
 
 
 def _refuse_repeated_keys(data: Any, path: Path) -> None:

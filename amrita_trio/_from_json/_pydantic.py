@@ -12,11 +12,13 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
+from .._values._internals import pydantic_classes
 from ._handover import hand_over
-from ._misfit import Fault, Misfit, Path
-from ._scalars import SCALARS, scalar_for
+from ._misfit import Misfit, Mismatch, Path
+from ._scalars import SCALAR_FORMATS, scalar_format_for
 
-# Pydantic's messages have no example. The keys are its error codes, less "_parsing" or "_type".
+# Pydantic's messages have no example, so for these errors the message of our own format is used.
+# The keys are pydantic's error codes, less "_parsing" or "_type".
 _KINDS_BY_ERROR: dict[str, type] = {
     "bool": bool,
     "complex": complex,
@@ -51,27 +53,32 @@ _MISTAKEN: dict[type, str] = {
 
 
 def is_pydantic(kind: type) -> bool:
+    """Whether the class is one that pydantic knows how to validate, and we do not."""
     if kind.__module__.startswith("pydantic_core"):  # Before pydantic 2.10, URLs are such classes.
         return True
-    return hasattr(kind, "__pydantic_validator__") or hasattr(kind, "__get_pydantic_core_schema__")
+    if pydantic_classes.is_model_or_dataclass(kind):
+        return True
+    return hasattr(kind, "__get_pydantic_core_schema__")
 
 
 def validate(data: Any, hint: Any, path: Path) -> Any:
+    """The value that pydantic makes of the data. Raises ``Misfit`` if it or we refuse the data."""
     import pydantic  # noqa: PLC0415 - optional, and the annotated class has loaded it
 
     ready = hand_over(data, [hint], path, _refuse_mistaken)
     try:
-        # It is given as JSON, or a strict model would refuse a date that is written as text.
+        # Only when it is given JSON does a strict model accept a date that is written as text.
         return pydantic.TypeAdapter(hint).validate_json(json.dumps(ready))
     except pydantic.ValidationError as error:
         # The error's own text quotes the input, which may hold a secret.
-        faults = [Fault((*path, *it["loc"]), _reason(it)) for it in error.errors()]
-        raise Misfit(faults) from error
+        mismatches = [_mismatch(details, path) for details in error.errors()]
+        raise Misfit(mismatches) from error
     except Exception as error:
         raise Misfit.at(path, f"its validation raised {error!r}") from error
 
 
 def _refuse_mistaken(data: Any, kinds: set[type], path: Path) -> None:
+    """Refuse a scalar that pydantic would accept, but read as something that was not meant."""
     if isinstance(data, bool):
         if kinds and all(map(_is_number_type, kinds)):
             raise Misfit.at(path, "expected a number, not true or false")
@@ -83,17 +90,20 @@ def _refuse_mistaken(data: Any, kinds: set[type], path: Path) -> None:
         return
     if isinstance(data, int):
         data = Decimal(data)  # ``str`` refuses an int that has thousands of digits.
-    scalar = scalar_for(kind)
-    if scalar is not None and re.fullmatch(_MISTAKEN[kind], str(data)):
-        raise Misfit.at(path, f"expected {scalar.wanted}")
+    scalar_format = scalar_format_for(kind)
+    if scalar_format is not None and re.fullmatch(_MISTAKEN[kind], str(data)):
+        raise Misfit.at(path, f"expected {scalar_format.wanted}")
 
 
 def _is_number_type(kind: type) -> bool:
     return kind is not bool and issubclass(kind, int | float | complex | dt.timedelta)
 
 
-def _reason(error: Any) -> str:
-    code = error["type"].removesuffix("_parsing").removesuffix("_type")
+def _mismatch(details: Any, path: Path) -> Mismatch:
+    """``details`` is one of the errors in a ``ValidationError``."""
+    code = details["type"].removesuffix("_parsing").removesuffix("_type")
     if code in _KINDS_BY_ERROR:
-        return f"expected {SCALARS[_KINDS_BY_ERROR[code]].wanted}"
-    return str(error["msg"])
+        reason = f"expected {SCALAR_FORMATS[_KINDS_BY_ERROR[code]].wanted}"
+    else:
+        reason = str(details["msg"])
+    return Mismatch((*path, *details["loc"]), reason)

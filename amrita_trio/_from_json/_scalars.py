@@ -1,4 +1,4 @@
-"""The JSON form of each type that is written in one piece: how it is read and described."""
+"""The JSON format of each type that is written in one piece: how it is read and described."""
 
 from __future__ import annotations
 
@@ -40,16 +40,20 @@ _BYTE_ENCODINGS: dict[str, Callable[[str], bytes]] = {
 
 
 class Inexact(Exception):
-    """The data has the right form, but the type cannot hold all of it."""
+    """The data has the right format, but the type cannot hold all of it."""
 
 
 @attrs.frozen
-class Scalar:
-    wanted: str  # It completes "expected ...", and has an example.
-    accepted: tuple[type, ...]
+class ScalarFormat:
+    """How the values of one class, and of its subclasses, are written in JSON."""
+
+    wanted: str  # This text completes "expected ...", and has an example.
+    accepted: tuple[type, ...]  # The types that the data may have.
+    # This function is given the wanted class and the data. It raises if the data is no good.
     make: Callable[[Any, Any], Any] = lambda kind, data: kind(data)
 
     def read(self, kind: type, data: Any, path: Path) -> Any:
+        """The value of class ``kind`` for the data. Raises ``Misfit`` if there is none."""
         if type(data) not in self.accepted:
             raise Misfit.at(path, f"expected {self.wanted}")
         try:
@@ -60,26 +64,31 @@ class Scalar:
             raise Misfit.at(path, f"expected {self.wanted}") from error
 
 
-def scalar_for(kind: type) -> Scalar | None:
+def scalar_format_for(kind: type) -> ScalarFormat | None:
+    """The format of the class, or else that of its nearest base that has one."""
     for base in kind.__mro__:
-        if base in SCALARS:
-            return SCALARS[base]
+        if base in SCALAR_FORMATS:
+            return SCALAR_FORMATS[base]
     return None
 
 
 def decimal_from_text(text: str) -> Decimal:
-    """Raises for bad text, also if the application's context would give a NaN for it."""
+    """Like ``Decimal(text)``, but bad text raises whatever the application's context says."""
     return Decimal(text, decimal.Context(traps=[decimal.InvalidOperation]))
 
 
 def as_decimal(data: str | int | float | Decimal) -> Decimal:
+    """The number as a Decimal. For a float, that has the digits with which Python prints it."""
     if isinstance(data, int | Decimal):
         return Decimal(data)
     return decimal_from_text(str(data))
 
 
 def exact_float(data: str | int | float | Decimal) -> float:
-    """The float that has these digits. 0.1 has one, since that float is printed as 0.1."""
+    """The float that has these digits. Raises ``Inexact`` if there is none.
+
+    0.1 has one, although no float is exactly a tenth, since the nearest float is printed as 0.1.
+    """
     number = as_decimal(data)
     nearest = float(number)
     if not number.is_finite() or as_decimal(nearest) == number:
@@ -94,6 +103,7 @@ def exact_float(data: str | int | float | Decimal) -> float:
 
 
 def refuse_nanoseconds(text: str) -> None:
+    """Raise ``Inexact`` for a time with digits that ``fromisoformat`` would silently drop."""
     if _FINER_THAN_MICROSECONDS.search(text):
         raise Inexact('a time holds at most six decimals of a second, as in "09:30:00.123456"')
 
@@ -112,29 +122,29 @@ def _int_from_text(text: str) -> int:
     return int(text)
 
 
-def _int(kind: Any, data: int | str) -> Any:
+def _make_int(kind: Any, data: int | str) -> Any:
     if isinstance(data, str):
         return kind(_int_from_text(data))
     return kind(data)
 
 
-def _fraction(kind: Any, data: Any) -> Any:
+def _make_fraction(kind: Any, data: Any) -> Any:
     if isinstance(data, str) and "/" in data:
         numerator, denominator = data.split("/")
         return kind(_int_from_text(numerator), _int_from_text(denominator))
     return kind(_exact_fraction(data))
 
 
-def _complex(kind: Any, data: Any) -> Any:
+def _make_complex(kind: Any, data: Any) -> Any:
     if not isinstance(data, str):
         return kind(exact_float(data))
     value = kind(data)
     for part in _UNSIGNED_NUMBER.findall(data):
-        exact_float(part)
+        exact_float(part)  # This raises if the real or the imaginary part has lost digits.
     return value
 
 
-def _bytes(kind: Any, text: str) -> Any:
+def _make_bytes(kind: Any, text: str) -> Any:
     """The text must name its encoding, unless it is empty.
 
     Most people mean base64 or the text itself, while the plain view has base85. Many a text is
@@ -146,85 +156,89 @@ def _bytes(kind: Any, text: str) -> Any:
     return kind(_BYTE_ENCODINGS[encoding](content))
 
 
-def _iso_reader(pattern: str) -> Callable[[Any, str], Any]:
-    def read(kind: Any, text: str) -> Any:
+def _iso_maker(pattern: str) -> Callable[[Any, str], Any]:
+    """A function that makes a date or a time from ISO 8601 text, if that matches the pattern."""
+
+    def make(kind: Any, text: str) -> Any:
         if not re.fullmatch(pattern, text):
             raise ValueError("not ISO 8601")
         refuse_nanoseconds(text)
         return kind.fromisoformat(text)
 
-    return read
+    return make
 
 
-def _timedelta(kind: Any, data: Any) -> Any:
+def _make_timedelta(kind: Any, data: Any) -> Any:
     microseconds = _exact_fraction(data) * 1_000_000
     if microseconds.denominator != 1:
         raise Inexact("a timedelta holds at most six decimals of a second, as in 0.123456")
     return kind(microseconds=microseconds.numerator)
 
 
-def _range(kind: Any, bounds: list[Any]) -> range:
+def _make_range(kind: Any, bounds: list[Any]) -> range:
     if len(bounds) < 2 or any(type(bound) is not int for bound in bounds):
         raise ValueError("not the bounds of a range")
     return range(*bounds)
 
 
-def _path(kind: Any, text: str) -> Any:
+def _make_path(kind: Any, text: str) -> Any:
     if not text:
         raise ValueError("pathlib would take this for the current folder")
     return kind(text)
 
 
-def _text_form(what: str, example: str) -> Scalar:
-    return Scalar(f'{what}, such as "{example}"', (str,))
+def _text_format(what: str, example: str) -> ScalarFormat:
+    return ScalarFormat(f'{what}, such as "{example}"', (str,))
 
 
-_TEXT = _text_form("text in double quotes", "tea")
-_BYTES = Scalar(
+_TEXT = _text_format("text in double quotes", "tea")
+_BYTES = ScalarFormat(
     'bytes as text that names its encoding, such as "base64:aGk=", "hex:6869" or "utf8:hi" '
     '(put "base85:" before bytes that were shown in a state)',
     (str,),
-    _bytes,
+    _make_bytes,
 )
-SCALARS: dict[type, Scalar] = {
-    type(None): Scalar("null", (type(None),), lambda kind, data: None),
-    bool: Scalar("true or false, without quotes", (bool,)),
+SCALAR_FORMATS: dict[type, ScalarFormat] = {
+    type(None): ScalarFormat("null", (type(None),), lambda kind, data: None),
+    bool: ScalarFormat("true or false, without quotes", (bool,)),
     str: _TEXT,
     collections.UserString: _TEXT,
-    int: Scalar("a whole number in digits alone, such as 1200", (int, str), _int),
-    float: Scalar(
+    int: ScalarFormat("a whole number in digits alone, such as 1200", (int, str), _make_int),
+    float: ScalarFormat(
         'a number, such as 1234.5, or "inf", "-inf" or "nan"',
         (*_NUMBER, str),
         lambda kind, data: kind(exact_float(data)),
     ),
-    Decimal: Scalar(
+    Decimal: ScalarFormat(
         'a number with a point for decimals and no other separator, such as 1234.50 or "1234.50"',
         (*_NUMBER, str),
         lambda kind, data: kind(as_decimal(data)),
     ),
-    Fraction: Scalar('a fraction, such as "1/3" or 0.25', (*_NUMBER, str), _fraction),
-    complex: Scalar('a complex number, such as "1.5+2j"', (*_NUMBER, str), _complex),
+    Fraction: ScalarFormat('a fraction, such as "1/3" or 0.25', (*_NUMBER, str), _make_fraction),
+    complex: ScalarFormat('a complex number, such as "1.5+2j"', (*_NUMBER, str), _make_complex),
     bytes: _BYTES,
     bytearray: _BYTES,
-    dt.date: Scalar('a date as year-month-day, such as "2026-01-31"', (str,), _iso_reader(_DATE)),
-    dt.time: Scalar('a time of day, such as "17:30:00"', (str,), _iso_reader(f"T?{_TIME}")),
-    dt.datetime: Scalar(
+    dt.date: ScalarFormat(
+        'a date as year-month-day, such as "2026-01-31"', (str,), _iso_maker(_DATE)
+    ),
+    dt.time: ScalarFormat('a time of day, such as "17:30:00"', (str,), _iso_maker(f"T?{_TIME}")),
+    dt.datetime: ScalarFormat(
         'an ISO 8601 date and time, such as "2026-01-31T17:30:00+01:00"',
         (str,),
-        _iso_reader(f"{_DATE}(?:[Tt _]{_TIME})?"),
+        _iso_maker(f"{_DATE}(?:[Tt _]{_TIME})?"),
     ),
-    dt.timedelta: Scalar("a number of seconds, such as 90 or 0.5", _NUMBER, _timedelta),
-    zoneinfo.ZoneInfo: _text_form("the name of a time zone", "Europe/Berlin"),
-    range: Scalar("a range as [start, stop, step], such as [0, 10, 1]", (list,), _range),
-    uuid.UUID: _text_form("a UUID", "123e4567-e89b-12d3-a456-426614174000"),
-    pathlib.PurePath: Scalar('a path, such as "data/orders.csv"', (str,), _path),
-    re.Pattern: Scalar(
+    dt.timedelta: ScalarFormat("a number of seconds, such as 90 or 0.5", _NUMBER, _make_timedelta),
+    zoneinfo.ZoneInfo: _text_format("the name of a time zone", "Europe/Berlin"),
+    range: ScalarFormat("a range as [start, stop, step], such as [0, 10, 1]", (list,), _make_range),
+    uuid.UUID: _text_format("a UUID", "123e4567-e89b-12d3-a456-426614174000"),
+    pathlib.PurePath: ScalarFormat('a path, such as "data/orders.csv"', (str,), _make_path),
+    re.Pattern: ScalarFormat(
         'a regular expression, such as "[a-z]+"', (str,), lambda kind, text: re.compile(text)
     ),
-    ipaddress.IPv4Address: _text_form("an IPv4 address", "192.0.2.1"),
-    ipaddress.IPv6Address: _text_form("an IPv6 address", "2001:db8::1"),
-    ipaddress.IPv4Network: _text_form("an IPv4 network without host bits", "192.0.2.0/24"),
-    ipaddress.IPv6Network: _text_form("an IPv6 network without host bits", "2001:db8::/32"),
-    ipaddress.IPv4Interface: _text_form("an IPv4 address with its prefix", "192.0.2.1/24"),
-    ipaddress.IPv6Interface: _text_form("an IPv6 address with its prefix", "2001:db8::1/32"),
+    ipaddress.IPv4Address: _text_format("an IPv4 address", "192.0.2.1"),
+    ipaddress.IPv6Address: _text_format("an IPv6 address", "2001:db8::1"),
+    ipaddress.IPv4Network: _text_format("an IPv4 network without host bits", "192.0.2.0/24"),
+    ipaddress.IPv6Network: _text_format("an IPv6 network without host bits", "2001:db8::/32"),
+    ipaddress.IPv4Interface: _text_format("an IPv4 address with its prefix", "192.0.2.1/24"),
+    ipaddress.IPv6Interface: _text_format("an IPv6 address with its prefix", "2001:db8::1/32"),
 }

@@ -156,7 +156,7 @@ class ModelForm(Form):
         self._write_slots(value, attributes, fields_set, extras, made_private | stored_private)
 
     def fill(self, value: Any, head: Head, body: Any) -> None:
-        """Put each entry where the class wants it now, which may not be where it was at the save."""
+        """Put each entry where the class wants it, which may have changed since the save."""
         attributes = {}
         private = {}
         extras = {}
