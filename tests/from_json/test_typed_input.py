@@ -569,7 +569,7 @@ def test_the_users_own_form_of_a_date_is_not_refused(start):
     day = dt.datetime(2026, 1, 31)
     converter = cattrs.Converter()
     converter.register_structure_hook(dt.datetime, lambda text, _: compact_day(text))
-    converter.register_unstructure_hook(dt.datetime, lambda it: f"{it:%Y%m%d}")
+    converter.register_unstructure_hook(dt.datetime, lambda day: f"{day:%Y%m%d}")
     assert start(dt.datetime, '"20260131"', converter) == day
     typed = '{"annotated": "20260131", "within": ["20260131"], "decorated": "20260131"}'
     assert dict(start(Compact, typed)) == {"annotated": day, "within": [day], "decorated": day}

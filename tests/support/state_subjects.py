@@ -63,23 +63,35 @@ class Order:
 
 
 def portrait(value):
-    """Equal only for the same value of the same type, all the way down. It shares no source."""
+    """Something that is equal only for the same value of the same type, all the way down.
+
+    It uses no code of the package, so a fault there cannot hide itself.
+    """
     if isinstance(value, pydantic.BaseModel):
         inner = [dict(sorted(vars(value).items())), value.model_extra, value.model_fields_set]
         inner.append(value.__pydantic_private__)
     elif is_dataclass(value) or attrs.has(type(value)):
         declared = fields(value) if is_dataclass(value) else attrs.fields(type(value))
-        inner = [getattr(value, it.name, "unset") for it in declared]
+        inner = [getattr(value, member.name, "unset") for member in declared]
     elif isinstance(value, dict):
-        inner = [*(it for pair in value.items() for it in pair)]
+        inner = [item for pair in value.items() for item in pair]
         inner.append(getattr(value, "default_factory", None))
     elif isinstance(value, set | frozenset):
         return type(value), sorted(repr(portrait(item)) for item in value)
     elif isinstance(value, list | tuple | collections.deque):
         inner = [*value, getattr(value, "maxlen", None)]
+    elif type(value) is int:
+        return int, hex(value)  # ``repr`` refuses an int with thousands of digits.
     else:
-        return type(value), hex(value) if type(value) is int else repr(value)
+        return type(value), repr(value)
     return type(value), [portrait(item) for item in inner]
+
+
+def nested(levels, wrap, innermost=0):
+    value = innermost
+    for _ in range(levels):
+        value = wrap(value)
+    return value
 
 
 texts = st.text(st.sampled_from('a$."\\\0é\ud83d\ude00\U0001f600'), max_size=4)
@@ -108,7 +120,8 @@ keys = hashable_leaves | st.tuples(hashable_leaves) | st.builds(Frozen, hashable
 
 
 def _containers(inner):
-    lists, dicts = st.lists(inner, max_size=3), st.dictionaries(keys, inner, max_size=3)
+    lists = st.lists(inner, max_size=3)
+    dicts = st.dictionaries(keys, inner, max_size=3)
     return st.one_of(
         lists,
         dicts,

@@ -1,3 +1,5 @@
+"""A value comes back from its data the same, or is refused with the path of what is wrong."""
+
 import collections
 import datetime as dt
 import enum
@@ -25,7 +27,16 @@ from hypothesis import strategies as st
 from amrita_trio import SnapshotError
 from amrita_trio._values import decode, encode, plain
 from tests.support.common import ROOT
-from tests.support.state_subjects import Box, Colour, Message, Point, Slotted, portrait, values
+from tests.support.state_subjects import (
+    Box,
+    Colour,
+    Message,
+    Point,
+    Slotted,
+    nested,
+    portrait,
+    values,
+)
 
 T = TypeVar("T")
 
@@ -48,13 +59,12 @@ def test_a_value_comes_back_the_same_in_value_and_type(value):
 
 @given(values, st.randoms(use_true_random=True))
 def test_damaged_data_gives_only_snapshot_errors(value, rng):
-    data, junk = (
-        [stored(value)],
-        [None, 3, "x", "record", "enum", [], {}, [[]], {"$": 1}, "os:stat"],
-    )
-    for container in (containers := [data]):
-        inner = container.values() if isinstance(container, dict) else container
-        containers += [it for it in inner if isinstance(it, dict | list) and it]
+    junk = [None, 3, "x", "record", "enum", [], {}, [[]], {"$": 1}, "os:stat"]
+    data = [stored(value)]
+    containers = [data]
+    for container in containers:  # The list grows as the loop goes.
+        items = container.values() if isinstance(container, dict) else container
+        containers += [item for item in items if isinstance(item, dict | list) and item]
     victim = rng.choice(containers)
     key = rng.choice(list(victim) if isinstance(victim, dict) else range(len(victim)))
     victim[key] = rng.choice(junk)
@@ -76,7 +86,7 @@ class Text(str):
     pass
 
 
-class RunHandle(collections.OrderedDict):
+class Accounts(collections.OrderedDict):
     def __init__(self, owner):
         self.owner = owner
 
@@ -118,11 +128,11 @@ def test_less_common_types(value):
 
 
 def test_a_subclass_of_a_collection_keeps_its_attributes():
-    ledger = RunHandle("Ada")
-    ledger.update(b=1, a=2)
-    ledger.move_to_end("b")
-    assert (again(ledger).owner, list(again(ledger))) == ("Ada", ["a", "b"])
-    assert plain(stored(ledger)) == {"a": 2, "b": 1}
+    accounts = Accounts("Ada")
+    accounts.update(b=1, a=2)
+    accounts.move_to_end("b")
+    assert (again(accounts).owner, list(again(accounts))) == ("Ada", ["a", "b"])
+    assert plain(stored(accounts)) == {"a": 2, "b": 1}
 
 
 def test_a_model_is_not_validated_again_and_hides_its_secrets():
@@ -196,7 +206,8 @@ def test_setup_makes_the_other_attributes_and_changes_no_field():
             self.price *= rate
             self.orders.append(Box(len(self.orders)))
             self.orders[0].item += 10
-            self.first, self.lock = self.orders[0], threading.Lock()
+            self.first = self.orders[0]
+            self.lock = threading.Lock()
 
     shop = Shop([], 5)
     shop.visits = 3
@@ -220,9 +231,10 @@ def test_an_init_written_by_hand_and_a_field_behind_a_property():
         size: int
 
         def __init__(self, size):
-            self.size, self.lock = size + 1, threading.Lock()
+            self.size = size + 1
+            self.lock = threading.Lock()
 
-    Own.size = property(lambda it: it._size, lambda it, size: setattr(it, "_size", size))
+    Own.size = property(lambda self: self._size, lambda self, size: setattr(self, "_size", size))
     back = again(Own(1))
     assert (back.size, back.lock.locked()) == (2, False)
 
@@ -363,27 +375,23 @@ def test_a_refusal_gives_the_path(value, message):
         stored(value)
 
 
-def nested(levels, wrap):
-    return functools.reduce(lambda inner, _: wrap(inner), range(levels), 0)
-
-
-def test_limits():
+def test_cycles_and_what_is_too_deep_or_too_large_are_refused():
     box = Box([1])
     box.item.append(box)
     for value, message in [
         (box, r"item\[1\] leads back"),
-        (nested(5000, lambda it: [it]), "more than 200 levels"),
-        (nested(100, lambda it: [it, it]), "larger than 256 MB"),
+        (nested(5000, lambda inner: [inner]), "more than 200 levels"),
+        (nested(100, lambda inner: [inner, inner]), "larger than 256 MB"),
         (["x" * 2**20] * 300, "larger than 256 MB"),
     ]:
         with pytest.raises(SnapshotError, match=message):
             stored(value)
-    for wrap in (Box, lambda it: {1: it}, lambda it: Message(item=it)):
+    for wrap in (Box, lambda inner: {1: inner}, lambda inner: Message(item=inner)):
         again(nested(200, wrap))
         plain(stored(nested(200, wrap)))
     for read in (plain, lambda data: decode(data, "it")):
         with pytest.raises(SnapshotError, match="nested"):
-            read(nested(5000, lambda it: [it]))
+            read(nested(5000, lambda inner: [inner]))
 
 
 class Page(pydantic.BaseModel, Generic[T]):

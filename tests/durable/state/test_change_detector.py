@@ -84,7 +84,7 @@ class Computed:
     a: Any = None
 
 
-Computed.a = property(lambda it: it.b, lambda it, value: setattr(it, "b", value))
+Computed.a = property(lambda self: self.b, lambda self, value: setattr(self, "b", value))
 
 
 @dataclass(eq=False)
@@ -175,13 +175,13 @@ LONG = "long " * 1000
 
 def money_converter():
     converter = make_converter()
-    converter.register_unstructure_hook(Money, lambda it: it.cents)
+    converter.register_unstructure_hook(Money, lambda money: money.cents)
     converter.register_structure_hook(Money, lambda cents, _: Money(cents))
     return converter
 
 
 class Store:
-    """What a keeper has written."""
+    """What a keeper has written. It is checked against the encoder, and never loaded."""
 
     def __init__(self, state, converter=None):
         self.state = state
@@ -323,7 +323,7 @@ class Editor:
             target.__class__ = TWINS[type(target)]
         elif action == "dict" and type(target) in (Plain, Mixed):
             target.__dict__ = vars(target) | {"c": new}
-        elif action in ("move", "delete") and holds(target, name) and holds_data(target, name):
+        elif action in ("move", "delete") and holds(target, name) and may_move(target, name):
             if action == "move":
                 setattr(target, other, getattr(target, name))
             delattr(target, name)
@@ -363,13 +363,14 @@ class Editor:
 
 
 def holds(target, name):
-    return name in getattr(target, "__dict__", ()) or (
-        isinstance(getattr(type(target), name, None), types.MemberDescriptorType)
-        and hasattr(target, name)
-    )
+    """Whether the instance itself has the attribute, in its ``__dict__`` or in a slot."""
+    if name in getattr(target, "__dict__", ()):
+        return True
+    is_slot = isinstance(getattr(type(target), name, None), types.MemberDescriptorType)
+    return is_slot and hasattr(target, name)
 
 
-def holds_data(target, name):
+def may_move(target, name):
     """What a ``Linked`` may leave out must not move to a field that has to be saved."""
     return type(target) is not Linked or name == "a"
 
@@ -430,6 +431,7 @@ def test_edits_by_another_thread_are_saved_once_it_has_stopped(seed, monkeypatch
 
 
 def padded(value, size):
+    """A state with the value in the middle of a list, which is large unless ``size`` is 0."""
     return Plain([*["padding" * 20] * size, value, *range(size)])
 
 
@@ -478,15 +480,16 @@ EDITS = {
     "a dict": (lambda: {"a": 1}, replacer("a", True)),
     "an empty dict": (dict, replacer("a", 1)),
     "a dict with a number for a key": (lambda: {1: 1}, replacer(1, True)),
-    "an OrderedDict": (lambda: OrderedTable(a=1, b=1), lambda it: it.move_to_end("a")),
-    "a set": (lambda: {1}, lambda it: it.add(2)),
+    "an OrderedDict": (lambda: OrderedTable(a=1, b=1), lambda value: value.move_to_end("a")),
+    "a set": (lambda: {1}, lambda value: value.add(2)),
     "a deque": (lambda: collections.deque([1]), replacer(0, True)),
-    "the bound of a deque": (lambda: collections.deque([1]), lambda it: it.__init__([1], 5)),
+    "the bound of a deque": (lambda: collections.deque([1]), lambda value: value.__init__([1], 5)),
     "a subclass of bytearray": (lambda: Packet(b"a"), replacer(0, 0)),
 }
 
 
 def settled(state):
+    """A store whose state has been the same for long enough to have a read log."""
     store = Store(state)
     for _ in range(5):
         store.save()
@@ -593,7 +596,7 @@ def test_a_scan_ends_though_a_property_gives_a_new_list_each_time():
     class Copying:
         a: Any = None
 
-    Copying.a = property(lambda it: list(it.b), lambda it, value: setattr(it, "b", value))
+    Copying.a = property(lambda self: list(self.b), lambda self, value: setattr(self, "b", value))
     store = Store(Plain([Copying([number]) for number in range(1000)]))
     store.state.a[500].b.append(1)
     store.save(0)
