@@ -104,6 +104,8 @@ def _view_of_entries(tag: str, body: Any, expand: Expand | None, depth: int) -> 
     if tag == "row":
         return list(shown.values())
     # A root model, a subclass of a collection and a converted value each wrap just one thing.
+    if not shown:
+        raise ValueError("its content is missing")
     return next(iter(shown.values()))
 
 

@@ -73,6 +73,12 @@ def test_damaged_data_gives_only_snapshot_errors(value, rng):
             read(data)
 
 
+@pytest.mark.parametrize("tag", ["root", "subclass", "converted"])
+def test_the_plain_view_reports_a_wrapper_without_content_as_damaged(tag):
+    with pytest.raises(SnapshotError, match="damaged"):
+        plain({"$": tag, "class": "shop:Tags", "v": {}})
+
+
 def test_json_stands_for_itself_and_is_copied():
     value = {"a": [1, 2.5, None, True, "é\0\ud800", 10**100], "v": {}}
     data = encode(value, "it")
