@@ -261,7 +261,13 @@ class TestCattrs:
         "hint", [int, bool, list[int], dict[str, int], tuple[int, str], int | str, int | None]
     )
     def test_the_hooks_that_cattrs_brings_are_not_the_users(self, make, hint):
-        assert not cattrs_hooks.is_chosen_by_user(cattrs_hooks.structure_hook(make(), hint))
+        hook = cattrs_hooks.structure_hook(make(), hint)
+        assert not cattrs_hooks.is_chosen_by_user(hook)
+
+    @pytest.mark.parametrize("hint", [list[Order], dict[str, Order], tuple[int, Order]])
+    def test_nor_are_those_that_it_compiles_to_write_collections(self, hint):
+        hook = cattrs_hooks.unstructure_hook(make_converter(), hint)
+        assert not cattrs_hooks.is_chosen_by_user(hook)
 
     def test_the_users_hooks_and_strategies_are_recognised(self):
         converter = make_converter()
@@ -293,11 +299,8 @@ class TestCattrs:
         assert cattrs_hooks.prefers_attrs_converters(preferring)
         assert not cattrs_hooks.prefers_attrs_converters(cattrs.Converter())
 
-    def test_a_record_whose_hook_is_overlooked_is_stored_natively(self, monkeypatch):
+    def test_a_generated_hook_that_is_not_recognised_counts_as_the_users(self, monkeypatch):
         monkeypatch.setattr(cattrs_hooks, "GENERATED_FILE_PREFIX", "something else")
-        converter = make_converter()
-        hook = make_dict_unstructure_fn(Tally, converter, total=override(rename="sum"))
-        converter.register_unstructure_hook(Tally, hook)
-        saved = SavedState(Tally(3), converter)
-        assert saved.view() == {"total": 3}
+        saved = SavedState(Tally(3), make_converter())
+        assert '"converted"' in saved.root
         assert saved.load().state == Tally(3)

@@ -41,14 +41,16 @@ def is_generated(hook: Any) -> bool:
 
 
 def is_chosen_by_user(hook: Any) -> bool:
-    """Whether a hook that is not generated is the user's own, or from a strategy of theirs."""
-    if hook is None:
+    """Whether a hook is a function of the user's, or from a strategy that the user has chosen."""
+    if hook is None or is_generated(hook):
         return False
     module = getattr(hook, "__module__", None)
     if module is None:
-        # A function has no module if cattrs made it with ``eval``. A method of a built-in type,
-        # such as ``str.upper``, has neither a module nor code.
-        return not hasattr(hook, "__code__")
+        # cattrs compiles its hooks for collections with no module and an empty file name. A user's
+        # hook may lack a module too, if it was defined by ``exec`` or wraps a generated hook. A
+        # method of a built-in type, such as ``str.upper``, has neither a module nor code.
+        code = getattr(hook, "__code__", None)
+        return code is None or code.co_filename != ""
     if module.startswith("cattrs.strategies"):
         # cattrs's ready-made converters use the passthrough strategy for unions unasked.
         return "passthrough" not in hook.__qualname__

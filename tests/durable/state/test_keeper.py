@@ -4,6 +4,7 @@ import collections
 import copy
 import datetime as dt
 import enum
+import functools
 import json
 import random
 import sys
@@ -590,6 +591,20 @@ def test_a_hook_for_one_type_leaves_the_rest_native():
     assert saved.keeper.decode(data, "it").pop().cents == 5
     with pytest.raises(SnapshotError, match="converter="):
         StateKeeper(Box(), None).decode(data, "it")
+
+
+def test_a_hook_that_wraps_a_generated_one_is_applied():
+    converter = make_converter()
+    generated = make_dict_unstructure_fn(Order, converter)
+
+    @functools.wraps(generated)  # This leaves it without a module, like the generated hook.
+    def with_version(order):
+        return generated(order) | {"version": 2}
+
+    converter.register_unstructure_hook(Order, with_version)
+    saved = SavedState(Box(Order(1)), converter)
+    assert saved.view()["item"]["version"] == 2
+    saved.check()
 
 
 def test_a_renamed_class_is_found_through_an_alias():
