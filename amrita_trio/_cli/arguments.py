@@ -14,8 +14,9 @@ from .json_hints import hint_for
 from .status import Problem
 
 JSON_FORMS = "JSON, @FILE, or - for standard input"
-_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
-_TERM = r"([0-9]{1,9}(?:\.[0-9]+)?|\.[0-9]+)([smhdw])"
+_SECONDS_PER_UNIT = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_NUMBER = r"[0-9]{1,9}(?:\.[0-9]+)?|\.[0-9]+"
+_NUMBER_WITH_UNIT = rf"({_NUMBER})([smhdw])"
 
 
 def add_json_flag(parser: argparse.ArgumentParser) -> None:
@@ -23,16 +24,23 @@ def add_json_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def duration(text: str) -> float:
-    """The unit is required, or `prune 30` would take seconds where days were meant."""
-    if not re.fullmatch(f"0|(?:{_TERM})+", text):
+    """The seconds in a text such as "1h30m".
+
+    The unit is required, or `prune 30` would take seconds where days were meant.
+    """
+    if not re.fullmatch(f"0|(?:{_NUMBER_WITH_UNIT})+", text):
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a duration; give a number with s, m, h, d or w, as in 30d or 1h30m"
         )
-    return sum(float(number) * _UNITS[unit] for number, unit in re.findall(_TERM, text))
+    terms = re.findall(_NUMBER_WITH_UNIT, text)
+    return sum(float(number) * _SECONDS_PER_UNIT[unit] for number, unit in terms)
 
 
 def seconds(text: str) -> float:
-    return duration(f"{text}s" if re.fullmatch(_TERM, f"{text}s") else text)
+    """A ``duration``, in which a bare number means seconds."""
+    if re.fullmatch(_NUMBER, text):
+        text += "s"
+    return duration(text)
 
 
 def count(text: str) -> int:
@@ -42,7 +50,10 @@ def count(text: str) -> int:
 
 
 def read_json(argument: str, what: str) -> Any:
-    """Plain data for ``convert``, in which a number with a point or an exponent is a Decimal."""
+    """Read an argument that has one of the ``JSON_FORMS``. ``what`` names it in errors.
+
+    Returns plain data for ``convert``, in which a number with a point or an exponent is a Decimal.
+    """
     source = _source_of(argument, what)
     try:
         return parse(source)
@@ -60,6 +71,7 @@ def read_json(argument: str, what: str) -> Any:
 
 
 def _source_of(argument: str, what: str) -> str | bytes:
+    """The bytes of the file or of standard input that ``argument`` names, or else its own text."""
     try:
         if argument == "-":
             return sys.stdin.buffer.read() if sys.stdin else b""

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 from .arguments import add_json_flag
 from .console import say_if_blocked
-from .status import Exit, Problem
+from .status import ExitStatus, Problem
 from .store import add_store_flag, location_of, on_store
 
 if TYPE_CHECKING:
-    from ..durable import SQLStore
+    from ..durable import RunInfo, SQLStore
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -26,20 +26,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     run_id = options.run_id
 
-    async def work(store: SQLStore) -> tuple[bool, str | None]:
-        asked = await store.cancel(run_id, force=options.force)
-        info = await store.inspect_run(run_id)
-        if not asked and info is not None and info.status == "finished":
-            raise Problem(f"run {run_id!r} has finished, so it cannot be cancelled", Exit.REFUSED)
-        return asked, None if info is None else info.blocked
+    async def work(store: SQLStore) -> tuple[bool, RunInfo | None]:
+        is_new_request = await store.cancel(run_id, force=options.force)
+        return is_new_request, await store.inspect_run(run_id)
 
-    asked, blocked = on_store(location_of(options), work)
-    if not asked:
-        said = "has been cancelled already"
+    is_new_request, info = on_store(location_of(options), work)
+    if not is_new_request:
+        if info is not None and info.status == "finished":
+            message = f"run {run_id!r} has finished, so it cannot be cancelled"
+            raise Problem(message, ExitStatus.REFUSED)
+        outcome = "has been cancelled already"
     elif options.force:
-        said = "has been cancelled by force, and its FINALLYs will not run"
+        outcome = "has been cancelled by force, and its FINALLYs will not run"
     else:
-        said = "is to be cancelled"
-    options.console.result(f"run {run_id!r} {said}", run_id=run_id, requested=asked)
-    say_if_blocked(options.console, blocked)
-    return Exit.DONE
+        outcome = "is to be cancelled"
+    options.console.result(f"run {run_id!r} {outcome}", run_id=run_id, requested=is_new_request)
+    say_if_blocked(options.console, info)
+    return ExitStatus.DONE

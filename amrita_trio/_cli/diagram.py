@@ -9,8 +9,8 @@ from ..flow._definition import Definition
 from ..node.core import Composable, NodeComposeRendered
 from .arguments import add_json_flag
 from .console import Console
-from .loading import choose, described, load, workflows_in
-from .status import Exit, Problem
+from .loading import choose, describe_error, load, workflows_in
+from .status import ExitStatus, Problem
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,18 +24,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     console: Console = options.console
-    found = load(target := options.target)
-    if workflows := workflows_in(found):
+    target: str = options.target
+    found = load(target)
+    workflows = workflows_in(found)
+    if workflows:
         found = choose(workflows, options.workflow, target).graph
     if not isinstance(found, NodeComposeRendered | Composable | Definition):
         raise Problem(f"{target} is a {type(found).__name__}; name a graph, a Flow or a Workflow")
     try:
         source = to_mermaid(found)
-    except Exception as error:  # Rendering is what checks a graph.
-        raise Problem(f"{target} cannot be drawn: {described(error)}") from error
+    except Exception as error:  # A mistake in a graph shows only when it is rendered.
+        raise Problem(f"{target} cannot be drawn: {describe_error(error)}") from error
     if console.as_json:
         console.json({"diagram": source})
     else:
         for line in source.splitlines():
             console.line(line)
-    return Exit.DONE
+    return ExitStatus.DONE

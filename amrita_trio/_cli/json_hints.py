@@ -7,10 +7,12 @@ the form and no value.
 
 from __future__ import annotations
 
+import enum
 import json
 import os
 import re
 
+# Words that people write for one of JSON's three constants.
 _WORDS = {
     **dict.fromkeys(["true", "t", "yes", "y", "on"], "true"),
     **dict.fromkeys(["false", "f", "no", "n", "off"], "false"),
@@ -21,18 +23,51 @@ _COMMENTS = ("//", "/*", "# ")
 # Digits with any sign, separators, currency or short unit. A date or a time is not among them.
 _LIKE_A_NUMBER = re.compile(r"[^\w\[{(\"]{0,2}(?:[A-Z]{3} )?\d[\d.,_'\s]*(?:[eE][-+]?\d+)?\D{0,3}")
 _NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
+# Digits that are probably no number: with a leading zero, or with two or more points.
+_LIKE_A_CODE = re.compile(r"0\d+|\d+(?:\.\d+){2,}")
 
-_NUMBER = "write a number with a point for decimals and no other separator or unit, as in 1234.5"
-_OBJECT = (
+_NUMBER_HINT = (
+    "write a number with a point for decimals and no other separator or unit, as in 1234.5"
+)
+_OBJECT_HINT = (
     "put names and text in double quotes, but not true, false, null or numbers, "
     """as in '{"name": "Ada", "paid": false}'"""
 )
-_LIST = """write a list in square brackets, with text in double quotes, as in '["a", 1, false]'"""
-_TEXT = """write text as '"text"', yes or no as true or false, and a file as @FILE"""
+_LIST_HINT = (
+    """write a list in square brackets, with text in double quotes, as in '["a", 1, false]'"""
+)
+_TEXT_HINT = """write text as '"text"', yes or no as true or false, and a file as @FILE"""
+
+
+class ParserComplaint(enum.Enum):
+    """What Python's parser has found wrong. Each value is a part of its message for that.
+
+    ``JSONDecodeError`` has no code, so only those words tell. If a version of Python changes them,
+    the user still gets the parser's message, with a general hint in place of the fitting one.
+    tests/cli/test_internals_json.py then fails.
+    """
+
+    BAD_ESCAPE = "escape"
+    CONTROL_CHARACTER = "control character"
+    UNTERMINATED_TEXT = "Unterminated"
+    SECOND_VALUE = "Extra data"
+    TRAILING_COMMA = "trailing comma"  # Only Python 3.13 and later say this.
+    MISSING_DELIMITER = "delimiter"
+    MISSING_VALUE = "Expecting value"
+
+    @classmethod
+    def of(cls, error: json.JSONDecodeError) -> ParserComplaint | None:
+        for complaint in cls:
+            if complaint.value in error.msg:
+                return complaint
+        return None
 
 
 def hint_for(error: json.JSONDecodeError, is_argument: bool) -> str:
-    """``is_argument`` is false for the content of a file or of standard input."""
+    """How to mend the text that ``error`` is about.
+
+    ``is_argument`` is false for the content of a file or of standard input.
+    """
     text = error.doc.strip()
     if not text:
         return "it is empty; write null for no value, or {} for no fields"
@@ -42,18 +77,19 @@ def hint_for(error: json.JSONDecodeError, is_argument: bool) -> str:
         return _hint_within(error)
     bare = text.strip(_QUOTES)
     if bare.startswith("{"):
-        return _OBJECT
+        return _OBJECT_HINT
     if bare.startswith(("[", "(")):
-        return _LIST
+        return _LIST_HINT
     hint = _hint_for_word(bare)
     if hint is not None:
         return hint
     if is_argument and os.path.isfile(text):
         return f"to read that file, write @{text}"
-    return _TEXT
+    return _TEXT_HINT
 
 
 def _hint_for_word(word: str) -> str | None:
+    """A hint for what was probably meant as a constant or a number, or else None."""
     # PowerShell writes $false.
     meaning = _WORDS.get(word.lower().removeprefix("$").rstrip(".,;!"))
     if meaning is not None:
@@ -62,36 +98,39 @@ def _hint_for_word(word: str) -> str | None:
         return "JSON has only finite numbers"
     if not _LIKE_A_NUMBER.fullmatch(word):
         return None
-    if re.fullmatch(r"0\d+|\d+(?:\.\d+){2,}", word):
-        return f"{_NUMBER}; only a code or an address goes in double quotes"
-    return _NUMBER
+    if _LIKE_A_CODE.fullmatch(word):
+        return f"{_NUMBER_HINT}; only a code or an address goes in double quotes"
+    return _NUMBER_HINT
 
 
 def _hint_within(error: json.JSONDecodeError) -> str:
-    """For a mistake within an object, a list or a text, by what stands around it."""
-    before = error.doc[: error.pos].rstrip()
+    """A hint for a mistake within an object, a list or a text, by what stands around it."""
+    complaint = ParserComplaint.of(error)
+    before = error.doc[: error.pos]
     rest = error.doc[error.pos :]
-    if "escape" in error.msg:
+    if complaint is ParserComplaint.BAD_ESCAPE:
         return "write a backslash in text twice, as in C:\\\\data"
-    if "control character" in error.msg:
+    if complaint is ParserComplaint.CONTROL_CHARACTER:
         return "close the text's quotes, and write a line break in it as \\n and a tab as \\t"
-    if not rest or "Unterminated" in error.msg:
+    if not rest or complaint is ParserComplaint.UNTERMINATED_TEXT:
         return "it ends too soon; close every quote and bracket, and quote the whole for the shell"
     if rest.startswith(_COMMENTS):
         return "remove the comment"
-    if "Extra data" in error.msg:
+    if complaint is ParserComplaint.SECOND_VALUE:
         return "give one value only"
-    if "trailing comma" in error.msg or (before.endswith(",") and rest[0] in "]}"):
+    is_comma_before_bracket = before.rstrip().endswith(",") and rest[0] in "]}"
+    if complaint is ParserComplaint.TRAILING_COMMA or is_comma_before_bracket:
         return "remove the comma before the closing bracket"
-    if re.search(r"\d,?\Z", error.doc[: error.pos]) and re.match(r"[\d._]", rest):
-        return _NUMBER
-    if "delimiter" in error.msg:
+    is_within_a_number = re.search(r"\d,?\Z", before) and re.match(r"[\d._]", rest)
+    if is_within_a_number:
+        return _NUMBER_HINT
+    if complaint is ParserComplaint.MISSING_DELIMITER:
         return "put a comma between items and a colon after a name; numbers take no unit"
-    if "Expecting value" in error.msg:
+    if complaint is ParserComplaint.MISSING_VALUE:
         word = re.split(r"[\s,\]}]", rest, maxsplit=1)[0]
         hint = _hint_for_word(word)
         if hint is not None:
             return hint
     if error.doc.lstrip().startswith("[") or rest.startswith("("):
-        return _LIST
-    return _OBJECT
+        return _LIST_HINT
+    return _OBJECT_HINT

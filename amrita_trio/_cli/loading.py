@@ -1,4 +1,4 @@
-"""Finding what ``app:name`` stands for."""
+"""Importing the user's code, to find what a target such as ``app:orders`` stands for."""
 
 from __future__ import annotations
 
@@ -17,15 +17,23 @@ from .status import Problem
 if TYPE_CHECKING:
     from ..durable import Workflow
 
-_PACKAGE = str(Path(__file__).parent.parent) + os.sep
+# How the names of the files begin whose frames are not the user's: this package, frozen or
+# generated code, and the import system.
+_NOT_THE_USERS = (
+    str(Path(__file__).parent.parent) + os.sep,
+    "<",
+    os.path.dirname(importlib.__file__),
+)
 
 
 def load(target: str) -> Any:
-    where, _, path = target.rpartition(":")
-    if not (where and all(name.isidentifier() for name in path.split("."))):
+    """The object that ``MODULE:NAME`` names. MODULE may be a .py file, and NAME may have dots."""
+    where, _, dotted_name = target.rpartition(":")
+    names = dotted_name.split(".")
+    if not where or not all(name.isidentifier() for name in names):
         raise Problem(f"{target!r} is not MODULE:NAME; write it like app:orders or app.py:orders")
-    found: Any = _module(where)
-    for name in path.split("."):
+    found: Any = _import(where)
+    for name in names:
         if not hasattr(found, name):
             hint = did_you_mean(name, dir(found), "name something that it defines")
             raise Problem(f"{where} has no {name!r}; {hint}")
@@ -34,55 +42,87 @@ def load(target: str) -> Any:
 
 
 def workflows_in(found: object) -> list[Workflow[Any]]:
-    """Empty for anything but a ``Workflow`` or a list of them."""
-    durable = sys.modules.get("amrita_trio.durable")  # Without it there can be none.
-    items: list[Any] = [*found] if isinstance(found, list | tuple) else [found]
-    return items if durable and all(isinstance(it, durable.Workflow) for it in items) else []
+    """A ``Workflow`` or a list of them, as a list. For anything else the result is empty."""
+    # The package is not imported here, since it needs an extra. If the user's code has not imported
+    # it either, there can be no Workflow.
+    durable = sys.modules.get("amrita_trio.durable")
+    if durable is None:
+        return []
+    items: list[Any] = list(found) if isinstance(found, list | tuple) else [found]
+    if all(isinstance(item, durable.Workflow) for item in items):
+        return items
+    return []
 
 
 def load_workflows(target: str) -> list[Workflow[Any]]:
-    if workflows := workflows_in(found := load(target)):
-        return workflows
-    raise Problem(
-        f"{target} is a {type(found).__name__}, and must be a Workflow or a list of one or more; "
-        "define one with Workflow(name, graph, state=YourState)"
-    )
+    found = load(target)
+    workflows = workflows_in(found)
+    if not workflows:
+        raise Problem(
+            f"{target} is a {type(found).__name__}, and must be a Workflow or a list of one or "
+            "more; define one with Workflow(name, graph, state=YourState)"
+        )
+    return workflows
 
 
 def choose(workflows: list[Workflow[Any]], name: str | None, target: str) -> Workflow[Any]:
-    fitting = [it for it in workflows if name in (None, it.name)]
+    """The workflow with that name or, if no name is given, the only one."""
+    fitting = [workflow for workflow in workflows if name is None or workflow.name == name]
     if len(fitting) != 1:
-        names = ", ".join(repr(it.name) for it in workflows)
+        names = ", ".join(repr(workflow.name) for workflow in workflows)
         raise Problem(f"{target} holds {names}; choose one of them with --workflow")
     return fitting[0]
 
 
-def _module(where: str) -> ModuleType:
-    file = Path(where).absolute() if where.endswith(".py") else None
+def describe_error(error: BaseException) -> str:
+    """An error of the user's code, with the last line of theirs that it came through."""
+    description = f"{type(error).__name__}: {error}"
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if not frame.filename.startswith(_NOT_THE_USERS):
+            return f"{description} ({frame.filename}, line {frame.lineno})"
+    return description
+
+
+def _import(where: str) -> ModuleType:
+    """Import a module that is given by its name or by the path of its file."""
     _make_importable(Path.cwd())
-    name = where if file is None else _name_for(file)
-    try:
-        with redirect_stdout(sys.stderr):  # What it prints is no part of the result.
-            module = importlib.import_module(name)
-    except (Exception, SystemExit) as error:
-        if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
-            hint = "run this in its folder, or give the path of its .py file"
-            raise Problem(f"there is no module {name!r}; {hint}") from error
-        raise Problem(f"{where} cannot be imported: {described(error)}") from error
-    if file is not None and Path(module.__file__ or "").resolve() != file.resolve():
+    if not where.endswith(".py"):
+        return _import_by_name(where, where)
+    file = Path(where).absolute()
+    name = _make_file_importable(file)
+    module = _import_by_name(name, where)
+    if Path(module.__file__ or "").resolve() != file.resolve():
         raise Problem(f"another module is called {name!r} already; rename {where}")
     return module
 
 
-def _name_for(file: Path) -> str:
-    """Its ordinary name, because a saved state names the module of each of its classes."""
+def _import_by_name(name: str, as_given: str) -> ModuleType:
+    try:
+        with redirect_stdout(sys.stderr):  # What the module prints is no part of the result.
+            return importlib.import_module(name)
+    except (Exception, SystemExit) as error:
+        # What is missing may be the module or a package around it, or else something it imports.
+        if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
+            hint = "run this in its folder, or give the path of its .py file"
+            raise Problem(f"there is no module {name!r}; {hint}") from error
+        raise Problem(f"{as_given} cannot be imported: {describe_error(error)}") from error
+
+
+def _make_file_importable(file: Path) -> str:
+    """Put the folder above the file's packages on the path, and return the module's dotted name.
+
+    The module has to have its ordinary name, because a saved state names the module of each of its
+    classes.
+    """
     if not os.path.isfile(file):
         raise Problem(f"there is no file {str(file)!r}; give a .py file or the name of a module")
     if "." in file.stem:
         raise Problem(f"Python cannot import {file.name!r}; rename it, with a dot only before py")
-    names, folder = [] if file.stem == "__init__" else [file.stem], file.parent.resolve()
+    names = [] if file.stem == "__init__" else [file.stem]
+    folder = file.parent.resolve()
     while (folder / "__init__.py").is_file() and folder.name:
-        names, folder = [folder.name, *names], folder.parent
+        names.insert(0, folder.name)
+        folder = folder.parent
     _make_importable(folder)
     return ".".join(names)
 
@@ -91,12 +131,3 @@ def _make_importable(folder: Path) -> None:
     if sys.path[:1] != [str(folder)]:
         sys.path.insert(0, str(folder))
         importlib.invalidate_caches()
-
-
-def described(error: BaseException) -> str:
-    """An error of the user's code, with the last line of theirs that it came through."""
-    frames = traceback.extract_tb(error.__traceback__)
-    others = (_PACKAGE, "<", os.path.dirname(importlib.__file__))
-    theirs = [it for it in frames if not it.filename.startswith(others)]
-    place = f" ({theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""
-    return f"{type(error).__name__}: {error}{place}"

@@ -1,7 +1,11 @@
 """Keeping passwords out of what is printed.
 
-The password of any URL is known by its place. That of the store is also known by its text, because
-a driver that cannot parse a URL quotes pieces of it.
+The password in any URL is recognised by where it stands. The store's own password is also
+recognised by its text, because a driver that cannot parse a URL quotes pieces of it.
+
+Masking too much does harm as well. A short password such as "app" may be part of a run id, which a
+script needs unchanged. And if the password is also the user's name, a mask in the place of that
+name would give it away.
 """
 
 from __future__ import annotations
@@ -12,53 +16,100 @@ from collections.abc import Iterable
 from urllib.parse import unquote
 
 MASK = "***"
-_DISTINCTIVE = 8  # A shorter one, such as "app", may well be part of a run id.
-_SECRET = r"(?:(?:ssl)?password|pwd|oauth_client_secret|scram_(?:client|server)_key)"
-_BY_PLACE = (
+_DISTINCTIVE_LENGTH = 8  # A password of this length is masked even within a longer word.
+_SHORTEST_PIECE = 3
+
+_SECRET_OPTION = r"(?:(?:ssl)?password|pwd|oauth_client_secret|scram_(?:client|server)_key)"
+
+# A password in any text. The group is what stands before it.
+_IN_ANY_TEXT = (
     re.compile(r"(://[^\s:/]{0,256}:)[^\s/]{1,1024}(?=@)"),
-    re.compile(rf"([?&]{_SECRET}=)[^\s&'\"]+"),
+    re.compile(rf"([?&]{_SECRET_OPTION}=)[^\s&'\"]+"),
 )
-# Looser than any parser, since a mistyped location has a password too.
+
+# A password in a store's location, as the last group that matches. These are looser than any
+# parser, since a mistyped location has a password too.
 _IN_LOCATION = (
-    re.compile(r"(?s)^(?:[^:]*:/+(?!/)|(?![^:]*:/))[^:]*:(.+)@"),  # `?+` is faulty in 3.11.2.
+    # USER:PASSWORD@, up to the last "@", after a scheme or with none. The lookaheads stand in for a
+    # possessive quantifier, which is faulty in Python 3.11.2.
+    re.compile(r"(?s)^(?:[^:]*:/+(?!/)|(?![^:]*:/))[^:]*:(.+)@"),
+    # SCHEME://USER:PASSWORD with no "@" after it, unless what follows the colon is a port.
     re.compile(r"(?s)^[^:]*:/+[^:@/]*:(?!\d*(?:[/?,]|$))([^@]+)$"),
-    re.compile(rf"(?i)[?&]{_SECRET}=([^&]+)"),
-    re.compile(rf"(?i)(?<![?&]){_SECRET}\s*=\s*(?:'((?:\\.|[^'\\])+)|((?:\\.|\S)+))"),
+    # An option in the query of a URL.
+    re.compile(rf"(?i)[?&]{_SECRET_OPTION}=([^&]+)"),
+    # One of libpq's pairs, with or without quotes.
+    re.compile(rf"(?i)(?<![?&]){_SECRET_OPTION}\s*=\s*(?:'((?:\\.|[^'\\])+)|((?:\\.|\S)+))"),
 )
+
+# The characters at which a parser may cut a password into pieces.
+_SEPARATOR = re.compile(r"[@/:?&#,;'\"\\\s]")
 
 
 class Passwords:
-    """Those in ``locations``, and the one that PostgreSQL's driver takes from the environment."""
+    """Hides the passwords in ``locations``, and the one that libpq takes from the environment.
+
+    It keeps them only inside its two patterns, which never change.
+    """
 
     def __init__(self, locations: Iterable[str]) -> None:
-        whole, pieces = {os.environ.get("PGPASSWORD", "")}, set()
-        public = "postgresql"
-        for location in locations:
-            found = [match for form in _IN_LOCATION for match in form.finditer(location)]
-            for match in found:
-                start, end = match.span(match.lastindex or 0)
-                whole |= {location[start:end], unquote(location[start:end])}
-                pieces |= set(re.split(r"[@/:?&#,;'\"\\\s]", location[start:end]))
-                public += f" {location[:start]} {location[end:]}" if len(found) == 1 else ""
-        whole |= {repr(it)[1:-1] for it in whole} | {repr(f'"{it}')[2:-1] for it in whole}
-        # To mask a password that is also the user's name, wherever that stands, would give it away.
-        bare = {it for it in whole if it not in public}
-        words = bare | {it for it in pieces if len(it) > 2 and it not in public}
-        anywhere = [
-            *(rf"(?<=:){it}(?=@)|(?<=password=){it}" for it in _longest_first(whole)),
-            *_longest_first(it for it in bare if len(it) >= _DISTINCTIVE),
-        ]
-        as_words = [rf"(?<![^\W_]){it}(?![^\W_])" for it in _longest_first(words)]
-        self._in_data = re.compile("|".join(anywhere) or "(?!)")
-        self._in_messages = re.compile("|".join(anywhere + as_words) or "(?!)")
+        written, public_text = _split_off_passwords(locations)
+        whole = {os.environ.get("PGPASSWORD", ""), *written, *map(unquote, written)}
+        for password in list(whole):
+            whole |= _spellings_in_a_repr(password)
+        pieces = {piece for password in written for piece in _SEPARATOR.split(password)}
+
+        # What is also in the public part of a location is masked only where a password would stand.
+        secret = {text for text in whole if text not in public_text}
+        secret_pieces = {
+            piece for piece in pieces if len(piece) >= _SHORTEST_PIECE and piece not in public_text
+        }
+
+        in_place = [rf"(?<=:){text}(?=@)|(?<=password=){text}" for text in _escaped(whole)]
+        distinctive = _escaped(text for text in secret if len(text) >= _DISTINCTIVE_LENGTH)
+        # Unlike \b, these boundaries let an underscore end a word.
+        as_words = [rf"(?<![^\W_]){text}(?![^\W_])" for text in _escaped(secret | secret_pieces)]
+        self._in_data = _any_of(in_place + distinctive)
+        self._in_messages = _any_of(in_place + distinctive + as_words)
 
     def hide(self, text: str, *, message: bool = False) -> str:
-        """A ``message`` is for a person, so it can afford to lose a word too many."""
-        text = (self._in_messages if message else self._in_data).sub(MASK, text)
-        for form in _BY_PLACE:
-            text = form.sub(rf"\1{MASK}", text)
+        """``text`` with its passwords masked.
+
+        A ``message`` is for a person, so it can afford to lose a word too many. In one, a short
+        password or a piece of a password is masked wherever it is a whole word.
+        """
+        known = self._in_messages if message else self._in_data
+        text = known.sub(MASK, text)
+        for pattern in _IN_ANY_TEXT:
+            text = pattern.sub(rf"\1{MASK}", text)
         return text
 
 
-def _longest_first(texts: Iterable[str]) -> list[str]:
+def _split_off_passwords(locations: Iterable[str]) -> tuple[set[str], str]:
+    """The passwords as the locations spell them, and a text of all that is known to be public."""
+    passwords: set[str] = set()
+    public_parts = ["postgresql"]
+    for location in locations:
+        spans = []
+        for pattern in _IN_LOCATION:
+            spans += [match.span(match.lastindex or 0) for match in pattern.finditer(location)]
+        passwords.update(location[start:end] for start, end in spans)
+        if len(spans) == 1:  # Otherwise the text around one password may hold another.
+            [(start, end)] = spans
+            public_parts += [location[:start], location[end:]]
+    return passwords, " ".join(public_parts)
+
+
+def _spellings_in_a_repr(text: str) -> set[str]:
+    """``repr`` escapes a single quote only in a string that also has a double one."""
+    beside_a_double_quote = repr(f'"{text}')
+    return {repr(text)[1:-1], beside_a_double_quote[2:-1]}
+
+
+def _escaped(texts: Iterable[str]) -> list[str]:
+    """Patterns for those that are not empty. The longest come first, so that they match whole."""
     return [re.escape(text) for text in sorted(texts, key=len, reverse=True) if text]
+
+
+def _any_of(patterns: list[str]) -> re.Pattern[str]:
+    never_matches = "(?!)"
+    return re.compile("|".join(patterns) or never_matches)

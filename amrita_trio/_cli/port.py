@@ -6,8 +6,12 @@ import argparse
 import difflib
 from pathlib import Path
 
-from .._port import Outcome, port
+from .._port import FileReport, port
 from .terminal import printable, say
+
+_ALL_DONE = 0
+_WORK_IS_LEFT = 1
+_NOT_PORTED = 2
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -19,38 +23,57 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _path(text: str) -> Path:
-    if not text:  # An unset shell variable. Path would take it for the current folder.
+    # An unset shell variable gives an empty text, which Path would take for the current folder.
+    if not text:
         raise argparse.ArgumentTypeError("a path is empty; for the current folder, pass .")
     return Path(text)
 
 
 def run(options: argparse.Namespace) -> int:
-    outcomes = port(options.paths, write=not options.diff)
-    changed = [outcome for outcome in outcomes if outcome.before != outcome.after]
-    failed = [outcome for outcome in outcomes if outcome.error]
+    reports = port(options.paths, write=not options.diff)
+    changed = [report for report in reports if report.before != report.after]
+    failed = [report for report in reports if report.error]
+    finding_count = sum(len(report.findings) for report in reports)
+
     if options.diff:
-        for outcome in changed:
-            _show_diff(outcome)
-    for outcome in outcomes:
-        for line, message in outcome.findings:
-            say(f"{outcome.path}:{line}: {message}")
-    for outcome in failed:
-        where = f"{outcome.path}:{outcome.error_line}" if outcome.error_line else outcome.path
-        say(f"{where}: left alone: {outcome.error}", aside=True)
-    for note in dict.fromkeys(note for outcome in outcomes for note in outcome.notes):
-        say(f"note: {note}", aside=True)
-    left = sum(len(outcome.findings) for outcome in outcomes)
+        for report in changed:
+            _show_diff(report)
+    for report in reports:
+        for line, message in report.findings:
+            say(f"{report.path}:{line}: {message}")
+    for report in failed:
+        _show_error(report)
+    _show_notes(reports)
     say(
         f"files {'to rewrite' if options.diff else 'rewritten'}: {len(changed)}; "
-        f"places that need a person: {left}; errors: {len(failed)}",
+        f"places that need a person: {finding_count}; errors: {len(failed)}",
         aside=True,
     )
-    return 2 if failed else int(bool(left or (options.diff and changed)))
+
+    if failed:
+        return _NOT_PORTED
+    if finding_count or (options.diff and changed):
+        return _WORK_IS_LEFT
+    return _ALL_DONE
 
 
-def _show_diff(outcome: Outcome) -> None:
-    name = printable(str(outcome.path))
-    for line in difflib.unified_diff(outcome.before, outcome.after, name, name):
+def _show_diff(report: FileReport) -> None:
+    name = printable(str(report.path))
+    for line in difflib.unified_diff(report.before, report.after, name, name):
         say(line.rstrip("\r\n"))
         if not line.endswith(("\r", "\n")):
             say("\\ No newline at end of file")
+
+
+def _show_error(report: FileReport) -> None:
+    where = str(report.path)
+    if report.error_line:
+        where += f":{report.error_line}"
+    say(f"{where}: left alone: {report.error}", aside=True)
+
+
+def _show_notes(reports: list[FileReport]) -> None:
+    """Show each note once, however many files have it."""
+    notes = [note for report in reports for note in report.notes]
+    for note in dict.fromkeys(notes):
+        say(f"note: {note}", aside=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from .arguments import add_json_flag, duration
-from .status import Exit
+from .status import ExitStatus
 from .store import add_store_flag, location_of, on_store
 
 
@@ -23,4 +23,4 @@ def run(options: argparse.Namespace) -> int:
         lambda store: store.prune(options.age, failed=options.failed, workflow=options.workflow),
     )
     options.console.result(f"runs deleted: {deleted}", deleted=deleted)
-    return Exit.DONE
+    return ExitStatus.DONE

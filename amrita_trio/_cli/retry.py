@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 from .arguments import add_json_flag
 from .console import say_if_blocked
-from .status import Exit, Problem, unknown_run
-from .store import add_store_flag, location_of, on_store
+from .status import ExitStatus, Problem
+from .store import add_store_flag, inspect_existing_run, location_of, on_store
 
 if TYPE_CHECKING:
-    from ..durable import SQLStore
+    from ..durable import RunInfo, SQLStore
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -28,19 +28,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     run_id = options.run_id
 
-    async def work(store: SQLStore) -> str | None:
-        if (info := await store.inspect_run(run_id)) is None:
-            raise unknown_run(run_id)
+    async def work(store: SQLStore) -> RunInfo | None:
+        info = await inspect_existing_run(store, run_id)
         if info.workflow is None:
             hint = "call run_durable() for it again"
-            raise Problem(f"run {run_id!r} belongs to no Workflow; {hint}", Exit.REFUSED)
+            raise Problem(f"run {run_id!r} belongs to no Workflow; {hint}", ExitStatus.REFUSED)
         if not await store.retry(run_id, new_keys=options.new_keys):
             rule = "only a failed or suspended run that no worker holds can be retried"
-            raise Problem(f"run {run_id!r} is {info.status}; {rule}", Exit.REFUSED)
-        info = await store.inspect_run(run_id)
-        return None if info is None else info.blocked
+            raise Problem(f"run {run_id!r} is {info.status}; {rule}", ExitStatus.REFUSED)
+        return await store.inspect_run(run_id)
 
-    blocked = on_store(location_of(options), work)
+    retried = on_store(location_of(options), work)
     options.console.result(f"run {run_id!r} is queued again", run_id=run_id, queued=True)
-    say_if_blocked(options.console, blocked)
-    return Exit.DONE
+    say_if_blocked(options.console, retried)
+    return ExitStatus.DONE

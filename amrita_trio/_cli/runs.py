@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import argparse
 import shlex
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import attrs
 
 from .arguments import add_json_flag, count
-from .console import Console, moment
-from .status import Exit
+from .console import Console, timestamp
+from .status import ExitStatus
 from .store import add_store_flag, location_of, on_store
 
 if TYPE_CHECKING:
-    from ..durable import RunInfo
+    from ..durable import RunInfo, SQLStore
 
+# These repeat the store's ``Status``, which cannot be imported without the durable extra.
 STATUSES = ("pending", "running", "waiting", "suspended", "failed", "cancelled", "finished")
 _LONGEST_NOTE = 60
 
@@ -33,39 +35,54 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     console: Console = options.console
-    found = on_store(
-        location_of(options),
-        lambda store: store.list_runs(
+
+    async def work(store: SQLStore) -> list[RunInfo]:
+        # One run more than a page holds shows whether there is another page.
+        return await store.list_runs(
             options.status, workflow=options.workflow, after=options.after, limit=options.limit + 1
-        ),
-    )
+        )
+
+    found = on_store(location_of(options), work)
     page = found[: options.limit]
-    last = page[-1].run_id if len(found) > len(page) else None
+    next_after = page[-1].run_id if len(found) > len(page) else None
     if console.as_json:
-        runs = [attrs.asdict(it, filter=lambda field, _: field.name != "state") for it in page]
-        console.json({"runs": runs, "next": last})
-        return Exit.DONE
-    rows = [
-        (it.run_id, it.workflow, it.status, it.steps, moment(it.updated), _note(it, console))
-        for it in page
-    ]
-    console.table([("RUN", "WORKFLOW", "STATUS", "STEPS", "UPDATED", "NOTE"), *rows])
-    if last is not None:
-        console.aside(f"there are more; add --after={shlex.quote(last)}")
-    return Exit.DONE
+        console.json({"runs": list(map(_without_state, page)), "next": next_after})
+        return ExitStatus.DONE
+
+    rows: list[Sequence[object]] = [("RUN", "WORKFLOW", "STATUS", "STEPS", "UPDATED", "NOTE")]
+    for info in page:
+        updated = timestamp(info.updated)
+        note = _note(info, console)
+        rows.append((info.run_id, info.workflow, info.status, info.steps, updated, note))
+    console.table(rows)
+    if next_after is not None:
+        console.aside(f"there are more; add --after={shlex.quote(next_after)}")
+    return ExitStatus.DONE
+
+
+def _without_state(info: RunInfo) -> dict[str, object]:
+    return attrs.asdict(info, filter=lambda field, _: field.name != "state")
 
 
 def _note(info: RunInfo, console: Console) -> str:
-    if info.blocked is not None:  # It ends with the remedy, so it is not shortened.
+    """The last column of a run's row."""
+    if info.blocked is not None:  # This text ends with the remedy, so it is not shortened.
         return f"blocked: {info.blocked}"
-    note = ""
+    # Passwords are hidden before the text is cut, since half of one would not be recognised.
+    note = console.passwords.hide(_detail_of_status(info))
+    if len(note) > _LONGEST_NOTE:
+        return f"{note[: _LONGEST_NOTE - 3]}..."
+    return note
+
+
+def _detail_of_status(info: RunInfo) -> str:
     if info.status in ("failed", "cancelled") and info.failure is not None:
-        note = info.failure.error
-    elif info.cancel_requested and info.status != "cancelled":
-        note = "to be cancelled"
-    elif names := dict.fromkeys(wait.name for wait in info.waits if wait.name is not None):
-        note = f"for {', '.join(names)}"
-    elif info.status == "waiting" and info.due is not None:
-        note = f"until {moment(info.due)}"
-    note = console.passwords.hide(note)  # Half a password would not be recognised.
-    return note if len(note) <= _LONGEST_NOTE else f"{note[: _LONGEST_NOTE - 3]}..."
+        return info.failure.error
+    if info.cancel_requested and info.status != "cancelled":
+        return "to be cancelled"
+    signal_names = [wait.name for wait in info.waits if wait.name is not None]
+    if signal_names:
+        return f"for {', '.join(dict.fromkeys(signal_names))}"
+    if info.status == "waiting" and info.due is not None:
+        return f"until {timestamp(info.due)}"
+    return ""

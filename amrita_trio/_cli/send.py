@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .._from_json import Misfit, convert
 from ..exceptions import SnapshotError
 from .arguments import JSON_FORMS, add_json_flag, read_json
-from .status import Exit, Problem
+from .status import ExitStatus, Problem
 from .store import add_store_flag, location_of, on_store
 
 if TYPE_CHECKING:
@@ -26,7 +26,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    location, run_id, name = location_of(options), options.run_id, options.name
+    location = location_of(options)
+    run_id: str = options.run_id
+    name: str = options.name
     value = _payload_from(read_json(options.payload, "the payload"))
 
     async def work(store: SQLStore) -> bool:
@@ -35,15 +37,17 @@ def run(options: argparse.Namespace) -> int:
         except SnapshotError as error:
             raise Problem(str(error)) from error
 
-    if sent := on_store(location, work):
-        said = f"sent {name!r} to run {run_id!r}"
+    sent = on_store(location, work)
+    if sent:
+        outcome = f"sent {name!r} to run {run_id!r}"
     else:
-        said = f"run {run_id!r} has had a signal with that key already"
-    options.console.result(said, run_id=run_id, sent=sent)
-    return Exit.DONE
+        outcome = f"run {run_id!r} has had a signal with that key already"
+    options.console.result(outcome, run_id=run_id, sent=sent)
+    return ExitStatus.DONE
 
 
 def _payload_from(data: Any) -> Any:
+    """A payload has no annotation to go by, so its numbers become plain integers and floats."""
     try:
         return convert(data, Any)
     except Misfit as misfit:

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import attrs
 
 from .arguments import add_json_flag, count
-from .console import Console, moment
-from .status import Exit, Problem, unknown_run
-from .store import add_store_flag, location_of, on_store
+from .console import Console, timestamp
+from .status import ExitStatus, Problem
+from .store import add_store_flag, inspect_existing_run, location_of, on_store
 
 if TYPE_CHECKING:
     from ..durable import RunInfo, SQLStore, StepRecord
@@ -38,86 +38,99 @@ def run(options: argparse.Namespace) -> int:
     run_id: str = options.run_id
     location = location_of(options)
     if options.diagram:
-        if (source := on_store(location, lambda store: store.diagram(run_id))) is None:
-            hint = "it gets one when a worker takes it up"
-            raise Problem(f"run {run_id!r} has no diagram yet; {hint}", Exit.REFUSED)
-        console.json({"diagram": source}) if console.as_json else _lines(console, source, "")
-        return Exit.DONE
+        _show_only_diagram(console, location, run_id)
+        return ExitStatus.DONE
 
     async def read(store: SQLStore) -> tuple[RunInfo, list[StepRecord], str | None]:
-        if (info := await store.inspect_run(run_id)) is None:
-            raise unknown_run(run_id)
+        info = await inspect_existing_run(store, run_id)
         return info, await store.history(run_id), await store.diagram(run_id)
 
     info, history, diagram = on_store(location, read)
     if console.as_json:
-        recent = history[-(options.history or len(history)) :]
-        console.json(attrs.asdict(info, recurse=False) | {"history": recent, "diagram": diagram})
-        return Exit.DONE
-    _summary(console, info)
-    _heading(console, "State")
-    console.data(info.state, _INDENT)
+        if options.history is not None:
+            history = history[-options.history :]
+        console.json({**attrs.asdict(info, recurse=False), "history": history, "diagram": diagram})
+        return ExitStatus.DONE
+
+    _show_summary(console, info)
+    if info.failure is not None and info.failure.traceback:
+        _show_heading(console, "Traceback")
+        _show_text(console, info.failure.traceback)
+    if info.waits:
+        _show_waits(console, info)
+    _show_heading(console, "State")
+    console.readable_json(info.state, _INDENT)
     if history:
-        _history(console, history, options.history or _STEPS_SHOWN)
+        _show_history(console, history, options.history or _STEPS_SHOWN)
     if diagram is not None:
-        _heading(console, "Diagram")
-        _lines(console, diagram)
-    return Exit.DONE
+        _show_heading(console, "Diagram")
+        _show_text(console, diagram)
+    return ExitStatus.DONE
 
 
-def _summary(console: Console, info: RunInfo) -> None:
-    to_be_cancelled = info.cancel_requested and info.status not in ("cancelled", "finished")
-    facts = {
+def _show_only_diagram(console: Console, location: str, run_id: str) -> None:
+    source = on_store(location, lambda store: store.diagram(run_id))
+    if source is None:
+        hint = "it gets one when a worker takes it up"
+        raise Problem(f"run {run_id!r} has no diagram yet; {hint}", ExitStatus.REFUSED)
+    if console.as_json:
+        console.json({"diagram": source})
+    else:
+        _show_text(console, source, indent="")
+
+
+def _show_summary(console: Console, info: RunInfo) -> None:
+    status: str = info.status
+    if info.cancel_requested and status not in ("cancelled", "finished"):
+        status += ", to be cancelled"
+    failure = info.failure
+    facts = {  # Those that are None are left out.
         "Run": info.run_id,
         "Workflow": info.workflow,
-        "Status": info.status + (", to be cancelled" if to_be_cancelled else ""),
+        "Status": status,
         "Blocked": info.blocked,
-        "Failed at": info.failure and info.failure.node,
-        "Error": info.failure and info.failure.error,
+        "Failed at": failure.node if failure else None,
+        "Error": failure.error if failure else None,
         "Steps": info.steps,
-        "Created": moment(info.created),
-        "Updated": moment(info.updated),
-        "Due": moment(info.due),
+        "Created": timestamp(info.created),
+        "Updated": timestamp(info.updated),
+        "Due": timestamp(info.due),
         "Owner": info.owner,
         "Crashes": info.crashes or None,
         "Signals not taken": info.signals or None,
     }
-    console.table(fact for fact in facts.items() if fact[1] is not None)
-    if info.failure is not None and info.failure.traceback:
-        _heading(console, "Traceback")
-        _lines(console, info.failure.traceback)
-    if info.waits:
-        _heading(console, "Waits for")
-        rows = [
-            ("(SLEEP)" if it.name is None else it.name, it.id, moment(it.deadline))
-            for it in info.waits
-        ]
-        console.table([("SIGNAL", "WAIT ID", "DEADLINE"), *rows], _INDENT)
+    console.table((label, value) for label, value in facts.items() if value is not None)
 
 
-def _history(console: Console, history: Sequence[StepRecord], shown: int) -> None:
-    cut = f" (the last {shown} of {len(history)}; see --history)" if len(history) > shown else ""
-    _heading(console, f"History{cut}")
-    rows = [
-        (
-            moment(it.started),
-            f"{it.ended - it.started:.3f}",
-            it.node if it.kind == "step" else f"({it.kind})",
-            it.child,
-            it.attempt,
-            it.error,
-        )
-        for it in history[-shown:]
-    ]
-    console.table([("STARTED", "SECONDS", "NODE", "CHILD", "ATTEMPT", "ERROR"), *rows], _INDENT)
+def _show_waits(console: Console, info: RunInfo) -> None:
+    _show_heading(console, "Waits for")
+    rows: list[Sequence[object]] = [("SIGNAL", "WAIT ID", "DEADLINE")]
+    for wait in info.waits:
+        name = "(SLEEP)" if wait.name is None else wait.name
+        rows.append((name, wait.id, timestamp(wait.deadline)))
+    console.table(rows, _INDENT)
 
 
-def _heading(console: Console, title: str) -> None:
+def _show_history(console: Console, history: Sequence[StepRecord], most: int) -> None:
+    title = "History"
+    if len(history) > most:
+        title += f" (the last {most} of {len(history)}; see --history)"
+    _show_heading(console, title)
+    rows: list[Sequence[object]] = [("STARTED", "SECONDS", "NODE", "CHILD", "ATTEMPT", "ERROR")]
+    for record in history[-most:]:
+        started = timestamp(record.started)
+        seconds = f"{record.ended - record.started:.3f}"
+        node = record.node if record.kind == "step" else f"({record.kind})"
+        rows.append((started, seconds, node, record.child, record.attempt, record.error))
+    console.table(rows, _INDENT)
+
+
+def _show_heading(console: Console, title: str) -> None:
     console.line()
     console.line(title)
 
 
-def _lines(console: Console, text: str, indent: str = _INDENT) -> None:
-    """Indented, so that a line of the user's cannot pass for a heading."""
+def _show_text(console: Console, text: str, indent: str = _INDENT) -> None:
+    """The indent keeps a line of the user's from passing for a heading."""
     for line in text.rstrip("\n").split("\n"):
         console.line(indent + line)

@@ -12,8 +12,8 @@ from ..exceptions import SnapshotError
 from .arguments import JSON_FORMS, add_json_flag, read_json, seconds
 from .console import Console
 from .loading import choose, load_workflows
-from .status import Exit, Problem, unknown_run
-from .store import add_store_flag, location_of, on_store
+from .status import ExitStatus, Problem
+from .store import add_store_flag, inspect_existing_run, location_of, on_store
 
 if TYPE_CHECKING:
     from ..durable import RunInfo, SQLStore, Workflow
@@ -42,21 +42,25 @@ def run(options: argparse.Namespace) -> int:
 
     async def work(store: SQLStore) -> int:
         started = await _start(store, workflow, run_id, state)
-        said = f"started run {run_id!r}" if started else f"run {run_id!r} exists already"
+        outcome = f"started run {run_id!r}" if started else f"run {run_id!r} exists already"
         if not options.wait and options.timeout is None:
-            console.result(said, run_id=run_id, started=started)
-            return Exit.DONE
-        console.aside(f"{said}; waiting for a worker to bring it to its end")
-        with trio.move_on_after(inf if options.timeout is None else options.timeout):
+            console.result(outcome, run_id=run_id, started=started)
+            return ExitStatus.DONE
+        console.aside(f"{outcome}; waiting for a worker to bring it to its end")
+        timeout = inf if options.timeout is None else options.timeout
+        with trio.move_on_after(timeout):
             await store.result(workflow, run_id)
-        if (info := await store.inspect_run(run_id)) is None:
-            raise unknown_run(run_id)
-        return _report(console, info, started)
+        info = await inspect_existing_run(store, run_id)
+        _show_result(console, info, started)
+        if info.status != "finished":
+            raise _why_not_finished(info)
+        return ExitStatus.DONE
 
     return on_store(location, work)
 
 
 async def _start(store: SQLStore, workflow: Workflow[Any], run_id: str, state: object) -> bool:
+    """``store.start``, with an exit status for each error that is not the store's fault."""
     from ..durable import StoreError  # noqa: PLC0415 - an extra
 
     try:
@@ -64,25 +68,37 @@ async def _start(store: SQLStore, workflow: Workflow[Any], run_id: str, state: o
     except (SnapshotError, TypeError) as error:
         raise Problem(str(error)) from error
     except StoreError as error:
+        # Only the run itself shows whether the error was that another workflow has this id.
         info = await store.inspect_run(run_id)
         if info is not None and info.workflow != workflow.name:
-            raise Problem(str(error), Exit.REFUSED) from error
+            raise Problem(str(error), ExitStatus.REFUSED) from error
         raise
 
 
-def _report(console: Console, info: RunInfo, started: bool) -> int:
-    if console.as_json:
-        outcome = {"status": info.status, "state": info.state, "failure": info.failure}
-        console.json({"run_id": info.run_id, "started": started, **outcome})
-    else:
-        console.data(info.state)
-    if info.status == "finished":
-        return Exit.DONE
+def _show_result(console: Console, info: RunInfo, started: bool) -> None:
+    if not console.as_json:
+        console.readable_json(info.state)
+        return
+    console.json(
+        {
+            "run_id": info.run_id,
+            "started": started,
+            "status": info.status,
+            "state": info.state,
+            "failure": info.failure,
+        }
+    )
+
+
+def _why_not_finished(info: RunInfo) -> Problem:
     if info.status == "cancelled":
-        raise Problem(f"run {info.run_id!r} was cancelled", Exit.RUN_FAILED)
+        return Problem(f"run {info.run_id!r} was cancelled", ExitStatus.RUN_FAILED)
     if info.status == "failed":
-        where = f" at {info.failure.node}" if info.failure and info.failure.node else ""
-        why = f": {info.failure.error}" if info.failure else ""
-        raise Problem(f"run {info.run_id!r} failed{where}{why}", Exit.RUN_FAILED)
+        message = f"run {info.run_id!r} failed"
+        if info.failure is not None:
+            if info.failure.node:
+                message += f" at {info.failure.node}"
+            message += f": {info.failure.error}"
+        return Problem(message, ExitStatus.RUN_FAILED)
     hint = "is a worker running?" if info.status == "pending" else "repeat this to wait longer"
-    raise Problem(f"run {info.run_id!r} is still {info.status}; {hint}", Exit.TIMED_OUT)
+    return Problem(f"run {info.run_id!r} is still {info.status}; {hint}", ExitStatus.TIMED_OUT)

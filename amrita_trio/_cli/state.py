@@ -13,6 +13,7 @@ from .status import Problem
 
 
 def state_from(data: Any, kind: type, converter: cattrs.BaseConverter | None) -> Any:
+    """An instance of ``kind``, from what ``read_json`` gave. The converter's hooks come first."""
     rules = None
     if converter is not None:
         rules = ConverterRules(converter, ConvertingCatalog(converter))

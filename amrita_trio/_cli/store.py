@@ -11,20 +11,20 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import trio
 
 from ..exceptions import SignalRefused, SnapshotError, search_exceptions
-from .status import Exit, Problem
+from .status import ExitStatus, Problem
 
 if TYPE_CHECKING:
-    from ..durable import SQLStore
+    from ..durable import RunInfo, SQLStore
 
 T = TypeVar("T")
-VARIABLE = "AMRITA_TRIO_STORE"
+STORE_VARIABLE = "AMRITA_TRIO_STORE"
 
 
 def add_store_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--store",
         help="a SQLite file, a postgresql:// URL, or 'host=HOST dbname=DATABASE' "
-        f"(default: ${VARIABLE})",
+        f"(default: ${STORE_VARIABLE})",
     )
     parser.epilog = (
         "Exit status: 0 done, 1 the awaited run failed or was cancelled, 2 a mistake in the "
@@ -33,15 +33,21 @@ def add_store_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def location_of(options: argparse.Namespace, *, create: bool = False) -> str:
-    """Checks all that can be checked before any code of the user's is imported."""
+    """The store that ``--store`` or the environment names. A file is given by its absolute path.
+
+    This checks all that can be checked before any code of the user's is imported. A file has to
+    exist, unless the subcommand may ``create`` it.
+    """
     try:
         from ..durable import StoreError  # noqa: PLC0415 - an extra
         from ..durable._opening import is_file  # noqa: PLC0415 - an extra
     except ImportError as error:
         raise Problem('this needs the durable extra: pip install "amrita-trio[durable]"') from error
-    location: str = os.environ.get(VARIABLE, "") if options.store is None else options.store
+    location: str | None = options.store
+    if location is None:
+        location = os.environ.get(STORE_VARIABLE)
     if not location:
-        raise Problem(f"no store is given; pass --store, or set {VARIABLE}")
+        raise Problem(f"no store is given; pass --store, or set {STORE_VARIABLE}")
     try:
         if not is_file(location):
             return location
@@ -51,40 +57,46 @@ def location_of(options: argparse.Namespace, *, create: bool = False) -> str:
         return os.path.abspath(location)
     if not create:
         hint = "check the path; only `start` and `worker` create one"
-        raise Problem(f"there is no store at {location!r}; {hint}", Exit.STORE)
-    return location if location == ":memory:" else os.path.abspath(location)
+        raise Problem(f"there is no store at {location!r}; {hint}", ExitStatus.STORE)
+    if location == ":memory:":
+        return location  # Opening it gives the error. As a path it would be an ordinary file.
+    return os.path.abspath(location)
 
 
 @asynccontextmanager
 async def opened(location: str, **options: Any) -> AsyncIterator[SQLStore]:
-    """The options are those of ``open_store``."""
+    """``open_store``, with each error of the store, also in the block, raised as a ``Problem``."""
     from ..durable import StoreError, UnknownRun, open_store  # noqa: PLC0415 - an extra
 
-    meanings = (
-        (UnknownRun, Exit.UNKNOWN_RUN),
-        (SignalRefused, Exit.REFUSED),
-        (StoreError | SnapshotError, Exit.STORE),
+    statuses = (
+        (UnknownRun, ExitStatus.UNKNOWN_RUN),
+        (SignalRefused, ExitStatus.REFUSED),
+        (StoreError | SnapshotError, ExitStatus.STORE),
     )
     try:
         async with AsyncExitStack() as stack:
             try:
                 store = await stack.enter_async_context(open_store(location, **options))
             except (StoreError, ValueError) as error:
+                # A bad option or a missing extra is a mistake in the command, not in the store.
                 if isinstance(error, ValueError) or isinstance(error.__cause__, ImportError):
                     raise Problem(str(error)) from error
                 raise
             yield store
     except BaseException as error:
-        first = search_exceptions([error])[0]  # A store may have a nursery.
+        # A store may have a nursery, and so may have wrapped the error in a group.
+        first = search_exceptions([error])[0]
         if first is not error and isinstance(first, Problem | KeyboardInterrupt):
             raise first from None
-        for kind, status in meanings:
+        for kind, status in statuses:
             if isinstance(first, kind):
                 raise Problem(str(first), status) from error
         raise
 
 
 def on_store(location: str, work: Callable[[SQLStore], Awaitable[T]]) -> T:
+    """Run ``work`` on the open store, in a ``trio.run`` of its own."""
+
     async def main() -> T:
         async with opened(location) as store:
             try:
@@ -93,3 +105,11 @@ def on_store(location: str, work: Callable[[SQLStore], Awaitable[T]]) -> T:
                 raise Problem(str(error)) from error
 
     return trio.run(main)
+
+
+async def inspect_existing_run(store: SQLStore, run_id: str) -> RunInfo:
+    info = await store.inspect_run(run_id)
+    if info is None:
+        message = f"there is no run {run_id!r}; `amrita-trio runs` lists them"
+        raise Problem(message, ExitStatus.UNKNOWN_RUN)
+    return info

@@ -7,7 +7,13 @@ import sys
 
 def printable(text: str) -> str:
     """Spell out control characters, line ends and direction marks. Tabs stay."""
-    return "".join(c if c.isprintable() or c == "\t" else ascii(c)[1:-1] for c in text)
+    return "".join(map(_printable_character, text))
+
+
+def _printable_character(character: str) -> str:
+    if character.isprintable() or character == "\t":
+        return character
+    return ascii(character)[1:-1]
 
 
 def say(line: str, *, aside: bool = False) -> None:
@@ -16,4 +22,5 @@ def say(line: str, *, aside: bool = False) -> None:
     if aside:
         sys.stdout.flush()  # Keeps the order when both go to one pipe.
     encoding = stream.encoding or "utf-8"
-    print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    encodable = printable(line).encode(encoding, "backslashreplace").decode(encoding)
+    print(encodable, file=stream)

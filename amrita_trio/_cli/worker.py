@@ -18,14 +18,15 @@ from .._logger import logger
 from .._termination import listening_for_sigterm
 from ..exceptions import search_exceptions
 from .arguments import count, seconds
-from .loading import described, load, load_workflows
+from .loading import describe_error, load, load_workflows
 from .log import logging_to
-from .status import Exit, Problem
+from .status import ExitStatus, Problem
 from .store import add_store_flag, location_of, opened
 
 if TYPE_CHECKING:
     from ..durable import Workflow
 
+# The keywords of ``run_worker`` that have a flag, each with its parser, placeholder and help.
 _SETTINGS = {
     "concurrency": (count, "N", "runs at a time (default: 100)"),
     "lease": (seconds, "TIME", "after which a silent worker's runs go to others (default: 30s)"),
@@ -38,8 +39,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "targets", nargs="+", metavar="MODULE:NAME", help="a Workflow, or a list of them"
     )
-    for name, (kind, metavar, text) in _SETTINGS.items():
-        parser.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar=metavar, help=text)
+    for name, (parse, metavar, text) in _SETTINGS.items():
+        flag = "--" + name.replace("_", "-")
+        parser.add_argument(flag, type=parse, metavar=metavar, help=text)
     parser.add_argument(
         "--options",
         metavar="MODULE:NAME",
@@ -55,38 +57,51 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     location = location_of(options, create=True)
     with logging_to(options.console, options.log_level):
-        loaded = {id(it): it for target in options.targets for it in load_workflows(target)}
-        given = {} if options.options is None else load(options.options)
-        flags = {name: it for name in _SETTINGS if (it := getattr(options, name)) is not None}
+        workflows = _load_all(options.targets)
+        user_options = {} if options.options is None else load(options.options)
+        flags = {name: getattr(options, name) for name in _SETTINGS}
+        given_flags = {name: value for name, value in flags.items() if value is not None}
         try:
-            trio.run(_until_signalled, location, [*loaded.values()], given, flags)
+            trio.run(_work_until_stopped, location, workflows, user_options, given_flags)
         except BaseExceptionGroup as group:
-            if isinstance(first := search_exceptions([group])[0], Problem):
+            first = search_exceptions([group])[0]
+            if isinstance(first, Problem):
                 raise first from None
             raise
-    return Exit.DONE
+    return ExitStatus.DONE
 
 
-async def _until_signalled(
-    location: str, workflows: list[Workflow[Any]], given: object, flags: dict[str, Any]
+def _load_all(targets: list[str]) -> list[Workflow[Any]]:
+    """The workflows of all the targets. One that several targets hold is listed once."""
+    by_identity = {}
+    for target in targets:
+        for workflow in load_workflows(target):
+            by_identity[id(workflow)] = workflow
+    return list(by_identity.values())
+
+
+async def _work_until_stopped(
+    location: str, workflows: list[Workflow[Any]], user_options: object, flags: dict[str, Any]
 ) -> None:
+    """Open the store and the user's resources, and run a worker until SIGTERM or Ctrl-C."""
     from ..durable import run_worker  # noqa: PLC0415 - an extra
 
-    starting = trio.CancelScope()
-    working = trio.CancelScope()
-    # Once the worker runs, only it is cancelled: the store and the user's resources have to
-    # outlast the grace, and then be closed in peace.
-    to_cancel = starting
+    # While things are still being opened, a stop cancels everything. Once the worker runs, it
+    # cancels only the worker: the store and the user's resources have to outlast the grace, and
+    # then be closed without being cancelled.
+    everything = trio.CancelScope()
+    only_the_worker = trio.CancelScope()
+    to_cancel = everything
 
-    def stop(number: signal.Signals) -> None:
+    def stop(os_signal: signal.Signals) -> None:
         if not to_cancel.cancel_called:
-            logger.info("%s: handing the runs back; Ctrl-C stops at once", number.name)
+            logger.info("%s: handing the runs back; Ctrl-C stops at once", os_signal.name)
             to_cancel.cancel()
-        elif number == signal.SIGINT:  # Supervisors may well send SIGTERM twice.
-            os._exit(130)
+        elif os_signal == signal.SIGINT:  # Not SIGTERM, which a supervisor may well send twice.
+            os._exit(ExitStatus.INTERRUPTED)
 
-    async def listen(signals: AsyncIterator[int]) -> None:
-        async for _ in signals:
+    async def stop_at_each(interrupts: AsyncIterator[int]) -> None:
+        async for _ in interrupts:
             stop(signal.SIGINT)
 
     with (
@@ -94,18 +109,20 @@ async def _until_signalled(
         listening_for_sigterm(partial(stop, signal.SIGTERM), replace=True),
     ):
         async with trio.open_nursery() as nursery, AsyncExitStack() as stack:
+            # This comes first on the stack, so that Ctrl-C is heard until all else is closed.
             stack.callback(nursery.cancel_scope.cancel)
-            stack.enter_context(starting)
-            nursery.start_soon(listen, interrupts)
+            stack.enter_context(everything)
+            nursery.start_soon(stop_at_each, interrupts)
             store = await stack.enter_async_context(opened(location, connect_wait=inf))
-            keywords = {**await _keywords(given, stack), **flags}
+            keywords = {**await _keywords_from(user_options, stack), **flags}
             await trio.lowlevel.checkpoint_if_cancelled()
-            to_cancel = working
-            with working:
-                await _work(partial(run_worker, store, workflows, **keywords))
+            to_cancel = only_the_worker
+            with only_the_worker:
+                await _run_worker(partial(run_worker, store, workflows, **keywords))
 
 
-async def _work(worker: Callable[..., Awaitable[None]]) -> None:
+async def _run_worker(worker: Callable[..., Awaitable[None]]) -> None:
+    """``nursery.start`` tells a bad keyword, which raises before the start, from a later error."""
     async with trio.open_nursery() as nursery:
         try:
             await nursery.start(worker)
@@ -113,9 +130,10 @@ async def _work(worker: Callable[..., Awaitable[None]]) -> None:
             raise Problem(f"the worker cannot start: {error}") from error
 
 
-async def _keywords(given: Any, stack: AsyncExitStack) -> Mapping[str, Any]:
+async def _keywords_from(user_options: Any, stack: AsyncExitStack) -> Mapping[str, Any]:
+    """The keywords that the object of ``--options`` gives. A context is entered on ``stack``."""
     try:
-        found = given() if callable(given) else given
+        found = user_options() if callable(user_options) else user_options
         if isinstance(found, AbstractAsyncContextManager):
             found = await stack.enter_async_context(found)
         elif isinstance(found, AbstractContextManager):
@@ -123,7 +141,7 @@ async def _keywords(given: Any, stack: AsyncExitStack) -> Mapping[str, Any]:
         elif inspect.isawaitable(found):
             found = await found
     except Exception as error:
-        raise Problem(f"--options failed: {described(error)}") from error
+        raise Problem(f"--options failed: {describe_error(error)}") from error
     if not isinstance(found, Mapping):
         raise Problem(
             f"--options gives a {type(found).__name__}; make it a dict of the interpreter's "

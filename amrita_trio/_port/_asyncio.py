@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+# Each key is one or more names in asyncio, which share the advice.
 _ADVICE = {
     "run Runner get_event_loop new_event_loop": "start with trio.run(main), passing the function",
     "get_running_loop": "there is no loop object; use a nursery or trio.to_thread.run_sync()",
@@ -28,6 +29,7 @@ _ADVICE = {
 }
 ADVICE = {name: advice for names, advice in _ADVICE.items() for name in names.split()}
 
+# Packages that work only under asyncio.
 LIBRARIES = {
     "aiofiles": "use trio.open_file() or trio.Path",
     "aiohttp": "use httpx as a client, or Hypercorn as a server",
@@ -38,6 +40,7 @@ LIBRARIES = {
     "uvloop": "drop it",
 }
 
+# Dotted names in other packages that run a test under asyncio.
 TEST_TOOLS = {
     ("pytest", "mark", "asyncio"): "use pytest.mark.trio, from pytest-trio",
     ("unittest", "IsolatedAsyncioTestCase"): "use pytest-trio",

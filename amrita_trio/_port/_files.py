@@ -12,18 +12,21 @@ from pathlib import Path
 
 import attrs
 
-_NOT_YOURS = {"__pycache__", "amrita_sense", "dist-packages", "node_modules", "site-packages"}
+_NOT_THE_USERS = {"__pycache__", "amrita_sense", "dist-packages", "node_modules", "site-packages"}
 
 
 @attrs.define
-class Found:
+class FoundSources:
+    """The files to port, each once, and the paths that gave none, each with the reason."""
+
     files: list[Path] = attrs.Factory(list)
     skipped: list[tuple[Path, str]] = attrs.Factory(list)
     errors: list[tuple[Path, str]] = attrs.Factory(list)
 
 
-def find(paths: Iterable[Path]) -> Found:
-    found = Found()
+def find_sources(paths: Iterable[Path]) -> FoundSources:
+    """A path that is named is taken even if it is a link, or has another suffix than .py."""
+    found = FoundSources()
     links: list[Path] = []
     for path in paths:
         try:
@@ -37,53 +40,67 @@ def find(paths: Iterable[Path]) -> Found:
             found.errors.append((path, "it is neither a file nor a folder; name one of those"))
         elif _is_environment(path):
             found.errors.append((path, "it is a virtual environment; name your own sources"))
-        elif not _search(path, found, links):
-            found.skipped.append((path, "holds no .py or .pyi file"))
-    unique: dict[str, Path] = {}
+        else:
+            _search_folder(path, found, links)
+
+    by_real_path: dict[str, Path] = {}
     for path in found.files:
-        unique.setdefault(os.path.realpath(path), path)
-    found.files = list(unique.values())
-    why = "is a link, and was not followed; to port what it leads to, name it"
-    found.skipped += [(link, why) for link in links if os.path.realpath(link) not in unique]
+        by_real_path.setdefault(os.path.realpath(path), path)
+    found.files = list(by_real_path.values())
+    for link in links:
+        if os.path.realpath(link) not in by_real_path:
+            reason = "is a link, and was not followed; to port what it leads to, name it"
+            found.skipped.append((link, reason))
     return found
+
+
+def _search_folder(top: Path, found: FoundSources, links: list[Path]) -> None:
+    """Add the sources below ``top`` to ``found``. A link is only added to ``links``."""
+
+    def note_unreadable(error: OSError) -> None:
+        found.errors.append((Path(error.filename), f"{error.strerror}; make the folder readable"))
+
+    count_before = len(found.files)
+    for folder, subfolders, files in os.walk(top, onerror=note_unreadable):
+        # os.walk() enters only the folders that are left in this list.
+        subfolders[:] = sorted(name for name in subfolders if _is_the_users(Path(folder, name)))
+        sources = sorted(name for name in files if name.endswith((".py", ".pyi")))
+        for name in subfolders + sources:
+            path = Path(folder, name)
+            if os.path.islink(path):
+                links.append(path)
+            elif os.path.isfile(path):
+                found.files.append(path)
+    if len(found.files) == count_before:
+        found.skipped.append((top, "holds no .py or .pyi file"))
+
+
+def _is_the_users(folder: Path) -> bool:
+    if folder.name.startswith(".") or folder.name in _NOT_THE_USERS:
+        return False
+    return not _is_environment(folder)
 
 
 def _is_environment(folder: Path) -> bool:
     return any(os.path.exists(folder / mark) for mark in ("pyvenv.cfg", "conda-meta"))
 
 
-def _search(top: Path, found: Found, links: list[Path]) -> bool:
-    def unreadable(error: OSError) -> None:
-        found.errors.append((Path(error.filename), f"{error.strerror}; make the folder readable"))
+def replace_file(path: Path, data: bytes) -> None:
+    """Write beside the file and rename, so that a failure leaves the old content.
 
-    count = len(found.files)
-    for folder, folders, files in os.walk(top, onerror=unreadable):
-        folders[:] = sorted(
-            name
-            for name in folders
-            if name[0] != "." and name not in _NOT_YOURS and not _is_environment(Path(folder, name))
-        )
-        for name in folders + sorted(name for name in files if name.endswith((".py", ".pyi"))):
-            if os.path.islink(path := Path(folder, name)):
-                links.append(path)
-            elif os.path.isfile(path):
-                found.files.append(path)
-    return len(found.files) > count
-
-
-def replace(path: Path, data: bytes) -> None:
-    """Write beside the file and rename, keeping its mode, its owner if allowed, and links to it."""
+    The file keeps its mode, its owner if we may set that, and the symbolic links to it.
+    """
     path = path.resolve()
     old = path.stat()
-    handle, name = tempfile.mkstemp(dir=path.parent, prefix=".amrita-trio-")
+    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=".amrita-trio-")
     try:
-        with open(handle, "wb") as file:
+        with open(descriptor, "wb") as file:
             file.write(data)
             file.flush()
-            os.fsync(handle)
+            os.fsync(descriptor)
         with suppress(PermissionError, AttributeError):  # Windows has no chown.
-            os.chown(name, old.st_uid, old.st_gid)
-        shutil.copymode(path, name)
-        os.replace(name, path)
+            os.chown(temporary, old.st_uid, old.st_gid)
+        shutil.copymode(path, temporary)
+        os.replace(temporary, path)
     finally:
-        Path(name).unlink(missing_ok=True)
+        Path(temporary).unlink(missing_ok=True)

@@ -9,11 +9,15 @@ import attrs
 
 from . import _asyncio
 from ._homes import NEW, OLD, Reference
-from ._source import Plan
-from ._uses import Binding, Use, Uses
+from ._source import EditPlan
+from ._uses import Binding, Dotted, NameTable, NameUse
 
+# The methods that return a new clause here, and leave their own object as it was.
 _BUILDERS = {"ACTION", "CATCH", "ELIF", "ELSE", "FINALLY", "THEN", "WHILE"}
 _CACHE_MEMBERS = {"args_hash", "args_hash_trustable", "rehash_args"}
+_LABEL_KEYWORDS = ("alias", "entrypoint", "to_adr")
+
+# Instructions whose meaning differs between versions of AmritaSense.
 _CHANGED = {
     "RET_FAR": "RET_FAR goes on at the popped address, and in 1.x after it; if this is 1.x code, "
     "write RET",
@@ -22,102 +26,149 @@ _CHANGED = {
 }
 
 
-def _library_uses(uses: Uses) -> Iterator[tuple[Use, Reference]]:
+@attrs.define
+class Subroutines:
+    """What all the files together tell about CALL, whose spelling is the same in every version.
+
+    Our CALL runs just the node or container that it names. In AmritaSense 1.x a CALL runs on until
+    a RET. So a CALL is in doubt only if the project may be for 1.x and no FN defines its label.
+    """
+
+    function_labels: set[object] = attrs.Factory(set)
+    may_be_for_1x: bool = False
+
+    def learn(self, names: NameTable) -> None:
+        """Take in one more file."""
+        for use, reference in _library_uses(names):
+            if reference.name == "FN":
+                label = _label(names.call_of(use))
+                if label is not None:
+                    self.function_labels.add(label)
+            is_call_of_1x = reference.name == "CALL" and reference.module[-1:] == ("ret2",)
+            if is_call_of_1x or reference.name in ("RET", "RET_FAR"):
+                self.may_be_for_1x = True
+
+    def is_in_doubt(self, call: ast.Call | None) -> bool:
+        """Whether a use of CALL may mean something else here. None is a use that is no call."""
+        if not self.may_be_for_1x or _label(call) in self.function_labels:
+            return False
+        # With ``from_adr``, our CALL runs on to a RET as well.
+        return call is None or not any(keyword.arg == "from_adr" for keyword in call.keywords)
+
+
+def check_hazards(plan: EditPlan, names: NameTable, subroutines: Subroutines) -> None:
+    for binding in names.bindings:
+        _check_asyncio(plan, binding)
+    for use, reference in _library_uses(names):
+        message = _changed_meaning(reference, names.call_of(use), names, subroutines)
+        if message is not None:
+            plan.report(use.node, message)
+    _check_syntax(plan, names)
+
+
+def _library_uses(names: NameTable) -> Iterator[tuple[NameUse, Reference]]:
     """Each use of a name from either package, however it was imported."""
-    for binding in uses.bindings:
+    for binding in names.bindings:
         if binding.path[0] not in (OLD, NEW):
             continue
-        yield from ((use, Reference.parse(use.path)) for use in binding.uses)
-        if binding.local == "*":
-            yield from ((use, Reference.parse(binding.path[:-1] + use.path)) for use in uses.free)
+        for use in binding.uses:
+            yield use, Reference.parse(use.path)
+        if binding.local == "*":  # Any name that nothing else defines may come from it.
+            module = binding.path[:-1]
+            for use in names.free:
+                yield use, Reference.parse(module + use.path)
 
 
 def _label(call: ast.Call | None) -> object:
-    """The alias that a CALL or FN is given: a literal's value, or the spelling of a constant."""
+    """The alias that a CALL or an FN is given, or None if that cannot be told from the text.
+
+    A literal gives its value. A constant gives its name in a tuple, so that it equals no literal.
+    """
     if call is None:
         return None
-    named = (each.value for each in call.keywords if each.arg in ("alias", "entrypoint", "to_adr"))
-    match next(iter(call.args), None) or next(named, None):
-        case ast.Constant(value):
+    named = [keyword.value for keyword in call.keywords if keyword.arg in _LABEL_KEYWORDS]
+    match [*call.args, *named]:
+        case [ast.Constant(value), *_]:
             return value
-        case ast.Name(id=name) | ast.Attribute(attr=name) if name.isupper():
+        case [ast.Name(id=name) | ast.Attribute(attr=name), *_] if name.isupper():
             return (name,)
     return None
 
 
-@attrs.define
-class Subroutines:
-    """What all the files together tell about CALL, whose spelling is the same in every version."""
+def _changed_meaning(
+    reference: Reference, call: ast.Call | None, names: NameTable, subroutines: Subroutines
+) -> str | None:
+    """The message for a use of a name that works differently here, or None if it works alike."""
+    name = reference.name
+    if name == "CALL" and subroutines.is_in_doubt(call):
+        return (
+            "CALL runs just the node or container that it names, and in 1.x ran on to a RET; "
+            "if this one should, add from_adr=None, and if not, write INVOKE"
+        )
+    if name in ("backtrace", "where") and call and isinstance(names.parents[call], ast.Expr):
+        return f"{name}() gives text and prints nothing; write print({name}(pc))"
+    if name == "__flags__" and reference.members:
+        flag = reference.members[0]
+        if not hasattr(reference.value, flag):
+            return f"there is no flag {flag}, and setting it is an error; drop it"
+    return _CHANGED.get(name or "")
 
-    functions: set[object] = attrs.Factory(set)
-    may_run_on: bool = False
 
-    def learn(self, uses: Uses) -> None:
-        for use, reference in _library_uses(uses):
-            if reference.name == "FN" and (label := _label(uses.call_of(use))) is not None:
-                self.functions.add(label)
-            only_1x = reference.name == "CALL" and reference.module[-1:] == ("ret2",)
-            self.may_run_on |= only_1x or reference.name in ("RET", "RET_FAR")
-
-
-def check_hazards(plan: Plan, uses: Uses, subroutines: Subroutines) -> None:
-    for binding in uses.bindings:
-        _check_asyncio(plan, binding)
-    slots: set[str] = set()  # A DLLCompose is the one thing that >> still changes.
-    for use, reference in _library_uses(uses):
-        if reference.name == "DLLCompose" and (call := uses.call_of(use)):
-            match uses.parents[call]:
-                case ast.Assign(targets=[target]) | ast.AnnAssign(target=target):
-                    slots.add(ast.unparse(target))
-        if message := _changed_meaning(reference, uses.call_of(use), uses, subroutines):
-            plan.report(use.node, message)
-    for node in uses.nodes:
+def _check_syntax(plan: EditPlan, names: NameTable) -> None:
+    """Report what shows in the form of the code alone, whatever its names stand for."""
+    dll_variables = _dll_variables(names)  # A DLLCompose is the one thing that >> still changes.
+    for node in names.nodes:
         match node:
-            case ast.Expr(ast.BinOp(op=ast.RShift()) as chain) if _first(chain) not in slots:
-                plan.report(node, "`flow >> x` leaves flow as it was; write `flow = flow >> x`")
+            case ast.Expr(ast.BinOp(op=ast.RShift()) as chain):
+                if _leftmost_variable(chain) not in dll_variables:
+                    plan.report(node, "`flow >> x` leaves flow as it was; write `flow = flow >> x`")
             case ast.Expr(ast.Call(ast.Attribute(attr=name))) if name in _BUILDERS:
                 fix = f"write `x = x.{name}(...)`"
                 plan.report(node, f"`x.{name}(...)` leaves x as it was; {fix}")
-            case ast.Global(names) if OLD in names:
+            case ast.Global(declared) if OLD in declared:
                 plan.report(node, f"the import now binds {NEW}; declare that name global")
             case ast.Attribute(attr=name) if name in _CACHE_MEMBERS:
                 plan.report(node, f"an interpreter has no {name}, and no cache to mind; drop it")
 
 
-def _first(chain: ast.expr) -> str | None:
+def _dll_variables(names: NameTable) -> set[str]:
+    """The source of each variable or attribute to which a new ``DLLCompose`` is assigned."""
+    variables = set()
+    for use, reference in _library_uses(names):
+        call = names.call_of(use)
+        if reference.name == "DLLCompose" and call is not None:
+            match names.parents[call]:
+                case ast.Assign(targets=[target]) | ast.AnnAssign(target=target):
+                    variables.add(ast.unparse(target))
+    return variables
+
+
+def _leftmost_variable(chain: ast.expr) -> str | None:
+    """The source of ``a`` in ``a >> b >> c``, or None if that is no variable or attribute."""
     while isinstance(chain, ast.BinOp):
         chain = chain.left
-    return ast.unparse(chain) if isinstance(chain, ast.Name | ast.Attribute) else None
+    if isinstance(chain, ast.Name | ast.Attribute):
+        return ast.unparse(chain)
+    return None
 
 
-def _changed_meaning(
-    reference: Reference, call: ast.Call | None, uses: Uses, subroutines: Subroutines
-) -> str | None:
-    name, members = reference.name, reference.members
-    if name == "CALL" and subroutines.may_run_on and _label(call) not in subroutines.functions:
-        if call is not None and any(keyword.arg == "from_adr" for keyword in call.keywords):
-            return None
-        return (
-            "CALL runs just the node or container that it names, and in 1.x ran on to a RET; "
-            "if this one should, add from_adr=None, and if not, write INVOKE"
-        )
-    if name in ("backtrace", "where") and call and isinstance(uses.parents[call], ast.Expr):
-        return f"{name}() gives text and prints nothing; write print({name}(pc))"
-    if name == "__flags__" and members and not hasattr(reference.value, members[0]):
-        return f"there is no flag {members[0]}, and setting it is an error; drop it"
-    return _CHANGED.get(name or "")
-
-
-def _check_asyncio(plan: Plan, binding: Binding) -> None:
+def _check_asyncio(plan: EditPlan, binding: Binding) -> None:
     package = binding.path[0]
     if package in _asyncio.LIBRARIES:
         plan.report(binding.alias, f"{package} needs asyncio; {_asyncio.LIBRARIES[package]}")
     if package == "asyncio" and not binding.uses:
         plan.report(binding.alias, "this imports from asyncio; use Trio, or drop it")
     for use in binding.uses:
-        advice = _asyncio.TEST_TOOLS.get(use.path)
-        if package == "asyncio":
-            known = (_asyncio.ADVICE[part] for part in use.path if part in _asyncio.ADVICE)
-            advice = next(known, "use Trio's counterpart")
-        if advice:
+        advice = _advice_for(use.path)
+        if advice is not None:
             plan.report(use.node, f"{'.'.join(use.path)}: {advice}")
+
+
+def _advice_for(path: Dotted) -> str | None:
+    """What to write in place of a dotted name, or None if it does not need asyncio."""
+    if path[0] != "asyncio":
+        return _asyncio.TEST_TOOLS.get(path)
+    for part in path:
+        if part in _asyncio.ADVICE:
+            return _asyncio.ADVICE[part]
+    return "use Trio's counterpart"

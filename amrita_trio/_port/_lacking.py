@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+# The advice for a name that is in none of these tables.
 UNKNOWN = "it is no public name of AmritaSense 0.3.2 or 1.1.3, so import it from its own source"
 
-# The imports that are made for the user: the module and name to take, and what to know about it.
+# Names whose import is rewritten to another package. Each has the module and the name to import
+# in its place, and a note for the user.
 SUBSTITUTES = {
     "logger": (
         "loguru",
@@ -20,12 +22,14 @@ SUBSTITUTES = {
     ),
 }
 
+# Modules that have no counterpart here, each with its advice.
 WITHOUT_COUNTERPART = {
     "logging": "use loguru (pip install loguru) or the standard logging",
     "utils": "search_exceptions is in amrita_trio; the rest is a few lines of your own",
     "weakcache": "use weakref.WeakValueDictionary",
 }
 
+# For each package, its modules that we do not have. Their names are found elsewhere here.
 _MODULES = {
     "debugger": "breakpoint code_disp inspect step",
     "di": "cache scope",
@@ -36,12 +40,14 @@ _MODULES = {
     "trigger_event try_catch workfl_ctrl",
     "node": "abc_base addressing dll wrapper",
 }
+# The dotted path of every module that only AmritaSense has.
 MODULES = {
     *WITHOUT_COUNTERPART,
     *(f"{package}.{name}" for package, names in _MODULES.items() for name in names.split()),
 }
 
 _DEBUG = "inside `async with debug(pc) as d:` (amrita_trio.debugger), "
+# Each key is one or more names that we lack, which share the advice.
 _ADVICE = {
     "logger": "use `from loguru import logger` (pip install loguru)",
     "debug_log": "use logging.debug, or loguru's logger.debug",

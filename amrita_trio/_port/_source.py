@@ -13,65 +13,92 @@ from itertools import accumulate
 
 import attrs
 
-Located = ast.stmt | ast.expr | ast.alias
-_ACCEPTED = re.compile(r"#\s*port:\s*ok\b")
+Located = ast.stmt | ast.expr | ast.alias  # A node that has a place in the text.
+
+LINE_END = re.compile(r"\r\n?|\n")
+# str.splitlines() would also break at form feeds and the like, which Python's parser does not.
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+_ACCEPTED = re.compile(r"#\s*port:\s*ok\b")  # The user's way to silence the findings of a line.
 
 
 class Unportable(Exception):
-    """The file must be left alone. The arguments are the reason, and the line or None."""
+    """The file must be left alone, for a ``reason`` that may be about one ``line``."""
+
+    def __init__(self, reason: str, line: int | None = None) -> None:
+        super().__init__(reason, line)
+        self.reason = reason
+        self.line = line
 
 
 class Source:
+    """The text of a file that parses, with its own line ends, and its tree. It never changes.
+
+    An *offset* is an index into ``text``. Lines are numbered from 1, as in the tree.
+    """
+
     def __init__(self, text: str, encoding: str) -> None:
         self.text = text
         self.encoding = encoding
-        # Not splitlines(), which also breaks at form feeds and the like. Python does not.
-        self.lines: list[str] = re.findall(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+", text)
-        self.starts = [0, *accumulate(map(len, self.lines))]
-        self.tree = _parse(re.sub(r"\r\n?", "\n", text))
+        self.lines: list[str] = _LINE.findall(text)
+        # The offset of each line, and lastly that of the text's end.
+        self.line_starts = [0, *accumulate(map(len, self.lines))]
+        self.tree = _parse(LINE_END.sub("\n", text))
 
     @classmethod
     def decode(cls, data: bytes) -> Source:
+        """Read a file's bytes as Python would. Raises ``Unportable`` if that fails."""
         if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)):
-            raise Unportable("Python cannot read UTF-16 or UTF-32; save it as UTF-8", None)
+            raise Unportable("Python cannot read UTF-16 or UTF-32; save it as UTF-8")
         fix = "save it as UTF-8, or name its encoding in a '# coding:' line"
         try:
-            encoding, _ = tokenize.detect_encoding(iter(data.splitlines(keepends=True)).__next__)
-            return cls(data.decode(encoding), encoding)._checked_against(data)
+            read_line = iter(data.splitlines(keepends=True)).__next__
+            encoding, _ = tokenize.detect_encoding(read_line)
+            source = cls(data.decode(encoding), encoding)
+            source._check_round_trip(data)
         except UnicodeDecodeError as error:
             line = len(error.object[: error.start + 1].splitlines())
             raise Unportable(f"it is not valid {error.encoding}; {fix}", line) from None
         except (SyntaxError, LookupError, UnicodeError) as error:
-            raise Unportable(f"{error}; {fix}", None) from None
-
-    def _checked_against(self, data: bytes) -> Source:
-        if "amrita_sense" in self.text and self.encode() != data:
-            problem = f"writing it as {self.encoding} would change other bytes; save it as UTF-8"
-            raise Unportable(problem, None)
-        return self
+            raise Unportable(f"{error}; {fix}") from None
+        return source
 
     def encode(self) -> bytes:
         return self.text.encode(self.encoding)
 
     def span(self, node: Located) -> tuple[int, int]:
+        """The offsets of the node's start and end."""
         assert node.end_lineno is not None and node.end_col_offset is not None
         start = self._offset(node.lineno, node.col_offset)
-        return start, self._offset(node.end_lineno, node.end_col_offset)
-
-    def _offset(self, line: int, column: int) -> int:
-        before = self.lines[line - 1].encode()[:column]  # The tree counts in bytes of UTF-8.
-        return self.starts[line - 1] + len(before.decode(errors="ignore"))
+        end = self._offset(node.end_lineno, node.end_col_offset)
+        return start, end
 
     def around(self, node: Located) -> tuple[str, str]:
         """What precedes the node on its first line, and what follows it on its last."""
         start, end = self.span(node)
-        last = node.end_lineno or node.lineno
-        return self.text[self.starts[node.lineno - 1] : start], self.text[end : self.starts[last]]
+        last_line = node.end_lineno or node.lineno
+        before = self.text[self.line_starts[node.lineno - 1] : start]
+        after = self.text[end : self.line_starts[last_line]]
+        return before, after
 
-    def newline(self, node: Located) -> str:
-        """The end of the node's line or, if the file stops there, of the line before."""
-        ends = re.findall(r"\r\n?|\n", "".join(self.lines[max(node.lineno - 2, 0) : node.lineno]))
+    def line_end(self, node: Located) -> str:
+        """The characters that end the node's line or, if the file stops there, the line before."""
+        last_two_lines = self.lines[max(node.lineno - 2, 0) : node.lineno]
+        ends = LINE_END.findall("".join(last_two_lines))
         return ends[-1] if ends else "\n"
+
+    def _offset(self, line: int, column: int) -> int:
+        before = self.lines[line - 1].encode()[:column]  # The tree counts in bytes of UTF-8.
+        return self.line_starts[line - 1] + len(before.decode(errors="ignore"))
+
+    def _check_round_trip(self, data: bytes) -> None:
+        """Some encodings have two spellings of a character, and would write back the other one.
+
+        That matters only in a file that may be rewritten.
+        """
+        if "amrita_sense" in self.text and self.encode() != data:
+            raise Unportable(
+                f"writing it as {self.encoding} would change other bytes; save it as UTF-8"
+            )
 
 
 def _parse(text: str) -> ast.Module:
@@ -85,39 +112,52 @@ def _parse(text: str) -> ast.Module:
             getattr(error, "lineno", None),
         ) from None
     except (RecursionError, MemoryError):
-        raise Unportable("it is nested too deeply to parse; port it by hand", None) from None
+        raise Unportable("it is nested too deeply to parse; port it by hand") from None
 
 
 @attrs.define
-class Plan:
+class EditPlan:
+    """The edits, findings and notes for one source, which itself stays as it is.
+
+    All offsets are those of the unedited text. An edit or a finding that is given twice counts
+    once, as happens when a name is imported twice.
+    """
+
     source: Source
     notes: list[str] = attrs.Factory(list)
     _edits: set[tuple[int, int, str]] = attrs.Factory(set)
     _findings: set[tuple[int, str]] = attrs.Factory(set)
 
     def edit(self, start: int, end: int, text: str) -> None:
+        """Plan to replace what is between two offsets with ``text``."""
         self._edits.add((start, end, text))
 
     def report(self, node: Located, message: str) -> None:
-        lines = {node.lineno, node.end_lineno or node.lineno}
-        if not any(_ACCEPTED.search(self.source.lines[line - 1]) for line in lines):
-            self._findings.add((node.lineno, message))
+        """Add a finding, unless the node's first or last line has a `# port: ok`."""
+        for line in (node.lineno, node.end_lineno or node.lineno):
+            if _ACCEPTED.search(self.source.lines[line - 1]):
+                return
+        self._findings.add((node.lineno, message))
 
     def findings(self) -> list[tuple[int, str]]:
         return sorted(self._findings)
 
     def apply(self) -> Source:
-        if all(self.source.text[start:end] == text for start, end, text in self._edits):
+        """The edited source. If the edits change nothing, that is ``source`` itself."""
+        old_text = self.source.text
+        if all(old_text[start:end] == text for start, end, text in self._edits):
             return self.source
-        pieces, done = [], 0
+        pieces = []
+        copied_up_to = 0
         for start, end, text in sorted(self._edits):
-            if start < done:
-                line = bisect(self.source.starts, start)
+            if start < copied_up_to:  # Two imports of one name want its use spelled differently.
+                line = bisect(self.source.line_starts, start)
                 raise Unportable("one name stands for two modules; give each its own", line)
-            pieces += [self.source.text[done:start], text]
-            done = end
+            pieces += [old_text[copied_up_to:start], text]
+            copied_up_to = end
+        pieces.append(old_text[copied_up_to:])
         try:
-            return Source("".join(pieces) + self.source.text[done:], self.source.encoding)
+            return Source("".join(pieces), self.source.encoding)
         except Unportable as error:
             problem = "the rewritten text would not parse; port the code near this line by hand"
-            raise Unportable(problem, error.args[1]) from None
+            raise Unportable(problem, error.line) from None
