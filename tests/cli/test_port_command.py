@@ -15,7 +15,8 @@ from amrita_trio._cli import main
 from tests.support.processes import run_python
 
 ROOT = Path(amrita_trio.__file__).parent.parent
-OLD, NEW = b"from amrita_sense import IF\n", b"from amrita_trio import IF\n"
+OLD = b"from amrita_sense import IF\n"
+NEW = b"from amrita_trio import IF\n"
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +25,8 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 def write(name, data=OLD):
-    (path := Path(name)).parent.mkdir(parents=True, exist_ok=True)
+    path = Path(name)
+    path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(data)
     return path
 
@@ -93,7 +95,8 @@ def test_the_encoding_is_kept(head):
     ids=range(9),
 )
 def test_a_bad_file_is_left_alone_and_the_rest_is_done(data, said, capsys):
-    bad, good = write("a.py", data), write("b.py")
+    bad = write("a.py", data)
+    good = write("b.py")
     assert main(["port", "."]) == 2
     assert (bad.read_bytes(), good.read_bytes()) == (data, NEW)
     assert said in capsys.readouterr().err
@@ -129,7 +132,8 @@ def test_paths_that_give_nothing(name, status, said, capsys):
 def test_a_link_is_followed_only_if_named(capsys):
     target = write("outside/a.py")
     os.mkdir("app")
-    (link := Path("app/a.py")).symlink_to("../outside/a.py")
+    link = Path("app/a.py")
+    link.symlink_to("../outside/a.py")
     main(["port", "app"])
     assert target.read_bytes() == OLD
     assert "app/a.py is a link" in capsys.readouterr().err
@@ -138,7 +142,8 @@ def test_a_link_is_followed_only_if_named(capsys):
 
 
 def test_modes_are_kept_and_a_finished_file_is_not_touched():
-    (path := write("a.py")).chmod(0o751)
+    path = write("a.py")
+    path.chmod(0o751)
     main(["port", "."])
     first = path.stat()
     main(["port", "."])
@@ -187,7 +192,8 @@ def test_nothing_reaches_the_terminal_as_a_control(capsys):
 
 def test_output_fits_a_narrow_encoding(monkeypatch):
     write("é.py", b"a >> b\n")
-    monkeypatch.setattr(sys, "stdout", out := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    out = io.TextIOWrapper(io.BytesIO(), "ascii")
+    monkeypatch.setattr(sys, "stdout", out)
     assert main(["port", "."]) == 1
     assert out.buffer.getvalue().startswith(rb"\xe9.py:1: ")
 

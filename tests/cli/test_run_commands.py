@@ -73,7 +73,8 @@ async def slow(order: Order, till: Till) -> None:
 
 @contextlib.asynccontextmanager
 async def options():
-    yield {"extra_args": (till := Till(),)}
+    till = Till()
+    yield {"extra_args": (till,)}
     await trio.sleep(0)
     till.is_open = False
     logging.getLogger("shop").info("till closed")
@@ -100,6 +101,8 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 @attrs.frozen
 class Done:
+    """The exit status and the output of one command."""
+
     status: int
     out: str
     err: str
@@ -111,6 +114,8 @@ class Done:
 
 @pytest.fixture
 def command(capsys):
+    """Runs the command in this process, checks its exit status, and gives a ``Done``."""
+
     def run(*arguments, status=0):
         try:
             ended = main(arguments)
@@ -125,7 +130,7 @@ def command(capsys):
 
 
 def work():
-    """Until no run has anything to do."""
+    """Run a worker until no run has anything to do."""
 
     def is_busy(info):
         unread = info.status == "waiting" and (info.signals or info.cancel_requested)
@@ -153,7 +158,7 @@ def test_from_start_to_prune(command):
     assert shown["history"][0]["node"] == "check"
     (wait,) = shown["waits"]
     text = command("show", "o1").out
-    assert all(it in text for it in (f"approval  {wait['id']}", '"tea"', "check", "flowchart"))
+    assert all(part in text for part in (f"approval  {wait['id']}", '"tea"', "check", "flowchart"))
     assert command("show", "o1", "--diagram").out == shown["diagram"]
     assert " here\n" in shown["diagram"]
     assert "for approval" in command("runs").out
@@ -177,10 +182,11 @@ def test_failure_and_retry(command):
         command("start", "shop:both", name, '{"item": "bad egg"}', "--workflow=quick")
     work()
     text = command("show", "a").out
-    assert all(it in text for it in ("Failed at  check", "bad egg", "raise RuntimeError"))
+    assert all(part in text for part in ("Failed at  check", "bad egg", "raise RuntimeError"))
     assert "bad egg" in command("runs").out
     waited = command("start", "shop:quick", "a", "--wait", "--json", status=1)
-    assert (waited.json["failure"]["node"], "failed at check" in waited.err) == ("check", True)
+    assert waited.json["failure"]["node"] == "check"
+    assert "failed at check" in waited.err
     assert command("prune", "0", "--json").json == {"deleted": 0}
     Path("mended").touch()
     assert command("retry", "a", "--json").json == {"run_id": "a", "queued": True}
@@ -218,7 +224,7 @@ def test_runs_filters_pages_and_lines_up(command):
 
     def page(*flags):
         found = command("runs", "--json", *flags).json
-        return "".join(it["run_id"][0] for it in found["runs"]), found["next"]
+        return "".join(run["run_id"][0] for run in found["runs"]), found["next"]
 
     assert page() == page("--limit=3") == ("ab漢", None)
     assert [page("--limit=2"), page("--after=b")] == [("ab", "b"), ("漢", None)]
@@ -266,7 +272,7 @@ def test_a_missing_store_or_run(command, arguments):
         (["prune", "30"], "30d"),
         (["diagram", "shop:Order"], "name a graph"),
     ],
-    ids=lambda it: it if isinstance(it, str) else "",
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_mistake_is_named(command, arguments, said):
     Path("other.py").write_text("\nimport not_installed\n")
@@ -280,7 +286,8 @@ def test_durations():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_json_from_a_file_and_from_standard_input(command, monkeypatch, encoding):
-    Path("state.json").write_bytes(data := '{"item": "thé", "answer": 1e300}'.encode(encoding))
+    data = '{"item": "thé", "answer": 1e300}'.encode(encoding)
+    Path("state.json").write_bytes(data)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
     for name, source in (("a", "@state.json"), ("-b", "-")):
         command("start", "--", "shop.py:quick", name, source)
@@ -331,7 +338,8 @@ def test_the_state_follows_its_annotations():
         "customer": {"since": "2020-01-02T00:00:00Z"},
         "size": "big",
     }
-    lines, parcel = [Line(price=Decimal("9.90"), note=None)], Parcel(UUID(int=7), timedelta(0, 60))
+    lines = [Line(price=Decimal("9.90"), note=None)]
+    parcel = Parcel(UUID(int=7), timedelta(seconds=60))
     expected = Everything(lines, frozenset("x"), {1: 2.0}, parcel, customer, Size.BIG)
     assert state_from(data, Everything, None) == expected
     assert state_from(data, Everything, cattrs.Converter()).size is Size.BIG
@@ -439,7 +447,7 @@ def test_no_password_is_printed(command, monkeypatch, location):
     monkeypatch.setenv("AMRITA_TRIO_STORE", location)
     kind = RuntimeError
     said += [command("runs", status=70 if is_url else 2), command("runs", "--help")]
-    assert "hunte" not in "".join(it.out + it.err for it in said)
+    assert "hunte" not in "".join(done.out + done.err for done in said)
 
 
 def test_a_password_in_a_run_is_masked_and_a_short_one_spoils_no_id(command, monkeypatch):
@@ -448,7 +456,9 @@ def test_a_password_in_a_run_is_masked_and_a_short_one_spoils_no_id(command, mon
     work()
     for arguments in (["runs"], ["show", "app-1"], ["show", "app-1", "--json"]):
         out = command(*arguments).out
-        assert ("ada:***@db" in out, "hunter2" in out, "app-1" in out) == (True, False, True)
+        assert "ada:***@db" in out
+        assert "hunter2" not in out
+        assert "app-1" in out
 
 
 def test_the_log_is_safe(capsys):
@@ -488,7 +498,8 @@ def test_a_blocked_run_says_why_and_can_be_cancelled_by_force(command):
     assert "blocked" not in command("runs").out
     assert "cancel it with force" in command("cancel", "order-1").err
     done = command("cancel", "order-1", "--force")
-    assert ("its FINALLYs will not run" in done.out, done.err) == (True, "")
+    assert "its FINALLYs will not run" in done.out
+    assert done.err == ""
     assert "(cancelled by force)" in command("show", "order-1").out
     assert "it was cancelled by force" in command("runs").out
 

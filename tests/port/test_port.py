@@ -7,7 +7,10 @@ from amrita_trio._port import port
 
 @pytest.fixture
 def ported(tmp_path):
-    """Port a text twice. ``OLD`` and ``NEW`` stand for the two packages."""
+    """Gives a ported text and its findings, and checks that porting it again changes neither.
+
+    ``OLD`` and ``NEW`` stand for the two packages.
+    """
 
     def run(text):
         path = tmp_path / "app.py"
@@ -163,9 +166,8 @@ def test_leaves_alone(ported, text):
 def test_lists(ported, text, expected):
     _, findings = ported(text)
     assert len(findings) == len(expected), findings
-    assert [
-        found[: len(start)] for found, start in zip(findings, expected, strict=True)
-    ] == expected
+    for found, start in zip(findings, expected, strict=True):
+        assert found.startswith(start)
 
 
 def test_what_we_lack_keeps_its_import(ported):
@@ -176,7 +178,7 @@ def test_what_we_lack_keeps_its_import(ported):
     assert [found.split()[:2] for found in findings] == [["2:", "sign_func"], ["4:", "Ref"]]
 
 
-def test_a_tall_f_string_is_ported_or_listed(ported):
+def test_an_f_string_of_several_lines_is_ported_or_listed(ported):
     text, findings = ported("import OLD\nx = ('é' f'''\n  {1} {(\n OLD.IF)}''')\n")
     assert ("OLD.IF" in text) == bool(findings)
     assert ("OLD.IF" in text) != ("NEW.IF" in text)

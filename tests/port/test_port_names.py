@@ -5,6 +5,7 @@ import re
 import pytest
 
 from amrita_trio._port import _homes, _lacking, port
+from tests.support.common import ROOT
 from tests.support.processes import run_python
 
 # Each module, with what it defines or lists in __all__, in either version.
@@ -102,28 +103,32 @@ def test_each_name_is_moved_or_has_a_replacement(form, tmp_path):
     cases = {}
     for module, names in NAMES.items():
         for name in names:
-            cases[path := tmp_path / f"{module}.{name}.py"] = name
+            path = tmp_path / f"{module}.{name}.py"
+            cases[path] = name
             path.write_text(form.format(module=module, name=name))
-    outcomes = port([tmp_path], write=True)
-    assert len(outcomes) == len(cases) > 300
-    for outcome in outcomes:
-        name, text = cases[outcome.path], outcome.path.read_text()
-        said = " ".join(message for _, message in outcome.findings)
-        assert not outcome.error
+    reports = port([tmp_path], write=True)
+    assert len(reports) == len(cases) > 300
+    for report in reports:
+        name = cases[report.path]
+        text = report.path.read_text()
+        said = " ".join(message for _, message in report.findings)
+        assert not report.error
         if name in _lacking.ADVICE:
-            assert outcome.notes or f"{name} is not provided; {_lacking.ADVICE[name]}" in said
+            assert report.notes or f"{name} is not provided; {_lacking.ADVICE[name]}" in said
         else:
-            assert "not provided" not in said, outcome.path.name
+            assert "not provided" not in said, report.path.name
             assert "amrita_sense" not in text
-            exec(text, space := {})
-            assert space["found"] is not None
+            namespace = {}
+            exec(text, namespace)
+            assert namespace["found"] is not None
     again = port([tmp_path], write=True)
-    assert [(each.findings, each.after) for each in again] == [(o.findings, []) for o in outcomes]
+    for first, second in zip(reports, again, strict=True):
+        assert (second.findings, second.after) == (first.findings, [])
 
 
 def test_the_tables_hold_only_what_we_lack():
     ours = {name for module in _homes.modules() for name in _homes.exports(module)}
-    assert set(_lacking.ADVICE) & ours == {"debug"}  # Theirs is a flag of their logging.
+    assert set(_lacking.ADVICE) & ours == {"debug"}  # In AmritaSense it is a flag of logging.
     assert set(_lacking.ADVICE) <= {name for names in NAMES.values() for name in names}
     assert not {tuple(name.split(".")) for name in _lacking.MODULES} & set(_homes.modules())
 
@@ -131,7 +136,7 @@ def test_the_tables_hold_only_what_we_lack():
 def test_we_know_which_modules_need_an_import_of_their_own():
     homes = [home for home in _homes.modules() if _homes.exports(home)]
     code = "import amrita_trio, sys; print(*sys.modules)"
-    loaded = run_python("-c", code, cwd=_homes.modules()[()].__path__[0] + "/..").stdout.split()
+    loaded = run_python("-c", code, cwd=ROOT).stdout.split()
     assert {_homes.spell(home) for home in homes} - set(loaded) <= {
         _homes.spell(home) for home in _homes.NOT_LOADED_BY_ROOT
     }
