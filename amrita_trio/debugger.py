@@ -1,4 +1,12 @@
-"""A debugger: middleware and a pause point. It uses only public names, as yours could."""
+"""A debugger, made of middleware and a pause point. It uses only public names, as yours could.
+
+The run is a task of its own. Before each node the middleware decides whether to stop, and stops by
+waiting at a pause point. A move, such as ``step()``, lets the run go on from there and waits until
+it stops again or ends.
+
+All moves differ only in the *depth* at which the run is to stop next. An interpreter's depth counts
+its open calls, and those of the interpreters above it, and each of those interpreters itself.
+"""
 
 from __future__ import annotations
 
@@ -46,112 +54,135 @@ class Debugger:
     """What ``debug()`` gives. Each move returns the next ``Stop``, or None if the run has ended.
 
     If the run fails, the move raises its error, and the next move goes on from the crash site.
+
+    ``stop`` is set exactly while an interpreter stands at a stop. Meanwhile no other interpreter of
+    the tree starts a node.
     """
 
     def __init__(self, pc: Interpreter, nursery: trio.Nursery) -> None:
         self.breakpoints: list[Breakpoint] = []
         self.stop: Stop | None = None
         self._pc = pc
-        self._inner: Middleware | None = pc.middleware
-        self._errors: list[Exception] = []  # Of the run, until a move raises them.
         self._nursery = nursery
-        self._gate: SuspendObjectStream[Any] = SuspendObjectStream()  # The program keeps its own.
-        self._turn = trio.Lock()  # While one interpreter is stopped, none starts a node.
-        self._waiting = trio.CancelScope()
-        self._level = 0
-        self._stop_within: float = inf
-        self._attached = True
+        self._users_middleware: Middleware | None = pc.middleware
+        self._is_attached = True
+        self._unraised_errors: list[Exception] = []  # The run's errors, until a move raises them.
+        # The debugger pauses on a stream of its own, so that the program keeps the use of its own.
+        self._pauses: SuspendObjectStream[Any] = SuspendObjectStream()
+        self._stop_lock = trio.Lock()  # Held by the interpreter that stands at a stop.
+        self._move_scope = trio.CancelScope()  # The run's end cancels this, to end a move's wait.
+        self._depth_of_last_stop = 0
+        self._deepest_stop: float = inf  # The run stops at any node that is no deeper than this.
 
     def break_at_tag(self, tag: str, *, condition: Condition | None = None) -> Breakpoint:
         if not isinstance(tag, str):
             raise TypeError(f"a tag is a string, not {tag!r}; for a node, pass node.tag")
-        self.breakpoints.append(Breakpoint(tag, None, condition))
-        return self.breakpoints[-1]
+        return self._add(Breakpoint(tag, None, condition))
 
     def break_at_addr(
         self, addr: Iterable[int] | str, *, condition: Condition | None = None
     ) -> Breakpoint:
         """Stop at the node with this address or alias, or at the first node of a container."""
         if isinstance(addr, str):
-            self._pc.find_addr_alias(addr)
+            self._pc.find_addr_alias(addr)  # Raises if there is no such alias.
             return self.break_at_tag(f"Alias::{addr}", condition=condition)
         start = list(addr)
-        found = self._pc.find_addr(start)
-        nodes = (at for at, item in _walk(found, start) if hasattr(_unaliased(item), "func"))
-        if (address := next(nodes, None)) is None:
-            raise ValueError(f"there is no node at {start}, so no step; see listing()")
-        self.breakpoints.append(Breakpoint(None, address, condition))
-        return self.breakpoints[-1]
+        for address, item in _walk(self._pc.find_addr(start), start):
+            # A user's subclass of BaseNode is a step too, although it is no Node.
+            if hasattr(_unaliased(item), "func"):
+                return self._add(Breakpoint(None, address, condition))
+        raise ValueError(f"there is no node at {start}, so no step; see listing()")
 
     async def step(self) -> Stop | None:
         """Go to the next node, into calls and children."""
-        return await self._go(inf)
+        return await self._move(inf)
 
     async def step_over(self) -> Stop | None:
         """Go to the next node that is no deeper in calls and children than this one."""
-        return await self._go(self._level)
+        return await self._move(self._depth_of_last_stop)
 
     async def step_out(self) -> Stop | None:
         """Go on until the current call or child has ended."""
-        return await self._go(self._level - 1)
+        return await self._move(self._depth_of_last_stop - 1)
 
     async def cont(self) -> Stop | None:
         """Go on to the next breakpoint."""
-        return await self._go(-1)
+        return await self._move(-inf)
 
-    async def _go(self, stop_within: float) -> Stop | None:
-        self._stop_within, self.stop = stop_within, None
-        self._gate.resume()
+    def _add(self, point: Breakpoint) -> Breakpoint:
+        self.breakpoints.append(point)
+        return point
+
+    async def _move(self, deepest_stop: float) -> Stop | None:
+        self._deepest_stop = deepest_stop
+        self.stop = None
+        self._pauses.resume()
         if not self._pc.is_running:
-            self._raise_error()
+            self._raise_error_of_run()  # The run may have failed after a move was cancelled.
             self._nursery.start_soon(self._run, name="amrita_trio debugged run")
-        with trio.CancelScope() as self._waiting:
-            await self._gate.wait_to_suspend()
-        self._raise_error()
+        with trio.CancelScope() as self._move_scope:
+            await self._pauses.wait_to_suspend()
+        self._raise_error_of_run()
         return self.stop
 
     async def _run(self) -> None:
         try:
             await self._pc.run()
         except Exception as error:
-            self._errors.append(error)
+            self._unraised_errors.append(error)
         finally:
-            self._waiting.cancel()
+            self._move_scope.cancel()
 
-    def _raise_error(self) -> None:
-        if self._errors:
-            raise self._errors.pop()
+    def _raise_error_of_run(self) -> None:
+        if self._unraised_errors:
+            raise self._unraised_errors.pop()
 
     async def _middleware(self, pc: Interpreter) -> Any:
-        node, address = pc.current_node, list(pc.pointer)
-        if self._attached and node is not None:
-            async with self._turn:
-                hit = next((point for point in self.breakpoints if self._hits(point, pc)), None)
-                level = _level(pc)
-                if hit is not None or level <= self._stop_within:
-                    self._level = level
-                    self.stop = Stop(pc, node, address, hit)
-                    try:
-                        await self._gate.pause_point()
-                    finally:
-                        self.stop = None
-            if list(pc.pointer) != address:  # Redirected at the stop: the node must not run.
+        node = pc.current_node
+        if self._is_attached and node is not None:
+            address = list(pc.pointer)
+            async with self._stop_lock:
+                await self._stop_if_asked(pc, node, address)
+            if list(pc.pointer) != address:
+                # The user has moved the position during the stop, so this node must not run.
                 return pc.jump_to(pc.pointer)
-        return await (pc.call_node() if self._inner is None else self._inner(pc))
+        if self._users_middleware is None:
+            return await pc.call_node()
+        return await self._users_middleware(pc)
 
-    def _hits(self, point: Breakpoint, pc: Interpreter) -> bool:
-        same_graph = pc.get_graph() is self._pc.get_graph()
-        here = point.tag in pc.current_tags or (same_graph and point.address == list(pc.pointer))
-        hit = here and (point.condition is None or bool(point.condition(pc)))
-        point.hits += hit
-        return hit
+    async def _stop_if_asked(self, pc: Interpreter, node: Node[Any], address: list[int]) -> None:
+        """If a breakpoint or the current move calls for a stop here, wait for the next move."""
+        hit = self._first_hit(pc)
+        depth = _depth(pc)
+        if hit is None and depth > self._deepest_stop:
+            return
+        self._depth_of_last_stop = depth
+        self.stop = Stop(pc, node, address, hit)
+        try:
+            await self._pauses.pause_point()
+        finally:
+            self.stop = None
+
+    def _first_hit(self, pc: Interpreter) -> Breakpoint | None:
+        """The first breakpoint that applies where ``pc`` stands. Only that one counts the hit."""
+        for point in self.breakpoints:
+            if self._is_at(point, pc) and (point.condition is None or point.condition(pc)):
+                point.hits += 1
+                return point
+        return None
+
+    def _is_at(self, point: Breakpoint, pc: Interpreter) -> bool:
+        if point.tag in pc.current_tags:
+            return True
+        return pc.get_graph() is self._pc.get_graph() and point.address == list(pc.pointer)
 
 
 @asynccontextmanager
 async def debug(pc: Interpreter) -> AsyncIterator[Debugger]:
     """Start ``pc``, stopped before its next node. Leaving the block cancels what is left."""
-    inner = pc.middleware
-    pc.middleware = inner  # Refuses a running interpreter, before anything has changed.
+    users_middleware = pc.middleware
+    # The setter refuses a running interpreter. This makes it do so before anything has changed.
+    pc.middleware = users_middleware
     errors: list[BaseException] = []
     try:
         async with trio.open_nursery() as nursery:
@@ -160,35 +191,39 @@ async def debug(pc: Interpreter) -> AsyncIterator[Debugger]:
             try:
                 await debugger.step()
                 yield debugger
-            except BaseException as error:  # Kept from the nursery, which would wrap it.
+            except BaseException as error:  # Kept from the nursery, which would wrap it in a group.
                 errors.append(error)
-            debugger._attached = False
+            debugger._is_attached = False  # The FINALLYs of the cancelled run must not stop.
             nursery.cancel_scope.cancel("the debugger's block has ended")
-    except BaseExceptionGroup as group:  # Ctrl-C, or the like, in the run.
+    except BaseExceptionGroup as group:  # The run has raised Ctrl-C, or the like.
         errors += group.exceptions
     finally:
-        pc.middleware = inner
-    _raise_together([*errors, *debugger._errors])
+        pc.middleware = users_middleware
+    _raise_together([*errors, *debugger._unraised_errors])
 
 
 def _raise_together(errors: list[BaseException]) -> None:
-    """A lone error stays bare, and so does Ctrl-C. A cancellation gives way: Trio repeats it."""
-    errors = [error for error in errors if not isinstance(error, trio.Cancelled)] or errors[:1]
-    for error in errors:
-        if len(errors) == 1 or isinstance(error, KeyboardInterrupt | SystemExit):
+    """Raise the errors, if any. A lone error stays bare, and so does Ctrl-C or an exit."""
+    if not errors:
+        return
+    # A cancellation gives way to any other error, since Trio repeats it at the next checkpoint.
+    failures = [error for error in errors if not isinstance(error, trio.Cancelled)]
+    if not failures:
+        raise errors[0]
+    for error in failures:
+        if len(failures) == 1 or isinstance(error, KeyboardInterrupt | SystemExit):
             raise error
-    if errors:
-        raise BaseExceptionGroup("errors from concurrent work", search_exceptions(errors))
+    raise BaseExceptionGroup("errors from concurrent work", search_exceptions(failures))
 
 
-def _lineage(pc: Interpreter | None) -> Iterator[Interpreter]:
+def _with_ancestors(pc: Interpreter | None) -> Iterator[Interpreter]:
     while pc is not None:
         yield pc
         pc = pc.parent
 
 
-def _level(pc: Interpreter) -> int:
-    return sum(len(member.return_stack) + 1 for member in _lineage(pc))
+def _depth(pc: Interpreter) -> int:
+    return sum(len(interpreter.return_stack) + 1 for interpreter in _with_ancestors(pc))
 
 
 def _unaliased(item: object) -> object:
@@ -198,6 +233,7 @@ def _unaliased(item: object) -> object:
 
 
 def _walk(item: Any, address: list[int]) -> Iterator[tuple[list[int], Any]]:
+    """The item at ``address`` and all that is inside it, with their addresses, in written order."""
     yield address, item
     if isinstance(item, NodeComposeRendered):
         for index, inner in enumerate(item):
@@ -208,7 +244,17 @@ def _describe(item: Any) -> str:
     item = _unaliased(item)
     if isinstance(item, NodeComposeRendered):
         return "block"
-    return f"node {item.name!r}" if isinstance(item, Node) else str(item.tag)
+    if isinstance(item, Node):
+        return f"node {item.name!r}"
+    return str(item.tag)
+
+
+def _custom_tag(item: object) -> str | None:
+    """A node's tag, unless that is the one which a node gets by default."""
+    node = _unaliased(item)
+    if isinstance(node, Node) and node.tag != f"NodeSuspend::{node.name}":
+        return str.__str__(node.tag)  # For a member of an enum, this gives the value.
+    return None
 
 
 def where(pc: Interpreter) -> str:
@@ -221,35 +267,44 @@ def where(pc: Interpreter) -> str:
 def backtrace(pc: Interpreter) -> str:
     """The position, the calls that led to it, and the same for each parent. Innermost first."""
     lines = []
-    for member in _lineage(pc):
-        lines.append(f"{where(member)} in {member!r}")
-        for address in reversed(list(member.return_stack)):
-            lines.append(f"  from {list(address)} {_describe(member.find_addr(address))}")
+    for interpreter in _with_ancestors(pc):
+        lines.append(f"{where(interpreter)} in {interpreter!r}")
+        for address in reversed(list(interpreter.return_stack)):
+            lines.append(f"  from {list(address)} {_describe(interpreter.find_addr(address))}")
     return "\n".join(lines)
 
 
 def listing(pc: Interpreter) -> str:
     """The graph, an address a line, with aliases, custom tags and an arrow at the position."""
-    graph, position, lines = pc.get_graph(), list(pc.pointer), []
-    names: dict[tuple[int, ...], str] = {}
-    for name, at in graph.alias2vector_map.items():
-        names[tuple(at)] = f"{names.get(tuple(at), '')} alias {name!r}"
+    graph = pc.get_graph()
+    position = list(pc.pointer)
+    aliases_at: dict[tuple[int, ...], list[str]] = {}
+    for alias, address in graph.alias2vector_map.items():
+        aliases_at.setdefault(tuple(address), []).append(alias)
+
+    lines = []
     for address, item in _walk(graph, []):
-        if address:
-            arrow = "=>" if address == position else "  "
-            node, tag = _unaliased(item), ""
-            if isinstance(node, Node) and node.tag != f"NodeSuspend::{node.name}":
-                tag = f" tag {str.__str__(node.tag)!r}"
-            text = f"{address} {_describe(item)}{tag}{names.get(tuple(address), '')}"
-            lines.append(f"{arrow} {'  ' * (len(address) - 1)}{text}")
+        if not address:  # This is the graph itself.
+            continue
+        arrow = "=>" if address == position else "  "
+        indent = "  " * (len(address) - 1)
+        line = f"{arrow} {indent}{address} {_describe(item)}"
+        tag = _custom_tag(item)
+        if tag is not None:
+            line += f" tag {tag!r}"
+        for alias in aliases_at.get(tuple(address), []):
+            line += f" alias {alias!r}"
+        lines.append(line)
     return "\n".join(lines)
 
 
 def tree(pc: Interpreter) -> str:
     """The interpreter and its descendants, each with its state and position."""
-    lines, todo = [], [(pc, 0)]
+    lines = []
+    todo = [(pc, 0)]
     while todo:
-        member, depth = todo.pop()
-        lines.append(f"{'  ' * depth}{member!r} {where(member)}")
-        todo += [(child, depth + 1) for child in reversed(member.sub_interpreters.values())]
+        interpreter, level = todo.pop()
+        lines.append(f"{'  ' * level}{interpreter!r} {where(interpreter)}")
+        for child in reversed(interpreter.sub_interpreters.values()):
+            todo.append((child, level + 1))
     return "\n".join(lines)

@@ -1,3 +1,5 @@
+"""The debugger: its moves, its breakpoints and its views of a run."""
+
 import pytest
 import trio
 
@@ -14,6 +16,7 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.debugger import backtrace, debug, listing, tree, where
+from amrita_trio.node.core import BaseNode
 from tests.support.common import answers, live_tasks
 
 
@@ -35,10 +38,13 @@ def pc(log):
 )
 async def test_moves(pc, log, moves, stops):
     async with debug(pc) as debugger:
-        assert debugger.stop.node.name == "a" and not log
+        assert debugger.stop.node.name == "a"
+        assert not log
         reached = [await getattr(debugger, move)() for move in moves.split()]
     assert [stop.node.name if stop else "end" for stop in reached] == stops.split()
-    assert log.text == "a f g b child c" and pc.middleware is None and where(pc) == "at the end"
+    assert log.text == "a f g b child c"
+    assert pc.middleware is None
+    assert where(pc) == "at the end"
 
 
 async def test_breakpoints_and_views(pc):
@@ -62,6 +68,26 @@ async def test_breakpoints_and_views(pc):
             debugger.break_at_tag(stop.node)
 
 
+async def test_a_breakpoint_at_the_address_of_a_node_class(log):
+    class Greet(BaseNode):
+        def __init__(self):
+            self._init(lambda: log.append("greet"))
+
+    async with debug(WorkflowInterpreter(log.node("a") >> Greet())) as debugger:
+        point = debugger.break_at_addr([1])
+        assert (await debugger.cont()).breakpoint is point
+        assert log.text == "a"
+
+
+async def test_only_the_first_breakpoint_that_applies_counts_a_hit(pc):
+    async with debug(pc) as debugger:
+        never = debugger.break_at_addr("bee", condition=lambda pc: False)
+        first = debugger.break_at_addr("bee")
+        second = debugger.break_at_addr([2])
+        assert (await debugger.cont()).breakpoint is first
+    assert (never.hits, first.hits, second.hits) == (0, 1, 0)
+
+
 async def test_conditions_redirection_and_the_programs_own_middleware(log):
     async def middleware(pc):
         log.append("mw")
@@ -77,7 +103,8 @@ async def test_conditions_redirection_and_the_programs_own_middleware(log):
         assert r"node 'body' tag 'line\nbreak'" in listing(pc)
         pc.jump_to([2])
         assert await debugger.cont() is None
-    assert log.text == "mw mw body mw mw body mw mw end" and pc.middleware is middleware
+    assert log.text == "mw mw body mw mw body mw mw end"
+    assert pc.middleware is middleware
 
 
 async def test_a_crash_is_raised_and_can_be_stepped_from(log):
@@ -85,7 +112,8 @@ async def test_a_crash_is_raised_and_can_be_stepped_from(log):
     async with debug(pc) as debugger:
         with pytest.raises(ValueError):
             await debugger.cont()
-        assert where(pc) == "[1] node 'x'" and debugger.stop is None
+        assert where(pc) == "[1] node 'x'"
+        assert debugger.stop is None
         assert (await debugger.step()).node.name == "x"
         with pytest.raises(IllegalState, match="is running"):
             await debug(pc).__aenter__()

@@ -4,7 +4,6 @@ import gc
 import logging
 import weakref
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 
 import pytest
 import trio
@@ -34,16 +33,19 @@ from amrita_trio import (
     Try,
     WorkflowInterpreter,
 )
-from amrita_trio.durable import Workflow, open_store, run_durable, run_worker
+from amrita_trio.durable import open_store, run_durable, run_worker
 from amrita_trio.exceptions import BreakLoop, InterruptNotice, SnapshotError
 from amrita_trio.observers import RunEnded, RunStarted, StepStarted
 from amrita_trio.testing import programs
 from amrita_trio.tracing import Tracing
 from tests.support.common import ROOT, answers, on_virtual_time, settle
 from tests.support.processes import run_python
+from tests.support.traced_order import Order, approval
 
 
 class Recording:
+    """Owns an SDK provider with a ``Tracing`` on it, and the spans that have ended there."""
+
     def __init__(self, sampler=ALWAYS_ON, **options):
         self.exporter = InMemorySpanExporter()
         self.provider = TracerProvider(ParentBased(sampler), shutdown_on_exit=False)
@@ -67,7 +69,10 @@ class Recording:
 
     @property
     def tree(self):
-        """Such as "run(step a, step b)". A span whose parent is elsewhere counts as a root."""
+        """The spans as a text, such as "run(step a, step b)".
+
+        A span whose parent was not recorded here counts as a root.
+        """
         known = {span.context.span_id for span in self.spans}
         below = {}
         for span in self.spans:
@@ -75,10 +80,11 @@ class Recording:
             below.setdefault(parent if parent in known else None, []).append(span)
 
         def drawn(parent):
-            return ", ".join(
-                span.name + (f"({inner})" if (inner := drawn(span.context.span_id)) else "")
-                for span in below.get(parent, ())
-            )
+            texts = []
+            for span in below.get(parent, ()):
+                inner = drawn(span.context.span_id)
+                texts.append(f"{span.name}({inner})" if inner else span.name)
+            return ", ".join(texts)
 
         return drawn(None)
 
@@ -95,15 +101,17 @@ class Recording:
 
     @property
     def holds_nothing(self):
+        """Whether all the tables of the ``Tracing`` are empty."""
         return not any(held for held in vars(self.tracing).values() if isinstance(held, dict))
 
 
 @pytest.fixture
 def seen(caplog):
-    yield (recording := Recording())
+    recording = Recording()
+    yield recording
     assert recording.holds_nothing
     # The runtime logs an observer's errors, and OpenTelemetry its own complaints.
-    assert not [it for it in caplog.get_records("call") if it.levelno >= logging.WARNING]
+    assert all(record.levelno < logging.WARNING for record in caplog.get_records("call"))
 
 
 def events(span):
@@ -215,7 +223,8 @@ async def test_children_are_under_their_instruction(seen, log, resumable):
 
 @pytest.mark.parametrize("resumable", [False, True])
 async def test_fun_blocks_give_back_the_context_that_they_share(seen, log, resumable):
-    graph, expected = log.node("a"), "step a"
+    graph = log.node("a")
+    expected = "step a"
     for _ in range(18):  # Deep enough for one to get a task of its own.
         graph = FUN_BLOCK(graph.render(), resumable=resumable) >> log.node("b")
         expected = f"step FUN_BLOCK(child FUN_BLOCK({expected})), step b"
@@ -256,7 +265,8 @@ async def test_nothing_is_current_between_the_steps_of_run_step_by(seen, log):
 
 async def test_two_interpreters_stepped_in_turn_stay_apart(seen, log):
     before = context.get_current()
-    first, second = seen.pc(log.node("a") >> log.node("b")), seen.pc(log.node("c"))
+    first = seen.pc(log.node("a") >> log.node("b"))
+    second = seen.pc(log.node("c"))
     async with first.stepping() as one, second.stepping() as other:
         await anext(one)
         await anext(other)
@@ -309,7 +319,8 @@ async def test_a_task_that_outlives_a_run_keeps_no_span_around_it(seen, log):
     st.sampled_from([0.5, 2.5, 1e6]),
 )
 def test_any_program_ends_every_span_and_in_one_tree(program, seconds):
-    seen, facts = Recording(), []
+    seen = Recording()
+    facts = []
 
     async def main():
         with seen.span("request"):
@@ -319,7 +330,8 @@ def test_any_program_ends_every_span_and_in_one_tree(program, seconds):
             assert context.get_current() is before
 
     on_virtual_time(main)
-    _, *ours = spans = seen.spans
+    spans = seen.spans
+    _request, *ours = spans
     assert len(ours) == sum(isinstance(fact, RunStarted | StepStarted) for fact in facts)
     assert {span.parent.span_id for span in ours} <= {span.context.span_id for span in spans}
     assert not any(kind.startswith(("trio.", "amrita_trio.runtime")) for _, kind in seen.errors)
@@ -357,7 +369,7 @@ async def test_a_handled_error_marks_only_its_step(seen, log, autojump_clock):
     assert caught == {"error.type": "KeyError", "amrita_trio.address": "[]"}
 
 
-async def test_an_error_caught_in_a_call_is_told_on_the_calling_step(seen, log):
+async def test_an_error_caught_in_a_call_is_an_event_of_the_calling_step(seen, log):
     call = log.doing("call", lambda pc: pc.call_sub(pc.find_addr_alias("x")))
     callee = Try(log.raising("a", OSError())).CATCH(OSError, log.node("b"))
     await seen.pc(call >> FN("x", callee)).run()
@@ -414,7 +426,7 @@ async def test_a_break_is_an_error_only_without_a_loop(seen, log):
 # Waits
 
 
-async def test_a_wait_is_told_on_its_step(seen, nursery, autojump_clock):
+async def test_a_wait_gives_its_step_two_events(seen, nursery, autojump_clock):
     pc = await nursery.start(seen.pc(WAIT("go", 60) >> SLEEP(5)).run)
     await trio.sleep(1)
     (wait,) = pc.waits
@@ -440,16 +452,12 @@ async def test_a_wait_is_linked_to_the_sender_of_its_signal(seen):
 # Durable runs
 
 
-@dataclass
-class Order:
-    total: int = 0
-
-
-ELSEWHERE = """
+# Starts a run within a span, and prints the ids of that span.
+STARTER = """
 import sys, trio
 from opentelemetry.sdk.trace import TracerProvider
 from amrita_trio.durable import open_store
-from tests.test_tracing import Order, approval
+from tests.support.traced_order import Order, approval
 
 async def main():
     tracer = TracerProvider().get_tracer("shop")
@@ -460,13 +468,6 @@ async def main():
 
 trio.run(main)
 """
-
-
-@Node()
-async def pay() -> None: ...
-
-
-approval = Workflow("approval", BATCH_RUN(WAIT("go")) >> pay, state=Order)
 
 
 async def work(path, recording):
@@ -486,8 +487,10 @@ async def work(path, recording):
 
 
 async def test_one_trace_joins_the_starter_and_two_workers(seen, tmp_path):
-    path, second, shop = tmp_path / "runs.db", Recording(), Recording()
-    started = run_python("-c", ELSEWHERE, path, cwd=ROOT)
+    path = tmp_path / "runs.db"
+    second = Recording()
+    shop = Recording()
+    started = run_python("-c", STARTER, path, cwd=ROOT)
     trace_id, request = map(int, started.stdout.split())
     await work(path, seen)
     async with open_store(path) as store:
@@ -502,17 +505,18 @@ async def test_one_trace_joins_the_starter_and_two_workers(seen, tmp_path):
     assert (seen.endings, second.endings) == (["waiting"] * 2, ["finished"] * 2)
     assert links(second.one("step WAIT")) == [id_of(sender)]
     for recording in seen, second:
-        worker, run, *_ = spans = recording.spans
+        worker, run, *others = recording.spans
         assert (run.parent.span_id, links(run)) == (request, [id_of(worker)])
         assert recording.errors == []
-        for span in spans[1:]:
+        for span in [run, *others]:
             assert span.context.trace_id == trace_id
             assert span.attributes["amrita_trio.run.id"] == "order-17"
             assert span.attributes["amrita_trio.workflow.name"] == "approval"
 
 
 async def test_a_run_started_outside_any_span_begins_its_own_trace(seen, tmp_path):
-    async with open_store(path := tmp_path / "runs.db") as store:
+    path = tmp_path / "runs.db"
+    async with open_store(path) as store:
         await store.start(approval, "order-17", Order())
         await work(path, seen)
         await store.send("order-17", "go")
@@ -523,7 +527,8 @@ async def test_a_run_started_outside_any_span_begins_its_own_trace(seen, tmp_pat
 
 
 async def test_the_starters_decision_not_to_sample_holds_for_workers(seen, tmp_path):
-    async with open_store(path := tmp_path / "runs.db") as store:
+    path = tmp_path / "runs.db"
+    async with open_store(path) as store:
         with Recording(ALWAYS_OFF).span("request"):
             await store.start(approval, "order-17", Order())
     await work(path, seen)
@@ -574,7 +579,8 @@ async def test_no_value_is_exported(seen, log):
 
 
 async def test_all_text_can_be_encoded(log):
-    seen, odd = Recording(error_details=True), "caf\udce9"
+    seen = Recording(error_details=True)
+    odd = "caf\udce9"
     kind = type("Odd", (Exception,), {"__module__": odd})
     with pytest.raises(kind):
         await seen.pc(log.node(odd, tag=odd) >> log.raising("a", kind(odd))).run()
@@ -600,11 +606,16 @@ async def test_an_error_that_has_no_text_still_ends_its_spans(log):
 
 
 async def test_a_run_that_is_not_sampled_takes_its_nodes_spans_with_it(log, monkeypatch):
-    seen, eager, asked = Recording(ALWAYS_OFF), Recording(), []
-    ask = seen.provider.sampler.should_sample
-    monkeypatch.setattr(
-        seen.provider.sampler, "should_sample", lambda *args: asked.append(args[2]) or ask(*args)
-    )
+    seen = Recording(ALWAYS_OFF)
+    eager = Recording()
+    asked = []
+    should_sample = seen.provider.sampler.should_sample
+
+    def note_and_sample(parent_context, trace_id, name, *rest):
+        asked.append(name)
+        return should_sample(parent_context, trace_id, name, *rest)
+
+    monkeypatch.setattr(seen.provider.sampler, "should_sample", note_and_sample)
 
     async def own():
         with eager.span("own"):

@@ -26,7 +26,7 @@ class State:
 
 
 class InvalidSpans(trace.NoOpTracerProvider, trace.NoOpTracer):
-    """As the API is in its earlier versions, whichever of them is installed."""
+    """A provider that acts as earlier versions of the API do, whichever version is installed."""
 
     def get_tracer(self, *args, **kwargs):
         return self
@@ -42,6 +42,7 @@ def observers(request):
 
 @contextmanager
 def serving(headers):
+    """Within the block, the context is that of a server that has got a request with ``headers``."""
     token = context.attach(propagate.extract(headers))
     try:
         yield
