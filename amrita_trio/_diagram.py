@@ -1,15 +1,26 @@
-"""Mermaid diagrams of workflows and flows."""
+"""Mermaid diagrams of workflows and flows.
+
+A workflow is drawn by following control through its graph's table of slots. Every node gets a
+*box*, and so does a control operation that asks for one with ``drawn``. All other operations only
+pass control on, so an arrow goes straight through them to the next box.
+
+A *limit* is the slot at which the current call ends. Control that reaches it returns to the caller,
+which gets no arrow. Outside any call the limit is the end of the table, which has the box "end".
+
+A flow needs none of this, since its definition lists its processes and connections.
+"""
 
 from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from math import inf
+from typing import Any
 
 import attrs
 
-from .flow._definition import Definition, parts_of
+from .flow._definition import Connection, Definition, Process, parts_of
 from .instructions import FuncBlock
 from .instructions._branches import Branch
 from .instructions._into import Aside
@@ -24,221 +35,367 @@ _UNSAFE = re.compile(r"[^\w ]|_|(?<=direction) |(?<=C)4(?=Co|Dy|De)")
 
 def to_mermaid(graph: NodeComposeRendered | Composable | Definition) -> str:
     """The source of a Mermaid flowchart of a workflow or a ``Flow``."""
-    ids = (f"n{number}" for number in itertools.count())
     if isinstance(graph, Definition):
-        lines = ["flowchart LR", *_flow(graph, ids, {})]
-    else:
-        chart = Chart(rendered("the workflow", graph), ids)
-        lines = ["flowchart TD", *chart.boxes(), *chart.arrows]
-    return "\n    ".join(lines) + "\n"
+        return flowchart("LR", _FlowChart(graph, new_ids()).lines())
+    chart = Chart(rendered("the workflow", graph), new_ids())
+    boxes = list(chart.boxes())  # This comes first, since it adds the arrows of the children.
+    return flowchart("TD", [*boxes, *chart.arrows])
+
+
+# Mermaid's syntax
+
+
+def new_ids() -> Iterator[str]:
+    """The ids for the boxes and subgraphs of one diagram."""
+    return (f"n{number}" for number in itertools.count())
+
+
+def flowchart(direction: str, lines: Iterable[str]) -> str:
+    return "\n    ".join([f"flowchart {direction}", *lines]) + "\n"
 
 
 def quoted(text: str) -> str:
     """Only letters and digits reach Mermaid as they are, so text can never become syntax."""
-    shown = (char if char.isprintable() else repr(char)[1:-1] for char in text)
-    safe = _UNSAFE.sub(lambda match: f"#{ord(match[0])};", "".join(shown))
-    return f'"{safe or " "}"'
+    printable = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+    escaped = _UNSAFE.sub(lambda match: f"#{ord(match[0])};", printable)
+    return f'"{escaped or " "}"'  # Mermaid rejects an empty text.
 
 
 def arrow(source: str, target: str, label: str = "", dotted: bool = False) -> str:
-    return f"{source} {'-.->' if dotted else '-->'}{f'|{quoted(label)}|' if label else ''} {target}"
+    shaft = "-.->" if dotted else "-->"
+    if label:
+        shaft += f"|{quoted(label)}|"
+    return f"{source} {shaft} {target}"
 
 
-class TooLarge(Exception):
+# Workflows
+
+
+class OverBudget(Exception):
     """A ``Budget`` is used up."""
 
 
 @attrs.define
 class Budget:
-    """How much work a chart may take, in moves from slot to slot, and how long its texts may be."""
+    """How much work a diagram may still take, and how long its texts may be.
+
+    Work is counted in moves from one slot to the next. Cheaper work costs a fraction of a move.
+    """
 
     moves: float = inf
-    longest: float = inf
+    longest_text: float = inf
 
     def spend(self, moves: float = 1) -> None:
         self.moves -= moves
         if self.moves < 0:
-            raise TooLarge
+            raise OverBudget
 
     def clip(self, text: str) -> str:
-        return text if len(text) <= self.longest else f"{text[: int(self.longest)]}..."
+        if len(text) <= self.longest_text:
+            return text
+        return f"{text[: int(self.longest_text)]}..."
 
 
 class Chart:
-    """Follows control through a graph's table, leaving out the slots that only pass it on."""
+    """The boxes and arrows of one graph.
+
+    Making a chart finds them all, so afterwards every slot that is worth a box has its id. Only
+    ``boxes`` adds anything later, when it draws the graphs of children.
+    """
 
     def __init__(
         self, graph: NodeComposeRendered, ids: Iterator[str], budget: Budget | None = None
     ) -> None:
-        self.arrows: dict[str, None] = {}
-        self.start, self.end = next(ids), next(ids)
-        self._ids, self._budget = ids, budget or Budget()
-        self._table = table = table_of(graph)
-        self._names: dict[int, str] = {}
-        self._aliases: dict[int, str] = {}
-        self._todo: list[tuple[int, int]] = []  # A slot, and where the call that it is in ends.
-        self._link(self.start, 0, len(table.slots), "")
+        self.arrows: dict[str, None] = {}  # An ordered set of lines.
+        self.start = next(ids)
+        self.end = next(ids)
+        self._ids = ids
+        self._budget = budget or Budget()
+        self._table = table_of(graph)
+        self._end_slot = len(self._table.slots)
+        self._box_ids: dict[int, str] = {}  # By slot.
+        self._aliases: dict[int, str] = {}  # By slot.
+        # The slots that have a box but no arrows from it yet, each with its limit.
+        self._unexplored: list[tuple[int, int]] = []
+
+        self._add_arrows(self.start, 0, self._end_slot, "")
         self._explore()
-        for alias, address in table.aliases.items():
-            start, end = callee_at(graph, address)
-            for slot, _ in self._reach(start, end, ""):
-                if slot < end:
-                    self._aliases.setdefault(slot, alias)
-                    self._name(slot, end)
-            self._explore()
-        for slot, item in enumerate(table.slots):  # What only Python code calls or jumps to.
-            if isinstance(item, Node) and not isinstance(item, CleanUp):
-                self._name(slot, self._after(slot))
-                self._explore()
+        self._add_aliased_slots(graph)
+        self._add_unreached_nodes()
 
     def box_of(self, slot: int) -> str | None:
-        return self._names.get(slot)
+        return self._box_ids.get(slot)
 
     def boxes_from(self, slot: int) -> list[str]:
         """The box of ``slot``, or else those that control can get to next from there."""
-        last = len(self._table.slots)
-        found = (
-            self.end if at == last else self.box_of(at) for at, _ in self._reach(slot, last, "")
-        )
-        return [*dict.fromkeys(filter(None, found))]
+        found = []
+        for reached, _ in self._next_boxes(slot, self._end_slot, ""):
+            box = self.end if reached == self._end_slot else self.box_of(reached)
+            if box is not None:
+                found.append(box)
+        return list(dict.fromkeys(found))
 
-    def _name(self, slot: int, limit: int) -> str:
-        if slot == len(self._table.slots):
+    def boxes(self, with_children: bool = True) -> Iterator[str]:
+        """The lines of the boxes, in written order, within a subgraph for each captioned region."""
+        yield f'{self.start}(["start"])'
+        yield f'{self.end}(["end"])'
+        open_regions: list[Region] = []
+        for slot, box in sorted(self._box_ids.items()):
+            regions = self._captioned_regions(slot)
+            while open_regions and open_regions[-1] not in regions:
+                open_regions.pop()
+                yield "end"
+            for region in regions[len(open_regions) :]:
+                open_regions.append(region)
+                caption = self._budget.clip(region.caption() or "")
+                yield f"subgraph {next(self._ids)} [{quoted(caption)}]"
+            yield self._box_line(slot, box)
+            if with_children:
+                yield from self._children(slot, box)
+        for _ in open_regions:
+            yield "end"
+
+    # Following control
+
+    def _add_aliased_slots(self, graph: NodeComposeRendered) -> None:
+        """Put each alias on its first box, and draw what only a call by that alias reaches."""
+        for alias, address in self._table.aliases.items():
+            start, end = callee_at(graph, address)
+            for slot, _ in self._next_boxes(start, end, ""):
+                if slot < end:
+                    self._aliases.setdefault(slot, alias)
+                    self._ensure_box(slot, end)
+            self._explore()
+
+    def _add_unreached_nodes(self) -> None:
+        """Draw the nodes that only Python code calls or jumps to."""
+        for slot, item in enumerate(self._table.slots):
+            if isinstance(item, Node) and not isinstance(item, CleanUp):
+                self._ensure_box(slot, self._slot_after(slot))
+                self._explore()
+
+    def _ensure_box(self, slot: int, limit: int) -> str:
+        """The id of the slot's box. A new box is left for ``_explore``."""
+        if slot == self._end_slot:
             return self.end
-        if slot not in self._names:
-            self._names[slot] = next(self._ids)
-            self._todo.append((slot, limit))
-        return self._names[slot]
+        if slot not in self._box_ids:
+            self._box_ids[slot] = next(self._ids)
+            self._unexplored.append((slot, limit))
+        return self._box_ids[slot]
 
-    def _after(self, slot: int) -> int:
-        region = self._table.enclosing[slot]
-        return region.successor() if region is not None and region.one_step else slot + 1
+    def _explore(self) -> None:
+        """Add the arrows from every new box, and so the boxes that those lead to."""
+        while self._unexplored:
+            slot, limit = self._unexplored.pop()
+            box = self._box_ids[slot]
+            for target, label in self._successors(slot, limit):
+                self._add_arrows(box, target, limit, label, dotted=bool(label))
 
-    def _edges(self, slot: int, limit: int) -> Iterator[tuple[int, str]]:
-        item, region, after = (
-            self._table.slots[slot],
-            self._table.enclosing[slot],
-            self._after(slot),
-        )
-        if region is not None and region.one_step:
-            region = region.outer
-        for target, label in [(after, "")] if isinstance(item, Node) else item.edges(slot):
-            falls_out = region is not None and target == after == region.end != limit
-            yield region.successor() if region and falls_out else target, label
+            item = self._table.slots[slot]
+            callee = None if isinstance(item, Node) else item.called()
+            if callee is not None:
+                start, end = callee
+                self._add_arrows(box, start, end, "call", dotted=True)
 
-    def _reach(self, first: int, limit: int, label: str) -> Iterator[tuple[int, str]]:
-        """The first slots worth a box that control gets to from ``first``."""
-        seen, todo = set(), [(first, label)]
+            # An Aside skips a helper that the step before it calls.
+            after = self._slot_after(slot)
+            following = self._item_at(after)
+            if isinstance(following, Aside):
+                self._add_arrows(box, after + 1, following.target, "call", dotted=True)
+
+    def _add_arrows(
+        self, source: str, first: int, limit: int, label: str, dotted: bool = False
+    ) -> None:
+        """Add an arrow from the box ``source`` to each box that control gets to from ``first``."""
+        for slot, text in self._next_boxes(first, limit, label):
+            is_return = slot == limit and limit != self._end_slot
+            if not is_return:
+                target = self._ensure_box(slot, limit)
+                self.arrows[arrow(source, target, self._budget.clip(text), dotted)] = None
+
+    def _next_boxes(self, first: int, limit: int, label: str) -> Iterator[tuple[int, str]]:
+        """The nearest slots from ``first`` on that are worth a box, or are the limit or the end.
+
+        Each comes with the last label on the way to it, or else with ``label``.
+        """
+        seen = set()
+        todo = [(first, label)]
         while todo:
             self._budget.spend()
             slot, label = todo.pop()
-            at_end = slot in (limit, len(self._table.slots))
-            if at_end or isinstance(item := self._table.slots[slot], Node) or item.drawn:
+            if slot in (limit, self._end_slot) or _is_worth_a_box(self._table.slots[slot]):
                 yield slot, label
             elif slot not in seen:
                 seen.add(slot)
-                edges = [(to, more or label) for to, more in self._edges(slot, limit)]
-                todo += reversed(edges)
+                for target, own_label in reversed(self._successors(slot, limit)):
+                    todo.append((target, own_label or label))
 
-    def _link(self, source: str, first: int, limit: int, label: str, dotted: bool = False) -> None:
-        for slot, text in self._reach(first, limit, label):
-            if slot != limit or limit == len(self._table.slots):
-                target = self._name(slot, limit)
-                self.arrows[arrow(source, target, self._budget.clip(text), dotted)] = None
-
-    def _explore(self) -> None:
-        while self._todo:
-            slot, limit = self._todo.pop()
-            name = self._names[slot]
-            for target, label in self._edges(slot, limit):
-                self._link(name, target, limit, label, dotted=bool(label))
-            if not isinstance(item := self._table.slots[slot], Node) and (callee := item.called()):
-                self._link(name, callee[0], callee[1], "call", dotted=True)
-            after = self._after(slot)
-            for following in self._table.slots[after : after + 1]:
-                if isinstance(following, Aside):
-                    self._link(name, after + 1, following.target, "call", dotted=True)
-
-    def boxes(self, with_children: bool = True) -> Iterator[str]:
-        yield f'{self.start}(["start"])'
-        yield f'{self.end}(["end"])'
-        opened: list[Region] = []
-        for slot, name in sorted(self._names.items()):
-            around, region = [], self._table.enclosing[slot]
-            while region is not None:
-                self._budget.spend(0.25)
-                around += [region] if region.caption() else []
-                region = region.outer
-            while opened and opened[-1] not in around:
-                opened.pop()
-                yield "end"
-            for region in around[::-1][len(opened) :]:
-                opened.append(region)
-                caption = self._budget.clip(region.caption() or "")
-                yield f"subgraph {next(self._ids)} [{quoted(caption)}]"
-            yield self._box(slot, name)
-            if with_children:
-                yield from self._children(slot, name)
-        yield from ["end"] * len(opened)
-
-    def _box(self, slot: int, name: str) -> str:
-        item, after = self._table.slots[slot], self._after(slot)
-        following = self._table.slots[after : after + 1]
-        text = item.name if isinstance(item, Node) else item.tag
-        if isinstance(item, Node) and item.tag != f"NodeSuspend::{item.name}":
-            text += f" ({str.__str__(item.tag)})"
-        if slot in self._aliases:
-            text = f"{self._aliases[slot]}: {text}"
-        text = quoted(self._budget.clip(text))
-        if following and isinstance(following[0], Branch):
-            return f"{name}{{{text}}}"
-        plain = isinstance(item, Node) and not isinstance(item, FuncBlock)
-        return f"{name}[{text}]" if plain else f"{name}[[{text}]]"
-
-    def _children(self, slot: int, name: str) -> Iterator[str]:
+    def _successors(self, slot: int, limit: int) -> list[tuple[int, str]]:
+        """The slots to which control may go straight from ``slot``, each with a label."""
         item = self._table.slots[slot]
-        for graph in item.graphs if isinstance(item, FuncBlock) else ():
+        after = self._slot_after(slot)
+        edges: list[tuple[int, str]] = [(after, "")] if isinstance(item, Node) else item.edges(slot)
+
+        region = self._table.enclosing[slot]
+        if region is not None and region.one_step:
+            region = region.outer
+        if region is None or after != region.end or after == limit:
+            return edges
+        # This is the region's last slot. Where control goes from its end is for the region to say:
+        # the body of a Try, for example, leads past the handlers.
+        beyond = region.successor()
+        return [(beyond if target == after else target, label) for target, label in edges]
+
+    def _slot_after(self, slot: int) -> int:
+        """The next slot, past any that belong to the same step."""
+        region = self._table.enclosing[slot]
+        if region is not None and region.one_step:
+            return region.successor()
+        return slot + 1
+
+    def _item_at(self, slot: int) -> object:
+        return self._table.slots[slot] if slot < self._end_slot else None
+
+    # Writing the boxes
+
+    def _captioned_regions(self, slot: int) -> list[Region]:
+        """The regions around ``slot`` that are drawn as subgraphs, outermost first."""
+        regions = []
+        region = self._table.enclosing[slot]
+        while region is not None:
+            self._budget.spend(0.25)
+            if region.caption():
+                regions.append(region)
+            region = region.outer
+        return regions[::-1]
+
+    def _box_line(self, slot: int, box: str) -> str:
+        """A condition is a diamond, a plain node a rectangle, and anything else has two borders."""
+        item = self._table.slots[slot]
+        text = quoted(self._budget.clip(self._box_text(slot)))
+        if isinstance(self._item_at(self._slot_after(slot)), Branch):
+            return f"{box}{{{text}}}"
+        if isinstance(item, Node) and not isinstance(item, FuncBlock):
+            return f"{box}[{text}]"
+        return f"{box}[[{text}]]"
+
+    def _box_text(self, slot: int) -> str:
+        item = self._table.slots[slot]
+        text: str
+        if not isinstance(item, Node):
+            text = item.tag
+        elif item.tag == f"NodeSuspend::{item.name}":  # This is the tag that a node has by default.
+            text = item.name
+        else:
+            # For a tag that is a member of an enum, str.__str__ gives the value.
+            text = f"{item.name} ({str.__str__(item.tag)})"
+        if slot in self._aliases:
+            return f"{self._aliases[slot]}: {text}"
+        return text
+
+    def _children(self, slot: int, box: str) -> Iterator[str]:
+        """A subgraph for each body that the node at ``slot`` runs as a child. Adds their arrows."""
+        item = self._table.slots[slot]
+        if not isinstance(item, FuncBlock):
+            return
+        for graph in item.graphs:
             child = Chart(graph, self._ids)
             yield f'subgraph {next(self._ids)} ["child"]'
             yield from child.boxes()
             yield "end"
-            self.arrows |= {arrow(name, child.start, dotted=True): None, **child.arrows}
+            self.arrows[arrow(box, child.start, dotted=True)] = None
+            self.arrows |= child.arrows
 
 
-def _flow(flow: Definition, ids: Iterator[str], ports: dict[tuple[str, str], str]) -> Iterator[str]:
-    """Draw a flow, and fill ``ports`` with the ids of its inputs and outputs."""
-    for side, names in (("input", flow.inputs), ("output", flow.outputs)):
-        for name in names:
-            ports[side, name] = next(ids)
-            yield f"{ports[side, name]}([{quoted(name)}])"
-    functions: dict[str, str] = {}
-    inner: dict[str, dict[tuple[str, str], str]] = {}
-    processes, connections = parts_of(flow)
-    for name, process in processes.items():
-        initial = [
-            f"{port}: {'always' if i.repeats else 'once'} {i.value!r}"
-            for port, i in process.initializers.items()
-        ]
-        if isinstance(process.body, Definition):
-            yield f"subgraph {next(ids)} [{quoted(f'{name}: {process.body.name}')}]"
-            yield from _flow(process.body, ids, inner.setdefault(name, {}))
-            yield "end"
-            for port, text in zip(process.initializers, initial, strict=True):
-                box = next(ids)
-                yield f"{box}[/{quoted(text.removeprefix(f'{port}: '))}/]"
-                yield arrow(box, inner[name]["input", port], dotted=True)
+def _is_worth_a_box(item: Any) -> bool:
+    return isinstance(item, Node) or item.drawn
+
+
+# Flows
+
+
+class _FlowChart:
+    """Draws one flow, and keeps the ids of its boxes, which are set as ``lines`` is iterated.
+
+    A function is one box. A sub-flow is a subgraph, and arrows go to the boxes of its ports.
+    """
+
+    def __init__(self, flow: Definition, ids: Iterator[str]) -> None:
+        self.inputs: dict[str, str] = {}
+        self.outputs: dict[str, str] = {}
+        self._flow = flow
+        self._ids = ids
+        self._functions: dict[str, str] = {}
+        self._sub_flows: dict[str, _FlowChart] = {}
+
+    def lines(self) -> Iterator[str]:
+        for ports, boxes in (self._flow.inputs, self.inputs), (self._flow.outputs, self.outputs):
+            for port in ports:
+                boxes[port] = next(self._ids)
+                yield f"{boxes[port]}([{quoted(port)}])"
+        processes, connections = parts_of(self._flow)
+        for name, process in processes.items():
+            initial_values = _initial_values(process)
+            if isinstance(process.body, Definition):
+                yield from self._sub_flow(name, process.body, initial_values)
+            else:
+                yield self._function(name, initial_values)
+        for connection in connections:
+            yield self._arrow(connection)
+
+    def _sub_flow(
+        self, name: str, body: Definition, initial_values: dict[str, str]
+    ) -> Iterator[str]:
+        inner = _FlowChart(body, self._ids)
+        self._sub_flows[name] = inner
+        caption = f"{name}: {body.name}"
+        yield f"subgraph {next(self._ids)} [{quoted(caption)}]"
+        yield from inner.lines()
+        yield "end"
+        for port, text in initial_values.items():
+            box = next(self._ids)
+            yield f"{box}[/{quoted(text)}/]"
+            yield arrow(box, inner.inputs[port], dotted=True)
+
+    def _function(self, name: str, initial_values: dict[str, str]) -> str:
+        box = next(self._ids)
+        self._functions[name] = box
+        text = name
+        if initial_values:
+            listed = ", ".join(f"{port}: {value}" for port, value in initial_values.items())
+            text += f" ({listed})"
+        return f"{box}[{quoted(text)}]"
+
+    def _arrow(self, connection: Connection) -> str:
+        """A function's ports have no boxes of their own, so the arrow's label names them."""
+        sender, *path = connection.source
+        output = ".".join(path)
+        receiver = connection.process
+        labels = []
+
+        if sender in self._functions:
+            source = self._functions[sender]
+            labels.append(output)
+        elif sender in self._sub_flows:
+            source = self._sub_flows[sender].outputs[output]
         else:
-            functions[name] = next(ids)
-            text = f"{name} ({', '.join(initial)})" if initial else name
-            yield f"{functions[name]}[{quoted(text)}]"
-    for connection in connections:
-        (sender, *path), receiver, port = connection.source, connection.process, connection.port
-        sent = ".".join(path)
-        source = functions.get(sender) or (
-            inner[sender]["output", sent] if sender in inner else ports["input", sent]
-        )
-        target = functions.get(receiver) or (
-            inner[receiver]["input", port] if receiver in inner else ports["output", port]
-        )
-        ends = (sent if sender in functions else "", port if receiver in functions else "")
-        yield arrow(source, target, " → ".join(filter(None, ends)))
+            source = self.inputs[output]
+
+        if receiver in self._functions:
+            target = self._functions[receiver]
+            labels.append(connection.port)
+        elif receiver in self._sub_flows:
+            target = self._sub_flows[receiver].inputs[connection.port]
+        else:
+            target = self.outputs[connection.port]
+
+        return arrow(source, target, " → ".join(label for label in labels if label))
+
+
+def _initial_values(process: Process) -> dict[str, str]:
+    """For each port of the process that has an initial value, the text that shows it."""
+    texts = {}
+    for port, initializer in process.initializers.items():
+        how_often = "always" if initializer.repeats else "once"
+        texts[port] = f"{how_often} {initializer.value!r}"
+    return texts

@@ -1,3 +1,5 @@
+"""``to_mermaid``: the boxes and arrows of workflows and flows, and texts that stay text."""
+
 import re
 
 import pytest
@@ -27,7 +29,7 @@ def arrows(graph):
     source = re.sub(r"#(\d+);", lambda match: chr(int(match[1])), to_mermaid(graph))
     text = dict(re.findall(r'(?m)^ +(n\d+)[\[({/]+"(.*)"', source))
     found = re.findall(r'(n\d+) -\.?->(?:\|"(.*)"\|)? (n\d+)', source)
-    return {">".join(filter(None, (text[a], label, text[b]))) for a, label, b in found}
+    return {">".join(filter(None, (text[tail], label, text[head]))) for tail, label, head in found}
 
 
 def test_branches_and_loops(log):
@@ -126,5 +128,6 @@ def test_words_that_mermaid_sees_through_quotes_stay_text(log, text):
 def test_every_node_of_any_workflow_is_drawn(program):
     source = to_mermaid(program.build())
     for item in places(program.body).values():
-        assert not isinstance(item, Leaf) or f'{item.name}"' in source
+        if isinstance(item, Leaf):
+            assert f'{item.name}"' in source
     assert source.count("subgraph ") == len(re.findall(r"(?m)^ +end$", source))

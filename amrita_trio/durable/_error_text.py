@@ -28,12 +28,13 @@ _PLUMBING = (
 def summary_of(error: BaseException) -> str:
     """The class and the message of the error, or of the first few in a group."""
     leaves = search_exceptions(error)[:_MOST_ERRORS]
-    return "; ".join(_line(unwrapped(leaf)) for leaf in leaves)[:_SUMMARY_LENGTH]
+    return "; ".join(_class_and_message(unwrapped(leaf)) for leaf in leaves)[:_SUMMARY_LENGTH]
 
 
-def _line(error: BaseException) -> str:
+def _class_and_message(error: BaseException) -> str:
     name = type(error).__name__
     try:
+        # str() may return a subclass of the user's, and str.__str__ makes a plain string of it.
         message = str.__str__(str(error))
     except BaseException:  # Its __str__ is the user's code, and may raise anything.
         return name
@@ -41,26 +42,30 @@ def _line(error: BaseException) -> str:
 
 
 def traceback_of(error: BaseException) -> str:
-    """With the user's frames only. The error's notes say how the workflow got there."""
+    """The traceback with the user's frames only. The error's notes say how the run got there."""
     error = unwrapped(error)
     try:
         report = traceback.TracebackException.from_exception(error)
         _drop_plumbing(report)
         text = "".join(report.format())
     except BaseException as problem:  # Formatting reads attributes that the user's class controls.
-        text = f"{summary_of(error)}\n(its traceback cannot be formatted: {_line(problem)})\n"
+        reason = _class_and_message(problem)
+        text = f"{summary_of(error)}\n(its traceback cannot be formatted: {reason})\n"
     return text[-_TRACEBACK_LENGTH:]
 
 
 def _drop_plumbing(report: traceback.TracebackException) -> None:
+    """Remove the frames of ``_PLUMBING`` from the report, and from all that are chained to it."""
     todo = [report]
     while todo:
         report = todo.pop()
-        report.stack[:] = [it for it in report.stack if not it.filename.startswith(_PLUMBING)]
+        report.stack[:] = [
+            frame for frame in report.stack if not frame.filename.startswith(_PLUMBING)
+        ]
         linked = [report.__cause__, report.__context__, *(report.exceptions or ())]
-        todo += [it for it in linked if it is not None]
+        todo += [other for other in linked if other is not None]
 
 
 def as_column_text(text: str) -> str:
-    """For a column of a text type, which can hold neither a NUL nor a lone surrogate."""
+    """Escape NUL and lone surrogates, which a database's column of a text type cannot hold."""
     return text.encode("utf-8", "backslashreplace").decode().replace("\0", r"\x00")

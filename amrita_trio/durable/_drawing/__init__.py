@@ -1,1 +1,1 @@
-"""A graph's diagram as a store keeps it."""
+"""Diagrams of stored runs. ``diagram`` draws and marks them, and ``excerpt`` cuts them to size."""

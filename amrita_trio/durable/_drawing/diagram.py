@@ -8,22 +8,23 @@ The stored text is JSON, in ASCII:
               "behind"   by position: the SUSPEND just before it
               "bodies"   by the box of a parent: the index of each body's chart
 
-A position (see ``machine/_codec.py``) is written "0.2+1". A body that several parents share has one
-chart, and charts stand side by side, so neither sharing nor depth multiplies the work. They are
-drawn from the top down while the budget lasts. The rest are absent, and their parent's box
-stands for them.
+A position (see ``machine/_codec.py``) is written "0.2+1". A *parent* is a node that runs children,
+and a *body* is the graph of such a child.
+
+A body that several parents share has one chart, and charts stand side by side, so neither sharing
+nor depth multiplies the work. They are drawn from the top down while the budget lasts. The rest are
+absent, and their parent's box stands for them.
 """
 
 from __future__ import annotations
 
-import itertools
 import json
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from ..._diagram import Budget, Chart, TooLarge, arrow
+from ..._diagram import Budget, Chart, OverBudget, arrow, flowchart, new_ids
 from ...instructions import SUSPEND, FuncBlock
 from ...node._graph import NodeComposeRendered, table_of
 from ...node.core import Node
@@ -34,76 +35,118 @@ from .excerpt import excerpt
 _FORMAT = 1
 _MOVES = 10_000  # About 2,000 boxes, which is more than anyone can read.
 _LONGEST_TEXT = 100
-_WITH_CHILDREN = ("resumable instruction", "clean-up of children")
+
+# The stored kinds of the frames whose children have records of their own.
+_FRAMES_WITH_CHILDREN = ("resumable instruction", "clean-up of children")
+# What reading JSON of the wrong form can raise.
 _DAMAGE = (AttributeError, LookupError, RecursionError, TypeError, ValueError)
+_UNREADABLE = flowchart("TD", ['n0["The stored diagram cannot be read"]'])
+
+_StoredChart = dict[str, Any]
+
+
+# Drawing a graph
 
 
 def drawing_of(graph: NodeComposeRendered) -> str:
+    """The text to store for ``graph``."""
     drawing = _Drawing(graph)
-    source = "\n    ".join(["flowchart TD", *drawing.lines()]) + "\n"
+    source = flowchart("TD", drawing.lines())
     stored = {"format": _FORMAT, "source": source, "charts": drawing.charts}
     return json.dumps(stored, separators=(",", ":"))
 
 
 class _Drawing:
+    """Draws a graph and the bodies below it, within one budget.
+
+    ``charts`` is filled as ``lines`` is iterated. Graphs are numbered as they are found, and drawn
+    in that order, so a graph's number is also the index of its chart if it has one.
+    """
+
     def __init__(self, top: NodeComposeRendered) -> None:
-        self.charts: list[dict[str, Any]] = []
-        self._ids = (f"n{number}" for number in itertools.count())
+        self.charts: list[_StoredChart] = []
+        self._ids = new_ids()
         self._budget = Budget(_MOVES, _LONGEST_TEXT)
-        self._graphs, self._indices = [top], {top: 0}
+        self._numbers = {top: 0}
+        self._undrawn = deque([top])
+        self._start_boxes: list[str] = []  # One for each of ``charts``.
 
     def lines(self) -> Iterator[str]:
-        starts: dict[int, str] = {}
-        for index, graph in enumerate(self._graphs):
+        while self._undrawn:
+            is_top = not self.charts
             try:
-                self._budget.spend(len(table_of(graph).slots) / 50)
-                chart = Chart(graph, self._ids, self._budget)
-                boxes, places = [*chart.boxes(with_children=False)], self._places(graph, chart)
-            except TooLarge:
-                what = "The other children are" if index else "The workflow is"
+                yield from self._draw(self._undrawn.popleft(), is_top)
+            except OverBudget:
+                what = "The workflow is" if is_top else "The other children are"
                 yield f'{next(self._ids)}["{what} too large to draw"]'
                 break
-            self.charts.append(places)
-            starts[index] = chart.start
-            yield from [f'subgraph {next(self._ids)} ["child"]', *boxes, "end"] if index else boxes
-            yield from chart.arrows
-        for places in self.charts:
-            for box, bodies in places["bodies"].items():
-                drawn = (starts[body] for body in dict.fromkeys(bodies) if body in starts)
-                yield from (arrow(box, start, dotted=True) for start in drawn)
+        yield from self._arrows_to_bodies()
 
-    def _places(self, graph: NodeComposeRendered, chart: Chart) -> dict[str, Any]:
+    def _draw(self, graph: NodeComposeRendered, is_top: bool) -> list[str]:
+        """Add the graph's chart and return its lines. Over the budget, no chart is added."""
+        self._budget.spend(len(table_of(graph).slots) / 50)
+        chart = Chart(graph, self._ids, self._budget)
+        boxes = list(chart.boxes(with_children=False))
+        self.charts.append(self._to_stored(graph, chart))
+        self._start_boxes.append(chart.start)
+        if not is_top:
+            boxes = [f'subgraph {next(self._ids)} ["child"]', *boxes, "end"]
+        return [*boxes, *chart.arrows]
+
+    def _arrows_to_bodies(self) -> Iterator[str]:
+        for chart in self.charts:
+            for box, bodies in chart["bodies"].items():
+                for body in dict.fromkeys(bodies):
+                    if body < len(self.charts):
+                        yield arrow(box, self._start_boxes[body], dotted=True)
+
+    def _to_stored(self, graph: NodeComposeRendered, chart: Chart) -> _StoredChart:
         slots = table_of(graph).slots
-        places: dict[str, Any] = {"end": chart.end, "at": {}, "behind": {}, "bodies": {}}
+        stored: _StoredChart = {"end": chart.end, "at": {}, "behind": {}, "bodies": {}}
         for slot, item in enumerate(slots):
             if _is_padding(slots, slot):
                 continue
-            key = _key(position_of(graph, slot))
-            self._budget.spend(1 + len(key) / 20)
-            places["at"][key] = chart.boxes_from(slot)
-            if (box := chart.box_of(slot)) and item is SUSPEND:
-                places["behind"][_key(position_of(graph, slot + 1))] = box
-            elif box and isinstance(item, FuncBlock):
+            key = _position_key(position_of(graph, slot))
+            self._budget.spend(1 + len(key) / 20)  # A deep position makes a long key.
+            stored["at"][key] = chart.boxes_from(slot)
+            box = chart.box_of(slot)
+            if box is None:
+                continue
+            if item is SUSPEND:
+                stored["behind"][_position_key(position_of(graph, slot + 1))] = box
+            elif isinstance(item, FuncBlock):
                 self._budget.spend(len(item.graphs) / 50)
-                places["bodies"][box] = [*map(self._index_of, item.graphs)]
-        return places
+                stored["bodies"][box] = [self._number_of(body) for body in item.graphs]
+        return stored
 
-    def _index_of(self, graph: NodeComposeRendered) -> int:
-        if graph not in self._indices:
-            self._indices[graph] = len(self._graphs)
-            self._graphs.append(graph)
-        return self._indices[graph]
+    def _number_of(self, body: NodeComposeRendered) -> int:
+        """A body that has not been seen before is also queued to be drawn."""
+        if body not in self._numbers:
+            self._numbers[body] = len(self._numbers)
+            self._undrawn.append(body)
+        return self._numbers[body]
 
 
 def _is_padding(slots: list[Any], slot: int) -> bool:
-    """A DLLCompose has thousands of such slots, and control only ever gets to the first."""
+    """Whether ``slot`` only repeats the invisible operation before it.
+
+    A DLLCompose sets aside thousands of such slots, and control only ever gets to the first.
+    """
     item = slots[slot]
-    repeated = slot > 0 and item is slots[slot - 1] and not isinstance(item, Node)
-    return repeated and not item.drawn and item.edges(slot) == item.edges(slot - 1)
+    if slot == 0 or item is not slots[slot - 1] or isinstance(item, Node) or item.drawn:
+        return False
+    return bool(item.edges(slot) == item.edges(slot - 1))
 
 
-def _key(position: Position) -> str:
-    return "end" if position is None else f"{'.'.join(map(str, position[0]))}+{position[1]}"
+def _position_key(position: Position) -> str:
+    if position is None:
+        return "end"
+    address = ".".join(map(str, position[0]))
+    offset = position[1]
+    return f"{address}+{offset}"
+
+
+# Marking where a run stands
 
 
 def marked(drawing: str, stored: Stored) -> str:
@@ -113,43 +156,66 @@ def marked(drawing: str, stored: Stored) -> str:
     """
     try:
         parsed = json.loads(drawing)
-        source: str = parsed["source"] + ""  # Raises unless it is text.
+        source = parsed["source"]
     except _DAMAGE:
-        return 'flowchart TD\n    n0["The stored diagram cannot be read"]\n'
+        return _UNREADABLE
+    if not isinstance(source, str):
+        return _UNREADABLE
     boxes: set[str] = set()
     with suppress(*_DAMAGE):  # A diagram with fewer marks is still of use.
         if parsed["format"] == _FORMAT:
-            boxes.update(_occupied(parsed["charts"], stored))
+            for box in _occupied_boxes(parsed["charts"], stored):
+                boxes.add(box)
     return excerpt(source, boxes)
 
 
-def _occupied(charts: list[Any], stored: Stored) -> Iterator[str]:
+def _occupied_boxes(charts: list[_StoredChart], stored: Stored) -> Iterator[str]:
+    """The boxes where the run and its children stand, from the top down."""
     if stored.status == "finished":
         yield charts[0]["end"]
         return
     document = json.loads(stored.document)
-    broods: defaultdict[str, dict[int, str]] = defaultdict(dict)
-    for name, text in all_parts(document, stored.parts).items():
-        brood_id, _, index = name[1:].partition("/")
-        if name.startswith("c") and index.isdecimal():
-            broods[brood_id][int(index)] = text
-    for chart, record in (todo := [(charts[0], document["machine"])]):
+    children_by_table = _stored_children(document, stored)
+
+    todo = deque([(charts[0], document["machine"])])
+    while todo:
+        chart, record = todo.popleft()
         frames = record.get("frames")
-        if not (frames and frames[-1].get("kind") in _WITH_CHILDREN):
+        if not frames or frames[-1].get("kind") not in _FRAMES_WITH_CHILDREN:
             yield from _boxes_at(chart, record, stored.status == "suspended")
             continue
-        (box,) = chart["at"][_key(frames[-1]["region"][0])]
-        yield box
-        bodies = chart["bodies"][box]
-        for number, text in broods.pop(frames[-1]["state"]["id"][1], {}).items():
-            body, entry = bodies[number if len(bodies) > 1 else 0], json.loads(text)
-            if "machine" in entry and body < len(charts):
-                todo.append((charts[body], entry["machine"]))
+
+        frame = frames[-1]
+        parent_position = frame["region"][0]
+        (parent_box,) = chart["at"][_position_key(parent_position)]
+        yield parent_box
+        bodies = chart["bodies"][parent_box]
+        table_id = frame["state"]["id"][1]  # It is stored as the pair ["plain", id].
+        # Each table is taken only once, so a damaged run cannot lead round in a circle.
+        for index, text in children_by_table.pop(table_id, {}).items():
+            body = bodies[index] if len(bodies) > 1 else bodies[0]  # A MAP has one for all.
+            child = json.loads(text)
+            if "machine" in child and body < len(charts):  # A child that is done has no machine.
+                todo.append((charts[body], child["machine"]))
 
 
-def _boxes_at(chart: dict[str, Any], record: dict[str, Any], suspended: bool) -> list[str]:
-    """A SUSPEND leaves no trace in a record but the position behind it."""
-    key = _key(record["position"])
-    if key in chart["behind"] and (suspended or "behind" in record):
+def _stored_children(document: dict[str, Any], stored: Stored) -> dict[str, dict[int, str]]:
+    """The JSON of each child, by the id of its child table and then by its index."""
+    children: defaultdict[str, dict[int, str]] = defaultdict(dict)
+    for name, text in all_parts(document, stored.parts).items():
+        # A child's part is named "c<table>/<index>".
+        table_id, _, index = name[1:].partition("/")
+        if name.startswith("c") and index.isdecimal():
+            children[table_id][int(index)] = text
+    return children
+
+
+def _boxes_at(chart: _StoredChart, record: dict[str, Any], is_suspended: bool) -> list[str]:
+    """The boxes for the position of one machine that is not running children."""
+    key = _position_key(record["position"])
+    # A machine that a SUSPEND has halted stands just behind it, but the SUSPEND is what to mark.
+    if key in chart["behind"] and (is_suspended or "behind" in record):
         return [chart["behind"][key]]
-    return [chart["end"]] if key == "end" else [*chart["at"].get(key, ())]
+    if key == "end":
+        return [chart["end"]]
+    return list(chart["at"].get(key, ()))

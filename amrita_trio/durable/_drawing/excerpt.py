@@ -4,7 +4,7 @@ This is done when a run is shown, and not when its diagram is stored. Only then 
 the run stands, which is the part worth keeping. It also serves diagrams that an earlier release
 has stored.
 
-The source is that of ``_drawing.py``: each line after the first is a box, an arrow, or the start
+The source is that of ``diagram.py``: each line after the first is a box, an arrow, or the start
 or end of a subgraph.
 """
 
@@ -22,8 +22,9 @@ _MOST_CHARACTERS = 50_000
 
 _NEARBY = 5  # Boxes whose distances from a mark differ by fewer arrows are kept or cut together.
 _STYLE = "classDef here fill:#ffe08a,stroke:#b45309,stroke-width:3px,color:#000"
-_ARROW = re.compile(r"^ +(n\d+) -\.?->.* (n\d+)$", re.MULTILINE)
-_BOX = re.compile(r" +(n\d+)[\[({]")
+_ARROW = re.compile(r"^ +(?P<tail>n\d+) -\.?->.* (?P<head>n\d+)$", re.MULTILINE)
+_BOX = re.compile(r" +(?P<id>n\d+)[\[({]")
+_NO_SUBGRAPH = -1
 
 
 def excerpt(source: str, marks: Collection[str]) -> str:
@@ -31,12 +32,13 @@ def excerpt(source: str, marks: Collection[str]) -> str:
     whole = _with_marks(source, marks)
     if _fits(whole):
         return whole
-    diagram = _Diagram(source, marks)
+    diagram = _ParsedDiagram(source, marks)
     boxes = diagram.boxes_by_importance()
 
     def is_too_many(count: int) -> bool:
         return not _fits(diagram.source_of(boxes[:count]))
 
+    # Too many boxes stay too many if more are added, so bisection finds the most that fit.
     most = bisect.bisect_left(range(1, len(boxes) + 1), True, key=is_too_many)
     return diagram.source_of(boxes[:most])
 
@@ -44,7 +46,7 @@ def excerpt(source: str, marks: Collection[str]) -> str:
 def _with_marks(source: str, marks: Collection[str]) -> str:
     if not marks:
         return source
-    names = ",".join(sorted(marks, key=lambda name: (len(name), name)))
+    names = ",".join(sorted(marks, key=lambda name: (len(name), name)))  # n9 comes before n10.
     return f"{source}    {_STYLE}\n    class {names} here\n"
 
 
@@ -54,32 +56,37 @@ def _fits(source: str) -> bool:
     return characters <= _MOST_CHARACTERS and len(_ARROW.findall(source)) <= _MOST_ARROWS
 
 
-class _Diagram:
-    """A parsed source. It owns the lines, and knows which boxes each of them needs."""
+class _ParsedDiagram:
+    """The lines of a diagram's source, and which of them each box needs. It never changes."""
 
     def __init__(self, source: str, marks: Collection[str]) -> None:
         self._header, *self._lines = source.rstrip("\n").split("\n")
         # The numbers of the lines that draw a box: its own, and those of the subgraphs around it.
         self._lines_of: dict[str, list[int]] = {}
-        # A box's group is the first line of its outermost subgraph, such as a child, or else -1.
+        # A box's group is the first line of its outermost subgraph, such as a child, if it has one.
         self._group_of: dict[str, int] = {}
-        self._arrows: dict[int, tuple[str, str]] = {}
-        self._end_of: dict[int, int] = {}
-        opened: list[int] = []
-        for number, line in enumerate(self._lines):
-            if line.lstrip().startswith("subgraph "):
-                opened.append(number)
-            elif line.strip() == "end" and opened:
-                self._end_of[opened.pop()] = number
-            elif arrow := _ARROW.match(line):
-                self._arrows[number] = (arrow[1], arrow[2])
-            elif box := _BOX.match(line):
-                self._lines_of[box[1]] = [*opened, number]
-                self._group_of[box[1]] = opened[0] if opened else -1
+        self._arrows: dict[int, tuple[str, str]] = {}  # The two boxes, by the arrow's line.
+        self._end_of: dict[int, int] = {}  # The last line of each subgraph, by its first.
+        self._parse()
         self._marks = [box for box in self._lines_of if box in marks]
 
+    def _parse(self) -> None:
+        open_subgraphs: list[int] = []
+        for number, line in enumerate(self._lines):
+            arrow = _ARROW.match(line)
+            box = _BOX.match(line)
+            if line.lstrip().startswith("subgraph "):
+                open_subgraphs.append(number)
+            elif line.strip() == "end" and open_subgraphs:
+                self._end_of[open_subgraphs.pop()] = number
+            elif arrow:
+                self._arrows[number] = (arrow["tail"], arrow["head"])
+            elif box:
+                self._lines_of[box["id"]] = [*open_subgraphs, number]
+                self._group_of[box["id"]] = open_subgraphs[0] if open_subgraphs else _NO_SUBGRAPH
+
     def boxes_by_importance(self) -> list[str]:
-        """Those near a mark come first. They go group by group, so that children stay whole."""
+        """All boxes, those near a mark first. They go group by group, so children stay whole."""
         distances = self._distances()
         marked_groups = {self._group_of[box] for box in self._marks}
 
@@ -87,7 +94,8 @@ class _Diagram:
             if box not in distances:
                 return (math.inf,)
             group = self._group_of[box]
-            return distances[box] // _NEARBY, group not in marked_groups, group, distances[box]
+            rough_distance = distances[box] // _NEARBY
+            return rough_distance, group not in marked_groups, group, distances[box]
 
         return sorted(self._lines_of, key=rank)
 
@@ -97,7 +105,8 @@ class _Diagram:
         for tail, head in self._arrows.values():
             neighbours[tail].append(head)
             neighbours[head].append(tail)
-        todo = deque(self._marks or list(self._lines_of)[:1])
+        start_box = list(self._lines_of)[:1]
+        todo = deque(self._marks or start_box)
         distances = dict.fromkeys(todo, 0)
         while todo:
             box = todo.popleft()

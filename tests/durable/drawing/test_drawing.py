@@ -60,17 +60,24 @@ async def odd(item: int) -> bool:
 
 
 def marks(source):
+    """The texts of the marked boxes, sorted."""
     texts = dict(re.findall(r'(?m)^ +(n\d+)[\[({/]+"(.*)"', source))
     names = "".join(re.findall(r"(?m)^    class (\S+) here$", source)).split(",")
     found = (texts[name] for name in names if name)
-    return sorted(re.sub(r"#(\d+);", lambda match: chr(int(match[1])), it) for it in found)
+    return sorted(re.sub(r"#(\d+);", lambda match: chr(int(match[1])), text) for text in found)
 
 
 async def saves_of(graph):
+    """The run as it is stored after each of its saves."""
     store = MemoryStore()
     with suppress(KeyError, ExceptionGroup):
         await run_durable(graph, store, run_id="x", state=State())
-    return [Stored(it.status, it.steps, it.document, {}, ()) for it in store.saves]
+    return [Stored(save.status, save.steps, save.document, {}, ()) for save in store.saves]
+
+
+async def marks_at_each_save(graph):
+    drawing = drawing_of(graph)
+    return [marks(marked(drawing, save)) for save in await saves_of(graph)]
 
 
 shared = (a >> WAIT("x")).render()
@@ -105,9 +112,9 @@ shared = (a >> WAIT("x")).render()
             ["FUN_BLOCK", "MAP", "RACE", "SLEEP", "WAIT('x')"],
         ),
     ],
-    ids=lambda it: "+".join(it) if isinstance(it, list) else "",
+    ids=lambda value: "+".join(value) if isinstance(value, list) else "",
 )
-async def test_where_a_run_rests(graph, expected):
+async def test_where_a_run_stands_after_its_last_save(graph, expected):
     graph = graph.render()
     last = (await saves_of(graph))[-1]
     assert marks(marked(drawing_of(graph), last)) == expected
@@ -119,20 +126,20 @@ async def test_where_a_run_rests(graph, expected):
 
 async def test_a_running_run_is_at_its_next_step():
     graph = (a >> Try(b).CATCH(KeyError, fail) >> IF(c, NOP).ELSE(fail) >> items).render()
-    seen = [marks(marked(drawing_of(graph), it)) for it in await saves_of(graph)]
+    seen = await marks_at_each_save(graph)
     assert [*dict.fromkeys(name for (name,) in seen)] == ["a", "b", "c", "items", "end"]
 
 
 async def test_a_child_that_is_being_cleaned_up():
     graph = RACE(Try(WAIT("x")).FINALLY(b >> c), a).render()
-    seen = [marks(marked(drawing_of(graph), it)) for it in await saves_of(graph)]
+    seen = await marks_at_each_save(graph)
     assert all(seen)
     assert ["RACE", "c"] in seen
 
 
 async def test_the_end_of_a_try_is_not_taken_for_its_handler():
     graph = BATCH_RUN(Try(SUSPEND).CATCH(KeyError, c), log.node("slow", sleep=0.01) >> b).render()
-    seen = [marks(marked(drawing_of(graph), it)) for it in await saves_of(graph)]
+    seen = await marks_at_each_save(graph)
     assert ["BATCH_RUN", "SUSPEND", "b"] in seen
 
 
@@ -144,7 +151,8 @@ def test_without_children_it_is_the_usual_diagram():
 
 async def test_format_1():
     graph = (a >> SUSPEND >> b).render()
-    await (pc := WorkflowInterpreter(graph)).run()
+    pc = WorkflowInterpreter(graph)
+    await pc.run()
     document = json.dumps({"format": 1, "machine": pc.snapshot() | {"format": 1}, "state": {}})
     assert marks(marked(drawing_of(graph), Stored("suspended", 1, document, {}, ()))) == ["SUSPEND"]
 
@@ -159,11 +167,13 @@ def test_a_document_that_says_nothing_gives_no_marks(document):
     assert marked(drawing_of(graph), Stored("running", 1, document, {}, ())) == to_mermaid(graph)
 
 
-def test_a_damaged_drawing():
-    assert "cannot be read" in marked("{", NOTHING)
+@pytest.mark.parametrize("drawing", ["{", "[]", "{}", '{"source": 3}'])
+def test_a_damaged_drawing(drawing):
+    assert "cannot be read" in marked(drawing, NOTHING)
 
 
 def nested(depth, width):
+    """``depth`` batches inside each other, each of which runs the same body ``width`` times."""
     graph = WAIT("x").render()
     for _ in range(depth):
         graph = BATCH_RUN(*[graph] * width).render()

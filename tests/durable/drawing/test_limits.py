@@ -37,7 +37,7 @@ def marks(source):
     return names.split(",")
 
 
-def waits_at(source):
+def marked_waits(source):
     return [box for box in marks(source) if "WAIT" in boxes(source)[box]]
 
 
@@ -62,7 +62,7 @@ async def test_a_large_diagram_is_cut_to_mermaids_limits(make, tmp_path):
     assert len(source.encode("utf-16-le")) // 2 <= 50_000
     assert len(boxes(source)) > 50
     assert re.search(r"[1-9]\d* of \d+ boxes are left out", source)
-    assert waits_at(source)
+    assert marked_waits(source)
     # Mermaid would draw a box without a text for an id that only an arrow names.
     assert {box for ends in arrows(source) for box in ends} <= boxes(source).keys()
     assert source.count("\n    subgraph ") == len(re.findall(r"(?m)^    end$", source))
