@@ -5,8 +5,9 @@ from __future__ import annotations
 from numbers import Number
 from typing import Any, TypedDict, cast
 
-from ._definition import NOTHING, inline
+from ._definition import NOTHING, seal
 from ._flow import Flow
+from ._functions import inline
 
 
 def _check_numbers(*values: object) -> None:
@@ -16,8 +17,10 @@ def _check_numbers(*values: object) -> None:
 
 
 def _within_64_bits(result: float) -> float:
-    overflows = isinstance(result, int) and not -(2**63) <= result < 2**63
-    return cast("float", NOTHING) if overflows else result
+    if isinstance(result, int) and not -(2**63) <= result < 2**63:
+        # The annotation stays a plain number, which tells ``connect`` that the result has no keys.
+        return cast("float", NOTHING)
+    return result
 
 
 @inline
@@ -35,6 +38,8 @@ def subtract(i1: float, i2: float) -> float:
 
 
 class _Comparison(TypedDict):
+    """The ports of ``compare``."""
+
     equal: bool
     ne: bool
     lt: bool
@@ -57,7 +62,9 @@ def compare(left: float, right: float) -> _Comparison:
     }
 
 
-class _Switch(TypedDict, total=False):
+class _SwitchedOperands(TypedDict, total=False):
+    """The ports of ``compare_switch``."""
+
     equal: float
     left_lt: float
     left_lte: float
@@ -70,14 +77,14 @@ class _Switch(TypedDict, total=False):
 
 
 @inline
-def compare_switch(left: float, right: float) -> _Switch:
+def compare_switch(left: float, right: float) -> _SwitchedOperands:
     """Each operand, on the ports that are true of it: ``left_gt`` has ``left`` if it is greater."""
     _check_numbers(left, right)
     if left > right:
         return {"left_gt": left, "left_gte": left, "right_lt": right, "right_lte": right}
     if left < right:
         return {"left_lt": left, "left_lte": left, "right_gt": right, "right_gte": right}
-    if left != right:  # NaN
+    if left != right:  # One of them is NaN, of which no relation is true.
         return {}
     return {
         "equal": right,
@@ -101,6 +108,8 @@ def join(data: Any, control: object) -> Any:
 
 
 class _Selection(TypedDict):
+    """The ports of ``select``."""
+
     select_i1: Any
     select_i2: Any
 
@@ -108,10 +117,14 @@ class _Selection(TypedDict):
 @inline
 def select(i1: Any, i2: Any, control: object) -> _Selection:
     """The two inputs, swapped unless ``control`` is true."""
-    return {"select_i1": i1, "select_i2": i2} if control else {"select_i1": i2, "select_i2": i1}
+    if control:
+        return {"select_i1": i1, "select_i2": i2}
+    return {"select_i1": i2, "select_i2": i1}
 
 
 class _Accumulation(TypedDict, total=False):
+    """The ports of ``accumulate``."""
+
     chunk: list[Any] | None
     partial: list[Any]
     chunk_size: int
@@ -128,7 +141,8 @@ def accumulate(values: Any, partial: list[Any], chunk_size: int) -> _Accumulatio
     return {"partial": gathered, "chunk_size": chunk_size}
 
 
-def _sequence() -> Flow:
+def _make_sequence() -> Flow:
+    """A loop in which "cs" compares the limit, on its left, with the number, on its right."""
     flow = Flow("sequence", inputs=["start", "limit", "step"], outputs=["number", "last"])
     flow.add("cs", compare_switch)
     flow.add("add", add)
@@ -137,14 +151,15 @@ def _sequence() -> Flow:
     flow.connect("input.step", "add.i2")
     flow.connect("cs.right_lte", "output.number")
     flow.connect("cs.right_gte", "output.last")
+    # The limit comes back only while it is the greater, so its absence ends the loop.
     flow.connect("cs.left_gt", "cs.left")
-    # The echo and not right_lte, so that an empty sequence still uses up its step.
+    # This takes the echo and not "right_lte", so that an empty sequence still uses up its step.
     flow.connect("cs.right", "add.i1")
     flow.connect("add.i2", "add.i2")
     flow.connect("add", "cs.right")
-    flow._sealed = True
+    seal(flow)
     return flow
 
 
-sequence = _sequence()
+sequence = _make_sequence()
 """``number`` counts from ``start`` to ``limit`` by ``step``; ``last`` first reaches it."""

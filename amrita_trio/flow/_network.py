@@ -1,263 +1,149 @@
-"""A flow and its sub-flows, flattened into the queues and wires of one run."""
+"""The state of one run of a flow: its functions and sub-flows, and the queues and wires between.
+
+A sub-flow or a function can be used several times, and each use has its own *instance* here.
+``_flatten.py`` makes these records, and only ``FlowMachine`` changes them afterwards.
+
+Values wait in two kinds of queue: at a port, which is an input of a flow, and at an input of a
+function. A value is *internal* if it has come straight from a function of the same flow, and
+otherwise it is *external*. Outputs have no queues. A wire leads through them to the next queue.
+
+The records compare by identity. They refer to each other in cycles, so they have no repr either.
+"""
 
 from __future__ import annotations
 
-import graphlib
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 
-from ..exceptions import GraphBuildError
-from ._definition import Connection, Definition, Function, Initializer, parts_of
+from ._definition import Definition, Initializer
+from ._functions import ProcessFunction
 
 
 @attrs.define(eq=False, repr=False)
-class Group:
-    """One use of a flow."""
+class FlowInstance:
+    """One use of a flow, and the state of its present invocation."""
 
-    path: str
-    parent: Group | None
+    path: str  # The names from the outermost flow down to this one, joined by dots.
+    parent: FlowInstance | None
     depth: int
     continuous: bool
     ports: dict[str, Port] = attrs.Factory(dict)
-    unreleased: int = 0
-    active: int = 0  # Its own running functions, plus its sub-flows that have any.
-    holding: set[Input] = attrs.Factory(set)  # Inputs that may have internal values.
+    unreleased_ports: int = 0  # How many have not yet given this invocation their value.
+    active: int = 0  # Its own firings in progress, plus its sub-flows that have any.
+    # The inputs of its functions that have had an internal value in this invocation.
+    inputs_to_clear: set[Input] = attrs.Factory(set)
 
 
 @attrs.define(eq=False, repr=False)
-class Queue:
+class ValueQueue:
+    """What a port and a function's input have in common. ``size`` counts all waiting values."""
+
     initializer: Initializer | None
     external: deque[Any] = attrs.field(factory=deque, init=False)
     size: int = attrs.field(default=0, init=False)
-    # What has to wait while it is long: sources, and the inputs of a continuous run.
-    sources: list[Cell | Port] = attrs.field(factory=list, init=False)
+    # Everything upstream that has to wait while this queue is long.
+    producers: list[Producer] = attrs.field(factory=list, init=False)
 
 
 @attrs.define(eq=False, repr=False)
-class Port(Queue):
-    group: Group
+class Port(ValueQueue):
+    """An input of a flow. It releases one value for each invocation, and queues the others."""
+
+    group: FlowInstance
     wires: list[Wire] = attrs.Factory(list)
-    released: bool = False  # Never, in a continuous flow.
-    congestion: int = 0  # As for a source.
+    released: bool = False  # In this invocation. A continuous flow never sets this.
+    congestion: int = 0  # If this is a producer: how many queues downstream of it are long.
+
+    @property
+    def onward_wires(self) -> list[Wire]:
+        return self.wires
 
 
 @attrs.define(eq=False, repr=False)
-class Input(Queue):
-    cell: Cell
+class Input(ValueQueue):
+    """A parameter of a function. It gives its internal values before its external ones."""
+
+    owner: FunctionInstance
     internal: deque[Any] = attrs.Factory(deque)
-    missed: int = 0  # Internal values that were dropped while its function was starved.
+    dropped_while_starved: int = 0  # How many internal values. This is only for a warning.
+
+    @property
+    def onward_wires(self) -> list[Wire]:
+        return self.owner.wires
 
 
 @attrs.frozen
 class Wire:
-    target: Input | Port | str  # A string is an output of the whole run.
+    """A way for values to a queue or, if ``target`` is a name, to that output of the whole run."""
+
+    target: Input | Port | str
     internal: bool
-    label: str
+    label: str  # For the error when the queue overflows.
 
 
 @attrs.frozen
 class Route:
-    echo: str | None
-    keys: tuple[str, ...]
+    """One connection from a function: which value it takes of a firing, and where that goes."""
+
+    echo: str | None  # The input whose argument is sent, in place of the result.
+    keys: tuple[str, ...]  # The path to a part of that value.
     wires: list[Wire]
 
 
 @attrs.define(eq=False, repr=False)
-class Cell:
-    """One use of a function."""
+class FunctionInstance:
+    """One use of a function, with its queues and its firings in progress."""
 
     path: str
-    function: Function
-    group: Group
-    inputs: dict[str, Input] = attrs.Factory(dict)
+    function: ProcessFunction
+    group: FlowInstance
+    concurrency: int
+    fires_once: bool  # A source that waits for no input.
+    inputs: dict[str, Input] = attrs.Factory(dict)  # Only those that something feeds.
+    constant_inputs: list[Input] = attrs.Factory(list)  # Those with ``always(...)``.
     routes: list[Route] = attrs.Factory(list)
-    refilled: list[Input] = attrs.Factory(list)
-    lacking: int = 0  # How many inputs are empty.
-    concurrency: int = 1
+
+    empty_inputs: int = 0
     running: int = 0
     firings: deque[Firing] = attrs.Factory(deque)  # Those not yet delivered, oldest first.
-    in_turn: int = 0  # How often it has fired with none other running.
-    overlapped: bool = False
-    fires_once: bool = False
-    congestion: int = 0  # For a source: how many queues downstream of it are long.
-    lost: Input | None = None  # One that began with once(...), and whose next value was dropped.
+    congestion: int = 0  # If this is a source: how many queues downstream of it are long.
+
+    # The rest is only for warnings.
+    lone_firings: int = 0  # How often it has fired while no other firing of it was running.
+    has_overlapped: bool = False
+    # An input that began with ``once(...)``, and that has had a later value dropped.
+    broken_loop: Input | None = None
 
     def is_starved(self) -> bool:
-        return self.lost is not None and not self.lost.size
+        """Whether it cannot fire because the value that went round its loop has been dropped."""
+        return self.broken_loop is not None and not self.broken_loop.size
 
     @property
     def wires(self) -> list[Wire]:
         return [wire for route in self.routes for wire in route.wires]
 
 
+# What brings values into a run, and so can be held back: a source, or an input of a continuous run.
+Producer: TypeAlias = FunctionInstance | Port
+
+
 @attrs.define(eq=False, repr=False)
 class Firing:
-    cell: Cell
+    """One call of a function. Once finished, it waits for the earlier ones to be delivered."""
+
+    cell: FunctionInstance
     arguments: dict[str, Any]
     finished: bool = False
     result: Any = None
 
 
-@attrs.define(eq=False)
-class _Use:
-    """A flow while it is being flattened."""
-
-    flow: Definition
-    group: Group
-    parent: _Use | None
-    name: str
-    constants: dict[str, Initializer]  # The always(...) values that a continuous flow is given.
-    members: dict[str, Cell | _Use] = attrs.Factory(dict)
-    leaving: dict[tuple[str, ...], list[Connection]] = attrs.Factory(dict)
-
-    def initializers(self, name: str, own: Mapping[str, Initializer]) -> dict[str, Initializer]:
-        """With no invocation to renew it, a constant moves on to the inputs that it feeds."""
-        found = dict(own)
-        for port, constant in self.constants.items():
-            for connection in self.leaving.get(("input", port), ()):
-                if connection.process != name:
-                    continue
-                if name == "output" or connection.port in found:
-                    raise GraphBuildError(
-                        f"{self.group.path!r} is continuous, so {port}=always(...) can only feed "
-                        f"inputs that have no initializer; remove {str(connection)!r}"
-                    )
-                found[connection.port] = constant
-        return found
-
-    def wires(self, connections: list[Connection], internal: bool = False) -> list[Wire]:
-        wires = []
-        for connection in connections:
-            label = f"{str(connection)!r} in {self.group.path!r}"
-            member, port = self.members.get(connection.process), connection.port
-            if isinstance(member, Cell):
-                wires.append(Wire(member.inputs[port], internal, label))
-            elif member is not None:
-                wires.append(Wire(member.group.ports[port], False, label))
-            elif self.parent is None:
-                wires.append(Wire(port, False, label))
-            else:  # Outputs have no queue: they lead straight on.
-                wires += self.parent.wires(self.parent.leaving.get((self.name, port), []))
-        return wires
-
-
+@attrs.frozen(eq=False, repr=False)
 class Network:
-    def __init__(self, flow: Definition) -> None:
-        self.cells: list[Cell] = []
-        self.ports: list[Port] = []
-        self.top = Group(flow.name, None, 0, flow.continuous)
-        uses = [self._use(flow, self.top, None, "", {})]
-        for use in uses:
-            uses += self._populate(use)
-        for use in uses:
-            self._wire(use)
-        self._refuse_bare_loops()
-        self.flows = [*dict.fromkeys(use.flow for use in uses)]
-        sources: list[Cell | Port] = [cell for cell in self.cells if cell.function.is_source]
-        sources += self.top.ports.values() if flow.continuous else ()
-        for source in sources:
-            for queue in _downstream(source.wires):
-                queue.sources.append(source)
+    """Everything in one run, at any depth."""
 
-    def _use(
-        self,
-        flow: Definition,
-        group: Group,
-        parent: _Use | None,
-        name: str,
-        initial: Mapping[str, Initializer],
-    ) -> _Use:
-        constants = {port: it for port, it in initial.items() if it.repeats and flow.continuous}
-        group.ports = {
-            port: Port(None if port in constants else initial.get(port), group)
-            for port in flow.inputs
-        }
-        group.unreleased = len(group.ports)
-        self.ports += group.ports.values()
-        use = _Use(flow, group, parent, name, constants)
-        for connection in parts_of(flow)[1]:
-            use.leaving.setdefault(connection.source, []).append(connection)
-        return use
-
-    def _populate(self, use: _Use) -> Iterator[_Use]:
-        connected = {(wire.process, wire.port) for wire in parts_of(use.flow)[1]}
-        use.initializers("output", {})
-        for name, process in parts_of(use.flow)[0].items():
-            body, path = process.body, f"{use.group.path}.{name}"
-            initial = use.initializers(name, process.initializers)
-            fed = [port for port in body.inputs if port in initial or (name, port) in connected]
-            for port in body.inputs:
-                if port not in fed and not (isinstance(body, Function) and port in body.optional):
-                    raise GraphBuildError(
-                        f"nothing feeds input {port!r} of {path!r}; connect it, or give it "
-                        f"{port}=once(...) or always(...)"
-                    )
-            endless = all(port in initial and initial[port].repeats for port in fed)
-            if isinstance(body, Definition):
-                if endless and fed and not body.continuous:
-                    raise GraphBuildError(
-                        f"sub-flow {path!r} would restart for ever, because all its inputs are "
-                        "always(...); make one of them once(...), or connect it"
-                    )
-                group = Group(path, use.group, use.group.depth + 1, body.continuous)
-                use.members[name] = inner = self._use(body, group, use, name, initial)
-                yield inner
-                continue
-            if endless and not body.is_source:
-                raise GraphBuildError(
-                    f"function {path!r} would fire for ever, because it waits for no input; make "
-                    "an input once(...) or connect it, or write a source as an async generator"
-                )
-            use.members[name] = cell = Cell(path, body, use.group, lacking=len(fed))
-            cell.concurrency, cell.fires_once = process.concurrency, endless
-            cell.inputs = {port: Input(initial.get(port), cell) for port in fed}
-            cell.refilled = [cell.inputs[port] for port in initial if initial[port].repeats]
-            self.cells.append(cell)
-
-    def _wire(self, use: _Use) -> None:
-        # Not by way of ``leaving``: a function's outputs go out in the order of their declaration.
-        for connection in parts_of(use.flow)[1]:
-            name, *keys = connection.source
-            member = use.members.get(name)
-            if member is None:
-                use.group.ports[keys[0]].wires += use.wires([connection])
-            elif isinstance(member, Cell):
-                function, echo = member.function, None
-                if keys and keys[0] in function.inputs and keys[0] not in (function.keys or ()):
-                    echo = keys.pop(0)
-                    if echo not in member.inputs:
-                        raise GraphBuildError(
-                            f"{member.path!r} cannot echo {echo!r}, which nothing feeds"
-                        )
-                member.routes.append(
-                    Route(echo, tuple(keys), use.wires([connection], internal=True))
-                )
-
-    def _refuse_bare_loops(self) -> None:
-        """A value in a loop of ports alone would go round for ever without running anything."""
-        leads_to = {
-            port: [wire.target for wire in port.wires if isinstance(wire.target, Port)]
-            for port in self.ports
-        }
-        try:
-            graphlib.TopologicalSorter(leads_to).prepare()
-        except graphlib.CycleError as error:
-            raise GraphBuildError(
-                f"sub-flow {error.args[1][0].group.path!r} would restart for ever, because an "
-                "input leads back to itself through no function; remove that connection"
-            ) from None
-
-
-def _downstream(wires: Iterable[Wire]) -> set[Queue]:
-    found: set[Queue] = set()
-    todo = [*wires]
-    while todo:
-        target = todo.pop().target
-        if isinstance(target, str) or target in found:
-            continue
-        found.add(target)
-        todo += (target if isinstance(target, Port) else target.cell).wires
-    return found
+    top: FlowInstance
+    functions: list[FunctionInstance]
+    ports: list[Port]
+    definitions: list[Definition]  # Each flow once, however often it is used.

@@ -3,100 +3,143 @@
 Leftovers as such are no fault: a tap strands values by design. Two kinds nearly always are one:
 values of the run's own inputs, and those that came to a loop after it had lost its state.
 
-It is all logged. ``warnings.warn`` could raise, and a run that meant to do so would then fail.
+All warnings are logged. ``warnings.warn`` could raise, and a run that leaves such values on purpose
+would then fail.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Mapping, Sized
 from typing import Any
 
 from .._logger import logger
 from ._definition import parts_of
-from ._network import Cell, Input, Network, Port
+from ._network import FunctionInstance, Input, Network, Port, ValueQueue
 
-_ENDLESS = (itertools.count, itertools.cycle, itertools.repeat)  # Meant to outlast the others.
+# An input of one of these types is meant to outlast the others.
+_ENDLESS_ITERATORS = (itertools.count, itertools.cycle, itertools.repeat)
 
 
 def warn_of_unfed_outputs(network: Network) -> None:
-    for flow in network.flows:
-        fed = {it.port for it in parts_of(flow)[1] if it.process == "output"}
-        for name in (it for it in flow.outputs if it not in fed):
+    for flow in network.definitions:
+        _, connections = parts_of(flow)
+        fed = {connection.port for connection in connections if connection.process == "output"}
+        for name in flow.outputs:
+            if name not in fed:
+                logger.warning(
+                    "nothing feeds output %r of flow %r; connect something to %r, or remove it",
+                    name,
+                    flow.name,
+                    f"output.{name}",
+                )
+
+
+def warn_of_unused(
+    network: Network, inputs: Mapping[str, Any], values_read: Mapping[str, int]
+) -> None:
+    """Call this when a run has reached its end. ``values_read`` has a count for each input."""
+    for instance in network.functions:
+        if _had_no_use_for_concurrency(instance):
             logger.warning(
-                "nothing feeds output %r of flow %r; connect something to %r, or remove it",
-                name,
-                flow.name,
-                f"output.{name}",
+                "function %r never used its concurrency, as each invocation gave it one value. "
+                "Make its flow, and those around it, continuous",
+                instance.path,
             )
 
-
-def warn_of_unused(network: Network, inputs: Mapping[str, Any], read: Mapping[str, int]) -> None:
-    for cell in filter(_is_held_to_one_at_a_time, network.cells):
-        logger.warning(
-            "function %r never used its concurrency, as each invocation gave it one value. "
-            "Make its flow, and those around it, continuous",
-            cell.path,
-        )
-    mixed = _fed_by_functions(network)
-    found = [*_of_inputs(network, inputs, read, mixed), *_of_loops(network, mixed)]
-    if not found:
+    fed_by_functions = _queues_with_external_results(network)
+    starved = [instance for instance in network.functions if instance.is_starved()]
+    unused = _describe_unused_inputs(network, inputs, values_read, fed_by_functions)
+    unused += _describe_values_at_starved_loops(starved, fed_by_functions)
+    if not unused:
         return
-    if any(map(Cell.is_starved, network.cells)):
+    if starved:
         advice = (
             "A value that loops back is dropped when its invocation ends; to keep it, "
             "make the flow continuous, or take the series as one input and spread it with a source"
         )
     else:
         advice = "Check that the inputs are equally long, and that each value gets its partners"
-    logger.warning("flow %r never used %s. %s", network.top.path, "; ".join(found), advice)
+    logger.warning("flow %r never used %s. %s", network.top.path, "; ".join(unused), advice)
 
 
-def _is_held_to_one_at_a_time(cell: Cell) -> bool:
-    feeders = [source for queue in cell.inputs.values() for source in queue.sources]
-    streams = any(cell.group.continuous or source.group is cell.group for source in feeders)
-    return cell.in_turn > 1 and not (cell.overlapped or streams)
+def _had_no_use_for_concurrency(instance: FunctionInstance) -> bool:
+    """Whether invocations are the reason why the function's firings never overlapped."""
+    if instance.has_overlapped or instance.lone_firings <= 1:
+        return False
+    # A producer that can reach the function with several values at once has merely been slow.
+    for queue in instance.inputs.values():
+        for producer in queue.producers:
+            if instance.group.continuous or producer.group is instance.group:
+                return False
+    return True
 
 
-def _of_inputs(
-    network: Network, inputs: Mapping[str, Any], read: Mapping[str, int], mixed: set[Input | Port]
-) -> Iterator[str]:
-    for name, items in inputs.items():
-        if not isinstance(items, _ENDLESS):
-            left = _left_behind(network.top.ports[name], mixed)
-            unread = max(0, len(items) - read[name]) if isinstance(items, Sized) else 0
-            if count := left + unread:
-                yield f"{_values(count)} of input {name!r}"
-
-
-def _fed_by_functions(network: Network) -> set[Input | Port]:
-    """The queues whose external values need not have come from an input of the run."""
-    wires = [wire for cell in network.cells for wire in cell.wires]
-    found: set[Input | Port] = set()
-    todo = [wire.target for wire in wires if not wire.internal]
-    while todo:
-        if not (isinstance(queue := todo.pop(), str) or queue in found):
-            found.add(queue)
-            todo += [wire.target for wire in queue.wires] if isinstance(queue, Port) else []
+def _queues_with_external_results(network: Network) -> set[ValueQueue]:
+    """The queues whose external values may be results of functions, and not inputs of the run."""
+    to_visit = []
+    for instance in network.functions:
+        to_visit += [wire.target for wire in instance.wires if not wire.internal]
+    found: set[ValueQueue] = set()
+    while to_visit:
+        target = to_visit.pop()
+        if isinstance(target, str) or target in found:
+            continue
+        found.add(target)
+        if isinstance(target, Port):
+            to_visit += [wire.target for wire in target.wires]
     return found
 
 
-def _left_behind(queue: Input | Port, mixed: set[Input | Port]) -> int:
+def _describe_unused_inputs(
+    network: Network,
+    inputs: Mapping[str, Any],
+    values_read: Mapping[str, int],
+    fed_by_functions: set[ValueQueue],
+) -> list[str]:
+    descriptions = []
+    for name, values in inputs.items():
+        if isinstance(values, _ENDLESS_ITERATORS):
+            continue
+        count = _count_waiting_inputs(network.top.ports[name], fed_by_functions)
+        if isinstance(values, Sized):
+            count += max(0, len(values) - values_read[name])
+        if count:
+            descriptions.append(f"{_format_count(count)} of input {name!r}")
+    return descriptions
+
+
+def _count_waiting_inputs(queue: Input | Port, fed_by_functions: set[ValueQueue]) -> int:
     """How many values wait on the way from ``queue`` to the function that took the fewest."""
-    if queue in mixed:
+    if queue in fed_by_functions:  # There is no telling where the values in it came from.
         return 0
-    initializer = queue.initializer
-    own = sum(initializer is None or value is not initializer.value for value in queue.external)
-    targets = [wire.target for wire in queue.wires] if isinstance(queue, Port) else []
-    return own + max((_left_behind(t, mixed) for t in targets if not isinstance(t, str)), default=0)
+    waiting_here = len(queue.external)
+    if queue.initializer is not None:
+        waiting_here -= sum(value is queue.initializer.value for value in queue.external)
+    waiting_further = 0
+    if isinstance(queue, Port):
+        for wire in queue.wires:
+            if not isinstance(wire.target, str):
+                on_this_way = _count_waiting_inputs(wire.target, fed_by_functions)
+                waiting_further = max(waiting_further, on_this_way)
+    return waiting_here + waiting_further
 
 
-def _of_loops(network: Network, mixed: set[Input | Port]) -> Iterator[str]:
-    for cell in filter(Cell.is_starved, network.cells):
-        for name, queue in cell.inputs.items():
-            if count := queue.missed + (queue.size if queue in mixed else 0):
-                yield f"{_values(count)} at {f'{cell.path}.{name}'!r}"
+def _describe_values_at_starved_loops(
+    starved: list[FunctionInstance], fed_by_functions: set[ValueQueue]
+) -> list[str]:
+    descriptions = []
+    for instance in starved:
+        for name, queue in instance.inputs.items():
+            count = queue.dropped_while_starved
+            # What waits in any other queue has been counted under the inputs of the run.
+            if queue in fed_by_functions:
+                count += queue.size
+            if count:
+                path = f"{instance.path}.{name}"
+                descriptions.append(f"{_format_count(count)} at {path!r}")
+    return descriptions
 
 
-def _values(count: int) -> str:
+def _format_count(count: int) -> str:
     return "1 value" if count == 1 else f"{count} values"

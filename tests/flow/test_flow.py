@@ -31,7 +31,7 @@ from amrita_trio.flow import (
     subtract,
     tap,
 )
-from amrita_trio.flow._definition import Function
+from amrita_trio.flow._functions import ProcessFunction
 from tests.support.common import live_tasks, on_virtual_time, values
 from tests.support.router import LENGTHS, router
 
@@ -52,7 +52,7 @@ def jittered(flow, rng):
     for name, process in flow._processes.items():
         body = (
             slow(process.body)
-            if isinstance(process.body, Function)
+            if isinstance(process.body, ProcessFunction)
             else jittered(process.body, rng)
         )
         copy._processes[name] = attrs.evolve(process, body=body)
