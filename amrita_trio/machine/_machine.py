@@ -33,7 +33,7 @@ hold, because a parent that leaves the instruction after all cancels it, and tha
 from __future__ import annotations
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from types import UnionType
 from typing import Any, Literal, NamedTuple
 
@@ -71,6 +71,8 @@ _NEVER_CAUGHT = (InterruptNotice, BreakLoop, *FATAL)
 # The origin of a run's step keys begins with this, which says that a plain child counts its keys by
 # place. Release 1.1.0 counted all steps alike, and the runs that it has stored keep doing so.
 _BY_PLACE = "p"
+# In place of a count of steps, which control operations in front of the first step could change.
+_BEFORE_THE_FIRST_STEP = -1
 
 
 @attrs.frozen
@@ -498,7 +500,7 @@ class Machine:
     def abort(self, exit: Abort | Raise) -> None:
         """Take an exit that has come from the driver, in a step or between two."""
         if self._restored_at is not None:
-            self.presume_lost_steps()
+            self._presume_lost_steps()
         ip = self.ip
         frame = self.frame
         skew_for_a_repeat = self._skew
@@ -624,45 +626,82 @@ class Machine:
         """The count for step keys, without the step that is running."""
         return self.steps + self._skew - (self.step == "running")
 
+    # Steps that a crash may have lost
+    #
+    # After a crash, nobody knows whether the step at a saved position had begun. If the run goes on
+    # with that step, it does not matter. But if the run leaves the step first, it has to presume
+    # that it had: the Trys around the step count as entered, and its key is logged.
+
     def mark_restored(self) -> None:
         """Another process may have begun the next step, and died in it."""
         self._restored_at = self.steps_done()
 
-    def presume_lost_steps(self) -> None:
-        """Allow for the steps that a crash may have cut short, before the run leaves them.
+    def mark_unsaved(self) -> None:
+        """Another process may have begun this child, and died before the child was first saved."""
+        self._restored_at = _BEFORE_THE_FIRST_STEP
 
-        Their keys are logged. And the Trys around them count as entered, so that their FINALLYs
-        run, unless the steps have been begun again or are known not to have begun at all.
-        """
+    def _stands_as_restored(self) -> bool:
+        if self._restored_at == _BEFORE_THE_FIRST_STEP:
+            return self.steps == (1 if self.step == "running" else 0)
+        return self._restored_at == self.steps_done()
+
+    @property
+    def repeats_a_lost_step(self) -> bool:
+        """Whether the step that is running may have been cut short by a crash before."""
+        return self.was_cut_off and self._stands_as_restored()
+
+    def _presume_lost_steps(self) -> None:
+        """The run is about to leave the step at which it stands, and those of its children."""
+        # A step that has been begun again has entered its Trys by itself.
         may_have_begun = self.was_cut_off and self.step is None
         unsaved: list[tuple[ChildTable, int, Machine]] = []
-        todo = [self]
-        for machine in todo:  # The list grows as children are found.
-            is_unchanged = machine._restored_at == machine.steps_done()
+        machines = [self]
+        for machine in machines:  # The list grows as children are found.
+            is_unchanged = machine._stands_as_restored()
             machine._restored_at = None
             if not is_unchanged or machine.frame.wait is not None or machine.node is None:
                 continue
             if may_have_begun:
                 machine.touch()
-            child_table = machine.frame.child_table
-            if child_table is None:
+            table = machine.frame.child_table
+            if table is None:
                 _key_rules.presume(machine, f"{machine.origin()}:{machine.steps_done() + 1}")
             elif may_have_begun or _key_rules.is_covered(machine):
-                todo += child_table.begun.values()
-                # A child is first saved when its first step has ended.
-                for index in child_table.next_to_begin():
-                    child = new_child(machine, child_table, index)
-                    child.holds = False
-                    child.settle()
-                    child.mark_restored()
-                    todo.append(child)
-                    unsaved.append((child_table, index, child))
+                machines += table.begun.values()
+                for index in table.next_to_begin():
+                    child = _unsaved_child(machine, table, index)
+                    machines.append(child)
+                    unsaved.append((table, index, child))
         if may_have_begun:
             # The deepest children go first, because a child owes what its own children owe.
-            for child_table, index, child in reversed(unsaved):
+            for table, index, child in reversed(unsaved):
                 if child.owes_cleanup:
-                    child_table.add_child(index, child)
+                    table.add_child(index, child)
             self.revised = True
+
+    def presume_lost_children(self, unsaved: Iterable[int]) -> list[int]:
+        """A step that repeats a lost one is ending, and has not started all its children again.
+
+        ``unsaved`` are the children that may have begun before the crash and that no save shows.
+        Returns the children that owe a FINALLY now.
+        """
+        table = self.frame.child_table
+        assert table is not None
+        children = {index: table.begun[index] for index in table.in_phase("ready")}
+        for index in unsaved:
+            if table.phase_of(index) == "new":
+                children[index] = _unsaved_child(self, table, index)
+        owing = []
+        for index, child in children.items():
+            child.was_cut_off = True
+            child._presume_lost_steps()
+            if child.owes_cleanup:
+                owing.append(index)
+                if table.phase_of(index) == "new":
+                    table.add_child(index, child)
+        return owing
+
+    # For the rules of step keys
 
     def levels(self) -> list[Level]:
         """The position in the graph, and in each call that is in progress. Outermost first."""
@@ -1125,6 +1164,15 @@ def new_child(parent: Machine, child_table: ChildTable, index: int) -> Machine:
     machine.join(parent, child_table.role_of(index), resumable=True)
     machine.count_from(child_table.origin_of(index))
     return machine
+
+
+def _unsaved_child(parent: Machine, child_table: ChildTable, index: int) -> Machine:
+    """That child in front of its first step, where a crash would have left no trace of it."""
+    child = new_child(parent, child_table, index)
+    child.holds = False  # This only looks ahead, so there is no error that could hold the run.
+    child.settle()
+    child.mark_restored()
+    return child
 
 
 def _new_origin() -> str:

@@ -85,6 +85,7 @@ class Builder:
 
     def __init__(self, shape):
         self.numbers, self.running, self.sent = itertools.count(), [], []
+        self.really_entered = set()  # Unlike the books, this is not undone by a crash.
         self.graph = self.caught(self.build(shape)).render()
 
     def caught(self, body):
@@ -112,6 +113,8 @@ class Builder:
         def noting(column):
             async def note(books: Books, item: str = ""):
                 getattr(books, column).append(f"{number}{item}")
+                if column == "entered":
+                    self.really_entered.add(f"{number}{item}")
 
             return Node(note)
 
@@ -230,11 +233,18 @@ def test_in_memory_with_stops_and_restores(shape, stops, restoring):
 )
 def test_durably_with_crashes(shape, fates):
     todo = iter(fates)
-    ledger = MemoryLedger(lambda change: next(todo, None) if change.status == "running" else None)
+    fates_met = []
+
+    def fate_of(change):
+        fates_met.append(next(todo, None) if change.status == "running" else None)
+        return fates_met[-1]
+
+    ledger = MemoryLedger(fate_of)
     builder = Builder(shape)
     worker = Worker(builder.graph, ledger, Books, delay=1)
     assert virtually(alongside, partial(builder.post, lambda: ledger), worker.work) == []
-    check_cleanups(worker.state, crashes=sum(fate is not None for fate in fates))
+    check_cleanups(worker.state, crashes=fates_met.count("last") + fates_met.count("lost"))
+    assert builder.really_entered <= set(worker.state.cleaned)
     check(worker.state, undisturbed=not any(fates))
     kept = {json.loads(letter.payload)[0] for letter in ledger.letters.values()}
     assert not kept & {*worker.state.taken}

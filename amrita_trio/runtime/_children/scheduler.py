@@ -23,7 +23,7 @@ suspended, and their table is dropped with the step.
 from __future__ import annotations
 
 import reprlib
-from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterable, Awaitable, Callable, Collection, Iterable
 from contextlib import aclosing
 from math import inf
 from typing import Any
@@ -94,16 +94,26 @@ class ChildScheduler:
         self._failed: list[int] = []
         self._total: int | None = table.size  # What a MAP reports that it has to do.
         self._context = current_task().context
+        # The new children that may have begun before a crash, though no save shows them.
+        self._unsaved: Collection[int] = ()
 
     # The parent's step
 
     async def run(self) -> None:
         """Return once every child is done, or a RACE has its winner. Otherwise this raises."""
-        self._table.begin_step()
-        if self._table.phase != "won":
-            self._report_progress()
-            await self._in_nursery(self._run_children)
-            self._raise_unless_complete()
+        table = self._table
+        table.begin_step()
+        is_after_a_crash = table.policy.resumable and self._driver.machine.repeats_a_lost_step
+        if is_after_a_crash:
+            self._unsaved = set(table.next_to_begin())
+        try:
+            if table.phase != "won":
+                self._report_progress()
+                await self._in_nursery(self._run_children)
+                self._raise_unless_complete()
+        finally:
+            if is_after_a_crash:
+                self._presume_lost_children()
 
     async def run_for_each(
         self, items: Iterable[Any] | AsyncIterable[Any], total: int | None
@@ -179,6 +189,17 @@ class ChildScheduler:
         for index in table.in_phase("suspended"):
             self._pass_on(index)
         raise Parked(at_a_suspend=True)
+
+    def _presume_lost_children(self) -> None:
+        """Have the next save show which of the children that were not started owe a FINALLY."""
+        saver = self._parent.saver
+        for index in self._driver.machine.presume_lost_children(self._unsaved):
+            saver.note_position(self._table, index)
+            for machine in self._table.begun[index].family():
+                below = machine.frame.child_table
+                if below is not None:
+                    for index_below in below.begun:
+                        saver.note_position(below, index_below)
 
     # The parent's task
 
@@ -319,6 +340,8 @@ class ChildScheduler:
         if has_run_before:
             machine.take_over(table.begun[index])
             machine.start()
+        elif index in self._unsaved:
+            machine.mark_unsaved()
         core.engine.supervisor = ChildSupervisor(core.engine, self._group, index, has_run_before)
 
     # A child's task
