@@ -19,7 +19,7 @@ import trio
 from .._util import check_count, check_iterable, iterate, written
 from ..exceptions import IllegalState
 from ..machine._children import MAX_ITEMS, NO_RESULT, ChildTable, Policy
-from ..machine._key_paths import BODY, ITEM
+from ..machine._key_paths import ITEM, body_label, body_role
 from ..node._builder import Builder
 from ..node._graph import table_of
 from ..node.core import Composable, NodeCompose, Parent, check_composable, halts, rendered
@@ -191,7 +191,7 @@ def FUN_BLOCK(
     """
     check_wiring(middleware, object_io)
     graph = rendered("the body of FUN_BLOCK", sub_comp)
-    child = ChildSpec(graph, f"{BODY}0", middleware, object_io, reusable=not one_time_interp)
+    child = ChildSpec(graph, body_role(0), middleware, object_io, reusable=not one_time_interp)
     spec = GroupSpec([child], Policy(), lambda index: "FUN_BLOCK", shares_context=True)
     return FuncBlock("FUN_BLOCK", spec, resumable, one_time_interp=one_time_interp or None)
 
@@ -205,7 +205,7 @@ def _one_child_each(
     if not bodies:
         raise TypeError(f"{name} needs at least one body")
     return [
-        ChildSpec(rendered(f"each body of {name}", body), f"{BODY}{index}", middleware, object_io)
+        ChildSpec(rendered(f"each body of {name}", body), body_role(index), middleware, object_io)
         for index, body in enumerate(bodies)
     ]
 
@@ -223,7 +223,8 @@ def BATCH_RUN(
     """
     check_wiring(middleware, sos_io)
     children = _one_child_each("BATCH_RUN", nodes, middleware, sos_io)
-    spec = GroupSpec(children, Policy(collects_errors=not fail_fast), "BATCH_RUN body {}".format)
+    policy = Policy(collects_errors=not fail_fast)
+    spec = GroupSpec(children, policy, partial(body_label, "BATCH_RUN"))
     return FuncBlock("BATCH_RUN", spec, resumable, fail_fast=None if fail_fast else False)
 
 
@@ -233,7 +234,7 @@ def RACE(*bodies: Graph, resumable: bool = False) -> FuncBlock:
     If all fail, their errors arrive as one group.
     """
     policy = Policy(collects_errors=True, first_wins=True)
-    spec = GroupSpec(_one_child_each("RACE", bodies), policy, "RACE body {}".format)
+    spec = GroupSpec(_one_child_each("RACE", bodies), policy, partial(body_label, "RACE"))
     return FuncBlock("RACE", spec, resumable)
 
 

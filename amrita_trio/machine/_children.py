@@ -28,7 +28,7 @@ from ._child_phases import (
     GroupPhase,
 )
 from ._exits import Raise, Suspend
-from ._key_paths import BODY, ITEM
+from ._key_paths import ITEM, body_role
 
 MAX_ITEMS = 1_000_000
 
@@ -120,7 +120,7 @@ class ChildTable:
 
     def role_of(self, index: int) -> str:
         """What the key log calls that child."""
-        return ITEM if self.policy.mapped else f"{BODY}{index}"
+        return ITEM if self.policy.mapped else body_role(index)
 
     def origin_of(self, index: int) -> str:
         """What the step keys of that child are made from, if it is resumable."""

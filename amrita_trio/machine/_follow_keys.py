@@ -61,7 +61,7 @@ from ._key_paths import (
     is_unrecognisable,
     tag_of_step,
 )
-from ._machine import _BY_PLACE, Machine
+from ._machine import Machine
 from ._shape import (
     Tree,
     all_tags,
@@ -97,7 +97,7 @@ def follow_keys(machines: list[Followed], rows: list[list[Any]]) -> None:
     follower = _KeyFollower(
         log=top.key_log,
         keyed_tags=keyed_tags,
-        keys_go_by_place=top.origin().startswith(_BY_PLACE),
+        keys_go_by_place=top.keys_go_by_place,
         was_held=top.held,
         saved_machines={machine for machine, _, _ in machines},
     )

@@ -62,7 +62,7 @@ from ._env import PLAIN, Env, Timer
 from ._exits import FINISH, Abort, Exit, Halt, Jump, Park, Raise, Resume, Return, Suspend, Why
 from ._inbox import WaitState
 from ._key_log import KeyLog
-from ._key_paths import Level, Role, digest, lineage, place_name
+from ._key_paths import Level, Role, child_origin, counted_key, lineage, place_name
 
 # ``settle`` returns after so many control operations. It is a range to save making one each time.
 _OPS_PER_SETTLE = range(64)
@@ -559,8 +559,8 @@ class Machine:
         No other step has this key, in any machine.
         """
         count = self.steps + self._skew
-        if self.kept or not lineage(self)[0].origin().startswith(_BY_PLACE):
-            return f"{self.origin()}:{count}"
+        if self.kept or not self.keys_go_by_place:
+            return counted_key(self.origin(), count)
         # This machine starts afresh whenever its parent's step is repeated, and may then take
         # another path. With one count for all its steps, they would get each other's keys.
         if self._last_visit is None or self._last_visit[0] != (count, self.ip):
@@ -570,6 +570,11 @@ class Machine:
             self._visits[place] = self._visits.get(place, 0) + 1
             self._last_visit = ((count, self.ip), f"{place}:{self._visits[place]}")
         return f"{self.origin()}:{self._last_visit[1]}"
+
+    @property
+    def keys_go_by_place(self) -> bool:
+        """Whether the plain children in this run count their keys by place."""
+        return lineage(self)[0].origin().startswith(_BY_PLACE)
 
     def origin(self) -> str:
         """Work the origin out on first use, because most runs never ask for a key."""
@@ -582,7 +587,7 @@ class Machine:
                 machine._origin = _new_origin()
             elif isinstance(machine._origin, tuple):
                 parent, role = machine._origin
-                machine._origin = digest(f"{_key_rules.key_for_children(parent)} {role}")
+                machine._origin = child_origin(_key_rules.key_for_children(parent), role)
         assert isinstance(self._origin, str)
         return self._origin
 
@@ -665,7 +670,7 @@ class Machine:
                 machine.touch()
             table = machine.frame.child_table
             if table is None:
-                _key_rules.presume(machine, f"{machine.origin()}:{machine.steps_done() + 1}")
+                _key_rules.presume(machine, counted_key(machine.origin(), machine.steps_done() + 1))
             elif may_have_begun or _key_rules.is_covered(machine):
                 machines += table.begun.values()
                 for index in table.next_to_begin():
