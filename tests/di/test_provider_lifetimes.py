@@ -84,6 +84,7 @@ async def test_a_stop_that_leaves_a_step_half_done_does_not_commit(log):
 
 
 @pytest.mark.parametrize("kind", ["generator", "async generator", "iterator", "list"])
+@pytest.mark.plain_children("a resumable MAP reads all its items first")
 async def test_the_items_of_a_map_keep_their_provider_while_they_run(log, kind):
     marker = Depends(connecting(log), scope="call")
 

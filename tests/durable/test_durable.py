@@ -156,6 +156,7 @@ async def test_terminate_suspends_and_interrupt_finishes(store):
         assert (result.status, result.state.seen) == ("finished", ["a"])
 
 
+@pytest.mark.plain_children("a resumable MAP has to save its results")
 async def test_map_results_are_saved_if_they_can_be(store):
     @Node()
     async def keep(results: list, state: Notes):

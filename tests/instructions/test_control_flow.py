@@ -257,6 +257,7 @@ async def test_a_node_can_suspend_by_raising(log):
     assert log.text == "a b"
 
 
+@pytest.mark.plain_children("a resumable child may suspend")
 async def test_suspend_is_refused_where_it_could_not_go_on(log):
     raising = log.raising("a", InterruptKeepContext())
     for suspend in (SUSPEND, raising):

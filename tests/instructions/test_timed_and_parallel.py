@@ -176,6 +176,7 @@ async def test_map_keeps_order_and_feeds_into(log, kind, autojump_clock):
 
 
 @pytest.mark.timeout(400)
+@pytest.mark.plain_children("a resumable MAP reads all its items first")
 async def test_map_holds_only_limit_children_over_many_items(autojump_clock):
     pulled, peak = itertools.count(), []
 
@@ -195,6 +196,7 @@ async def test_map_holds_only_limit_children_over_many_items(autojump_clock):
     assert max(peak) <= 8
 
 
+@pytest.mark.plain_children("a resumable MAP reads all its items first")
 async def test_a_failing_item_cancels_the_rest_and_closes_the_source(log, autojump_clock):
     def items():
         try:
@@ -209,6 +211,7 @@ async def test_a_failing_item_cancels_the_rest_and_closes_the_source(log, autoju
         await run(MAP(inline(lambda: 5), NOP))
 
 
+@pytest.mark.plain_children("a resumable MAP reads all its items first")
 async def test_terminate_stops_a_map_that_waits_for_its_source(log, nursery, autojump_clock):
     async def items():
         yield 1
@@ -231,6 +234,7 @@ async def test_a_backoff_in_a_cancelled_finally_sleeps(log, autojump_clock):
 
 
 @pytest.mark.parametrize("method", ["__aiter__", "__iter__"])
+@pytest.mark.plain_children("a resumable MAP reads all its items first")
 async def test_a_map_closes_the_generator_behind_its_items(log, method):
     def rows(self):
         try:

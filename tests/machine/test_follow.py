@@ -172,6 +172,7 @@ async def test_a_refusal_leaves_the_interpreter_as_it_was(log):
     assert log.text == "a b"
 
 
+@pytest.mark.plain_children("a suspended run stands in front of a resumable step's frame")
 async def test_a_shape_does_not_depend_on_sharing_and_has_no_limit_of_depth(log):
     def doubled(levels):
         graph = log.node("a")

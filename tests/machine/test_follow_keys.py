@@ -211,11 +211,13 @@ def test_keys_that_a_crash_and_a_timeout_have_hidden_follow_too(shop):
         lambda shop: MAP(items, shop.ship >> shop.charge),
     ],
 )
+@pytest.mark.plain_children("a resumable child has a position to follow")
 def test_edits_that_leave_the_keys_alone_are_followed(shop, incident, mend):
     deploy(shop, incident, MAP(items, shop.charge >> shop.ship), mend(shop))
     shop.check("charge1", "charge2", "ship1", "ship2")
 
 
+@pytest.mark.plain_children("a resumable child has a position to follow")
 def test_equal_bodies_may_be_edited_where_they_stand(shop, incident):
     alice = shop.pay("alice", "charge")
     bob = shop.pay("bob", "charge", is_last=True)
@@ -241,6 +243,7 @@ OTHER_KEYS = {
 
 
 @pytest.mark.parametrize(("mend", "cause"), OTHER_KEYS.values(), ids=OTHER_KEYS)
+@pytest.mark.plain_children("a resumable child has a position to follow")
 def test_edits_that_would_change_the_keys_are_refused(shop, incident, mend, cause):
     with pytest.raises(SnapshotError, match=f"an effect could happen twice.*{cause}"):
         deploy(shop, incident, MAP(items, shop.charge >> shop.ship), mend(shop))
@@ -262,6 +265,7 @@ def test_a_step_without_keys_may_change_at_will(shop, incident):
     shop.check("charge")
 
 
+@pytest.mark.plain_children("the stored run has plain children")
 async def test_a_run_of_release_1_1_0_has_keys_that_go_by_a_count(shop, autojump_clock):
     snapshot = WorkflowInterpreter(FUN_BLOCK(shop.charge)).snapshot()
     snapshot |= {"format": 2, "step": ["0" * 32, 0]}

@@ -188,6 +188,7 @@ async def test_a_catch_of_groups_takes_the_bare_error_of_a_child(log):
 
 
 @pytest.mark.parametrize("way", ["call_sub", "FUN_BLOCK"])
+@pytest.mark.plain_children("a resumable child is held itself")
 async def test_a_part_of_one_step_unwinds_and_the_step_is_held(log, again, way):
     part = Try(log.node("a") >> log.raising("x", OSError())).FINALLY(log.node("inner"))
     call = Node(log.doing("call", lambda pc: pc.call_sub(pc.find_addr_alias("callee"))).func)

@@ -195,12 +195,14 @@ async def test_a_step_before_a_new_signal_keeps_its_key_through_a_second_restart
     assert pay.text == "a:0 b:1 b:2 a:0 b:3"
 
 
+@pytest.mark.plain_children("a resumable child is not repeated whole")
 async def test_in_a_step_that_is_repeated_whole_the_turns_go_by_their_order(pay, fail_once):
     turns = WHILE(answers(True, True, False, True, True, True)).ACTION(pay.step("a"))
     await fail_and_finish(FUN_BLOCK(turns >> fail_once))
     assert pay.text == "a:0 a:1 a:0 a:1 a:2"
 
 
+@pytest.mark.plain_children("a resumable child is not repeated whole")
 async def test_in_a_step_that_is_repeated_whole_the_items_go_by_their_order(pay, fail_once):
     rounds = [["x", "y"], ["y", "x"]]
     each = MAP(inline(lambda: rounds.pop(0)), pay.step("a"), limit=1)

@@ -122,6 +122,7 @@ def test_bad_observers_are_refused():
             WorkflowInterpreter(NOP, observers=observers)
 
 
+@pytest.mark.plain_children("a resumable child that has failed is not kept for reuse")
 async def test_the_log_tells_what_a_run_did_and_keeps_values_out(log, caplog, autojump_clock):
     flaky = log.raising("x\ny", OSError("one"), OSError("two"), KeyError("three"))
     body = Try(RETRY(flaky, attempts=2, backoff=1)).CATCH(OSError, log.node("h", "secret"))

@@ -174,6 +174,7 @@ async def test_the_tree_and_what_children_inherit(log, autojump_clock):
     assert repr(top) == f"<WorkflowInterpreter {top.id[:8]} idle>"
 
 
+@pytest.mark.plain_children("a resumable child that has failed is not kept for reuse")
 async def test_fun_block_reuses_a_child_per_interpreter_and_carries_nothing_over(
     log, autojump_clock
 ):

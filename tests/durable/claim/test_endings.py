@@ -43,6 +43,7 @@ async def linger(pc):
     await trio.sleep(9)
 
 
+@pytest.mark.plain_children("a resumable child's finished steps are saved")
 async def test_a_step_that_a_stop_cuts_short_leaves_no_trace(log):
     for graph in (FUN_BLOCK(paying(WorkflowInterpreter.terminate) >> log.node("z")), paying(kill)):
         store = MemoryStore()
@@ -118,6 +119,7 @@ async def test_a_timer_counts_while_the_process_is_down(log, timer, autojump_clo
 
 
 @pytest.mark.parametrize("ending", ["failed", "suspended"])
+@pytest.mark.plain_children("a resumable MAP has to save its results")
 async def test_a_run_that_ends_in_an_into_that_cannot_be_saved_says_so(log, ending):
     async def end(pc):
         if ending == "failed":
