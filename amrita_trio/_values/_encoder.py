@@ -28,7 +28,7 @@ _MAX_INT = 2**63
 _MIN_MEMO_SIZE = 200  # An object whose data is smaller than this is not worth remembering.
 
 
-class OverBudget(Refusal):
+class OverSizeBudget(Refusal):
     """The data would be larger than the encoder's budget allows."""
 
     def __init__(self) -> None:
@@ -103,7 +103,7 @@ class Encoder(ObjectReader):
                 return data
         budget_before = self.budget
         if (form.is_sized or kind is bytes) and len(value) > budget_before:
-            raise OverBudget  # Opening the value would copy all of it in vain.
+            raise OverSizeBudget  # Opening the value would copy all of it in vain.
 
         self.enter(value)
         try:
@@ -146,14 +146,14 @@ class Encoder(ObjectReader):
                     item = self.write(item)
                     budget = self.budget
                 written.append(item)
-        except OverBudget:
+        except OverSizeBudget:
             raise  # The whole value is too large, so a path to this item would mislead.
         except Refusal as refusal:
             refusal.accessors.append(form.accessor(body, len(written)))
             raise
         self.budget = budget
         if budget < 0:
-            raise OverBudget
+            raise OverSizeBudget
         if is_dict:
             keys = written[::2]
             if _suit_json_object(keys):
@@ -163,7 +163,7 @@ class Encoder(ObjectReader):
     def _spend(self, size: int) -> None:
         self.budget -= size
         if self.budget < 0:
-            raise OverBudget
+            raise OverSizeBudget
 
     def form_of(self, value: Any) -> Form:
         """The form of a value. Raises ``Refusal`` if it has none."""

@@ -4,8 +4,9 @@ A form reads whatever can change only through its reader, reads it once, and goe
 reader gave. So a subclass of the reader learns exactly what an encoding was made from, even while
 another thread edits the object. The change detector of a durable run relies on this rule.
 
-No read assumes the GIL. A container is copied by one call into C, which either sees it whole or
-raises, and is then tried again.
+No read assumes the GIL. A copy that another thread disturbs either raises, and is then tried again,
+or mixes two moments. Even then the reader knows just what it gave, so the change detector finds the
+copy to be out of date.
 """
 
 from __future__ import annotations

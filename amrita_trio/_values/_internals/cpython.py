@@ -29,6 +29,7 @@ def instances_have_dict(kind: type) -> bool:
 
 
 def declares_dict(kind: type) -> bool:
+    """The fallback of ``instances_have_dict``."""
     return any("__dict__" in vars(base) for base in kind.__mro__)
 
 

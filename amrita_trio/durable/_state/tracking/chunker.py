@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Generator, Sequence
 from typing import Any, TypeVar
 
-from ...._values._encoder import OverBudget
+from ...._values._encoder import OverSizeBudget
 from ...._values._forms import SCALARS, flatten
 from ...._values._refusal import MAX_SIZE, Refusal
 from ..parts import index_text, key_of
@@ -125,7 +125,7 @@ class Chunker:
         form = encoder.form_of(value)
         # Each item takes at least a character and a comma.
         if form.is_sized and len(value) > MAX_SIZE // 2:
-            raise OverBudget
+            raise OverSizeBudget
         is_logged = kind is not list or len(value) <= tuning.HEAVY_LOG
         encoder.logs_members = is_logged
         try:
@@ -148,7 +148,7 @@ class Chunker:
 
     def _read_long_text(self, text: str | bytes) -> ValueContents:
         if len(text) > MAX_SIZE:
-            raise OverBudget
+            raise OverSizeBudget
         similar = self._cache.long_texts.get(first_piece(text))
         earlier_pieces = () if similar is None else similar.contents.items
         return ValueContents(
@@ -195,7 +195,7 @@ class Chunker:
                     chunks = []
                     continued = None
             if size > MAX_SIZE:
-                raise OverBudget
+                raise OverSizeBudget
         if not groups and len(chunks) <= tuning.MAX_INLINE_KEYS:
             return chunks
         if chunks:
@@ -282,7 +282,7 @@ class Chunker:
         position = None if kind in SCALARS else log.position()
         try:
             return dumps(encoder.write(item))
-        except OverBudget:
+        except OverSizeBudget:
             if position is not None:
                 log.rewind(position)
         if kind in (str, bytes) or not encoder.form_of(item).is_leaf:

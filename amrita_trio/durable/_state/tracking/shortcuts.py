@@ -1,4 +1,4 @@
-"""The two internals of CPython that make a scan quick. No other part of the tracker has any.
+"""The two internals of CPython that make a scan quick. The tracker reaches them only here.
 
 Each shortcut is tried on import, and has a portable fallback that gives the same answers. The
 tests of the state run both ways, and ``tests/durable/state/test_internals.py`` fails if a release

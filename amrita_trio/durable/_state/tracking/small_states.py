@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...._values._catalog import Catalog
-from ...._values._encoder import Encoder, OverBudget
+from ...._values._encoder import Encoder, OverSizeBudget
 from ...._values._records import RecordForm
 from .labels import Labels
 
@@ -64,7 +64,7 @@ class SmallStateEncoder(Encoder):
         data: Any
         if kind is list or kind is dict:
             if len(value) > self.budget:
-                raise OverBudget
+                raise OverSizeBudget
             body = value.copy()
             data = body
             if kind is dict:
@@ -102,6 +102,6 @@ class SmallStateEncoder(Encoder):
                 body[key] = self.write(item)
                 budget = self.budget
         if budget < 0:
-            raise OverBudget
+            raise OverSizeBudget
         self.budget = budget
         return data

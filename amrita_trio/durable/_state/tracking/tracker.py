@@ -8,7 +8,7 @@ from time import perf_counter
 from typing import Any
 
 from ...._values._catalog import Catalog
-from ...._values._encoder import OverBudget
+from ...._values._encoder import OverSizeBudget
 from ...._values._refusal import KeptChanging, Refusal
 from ..parts import PendingParts
 from . import tuning
@@ -167,7 +167,7 @@ class StateTracker:
         encoder.budget = tuning.MAX_UNSPLIT
         try:
             self._text = dumps(encoder.write(state))
-        except OverBudget:
+        except OverSizeBudget:
             return False
         self._small_state_log = encoder.log.freeze()
         self._cache.set_root(None)
