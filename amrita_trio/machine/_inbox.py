@@ -300,16 +300,17 @@ class Inbox:
             addressee=None if addressee is None else addressee.as_listed(now),
             unanswered=(wait.as_listed(now) for wait in self._waiters.get(signal.name, ())),
         )
+        if admission is Admission.ADMITTED:
+            return
         if admission is Admission.INBOX_FULL:
             raise SignalRefused(
                 f"the inbox is full, with {_admission.MAX_SIGNALS:,} signals that no WAIT has "
                 "taken; let the run take some, or check their names"
             )
-        if admission is not Admission.ADMITTED:
-            raise SignalRefused(
-                f"no wait for {signal.name!r} with id {signal.wait_id!r} is open: it has "
-                "been answered, has timed out or was left; look at .waits for today's"
-            )
+        raise SignalRefused(
+            f"no wait for {signal.name!r} with id {signal.wait_id!r} is open: it has "
+            "been answered, has timed out or was left; look at .waits for today's"
+        )
 
     def _remember_key(self, key: str) -> None:
         self._keys[key] = None

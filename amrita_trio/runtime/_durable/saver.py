@@ -52,16 +52,21 @@ class Breaker:
         self._scopes: set[trio.CancelScope] = set()
 
     def trip(self, error: Exception) -> None:
+        """Park the run, and cancel the steps that its children and FINALLYs have in flight."""
         if self.error is None:
             self.error = error
         self._engine.request_park(cancel=True)
         for scope in self._scopes:
             scope.cancel("the run can no longer be saved")
 
-    @contextmanager
-    def until_tripped(self) -> Iterator[None]:
+    def raise_if_tripped(self) -> None:
         if self.error is not None:
             raise self.error
+
+    @contextmanager
+    def until_tripped(self) -> Iterator[None]:
+        """A cancel scope that is cancelled when the breaker trips."""
+        self.raise_if_tripped()
         with trio.CancelScope() as scope:
             self._scopes.add(scope)
             try:
@@ -122,8 +127,7 @@ class EngineSaver:
             self._start_listening(self._listens_after)
 
     def raise_if_broken(self) -> None:
-        if self._breaker.error is not None:
-            raise self._breaker.error
+        self._breaker.raise_if_tripped()
 
     def until_broken(self) -> AbstractContextManager[None]:
         return self._breaker.until_tripped()
