@@ -7,6 +7,8 @@ from pathlib import Path
 
 
 class Bank:
+    """Owns a file with a line for each request: its key, its run and its purpose."""
+
     def __init__(self, path):
         self.path = Path(path)
 
@@ -22,7 +24,7 @@ class Bank:
         return [json.loads(line) for line in self.path.read_text().splitlines()]
 
     def audit(self):
-        """Check the two rules, and give the purposes of each run's effects."""
+        """Check that no key has two effects and no effect two keys. Returns each run's effects."""
         booked = {}
         for key, run_id, purpose in self.requests():
             first = booked.setdefault(key, (run_id, purpose))

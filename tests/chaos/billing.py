@@ -42,7 +42,7 @@ ERRORS = {
 }
 HEALTHY = ["none", "computes"]
 MENDED_BY_THE_DEPLOY = [*ERRORS, "exits in a thread", "hangs"]
-# No release mends these. With each is what its run has to say.
+# No release mends these. Each comes with words that its failure must have.
 NEVER_MENDED = {
     "blocks": "lease",
     "kills its worker": "its worker died",
@@ -56,6 +56,8 @@ EFFECTS = {"charge", "line 0", "line 1", "line 2", "instalment 0", "instalment 1
 
 @dataclass
 class Bill:
+    """The state of a run. ``is_locked`` is still true at the end if its FINALLY has not run."""
+
     run_id: str
     trouble: str = "none"
     instalments: int = 0
@@ -72,7 +74,7 @@ class BillWithACoupon(Bill):
 
 async def pay(bank, key, bill, purpose):
     bank.request(key, bill.run_id, purpose)
-    await trio.sleep(random.random() * 0.1)  # So that faults strike between an effect and its save.
+    await trio.sleep(random.random() * 0.1)  # So that faults come between an effect and its save.
 
 
 def payment(purpose):

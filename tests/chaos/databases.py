@@ -23,6 +23,8 @@ async def insist(call):
 
 
 class SQLite:
+    """A file, which has no faults of its own and keeps no audit of writes."""
+
     faults = ()
 
     def __init__(self, folder):
@@ -64,6 +66,8 @@ FOR EACH ROW WHEN ({_IS_ON_THE_FULL_DISK}) EXECUTE FUNCTION full_disk();
 
 
 class Postgres:
+    """A new database on a server that can be crashed. It audits each write to an order."""
+
     faults = ("drop", "restart")
 
     def __init__(self, server):

@@ -13,13 +13,15 @@ from .billing import DISK_IS_FULL, EFFECTS, HEALTHY, MENDED_BY_THE_DEPLOY, NEVER
 from .databases import insist
 
 WORKFLOWS = billing.workflows(release=1)
-# The deploy strands the runs of these workflows. With each is what they have to say.
+# The deploy strands the runs of these workflows. Each comes with words that they must show.
 STRANDED = {"not followed": 'on_change="follow"', "field dropped": "cannot be loaded"}
 GUARDED = ["guarded, hold", "guarded, unwind"]
 TIMED = ["timed, hold", "timed, unwind"]
 
 
 class Operator:
+    """Owns the record of which bills have been started and cancelled, to check them against."""
+
     def __init__(self, store, bank, rng, tally):
         self._store = store
         self._bank = bank
@@ -27,7 +29,7 @@ class Operator:
         self._tally = tally
         self._bills = {}  # The workflow and the trouble of each run that has been started.
         self._cancelled = set()
-        self._spared = set()  # So that chance cannot leave any kind of trouble untried.
+        self._spared = set()  # Never cancelled, so that every kind of trouble is tried.
 
     # Clients
 
@@ -40,9 +42,14 @@ class Operator:
 
     def errands(self, healthy_runs):
         """The bad runs come early, so that they meet the bugs of release 1."""
-        bad = [(name, it) for name in GUARDED for it in MENDED_BY_THE_DEPLOY if it != "hangs"]
+        bad = [
+            (name, trouble)
+            for name in GUARDED
+            for trouble in MENDED_BY_THE_DEPLOY
+            if trouble != "hangs"
+        ]
         bad += [(name, "hangs") for name in TIMED]
-        bad += [(self._rng.choice(GUARDED), it) for it in [*NEVER_MENDED, DISK_IS_FULL]]
+        bad += [(self._rng.choice(GUARDED), trouble) for trouble in [*NEVER_MENDED, DISK_IS_FULL]]
         good = [
             (self._rng.choice(GUARDED), "computes" if number % 8 == 0 else "none")
             for number in range(healthy_runs)
@@ -79,9 +86,9 @@ class Operator:
             await self._deliver(run_id)
 
     async def _retry(self):
-        """Also before the fix is out. A healthy run gets no such help."""
+        """Retry a bad run, even before its fix is out. A healthy run gets no such help."""
         failed = await insist(partial(self._store.list_runs, "failed"))
-        bad = [it.run_id for it in failed if self._is_bad(it.run_id)]
+        bad = [run.run_id for run in failed if self._is_bad(run.run_id)]
         if bad:
             self._tally["retries"] += await insist(
                 partial(self._store.retry, self._rng.choice(bad))
@@ -91,7 +98,7 @@ class Operator:
         return run_id in self._bills and self._bills[run_id][1] not in HEALTHY
 
     async def _cancel(self):
-        run_id = self._rng.choice([it for it in self._bills if it not in self._spared])
+        run_id = self._rng.choice([bill for bill in self._bills if bill not in self._spared])
         force = self._rng.random() < 0.3
         self._cancelled.add(run_id)
         with suppress(UnknownRun):
@@ -181,4 +188,7 @@ def _has_ended(run):
 
 
 def _why(run):
-    return run.blocked or (run.failure.error if run.failure else "")
+    """What the run says of its trouble, or an empty string."""
+    if run.blocked:
+        return run.blocked
+    return run.failure.error if run.failure else ""

@@ -19,6 +19,8 @@ SIGNALS = 3
 
 @dataclass
 class Order:
+    """The state of a run. ``writer`` is the process that took its last step."""
+
     writer: int = 0
     events: list[str] = field(default_factory=list)
     packed: set[int] = field(default_factory=set)
@@ -85,10 +87,16 @@ def errands(store, count):
         start = partial(store.start, orders, run_id, Order())
         send = partial(store.send, run_id, "answer", number, key=str(number))
         for _ in range(2):
-            await insist(send if number else start)
+            await insist(start if number == 0 else send)
 
     todo = [(run, number) for run in range(count) for number in range(SIGNALS + 1)]
-    todo.sort(key=lambda it: it[1] + it[0] / count * SIGNALS)
+
+    def moment(errand):
+        """The runs overlap, and each run's errands keep their order."""
+        run, number = errand
+        return number + run / count * SIGNALS
+
+    todo.sort(key=moment)
     return [partial(errand, f"order {run}", number) for run, number in todo]
 
 
@@ -113,7 +121,7 @@ def check_writes(writes, count):
     for run_id, owner, steps, document in writes:
         writer = plain_state(json.loads(document)["state"], {})["writer"]
         steps_before, writer_before = last.get(run_id, (0, 0))
-        if owner is None and run_id not in last:  # That of start().
+        if owner is None and run_id not in last:  # This is the write of start().
             last[run_id] = 0, 0
             continue
         assert owner is not None and steps >= steps_before, f"{run_id} was set back"

@@ -20,7 +20,7 @@ from .workers import Workers
 
 
 def chaos(runs, rounds, seed, database_name):
-    """Gives a count of what has happened. A fault counts if it struck a worker that had runs."""
+    """Gives a count of what has happened. A fault counts if it hit a worker that had runs."""
     with (
         tempfile.TemporaryDirectory() as folder,
         database_for(database_name, Path(folder)) as database,
@@ -33,6 +33,8 @@ def chaos(runs, rounds, seed, database_name):
 
 
 class Storm:
+    """Owns one test from its first errand to its last check, and the tally of what happened."""
+
     def __init__(self, database, workers, bank, seed):
         self._database = database
         self._workers = workers
@@ -80,13 +82,13 @@ class Storm:
                         await errand()
                         if count == len(errands) * 2 // 3:
                             await trio.sleep(0.05)
-                            nursery.start_soon(self._strike, store, fault)
+                            nursery.start_soon(self._inject, store, fault)
                 await trio.sleep(LEASE)
             meddling.cancel_scope.cancel()
 
-    async def _strike(self, store, fault):
+    async def _inject(self, store, fault):
         workers = self._workers
-        owners = [it.owner for it in await insist(store.list_runs) if it.owner]
+        owners = [run.owner for run in await insist(store.list_runs) if run.owner]
         load = Counter(int(owner.split(":")[1]) for owner in owners)
         victim = max(workers.processes, key=lambda process: load[process.pid])
         self._tally[f"faults: {fault}"] += load[victim.pid] > 0
@@ -105,4 +107,5 @@ class Storm:
 
 
 def _share(errands, turn, turns):
+    """The errands of one turn, if they are spread evenly over the first so many turns."""
     return errands[len(errands) * turn // turns : len(errands) * (turn + 1) // turns]

@@ -42,10 +42,10 @@ async def serve(url, bank_path, release):
 
 
 class Workers:
-    """They start at the same moment, so that all three try to create the tables."""
+    """Owns three processes. They start together, so that all try to create the tables."""
 
     def __init__(self, stack, url, bank):
-        self.release = 1  # That of the workers which are started from now on.
+        self.release = 1  # The release of the workers that are started from now on.
         self._stack = stack
         self._arguments = [url, bank.path]
         self._asked_to_stop = set()

@@ -80,7 +80,7 @@ async def test_on_sqlite_a_step_of_the_clock_holds_up_no_run(store, clock, step)
 
 
 @pytest.mark.parametrize("skew", [0, HOUR])
-@pytest.mark.parametrize("wrap", [lambda it: it, FUN_BLOCK], ids=["alone", "in a child"])
+@pytest.mark.parametrize("wrap", [lambda node: node, FUN_BLOCK], ids=["alone", "in a child"])
 async def test_a_sleep_until_a_date_is_due_at_exactly_that_date(store, clock, skew, wrap):
     clock.ahead = skew
     tomorrow = datetime.now(UTC).replace(microsecond=0) + timedelta(days=1)

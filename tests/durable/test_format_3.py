@@ -10,9 +10,8 @@ from tests import format_2_orders as subject
 from tests.support.common import ROOT
 from tests.support.processes import run_python
 from tests.support.store import opened, query, sql
+from tests.support.stored_formats import FIXTURES, advance
 from tests.support.workers import until_it_is, working
-
-from .test_formats import FIXTURES, advance
 
 # How release 1.1.0 reads a run's row, which every one of its writes begins with.
 ROW_OF_1_1_0 = "SELECT id, run_id, workflow, status, steps, owner, lease, fence FROM runs"
@@ -75,7 +74,8 @@ async def test_a_step_that_failed_under_1_1_0_keeps_its_key(old):
 async def test_runs_on_postgres_keep_their_keys(old_database):
     async with opened(old_database) as store:
         runs = [run for run in await store.list_runs() if run.workflow is None]
-        expected, keys = await advance(store, "fresh", []), []
+        expected = await advance(store, "fresh", [])
+        keys = []
         for run in runs:
             assert await advance(store, run.run_id, keys) == expected
     assert keys == json.loads((FIXTURES / "format2-postgres-keys.json").read_text("utf-8"))

@@ -6,11 +6,10 @@ import shutil
 import pytest
 
 from amrita_trio import NOP, SnapshotError, WorkflowInterpreter
-from amrita_trio.durable import SQLiteStore, run_durable
+from amrita_trio.durable import SQLiteStore
 from tests import format_subjects as subjects
-from tests.support.common import ROOT
+from tests.support.stored_formats import FIXTURES, advance
 
-FIXTURES = ROOT / "tests" / "fixtures"
 SNAPSHOTS = json.loads((FIXTURES / "format1.json").read_text(encoding="utf-8"))
 
 
@@ -32,21 +31,10 @@ def test_format_1_cannot_be_followed_into_another_graph(log):
         pc.restore(SNAPSHOTS[0], on_change="follow")
 
 
-async def advance(store, run_id, keys, calls=99):
-    """Answer one wait at a time. Each run of the fixture has had as many calls as its id says."""
-    graph = subjects.with_everything(keys)
-    for _ in range(calls):
-        result = await run_durable(graph, store, run_id=run_id, state=subjects.RunHandle())
-        if result.status == "finished":
-            break
-        if result.status == "waiting":
-            await store.send(run_id, "ok", subjects.Tier.GOLD, key=f"{run_id} {result.waits[0].id}")
-    return result
-
-
 async def test_the_format_2_fixture_opens_whole(tmp_path):
     with SQLiteStore(shutil.copy(FIXTURES / "format2.db", tmp_path)) as store:
-        runs, keys = await store.list_runs(), []
+        runs = await store.list_runs()
+        keys = []
         assert {run.status for run in runs} == {"waiting", "suspended", "finished"}
         expected = await advance(store, "fresh", [])
         assert expected.status == "finished" and len(expected.state.seen) == 4

@@ -1,4 +1,4 @@
-"""Fixtures and shorthand for the tests of the store's ledger."""
+"""Fixtures and shorthand for the tests of the bundled stores."""
 
 import importlib.util
 import re
@@ -49,7 +49,7 @@ async def opened(url, **options):
 
 @pytest.fixture(name="store")
 async def store_fixture(store_url):
-    """The store at ``store_url``: one of each engine, unless the test is marked for one only."""
+    """The store at ``store_url``: one on each database, unless the test is marked for one only."""
     async with opened(store_url) as store:
         yield store
 
@@ -61,12 +61,12 @@ def sqlite_store_fixture(tmp_path):
         yield store
 
 
-@pytest.fixture(name="ledger")
-async def ledger_fixture(store):
+@pytest.fixture(name="handle")
+async def handle_fixture(store):
     """The owner of "run", which has been saved once."""
-    async with store.claim("run") as ledger:
-        await ledger.commit(change())
-        yield ledger
+    async with store.claim("run") as handle:
+        await handle.commit(change())
+        yield handle
 
 
 @pytest.fixture(name="wall")
@@ -85,10 +85,10 @@ def change(status="running", steps=1, document='{"state": 0}', **rest):
 
 
 async def commit(store, change, run_id="run"):
-    """As an owner that has read its mail, and then lets go. A leased run shows no ``due``."""
-    async with store.claim(run_id) as ledger:
-        await ledger.open()
-        await ledger.commit(attrs.evolve(change, release=True))
+    """Save as an owner that has seen every signal, and let go, so that the run shows its due."""
+    async with store.claim(run_id) as handle:
+        await handle.open()
+        await handle.commit(attrs.evolve(change, release=True))
 
 
 def sql(path, statement, *parameters):
@@ -115,7 +115,10 @@ def query(store, *statements):
 
 
 def contents(store):
+    """Every row that belongs to any run, by table."""
     if isinstance(store, SQLiteStore):
         return {table: sql(store.path, f"SELECT * FROM {table}") for table in TABLES}
     with connect(store) as db:
-        return {it: db.execute(f"SELECT * FROM {it} ORDER BY 1, 2").fetchall() for it in TABLES}
+        return {
+            table: db.execute(f"SELECT * FROM {table} ORDER BY 1, 2").fetchall() for table in TABLES
+        }

@@ -1,4 +1,4 @@
-"""Opens copies of a format-1 store, killing each opener at a random moment or racing several.
+"""Opens copies of an older store, killing each opener at a random moment or racing several.
 
 python -m tests.support.store_migrator kill|race ORIGINAL COPY...
 
@@ -22,7 +22,7 @@ def opener(path, barrier):
 
 
 def open_in_forks(path, count, kill_after=None):
-    """Gives how long that took."""
+    """Open the store in so many processes at once. Returns how long that took."""
     barrier = forks.Barrier(count + 1)
     processes = [forks.Process(target=opener, args=(path, barrier)) for _ in range(count)]
     for process in processes:
@@ -39,7 +39,8 @@ def open_in_forks(path, count, kill_after=None):
 
 if __name__ == "__main__":
     mode, original, *copies = sys.argv[1:]
-    rng, seconds = random.Random(1), open_in_forks(shutil.copy(original, copies.pop()), 1)
+    rng = random.Random(1)
+    seconds = open_in_forks(shutil.copy(original, copies.pop()), 1)
     for number, copy in enumerate(copies):
         shutil.copy(original, copy)
         if mode == "kill":  # Spread out, so that some are early however busy the machine is.

@@ -22,7 +22,8 @@ class Gate:
 
     @Node("gate")
     async def step(self, state: Notes):
-        self.visits, self.inside = self.visits + 1, self.inside + 1
+        self.visits = self.visits + 1
+        self.inside = self.inside + 1
         self.peak = max(self.peak, self.inside)
         try:
             await self.open.wait()
@@ -37,6 +38,7 @@ def flow(graph, name="flow", **options):
 
 @asynccontextmanager
 async def working(store, *workflows, **options):
+    """Have a worker for the length of the block."""
     async with trio.open_nursery() as nursery:
         await nursery.start(partial(run_worker, store, workflows, **options))
         yield
@@ -49,25 +51,29 @@ async def until(test):
 
 
 async def until_it_is(store, status, run_id="run"):
-    while (run := await store.inspect_run(run_id)).status != status or run.owner:
+    """Wait until the run has this status and no owner. Returns its ``RunInfo``."""
+    while True:
+        run = await store.inspect_run(run_id)
+        if run.status == status and run.owner is None:
+            return run
         await trio.sleep(0.005)
-    return run
 
 
 async def outcome(store, workflow, run_id="run"):
+    """Wait for the run to end. Returns its status, and what its steps have noted."""
     result = await store.result(workflow, run_id)
     return result.status, result.state.seen
 
 
 async def die_with(store, seconds=0.01):
     """Lease what is due, as a worker does, and never be heard of again."""
-    tenant, wanted = (
-        lease_manager_of(store, seconds),
-        Wanted([WorkflowOffer("flow", None)], (), True),
-    )
-    while not (ledgers := await tenant.claim(wanted, 100)):
+    manager = lease_manager_of(store, seconds)
+    wanted = Wanted([WorkflowOffer("flow", None)], (), True)
+    while True:
+        handles = await manager.claim(wanted, 100)
+        if handles:
+            return handles
         await trio.sleep(0.005)
-    return ledgers
 
 
 async def until_blocked(store, words, run_id="run"):
@@ -88,5 +94,9 @@ async def park(store, workflow, *run_ids):
 
 
 async def events(store, run_id="run"):
-    """The records of its history that are no steps."""
-    return [(it.kind, it.error) for it in await store.history(run_id) if it.kind != "step"]
+    """The kind and the story of each record in the run's history that is no step."""
+    return [
+        (record.kind, record.error)
+        for record in await store.history(run_id)
+        if record.kind != "step"
+    ]

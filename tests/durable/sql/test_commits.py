@@ -24,7 +24,7 @@ from tests.support.store import (  # noqa: F401
     change,
     commit,
     contents,
-    ledger_fixture,
+    handle_fixture,
     query,
     sql,
     sqlite_only,
@@ -35,15 +35,17 @@ from tests.support.workers import flow
 
 
 async def test_a_new_run(store, wall):
-    async with store.claim("new") as ledger:
-        stored, mail = await ledger.open()
-        assert (stored, mail.now, mail.letters) == (None, 100, ())
-        assert await ledger.look() == mail and await ledger.load() is None
+    async with store.claim("new") as handle:
+        stored, batch = await handle.open()
+        assert (stored, batch.now, batch.letters) == (None, 100, ())
+        assert await handle.look() == batch and await handle.load() is None
     assert await store.list_runs() == []
 
 
 async def test_random_commits_against_a_model(store):
-    rng, parts, waits = random.Random(1), {}, {}
+    rng = random.Random(1)
+    parts = {}
+    waits = {}
     keys = [*ODD_TEXTS, "", *map(str, range(400))]
     for steps in range(40):
         texts = [None, None, "", *ODD_TEXTS, str(steps) * 700]
@@ -52,38 +54,39 @@ async def test_random_commits_against_a_model(store):
             Wait(key, rng.choice([None, *ODD_TEXTS]), rng.choice([None, 0.1 * steps]))
             for key in rng.choices(keys, k=rng.choice([0, 2, 300]))
         ]
-        closed, document = rng.sample(keys, rng.choice([0, 200])), rng.choice(ODD_TEXTS)
+        closed = rng.sample(keys, rng.choice([0, 200]))
+        document = rng.choice(ODD_TEXTS)
         parts = {key: text for key, text in (parts | edits).items() if text is not None}
         waits |= {wait.id: wait for wait in opened}
         waits = {key: wait for key, wait in waits.items() if key not in closed}
-        async with store.claim("run") as ledger:
-            await ledger.commit(
+        async with store.claim("run") as handle:
+            await handle.commit(
                 change("waiting", steps, document, parts=edits, opened=opened, closed=closed)
             )
             expected = Stored("waiting", steps, document, parts, list(waits.values()))
-            assert (await ledger.open())[0] == expected
+            assert (await handle.open())[0] == expected
 
 
 @pytest.mark.parametrize("document", ["", "{", "[]", "{}", '{"format": 2}', "[" * 5000, *ODD_TEXTS])
-async def test_a_wrappers_document_is_opaque(store, ledger, document):
-    await ledger.save(Saved("suspended", 3, document))
-    assert await ledger.load() == Saved("suspended", 3, document)
+async def test_a_wrappers_document_is_opaque(store, handle, document):
+    await handle.save(Saved("suspended", 3, document))
+    assert await handle.load() == Saved("suspended", 3, document)
     assert (await store.inspect_run("run")).state is None
 
 
-async def test_load_and_save_carry_the_parts_in_the_document(store, ledger, monkeypatch):
+async def test_load_and_save_carry_the_parts_in_the_document(store, handle, monkeypatch):
     monkeypatch.setattr("amrita_trio.durable._sql.saves.plain_state", lambda *given: given)
     parts = {"r": "0", "s": "1", "s\U0010ffff": "2", "t": "3"}
     document = {"format": 2, "state": 7}
-    await ledger.commit(
+    await handle.commit(
         change(document=json.dumps(document), parts=parts, opened=[Wait("w", "a", None)])
     )
     assert (await store.inspect_run("run")).state == (7, {"s": "1", "s\U0010ffff": "2"})
-    whole = await ledger.load()
+    whole = await handle.load()
     assert json.loads(whole.document) == {**document, "parts": parts}
-    await ledger.save(whole)
-    assert (await ledger.open())[0] == Stored("running", 1, whole.document, {}, [])
-    assert await ledger.load() == whole
+    await handle.save(whole)
+    assert (await handle.open())[0] == Stored("running", 1, whole.document, {}, [])
+    assert await handle.load() == whole
     assert (await store.inspect_run("run")).state == (7, parts)
 
 
@@ -111,8 +114,8 @@ OTHER_TABLES = [
 
 async def test_delete_run_leaves_nothing(store):
     async def fill(run_id):
-        async with store.claim(run_id) as ledger:
-            await ledger.commit(change(parts={"s": "1"}, opened=[Wait("w", "a", None)]))
+        async with store.claim(run_id) as handle:
+            await handle.commit(change(parts={"s": "1"}, opened=[Wait("w", "a", None)]))
         assert await store.send(run_id, "a", key="k")
 
     if isinstance(store, SQLiteStore):
@@ -139,36 +142,36 @@ async def test_delete_run_leaves_nothing(store):
         "UPDATE signals SET name = 'b'",
     ],
 )
-async def test_damage_is_noticed(store, ledger, damage):
-    await ledger.commit(change(document='{"format": 2, "state": 0}', parts={"s1": "1", "s2": "2"}))
+async def test_damage_is_noticed(store, handle, damage):
+    await handle.commit(change(document='{"format": 2, "state": 0}', parts={"s1": "1", "s2": "2"}))
     await store.send("run", "a", 1)
     query(store, damage)
-    reads = [ledger.open]
+    reads = [handle.open]
     if "signals" not in damage:
-        reads += (
-            [ledger.load] if "DELETE" in damage else [ledger.load, lambda: store.inspect_run("run")]
-        )
+        reads.append(handle.load)
+        if "DELETE" not in damage:  # Only a read of all the parts can tell that one is missing.
+            reads.append(lambda: store.inspect_run("run"))
     for read in reads:
         with pytest.raises(StoreError, match="'run' is damaged"):
             await read()
 
 
-async def test_a_state_that_lacks_a_part_is_damaged(store, ledger, monkeypatch):
+async def test_a_state_that_lacks_a_part_is_damaged(store, handle, monkeypatch):
     monkeypatch.setattr("amrita_trio.durable._sql.saves.plain_state", lambda key, parts: parts[key])
-    await ledger.commit(change(document='{"format": 2, "state": "s1"}'))
+    await handle.commit(change(document='{"format": 2, "state": "s1"}'))
     with pytest.raises(StoreError, match="'run' is damaged"):
         await store.inspect_run("run")
 
 
 @sqlite_only
-async def test_a_read_sees_one_moment(store, ledger):
+async def test_a_read_sees_one_moment(store, handle):
     def interfere(statement):
         if "FROM parts" in statement:
             sql(store.path, "DELETE FROM parts")
 
-    await ledger.commit(change(parts={"s": "1"}))
+    await handle.commit(change(parts={"s": "1"}))
     store._db._connection.set_trace_callback(interfere)
-    assert json.loads((await ledger.load()).document)["parts"] == {"s": "1"}
+    assert json.loads((await handle.load()).document)["parts"] == {"s": "1"}
     assert contents(store)["parts"] == []
 
 
@@ -180,16 +183,16 @@ async def test_a_whole_document_that_waits_is_due_for_the_workers_at_once(store)
     assert run.due <= run.updated
 
 
-async def test_parts_beside_a_document_that_cannot_hold_them_are_damage(ledger):
-    await ledger.commit(change(document="[]", parts={"s": "1"}))
+async def test_parts_beside_a_document_that_cannot_hold_them_are_damage(handle):
+    await handle.commit(change(document="[]", parts={"s": "1"}))
     with pytest.raises(StoreError, match="is damaged"):
-        await ledger.load()
+        await handle.load()
 
 
-async def test_a_ledger_is_of_no_use_after_its_block(store):
-    async with store.claim("run") as ledger:
+async def test_a_handle_is_of_no_use_after_its_block(store):
+    async with store.claim("run") as handle:
         pass
-    for call in (ledger.open, ledger.look, lambda: ledger.commit(change())):
+    for call in (handle.open, handle.look, lambda: handle.commit(change())):
         with pytest.raises(StoreError, match="no longer owned"):
             await call()
 
@@ -197,7 +200,8 @@ async def test_a_ledger_is_of_no_use_after_its_block(store):
 @asynccontextmanager
 async def at_one_moment(store):
     """The calls that are started in the block are all queued before any is served."""
-    go, held = threading.Event(), trio.Event()
+    go = threading.Event()
+    held = trio.Event()
     token = trio.lowlevel.current_trio_token()
     async with trio.open_nursery() as nursery:
         try:
@@ -216,17 +220,20 @@ async def owners(store):
 
 
 def statements(store):
-    store._db._connection.set_trace_callback((seen := []).append)
+    """A list that gets each statement that the store runs from now on."""
+    seen = []
+    store._db._connection.set_trace_callback(seen.append)
     return seen
 
 
 @sqlite_only
-async def test_calls_share_a_transaction_but_not_their_failures(store, ledger, owners):
+async def test_calls_share_a_transaction_but_not_their_failures(store, handle, owners):
     async def cancelled():
         with scope:
             await owners[1].commit(change())
 
-    seen, scope = statements(store), trio.CancelScope()
+    seen = statements(store)
+    scope = trio.CancelScope()
     half = change(parts={"s": "1"}, opened=[None])
     async with at_one_moment(store) as nursery:
         nursery.start_soon(fails, AttributeError, owners[0].commit, half)
@@ -257,7 +264,7 @@ async def test_a_commit_that_fills_the_disk_harms_no_other(store, owners):
 
 @pytest.mark.parametrize("locked", [False, True])
 @sqlite_only
-async def test_a_commit_that_is_cancelled_in_flight_says_whether_it_happened(store, ledger, locked):
+async def test_a_commit_that_is_cancelled_in_flight_says_whether_it_happened(store, handle, locked):
     def cancel(statement):
         if statement.startswith("BEGIN"):
             trio.from_thread.run_sync(scope.cancel, trio_token=token)
@@ -266,40 +273,41 @@ async def test_a_commit_that_is_cancelled_in_flight_says_whether_it_happened(sto
     store._db._connection.set_trace_callback(cancel)
     with closing(sqlite3.connect(store.path)) as other, trio.CancelScope() as scope:
         other.execute("BEGIN IMMEDIATE" if locked else "BEGIN")
-        await ledger.commit(change(steps=2))
-    assert (scope.cancelled_caught, (await ledger.load()).steps) == (locked, 1 if locked else 2)
+        await handle.commit(change(steps=2))
+    assert (scope.cancelled_caught, (await handle.load()).steps) == (locked, 1 if locked else 2)
 
 
 @sqlite_only
-async def test_statements_follow_the_size_of_the_change(store, ledger):
+async def test_statements_follow_the_size_of_the_change(store, handle):
     seen = statements(store)
-    await ledger.commit(change(steps=2))
+    await handle.commit(change(steps=2))
     assert [statement.split()[0] for statement in seen] == ["BEGIN", "SELECT", "UPDATE", "COMMIT"]
-    await ledger.commit(change(parts={str(number): "x" for number in range(4000)}))
+    await handle.commit(change(parts={str(number): "x" for number in range(4000)}))
     assert len(seen) < 60
 
 
 @sqlite_only
-async def test_a_commit_costs_no_more_for_all_that_the_run_holds(store, ledger):
+async def test_a_commit_costs_no_more_for_all_that_the_run_holds(store, handle):
     async def cost(name):
         ticks = []
         store._db._connection.set_progress_handler(lambda: ticks.append(1), 1)
-        await ledger.commit(change("waiting", parts={name: "x"}, opened=[Wait(name, "a", None)]))
+        await handle.commit(change("waiting", parts={name: "x"}, opened=[Wait(name, "a", None)]))
         await store.send("run", "a", key=name, wait_id=name)
-        taken = [letter.number for letter in (await ledger.look()).letters]
-        await ledger.commit(change(parts={name: None}, closed=[name], taken=taken))
+        taken = [signal.number for signal in (await handle.look()).letters]
+        await handle.commit(change(parts={name: None}, closed=[name], taken=taken))
         store._db._connection.set_progress_handler(None, 1)
         return len(ticks)
 
-    before, names = await cost("first"), list(map(str, range(5000)))
+    before = await cost("first")
+    names = list(map(str, range(5000)))
     waits = [Wait(name, "a", None) for name in names]
-    await ledger.commit(change(parts=dict.fromkeys(names, "x"), opened=waits))
+    await handle.commit(change(parts=dict.fromkeys(names, "x"), opened=waits))
     assert await cost("second") < 1.5 * before
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 @sqlite_only
-async def test_a_growing_run_writes_what_changed(store, ledger):
+async def test_a_growing_run_writes_what_changed(store, handle):
     def written():
         return int(Path("/proc/self/io").read_text().split("wchar:")[1].split()[0])
 
@@ -307,7 +315,7 @@ async def test_a_growing_run_writes_what_changed(store, ledger):
     for steps in range(1000):
         digit = str(steps % 10)
         parts = {f"s{steps}": "x" * 1200, "s": digit * 300}
-        await ledger.commit(change("running", steps, digit * 600, parts=parts, shape="f" * 64))
+        await handle.commit(change("running", steps, digit * 600, parts=parts, shape="f" * 64))
     assert written() - before < 8_000_000
 
 

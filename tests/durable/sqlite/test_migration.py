@@ -49,9 +49,9 @@ async def test_a_migrated_file_is_like_a_new_one(old, tmp_path):
         assert (await store.inspect_run("done")).state["turn"] == 3
         for steps, document in enumerate(documents):
             assert await store.send(f"run {steps}", "a")
-            async with store.claim(f"run {steps}") as ledger:
-                assert await ledger.load() == Saved("failed", steps, document)
-                assert len((await ledger.commit(change(parts={"s": "1"}))).letters) == 1
+            async with store.claim(f"run {steps}") as handle:
+                assert await handle.load() == Saved("failed", steps, document)
+                assert len((await handle.commit(change(parts={"s": "1"}))).letters) == 1
 
 
 async def test_damage_is_neither_hidden_nor_spread(old):
@@ -64,10 +64,12 @@ async def test_damage_is_neither_hidden_nor_spread(old):
 
 def test_a_migration_that_fills_the_disk_leaves_format_1(old, monkeypatch):
     def cramped(*arguments, **options):
-        (db := connect(*arguments, **options)).execute("PRAGMA max_page_count = 12")
+        db = connect(*arguments, **options)
+        db.execute("PRAGMA max_page_count = 12")
         return db
 
-    before, connect = (runs(old), schema(old)), sqlite3.connect
+    before = (runs(old), schema(old))
+    connect = sqlite3.connect
     monkeypatch.setattr(sqlite3, "connect", cramped)
     with pytest.raises(StoreError, match="disk is full"):
         SQLiteStore(old)
@@ -77,10 +79,12 @@ def test_a_migration_that_fills_the_disk_leaves_format_1(old, monkeypatch):
 @pytest.mark.parametrize(("mode", "trials"), [("kill", 16), ("race", 4)])
 def test_openers_that_are_killed_or_race(old, tmp_path, mode, trials):
     add_runs(old, (f"{number} " * 200 for number in range(3000)))
-    before, copies = runs(old), [tmp_path / f"{number}.db" for number in range(trials)]
+    before = runs(old)
+    copies = [tmp_path / f"{number}.db" for number in range(trials)]
     done = run_python("-m", "tests.support.store_migrator", mode, old, *copies, cwd=ROOT)
     assert done.returncode == 0, done.stderr
-    versions, schemas = set(), {1: schema(old), 3: schema(copies[-1])}
+    versions = set()
+    schemas = {1: schema(old), 3: schema(copies[-1])}
     for copy in copies:
         [(version,)] = sql(copy, "PRAGMA user_version")
         versions.add(version)

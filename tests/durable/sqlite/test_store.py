@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 from contextlib import AsyncExitStack, closing
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -52,7 +53,8 @@ def other(store):
 
 @pytest.fixture
 def connections(monkeypatch):
-    made, connect = [], sqlite3.connect
+    made = []
+    connect = sqlite3.connect
 
     def spy(*args, **kwargs):
         made.append(connect(*args, **kwargs))
@@ -144,7 +146,8 @@ def test_several_threads_each_with_several_trio_runs(tmp_path, shared):
                 nursery.start_soon(save, store, 1, f"{name} {number}")
 
     def work(name):
-        stores.append(store := stores[0] if shared else SQLiteStore(path))
+        store = stores[0] if shared else SQLiteStore(path)
+        stores.append(store)
         for turn in range(2):
             trio.run(several, store, f"{name} {turn}")
 
@@ -177,7 +180,8 @@ def test_the_lock_for_windows_has_one_holder_too(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(sys, "platform", "win32")
         lock = runpy.run_path(file_lock.__file__)["FileLock"]
-    first, second = lock(tmp_path / "lock"), lock(tmp_path / "lock")
+    first = lock(tmp_path / "lock")
+    second = lock(tmp_path / "lock")
     assert first.acquire() and not second.acquire()
     first.release()
     assert second.acquire() and not first.held
@@ -240,6 +244,25 @@ async def test_release_1_0_and_this_one_exclude_each_other(store):
         old.execute("BEGIN EXCLUSIVE")
         with pytest.raises(RunOwned):
             await save(store, 1)
+
+
+def test_another_process_keeps_its_failed_run_from_pruning_until_it_is_killed(store):
+    code = """
+async def main():
+    async with SQLiteStore(sys.argv[1]).claim("run") as claim:
+        await claim.save(Saved("failed", 1, "{}"))
+        print("saved", flush=True)
+        sys.stdin.read()
+trio.run(main)
+"""
+    prune = partial(store.prune, 0, failed=True)
+    with python("-c", PRELUDE + code, store.path, cwd=ROOT, **PIPES) as owner:
+        assert owner.stdout.readline() == "saved\n"
+        assert trio.run(prune) == 0
+        owner.kill()
+        owner.wait()
+    assert trio.run(prune) == 1
+    assert [file.name for file in lock_file(store, "").iterdir()] == ["folder"]
 
 
 def test_a_forked_child_does_not_keep_a_dead_owners_run(store):

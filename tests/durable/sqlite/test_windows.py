@@ -32,7 +32,7 @@ async def test_a_new_store_saves_and_each_run_has_one_owner(tmp_path):
                 await commit(second, change(steps=2))
         await commit(second, change(steps=3))
         assert (await first.inspect_run("run")).steps == 3
-    assert [it.name for it in (tmp_path / "runs.db-locks").iterdir()] == ["folder"]
+    assert [file.name for file in (tmp_path / "runs.db-locks").iterdir()] == ["folder"]
 
 
 async def test_a_file_that_was_copied_without_its_locks_folder(tmp_path):

@@ -178,7 +178,8 @@ async def test_an_exit_beside_a_node_fails_its_own_run_only(store, where):
         "helper": Node(helper),
         "fork": Node(fork),
     }[where]
-    bad, healthy = flow(node, "bad"), flow(note("a"))
+    bad = flow(node, "bad")
+    healthy = flow(note("a"))
     async with working(store, bad, healthy):
         await store.start(bad, "bad", Notes())
         result = await store.result(bad, "bad")
@@ -213,7 +214,8 @@ async def test_a_stored_traceback_has_the_users_frames_only(store):
 async def test_a_save_that_always_fails_is_counted_and_set_aside(
     store, monkeypatch, quick_back_off
 ):
-    commit, calls = SQLRunHandle.commit, []
+    commit = SQLRunHandle.commit
+    calls = []
 
     async def fail_after_the_call(self, change):
         if self.run_id == "run" and change.steps > 1:
@@ -240,7 +242,8 @@ async def test_a_run_backs_off_for_longer_each_time_and_says_why(store, monkeypa
 
     monkeypatch.setattr(SQLRunHandle, "commit", fail)
     monkeypatch.setattr(claim_endings, "_FIRST_BACK_OFF_SECONDS", 10)
-    orders, pauses = flow(note("a")), []
+    orders = flow(note("a"))
+    pauses = []
     await store.start(orders, "run", Notes())
     for count in (1, 2, 3, 4):
         async with working(store, orders):
@@ -258,7 +261,8 @@ async def test_a_lease_that_nobody_has_taken_over_is_still_good(store, caplog):
         state.seen.append("blocked")
 
     gate = Gate()
-    bystander, blocker = flow(gate.step), flow(Node(block), "blocker")
+    bystander = flow(gate.step)
+    blocker = flow(Node(block), "blocker")
     await store.start(bystander, "run", Notes())
     async with working(store, bystander, blocker, lease=0.5):
         await until(lambda: gate.inside)
@@ -305,7 +309,9 @@ async def test_a_step_of_a_finally_that_outlasts_the_grace_is_cancelled(store, i
 @sqlite_only
 @pytest.mark.parametrize("place", ["alone", "in a child", "in a resumable child"])
 async def test_a_long_sync_node_does_not_hold_up_the_stop(store, caplog, place):
-    begun, may_end, ended = threading.Event(), threading.Event(), threading.Event()
+    begun = threading.Event()
+    may_end = threading.Event()
+    ended = threading.Event()
 
     def long():
         begun.set()
@@ -380,13 +386,13 @@ async def test_runs_that_cannot_be_loaded_say_so_and_hold_up_no_other(store, cap
         for run_id in run_ids:
             run = await until_blocked(store, "cannot be loaded", run_id)
             assert "seen" in run.blocked and (run.status, run.failure) == ("waiting", None)
-        assert any("cannot be loaded" in (it.blocked or "") for it in await store.list_runs())
-    assert sum(it.levelno >= logging.WARNING for it in caplog.records) == 30
+        assert any("cannot be loaded" in (run.blocked or "") for run in await store.list_runs())
+    assert sum(record.levelno >= logging.WARNING for record in caplog.records) == 30
     query(store, "UPDATE runs SET next_try = next_try + 3600")  # A new worker does not wait.
     async with working(store, old):
         for run_id in run_ids:
             assert await outcome(store, old, run_id) == ("finished", [])
-    assert {it.blocked for it in await store.list_runs()} == {None}
+    assert {run.blocked for run in await store.list_runs()} == {None}
 
 
 @sqlite_only
@@ -464,7 +470,7 @@ async def test_a_run_that_only_waits_for_its_turn_is_not_blocked(store):
         for run_id in "ab":
             await store.start(orders, run_id, Notes())
         await trio.sleep(0.8)  # A worker that is full goes on saying that it is alive.
-        assert [it.blocked for it in await store.list_runs()] == [None, None]
+        assert [run.blocked for run in await store.list_runs()] == [None, None]
         gate.open.set()
 
 
@@ -563,7 +569,8 @@ async def test_clean_up_that_is_cut_short_is_on_record(store, how):
 
 
 async def test_callers_that_wait_for_results_share_their_questions(store, monkeypatch):
-    ask, asked = results._ended_or_gone, []
+    ask = results._ended_or_gone
+    asked = []
 
     def counting(tx, run_ids):
         asked.append(len(run_ids))
@@ -573,7 +580,8 @@ async def test_callers_that_wait_for_results_share_their_questions(store, monkey
         statuses.append((await store.result(orders, run_id)).status)
 
     monkeypatch.setattr(results, "_ended_or_gone", counting)
-    orders, statuses = flow(note("a")), []
+    orders = flow(note("a"))
+    statuses = []
     run_ids = [str(number) for number in range(200)]
     for run_id in run_ids:
         await store.start(orders, run_id, Notes())

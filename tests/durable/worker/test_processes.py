@@ -131,7 +131,7 @@ def test_threads_that_compute_cost_no_lease(store_url):
 
     async def results(store):
         runs = await store.list_runs()
-        return {(await store.result(WORKFLOWS[it.workflow], it.run_id)).status for it in runs}
+        return {(await store.result(WORKFLOWS[run.workflow], run.run_id)).status for run in runs}
 
     with python(
         "-m", "tests.support.worker_subject", store_url, '{"lease": 2}', **PIPES
@@ -149,8 +149,8 @@ def test_the_command_waits_for_a_database_that_is_not_up_yet(store_url, postgres
     postgres.stop()
     try:
         with command(store_url) as stopped, command(store_url) as process:
-            for it in stopped, process:
-                read_until(it.stderr, "waiting for store")
+            for started in stopped, process:
+                read_until(started.stderr, "waiting for store")
             stop(stopped)
             postgres.start()
             assert result(store_url, "light").status == "finished"

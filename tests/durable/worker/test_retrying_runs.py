@@ -51,7 +51,7 @@ async def test_a_try_that_starts_again_charges_under_the_same_keys(store, bank, 
 
 
 @in_children
-async def test_so_does_a_timeout(store, bank, wrap):
+async def test_a_timeout_that_starts_again_charges_under_the_same_keys(store, bank, wrap):
     workflow = flow(wrap(TIMEOUT(1, bank.step("charge") >> bank.step("ship", "hang"))))
     await fail(store, workflow)
     assert await retry(store, workflow) == ("finished", [])
@@ -59,7 +59,7 @@ async def test_so_does_a_timeout(store, bank, wrap):
     assert bank.effects == {"charge": 1, "ship": 1}
 
 
-async def test_and_so_does_a_try_whose_graph_the_fix_has_changed(store, bank):
+async def test_a_try_whose_graph_the_fix_has_changed_charges_under_the_same_keys(store, bank):
     charge = bank.step("charge")
     await fail(store, flow(Try(charge >> note("buggy", KeyError())).FINALLY(note("unlock"))))
     mended = Try(bank.step("check") >> charge >> note("mended")).FINALLY(note("unlock"))

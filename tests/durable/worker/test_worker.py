@@ -1,4 +1,4 @@
-"""Workers and the operations on their runs. Each test runs on every engine.
+"""Workers and the operations on their runs. Each test runs on both databases.
 
 The stores work in threads and go by their own clocks, so these tests cannot use virtual time.
 They wait for conditions, and the only durations are short leases and back-offs.
@@ -105,7 +105,7 @@ async def test_two_workers_never_share_a_run(store):
     assert gate.visits == 40
 
 
-@pytest.mark.parametrize("wrap", [lambda it: it, partial(FUN_BLOCK, resumable=True)])
+@pytest.mark.parametrize("wrap", [lambda node: node, partial(FUN_BLOCK, resumable=True)])
 async def test_a_long_back_off_is_parked_and_a_short_one_is_not(store, wrap):
     errors = OSError(0.01), OSError(3600)
     retried = RETRY(note("a", *errors), delay=lambda error, attempt: error.args[0])
@@ -151,13 +151,14 @@ async def test_a_lease_that_runs_out_is_lost_with_no_word_from_the_store(store, 
 
     monkeypatch.setattr(lease_manager.LeaseManager, "_renew_these", stuck)
     await store.start(flow(note("a")), "run", Notes())
-    tenant, errors = lease_manager_of(store, 0.05), []
-    (ledger,) = await tenant.claim(Wanted([WorkflowOffer("flow", None)], (), True), 1)
-    ledger.on_lost = errors.append
-    async with tenant.renewing():
+    manager = lease_manager_of(store, 0.05)
+    errors = []
+    (handle,) = await manager.claim(Wanted([WorkflowOffer("flow", None)], (), True), 1)
+    handle.on_lost = errors.append
+    async with manager.renewing():
         with trio.fail_after(10):
             await until(lambda: errors)
-    assert [type(it) for it in errors] == [RunOwned]
+    assert [type(error) for error in errors] == [RunOwned]
 
 
 async def test_a_lease_is_renewed_through_a_long_step(store):
@@ -258,7 +259,8 @@ async def test_a_worker_follows_a_deploy_if_it_is_told_to(store):
     await store.start(old, "run", Notes())
     async with working(store, old):
         await until_it_is(store, "waiting")
-    async with working(store, new := flow(WAIT("ok") >> note("b"), on_change="follow")):
+    new = flow(WAIT("ok") >> note("b"), on_change="follow")
+    async with working(store, new):
         await store.send("run", "ok")
         assert await outcome(store, new) == ("finished", ["b"])
 
@@ -303,7 +305,10 @@ async def test_cancelling_runs_every_finally(store, where):
     orders = flow(Try(FUN_BLOCK(child)).CATCH(Exception, note("never")).FINALLY(note("outer")))
     await store.start(orders, "run", Notes())
     async with working(store, orders):
-        await (until(lambda: gate.inside) if where == "running" else until_it_is(store, where))
+        if where == "running":
+            await until(lambda: gate.inside)
+        else:
+            await until_it_is(store, where)
         assert await store.cancel("run")
         with pytest.raises(SignalRefused, match="cancelled"):
             await store.send("run", "x")
@@ -349,14 +354,16 @@ async def test_a_failure_is_explained_and_can_be_retried(store, caplog):
         await store.retry("run")
         assert await outcome(store, orders) == ("finished", ["a", "b", "c"])
     steps = await store.history("run")
-    assert [(it.node, it.child, it.attempt, it.error) for it in steps[:5]] == [
+    assert [(step.node, step.child, step.attempt, step.error) for step in steps[:5]] == [
         ("items", "", None, None),
         ("a", "MAP item 0", None, None),
         ("b", "MAP item 0", 1, failure.error),
         ("b", "MAP item 0", 2, failure.error),
         ("MAP", "", None, failure.error),
     ]
-    assert all(abs(it.started - time.time()) < 600 and it.started <= it.ended for it in steps)
+    assert all(
+        abs(step.started - time.time()) < 600 and step.started <= step.ended for step in steps
+    )
     assert "\0" not in caplog.text
     assert f"run 'run' has failed at 'b': {failure.error!r}" in caplog.text
 
@@ -365,11 +372,14 @@ async def test_failures_that_are_no_nodes_own(store):
     async def spoil(state: Notes):
         state.seen.append(open)
 
-    late, odd = flow(TIMEOUT(0.001, SLEEP(60)), "late"), flow(note("a") >> Node(spoil), "odd")
+    late = flow(TIMEOUT(0.001, SLEEP(60)), "late")
+    odd = flow(note("a") >> Node(spoil), "odd")
     async with working(store, late, odd):
         for workflow in late, odd:
             await store.start(workflow, workflow.name, Notes())
-        failures = [(await store.result(it, it.name)).failure for it in (late, odd)]
+        failures = [
+            (await store.result(workflow, workflow.name)).failure for workflow in (late, odd)
+        ]
         assert (failures[0].node, failures[0].error[:12]) == ("TIMEOUT", "TimeoutError")
         assert "cannot be saved: seen[1]" in failures[1].error
         assert await store.cancel("odd")
@@ -385,7 +395,8 @@ async def test_history_is_bounded(store):
 
 async def test_listing_in_pages_and_pruning(store, monkeypatch):
     monkeypatch.setattr(pruning, "PRUNED_AT_ONCE", 2)
-    done, bad = flow(NOP, "done"), flow(note("x", OSError()), "bad")
+    done = flow(NOP, "done")
+    bad = flow(note("x", OSError()), "bad")
     parked = flow(WAIT("x"), "parked")
     async with working(store, done, bad, parked):
         for run_id, workflow in zip("aBcDé", [done, done, bad, parked, done], strict=True):
@@ -424,10 +435,12 @@ async def test_run_durable_and_the_workers_exclude_each_other(store):
 
 
 async def test_a_worker_outlives_a_store_that_fails_for_a_while(store, monkeypatch, caplog):
-    commit, errors = lease_manager.SQLRunHandle.commit, [StoreError("gone"), None]
+    commit = lease_manager.SQLRunHandle.commit
+    errors = [StoreError("gone"), None]
 
     async def flaky(self, change):
-        if errors and (error := errors.pop()):
+        error = errors.pop() if errors else None
+        if error is not None:
             raise error
         return await commit(self, change)
 
@@ -451,7 +464,8 @@ async def test_a_worker_warns_of_a_generator_without_a_scope(store):
 
 
 async def test_only_a_release_over_the_network_is_given_up(store, monkeypatch):
-    release, released = lease_manager.SQLRunHandle.release, []
+    release = lease_manager.SQLRunHandle.release
+    released = []
 
     async def slow(self, end):
         await trio.sleep(0.05)
@@ -460,7 +474,8 @@ async def test_only_a_release_over_the_network_is_given_up(store, monkeypatch):
 
     monkeypatch.setattr(lease_manager.SQLRunHandle, "release", slow)
     monkeypatch.setattr(lease_manager, "_RELEASE_SECONDS", 0)
-    await store.start(orders := flow(note("a")), "run", Notes())
+    orders = flow(note("a"))
+    await store.start(orders, "run", Notes())
     async with working(store, orders):
         assert await outcome(store, orders) == ("finished", ["a"])
     assert bool(released) == store._backend.is_local
@@ -541,7 +556,9 @@ def test_a_workflow_is_checked_when_it_is_made():
 
 
 async def test_leases_are_renewed_together(store, monkeypatch):
-    gate, renew, sizes = Gate(), ownership.renew, []
+    gate = Gate()
+    renew = ownership.renew
+    sizes = []
 
     def counting(tx, fences, seconds):
         sizes.append(len(fences))
@@ -559,7 +576,8 @@ async def test_leases_are_renewed_together(store, monkeypatch):
 
 @postgres_only
 async def test_deadlines_go_by_the_databases_clock(store, monkeypatch):
-    now, orders = time.time, flow(SLEEP(0.05) >> TIMEOUT(7200, WAIT("x", 3600)))
+    now = time.time
+    orders = flow(SLEEP(0.05) >> TIMEOUT(7200, WAIT("x", 3600)))
     monkeypatch.setattr(time, "time", lambda: now() - 86_400)
     await store.start(orders, "run", Notes())
     async with working(store, orders):
@@ -576,3 +594,16 @@ async def test_looking_for_work_passes_over_no_other_run(store, shape):
         [(*_, plan)] = query(store, f"EXPLAIN QUERY PLAN {sql.replace('?', repr(value))}")
         index = "runs_due" if column == "due" else "runs_refused"
         assert f"INDEX {index}{'_by_queue' if shape else ''} (" in plan
+
+
+@sqlite_only
+async def test_a_worker_that_stops_names_only_ten_of_its_runs(store, caplog):
+    gate = Gate()
+    orders = flow(gate.step)
+    for number in range(12):
+        await store.start(orders, str(number), Notes())
+    async with working(store, orders, grace=0):
+        await until(lambda: gate.inside == 12)
+    [message] = [message for message in caplog.messages if "its grace of 0 s is over" in message]
+    assert message.count("in node 'gate'") == 10 and message.endswith("; 2 more")
+    assert query(store, "SELECT name FROM workers") == []
