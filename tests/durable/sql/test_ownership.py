@@ -8,7 +8,7 @@ import pytest
 
 from amrita_trio import NOP, Depends
 from amrita_trio.durable import RunOwned, Saved, StoreError
-from amrita_trio.durable._sql import pruning
+from amrita_trio.durable._sql import ownership, pruning
 from amrita_trio.durable._sql.store import lease_manager_of
 from amrita_trio.durable._sqlite.memory import MemoryStore
 from amrita_trio.types import Wait
@@ -167,6 +167,22 @@ async def test_pruning_gets_past_a_whole_batch_of_claimed_runs(store, monkeypatc
     async with store.claim("a"), store.claim("b"), store.claim("d"):
         assert await store.prune(0, failed=True) == 2
     assert [run.run_id for run in await store.list_runs()] == ["a", "b", "d"]
+
+
+async def test_a_renewal_tells_each_holder_whether_its_lease_is_still_its_own(store):
+    manager = lease_manager_of(store, 60)
+    rows = {}
+    for run_id in "kept", "taken", "gone":
+        await store.start(ORDERS, run_id, Notes())
+        rows[run_id] = (await manager.take(run_id, None)).lease.run
+    for run_id in "taken", "gone":
+        await store.cancel(run_id, force=True)
+    await store.delete_run("gone")
+    fences = {row.id: row.fence for row in rows.values()}
+    is_ours = await store._backend.change(lambda tx: ownership.renew(tx, fences, 3600))
+    assert [is_ours[row.id] for row in rows.values()] == [True, False, False]
+    [(until, due), taken] = query(store, "SELECT lease_until, due FROM runs ORDER BY id")
+    assert until == due > rows["kept"].lease_until and taken == (None, None)
 
 
 # A run whose owner has died
