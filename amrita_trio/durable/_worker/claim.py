@@ -45,7 +45,7 @@ class WorkerClaim:
     """
 
     def __init__(self, handle: SQLRunHandle, workflow: Workflow[Any]) -> None:
-        self.ledger = handle
+        self._handle = handle
         self.run = handle.lease.run  # The run's row, as it was when it was leased.
         self.began = time.monotonic()
         # This ending stands if a Ctrl-C breaks in, which is no fault of the run's.
@@ -60,7 +60,7 @@ class WorkerClaim:
 
         A run that kills a worker takes all that worker's runs with it. So one crash proves little.
         """
-        return self.run.crashes > 1 and not self.ledger.made_progress
+        return self.run.crashes > 1 and not self._handle.made_progress
 
     @property
     def is_on_trial(self) -> bool:
@@ -107,12 +107,12 @@ class WorkerClaim:
             self._end_with(error)
 
     async def _set_run_aside(self) -> None:
-        failure = await self.ledger.set_aside()
+        failure = await self._handle.set_aside()
         logger.error("run %r has failed: %r", self.run.run_id, failure.error)
 
     async def _load(self, options: Mapping[str, Any]) -> ClaimedRun | None:
         """Returns None if there is nothing to run, because the run is over or was never saved."""
-        stored, batch = await self.ledger.open()
+        stored, batch = await self._handle.open()
         if stored is None or stored.status in FINAL:
             return None
         workflow = self._workflow
@@ -124,7 +124,7 @@ class WorkerClaim:
         keeper = keeper_for(workflow)
         document.load_into(keeper)
         return ClaimedRun(
-            self.ledger,
+            self._handle,
             stored,
             batch,
             document=document,
