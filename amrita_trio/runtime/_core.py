@@ -1,8 +1,8 @@
-"""An interpreter as a member of a tree, across its runs. ``WorkflowInterpreter`` is its face."""
+"""An interpreter across its runs. ``WorkflowInterpreter`` is the public view of it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from math import inf
 from typing import Any
 
@@ -16,56 +16,55 @@ from ..di._signature import Scope
 from ..exceptions import IllegalState, InterruptNotice
 from ..machine import _restore, _snapshot
 from ..machine._codec import ValueCodec
-from ..machine._inbox import Inbox
 from ..machine._machine import Machine
 from ._driver import Driver, calling_driver
 from ._engine import Engine
 from ._run import Run
+from ._tree_node import TreeNode
 
 _WORKFLOW = Scope.WORKFLOW
-_PLAIN = ValueCodec()
+_PLAIN_VALUES = ValueCodec()
 
 
 class InterpreterCore:
-    __slots__ = (
-        "engine",
-        "main",
-        "parent",
-        "children",
-        "kept",
-        "depth",
-        "inherited",
-        "_run",
-        "_inbox",
-    )
+    """Owns one interpreter: its engine, its main driver, its place in a tree and its current run.
+
+    At most one run is in progress at a time. ``State`` refuses to begin a second.
+    """
+
+    __slots__ = ("engine", "main", "tree", "kept_children", "inherited_extras", "_run")
 
     def __init__(self, engine: Engine, parent: InterpreterCore | None) -> None:
         self.engine = engine
         self.main = Driver(engine, engine.machine, engine.injector, [])
-        self.parent = parent
-        self.children: dict[InterpreterCore, None] = {}  # An ordered set.
-        self.kept: dict[
-            object, InterpreterCore
-        ] = {}  # The children that FUN_BLOCKs will use again.
-        self.depth = 0  # How many parents are waiting in a step for this interpreter.
-        self.inherited: object = None  # The parent's extras, when a FUN_BLOCK made it.
+        parent_node = None if parent is None else parent.tree
+        self.tree: TreeNode[InterpreterCore] = TreeNode(self, parent_node)
+        engine.tree = self.tree
+        # The children that FUN_BLOCKs will use again, by their ``ChildSpec``.
+        self.kept_children: dict[object, InterpreterCore] = {}
+        # In such a child, the extras that its parent had when it was made. Only identity matters.
+        self.inherited_extras: object = None
         self._run: Run | None = None
-        self._inbox: Inbox | None = None
         engine.injector.lifetimes[_WORKFLOW] = self._lifetime
-        if parent is not None:
-            parent.children[self] = None
 
     # Runs
 
     @property
     def run(self) -> Run | None:
-        """The one in progress."""
+        """The run in progress, if there is one."""
         run = self._run
-        return None if run is None or run.ending is not None else run
+        if run is None or run.ending is not None:
+            return None
+        return run
 
     def begin(self, loop: Loop | None = None, afresh_with: Values | None = None) -> Run:
-        """Begin a run where the last left off or, given operands, as if after a ``reset()``."""
-        engine, loop = self.engine, loop or Loop()
+        """Begin a run where the last one left off. The caller has to carry it out.
+
+        Given operands as ``afresh_with``, the run begins as if after a ``reset()``.
+        """
+        engine = self.engine
+        if loop is None:
+            loop = Loop()  # This raises outside Trio, so it comes before anything is changed.
         if afresh_with is None:
             error = engine.state.error
             engine.state.go("begin")
@@ -77,7 +76,8 @@ class InterpreterCore:
         else:
             engine.state.go("begin afresh")
             engine.machine.rewind(afresh_with)
-        self._run = run = Run(self.main, loop)
+        run = Run(self.main, loop)
+        self._run = run
         engine.activate_observers()
         engine.injector.begin()
         return run
@@ -88,16 +88,21 @@ class InterpreterCore:
         The last step's ``Run`` serves again, unless someone still has to learn how that ended.
         """
         self.engine.state.go("continue")
+        run = last
         if last.watched or last.halt is not None or last.task is not current_task():
-            last = Run(self.main, Loop())
-        self._run, last.ending = last, None
-        return last
+            run = Run(self.main, Loop())
+        self._run = run
+        run.ending = None
+        return run
 
     def _lifetime(self) -> Lifetime:
-        return self.current_run(what := "a provider with scope='workflow'").tasks(what).lifetime
+        what = "a provider with scope='workflow'"
+        return self.current_run(what).tasks(what).lifetime
 
     def current_run(self, what: str) -> Run:
-        if (run := self.run) is None:
+        """The run in progress. ``what`` needs one, and is named in the error if there is none."""
+        run = self.run
+        if run is None:
             raise IllegalState(
                 f"{what} needs a run in progress; call it from a node, or inside "
                 "`async with pc.stepping()`"
@@ -105,20 +110,33 @@ class InterpreterCore:
         return run
 
     def request(self, notice: InterruptNotice | None, grace: float = inf) -> None:
-        """Ask for an interrupt or, without a notice, a stop: of this run, or else of the next."""
-        if (run := self.run) is None:
+        """Ask for an interrupt or, without a notice, a stop. With no run, it is for the next."""
+        run = self.run
+        if run is None:
             self.engine.request(notice)
         else:
             run.request(notice, grace)
 
+    def drop_kept_children(self) -> None:
+        """Call this when something that the kept children have inherited is replaced."""
+        while self.kept_children:
+            _, child = self.kept_children.popitem()
+            if child.run is None:
+                child.tree.detach()
+
     # The position
 
-    def focus(self) -> Machine:
-        """The machine that a pointer read or a jump is about: the caller's, else the newest."""
-        calls = self.main.calls[-1:]
-        machine = (
-            (calling_driver(self.engine) or calls[0]).machine if calls else self.engine.machine
-        )
+    def current_machine(self) -> Machine:
+        """The machine that a read of the pointer or a jump is about.
+
+        Inside a node, that is the node's own machine. Otherwise it is that of the newest
+        ``call_sub`` that is under way, or else the main one.
+        """
+        machine = self.engine.machine
+        newest_call = self.main.calls[-1:]  # A slice, as another thread may empty the list.
+        if newest_call:
+            driver = calling_driver(self.engine) or newest_call[0]
+            machine = driver.machine
         if machine.table.swappable:
             with self.engine.lock:
                 machine.catch_up()
@@ -126,32 +144,44 @@ class InterpreterCore:
 
     @property
     def driving(self) -> bool:
+        """Whether any driver of this interpreter is under way."""
         return self.main.task is not None or bool(self.main.calls)
 
     def reset(self) -> None:
         self.engine.state.go("reset")
         self.engine.machine.rewind()
-        if self._inbox is not None:
-            self._inbox.refill()
+        if self.tree.own_inbox is not None:
+            self.tree.own_inbox.refill()
 
     def snapshot(self) -> dict[str, Any]:
-        engine, machine = self.engine, self.engine.machine
-        stands = engine.control.standing and (machine.step != "running" or machine.keeps_step)
-        cores = [self, *self.descendants()] if machine.keeps_step else [self]
-        if any(core.main.calls for core in cores) or (self.driving and not stands):
+        if not self._is_between_steps():
             raise IllegalState(
                 "a snapshot can be taken only between steps: idle, stepping, paused or waiting"
             )
-        return _snapshot.take(machine, self._inbox, _PLAIN, not engine.state.at_rest)
+        with_stack = not self.engine.state.at_rest
+        return _snapshot.take(self.engine.machine, self.tree.own_inbox, _PLAIN_VALUES, with_stack)
+
+    def _is_between_steps(self) -> bool:
+        """A step whose frame has its progress counts as a boundary while it stands still."""
+        machine = self.engine.machine
+        cores = [self]
+        if machine.keeps_step:
+            cores += self.tree.descendants()
+        if any(core.main.calls for core in cores):
+            return False  # No snapshot holds the position inside a call_sub.
+        if not self.driving:
+            return True
+        is_standing = self.engine.control.standing > 0
+        return is_standing and (machine.step != "running" or machine.keeps_step)
 
     def restore(
         self,
         snapshot: Mapping[str, Any],
         on_change: _snapshot.OnChange,
-        value_codec: ValueCodec = _PLAIN,
+        value_codec: ValueCodec = _PLAIN_VALUES,
     ) -> None:
         self.engine.state.require_idle("restore a snapshot")
-        _restore.restore(self.engine.machine, self.inbox, snapshot, value_codec, on_change)
+        _restore.restore(self.engine.machine, self.tree.inbox, snapshot, value_codec, on_change)
         self.engine.state.go("restore")
 
     def prepare_retry(self, new_keys: bool = False) -> None:
@@ -162,47 +192,3 @@ class InterpreterCore:
         """
         self.engine.state.require_idle("prepare a retry")
         self.engine.machine.prepare_retry(new_keys)
-
-    # Signals
-
-    @property
-    def inbox(self) -> Inbox:
-        """The child of an instruction has none of its own, as it is only a part of a step."""
-        core = self
-        while core.depth and core.parent is not None:
-            core = core.parent
-        if core._inbox is None:
-            with core.engine.lock:
-                core._inbox = core._inbox or Inbox()
-        return core._inbox
-
-    def inboxes(self) -> list[Inbox]:
-        """Those whose signals reach this interpreter, its own first."""
-        found, core = {self.inbox: None}, self
-        while (parent := core.parent) is not None:
-            if not parent.depth:
-                found[parent.inbox] = None
-            core = parent
-        return [*found]
-
-    # The tree
-
-    def attach(self) -> None:
-        if self.parent is not None:
-            self.parent.children[self] = None
-
-    def detach(self) -> None:
-        if self.parent is not None:
-            self.parent.children.pop(self, None)
-
-    def forget_children(self) -> None:
-        """Drop those that FUN_BLOCKs have kept, when what they inherited has been replaced."""
-        while self.kept:
-            if (child := self.kept.popitem()[1]).run is None:
-                child.detach()
-
-    def descendants(self) -> Iterator[InterpreterCore]:
-        cores = [*self.children]
-        for core in cores:
-            cores += core.children.copy()
-        return iter(cores)

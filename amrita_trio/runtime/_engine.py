@@ -25,11 +25,19 @@ from ._log import log_fact
 from ._saver import Saver
 from ._state import State
 from ._supervisor import UNSUPERVISED, DurableSupervisor, Supervisor
+from ._tree_node import TreeNode
 
 
 @attrs.define(eq=False)
 class Engine:
-    interpreter: Any  # The WorkflowInterpreter, which is only ever handed to the user's code.
+    """Holds what all the drivers of one interpreter share, and tells its observers the facts.
+
+    It lasts as long as the interpreter. Each part owns its own state, and the engine adds no rule.
+    """
+
+    # The WorkflowInterpreter. It is here to be handed to users' code, and the runtime never uses it
+    # to reach a private part.
+    interpreter: Any
     machine: Machine
     injector: Injector
     gate: Gate
@@ -37,16 +45,18 @@ class Engine:
     observers: tuple[Observer, ...]
     state: State = attrs.Factory(State)
     control: Control = attrs.Factory(Control)
-    # Held to read or mark a position from outside, and by a worker thread that moves it.
+    tree: TreeNode[Any] = attrs.field(init=False)  # The interpreter's core sets it.
+    # This is held to read or mark a position from outside, and by a worker thread that moves it.
     lock: threading.RLock = attrs.Factory(threading.RLock)
     active_observers: tuple[Observer, ...] = ()  # The observers, and the log if it wants this run.
     supervisor: Supervisor = UNSUPERVISED
-    slice_end: float = 0.0
+    slice_end: float = 0.0  # The perf_counter() time at which the driver has to yield to Trio.
     _id: str | None = None
 
     @property
     def id(self) -> str:
-        self._id = self._id or uuid.uuid4().hex  # On demand: it costs as much as five steps.
+        if self._id is None:  # It is made on demand, because that costs as much as five steps.
+            self._id = uuid.uuid4().hex
         return self._id
 
     def start_slice(self) -> None:
@@ -68,10 +78,13 @@ class Engine:
         self.supervisor.request_park(cancel)
 
     def activate_observers(self) -> None:
-        logs = logger.isEnabledFor(logging.DEBUG)
-        self.active_observers = (*self.observers, log_fact) if logs else self.observers
+        """Decide, for the run that is beginning, whether the log is one of the observers."""
+        self.active_observers = self.observers
+        if logger.isEnabledFor(logging.DEBUG):
+            self.active_observers += (log_fact,)
 
     def report(self, kind: Callable[..., Fact], *fields: object) -> None:
+        """Tell every observer of a fact. One that raises is logged, and does not harm the run."""
         fact = kind(self.id, trio.current_time(), *fields)
         for observer in self.active_observers:
             try:
@@ -80,7 +93,7 @@ class Engine:
                 logger.exception("observer %r failed at a %s", name_of(observer), name_of(kind))
 
     def report_handled(self, machine: Machine) -> None:
-        """Pass on what a machine has noted in the middle of its moves."""
+        """Report the errors that a CATCH or a RETRY has taken in the middle of a move."""
         while machine.handled:
             taken = machine.handled.pop(0)
             instruction = address_of(machine.graph, taken.slot)[:-1]

@@ -1,4 +1,4 @@
-"""What the runtime asks of whoever stores a durable run. ``durable/`` implements it."""
+"""What the runtime asks of whoever stores a durable run. ``_durable/saver.py`` implements it."""
 
 from __future__ import annotations
 

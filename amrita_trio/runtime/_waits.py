@@ -13,7 +13,6 @@ from ..exceptions import IllegalState
 from ..machine._env import Clock
 from ..machine._inbox import Inbox, Signal, WaitState
 from ..observers import WaitEnded, WaitStarted
-from ._api.base import core_of
 from ._driver import Driver, Parked
 from ._race_order import end_of, take_turn
 from ._saver import NO_SAVER
@@ -53,7 +52,7 @@ async def wait_out(driver: Driver, wait: WaitState) -> Signal | None:
     A stop or a request to park makes this raise. The wait stays in its frame, for a later run.
     """
     engine = driver.engine
-    inboxes = core_of(engine.interpreter).inboxes()
+    inboxes = engine.tree.inboxes()
     is_in_a_durable_run = inboxes[-1].watcher is not None
     if wait.name is not None and is_in_a_durable_run and driver.supervisor.saver is NO_SAVER:
         raise IllegalState(

@@ -162,7 +162,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         core = self._core
         self._object_io = stream
         core.engine.gate = gate_of(stream)
-        core.forget_children()
+        core.drop_kept_children()
         core.engine.control.changed()  # An operator may be waiting at the new gate already.
 
     @property
@@ -176,7 +176,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         core = self._core
         core.engine.state.require_idle("replace the middleware")
         core.engine.middleware = middleware
-        core.forget_children()
+        core.drop_kept_children()
 
     _middleware = middleware  # This is the name that AmritaSense documents.
 
@@ -235,12 +235,12 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         Returns False, and drops the signal, if its ``key`` has been seen. With a ``wait_id`` the
         signal is for that wait alone, and ``SignalRefused`` is raised once that is over.
         """
-        return send(self._core.inbox, name, value, key, wait_id)
+        return send(self._core.tree.inbox, name, value, key, wait_id)
 
     @property
     def waits(self) -> list[Wait]:
         """The open waits of this interpreter and those below it, oldest first."""
-        return open_waits(self._core.inbox)
+        return open_waits(self._core.tree.inbox)
 
     # Children and helpers
 
@@ -292,9 +292,9 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
             child = self._child_to_fork(fork)
             core = core_of(child)
             owned = core.begin(run.loop)
-            core.attach()  # An earlier terminate() may have taken the child out of the tree.
+            core.tree.attach()  # An earlier terminate() may have taken the child out of the tree.
             if child is not fork:  # We have made the child, for this one run.
-                owned.when_over(core.detach)
+                owned.when_over(core.tree.detach)
             owned.when_over(run.engine.supervisor.stay_awake())
             run.adopt(owned, "fork", in_cleanup=driver is not None and driver.in_cleanup)
             tasks.start_fork(owned.execute, f"amrita_trio fork {child.id[:8]} of {self.id[:8]}")

@@ -43,7 +43,7 @@ async def call(
 ) -> Any:
     """Run what is at ``address``, and return its last value. An injected call has no ``caller``."""
     engine = core.engine
-    origin = core.focus() if caller is None else caller.machine
+    origin = core.current_machine() if caller is None else caller.machine
     if origin.table.swappable:
         origin.catch_up()
     graph = origin.graph
@@ -72,7 +72,7 @@ async def call(
         if type(halt) is Jump:
             with engine.lock:
                 # An injected call redirects whatever stands paused, or else the main position.
-                target = core.focus() if caller is None else origin
+                target = core.current_machine() if caller is None else origin
                 has_jumped_out = target.mark(Jump.to(target.graph, halt.address, halt.after))
     finally:
         if not has_jumped_out:  # After a jump the address stays on the stack, for a later RET.

@@ -84,7 +84,7 @@ class LegacyNames(StatusMethods, TreeMethods):
     @_exc_ignored.setter
     def _exc_ignored(self, types: ErrorTypes) -> None:
         self._core.engine.machine.registers.ignore(check_error_types("_exc_ignored", types))
-        self._core.forget_children()
+        self._core.drop_kept_children()
 
     @property
     def _ava_args(self) -> tuple[Any, ...]:

@@ -21,8 +21,8 @@ class NavigationMethods(InterpreterBase):
     """Reading the position, jumping and calling.
 
     Each ``call_sub`` has a machine of its own, so an interpreter can have several positions. These
-    methods are about that of ``core.focus()``. A worker thread may be moving the machine at any
-    time, so whatever reads the position or marks a jump holds the engine's lock.
+    methods are about that of ``core.current_machine()``. A worker thread may be moving the machine
+    at any time, so whatever reads the position or marks a jump holds the engine's lock.
     """
 
     def get_graph(self) -> NodeComposeRendered:
@@ -40,7 +40,7 @@ class NavigationMethods(InterpreterBase):
         """
         core = self._core
         with core.engine.lock:
-            machine = core.focus()
+            machine = core.current_machine()
             is_idle = core.run is None and machine is core.engine.machine
             if is_idle:
                 if core.engine.state.at_rest:
@@ -61,13 +61,13 @@ class NavigationMethods(InterpreterBase):
         with core.engine.lock:
             if not core.driving and core.engine.state.at_rest:
                 return None
-            return core.focus().node
+            return core.current_machine().node
 
     @property
     def current_tags(self) -> tuple[str, ...]:
         """The tags at which ``current_node`` can be paused: its own, and those of its aliases."""
         with self._core.engine.lock:
-            return self._core.focus().tags_of(self.current_node)
+            return self._core.current_machine().tags_of(self.current_node)
 
     @property
     def return_stack(self) -> Stack[PointerVector]:
@@ -90,11 +90,13 @@ class NavigationMethods(InterpreterBase):
 
     def find_addr_alias(self, alias: str) -> list[int]:
         """The address that an alias names."""
-        return list(address_of_alias(self._core.focus().graph, alias))
+        return list(address_of_alias(self._core.current_machine().graph, alias))
 
     def find_addr(self, addr: Iterable[int]) -> BaseNode | NodeComposeRendered:
         """The node or container at an address."""
-        found: BaseNode | NodeComposeRendered = self._core.focus().graph.calc.find_addr(addr)
+        found: BaseNode | NodeComposeRendered = self._core.current_machine().graph.calc.find_addr(
+            addr
+        )
         return found
 
     def find_node_alias(self, alias: str) -> BaseNode | NodeComposeRendered:
@@ -103,7 +105,7 @@ class NavigationMethods(InterpreterBase):
 
     def advance_pointer(self, ptr: PointerVector | None = None) -> bool:
         """Move ``ptr``, or the pointer, to the next address in the text. False at the end."""
-        graph = self._core.focus().graph
+        graph = self._core.current_machine().graph
         if ptr is None:
             ptr = self.pointer
         return graph.calc.advance(ptr)
@@ -116,7 +118,7 @@ class NavigationMethods(InterpreterBase):
         core = self._core
         with core.engine.lock:
             if core.driving:
-                machine = core.focus()
+                machine = core.current_machine()
                 return address_of(machine.graph, machine.ip)
             return tuple(self.pointer) or (0,)
 
@@ -130,7 +132,7 @@ class NavigationMethods(InterpreterBase):
     def jump_to(self, addr: Iterable[int]) -> None:
         """Jump to an address."""
         with self._core.engine.lock:
-            machine = self._core.focus()
+            machine = self._core.current_machine()
             machine.mark(Jump.to(machine.graph, as_address(addr)))
 
     def jump_near(self, addr: int) -> None:

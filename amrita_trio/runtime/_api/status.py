@@ -50,7 +50,7 @@ class StatusMethods(NavigationMethods):
     @property
     def jump_marked(self) -> bool:
         """Whether a jump has been asked for, and has not been taken yet."""
-        return self._core.focus().jump is not None
+        return self._core.current_machine().jump is not None
 
     def unmarkup(self) -> None:
         """Turn the pending jump into an edit of the pointer.
@@ -58,7 +58,7 @@ class StatusMethods(NavigationMethods):
         Within a node, the run then goes on behind the target of the jump, and not at it.
         """
         with self._core.engine.lock:
-            self._core.focus().unmark()
+            self._core.current_machine().unmark()
 
     @staticmethod
     def markup(method: F) -> F:

@@ -30,8 +30,8 @@ class TreeMethods(InterpreterBase):
 
     @property
     def parent(self) -> Self | None:
-        parent = self._core.parent
-        return None if parent is None else cast("Self", parent.engine.interpreter)
+        parent = self._core.tree.parent
+        return None if parent is None else cast("Self", parent.owner.engine.interpreter)
 
     @property
     def top_interpreter(self) -> Self:
@@ -43,7 +43,9 @@ class TreeMethods(InterpreterBase):
     @property
     def sub_interpreters(self) -> dict[str, Self]:
         """The direct children, by id."""
-        return {child.engine.id: child.engine.interpreter for child in self._core.children.copy()}
+        return {
+            child.engine.id: child.engine.interpreter for child in self._core.tree.children.copy()
+        }
 
     @property
     def all_sub_interpreters(self) -> dict[str, Self]:
@@ -53,9 +55,9 @@ class TreeMethods(InterpreterBase):
 
     def _descendants(self, asker: str) -> Iterable[InterpreterCore]:
         """``asker`` names the public member, for the error if this is not the top interpreter."""
-        if self._core.parent is not None:
+        if self._core.tree.parent is not None:
             raise IllegalState(f"{asker} is for the top interpreter; use top_interpreter.{asker}")
-        return self._core.descendants()
+        return self._core.tree.descendants()
 
     @property
     def is_running(self) -> bool:
@@ -87,7 +89,7 @@ class TreeMethods(InterpreterBase):
         self, eol: bool = True, exclude_self: bool = False, *, grace: float = inf
     ) -> Completion:
         """Tell this interpreter and its direct children to stop, now. Await the result to wait."""
-        return self._stop(self._with_self(self._core.children, exclude_self), eol, grace)
+        return self._stop(self._with_self(self._core.tree.children, exclude_self), eol, grace)
 
     async def terminate_all(
         self, eol: bool = True, exclude_self: bool = False, *, grace: float = inf
@@ -111,12 +113,12 @@ class TreeMethods(InterpreterBase):
             run = core.run
             if run is None:
                 if eol:
-                    core.detach()
+                    core.tree.detach()
             elif run.protected and core is not self._core:
                 continue  # A FINALLY has started this run, so only a stop of its own reaches it.
             else:
                 if eol:
-                    run.when_over(core.detach)
+                    run.when_over(core.tree.detach)
                 runs.append(run)
             core.request(None, grace)
         return Completion(partial(join, runs), runs, reports_error=False)
@@ -157,7 +159,7 @@ class TreeMethods(InterpreterBase):
 
         With ``return_exc``, return the last error of each, or None, instead.
         """
-        return await self._wait(self._core.children.copy, return_exc, exclude_self)
+        return await self._wait(self._core.tree.children.copy, return_exc, exclude_self)
 
     @overload
     async def wait_all(

@@ -8,7 +8,6 @@ from ..._threads import Wakeup
 from ...machine._child_phases import GroupEvent
 from ...machine._children import ChildTable
 from ...machine._inbox import WaitState
-from .._api.base import core_of
 from .._engine import Engine
 from .._race_order import Contender, Race, tell_rivals
 from .._save_points import ChildSavePoints
@@ -101,7 +100,7 @@ class ChildGroup:
             self._reopen(to_open)
 
     def _reopen(self, waits: list[WaitState]) -> None:
-        inbox = core_of(self._engine.interpreter).inbox
+        inbox = self._engine.tree.inbox
         clock = clock_of(inbox)
         # The oldest wait has the first claim on a signal.
         for wait in sorted(waits, key=lambda wait: wait.age_on(clock)):

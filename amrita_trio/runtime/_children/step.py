@@ -60,7 +60,7 @@ class Step:
         driver = current_host.get()
         if not (type(driver) is Driver and driver.is_running(func)):
             raise IllegalState("an instruction cannot be called; put it in a workflow and run that")
-        self._core = core_of(driver.engine.interpreter)
+        self._core: InterpreterCore = driver.engine.tree.owner
         self.driver = driver
         self.operands = driver.machine.frame.env.operands
         self.stopped = False
@@ -146,21 +146,21 @@ class Step:
     def _interpreter_for(self, spec: ChildSpec) -> InterpreterCore:
         parent = self._core
         extras = self.driver.injector.given
-        child = parent.kept.get(spec)
-        if child is not None and child.inherited is not extras:
-            parent.forget_children()
+        child = parent.kept_children.get(spec)
+        if child is not None and child.inherited_extras is not extras:
+            parent.drop_kept_children()
         elif child is not None and child.run is None:
             child.engine.injector.inherit_from(self.driver.injector)
-            child.children.clear()
-            child.attach()
+            child.tree.children.clear()
+            child.tree.attach()
             return child
         pc = parent.engine.interpreter
         child = core_of(pc.fork_interpreter(spec.graph, spec.middleware, spec.object_io))
         child.engine.machine.allow_suspend(False)
-        child.depth = parent.depth + 1
-        child.inherited = extras
+        child.tree.depth = parent.tree.depth + 1
+        child.inherited_extras = extras
         if spec.reusable:
-            parent.kept.setdefault(spec, child)
+            parent.kept_children.setdefault(spec, child)
         return child
 
     def let_go(self, spec: ChildSpec, child: InterpreterCore, has_finished: bool) -> None:
@@ -168,18 +168,18 @@ class Step:
 
         A child that has not finished cannot be, because its machine lives on in the child table.
         """
-        kept = self._core.kept
+        kept = self._core.kept_children
         if kept.get(spec) is child:
             if has_finished:
                 return
             del kept[spec]
-        child.detach()
+        child.tree.detach()
 
     # A plain FUN_BLOCK. It has no siblings, so it needs no scheduler, which would triple its cost.
 
     async def run_inline(self, spec: ChildSpec, role: str) -> None:
         """Run one child as an awaited call would, sharing the parent's context variables."""
-        if (self._core.depth + 1) % _LEVELS_PER_TASK == 0:
+        if (self._core.tree.depth + 1) % _LEVELS_PER_TASK == 0:
             await self._run_in_a_task(spec, role)
         else:
             child, run = self.begin(spec, role, self.operands)
@@ -211,8 +211,8 @@ class Step:
 
     def _end_inline(self, spec: ChildSpec, child: InterpreterCore, run: Run) -> None:
         has_finished = type(run.halt) is Finish
-        if self._core.kept.get(spec) is not child:
-            child.detach()
+        if self._core.kept_children.get(spec) is not child:
+            child.tree.detach()
         elif not has_finished:
             child.engine.machine.rewind()
         if not has_finished and self.driver.must_stop:

@@ -45,7 +45,7 @@ class DurableInterpreter:
         self._sink = sink
         self._clock = clock
         self._positions = PositionWriter(self._core, ValueCodec(encode, decode, clock), sink)
-        self._inbox = InboxSync(self._core.inbox, clock)
+        self._inbox = InboxSync(self._core.tree.inbox, clock)
         self._breaker = Breaker(self._core)
         self._saver: EngineSaver | None = None  # The saver of the latest call of ``run``.
         self._must_park = False

@@ -81,7 +81,7 @@ class _InterpreterUnderTest:
         self.pc = pc
         self.graph = pc.get_graph()
         self.holds_at_errors = top.engine.machine.holds
-        for core in (top, *top.descendants()):
+        for core in (top, *top.tree.descendants()):
             core.engine.observers += (observer,)
 
     @property
