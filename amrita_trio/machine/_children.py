@@ -203,7 +203,7 @@ class ChildTable:
         """Queue every child that can go on.
 
         This wakes each parked child, whether or not its wait is over. To wake just one child is
-        ``move(index, "wake")``, which the scheduler obeys at any time while the group is open.
+        ``move(index, "wake")``, which the scheduler obeys whenever it looks at an open group.
         """
         self._notice_a_winner()
         for index in self.in_phase("parked"):
