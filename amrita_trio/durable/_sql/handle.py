@@ -109,10 +109,13 @@ class SQLRunHandle(RunHandle):
         # The change cannot have allowed for signals that an overlapping call gives from now on.
         last_given = self._last_given
         asked_at = time.monotonic()
+        # A save may also renew or release a timed lease, which spares a transaction. A lock lease
+        # needs neither, so ``timed`` is None for it.
         timed = self.lease if isinstance(self.lease, TimedLease) else None
         renews = timed is not None and timed.wants_renewing and not change.release
 
         def work(tx: Transaction) -> tuple[_InboxView, bool, float | None]:
+            """Returns the inbox, whether this save is progress, and when the run is due."""
             run = self.lease.require_row(tx)
             if change.is_whole:
                 run = saves.clear(tx, run)
@@ -132,6 +135,7 @@ class SQLRunHandle(RunHandle):
             saves.write(tx, run, change, inbox.now, columns)
             return inbox, is_progress, due
 
+        # A time that is written to a lease or to "due" has to be exact, unlike that of a step.
         is_step = change.status == "running" and not (renews or change.release)
         write = self._backend.write_step if is_step else self._backend.write
         inbox, is_progress, self._due = await write(self.run_id, work)
