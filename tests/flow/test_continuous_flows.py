@@ -3,6 +3,7 @@
 import itertools
 import random
 import threading
+from functools import partial
 
 import pytest
 import trio
@@ -16,10 +17,12 @@ from tests.support.common import live_tasks, on_virtual_time
 
 def pipeline(*stages, continuous=True, **options):
     """Each stage is a function of ``x``, or that and its concurrency."""
-    flow, source = Flow("pipeline", ["x"], ["y"], continuous=continuous, **options), "input.x"
+    flow = Flow("pipeline", ["x"], ["y"], continuous=continuous, **options)
+    source = "input.x"
     for number, stage in enumerate(stages):
         func, concurrency = stage if isinstance(stage, tuple) else (stage, 1)
-        flow.add(name := f"stage{number}", func, concurrency=concurrency)
+        name = f"stage{number}"
+        flow.add(name, func, concurrency=concurrency)
         flow.connect(source, f"{name}.x")
         source = name
     flow.connect(source, "output.y")
@@ -27,11 +30,17 @@ def pipeline(*stages, continuous=True, **options):
 
 
 class Slow:
+    """A stage that takes ``seconds(x)``. It counts its calls, and the most that ran at once."""
+
     def __init__(self, seconds=lambda x: 1):
-        self.seconds, self.begun, self.running, self.most = seconds, 0, 0, 0
+        self.seconds = seconds
+        self.begun = 0
+        self.running = 0
+        self.most = 0
 
     async def __call__(self, x):
-        self.begun, self.running = self.begun + 1, self.running + 1
+        self.begun += 1
+        self.running += 1
         self.most = max(self.most, self.running)
         await trio.sleep(self.seconds(x))
         self.running -= 1
@@ -47,6 +56,7 @@ def running_total():
 
 
 def around(inner, continuous=False, **initializers):
+    """A flow whose only process is ``inner``."""
     flow = Flow("outer", ["x"], ["y"], continuous=continuous)
     flow.add("inner", inner, **initializers)
     flow.connect("input.x", "inner.x")
@@ -60,7 +70,7 @@ async def now_and_then(values):
         yield value
 
 
-@pytest.mark.parametrize("wrap", [lambda it: it, around, lambda it: around(it, True)])
+@pytest.mark.parametrize("wrap", [lambda flow: flow, around, partial(around, continuous=True)])
 @pytest.mark.parametrize("series", [list, now_and_then])
 async def test_a_running_total(wrap, series, autojump_clock, caplog):
     assert await wrap(running_total()).run(x=series([1, 2, 3, 4])) == {"y": [1, 3, 6, 10]}
@@ -80,11 +90,12 @@ async def test_a_plain_sub_flow_is_still_invoked_for_each_value():
     flow.connect("input.x", "count.limit")
     flow.connect("count.number", "output.y")
     limits = [3, 0, 2] * 40
-    assert await flow.run(x=limits) == {"y": [n for it in limits for n in range(1, it + 1)]}
+    assert await flow.run(x=limits) == {"y": [n for limit in limits for n in range(1, limit + 1)]}
 
 
 async def test_concurrency_is_used_and_not_exceeded(autojump_clock, caplog):
-    assert await pipeline((slow := Slow(), 8)).run(x=range(80)) == {"y": [*range(80)]}
+    slow = Slow()
+    assert await pipeline((slow, 8)).run(x=range(80)) == {"y": [*range(80)]}
     assert (slow.most, trio.current_time(), caplog.records) == (8, 10, [])
 
 
@@ -101,7 +112,8 @@ async def test_one_slow_call_lets_the_others_get_only_so_far_ahead(
 
 
 async def test_an_endless_input_is_read_at_the_pace_of_the_reader(autojump_clock):
-    numbers, tasks = itertools.count(), live_tasks()
+    numbers = itertools.count()
+    tasks = live_tasks()
     flow = pipeline(Slow(lambda x: 0), (Slow(), 8), Slow(lambda x: 0))
     async with flow.stream(x=numbers) as outputs:
         for expected in range(500):
@@ -155,7 +167,8 @@ async def test_threads_run_at_once():
 
 
 async def test_an_error_ends_the_other_calls(autojump_clock):
-    slow, tasks = Slow(lambda x: 1 / (x - 3) ** 2), live_tasks()
+    slow = Slow(lambda x: 1 / (x - 3) ** 2)
+    tasks = live_tasks()
     with pytest.raises(ZeroDivisionError) as caught:
         await pipeline((slow, 8)).run(x=itertools.count())
     assert caught.value.__notes__ == ["in process 'pipeline.stage0'"] and live_tasks() == tasks
@@ -165,7 +178,8 @@ async def test_an_input_may_be_called_concurrency(autojump_clock):
     async def both(x, concurrency):
         return x, concurrency, await slow(x)
 
-    given, slow = Flow("given", ["x"], ["y"]), Slow()
+    given = Flow("given", ["x"], ["y"])
+    slow = Slow()
     given.add("both", both, concurrency=always(8))
     fed = Flow("fed", ["x"], ["y"], continuous=True)
     fed.add("both", both, concurrency=2)
@@ -186,7 +200,9 @@ async def test_concurrency_that_invocations_make_useless_is_logged(inner, autoju
 
 
 @pytest.mark.parametrize("continuous", [False, True])
-async def test_a_slow_feed_is_no_reason_for_that(continuous, autojump_clock, caplog):
+async def test_concurrency_that_a_slow_feed_leaves_unused_is_not_logged(
+    continuous, autojump_clock, caplog
+):
     async def source(x):
         async for value in now_and_then(x):
             yield value
@@ -209,8 +225,8 @@ async def test_a_slow_feed_is_no_reason_for_that(continuous, autojump_clock, cap
 def test_bad_concurrency_changes_nothing(process, concurrency, error):
     flow = Flow("flow")
     with pytest.raises(error, match="concurrency"):
-        flow.add("it", process, concurrency=concurrency)
-    flow.add("it", process, concurrency=1)
+        flow.add("process", process, concurrency=concurrency)
+    flow.add("process", process, concurrency=1)
 
 
 def zipped():
@@ -246,7 +262,8 @@ async def test_an_input_is_not_held_back_from_what_its_own_queue_waits_for(sink,
         for _ in chunk:
             yield True
 
-    flow, seen = Flow("batches", ["x", "other"], [] if sink else ["y"], continuous=True), []
+    flow = Flow("batches", ["x", "other"], [] if sink else ["y"], continuous=True)
+    seen = []
     flow.add("batch", accumulate, partial=once([]), chunk_size=always(100))
     flow.add("spread", spread)
     flow.add("join", join)
@@ -309,7 +326,7 @@ async def test_an_output_that_nothing_feeds_is_logged(caplog):
     inner.check()
     assert await around(inner).run(x=[1]) == {"y": [1]}
     assert caplog.text.count("nothing feeds output 'forgotten' of flow 'inner'") == 2
-    assert [it.levelname for it in caplog.records] == ["WARNING"] * 2
+    assert [record.levelname for record in caplog.records] == ["WARNING"] * 2
 
 
 @pytest.mark.parametrize("nested", [False, True])
@@ -333,7 +350,8 @@ def test_a_last_function_may_loop_back_to_itself():
         for _ in chunk:
             yield True
 
-    flow, seen = Flow("batches", ["x"], continuous=True), []
+    flow = Flow("batches", ["x"], continuous=True)
+    seen = []
     flow.add("batch", accumulate, partial=once([]), chunk_size=always(100))
     flow.add("spread", spread)
     flow.add("write", inline(lambda x, go, n: seen.append(x) or n + 1), n=once(0))
@@ -359,7 +377,8 @@ def test_a_source_that_is_held_does_not_hold_the_input_that_it_waits_for():
         for _ in chunk:
             yield True
 
-    flow, seen = Flow("batches", ["x", "other"], continuous=True), []
+    flow = Flow("batches", ["x", "other"], continuous=True)
+    seen = []
     flow.add("batch", accumulate, partial=once([]), chunk_size=always(100))
     flow.add("slow", slow)
     flow.add("spread", spread)

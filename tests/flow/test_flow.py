@@ -33,6 +33,7 @@ from amrita_trio.flow import (
 )
 from amrita_trio.flow._functions import ProcessFunction
 from tests.support.common import live_tasks, on_virtual_time, values
+from tests.support.flows import identity, wired
 from tests.support.router import LENGTHS, router
 
 
@@ -72,21 +73,6 @@ def run_jittered(flow, seed, **inputs):
         return await jittered(flow, rng).run(**{k: late(v, rng) for k, v in inputs.items()})
 
     return on_virtual_time(main)
-
-
-def wired(inputs, outputs, processes, *wires, **options):
-    flow = Flow("test", inputs.split(), outputs.split(), **options)
-    for name, process in processes.items():
-        process, initializers = process if isinstance(process, tuple) else (process, {})
-        flow.add(name, process, **initializers)
-    for wire in wires:
-        flow.connect(*wire.split())
-    return flow
-
-
-@inline
-def identity(x):
-    return x
 
 
 NESTED = wired(
@@ -286,7 +272,8 @@ async def test_stuck_flows_end_innermost_first():
 
 @pytest.mark.parametrize("through", ["input", "source", "zipped sources"])
 async def test_an_endless_source_is_read_at_the_consumers_pace(through, autojump_clock):
-    read, closed = [], []
+    read = []
+    closed = []
 
     async def endless():
         try:
@@ -301,11 +288,15 @@ async def test_an_endless_source_is_read_at_the_consumers_pace(through, autojump
             await trio.sleep(3)
             yield 0
 
-    processes, wires, inputs = {"f": identity, "g": identity}, ["f g.x", "g output.out"], {}
+    processes = {"f": identity, "g": identity}
+    wires = ["f g.x", "g output.out"]
+    inputs = {}
     if through == "input":
-        inputs, wires = {"x": endless()}, [*wires, "input.x f.x"]
+        inputs = {"x": endless()}
+        wires = [*wires, "input.x f.x"]
     elif through == "source":
-        processes, wires = processes | {"s": endless}, [*wires, "s f.x"]
+        processes = processes | {"s": endless}
+        wires = [*wires, "s f.x"]
     else:
         processes = {"s": endless, "t": ticks, "f": identity, "g": add}
         wires = ["s f.x", "f g.i1", "t g.i2", "g output.out"]
@@ -321,18 +312,18 @@ async def test_an_endless_source_is_read_at_the_consumers_pace(through, autojump
 
 async def test_a_source_with_inputs_runs_once_for_each_set():
     async def spell(word):
-        for letter in word:
-            yield {"letter": letter}
+        for character in word:
+            yield {"character": character}
 
     flow = wired(
         "word",
-        "letter word",
+        "character word",
         {"s": spell},
         "input.word s.word",
-        "s.letter output.letter",
+        "s.character output.character",
         "s.word output.word",
     )
-    assert await flow.run(word=["ab", "c"]) == {"letter": list("abc"), "word": ["ab", "c"]}
+    assert await flow.run(word=["ab", "c"]) == {"character": list("abc"), "word": ["ab", "c"]}
 
 
 async def test_a_queue_past_its_limit_names_the_connection():
@@ -371,6 +362,8 @@ async def test_an_error_names_its_process_and_follows_the_outputs_before_it():
 
 
 class Pair(TypedDict):
+    """A result whose keys ``connect`` can check."""
+
     first: int
 
 
@@ -379,7 +372,8 @@ def pair(x) -> Pair:
 
 
 def containing_itself():
-    outer, inner = Flow("outer"), Flow("inner")
+    outer = Flow("outer")
+    inner = Flow("inner")
     outer.add("inner", inner)
     inner.add("outer", outer)
 

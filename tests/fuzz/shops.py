@@ -37,52 +37,56 @@ from amrita_trio import (
 
 
 class Bug(Exception):
-    """Nothing takes it."""
+    """An error that nothing catches."""
 
 
 class Declined(Exception):
-    """A CATCH takes it."""
+    """An error that a CATCH takes."""
 
 
 class Busy(Exception):
-    """A RETRY takes it."""
+    """An error that a RETRY takes."""
 
 
 class Bank:
+    """Notes the step key of each payment, beside what the payment says that it is for."""
+
     def __init__(self):
         self.purposes = defaultdict(set)  # By key.
         self.keys = defaultdict(set)  # By the payments that must happen only once.
-        self.journal = []
+        self.log = []  # Payments and faults in their order, to read when a seed fails.
 
     def pay(self, key, purpose, once):
-        self.journal.append((key[:6], purpose, once))
+        self.log.append((key[:6], purpose, once))
         self.purposes[key].add(purpose)
         if once is not None:
             self.keys[purpose, once].add(key)
 
     def shared(self):
+        """The sets of different payments that have had the same key."""
         return [purposes for purposes in self.purposes.values() if len(purposes) > 1]
 
     def doubled(self):
+        """The payments that had to happen once, and have had several keys."""
         return [payment for payment, keys in self.keys.items() if len(keys) > 1]
 
 
 @attrs.frozen
-class Setting:
-    """What stands around a place in the workflow, and before it."""
+class Surroundings:
+    """What stands around a point in the workflow, and before it."""
 
     depth: int = 0
     new_work: tuple = ()  # Counters that say which payment this is.
     may_repeat: tuple = ()  # Counters after whose change a new key is allowed.
-    retries: tuple = ()
-    is_caught: bool = False
-    is_timed: bool = False
+    retries: tuple = ()  # The names of the RETRYs around it.
+    is_caught: bool = False  # In a Try that catches Declined.
+    is_timed: bool = False  # In a TIMEOUT.
     restarts: bool = False  # In a TIMEOUT, or in a Try that has a FINALLY.
     is_excused: bool = False  # Its loop, or its RETRY inside one step, may start again.
-    is_kept: bool = True
-    may_halt: bool = True
+    is_position_kept: bool = True  # False inside a step that is repeated whole.
+    may_halt: bool = True  # Whether a WAIT or a SUSPEND may be put here.
 
-    def but(self, **changes):
+    def deeper(self, **changes):
         return attrs.evolve(self, depth=self.depth + 1, **changes)
 
 
@@ -91,7 +95,7 @@ class Shop:
 
     def __init__(self, seed, faults=4):
         self.seed = seed
-        self.luck = random.Random(seed)
+        self.fault_random = random.Random(seed)
         self.faults_left = faults
         self.bank = Bank()
         self.counts = Counter()  # By the counter's name and the item.
@@ -106,7 +110,10 @@ class Shop:
         return _Builder(self, version).whole()
 
     def read(self, counters, item):
-        """Each as it stands for this item, for those that it is a part of, and for its parts."""
+        """Each counter's total for this item, for the items around it, and for those inside it.
+
+        An item is a path such as "1/0/", with one part for each MAP around the step.
+        """
         return tuple(
             sum(
                 count
@@ -116,22 +123,27 @@ class Shop:
             for counter in counters
         )
 
-    async def misbehave(self, setting, item, pc):
-        if not self.faults_left or self.luck.random() > 0.12:
+    async def maybe_fail(self, around, item, pc):
+        """Now and then, have one of the faults that fit these surroundings."""
+        if not self.faults_left or self.fault_random.random() > 0.12:
             return
         self.faults_left -= 1
-        self.has_lost_keys |= self.has_crashed and not setting.is_kept
+        self.has_lost_keys |= self.has_crashed and not around.is_position_kept
         choices = ["bug", "bug", "stop"]
-        choices += ["declined"] * setting.is_caught + ["hang"] * setting.is_timed
-        choices += ["busy"] * 2 * bool(setting.retries)
-        fault = self.luck.choice(choices)
-        self.bank.journal.append(fault)
+        if around.is_caught:
+            choices.append("declined")
+        if around.is_timed:
+            choices.append("hang")
+        if around.retries:
+            choices += ["busy", "busy"]
+        fault = self.fault_random.choice(choices)
+        self.bank.log.append(fault)
         if fault == "stop":
             await pc.top_interpreter.terminate()
         elif fault == "hang":
             await trio.sleep(5000)
         elif fault == "busy":
-            for retry in setting.retries:
+            for retry in around.retries:
                 self.counts[f"{retry} failed", item] += 1
             raise Busy
         else:
@@ -139,18 +151,20 @@ class Shop:
 
 
 class _Builder:
+    """Makes one version of a shop's workflow. Every version draws the same random numbers."""
+
     def __init__(self, shop, version):
         self.shop = shop
         self.version = version
-        self.dice = random.Random(shop.seed)
+        self.shape_random = random.Random(shop.seed)
         self.names = 0
         self.functions = []
 
     def whole(self):
-        body, setting = self.sequence(Setting(restarts=self.shop.seed % 2 == 0))
-        body = body >> self.payment(setting)
-        if setting.restarts:
-            body = Try(body).FINALLY(self.payment(setting))
+        body, around = self.sequence(Surroundings(restarts=self.shop.seed % 2 == 0))
+        body = body >> self.payment(around)
+        if around.restarts:
+            body = Try(body).FINALLY(self.payment(around))
         return NodeCompose(body, *self.functions)
 
     def name(self, kind):
@@ -168,120 +182,128 @@ class _Builder:
             f"count {counter}", lambda item: self.shop.counts.update([(counter, item)])
         )
 
-    def payment(self, setting):
-        shop, name = self.shop, self.name("pay")
-        pause = self.dice.choice([0, 0, 1, 2])
+    def payment(self, around):
+        shop = self.shop
+        name = self.name("pay")
+        pause = self.shape_random.choice([0, 0, 1, 2])
 
         async def pay(pc: WorkflowInterpreter, item: str = "", key=Depends(STEP_KEY)):
-            purpose = (name, item, shop.read(setting.new_work, item))
-            is_forgotten = shop.has_lost_keys and not setting.is_kept
-            is_excused = setting.is_excused or is_forgotten
-            once = None if is_excused else shop.read(setting.may_repeat, item)
-            await shop.misbehave(setting, item, pc)
+            purpose = (name, item, shop.read(around.new_work, item))
+            is_forgotten = shop.has_lost_keys and not around.is_position_kept
+            is_excused = around.is_excused or is_forgotten
+            once = None if is_excused else shop.read(around.may_repeat, item)
+            await shop.maybe_fail(around, item, pc)
             shop.bank.pay(key, purpose, once)
             await trio.sleep(pause)
-            await shop.misbehave(setting, item, pc)
+            await shop.maybe_fail(around, item, pc)
 
         return Node(pay, tag=name)
 
-    # Each of these gives a part of the workflow, and the setting of what follows it.
+    # Each of these gives a part of the workflow, and the surroundings of what follows it.
 
-    def sequence(self, setting):
+    def sequence(self, around):
         parts = [self.step(self.name("begin"), lambda item: None)]
-        for _ in range(self.dice.randint(1, 3)):
-            added = self.payment(setting)
-            if self.dice.randint(1, 6) <= self.version and setting.is_kept:
+        for _ in range(self.shape_random.randint(1, 3)):
+            added = self.payment(around)
+            if self.shape_random.randint(1, 6) <= self.version and around.is_position_kept:
                 parts.append(added)
-            part, setting = self.part(setting)
+            part, around = self.part(around)
             parts.append(part)
-        return NodeCompose(*parts), setting
+        return NodeCompose(*parts), around
 
-    def part(self, setting):
-        if setting.depth >= 3 or self.dice.random() < 0.3:
-            return self.payment(setting), setting
-        kinds = [self.guard, self.guard, self.timeout, self.retry, self.choice, self.loop]
-        kinds += [self.children, self.each]
-        kinds += [self.wait, self.suspend] * setting.may_halt
-        kinds += [self.calls, self.call_sub, self.goto_loop] * (setting.depth == 0)
-        return self.dice.choice(kinds)(setting)
+    def part(self, around):
+        if around.depth >= 3 or self.shape_random.random() < 0.3:
+            return self.payment(around), around
+        kinds = [self.try_block, self.try_block, self.timeout, self.retry, self.choice, self.loop]
+        kinds += [self.children, self.map_block]
+        if around.may_halt:
+            kinds += [self.wait, self.suspend]
+        if around.depth == 0:
+            kinds += [self.calls, self.call_sub, self.goto_loop]
+        return self.shape_random.choice(kinds)(around)
 
-    def following(self, setting, *insides):
+    def following(self, around, *insides):
         """What follows an instruction follows the signals that were taken in it."""
 
         def with_signals(field):
-            found = [name for it in insides for name in getattr(it, field) if "signal" in name]
-            return tuple(dict.fromkeys([*getattr(setting, field), *found]))
+            found = [
+                name for inside in insides for name in getattr(inside, field) if "signal" in name
+            ]
+            return tuple(dict.fromkeys([*getattr(around, field), *found]))
 
         return attrs.evolve(
-            setting, new_work=with_signals("new_work"), may_repeat=with_signals("may_repeat")
+            around, new_work=with_signals("new_work"), may_repeat=with_signals("may_repeat")
         )
 
-    def guard(self, setting):
-        catches, cleans = self.dice.choice([(True, False), (False, True), (True, True)])
-        inside = setting.but(restarts=setting.restarts or cleans)
-        body, end = self.sequence(attrs.evolve(inside, is_caught=setting.is_caught or catches))
-        guard = Try(body)
+    def try_block(self, around):
+        catches, cleans = self.shape_random.choice([(True, False), (False, True), (True, True)])
+        inside = around.deeper(restarts=around.restarts or cleans)
+        body, end = self.sequence(attrs.evolve(inside, is_caught=around.is_caught or catches))
+        try_block = Try(body)
         inside = self.following(inside, end)
         if catches:
             handler, inside = self.sequence(inside)
-            guard = guard.CATCH(Declined, handler)
+            try_block = try_block.CATCH(Declined, handler)
         if cleans:
             last, inside = self.sequence(attrs.evolve(inside, may_halt=False))
-            guard = guard.FINALLY(last)
-        return guard, self.following(setting, inside)
+            try_block = try_block.FINALLY(last)
+        return try_block, self.following(around, inside)
 
-    def timeout(self, setting):
-        body, end = self.sequence(setting.but(restarts=True, is_timed=True))
-        return TIMEOUT(1000 - setting.depth, body), self.following(setting, end)
+    def timeout(self, around):
+        body, end = self.sequence(around.deeper(restarts=True, is_timed=True))
+        return TIMEOUT(1000 - around.depth, body), self.following(around, end)
 
-    def retry(self, setting):
-        shop, name = self.shop, self.name("retry")
+    def retry(self, around):
+        shop = self.shop
+        name = self.name("retry")
 
         def begin_attempt(item):
             shop.counts[name, item] = shop.read([f"{name} failed"], item)[0]
 
-        inside = setting.but(
-            retries=(*setting.retries, name),
-            may_repeat=(*setting.may_repeat, name),
-            is_excused=setting.is_excused or not setting.is_kept,
+        inside = around.deeper(
+            retries=(*around.retries, name),
+            may_repeat=(*around.may_repeat, name),
+            is_excused=around.is_excused or not around.is_position_kept,
         )
         body, end = self.sequence(inside)
         retry = RETRY(self.step(name, begin_attempt) >> body, attempts=2, on=Busy)
-        return retry, self.following(setting, end)
+        return retry, self.following(around, end)
 
-    def choice(self, setting):
-        name, period = self.name("if"), self.dice.randint(1, 2)
+    def choice(self, around):
+        name = self.name("if")
+        period = self.shape_random.randint(1, 2)
         condition = self.step(name, lambda item: self.shop.day // period % 2)
-        yes, after_yes = self.sequence(setting.but())
+        yes, after_yes = self.sequence(around.deeper())
         # An ELSE stands after the WAITs of its IF, though it does not follow them.
-        may_repeat = self.following(setting, after_yes).may_repeat
-        no, after_no = self.sequence(setting.but(may_repeat=may_repeat))
-        return IF(condition, yes).ELSE(no), self.following(setting, after_yes, after_no)
+        may_repeat = self.following(around, after_yes).may_repeat
+        no, after_no = self.sequence(around.deeper(may_repeat=may_repeat))
+        return IF(condition, yes).ELSE(no), self.following(around, after_yes, after_no)
 
-    def turns(self, setting):
-        """The parts of a loop whose place in its work is in the state, and is never put back."""
-        shop, name = self.shop, self.name("loop")
-        inside = setting.but(
-            new_work=(*setting.new_work, name), is_excused=setting.is_excused or setting.restarts
+    def loop_parts(self, around):
+        """The parts of a loop whose progress is kept in the state, and is never put back."""
+        shop = self.shop
+        name = self.name("loop")
+        inside = around.deeper(
+            new_work=(*around.new_work, name), is_excused=around.is_excused or around.restarts
         )
         body, end = self.sequence(attrs.evolve(inside, may_halt=False))
         has_more = self.step(name, lambda item: shop.counts[name, item] < 2 + shop.day // 2)
-        moves_first = self.dice.random() < 0.5
+        moves_first = self.shape_random.random() < 0.5
         turn = self.count(name) >> body if moves_first else body >> self.count(name)
-        return has_more, turn, self.following(setting, end)
+        return has_more, turn, self.following(around, end)
 
-    def loop(self, setting):
-        if not setting.is_kept:  # Inside one step, turns are counted from the first again.
-            return self.payment(setting), setting
-        has_more, turn, setting = self.turns(setting)
-        return WHILE(has_more).ACTION(turn), setting
+    def loop(self, around):
+        if not around.is_position_kept:  # Inside one step, turns are counted from the first again.
+            return self.payment(around), around
+        has_more, turn, around = self.loop_parts(around)
+        return WHILE(has_more).ACTION(turn), around
 
-    def goto_loop(self, setting):
-        has_more, turn, setting = self.turns(setting)
+    def goto_loop(self, around):
+        has_more, turn, around = self.loop_parts(around)
         top = self.name("top")
-        return ALIAS(NOP, top) >> IF(has_more, turn >> GOTO(top)), setting
+        return ALIAS(NOP, top) >> IF(has_more, turn >> GOTO(top)), around
 
-    def wait(self, setting):
+    def wait(self, around):
         name = self.name("signal")
 
         async def send(pc: WorkflowInterpreter, item: str = ""):
@@ -290,46 +312,49 @@ class _Builder:
 
         # A stop may come between the WAIT and either of the steps that count.
         after = attrs.evolve(
-            setting,
-            new_work=(*setting.new_work, name),
-            may_repeat=(*setting.may_repeat, f"{name} sent"),
+            around,
+            new_work=(*around.new_work, name),
+            may_repeat=(*around.may_repeat, f"{name} sent"),
         )
         return Node(send, tag=f"send {name}") >> WAIT(name) >> self.count(name), after
 
-    def suspend(self, setting):
-        return ALIAS(SUSPEND, self.name("suspend")), setting
+    def suspend(self, around):
+        return ALIAS(SUSPEND, self.name("suspend")), around
 
-    def of_children(self, setting):
-        resumable = self.dice.random() < 0.6
-        return resumable, setting.but(
-            is_kept=setting.is_kept and resumable, may_halt=setting.may_halt and resumable
+    def around_children(self, around):
+        resumable = self.shape_random.random() < 0.6
+        return resumable, around.deeper(
+            is_position_kept=around.is_position_kept and resumable,
+            may_halt=around.may_halt and resumable,
         )
 
-    def children(self, setting):
-        resumable, inside = self.of_children(setting)
-        kind = self.dice.choice([FUN_BLOCK, BATCH_RUN, RACE])
+    def children(self, around):
+        resumable, inside = self.around_children(around)
+        kind = self.shape_random.choice([FUN_BLOCK, BATCH_RUN, RACE])
         built = [self.sequence(inside) for _ in range(1 if kind is FUN_BLOCK else 2)]
-        options = {"fail_fast": self.dice.random() < 0.5} if kind is BATCH_RUN else {}
+        options = {"fail_fast": self.shape_random.random() < 0.5} if kind is BATCH_RUN else {}
         bodies, ends = zip(*built, strict=True)
-        return kind(*bodies, resumable=resumable, **options), self.following(setting, *ends)
+        return kind(*bodies, resumable=resumable, **options), self.following(around, *ends)
 
-    def each(self, setting):
-        resumable, inside = self.of_children(setting)
+    def map_block(self, around):
+        resumable, inside = self.around_children(around)
 
         def items(item):
             # A MAP that is one step is repeated whole, and has to give the same items then.
-            first = self.shop.day if inside.is_kept else 0
+            first = self.shop.day if inside.is_position_kept else 0
             return [f"{item}{(first + index) % 4}/" for index in range(2)]
 
         body, end = self.sequence(inside)
-        limit = self.dice.choice([None, 1])
-        each = MAP(self.step(self.name("items"), items), body, limit=limit, resumable=resumable)
-        return each, self.following(setting, end)
+        limit = self.shape_random.choice([None, 1])
+        map_block = MAP(
+            self.step(self.name("items"), items), body, limit=limit, resumable=resumable
+        )
+        return map_block, self.following(around, end)
 
-    def calls(self, setting):
-        """One function, called from two places."""
+    def calls(self, around):
+        """One function, called from two sites."""
         name = self.name("function")
-        inside = setting.but(new_work=(*setting.new_work, name), may_halt=False)
+        inside = around.deeper(new_work=(*around.new_work, name), may_halt=False)
         self.functions.append(FN(name, self.sequence(inside)[0]))
 
         def call(site):
@@ -338,14 +363,14 @@ class _Builder:
 
             return self.step(f"{name} from {site}", note) >> CALL(name)
 
-        return call(1) >> call(2), setting
+        return call(1) >> call(2), around
 
-    def call_sub(self, setting):
+    def call_sub(self, around):
         name = self.name("callee")
-        body = self.sequence(setting.but(is_kept=False, may_halt=False))[0]
+        body = self.sequence(around.deeper(is_position_kept=False, may_halt=False))[0]
         self.functions.append(ARCHIVED_NODES(ALIAS(body, name)))
 
         async def call(pc: WorkflowInterpreter):
             await pc.call_sub(pc.find_addr_alias(name))
 
-        return Node(call, tag=f"call {name}"), setting
+        return Node(call, tag=f"call {name}"), around

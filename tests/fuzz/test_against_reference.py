@@ -31,7 +31,7 @@ FAILURES = [("raise", "ValueError"), ("raise", "KeyError")]
 def sound_programs(draw):
     names = (f"n{number}" for number in itertools.count())
     size = draw(st.integers(2, 8))
-    # Every even place is a plain node, and can be a target. The odd ones hold the rest.
+    # Every even index has a plain node, and can be a target. The odd ones hold the rest.
     targets = [(index,) for index in range(0, 2 * size + 1, 2)]
 
     def pick(options):
@@ -78,7 +78,8 @@ def sound_programs(draw):
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:amrita_sense")
 @given(sound_programs())
 def test_the_reference_does_the_same(program):
-    library, world = Reference(), World()
+    library = Reference()
+    world = World()
     graph = WorkflowBuilder(library).graph(program.body).render()
     pc = library.WorkflowInterpreter(graph, extra_args=(world,))
     errors = []

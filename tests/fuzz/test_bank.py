@@ -39,7 +39,7 @@ async def in_memory(shop, on_error, between_runs):
         if pc.ending.kind == "finished":
             assert "key_log" not in pc.snapshot()
             return
-        shop.bank.journal.append(pc.ending.kind)
+        shop.bank.log.append(pc.ending.kind)
         shop.day += pc.ending.kind != "suspended"
         if between_runs != "nothing":
             snapshot = json.loads(json.dumps(pc.snapshot()))
@@ -49,39 +49,41 @@ async def in_memory(shop, on_error, between_runs):
 
 
 async def in_a_store(shop, on_error, between_runs):
-    luck = random.Random(shop.seed)
+    fault_random = random.Random(shop.seed)
 
     def fate(change):
-        return luck.choices([None, "lost", "last"], [30, 1, 1])[0]
+        """Now and then the process dies: just before a save ("lost"), or just after ("last")."""
+        return fault_random.choices([None, "lost", "last"], [30, 1, 1])[0]
 
-    graph, ledger = shop.build().render(), MemoryLedger(fate)
+    graph = shop.build().render()
+    store = MemoryLedger(fate)
     options = {"run_id": "run", "cleanup_timeout": inf, "on_error": on_error, "on_change": "follow"}
     for _ in range(MOST_RUNS):
         try:
-            result = await run_durable(graph, ledger, state=Notes(), **options)
+            result = await run_durable(graph, store, state=Notes(), **options)
         except Crash:
-            shop.bank.journal.append("crash")
+            shop.bank.log.append("crash")
             shop.has_crashed = True
             # The TIMEOUTs may then expire before the step that was lost is repeated.
-            await trio.sleep(luck.choice([0, 0, 0, 2000]))
+            await trio.sleep(fault_random.choice([0, 0, 0, 2000]))
         except Exception as error:
             check_is_a_fault(error)
-            shop.bank.journal.append("failed")
+            shop.bank.log.append("failed")
             shop.day += 1
             if between_runs == "a new graph":
                 graph = shop.build(shop.day).render()
         else:
             if result.status == "finished":
-                assert not [name for name in ledger.parts if name[0] == "k"]
+                assert not [name for name in store.parts if name[0] == "k"]
                 return
-        if ledger.status == "finished":
+        if store.status == "finished":
             return
     pytest.fail("it never finishes")
 
 
-def check(seed, live, on_error, between_runs):
+def check(seed, run_shop, on_error, between_runs):
     shop = Shop(seed)
-    virtually(live, shop, on_error, between_runs)
+    virtually(run_shop, shop, on_error, between_runs)
     assert (seed, shop.bank.shared(), shop.bank.doubled()) == (seed, [], [])
 
 

@@ -18,7 +18,7 @@ PROGRAMS = programs(size=12, resumable=True, into=True, contexts=True)
 
 
 class Glitch(Exception):
-    pass
+    """An error that the test puts in, and that no generated program catches."""
 
 
 def failures_of(program):
@@ -47,13 +47,17 @@ async def test_to_be_held_at_every_step_changes_nothing(program):
     todo = set(failures.harmless_failures())
 
     class Failing(set):
+        """Step keys, as for ``noting_keys``. Each step in ``todo`` fails once here."""
+
         def add(self, step):
             super().add(step)
-            if step[0] in todo:
-                todo.remove(step[0])
+            trace_length, _ = step
+            if trace_length in todo:
+                todo.remove(trace_length)
                 raise Glitch
 
-    keys, world = Failing(), World()
+    keys = Failing()
+    world = World()
     options = {"extra_args": [world], "exception_ignored": (Glitch,), "on_error": "hold"}
     pc = WorkflowInterpreter(program.build(noting_keys(keys)), **options)
     for _ in range(len(todo)):
@@ -67,7 +71,8 @@ async def test_to_be_held_at_every_step_changes_nothing(program):
 @MORE
 @given(PROGRAMS, st.booleans(), st.booleans())
 async def test_which_keys_a_restart_gives_again(program, resumable, restoring):
-    keys, world = set(), World()
+    keys = set()
+    world = World()
 
     async def fail():
         raise Glitch
@@ -94,8 +99,8 @@ async def test_which_keys_a_restart_gives_again(program, resumable, restoring):
             assert second[index] == first[index]
         else:
             assert second[index] not in first.values()
-    places = defaultdict(set)
-    for index, (address, around) in failures.steps.items():
+    sites_by_key = defaultdict(set)
+    for index, (address, surroundings) in failures.steps.items():
         for key in first[index], second[index]:
-            places[key].add((around.path, address))
-    assert all(len(found) == 1 for found in places.values())
+            sites_by_key[key].add((surroundings.path, address))
+    assert all(len(found) == 1 for found in sites_by_key.values())

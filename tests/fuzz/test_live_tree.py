@@ -34,27 +34,30 @@ EXPECTED = (
     IllegalState,
     NullPointerException,
 )
-STRAY_VALUE = ("SLEEP takes seconds", "the name of a WAIT's signal")  # After a jump past its node.
+# How these errors begin. They come after a jump past the node that gives a wait its argument.
+STRAY_VALUE = ("SLEEP takes seconds", "the name of a WAIT's signal")
 
 
 def raise_the_engines_own(error):
-    """Any that a generated program does not raise itself."""
+    """Raise any error that a generated program could not have caused by itself."""
     for leaf in search_exceptions(error):
         is_stray = isinstance(leaf, TypeError) and str(leaf).startswith(STRAY_VALUE)
         if not (is_stray or isinstance(leaf, EXPECTED)):
             raise leaf
 
 
-def guarded(program, open_guards):
+def with_finally(program, owing):
+    """The program inside a Try. An interpreter is in ``owing`` until it has run the FINALLY."""
+
     @Node()
     async def enter(pc: WorkflowInterpreter):
         if not pc.return_stack:
-            open_guards.add(pc)
+            owing.add(pc)
 
     @Node()
     async def leave(pc: WorkflowInterpreter):
         await trio.sleep(1)
-        open_guards.discard(pc)
+        owing.discard(pc)
 
     return NodeCompose(Try(enter >> FUN_BLOCK(program.build())).FINALLY(leave))
 
@@ -101,7 +104,11 @@ def test_any_actions_leave_a_tree_that_ends_cleanly(signals, data, guard, ending
 
 
 def operate(program, actions, guard, ending, watch):
-    open_guards = set()
+    """Perform the actions, end the tree in the way of ``ending``, and check what is left.
+
+    ``guard`` puts a FINALLY around the program, and ``watch`` adds a check before each step.
+    """
+    owing = set()
     world = World(fuel=40)
 
     async def check_scope(pc):
@@ -109,12 +116,13 @@ def operate(program, actions, guard, ending, watch):
         return await pc.call_node()
 
     async def main():
-        graph = guarded(program, open_guards) if guard else program.build()
+        graph = with_finally(program, owing) if guard else program.build()
         top = WorkflowInterpreter(
             graph, extra_args=[world], middleware=check_scope if watch else None
         )
         tasks = live_tasks()
-        seen, jumped_in_finally = {top}, False
+        seen = {top}
+        jumped_in_finally = False
         with trio.fail_after(100_000):
             async with trio.open_nursery() as nursery:
                 operator = Operator(top, nursery)
@@ -129,8 +137,12 @@ def operate(program, actions, guard, ending, watch):
                 await trio.testing.wait_all_tasks_blocked()
                 if ending == "cancel":
                     nursery.cancel_scope.cancel()
-                for pc in seen if ending != "cancel" else ():
-                    pc.interrupt() if ending == "interrupt" else pc.terminate_all_forks()
+                elif ending == "interrupt":
+                    for pc in seen:
+                        pc.interrupt()
+                else:
+                    for pc in seen:
+                        pc.terminate_all_forks()
                 # An injected call is its caller's business, and no stop releases its pause.
                 while ending != "cancel" and nursery.child_tasks:
                     await trio.sleep(1000)
@@ -140,11 +152,11 @@ def operate(program, actions, guard, ending, watch):
         assert live_tasks() == tasks
         assert not any(pc.is_running or pc._interpret_lock.locked() for pc in seen)
         # One that has suspended inside its Try owes the FINALLY to whichever run ends it.
-        for pc in [pc for pc in open_guards if pc.is_suspended]:
+        for pc in [pc for pc in owing if pc.is_suspended]:
             pc.terminate_all_forks()
             with trio.fail_after(100_000):
                 await alongside(partial(keep_answering, pc), partial(run_as_expected, pc))
-        assert not open_guards or jumped_in_finally
+        assert not owing or jumped_in_finally
         raise_the_engines_own(operator.errors)
         # Whatever happened, the interpreter is fit for an ordinary run afterwards.
         top.reset()

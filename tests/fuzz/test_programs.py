@@ -46,6 +46,8 @@ from .lives import quietly
 
 
 def listening(test):
+    """Keep the handlers of the test's program registered while the test runs."""
+
     @functools.wraps(test)
     async def wrapped(program, **arguments):
         with program.listening():
@@ -55,6 +57,7 @@ def listening(test):
 
 
 def start(program, **options):
+    """A new interpreter for the program, which has not run yet, and its world."""
     world = World()
     return WorkflowInterpreter(program.build(), extra_args=[world], **options), world
 
@@ -77,7 +80,7 @@ def test_a_run_does_what_the_model_says(program):
 @pytest.mark.timeout(settings().max_examples * 3)
 @settings(max_examples=settings().max_examples * 2)
 @given(programs(size=12, delays=True, **PER_RUN))
-def test_so_does_one_with_providers_events_into_and_delays(program):
+def test_a_run_with_providers_events_into_and_delays_does_what_the_model_says(program):
     assert trio.run(program.observe, clock=trio.testing.MockClock()) == predict(program)
     assert EventRegistry().get_all() == {}
 
@@ -116,10 +119,13 @@ async def test_pass_through_middleware_changes_nothing(program):
     outcome = await program.observe(middleware=recorder)
     assert outcome == predict(program)
     # A node whose provider fails does not run. It is the innermost to end with that error.
-    ended = {getattr(r.result, "error", None): n for n, r in enumerate(recorder.records)}
-    refused = [n for error, n in ended.items() if re.fullmatch(r"p\d", str(error))]
-    leaves = [name for n, name in enumerate(recorder.names) if name[0] == "n" and n not in refused]
-    assert leaves == [event for event in outcome.trace if " " not in event]
+    innermost = {}
+    for index, record in enumerate(recorder.records):
+        innermost[getattr(record.result, "error", None)] = index
+    not_run = [index for error, index in innermost.items() if re.fullmatch(r"p\d", str(error))]
+    started = [name for index, name in enumerate(recorder.names) if index not in not_run]
+    generated_nodes = [name for name in started if name.startswith("n")]
+    assert generated_nodes == [event for event in outcome.trace if " " not in event]
 
 
 @pytest.mark.parametrize("in_one_run", [True, False])
@@ -168,7 +174,14 @@ async def test_a_pause_at_every_node_changes_nothing(program, tags):
 async def test_stopping_and_running_again_changes_nothing(program, cancel):
     points = resumable_points(program)
     pc, world = start(program)
-    world.trace = Tripwire(points, lambda: scope.cancel() if cancel else pc.terminate_all_forks())
+
+    def stop():
+        if cancel:
+            scope.cancel()
+        else:
+            pc.terminate_all_forks()
+
+    world.trace = Tripwire(points, stop)
     for point in points:
         with trio.CancelScope() as scope:
             await pc.run()
@@ -180,7 +193,9 @@ async def test_stopping_and_running_again_changes_nothing(program, cancel):
 @given(programs(**PER_STEP), st.booleans(), st.data())
 @listening
 async def test_a_stop_in_a_child_repeats_just_that_child_or_its_try(program, guarded, data):
-    expected, world, log = predict(program).trace, World(), []
+    expected = predict(program).trace
+    world = World()
+    log = []
     inside = resumable_points(program)
     point = data.draw(st.sampled_from(["before", "after", *inside]))
 
@@ -188,7 +203,9 @@ async def test_a_stop_in_a_child_repeats_just_that_child_or_its_try(program, gua
         async def node():
             log.append(name)
             if name == "enter":
-                world.__init__(trace=Tripwire([point] if log.count(name) == 1 else [], stop))
+                # Each pass begins with a fresh world, and only the first is stopped.
+                stops = [point] if log.count(name) == 1 else []
+                world.__init__(trace=Tripwire(stops, stop))
             if name == point:
                 stop()
 
@@ -207,7 +224,9 @@ async def test_a_stop_in_a_child_repeats_just_that_child_or_its_try(program, gua
         assert world.trace == expected[: point + 1]
     await pc.run()
     assert world.trace == expected
-    assert log == ["before", *["enter", "leave"][: 1 + guarded] * (1 + (point in inside)), "after"]
+    one_pass = ["enter", "leave"] if guarded else ["enter"]
+    passes = 2 if point in inside else 1
+    assert log == ["before", *one_pass * passes, "after"]
 
 
 @given(programs(**PER_RUN), st.sampled_from(["fork", "block", "waiting forks"]))
@@ -240,7 +259,7 @@ async def test_a_program_does_the_same_as_a_child(program, how):
 @listening
 async def test_a_panic_then_run_changes_nothing(program):
     class Glitch(Exception):
-        pass
+        """An error that the test puts in, and that no generated program catches."""
 
     todo = [point + 1 for point in resumable_points(program)]
     count = len(todo)
@@ -262,11 +281,13 @@ async def test_a_panic_then_run_changes_nothing(program):
 @given(programs(size=14, delays=True, **PER_STEP))
 def test_snapshot_and_restore_at_every_boundary_changes_nothing(program):
     pc, world = start(program, cleanup_timeout=inf)
-    twin, clock = program.build().render(), trio.testing.MockClock()
+    twin = program.build().render()
+    clock = trio.testing.MockClock()
 
     async def step_on_new_interpreters():
         nonlocal pc
-        while await anext(pc.run_step_by(), ...) is not ... or pc.is_suspended:
+        no_step = object()
+        while await anext(pc.run_step_by(), no_step) is not no_step or pc.is_suspended:
             delay = program.delay if pc.is_suspended else 0
             try:
                 stored = json.dumps(pc.snapshot(), allow_nan=False)
@@ -293,18 +314,20 @@ def test_software_interrupts_do_what_the_model_says(program):
 
 @given(programs(size=12, contexts=True), st.data())
 async def test_swapping_in_the_same_body_at_every_step_changes_nothing(program, data):
-    inner = [it for at, it in places(program.body).items() if at and type(it) is SequenceItem]
-    chosen, swaps = (
-        data.draw(st.sampled_from([it for it in inner if not it.archived] or [None])),
-        [],
-    )
+    inner = [item for at, item in places(program.body).items() if at]
+    sequences = [item for item in inner if type(item) is SequenceItem and not item.archived]
+    chosen = data.draw(st.sampled_from(sequences or [None]))
+    swaps = []
 
     class WithSlot(WorkflowBuilder):
+        """Puts the chosen sequence into a DLLCompose, and notes how to apply it again."""
+
         def _build_without_alias(self, item, at, part):
             built = super()._build_without_alias(item, at, part)
             if item is not chosen:
                 return built
-            swaps.append(functools.partial((dll := DLLCompose(built)).apply, built))
+            dll = DLLCompose(built)
+            swaps.append(functools.partial(dll.apply, built))
             return dll
 
     async def swapping(pc):
@@ -312,7 +335,8 @@ async def test_swapping_in_the_same_body_at_every_step_changes_nothing(program, 
             swap()
         return await pc.call_node()
 
-    graph, world = WithSlot(amrita_trio).graph(program.body), World()
+    graph = WithSlot(amrita_trio).graph(program.body)
+    world = World()
     pc = WorkflowInterpreter(graph, extra_args=[world], middleware=swapping)
     await quietly(pc.run)
     assert Outcome.of(pc, world) == predict(program)

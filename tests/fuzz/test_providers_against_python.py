@@ -23,22 +23,29 @@ from tests.support.common import live_tasks, on_virtual_time
 
 
 class Fault(Exception):
-    pass
+    """Its text says who has raised it, and when."""
 
 
 class Ping(BaseEvent):
+    """The event for providers with the scope "dispatch"."""
+
     def get_event_type(self):
         return "ping"
 
 
 @attrs.frozen
 class Layer:
+    """One provider of a stack: which form it has, and at which moment it fails, if it does."""
+
     kind: str
     fails: str | None
 
 
 def names(error):
-    """A cancellation that travels beside an error is left out: it changes no provider's mind."""
+    """The names of the errors in a group.
+
+    A cancellation that travels beside an error is left out, as it changes no provider's mind.
+    """
     leaves = search_exceptions(error)
     found = {str(leaf) if isinstance(leaf, Fault) else type(leaf).__name__ for leaf in leaves}
     return sorted(found - {"Cancelled"} or found)
@@ -116,6 +123,7 @@ async def in_plain_trio(layers, ending, log):
 
 
 async def in_a_workflow(layers, ending, log, scope, chained, in_block):
+    """With ``chained`` each provider needs the one before. Otherwise the node needs them all."""
     markers = []
     for index, layer in enumerate(layers):
         provider = provider_for(f"p{index}", layer, log)
@@ -150,13 +158,15 @@ async def in_a_workflow(layers, ending, log, scope, chained, in_block):
         await pc.run()
 
 
-def play(version, *args):
-    log, raised = [], []
+def play(version, stack, ending, *options):
+    """Run ``in_plain_trio`` or ``in_a_workflow``. Returns its log and its errors."""
+    log = []
+    raised = []
 
     async def main():
         tasks = live_tasks()
         try:
-            await version(*args[:2], log, *args[2:])
+            await version(stack, ending, log, *options)
         except Exception as error:
             raised.extend(names(error))
         assert live_tasks() == tasks

@@ -29,8 +29,10 @@ from tests.support.memory_store import MemoryLedger
 from .lives import Worker, alongside, quietly, virtually
 
 FEW = settings(max_examples=settings().max_examples * 2 // 3)
-KEPT = ("WAIT", "SLEEP", "the clean-up")  # Steps that a snapshot can be taken in.
-LIVES = 30  # A long program has a stretch of so many, at some share of its length.
+# How the names begin of the steps during which a snapshot can be taken.
+SAVABLE_STEPS = ("WAIT", "SLEEP", "the clean-up")
+# A relay uses at most so many interpreters. In a long program they cover only one stretch.
+MOST_LIVES = 30
 
 
 def waiting(**more):
@@ -51,7 +53,7 @@ def test_a_run_does_what_the_model_says(program):
 
 @FEW
 @given(programs(size=10, resumable=True, delays=True, into=True))
-def test_so_does_one_with_threads_in_its_resumable_children(program):
+def test_a_run_with_threads_in_its_resumable_children_does_what_the_model_says(program):
     assert trio.run(program.observe, clock=trio.testing.MockClock()) == predict(program)
 
 
@@ -74,16 +76,19 @@ def test_a_script_sends_early_late_and_twice_and_a_round_answers_the_rest():
 @given(waiting(**PER_STEP), st.sampled_from(["terminate", "cancel", "panic"]))
 def test_no_finished_step_is_repeated_after_a_stop_at_every_boundary(program, way):
     class Glitch(Exception):
-        pass
+        """An error that the test puts in, and that no generated program catches."""
 
     points = set(safe_stops(run_model(program)))
-    due, scope = [], None
+    due = []
+    scope = None
 
     def trip():
         if way == "panic":
             due.append(len(world.trace) + 1)
+        elif way == "cancel":
+            scope.cancel()
         else:
-            scope.cancel() if way == "cancel" else pc.terminate_all_forks()
+            pc.terminate_all_forks()
 
     async def glitchy(pc):
         if due and due.pop() == len(world.trace):
@@ -114,29 +119,36 @@ def test_no_finished_step_is_repeated_after_a_stop_at_every_boundary(program, wa
 class Relay:
     """Runs a program as far as its next pause, wait or SUSPEND, and hands it to a new interpreter.
 
-    The old one is cancelled in a world of its own, so that its FINALLYs count for nothing.
+    The time with one interpreter is a *life*. The old interpreter is cancelled in a world of its
+    own, so that its FINALLYs count for nothing. The first handover comes after about ``share`` of
+    the trace.
     """
 
     def __init__(self, program, share):
-        self.program, self.graph = program, program.build().render()
+        self.program = program
+        self.graph = program.build().render()
         model = run_model(program)
-        self.unsettled = model.unsafe_snapshots
-        self.first = int(share * max(0, len(model.world.trace) - LIVES / 2))
-        self.world, self.now, self.stored = World(), 0.0, None
+        self.unsafe_snapshots = model.unsafe_snapshots
+        self.first_handover = int(share * max(0, len(model.world.trace) - MOST_LIVES / 2))
+        self.world = World()
+        self.now = 0.0
+        self.stored = None
         self.visits = Counter()  # How many lives have begun at each time and length of the trace.
         self.outcome = None
 
     def count_steps(self, fact):
         if isinstance(fact, StepStarted | StepEnded):
             node = fact.node
-            if not (getattr(node, "resumable", False) or node.name.startswith(KEPT)):
-                self.in_flight += 1 if isinstance(fact, StepStarted) else -1
+            if not (getattr(node, "resumable", False) or node.name.startswith(SAVABLE_STEPS)):
+                self.steps_in_flight += 1 if isinstance(fact, StepStarted) else -1
 
     async def live(self):
-        self.old, self.in_flight = self.world, 0
+        self.world_of_life = self.world
+        self.steps_in_flight = 0
         self.began = self.now, len(self.world.trace)
         self.visits[self.began] += 1
-        self.to_pass = self.visits[self.began]  # Or it would never get past its first pause.
+        # Skip one more handover each time that a life begins here, or none would get any further.
+        self.handovers_to_skip = self.visits[self.began]
         self.pc = pc = interpreter(self.graph, self.world, observers=[self.count_steps])
         if self.stored is not None:
             pc.restore(json.loads(self.stored))
@@ -150,16 +162,17 @@ class Relay:
     async def run(self):
         pc = self.pc
         await quietly(pc.run)
-        while pc.is_suspended and self.old is self.world:
-            end, self.to_pass = trio.current_time() + self.program.delay, 0
+        while pc.is_suspended and self.world_of_life is self.world:
+            end = trio.current_time() + self.program.delay
+            self.handovers_to_skip = 0
             await trio.sleep_until(end)
             self.hand_over()
             await quietly(pc.run)
-        if self.old is self.world:
+        if self.world_of_life is self.world:
             self.outcome = Outcome.of(pc, self.world)
 
     async def pause_everywhere(self):
-        while self.visits.total() < LIVES:
+        while self.visits.total() < MOST_LIVES:
             await self.pc.object_io.wait_to_suspend()
             await trio.testing.wait_all_tasks_blocked()
             if self.pc.is_running:  # The child that paused may have lost its RACE since.
@@ -169,17 +182,20 @@ class Relay:
     async def look_now_and_then(self):
         for seconds in (1 / 256, 2, 4, 8, 16):  # Nothing else is ever due at these moments.
             await trio.sleep(seconds)
-            if self.pc.is_running and self.began[0] * 128 % 1 == 0:
+            # A life that began at such a moment is between two ticks, and would land on one.
+            began_on_a_tick = self.began[0] * 128 % 1 == 0
+            if self.pc.is_running and began_on_a_tick:
                 self.hand_over()
 
     def hand_over(self):
-        old = self.old
-        if old is not self.world or self.in_flight or len(old.trace) in self.unsettled:
+        """End this life with a snapshot, unless it has ended or no snapshot is possible now."""
+        old = self.world_of_life
+        if old is not self.world or self.steps_in_flight or len(old.trace) in self.unsafe_snapshots:
             return
-        if len(old.trace) < self.first or self.visits.total() >= LIVES:
+        if len(old.trace) < self.first_handover or self.visits.total() >= MOST_LIVES:
             return
-        if self.began == (trio.current_time(), len(old.trace)) and self.to_pass:
-            self.to_pass -= 1
+        if self.began == (trio.current_time(), len(old.trace)) and self.handovers_to_skip:
+            self.handovers_to_skip -= 1
             return
         try:
             self.stored = json.dumps(self.pc.snapshot(), allow_nan=False)
@@ -189,7 +205,8 @@ class Relay:
             if "cannot be saved" not in str(error):
                 raise
             return
-        self.world, self.now = copy.deepcopy(old), trio.current_time()
+        self.world = copy.deepcopy(old)
+        self.now = trio.current_time()
         old.fuel = 0
         self.scope.cancel()
 
@@ -204,55 +221,79 @@ def test_snapshot_and_restore_at_every_boundary_and_in_waits_changes_nothing(pro
     assert relay.outcome == predict(program)
 
 
-class Outside:
+class StoredRunSender:
     """What ``Program.post`` needs of an interpreter, for a run that is in a store."""
 
-    def __init__(self, worker):
-        self.worker, self.send = worker, worker.ledger.send
+    def __init__(self, worker, store):
+        self.worker = worker
+        self.store = store
+        self.send = store.send
 
     @property
     def waits(self):
+        """The open waits that have no signal yet. The store lists the answered ones too."""
         if self.worker.pc.is_running:
             return self.worker.pc.waits
-        ledger, now, unanswered = self.worker.ledger, trio.current_time(), []
-        letters = [*ledger.letters.values()]
-        for wait in ledger.waits.values():
-            end = inf if wait.deadline is None else wait.deadline
-            fitting = [it for it in letters if it.wait_id == wait.id] or [
-                it for it in letters if (it.name, it.wait_id) == (wait.name, None) and it.sent < end
-            ]
-            if fitting:
-                letters.remove(fitting[0])
-            elif now < end:
+        signals = list(self.store.letters.values())
+        unanswered = []
+        for wait in self.store.waits.values():
+            answer = signal_for(wait, signals)
+            if answer is not None:
+                signals.remove(answer)
+            elif trio.current_time() < deadline_of(wait):
                 unanswered.append(wait)
         return unanswered
 
 
+def deadline_of(wait):
+    return inf if wait.deadline is None else wait.deadline
+
+
+def signal_for(wait, signals):
+    """The stored signal that the wait will take when its run goes on, if there is one."""
+    for signal in signals:
+        if signal.wait_id == wait.id:
+            return signal
+    for signal in signals:
+        if signal.wait_id is None and signal.name == wait.name and signal.sent < deadline_of(wait):
+            return signal
+    return None
+
+
 def durably(program, fates, model):
-    """Checks a durable run against the model, and gives its trace."""
-    keys, tries = set(), Counter()
+    """Check a durable run against the model, and return its trace.
+
+    ``fates`` are for the first, second and later tries of each save that records progress. With
+    "lost" the process dies just before the save, and with "last" just after it.
+    """
+    keys = set()
+    tries = Counter()
+    saved_trace_lengths = []
 
     def fate(change):
-        is_news = change.steps > ledger.steps or change.opened
-        lengths = {len(worker.state.trace), *saved[-1:]}
-        if change.status == "running" and is_news and not lengths & model.unsafe_snapshots:
-            tries[at := (change.steps, len(change.opened))] += 1
-            chosen = fates[min(tries[at], len(fates)) - 1]
-        else:
-            chosen = None
+        is_progress = change.steps > store.steps or change.opened
+        # A crash would lose a child's error if this save or the last one is made while it is held.
+        lengths = {len(worker.state.trace), *saved_trace_lengths[-1:]}
+        chosen = None
+        if change.status == "running" and is_progress and not lengths & model.unsafe_snapshots:
+            save = (change.steps, len(change.opened))
+            tries[save] += 1
+            chosen = fates[min(tries[save], len(fates)) - 1]
         if chosen != "lost":
-            saved.append(len(worker.state.trace))
+            saved_trace_lengths.append(len(worker.state.trace))
         return chosen
 
-    ledger, saved = MemoryLedger(fate), []
-    worker = Worker(program.build(noting_keys(keys)).render(), ledger, World, program.delay)
-    errors = virtually(alongside, partial(program.post, Outside(worker)), worker.work)
+    store = MemoryLedger(fate)
+    worker = Worker(program.build(noting_keys(keys)).render(), store, World, program.delay)
+    post = partial(program.post, StoredRunSender(worker, store))
+    errors = virtually(alongside, post, worker.work)
     expected = predict(program)
     assert (worker.state.trace, errors) == (expected.trace, expected.errors)
+    # Each step has had one key, however often it was repeated, and no two steps have had the same.
     assert len(keys) == len({step for step, _ in keys}) == len({key for _, key in keys})
     if not errors:
-        left = [json.loads(it.payload) for it in ledger.letters.values()]
-        assert len(left) == sum(not it.is_from_node for it in model.inbox.queued)
+        left = [json.loads(signal.payload) for signal in store.letters.values()]
+        assert len(left) == sum(not signal.is_from_node for signal in model.inbox.queued)
     return worker.state.trace
 
 
@@ -308,11 +349,11 @@ def test_a_jump_to_the_end_of_a_condition_tests_the_last_value(rest):
     assert virtually(program.observe) == predict(program) == Outcome(["n@0.0", "yes@0.0"], [], [])
 
 
-@pytest.mark.parametrize(("seconds", "exposed"), [(9, {0, 1, 2}), (11_000, {1, 2})])
-def test_a_stop_may_find_a_sibling_in_a_try_that_it_enters_at_that_instant(seconds, exposed):
+@pytest.mark.parametrize(("seconds", "unsafe"), [(9, {0, 1, 2}), (11_000, {1, 2})])
+def test_a_stop_may_find_a_sibling_in_a_try_that_it_enters_at_that_instant(seconds, unsafe):
     text = f"BATCH_RUN([SLEEP({seconds}), Try(SUSPEND).FINALLY(f)], [SLEEP(3), SUSPEND, a, b])"
     model = run_model(Program.parse(text, delay=10_000.0, signals=[]))
-    assert model.unsafe_stops - {-1} == exposed
+    assert model.unsafe_stops - {-1} == unsafe
 
 
 def test_the_model_doubts_the_order_when_one_child_wakes_another():
@@ -324,7 +365,7 @@ def test_the_model_doubts_the_order_when_one_child_wakes_another():
     assert model.timeline.doubt == "one child wakes another"
 
 
-def test_and_when_one_takes_up_its_wait_without_a_place_as_another_breaks():
+def test_the_model_doubts_the_order_when_a_child_takes_up_its_wait_as_another_breaks():
     text = "MAP([WAIT('a'), Try(SUSPEND).FINALLY(n('break'))])"
     model = run_model(Program.parse(text, delay=10_000.0, signals=[]))
     assert model.timeline.doubt == "a child is cancelled mid-way"

@@ -2,6 +2,7 @@
 
 from amrita_trio.flow import Flow, accumulate, add, always, compare, inline, once, select
 
+# For each section: the length along A, the length along B, and that of the crossing after it.
 LENGTHS = [50, 10, 30, 5, 90, 20, 40, 2, 25, 10, 8, 0]
 
 
@@ -49,6 +50,8 @@ def path_tracker(detour: bool) -> Flow:
 
 
 def router(lengths: list[int], detour: bool = False) -> Flow:
+    """After each section, sends the best route that ends on A, followed by its length."""
+
     async def read():
         for length in lengths:
             yield length
@@ -80,8 +83,9 @@ def router(lengths: list[int], detour: bool = False) -> Flow:
     for this, other in ("AB", "BA"):
         for what in ("route", "distance"):
             flow.connect(f"{this}.{what}", f"{this}.forward_{what}", f"{other}.other_{what}")
-        for total in ("forward_total", "cross_total") if detour else ():
-            flow.connect(f"{this}.{total}", f"{this}.{total}")
+        if detour:
+            for total in ("forward_total", "cross_total"):
+                flow.connect(f"{this}.{total}", f"{this}.{total}")
     flow.connect("A.route", "append.s1")
     flow.connect("A.distance", "append.s2")
     flow.connect("append", "output.best")

@@ -9,6 +9,8 @@ from amrita_trio.testing import DurableRun
 
 
 def node(name, seconds=None, threaded=False):
+    """A node with this name, which does nothing but perhaps sleep."""
+
     async def work():
         if seconds is not None:
             await trio.sleep(seconds)
@@ -35,13 +37,16 @@ async def release(held: list):
 def leased(position=2, mended=False, **options):
     """Twelve steps. A stop that lands on the one at ``position`` leaks, unless it is ``mended``."""
     steps = [node(f"step{number}", **options) for number in range(12)]
-    first, rest = NodeCompose(NOP, *steps[:position]), NodeCompose(*steps[position:])
+    first = NodeCompose(NOP, *steps[:position])
+    rest = NodeCompose(*steps[position:])
     if mended:
         return first >> Try(acquire >> rest).FINALLY(release)
     return first >> acquire >> Try(rest).FINALLY(release)
 
 
 def no_leak(graph, **options):
+    """A scenario which checks that each ``acquire`` has had its ``release``."""
+
     def scenario():
         held = []
         yield WorkflowInterpreter(graph, extra_args=[held], **options)
@@ -52,10 +57,14 @@ def no_leak(graph, **options):
 
 @dataclass
 class Order:
+    """The state of a durable run."""
+
     log: list[str] = field(default_factory=list)
 
 
 class Bank:
+    """The outside world, which a crash does not reset."""
+
     def __init__(self):
         self.payments = {}
 
@@ -74,6 +83,8 @@ async def pay_with_a_key(bank: Bank, order: Order, key: str = Depends(STEP_KEY))
 
 
 def paid_once(graph):
+    """A durable scenario which checks that the run finishes, and pays exactly once."""
+
     def scenario():
         bank = Bank()
         trial = yield DurableRun(graph, state=Order(), extra_args=[bank])

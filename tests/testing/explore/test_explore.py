@@ -51,6 +51,7 @@ FAULTS = ["terminate", "cancel", "interrupt", "error"]
 
 
 def replay(message, scenario):
+    """Run the call that a failure's message ends with. Returns the new message."""
     call = message.partition("To replay it: ")[2]
     with pytest.raises(AssertionError) as caught:
         eval(call, {"explore": explore, "scenario": scenario, "Signal": Signal})
@@ -80,7 +81,9 @@ def test_a_leak_is_found_at_any_step_of_any_length(position, step):
 @pytest.mark.parametrize("step", [{}, {"seconds": 30}, {"threaded": True}])
 def test_the_mended_workflow_passes_every_fault(step):
     report = explore(no_leak(leased(6, mended=True, **step)))
-    waits = 12 * bool(step) + 1
+    # Each of the 14 steps has a start and an end. The FINALLY waits, and so may the 12 plain steps.
+    # No error is injected at the FINALLY's start or in its wait.
+    waits = 13 if step else 1
     assert report == Report(places=28 + waits, trials=4 * (28 + waits) - 2) and report.complete
 
 
@@ -95,12 +98,12 @@ def test_the_mended_workflow_passes_every_fault(step):
     ],
 )
 @pytest.mark.parametrize("fault", FAULTS)
-def test_and_inside_a_child(role, around, fault):
+def test_a_leak_is_found_inside_a_child(role, around, fault):
     message = failure(no_leak(around(leased(6, seconds=1))), [fault])
     assert re.match(f"scenario fails with '{fault}' at \\w+ of 'acquire' in {role},", message)
 
 
-def test_and_in_a_fork_or_a_call():
+def test_a_leak_is_found_in_a_fork_or_a_call():
     @Node()
     async def start_fork(pc: WorkflowInterpreter):
         pc.start_fork(leased())
@@ -144,7 +147,8 @@ def test_the_error_is_the_nodes_own_to_middleware_and_handlers():
             seen.append(str(error))
             raise
 
-    seen, graph = [], Try(node("a", 1)).CATCH(InjectedError, node("handler"))
+    seen = []
+    graph = Try(node("a", 1)).CATCH(InjectedError, node("handler"))
     told = trials(lambda: WorkflowInterpreter(graph, middleware=watch), ["error"])
     assert seen == ["at start of 'a'", "at wait 1 of 'a'", "at end of 'a'"]
     assert told == [Trial((), "finished"), *[Trial(("error",), "finished")] * 3]
@@ -191,7 +195,8 @@ def test_an_error_that_was_not_injected_is_raised_at_the_yield():
         except ValueError:
             forgiven.append(True)
 
-    graph, forgiven = Try(acquire).FINALLY(give_back), []
+    graph = Try(acquire).FINALLY(give_back)
+    forgiven = []
     message = failure(no_leak(graph), ["error"])
     assert "'error' at start of 'acquire'" in message and "ValueError" in message
     assert explore(forgiving, ["error"]).complete and forgiven == [True]
@@ -231,12 +236,14 @@ def test_a_crash_finds_a_step_that_is_not_safe_to_repeat():
 
 
 @pytest.mark.parametrize("early", [True, False])
-def test_and_a_child_that_changes_the_state_too_early(early):
+def test_a_crash_finds_a_child_that_changes_the_state_too_early(early):
     @Node()
     async def count(item: int, order: Order):
-        order.log += ["counted"] * early
+        if early:
+            order.log.append("counted")
         await trio.sleep(item + 1)
-        order.log += ["counted"] * (not early)
+        if not early:
+            order.log.append("counted")
 
     def scenario():
         trial = yield DurableRun(
@@ -286,7 +293,7 @@ def test_without_resuming_the_state_is_the_stored_one():
 
 def test_by_default_every_fault_that_the_scenario_allows_is_tried():
     told = trials(lambda: DurableRun(node("a"), state=Order()), at="end of 'a'")
-    assert [it.faults for it in told] == [(), *((it,) for it in [*FAULTS, "crash"])]
+    assert [trial.faults for trial in told] == [(), *((fault,) for fault in [*FAULTS, "crash"])]
 
 
 # Signals
@@ -318,18 +325,22 @@ def test_signals_come_at_their_time_or_when_they_are_waited_for(durable):
     )
     signals = [Signal("a", "x"), Signal("b", "late", at=500), Signal("a", "y")]
     signals += [Signal("b", "early", at=0, key="k"), Signal("b", "again", at=1, key="k")]
-    faults = ["terminate", "cancel", *["crash"] * durable]
+    faults = ["terminate", "cancel"]
+    if durable:
+        faults.append("crash")
     assert explore(scenario, faults, signals=signals, resume=True).complete
 
 
-@pytest.mark.parametrize("kind", [WorkflowInterpreter, lambda it: DurableRun(it, state=Order())])
+@pytest.mark.parametrize(
+    "kind", [WorkflowInterpreter, lambda graph: DurableRun(graph, state=Order())]
+)
 def test_a_run_that_is_left_waiting_is_reported(kind, capsys):
     told = trials(lambda: kind(WAIT("approval\x1b") >> node("never")), ["terminate"])
     assert told[0].ending == "waiting"
     assert capsys.readouterr().err.endswith("The run was left waiting for 'approval\\x1b'.\n")
 
 
-def test_a_failure_says_so_too_and_replays_with_its_signals():
+def test_a_failure_names_the_signal_that_was_waited_for_and_replays_with_its_signals():
     scenario = paid_once(Try(WAIT("yes") >> node("a") >> pay_with_a_key).FINALLY(node("b")))
     message = failure(scenario, ["terminate"], signals=[Signal("yes", [1], key="k")], budget=9999)
     assert ", left waiting for 'yes': AssertionError" in message
@@ -350,7 +361,9 @@ def racy():
 
         return step >> RETRY(Node(lambda: 1 / random.randrange(2)), 99, backoff=1, jitter=1) >> step
 
-    log, jitter, began = [], random.SystemRandom(), time.time()
+    log = []
+    jitter = random.SystemRandom()
+    began = time.time()
     yield WorkflowInterpreter(TIMEOUT(1e6, BATCH_RUN(*map(worker, "abc"))), extra_args=[log])
     assert len(log) in (0, 1, 2, 3, 6), str(hash(tuple(log)))
 
@@ -410,7 +423,8 @@ def test_the_first_durable_trial_of_a_process_goes_as_the_next_does():
 
 def test_threads_may_call_back_and_may_wait_for_each_other(monkeypatch):
     def scenario():
-        log, go = [], threading.Event()
+        log = []
+        go = threading.Event()
 
         def first():
             trio.from_thread.run(trio.sleep, 5)
@@ -437,7 +451,8 @@ def test_a_scenario_can_have_tasks_of_its_own_and_can_be_async():
             async for word in pc.object_io.get_response_generator():
                 heard.append(word)
 
-        pc, heard = WorkflowInterpreter(speak >> speak), []
+        pc = WorkflowInterpreter(speak >> speak)
+        heard = []
         await trio.sleep(1)
         nursery.start_soon(listen)
         trial = yield pc
@@ -447,7 +462,7 @@ def test_a_scenario_can_have_tasks_of_its_own_and_can_be_async():
     assert explore(scenario).complete
 
 
-def test_an_error_in_such_a_task_is_a_failure():
+def test_an_error_in_a_task_of_the_scenario_is_a_failure():
     def scenario(nursery):
         async def check():
             await trio.sleep(1)
@@ -503,8 +518,10 @@ def test_providers_are_closed_whatever_happens():
 # What it says
 
 
-def test_it_says_what_it_covered_and_shows_progress_only_on_a_terminal(capsys, monkeypatch):
+def test_explore_says_what_it_covered_and_shows_progress_only_on_a_terminal(capsys, monkeypatch):
     class Terminal(io.StringIO):
+        """A stream that claims to be a terminal."""
+
         def isatty(self):
             return True
 
@@ -531,9 +548,10 @@ def test_an_endless_workflow_reaches_the_budget(endless):
     assert "The budget was reached in a run" in str(report)
 
 
-def test_a_small_budget_goes_to_each_spot_before_any_repeat():
+def test_a_small_budget_goes_to_each_site_before_any_repeat():
     def scenario():
-        turns, held = iter(range(12, -1, -1)), []
+        turns = iter(range(12, -1, -1))
+        held = []
         loop = WHILE(Node(turns.__next__, wrap_to_async=False)).ACTION(node("a"))
         yield WorkflowInterpreter(loop >> ending, extra_args=[held])
         assert not held
@@ -617,6 +635,6 @@ def test_a_second_yield_and_a_bad_signal():
         Signal(1)
 
 
-async def test_it_needs_a_sync_test():
+async def test_explore_needs_a_sync_test():
     with pytest.raises(RuntimeError, match="plain `def` test"):
         explore(no_leak(NOP))

@@ -59,7 +59,7 @@ def test_a_bug_outlasts_a_retry_and_the_operator_comes_an_hour_later():
     assert [round(time - calls[0]) for time in calls] == [0, 0, 0, 3600]
 
 
-def test_a_bug_strikes_every_item_of_a_map():
+def test_a_bug_hits_every_item_of_a_map():
     @Node()
     async def items():
         return range(3)

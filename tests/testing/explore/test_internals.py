@@ -47,7 +47,7 @@ def test_trio_lets_the_order_of_its_tasks_be_seeded(monkeypatch):
     assert [order_of_tasks(seed) for seed in range(8)] == orders
 
 
-def test_with_a_trio_that_does_not_there_is_a_warning_and_the_trials_go_on(monkeypatch):
+def test_without_trios_globals_there_is_a_warning_and_the_trials_go_on(monkeypatch):
     monkeypatch.setitem(sys.modules, "trio._core._run", types.ModuleType("changed"))
     with pytest.warns(RuntimeWarning, match=r"no trio\._core\._run\..*may not replay"):
         report = explore(no_leak(node("a")), ["cancel"])
@@ -141,6 +141,8 @@ def test_a_flow_yields_at_every_firing():
 
 @dataclass
 class Table:
+    """A state that can be made large."""
+
     rows: list
 
 

@@ -39,9 +39,8 @@ def steps_that_fail(scenario, *arguments, **options):
     """The lines that Hypothesis prints, once they have been seen to fail when pasted."""
     with pytest.raises(AssertionError) as caught:
         run_state_machine_as_test(state_machine(scenario, *arguments, **options), settings=SHORT)
-    lines = [
-        it for note in caught.value.__notes__ for it in note.split("\n") if it.startswith("state")
-    ]
+    printed = "\n".join(caught.value.__notes__).splitlines()
+    lines = [line for line in printed if line.startswith("state")]
     names = {"state_machine": state_machine, "scenario": scenario, "Signal": Signal}
     for _ in range(30):
         with pytest.raises(AssertionError) as again:
@@ -66,7 +65,7 @@ def logging(name, log):
     return Node(lambda: log.append(name), wrap_to_async=False)
 
 
-def test_it_is_a_state_machine_with_a_test_case():
+def test_the_result_is_a_state_machine_with_a_test_case():
     machine = state_machine(no_leak(leased(mended=True)), ["terminate", "cancel", "pause"])
     assert issubclass(machine, RuleBasedStateMachine)
     machine.TestCase.settings = SHORT
@@ -119,7 +118,8 @@ def test_a_bug_that_takes_a_schedule():
 
 def test_a_signal_that_comes_twice():
     def scenario():
-        paid, bills = [], iter([True, True, False])
+        paid = []
+        bills = iter([True, True, False])
         pay = WAIT("yes", 60, into=logging("paid", paid))
         more = Node(bills.__next__, wrap_to_async=False)
         yield WorkflowInterpreter(WHILE(more).ACTION(Try(pay).CATCH(TimeoutError, NOP)))
@@ -127,7 +127,7 @@ def test_a_signal_that_comes_twice():
 
     steps = steps_that_fail(scenario, ["send"], signals=[Signal("yes", at=1)])
     assert steps[1:] == ["state.send(after=0, signal=Signal('yes', at=1))"]
-    passes(scenario, ["send", "pause"], signals=[Signal("yes", at=1, key="mail 7")])
+    passes(scenario, ["send", "pause"], signals=[Signal("yes", at=1, key="message 7")])
 
 
 @pytest.mark.parametrize("rule", ["jump", "call"])
@@ -151,12 +151,14 @@ def test_every_address_is_a_target_and_the_engines_refusals_are_no_findings():
     graph = (CALL("f") >> Try(node("a")).CATCH(KeyError, handle) >> FN("f", node("b"))).render()
     machine = state_machine(no_leak(graph))
     run_state_machine_as_test(machine, settings=SHORT)
-    (state := machine()).begin(schedule=0)
+    state = machine()
+    state.begin(schedule=0)
     state.teardown()
-    assert {"f", (0,), (2, 2), (2, 3)} <= {it if it == "f" else tuple(it) for it in state._targets}
+    for target in ["f", [0], [2, 2], [2, 3]]:
+        assert target in state._targets
 
 
-def test_but_a_nodes_own_error_of_the_same_class_is_one():
+def test_a_nodes_own_error_is_a_finding_though_the_engine_raises_that_class_too():
     def take():
         return order[0]
 
@@ -216,6 +218,8 @@ def test_every_rule_at_once_leaves_no_hang_and_no_error():
 
 def test_an_invariant_sees_the_run_as_it_stands():
     class Watching(state_machine(no_leak(leased(mended=True)), ["pause"])):
+        """Notes the node at which the run stands between two rules."""
+
         @invariant()
         def note(self):
             if self.pc.is_running:

@@ -20,7 +20,7 @@ def test_a_program_comes_back_from_what_it_prints(program):
 
 
 @given(operator_actions(signals=True))
-def test_so_does_an_action(action):
+def test_an_action_comes_back_from_what_it_prints(action):
     assert eval(repr(action), {"Action": Action}) == action
 
 
@@ -33,10 +33,13 @@ def test_a_program_reads_as_a_workflow_and_runs():
     assert repr(program) == f"""Program.parse("{text}", providers="p('call')")"""
     outcome = trio.run(program.observe)
     assert outcome == predict(program)
-    assert [it for it in outcome.trace if " " not in it] == ["more", "a", "b"] * 2 + ["more", "d"]
+    assert [entry for entry in outcome.trace if " " not in entry] == ["more", "a", "b"] * 2 + [
+        "more",
+        "d",
+    ]
 
 
-def test_hypothesis_reports_both_in_that_form():
+def test_hypothesis_reports_programs_and_actions_in_that_form():
     @given(programs(), st.lists(operator_actions(), min_size=1))
     def fails(program, actions):
         raise ZeroDivisionError
