@@ -1,8 +1,8 @@
-"""Short ways to call ``explore`` and look at what comes of it."""
+"""Short ways to call ``explore`` and ``state_machine``, and to look at what comes of it."""
 
 import pytest
 
-from amrita_trio.testing import explore
+from amrita_trio.testing import explore, state_machine
 
 
 def failure(scenario, *arguments, **options):
@@ -22,3 +22,12 @@ def trials(make_run, *arguments, **options):
     told = []
     explore(scenario, *arguments, **options)
     return told
+
+
+def run_rules(scenario, *rules, schedule=0, **options):
+    """Step a state machine by hand. Each rule is the name of a method, and its arguments."""
+    machine = state_machine(scenario, **options)()
+    machine.begin(schedule=schedule)
+    for name, *arguments in rules:
+        getattr(machine, name)(*arguments)
+    machine.teardown()

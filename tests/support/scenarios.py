@@ -23,6 +23,10 @@ def node(name, seconds=None, threaded=False):
     return Node(func)
 
 
+def logging_node(entry, log):
+    return Node(lambda: log.append(entry), wrap_to_async=False)
+
+
 @Node()
 async def acquire(held: list):
     held.append("lease")

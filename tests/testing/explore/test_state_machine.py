@@ -22,9 +22,11 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.testing import DurableRun, Signal, explore, state_machine
+from tests.support.exploring import run_rules
 from tests.support.scenarios import (
     Order,
     leased,
+    logging_node,
     no_leak,
     node,
     paid_once,
@@ -51,18 +53,6 @@ def steps_that_fail(scenario, *arguments, **options):
 
 def passes(scenario, *arguments, **options):
     run_state_machine_as_test(state_machine(scenario, *arguments, **options), settings=SHORT)
-
-
-def by_hand(scenario, *steps, **options):
-    state = state_machine(scenario, **options)()
-    state.begin(schedule=0)
-    for name, *arguments in steps:
-        getattr(state, name)(*arguments)
-    state.teardown()
-
-
-def logging(name, log):
-    return Node(lambda: log.append(name), wrap_to_async=False)
 
 
 def test_the_result_is_a_state_machine_with_a_test_case():
@@ -107,7 +97,7 @@ def test_a_restore_waits_for_an_injected_call(schedule):
 def test_a_bug_that_takes_a_schedule():
     def scenario():
         log = []
-        yield WorkflowInterpreter(BATCH_RUN(*(logging(name, log) for name in "abcd")))
+        yield WorkflowInterpreter(BATCH_RUN(*(logging_node(name, log) for name in "abcd")))
         assert log[0] != "a"
 
     explore(scenario, [])
@@ -120,7 +110,7 @@ def test_a_signal_that_comes_twice():
     def scenario():
         paid = []
         bills = iter([True, True, False])
-        pay = WAIT("yes", 60, into=logging("paid", paid))
+        pay = WAIT("yes", 60, into=logging_node("paid", paid))
         more = Node(bills.__next__, wrap_to_async=False)
         yield WorkflowInterpreter(WHILE(more).ACTION(Try(pay).CATCH(TimeoutError, NOP)))
         assert len(paid) <= 1
@@ -134,8 +124,8 @@ def test_a_signal_that_comes_twice():
 def test_a_jump_or_a_call_that_breaks_an_order(rule):
     def scenario():
         log = []
-        ship = node("pack") >> logging("shipped", log)
-        yield WorkflowInterpreter(node("check") >> logging("paid", log) >> ALIAS(ship, "ship"))
+        ship = node("pack") >> logging_node("shipped", log)
+        yield WorkflowInterpreter(node("check") >> logging_node("paid", log) >> ALIAS(ship, "ship"))
         assert log[:1] != ["shipped"]
 
     assert steps_that_fail(scenario, [rule])[1:] == [f"state.{rule}(after=0, to='ship')"]
@@ -164,12 +154,12 @@ def test_a_nodes_own_error_is_a_finding_though_the_engine_raises_that_class_too(
 
     def scenario():
         order.clear()
-        yield WorkflowInterpreter(node("a") >> logging(1, order) >> Node(take))
+        yield WorkflowInterpreter(node("a") >> logging_node(1, order) >> Node(take))
 
     order = []
-    by_hand(scenario)
+    run_rules(scenario)
     with pytest.raises(AssertionError, match=r"'jump' at start of 'a'.*IndexError"):
-        by_hand(scenario, ("jump", 0, [2]))
+        run_rules(scenario, ("jump", 0, [2]))
 
 
 def test_a_pause_takes_its_time_and_is_a_place_too():
@@ -178,9 +168,9 @@ def test_a_pause_takes_its_time_and_is_a_place_too():
         seen.append((trial.faults, trial.ending, trio.current_time()))
 
     seen = []
-    by_hand(scenario, ("pause", 0, 60))
-    by_hand(scenario, ("pause", 0, 3600))
-    by_hand(scenario, ("pause", 1, 60), ("cancel", 0))
+    run_rules(scenario, ("pause", 0, 60))
+    run_rules(scenario, ("pause", 0, 3600))
+    run_rules(scenario, ("pause", 1, 60), ("cancel", 0))
     assert seen[1::2] == [
         (("pause",), "finished", 60),
         (("pause",), "failed", 100),
@@ -192,7 +182,7 @@ def test_a_restore_goes_through_json_and_goes_on():
     def scenario():
         log = []
         items = Node(lambda: [kind(), kind()], wrap_to_async=False)
-        yield WorkflowInterpreter(MAP(items, logging("item", log), resumable=True, limit=1))
+        yield WorkflowInterpreter(MAP(items, logging_node("item", log), resumable=True, limit=1))
         assert log == ["item"] * 2
 
     kind = int
