@@ -157,3 +157,9 @@ def test_the_model_imports_nothing_of_the_engine():
     of_the_engine = {name for name in imported if name.startswith(("amrita_trio", "trio"))}
     assert f"{package}.syntax" in of_the_engine
     assert [name for name in of_the_engine if not name.startswith(allowed)] == []
+
+
+@pytest.mark.parametrize("name", ["BREAK_LOOP", "CONTINUE"])
+def test_predict_refuses_a_program_that_leaves_a_loop_which_is_not_there(name):
+    with pytest.raises(ValueError, match=rf"the {name} at \[1, 0\] is in no loop"):
+        predict(Program.parse(f"a, [{name}]"))

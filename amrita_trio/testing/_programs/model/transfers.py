@@ -88,14 +88,16 @@ def _return(pc: ModelInterpreter, item: InstructionItem) -> NoReturn:
 
 def _leave_loop_body(pc: ModelInterpreter, item: InstructionItem, at: Address) -> NoReturn:
     """Jump to the end of the nearest loop in the text, or for CONTINUE to the end of its body."""
-    while True:
-        at = at[:-1]
-        loop = pc.items[at]
-        if isinstance(loop, LoopItem):
-            break
-    if item.name == "BREAK_LOOP":
-        raise JumpExit((*at, len(slots(loop)) - 1))
-    raise JumpExit((*at, loop.body_index + 1))
+    for length in reversed(range(len(at))):
+        container = at[:length]
+        loop = pc.items[container]
+        if not isinstance(loop, LoopItem):
+            continue
+        if item.name == "BREAK_LOOP":
+            raise JumpExit((*container, len(slots(loop)) - 1))
+        raise JumpExit((*container, loop.body_index + 1))
+    # No such program is generated, but one can be parsed.
+    raise ValueError(f"the {item.name} at {list(at)} is in no loop, so the program cannot run")
 
 
 def _int(pc: ModelInterpreter, item: InstructionItem, at: Address) -> NoReturn:
