@@ -230,6 +230,19 @@ async def test_an_unconsumed_value_outlives_its_invocation_only_if_it_is_externa
     assert await flow.run(x=[1, 2], ok=[False, True]) == {"out": [paired]}
 
 
+async def test_an_invocation_lasts_while_a_sub_flow_has_further_values_waiting(autojump_clock):
+    async def drop_zero(x):
+        await trio.sleep(1)
+        return x or NOTHING
+
+    # When the sub-flow has dropped the zero, nothing runs in either flow for a moment.
+    inner = wired("x", "out", {"f": drop_zero}, "input.x f.x", "f output.out")
+    processes = {"spread": spread, "keep": identity, "inner": inner, "pair": pair}
+    connections = ["input.x spread.x keep.x", "spread inner.x", "keep pair.a", "inner.out pair.b"]
+    flow = wired("x", "out", processes, *connections, "pair output.out")
+    assert await flow.run(x=[[0, 1]]) == {"out": [([0, 1], 1)]}
+
+
 @pytest.mark.parametrize(("initializer", "sums"), [(once, [11]), (always, [11, 12])])
 async def test_once_inside_a_sub_flow_means_once_for_the_whole_run(initializer, sums):
     processes = {"add": (add, {"i2": initializer(10)})}

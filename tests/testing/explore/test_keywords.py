@@ -2,7 +2,9 @@
 
 import random
 import time
+from dataclasses import dataclass
 
+import cattrs
 import hypothesis
 import pytest
 import trio
@@ -21,6 +23,7 @@ from amrita_trio import (
     Try,
     WorkflowInterpreter,
 )
+from amrita_trio.durable import Workflow
 from amrita_trio.observers import RunClaimed
 from amrita_trio.testing import DurableRun, Report, Signal, Trial, explore, state_machine
 from tests.support.exploring import failure, run_rules, trials
@@ -212,6 +215,29 @@ def test_a_durable_run_takes_the_keywords_of_run_durable_and_sends_only_once():
     assert {fact.run_id for fact in facts if isinstance(fact, RunClaimed)} == {"mine"}
 
 
+class Secret:
+    """A value that only a converter can save."""
+
+    def __init__(self, text):
+        self.text = text
+
+
+@dataclass
+class Vault:
+    """A state that needs a converter."""
+
+    secret: Secret
+
+
+def test_a_durable_run_of_a_workflow_uses_the_workflows_converter():
+    converter = cattrs.Converter()
+    converter.register_unstructure_hook(Secret, lambda secret: secret.text)
+    converter.register_structure_hook(Secret, lambda text, _: Secret(text))
+    workflow = Workflow("vault", node("a"), state=Vault, converter=converter)
+    (trial,) = trials(lambda: DurableRun(workflow, state=Vault(Secret("kept"))), [])
+    assert (trial.ending, trial.state.secret.text) == ("finished", "kept")
+
+
 # The rules of the state machine
 
 
@@ -252,6 +278,23 @@ def test_the_state_machine_resumes_if_asked():
     told = []
     run_rules(three_steps(told), ("terminate", 0), resume=True)
     assert told[-1] == (("terminate",), "finished", "abc")
+
+
+def test_after_a_restore_the_run_has_only_what_the_snapshot_holds():
+    async def fail():
+        raise KeyError("key")
+
+    async def note(exc_val: KeyError):
+        seen.append(exc_val)
+
+    def scenario():
+        seen.clear()
+        yield WorkflowInterpreter(Try(Node(fail)).CATCH(KeyError, Node(note) >> Node(note)))
+
+    seen = []
+    run_rules(scenario, ("restore", 3))
+    original, restored = seen
+    assert restored is not original and restored.args == original.args
 
 
 def search_until(is_done, machine):
