@@ -54,7 +54,7 @@ class Refund(Message):
 
 
 @dataclass
-class RunHandle:
+class Ledger:
     bills: list[dict] = field(default_factory=lambda: [{"amount": Decimal(n)} for n in range(3)])
     history: list[Message] = field(
         default_factory=lambda: [Message(text=f"{n:<200}") for n in range(60)]
@@ -72,13 +72,13 @@ def with_everything(keys):
         bill["paid"] = True
         return Refund(text="", order=UUID(int=1), amount=bill["amount"])
 
-    async def keep(operand, ledger: RunHandle):
+    async def keep(operand, ledger: Ledger):
         ledger.seen.append(operand)
 
     async def fail():
         raise KeyError("why")
 
-    async def bills(ledger: RunHandle):
+    async def bills(ledger: Ledger):
         return ledger.bills
 
     ask = RACE(WAIT("ok", 1e10, into=Node(keep)), SLEEP(1e10))

@@ -12,7 +12,7 @@ async def advance(store, run_id, keys, calls=99):
     """Answer one wait at a time. Each run of the fixture has had as many calls as its id says."""
     graph = subjects.with_everything(keys)
     for _ in range(calls):
-        result = await run_durable(graph, store, run_id=run_id, state=subjects.RunHandle())
+        result = await run_durable(graph, store, run_id=run_id, state=subjects.Ledger())
         if result.status == "finished":
             break
         if result.status == "waiting":

@@ -115,7 +115,7 @@ class Plan:
     step: Node[bool]
 
 
-class Saver:
+class Keeper:
     step = bare
 
 
@@ -124,7 +124,7 @@ async def called_directly() -> None:
     assert_type(configured(db="test"), int)
     assert_type(await Shop().method(), str)
     assert_type(await Shop.method(Shop()), str)
-    assert_type(await Saver().step(Order()), bool)
+    assert_type(await Keeper().step(Order()), bool)
     assert_type(await Node(helper)(count=1), None)
     assert_type(trio.run(bare, Order()), bool)
     await Plan(bare).step(Order())

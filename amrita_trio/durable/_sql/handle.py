@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from math import inf
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import attrs
 import trio
@@ -16,8 +16,10 @@ from . import operations, ownership, runs, saves, signals
 from .backend import Backend, Transaction
 from .claim_endings import LEFT, UNTROUBLED, ClaimEnd, columns_after, ending_with
 from .notifier import end_topic, work_topic
-from .ownership import Lease, TimedLease
+from .ownership import LockLease, TimedLease
 from .runs import PLACEHOLDER, Run
+
+T = TypeVar("T")
 
 
 class _InboxView(NamedTuple):
@@ -38,33 +40,57 @@ class SQLRunHandle(RunHandle):
     ``drawn`` is the store's set of the shapes whose drawing is known to be stored.
     """
 
-    def __init__(self, backend: Backend, drawn: set[str], lease: Lease) -> None:
+    def __init__(self, backend: Backend, drawn: set[str], lease: TimedLease | LockLease) -> None:
         self.lease = lease
-        self.run_id = lease.run.run_id
         self.shares_our_clock = backend.is_local
         # Whether this owner has saved a further step, or has parked the run.
         self.made_progress = False
         self._backend = backend
         self._drawn = drawn
-        self._is_placeholder = lease.run.status == PLACEHOLDER
+        self._is_placeholder = False  # Whether the row was one when it was last seen.
         # The number of the last signal that has been given, and the latest ``now`` of any batch.
         self._last_given = 0
         self._latest_now = -inf
         # Under a timed lease the column "due" holds the end of the lease. So the handle keeps when
         # the run is really due, and the last signal that this allows for, until the release.
-        self._due = lease.run.due
-        self._due_as_of_signal = lease.run.last_signal
+        self._due: float | None = None
+        self._due_as_of_signal = 0
+        if isinstance(lease, TimedLease):
+            self.run_id = lease.run.run_id
+            self._due = lease.run.due
+            self._due_as_of_signal = lease.run.last_signal
+        else:
+            self.run_id = lease.run_id
+
+    @property
+    def leased_row(self) -> Run:
+        """The run's row as it was when it was leased, which a worker's handle always has."""
+        assert self.lease.run is not None
+        return self.lease.run
+
+    async def _as_owner(self, work: Callable[[Transaction, Run], T], is_step: bool = False) -> T:
+        """Call ``work`` with the run's row, in a transaction that first checks the lease."""
+
+        def check_and_work(tx: Transaction) -> tuple[Run, T]:
+            run = self.lease.require_row(tx)
+            return run, work(tx, run)
+
+        write = self._backend.write_step if is_step else self._backend.write
+        run, result = await write(self.run_id, check_and_work)
+        if self.lease.run is None:
+            self.lease.run = run
+        self._is_placeholder = run.status == PLACEHOLDER
+        return result
 
     # Reading
 
     async def open(self) -> tuple[Stored | None, SignalBatch]:
-        def work(tx: Transaction) -> tuple[Stored | None, _InboxView]:
-            run = self.lease.require_row(tx)
+        def work(tx: Transaction, run: Run) -> tuple[Stored | None, _InboxView]:
             stored = None if run.status == PLACEHOLDER else saves.read(tx, run)
             return stored, _view_inbox(tx, run, after=0)
 
         # This is a write for the sake of the row's lock, which orders its time with the signals.
-        stored, inbox = await self._backend.write(self.run_id, work)
+        stored, inbox = await self._as_owner(work)
         self._last_given = 0
         self._latest_now = -inf
         return stored, self._give(inbox)
@@ -74,15 +100,14 @@ class SQLRunHandle(RunHandle):
             run = runs.find(tx, self.run_id)
             return None if run is None else saves.read(tx, run)
 
+        if self.lease.run is None:  # What the owner reads must stay as it is, so take the lease.
+            return await self._as_owner(lambda tx, run: work(tx))
         return await self._backend.read(work)
 
     async def look(self) -> SignalBatch:
         last_given = self._last_given
 
-        def work(tx: Transaction) -> _InboxView:
-            return _view_inbox(tx, self.lease.require_row(tx), last_given)
-
-        return self._give(await self._backend.write(self.run_id, work))
+        return self._give(await self._as_owner(lambda tx, run: _view_inbox(tx, run, last_given)))
 
     async def wait_for_signals(self) -> None:
         await self._backend.notifier.wait_for_signal(self.run_id, self._last_given)
@@ -114,9 +139,8 @@ class SQLRunHandle(RunHandle):
         timed = self.lease if isinstance(self.lease, TimedLease) else None
         renews = timed is not None and timed.wants_renewing and not change.release
 
-        def work(tx: Transaction) -> tuple[_InboxView, bool, float | None]:
+        def work(tx: Transaction, run: Run) -> tuple[_InboxView, bool, float | None]:
             """Returns the inbox, whether this save is progress, and when the run is due."""
-            run = self.lease.require_row(tx)
             if change.is_whole:
                 run = saves.clear(tx, run)
             inbox = _view_inbox(tx, run, last_given)
@@ -137,8 +161,7 @@ class SQLRunHandle(RunHandle):
 
         # A time that is written to a lease or to "due" has to be exact, unlike that of a step.
         is_step = change.status == "running" and not (renews or change.release)
-        write = self._backend.write_step if is_step else self._backend.write
-        inbox, is_progress, self._due = await write(self.run_id, work)
+        inbox, is_progress, self._due = await self._as_owner(work, is_step)
 
         self._due_as_of_signal = inbox.last_signal
         self._is_placeholder = False
@@ -170,9 +193,7 @@ class SQLRunHandle(RunHandle):
     async def set_aside(self) -> Failure:
         """End a worker's claim and the run, without loading the run. Returns its failure."""
         assert isinstance(self.lease, TimedLease)
-        failure = await self._backend.write(
-            self.run_id, lambda tx: operations.set_aside(tx, self.lease.require_row(tx))
-        )
+        failure = await self._as_owner(operations.set_aside)
         self.lease.is_released = True
         self._backend.notifier.publish(end_topic(self.run_id))
         return failure
@@ -189,7 +210,7 @@ class SQLRunHandle(RunHandle):
         self.lease.is_released = True
 
         def work(tx: Transaction) -> None:
-            run = self.lease.current_row(tx)
+            run = ownership.row_under_lease(tx, self.leased_row)
             if run is not None:
                 has_new_signals = run.last_signal > self._due_as_of_signal
                 ownership.release(tx, run, end, tx.now() if has_new_signals else self._due)
@@ -198,13 +219,13 @@ class SQLRunHandle(RunHandle):
         self._publish_work()
 
     def _remove_placeholder(self, tx: Transaction) -> None:
-        run = self.lease.current_row(tx)
+        run = ownership.row_under_lease(tx, self.leased_row)
         # A first save may have taken effect although its call has failed.
         if run is not None and run.status == PLACEHOLDER:
             runs.delete(tx, [run.id])
 
     def _publish_work(self) -> None:
-        self._backend.notifier.publish(work_topic(self.lease.run.workflow))
+        self._backend.notifier.publish(work_topic(self.leased_row.workflow))
 
 
 def _view_inbox(tx: Transaction, run: Run, after: int) -> _InboxView:

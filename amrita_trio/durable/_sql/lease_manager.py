@@ -63,16 +63,30 @@ class LeaseManager:
 
     # Taking and releasing
 
-    async def take(self, run_id: str, is_lock_held: Callable[[], bool] | None) -> SQLRunHandle:
-        """Lease one run, or raise ``RunOwned``. A store without locks gives no ``is_lock_held``."""
+    @asynccontextmanager
+    async def timed_claim(self, run_id: str) -> AsyncIterator[SQLRunHandle]:
+        """Own one run under a timed lease for the length of the block, or raise ``RunOwned``."""
         asked_at = time.monotonic()
-        has_lock = is_lock_held is not None
         run = await self.backend.write(
-            run_id, lambda tx: ownership.take(tx, run_id, self.name, self.seconds, has_lock)
+            run_id, lambda tx: ownership.take_timed_lease(tx, run_id, self.name, self.seconds)
         )
-        if is_lock_held is not None and run.lease_until is None:
-            return SQLRunHandle(self.backend, self._drawn, LockLease(run, is_lock_held))
-        return self._hold(run, asked_at)
+        handle = self._hold(run, asked_at)
+        try:
+            async with self.renewing():
+                yield handle
+        finally:
+            await self.release(handle)
+
+    @asynccontextmanager
+    async def lock_claim(
+        self, run_id: str, is_lock_held: Callable[[], bool]
+    ) -> AsyncIterator[SQLRunHandle]:
+        """Own one run for the length of the block. The caller holds its lock meanwhile."""
+        handle = SQLRunHandle(self.backend, self._drawn, LockLease(run_id, self.name, is_lock_held))
+        try:
+            yield handle
+        finally:
+            await self.release(handle)
 
     async def claim(self, wanted: Wanted, limit: int) -> list[SQLRunHandle]:
         """Lease up to ``limit`` runs that are due."""

@@ -6,9 +6,9 @@ That is the whole rule, on every database, for workers, ``run_durable`` and ``st
 name into the row and adds one to the row's *fence*. An id that has no run yet gets a placeholder
 row to hold the lease. The fence also moves on when a lease is given up or broken.
 
-**Writing.** Each transaction of an owner begins with ``Lease.require_row``, which refuses it unless
-the row still has the fence that the lease was given. So an owner that has been replaced can write
-nothing, however long it has been frozen and whatever it believes.
+**Writing.** Each transaction of an owner begins with its lease's ``require_row``, which refuses it
+unless the row still has the fence that the lease was given. So an owner that has been replaced can
+write nothing, however long it has been frozen and whatever it believes.
 
 **Losing the run.** A lease is *live* for as long as there is evidence that its holder is. Nobody
 may take, prune, delete or replace a run under a live lease, and anybody may once the lease has
@@ -50,33 +50,13 @@ _OWNER_DIED = ClaimEnd(
 
 
 @attrs.define(eq=False)
-class Lease:
-    """What an owner knows of its right to write. ``run`` is the row as it was when it was leased.
+class TimedLease:
+    """A lease that lapses ``seconds`` after it was last renewed.
 
-    The id and the fence of that row identify the lease. The database never uses an id twice.
+    ``run`` is the row as it was when it was leased.
     """
 
     run: Run
-
-    def current_row(self, tx: Transaction) -> Run | None:
-        """The run's row, or None if the row is gone or no longer has this lease."""
-        run = runs.find_any(tx, self.run.run_id)
-        if run is None or run.id != self.run.id or run.fence != self.run.fence:
-            return None
-        return run
-
-    def require_row(self, tx: Transaction) -> Run:
-        """The run's row, if the holder may still write it. Raises a ``StoreError`` if not."""
-        run = self.current_row(tx)
-        if run is None:
-            raise taken_over(self.run.run_id)
-        return run
-
-
-@attrs.define(eq=False)
-class TimedLease(Lease):
-    """A lease that lapses ``seconds`` after it was last renewed."""
-
     seconds: float
     # On ``time.monotonic()``, and never later than the lease really ends.
     sure_until: float
@@ -95,25 +75,65 @@ class TimedLease(Lease):
         self.sure_until = max(self.sure_until, asked_at + self.seconds)
 
     def require_row(self, tx: Transaction) -> Run:
+        """The run's row, if the holder may still write it. Raises ``RunOwned`` if not."""
         if self.is_lost:
             raise taken_over(self.run.run_id)
-        return super().require_row(tx)
+        return _require_same_lease(tx, self.run)
 
 
 @attrs.define(eq=False)
-class LockLease(Lease):
-    """A lease that lapses when its holder no longer has the run's lock."""
+class LockLease:
+    """A lease that lapses when its holder no longer has the run's lock.
 
+    The holder's first transaction writes the lease into the row, before it does anything else. That
+    saves a transaction, and entering a claim never has to wait for another connection's write.
+    Whatever others do to the run until then has simply happened before the claim.
+
+    ``run`` is the row as that transaction has leased it, and None until it has been committed.
+    """
+
+    run_id: str
+    owner: str  # No other claim has this name.
     is_lock_held: Callable[[], bool]
+    run: Run | None = None
 
     def require_row(self, tx: Transaction) -> Run:
+        """The run's row, if the holder may write it. Raises a ``StoreError`` if not."""
         # The fence does not move when the lock is freed, nor when a forked child copies the lease.
         if not self.is_lock_held():
             raise tx.error(
-                f"run {self.run.run_id!r} is no longer owned here; save inside the claim's block, "
+                f"run {self.run_id!r} is no longer owned here; save inside the claim's block, "
                 "and in the process that entered it"
             )
-        return super().require_row(tx)
+        if self.run is not None:
+            return _require_same_lease(tx, self.run)
+        # To have the lock shows that any earlier ``LockLease`` has lapsed.
+        run = _row_to_lease(tx, self.run_id)
+        if run.workflow is not None:
+            raise RunOwned(f"run {self.run_id!r} has just been started for the workers; try again")
+        if run.owner == self.owner:  # An overlapping call has been the first.
+            return run
+        columns = {"owner": self.owner, "fence": run.fence + 1}
+        runs.update(tx, run, columns)
+        return runs.evolved(run, columns)
+
+
+def row_under_lease(tx: Transaction, leased: Run) -> Run | None:
+    """The run's row today, or None if it is gone or no longer has the lease that ``leased`` has.
+
+    The id and the fence of a row identify its lease. The database never uses an id twice.
+    """
+    run = runs.find_any(tx, leased.run_id)
+    if run is None or run.id != leased.id or run.fence != leased.fence:
+        return None
+    return run
+
+
+def _require_same_lease(tx: Transaction, leased: Run) -> Run:
+    run = row_under_lease(tx, leased)
+    if run is None:
+        raise taken_over(leased.run_id)
+    return run
 
 
 def taken_over(run_id: str) -> RunOwned:
@@ -134,26 +154,27 @@ def has_live_lease(tx: Transaction, run: Run, locks: RunLocks | None) -> bool:
     return run.owner is not None and locks is not None and locks.is_held(run.run_id)
 
 
-def take(tx: Transaction, run_id: str, owner: str, seconds: float, has_lock: bool) -> Run:
+def take_timed_lease(tx: Transaction, run_id: str, owner: str, seconds: float) -> Run:
     """Lease one run, whether or not it is due, or raise ``RunOwned``. Returns its new row.
 
-    Where the store has locks, the caller must hold the run's. That shows that any earlier
-    ``LockLease`` has lapsed. The new lease is one too if the row has no ``lease_until``.
+    Where the store has locks, the caller must hold the run's.
     """
+    run = _row_to_lease(tx, run_id)
+    return grant_timed_lease(tx, run, owner, tx.now(), seconds)
+
+
+def _row_to_lease(tx: Transaction, run_id: str) -> Run:
+    """The run's row, or a new placeholder. Raises ``RunOwned`` if it has a live timed lease."""
     run = runs.find_any(tx, run_id)
     now = tx.now()
     if run is None:
-        run = runs.create(tx, run_id, PLACEHOLDER, now)
-    elif run.lease_until is not None and run.lease_until > now:
+        return runs.create(tx, run_id, PLACEHOLDER, now)
+    if run.lease_until is not None and run.lease_until > now:
         raise RunOwned(
             f"run {run_id!r} is being run by {run.owner}; wait for it to end, or, if that has "
             f"died, for the {run.lease_until - now:.0f} s that are left of its lease"
         )
-    if has_lock and run.workflow is None:
-        columns = {"owner": owner, "fence": run.fence + 1}
-        runs.update(tx, run, columns)
-        return runs.evolved(run, columns)
-    return grant_timed_lease(tx, run, owner, now, seconds)
+    return run
 
 
 def grant_timed_lease(tx: Transaction, run: Run, owner: str, now: float, seconds: float) -> Run:

@@ -24,7 +24,6 @@ from . import history, operations, pruning, records, runs, saves, signals
 from .backend import Backend, Transaction
 from .lease_manager import LeaseManager
 from .notifier import end_topic, signal_topic, work_topic
-from .ownership import TimedLease
 from .records import RunInfo
 from .results import EndWatcher
 from .runs import Run
@@ -53,16 +52,20 @@ class SQLStore:
         """The ``Store`` protocol: own ``run_id`` for the length of the block."""
         # ``ownership.py`` explains the lock and the lease.
         _check_run_id(run_id)
+        manager = lease_manager_of(self, self._lease)
         async with AsyncExitStack() as stack:
             is_lock_held = None
             if self._backend.locks is not None:
                 is_lock_held = await stack.enter_async_context(self._backend.locks.hold(run_id))
-            manager = lease_manager_of(self, self._lease)
-            handle = await manager.take(run_id, is_lock_held)
-            stack.push_async_callback(manager.release, handle)
-            if isinstance(handle.lease, TimedLease):
-                await stack.enter_async_context(manager.renewing())
-            yield handle
+            if is_lock_held is None or await self._is_for_workers(run_id):
+                claim = manager.timed_claim(run_id)
+            else:
+                claim = manager.lock_claim(run_id, is_lock_held)
+            yield await stack.enter_async_context(claim)
+
+    async def _is_for_workers(self, run_id: str) -> bool:
+        run = await self._backend.read(lambda tx: runs.find(tx, run_id))
+        return run is not None and run.workflow is not None
 
     # One run
 

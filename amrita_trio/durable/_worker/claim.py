@@ -46,7 +46,7 @@ class WorkerClaim:
 
     def __init__(self, handle: SQLRunHandle, workflow: Workflow[Any]) -> None:
         self._handle = handle
-        self.run = handle.lease.run  # The run's row, as it was when it was leased.
+        self.run = handle.leased_row  # The run's row, as it was when it was leased.
         self.began = time.monotonic()
         # This ending stands if a Ctrl-C breaks in, which is no fault of the run's.
         self.end = ClaimEnd(Ending.HANDED_BACK)

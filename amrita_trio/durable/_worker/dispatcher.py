@@ -203,7 +203,7 @@ class Dispatcher:
         return 0
 
     def _start_claim(self, nursery: FlatNursery, handle: SQLRunHandle) -> None:
-        name = handle.lease.run.workflow
+        name = handle.leased_row.workflow
         assert name is not None
         claim = WorkerClaim(handle, self.workflows[name])
         if self.is_stopping:  # The stop began while the store was leasing this run.

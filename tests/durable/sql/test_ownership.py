@@ -3,13 +3,15 @@
 import shutil
 import time
 from contextlib import asynccontextmanager
+from math import inf
 
 import pytest
+import trio
 
 from amrita_trio import NOP, Depends
 from amrita_trio.durable import RunOwned, Saved, StoreError
 from amrita_trio.durable._sql import ownership, pruning
-from amrita_trio.durable._sql.store import lease_manager_of
+from amrita_trio.durable._sql.handle import SQLRunHandle
 from amrita_trio.durable._sqlite.memory import MemoryStore
 from amrita_trio.types import Wait
 from tests.support.durable import Notes, go, note
@@ -44,6 +46,14 @@ async def test_pruning_leaves_a_failed_run_that_run_durable_has_just_claimed(sto
 
 
 # A run that has a live owner
+
+
+@asynccontextmanager
+async def owning(store, run_id="run"):
+    """Claim the run and read it, as every owner does first. By then it has its lease."""
+    async with store.claim(run_id) as handle:
+        await handle.load()
+        yield handle
 
 
 async def store_a_failed_run(store, kind):
@@ -101,7 +111,7 @@ CALLS = {
 @pytest.mark.parametrize("kind", KINDS)
 async def test_no_method_takes_a_run_from_its_owner(store, kind):
     await store_a_failed_run(store, kind)
-    async with store.claim("run") as handle:
+    async with owning(store) as handle:
         for name, (call, answers) in CALLS.items():
             expected = answers[KINDS.index(kind)]
             try:
@@ -130,7 +140,7 @@ async def test_a_claimed_run_is_not_queued_again_by_retry(store):
 @pytest.mark.parametrize("kind", KINDS[1:])
 async def test_cancelling_by_force_takes_a_run_from_its_owner(store, kind):
     await store_a_failed_run(store, kind)
-    async with store.claim("run") as handle:
+    async with owning(store) as handle:
         assert await store.cancel("run", force=True)
         with pytest.raises(RunOwned, match="cancelled by force"):
             await handle.save(Saved("running", 2, "{}"))
@@ -145,7 +155,7 @@ async def test_every_claim_is_named_in_the_row_and_moves_the_fence(store, kind):
     await store_a_failed_run(store, kind)
     seen = []
     for _ in range(2):
-        async with store.claim("run") as handle:
+        async with owning(store) as handle:
             seen += query(store, "SELECT owner, fence FROM runs")
             await handle.commit(change())
     (first_owner, first_fence), (second_owner, second_fence) = seen
@@ -154,7 +164,7 @@ async def test_every_claim_is_named_in_the_row_and_moves_the_fence(store, kind):
 
 
 async def test_a_claim_that_saves_nothing_leaves_no_row(store):
-    async with store.claim("run"):
+    async with owning(store):
         pass
     assert not await store.delete_run("another")
     assert contents(store)["runs"] == []
@@ -164,17 +174,22 @@ async def test_pruning_gets_past_a_whole_batch_of_claimed_runs(store, monkeypatc
     monkeypatch.setattr(pruning, "PRUNED_AT_ONCE", 2)
     for run_id in "abcde":
         await commit(store, change("failed"), run_id)
-    async with store.claim("a"), store.claim("b"), store.claim("d"):
+    async with owning(store, "a"), owning(store, "b"), owning(store, "d"):
         assert await store.prune(0, failed=True) == 2
     assert [run.run_id for run in await store.list_runs()] == ["a", "b", "d"]
 
 
+async def take_a_timed_lease(store, run_id, seconds):
+    return await store._backend.write(
+        run_id, lambda tx: ownership.take_timed_lease(tx, run_id, "an owner", seconds)
+    )
+
+
 async def test_a_renewal_tells_each_holder_whether_its_lease_is_still_its_own(store):
-    manager = lease_manager_of(store, 60)
     rows = {}
     for run_id in "kept", "taken", "gone":
         await store.start(ORDERS, run_id, Notes())
-        rows[run_id] = (await manager.take(run_id, None)).lease.run
+        rows[run_id] = await take_a_timed_lease(store, run_id, 60)
     for run_id in "taken", "gone":
         await store.cancel(run_id, force=True)
     await store.delete_run("gone")
@@ -197,7 +212,12 @@ async def die_as_owner(store, last_save=None):
 
     locks = store._backend.locks
     async with (no_lock if locks is None else locks.hold)("run") as is_lock_held:
-        handle = await lease_manager_of(store, 3600).take("run", is_lock_held)
+        if is_lock_held is None:
+            lease = ownership.TimedLease(await take_a_timed_lease(store, "run", 3600), 3600, inf)
+        else:
+            lease = ownership.LockLease("run", "an owner", is_lock_held)
+        handle = SQLRunHandle(store._backend, set(), lease)
+        await handle.open()
         if last_save is not None:
             await handle.commit(last_save)
     query(store, "UPDATE runs SET lease_until = 1, due = 1 WHERE lease_until IS NOT NULL")
@@ -213,7 +233,7 @@ async def test_the_ended_run_of_a_dead_owner_is_pruned(store, status):
 async def test_the_run_of_a_dead_owner_is_taken_over_and_fenced(store):
     dead = await die_as_owner(store, change(parts=PARTS))
     assert await store.send("run", "news") and await store.cancel("run")
-    async with store.claim("run") as handle:
+    async with owning(store) as handle:
         with pytest.raises(StoreError, match="no longer owned"):
             await dead.commit(change(steps=9))
         stored, signals = await handle.open()
@@ -254,7 +274,7 @@ async def test_a_lease_under_a_lock_does_not_show(store):
 async def test_a_lease_under_a_lock_outlasts_any_setting_of_the_clock(store, monkeypatch, step):
     await store_a_failed_run(store, "run_durable's")
     real_time = time.time
-    async with store.claim("run") as handle:
+    async with owning(store) as handle:
         monkeypatch.setattr(time, "time", lambda: real_time() + step)
         assert await store.prune(0, failed=True) == 0
         await handle.commit(change(steps=2))
@@ -263,22 +283,22 @@ async def test_a_lease_under_a_lock_outlasts_any_setting_of_the_clock(store, mon
 
 @sqlite_only
 async def test_the_fence_leaves_one_writer_even_if_the_lock_files_are_removed(store):
-    async with store.claim("run") as first:
+    async with owning(store) as first:
         await first.commit(change())
         shutil.rmtree(store._db.locks)
-        async with store.claim("run") as second:
+        async with owning(store) as second:
             with pytest.raises(RunOwned):
                 await first.commit(change(steps=2))
             await second.commit(change(steps=3))
 
 
 @sqlite_only
-async def test_a_claim_under_a_lock_costs_one_write(store):
+async def test_a_claim_under_a_lock_costs_no_write_of_its_own(store):
     await commit(store, change())
     seen = []
     store._db._connection.set_trace_callback(seen.append)
-    async with store.claim("run"):
-        pass
+    async with store.claim("run") as handle:
+        await handle.open()
     assert seen.count("COMMIT") == 1
 
 
@@ -291,3 +311,20 @@ async def test_the_store_in_memory_has_the_same_rule():
             await claim_again(store)
     assert await store.prune(0, failed=True) == 1
     store.close()
+
+
+@sqlite_only
+async def test_a_run_that_is_started_before_its_claimant_reads_it_is_left_to_the_workers(store):
+    async with store.claim("run") as handle:
+        assert await store.start(ORDERS, "run", Notes())
+        with pytest.raises(RunOwned, match="has just been started for the workers"):
+            await handle.save(Saved("running", 1, "{}"))
+    assert await status_shown(store) == "pending"
+
+
+@sqlite_only
+async def test_first_calls_that_overlap_take_one_lease(store):
+    async with store.claim("run") as handle, trio.open_nursery() as nursery:
+        nursery.start_soon(handle.commit, change())
+        nursery.start_soon(handle.look)
+    assert query(store, "SELECT fence FROM runs") == [(1,)]

@@ -9,7 +9,7 @@ import sqlite3
 import subprocess
 import sys
 import threading
-from contextlib import AsyncExitStack, closing
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -84,19 +84,25 @@ def lock_file(store, name):
 
 
 async def test_runs_that_queue_for_a_locked_file_leave_trios_threads_alone(store, other):
-    async with AsyncExitStack() as stack, trio.open_nursery() as nursery:
-        claims = [await stack.enter_async_context(store.claim(str(n))) for n in range(40)]
-        other.execute("BEGIN IMMEDIATE")
+    claimed = trio.Semaphore(0)
+
+    async def queue(run_id):
+        async with store.claim(run_id) as claim:
+            claimed.release()
+            await claim.save(saved(1))
+
+    other.execute("BEGIN IMMEDIATE")
+    async with trio.open_nursery() as nursery:
         try:
-            for number, claim in enumerate(claims):
-                nursery.start_soon(claim.save, saved(1))
-                nursery.start_soon(save, store, 1, f"not yet claimed {number}")
-            await trio.testing.wait_all_tasks_blocked()
+            for number in range(40):
+                nursery.start_soon(queue, str(number))
+            for _ in range(40):
+                await claimed.acquire()
             assert trio.to_thread.current_default_thread_limiter().borrowed_tokens == 0
             assert await store.list_runs() == []  # Nor does a reader wait for them.
         finally:
             other.rollback()
-    assert len(await store.list_runs()) == 80
+    assert len(await store.list_runs()) == 40
 
 
 async def test_the_store_works_while_trios_threads_are_all_taken(store):
