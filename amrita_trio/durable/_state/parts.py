@@ -19,6 +19,9 @@ from ..._values._refusal import MAX_SIZE, TOO_LARGE, Refusal
 # A run has other parts too. The keys of its state's parts are those that begin with this.
 KEY_PREFIX = "s"
 
+# This turns encoded data into the text that is stored. The encoder has refused any cycle already.
+dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False, allow_nan=False).encode
+
 
 def key_of(text: str) -> str:
     digest = hashlib.sha256(text.encode(errors="replace")).digest()

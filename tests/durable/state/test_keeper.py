@@ -29,7 +29,6 @@ from typing_extensions import TypeAliasType
 from amrita_trio import SnapshotError
 from amrita_trio._values import encode
 from amrita_trio.durable._state.keeper import StateKeeper, plain_state
-from amrita_trio.durable._state.tracking import small_states
 from tests.support.saved_state import SavedState, history, text
 from tests.support.state_subjects import (
     Box,
@@ -656,12 +655,9 @@ def test_what_only_a_hook_can_read_is_judged_by_its_own_equality():
         saved.save()
 
 
-def test_a_python_without_the_c_encoder_writes_the_same(monkeypatch):
-    monkeypatch.delattr(json.encoder, "c_make_encoder")
-    portable = small_states._quickest_dumps()
-    monkeypatch.undo()
-    data = {"é": [1, 2.5, None]}
-    assert portable(data) == small_states.dumps(data) == '{"\\u00e9":[1,2.5,null]}'
+def test_the_stored_text_is_compact_ascii():
+    saved = SavedState(Box({"é": [1, 2.5, None]}))
+    assert '{"item":{"\\u00e9":[1,2.5,null]},"more":null}' in saved.root
 
 
 def test_a_new_hook_reads_old_data():

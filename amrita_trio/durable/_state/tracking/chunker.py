@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from ...._values._encoder import OverSizeBudget
 from ...._values._forms import SCALARS, flatten
 from ...._values._refusal import MAX_SIZE, Refusal
-from ..parts import index_text, key_of
+from ..parts import dumps, index_text, key_of
 from . import shortcuts, tuning
 from .change_detector import ReadLog, RecordingEncoder
 from .fragments import (
@@ -27,7 +27,6 @@ from .fragments import (
     ValueContents,
 )
 from .items import cut_into_pieces, first_piece, in_earlier_order
-from .small_states import dumps
 
 T = TypeVar("T")
 # A generator that yields wherever it may be paused. It yields how many characters it has just

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import json.encoder
 from collections.abc import Callable
 from typing import Any
 
@@ -13,21 +11,6 @@ from ...._values._records import RecordForm
 from .labels import Labels
 
 _ONLY_STR = frozenset({str})
-
-
-def _quickest_dumps() -> Callable[[Any], str]:
-    """``json`` makes its C encoder anew for each call, which costs more than a small value."""
-    usual = json.JSONEncoder(separators=(",", ":"), check_circular=False, allow_nan=False)
-    quote = json.encoder.encode_basestring_ascii
-    try:
-        make = vars(json.encoder)["c_make_encoder"]
-        chunks = make(None, usual.default, quote, None, ":", ",", False, False, False)
-    except (KeyError, TypeError):
-        return usual.encode
-    return lambda data: "".join(chunks(data, 0))
-
-
-dumps = _quickest_dumps()
 
 
 class SmallStateEncoder(Encoder):

@@ -10,13 +10,13 @@ from typing import Any
 from ...._values._catalog import Catalog
 from ...._values._encoder import OverSizeBudget
 from ...._values._refusal import KeptChanging, Refusal
-from ..parts import PendingParts
+from ..parts import PendingParts, dumps
 from . import tuning
 from .change_detector import ReadLog, RecordingEncoder
 from .chunker import Chunker, Pausable
 from .fragments import FragmentCache
 from .labels import Labels
-from .small_states import SmallStateEncoder, dumps
+from .small_states import SmallStateEncoder
 
 
 class StateTracker:
