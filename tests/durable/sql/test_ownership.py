@@ -299,7 +299,7 @@ async def test_a_claim_under_a_lock_costs_no_write_of_its_own(store):
     store._db._connection.set_trace_callback(seen.append)
     async with store.claim("run") as handle:
         await handle.open()
-    assert seen.count("COMMIT") == 1
+    assert seen.count("BEGIN IMMEDIATE") == 1
 
 
 async def test_the_store_in_memory_has_the_same_rule():
