@@ -20,7 +20,7 @@ from typing import Any
 
 import attrs
 
-from .flow._definition import Connection, Definition, Process, parts_of
+from .flow._definition import Definition, FlowConnection, Process, parts_of
 from .instructions import FuncBlock
 from .instructions._branches import Branch
 from .instructions._into import Aside
@@ -366,7 +366,7 @@ class _FlowChart:
             text += f" ({listed})"
         return f"{box}[{quoted(text)}]"
 
-    def _arrow(self, connection: Connection) -> str:
+    def _arrow(self, connection: FlowConnection) -> str:
         """A function's ports have no boxes of their own, so the arrow's label names them."""
         sender, *path = connection.source
         output = ".".join(path)

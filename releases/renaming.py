@@ -36,7 +36,7 @@ class Renaming:
         return sorted((self._names.keys() | self._text.keys()) - self._used)
 
     def apply_to(self, folder):
-        for file in (folder / "tests").rglob("*.py"):
+        for file in [*folder.glob("tests/**/*.py"), *folder.glob("conformance/**/*.py")]:
             source = file.read_text(encoding="utf-8")
             source = _IMPORT_OR_DOTTED_NAME.sub(self._rewrite, source)
             for old, new in self._text.items():

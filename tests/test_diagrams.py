@@ -21,7 +21,7 @@ from amrita_trio import (
 )
 from amrita_trio.flow import Flow, add, always, once, sequence
 from amrita_trio.testing import programs
-from amrita_trio.testing._programs.syntax import Leaf, places
+from amrita_trio.testing._programs.syntax import NodeItem, items_by_address
 
 
 def arrows(graph):
@@ -127,7 +127,7 @@ def test_words_that_mermaid_sees_through_quotes_stay_text(log, text):
 @given(programs())
 def test_every_node_of_any_workflow_is_drawn(program):
     source = to_mermaid(program.build())
-    for item in places(program.body).values():
-        if isinstance(item, Leaf):
+    for item in items_by_address(program.body).values():
+        if isinstance(item, NodeItem):
             assert f'{item.name}"' in source
     assert source.count("subgraph ") == len(re.findall(r"(?m)^ +end$", source))

@@ -54,7 +54,7 @@ class Process:
 
 
 @attrs.frozen
-class Connection:
+class FlowConnection:
     """From ``source`` to the input ``port`` of ``process``, or to that output of the flow.
 
     ``source`` begins with a process or with "input". The rest of it is a port of a flow, or else a
@@ -83,7 +83,7 @@ class Definition:
         self.inputs = self._check_port_names(inputs)
         self.outputs = self._check_port_names(outputs)
         self._processes: dict[str, Process] = {}
-        self._connections: dict[Connection, None] = {}  # An ordered set.
+        self._connections: dict[FlowConnection, None] = {}  # An ordered set.
         self._is_sealed = False
 
     def add(
@@ -126,11 +126,11 @@ class Definition:
             raise TypeError("connect takes strings: a source, and then one or more destinations")
         path = tuple(source.split("."))
         self._check_source(path)
-        added: dict[Connection, None] = {}
+        added: dict[FlowConnection, None] = {}
         for destination in destinations:
             process, _, port = destination.partition(".")
             self._check_destination(process, port)
-            connection = Connection(path, process, port)
+            connection = FlowConnection(path, process, port)
             if connection in self._connections or connection in added:
                 raise self._build_error(f"{str(connection)!r} is connected twice; remove one")
             added[connection] = None
@@ -221,7 +221,7 @@ class Definition:
 # These are functions and not methods, to keep them off the public surface of ``Flow``.
 
 
-def parts_of(flow: Definition) -> tuple[Mapping[str, Process], Iterable[Connection]]:
+def parts_of(flow: Definition) -> tuple[Mapping[str, Process], Iterable[FlowConnection]]:
     """A flow's processes by name, and its connections in the order in which they were made."""
     return flow._processes, flow._connections
 

@@ -141,7 +141,7 @@ class FlowRun:
             # To hold sources back helps no longer, because something needs more of their values.
             self._held_sources.clear()
         else:
-            self._is_over = not self.machine.unstick()
+            self._is_over = not self.machine.end_stuck_invocations()
         self._wake_producers()
         self._wake_tasks()
 
@@ -190,7 +190,7 @@ class FlowRun:
             firing = machine.ready.popleft()
             self._wake_tasks()  # This also starts a spare, in case the function below waits.
             await self._pace()
-            instance = firing.cell
+            instance = firing.instance
             function = instance.function
             try:
                 if function.is_source:
@@ -211,7 +211,7 @@ class FlowRun:
 
     @trio.lowlevel.disable_ki_protection  # This runs the user's generator.
     async def _run_source(self, firing: Firing) -> None:
-        source = firing.cell
+        source = firing.instance
         async with aclosing(source.function.func(**firing.arguments)) as values:
             async for value in values:
                 self.machine.emit(firing, value)

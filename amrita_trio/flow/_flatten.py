@@ -7,14 +7,14 @@ from collections import deque
 from collections.abc import Iterable, Mapping
 
 from ..exceptions import GraphBuildError
-from ._definition import Connection, Definition, Initializer, Process, parts_of
+from ._definition import Definition, FlowConnection, Initializer, Process, parts_of
 from ._functions import ProcessFunction
 from ._network import (
     FlowInstance,
+    FlowPort,
+    FunctionInput,
     FunctionInstance,
-    Input,
     Network,
-    Port,
     Producer,
     Route,
     ValueQueue,
@@ -36,7 +36,7 @@ def flatten(flow: Definition) -> Network:
 
     # A wire may lead into any other flow, so all of them have to exist first.
     functions: list[FunctionInstance] = []
-    ports: list[Port] = []
+    ports: list[FlowPort] = []
     for expansion in expansions:
         expansion.add_wires()
         functions += expansion.functions.values()
@@ -65,7 +65,7 @@ class _FlowExpansion:
         self._name = name
         self._parent = parent
         self._processes, self._connections = parts_of(definition)
-        self._connections_by_source: dict[tuple[str, ...], list[Connection]] = {}
+        self._connections_by_source: dict[tuple[str, ...], list[FlowConnection]] = {}
         for connection in self._connections:
             self._connections_by_source.setdefault(connection.source, []).append(connection)
 
@@ -84,7 +84,7 @@ class _FlowExpansion:
                 self._constants[port] = initializer
         for port in definition.inputs:
             own_initializer = None if port in self._constants else initializers.get(port)
-            self.instance.ports[port] = Port(own_initializer, self.instance)
+            self.instance.ports[port] = FlowPort(own_initializer, self.instance)
         self.instance.unreleased_ports = len(self.instance.ports)
 
     # Processes
@@ -121,7 +121,7 @@ class _FlowExpansion:
             initializers[connection.port] = constant
         return initializers
 
-    def _constants_for(self, name: str) -> list[tuple[Connection, Initializer]]:
+    def _constants_for(self, name: str) -> list[tuple[FlowConnection, Initializer]]:
         """Each connection that leads a constant of this flow to that process, with the constant."""
         found = []
         for port, constant in self._constants.items():
@@ -130,7 +130,7 @@ class _FlowExpansion:
                     found.append((connection, constant))
         return found
 
-    def _misplaced_constant(self, connection: Connection) -> GraphBuildError:
+    def _misplaced_constant(self, connection: FlowConnection) -> GraphBuildError:
         _, port = connection.source
         return GraphBuildError(
             f"{self.instance.path!r} is continuous, so {port}=always(...) can only feed "
@@ -182,7 +182,7 @@ class _FlowExpansion:
             empty_inputs=len(fed_inputs),
         )
         for port in fed_inputs:
-            instance.inputs[port] = Input(initializers.get(port), instance)
+            instance.inputs[port] = FunctionInput(initializers.get(port), instance)
         for port, initializer in initializers.items():
             if initializer.repeats:
                 instance.constant_inputs.append(instance.inputs[port])
@@ -202,7 +202,9 @@ class _FlowExpansion:
             elif sender in self.functions:
                 self._add_route(self.functions[sender], keys, connection)
 
-    def _add_route(self, sender: FunctionInstance, keys: list[str], connection: Connection) -> None:
+    def _add_route(
+        self, sender: FunctionInstance, keys: list[str], connection: FlowConnection
+    ) -> None:
         function = sender.function
         echo = None
         # A declared key of the result wins over an input of the same name.
@@ -212,7 +214,7 @@ class _FlowExpansion:
                 raise GraphBuildError(f"{sender.path!r} cannot echo {echo!r}, which nothing feeds")
         sender.routes.append(Route(echo, tuple(keys), self._wires_for(connection, internal=True)))
 
-    def _wires_for(self, connection: Connection, internal: bool) -> list[Wire]:
+    def _wires_for(self, connection: FlowConnection, internal: bool) -> list[Wire]:
         """``internal`` says whether a function is the sender. It counts only if one receives."""
         label = f"{str(connection)!r} in {self.instance.path!r}"
         receiver = connection.process
@@ -237,13 +239,13 @@ def _refuse_loops_of_ports(network: Network) -> None:
     """A value in a loop of ports alone would go round for ever without running anything."""
     next_ports = {}
     for port in network.ports:
-        next_ports[port] = [wire.target for wire in port.wires if isinstance(wire.target, Port)]
+        next_ports[port] = [wire.target for wire in port.wires if isinstance(wire.target, FlowPort)]
     try:
         graphlib.TopologicalSorter(next_ports).prepare()
     except graphlib.CycleError as error:
         _, cycle = error.args
         raise GraphBuildError(
-            f"sub-flow {cycle[0].group.path!r} would restart for ever, because an "
+            f"sub-flow {cycle[0].flow.path!r} would restart for ever, because an "
             "input leads back to itself through no function; remove that connection"
         ) from None
 

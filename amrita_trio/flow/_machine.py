@@ -28,10 +28,10 @@ from ._definition import NOTHING
 from ._network import (
     Firing,
     FlowInstance,
+    FlowPort,
+    FunctionInput,
     FunctionInstance,
-    Input,
     Network,
-    Port,
     ValueQueue,
     Wire,
 )
@@ -70,7 +70,7 @@ class FlowMachine:
     # What the driver reports
 
     def start(self) -> None:
-        queues: list[Input | Port] = []
+        queues: list[FunctionInput | FlowPort] = []
         for instance in self._network.functions:
             queues += instance.inputs.values()
         queues += self._network.ports
@@ -80,7 +80,7 @@ class FlowMachine:
         self._may_fire += self._network.functions
         self._settle()
 
-    def feed(self, port: Port, value: Any) -> None:
+    def feed(self, port: FlowPort, value: Any) -> None:
         """An input of the run has given its next value."""
         self._put(Wire(port, False, "an input of the run"), value)
         self._settle()
@@ -90,12 +90,12 @@ class FlowMachine:
         self._deliver(firing, result)
         self._settle()
         # The source will be held back. An input that has been waiting for it must then go on.
-        if firing.cell.congestion and self._network.top.continuous:
+        if firing.instance.congestion and self._network.top.continuous:
             self.should_wake_producers = True
 
     def finish(self, firing: Firing, result: Any) -> None:
         """A function has returned ``result``. For a source that is ``NOTHING``."""
-        instance = firing.cell
+        instance = firing.instance
         firing.finished = True
         firing.result = result
         while instance.firings and instance.firings[0].finished:
@@ -115,7 +115,7 @@ class FlowMachine:
             self._running_functions -= 1
         if not self._running_functions and self._network.top.continuous:
             self.should_wake_producers = True  # The answer of ``wants_input`` may have changed.
-        flow: FlowInstance | None = instance.group
+        flow: FlowInstance | None = instance.flow
         while flow is not None:
             flow.active -= 1
             if flow.active:
@@ -126,7 +126,7 @@ class FlowMachine:
         if self._may_end:
             self._settle()
 
-    def unstick(self) -> bool:
+    def end_stuck_invocations(self) -> bool:
         """Apply rule 5. Returns False if there was nothing to end, and so the run is over."""
         enclosing = set()
         for flow in self._have_run:
@@ -142,10 +142,10 @@ class FlowMachine:
 
     # Holding producers back
 
-    def wants_input(self, port: Port) -> bool:
+    def wants_input(self, port: FlowPort) -> bool:
         """Whether to read the next value of that input of the run."""
         if not port.congestion:
-            return not port.released
+            return not port.has_released
         # A long queue may be waiting for the very values that it holds back, as when each value
         # waits for the end of its batch. So read on if nothing else is going to shorten the queue,
         # and if a further value could do more than make it longer.
@@ -153,14 +153,14 @@ class FlowMachine:
             return False
         return _has_open_path(port)
 
-    def _is_queued_for_a_running_source(self, port: Port) -> bool:
+    def _is_queued_for_a_running_source(self, port: FlowPort) -> bool:
         """Whether a long queue downstream only waits its turn at a source that is free to go on."""
         for source in self._sources:
             if not source.running or source.congestion:
                 continue
             # Values wait for a source at its inputs, and at the ports of the sub-flows around it.
             queues: list[ValueQueue] = list(source.inputs.values())
-            flow = source.group
+            flow = source.flow
             while flow.parent is not None:
                 queues += flow.ports.values()
                 flow = flow.parent
@@ -177,7 +177,7 @@ class FlowMachine:
     # Moving values
 
     def _deliver(self, firing: Firing, result: Any) -> None:
-        for route in firing.cell.routes:
+        for route in firing.instance.routes:
             if route.echo is None:
                 value = result
             elif firing.finished:
@@ -190,7 +190,7 @@ class FlowMachine:
                 for wire in route.wires:
                     self._put(wire, value)
 
-    def _put_initial_value(self, queue: Input | Port) -> None:
+    def _put_initial_value(self, queue: FunctionInput | FlowPort) -> None:
         assert queue.initializer is not None
         self._put(Wire(queue, False, "an always(...) initializer"), queue.initializer.value)
 
@@ -199,7 +199,7 @@ class FlowMachine:
         if isinstance(target, str):
             self.outputs.append((target, value))
             return
-        if isinstance(target, Port) and not target.released:
+        if isinstance(target, FlowPort) and not target.has_released:
             self._release(target, value)
             return
 
@@ -211,26 +211,26 @@ class FlowMachine:
         target.size += 1
         if target.size == self._long_size:
             self._change_congestion(target, +1)
-        if isinstance(target, Port):
+        if isinstance(target, FlowPort):
             target.external.append(value)
             return
 
         receiver = target.owner
         if wire.internal:
             target.internal.append(value)
-            receiver.group.inputs_to_clear.add(target)
+            receiver.flow.inputs_to_clear.add(target)
         else:
             target.external.append(value)
         if target.size == 1:
             receiver.empty_inputs -= 1
             self._may_fire.append(receiver)
 
-    def _release(self, port: Port, value: Any) -> None:
+    def _release(self, port: FlowPort, value: Any) -> None:
         """Let a value through a port, into its flow."""
-        if not port.group.continuous:
-            port.released = True
-            port.group.unreleased_ports -= 1
-            self._may_end[port.group] = None
+        if not port.flow.continuous:
+            port.has_released = True
+            port.flow.unreleased_ports -= 1
+            self._may_end[port.flow] = None
         for wire in port.wires:
             self._put(wire, value)
 
@@ -293,7 +293,7 @@ class FlowMachine:
             if not instance.function.is_source:
                 self._running_functions += 1
             # A flow that becomes active counts as one active thing in its parent.
-            flow: FlowInstance | None = instance.group
+            flow: FlowInstance | None = instance.flow
             while flow is not None:
                 flow.active += 1
                 if flow.active > 1:
@@ -329,13 +329,13 @@ class FlowMachine:
             if queue.initializer is not None and not queue.initializer.repeats:
                 queue.owner.broken_loop = queue
 
-        released = [port for port in flow.ports.values() if port.released]
+        released = [port for port in flow.ports.values() if port.has_released]
         # A constant is renewed while its port is still closed, so it queues behind other values.
         for port in released:
             if port.initializer is not None and port.initializer.repeats:
                 self._put_initial_value(port)
         for port in released:
-            port.released = False
+            port.has_released = False
             flow.unreleased_ports += 1
             if port.external:
                 self._reduce_size(port, 1)
@@ -344,7 +344,7 @@ class FlowMachine:
             self.should_wake_producers = True
 
 
-def _has_open_path(port: Port) -> bool:
+def _has_open_path(port: FlowPort) -> bool:
     """Whether a value could get from that port to an output or a last function, past empty queues.
 
     A last function is one that sends nothing, or sends only to itself.
@@ -355,19 +355,21 @@ def _has_open_path(port: Port) -> bool:
         target = to_follow.pop().target
         if isinstance(target, str):
             return True
-        would_wait = target.released if isinstance(target, Port) else target.size > 0
+        would_wait = target.has_released if isinstance(target, FlowPort) else target.size > 0
         if would_wait or target in visited:
             continue
         visited.add(target)
         onward_wires = target.onward_wires
-        if isinstance(target, Input) and _all_lead_to(target.owner, onward_wires):
+        if isinstance(target, FunctionInput) and _all_lead_to(target.owner, onward_wires):
             return True
         to_follow += onward_wires
     return False
 
 
 def _all_lead_to(instance: FunctionInstance, wires: list[Wire]) -> bool:
-    return all(isinstance(wire.target, Input) and wire.target.owner is instance for wire in wires)
+    return all(
+        isinstance(wire.target, FunctionInput) and wire.target.owner is instance for wire in wires
+    )
 
 
 def _part_of(value: Any, keys: tuple[str, ...]) -> Any:

@@ -29,11 +29,11 @@ class FlowInstance:
     parent: FlowInstance | None
     depth: int
     continuous: bool
-    ports: dict[str, Port] = attrs.Factory(dict)
+    ports: dict[str, FlowPort] = attrs.Factory(dict)
     unreleased_ports: int = 0  # How many have not yet given this invocation their value.
     active: int = 0  # Its own firings in progress, plus its sub-flows that have any.
     # The inputs of its functions that have had an internal value in this invocation.
-    inputs_to_clear: set[Input] = attrs.Factory(set)
+    inputs_to_clear: set[FunctionInput] = attrs.Factory(set)
 
 
 @attrs.define(eq=False, repr=False)
@@ -48,12 +48,12 @@ class ValueQueue:
 
 
 @attrs.define(eq=False, repr=False)
-class Port(ValueQueue):
+class FlowPort(ValueQueue):
     """An input of a flow. It releases one value for each invocation, and queues the others."""
 
-    group: FlowInstance
+    flow: FlowInstance
     wires: list[Wire] = attrs.Factory(list)
-    released: bool = False  # In this invocation. A continuous flow never sets this.
+    has_released: bool = False  # In this invocation. A continuous flow never sets this.
     congestion: int = 0  # If this is a producer: how many queues downstream of it are long.
 
     @property
@@ -62,7 +62,7 @@ class Port(ValueQueue):
 
 
 @attrs.define(eq=False, repr=False)
-class Input(ValueQueue):
+class FunctionInput(ValueQueue):
     """A parameter of a function. It gives its internal values before its external ones."""
 
     owner: FunctionInstance
@@ -78,7 +78,7 @@ class Input(ValueQueue):
 class Wire:
     """A way for values to a queue or, if ``target`` is a name, to that output of the whole run."""
 
-    target: Input | Port | str
+    target: FunctionInput | FlowPort | str
     internal: bool
     label: str  # For the error when the queue overflows.
 
@@ -98,11 +98,11 @@ class FunctionInstance:
 
     path: str
     function: ProcessFunction
-    group: FlowInstance
+    flow: FlowInstance
     concurrency: int
     fires_once: bool  # A source that waits for no input.
-    inputs: dict[str, Input] = attrs.Factory(dict)  # Only those that something feeds.
-    constant_inputs: list[Input] = attrs.Factory(list)  # Those with ``always(...)``.
+    inputs: dict[str, FunctionInput] = attrs.Factory(dict)  # Only those that something feeds.
+    constant_inputs: list[FunctionInput] = attrs.Factory(list)  # Those with ``always(...)``.
     routes: list[Route] = attrs.Factory(list)
 
     empty_inputs: int = 0
@@ -114,7 +114,7 @@ class FunctionInstance:
     lone_firings: int = 0  # How often it has fired while no other firing of it was running.
     has_overlapped: bool = False
     # An input that began with ``once(...)``, and that has had a later value dropped.
-    broken_loop: Input | None = None
+    broken_loop: FunctionInput | None = None
 
     def is_starved(self) -> bool:
         """Whether it cannot fire because the value that went round its loop has been dropped."""
@@ -126,14 +126,14 @@ class FunctionInstance:
 
 
 # What brings values into a run, and so can be held back: a source, or an input of a continuous run.
-Producer: TypeAlias = FunctionInstance | Port
+Producer: TypeAlias = FunctionInstance | FlowPort
 
 
 @attrs.define(eq=False, repr=False)
 class Firing:
     """One call of a function. Once finished, it waits for the earlier ones to be delivered."""
 
-    cell: FunctionInstance
+    instance: FunctionInstance
     arguments: dict[str, Any]
     finished: bool = False
     result: Any = None
@@ -145,5 +145,5 @@ class Network:
 
     top: FlowInstance
     functions: list[FunctionInstance]
-    ports: list[Port]
+    ports: list[FlowPort]
     definitions: list[Definition]  # Each flow once, however often it is used.

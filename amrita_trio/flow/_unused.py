@@ -15,7 +15,7 @@ from typing import Any
 
 from .._logger import logger
 from ._definition import parts_of
-from ._network import FunctionInstance, Input, Network, Port, ValueQueue
+from ._network import FlowPort, FunctionInput, FunctionInstance, Network, ValueQueue
 
 # An input of one of these types is meant to outlast the others.
 _ENDLESS_ITERATORS = (itertools.count, itertools.cycle, itertools.repeat)
@@ -70,7 +70,7 @@ def _had_no_use_for_concurrency(instance: FunctionInstance) -> bool:
     # A producer that can reach the function with several values at once has merely been slow.
     for queue in instance.inputs.values():
         for producer in queue.producers:
-            if instance.group.continuous or producer.group is instance.group:
+            if instance.flow.continuous or producer.flow is instance.flow:
                 return False
     return True
 
@@ -86,7 +86,7 @@ def _queues_with_external_results(network: Network) -> set[ValueQueue]:
         if isinstance(target, str) or target in found:
             continue
         found.add(target)
-        if isinstance(target, Port):
+        if isinstance(target, FlowPort):
             to_visit += [wire.target for wire in target.wires]
     return found
 
@@ -109,7 +109,9 @@ def _describe_unused_inputs(
     return descriptions
 
 
-def _count_waiting_inputs(queue: Input | Port, fed_by_functions: set[ValueQueue]) -> int:
+def _count_waiting_inputs(
+    queue: FunctionInput | FlowPort, fed_by_functions: set[ValueQueue]
+) -> int:
     """How many values wait on the way from ``queue`` to the function that took the fewest."""
     if queue in fed_by_functions:  # There is no telling where the values in it came from.
         return 0
@@ -117,7 +119,7 @@ def _count_waiting_inputs(queue: Input | Port, fed_by_functions: set[ValueQueue]
     if queue.initializer is not None:
         waiting_here -= sum(value is queue.initializer.value for value in queue.external)
     waiting_further = 0
-    if isinstance(queue, Port):
+    if isinstance(queue, FlowPort):
         for wire in queue.wires:
             if not isinstance(wire.target, str):
                 on_this_way = _count_waiting_inputs(wire.target, fed_by_functions)

@@ -6,7 +6,7 @@ import attrs
 
 from amrita_trio import flow
 from amrita_trio.flow._machine import FlowMachine
-from amrita_trio.flow._network import Input, Port
+from amrita_trio.flow._network import FlowPort, FunctionInput
 
 from . import breaks
 
@@ -16,7 +16,9 @@ def is_loopback(wire):
 
 
 def is_busy_port(wire):
-    return isinstance(wire.target, Port) and wire.target.released and wire.target.group.parent
+    return (
+        isinstance(wire.target, FlowPort) and wire.target.has_released and wire.target.flow.parent
+    )
 
 
 @breaks("flow.process", "add", of=flow.Flow)
@@ -59,7 +61,7 @@ def clears_values_that_passed_a_port(real, machine, wire, value):
 
 @breaks("flow.function_init", "_put", of=FlowMachine)
 def clears_initializers(real, machine, wire, value):
-    is_initializer = isinstance(wire.target, Input) and "initializer" in wire.label
+    is_initializer = isinstance(wire.target, FunctionInput) and "initializer" in wire.label
     real(machine, attrs.evolve(wire, internal=wire.internal or is_initializer), value)
 
 
@@ -73,5 +75,5 @@ def initializes_a_sub_flow_once(real, parent, name, process, **initializers):
 @breaks("flow.premature", "finish", of=FlowMachine)
 def ends_an_invocation_when_idle(real, machine, firing, *args):
     real(machine, firing, *args)
-    if not firing.cell.group.active:
-        machine.unstick()
+    if not firing.instance.flow.active:
+        machine.end_stuck_invocations()

@@ -15,12 +15,12 @@ from hypothesis import strategies as st
 from amrita_trio.testing import Program, World, predict
 from amrita_trio.testing._programs.builder import WorkflowBuilder
 from amrita_trio.testing._programs.syntax import (
-    Guard,
     IfItem,
     InstructionItem,
-    Leaf,
     LoopItem,
+    NodeItem,
     SequenceItem,
+    TryItem,
 )
 from conformance.adapter import Reference
 
@@ -38,10 +38,10 @@ def sound_programs(draw):
         return draw(st.sampled_from(options))
 
     def leaf(*effects):
-        return Leaf(next(names), pick(["async", "inline", "threaded"]), pick([(), *effects]))
+        return NodeItem(next(names), pick(["async", "inline", "threaded"]), pick([(), *effects]))
 
     def condition():
-        return Leaf(next(names), answers=pick([(True,), (False,), (False, True, True)]))
+        return NodeItem(next(names), answers=pick([(True,), (False,), (False, True, True)]))
 
     def item(here):
         (target,) = pick(targets)
@@ -59,13 +59,13 @@ def sound_programs(draw):
             ("call_offset_far", (target - here,)),
         ]
         kinds = {
-            "move": lambda: Leaf(next(names), effect=pick(moves)),
+            "move": lambda: NodeItem(next(names), effect=pick(moves)),
             "fail": lambda: leaf(*FAILURES, ("interrupt",)),
             "goto": lambda: InstructionItem("GOTO", (pick([t for t in targets if t[0] > here]),)),
             "call": lambda: InstructionItem("CALL", ((target,),), by_alias=True),
             "if": lambda: IfItem(((condition(), leaf()), (condition(), leaf())), leaf()),
             "loop": lambda: LoopItem(condition(), leaf(("break",)), pick([True, False])),
-            "try": lambda: Guard(
+            "try": lambda: TryItem(
                 leaf(*FAILURES), (("KeyError", leaf()), ("Exception", leaf())), leaf(), leaf()
             ),
         }

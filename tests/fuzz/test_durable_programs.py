@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from amrita_trio import TIMEOUT, Depends, Node, search_exceptions
 from amrita_trio.durable import run_durable
 from amrita_trio.testing import World, programs
-from amrita_trio.testing._programs.syntax import Guard, places
+from amrita_trio.testing._programs.syntax import TryItem, items_by_address
 from tests.support.common import on_virtual_time
 from tests.support.memory_store import MemoryStore
 
@@ -126,7 +126,10 @@ def is_the_programs_own(error):
 
 
 def has_a_finally(program):
-    return any(isinstance(item, Guard) and item.last for item in places(program.body).values())
+    return any(
+        isinstance(item, TryItem) and item.finally_body
+        for item in items_by_address(program.body).values()
+    )
 
 
 def check_stored_state(trial, program, fault, stored):

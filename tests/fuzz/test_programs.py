@@ -34,11 +34,11 @@ from amrita_trio.testing._programs.model.run import ModelRun
 from amrita_trio.testing._programs.syntax import (
     HandlerSpec,
     InstructionItem,
-    Leaf,
+    NodeItem,
     SequenceItem,
     TimeoutItem,
     TriggerItem,
-    places,
+    items_by_address,
 )
 from tests.support.generated_programs import PER_RUN, PER_STEP, Tripwire, safe_stops
 
@@ -99,7 +99,7 @@ async def test_the_handlers_of_a_program_are_registered_once_and_only_for_the_bl
     ("delay", "trace", "errors"), [(0.5, ["pay"], []), (2, [], ["TimeoutError"])]
 )
 def test_time_passes_at_a_suspend(delay, trace, errors):
-    late = TimeoutItem(SequenceItem((InstructionItem("SUSPEND"), Leaf("pay"))), 1)
+    late = TimeoutItem(SequenceItem((InstructionItem("SUSPEND"), NodeItem("pay"))), 1)
     program = Program(SequenceItem((late,)), delay)
     outcome = trio.run(program.observe, clock=trio.testing.MockClock())
     assert outcome == predict(program) == Outcome(trace, errors, [])
@@ -314,7 +314,7 @@ def test_software_interrupts_do_what_the_model_says(program):
 
 @given(programs(size=12, contexts=True), st.data())
 async def test_swapping_in_the_same_body_at_every_step_changes_nothing(program, data):
-    inner = [item for at, item in places(program.body).items() if at]
+    inner = [item for at, item in items_by_address(program.body).items() if at]
     sequences = [item for item in inner if type(item) is SequenceItem and not item.archived]
     chosen = data.draw(st.sampled_from(sequences or [None]))
     swaps = []

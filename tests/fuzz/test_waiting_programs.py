@@ -18,7 +18,7 @@ from amrita_trio.testing import Outcome, Program, World, predict, programs
 from amrita_trio.testing._programs.prediction import run_model
 from amrita_trio.testing._programs.syntax import (
     ChildrenItem,
-    Leaf,
+    NodeItem,
     ScriptedSignal,
     SequenceItem,
     WaitItem,
@@ -58,7 +58,7 @@ def test_a_run_with_threads_in_its_resumable_children_does_what_the_model_says(p
 
 
 def test_a_script_sends_early_late_and_twice_and_a_round_answers_the_rest():
-    show = Leaf("n", looks=True, timed=True)
+    show = NodeItem("n", looks=True, timed=True)
     waits = SequenceItem((WaitItem("SLEEP", 5), *[WaitItem("WAIT", "a", into=show)] * 3))
     script = (
         ScriptedSignal(1, "a", (1,), "k"),
@@ -357,9 +357,9 @@ def test_a_stop_may_find_a_sibling_in_a_try_that_it_enters_at_that_instant(secon
 
 
 def test_the_model_doubts_the_order_when_one_child_wakes_another():
-    send = Leaf("s", effect=("send", "a", (1,), None))
-    sender = SequenceItem((WaitItem("SLEEP", 1), send, Leaf("x")))
-    waiter = SequenceItem((WaitItem("WAIT", "a"), Leaf("y")))
+    send = NodeItem("s", effect=("send", "a", (1,), None))
+    sender = SequenceItem((WaitItem("SLEEP", 1), send, NodeItem("x")))
+    waiter = SequenceItem((WaitItem("WAIT", "a"), NodeItem("y")))
     both = ChildrenItem("BATCH_RUN", (sender, waiter), resumable=True, limit=None)
     model = run_model(Program(SequenceItem((both,)), signals=()))
     assert model.timeline.doubt == "one child wakes another"

@@ -13,18 +13,18 @@ from .syntax import (
     Address,
     ChildrenItem,
     FunctionItem,
-    Guard,
     IfItem,
     InstructionItem,
     Item,
-    Leaf,
     LoopItem,
+    NodeItem,
     RetryItem,
     SequenceItem,
     TimeoutItem,
     TriggerItem,
+    TryItem,
     WaitItem,
-    places,
+    items_by_address,
 )
 from .world import ERROR_CLASSES
 
@@ -45,7 +45,7 @@ class WorkflowBuilder:
     def graph(self, body: SequenceItem) -> Any:
         """Build a whole graph: a program's body, or that of a child."""
         aliased: set[Address] = set()
-        for item in places(body).values():
+        for item in items_by_address(body).values():
             if isinstance(item, InstructionItem) and item.by_alias:
                 aliased.update(item.targets)
         return self._build(body, (), aliased)
@@ -62,7 +62,7 @@ class WorkflowBuilder:
     def _build_without_alias(self, item: Item, at: Address, part: _BuildPart) -> Any:
         library = self.library
         match item:
-            case Leaf():
+            case NodeItem():
                 node = make_node(item, library)
                 return node if self.wrap is None else self.wrap(node)
             case InstructionItem():
@@ -81,7 +81,7 @@ class WorkflowBuilder:
             case LoopItem(condition, body):
                 loop = library.DO(part(body, item.body_index))
                 return loop.WHILE(part(condition, item.condition_index))
-            case Guard():
+            case TryItem():
                 return self._build_try(item, part)
             case RetryItem(body, attempts, backoff):
                 return library.RETRY(part(body, 1), int(attempts), backoff=backoff)
@@ -115,7 +115,7 @@ class WorkflowBuilder:
             built = built.ELSE(part(item.otherwise, head + 1))
         return built
 
-    def _build_try(self, item: Guard, part: _BuildPart) -> Any:
+    def _build_try(self, item: TryItem, part: _BuildPart) -> Any:
         built = self.library.Try(part(item.body, 1))
         index = 2
         for kind, handler in item.catches:
@@ -124,8 +124,8 @@ class WorkflowBuilder:
         if item.then is not None:
             built = built.THEN(part(item.then, index))
             index += 1
-        if item.last is not None:
-            built = built.FINALLY(part(item.last, index))
+        if item.finally_body is not None:
+            built = built.FINALLY(part(item.finally_body, index))
         return built
 
     def _build_wait(self, item: WaitItem, part: _BuildPart) -> Any:

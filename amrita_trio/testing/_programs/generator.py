@@ -18,19 +18,19 @@ from .syntax import (
     TICKS_PER_SECOND,
     ChildrenItem,
     FunctionItem,
-    Guard,
     HandlerSpec,
     IfItem,
     InstructionItem,
     Item,
-    Leaf,
     LoopItem,
+    NodeItem,
     ProviderSpec,
     RetryItem,
     ScriptedSignal,
     SequenceItem,
     TimeoutItem,
     TriggerItem,
+    TryItem,
     WaitItem,
 )
 from .targets import ABSOLUTE_METHODS, with_targets
@@ -157,7 +157,7 @@ class ProgramGenerator:
             if self._choose.one_in(4):
                 items.append(item)
             else:
-                items.append(Guard(item, catches=(("Exception", self._node()),)))
+                items.append(TryItem(item, catches=(("Exception", self._node()),)))
         return with_targets(SequenceItem(tuple(items)), self._choose)
 
     def script(self) -> tuple[ScriptedSignal, ...]:
@@ -201,14 +201,16 @@ class ProgramGenerator:
 
     # Nodes
 
-    def _node(self, effect: tuple[Any, ...] = (), answers: tuple[bool, ...] = ()) -> Leaf:
+    def _node(self, effect: tuple[Any, ...] = (), answers: tuple[bool, ...] = ()) -> NodeItem:
         modes = ["async", "inline"]
         if self._may_use_threads:
             modes.append("threaded")
         mode = self._choose.pick(modes)
         looks = self._is_inside_into or (self._features.into and self._choose.one_in(4))
         name = f"n{next(self._counter)}"
-        return Leaf(name, mode, effect, answers, self._needs(), looks, timed=self._features.waits)
+        return NodeItem(
+            name, mode, effect, answers, self._needs(), looks, timed=self._features.waits
+        )
 
     def _plain_node(self, nesting: _Nesting) -> Item:
         if self._features.live:
@@ -223,7 +225,7 @@ class ProgramGenerator:
         name = self._choose.pick(_SIGNAL_NAMES)
         return self._node(effect=("send", name, self._payload(), key))
 
-    def _condition(self) -> Leaf | WaitItem:
+    def _condition(self) -> NodeItem | WaitItem:
         # A WAIT also ends every loop, as only so many signals have a payload that is true.
         if self._features.waits and self._choose.one_in(5):
             return self._wait()
@@ -359,8 +361,8 @@ class ProgramGenerator:
         catches = tuple((kind, self._inner(nesting)) for kind in kinds)
         then = self._inner_or_none(nesting)
         # A Try needs a CATCH or a FINALLY.
-        last = self._inner_or_none(nesting) if catches else self._inner(nesting)
-        return Guard(body, catches, then, last)
+        finally_body = self._inner_or_none(nesting) if catches else self._inner(nesting)
+        return TryItem(body, catches, then, finally_body)
 
     def _retry_or_timeout(self, nesting: _Nesting) -> Item:
         if self._choose.boolean():
@@ -412,7 +414,7 @@ class ProgramGenerator:
             case 0 | 1:
                 return attrs.evolve(wait, into=self._into_body(nesting))
             case 2:
-                return Guard(wait, last=self._inner(nesting))
+                return TryItem(wait, finally_body=self._inner(nesting))
             case 3:
                 if self._choose.boolean():
                     return self._sleep_by_item()
@@ -422,7 +424,7 @@ class ProgramGenerator:
     def _suspend(self, nesting: _Nesting) -> Item:
         suspend = InstructionItem("SUSPEND")
         if self._choose.boolean():
-            return Guard(suspend, last=self._inner(nesting))
+            return TryItem(suspend, finally_body=self._inner(nesting))
         return suspend
 
     def _timeout_around_waits(self, nesting: _Nesting) -> Item:
@@ -437,8 +439,8 @@ class ProgramGenerator:
         items.insert(self._choose.integer(0, len(items)), InstructionItem("SUSPEND"))
         body: Item = SequenceItem(tuple(items))
         if self._choose.one_in(3):
-            before_finally = Guard(body, last=self._inner(nesting))
-            inside_finally = Guard(self._node(), last=body)
+            before_finally = TryItem(body, finally_body=self._inner(nesting))
+            inside_finally = TryItem(self._node(), finally_body=body)
             body = self._choose.pick([before_finally, inside_finally])
         return TimeoutItem(body, self._timeout_seconds())
 
@@ -497,8 +499,8 @@ class ProgramGenerator:
         match self._choose.integer(0, 4):
             case 1 | 2 if halts:  # The child halts while it owes a FINALLY.
                 halt = self._choose.pick(halts)
-                last = self._item(_Nesting(_MAX_DEPTH, in_loop=False))
-                prefix.append(Guard(halt, last=last))
+                finally_body = self._item(_Nesting(_MAX_DEPTH, in_loop=False))
+                prefix.append(TryItem(halt, finally_body=finally_body))
             case 3:  # The child may fail at once.
                 condition = self._condition()
                 failure = self._node(effect=self._choose.pick(_FAILURES))
@@ -506,7 +508,7 @@ class ProgramGenerator:
         return self.graph(*prefix, lengths=(1, 2))
 
 
-def _if_then(condition: Leaf | WaitItem, body: Item) -> IfItem:
+def _if_then(condition: NodeItem | WaitItem, body: Item) -> IfItem:
     return IfItem(branches=((condition, body),))
 
 

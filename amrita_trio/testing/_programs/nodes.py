@@ -9,11 +9,11 @@ import attrs
 import trio
 
 from .providers import declare_parameters
-from .syntax import Leaf
+from .syntax import NodeItem
 from .world import ERROR_CLASSES, World
 
 
-def make_node(item: Leaf, library: Any) -> Any:
+def make_node(item: NodeItem, library: Any) -> Any:
     """A ``library.Node`` that does what ``item`` describes."""
     behaviour = _NodeBehaviour(item, library)
 
@@ -47,7 +47,7 @@ def make_node(item: Leaf, library: Any) -> Any:
 class _NodeBehaviour:
     """What one generated node does when it is called."""
 
-    item: Leaf
+    item: NodeItem
     library: Any
 
     def run(

@@ -11,24 +11,24 @@ from .printer import EFFECT_KEYWORD
 from .syntax import (
     ChildrenItem,
     FunctionItem,
-    Guard,
     HandlerSpec,
     IfItem,
     InstructionItem,
     Item,
-    Leaf,
     LoopItem,
+    NodeItem,
     ProviderSpec,
     RetryItem,
     SequenceItem,
     TimeoutItem,
     TriggerItem,
+    TryItem,
     WaitItem,
 )
 
 # A loop is written as two calls. These stand in for its other half until the second has been read.
 _NO_BODY_YET = InstructionItem("NOP")
-_NO_CONDITION_YET = Leaf("")
+_NO_CONDITION_YET = NodeItem("")
 
 
 @attrs.define
@@ -98,7 +98,7 @@ class ProgramParser:
             case "DO", [body]:
                 return LoopItem(_NO_CONDITION_YET, self._item(body), test_first=False)
             case "Try", [body]:
-                return Guard(self._item(body))
+                return TryItem(self._item(body))
             case "RETRY", [body, attempts]:
                 return RetryItem(self._item(body), ast.literal_eval(attempts), **fields)
             case "TIMEOUT", [seconds, body]:
@@ -116,7 +116,7 @@ class ProgramParser:
             by_alias = fields.pop("by_alias", False)
             return InstructionItem(name, targets, by_alias, keywords=tuple(fields.items()))
         fields.setdefault("timed", self.timed_by_default)
-        return Leaf(name, effect=_literals(arguments), **fields)
+        return NodeItem(name, effect=_literals(arguments), **fields)
 
     def _handler(self, tree: ast.expr) -> HandlerSpec:
         name, _, fields = self._split_call(tree)
@@ -134,13 +134,13 @@ class ProgramParser:
                 return LoopItem(loop_condition, self._item(body))
             case LoopItem(body=loop_body), "WHILE", [condition]:
                 return LoopItem(self._item(condition), loop_body, test_first=False)
-            case Guard(try_body, catches), "CATCH", [ast.Name(kind), handler]:
+            case TryItem(try_body, catches), "CATCH", [ast.Name(kind), handler]:
                 catch = (kind, self._item(handler))
-                return Guard(try_body, (*catches, catch))
-            case Guard(try_body, catches), "THEN", [body]:
-                return Guard(try_body, catches, self._item(body))
-            case Guard(try_body, catches, then), "FINALLY", [body]:
-                return Guard(try_body, catches, then, self._item(body))
+                return TryItem(try_body, (*catches, catch))
+            case TryItem(try_body, catches), "THEN", [body]:
+                return TryItem(try_body, catches, self._item(body))
+            case TryItem(try_body, catches, then), "FINALLY", [body]:
+                return TryItem(try_body, catches, then, self._item(body))
         raise ValueError(f"{clause} is out of place")
 
 

@@ -17,17 +17,17 @@ import attrs
 from .syntax import (
     ChildrenItem,
     FunctionItem,
-    Guard,
     IfItem,
     InstructionItem,
     Item,
-    Leaf,
     LoopItem,
+    NodeItem,
     ProviderSpec,
     RetryItem,
     SequenceItem,
     TimeoutItem,
     TriggerItem,
+    TryItem,
     WaitItem,
 )
 
@@ -48,7 +48,7 @@ class ProgramPrinter:
 
     def _format(self, item: Item) -> str:
         match item:
-            case Leaf(name, effect=effect):
+            case NodeItem(name, effect=effect):
                 arguments = [repr(part) for part in effect]
                 return self._record(name, arguments, item, shown=["name", "effect"])
             case InstructionItem():
@@ -64,11 +64,11 @@ class ProgramPrinter:
                 return f"WHILE({self._format(condition)}).ACTION({self._format(body)})"
             case LoopItem(condition, body):
                 return f"DO({self._format(body)}).WHILE({self._format(condition)})"
-            case Guard(body, catches, then, last):
+            case TryItem(body, catches, then, finally_body):
                 text = f"Try({self._format(body)})"
                 for kind, handler in catches:
                     text += f".CATCH({kind}, {self._format(handler)})"
-                return text + self._clause("THEN", then) + self._clause("FINALLY", last)
+                return text + self._clause("THEN", then) + self._clause("FINALLY", finally_body)
             case RetryItem(body, attempts):
                 arguments = [self._format(body), repr(attempts)]
                 return self._record("RETRY", arguments, item, shown=["body", "attempts"])

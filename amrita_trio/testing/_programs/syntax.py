@@ -45,7 +45,7 @@ class ProviderSpec:
 
 
 @attrs.frozen
-class Leaf:
+class NodeItem:
     """A node. It logs its name and, while the fuel lasts, has its ``effect``, which is one of:
 
         ()                              Nothing.
@@ -133,7 +133,7 @@ class SequenceItem:
 class IfItem:
     """IF and its ELIFs, each a condition with a body, and perhaps an ELSE."""
 
-    branches: tuple[tuple[Leaf | WaitItem, Item], ...]
+    branches: tuple[tuple[NodeItem | WaitItem, Item], ...]
     otherwise: Item | None = None
 
 
@@ -141,7 +141,7 @@ class IfItem:
 class LoopItem:
     """WHILE if the test comes first, and otherwise DO."""
 
-    condition: Leaf | WaitItem
+    condition: NodeItem | WaitItem
     body: Item
     test_first: bool = True
 
@@ -155,13 +155,13 @@ class LoopItem:
 
 
 @attrs.frozen
-class Guard:
+class TryItem:
     """Try. Each CATCH is the name of an error's class, with a handler."""
 
     body: Item
     catches: tuple[tuple[str, Item], ...] = ()
     then: Item | None = None
-    last: Item | None = None  # The body of the FINALLY.
+    finally_body: Item | None = None
 
 
 @attrs.frozen
@@ -226,12 +226,12 @@ class TriggerItem:
 
 
 Item: TypeAlias = (
-    Leaf
+    NodeItem
     | InstructionItem
     | SequenceItem
     | IfItem
     | LoopItem
-    | Guard
+    | TryItem
     | RetryItem
     | TimeoutItem
     | FunctionItem
@@ -268,9 +268,10 @@ def slots(item: Item) -> list[Item | None]:
             return [None, condition, body, None, None]
         case LoopItem(condition, body):
             return [None, body, None, condition, None]
-        case Guard(body, catches, then, last):
+        case TryItem(body, catches, then, finally_body):
             handlers = [handler for _, handler in catches]
-            return [None, body, *handlers, *_if_present(then), *_if_present(last), None]
+            clauses = [*handlers, *_if_present(then), *_if_present(finally_body)]
+            return [None, body, *clauses, None]
         case RetryItem(body) | TimeoutItem(body):
             return [None, body, None]
         case ChildrenItem("MAP", into=into):
@@ -290,18 +291,18 @@ def _if_present(item: Item | None) -> list[Item]:
     return [] if item is None else [item]
 
 
-def places(item: Item | None, at: Address = ()) -> dict[Address, Item | None]:
+def items_by_address(item: Item | None, at: Address = ()) -> dict[Address, Item | None]:
     """Everything in ``item`` by address, in the order of the text, without children's graphs."""
     found = {at: item}
     if item is not None:
         for index, inner in enumerate(slots(item)):
-            found |= places(inner, (*at, index))
+            found |= items_by_address(inner, (*at, index))
     return found
 
 
 def _all_items(graph: SequenceItem) -> Iterator[Item | None]:
     """Everything in ``graph`` and in the graphs of its children."""
-    for item in places(graph).values():
+    for item in items_by_address(graph).values():
         yield item
         if isinstance(item, ChildrenItem):
             for child_graph in item.graphs:

@@ -19,16 +19,16 @@ from .syntax import (
     Address,
     ChildrenItem,
     FunctionItem,
-    Guard,
     IfItem,
     InstructionItem,
-    Leaf,
     LoopItem,
+    NodeItem,
     RetryItem,
     SequenceItem,
     TimeoutItem,
+    TryItem,
     WaitItem,
-    places,
+    items_by_address,
 )
 
 # The methods of an interpreter that take an address. "call_sub" is here twice for its weight.
@@ -49,14 +49,14 @@ class _TargetChooser:
 
     def __init__(self, graph: SequenceItem, choose: Chooser) -> None:
         self._choose = choose
-        self._items = places(graph)
+        self._items = items_by_address(graph)
         # The empty address is the graph as a whole, to which nothing can jump.
         self._addresses = [address for address in self._items if address]
 
     def fill(self, part: Any) -> Any:
         """A copy with targets of ``part``, which is an item or any field of one."""
         match part:
-            case Leaf(effect=(method, *_)) if method in ABSOLUTE_METHODS:
+            case NodeItem(effect=(method, *_)) if method in ABSOLUTE_METHODS:
                 target = self._choose.pick(self._addresses + _MISSING_ADDRESSES)
                 return attrs.evolve(part, effect=(method, target))
             case InstructionItem() if part.targets:
@@ -66,7 +66,7 @@ class _TargetChooser:
                 return attrs.evolve(part, into=self.fill(part.into))
             case tuple():
                 return tuple(self.fill(element) for element in part)
-            case SequenceItem() | IfItem() | LoopItem() | Guard():
+            case SequenceItem() | IfItem() | LoopItem() | TryItem():
                 return self._fill_fields(part)
             case RetryItem() | TimeoutItem() | FunctionItem():
                 return attrs.evolve(part, body=self.fill(part.body))
@@ -121,5 +121,5 @@ class _TargetChooser:
         item = self._items[address]
         if item is None or isinstance(item, InstructionItem):
             return False
-        is_condition = isinstance(item, Leaf) and bool(item.answers)
+        is_condition = isinstance(item, NodeItem) and bool(item.answers)
         return not is_condition

@@ -23,17 +23,17 @@ from ..syntax import (
     Address,
     ChildrenItem,
     FunctionItem,
-    Guard,
     IfItem,
     InstructionItem,
     Item,
-    Leaf,
     LoopItem,
+    NodeItem,
     RetryItem,
     ScriptedSignal,
     SequenceItem,
     TimeoutItem,
     TriggerItem,
+    TryItem,
     WaitItem,
     is_resumable,
     slots,
@@ -104,7 +104,7 @@ class Evaluator(ModelInterpreter):
                 return
 
         match item:
-            case Leaf():
+            case NodeItem():
                 run_node(self, item, at)
             case InstructionItem():
                 self._run_instruction(item, at)
@@ -118,7 +118,7 @@ class Evaluator(ModelInterpreter):
             case LoopItem():
                 with self.temporarily(surroundings=attrs.evolve(self.surroundings, in_loop=True)):
                     self._run_loop(item, at, start, jump)
-            case Guard():
+            case TryItem():
                 run_try(self, item, at, start, jump)
             case RetryItem() | TimeoutItem() if start > 1:
                 pass  # The jump leads to the end, past the body.

@@ -21,7 +21,7 @@ from typing import Any, Literal, Protocol
 
 import attrs
 
-from ..syntax import Address, SequenceItem, places
+from ..syntax import Address, SequenceItem, items_by_address
 from .exits import ChildDiscarded, ErrorExit, ExpiryExit, JumpExit, ModelExit, TimeLimit
 from .failures import Surroundings
 from .inbox import ModelWait
@@ -66,7 +66,7 @@ class ModelInterpreter(abc.ABC):
     def __init__(
         self, graph: SequenceItem, run: ModelRun, group: SiblingGroup | None = None
     ) -> None:
-        self.items = places(graph)
+        self.items = items_by_address(graph)
         self.run = run
         self.world = run.world
         self.timeline = run.timeline

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from itertools import takewhile, zip_longest
 from typing import Any
 
-from ..syntax import Address, HandlerSpec, Leaf, ProviderSpec, TriggerItem
+from ..syntax import Address, HandlerSpec, NodeItem, ProviderSpec, TriggerItem
 from .exits import ErrorExit, InterruptExit, JumpExit, ModelExit
 from .interpreter import ModelInterpreter
 from .providers import ModelProviderError, ModelScope, provide
@@ -35,7 +35,7 @@ def _providing(
 # Nodes
 
 
-def run_node(pc: ModelInterpreter, item: Leaf, at: Address) -> None:
+def run_node(pc: ModelInterpreter, item: NodeItem, at: Address) -> None:
     trace = pc.world.trace
     pc.begin_step()
     pc.run.failures.steps[len(trace)] = (at, pc.surroundings)
@@ -62,7 +62,7 @@ def run_node(pc: ModelInterpreter, item: Leaf, at: Address) -> None:
             raise jump
 
 
-def _have_effect(pc: ModelInterpreter, item: Leaf, at: Address) -> JumpExit | None:
+def _have_effect(pc: ModelInterpreter, item: NodeItem, at: Address) -> JumpExit | None:
     """Returns the jump to make once the node has ended, if any."""
     match item.effect:
         case ("raise", *kinds):
@@ -87,7 +87,7 @@ def _have_effect(pc: ModelInterpreter, item: Leaf, at: Address) -> JumpExit | No
 
 
 def _call_from_node(
-    pc: ModelInterpreter, item: Leaf, at: Address, target: Address
+    pc: ModelInterpreter, item: NodeItem, at: Address, target: Address
 ) -> JumpExit | None:
     """A jump out of the callee is returned, because the rest of the calling node still runs."""
     jump = None

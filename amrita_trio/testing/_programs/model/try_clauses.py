@@ -6,7 +6,7 @@ that leaves one of the first clauses is *pending* while the FINALLY runs, and is
 
 from __future__ import annotations
 
-from ..syntax import Address, Guard, slots
+from ..syntax import Address, TryItem, slots
 from .exits import (
     ChildDiscarded,
     ErrorExit,
@@ -23,10 +23,10 @@ _FIRST_CATCH = 2
 
 
 def run_try(
-    pc: ModelInterpreter, item: Guard, at: Address, start: int, jump: JumpExit | None
+    pc: ModelInterpreter, item: TryItem, at: Address, start: int, jump: JumpExit | None
 ) -> None:
     """Run the Try from the slot ``start``, into which ``jump`` leads if there is one."""
-    has_finally = item.last is not None
+    has_finally = item.finally_body is not None
     end = len(slots(item)) - 1
     finally_index = end - 1 if has_finally else end
     pending: ModelExit | None = None
@@ -55,7 +55,7 @@ def run_try(
 
 
 def _run_from_body(
-    pc: ModelInterpreter, item: Guard, at: Address, jump: JumpExit | None
+    pc: ModelInterpreter, item: TryItem, at: Address, jump: JumpExit | None
 ) -> ModelExit | None:
     """Run the body, and then the THEN or the CATCHes. Returns the exit that is then pending."""
     steps_before = pc.step_count
@@ -72,7 +72,7 @@ def _run_from_body(
 
 
 def _run_catches(
-    pc: ModelInterpreter, item: Guard, at: Address, error: ErrorExit
+    pc: ModelInterpreter, item: TryItem, at: Address, error: ErrorExit
 ) -> ModelExit | None:
     """As with ``except*``, each CATCH takes its share of the errors that are left.
 
