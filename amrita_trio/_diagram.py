@@ -22,8 +22,8 @@ import attrs
 
 from .flow._definition import Definition, FlowConnection, Process, parts_of
 from .instructions import FuncBlock
-from .instructions._branches import Branch
-from .instructions._into import Aside
+from .instructions._branches import ConditionTest
+from .instructions._into import SkipHelper
 from .instructions._resumable import CleanUp
 from .node._graph import NodeComposeRendered, Region, callee_at, table_of
 from .node.core import Composable, Node, rendered
@@ -200,7 +200,7 @@ class Chart:
             # An Aside skips a helper that the step before it calls.
             after = self._slot_after(slot)
             following = self._item_at(after)
-            if isinstance(following, Aside):
+            if isinstance(following, SkipHelper):
                 self._add_arrows(box, after + 1, following.target, "call", dotted=True)
 
     def _add_arrows(
@@ -273,7 +273,7 @@ class Chart:
         """A condition is a diamond, a plain node a rectangle, and anything else has two borders."""
         item = self._table.slots[slot]
         text = quoted(self._budget.clip(self._box_text(slot)))
-        if isinstance(self._item_at(self._slot_after(slot)), Branch):
+        if isinstance(self._item_at(self._slot_after(slot)), ConditionTest):
             return f"{box}{{{text}}}"
         if isinstance(item, Node) and not isinstance(item, FuncBlock):
             return f"{box}[{text}]"

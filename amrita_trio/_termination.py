@@ -23,7 +23,7 @@ from types import FrameType, TracebackType
 
 import attrs
 
-from ._threads import Loop
+from ._threads import LoopHandle
 from .exceptions import search_exceptions
 
 _FROM_A_SIGNAL = "_amrita_trio_from_a_signal"  # The attribute that marks an exception.
@@ -102,7 +102,7 @@ def listening_for_sigterm(call: Callable[[], None], *, replace: bool = False) ->
             return _on_sigterm
         return _marking(present)
 
-    loop = Loop()
+    loop = LoopHandle()
     key = object()
     with ExitStack() as stack:
         _listeners[key] = lambda: loop.defer(call)

@@ -111,7 +111,7 @@ class _EagerLimiter:
         self._limiter.release_on_behalf_of(borrower)
 
 
-class Loop:
+class LoopHandle:
     """A handle on the ``trio.run`` in which it was made. Any thread may use it."""
 
     __slots__ = ("_token", "_thread")
@@ -172,7 +172,7 @@ class Wakeup:
     __slots__ = ("loop", "_sleeper", "_woken")
 
     def __init__(self) -> None:
-        self.loop = Loop()
+        self.loop = LoopHandle()
         self._sleeper: trio.lowlevel.Task | None = None
         self._woken = False
 

@@ -20,7 +20,7 @@ from harness import print_table
 
 from amrita_trio import Node, NodeCompose
 from amrita_trio.durable import open_store, run_durable
-from amrita_trio.durable._postgres.connection import Connection
+from amrita_trio.durable._postgres.connection import PostgresConnection
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.support.postgres_proxy import proxy_for
@@ -80,7 +80,7 @@ async def run_workload(store, workload):
 
 
 async def measure(store, workload):
-    exchange = Connection.exchange
+    exchange = PostgresConnection.exchange
     round_trips = 0
 
     def counting_exchange(connection, statements):
@@ -88,7 +88,7 @@ async def measure(store, workload):
         round_trips += 1
         return exchange(connection, statements)
 
-    with mock.patch.object(Connection, "exchange", counting_exchange):
+    with mock.patch.object(PostgresConnection, "exchange", counting_exchange):
         start = time.perf_counter()
         await run_workload(store, workload)
         seconds = time.perf_counter() - start

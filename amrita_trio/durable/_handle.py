@@ -38,7 +38,7 @@ class SignalBatch:
     """The store's time, and the signals that this owner has not been given yet, in order."""
 
     now: float
-    letters: Sequence[StoredSignal] = ()
+    signals: Sequence[StoredSignal] = ()
 
 
 @attrs.frozen
@@ -89,7 +89,7 @@ class Change:
     # Whether the same transaction gives up the lease.
     release: bool = False
     # The numbers in ``taken`` of the signals whose payload could not be decoded.
-    set_aside: Sequence[int] = ()
+    undecodable: Sequence[int] = ()
     # Whether the document is the whole run, so that the stored parts, waits and shape are removed.
     is_whole: bool = False
 

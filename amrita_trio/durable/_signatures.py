@@ -12,7 +12,7 @@ from .._util import caller_level, name_of
 from .._values._hints import is_typed_dict
 from ..di._signature import Dependency, Signature, provision_of
 from ..node._graph import table_of
-from ..node.core import Node, NodeComposeRendered, Parent, signature_of
+from ..node.core import Node, NodeComposeRendered, StepWithChildren, signature_of
 from ._state.keeper import StateKeeper
 
 S = TypeVar("S")
@@ -27,7 +27,7 @@ def signatures_in(graph: NodeComposeRendered) -> set[Signature]:
         for slot in table_of(unvisited.pop()).slots:
             if isinstance(slot, Node):
                 signatures.add(signature_of(slot))
-            if isinstance(slot, Parent):
+            if isinstance(slot, StepWithChildren):
                 bodies = set(slot.graphs) - seen
                 seen |= bodies
                 unvisited += bodies

@@ -8,7 +8,7 @@ from inspect import Parameter, Signature
 from typing import Any
 
 from .._util import check_count, check_iterable, did_you_mean
-from ..instructions._into import Feed
+from ..instructions._into import StepWithParts
 from ..node.core import Composable, Node, check_composable, rendered
 from ..runtime._children.step import run_whole
 from ..runtime.workflow import Graph, WorkflowInterpreter
@@ -99,7 +99,7 @@ class Flow(Definition):
         node = Node(run)
         if into is None:
             return node
-        return Feed(node, into=check_composable("into", into))
+        return StepWithParts(node, into=check_composable("into", into))
 
 
 def from_workflow(workflow: Graph, inputs: Iterable[str], **options: Any) -> Callable[..., Any]:

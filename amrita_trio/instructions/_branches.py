@@ -14,7 +14,7 @@ from ..node.self_compile import BuiltIn
 from ._jumps import UNKNOWN_SLOT, Skip
 
 
-class Branch(Op):
+class ConditionTest(Op):
     """Stands right after a condition, and goes to one of two slots by the condition's value."""
 
     __slots__ = ("if_true", "if_false")
@@ -82,7 +82,7 @@ class IFClause(BuiltIn):
         for index, (condition, body) in enumerate(self._branches):
             builder.scaffold(Op(_keyword_of_branch(index)))
             builder.place(condition)
-            test = builder.hidden(Branch(if_true=builder.here + 1))
+            test = builder.hidden(ConditionTest(if_true=builder.here + 1))
             builder.place(body)
             skips_to_the_end.append(builder.hidden(Skip("END IF")))
             test.if_false = builder.here

@@ -9,12 +9,12 @@ from ..hook._dispatch import dispatch
 from ..hook.event import BaseEvent, ConstructableEvent
 from ..node.core import Node
 from ..node.self_compile import BuiltIn
-from ..runtime._children.step import Step
-from ._into import Feed
+from ..runtime._children.step import InstructionStep
+from ._into import StepWithParts
 
 
 async def _trigger_event() -> None:
-    step = Step(_trigger_event)
+    step = InstructionStep(_trigger_event)
 
     async def run_handlers(event: object) -> None:
         if not isinstance(event, BaseEvent):
@@ -38,4 +38,6 @@ def TRIGGER_EVENT(event: type[ConstructableEvent[Any]]) -> BuiltIn:
             "for an event that exists already, use MatcherFactory.trigger_event()"
         )
     constructor = Node(event.constructor, f"TriggerEvent::{event.__name__}", wrap_to_async=False)
-    return Feed(_TRIGGER_STEP, helper=constructor, text=lambda: written("TRIGGER_EVENT", event))
+    return StepWithParts(
+        _TRIGGER_STEP, helper=constructor, text=lambda: written("TRIGGER_EVENT", event)
+    )

@@ -28,7 +28,7 @@ from ._jumps import Skip
 
 
 @attrs.frozen(eq=False, repr=False)
-class Feed(BuiltIn):
+class StepWithParts(BuiltIn):
     """An instruction that is a step, with or without a helper and an ``into`` body."""
 
     step: Composable
@@ -44,7 +44,7 @@ class Feed(BuiltIn):
         builder.place(self.step)
         if self.helper is not None:
             # The step finds its helper at the address after its own.
-            skip = builder.hidden(Aside("aside"))
+            skip = builder.hidden(SkipHelper("aside"))
             builder.place(self.helper)
             skip.target = builder.here
         if self.into is not None:
@@ -53,7 +53,7 @@ class Feed(BuiltIn):
         builder.scaffold(NOP)
 
 
-class Aside(Skip):
+class SkipHelper(Skip):
     """Skips a step's helper. It is a class of its own so that a diagram can find the helper."""
 
     __slots__ = ()

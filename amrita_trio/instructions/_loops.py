@@ -19,7 +19,7 @@ from ..node._builder import Builder
 from ..node._graph import Loop, NodeComposeRendered, address_of
 from ..node.core import NOP, BaseNode, Composable, Op, check_composable
 from ..node.self_compile import BuiltIn
-from ._branches import Branch
+from ._branches import ConditionTest
 from ._jumps import Skip
 
 
@@ -51,7 +51,7 @@ class WhileClause(BuiltIn):
         builder.scaffold(Op("WHILE"))
         condition_slot = builder.here
         builder.place(self._condition)
-        test = builder.hidden(Branch(if_true=builder.here + 1))
+        test = builder.hidden(ConditionTest(if_true=builder.here + 1))
         loop = builder.body(Loop(), self._body)
         loop.again = builder.here
         builder.scaffold(Skip("REPEAT", condition_slot))
@@ -89,7 +89,7 @@ class DoWhileClause(BuiltIn):
         loop.again = builder.here
         builder.scaffold(Op("WHILE"))
         builder.place(self._condition)
-        test = builder.hidden(Branch(if_true=loop.start))
+        test = builder.hidden(ConditionTest(if_true=loop.start))
         test.if_false = builder.here
         loop.exit = builder.here
         builder.scaffold(NOP)

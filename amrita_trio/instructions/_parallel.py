@@ -22,20 +22,20 @@ from ..machine._children import MAX_ITEMS, NO_RESULT, ChildTable, Policy
 from ..machine._key_paths import ITEM, body_label, body_role
 from ..node._builder import Builder
 from ..node._graph import table_of
-from ..node.core import Composable, NodeCompose, Parent, check_composable, halts, rendered
+from ..node.core import Composable, NodeCompose, StepWithChildren, check_composable, halts, rendered
 from ..node.self_compile import BuiltIn
 from ..runtime._children.scheduler import ChildScheduler, GroupSpec
-from ..runtime._children.step import ChildSpec, Step
+from ..runtime._children.step import ChildSpec, InstructionStep
 from ..runtime.workflow import UNSET, Graph, Middleware, Unset, check_wiring
 from ..streaming import SuspendObjectStream
-from ._into import Feed
+from ._into import StepWithParts
 from ._resumable import place_resumable
 
 # A resumable MAP yields to Trio after reading so many items, as a plain iterator never does.
 _ITEMS_PER_TURN = 256
 
 
-class FuncBlock(Parent):
+class FuncBlock(StepWithChildren):
     """A step that runs ``graphs`` in children of the interpreter.
 
     Like every node, it holds nothing about a run. ``options`` are only for its repr.
@@ -55,7 +55,7 @@ class FuncBlock(Parent):
 
         @trio.lowlevel.enable_ki_protection
         async def run() -> Any:
-            return await work(Step(run))
+            return await work(InstructionStep(run))
 
         run.__name__ = name
         super().__init__(run)
@@ -85,7 +85,7 @@ def _as_written(source: object) -> object:
 # The step
 
 
-def _work_of(spec: GroupSpec) -> Callable[[Step], Any]:
+def _work_of(spec: GroupSpec) -> Callable[[InstructionStep], Any]:
     """The async function that does the instruction's step, and returns its value."""
     if spec.policy.resumable:
         return partial(_run_resumable, spec)
@@ -97,13 +97,13 @@ def _work_of(spec: GroupSpec) -> Callable[[Step], Any]:
     return partial(_run_plain, spec)
 
 
-async def _run_plain(spec: GroupSpec, step: Step) -> Any:
+async def _run_plain(spec: GroupSpec, step: InstructionStep) -> Any:
     table = spec.new_table(step.operands)
     await ChildScheduler(step, spec, table).run()
     return _value_of(table)
 
 
-async def _run_plain_map(spec: GroupSpec, step: Step, given: object) -> Any:
+async def _run_plain_map(spec: GroupSpec, step: InstructionStep, given: object) -> Any:
     items = check_iterable("the items of a MAP", given)
     # Only observers are told the total, and len() may be the user's code.
     total = _length_of(items) if step.driver.engine.active_observers else None
@@ -121,7 +121,7 @@ def _length_of(items: object) -> int | None:
         return None
 
 
-async def _run_resumable(spec: GroupSpec, step: Step) -> Any:
+async def _run_resumable(spec: GroupSpec, step: InstructionStep) -> Any:
     table = step.driver.machine.frame.child_table
     assert table is not None
     supervisor = step.driver.supervisor
@@ -138,7 +138,7 @@ async def _run_resumable(spec: GroupSpec, step: Step) -> Any:
 
 
 @trio.lowlevel.disable_ki_protection  # It runs the user's iterator.
-async def _read_all(step: Step, given: object) -> list[Any]:
+async def _read_all(step: InstructionStep, given: object) -> list[Any]:
     """A resumable MAP reads its items first, because a half-read iterator could not be saved."""
     items: list[Any] = []
     with step.until_stopped():
@@ -153,7 +153,7 @@ async def _read_all(step: Step, given: object) -> list[Any]:
                 if len(items) % _ITEMS_PER_TURN == 0:
                     await trio.lowlevel.checkpoint()
     if step.stopped:
-        raise step.driver.stop_signal()
+        raise step.driver.stop_exception()
     return items
 
 
@@ -271,4 +271,4 @@ def MAP(
         )
 
     # The step calls the items node itself, because a half-read iterator could not be resumed.
-    return Feed(step, items_node, into, text)
+    return StepWithParts(step, items_node, into, text)

@@ -26,7 +26,7 @@ from ..node._builder import Builder
 from ..node._graph import Region
 from ..node.core import Node
 from ..runtime._children.scheduler import ChildScheduler, GroupSpec
-from ..runtime._children.step import Step
+from ..runtime._children.step import InstructionStep
 from ._framed import Enter
 from ._jumps import Skip
 from ._try_frames import FinallyFrame
@@ -53,7 +53,7 @@ class CleanUp(Node[None]):
     def __init__(self, name: str, spec: GroupSpec) -> None:
         @trio.lowlevel.enable_ki_protection
         async def run() -> None:
-            step = Step(run)
+            step = InstructionStep(run)
             table = step.driver.machine.frame.child_table
             assert table is not None
             await ChildScheduler(step, spec, table).clean_up()

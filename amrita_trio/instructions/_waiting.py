@@ -20,9 +20,9 @@ from ..node._builder import Builder
 from ..node._graph import Region
 from ..node.core import Composable, Node, Op, check_composable
 from ..node.self_compile import BuiltIn
-from ..runtime._children.step import Step
+from ..runtime._children.step import InstructionStep
 from ..runtime._waits import wait_out
-from ._into import Feed
+from ._into import StepWithParts
 
 Duration = float | timedelta | datetime
 
@@ -100,7 +100,7 @@ class _WaitNode(Node[Any]):
     def __init__(self, name: str) -> None:
         @trio.lowlevel.enable_ki_protection
         async def run() -> Any:
-            driver = Step(run).driver
+            driver = InstructionStep(run).driver
             frame = driver.machine.frame
             assert isinstance(frame, _WaitFrame)
             wait = frame.wait
@@ -176,14 +176,18 @@ def WAIT(
     slots = _WaitSlots(node_name, name, make)
     if into is not None:
         check_composable("into=", into)
-    return Feed(slots, into=into, text=lambda: written("WAIT", shown, timeout=timeout, into=into))
+    return StepWithParts(
+        slots, into=into, text=lambda: written("WAIT", shown, timeout=timeout, into=into)
+    )
 
 
 def SLEEP(duration: Duration | Composable) -> BuiltIn:
     """Wait for so many seconds, for a timedelta or until a datetime, or for what a node gives."""
     if isinstance(duration, int | float | timedelta):
         check_seconds("the duration of a SLEEP", in_seconds(duration))
-    return Feed(_WaitSlots("SLEEP", duration, _sleep), text=lambda: written("SLEEP", duration))
+    return StepWithParts(
+        _WaitSlots("SLEEP", duration, _sleep), text=lambda: written("SLEEP", duration)
+    )
 
 
 def _sleep(duration: Duration) -> WaitState:

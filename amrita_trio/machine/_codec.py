@@ -152,7 +152,7 @@ class RecordCodec:
                 return self._save_node_result(result)
             case Operand(operand):
                 try:
-                    return self._set_aside(operand, "the operand of an into= body")
+                    return self._store_in_values(operand, "the operand of an into= body")
                 except SnapshotError as error:
                     raise UnsavableValue(*error.args) from error
             case tuple():
@@ -223,7 +223,7 @@ class RecordCodec:
         """The timer of each of the machine's frames, outermost first."""
         return [frame.timer for frame in self.machine.frames()][::-1]
 
-    def _set_aside(self, value: object, what: str) -> list[Any]:
+    def _store_in_values(self, value: object, what: str) -> list[Any]:
         self.values.append(self.value_codec.encode(value, what))
         return ["value", len(self.values) - 1]
 
@@ -233,7 +233,7 @@ class RecordCodec:
         if isinstance(value, Lost):
             return ["lost", [value.truth, value.why]]
         try:
-            return self._set_aside(value, "the value of a child")
+            return self._store_in_values(value, "the value of a child")
         except SnapshotError as error:
             # A later node usually replaces the value, so this is an error only if none does.
             return ["lost", [bool(truth(value)), str(error)]]

@@ -34,7 +34,7 @@ from typing import Any
 
 from ..exceptions import SnapshotError
 from ..node._graph import Address, NodeComposeRendered, Region, locate, regions_around, table_of
-from ..node.core import Parent, unaliased
+from ..node.core import StepWithChildren, unaliased
 from ._codec import Position, position_of, slot_at
 from ._follow_bodies import BodyPairing, pair_bodies
 from ._follow_errors import not_found
@@ -232,7 +232,7 @@ class Relocation:
     def _relocate_bodies(self, old_address: Address) -> dict[int, tuple[int, Relocation]]:
         new_address = tuple(self._new_address(old_address, _THE_POSITION))
         step = unaliased(locate(self._new_graph, new_address)[0])
-        assert isinstance(step, Parent)
+        assert isinstance(step, StepWithChildren)
         old_bodies = self.old_item(old_address)["bodies"]
         new_bodies = self.new_item(new_address)["bodies"]
         moved = {}

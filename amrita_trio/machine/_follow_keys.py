@@ -39,7 +39,7 @@ from typing import Any
 import attrs
 
 from ..node._graph import Address, NodeComposeRendered, address_of, table_of
-from ..node.core import Node, Parent, shape_of, short_tag, signature_of
+from ..node.core import Node, StepWithChildren, shape_of, short_tag, signature_of
 from ._children import ChildTable
 from ._follow import Relocation
 from ._follow_errors import (
@@ -121,7 +121,7 @@ def _tags_that_ask_for_keys(top: NodeComposeRendered) -> set[str]:
     stack = [top]
     while stack:
         for item in table_of(stack.pop()).slots:
-            if isinstance(item, Parent):
+            if isinstance(item, StepWithChildren):
                 stack += [body for body in item.graphs if body not in seen]
                 seen.update(item.graphs)
             elif isinstance(item, Node) and _asks_for_a_key(item):

@@ -54,7 +54,7 @@ def _deadline_as_seen_from(moment: Timer, timer: Timer) -> float:
 
 
 @attrs.define(eq=False)
-class Signal:
+class InboxSignal:
     """One signal, from its arrival in an inbox until it is used up."""
 
     name: str
@@ -66,7 +66,7 @@ class Signal:
     number: int = attrs.field(init=False, factory=_numbers.__next__)  # Its order of arrival.
     inbox: Inbox = attrs.field(init=False, repr=False)  # Set when that inbox accepts it.
 
-    def vet(self) -> bool:
+    def can_be_decoded(self) -> bool:
         """Whether ``payload`` will succeed. It can fail only for a signal from a store."""
         return True
 
@@ -98,7 +98,9 @@ class WaitState:
     id: str = attrs.Factory(lambda: uuid.uuid4().hex)
     opened: Timer | None = None  # When its step first began.
     order: int = 0  # Its order among the waits that were opened at the same time.
-    signal: Signal | None = attrs.field(default=None, init=False)  # The one that it has reserved.
+    signal: InboxSignal | None = attrs.field(
+        default=None, init=False
+    )  # The one that it has reserved.
     delivered: bool = attrs.field(default=False, init=False)
     withdrawn: bool = attrs.field(default=False, init=False)
     # Called when it reserves a signal. That may be in any thread, and is under the lock.
@@ -121,7 +123,7 @@ class WaitState:
         deadline = None if self.timer is None else _deadline_as_seen_from(now, self.timer)
         return ListedWait(self.id, self.name, deadline, self.is_answered)
 
-    def age_on(self, clock: Clock) -> tuple[float, int]:
+    def age_key(self, clock: Clock) -> tuple[float, int]:
         """A key that sorts the oldest wait first."""
         assert self.opened is not None
         # Moving a moment to another clock blurs it a little, so close ones go by ``order``.
@@ -137,7 +139,7 @@ class WaitState:
             self.opened = now_on(clock)
             self.order = next(_numbers)
 
-    def listen_at(self, inboxes: Sequence[Inbox]) -> None:
+    def list_in(self, inboxes: Sequence[Inbox]) -> None:
         """Be listed in just these inboxes, and reserve a signal that is queued in one of them."""
         with _lock:
             before = self._inboxes
@@ -158,7 +160,7 @@ class WaitState:
             self._reserve_from_queues()
 
     def withdraw(self, unlist: bool) -> None:
-        """Until the next ``listen_at``, take and keep no signal but one that has this wait's id.
+        """Until the next ``list_in``, take and keep no signal but one that has this wait's id.
 
         With ``unlist``, the inboxes forget the wait too, so they accept no new signal for its id.
         """
@@ -173,14 +175,14 @@ class WaitState:
             if self.signal is not None and self.signal.wait_id is None and not self.delivered:
                 self._give_back()
 
-    def reject(self) -> None:
+    def skip_undecodable(self) -> None:
         """Use up the reserved signal without taking it, and go on waiting."""
         with _lock:
             self._use_up_signal()
             self._wait_again()
             self._reserve_from_queues()
 
-    def deliver(self) -> Signal | None:
+    def deliver(self) -> InboxSignal | None:
         """Make the outcome final, and return it: the reserved signal, or None for a time-out."""
         with _lock:
             self.delivered = True
@@ -190,13 +192,13 @@ class WaitState:
     def close(self) -> None:
         """End the wait. A signal that it has not delivered is offered again."""
         with _lock:
-            self.listen_at(())
+            self.list_in(())
             if self.signal is not None:
                 self._use_up_signal()
 
     # The rest is called under the lock.
 
-    def reserve(self, signal: Signal) -> None:
+    def reserve(self, signal: InboxSignal) -> None:
         self.signal = signal
         self._stop_waiting()
         if self.notify is not None:
@@ -231,7 +233,7 @@ class WaitState:
         signal = self._let_go_of_signal()
         signal.inbox.use_up(signal)
 
-    def _let_go_of_signal(self) -> Signal:
+    def _let_go_of_signal(self) -> InboxSignal:
         signal = self.signal
         assert signal is not None
         self.signal = None
@@ -241,10 +243,10 @@ class WaitState:
 class InboxWatcher(Protocol):
     """Whoever stores an inbox. It is told of each change, under the lock and in any thread."""
 
-    def received(self, signal: Signal) -> None:
+    def received(self, signal: InboxSignal) -> None:
         """The signal is about to be accepted. This may raise, to refuse it."""
 
-    def used(self, signal: Signal) -> None:
+    def used(self, signal: InboxSignal) -> None:
         """The signal has been used up."""
 
     def opened(self, wait: WaitState) -> None:
@@ -265,9 +267,9 @@ class Inbox:
         self.clock: Clock | None = None  # The clock that its waits run on.
         self.watcher: InboxWatcher | None = None  # Only the inbox of a durable run has one.
         # A dict whose values are None is a set that keeps its order, oldest first.
-        self._signals: dict[Signal, None] = {}
+        self._signals: dict[InboxSignal, None] = {}
         self._keys: dict[str, None] = {}
-        self._queues: dict[str, list[Signal]] = {}  # By name, oldest first. No queue is empty.
+        self._queues: dict[str, list[InboxSignal]] = {}  # By name, oldest first. No queue is empty.
         self._waits: dict[str, WaitState] = {}  # By id.
         self._waiters: dict[str | None, dict[WaitState, None]] = {}  # By name.
 
@@ -278,7 +280,7 @@ class Inbox:
 
     # Taking signals in
 
-    def send(self, signal: Signal, key: str | None) -> bool:
+    def send(self, signal: InboxSignal, key: str | None) -> bool:
         """Accept the signal, or raise ``SignalRefused``. Returns False if the key has been seen."""
         with _lock:
             if key in self._keys:
@@ -289,7 +291,7 @@ class Inbox:
                 self._remember_key(key)
             return True
 
-    def _require_admission(self, signal: Signal) -> None:
+    def _require_admission(self, signal: InboxSignal) -> None:
         now = signal.arrived
         addressee = None if signal.wait_id is None else self._waits.get(signal.wait_id)
         admission = admit(
@@ -318,7 +320,7 @@ class Inbox:
             oldest = next(iter(self._keys))
             del self._keys[oldest]
 
-    def accept(self, signal: Signal) -> None:
+    def accept(self, signal: InboxSignal) -> None:
         """Take in a signal that has been admitted already, here or by a store."""
         with _lock:
             if self.watcher is not None:
@@ -327,7 +329,7 @@ class Inbox:
             self._signals[signal] = None
             self.offer(signal)
 
-    def merge(self, others: Sequence[Signal]) -> None:
+    def merge(self, others: Sequence[InboxSignal]) -> None:
         """Accept signals that may be older than those that it holds. They come oldest first.
 
         All signals are then matched afresh, as if each had come at the time of its arrival.
@@ -350,13 +352,15 @@ class Inbox:
 
     # Snapshots
 
-    def contents(self) -> tuple[list[Signal], list[str]]:
+    def contents(self) -> tuple[list[InboxSignal], list[str]]:
         """The signals that no store has a row for, and the keys. Both are oldest first."""
         with _lock:
             signals = [signal for signal in self._signals if signal.stored_number is None]
             return signals, list(self._keys)
 
-    def refill(self, signals: Iterable[Signal] = (), keys: Iterable[str] = ()) -> None:
+    def replace_contents(
+        self, signals: Iterable[InboxSignal] = (), keys: Iterable[str] = ()
+    ) -> None:
         """Replace all signals and keys. The waits stay listed."""
         with _lock:
             self._signals = {}
@@ -367,7 +371,7 @@ class Inbox:
 
     # The rest is for its waits too, and is called under the lock.
 
-    def offer(self, signal: Signal) -> None:
+    def offer(self, signal: InboxSignal) -> None:
         """Give a signal that no wait has reserved to the right wait, or else queue it."""
         if signal.wait_id is not None:
             self._offer_to_addressee(signal, signal.wait_id)
@@ -382,7 +386,7 @@ class Inbox:
         if len(queue) > 1 and queue[-2].number > signal.number:
             queue.sort(key=lambda queued: queued.number)
 
-    def _offer_to_addressee(self, signal: Signal, wait_id: str) -> None:
+    def _offer_to_addressee(self, signal: InboxSignal, wait_id: str) -> None:
         wait = self._waits.get(wait_id)
         displaced = None if wait is None else wait.signal
         has_its_own_answer = displaced is not None and displaced.wait_id is not None
@@ -396,17 +400,17 @@ class Inbox:
         if displaced is not None:
             displaced.inbox.offer(displaced)
 
-    def oldest_queued(self, name: str) -> Signal | None:
+    def oldest_queued(self, name: str) -> InboxSignal | None:
         queue = self._queues.get(name)
         return None if queue is None else queue[0]
 
-    def unqueue(self, signal: Signal) -> None:
+    def unqueue(self, signal: InboxSignal) -> None:
         queue = self._queues[signal.name]
         queue.remove(signal)
         if not queue:
             del self._queues[signal.name]
 
-    def use_up(self, signal: Signal) -> None:
+    def use_up(self, signal: InboxSignal) -> None:
         self._signals.pop(signal, None)
         if self.watcher is not None:
             self.watcher.used(signal)
@@ -436,5 +440,5 @@ class Inbox:
                 del self._waiters[wait.name]
 
 
-def _time_of_arrival(signal: Signal) -> float:
+def _time_of_arrival(signal: InboxSignal) -> float:
     return signal.arrived.deadline

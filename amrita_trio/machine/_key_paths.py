@@ -78,7 +78,7 @@ class KeyedMachine(Protocol):
     graph: NodeComposeRendered
     table: Table
     key_log: KeyLog
-    kept: bool
+    position_is_kept: bool
     role: Role
     name: str | None
     nothing_to_prune: range
@@ -88,7 +88,7 @@ class KeyedMachine(Protocol):
     @property
     def operands(self) -> Values: ...
     @property
-    def keeps_step(self) -> bool: ...
+    def step_has_frame(self) -> bool: ...
     def frames(self) -> Iterator[Any]: ...
     def levels(self) -> list[Level]: ...
     def key(self) -> str: ...
@@ -176,7 +176,7 @@ def is_in_a_scope(machine: KeyedMachine) -> bool:
     """False if the position is certainly not covered, which spares most steps a ``route``."""
     current: KeyedMachine | None = machine
     while current is not None:
-        if current.kept:
+        if current.position_is_kept:
             for frame in current.frames():
                 if frame.region.kind in _PARTS_OF_SCOPES:
                     return True
@@ -231,7 +231,7 @@ def _waypoints_in(machine: KeyedMachine, path: Path, covered: bool) -> list[Wayp
 
             if kind == "loop":
                 covered = False
-            elif kind == "scope" and machine.kept:
+            elif kind == "scope" and machine.position_is_kept:
                 # A restart is a run that begins at a scope. A machine that is not kept always
                 # begins at its top, so its own scopes cover nothing.
                 covered = True

@@ -188,7 +188,7 @@ def key_for_children(machine: KeyedMachine) -> str:
     origins.
     """
     with lock:
-        if machine.kept and _may_have_entries(machine):
+        if machine.position_is_kept and _may_have_entries(machine):
             entry = machine.key_log.get(step_path(machine, current_step(machine)))
             if entry is not None and entry.kind == "presumed":
                 return ask(machine)
@@ -201,11 +201,11 @@ def key_for_children(machine: KeyedMachine) -> str:
 def begin(machine: KeyedMachine) -> None:
     """Offer the keys that the machine will need again. A driver calls this before it runs one."""
     with lock:
-        if is_body(machine) and not machine.kept:
+        if is_body(machine) and not machine.position_is_kept:
             _take_old_origin(machine)
         if not _may_have_entries(machine):
             _recognise_by_value(machine)
-        elif machine.kept and not machine.keeps_step:
+        elif machine.position_is_kept and not machine.step_has_frame:
             # At the head of a scope, the container around the position starts again. Anywhere else
             # only the step itself is repeated, with its children.
             waypoints = own_waypoints(machine)
@@ -219,7 +219,7 @@ def _take_old_origin(body: KeyedMachine) -> None:
     ``_follow_keys.py`` has left the body's origin in the log, for one step of the parent.
     """
     parent = body.parent
-    if parent is None or not parent.kept or not _may_have_entries(parent):
+    if parent is None or not parent.position_is_kept or not _may_have_entries(parent):
         return
     entry = body.key_log.get(path_to_role(body, current_step(parent).path))
     if entry is not None and entry.holder == key_for_children(parent):
@@ -327,7 +327,7 @@ def _withdraw_offers(log: KeyLog, top: Path, keep_entries: bool) -> None:
 def prune(machine: KeyedMachine) -> None:
     """Forget the entries that no scope which is still open could offer."""
     with lock:
-        if not (machine.kept and _may_have_entries(machine)):
+        if not (machine.position_is_kept and _may_have_entries(machine)):
             return
         log = machine.key_log
         waypoints = own_waypoints(machine)

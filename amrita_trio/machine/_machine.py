@@ -47,7 +47,7 @@ from ..node._graph import (
     Loop,
     NodeComposeRendered,
     Region,
-    Slot,
+    SwappableBody,
     address_of,
     regions_around,
     table_of,
@@ -246,7 +246,7 @@ class Machine:
         "held",
         "revised",
         "was_cut_off",
-        "kept",
+        "position_is_kept",
         "role",
         "name",
         "key_log",
@@ -288,7 +288,9 @@ class Machine:
         self.handled: list[Handled] | None = None  # It is a list once ``watch`` has been called.
         self._leftovers: tuple[PointerVector, ...] = ()  # See ``wrap_up``.
         self.parent: Machine | None = None  # The machine in whose step this one runs.
-        self.kept = True  # A later run goes on from its position, and does not start it afresh.
+        self.position_is_kept = (
+            True  # A later run goes on from its position, and does not start it afresh.
+        )
         self.role: Role = ""  # Which child of that step it is.
         self.key_log = KeyLog()  # Children use their parent's.
         self.holds = False  # The run has on_error="hold", and someone keeps this position.
@@ -369,7 +371,7 @@ class Machine:
         self.role = role
         self.key_log = parent.key_log
         self.was_cut_off = parent.was_cut_off
-        self.kept = resumable and parent.kept
+        self.position_is_kept = resumable and parent.position_is_kept
         # Nobody keeps the position of a plain child, so its FINALLYs could not stay owed.
         self.holds = resumable and parent.holds
 
@@ -559,7 +561,7 @@ class Machine:
         No other step has this key, in any machine.
         """
         count = self.steps + self._skew
-        if self.kept or not self.keys_go_by_place:
+        if self.position_is_kept or not self.keys_go_by_place:
             return counted_key(self.origin(), count)
         # This machine starts afresh whenever its parent's step is repeated, and may then take
         # another path. With one count for all its steps, they would get each other's keys.
@@ -786,7 +788,7 @@ class Machine:
             frame = frame.parent
 
     @property
-    def keeps_step(self) -> bool:
+    def step_has_frame(self) -> bool:
         """Whether it stands at a wait or a resumable instruction, whose frame has its progress."""
         return self.frame.wait is not None or self.frame.child_table is not None
 
@@ -898,7 +900,7 @@ class Machine:
 
     # Versions of a graph with a DLLCompose
 
-    def enter_slot(self) -> None:
+    def enter_swappable(self) -> None:
         """Move into the body of a DLLCompose, and remember how to back out of it."""
         self._slot_entered = _SlotEntry(self.ip, self.frame, self._progress())
         self.ip += 1
@@ -928,7 +930,7 @@ class Machine:
         self.table = newest
         self.slots = newest.slots
 
-    def _back_out_of(self, swapped: list[Slot]) -> None:
+    def _back_out_of(self, swapped: list[SwappableBody]) -> None:
         """Stand in front of a swapped body again, if the machine has only looked ahead into it."""
         entry = self._slot_entered
         if entry is None or self.redirected or self.halt is not None:
@@ -939,7 +941,7 @@ class Machine:
             self.ip = entry.head
             self.frame = entry.frame
 
-    def _is_inside(self, slot: Slot) -> bool:
+    def _is_inside(self, slot: SwappableBody) -> bool:
         """Whether the machine stands in that body, or has a way back into it."""
         if any(slot.start < number < slot.end for number in self._slots_in_use()):
             return True

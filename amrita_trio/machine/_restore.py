@@ -16,7 +16,7 @@ from ._codec import ValueCodec
 from ._contexts import Registers
 from ._follow import Relocation
 from ._follow_keys import follow_keys
-from ._inbox import Inbox, Signal
+from ._inbox import Inbox, InboxSignal
 from ._machine import Machine, new_child
 from ._record import load_record
 from ._shape import Shape, differences, digest_in_format_1, shape_of_graph
@@ -39,16 +39,16 @@ def restore(
     try:
         _Loader(snapshot, value_codec).load(machine, on_change)
         signals, keys = _load_inbox(snapshot, value_codec)
-        waits = sorted(machine.open_waits(), key=lambda wait: wait.age_on(value_codec.wall))
+        waits = sorted(machine.open_waits(), key=lambda wait: wait.age_key(value_codec.wall))
     except _DAMAGE as error:
         raise SnapshotError(f"the snapshot is damaged ({error!r}); use an intact copy") from error
     live.take_over(machine)
     # The waits are listed, oldest first, before any signal is back. So each signal goes to the wait
     # that had it, and one with a wait's id finds that wait.
-    inbox.refill()
+    inbox.replace_contents()
     for wait in waits:
-        wait.listen_at([inbox])
-    inbox.refill(signals, keys)
+        wait.list_in([inbox])
+    inbox.replace_contents(signals, keys)
 
 
 def _spare_machine_for(live: Machine) -> Machine:
@@ -63,13 +63,13 @@ def _spare_machine_for(live: Machine) -> Machine:
 
 def _load_inbox(
     snapshot: Mapping[str, Any], value_codec: ValueCodec
-) -> tuple[list[Signal], list[str]]:
+) -> tuple[list[InboxSignal], list[str]]:
     entry = snapshot.get("inbox", {"signals": [], "keys": []})
     signals = []
     for name, payload, wait_id, arrival, traceparent in entry["signals"]:
         value = value_codec.decode(payload, "a signal")
         arrived = value_codec.load_timer(arrival)
-        signals.append(Signal(str(name), value, arrived, wait_id, traceparent=traceparent))
+        signals.append(InboxSignal(str(name), value, arrived, wait_id, traceparent=traceparent))
     return signals, [str(key) for key in entry["keys"]]
 
 

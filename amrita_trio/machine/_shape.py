@@ -43,7 +43,7 @@ from typing import Any
 import attrs
 
 from ..node._graph import Address, NodeComposeRendered, Table, table_of
-from ..node.core import NOP, Parent, shape_of, short_tag, unaliased
+from ..node.core import NOP, StepWithChildren, shape_of, short_tag, unaliased
 
 # One graph of a shape, with the keys "items" and "aliases".
 Tree = dict[str, Any]
@@ -122,7 +122,7 @@ def _make_shape(top: NodeComposeRendered) -> _CachedShape:
 def bodies_in(graph: NodeComposeRendered) -> Iterator[NodeComposeRendered]:
     """The graphs that the steps of ``graph`` run in children."""
     for item in table_of(graph).slots:
-        if isinstance(item, Parent):
+        if isinstance(item, StepWithChildren):
             yield from item.graphs
 
 
@@ -131,7 +131,7 @@ def _text_of(graph: NodeComposeRendered, index_of_graph: dict[NodeComposeRendere
         if isinstance(item, NodeComposeRendered):
             return [describe(inner) for inner in item]
         node = unaliased(item)
-        if not isinstance(node, Parent):
+        if not isinstance(node, StepWithChildren):
             return shape_of(item)
         bodies = [index_of_graph[body] for body in node.graphs]
         return {"tag": shape_of(item), "resumable": node.resumable, "bodies": bodies}

@@ -24,7 +24,7 @@ from typing import Any, Protocol, TypeVar
 import attrs
 
 from ..exceptions import GraphBuildError
-from ._graph import Address, NodeComposeRendered, Region, Slot, Table, table_of
+from ._graph import Address, NodeComposeRendered, Region, SwappableBody, Table, table_of
 
 # Rendering recurses, so this keeps it well within Python's recursion limit.
 MAX_DEPTH = 200
@@ -104,7 +104,7 @@ class Builder:
         host._table = table
 
     @classmethod
-    def _about_to_place(cls, table: Table, swapped: Slot) -> Builder:
+    def _about_to_place(cls, table: Table, swapped: SwappableBody) -> Builder:
         """A builder in the state in which the first one was when it came to that ``DLLCompose``."""
         builder = cls()
         builder.table = _table_before(table, swapped)
@@ -249,7 +249,7 @@ class Builder:
         self.region = region.outer
 
 
-def _table_before(table: Table, swapped: Slot) -> Table:
+def _table_before(table: Table, swapped: SwappableBody) -> Table:
     """A copy of the table whose slots end where ``swapped`` begins.
 
     The copy knows nothing of what was inside ``swapped``. It keeps the regions and aliases that

@@ -23,7 +23,7 @@ from typing import Any, NoReturn, Self
 
 from ..exceptions import GraphBuildError
 from ._builder import Builder
-from ._graph import Address, NodeComposeRendered, Slot, locate
+from ._graph import Address, NodeComposeRendered, SwappableBody, locate
 from .core import Composable, NodeCompose, Op, place_items
 
 # The most slots that a body may take.
@@ -113,7 +113,7 @@ class _PaddedBody:
         start = builder.here
         end = start + CAPACITY + 2  # The head and one slot of padding are always there.
         others = [other for other in table.swappable if other.owner is not self._owner]
-        table.swappable = (*others, Slot(self._owner, builder.address, start, end))
+        table.swappable = (*others, SwappableBody(self._owner, builder.address, start, end))
         with builder.container(self._owner, scaffolded=False):
             builder.hidden(_BodyHead("DLLCompose"))
             place_items(self._body, builder)
@@ -131,7 +131,7 @@ class _BodyHead(Op):
     __slots__ = ()
 
     def execute(self, machine: Any) -> None:
-        machine.enter_slot()
+        machine.enter_swappable()
 
 
 class _BodyPadding(Op):

@@ -82,7 +82,7 @@ class Loop(Region):
 
 
 @attrs.frozen(eq=False)
-class Slot:
+class SwappableBody:
     """One body of a ``DLLCompose``, and the range of the table that is set aside for it.
 
     Each swap makes a new one, so a machine can tell by identity which bodies have been swapped.
@@ -121,7 +121,7 @@ class Table:
     shape_cache: Any = None
 
     # The rest is only for a graph with a ``DLLCompose``. See ``_dll.py``.
-    swappable: tuple[Slot, ...] = ()
+    swappable: tuple[SwappableBody, ...] = ()
     host: NodeComposeRendered | None = None  # The graph that the user holds.
     version: NodeComposeRendered | None = None  # The version of it that has this table.
 

@@ -396,7 +396,7 @@ class Prechecked(Node[Any]):
         self.check = check
 
 
-class Parent(Node[Any]):
+class StepWithChildren(Node[Any]):
     """A step that runs ``graphs`` in children. If ``resumable``, their progress is kept."""
 
     graphs: tuple[NodeComposeRendered, ...]

@@ -9,7 +9,7 @@ from typing import Any
 from trio.lowlevel import current_task
 
 from .._logger import logger
-from .._threads import Loop
+from .._threads import LoopHandle
 from ..di._binding import Values
 from ..di._lifetime import Lifetime
 from ..di._signature import Scope
@@ -57,14 +57,14 @@ class InterpreterCore:
             return None
         return run
 
-    def begin(self, loop: Loop | None = None, afresh_with: Values | None = None) -> Run:
+    def begin(self, loop: LoopHandle | None = None, afresh_with: Values | None = None) -> Run:
         """Begin a run where the last one left off. The caller has to carry it out.
 
         Given operands as ``afresh_with``, the run begins as if after a ``reset()``.
         """
         engine = self.engine
         if loop is None:
-            loop = Loop()  # This raises outside Trio, so it comes before anything is changed.
+            loop = LoopHandle()  # This raises outside Trio, so it comes before anything is changed.
         if afresh_with is None:
             error = engine.state.error
             engine.state.go("begin")
@@ -90,7 +90,7 @@ class InterpreterCore:
         self.engine.state.go("continue")
         run = last
         if last.watched or last.halt is not None or last.task is not current_task():
-            run = Run(self.main, Loop())
+            run = Run(self.main, LoopHandle())
         self._run = run
         run.ending = None
         return run
@@ -151,28 +151,28 @@ class InterpreterCore:
         self.engine.state.go("reset")
         self.engine.machine.rewind()
         if self.tree.own_inbox is not None:
-            self.tree.own_inbox.refill()
+            self.tree.own_inbox.replace_contents()
 
     def snapshot(self) -> dict[str, Any]:
         if not self._is_between_steps():
             raise IllegalState(
                 "a snapshot can be taken only between steps: idle, stepping, paused or waiting"
             )
-        with_stack = not self.engine.state.at_rest
+        with_stack = not self.engine.state.starts_afresh
         return _snapshot.take(self.engine.machine, self.tree.own_inbox, _PLAIN_VALUES, with_stack)
 
     def _is_between_steps(self) -> bool:
         """A step whose frame has its progress counts as a boundary while it stands still."""
         machine = self.engine.machine
         cores = [self]
-        if machine.keeps_step:
+        if machine.step_has_frame:
             cores += self.tree.descendants()
         if any(core.main.calls for core in cores):
             return False  # No snapshot holds the position inside a call_sub.
         if not self.driving:
             return True
         is_standing = self.engine.control.standing > 0
-        return is_standing and (machine.step != "running" or machine.keeps_step)
+        return is_standing and (machine.step != "running" or machine.step_has_frame)
 
     def restore(
         self,

@@ -114,7 +114,7 @@ class Driver:
         "obeys",
         "task",
         "outer",
-        "signal",
+        "abort_cause",
         "supervisor",
         "_depth",
         "_guard",
@@ -139,7 +139,7 @@ class Driver:
         # is no part of the run, so they do not concern that.
         self.obeys: bool = machine is engine.machine if caller is None else caller.obeys
         self.task: Task | None = None
-        self.signal: BaseException | None = None  # What has begun the abort, if there is one.
+        self.abort_cause: BaseException | None = None  # What has begun the abort, if there is one.
         # An operator who has paused at PC_CHECKPOINT must not be offered the same boundary twice.
         self._has_paused_at_each_node = False
 
@@ -268,9 +268,9 @@ class Driver:
     def _may_return_to_the_caller(self) -> bool:
         """A caller who is being cancelled will not come back for the FINALLYs that are owed."""
         machine = self.machine
-        if self.signal is None and machine.frame is machine.root:
+        if self.abort_cause is None and machine.frame is machine.root:
             return True
-        if isinstance(self.signal, (trio.Cancelled, *FATAL)):
+        if isinstance(self.abort_cause, (trio.Cancelled, *FATAL)):
             return False
         return machine.halt is not None or trio.current_effective_deadline() > -inf
 
@@ -465,14 +465,14 @@ class Driver:
                 control.alert = True
         # A callee is part of a step. A stop lets the step finish, but an interrupt does not.
         if self.must_stop and (self.is_main or state.notice):
-            raise self.stop_signal()
+            raise self.stop_exception()
 
     @property
     def must_stop(self) -> bool:
         """Whether a stop or an interrupt is in force, and no FINALLY is holding it off."""
         return self.obeys and self.engine.state.halting and not self.in_cleanup
 
-    def stop_signal(self) -> BaseException:
+    def stop_exception(self) -> BaseException:
         """What to raise when ``must_stop`` is true."""
         return self.engine.state.notice or Stopped()
 
@@ -551,7 +551,7 @@ class Driver:
         for control in standing:
             await control.give_way()
         if not (pause.resumed or a_finally_needs_this_node()):
-            raise innermost.stop_signal()
+            raise innermost.stop_exception()
         return True
 
     # Failing
@@ -600,8 +600,8 @@ class Driver:
         timer = None
         if isinstance(cause, Expired):
             timer = cause.timer  # This abort ends at its TIMEOUT, and the run goes on from there.
-        elif self.signal is None or _why(cause) > _why(self.signal):
-            self.signal = cause
+        elif self.abort_cause is None or _why(cause) > _why(self.abort_cause):
+            self.abort_cause = cause
         self.machine.abort(Abort(_why(cause), tuple(errors), timer, in_step))
 
 

@@ -13,7 +13,7 @@ from trio.lowlevel import Task, current_task, enable_ki_protection
 
 from .._errors import FATAL, merged, reraise
 from .._nursery import FlatNursery, let_others_start
-from .._threads import Loop, Wakeup
+from .._threads import LoopHandle, Wakeup
 from ..exceptions import IllegalState, InterruptNotice
 from ..machine._exits import Abort, Finish, Halt, Park, Raise, Suspend, Why
 from ..machine._notes import annotated
@@ -50,14 +50,14 @@ class Run:
         "halt",
         "ending",
         "watched",
-        "protected",
+        "started_by_finally",
         "_owner",
         "_owned",
         "_waiters",
         "_tasks",
     )
 
-    def __init__(self, driver: Driver, loop: Loop) -> None:
+    def __init__(self, driver: Driver, loop: LoopHandle) -> None:
         self.driver = driver
         self.engine = driver.engine
         self.loop = loop
@@ -66,7 +66,9 @@ class Run:
         self.halt: Halt | None = None  # Set once the caller has been told why the machine halted.
         self.ending: Ending | None = None
         self.watched = False  # Someone wants to learn how it ends.
-        self.protected = False  # A FINALLY has started it, so its owner's stop does not reach it.
+        self.started_by_finally = (
+            False  # A FINALLY has started it, so its owner's stop does not reach it.
+        )
         self._owner: Run | None = None
         self._owned: dict[Run, None] = {}  # An ordered set.
         self._waiters: list[Callable[[], None]] = []
@@ -75,24 +77,24 @@ class Run:
     # Carrying it out
 
     @enable_ki_protection
-    async def execute(self, courteous: bool = False) -> Any:
+    async def execute(self, lets_others_start: bool = False) -> Any:
         """Run to the end, and return the value of the last node.
 
-        ``courteous`` is for a run that the user has started. It first lets other tasks run, so that
-        an operator who was started beside it can ask for a pause in time, and it is a checkpoint.
+        ``lets_others_start`` is for a run that the user has started. Such a run is a checkpoint,
+        and an operator whose task was started beside it gets to ask for a pause in time.
         """
         engine = self.engine
         with self:
             async with FlatNursery(engine.machine.registers.ignored) as nursery:
                 self.scope = nursery
                 try:
-                    if courteous or engine.injector.unresolved:
-                        await self.prepare(courteous)
+                    if lets_others_start or engine.injector.unresolved:
+                        await self.prepare(lets_others_start)
                     engine.start_slice()
                     await self.driver.drive(False, nursery)
-                    while self.starts_over():
+                    while self.raise_or_start_over():
                         await self.driver.drive(False, nursery)
-                    if courteous:
+                    if lets_others_start:
                         await trio.lowlevel.checkpoint_if_cancelled()
                     if self._tasks is not None or type(self.halt) is not Finish:
                         await self._close()
@@ -109,15 +111,15 @@ class Run:
         with self:
             async with FlatNursery(self.engine.machine.registers.ignored) as self.scope:
                 try:
-                    await self.prepare(courteous=True)
+                    await self.prepare(lets_others_start=True)
                     yield
                     await self._close()
                 except BaseException as error:
                     await self._close(error)
                     raise
 
-    async def prepare(self, courteous: bool) -> None:
-        if courteous:
+    async def prepare(self, lets_others_start: bool) -> None:
+        if lets_others_start:
             await let_others_start()
         if self.engine.injector.unresolved:
             await self.engine.injector.resolve_extras()
@@ -131,10 +133,10 @@ class Run:
         if type(halt) is Abort:
             if halt.errors:
                 reraise(merged(halt.errors))
-            if isinstance(self.driver.signal, trio.Cancelled):
-                reraise(self.driver.signal)
+            if isinstance(self.driver.abort_cause, trio.Cancelled):
+                reraise(self.driver.abort_cause)
 
-    def starts_over(self) -> bool:
+    def raise_or_start_over(self) -> bool:
         """Do ``raise_from_halt()``. Then return whether the run has yet to begin at the top.
 
         An interrupt that came while the interpreter was idle is for the run before this one. Then
@@ -151,7 +153,7 @@ class Run:
     def try_again(self) -> None:
         """Forget the halt, so that the driver can go on within this run."""
         self.halt = None
-        self.driver.signal = None
+        self.driver.abort_cause = None
         self.engine.machine.resume()
 
     async def join_forks(self) -> None:
@@ -177,7 +179,7 @@ class Run:
         if self._tasks is not None and self.engine.state.phase == "running":
             self.engine.state.go("close")
             # Providers have to roll back a step that the next run will repeat.
-            stop = self.driver.signal if self._left_half_done else None
+            stop = self.driver.abort_cause if self._left_half_done else None
             await self._tasks.wind_up(error, stop)
         self.scope = None
 
@@ -192,7 +194,7 @@ class Run:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         engine = self.engine
         self.scope = None
-        self.driver.signal = None
+        self.driver.abort_cause = None
         if self._owner is not None:
             del self._owner._owned[self]
         if self.halt is None and error is None:
@@ -266,7 +268,7 @@ class Run:
     # What it owns
 
     @property
-    def takes_guests(self) -> bool:
+    def can_lend_providers(self) -> bool:
         """Whether an injected call can share this run's providers."""
         ready = self.engine.state.phase == "running" and not self.engine.injector.unresolved
         return ready and isinstance(self.scope, FlatNursery)
@@ -293,7 +295,7 @@ class Run:
         """Let requests to this run reach ``child``, until that ends."""
         self._owned[child] = None
         child._owner = self
-        child.protected = in_cleanup
+        child.started_by_finally = in_cleanup
         engine = self.engine
         if engine.active_observers:
             engine.report(ChildStarted, child.engine.id, role)
@@ -320,7 +322,7 @@ class Run:
             if notice is None and run.engine.state.pending_stop:
                 continue  # That run knows already, and so do the runs that it owns.
             run.engine.request(notice)
-            todo += [child for child in run._owned.copy() if not child.protected]
+            todo += [child for child in run._owned.copy() if not child.started_by_finally]
         if grace < inf:
             self.loop.post(partial(self._cancel_after, grace))
 

@@ -13,7 +13,7 @@ import trio
 from .._traceparent import current_traceparent
 from .._util import check_text
 from ..machine._env import Clock
-from ..machine._inbox import Inbox, Signal, WaitState, now_on
+from ..machine._inbox import Inbox, InboxSignal, WaitState, now_on
 from ..types import Wait
 
 
@@ -37,7 +37,7 @@ def send(inbox: Inbox, name: str, value: object, key: str | None, wait_id: str |
     if wait_id is not None:
         wait_id = check_text("wait_id=", wait_id)
     arrived = now_on(clock_of(inbox))
-    signal = Signal(name, value, arrived, wait_id, traceparent=current_traceparent())
+    signal = InboxSignal(name, value, arrived, wait_id, traceparent=current_traceparent())
     return inbox.send(signal, key)
 
 
@@ -47,10 +47,10 @@ def open_waits(inbox: Inbox) -> list[Wait]:
         clock: Clock = trio.lowlevel.current_clock().current_time
     else:
         clock = clock_of(inbox)
-    return [shown(wait, clock) for wait in inbox.waits if wait.is_open and not wait.withdrawn]
+    return [public_wait(wait, clock) for wait in inbox.waits if wait.is_open and not wait.withdrawn]
 
 
-def shown(wait: WaitState, clock: Clock) -> Wait:
+def public_wait(wait: WaitState, clock: Clock) -> Wait:
     """The public record of a wait, with its deadline on ``clock``. An infinite one becomes None."""
     timer = wait.timer
     if timer is None:

@@ -156,7 +156,7 @@ class State:
         return self.stop in ("made", "obeyed")
 
     @property
-    def at_rest(self) -> bool:
+    def starts_afresh(self) -> bool:
         """Whether there is no position to show: the next run starts afresh."""
         if self.phase == "cleared":
             return True

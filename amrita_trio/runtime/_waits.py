@@ -11,12 +11,12 @@ import trio
 from .._threads import Wakeup
 from ..exceptions import IllegalState
 from ..machine._env import Clock
-from ..machine._inbox import Inbox, Signal, WaitState
+from ..machine._inbox import Inbox, InboxSignal, WaitState
 from ..observers import WaitEnded, WaitStarted
 from ._driver import Driver, Parked
 from ._race_order import end_of, take_turn
 from ._saver import NO_SAVER
-from ._signals import clock_of, shown
+from ._signals import clock_of, public_wait
 
 
 async def wait_idly(
@@ -46,7 +46,7 @@ def _must_leave(driver: Driver) -> bool:
     return driver.must_stop or driver.supervisor.park_requested
 
 
-async def wait_out(driver: Driver, wait: WaitState) -> Signal | None:
+async def wait_out(driver: Driver, wait: WaitState) -> InboxSignal | None:
     """Carry out the step of a WAIT or a SLEEP. Returns the signal, or None at the deadline.
 
     A stop or a request to park makes this raise. The wait stays in its frame, for a later run.
@@ -63,22 +63,22 @@ async def wait_out(driver: Driver, wait: WaitState) -> Signal | None:
     is_new = wait.opened is None
     deadline = _open(wait, inboxes[0], clock)
     if engine.active_observers:
-        engine.report(WaitStarted, shown(wait, trio.current_time))
+        engine.report(WaitStarted, public_wait(wait, trio.current_time))
     wakeup = Wakeup()
     wait.notify = wakeup.set
     try:
-        wait.listen_at(inboxes)
+        wait.list_in(inboxes)
         if wait.signal is None:
             await _tell_the_store(driver, wait, is_new)
         signal = await _take_outcome(driver, wait, wakeup, deadline, clock)
     except BaseException:
-        wait.listen_at(inboxes[:1])  # A fork that has stopped is no longer its parent's concern.
+        wait.list_in(inboxes[:1])  # A fork that has stopped is no longer its parent's concern.
         raise
     finally:
         wait.notify = None
     if engine.active_observers:
         sender = None if signal is None else signal.traceparent
-        engine.report(WaitEnded, shown(wait, trio.current_time), signal is not None, sender)
+        engine.report(WaitEnded, public_wait(wait, trio.current_time), signal is not None, sender)
     return signal
 
 
@@ -107,14 +107,14 @@ async def _tell_the_store(driver: Driver, wait: WaitState, is_new: bool) -> None
 
 async def _take_outcome(
     driver: Driver, wait: WaitState, wakeup: Wakeup, deadline: float, clock: Clock
-) -> Signal | None:
+) -> InboxSignal | None:
     while True:
         if not await _wait_for_an_outcome(driver, wait, wakeup, deadline, clock):
             continue
         await trio.lowlevel.checkpoint_if_cancelled()  # The loser of a RACE takes nothing.
-        if wait.signal is None or wait.signal.vet():
+        if wait.signal is None or wait.signal.can_be_decoded():
             return wait.deliver()
-        wait.reject()
+        wait.skip_undecodable()
         # Until that is saved, the store would count the wait as answered.
         await driver.supervisor.saver.save_progress(0)
 
@@ -147,5 +147,5 @@ async def _wait_for_an_outcome(
         supervisor.note_due_in(inf)  # The store sees for itself when this wait is due.
         raise Parked
     if driver.must_stop:
-        raise driver.stop_signal()
+        raise driver.stop_exception()
     return wait.signal is not None or trio.current_time() >= deadline

@@ -187,7 +187,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         """Run to the end, or go on from where a panic, a stop or a SUSPEND left off."""
         run = self._core.begin()
         task_status.started(self)
-        await run.execute(courteous=True)
+        await run.execute(lets_others_start=True)
 
     def run_step_by(self) -> Steps:
         """Iterate over the value of each step. Nothing is held between steps."""

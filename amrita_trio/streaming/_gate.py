@@ -27,7 +27,7 @@ import attrs
 import trio
 
 from .._nursery import let_others_start
-from .._threads import Loop, Wakeup, deadline_after
+from .._threads import LoopHandle, Wakeup, deadline_after
 from ..exceptions import StreamStateError
 
 # How long a task that is resumed from another thread waits for the operator's next checkpoint.
@@ -61,7 +61,7 @@ class Pause:
     def resume(self) -> None:
         if trio.lowlevel.in_trio_task() and not self.wakeup.loop.is_current:
             self.handing_over = True
-            Loop().defer(self._end_handover)  # The operator's loop runs this at a checkpoint.
+            LoopHandle().defer(self._end_handover)  # The operator's loop runs this at a checkpoint.
         self.resumed = True
         self.wakeup.set()
 

@@ -8,7 +8,7 @@ import trio
 from amrita_trio import ALIAS, GOTO, INTERRUPT, WAIT, Node, SignalRefused, SnapshotError, Try
 from amrita_trio.durable import RunOwned, Workflow, open_store
 from tests.support.durable import Notes, go, keep
-from tests.support.memory_store import Crash, MemoryLedger, MemoryStore
+from tests.support.memory_store import Crash, CrashingStore, MemoryStore
 
 LISTENER = ALIAS(WAIT("word", into=keep), "top") >> GOTO("top")
 
@@ -74,7 +74,7 @@ async def test_a_signal_that_is_not_yet_wanted_is_kept_in_its_order(store_url):
 
 async def test_a_calls_signal_is_stored_before_the_first_step(autojump_clock):
     fates = iter(["last"])
-    store = MemoryLedger(lambda change: next(fates, None))
+    store = CrashingStore(lambda change: next(fates, None))
     with pytest.raises(Crash):
         await go(LISTENER, store, send={"word": "once"})
     assert (await go(LISTENER, store)).state.seen == ["once"]

@@ -56,12 +56,12 @@ async def quietly(async_fn):
 class Worker:
     """Takes a durable run up whenever its store says so, until it has finished or failed.
 
-    ``store`` is a ``MemoryLedger``. A suspended run is taken up after ``delay`` seconds. ``state``
+    ``store`` is a ``CrashingStore``. A suspended run is taken up after ``delay`` seconds. ``state``
     and ``pc`` are those of the latest life.
     """
 
     def __init__(self, graph, store, fresh_state, delay=0.0):
-        self.ledger = store
+        self.store = store
         self.state = None
         self.pc = None
         self._graph = graph
@@ -81,7 +81,7 @@ class Worker:
                     raise
                 return sorted(type(leaf).__name__ for leaf in search_exceptions(error))
 
-            assert {wait.id for wait in result.waits} == self.ledger.waits.keys()
+            assert {wait.id for wait in result.waits} == self.store.waits.keys()
             if result.status == "finished":
                 self._check_finished()
                 return []
@@ -89,7 +89,7 @@ class Worker:
                 await trio.sleep(self._delay)
             else:
                 self._check_parked(result)
-                await self.ledger.until_due()
+                await self.store.until_due()
 
     async def _live_once(self):
         def note_this_life(state, pc):
@@ -101,7 +101,7 @@ class Worker:
         note_this_life.__annotations__ = {"state": type(state), "pc": WorkflowInterpreter}
         return await run_durable(
             self._graph,
-            self.ledger,
+            self.store,
             run_id=RUN_ID,
             state=state,
             extra_args=[Depends(note_this_life)],
@@ -111,15 +111,15 @@ class Worker:
     def _has_stored_its_failure(self):
         ending = self.pc.ending
         was_interrupted = ending is not None and ending.kind == "interrupted"
-        return self.ledger.status == ("finished" if was_interrupted else "failed")
+        return self.store.status == ("finished" if was_interrupted else "failed")
 
     def _check_finished(self):
-        assert not self.ledger.waits
+        assert not self.store.waits
         # These are the parts for children and for the user's values in a position.
-        assert not [name for name in self.ledger.parts if name.startswith(("c", "v"))]
+        assert not [name for name in self.store.parts if name.startswith(("c", "v"))]
 
     def _check_parked(self, result):
         assert result.due is None or result.due > time.time()
-        parking = (time.time(), self.ledger.steps, list(self.ledger.waits))
+        parking = (time.time(), self.store.steps, list(self.store.waits))
         assert parking != self._last_parking, "it was woken, and has parked again with nothing done"
         self._last_parking = parking

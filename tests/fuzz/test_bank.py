@@ -11,7 +11,7 @@ from hypothesis import settings
 from amrita_trio import WorkflowInterpreter, search_exceptions
 from amrita_trio.durable import run_durable
 from tests.support.durable import Notes
-from tests.support.memory_store import Crash, MemoryLedger
+from tests.support.memory_store import Crash, CrashingStore
 
 from .lives import virtually
 from .shops import Bug, Busy, Declined, Shop
@@ -56,7 +56,7 @@ async def in_a_store(shop, on_error, between_runs):
         return fault_random.choices([None, "lost", "last"], [30, 1, 1])[0]
 
     graph = shop.build().render()
-    store = MemoryLedger(fate)
+    store = CrashingStore(fate)
     options = {"run_id": "run", "cleanup_timeout": inf, "on_error": on_error, "on_change": "follow"}
     for _ in range(MOST_RUNS):
         try:

@@ -31,7 +31,7 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.observers import StepEnded
-from tests.support.memory_store import MemoryLedger
+from tests.support.memory_store import CrashingStore
 
 from .lives import Worker, alongside, virtually
 
@@ -239,12 +239,12 @@ def test_durably_with_crashes(shape, fates):
         fates_met.append(next(todo, None) if change.status == "running" else None)
         return fates_met[-1]
 
-    ledger = MemoryLedger(fate_of)
+    store = CrashingStore(fate_of)
     builder = Builder(shape)
-    worker = Worker(builder.graph, ledger, Books, delay=1)
-    assert virtually(alongside, partial(builder.post, lambda: ledger), worker.work) == []
+    worker = Worker(builder.graph, store, Books, delay=1)
+    assert virtually(alongside, partial(builder.post, lambda: store), worker.work) == []
     check_cleanups(worker.state, crashes=fates_met.count("last") + fates_met.count("lost"))
     assert builder.really_entered <= set(worker.state.cleaned)
     check(worker.state, undisturbed=not any(fates))
-    kept = {json.loads(letter.payload)[0] for letter in ledger.letters.values()}
+    kept = {json.loads(signal.payload)[0] for signal in store.signals.values()}
     assert not kept & {*worker.state.taken}

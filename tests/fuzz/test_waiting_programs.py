@@ -24,7 +24,7 @@ from amrita_trio.testing._programs.syntax import (
     WaitItem,
 )
 from tests.support.generated_programs import PER_RUN, PER_STEP, Tripwire, noting_keys, safe_stops
-from tests.support.memory_store import MemoryLedger
+from tests.support.memory_store import CrashingStore
 
 from .lives import Worker, alongside, quietly, virtually
 
@@ -234,7 +234,7 @@ class StoredRunSender:
         """The open waits that have no signal yet. The store lists the answered ones too."""
         if self.worker.pc.is_running:
             return self.worker.pc.waits
-        signals = list(self.store.letters.values())
+        signals = list(self.store.signals.values())
         unanswered = []
         for wait in self.store.waits.values():
             answer = signal_for(wait, signals)
@@ -283,7 +283,7 @@ def durably(program, fates, model):
             saved_trace_lengths.append(len(worker.state.trace))
         return chosen
 
-    store = MemoryLedger(fate)
+    store = CrashingStore(fate)
     worker = Worker(program.build(noting_keys(keys)).render(), store, World, program.delay)
     post = partial(program.post, StoredRunSender(worker, store))
     errors = virtually(alongside, post, worker.work)
@@ -292,7 +292,7 @@ def durably(program, fates, model):
     # Each step has had one key, however often it was repeated, and no two steps have had the same.
     assert len(keys) == len({step for step, _ in keys}) == len({key for _, key in keys})
     if not errors:
-        left = [json.loads(signal.payload) for signal in store.letters.values()]
+        left = [json.loads(signal.payload) for signal in store.signals.values()]
         assert len(left) == sum(not signal.is_from_node for signal in model.inbox.queued)
     return worker.state.trace
 

@@ -10,7 +10,7 @@ from amrita_trio import ALIAS, BATCH_RUN, FUN_BLOCK, GOTO, MAP, RACE, Node, Try
 from tests.fuzz.lives import virtually
 from tests.support.common import Log
 from tests.support.durable import go
-from tests.support.memory_store import Crash, MemoryLedger
+from tests.support.memory_store import Crash, CrashingStore
 
 
 def child(body):
@@ -61,7 +61,7 @@ def beside_a_failure_that_comes_sooner_the_second_time(log, body):
 
 async def crash_and_go_on(graph, fate, crashing_saves):
     saves = itertools.count()
-    store = MemoryLedger(lambda change: fate if next(saves) in crashing_saves else None)
+    store = CrashingStore(lambda change: fate if next(saves) in crashing_saves else None)
     for _ in crashing_saves:
         with suppress(Crash):
             await go(graph, store)

@@ -38,7 +38,7 @@ from amrita_trio.instructions import _parallel
 from tests.fuzz.lives import virtually
 from tests.support.common import answers, live_tasks, moved, run, settle
 from tests.support.durable import Notes, go, keep
-from tests.support.memory_store import Crash, MemoryLedger
+from tests.support.memory_store import Crash, CrashingStore
 
 
 @pytest.fixture(params=["kept", "restored"])
@@ -162,11 +162,11 @@ def test_a_failure_that_a_timeout_keeps_from_a_childs_catch_is_raised(log, depth
     graph = Try(batch).CATCH(OSError, log.node("handler"))
     for _ in range(depth):
         graph = FUN_BLOCK(graph)
-    graph, ledger = TIMEOUT(5, graph), MemoryLedger()
+    graph, store = TIMEOUT(5, graph), CrashingStore()
     if parks:
-        assert virtually(go, graph, ledger).due == 5
+        assert virtually(go, graph, store).due == 5
     with pytest.RaisesGroup(OSError):
-        virtually(go, graph, ledger, start=5) if parks else virtually(run, graph)
+        virtually(go, graph, store, start=5) if parks else virtually(run, graph)
     assert log.text == "x"
 
 
@@ -466,27 +466,27 @@ def test_a_run_with_many_nested_waits_parks_at_the_first_try():
         statuses.append(change.status)
         assert statuses.count("waiting") <= 1
 
-    ledger = MemoryLedger(at_most_once)
-    result = virtually(go, MAP(over(range(20)), FUN_BLOCK(WAIT("x"))), ledger)
+    store = CrashingStore(at_most_once)
+    result = virtually(go, MAP(over(range(20)), FUN_BLOCK(WAIT("x"))), store)
     assert (result.status, len(result.waits), result.due) == ("waiting", 20, None)
 
 
 def test_a_parked_run_is_not_due_for_the_wait_of_a_child_that_has_failed(log):
     failed = BATCH_RUN(WAIT("x", 5), log.raising("e", OSError(), sleep=1))
-    result = virtually(go, RACE(failed, WAIT("y", 60)), ledger := MemoryLedger())
-    assert ([wait.name for wait in ledger.waits.values()], result.due) == (["y"], 60)
+    result = virtually(go, RACE(failed, WAIT("y", 60)), store := CrashingStore())
+    assert ([wait.name for wait in store.waits.values()], result.due) == (["y"], 60)
 
 
 def test_a_loser_that_gets_to_its_end_does_not_win_after_a_crash(log):
     async def main(crash_at):
         saves = itertools.count()
-        ledger = MemoryLedger(lambda change: "last" if next(saves) == crash_at else None)
+        store = CrashingStore(lambda change: "last" if next(saves) == crash_at else None)
         late = Try(log.node("a", "late")).FINALLY(log.node("f", sleep=2))
         race = RACE(late, log.node("w", "won", sleep=1), resumable=True)
         graph = MAP(over([0]), race, into=keep, resumable=True)
         with suppress(Crash):
-            await go(graph, ledger)
-        return (await go(graph, ledger)).state.seen
+            await go(graph, store)
+        return (await go(graph, store)).state.seen
 
     assert [virtually(main, crash_at) for crash_at in range(9)] == [[["won"]]] * 9
 
@@ -495,11 +495,11 @@ def test_stored_signals_and_a_runs_own_keep_their_order(log):
     async def main():
         own = log.doing("send", lambda pc: pc.send("x", "second"))
         graph = SLEEP(2) >> own >> SLEEP(2) >> WAIT("x", into=keep) >> WAIT("x", into=keep)
-        await go(graph, ledger := MemoryLedger())
-        ledger.send("x", "first")
+        await go(graph, store := CrashingStore())
+        store.send("x", "first")
         for _ in range(2):
-            await ledger.until_due()
-            result = await go(graph, ledger)
+            await store.until_due()
+            result = await go(graph, store)
         return result.state.seen
 
     assert virtually(main) == ["first", "second"]
@@ -513,11 +513,11 @@ def test_a_failure_that_is_kept_is_saved_with_what_its_step_has_changed():
 
     async def main(crash_at):
         saves = itertools.count()
-        ledger = MemoryLedger(lambda change: "last" if next(saves) == crash_at else None)
+        store = CrashingStore(lambda change: "last" if next(saves) == crash_at else None)
         graph = RACE(fail, *[WAIT("x")] * 3)
         with suppress(Crash):
-            await go(graph, ledger)
-        return (await go(graph, ledger)).state.seen
+            await go(graph, store)
+        return (await go(graph, store)).state.seen
 
     # It depends on which task Trio runs first.
     assert [virtually(main, turn % 3) for turn in range(60)] == [["tried"]] * 60
@@ -526,10 +526,10 @@ def test_a_failure_that_is_kept_is_saved_with_what_its_step_has_changed():
 def test_a_try_that_begins_with_children_is_saved_as_entered(log):
     async def main():
         graph = TIMEOUT(5, FUN_BLOCK(Try(FUN_BLOCK(WAIT("x"))).FINALLY(log.node("f"))))
-        await go(graph, ledger := MemoryLedger())
-        await ledger.until_due()
+        await go(graph, store := CrashingStore())
+        await store.until_due()
         with pytest.raises(TimeoutError):
-            await go(graph, ledger)
+            await go(graph, store)
 
     virtually(main)
     assert log.text == "f"

@@ -30,7 +30,7 @@ from amrita_trio import (
 from tests.fuzz.lives import virtually
 from tests.support.common import answers
 from tests.support.durable import go
-from tests.support.memory_store import Crash, MemoryLedger
+from tests.support.memory_store import Crash, CrashingStore
 
 
 class Shop:
@@ -82,7 +82,7 @@ def store_that_crashes(crashes):
             return "lost"
         return None
 
-    return MemoryLedger(fate)
+    return CrashingStore(fate)
 
 
 def deploy(shop, incident, *graphs):

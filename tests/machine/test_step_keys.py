@@ -37,7 +37,7 @@ from amrita_trio.runtime._api.base import core_of
 from tests.fuzz.lives import virtually
 from tests.support.common import answers, moved
 from tests.support.durable import Notes, go
-from tests.support.memory_store import Crash, MemoryLedger
+from tests.support.memory_store import Crash, CrashingStore
 
 
 class Till(list):
@@ -379,7 +379,7 @@ def store_that_crashes_after_the_first_payment(till):
             return "lost"
         return None
 
-    return MemoryLedger(fate)
+    return CrashingStore(fate)
 
 
 @pytest.mark.parametrize("place", [lambda body: body, FUN_BLOCK, PLACES["resumable"]])

@@ -57,7 +57,7 @@ class Crash(StoreError):
     """What ``run_durable`` raises in place of the death of its process."""
 
 
-class MemoryLedger:
+class CrashingStore:
     """The package's own store in memory, for the one run "run", with an owner that can crash.
 
     ``fate(change)`` is asked before each commit. If it says "lost", the owner dies just before that
@@ -125,9 +125,9 @@ class MemoryLedger:
         return {wait.id: wait for wait in self._read(waits.of_run, default=[])}
 
     @property
-    def letters(self):
+    def signals(self):
         """The signals that have not been taken, by number."""
-        stored = self._read(lambda tx, run: signals.letters(tx, run, after=0), default=[])
+        stored = self._read(lambda tx, run: signals.read_after(tx, run, after=0), default=[])
         return {signal.number: signal for signal in stored}
 
     def _read(self, work, default=None):
@@ -179,7 +179,7 @@ class _MortalHandle(RunHandle):
             if change.status == "finished":
                 assert opened | stored == set(change.closed)
         if change.taken:
-            assert set(change.taken) <= self._store.letters.keys()
+            assert set(change.taken) <= self._store.signals.keys()
 
     async def look(self):
         self._raise_if_dead()

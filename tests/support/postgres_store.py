@@ -10,7 +10,7 @@ import pytest
 import trio
 
 from amrita_trio.durable._postgres.address import Unreachable
-from amrita_trio.durable._postgres.connection import Connection
+from amrita_trio.durable._postgres.connection import PostgresConnection
 from amrita_trio.durable._sql.backend import RUN_COLUMNS
 from tests.support.store import opened, query
 
@@ -25,13 +25,13 @@ async def postgres_store_fixture(postgres_url):
 def trips_fixture(monkeypatch):
     """The SQL of each round trip that any connection makes during the test."""
     trips = []
-    exchange = Connection.exchange
+    exchange = PostgresConnection.exchange
 
     def spy(self, statements):
         trips.append("; ".join(statement.sql for statement in statements))
         return exchange(self, statements)
 
-    monkeypatch.setattr(Connection, "exchange", spy)
+    monkeypatch.setattr(PostgresConnection, "exchange", spy)
     return trips
 
 
@@ -81,7 +81,7 @@ def losing_a_commit(monkeypatch, instead):
 
     In its place ``instead(exchange, statements)`` is called, which decides what the server gets.
     """
-    exchange = Connection.exchange
+    exchange = PostgresConnection.exchange
     lost = []
 
     def lossy(self, statements):
@@ -92,7 +92,7 @@ def losing_a_commit(monkeypatch, instead):
         return exchange(self, statements)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Connection, "exchange", lossy)
+        patch.setattr(PostgresConnection, "exchange", lossy)
         yield
     assert lost
 

@@ -96,7 +96,7 @@ class RunSaver(RunStorage):
     def signals_in(self, batch: SignalBatch) -> list[StoredSignal]:
         """Return the signals of a batch, having taken note of a cancellation among them."""
         signals = []
-        for signal in batch.letters:
+        for signal in batch.signals:
             if signal.name != CANCELLATION:
                 signals.append(signal)
             elif self.cancellation is Cancellation.NONE:
@@ -127,7 +127,7 @@ class RunSaver(RunStorage):
 
     def _deliver(self, batch: SignalBatch) -> None:
         self._clock.adjust(batch.now)
-        if batch.letters:
+        if batch.signals:
             for signal in self.signals_in(batch):
                 self._interpreter.deliver(signal)
         if self.cancellation is Cancellation.RECEIVED and self._interpreter.stop():
@@ -196,7 +196,7 @@ class RunSaver(RunStorage):
             opened=inbox.opened,
             closed=inbox.closed,
             taken=inbox.taken,
-            set_aside=undecodable,
+            undecodable=undecodable,
             due=request.due,
             shape=self._document.shape_digest,
             drawing=self._draw,

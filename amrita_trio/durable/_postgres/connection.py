@@ -109,7 +109,7 @@ class AnswerTooLarge(Exception):
     """An answer was given up halfway. The connection is only fit to be closed."""
 
 
-class Connection:
+class PostgresConnection:
     """Owns one libpq connection, and the statements that are prepared in its session.
 
     It blocks, and is for one thread at a time. After ``Unreachable`` it is only fit to be closed.

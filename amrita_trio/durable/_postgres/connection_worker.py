@@ -34,7 +34,7 @@ from .bulk import BulkTransaction
 from .connection import (
     ON_THE_PRIMARY,
     AnswerTooLarge,
-    Connection,
+    PostgresConnection,
     Refused,
     Statement,
     rows,
@@ -115,7 +115,7 @@ class ConnectionWorker:
         self._process_id = os.getpid()
 
         self._mutex = threading.Lock()
-        self._connection: Connection | None = None
+        self._connection: PostgresConnection | None = None
         # What begins a transaction on this connection. Empty until the connection is configured.
         self._begin: list[Statement] = []
         self._cached_row: CachedRow | None = None  # Set only if the last batch was a lone step.
@@ -389,7 +389,7 @@ class ConnectionWorker:
             if self._closed.is_set():
                 self._disconnect_if_unused()
 
-    def _ensure_connection(self) -> Connection:
+    def _ensure_connection(self) -> PostgresConnection:
         if self._closed.is_set():
             raise self.error("it is closed; use it inside its `async with` block")
         if self._connection is not None:
@@ -399,7 +399,9 @@ class ConnectionWorker:
         if began < self._outage_until:
             raise Unreachable(self._outage_reason)
         try:
-            self._connection = Connection(self._address, self._closed, self._mode.extra_seconds)
+            self._connection = PostgresConnection(
+                self._address, self._closed, self._mode.extra_seconds
+            )
         except Unreachable as error:
             # Otherwise each job in the queue would sit out a time-out of its own. A failure that
             # came quickly is cheap to repeat, and so is remembered only briefly.

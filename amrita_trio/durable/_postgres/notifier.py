@@ -27,13 +27,13 @@ from math import inf
 
 import trio
 
-from ..._threads import Loop
+from ..._threads import LoopHandle
 from .._sql.backend import in_groups, to_bytes
 from .._sql.notifier import LastSignals, Notifier
 from .._sql.subscribers import Callback, Subscribers
 from .._store import StoreError
 from .address import Address, Unreachable
-from .connection import Connection, Refused, statement
+from .connection import PostgresConnection, Refused, statement
 from .connection_worker import ConnectionWorker
 
 _SLOW_POLL_SECONDS = 1.0
@@ -62,7 +62,7 @@ class PostgresNotifier(Notifier):
         self._listen_at = listen_at
         self._channel = f"amrita_{_digest(schema)}"
         self._name = f"amrita_{secrets.token_hex(8)}"
-        self._loop = Loop()
+        self._loop = LoopHandle()
         self._pause_limiter = trio.CapacityLimiter(inf)  # A pause takes no thread from sync nodes.
         self._closed = threading.Event()
 
@@ -162,9 +162,9 @@ class PostgresNotifier(Notifier):
             await self._pause(self._closed, pause)
             pause = min(2 * pause, _LONGEST_RECONNECT_PAUSE_SECONDS)
 
-    def _connect_and_listen(self) -> Connection | None:
+    def _connect_and_listen(self) -> PostgresConnection | None:
         """Returns None if the address leads to a pooler, where listening is of no use."""
-        connection = Connection(self._listen_at or self._address, self._closed)
+        connection = PostgresConnection(self._listen_at or self._address, self._closed)
         try:
             if connection.is_direct or self._listen_at is not None:
                 channels = self._channel, self._name
@@ -176,7 +176,7 @@ class PostgresNotifier(Notifier):
         connection.close()
         return None
 
-    async def _receive_until_lost(self, connection: Connection) -> None:
+    async def _receive_until_lost(self, connection: PostgresConnection) -> None:
         # A new connection is probed at once.
         self._is_probing = False
         self._next_probe = 0.0

@@ -38,7 +38,7 @@ from psycopg.pq.abc import PGresult
 
 from .._sql.backend import RUN_COLUMNS
 from .._store import StoreError
-from .connection import Connection, Statement, rows, statement
+from .connection import PostgresConnection, Statement, rows, statement
 from .transaction import CLOCK, PostgresTransaction
 
 _LAG_SECONDS = 0.25
@@ -108,7 +108,7 @@ class OptimisticWrite(PostgresTransaction):
 
     def __init__(
         self,
-        connection: Connection,
+        connection: PostgresConnection,
         begin: list[Statement],
         error: Callable[[str], StoreError],
         cached: CachedRow,

@@ -31,7 +31,7 @@ from .connection import (
     MESSAGE_SIZE,
     ON_THE_PRIMARY,
     AnswerTooLarge,
-    Connection,
+    PostgresConnection,
     Refused,
     Statement,
     rows,
@@ -80,7 +80,7 @@ class TransactionMode:
     settings: Mapping[str, str]
     extra_seconds: int = 0  # How much longer than usual a statement may run.
 
-    def configure(self, connection: Connection, schema: str) -> list[Statement]:
+    def configure(self, connection: PostgresConnection, schema: str) -> list[Statement]:
         """Set up a new connection, and return the statements that begin each of its transactions.
 
         A direct connection gets the settings once. Behind a pooler each transaction may be in
@@ -139,7 +139,10 @@ class PostgresTransaction:
     skip_locked = " FOR UPDATE SKIP LOCKED"
 
     def __init__(
-        self, connection: Connection, begin: list[Statement], error: Callable[[str], StoreError]
+        self,
+        connection: PostgresConnection,
+        begin: list[Statement],
+        error: Callable[[str], StoreError],
     ) -> None:
         self._connection = connection
         self._error = error

@@ -20,7 +20,7 @@ from .notifier import Notifier
 
 T = TypeVar("T")
 
-# The columns of the table "runs" that are read together, in the order of ``runs.Run``.
+# The columns of the table "runs" that are read together, in the order of ``runs.RunRow``.
 RUN_COLUMNS = (
     "id", "run_id", "workflow", "status", "steps", "created", "updated", "due", "shape", "owner",
     "lease_until", "fence", "crashes", "cancel_requested", "last_signal", "inbox", "last_wait",

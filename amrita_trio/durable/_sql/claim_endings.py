@@ -1,6 +1,6 @@
 """How a claim on a run can end, and what each ending writes to the run's row.
 
-``RULES`` is the whole policy. Whoever ends a claim only says which ``Ending`` it was, and
+``RULES`` is the whole policy. Whoever ends a claim only says which ``ClaimEnding`` it was, and
 ``columns_after`` turns that into the row's new values. So all that is known about a run that is in
 trouble is in its row, where every worker and every operator can see it.
 
@@ -16,13 +16,13 @@ from collections.abc import Mapping
 import attrs
 
 from .._store import FINAL, Failure, Status, failure_as_json
-from .runs import Run
+from .runs import RunRow
 
 _FIRST_BACK_OFF_SECONDS = 0.5
 _LONGEST_BACK_OFF_SECONDS = 60.0
 
 
-class Ending(enum.Enum):
+class ClaimEnding(enum.Enum):
     """Why a claim has ended. ``RULES`` says what follows from each."""
 
     FINISHED = enum.auto()
@@ -60,19 +60,19 @@ class EndingRule:
 
 
 RULES = {
-    Ending.FINISHED: EndingRule("finished", NextDue.NEVER),
-    Ending.CANCELLED: EndingRule("cancelled", NextDue.NEVER),
-    Ending.FAILED: EndingRule("failed", NextDue.AS_SAVED),
-    Ending.SUSPENDED: EndingRule("suspended", NextDue.AS_SAVED),
-    Ending.PARKED: EndingRule("waiting", NextDue.AS_SAVED),
-    Ending.HANDED_BACK: EndingRule("pending", NextDue.AT_ONCE),
-    Ending.LEFT: EndingRule(None, NextDue.AS_SAVED),
-    Ending.SAVE_FAILED: EndingRule(None, NextDue.AFTER_BACK_OFF, counts=True),
-    Ending.LEASE_LOST: EndingRule(None, NextDue.AFTER_BACK_OFF, counts=True, is_crash=True),
+    ClaimEnding.FINISHED: EndingRule("finished", NextDue.NEVER),
+    ClaimEnding.CANCELLED: EndingRule("cancelled", NextDue.NEVER),
+    ClaimEnding.FAILED: EndingRule("failed", NextDue.AS_SAVED),
+    ClaimEnding.SUSPENDED: EndingRule("suspended", NextDue.AS_SAVED),
+    ClaimEnding.PARKED: EndingRule("waiting", NextDue.AS_SAVED),
+    ClaimEnding.HANDED_BACK: EndingRule("pending", NextDue.AT_ONCE),
+    ClaimEnding.LEFT: EndingRule(None, NextDue.AS_SAVED),
+    ClaimEnding.SAVE_FAILED: EndingRule(None, NextDue.AFTER_BACK_OFF, counts=True),
+    ClaimEnding.LEASE_LOST: EndingRule(None, NextDue.AFTER_BACK_OFF, counts=True, is_crash=True),
     # Waiting for the lease to run out has been its back-off.
-    Ending.OWNER_DIED: EndingRule(None, NextDue.AT_ONCE, counts=True, is_crash=True),
+    ClaimEnding.OWNER_DIED: EndingRule(None, NextDue.AT_ONCE, counts=True, is_crash=True),
     # This does not count. No step has been repeated, and a worker with other code may load the run.
-    Ending.CANNOT_LOAD: EndingRule(None, NextDue.AFTER_BACK_OFF_ASIDE),
+    ClaimEnding.CANNOT_LOAD: EndingRule(None, NextDue.AFTER_BACK_OFF_ASIDE),
 }
 
 # What a run's row holds once nothing is wrong with it.
@@ -83,11 +83,11 @@ UNTROUBLED: Mapping[str, object] = {"stalls": 0, "crashes": 0, "refusals": 0, "s
 class ClaimEnd:
     """How one claim has ended. ``cause`` says what went wrong, if it made no progress."""
 
-    ending: Ending
+    ending: ClaimEnding
     cause: str | None = None
 
 
-LEFT = ClaimEnd(Ending.LEFT)
+LEFT = ClaimEnd(ClaimEnding.LEFT)
 
 
 def ending_with(status: Status) -> ClaimEnd:
@@ -99,7 +99,7 @@ def ending_with(status: Status) -> ClaimEnd:
 
 
 def columns_after(
-    run: Run, end: ClaimEnd, now: float, saved_due: float | None = None
+    run: RunRow, end: ClaimEnd, now: float, saved_due: float | None = None
 ) -> dict[str, object]:
     """The values to write to the run's row. They give up the lease, and move the fence on.
 
@@ -137,7 +137,7 @@ def columns_after(
     return columns
 
 
-def _due_as_saved(run: Run, status: Status, now: float, saved_due: float | None) -> float | None:
+def _due_as_saved(run: RunRow, status: Status, now: float, saved_due: float | None) -> float | None:
     if status in FINAL:
         return None
     if status in ("pending", "running") or run.cancel_requested is not None:

@@ -14,7 +14,7 @@ from typing import Any
 
 from . import runs
 from .backend import Transaction, damaged, marks, to_bytes, to_text
-from .runs import Run
+from .runs import RunRow
 
 _SELECT_PARTS = "SELECT key, checksum, body FROM parts WHERE run = ?"
 
@@ -23,7 +23,7 @@ def document_checksum(steps: int, document: bytes) -> int:
     return zlib.crc32(document, zlib.crc32(f"{steps} ".encode()))
 
 
-def _document_checksum_of_format_1(run: Run, document: bytes) -> int:
+def _document_checksum_of_format_1(run: RunRow, document: bytes) -> int:
     """Format 1 counted the status in. Its migration keeps the checksums, so it hides no damage."""
     return zlib.crc32(document, zlib.crc32(f"{run.status} {run.steps} ".encode()))
 
@@ -33,7 +33,7 @@ def _part_checksum(key: bytes, body: bytes) -> int:
     return zlib.crc32(body, zlib.crc32(key)) or 1
 
 
-def read_document(tx: Transaction, run: Run) -> str:
+def read_document(tx: Transaction, run: RunRow) -> str:
     [(checksum, document)] = tx.rows("SELECT checksum, document FROM runs WHERE id = ?", run.id)
     is_sound = isinstance(document, bytes) and (
         checksum == document_checksum(run.steps, document)
@@ -44,7 +44,7 @@ def read_document(tx: Transaction, run: Run) -> str:
     return to_text(document)
 
 
-def read_parts(tx: Transaction, run: Run) -> dict[str, str]:
+def read_parts(tx: Transaction, run: RunRow) -> dict[str, str]:
     rows = tx.rows(_SELECT_PARTS, run.id)
     parts = _checked_parts(tx, run, rows)
     if sum(checksum for _, checksum, _ in rows) != run.parts_checksum:
@@ -52,13 +52,13 @@ def read_parts(tx: Transaction, run: Run) -> dict[str, str]:
     return parts
 
 
-def read_parts_between(tx: Transaction, run: Run, first: bytes, end: bytes) -> dict[str, str]:
+def read_parts_between(tx: Transaction, run: RunRow, first: bytes, end: bytes) -> dict[str, str]:
     """The parts named from ``first`` to just before ``end``. A missing one goes unnoticed."""
     rows = tx.rows(f"{_SELECT_PARTS} AND key >= ? AND key < ?", run.id, first, end)
     return _checked_parts(tx, run, rows)
 
 
-def _checked_parts(tx: Transaction, run: Run, rows: list[Any]) -> dict[str, str]:
+def _checked_parts(tx: Transaction, run: RunRow, rows: list[Any]) -> dict[str, str]:
     parts = {}
     for key, checksum, body in rows:
         # SQLite lets a column hold a value of any type.
@@ -71,7 +71,7 @@ def _checked_parts(tx: Transaction, run: Run, rows: list[Any]) -> dict[str, str]
 
 def write_parts(
     tx: Transaction,
-    run: Run,
+    run: RunRow,
     parts: Sequence[tuple[str, str | None]],
     columns: Mapping[str, object],
 ) -> None:

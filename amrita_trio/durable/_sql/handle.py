@@ -17,7 +17,7 @@ from .backend import Backend, Transaction
 from .claim_endings import LEFT, UNTROUBLED, ClaimEnd, columns_after, ending_with
 from .notifier import end_topic, work_topic
 from .ownership import LockLease, TimedLease
-from .runs import PLACEHOLDER, Run
+from .runs import PLACEHOLDER, RunRow
 
 T = TypeVar("T")
 
@@ -63,15 +63,15 @@ class SQLRunHandle(RunHandle):
             self.run_id = lease.run_id
 
     @property
-    def leased_row(self) -> Run:
+    def leased_row(self) -> RunRow:
         """The run's row as it was when it was leased, which a worker's handle always has."""
         assert self.lease.run is not None
         return self.lease.run
 
-    async def _as_owner(self, work: Callable[[Transaction, Run], T], is_step: bool = False) -> T:
+    async def _as_owner(self, work: Callable[[Transaction, RunRow], T], is_step: bool = False) -> T:
         """Call ``work`` with the run's row, in a transaction that first checks the lease."""
 
-        def check_and_work(tx: Transaction) -> tuple[Run, T]:
+        def check_and_work(tx: Transaction) -> tuple[RunRow, T]:
             run = self.lease.require_row(tx)
             return run, work(tx, run)
 
@@ -85,7 +85,7 @@ class SQLRunHandle(RunHandle):
     # Reading
 
     async def open(self) -> tuple[Stored | None, SignalBatch]:
-        def work(tx: Transaction, run: Run) -> tuple[Stored | None, _InboxView]:
+        def work(tx: Transaction, run: RunRow) -> tuple[Stored | None, _InboxView]:
             stored = None if run.status == PLACEHOLDER else saves.read(tx, run)
             return stored, _view_inbox(tx, run, after=0)
 
@@ -139,7 +139,7 @@ class SQLRunHandle(RunHandle):
         timed = self.lease if isinstance(self.lease, TimedLease) else None
         renews = timed is not None and timed.wants_renewing and not change.release
 
-        def work(tx: Transaction, run: Run) -> tuple[_InboxView, bool, float | None]:
+        def work(tx: Transaction, run: RunRow) -> tuple[_InboxView, bool, float | None]:
             """Returns the inbox, whether this save is progress, and when the run is due."""
             if change.is_whole:
                 run = saves.clear(tx, run)
@@ -228,8 +228,8 @@ class SQLRunHandle(RunHandle):
         self._backend.notifier.publish(work_topic(self.leased_row.workflow))
 
 
-def _view_inbox(tx: Transaction, run: Run, after: int) -> _InboxView:
-    return _InboxView(tx.now(), run.last_signal, signals.letters(tx, run, after))
+def _view_inbox(tx: Transaction, run: RunRow, after: int) -> _InboxView:
+    return _InboxView(tx.now(), run.last_signal, signals.read_after(tx, run, after))
 
 
 def _due_after(change: Change, inbox: _InboxView, is_timed: bool) -> float | None:

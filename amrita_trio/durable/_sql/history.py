@@ -12,13 +12,13 @@ from itertools import chain
 
 from .._store import KEPT_STEPS, StepRecord
 from .backend import Transaction, in_groups, marks, to_bytes, to_text
-from .runs import Run
+from .runs import RunRow
 
 _COLUMNS = ("number", "started", "ended", "attempt", "node", "child", "error", "kind")
 _ROWS_AT_ONCE = 90  # A row has twice as many parameters as ``in_groups`` allows for by default.
 
 
-def add(tx: Transaction, run: Run, records: Sequence[StepRecord]) -> int:
+def add(tx: Transaction, run: RunRow, records: Sequence[StepRecord]) -> int:
     """Returns the new value of the row's ``last_history``, which the caller has to write."""
     records = records[-KEPT_STEPS:]
     rows = []
@@ -44,7 +44,7 @@ def _insertion(row_count: int) -> str:
     )
 
 
-def of_run(tx: Transaction, run: Run) -> list[StepRecord]:
+def of_run(tx: Transaction, run: RunRow) -> list[StepRecord]:
     """The run's records, oldest first."""
     rows = tx.rows(
         "SELECT node, child, started, ended, attempt, error, kind FROM history "

@@ -29,7 +29,7 @@ from .claim_endings import LEFT, ClaimEnd
 from .handle import SQLRunHandle
 from .ownership import LockLease, TimedLease
 from .queues import Wanted
-from .runs import Run
+from .runs import RunRow
 
 _RELEASE_SECONDS = 5.0
 _LATE_SECONDS = 0.05  # A task that wakes this late shows that the process is being held up.
@@ -96,7 +96,7 @@ class LeaseManager:
         )
         return [self._hold(run, asked_at) for run in found]
 
-    def _hold(self, run: Run, asked_at: float) -> SQLRunHandle:
+    def _hold(self, run: RunRow, asked_at: float) -> SQLRunHandle:
         lease = TimedLease(run, self.seconds, sure_until=asked_at + self.seconds)
         handle = SQLRunHandle(self.backend, self._drawn, lease)
         self._leases[handle] = lease

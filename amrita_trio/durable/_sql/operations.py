@@ -16,7 +16,7 @@ from . import history, runs, saves, signals, waits
 from .backend import RunLocks, Transaction
 from .claim_endings import UNTROUBLED, columns_after, ending_with
 from .ownership import has_live_lease
-from .runs import PLACEHOLDER, Run
+from .runs import PLACEHOLDER, RunRow
 
 
 def start(
@@ -39,7 +39,7 @@ def start(
     return True
 
 
-def cancel(tx: Transaction, run_id: str, force: bool) -> Run | None:
+def cancel(tx: Transaction, run_id: str, force: bool) -> RunRow | None:
     """Returns the run's row as it was before, or None if the run is over."""
     run = runs.require(tx, run_id)
     if run.status in FINAL:
@@ -67,7 +67,7 @@ def cancel(tx: Transaction, run_id: str, force: bool) -> Run | None:
     return run
 
 
-def set_aside(tx: Transaction, run: Run) -> Failure:
+def set_aside(tx: Transaction, run: RunRow) -> Failure:
     """Give up on a run whose claims keep ending with no progress."""
     cause = run.setback or "its worker died or lost its lease"
     why = f"it was set aside, having got no further {run.stalls} times in a row: {cause}"
@@ -77,7 +77,7 @@ def set_aside(tx: Transaction, run: Run) -> Failure:
 
 
 def _give_up(
-    tx: Transaction, run: Run, status: Status, kind: str, why: str, more: Mapping[str, object]
+    tx: Transaction, run: RunRow, status: Status, kind: str, why: str, more: Mapping[str, object]
 ) -> Failure:
     """End a run, with ``why`` as its failure and as an event of this ``kind`` in its history."""
     failure = Failure(saves.standing_at(tx, run), why, "")
@@ -87,7 +87,11 @@ def _give_up(
 
 
 def _end(
-    tx: Transaction, run: Run, status: Status, failure: Failure | None, more: Mapping[str, object]
+    tx: Transaction,
+    run: RunRow,
+    status: Status,
+    failure: Failure | None,
+    more: Mapping[str, object],
 ) -> None:
     """End a run without its code. The fence moves on, so its owner, if any, can write no more."""
     now = tx.now()
@@ -104,7 +108,7 @@ def _end(
         waits.remove_all(tx, run)
 
 
-def retry(tx: Transaction, run_id: str, new_keys: bool) -> Run | None:
+def retry(tx: Transaction, run_id: str, new_keys: bool) -> RunRow | None:
     """Queue a failed or suspended run again. Returns its row as it was, or None for other runs."""
     run = runs.require(tx, run_id)
     if run.status not in ("failed", "suspended") or run.lease_until is not None:

@@ -41,11 +41,11 @@ import attrs
 from .._store import RunOwned
 from . import runs
 from .backend import RunLocks, Transaction, in_groups, marks
-from .claim_endings import ClaimEnd, Ending, columns_after
-from .runs import PLACEHOLDER, Run
+from .claim_endings import ClaimEnd, ClaimEnding, columns_after
+from .runs import PLACEHOLDER, RunRow
 
 _OWNER_DIED = ClaimEnd(
-    Ending.OWNER_DIED, "its worker died, or was held up for longer than its lease"
+    ClaimEnding.OWNER_DIED, "its worker died, or was held up for longer than its lease"
 )
 
 
@@ -56,7 +56,7 @@ class TimedLease:
     ``run`` is the row as it was when it was leased.
     """
 
-    run: Run
+    run: RunRow
     seconds: float
     # On ``time.monotonic()``, and never later than the lease really ends.
     sure_until: float
@@ -74,7 +74,7 @@ class TimedLease:
         """``asked_at`` is the ``time.monotonic()`` from before the store was asked to renew it."""
         self.sure_until = max(self.sure_until, asked_at + self.seconds)
 
-    def require_row(self, tx: Transaction) -> Run:
+    def require_row(self, tx: Transaction) -> RunRow:
         """The run's row, if the holder may still write it. Raises ``RunOwned`` if not."""
         if self.is_lost:
             raise taken_over(self.run.run_id)
@@ -95,9 +95,9 @@ class LockLease:
     run_id: str
     owner: str  # No other claim has this name.
     is_lock_held: Callable[[], bool]
-    run: Run | None = None
+    run: RunRow | None = None
 
-    def require_row(self, tx: Transaction) -> Run:
+    def require_row(self, tx: Transaction) -> RunRow:
         """The run's row, if the holder may write it. Raises a ``StoreError`` if not."""
         # The fence does not move when the lock is freed, nor when a forked child copies the lease.
         if not self.is_lock_held():
@@ -118,7 +118,7 @@ class LockLease:
         return runs.evolved(run, columns)
 
 
-def row_under_lease(tx: Transaction, leased: Run) -> Run | None:
+def row_under_lease(tx: Transaction, leased: RunRow) -> RunRow | None:
     """The run's row today, or None if it is gone or no longer has the lease that ``leased`` has.
 
     The id and the fence of a row identify its lease. The database never uses an id twice.
@@ -129,7 +129,7 @@ def row_under_lease(tx: Transaction, leased: Run) -> Run | None:
     return run
 
 
-def _require_same_lease(tx: Transaction, leased: Run) -> Run:
+def _require_same_lease(tx: Transaction, leased: RunRow) -> RunRow:
     run = row_under_lease(tx, leased)
     if run is None:
         raise taken_over(leased.run_id)
@@ -147,14 +147,14 @@ def locked_by_another(run_id: str) -> RunOwned:
     return RunOwned(f"run {run_id!r} is being run by another call or process; wait for it to end")
 
 
-def has_live_lease(tx: Transaction, run: Run, locks: RunLocks | None) -> bool:
+def has_live_lease(tx: Transaction, run: RunRow, locks: RunLocks | None) -> bool:
     """Whether someone owns the run, as far as anyone can tell. Call this within a write."""
     if run.lease_until is not None:
         return run.lease_until > tx.now()
     return run.owner is not None and locks is not None and locks.is_held(run.run_id)
 
 
-def take_timed_lease(tx: Transaction, run_id: str, owner: str, seconds: float) -> Run:
+def take_timed_lease(tx: Transaction, run_id: str, owner: str, seconds: float) -> RunRow:
     """Lease one run, whether or not it is due, or raise ``RunOwned``. Returns its new row.
 
     Where the store has locks, the caller must hold the run's.
@@ -163,7 +163,7 @@ def take_timed_lease(tx: Transaction, run_id: str, owner: str, seconds: float) -
     return grant_timed_lease(tx, run, owner, tx.now(), seconds)
 
 
-def _row_to_lease(tx: Transaction, run_id: str) -> Run:
+def _row_to_lease(tx: Transaction, run_id: str) -> RunRow:
     """The run's row, or a new placeholder. Raises ``RunOwned`` if it has a live timed lease."""
     run = runs.find_any(tx, run_id)
     now = tx.now()
@@ -177,7 +177,9 @@ def _row_to_lease(tx: Transaction, run_id: str) -> Run:
     return run
 
 
-def grant_timed_lease(tx: Transaction, run: Run, owner: str, now: float, seconds: float) -> Run:
+def grant_timed_lease(
+    tx: Transaction, run: RunRow, owner: str, now: float, seconds: float
+) -> RunRow:
     """Lease a run that has no live lease, and whose row is locked.
 
     Returns the new row, except that its ``due`` is when the run was due. The owner needs that in
@@ -230,7 +232,7 @@ def renew(tx: Transaction, fences: Mapping[int, int], seconds: float) -> dict[in
     return is_ours
 
 
-def release(tx: Transaction, run: Run, end: ClaimEnd, saved_due: float | None) -> None:
+def release(tx: Transaction, run: RunRow, end: ClaimEnd, saved_due: float | None) -> None:
     """Give up a lease whose last save has not. ``saved_due`` is as in ``columns_after``."""
     if run.status == PLACEHOLDER:
         runs.delete(tx, [run.id])

@@ -10,7 +10,7 @@ from functools import partial
 from . import runs
 from .backend import Backend, Transaction
 from .ownership import has_live_lease
-from .runs import IS_UNDER_WAY, PLACEHOLDER, SELECT_RUNS, Run
+from .runs import IS_UNDER_WAY, PLACEHOLDER, SELECT_RUNS, RunRow
 
 PRUNED_AT_ONCE = 100
 
@@ -41,7 +41,7 @@ async def _delete_all(backend: Backend, selection: str, age: float, *more: str) 
             f"{SELECT_RUNS} WHERE {selection} LIMIT ? OFFSET ?{tx.skip_locked}",
             *(tx.now() - age, *more, PRUNED_AT_ONCE, skipped),
         )
-        found = [Run(*row) for row in rows]
+        found = [RunRow(*row) for row in rows]
         unowned = [run.id for run in found if not has_live_lease(tx, run, backend.locks)]
         if unowned:
             runs.delete(tx, unowned)

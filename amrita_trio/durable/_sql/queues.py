@@ -18,7 +18,7 @@ import attrs
 
 from . import ownership
 from .backend import QUEUE, Transaction, in_groups
-from .runs import SELECT_RUNS, Run
+from .runs import SELECT_RUNS, RunRow
 
 
 @attrs.frozen
@@ -75,7 +75,7 @@ def soonest(tx: Transaction, wanted: Wanted) -> float:
     return min(times) - tx.now()
 
 
-def claim(tx: Transaction, wanted: Wanted, limit: int, owner: str, seconds: float) -> list[Run]:
+def claim(tx: Transaction, wanted: Wanted, limit: int, owner: str, seconds: float) -> list[RunRow]:
     """Lease up to ``limit`` of the runs that have been due the longest. Returns their new rows.
 
     A run that is due has no live lease, because a leased run is due only when its lease ends.
@@ -90,9 +90,9 @@ def claim(tx: Transaction, wanted: Wanted, limit: int, owner: str, seconds: floa
     return [ownership.grant_timed_lease(tx, run, owner, now, seconds) for run in chosen]
 
 
-def _lock_due_runs(tx: Transaction, wanted: Wanted, limit: int, now: float) -> list[Run]:
+def _lock_due_runs(tx: Transaction, wanted: Wanted, limit: int, now: float) -> list[RunRow]:
     """The first ``limit`` due runs of each queue, but only the first of a queue of refused runs."""
-    found: dict[int, Run] = {}
+    found: dict[int, RunRow] = {}
     for group in in_groups(wanted.queues()):
         selects = []
         parameters: list[object] = []
@@ -103,12 +103,12 @@ def _lock_due_runs(tx: Transaction, wanted: Wanted, limit: int, now: float) -> l
             )
             parameters += [parameter, now, limit if column == "due" else 1]
         for row in tx.rows(" UNION ALL ".join(selects), *parameters):
-            run = Run(*row)
+            run = RunRow(*row)
             found[run.id] = run
     return list(found.values())
 
 
-def _choose(found: list[Run], limit: int) -> list[Run]:
+def _choose(found: list[RunRow], limit: int) -> list[RunRow]:
     """The runs that have been due the longest, with at most one suspect and one refused run."""
     due = [run for run in found if run.due is not None]
     due.sort(key=lambda run: run.due or 0.0)

@@ -11,7 +11,7 @@ from ...types import Wait
 from .._store import Failure, Status
 from . import runs, saves, waits
 from .backend import Transaction
-from .runs import PLACEHOLDER, SELECT_RUNS, Run
+from .runs import PLACEHOLDER, SELECT_RUNS, RunRow
 from .workers import BlockedRuns
 
 
@@ -62,13 +62,13 @@ def listing(
     }
     given = {condition: value for condition, value in filters.items() if value is not None}
     sql = f"{SELECT_RUNS} WHERE {' AND '.join(given)} ORDER BY run_id LIMIT ?"
-    found = [Run(*row) for row in tx.rows(sql, *given.values(), limit)]
+    found = [RunRow(*row) for row in tx.rows(sql, *given.values(), limit)]
     open_waits = waits.of_runs(tx, found)
     blocked = BlockedRuns(tx)
     return [_info(run, None, open_waits.get(run.id, ()), blocked) for run in found]
 
 
-def _info(run: Run, state: Any, open_waits: Sequence[Wait], blocked: BlockedRuns) -> RunInfo:
+def _info(run: RunRow, state: Any, open_waits: Sequence[Wait], blocked: BlockedRuns) -> RunInfo:
     if run.lease_until is not None:
         owner = run.owner
         due = None  # The column holds the end of the lease.

@@ -20,7 +20,7 @@ TABLES = ("parts", "waits", "signals", "signal_keys", "signals_set_aside", "hist
 SELECT_RUNS = f"SELECT {', '.join(RUN_COLUMNS)} FROM runs"
 
 
-class Run(NamedTuple):
+class RunRow(NamedTuple):
     """The ``RUN_COLUMNS`` of a run's row, as one transaction has read them."""
 
     id: int  # What the other tables call "run". It is never used again, as a run id may be.
@@ -53,27 +53,27 @@ class Run(NamedTuple):
     repair: str | None  # A ``Repair``, as JSON.
 
 
-def find_any(tx: Transaction, run_id: str) -> Run | None:
+def find_any(tx: Transaction, run_id: str) -> RunRow | None:
     """The row with this id, even if it is a placeholder."""
     row = tx.run_row(run_id)
-    return None if row is None else Run(*row)
+    return None if row is None else RunRow(*row)
 
 
-def find(tx: Transaction, run_id: str) -> Run | None:
+def find(tx: Transaction, run_id: str) -> RunRow | None:
     run = find_any(tx, run_id)
     if run is None or run.status == PLACEHOLDER:
         return None
     return run
 
 
-def require(tx: Transaction, run_id: str) -> Run:
+def require(tx: Transaction, run_id: str) -> RunRow:
     run = find(tx, run_id)
     if run is None:
         raise UnknownRun(f"there is no run {run_id!r:.100}; check the id, or start the run first")
     return run
 
 
-def has_ended(run: Run) -> bool:
+def has_ended(run: RunRow) -> bool:
     """A failed run whose cancellation is pending has not ended: its FINALLYs are still to run."""
     return run.status in FINAL or (run.status == "failed" and run.cancel_requested is None)
 
@@ -85,15 +85,15 @@ IS_UNDER_WAY = (
 )
 
 
-def failure_of(run: Run) -> Failure | None:
+def failure_of(run: RunRow) -> Failure | None:
     return None if run.failure is None else Failure(**json.loads(run.failure))
 
 
-def repair_of(run: Run) -> Repair | None:
+def repair_of(run: RunRow) -> Repair | None:
     return None if run.repair is None else Repair(**json.loads(run.repair))
 
 
-def create(tx: Transaction, run_id: str, status: str, now: float) -> Run:
+def create(tx: Transaction, run_id: str, status: str, now: float) -> RunRow:
     """Insert a row with no document. Unless it is a placeholder, a save has to follow."""
     tx.do(
         "INSERT INTO runs (run_id, status, steps, created, updated, checksum, document) "
@@ -101,10 +101,10 @@ def create(tx: Transaction, run_id: str, status: str, now: float) -> Run:
         *(run_id, status, now, now, b""),
     )
     [row] = tx.rows(f"{SELECT_RUNS} WHERE run_id = ?", run_id)
-    return Run(*row)
+    return RunRow(*row)
 
 
-def update(tx: Transaction, run: Run, columns: Mapping[str, object]) -> None:
+def update(tx: Transaction, run: RunRow, columns: Mapping[str, object]) -> None:
     tx.do(f"UPDATE runs SET {assignments(columns)} WHERE id = ?", *columns.values(), run.id)
 
 
@@ -113,10 +113,10 @@ def assignments(columns: Mapping[str, object]) -> str:
     return " = ?, ".join(columns) + " = ?"
 
 
-def evolved(run: Run, columns: Mapping[str, Any]) -> Run:
-    """A copy with these values. Columns that ``Run`` does not have are ignored."""
+def evolved(run: RunRow, columns: Mapping[str, Any]) -> RunRow:
+    """A copy with these values. Columns that ``RunRow`` does not have are ignored."""
     values = (columns.get(name, old) for name, old in zip(RUN_COLUMNS, run, strict=True))
-    return Run(*values)
+    return RunRow(*values)
 
 
 def delete(tx: Transaction, row_ids: Sequence[int]) -> None:
@@ -128,7 +128,7 @@ def delete(tx: Transaction, row_ids: Sequence[int]) -> None:
 
 
 def delete_from(
-    tx: Transaction, table: str, run: Run, column: str, values: Sequence[bytes]
+    tx: Transaction, table: str, run: RunRow, column: str, values: Sequence[bytes]
 ) -> None:
     """Remove those of the run's rows in another table whose ``column`` has one of the values."""
     for group in in_groups(sorted(values)):

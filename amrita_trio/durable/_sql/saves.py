@@ -15,7 +15,7 @@ from .._state.keeper import plain_state
 from .._store import ENDED, FINAL, StoreError, failure_as_json
 from . import documents, history, runs, waits
 from .backend import Transaction, damaged, in_groups, marks, to_bytes
-from .runs import Run
+from .runs import RunRow
 
 # Ranges of the names of parts. The state's all begin with "s", and the graph's shape is "g".
 _STATE_PARTS = b"s", b"t"
@@ -24,7 +24,7 @@ _FORMATS_WITH_PARTS = (2, 3)
 
 
 def write(
-    tx: Transaction, run: Run, change: Change, now: float, more: Mapping[str, object]
+    tx: Transaction, run: RunRow, change: Change, now: float, more: Mapping[str, object]
 ) -> None:
     """Save the change. ``more`` has further columns for the same update of the run's row."""
     columns = _changed_columns(run, change, now, more)
@@ -34,8 +34,8 @@ def write(
         waits.remove(tx, run, change.closed)
     if change.status in FINAL and (run.last_wait or change.opened):
         waits.remove_all(tx, run)
-    if change.set_aside:
-        _copy_signals_aside(tx, run, change.set_aside)
+    if change.undecodable:
+        _copy_signals_aside(tx, run, change.undecodable)
     if change.taken:
         columns["inbox"] = run.inbox - _remove_signals(tx, run, change.taken)
     if change.history:
@@ -49,7 +49,7 @@ def write(
 
 
 def _changed_columns(
-    run: Run, change: Change, now: float, more: Mapping[str, object]
+    run: RunRow, change: Change, now: float, more: Mapping[str, object]
 ) -> dict[str, object]:
     document = to_bytes(change.document)
     columns: dict[str, object] = {
@@ -77,7 +77,7 @@ def _changed_columns(
     return columns
 
 
-def _copy_signals_aside(tx: Transaction, run: Run, numbers: Sequence[int]) -> None:
+def _copy_signals_aside(tx: Transaction, run: RunRow, numbers: Sequence[int]) -> None:
     for group in in_groups(numbers):
         tx.do(
             "INSERT INTO signals_set_aside (run, number, name, sent, payload) "
@@ -87,7 +87,7 @@ def _copy_signals_aside(tx: Transaction, run: Run, numbers: Sequence[int]) -> No
         )
 
 
-def _remove_signals(tx: Transaction, run: Run, numbers: Sequence[int]) -> int:
+def _remove_signals(tx: Transaction, run: RunRow, numbers: Sequence[int]) -> int:
     """Returns how many of them were still there."""
     count = 0
     for group in in_groups(numbers):
@@ -96,7 +96,7 @@ def _remove_signals(tx: Transaction, run: Run, numbers: Sequence[int]) -> int:
     return count
 
 
-def clear(tx: Transaction, run: Run) -> Run:
+def clear(tx: Transaction, run: RunRow) -> RunRow:
     """Remove the parts, waits and shape, before a whole document is saved. Returns the new row."""
     if run.shape is None and not run.parts_checksum and not run.last_wait:
         return run
@@ -107,7 +107,7 @@ def clear(tx: Transaction, run: Run) -> Run:
     return runs.evolved(run, columns)
 
 
-def read(tx: Transaction, run: Run) -> Stored:
+def read(tx: Transaction, run: RunRow) -> Stored:
     return Stored(
         status=run.status,
         steps=run.steps,
@@ -121,7 +121,7 @@ def read(tx: Transaction, run: Run) -> Stored:
     )
 
 
-def state_of(tx: Transaction, run: Run) -> Any:
+def state_of(tx: Transaction, run: RunRow) -> Any:
     """The state as plain data, or None if the document is opaque. This needs no user's class."""
     fields = fields_of(documents.read_document(tx, run))
     if fields is None or "state" not in fields:
@@ -135,7 +135,7 @@ def state_of(tx: Transaction, run: Run) -> Any:
         raise damaged(tx, run.run_id) from error
 
 
-def standing_at(tx: Transaction, run: Run) -> str | None:
+def standing_at(tx: Transaction, run: RunRow) -> str | None:
     """The node at the run's position, if that can be told.
 
     This leaves the state unread, since loading that may be what the run's workers die of.

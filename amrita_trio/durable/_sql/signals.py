@@ -25,7 +25,7 @@ from ...exceptions import SignalRefused, SnapshotError
 from ...runtime._durable import Admission, ListedWait, admit
 from .._handle import CANCELLATION, StoredSignal
 from .backend import Transaction, damaged, marks, to_bytes, to_text
-from .runs import Run, require, update
+from .runs import RunRow, require, update
 
 _MAX_PAYLOAD_BYTES = 16 * 2**20
 _MAX_TEXT_LENGTH = 65_536
@@ -91,7 +91,7 @@ def _payload_as_json(name: str, value: object) -> str:
 # Sending
 
 
-def accept(tx: Transaction, run_id: str, signal: CheckedSignal) -> Run | None:
+def accept(tx: Transaction, run_id: str, signal: CheckedSignal) -> RunRow | None:
     """Store the signal, or raise ``SignalRefused``. The transaction must hold the run's lock.
 
     Returns the run's row as it was before, or None if the signal's key has been used already.
@@ -115,18 +115,18 @@ def accept(tx: Transaction, run_id: str, signal: CheckedSignal) -> Run | None:
     return run
 
 
-def post_cancellation(tx: Transaction, run: Run, now: float) -> None:
+def post_cancellation(tx: Transaction, run: RunRow, now: float) -> None:
     """Tell the run's owner to cancel it. No wait takes this row, so later owners get it too."""
     _insert(tx, run, CheckedSignal(CANCELLATION, "", None, None, traceparent=None), now)
 
 
-def _use_key(tx: Transaction, run: Run, key: str) -> bool:
+def _use_key(tx: Transaction, run: RunRow, key: str) -> bool:
     """Record the key. Returns False if the run has seen it before."""
     sql = "INSERT INTO signal_keys (run, digest) VALUES (?, ?) ON CONFLICT DO NOTHING"
     return bool(tx.change(sql, run.id, hashlib.sha256(to_bytes(key)).digest()))
 
 
-def _insert(tx: Transaction, run: Run, signal: CheckedSignal, now: float) -> None:
+def _insert(tx: Transaction, run: RunRow, signal: CheckedSignal, now: float) -> None:
     number = run.last_signal + 1
     name = to_bytes(signal.name)
     wait_id = None if signal.wait_id is None else to_bytes(signal.wait_id)
@@ -140,14 +140,14 @@ def _insert(tx: Transaction, run: Run, signal: CheckedSignal, now: float) -> Non
     update(tx, run, {"last_signal": number})
 
 
-def _is_parked_and_not_due(run: Run, now: float) -> bool:
+def _is_parked_and_not_due(run: RunRow, now: float) -> bool:
     # While a run is leased, its column "due" holds the end of the lease. Its owner sees to signals.
     if run.status != "waiting" or run.lease_until is not None:
         return False
     return run.due is None or run.due > now
 
 
-def _is_awaited(tx: Transaction, run: Run, name: str, now: float) -> bool:
+def _is_awaited(tx: Transaction, run: RunRow, name: str, now: float) -> bool:
     """Whether the run has a wait for this name whose deadline is still to come.
 
     That wait may have its answer already. But then the run is due already, and waking it is right.
@@ -162,7 +162,9 @@ def _is_awaited(tx: Transaction, run: Run, name: str, now: float) -> bool:
 # Admission
 
 
-def _reason_to_refuse(tx: Transaction, run: Run, signal: CheckedSignal, now: float) -> str | None:
+def _reason_to_refuse(
+    tx: Transaction, run: RunRow, signal: CheckedSignal, now: float
+) -> str | None:
     """Return the end of the error message, or None if the signal may be stored."""
     if run.status == "finished":
         return "the run has finished; start another"
@@ -202,7 +204,7 @@ def _why_stale(admission: Admission, wait: ListedWait | None) -> str:
     return f"is for {_short.repr(wait.name)}"
 
 
-def _find_wait(tx: Transaction, run: Run, wait_id: str) -> ListedWait | None:
+def _find_wait(tx: Transaction, run: RunRow, wait_id: str) -> ListedWait | None:
     sql = (
         f"SELECT name, deadline, CASE WHEN {_IS_ADDRESSED} THEN 1 ELSE 0 END "
         "FROM waits WHERE run = ? AND id = ?"
@@ -217,7 +219,7 @@ def _find_wait(tx: Transaction, run: Run, wait_id: str) -> ListedWait | None:
 # The next two are generators, so that their queries are made only if ``admit`` needs the rows.
 
 
-def _unaddressed_waits(tx: Transaction, run: Run, name: str) -> Iterator[ListedWait]:
+def _unaddressed_waits(tx: Transaction, run: RunRow, name: str) -> Iterator[ListedWait]:
     sql = (
         "SELECT id, deadline FROM waits "
         f"WHERE run = ? AND name = ? AND NOT {_IS_ADDRESSED} ORDER BY number"
@@ -226,7 +228,7 @@ def _unaddressed_waits(tx: Transaction, run: Run, name: str) -> Iterator[ListedW
         yield ListedWait(to_text(wait_id), name, deadline)
 
 
-def _arrivals_without_a_wait_id(tx: Transaction, run: Run, name: str) -> Iterator[float]:
+def _arrivals_without_a_wait_id(tx: Transaction, run: RunRow, name: str) -> Iterator[float]:
     sql = "SELECT sent FROM signals WHERE run = ? AND name = ? AND wait_id IS NULL ORDER BY number"
     for (sent,) in tx.rows(sql, run.id, to_bytes(name)):
         yield sent
@@ -235,7 +237,7 @@ def _arrivals_without_a_wait_id(tx: Transaction, run: Run, name: str) -> Iterato
 # Reading
 
 
-def letters(tx: Transaction, run: Run, after: int) -> list[StoredSignal]:
+def read_after(tx: Transaction, run: RunRow, after: int) -> list[StoredSignal]:
     """The signals in the run's inbox whose number is above ``after``, in order."""
     if run.last_signal <= after:
         return []

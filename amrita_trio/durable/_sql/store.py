@@ -26,7 +26,7 @@ from .lease_manager import LeaseManager
 from .notifier import end_topic, signal_topic, work_topic
 from .records import RunInfo
 from .results import EndWatcher
-from .runs import Run
+from .runs import RunRow
 
 S = TypeVar("S")
 
@@ -129,7 +129,7 @@ class SQLStore:
         self._notify_whoever_runs(run)
         return True
 
-    def _notify_whoever_runs(self, run: Run) -> None:
+    def _notify_whoever_runs(self, run: RunRow) -> None:
         """Tell the workers if the run is free for them to take, and otherwise its owner."""
         if run.workflow is not None and run.lease_until is None:
             self._backend.notifier.publish(work_topic(run.workflow))

@@ -9,10 +9,10 @@ from itertools import chain
 from ...types import Wait
 from . import runs
 from .backend import Transaction, in_groups, marks, to_bytes, to_text
-from .runs import Run
+from .runs import RunRow
 
 
-def add(tx: Transaction, run: Run, opened: Sequence[Wait]) -> int:
+def add(tx: Transaction, run: RunRow, opened: Sequence[Wait]) -> int:
     """Returns the new value of the row's ``last_wait``, which the caller has to write.
 
     A wait that is open already gets its new name and deadline, and keeps its number.
@@ -33,15 +33,15 @@ def add(tx: Transaction, run: Run, opened: Sequence[Wait]) -> int:
     return run.last_wait + len(opened)
 
 
-def remove(tx: Transaction, run: Run, wait_ids: Sequence[str]) -> None:
+def remove(tx: Transaction, run: RunRow, wait_ids: Sequence[str]) -> None:
     runs.delete_from(tx, "waits", run, "id", [to_bytes(wait_id) for wait_id in wait_ids])
 
 
-def remove_all(tx: Transaction, run: Run) -> None:
+def remove_all(tx: Transaction, run: RunRow) -> None:
     tx.do("DELETE FROM waits WHERE run = ?", run.id)
 
 
-def of_run(tx: Transaction, run: Run) -> list[Wait]:
+def of_run(tx: Transaction, run: RunRow) -> list[Wait]:
     """The run's open waits, oldest first."""
     if not run.last_wait:
         return []
@@ -49,7 +49,7 @@ def of_run(tx: Transaction, run: Run) -> list[Wait]:
     return [_wait_from(*row) for row in rows]
 
 
-def of_runs(tx: Transaction, found: Iterable[Run]) -> dict[int, list[Wait]]:
+def of_runs(tx: Transaction, found: Iterable[RunRow]) -> dict[int, list[Wait]]:
     """As ``of_run``, by the id of each run's row. A run that has no waits is left out."""
     waits = defaultdict(list)
     for group in in_groups(run.id for run in found if run.last_wait):

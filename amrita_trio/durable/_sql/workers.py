@@ -14,7 +14,7 @@ import attrs
 from .._store import FINAL
 from .backend import Transaction
 from .queues import WorkflowOffer, try_refused_again
-from .runs import Run
+from .runs import RunRow
 
 _FORGOTTEN_AFTER_SECONDS = 3600.0
 _LARGEST_INTEGER = 2**62  # A user may ask for more concurrency than a column can hold.
@@ -74,7 +74,7 @@ class BlockedRuns:
         self._now: float | None = None
         self._offers: set[WorkflowOffer] | None = None
 
-    def reason_for(self, run: Run) -> str | None:
+    def reason_for(self, run: RunRow) -> str | None:
         """None if the run is being run, is not due, or only has to wait for its turn."""
         if run.workflow is None or run.status in FINAL:
             return None
@@ -88,7 +88,7 @@ class BlockedRuns:
             reason += ". To end it without its FINALLYs, cancel it with force"
         return reason
 
-    def _is_due(self, run: Run) -> bool:
+    def _is_due(self, run: RunRow) -> bool:
         """A run that could not be loaded was due then, and so is due still."""
         if run.next_try is not None:
             return True
@@ -120,7 +120,7 @@ class BlockedRuns:
         return self._offers
 
 
-def _setback_of(run: Run) -> str | None:
+def _setback_of(run: RunRow) -> str | None:
     if run.setback is None:
         return None
     if run.next_try is not None:

@@ -16,7 +16,7 @@ from ...streaming import SuspendObjectStream
 from .._claim.claimed_run import ClaimedRun, OwnerPolicy
 from .._claim.document import RunDocument
 from .._error_text import as_column_text, summary_of
-from .._sql.claim_endings import LEFT, ClaimEnd, Ending
+from .._sql.claim_endings import LEFT, ClaimEnd, ClaimEnding
 from .._sql.handle import SQLRunHandle
 from .._store import FINAL, RunOwned, StoreError
 from .._workflow import Workflow, keeper_for
@@ -49,7 +49,7 @@ class WorkerClaim:
         self.run = handle.leased_row  # The run's row, as it was when it was leased.
         self.began = time.monotonic()
         # This ending stands if a Ctrl-C breaks in, which is no fault of the run's.
-        self.end = ClaimEnd(Ending.HANDED_BACK)
+        self.end = ClaimEnd(ClaimEnding.HANDED_BACK)
         self._workflow = workflow
         self._loaded: ClaimedRun | None = None
         self._is_handed_back = False
@@ -156,22 +156,22 @@ class WorkerClaim:
             self._leave_at_last_save(error)
 
     def _leave_unloaded(self, error: BaseException) -> None:
-        self.end = _ended_by(Ending.CANNOT_LOAD, "it cannot be loaded", error)
+        self.end = _ended_by(ClaimEnding.CANNOT_LOAD, "it cannot be loaded", error)
         # The row keeps the cause, so a deploy that strands many runs need not flood the log.
         level = logging.DEBUG if self.run.refusals else logging.WARNING
         logger.log(level, "run %r is left to other workers: %s", self.run.run_id, _for_log(error))
 
     def _leave_at_last_save(self, error: BaseException) -> None:
         if isinstance(error, GraceIsOver):
-            self.end = ClaimEnd(Ending.HANDED_BACK)
+            self.end = ClaimEnd(ClaimEnding.HANDED_BACK)
         elif isinstance(error, RunOwned):
-            self.end = _ended_by(Ending.LEASE_LOST, "its worker lost its lease", error)
+            self.end = _ended_by(ClaimEnding.LEASE_LOST, "its worker lost its lease", error)
         else:
-            self.end = _ended_by(Ending.SAVE_FAILED, "it could not be saved", error)
+            self.end = _ended_by(ClaimEnding.SAVE_FAILED, "it could not be saved", error)
         logger.warning("run %r is left at its last save: %s", self.run.run_id, _for_log(error))
 
 
-def _ended_by(ending: Ending, what: str, error: BaseException) -> ClaimEnd:
+def _ended_by(ending: ClaimEnding, what: str, error: BaseException) -> ClaimEnd:
     return ClaimEnd(ending, as_column_text(f"{what} ({summary_of(error)})"))
 
 

@@ -15,7 +15,7 @@ from ..._nursery import FlatNursery
 from ..._threads import Wakeup
 from ...runtime._durable import contains_exits, shape_of_graph
 from .._sql import following, queues, workers
-from .._sql.claim_endings import Ending
+from .._sql.claim_endings import ClaimEnding
 from .._sql.handle import SQLRunHandle
 from .._sql.lease_manager import LeaseManager
 from .._sql.notifier import work_topic
@@ -229,7 +229,7 @@ class Dispatcher:
                 self._forget(claim)
 
     def _forget(self, claim: WorkerClaim) -> None:
-        if claim.is_on_trial and claim.end.ending is Ending.CANNOT_LOAD:
+        if claim.is_on_trial and claim.end.ending is ClaimEnding.CANNOT_LOAD:
             now = time.monotonic()
             pause = _PAUSE_PER_TRIAL * (now - claim.began)
             self._next_trial = now + min(pause, _LONGEST_PAUSE_AFTER_TRIAL_SECONDS)

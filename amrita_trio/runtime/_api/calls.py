@@ -87,7 +87,7 @@ async def call(
 
 def _raise_for_abort(abort: Abort, driver: Driver) -> NoReturn:
     """Raise what has aborted the callee, so that it aborts the caller too, with any errors."""
-    cause = driver.signal
+    cause = driver.abort_cause
     if abort.why is Why.INTERRUPT and not isinstance(cause, InterruptNotice):
         cause = InterruptNotice()  # An INTERRUPT instruction aborts without an exception.
     errors = list(abort.errors)
@@ -115,7 +115,7 @@ async def inject(core: InterpreterCore, address: Address, operands: Values, lock
             lender = None
             if run is None:
                 engine.activate_observers()  # A run would have done this as it began.
-            elif run.takes_guests:
+            elif run.can_lend_providers:
                 lender = run
                 stack.enter_context(run.tasks("a call").lending_providers())
             injector = engine.injector.for_a_call(within_run=lender is not None)
@@ -123,7 +123,9 @@ async def inject(core: InterpreterCore, address: Address, operands: Values, lock
             own_lifetime = await stack.enter_async_context(open_lifetime(injector.cleanup_timeout))
 
             def workflow_lifetime() -> Lifetime:
-                if lender is not None and lender.takes_guests:  # The run may have ended meanwhile.
+                if (
+                    lender is not None and lender.can_lend_providers
+                ):  # The run may have ended meanwhile.
                     return lender.tasks("a call").lifetime
                 return own_lifetime
 

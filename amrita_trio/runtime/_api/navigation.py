@@ -43,7 +43,7 @@ class NavigationMethods(InterpreterBase):
             machine = core.current_machine()
             is_idle = core.run is None and machine is core.engine.machine
             if is_idle:
-                if core.engine.state.at_rest:
+                if core.engine.state.starts_afresh:
                     return machine.lend([])
                 if machine.ip == 0:  # The top is shown as [0], however deep its first node lies.
                     return machine.lend([0])
@@ -59,7 +59,7 @@ class NavigationMethods(InterpreterBase):
         """The node that is running or comes next, if the position is on one."""
         core = self._core
         with core.engine.lock:
-            if not core.driving and core.engine.state.at_rest:
+            if not core.driving and core.engine.state.starts_afresh:
                 return None
             return core.current_machine().node
 

@@ -61,9 +61,9 @@ class Steps(AsyncGenerator[Any, None]):
                     run.scope = scope
                     is_first_step = last_run is None
                     if is_first_step or run.engine.injector.unresolved:
-                        await run.prepare(courteous=is_first_step)
+                        await run.prepare(lets_others_start=is_first_step)
                     value = await run.driver.drive(once=True)
-                    while value is NO_STEP and run.starts_over():
+                    while value is NO_STEP and run.raise_or_start_over():
                         value = await run.driver.drive(once=True)
         except BaseException as error:
             # After a cancellation, the next call tries the same step again.
@@ -111,7 +111,7 @@ async def _step_within(run: Run) -> Any:
         run.try_again()
     run.engine.start_slice()
     value = await run.driver.drive(once=True)
-    while value is NO_STEP and run.starts_over():
+    while value is NO_STEP and run.raise_or_start_over():
         value = await run.driver.drive(once=True)
     # Forks and helpers get to run between steps. A cancellation here would lose the step's value.
     await trio.lowlevel.cancel_shielded_checkpoint()

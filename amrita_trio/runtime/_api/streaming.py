@@ -50,7 +50,7 @@ async def streaming(
     core.engine.state.require_idle("stream a run")
 
     def begin() -> Callable[[], Awaitable[object]]:
-        return partial(core.begin().execute, courteous=True)
+        return partial(core.begin().execute, lets_others_start=True)
 
     async with output_during(begin, stream, f"amrita_trio run {core.engine.id[:8]}") as items:
         yield items

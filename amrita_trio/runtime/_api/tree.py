@@ -114,7 +114,7 @@ class TreeMethods(InterpreterBase):
             if run is None:
                 if eol:
                     core.tree.detach()
-            elif run.protected and core is not self._core:
+            elif run.started_by_finally and core is not self._core:
                 continue  # A FINALLY has started this run, so only a stop of its own reaches it.
             else:
                 if eol:

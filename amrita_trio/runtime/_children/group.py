@@ -103,8 +103,8 @@ class ChildGroup:
         inbox = self._engine.tree.inbox
         clock = clock_of(inbox)
         # The oldest wait has the first claim on a signal.
-        for wait in sorted(waits, key=lambda wait: wait.age_on(clock)):
-            wait.listen_at([inbox])
+        for wait in sorted(waits, key=lambda wait: wait.age_key(clock)):
+            wait.list_in([inbox])
 
 
 class ChildSupervisor(ParkingSupervisor):

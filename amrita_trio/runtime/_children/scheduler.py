@@ -49,7 +49,7 @@ from .._supervisor import UNSUPERVISED, ParkingSupervisor
 from .._trio_internals import run_in_context
 from .._waits import wait_idly
 from .group import ChildGroup, ChildSupervisor
-from .step import ChildSpec, Step
+from .step import ChildSpec, InstructionStep
 
 # The parent yields to Trio after starting so many children, so that a large MAP starves nobody.
 _STARTS_PER_TURN = 32
@@ -82,7 +82,7 @@ class ChildScheduler:
     task in the nursery exactly while the table says that it is "running" or "idle".
     """
 
-    def __init__(self, step: Step, spec: GroupSpec, table: ChildTable) -> None:
+    def __init__(self, step: InstructionStep, spec: GroupSpec, table: ChildTable) -> None:
         self._step = step
         self._driver = step.driver
         self._spec = spec
@@ -185,7 +185,7 @@ class ChildScheduler:
             self._parent.note_due_in(inf)  # Only the TIMEOUTs around the step are still to note.
             raise Parked
         if self._driver.must_stop:
-            raise self._driver.stop_signal()
+            raise self._driver.stop_exception()
         for index in table.in_phase("suspended"):
             self._pass_on(index)
         raise Parked(at_a_suspend=True)

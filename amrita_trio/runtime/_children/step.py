@@ -12,7 +12,7 @@ import trio
 
 from ..._errors import ErrorTypes, combine, reraise, split
 from ..._nursery import FlatNursery
-from ..._threads import Loop
+from ..._threads import LoopHandle
 from ...di._binding import Values
 from ...di._injector import Injector
 from ...di._lifetime import lazy_reader, open_lifetime
@@ -46,7 +46,7 @@ class ChildSpec:
     reusable: bool = False  # The parent keeps the interpreter for its next call.
 
 
-class Step:
+class InstructionStep:
     """The step that is running, as a built-in instruction sees it.
 
     It lasts as long as the step, and owns only ``stopped``: whether a stop of the parent has cut
@@ -117,7 +117,7 @@ class Step:
         A stop lets a node finish. This is for waiting that no node does, as for a MAP's next item.
         """
         driver = self.driver
-        loop = Loop()
+        loop = LoopHandle()
 
         def cancel_if_stopped() -> None:
             if driver.must_stop:
@@ -195,7 +195,7 @@ class Step:
             finally:
                 self._end_inline(spec, child, run)
         if self.stopped:
-            raise self.driver.stop_signal()
+            raise self.driver.stop_exception()
 
     async def _run_in_a_task(self, spec: ChildSpec, role: str) -> None:
         async def run_child() -> None:

@@ -21,10 +21,10 @@ import attrs
 from ..._values import decode, encode
 from ...machine._codec import ValueCodec
 from ...machine._env import Clock, Timer
-from ...machine._inbox import Inbox, Signal, WaitState
+from ...machine._inbox import Inbox, InboxSignal, WaitState
 from ...machine._snapshot import inbox_entry
 from ...types import Wait
-from .._signals import shown
+from .._signals import public_wait
 from .positions import PositionSink
 
 
@@ -68,7 +68,7 @@ _NOT_DECODED = object()
 
 
 @attrs.define(eq=False)
-class _EncodedSignal(Signal):
+class _EncodedSignal(InboxSignal):
     """A stored signal in an inbox. Its ``value`` is JSON, until a wait is about to take it.
 
     Decoding is put off because it runs the code of the payload's classes, and a signal that no wait
@@ -78,7 +78,7 @@ class _EncodedSignal(Signal):
     error: Exception | None = attrs.field(default=None, init=False)
     _decoded: Any = attrs.field(default=_NOT_DECODED, init=False)
 
-    def vet(self) -> bool:
+    def can_be_decoded(self) -> bool:
         try:
             self._decoded = self.payload()
         except Exception as error:
@@ -130,7 +130,7 @@ class InboxSync:
     def deliver(self, signal: SentSignal) -> None:
         self._inbox.accept(self._for_the_inbox(signal))
 
-    def _for_the_inbox(self, signal: SentSignal) -> Signal:
+    def _for_the_inbox(self, signal: SentSignal) -> InboxSignal:
         return _EncodedSignal(
             signal.name,
             signal.payload,
@@ -149,7 +149,7 @@ class InboxSync:
 
     def take_changes(self) -> InboxChanges:
         """Return the changes since the last call, and from now on count them as saved."""
-        opened = [shown(wait, self._clock) for wait in self._opened.values()]
+        opened = [public_wait(wait, self._clock) for wait in self._opened.values()]
         changes = InboxChanges(opened, list(self._closed), self._taken, self._undecodable)
         self._saved_waits.update(self._opened)
         self._opened = {}
@@ -160,7 +160,9 @@ class InboxSync:
 
     def pending_waits(self) -> tuple[Wait, ...]:
         """The waits whose step has not ended, even if they have a signal or are overdue."""
-        return tuple(shown(wait, self._clock) for wait in self._inbox.waits if not wait.delivered)
+        return tuple(
+            public_wait(wait, self._clock) for wait in self._inbox.waits if not wait.delivered
+        )
 
     def due(self) -> float:
         """When the first of the pending waits can end with no further signal. May be infinite."""
@@ -176,13 +178,13 @@ class InboxSync:
 
     # The InboxWatcher
 
-    def received(self, signal: Signal) -> None:
+    def received(self, signal: InboxSignal) -> None:
         if signal.stored_number is None:
             # A payload that cannot be saved is refused here, where it fails only the sender.
             encode(signal.value, f"the payload of signal {signal.name!r}")
             self._own_signals_changed = True
 
-    def used(self, signal: Signal) -> None:
+    def used(self, signal: InboxSignal) -> None:
         if signal.stored_number is None:
             self._own_signals_changed = True
             return

@@ -105,7 +105,7 @@ class PositionWriter:
         except UnsavableValue:
             ending = self._core.engine.state.ending
             is_suspended = ending is not None and ending.kind == "suspended"
-            if top.keeps_step or is_suspended:
+            if top.step_has_frame or is_suspended:
                 raise
             return False
         if going_on:
@@ -125,7 +125,7 @@ class PositionWriter:
         try:
             key, entry = child_entry(table, index, self._value_codec, going_on=True)
         except UnsavableValue:
-            if child is None or child.keeps_step:
+            if child is None or child.step_has_frame:
                 raise
             return False
         self._sink.put_child(key, entry, _table_id_of(child))

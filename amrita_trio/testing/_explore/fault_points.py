@@ -20,7 +20,7 @@ from trio.lowlevel import Task
 
 from ... import instructions
 from ...node._graph import Address, address_of
-from ...node.core import Node, Parent
+from ...node.core import Node, StepWithChildren
 from ...observers import ChildStarted, Fact
 from ...runtime._driver import Driver
 from ...streaming._gate import current_host
@@ -123,7 +123,9 @@ class FaultPointFinder(trio.abc.Instrument):
             return
         # A step that runs children or a call also waits between their steps. Those waits are left
         # out, because the inner steps have fault points of their own.
-        if task.context.get(current_host) is not step.driver or isinstance(step.node, Parent):
+        if task.context.get(current_host) is not step.driver or isinstance(
+            step.node, StepWithChildren
+        ):
             return
         step.wait_count += 1
         self._report(step, "wait")

@@ -39,7 +39,7 @@ from amrita_trio.durable._sql.handle import SQLRunHandle
 from tests.support import durable_batch
 from tests.support.common import ROOT, live_tasks
 from tests.support.durable import Notes, go, keep, note
-from tests.support.memory_store import Crash, MemoryLedger, MemoryStore
+from tests.support.memory_store import Crash, CrashingStore, MemoryStore
 from tests.support.processes import run_python
 from tests.support.store import sqlite_store_fixture  # noqa: F401
 
@@ -452,7 +452,7 @@ async def test_a_run_stops_listening_for_signals_once_its_store_has_failed(autoj
         store.send("go")
         await trio.sleep(1)
 
-    store = MemoryLedger()
+    store = CrashingStore()
     with pytest.raises(Crash):
         await go(BATCH_RUN(WAIT("go"), Node(crash_and_send)), store)
     assert 1 <= store.refused_calls <= 2
@@ -493,5 +493,5 @@ async def test_a_run_that_cannot_be_saved_takes_no_further_step(log, stops_at, a
     slow = log.node("slow", sleep=60) >> log.node("later")
     graph = spoil >> slow if stops_at == "step" else BATCH_RUN(spoil, slow, resumable=True)
     with pytest.raises(SnapshotError, match="cannot be saved"):
-        await go(graph, MemoryLedger())
+        await go(graph, CrashingStore())
     assert (log.text, trio.current_time()) == ("" if stops_at == "step" else "slow", 1)

@@ -107,7 +107,7 @@ async def save_and_load_all_kinds(url, size):
             found, batch = await handle.open()
     assert (found.document, list(found.waits)) == (odd * 40, waits)
     assert found.parts == parts
-    assert [noise(size) in signal.payload for signal in batch.letters] == [True]
+    assert [noise(size) in signal.payload for signal in batch.signals] == [True]
 
 
 async def test_large_data_comes_back_whole(postgres_url):

@@ -48,7 +48,7 @@ async def test_a_step_sees_what_another_store_did_since_the_last(store, postgres
             await handle.commit(change())
             await other.send("claimed", "news")
             batch = await handle.commit(change(steps=2))
-            assert [signal.name for signal in batch.letters] == ["news"]
+            assert [signal.name for signal in batch.signals] == ["news"]
             query(store, "UPDATE runs SET fence = fence + 1")
             with pytest.raises(RunOwned):
                 await handle.commit(change(steps=3))

@@ -10,7 +10,7 @@ from trio.testing import wait_all_tasks_blocked
 pytest.importorskip("psycopg")
 
 from amrita_trio.durable._postgres import notifier
-from amrita_trio.durable._postgres.connection import Connection
+from amrita_trio.durable._postgres.connection import PostgresConnection
 from tests.support.common import on_virtual_time
 from tests.support.postgres_store import postgres_store_fixture, step, trips_fixture, until  # noqa: F401
 from tests.support.store import ODD_TEXTS, change, opened, query
@@ -70,8 +70,8 @@ async def test_a_listener_that_hears_its_probes_wakes_nobody(store):
 async def test_a_listener_that_goes_deaf_is_no_longer_relied_on(store, monkeypatch):
     monkeypatch.setattr(notifier, "_PROBE_SECONDS", 0)
     async with heard(store, "topic"):
-        hear = Connection.notifications
-        monkeypatch.setattr(Connection, "notifications", lambda self: hear(self)[:0])
+        hear = PostgresConnection.notifications
+        monkeypatch.setattr(PostgresConnection, "notifications", lambda self: hear(self)[:0])
         await until(lambda: store._backend.notifier.poll_seconds < 0.2)
 
 

@@ -10,7 +10,7 @@ import pytest
 pytest.importorskip("psycopg")
 
 from amrita_trio.durable._postgres.address import Address
-from amrita_trio.durable._postgres.connection import Connection, Refused, rows, statement
+from amrita_trio.durable._postgres.connection import PostgresConnection, Refused, rows, statement
 from tests.support.common import ROOT
 from tests.support.processes import run_python
 
@@ -20,7 +20,7 @@ OTHERS = [None, True, False, 0, -(2**63), 2**63 - 1, -0.1, 1e300, 5.0, math.inf,
 
 @pytest.fixture
 def connection(postgres):
-    with closing(Connection(Address(postgres.url), threading.Event())) as connection:
+    with closing(PostgresConnection(Address(postgres.url), threading.Event())) as connection:
         yield connection
 
 

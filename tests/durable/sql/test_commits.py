@@ -37,7 +37,7 @@ from tests.support.workers import flow
 async def test_a_new_run(store, wall):
     async with store.claim("new") as handle:
         stored, batch = await handle.open()
-        assert (stored, batch.now, batch.letters) == (None, 100, ())
+        assert (stored, batch.now, batch.signals) == (None, 100, ())
         assert await handle.look() == batch and await handle.load() is None
     assert await store.list_runs() == []
 
@@ -293,7 +293,7 @@ async def test_a_commit_costs_no_more_for_all_that_the_run_holds(store, handle):
         store._db._connection.set_progress_handler(lambda: ticks.append(1), 1)
         await handle.commit(change("waiting", parts={name: "x"}, opened=[Wait(name, "a", None)]))
         await store.send("run", "a", key=name, wait_id=name)
-        taken = [signal.number for signal in (await handle.look()).letters]
+        taken = [signal.number for signal in (await handle.look()).signals]
         await handle.commit(change(parts={name: None}, closed=[name], taken=taken))
         store._db._connection.set_progress_handler(None, 1)
         return len(ticks)

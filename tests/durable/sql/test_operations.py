@@ -70,7 +70,7 @@ async def test_cancelling_twice_sends_one_request(store):
     await begun(store, "waiting")
     assert await store.cancel("run") and await store.cancel("run")
     async with store.claim("run") as handle:
-        assert len((await handle.look()).letters) == 1
+        assert len((await handle.look()).signals) == 1
 
 
 async def test_a_run_that_is_set_aside_while_it_is_being_cancelled_ends_as_cancelled(store):

@@ -123,7 +123,7 @@ async def test_no_method_takes_a_run_from_its_owner(store, kind):
     assert stored.steps == 2
     if kind != "new":
         assert stored.parts.items() >= PARTS.items()
-        assert [signal.name for signal in signals.letters] == ["news", ""]
+        assert [signal.name for signal in signals.signals] == ["news", ""]
 
 
 async def test_a_claimed_run_is_not_queued_again_by_retry(store):
@@ -237,7 +237,7 @@ async def test_the_run_of_a_dead_owner_is_taken_over_and_fenced(store):
         with pytest.raises(StoreError, match="no longer owned"):
             await dead.commit(change(steps=9))
         stored, signals = await handle.open()
-    assert (stored.steps, stored.parts, len(signals.letters)) == (1, PARTS, 2)
+    assert (stored.steps, stored.parts, len(signals.signals)) == (1, PARTS, 2)
     assert await store.delete_run("run")
 
 

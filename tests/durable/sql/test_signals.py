@@ -61,7 +61,7 @@ def sender(store_url):
 
 
 def numbers(batch):
-    return [signal.number for signal in batch.letters]
+    return [signal.number for signal in batch.signals]
 
 
 async def due(store):
@@ -84,7 +84,7 @@ async def test_each_signal_is_given_once_and_kept_until_it_is_taken(store, handl
     assert numbers(await handle.commit(change(taken=[1]))) == [2]
     wall.now += 1
     assert numbers(await handle.look()) == []
-    assert (await handle.open())[1].letters == (StoredSignal(2, "b", "null", None, now),)
+    assert (await handle.open())[1].signals == (StoredSignal(2, "b", "null", None, now),)
     await handle.commit(change(taken=[1, 2]))
     await store.send("run", "c")
     assert numbers((await handle.open())[1]) == [3]
@@ -141,7 +141,7 @@ async def test_users_text_stays_text(store, handle):
             "run", text, text[:2].encode(errors="ignore").decode(), key=text, wait_id=text
         )
         await refused(store, SignalRefused, "answer already", "run", text, wait_id=text)
-    stored = (await handle.look()).letters
+    stored = (await handle.look()).signals
     assert [signal.name for signal in stored] == texts
     assert [signal.wait_id for signal in stored] == texts
 
@@ -267,7 +267,7 @@ async def test_look_keeps_its_word_when_the_clock_is_set_back(store, handle, wal
     promised = (await handle.look()).now
     wall.now -= 60
     await store.send("run", "a")
-    assert (await handle.look()).letters[0].sent == promised
+    assert (await handle.look()).signals[0].sent == promised
 
 
 @sqlite_only
@@ -297,7 +297,7 @@ async def test_racing_processes_deliver_each_key_once_in_order(store_url, handle
             await handle.wait_for_signals()
             batch = await handle.look()
             later = await handle.commit(change(taken=numbers(batch)))
-            received += [*batch.letters, *later.letters]
+            received += [*batch.signals, *later.signals]
         assert (one.stdout.read() + two.stdout.read()).split().count("True") == len(keys)
     assert [json.loads(signal.payload) for signal in received] == keys
 

@@ -51,7 +51,7 @@ async def test_a_migrated_file_is_like_a_new_one(old, tmp_path):
             assert await store.send(f"run {steps}", "a")
             async with store.claim(f"run {steps}") as handle:
                 assert await handle.load() == Saved("failed", steps, document)
-                assert len((await handle.commit(change(parts={"s": "1"}))).letters) == 1
+                assert len((await handle.commit(change(parts={"s": "1"}))).signals) == 1
 
 
 async def test_damage_is_neither_hidden_nor_spread(old):
