@@ -4,8 +4,8 @@ import pytest
 
 from amrita_trio.durable._sql import queues
 from amrita_trio.durable._sql.backend import RUN_COLUMNS
-from amrita_trio.durable._sql.claim_endings import ClaimEnd, Ending, columns_after
-from amrita_trio.durable._sql.runs import Run
+from amrita_trio.durable._sql.claim_endings import ClaimEnd, ClaimEnding, columns_after
+from amrita_trio.durable._sql.runs import RunRow
 
 NOW = 100.0
 SAVED_DUE = 500.0
@@ -13,23 +13,23 @@ SAVED_DUE = 500.0
 
 def row(**columns):
     counters = dict.fromkeys(["fence", "stalls", "crashes", "refusals"], 0)
-    return Run(**dict.fromkeys(RUN_COLUMNS) | counters | {"status": "running"} | columns)
+    return RunRow(**dict.fromkeys(RUN_COLUMNS) | counters | {"status": "running"} | columns)
 
 
 @pytest.mark.parametrize(
     ("ending", "status", "due", "stalls", "crashes"),
     [
-        (Ending.FINISHED, "finished", None, 0, 0),
-        (Ending.CANCELLED, "cancelled", None, 0, 0),
-        (Ending.FAILED, "failed", None, 0, 0),
-        (Ending.SUSPENDED, "suspended", None, 0, 0),
-        (Ending.PARKED, "waiting", SAVED_DUE, 0, 0),
-        (Ending.HANDED_BACK, "pending", NOW, 0, 0),
-        (Ending.LEFT, "running", NOW, 0, 0),
-        (Ending.SAVE_FAILED, "running", NOW + 0.5, 1, 0),
-        (Ending.LEASE_LOST, "running", NOW + 0.5, 1, 1),
-        (Ending.OWNER_DIED, "running", NOW, 1, 1),
-        (Ending.CANNOT_LOAD, "running", None, 0, 0),
+        (ClaimEnding.FINISHED, "finished", None, 0, 0),
+        (ClaimEnding.CANCELLED, "cancelled", None, 0, 0),
+        (ClaimEnding.FAILED, "failed", None, 0, 0),
+        (ClaimEnding.SUSPENDED, "suspended", None, 0, 0),
+        (ClaimEnding.PARKED, "waiting", SAVED_DUE, 0, 0),
+        (ClaimEnding.HANDED_BACK, "pending", NOW, 0, 0),
+        (ClaimEnding.LEFT, "running", NOW, 0, 0),
+        (ClaimEnding.SAVE_FAILED, "running", NOW + 0.5, 1, 0),
+        (ClaimEnding.LEASE_LOST, "running", NOW + 0.5, 1, 1),
+        (ClaimEnding.OWNER_DIED, "running", NOW, 1, 1),
+        (ClaimEnding.CANNOT_LOAD, "running", None, 0, 0),
     ],
 )
 def test_each_ending_gives_up_the_lease_and_leaves_its_mark(ending, status, due, stalls, crashes):
@@ -42,13 +42,13 @@ def test_each_ending_gives_up_the_lease_and_leaves_its_mark(ending, status, due,
 
 @pytest.mark.parametrize(("earlier", "pause"), [(0, 0.5), (1, 1), (6, 32), (7, 60), (5000, 60)])
 def test_the_back_off_doubles_from_half_a_second_to_a_minute(earlier, pause):
-    stalled = columns_after(row(stalls=earlier), ClaimEnd(Ending.SAVE_FAILED), NOW)
+    stalled = columns_after(row(stalls=earlier), ClaimEnd(ClaimEnding.SAVE_FAILED), NOW)
     assert stalled["due"] == NOW + pause
-    refused = columns_after(row(refusals=earlier), ClaimEnd(Ending.CANNOT_LOAD), NOW)
+    refused = columns_after(row(refusals=earlier), ClaimEnd(ClaimEnding.CANNOT_LOAD), NOW)
     assert (refused["next_try"], refused["refusals"]) == (NOW + pause, earlier + 1)
 
 
-@pytest.mark.parametrize("ending", [Ending.FAILED, Ending.SUSPENDED, Ending.PARKED])
+@pytest.mark.parametrize("ending", [ClaimEnding.FAILED, ClaimEnding.SUSPENDED, ClaimEnding.PARKED])
 def test_a_run_that_stops_with_a_cancellation_pending_is_due_at_once(ending):
     columns = columns_after(row(cancel_requested=1.0), ClaimEnd(ending), NOW, SAVED_DUE)
     assert columns["due"] == NOW and "failure" not in columns
