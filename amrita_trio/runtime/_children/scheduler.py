@@ -281,7 +281,7 @@ class ChildScheduler:
                         await trio.lowlevel.checkpoint()
                     while not group.limiter.free:
                         await group.wakeup.wait()
-                    await trio.lowlevel.checkpoint_if_cancelled()
+                        await trio.lowlevel.checkpoint_if_cancelled()  # As in ``_schedule``.
                     item = await anext(source, _NO_MORE_ITEMS)
                     if item is _NO_MORE_ITEMS:
                         return
@@ -452,8 +452,8 @@ class ChildScheduler:
             if supervisor.park_requested and type(run.halt) is not Park:
                 supervisor.note_due_in(0)  # The parent has yet to act on this ending.
             supervisor.close()
+            group.limiter.withdraw_request(index)
             run.engine.supervisor = UNSUPERVISED
-        group.limiter.withdraw_request(index)
         group.limiter.release(index)
         group.wakeup.set()
 
