@@ -33,7 +33,7 @@ class _InboxView(NamedTuple):
 class SQLRunHandle(RunHandle):
     """Owns one lease, and the count of the signals that its holder has been given.
 
-    Every transaction checks the lease first. Calls may overlap, and a transaction may be rolled
+    Every write checks the lease first. Calls may overlap, and a transaction may be rolled
     back and done again. So a transaction changes nothing here, and a signal counts as given only
     when a call returns it.
 
@@ -100,8 +100,6 @@ class SQLRunHandle(RunHandle):
             run = runs.find(tx, self.run_id)
             return None if run is None else saves.read(tx, run)
 
-        if self.lease.run is None:  # What the owner reads must stay as it is, so take the lease.
-            return await self._as_owner(lambda tx, run: work(tx))
         return await self._backend.read(work)
 
     async def look(self) -> SignalBatch:

@@ -17,6 +17,7 @@ import socket
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from math import inf
 
 import trio
 
@@ -86,7 +87,14 @@ class LeaseManager:
         try:
             yield handle
         finally:
-            await self.release(handle)
+            # Freeing the lock ends the lease, so this can only have a placeholder to remove. That
+            # may have to wait for another connection's write, and is not worth delaying a
+            # cancellation for: nobody sees a placeholder, and ``prune`` sweeps it up.
+            if trio.current_effective_deadline() > -inf:
+                try:
+                    await handle.release()
+                except StoreError as error:
+                    logger.warning("the id %r keeps an empty row: %s", run_id, error)
 
     async def claim(self, wanted: Wanted, limit: int) -> list[SQLRunHandle]:
         """Lease up to ``limit`` runs that are due."""

@@ -1,14 +1,15 @@
-"""Who may write a run? The owner whom the run's row names, and nobody else.
+"""Who may write a run? The holder of the lease that is in the run's row, and nobody else.
 
 That is the whole rule, on every database, for workers, ``run_durable`` and ``store.claim`` alike.
 
 **Becoming the owner.** To claim a run is to take its *lease*: one transaction writes the claimant's
 name into the row and adds one to the row's *fence*. An id that has no run yet gets a placeholder
-row to hold the lease. The fence also moves on when a lease is given up or broken.
+row to hold the lease. The fence also moves on when a timed lease is given up, and when any
+lease is broken.
 
-**Writing.** Each transaction of an owner begins with its lease's ``require_row``, which refuses it
-unless the row still has the fence that the lease was given. So an owner that has been replaced can
-write nothing, however long it has been frozen and whatever it believes.
+**Writing.** Before an owner's transaction changes the run, it checks that the row still has the
+fence that the lease was given. So an owner that has been replaced can write nothing, however long
+it has been frozen and whatever it believes. The name in the row is only for people to read.
 
 **Losing the run.** A lease is *live* for as long as there is evidence that its holder is. Nobody
 may take, prune, delete or replace a run under a live lease, and anybody may once the lease has
@@ -26,8 +27,9 @@ may take, prune, delete or replace a run under a live lease, and anybody may onc
   knows, since the workers' query cannot see a lock.
 
 **Everyone else** leaves what the owner saves alone. ``send`` and ``cancel`` add to the run's inbox,
-and ``retry`` only applies to a workers' run that has no lease. The one call that breaks a live
-lease is ``cancel(force=True)``, and it does so by the rule: it moves the fence.
+and make a parked run due. ``retry``, and the ``cancel`` of a run that has not begun, change a
+status, but only where there is no lease. ``delete_run`` claims the run first. The one call that
+breaks a live lease is ``cancel(force=True)``, and it does so by the rule: it moves the fence.
 """
 
 from __future__ import annotations
@@ -85,9 +87,10 @@ class TimedLease:
 class LockLease:
     """A lease that lapses when its holder no longer has the run's lock.
 
-    The holder's first transaction writes the lease into the row, before it does anything else. That
-    saves a transaction, and entering a claim never has to wait for another connection's write.
-    Whatever others do to the run until then has simply happened before the claim.
+    The holder's first write transaction puts the lease into the row, before it does anything else.
+    For ``run_durable`` that is the one which loads the run. This saves a transaction, and neither
+    entering a claim nor ``Claim.load`` has to wait for another connection's write. Until then the
+    lock alone keeps other claimants out.
 
     ``run`` is the row as that transaction has leased it, and None until it has been committed.
     """

@@ -50,9 +50,9 @@ async def test_pruning_leaves_a_failed_run_that_run_durable_has_just_claimed(sto
 
 @asynccontextmanager
 async def owning(store, run_id="run"):
-    """Claim the run and read it, as every owner does first. By then it has its lease."""
+    """Claim the run and open it, as ``run_durable`` does first. By then it has its lease."""
     async with store.claim(run_id) as handle:
-        await handle.load()
+        await handle.open()
         yield handle
 
 
