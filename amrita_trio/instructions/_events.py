@@ -22,7 +22,7 @@ async def _trigger_event() -> None:
         await dispatch(event, step.injector.extras, step.ignored, step.injector)
 
     # The step's helper is the event's constructor, so one node serves for every class of event.
-    await step.with_helper(run_handlers)
+    await step.with_input(run_handlers)
 
 
 # A node takes its name and its tag from its function, and stored shapes contain the tag.

@@ -1,8 +1,8 @@
 """The instructions that run child interpreters: FUN_BLOCK, BATCH_RUN, RACE and MAP.
 
 Each is one node, and a ``Policy`` that says how it differs from the others. The children are run by
-``runtime/_children/scheduler.py``. A resumable instruction also has the frames of
-``_resumable.py``.
+``runtime/_children/scheduler.py``, except that a FUN_BLOCK that is not resumable just awaits its
+child. A resumable instruction also has the frames of ``_resumable.py``.
 """
 
 from __future__ import annotations
@@ -50,7 +50,8 @@ class FuncBlock(StepWithChildren):
         # A child can only halt if someone keeps its position.
         self._halts = any(halts(slot) for graph in self.graphs for slot in table_of(graph).slots)
         self.resumable = resumable or self._halts
-        spec = attrs.evolve(spec, policy=attrs.evolve(spec.policy, resumable=self.resumable))
+        policy = attrs.evolve(spec.policy, resumable=self.resumable, may_halt=self._halts)
+        spec = attrs.evolve(spec, policy=policy)
         work = _work_of(spec)
 
         @trio.lowlevel.enable_ki_protection
@@ -90,10 +91,10 @@ def _work_of(spec: GroupSpec) -> Callable[[InstructionStep], Any]:
     if spec.policy.resumable:
         return partial(_run_resumable, spec)
     if spec.policy.mapped:
-        return lambda step: step.with_lazy_helper(partial(_run_plain_map, spec, step))
-    if spec.shares_context:
-        role = spec.role_of(0)
-        return lambda step: step.run_inline(spec.children[0], role)
+        return lambda step: step.with_lazy_input(partial(_run_plain_map, spec, step))
+    if spec.shares_context:  # Only a FUN_BLOCK does, and its one child can run in the same task.
+        label = spec.label_of(0)
+        return lambda step: step.run_inline(spec.children[0], label)
     return partial(_run_plain, spec)
 
 
@@ -128,11 +129,11 @@ async def _run_resumable(spec: GroupSpec, step: InstructionStep) -> Any:
     # A Try that begins with this step has now been entered, and the children's saves must say so.
     supervisor.note_position()
     if table.mapped and table.items is None:
-        table.items = await step.with_lazy_helper(partial(_read_all, step))
+        table.items = await step.with_lazy_input(partial(_read_all, step))
         if table.items is None:  # The node that gives the items has jumped.
             return None
         await supervisor.saver.note_items(table)
-        await supervisor.saver.save_progress(0)
+        await supervisor.saver.save_progress(steps=0)
     await ChildScheduler(step, spec, table).run()
     return _value_of(table)
 

@@ -41,7 +41,8 @@ def place_resumable(node: Node[Any], spec: GroupSpec, builder: Builder) -> None:
         builder.leaves([node])
     with builder.own_region(region.cleanup, start):
         builder.hidden(CleanUp(node.name, spec))
-    # A condition whose value cannot be tested steps back by one slot, and so comes to this.
+    # The instruction may be the condition of an IF. If bool() of its value raises, the IF puts the
+    # machine on the slot before its own, to repeat the condition. This leads on from there.
     builder.hidden(Skip("back", start))
     builder.widen(start)
     region.exit = builder.here
@@ -73,7 +74,7 @@ class _ChildrenRegion(Region):
     exit: int = attrs.field(init=False)  # The first slot behind the whole instruction.
 
     def enter(self, machine: Machine, id: str | None = None, **state: Any) -> None:
-        # The children's step keys are made from this id, so the word "brood" is stored format.
+        # Never change this string. The step keys of stored runs depend on it.
         id = id or digest(f"{machine.key()} brood")
         _ChildrenFrame(machine, self, self.spec.new_table(machine.frame.env.operands, id))
 

@@ -3,9 +3,10 @@
 Theory of operation
 -------------------
 BATCH_RUN, RACE, MAP and a resumable FUN_BLOCK each run a *group* of children within one step of
-their parent. Each child is in one phase, and so is the group. ``ChildTable`` keeps these values and
-changes them only by the two tables below. The scheduler in ``runtime/_children/`` tells it what has
-happened, and then does what the new phases call for.
+their parent. Each child is in one phase, and so is the group. ``ChildTable`` keeps these values. It
+changes them only by the two tables below, except that a child from a snapshot is added in the phase
+that the snapshot shows. The scheduler in ``runtime/_children/`` tells the table what has happened,
+and then does what the new phases call for.
 
 A child's phases:
 
@@ -13,11 +14,13 @@ A child's phases:
     ready       It has a position, and the scheduler is to give it a task.
     running     It has a task. That may be waiting for a permit under a MAP's ``limit``.
     idle        It has a task, which waits for a signal or for time to pass.
-    parked      It has halted in place, with its FINALLYs still owed, and has no task.
+    parked      It stands in place with no task, and still owes its FINALLYs. It has halted there,
+                or a snapshot has put it there.
     suspended   It has halted at a SUSPEND, which the parent has not passed on yet.
     failed      It has raised an error, which the parent has not passed on yet. Its FINALLYs ran.
     held        It has failed under ``on_error="hold"``, so its FINALLYs are still owed.
-    unwound     It was stopped or cancelled, or its error was passed on. Its FINALLYs ran.
+    unwound     It was stopped or cancelled, or it has failed and its error was passed on. Its
+                FINALLYs have had their one chance to run.
     done        It has a result, or was ended on its own and so will never have one.
 
 A group's phases, of which all but "open" and "won" last only until the parent's step ends:
@@ -31,12 +34,16 @@ A group's phases, of which all but "open" and "won" last only until the parent's
     won         A body has won the RACE, and the others are cancelled.
     cleaning    The parent has left the instruction, and the halted children run their FINALLYs.
 
-So what happens to a child that waits for a signal when its sibling fails? If the instruction
-collects errors, as a RACE does, the group stays open and the child goes on waiting. If the sibling
-is held, the group goes to "holding", and the child parks with its wait still open. In every other
-case the group goes to "cancelling". The child's task is cancelled, its FINALLYs run, and it becomes
-"unwound". Its wait takes no signal until the parent's step has ended, and then opens again if a
-later run can still go on with it.
+So what happens to a child that waits for a signal when its sibling fails?
+
+- If the instruction collects errors, as a RACE does, the group stays open and the child goes on
+  waiting. An error that no CATCH can see, such as ``BreakLoop``, is never collected.
+- If the sibling is held, the group goes to "holding". The child parks with its wait still open, and
+  runs no FINALLY.
+- Otherwise the group goes to "cancelling". The child's task is cancelled, and it becomes "unwound".
+  If a Try with a FINALLY is around the wait, that FINALLY runs and the wait is closed. If not, the
+  child stays at its wait. Until the parent's step has ended, that wait takes only a signal that
+  names its id. Then it opens again, for a later run that goes on with the instruction.
 """
 
 from __future__ import annotations
@@ -51,7 +58,8 @@ ChildPhase = Literal[
 ChildEvent = Literal[
     "start",  # The scheduler has given it a task.
     "go idle",
-    "wake",  # It has something to do again.
+    "wake",  # Its wait is over.
+    "requeue",  # It has no task, and is to get one.
     "finish",
     "park",
     "suspend",
@@ -78,10 +86,10 @@ CHILD_TRANSITIONS: dict[ChildPhase, dict[ChildEvent, ChildPhase]] = {
         "start over": "ready",
     },
     "idle": {"wake": "running"},
-    "parked": {"wake": "ready", "give up": "unwound"},
-    "suspended": {"pass on": "parked", "wake": "ready", "give up": "unwound"},
-    "failed": {"pass on": "unwound", "wake": "ready"},
-    "held": {"pass on": "parked", "wake": "ready", "give up": "unwound"},
+    "parked": {"requeue": "ready", "give up": "unwound"},
+    "suspended": {"pass on": "parked", "requeue": "ready", "give up": "unwound"},
+    "failed": {"pass on": "unwound", "requeue": "ready"},
+    "held": {"pass on": "parked", "requeue": "ready", "give up": "unwound"},
     # An unwound child starts without being "ready" first. Otherwise a step that ended in between
     # would forget that its FINALLYs have run.
     "unwound": {"start": "running"},
@@ -98,8 +106,11 @@ GroupPhase = Literal[
 GroupEvent = Literal["park", "hold", "stop", "cancel", "expire", "win", "clean up", "end step"]
 
 # Several causes can come to end one step, and each is reported as it comes. An event that is not in
-# a phase's row is a weaker cause than the one that the group has, so it changes nothing. In
-# particular, a body that finishes does not win a RACE whose row has no "win".
+# a phase's row is overruled by the cause that the group has already, so it changes nothing.
+#
+# A body that finishes wins only where the row has "win". After a stop or a cancellation it does,
+# since a later run can use its value. After a TIMEOUT or beside a held sibling, the instruction is
+# bound to fail, and a win would drop the errors that it has to raise.
 GROUP_TRANSITIONS: dict[GroupPhase, dict[GroupEvent, GroupPhase]] = {
     "open": {
         "park": "parking",

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from math import inf
 from typing import Any, Final, Literal
 
@@ -46,6 +46,8 @@ class Policy:
 
     # The children's positions and results outlast the step, and so the children may halt.
     resumable: bool = False
+    # Some body has a SUSPEND, a WAIT or a SLEEP.
+    may_halt: bool = False
     # There is one graph, and a child for each item. Otherwise there is a child for each graph.
     mapped: bool = False
     # A child's error leaves its siblings alone, and is raised when they have all ended.
@@ -81,7 +83,7 @@ class ChildTable:
         # The values are machines. That class cannot be named here, because it imports this one.
         self.begun: dict[int, Any] = {}
         self._phases: dict[int, ChildPhase] = {}  # It has the same keys as ``begun``.
-        # The rest are indexes, which spare a MAP of a million items a search at every event.
+        # The rest are caches, which spare a MAP of a million items a search at every event.
         self._counts = dict.fromkeys(CHILD_TRANSITIONS, 0)
         self._to_restart: deque[int] = deque()
         self._first_new = 0
@@ -202,12 +204,12 @@ class ChildTable:
     def begin_step(self) -> None:
         """Queue every child that can go on.
 
-        This wakes each parked child, whether or not its wait is over. To wake just one child is
-        ``move(index, "wake")``, which the scheduler obeys whenever it looks at an open group.
+        This requeues each parked child, whether or not its wait is over. Nothing else in the table
+        needs that: any one child can be requeued by itself, and the others then stay parked.
         """
         self._notice_a_winner()
         for index in self.in_phase("parked"):
-            self.move(index, "wake")
+            self.move(index, "requeue")
         self._to_restart = deque(self.in_phase("ready", "unwound"))
         self._first_new = 0
 
@@ -238,15 +240,22 @@ class ChildTable:
             self._first_new += 1
         return self._first_new
 
-    def next_to_begin(self) -> Iterator[int]:
-        """As many of the "new" children as could be running at once."""
-        count = 0
+    def unsaved_children(self) -> list[int]:
+        """The "new" children that may have begun before a crash, in a table that was restored.
+
+        A child is first saved when its first step has ended, so any that had a permit may have.
+        """
+        permits = self.limit
+        if not self.policy.may_halt:
+            # No child gives its permit up at a wait, so each that has begun still had one.
+            permits -= len(self.begun) - self.count("suspended")
+        unsaved: list[int] = []
         for index in range(self.size):
-            if count >= self.limit:
-                return
+            if len(unsaved) >= permits:
+                break
             if self.phase_of(index) == "new":
-                count += 1
-                yield index
+                unsaved.append(index)
+        return unsaved
 
     # Results and errors
 

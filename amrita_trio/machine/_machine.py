@@ -15,7 +15,8 @@ asks which node is next, runs it, and reports how that went:
 ``settle`` returns None once the machine has halted (``halt`` says why), and also now and then in
 a loop of pure control flow, so that such a loop cannot starve Trio.
 
-Only the machine's own methods, its operations and its frames write its fields.
+The position and the frames are changed only by the machine's own methods, by its control
+operations and by the frames themselves.
 
 A frame covers a range of slots: a callee, one part of a Try, the body of a TIMEOUT. Reaching the
 end of the range calls the frame's ``finish``. Every other way out is an ``Exit``, and unwinding
@@ -71,7 +72,8 @@ _NEVER_CAUGHT = (InterruptNotice, BreakLoop, *FATAL)
 # The origin of a run's step keys begins with this, which says that a plain child counts its keys by
 # place. Release 1.1.0 counted all steps alike, and the runs that it has stored keep doing so.
 _BY_PLACE = "p"
-# In place of a count of steps, which control operations in front of the first step could change.
+# This marks a child that no save shows. A count of steps would not do for that, because a jump in
+# front of the child's first step changes the count.
 _BEFORE_THE_FIRST_STEP = -1
 
 
@@ -288,9 +290,8 @@ class Machine:
         self.handled: list[Handled] | None = None  # It is a list once ``watch`` has been called.
         self._leftovers: tuple[PointerVector, ...] = ()  # See ``wrap_up``.
         self.parent: Machine | None = None  # The machine in whose step this one runs.
-        self.position_is_kept = (
-            True  # A later run goes on from its position, and does not start it afresh.
-        )
+        # A later run goes on from its position, and does not start it afresh.
+        self.position_is_kept = True
         self.role: Role = ""  # Which child of that step it is.
         self.key_log = KeyLog()  # Children use their parent's.
         self.holds = False  # The run has on_error="hold", and someone keeps this position.
@@ -675,7 +676,7 @@ class Machine:
                 _key_rules.presume(machine, counted_key(machine.origin(), machine.steps_done() + 1))
             elif may_have_begun or _key_rules.is_covered(machine):
                 machines += table.begun.values()
-                for index in table.next_to_begin():
+                for index in table.unsaved_children():
                     child = _unsaved_child(machine, table, index)
                     machines.append(child)
                     unsaved.append((table, index, child))
@@ -835,7 +836,7 @@ class Machine:
             return True
         return any(frame.takes(self, Abort(Why.CANCEL)) for frame in self.frames())
 
-    # Jumps from outside the table
+    # Jumps that a node or an operator asks for
 
     def lend(self, shown: list[int] | None) -> PointerVector:
         """The position, as a vector that can be edited until the next move.

@@ -18,6 +18,8 @@ several steps.
 A worker thread that has run a node goes on with the next, if that is threaded too and ``_end_step``
 lets it. The thread decides nothing else, and moves the machine only under the engine's lock.
 
+An *operator* is any code outside the run that pauses it, moves it or injects a call.
+
 An interpreter has one main driver. Each ``call_sub`` gets another, with a machine of its own, so
 calls made at the same time from different tasks cannot disturb each other's position.
 """
@@ -135,8 +137,8 @@ class Driver:
         self.injector = injector  # It is the engine's, except within an injected call.
         self.caller = caller  # The driver whose node has made this ``call_sub``, if any.
         self.calls = calls  # The interpreter's other drivers that are under way, oldest first.
-        # Whether a stop or an interrupt of the interpreter concerns this driver. An injected call
-        # is no part of the run, so they do not concern that.
+        # Whether a stop or an interrupt of the interpreter concerns this driver. It does not
+        # concern an injected call, which is a ``call_sub`` that code outside the run has made.
         self.obeys: bool = machine is engine.machine if caller is None else caller.obeys
         self.task: Task | None = None
         self.abort_cause: BaseException | None = None  # What has begun the abort, if there is one.

@@ -68,7 +68,8 @@ class Contender:
     def __init__(self, race: Race, machine: Machine) -> None:
         self.race = race
         # How late the body was in acting on its last wait. Until it goes idle again, its rivals
-        # have to be just as late.
+        # have to be just as late. If its wait ended at 10 s and it went on at 60 s, a rival whose
+        # wait ended at 12 s goes on at 62 s.
         self.lag: float | None = None
         self._machine = machine
         race.contenders.add(self)

@@ -66,9 +66,7 @@ class Run:
         self.halt: Halt | None = None  # Set once the caller has been told why the machine halted.
         self.ending: Ending | None = None
         self.watched = False  # Someone wants to learn how it ends.
-        self.started_by_finally = (
-            False  # A FINALLY has started it, so its owner's stop does not reach it.
-        )
+        self.started_by_finally = False  # Then its owner's stop does not reach it.
         self._owner: Run | None = None
         self._owned: dict[Run, None] = {}  # An ordered set.
         self._waiters: list[Callable[[], None]] = []
@@ -139,8 +137,8 @@ class Run:
     def raise_or_start_over(self) -> bool:
         """Do ``raise_from_halt()``. Then return whether the run has yet to begin at the top.
 
-        An interrupt that came while the interpreter was idle is for the run before this one. Then
-        the driver has so far only run that run's FINALLYs.
+        An interrupt that came while the interpreter was idle belongs to the previous run. In that
+        case the driver has so far done nothing but the FINALLYs that the previous run still owed.
         """
         self.raise_from_halt()
         if self.engine.state.interrupt != "inherited":

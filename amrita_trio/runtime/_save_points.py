@@ -39,7 +39,7 @@ class SavePoints:
         must_save = (stepped or has_moved) and self._note(stepped, is_first)
         self._last_steps_done = self._machine.steps_done()
         if must_save:
-            await self.saver.save_progress(stepped)
+            await self.saver.save_progress(steps=1 if stepped else 0)
         self._raise_if_broken()
         return must_save
 
@@ -91,8 +91,8 @@ class ChildSavePoints(SavePoints):
             return False  # A child with no entry starts from here anyway.
         if isinstance(machine.halt, Abort):
             return False  # After a crash, the step that was cut short is repeated.
-        # So is a step that failed, unless its error is collected. That error has to be noted now,
-        # before a sibling saves the changes that the step has made to the state.
+        # A step that has failed is repeated too, unless its error is collected. Such an error has
+        # to be noted now, before a sibling saves the changes that the step has made to the state.
         if isinstance(machine.halt, Raise) and not self._table.policy.collects_errors:
             return False
         return self.note_position() and not is_first and self._has_been_diverted()

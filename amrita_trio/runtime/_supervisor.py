@@ -34,7 +34,8 @@ class Supervisor:
     """What a driver can ask of its supervisor.
 
     This base class does nothing. Its one instance, ``UNSUPERVISED``, serves every machine whose
-    position nobody keeps: the top of a run in memory, a fork, a plain child and a ``call_sub``.
+    position nobody keeps: the top of a run in memory, a fork, a ``call_sub``, and the child of
+    an instruction that is not resumable. Any of these can still have supervised children.
     """
 
     saver: Saver = NO_SAVER
@@ -88,7 +89,7 @@ UNSUPERVISED: Final = Supervisor()
 
 
 class ParkingSupervisor(Supervisor):
-    """The supervisor of a machine whose position is kept. It serves one run.
+    """The supervisor of a machine whose position is kept. It serves one ``Run``.
 
     It owns the request to park, which is never taken back, and the count of running forks.
     """

@@ -100,7 +100,7 @@ async def _tell_the_store(driver: Driver, wait: WaitState, is_new: bool) -> None
     """Save a new wait, so that others can see it and answer it while siblings keep the run busy."""
     supervisor = driver.supervisor
     if is_new and supervisor.note_position():
-        await supervisor.saver.save_progress(0)
+        await supervisor.saver.save_progress(steps=0)
     if wait.name is not None:
         supervisor.saver.listen_for_signals()
 
@@ -112,11 +112,12 @@ async def _take_outcome(
         if not await _wait_for_an_outcome(driver, wait, wakeup, deadline, clock):
             continue
         await trio.lowlevel.checkpoint_if_cancelled()  # The loser of a RACE takes nothing.
+        # A wait that has no signal by now has reached its deadline.
         if wait.signal is None or wait.signal.can_be_decoded():
             return wait.deliver()
         wait.skip_undecodable()
         # Until that is saved, the store would count the wait as answered.
-        await driver.supervisor.saver.save_progress(0)
+        await driver.supervisor.saver.save_progress(steps=0)
 
 
 async def _wait_for_an_outcome(

@@ -87,3 +87,38 @@ def test_whatever_was_locked_is_unlocked(place, ending, fate):
             assert locking[-1:] != ["lock"], (crashing_saves, log)
             unlocked += locking.count("unlock")
     assert unlocked
+
+
+def test_an_item_that_cannot_have_had_a_permit_owes_no_finally():
+    """Both permits were taken by items that the last save shows, and the body has no wait."""
+    unlocked = []
+    lives = []
+
+    @Node()
+    async def four_items():
+        return [0, 1, 2, 3]
+
+    @Node()
+    async def work(item):
+        if len(lives) == 2:
+            raise OSError
+        await trio.sleep(1 + item)
+
+    @Node()
+    async def unlock(item):
+        unlocked.append(item)
+
+    async def main():
+        store = CrashingStore(lambda change: "lost" if trio.current_time() == 1 else None)
+        graph = MAP(four_items, Try(nothing >> work).FINALLY(unlock), limit=2, resumable=True)
+        lives.append("crashes")
+        with pytest.raises(Crash):
+            await go(graph, store)
+        lives.append("fails")
+        unlocked.clear()
+        await trio.sleep(1)
+        with pytest.raises(ExceptionGroup):
+            await go(graph, store)
+
+    virtually(main)
+    assert sorted(unlocked) == [0, 1]

@@ -15,6 +15,8 @@ from amrita_trio import (
     Try,
     WorkflowInterpreter,
 )
+from amrita_trio.observers import MapProgress
+from amrita_trio.runtime._supervisor import ParkingSupervisor
 from tests.support.common import run, settle, values
 
 
@@ -106,3 +108,55 @@ async def test_a_waiting_child_whose_sibling_fails(
     await settle()
     await pc.run()
     assert log.count("woke") == 1
+
+
+async def test_every_body_of_a_large_batch_starts_in_the_same_turn(log, autojump_clock):
+    others = [log.node("body", sleep=1) for _ in range(199)]
+    turns = []
+
+    @Node()
+    async def count_the_others():
+        await trio.lowlevel.checkpoint()
+        await trio.lowlevel.checkpoint()
+        turns.append(log.count("body"))
+
+    await run(BATCH_RUN(count_the_others, *others))
+    assert turns == [199]
+
+
+async def test_an_observer_that_exits_at_a_maps_progress_ends_the_run_with_that():
+    def observer(fact):
+        if isinstance(fact, MapProgress) and fact.done:
+            raise SystemExit(3)
+
+    with pytest.raises(SystemExit):
+        await run(MAP(over([1]), Node(lambda item: item)), observers=[observer])
+
+
+async def test_an_item_that_cannot_be_printed_fails_with_its_own_error(log):
+    pc = WorkflowInterpreter(MAP(over([10**5000]), log.raising("x", OSError())))
+    with pytest.RaisesGroup(pytest.RaisesExc(OSError, match="in item 0 of a MAP: <int")):
+        await pc.run()
+    await pc.run()
+    assert log.text == "x x"
+
+
+async def test_held_children_ask_their_siblings_to_park_once(monkeypatch, autojump_clock):
+    requests = []
+    request_park = ParkingSupervisor.request_park
+
+    def counted(self, cancel=False):
+        requests.append(self)
+        request_park(self, cancel)
+
+    @Node()
+    async def fail_when_cancelled(item):
+        try:
+            await trio.sleep(9)
+        finally:
+            raise OSError
+
+    monkeypatch.setattr(ParkingSupervisor, "request_park", counted)
+    with pytest.raises(ExceptionGroup), trio.move_on_after(1):
+        await run(MAP(over(range(50)), fail_when_cancelled, resumable=True), on_error="hold")
+    assert 0 < len(requests) <= 50

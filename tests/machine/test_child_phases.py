@@ -124,11 +124,11 @@ def test_what_a_snapshot_holds_tells_the_phase(machine, unwound, phase, listing)
     assert table.count(phase) == 1
 
 
-def test_one_parked_child_can_be_woken_without_the_others():
+def test_one_parked_child_can_be_requeued_without_the_others():
     table = table_of(1000)
     for index in range(1000):
         table.add_child(index, StandIn())
-    table.move(617, "wake")
+    table.move(617, "requeue")
     assert table.next_to_restart() == 617
     assert not table.has_one_to_restart
     assert table.count("parked") == 999
@@ -144,7 +144,7 @@ def test_a_step_restarts_the_children_in_order_but_not_those_that_wait_for_the_p
     assert [table.next_to_restart(), table.next_to_restart()] == [1, 4]
     assert not table.has_one_to_restart
     assert table.next_new() == 2
-    assert list(table.next_to_begin()) == [2, 5]
+    assert table.unsaved_children() == [2, 5]
 
 
 @pytest.mark.parametrize(

@@ -2,13 +2,14 @@
 
 Theory of operation
 -------------------
-A durable run alternates between a step and a save, and no save shows a trace of a step that a later
-owner will repeat. Each machine, whether the top one or a resumable child's, notes its position in
-the ``RunDocument`` the moment that its step ends, and then waits for a save.
+A durable run alternates between a step and a save. So no save shows a trace of a step that a later
+owner will repeat, unless a sibling has asked for a save in the middle of that step. Each machine,
+whether the top one or a resumable child's, notes its position in the ``RunDocument`` the moment
+that its step ends, and then waits for a save.
 
 Children ask for saves at the same time, and one commit serves all that have asked before it
-began. A commit reads the user's state and takes the notes with no Trio checkpoint in between, so a
-step's changes to the state and the fact that it has ended are always saved together.
+began. A commit reads the user's state and takes the notes with no Trio checkpoint in between, so
+the fact that a step has ended is never saved without that step's changes to the state.
 
 The store answers each commit with the signals that have come since its last answer. So a run that
 is busy hears of signals, and of its cancellation, without asking.

@@ -32,6 +32,9 @@ class ChildGroup:
         self.race = Race()
         self.wakeup = Wakeup()  # Setting it has the scheduler look at the group again.
         self._engine = engine
+        # The phase cannot tell this, because a stronger cause overrules "holding". Without it, each
+        # of a thousand held children would ask all its siblings to park again.
+        self._has_heard_of_a_hold = False
 
     def move(self, event: GroupEvent) -> bool:
         """Apply an event to the group. Returns whether its phase has changed."""
@@ -67,7 +70,8 @@ class ChildGroup:
         those parents halt now as well, and not only when the error reaches them.
         """
         group = self
-        while group.table.phase != "holding":
+        while not group._has_heard_of_a_hold:
+            group._has_heard_of_a_hold = True
             group.move("hold")
             group.park_children()
             group.wakeup.set()
@@ -110,8 +114,9 @@ class ChildGroup:
 class ChildSupervisor(ParkingSupervisor):
     """The supervisor of a resumable child. It is in ``group.supervisors`` until it is closed.
 
-    It owns no state about the child. It moves the child between "running" and "idle" in the table,
-    and a child that goes idle gives up its permit and queues for another before its next step.
+    It owns no state about the child. It moves the child between "running" and "idle" in the table.
+    A child that goes idle at a wait gives up its permit, and queues for another before its next
+    step. One that goes idle in a back-off keeps its permit.
     """
 
     def __init__(self, engine: Engine, group: ChildGroup, index: int, has_run_before: bool) -> None:

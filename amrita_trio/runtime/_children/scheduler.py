@@ -16,8 +16,8 @@ The work is split between two kinds of task:
 When the last task has ended, the nursery raises the children's errors. If there are none, the step
 returns, or else it halts the parent in the way that the children have halted.
 
-Plain children go through the same code. They have no supervisor, so they are never idle, parked or
-suspended, and their table is dropped with the step.
+*Plain* children, whose instruction is not resumable, go through the same code. They have no
+supervisor, so they are never idle, parked or suspended, and their table is dropped with the step.
 """
 
 from __future__ import annotations
@@ -51,8 +51,8 @@ from .._waits import wait_idly
 from .group import ChildGroup, ChildSupervisor
 from .step import ChildSpec, InstructionStep
 
-# The parent yields to Trio after starting so many children, so that a large MAP starves nobody.
-_STARTS_PER_TURN = 32
+# A MAP yields to Trio after starting so many children, so that a large one starves nobody.
+_ITEMS_PER_TURN = 32
 _NO_MORE_ITEMS = object()
 
 
@@ -62,9 +62,9 @@ class GroupSpec:
 
     children: list[ChildSpec]  # A MAP has one for all its items.
     policy: Policy
-    # Gives what observers call the child with this index. A plain child's step keys are made from
-    # this text too, so it must never change.
-    role_of: Callable[[int], str]
+    # Gives the label of the child with this index, which observers know as its ``role``. A plain
+    # child's step keys are made from this text too, so it must never change.
+    label_of: Callable[[int], str]
     shares_context: bool = False  # The child has the very context variables of its parent.
 
     def child(self, index: int) -> ChildSpec:
@@ -92,6 +92,8 @@ class ChildScheduler:
         self._group = ChildGroup(table, step.driver.engine, self._parent)
         self._nursery = FlatNursery(step.ignored)
         self._failed: list[int] = []
+        # The bodies of a RACE or a BATCH_RUN all start at once, so that none has a head start.
+        self._starts_per_turn = _ITEMS_PER_TURN if table.mapped else table.size + 1
         self._total: int | None = table.size  # What a MAP reports that it has to do.
         self._context = current_task().context
         # The new children that may have begun before a crash, though no save shows them.
@@ -105,7 +107,7 @@ class ChildScheduler:
         table.begin_step()
         is_after_a_crash = table.policy.resumable and self._driver.machine.repeats_a_lost_step
         if is_after_a_crash:
-            self._unsaved = set(table.next_to_begin())
+            self._unsaved = set(table.unsaved_children())
         try:
             if table.phase != "won":
                 self._report_progress()
@@ -136,7 +138,7 @@ class ChildScheduler:
             self._group.move("clean up")
             for index in self._table.owing():
                 if self._table.phase_of(index) != "ready":
-                    self._table.move(index, "wake")
+                    self._table.move(index, "requeue")
                 self._table.begun[index].resume()
                 self._start(index, self._table.operands_of(index))
             self._nursery.cancel("the instruction whose child this is has been left")
@@ -211,34 +213,45 @@ class ChildScheduler:
             # A child that fails sets the wake-up and then cancels us, so look for that first.
             await trio.lowlevel.checkpoint_if_cancelled()
             self._notice_a_stop()
-            # These children take up their waits even while the parent has no permit. A rival in a
-            # RACE may be holding the last permit until one of those waits has had its turn.
-            if self._restart_some():
+            if await self._start_some():
                 await trio.lowlevel.checkpoint()
-                continue
-            if not self._parent.has_permit and self._has_permits_to_hand_out():
-                await self._driver.acquire_permit()
-                self._notice_a_stop()
-            group.grant_permits()
-            if self._start_some_new_ones():
-                await trio.lowlevel.checkpoint()
-            elif table.has_one_to_restart and table.allowed.start:
-                continue  # It became ready while the parent was waiting for its permit.
             elif not (table.count("running") or table.count("idle")):
                 return
             elif table.count("running") or table.phase != "open":
+                # Some child is at work, or all have been told to end. Each sets the wake-up.
                 await group.wakeup.wait()
             elif table.count("suspended"):
-                # Nothing else can happen for now, so it is time for the parent to suspend too.
+                # The others are all idle, so it is time for the parent to suspend too.
                 group.move("park")
                 group.park_children()
             else:
                 await self._wait_for_a_child_to_wake()
 
+    async def _start_some(self) -> bool:
+        """Start children, and hand out the free permits. Returns True if there are more to start.
+
+        Children that have run before go first, and get their permits before any new child does.
+        """
+        # They take up their waits even while the parent has no permit. A rival in a RACE may be
+        # keeping the last permit until one of those waits has had its turn.
+        has_more_to_restart = self._restart_some()
+        if not self._parent.has_permit:
+            if has_more_to_restart:
+                return True
+            if self._has_permits_to_hand_out():
+                await self._driver.acquire_permit()
+                self._notice_a_stop()
+        # This comes before they run, because a child that goes idle in a back-off leaves the queue.
+        # Its permit would then go to a new child, and the limit would grow with every restart.
+        self._group.grant_permits()
+        if self._table.has_one_to_restart and self._table.allowed.start:
+            return True
+        return self._start_some_new_ones()
+
     def _restart_some(self) -> bool:
         """Start children that have run before. Returns True if it stopped only to yield."""
         table = self._table
-        for _ in range(_STARTS_PER_TURN):
+        for _ in range(self._starts_per_turn):
             if not (table.has_one_to_restart and table.allowed.start):
                 return False
             index = table.next_to_restart()
@@ -248,7 +261,7 @@ class ChildScheduler:
     def _start_some_new_ones(self) -> bool:
         """Start a new child for each free permit. Returns True if it stopped only to yield."""
         table = self._table
-        for _ in range(_STARTS_PER_TURN):
+        for _ in range(self._starts_per_turn):
             if not (self._group.limiter.free and table.has_a_new_one and table.allowed.start):
                 return False
             index = table.next_new()
@@ -316,8 +329,8 @@ class ChildScheduler:
     @trio.lowlevel.enable_ki_protection
     def _start(self, index: int, operands: Values) -> None:
         table = self._table
-        role = self._spec.role_of(index)
-        core, run = self._step.begin(self._spec.child(index), role, operands)
+        label = self._spec.label_of(index)
+        core, run = self._step.begin(self._spec.child(index), label, operands)
         if index in table.begun:
             self._group.limiter.request(index)
         else:
@@ -325,7 +338,7 @@ class ChildScheduler:
         if table.policy.resumable:
             self._make_resumable(index, core)
         table.start(index, core.engine.machine)
-        name = f"amrita_trio {role}"
+        name = f"amrita_trio {label}"
         self._nursery.start_soon(self._run_child, index, operands, core, run, name=name)
 
     def _make_resumable(self, index: int, core: InterpreterCore) -> None:
@@ -355,15 +368,19 @@ class ChildScheduler:
                 value = await run_in_context(self._context, run.execute)
             else:
                 value = await run.execute()
-            self._child_returned(index, run, value)
-            has_finished = type(run.halt) is Finish
+            if type(run.halt) is Finish and isinstance(value, Lost) and self._table.wants_values:
+                raise SnapshotError(value.why)
         except BaseException as error:
+            cancels_the_rest = self._child_raised(index, run, error)
             if self._table.policy.mapped:
                 self._say_which_item(error, index, operands.args[0])
-            if self._child_raised(index, run, error):
+            if cancels_the_rest:
                 raise
+        else:
+            has_finished = type(run.halt) is Finish
+            self._child_returned(index, run, value)
         finally:
-            self._let_go(index, run)
+            self._release(index, run)
             self._step.let_go(self._spec.child(index), core, has_finished)
 
     def _child_returned(self, index: int, run: Run, value: object) -> None:
@@ -392,8 +409,6 @@ class ChildScheduler:
             table.move(index, "start over")
 
     def _child_finished(self, index: int, value: object) -> None:
-        if isinstance(value, Lost) and self._table.wants_values:
-            raise SnapshotError(value.why)
         self._record_result(index, value)
         if self._table.policy.first_wins and self._group.move("win"):
             # The failures so far are what a RACE is for. Any from now on are faults in the losers'
@@ -421,20 +436,21 @@ class ChildScheduler:
             return True
         self._table.move(index, "hold" if machine.held else "fail")
         self._failed.append(index)
-        if self._is_collected(failure):
+        if self._is_collected(failure):  # The siblings go on.
             self._nursery.errors.append(failure)
             if self._table.phase != "won":
                 machine.halt_again(Raise(failure))  # The run may halt before the error is raised.
             return False
         fatal_errors, _ = split(failure, FATAL)
         if machine.held and isinstance(run.halt, Raise) and not fatal_errors:
+            # The siblings halt in place, and the error is raised once they all have.
             self._nursery.errors.append(failure)
             self._group.hold()
             return False
-        self._notice_cancellation()
+        self._notice_cancellation()  # The siblings are cancelled.
         return True
 
-    def _let_go(self, index: int, run: Run) -> None:
+    def _release(self, index: int, run: Run) -> None:
         """The table has the child's new phase. Release all that it needed while it had a task."""
         table = self._table
         group = self._group
@@ -442,7 +458,7 @@ class ChildScheduler:
             group.list_waits([index])
         supervisor = group.supervisors.get(index)
         if supervisor is not None:
-            # The child's last save point has noted every other ending.
+            # The child's last save point has noted its ending, unless that is one of these.
             if table.phase_of(index) == "done":
                 must_note = table.results[index] is NO_RESULT
             else:
@@ -462,10 +478,13 @@ class ChildScheduler:
     def _say_which_item(self, error: BaseException, index: int, item: object) -> None:
         for leaf in search_exceptions(error):
             if self._driver.machine.catchable(leaf) and not isinstance(leaf, trio.Cancelled):
-                add_note(leaf, f"in item {index} of a MAP: {reprlib.repr(item)}")
+                add_note(leaf, f"in item {index} of a MAP: {_short_repr(item)}")
 
     def _is_collected(self, failure: BaseException) -> bool:
-        """An error that no CATCH could see steers the program, so nothing may hold it back."""
+        """Whether the siblings go on after this error.
+
+        They never do after one that no CATCH could see, such as ``BreakLoop`` or Ctrl-C.
+        """
         if not self._table.policy.collects_errors:
             return False
         return all(map(self._driver.machine.catchable, search_exceptions(failure)))
@@ -479,7 +498,7 @@ class ChildScheduler:
             self._failed.append(index)
             self._group.list_waits([index])
         else:
-            self._table.move(index, "wake")  # Its machine is still halted, so it raises at once.
+            self._table.move(index, "requeue")  # Its machine is still halted, so it raises at once.
 
     def _withhold_kept_errors(self) -> None:
         kept = {id(self._table.kept_error(index)) for index in self._failed}
@@ -495,3 +514,10 @@ class ChildScheduler:
     def _pass_on(self, index: int) -> None:
         self._table.pass_on(index)
         self._parent.saver.note_position(self._table, index)
+
+
+def _short_repr(item: object) -> str:
+    try:
+        return reprlib.repr(item)
+    except Exception:  # Python refuses to print a very long int, for one.
+        return f"<{type(item).__name__} that cannot be shown>"

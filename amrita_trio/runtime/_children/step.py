@@ -40,7 +40,7 @@ class ChildSpec:
     """How to make the interpreter of one child."""
 
     graph: NodeComposeRendered
-    key_role: str  # What the key log calls the child.
+    role: str  # What the key log calls the child.
     middleware: Middleware | Unset | None = UNSET
     object_io: SuspendObjectStream[Any] | None = None
     reusable: bool = False  # The parent keeps the interpreter for its next call.
@@ -82,7 +82,7 @@ class InstructionStep:
 
     # The node that gives the instruction its input
 
-    async def with_helper(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
+    async def with_input(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
         """Call the node at the next address, and return what ``work`` makes of its value.
 
         If that node jumps, the instruction is being left. Then this returns None at once.
@@ -93,8 +93,8 @@ class InstructionStep:
             return None
         return await work(value)
 
-    async def with_lazy_helper(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
-        """``with_helper`` for a node that gives an iterator.
+    async def with_lazy_input(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
+        """``with_input`` for a node that gives an iterator.
 
         The node's call-scoped providers stay open until ``work`` has finished reading.
         """
@@ -106,7 +106,7 @@ class InstructionStep:
         async with open_lifetime(self.injector.cleanup_timeout) as lifetime:
             token = lazy_reader.set(lifetime)
             try:
-                return await self.with_helper(read)
+                return await self.with_input(read)
             finally:
                 lazy_reader.reset(token)
 
@@ -131,16 +131,16 @@ class InstructionStep:
 
     # Children
 
-    def begin(self, spec: ChildSpec, role: str, operands: Values) -> tuple[InterpreterCore, Run]:
+    def begin(self, spec: ChildSpec, label: str, operands: Values) -> tuple[InterpreterCore, Run]:
         """Begin the run of a plain child. The caller must execute it, and then call ``let_go``."""
         driver = self.driver
         parent_run = self._core.run  # An injected call may have none.
         child = self._interpreter_for(spec)
         run = child.begin(None if parent_run is None else parent_run.loop, operands)
-        child.engine.machine.join(driver.machine, spec.key_role)
-        child.engine.machine.count_from((driver.machine, role))
+        child.engine.machine.join(driver.machine, spec.role)
+        child.engine.machine.count_from((driver.machine, label))
         if parent_run is not None and driver.obeys:
-            parent_run.adopt(run, role, driver.in_cleanup)
+            parent_run.adopt(run, label, driver.in_cleanup)
         return child, run
 
     def _interpreter_for(self, spec: ChildSpec) -> InterpreterCore:
@@ -177,12 +177,12 @@ class InstructionStep:
 
     # A plain FUN_BLOCK. It has no siblings, so it needs no scheduler, which would triple its cost.
 
-    async def run_inline(self, spec: ChildSpec, role: str) -> None:
+    async def run_inline(self, spec: ChildSpec, label: str) -> None:
         """Run one child as an awaited call would, sharing the parent's context variables."""
         if (self._core.tree.depth + 1) % _LEVELS_PER_TASK == 0:
-            await self._run_in_a_task(spec, role)
+            await self._run_in_a_task(spec, label)
         else:
-            child, run = self.begin(spec, role, self.operands)
+            child, run = self.begin(spec, label, self.operands)
             try:
                 await run.execute()
             except BaseException as error:
@@ -197,9 +197,9 @@ class InstructionStep:
         if self.stopped:
             raise self.driver.stop_exception()
 
-    async def _run_in_a_task(self, spec: ChildSpec, role: str) -> None:
+    async def _run_in_a_task(self, spec: ChildSpec, label: str) -> None:
         async def run_child() -> None:
-            child, run = self.begin(spec, role, self.operands)
+            child, run = self.begin(spec, label, self.operands)
             try:
                 await run.execute()
             finally:
@@ -207,7 +207,7 @@ class InstructionStep:
 
         task = partial(run_in_context, trio.lowlevel.current_task().context, run_child)
         async with FlatNursery(self.ignored) as nursery:
-            nursery.start_soon(task, name=f"amrita_trio {role}")
+            nursery.start_soon(task, name=f"amrita_trio {label}")
 
     def _end_inline(self, spec: ChildSpec, child: InterpreterCore, run: Run) -> None:
         has_finished = type(run.halt) is Finish
