@@ -1,5 +1,7 @@
 """Topics within a process, and the polling that finds the signals of other processes."""
 
+from contextlib import closing
+
 import pytest
 import trio
 from trio.testing import wait_all_tasks_blocked
@@ -65,3 +67,34 @@ async def test_the_store_in_memory_wakes_only_the_run_that_is_signalled(autojump
         await store.cancel("one")
     store.close()
     assert log == ["two", "one"]
+
+
+async def test_each_poll_after_the_first_reads_only_the_signals_that_are_new(store):
+    def poll():
+        return store._db.read_blocking(store._backend.notifier._new_signals)
+
+    for run_id in "abc":
+        await commit(store, change(), run_id)
+    assert poll() == {}
+    for run_id in "abca":
+        await store.send(run_id, "news")
+    assert poll() == {"a": 2, "b": 1, "c": 1}
+    assert poll() == {}
+    await store.send("b", "news")
+    assert poll() == {"b": 2}
+
+
+@pytest.mark.parametrize(
+    ("last_signals", "after", "is_woken"),
+    [({}, 0, False), ({"run": 1}, 2, False), ({"run": 2}, 2, False), ({"run": 3}, 2, True)],
+)
+async def test_a_poll_wakes_a_run_only_for_a_signal_that_it_has_not_had(
+    nursery, last_signals, after, is_woken
+):
+    with closing(MemoryStore()) as store:
+        notifier = store._backend.notifier
+        nursery.start_soon(notifier.wait_for_signal, "run", after)
+        await wait_all_tasks_blocked()
+        notifier._wake_signalled(last_signals)
+        await wait_all_tasks_blocked()
+        assert bool(nursery.child_tasks) != is_woken
