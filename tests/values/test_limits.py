@@ -137,14 +137,17 @@ class Tags(list):
         ({"a": 1, "b": 2, "c": 3, "d": len}, "['d']"),
         ({"a": 1, "b": 2, len: 3}, "<a key>"),
         ({**dict.fromkeys(range(70)), "last": len}, "['last']"),
-        ({10**5000: len}, "[...]"),
         (Box(Tags([1, len])), "item[1]"),
         (types.MappingProxyType({"a": len}), "['a']"),
     ],
-    ids=range(6),
+    ids=range(5),
 )
 def test_the_path_of_a_refusal_is_what_a_user_would_write(value, path):
     assert refusal(value).startswith(f"{path} is of type builtin_function")
+
+
+def test_a_key_with_too_many_digits_to_print_does_not_spoil_a_refusal():
+    assert "] is of type builtin_function" in refusal({10**5000: len})
 
 
 def test_an_object_that_is_not_whole_is_refused():

@@ -34,7 +34,7 @@ class Page(pydantic.BaseModel, Generic[T]):
     item: T
 
 
-@dataclass
+@dataclass(frozen=True)
 class Note:
     text: str
 
@@ -57,7 +57,7 @@ def page_of(argument):
         Annotated[float, annotated_types.Le(0.5)],
         Annotated[int, "a note", "another"],
         Literal["one", 1, None, True],
-        Literal[2**64 - 1],
+        Annotated[int, 2**64 - 1],
         Literal[Colour.RED],
         Id,
         U,
@@ -75,7 +75,7 @@ def test_a_generic_model_is_made_again_from_its_argument(argument):
 @pytest.mark.parametrize(
     "argument",
     [
-        Literal[2**64],
+        Annotated[int, 2**64],
         Literal["two\nlines"],
         Literal[b"bytes"],
         Annotated[float, annotated_types.Le(math.inf)],
