@@ -2,14 +2,16 @@
 
 import subprocess
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
 
 pytest.importorskip("psycopg")
 
 from amrita_trio.durable import StoreError
+from amrita_trio.durable._postgres.schema import _check_server
 from amrita_trio.durable._postgres.store import open_postgres
-from tests.support.common import ROOT
+from tests.support.common import ROOT, raises_if
 from tests.support.postgres_store import (
     postgres_store_fixture,  # noqa: F401
     step,
@@ -64,6 +66,7 @@ async def test_the_tables_are_those_of_sqlite(store, tmp_path):
     ("edit", "message"),
     [
         ("UPDATE amrita_trio_format SET version = 99", "format 99 .* upgrade amrita-trio"),
+        ("UPDATE amrita_trio_format SET version = 4", "format 4 .* upgrade amrita-trio"),
         ("DROP TABLE amrita_trio_format", "another program's tables"),
     ],
 )
@@ -109,3 +112,22 @@ async def test_an_error_in_the_block_is_bare_and_the_store_is_closed(postgres, p
     await until(lambda: not postgres.sql(ours))
     with pytest.raises(StoreError, match="is closed"):
         await step(store)
+
+
+@pytest.mark.parametrize(
+    ("version", "too_old"), [(120000, 12), (120022, 12), (129999, 12), (130000, None)]
+)
+def test_the_oldest_server_that_will_do_is_13(version, too_old):
+    tx = SimpleNamespace(rows=lambda sql: [(version, "UTF8")], error=StoreError)
+    with raises_if(too_old, StoreError, match=f"needs PostgreSQL 13, and this is {too_old};"):
+        _check_server(tx)
+
+
+async def test_opening_sweeps_up_the_receipts_that_are_over_a_day_old(store, postgres_url):
+    query(
+        store,
+        "INSERT INTO receipts VALUES ('old', 125, now() - interval '25 hours')",
+        "INSERT INTO receipts VALUES ('new', 123, now() - interval '23 hours')",
+    )
+    async with open_postgres(postgres_url):
+        assert query(store, "SELECT number FROM receipts WHERE number > 100") == [(123,)]
