@@ -10,7 +10,12 @@ import trio
 from outcome import Value
 from trio.testing import wait_all_tasks_blocked
 
+from amrita_trio._cutoff import Cutoff, store_cutoff
+from amrita_trio.durable import StoreError
+from amrita_trio.durable._sql import jobs as jobs_module
 from amrita_trio.durable._sql.jobs import Job, JobQueue
+from tests.support.clocks import ManualTime
+from tests.support.workers import until
 
 
 class Server:
@@ -105,3 +110,118 @@ async def test_a_job_without_a_result_is_tried_again_until_serving_fails():
 
     with pytest.raises(OSError, match="the third try"):
         await JobQueue().submit(Job(serve, print, inf))
+
+
+class Held:
+    """A ``serve`` that blocks until it is let go. Then it gives ``result``, if there is one."""
+
+    def __init__(self, result=None):
+        self.tries = 0
+        self.may_end = threading.Event()
+        self._result = result
+
+    def __call__(self, jobs):
+        self.tries += 1
+        self.may_end.wait(20)
+        jobs[0].result = self._result
+
+
+@pytest.mark.parametrize(("result", "expected"), [(Value("done"), ["done"]), (None, [])])
+async def test_a_job_that_is_cancelled_as_it_is_served_says_whether_it_was_done(
+    log, result, expected
+):
+    async def submit():
+        log.append(await JobQueue().submit(Job(serve, print, inf)))
+
+    serve = Held(result)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(submit)
+        await until(lambda: serve.tries)
+        nursery.cancel_scope.cancel()
+        serve.may_end.set()
+    assert log == expected
+    assert serve.tries == 1
+
+
+@pytest.mark.parametrize("result", [Value("done"), None])
+async def test_jobs_that_are_cut_off_fail_at_once_and_are_not_served_again(log, result):
+    async def submit(serve):
+        store_cutoff.set(cutoff)
+        with pytest.raises(StoreError, match="nobody knows"):
+            await queue.submit(Job(serve, print, inf))
+
+    queue = JobQueue()
+    cutoff = Cutoff()
+    in_flight = Held(result)
+    queued = Held(result)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(submit, in_flight)
+        await until(lambda: in_flight.tries)
+        nursery.start_soon(submit, queued)
+        await wait_all_tasks_blocked()
+        cutoff.cut()
+        cutoff.cut()
+    in_flight.may_end.set()
+    for name in "ab":
+        assert await queue.submit(Server(log).job(name)) == name
+    assert (in_flight.tries, queued.tries) == (1, 0)
+
+
+class Alarm:
+    """Takes the place of the lock on which the queue's thread sleeps. Nobody ever wakes it."""
+
+    def __init__(self, clock):
+        self._clock = clock
+
+    def acquire(self, timeout):
+        self._clock.sleep(timeout)
+        return False
+
+
+class GoneLoop:
+    """The token of a Trio run that has ended while its job was in the queue."""
+
+    def run_sync_soon(self, *arguments):
+        raise trio.RunFinishedError
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock = ManualTime()
+    monkeypatch.setattr(jobs_module, "time", clock)
+    return clock
+
+
+def work_off(clock, *jobs):
+    """Do in this thread what the queue's own would do with these jobs, until it would end."""
+    queue = JobQueue()
+    queue._wake_thread = Alarm(clock)
+    queue._has_thread = True
+    for job in jobs:
+        queue._usual[job] = None
+        job.token = GoneLoop()
+    queue._work()
+    assert not queue._has_thread
+
+
+async def test_the_thread_sleeps_until_a_job_is_ready_and_lingers_once_after_the_last(clock, log):
+    server = Server(log)
+    later = server.job("b", not_before=clock.now + 5)
+    work_off(clock, later, server.job("a", not_before=clock.now + 2))
+    assert log == ["a", "b"]
+    assert clock.pauses == [2, 3, 0.1]
+
+
+@pytest.mark.parametrize(("put_off_for", "pause"), [(None, jobs_module.PAUSE_SECONDS), (3, 3)])
+async def test_a_job_is_tried_again_after_a_pause_or_when_it_asks_to_be(clock, put_off_for, pause):
+    def serve(jobs):
+        if clock.pauses:
+            jobs[0].result = Value(None)
+        elif put_off_for is not None:
+            jobs[0].not_before = clock.now + put_off_for
+        tries.append(jobs)
+        assert len(tries) <= 2
+
+    tries = []
+    work_off(clock, Job(serve, print, inf))
+    assert clock.pauses == [pause, 0.1]
