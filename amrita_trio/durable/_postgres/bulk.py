@@ -188,9 +188,10 @@ def _unpack_rows(packed: io.BufferedReader) -> list[Any]:
     psycopg has a loader for such records, but it needs each whole in memory beside its values.
     """
     found = []
-    while field_count := packed.read(4):
+    while packed.peek():
+        field_count = int.from_bytes(packed.read(4))
         row: list[object] = []
-        for _ in range(int.from_bytes(field_count)):
+        for _ in range(field_count):
             type_oid, length = struct.unpack("!Ii", packed.read(8))
             if length < 0:
                 row.append(None)

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
 from math import inf
+from operator import attrgetter
 
 import attrs
 
@@ -111,7 +112,7 @@ def _lock_due_runs(tx: Transaction, wanted: Wanted, limit: int, now: float) -> l
 def _choose(found: list[RunRow], limit: int) -> list[RunRow]:
     """The runs that have been due the longest, with at most one suspect and one refused run."""
     due = [run for run in found if run.due is not None]
-    due.sort(key=lambda run: run.due or 0.0)
+    due.sort(key=attrgetter("due"))
     first_suspect = next((run for run in due if run.crashes), None)
     chosen = [run for run in due if not run.crashes or run is first_suspect]
     first_refused = next((run for run in found if run.due is None), None)

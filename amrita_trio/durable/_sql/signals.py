@@ -249,7 +249,7 @@ def read_after(tx: Transaction, run: RunRow, after: int) -> list[StoredSignal]:
     signals = []
     for number, name, wait_id, sent, checksum, traceparent, payload in rows:
         # SQLite lets any column hold any type, so damage can show as a wrong type too.
-        are_bytes = type(name) is type(payload) is type(wait_id or b"") is bytes
+        are_bytes = all(type(value) is bytes for value in (name, payload, wait_id or b""))
         if not are_bytes or checksum != _checksum(name, wait_id, payload):
             raise damaged(tx, run.run_id)
         wait_id_text = None if wait_id is None else to_text(wait_id)
