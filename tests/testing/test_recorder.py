@@ -25,3 +25,13 @@ async def test_a_recorder_has_the_name_address_and_result_of_each_node_and_runs_
     assert recorder.names == ["five", "fail"]
     assert (first.address, first.result.value) == ((0,), 10)
     assert (second.address, second.result.error) == ((1, 0), caught.value)
+
+
+async def test_a_recorder_without_an_inner_calls_the_node_itself(log):
+    recorder = Recorder()
+    await WorkflowInterpreter(log.node("a", 5), middleware=recorder).run()
+    assert [record.result.value for record in recorder.records] == [5]
+
+
+def test_two_recorders_are_two_even_while_they_are_empty():
+    assert len({Recorder(), Recorder()}) == 2
