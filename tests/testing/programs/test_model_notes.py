@@ -35,6 +35,8 @@ def model_of(text, **keywords):
         ("RACE([a], [SLEEP(1)])", "a child is cancelled mid-way"),
         ("RACE([SLEEP(1)], [a])", "a child is cancelled mid-way"),
         ("RACE([SLEEP(1)], [SLEEP(2), a])", None),
+        ("RACE([a], [NOP])", "a child is cancelled mid-way"),
+        (f"RACE([{FAIL}], [SLEEP(1), b]), RACE([c('break')])", None),
         (f"RACE([{FAIL}], [SLEEP(1), b('break')])", "a break meets an error"),
         ("j('jump_to', (1, 1)), WAIT(('a', 'b'))", "a jump hands a stray value to a wait"),
         (
@@ -76,6 +78,7 @@ def unsafe_entries(model):
         ("x, y, FUN_BLOCK([FUN_BLOCK([b, SUSPEND])]), z", ""),
         ("x, y, FUN_BLOCK([b, SLEEP(1)]), z", ""),
         (f"x, Try(FUN_BLOCK([y, {FAIL}], resumable=True)).CATCH(KeyError, z)", "a"),
+        (f"x, RACE([y, {FAIL}], [SLEEP(1), b, c]), z", "a, b, c"),
         ("x, RACE([SLEEP(1), y, b], [SLEEP(2)]), z", "b"),
         ("x, y, b(needs=[p]), z", "p#1 given, b, b has p#1"),
         ("x, y, s('send', 'a', (), None), z", "s, s sent True"),

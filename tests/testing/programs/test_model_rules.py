@@ -140,7 +140,7 @@ BRANCHES_AND_LOOPS = [
     rule("an interrupt leaves no return stack", "PUSH_STACK([2]), INTERRUPT, z", ""),
     rule(
         "a node can interrupt in each mode",
-        "Try(a('interrupt', mode='inline')).FINALLY(b('interrupt', mode='threaded')), z",
+        "Try(a('interrupt', mode='threaded')).FINALLY(b('interrupt', mode='inline')), z",
         "a, b",
     ),
 ]
@@ -370,6 +370,20 @@ JUMPS_AND_CALLS = [
         "z",
         stack=[(5,)],
     ),
+    rule(
+        "a call of a function's RET skips its body", "c('call_sub', (1, 3)), FN(a)", "c, c got None"
+    ),
+    rule(
+        "an IRET leaves its handler even to come back into it",
+        "PUSH_CONTEXT([2]), Try(INT([2, 1], [2, 2, 0])).FINALLY(f), INTER_FN([a, b]), z",
+        "a, b, f, b, z",
+    ),
+    rule(
+        "an IRET leaves the innermost handler",
+        "INT([1, 1]), INTER_FN([Try(INT([1, 2, 1, 1], [1, 2, 1, 2, 0])).FINALLY(f)"
+        ", INTER_FN([a, b])]), z",
+        "a, b, f, b, z",
+    ),
 ]
 
 TRY = [
@@ -545,6 +559,12 @@ TRY = [
         "Try(a).FINALLY([SUSPEND, b]), Try(INTERRUPT).FINALLY(Try(c).FINALLY([SUSPEND, d]))",
         "a, b, c",
         errors=["IllegalState"],
+    ),
+    rule(
+        "the order of a group does not matter",
+        "Try(a('raise', 'KeyError', 'ValueError')).CATCH(KeyError, b), z",
+        "a, b",
+        errors=["ValueError"],
     ),
 ]
 
@@ -742,6 +762,12 @@ CHILDREN = [
         "a(needs=[p]), FUN_BLOCK([b(needs=[p])]), z",
         "p#1 opens, a, a has p#1, p#2 opens, b, b has p#2, p#2 commits, z, p#1 commits",
         providers="p('workflow')",
+    ),
+    rule(
+        "FUN_BLOCK and BATCH_RUN have no value",
+        "c('call_sub', (2, 1)), d('call_sub', (2, 2)), ARCHIVED_NODES(FUN_BLOCK([a])"
+        ", BATCH_RUN([b]))",
+        "c, a, c got None, d, b, d got None",
     ),
 ]
 
@@ -1065,6 +1091,104 @@ TIME = [
         "a wait in a node's call keeps its permit",
         "MAP([c('call_sub', (1, 1)), ARCHIVED_NODES([SLEEP(1), a])])",
         "c@0.0, a@1.0, c got a, c@1.0, a@2.0, c got a",
+        signals=[],
+    ),
+    rule(
+        "a body that ends at its deadline is late",
+        "TIMEOUT(10, Try(a).FINALLY(SUSPEND)), z",
+        "a",
+        errors=["TimeoutError"],
+        delay=10.0,
+    ),
+    rule(
+        "a WAIT does not take a signal of another name",
+        "WAIT('a', into=x), WAIT('b', into=y)",
+        "x@2.0, y@2.0",
+        signals=[(1, "b", ()), (2, "a", ())],
+    ),
+    rule(
+        "a WAIT leaves a signal of an earlier name too",
+        "WAIT('b', into=x), WAIT('a', into=y)",
+        "x@2.0, y@2.0",
+        signals=[(1, "a", ()), (2, "b", ())],
+    ),
+    rule(
+        "a WAIT that is cut short takes no later signal",
+        "Try(TIMEOUT(1, WAIT('a'))).CATCH(Exception, h), WAIT('a', into=x)",
+        "h@1.0, x@2.0",
+        signals=[(2, "a", ())],
+    ),
+    rule(
+        "children that are cut short leave no value",
+        "c('call_sub', (1, 1)), ARCHIVED_NODES(Try(TIMEOUT(5, [a, FUN_BLOCK([SLEEP(9)])]))"
+        ".CATCH(Exception, NOP))",
+        "c@0.0, a@0.0, c got None",
+        signals=[],
+    ),
+    rule(
+        "a break of a child's FINALLY does not outlast an expiry",
+        "DO(TIMEOUT(5, FUN_BLOCK([Try(SUSPEND).FINALLY(f('break'))]))).WHILE(p(answers='n')), z",
+        "f",
+        errors=["TimeoutError"],
+        delay=10.0,
+    ),
+    rule(
+        "a break of a running child gives way to the timeout too",
+        "DO(TIMEOUT(15, FUN_BLOCK([SUSPEND, Try(SLEEP(9)).FINALLY(f('break'))])))"
+        ".WHILE(p(answers='n')), z",
+        "f@15.0",
+        errors=["TimeoutError"],
+        delay=10.0,
+        signals=[],
+    ),
+    rule(
+        "a running child cannot suspend after the expiry",
+        "TIMEOUT(5, FUN_BLOCK([Try(SLEEP(9)).FINALLY([f, SUSPEND, g])]))",
+        "f@5.0",
+        errors=["IllegalState"],
+        signals=[],
+    ),
+    rule(
+        "a loser that is in its FINALLY cannot suspend",
+        "RACE([SLEEP(1), a], [Try(b).FINALLY([SLEEP(2), Try(SUSPEND).CATCH(Exception, h)])]), z",
+        "b@0.0, a@1.0, h@2.0, z@2.0",
+        signals=[],
+    ),
+    rule(
+        "a child that is in its FINALLY at the expiry cannot suspend",
+        "TIMEOUT(5, FUN_BLOCK([Try(a).FINALLY([SLEEP(9), Try(SUSPEND).CATCH(Exception, h)])]))",
+        "a@0.0, h@9.0",
+        errors=["TimeoutError"],
+        signals=[],
+    ),
+    rule(
+        "a child that ends after the expiry does not win",
+        "TIMEOUT(5, RACE([SLEEP(1), a('raise', 'KeyError')], [Try(b).FINALLY(SLEEP(9))]))",
+        "b@0.0, a@1.0",
+        errors=["KeyError"],
+        signals=[],
+    ),
+    rule(
+        "the FINALLY of a halted child can take the signal of its WAIT",
+        "TIMEOUT(5, BATCH_RUN([SLEEP(1), SUSPEND], [Try(WAIT('a'))"
+        ".FINALLY(WAIT('a', timeout=1, into=x(looks=True)))]))",
+        "x@11.0, x sees [1]",
+        errors=["TimeoutError"],
+        delay=10.0,
+        signals=[(3, "a", (1,))],
+    ),
+    rule(
+        "the FINALLYs of cancelled items need no permit",
+        "TIMEOUT(5, MAP([Try(SLEEP(9)).FINALLY([SLEEP((2, 1)), f])]))",
+        "f@6.0, f@7.0",
+        errors=["TimeoutError"],
+        signals=[],
+    ),
+    rule(
+        "a FINALLY may take any time after an expiry",
+        "TIMEOUT(1, Try(SLEEP(2)).FINALLY([SLEEP(5000), f]))",
+        "f@5001.0",
+        errors=["TimeoutError"],
         signals=[],
     ),
 ]
