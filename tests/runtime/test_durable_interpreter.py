@@ -1,0 +1,327 @@
+"""What a durable run tells its owner, with a sink and a storage that only take notes."""
+
+import json
+from math import inf
+from types import SimpleNamespace
+
+import pytest
+import trio
+
+from amrita_trio import (
+    BATCH_RUN,
+    MAP,
+    RETRY,
+    SLEEP,
+    SUSPEND,
+    TIMEOUT,
+    WAIT,
+    Node,
+    Try,
+    WorkflowInterpreter,
+)
+from amrita_trio._values import decode, encode
+from amrita_trio.exceptions import IllegalState, SnapshotError
+from amrita_trio.runtime._durable import DurableInterpreter, tag_in_shape
+from amrita_trio.types import Wait
+from tests.support.common import fails
+
+EPOCH = 1000  # The store's clock is so far ahead of Trio's.
+
+
+class Owner:
+    """Is the sink and the storage of one run, and keeps whatever it is given."""
+
+    def __init__(self, graph, **options):
+        self.pc = WorkflowInterpreter(graph, **options)
+        self.run = DurableInterpreter(
+            self.pc, self, encode=encode, decode=decode, clock=lambda: EPOCH + trio.current_time()
+        )
+        self.shapes = []
+        self.top = None
+        self.children = {}
+        self.key_logs = []
+        self.inboxes = []
+        self.saves = []
+        self.listened_at = []
+        self.fetched_at = []
+
+    async def go(self, parks_after=inf, listens_after=inf):
+        await self.run.run(self, parks_after=parks_after, listens_after=listens_after)
+
+    def put_shape(self, digest, text):
+        self.shapes.append(text)
+
+    def put_top(self, record, table_id):
+        self.top = record
+
+    def put_child(self, key, entry, table_id):
+        self.children[key] = entry
+
+    def put_key_log(self, rows, is_whole):
+        self.key_logs.append(is_whole)
+
+    def put_inbox(self, entry):
+        self.inboxes.append(entry)
+
+    async def scan_state(self):
+        pass
+
+    async def save_progress(self, steps):
+        self.saves.append(int(steps))
+        await trio.lowlevel.cancel_shielded_checkpoint()
+
+    async def fetch_signals(self):
+        self.fetched_at.append(trio.current_time())
+
+    async def relay_signals(self):
+        self.listened_at.append(trio.current_time())
+
+
+def stored(number, name, payload='"value"'):
+    return SimpleNamespace(
+        number=number, name=name, payload=payload, wait_id=None, sent=EPOCH, traceparent=None
+    )
+
+
+async def test_each_step_is_saved_once_and_the_shape_is_given_once(autojump_clock, log):
+    owner = Owner(log.node("a") >> log.node("b") >> log.node("c"))
+    await owner.go()
+    assert owner.saves == [0, 1, 1, 1]
+    assert len(owner.shapes) == 1
+    assert owner.top["going_on"] is True
+    assert owner.run.note_end(is_over=True)
+    assert "going_on" not in owner.top
+
+
+async def test_a_step_that_fails_the_run_is_not_saved(autojump_clock, log):
+    owner = Owner(log.node("a") >> log.raising("bad", KeyError()))
+    await fails(KeyError, owner.go)
+    assert owner.saves == [0, 1]
+    assert not owner.run.is_past_a_body
+    assert owner.run.next_node() == "bad"
+
+
+async def test_a_stored_position_is_named_without_the_code_and_damage_gives_no_name(
+    autojump_clock, log
+):
+    owner = Owner(log.node("a") >> WAIT("go") >> log.raising("bad", KeyError()))
+    owner.pc.send("go")
+    await fails(KeyError, owner.go)
+    (shape,) = owner.shapes
+    assert tag_in_shape(shape, owner.top) == "bad"
+    for record in ({}, {"position": None}, {"position": []}, {"position": [[99], 0]}):
+        assert tag_in_shape(shape, record) is None
+    assert tag_in_shape("no JSON", owner.top) is None
+    empty = json.dumps([{"aliases": {}, "items": [[]]}])
+    assert tag_in_shape(empty, {"position": [[0], 0]}) is None
+
+
+async def test_a_run_that_has_halted_at_its_end_has_no_next_node_and_nothing_to_stop(log):
+    owner = Owner(log.node("a") >> SUSPEND)
+    assert owner.run.due() == inf
+    await owner.go()
+    assert owner.run.is_past_a_body
+    assert owner.run.next_node() is None
+    assert not owner.run.is_running
+    assert not owner.run.stop()
+
+
+async def test_a_stop_cancels_the_step_at_once_and_runs_the_finally(autojump_clock, log):
+    owner = Owner(Try(log.node("slow", sleep=9)).FINALLY(log.node("clean")))
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(owner.go)
+        await trio.sleep(1)
+        assert owner.run.is_running
+        assert owner.run.stop()
+    assert log.text == "slow clean"
+    assert trio.current_time() == 1
+
+
+async def test_a_run_that_was_asked_to_park_begins_no_step_and_is_due_at_once(autojump_clock, log):
+    owner = Owner(log.node("a"))
+    owner.run.park()
+    await owner.go()
+    assert log == []
+    assert owner.run.due() == EPOCH
+
+
+@pytest.mark.parametrize(("breaks", "ends_at"), [(False, 5), (True, 1)])
+async def test_parking_lets_the_steps_of_children_finish_and_breaking_off_does_not(
+    autojump_clock, log, breaks, ends_at
+):
+    owner = Owner(BATCH_RUN(log.node("slow", sleep=5) >> log.node("never"), resumable=True))
+    first = OSError()
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(*((fails, OSError, owner.go) if breaks else (owner.go,)))
+        await trio.sleep(1)
+        if breaks:
+            owner.run.break_off(first)
+            owner.run.break_off(KeyError())
+        else:
+            owner.run.park()
+    assert trio.current_time() == ends_at
+    assert "never" not in log
+    assert owner.run.broken_by is (first if breaks else None)
+    assert owner.run.due() == EPOCH + 1
+
+
+async def test_breaking_off_cancels_even_the_step_of_a_finally(autojump_clock, log):
+    owner = Owner(Try(log.node("body")).FINALLY(log.node("clean", sleep=5)))
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(fails, OSError, owner.go)
+        await trio.sleep(1)
+        owner.run.break_off(OSError())
+    assert log.text == "body clean"
+
+
+@pytest.mark.parametrize(("parks_after", "tries"), [(9, 1), (10, 1), (11, 2)])
+async def test_a_long_back_off_parks_the_run_until_it_is_over(
+    autojump_clock, log, parks_after, tries
+):
+    owner = Owner(log.node("first", sleep=3) >> RETRY(log.raising("try", KeyError()), backoff=10))
+    await owner.go(parks_after=parks_after)
+    assert log.count("try") == tries
+    assert owner.run.due() == (EPOCH + 13 if tries == 1 else inf)
+
+
+@pytest.mark.parametrize(("limit", "due"), [(5, 5), (50, 7)])
+async def test_a_parked_run_is_due_at_its_first_deadline(autojump_clock, limit, due):
+    owner = Owner(TIMEOUT(limit, BATCH_RUN(WAIT("go"), SLEEP(20), SLEEP(7), SLEEP(30))))
+    await owner.go()
+    assert owner.pc.ending.kind == "waiting"
+    assert owner.run.due() == EPOCH + due
+
+
+async def test_a_fork_keeps_a_run_from_parking_until_it_has_ended(autojump_clock, log):
+    def fork(pc):
+        pc.start_fork(log.node("short", sleep=2))
+        pc.start_fork(log.node("long", sleep=4))
+
+    owner = Owner(log.doing("fork", fork) >> SLEEP(3) >> log.node("woke") >> SLEEP(50))
+    await owner.go()
+    assert log[-3:] == ["short done", "woke", "long done"]
+    assert owner.pc.ending.kind == "waiting"
+    assert trio.current_time() == 4
+
+
+@pytest.mark.parametrize(("listens_after", "expected"), [(inf, []), (2, [2]), (20, [])])
+async def test_a_run_without_a_wait_listens_only_once_it_has_gone_on_for_long(
+    autojump_clock, log, listens_after, expected
+):
+    owner = Owner(log.node("a", sleep=3) >> log.node("b", sleep=3))
+    await owner.go(listens_after=listens_after)
+    assert owner.listened_at == expected
+
+
+async def test_waits_listen_at_once_and_ask_the_store_before_they_time_out(autojump_clock, log):
+    waits = BATCH_RUN(WAIT("a", timeout=3), WAIT("b"), SLEEP(2), log.node("busy", sleep=9))
+    owner = Owner(waits)
+    await fails(ExceptionGroup, owner.go)
+    assert owner.listened_at == [0]
+    assert owner.fetched_at == [3]
+
+
+async def test_a_new_wait_is_saved_without_counting_as_a_step(autojump_clock):
+    owner = Owner(SLEEP(5))
+    await owner.go()
+    assert owner.saves == [0, 0]
+    assert owner.listened_at == []
+
+
+async def test_a_wait_is_reported_once_as_it_opens_and_once_as_it_closes(autojump_clock):
+    owner = Owner(WAIT("go", timeout=60) >> WAIT("next"))
+    await owner.go()
+    (wait,) = owner.run.take_inbox_changes().opened
+    assert (wait.name, wait.deadline) == ("go", EPOCH + 60)
+    assert [each.deadline for each in owner.pc.waits] == [60]
+    assert owner.run.take_inbox_changes().opened == []
+    owner.run.deliver(stored(7, "go"))
+    assert owner.run.pending_waits() == (wait,)
+    assert owner.run.due() == EPOCH
+    await owner.go()
+    changes = owner.run.take_inbox_changes()
+    assert [each.name for each in changes.opened] == ["next"]
+    assert (changes.closed, changes.taken, changes.undecodable) == ([wait.id], [7], [])
+
+
+async def test_the_stores_waits_are_brought_in_line_with_the_restored_ones(autojump_clock):
+    graph = BATCH_RUN(WAIT("a"), WAIT("b"))
+    first = Owner(graph)
+    await first.go()
+    known, unknown = first.run.pending_waits()
+    snapshot = first.pc.snapshot()
+    owner = Owner(graph)
+    owner.pc.restore(snapshot)
+    owner.run.take_up_inbox([known, Wait("stale", "c", None)], [])
+    changes = owner.run.take_inbox_changes()
+    assert (changes.opened, changes.closed) == ([unknown], ["stale"])
+    owner.pc.reset()
+    owner.pc.restore(snapshot)
+    changes = owner.run.take_inbox_changes()
+    assert (changes.opened, changes.closed) == ([], [])
+
+
+async def test_a_signal_that_cannot_be_decoded_is_reported_and_the_next_is_taken(
+    autojump_clock, log
+):
+    owner = Owner(WAIT("go", into=Node(lambda value: log.append(value), wrap_to_async=False)))
+    owner.run.take_up_inbox([], [stored(1, "go", "no JSON"), stored(2, "go")])
+    await owner.go()
+    changes = owner.run.take_inbox_changes()
+    assert log == ["value"]
+    assert changes.taken == [1, 2]
+    assert [(bad.number, bad.name) for bad in changes.undecodable] == [(1, "go")]
+    assert sum(owner.saves) == 2
+
+
+async def test_the_runs_own_signals_and_its_keys_are_given_only_when_they_change(autojump_clock):
+    owner = Owner(WAIT("go") >> WAIT("next"))
+    owner.run.note_shared_changes()
+    assert owner.inboxes == []
+    with pytest.raises(SnapshotError):
+        owner.pc.send("go", object())
+    owner.pc.send("go")
+    owner.run.note_shared_changes()
+    owner.run.note_shared_changes()
+    assert len(owner.inboxes) == 1
+    assert owner.key_logs == [True]
+    await owner.go()
+    owner.run.note_shared_changes()
+    assert owner.inboxes[1:] == [None]
+
+
+async def test_a_wait_in_a_call_is_refused_and_a_sleep_is_not(autojump_clock, log):
+    call = log.doing("call", lambda pc: pc.call_offset(2))
+    await fails(IllegalState, Owner(call >> SUSPEND >> WAIT("go")).go)
+    await Owner(call >> SUSPEND >> SLEEP(3)).go()
+    assert trio.current_time() == 3
+
+
+async def test_items_that_cannot_be_saved_break_the_run_off_past_any_catch(autojump_clock, log):
+    items = Node(lambda: [object()], wrap_to_async=False)
+    graph = Try(MAP(items, log.node("body"), resumable=True)).CATCH(Exception, log.node("caught"))
+    owner = Owner(graph)
+    await fails(SnapshotError, owner.go)
+    assert isinstance(owner.run.broken_by, SnapshotError)
+    assert log == []
+
+
+async def test_an_operand_that_cannot_be_saved_matters_only_where_the_run_has_to_be(
+    autojump_clock, log
+):
+    def with_an_object(into):
+        items = Node(lambda: [1], wrap_to_async=False)
+        return Owner(MAP(items, log.node("body", object()), into=into, resumable=False))
+
+    owner = with_an_object(log.node("a") >> log.node("b"))
+    await owner.go()
+    assert owner.run.broken_by is None
+    assert owner.saves == [0, 1]
+
+    owner = with_an_object(log.node("a") >> SLEEP(5))
+    await fails(SnapshotError, owner.go)
+
+    owner = with_an_object(log.node("a") >> SUSPEND >> log.node("b"))
+    await owner.go()
+    assert not owner.run.note_end(is_over=False)
+    assert isinstance(owner.run.broken_by, SnapshotError)
