@@ -36,27 +36,7 @@ from amrita_trio import (
 )
 from tests.support.common import answers, moved, run
 from tests.support.exact import giving, inline, raises_exactly, resumable_or_not
-
-
-class Payments(list):
-    """The name and the key of each payment that was tried."""
-
-    def step(self, name, *errors, tag=None):
-        """Make a node that pays, and then raises the next of ``errors`` unless that is None."""
-        outcomes = iter(errors)
-
-        async def pay(item: str = "", key=Depends(STEP_KEY)):
-            self.append((name + item, key))
-            error = next(outcomes, None)
-            if error is not None:
-                raise error
-
-        return Node(pay, tag or name)
-
-    @property
-    def text(self):
-        keys = list(dict.fromkeys(key for _, key in self))
-        return " ".join(f"{name}:{keys.index(key)}" for name, key in self)
+from tests.support.payments import Payments, restarting
 
 
 @pytest.fixture
@@ -67,10 +47,6 @@ def pay():
 @pytest.fixture
 def fail_once(log):
     return log.raising("fail", OSError())
-
-
-def restarting(body):
-    return Try(body).FINALLY(NOP)
 
 
 async def fail_and_finish(graph, new_graph=None, **options):
