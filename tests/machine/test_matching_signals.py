@@ -115,7 +115,8 @@ def test_waits_that_were_opened_within_a_millisecond_go_by_their_order(clock):
         return WaitState("go", None, opened=Timer(0, clock, at), order=order)
 
     waits = [opened(1.0004, 7), opened(1.0001, 8), opened(1.002, 1)]
-    assert sorted(waits[::-1], key=lambda wait: wait.age_key(clock)) == waits
+    first, second, third = (wait.age_key(clock) for wait in waits)
+    assert first < second < third
 
 
 def test_a_wait_that_is_opened_again_keeps_its_age(waiting, clock):
