@@ -3,6 +3,7 @@
 import itertools
 import random
 
+from amrita_trio.machine import _key_log
 from amrita_trio.machine._key_log import KeyEntry, KeyLog
 
 PATHS = [path for length in range(4) for path in itertools.product([0, "call"], repeat=length)]
@@ -71,3 +72,23 @@ def test_a_store_that_applies_the_changed_rows_has_the_whole_log():
         loaded.load(row for row in stored.values() if row is not None)
         found = {path: (subtree.entry, subtree.is_loop) for path, subtree in loaded.walk(())}
         assert found == {path: row for path, row in model.items() if row != EMPTY}
+
+
+def test_a_full_log_replaces_entries_and_adds_none(monkeypatch):
+    monkeypatch.setattr(_key_log, "MAX_ENTRIES", 2)
+    log = KeyLog()
+    first, second, *_ = ENTRIES
+    assert [log.put((0, index), first) for index in range(3)] == [True, True, False]
+    log.mark_as_loop((1,))
+    assert [log.put(path, second) for path in [(0, 0), (0,), (1,)]] == [True, False, False]
+    assert (log.get((0, 0)), log.get((0,)), log.size) == (second, None, 3)
+
+
+def test_a_row_that_is_put_again_as_it_was_need_not_be_stored_again():
+    log = KeyLog()
+    log.put((0,), ENTRIES[0])
+    log.mark_as_loop((0,))
+    log.changed_rows()
+    log.put((0,), ENTRIES[0])
+    log.mark_as_loop((0,))
+    assert log.changed_rows() == {}
