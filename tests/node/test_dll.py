@@ -12,6 +12,7 @@ from amrita_trio import (
     GOTO,
     INT,
     INTER_FN,
+    IRET,
     NOP,
     PUSH_AND_GOTO,
     PUSH_STACK,
@@ -29,6 +30,9 @@ from amrita_trio import (
     WorkflowInterpreter,
     to_mermaid,
 )
+from amrita_trio.machine._contexts import Registers
+from amrita_trio.machine._machine import Machine
+from amrita_trio.types import Stack
 from tests.support.common import answers, run
 
 
@@ -185,3 +189,39 @@ async def test_an_address_that_leads_elsewhere_does_not_keep_the_old_body(log):
     swap = swapping(log, lambda: dll, NodeCompose(log.node("new")))
     await run(NodeCompose(NodeCompose(log.node("a")), PUSH_STACK([0, 0]), swap, dll))
     assert log.text == "a swap new"
+
+
+@pytest.mark.parametrize(
+    ("enter", "block", "leave"), [(PUSH_AND_GOTO, FN, RET), (INT, INTER_FN, IRET)]
+)
+async def test_a_way_back_that_waits_for_a_finally_keeps_the_old_body(log, enter, block, leave):
+    swap = swapping(log, lambda: dll, NodeCompose(log.node("new")))
+    away = enter("f") if enter is INT else enter(None, "f")
+    dll = DLLCompose(away >> log.node("old"))
+    await run(NOP >> dll >> block("f", Try(leave()).FINALLY(swap >> log.node("tidy"))))
+    assert log.text == "swap tidy old"
+
+
+async def test_a_run_that_has_just_left_the_body_gets_the_new_one(log):
+    dll = DLLCompose(NodeCompose(log.node("old")))
+    swap = swapping(log, lambda: dll, NodeCompose(log.node("new")))
+    look = log.doing("look", lambda pc: pc.call_sub([0]))
+    await run(NodeCompose(dll, swap, look))
+    assert log.text == "old swap look new"
+
+
+@pytest.mark.parametrize("address", [[2], [3, 0]])
+async def test_an_address_of_the_whole_dll_or_behind_it_does_not_keep_the_old_body(log, address):
+    dll = DLLCompose(NodeCompose(log.node("old")))
+    swap = swapping(log, lambda: dll, NodeCompose(log.node("new")))
+    await run(NodeCompose(PUSH_STACK(address), swap, dll, NodeCompose(NOP)))
+    assert log.text == "swap new"
+
+
+async def test_a_run_cannot_pause_on_an_alias_of_a_body_that_it_has_backed_out_of(log):
+    dll = DLLCompose(NodeCompose(ALIAS(NodeCompose(log.node("old")), "gone")))
+    machine = Machine(NodeCompose(dll).render(), Registers(Stack(), (), None))
+    assert "Alias::gone" in machine.tags_of(machine.settle())
+    new = log.node("new")
+    dll.apply(NodeCompose(new))
+    assert machine.tags_of(machine.settle()) == (new.tag,)
