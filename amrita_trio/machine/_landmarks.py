@@ -145,7 +145,7 @@ class Landmarks:
         for old_landmark, new_landmark in self._landmarks.items():
             if _is_below(old_landmark, address):
                 inside.append(new_landmark)
-            elif old_landmark != address:
+            else:
                 outside.append(new_landmark)
         if not inside:
             return None

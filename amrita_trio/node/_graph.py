@@ -77,8 +77,8 @@ class Region:
 class Loop(Region):
     """The body of a WHILE or a DO. It has no frame: a ``BreakLoop`` finds it through the table."""
 
-    again: int = attrs.field(default=0, init=False)  # The slot at which a CONTINUE lands.
-    exit: int = attrs.field(default=0, init=False)  # The slot at which a break lands.
+    again: int = attrs.field(init=False)  # The slot at which a CONTINUE lands.
+    exit: int = attrs.field(init=False)  # The slot at which a break lands.
 
 
 @attrs.frozen(eq=False)
