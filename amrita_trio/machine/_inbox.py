@@ -98,9 +98,8 @@ class WaitState:
     id: str = attrs.Factory(lambda: uuid.uuid4().hex)
     opened: Timer | None = None  # When its step first began.
     order: int = 0  # Its order among the waits that were opened at the same time.
-    signal: InboxSignal | None = attrs.field(
-        default=None, init=False
-    )  # The one that it has reserved.
+    # The signal that it has reserved.
+    signal: InboxSignal | None = attrs.field(default=None, init=False)
     delivered: bool = attrs.field(default=False, init=False)
     withdrawn: bool = attrs.field(default=False, init=False)
     # Called when it reserves a signal. That may be in any thread, and is under the lock.
