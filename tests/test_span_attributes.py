@@ -1,15 +1,29 @@
 """The exact attributes of the spans of runs, children and steps, and of their events."""
 
+import importlib
+import sys
+from functools import partial
+
 import pytest
 import trio
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
-from opentelemetry.trace import StatusCode
+from opentelemetry.trace import NoOpTracerProvider, StatusCode
 
-from amrita_trio import BATCH_RUN, NOP, RACE, SLEEP, SUSPEND, WAIT, WorkflowInterpreter
+from amrita_trio import (
+    BATCH_RUN,
+    FUN_BLOCK,
+    NOP,
+    RACE,
+    SLEEP,
+    SUSPEND,
+    WAIT,
+    Try,
+    WorkflowInterpreter,
+)
 from amrita_trio.durable import SQLiteStore, run_durable
-from amrita_trio.observers import ChildStarted
+from amrita_trio.observers import ChildStarted, ErrorCaught, RunEnded
 from amrita_trio.tracing import Tracing
 from tests.support.common import run
 from tests.support.durable import Notes
@@ -125,3 +139,42 @@ async def test_a_wait_without_a_deadline_has_no_remaining_time(spans):
     await pc.run()
     (step,) = spans.named("step WAIT")
     assert set(ours(step.events[0])) == {"wait.id", "wait.name"}
+
+
+async def test_a_caught_group_of_one_error_goes_by_that_error(spans, log):
+    graph = NOP >> Try(log.raising("a", ExceptionGroup("", [OSError()]))).CATCH(Exception, NOP)
+    await run(graph, observers=[Tracing(spans.provider)])
+    (top,) = spans.named("run")
+    assert [(event.name, ours(event)) for event in top.events] == [
+        ("amrita_trio.error_caught", {"address": "[1]", "error.type": "OSError"})
+    ]
+
+
+async def test_a_wait_or_a_caught_error_without_a_recording_span_is_passed_over(log, caplog):
+    graph = Try(log.raising("a", OSError())).CATCH(OSError, SLEEP(0))
+    pc = await run(graph, observers=[Tracing(NoOpTracerProvider())])
+    assert (pc.ending.kind, caplog.messages) == ("finished", [])
+
+
+def test_a_fact_of_an_interpreter_that_is_not_running_is_passed_over(spans, log):
+    facts = []
+    graph = Try(log.raising("a", OSError())).CATCH(OSError, FUN_BLOCK(NOP))
+    trio.run(partial(run, graph, observers=[facts.append]))
+    tracing = Tracing(spans.provider)
+    strays = [fact for fact in facts if isinstance(fact, ErrorCaught | ChildStarted | RunEnded)]
+    for fact in strays:
+        tracing(fact)
+    assert len(strays) == 4
+    assert spans.named("run") == []
+
+
+def test_error_details_is_given_by_keyword(spans):
+    with pytest.raises(TypeError, match="positional"):
+        Tracing(spans.provider, True)
+
+
+def test_without_opentelemetry_the_import_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "opentelemetry", None)
+    monkeypatch.delitem(sys.modules, "amrita_trio.tracing")
+    with pytest.raises(ImportError, match=r'install "amrita-trio\[opentelemetry\]"'):
+        importlib.import_module("amrita_trio.tracing")

@@ -128,6 +128,11 @@ def test_the_sequence_of_the_library_cannot_be_changed():
 # Queues and invocations
 
 
+async def test_a_run_that_is_not_streamed_gathers_any_number_of_outputs(autojump_clock):
+    with trio.fail_after(1):
+        assert await passing_on().run(x=range(100)) == {"y": list(range(100))}
+
+
 def test_a_value_that_leaves_a_full_port_makes_room_for_exactly_one():
     network = flatten(passing_on())
     port = network.top.ports["x"]

@@ -4,7 +4,14 @@ import pytest
 import trio
 
 from amrita_trio import ALIAS, ARCHIVED_NODES, WAIT, Node, WorkflowInterpreter
-from amrita_trio.testing import DurableRun, InjectedError, Signal, explore, state_machine
+from amrita_trio.testing import (
+    DurableRun,
+    InjectedError,
+    Signal,
+    explore,
+    operator_actions,
+    state_machine,
+)
 from amrita_trio.testing._explore.expected_errors import is_expected, is_injected
 from amrita_trio.testing._explore.simulation import Simulation
 from tests.support.exploring import failure, run_rules, trials
@@ -200,3 +207,19 @@ def test_a_simulation_that_is_interrupted_cancels_its_run_and_frees_trio():
     finally:
         simulation.finish()
     assert cancelled
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: explore(no_leak(node("a")), [], []),
+        lambda: state_machine(no_leak(node("a")), None, []),
+        lambda: DurableRun(node("a"), Order()),
+        lambda: Signal("name", "value", 5),
+        lambda: operator_actions(True),
+    ],
+    ids=["explore", "state_machine", "DurableRun", "Signal", "operator_actions"],
+)
+def test_options_are_given_by_keyword(call):
+    with pytest.raises(TypeError, match="positional"):
+        call()

@@ -12,7 +12,8 @@ from hypothesis import given, settings
 
 from amrita_trio import Try, WorkflowInterpreter
 from amrita_trio.testing import Outcome, Program, World, predict, programs
-from amrita_trio.testing._programs import model
+from amrita_trio.testing._programs import model, strategies
+from amrita_trio.testing._programs.prediction import run_model
 from tests.support.common import on_virtual_time
 
 # For each keyword, patterns that a printed program has only if that keyword is on.
@@ -28,11 +29,11 @@ SIGNS = {
 }
 
 
-def printed(seed=0, **keywords):
+def printed(seed=0, count=20, **keywords):
     """The text of some programs."""
 
     @hypothesis.seed(seed)
-    @settings(max_examples=20)
+    @settings(max_examples=count)
     @given(programs(**keywords))
     def collect(program):
         texts.append(repr(program))
@@ -88,6 +89,31 @@ def test_without_any_size_a_program_has_only_simple_items():
     compound = r"WHILE|RETRY|FUN_BLOCK"
     assert not re.search(compound, printed(size=0))
     assert never_printed([compound]) == []
+
+
+def test_the_default_size_is_twenty():
+    assert printed(count=5) == printed(count=5, size=20)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "is_filtered"),
+    [("", False), ("suspends", True), ("delays", True), ("waits", True), ("waits live", False)],
+)
+def test_the_model_is_asked_for_doubts_only_where_children_can_halt_and_it_can_predict(
+    keywords, is_filtered, monkeypatch
+):
+    def doubt_every_second(program):
+        run = run_model(program)
+        run.timeline.doubt = "a doubt" if len(asked) % 2 else None
+        asked.append((repr(program), run.timeline.doubt))
+        return run
+
+    asked = []
+    monkeypatch.setattr(strategies, "run_model", doubt_every_second)
+    text = printed(count=3, size=0, **dict.fromkeys(keywords.split(), True))
+    assert bool(asked) is is_filtered
+    if is_filtered:
+        assert set(text.splitlines()) == {program for program, doubt in asked if doubt is None}
 
 
 async def test_build_applies_wrap_to_each_node():

@@ -174,3 +174,9 @@ def test_a_failure_is_harmless_where_the_step_alone_is_repeated(text, steps):
 )
 def test_after_a_restart_only_the_steps_of_loops_are_known_to_get_new_keys(text, keys):
     assert model_of(text).failures.keys_after_a_restart() == keys
+
+
+def test_the_signals_that_are_left_over_tell_whether_a_node_has_sent_them():
+    model = model_of("s('send', 'own', (), None), SLEEP(2)", signals=[(1, "other")])
+    left_over = [(signal.name, signal.is_from_node) for signal in model.inbox.queued]
+    assert left_over == [("own", True), ("other", False)]

@@ -627,6 +627,11 @@ PROVIDERS_AND_EVENTS = [
         "e happens, h handles e, g handles e, i handles e, z",
     ),
     rule(
+        "the default priority is ten",
+        "TRIGGER_EVENT(e, g(priority=11), h, i(priority=9))",
+        "e happens, i handles e, h handles e, g handles e",
+    ),
+    rule(
         "a handler that blocks is the last",
         "TRIGGER_EVENT(e, g(block=True), h), z",
         "e happens, g handles e, z",
