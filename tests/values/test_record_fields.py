@@ -377,3 +377,22 @@ def test_a_subclass_of_a_dict_is_read_past_its_own_methods():
             return []
 
     assert dict(dict.items(again(Shy(a=1)))) == {"a": 1}
+
+
+def test_an_ordinary_field_is_never_left_out_although_it_has_a_default():
+    @dataclass
+    class Client:
+        lock: Any = field(default=None, compare=False)
+        late: int = field(init=False, default=0)
+
+    with pytest.raises(SnapshotError, match="lock is of type lock"):
+        encode(Client(threading.Lock()), "it")
+
+
+def test_a_model_with_another_attribute_lists_no_absent_fields():
+    class Agent(pydantic.BaseModel):
+        name: str = ""
+
+    agent = Agent()
+    vars(agent)["_count"] = 1
+    assert "absent" not in encode(agent, "it")

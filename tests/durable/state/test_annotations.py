@@ -118,3 +118,17 @@ def test_a_summary_tells_which_classes_the_annotations_named():
     names = ["decimal:Decimal", f"{__name__}:Order", f"{__name__}:Line"]
     assert all(map(is_named, names))
     assert not any(map(is_named, ["builtins:dict", f"{__name__}:Square"]))
+
+
+def test_a_problem_within_what_the_converter_saves_is_the_converters():
+    converter = make_converter()
+    kind = make_dataclass("State", [("x", Handle)])
+    converter.register_unstructure_hook(kind, lambda state: {})
+    converter.register_structure_hook(kind, lambda data, _: kind(None))
+    assert SavedState(kind(None), converter).view() == {}
+
+
+def test_the_summary_of_an_endless_generic_is_the_one_that_earlier_releases_stored():
+    kind = make_dataclass("Deep", [("x", Endless[int])])
+    kind.__module__ = __name__
+    assert json.loads(SavedState(kind(None)).root)["types"] == "f5a5096f59 8a1a5b9843"

@@ -4,9 +4,11 @@ import collections
 import collections.abc
 import datetime as dt
 import json
+import zoneinfo
 from dataclasses import dataclass, field, make_dataclass
 from typing import Any, NewType, TypedDict
 
+import cattrs
 import pydantic
 import pytest
 from cattrs.preconf.json import make_converter
@@ -227,3 +229,43 @@ def test_a_keeper_begins_only_with_a_state_of_its_class():
     keeper = StateKeeper.of_class(Tree, None)
     keeper.begin_with(collections.OrderedDict(children=[]))
     assert keeper.state == {"children": []}
+
+
+def test_an_attribute_that_a_hook_drops_within_a_value_is_warned_of():
+    hooks = converter_for(Opaque, lambda value: 0, lambda data: Opaque(State()))
+    value = Opaque(State())
+    value.content.note = "dropped"
+    saved = SavedState(State(value), hooks)
+    with pytest.warns(UserWarning, match="a loaded State lacks the attribute 'note'"):
+        saved.restart()
+
+
+def test_a_converter_without_the_setting_lets_a_class_lose_a_field():
+    saved = SavedState(make_dataclass("State", ["item", "gone"])(1, 2), cattrs.BaseConverter())
+    assert saved.load(like=State()).state == State(1)
+
+
+def test_a_class_that_may_lose_fields_keeps_its_extra_attributes():
+    state = State()
+    state.note = "kept"
+    assert SavedState(state, make_converter()).restart().note == "kept"
+
+
+def test_a_hook_on_an_abstract_base_is_not_applied_to_every_subclass():
+    converter = make_converter()
+    converter.register_unstructure_hook_func(lambda hint: hint is collections.abc.Sized, len)
+    sized = type("Measured", (collections.abc.Sized,), {"__len__": lambda self: 0})
+    assert ConvertingCatalog(converter).form(sized) is None
+
+
+def test_a_state_that_release_1_saved_with_a_loss_of_its_zone_is_only_warned_of():
+    kind = make_dataclass("Old", [("when", dt.datetime), ("handle", Opaque | None)])
+    state = kind(dt.datetime(2026, 1, 1, tzinfo=zoneinfo.ZoneInfo("Europe/Paris")), None)
+    with pytest.warns(UserWarning, match="cannot be saved once this is set: handle"):
+        StateKeeper(state, None)
+
+
+@pytest.mark.parametrize(("state", "typed_dict"), [({}, State), (State(), Tree)])
+def test_only_a_dict_has_a_typed_dict_for_its_class(state, typed_dict):
+    with pytest.raises(TypeError, match="state must be a dict of the TypedDict"):
+        StateKeeper(state, None, typed_dict=typed_dict)

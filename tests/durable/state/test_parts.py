@@ -170,3 +170,30 @@ def test_a_part_is_in_the_store_exactly_while_it_has_a_use(is_stored, uses, rele
     expected = {} if is_used == is_stored else {"key": "text" if is_used else None}
     assert pending.drain() == expected
     assert pending.drain() == {}
+
+
+@dataclass(slots=True)
+class Slots:
+    first: int = 1
+
+
+@dataclass
+class SlotsAndDict(Slots):
+    second: int = 2
+
+
+@dataclass
+class OnlyInheritedSlots(Slots):
+    pass
+
+
+class SpareSlot(Slots):
+    __slots__ = ("spare",)
+
+
+@pytest.mark.parametrize("kind", [SlotsAndDict, OnlyInheritedSlots, SpareSlot])
+def test_a_small_state_keeps_what_a_slotted_record_holds_beside_its_fields(kind):
+    item = kind()
+    item.spare = 3
+    loaded = SavedState(State(item)).restart().item
+    assert (loaded, loaded.spare) == (item, 3)
