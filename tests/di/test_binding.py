@@ -7,6 +7,7 @@ import pytest
 
 from amrita_trio import Depends, DependsResolveFailed
 from amrita_trio.di import DependsFactory, Scope
+from amrita_trio.di._annotations import Unknown
 from amrita_trio.di._binding import Offer, Values
 from amrita_trio.di._injector import Injector
 from amrita_trio.di._signature import passes_on, read_signature
@@ -301,3 +302,48 @@ async def test_a_call_within_a_run_shares_its_values_and_any_other_has_its_own()
     outside = injector.for_a_call(within_run=False)
     assert (within.unresolved, outside.unresolved) == (False, True)
     assert [await each.start(func, signature) for each in (within, injector, outside)] == [0, 0, 1]
+
+
+async def test_an_extra_cannot_be_or_need_a_provider_that_closes_with_a_call():
+    def generator():
+        yield "value"
+
+    direct = Depends(generator, scope="call")
+    with pytest.raises(DependsInjectFailed, match="no call is in progress"):
+        await injector_with(direct).resolve_extras()
+    with pytest.raises(DependsInjectFailed, match="the last closes with the call"):
+        await injector_with(Depends(lambda value=direct: value)).resolve_extras()
+
+
+def test_a_marker_among_the_named_extras_has_to_be_resolved_too():
+    assert injector_with("plain", named=Depends(int)).unresolved
+    assert not injector_with("plain", named="plain").unresolved
+
+
+def test_a_signature_is_read_again_at_each_call_only_on_request(flags):
+    def func(value="as it is now"):
+        return value
+
+    earlier = read_signature(lambda value="as it was": None)
+    assert injector_with().start(func, earlier) == "as it was"
+    flags.NO_DEPENDENCY_META_CACHE = True
+    assert injector_with().start(func, earlier) == "as it is now"
+
+
+def test_a_failure_names_only_what_the_parameters_own_annotation_lacks():
+    def func(first: "Absent" = None, *, second: "int"):  # noqa: F821
+        pass
+
+    first, second = read_signature(func).parameters
+    assert first.missing_names == ("Absent",)
+    assert second.missing_names == ()
+    with pytest.raises(DependsResolveFailed, match="nothing is of type int"):
+        call(func)
+
+
+def test_a_stand_in_that_python_has_put_into_an_annotation_counts_as_missing():
+    def func(value: Unknown("Absent", (), {}) | int):
+        pass
+
+    with pytest.raises(DependsResolveFailed, match="uses 'Absent', which is not defined"):
+        call(func)

@@ -154,3 +154,48 @@ async def test_an_iterator_whose_provider_has_broken_is_not_handed_on(autojump_c
     async with open_lifetime(1) as lifetime:
         await fails(ExceptionGroup, lifetime.lend_to, call)
         await lifetime.enter("later", nullcontext())
+
+
+@pytest.mark.parametrize(("error", "seen"), [(None, "Cancelled"), (KeyError, "KeyError")])
+async def test_a_broken_provider_stays_open_until_its_users_have_ended(
+    log, autojump_clock, error, seen
+):
+    @contextmanager
+    def provider():
+        with trio.move_on_after(1), noting(log, "provider"):
+            yield
+
+    with pytest.raises((ExceptionGroup, KeyError)):
+        async with open_lifetime(1) as lifetime:
+            await lifetime.enter("provider", provider())
+            with trio.CancelScope(shield=True):
+                await trio.sleep(3)
+            log.append("user")
+            if error is not None:
+                raise error
+    assert log == ["user", f"provider:{seen}"]
+
+
+async def test_a_user_may_be_cancelled_just_as_its_provider_is_closed(autojump_clock):
+    async with open_lifetime(1) as lifetime, trio.open_nursery() as nursery:
+        nursery.start_soon(lifetime.enter, "slow", slow(to_open=5))
+        await settle()
+        nursery.cancel_scope.cancel()
+        assert await lifetime.aclose(None) == []
+    assert trio.current_time() == 0
+
+
+async def test_a_value_that_comes_as_the_lifetime_closes_is_not_handed_out():
+    opened = trio.Event()
+
+    @asynccontextmanager
+    async def provider():
+        with trio.CancelScope(shield=True):
+            await opened.wait()
+        yield "value"
+
+    async with open_lifetime(1) as lifetime, trio.open_nursery() as nursery:
+        nursery.start_soon(fails, DependsInjectFailed, lifetime.enter, "late", provider())
+        await settle()
+        opened.set()
+        assert await lifetime.aclose(None) == []

@@ -9,12 +9,14 @@ from amrita_trio import (
     CALL,
     INTERRUPT,
     SUSPEND,
+    Depends,
     Node,
     Stack,
     Try,
     WorkflowInterpreter,
 )
 from amrita_trio.exceptions import IllegalState, search_exceptions
+from amrita_trio.runtime.deps import STEP_KEY
 from tests.support.common import fails, run, settle
 
 
@@ -117,3 +119,47 @@ async def test_a_ported_program_can_mark_and_unmark_a_jump(log):
     assert not pc._jump_marked
     await pc.run()
     assert log == ["second"]
+
+
+@pytest.mark.parametrize(("jumps", "left", "done"), [(False, 0, "next"), (True, 1, "target")])
+async def test_only_a_jump_out_of_a_callee_leaves_its_return_address(log, jumps, left, done):
+    async def callee(pc: WorkflowInterpreter):
+        if jumps:
+            pc.jump_to([2])
+
+    async def target(pc: WorkflowInterpreter):
+        log.append("target")
+        log.append(len(pc.return_stack))
+
+    main = log.doing("main", call) >> log.node("next") >> Node(target)
+    await run(with_callee(main, Node(callee)))
+    assert log[1] == done
+    assert log[-1] == left
+
+
+async def test_each_call_in_a_step_has_its_own_key_and_has_it_again_in_a_repeat(log):
+    keys = []
+
+    async def callee(key=Depends(STEP_KEY)):
+        keys.append(key)
+
+    async def main(pc: WorkflowInterpreter):
+        await call(pc)
+        await call(pc)
+        raise KeyError
+
+    pc = WorkflowInterpreter(with_callee(Node(main), Node(callee)))
+    for _ in range(2):
+        await fails(KeyError, pc.run)
+    assert keys[0] != keys[1]
+    assert keys[:2] == keys[2:]
+
+
+async def test_an_onlooker_sees_the_position_of_the_newest_call(log, autojump_clock):
+    graph = log.node("main") >> log.node("older", sleep=5) >> log.node("newer", sleep=5)
+    pc = WorkflowInterpreter(graph)
+    async with trio.open_nursery() as nursery:
+        for index in (1, 2):
+            nursery.start_soon(pc.call_sub, [index])
+            await settle()
+            assert list(pc.pointer) == [index]
