@@ -1,13 +1,17 @@
 """What becomes of a run whose store fails under it, or whose state cannot be saved."""
 
+import time
+from contextlib import asynccontextmanager
+
 import pytest
 import trio
 
-from amrita_trio import SLEEP, WAIT, Node, Try
+from amrita_trio import BATCH_RUN, SLEEP, WAIT, Node, Try
 from amrita_trio.durable import RunOwned, StoreError
 from amrita_trio.durable._sql.handle import SQLRunHandle
 from amrita_trio.exceptions import SnapshotError
 from tests.support.clocks import WALL_START, virtual_time_fixture  # noqa: F401
+from tests.support.common import Log
 from tests.support.durable import Notes, go, note
 from tests.support.virtual_store import Tap, column, virtual_store_fixture  # noqa: F401
 from tests.support.workers import flow, working
@@ -95,3 +99,59 @@ async def test_a_sleep_is_over_at_the_very_moment_that_it_is_due(virtual_time, s
 async def test_a_run_that_falls_due_during_its_last_save_goes_on(virtual_time, store):
     Tap(store._backend, "write").delay = 64
     assert (await go(SLEEP(64) >> note("a"), store)).status == "finished"
+
+
+async def test_children_that_ask_for_a_save_together_share_one_commit(
+    virtual_time, store, monkeypatch, log
+):
+    commit = SQLRunHandle.commit
+
+    async def commit_slowly(handle, change):
+        log.append((trio.current_time(), change.steps))
+        await trio.sleep(4)
+        return await commit(handle, change)
+
+    monkeypatch.setattr(SQLRunHandle, "commit", commit_slowly)
+    children = [Log().node("child", sleep=seconds) for seconds in (1, 2, 3, 4)]
+    await go(BATCH_RUN(*children, resumable=True), store)
+    while_children_run = [steps for when, steps in log if 4 < when < 14]
+    assert while_children_run == [1, 4, 5]
+
+
+async def test_a_signal_that_is_being_fetched_as_the_run_parks_is_not_dropped(
+    virtual_time, store, monkeypatch, log
+):
+    look = SQLRunHandle.look
+
+    async def answer_slowly(handle):
+        batch = await look(handle)
+        await trio.sleep(4)
+        return batch
+
+    monkeypatch.setattr(SQLRunHandle, "look", answer_slowly)
+    orders = flow(log.node("slow", sleep=2) >> WAIT("x") >> note("a"))
+    await store.start(orders, "run", Notes())
+    async with working(store, orders, lease=3000):
+        await trio.sleep(1)
+        await store.send("run", "x")
+        await trio.sleep(20)
+    assert column(store, "status") == "finished"
+
+
+async def test_a_run_in_a_users_store_goes_by_this_machines_clock(monkeypatch):
+    @Node()
+    async def set_the_clock_back():
+        monkeypatch.setattr(time, "time", lambda: 1000.0)
+
+    class Forgetful:
+        @asynccontextmanager
+        async def claim(self, run_id):
+            yield self
+
+        async def load(self):
+            return None
+
+        async def save(self, saved):
+            pass
+
+    assert (await go(set_the_clock_back >> SLEEP(60), Forgetful())).due == 1060

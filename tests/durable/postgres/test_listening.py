@@ -1,6 +1,7 @@
 """The notifier's reconnecting, probing and polling, with a server that is only pretended."""
 
 import socket
+import threading
 from types import SimpleNamespace
 
 import pytest
@@ -13,6 +14,7 @@ from amrita_trio.durable._postgres import notifier as notifier_module
 from amrita_trio.durable._postgres.address import Unreachable
 from amrita_trio.durable._postgres.connection import Refused
 from amrita_trio.durable._postgres.notifier import PostgresNotifier
+from amrita_trio.durable._sql.notifier import work_topic
 from tests.support.clocks import virtual_time_fixture  # noqa: F401
 from tests.support.common import settle
 
@@ -171,3 +173,20 @@ async def test_closing_calls_every_subscriber(notifier, log):
     with notifier.subscribe("topic", lambda: log.append("called")):
         notifier.close()
     assert log == ["called"]
+
+
+async def test_a_pause_can_be_cancelled(notifier):
+    is_over = threading.Event()
+    async with trio.open_nursery() as pausing:
+        pausing.start_soon(notifier._pause, is_over, 10)
+        await settle()
+        pausing.cancel_scope.cancel()
+        with trio.CancelScope(shield=True):
+            await settle()
+            assert not pausing.child_tasks
+    is_over.set()
+
+
+async def test_channels_and_topics_keep_the_names_by_which_other_processes_know_them(notifier):
+    assert notifier._channel == "amrita_021b73f5b3ff04f6"
+    assert notifier._key_of(work_topic("flow")) == "95c1b58d2a78fc8c"

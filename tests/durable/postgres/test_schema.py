@@ -131,3 +131,8 @@ async def test_opening_sweeps_up_the_receipts_that_are_over_a_day_old(store, pos
     )
     async with open_postgres(postgres_url):
         assert query(store, "SELECT number FROM receipts WHERE number > 100") == [(123,)]
+
+
+async def test_a_claim_is_leased_for_half_a_minute_by_default(store):
+    async with store.claim("run"):
+        assert query(store, "SELECT lease_seconds FROM runs") == [(30,)]

@@ -1,6 +1,7 @@
 """What a save under a timed lease does besides saving: to the lease, and to when the run is due."""
 
 from contextlib import suppress
+from typing import get_args
 
 import pytest
 import trio
@@ -8,9 +9,10 @@ import trio
 from amrita_trio import WAIT
 from amrita_trio.durable import Saved, StoreError
 from amrita_trio.durable._sql.notifier import end_topic, work_topic
+from amrita_trio.durable._store import Status
 from tests.support.clocks import WALL_START, virtual_time_fixture  # noqa: F401
 from tests.support.durable import Notes
-from tests.support.store import change
+from tests.support.store import change, commit
 from tests.support.virtual_store import (  # noqa: F401
     Tap,
     column,
@@ -198,3 +200,36 @@ async def test_leaving_a_claim_under_a_lock_writes_nothing_once_the_run_is_saved
     async with store.claim("run"):
         pass
     assert writes.times == []
+
+
+@pytest.mark.parametrize("status", get_args(Status))
+@pytest.mark.parametrize("is_for_workers", [False, True])
+async def test_a_run_that_is_claimed_and_left_stays_as_it_was(store, status, is_for_workers):
+    await commit(store, change(status))
+    set_columns(store, workflow="flow" if is_for_workers else None)
+    async with store.claim("run") as handle:
+        stored, _ = await handle.open()
+        writes = Tap(store._backend, "write")
+    assert stored.status == (await store.inspect_run("run")).status == status
+    assert len(writes.times) == is_for_workers
+
+
+async def test_a_refused_run_that_is_claimed_and_left_is_due_at_its_next_try(virtual_time, store):
+    await commit(store, change("waiting"))
+    set_columns(store, workflow="flow", next_try=WALL_START + 5)
+    async with store.claim("run"):
+        pass
+    assert (time_in(store, "due"), time_in(store, "next_try")) == (5, None)
+
+
+@pytest.mark.parametrize("status", ["cancelled", "failed", "pending", "running", "suspended"])
+async def test_only_a_run_that_waits_is_due_by_its_save(store, status):
+    await commit(store, change(status, due=WALL_START + 5))
+    assert column(store, "due") is None
+
+
+async def test_a_first_save_that_cancels_the_run_is_kept_although_its_call_failed(store):
+    async with store.claim("run") as handle:
+        await handle.open()
+        set_columns(store, status="cancelled")
+    assert column(store, "status") == "cancelled"

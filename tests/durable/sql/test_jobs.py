@@ -15,6 +15,7 @@ from amrita_trio.durable import StoreError
 from amrita_trio.durable._sql import jobs as jobs_module
 from amrita_trio.durable._sql.jobs import Job, JobQueue
 from tests.support.clocks import ManualTime
+from tests.support.ctrl_c import watching_protection
 from tests.support.workers import until
 
 
@@ -225,3 +226,9 @@ async def test_a_job_is_tried_again_after_a_pause_or_when_it_asks_to_be(clock, p
     tries = []
     work_off(clock, Job(serve, print, inf))
     assert clock.pauses == [pause, 0.1]
+
+
+async def test_ctrl_c_never_finds_a_job_half_queued(log):
+    with watching_protection() as protection:
+        await JobQueue().submit(Server(log).job("a"))
+    assert not protection.gaps_in("JobQueue.submit")

@@ -226,3 +226,24 @@ async def test_a_lease_is_live_until_its_last_instant_and_says_how_much_is_left(
     async with store.claim("run"):
         assert (column(store, "fence"), column(store, "crashes")) == (fence + 1, 1)
         assert time_in(store, "lease_until") == LEASE + 30
+
+
+@pytest.mark.parametrize(("deadline", "rows"), [(inf, 0), (60, 0), (-inf, 1)])
+async def test_a_claim_under_a_lock_removes_its_placeholder_unless_it_is_cancelled(
+    virtual_time, store, deadline, rows
+):
+    with trio.CancelScope() as scope:
+        async with store.claim("run") as handle:
+            await handle.open()
+            writes = Tap(store._backend, "write")
+            scope.deadline = deadline
+    assert len(writes.times) == 1 - rows
+    assert list(store._memory.db.execute("SELECT count(*) FROM runs")) == [(rows,)]
+    assert await store.list_runs() == []
+
+
+async def test_a_placeholder_that_cannot_be_removed_is_only_logged(virtual_time, store, caplog):
+    async with store.claim("run") as handle:
+        await handle.open()
+        Tap(store._backend, "write").error = StoreError("away")
+    assert caplog.messages == ["the id 'run' keeps an empty row: away"]

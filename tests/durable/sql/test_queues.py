@@ -125,8 +125,9 @@ async def test_a_dead_workers_report_is_forgotten_after_an_hour(virtual_time, st
 async def test_a_run_lacks_a_worker_from_the_moment_that_it_is_due(virtual_time, store):
     await add(store, due=WALL_START + 5)
     assert await blocked(store) is None
-    await trio.sleep(5)
-    assert await blocked(store) == "no worker is running workflow 'flow'; start one"
+    for _ in range(2):
+        await trio.sleep(5)
+        assert await blocked(store) == "no worker is running workflow 'flow'; start one"
     set_columns(store, due=None, next_try=WALL_START + 60)
     assert await blocked(store) == "no worker is running workflow 'flow'; start one"
 

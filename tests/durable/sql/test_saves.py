@@ -154,3 +154,12 @@ async def test_a_payload_that_json_refuses_cannot_be_sent(store, monkeypatch, er
     monkeypatch.setattr(signals, "json", SimpleNamespace(dumps=refuse))
     with pytest.raises(SnapshotError, match="signal 'news' cannot be saved: refused"):
         await store.send("run", "news", 1)
+
+
+async def test_the_count_of_signals_drops_by_those_that_were_still_there(store):
+    await commit(store, change())
+    for _ in range(7):
+        await store.send("run", "news")
+    await commit(store, change(taken=[1]))
+    await commit(store, change(taken=[1, 2, 3]))
+    assert (await store.inspect_run("run")).signals == 4

@@ -8,7 +8,9 @@ import trio
 
 from amrita_trio import WAIT
 from amrita_trio.durable import SQLStore, StoreError
-from amrita_trio.durable._sql.notifier import end_topic, signal_topic, work_topic
+from amrita_trio.durable._handle import RunHandle
+from amrita_trio.durable._sql.notifier import Notifier, end_topic, signal_topic, work_topic
+from amrita_trio.durable._sql.subscribers import Subscribers
 from amrita_trio.types import Wait
 from tests.support.clocks import WALL_START, virtual_time_fixture  # noqa: F401
 from tests.support.common import raises_if
@@ -20,7 +22,7 @@ from tests.support.virtual_store import (  # noqa: F401
     time_in,
     virtual_store_fixture,
 )
-from tests.support.workers import flow
+from tests.support.workers import events, flow
 
 ORDERS = flow(WAIT("x"))
 LEASED = {"owner": "someone", "lease_until": WALL_START + 30, "due": WALL_START + 30}
@@ -127,3 +129,17 @@ async def test_a_run_can_be_inspected_by_a_number_as_in_release_1_0(store):
 async def test_a_lease_is_above_zero_and_finite(store, lease, is_refused):
     with raises_if(is_refused, ValueError, match="lease must be"):
         SQLStore(store._backend, lease)
+
+
+async def test_a_retry_keeps_the_keys_and_pruning_keeps_failures_unless_they_are_told_not_to(store):
+    await started(store, status="failed", ended=0)
+    assert await store.prune(0) == 0
+    assert await store.retry("run")
+    assert await events(store) == [("retry", "retried")]
+
+
+def test_a_notifier_or_a_handle_that_lacks_a_method_cannot_be_made():
+    with pytest.raises(TypeError, match="_last_signals"):
+        Notifier(Subscribers())
+    with pytest.raises(TypeError, match=r"commit.*look.*open.*wait_for_signals"):
+        RunHandle()

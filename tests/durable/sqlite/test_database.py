@@ -12,6 +12,7 @@ from amrita_trio.durable._sqlite import database
 from amrita_trio.durable._sqlite import notifier as notifier_module
 from amrita_trio.durable._sqlite.database import Busy, Database
 from amrita_trio.durable._sqlite.file_lock import primary_code
+from amrita_trio.durable._sqlite.memory import MemoryStore
 from tests.support.clocks import MONOTONIC_START, ManualTime
 from tests.support.common import raises_if
 from tests.support.store import change, commit, sql, sqlite_store_fixture  # noqa: F401
@@ -201,3 +202,33 @@ def test_the_oldest_sqlite_that_will_do_is_3_24(tmp_path, monkeypatch, version, 
     monkeypatch.setattr(sqlite3, "sqlite_version_info", version)
     with raises_if(is_refused, StoreError, match=r"needs SQLite 3\.24"):
         SQLiteStore(tmp_path / "runs.db", synchronous="NORMAL").close()
+
+
+def test_the_store_in_memory_needs_the_same_sqlite(monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 23, 9))
+    with closing(sqlite3.connect(":memory:")) as db:
+        monkeypatch.setattr(sqlite3, "connect", lambda *arguments, **options: db)
+        with pytest.raises(StoreError, match=r"needs SQLite 3\.24"):
+            MemoryStore()
+
+
+def test_a_new_file_has_the_smallest_pages_that_sqlite_allows(store):
+    assert sql(store.path, "PRAGMA page_size") == [(512,)]
+
+
+def test_the_very_next_format_is_refused(store):
+    [(version,)] = sql(store.path, "PRAGMA user_version")
+    sql(store.path, f"PRAGMA user_version = {version + 1}")
+    with pytest.raises(StoreError, match="upgrade amrita-trio"):
+        SQLiteStore(store.path)
+
+
+def test_another_process_may_make_the_folder_of_the_locks_first(db, monkeypatch):
+    def lose_the_race():
+        monkeypatch.undo()
+        db.locks.mkdir()
+        raise FileNotFoundError
+
+    monkeypatch.setattr(db._folder, "acquire", lose_the_race)
+    with db.alone():
+        assert db._folder.held

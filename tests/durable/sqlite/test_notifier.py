@@ -9,6 +9,7 @@ from trio.testing import wait_all_tasks_blocked
 from amrita_trio.durable import SQLiteStore
 from amrita_trio.durable._sqlite.memory import MemoryStore
 from amrita_trio.durable._sqlite.notifier import SQLiteNotifier
+from tests.support.ctrl_c import watching_protection
 from tests.support.store import change, commit, sqlite_store_fixture  # noqa: F401
 from tests.support.workers import until
 
@@ -98,3 +99,12 @@ async def test_a_poll_wakes_a_run_only_for_a_signal_that_it_has_not_had(
         notifier._wake_signalled(last_signals)
         await wait_all_tasks_blocked()
         assert bool(nursery.child_tasks) != is_woken
+
+
+async def test_ctrl_c_never_finds_a_waiter_half_subscribed():
+    with closing(MemoryStore()) as store:
+        await commit(store, change())
+        await store.send("run", "news")
+        with watching_protection() as protection:
+            await store._backend.notifier.wait_for_signal("run", 0)
+    assert not protection.gaps_in("Notifier.wait_for_signal")

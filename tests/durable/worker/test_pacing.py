@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 import trio
 
-from amrita_trio import WAIT
+from amrita_trio import RETRY, WAIT
 from amrita_trio.durable import RunOwned, StoreError, run_worker
 from amrita_trio.durable._sql import following, queues, workers
 from amrita_trio.durable._sql.handle import SQLRunHandle
@@ -338,3 +338,40 @@ async def test_a_worker_may_be_given_the_same_workflow_twice(virtual_time, store
     await start(store, orders, ["run"])
     async with working(store, orders, orders):
         assert await outcome(store, orders) == ("finished", ["a"])
+
+
+@pytest.mark.parametrize(("delay", "claims"), [(0.875, [0]), (1, [0, 1]), (1.5, [0, 1.5])])
+async def test_a_back_off_of_a_second_or_more_frees_the_runs_place(
+    virtual_time, store, monkeypatch, delay, claims
+):
+    times = times_of(monkeypatch, queues, "claim")
+    orders = flow(RETRY(note("a", OSError()), delay=lambda error, attempt: delay))
+    await start(store, orders, ["run"])
+    async with working(store, orders):
+        assert await outcome(store, orders) == ("finished", ["a"])
+    assert times == claims
+
+
+async def test_an_error_of_the_worker_itself_lets_the_steps_in_flight_finish(
+    virtual_time, store, log
+):
+    orders = flow(log.node("slow", sleep=5) >> log.node("next"))
+    await start(store, orders, ["run"])
+    with pytest.raises(ExceptionGroup) as caught:
+        async with working(store, orders):
+            await trio.sleep(1)
+            Tap(store._backend, "read").error = KeyError("a bug")
+            await start(store, orders, ["other"])
+            await trio.sleep_forever()
+    assert caught.group_contains(KeyError, match="a bug")
+    assert log == ["slow", "slow done"]
+    assert (column(store, "status"), column(store, "steps")) == ("pending", 1)
+
+
+async def test_a_worker_that_is_stopped_before_it_has_signed_on_ends(virtual_time, store):
+    changes = Tap(store._backend, "change")
+    changes.delay = 1
+    with trio.move_on_after(0.5) as scope:
+        await run_worker(store, [flow(note("a"))])
+    assert scope.cancelled_caught
+    assert changes.times == [0, 0.5]
