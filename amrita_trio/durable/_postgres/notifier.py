@@ -178,7 +178,6 @@ class PostgresNotifier(Notifier):
 
     async def _receive_until_lost(self, connection: PostgresConnection) -> None:
         # A new connection is probed at once.
-        self._is_probing = False
         self._next_probe = 0.0
         self._poll_now.set()
         try:
