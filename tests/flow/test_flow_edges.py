@@ -1,12 +1,15 @@
 """Corners of the rules of flows: paths into values, limits of queues, and what is warned of."""
 
 import itertools
+import math
 
 import pytest
 import trio
+import trio.testing
 
 from amrita_trio import GraphBuildError
 from amrita_trio.flow import Flow, accumulate, always, inline, once
+from amrita_trio.flow._driver import time_slice
 from amrita_trio.flow._flatten import flatten
 from amrita_trio.flow._library import _make_sequence
 from amrita_trio.flow._machine import FlowMachine
@@ -131,6 +134,31 @@ def test_the_sequence_of_the_library_cannot_be_changed():
 async def test_a_run_that_is_not_streamed_gathers_any_number_of_outputs(autojump_clock):
     with trio.fail_after(1):
         assert await passing_on().run(x=range(100)) == {"y": list(range(100))}
+
+
+async def test_a_stream_runs_only_32_outputs_ahead_of_its_reader():
+    calls = []
+    flow = wired("x", "y", {"f": inline(lambda x: calls.append(x))}, "input.x f.x", "f output.y")
+    async with flow.stream(x=itertools.count()):
+        await trio.testing.wait_all_tasks_blocked()
+    assert len(calls) == 32
+
+
+async def test_a_flow_does_not_yield_to_trio_within_its_time_slice(nursery):
+    async def count_turns():
+        while True:
+            await trio.lowlevel.checkpoint()
+            turns.append(None)
+
+    async def many():
+        for number in range(100):
+            yield number
+
+    turns = []
+    nursery.start_soon(count_turns)
+    time_slice.set(math.inf)
+    await wired("", "y", {"many": many}, "many output.y").run()
+    assert len(turns) < 20
 
 
 def test_a_value_that_leaves_a_full_port_makes_room_for_exactly_one():

@@ -196,7 +196,7 @@ async def test_answer_counts_back_from_the_newest_wait_for_a_signal(
 
 
 def test_the_strategy_has_four_members_and_each_number():
-    @settings(max_examples=60)
+    @settings(max_examples=150)
     @given(operator_actions())
     def collect(action):
         actions.append(action)
