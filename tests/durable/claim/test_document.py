@@ -1,6 +1,7 @@
 """A run's position as parts: which of them a save writes, and which documents are damaged."""
 
 import json
+from types import SimpleNamespace
 
 import pytest
 
@@ -134,3 +135,10 @@ async def test_a_users_store_gets_every_part_that_has_not_been_removed():
     await handle.commit(Change("running", 2, '{"state": 0}', {"gone": None, "new": "3"}))
     assert json.loads(claim.saved.document) == {"state": 0, "parts": {"kept": "1", "new": "3"}}
     assert (await handle.peek()).parts == {"kept": "1", "new": "3"}
+
+
+def test_a_document_of_format_1_has_its_whole_state_and_position_inside(log):
+    document = loaded(format=1, machine={"ip": [2]}, state={"seen": []})
+    document.load_into(SimpleNamespace(load_format_1=log.append))
+    assert log == [{"seen": []}]
+    assert document.snapshot() == {"ip": [2]}

@@ -143,3 +143,21 @@ def test_a_notifier_or_a_handle_that_lacks_a_method_cannot_be_made():
         Notifier(Subscribers())
     with pytest.raises(TypeError, match=r"commit.*look.*open.*wait_for_signals"):
         RunHandle()
+
+
+@pytest.mark.parametrize(
+    ("setback", "cause"), [("the disk was full", "the disk was full"), (None, "its worker died")]
+)
+async def test_a_run_that_is_set_aside_says_what_stalled_it(store, setback, cause):
+    await started(store, stalls=5, setback=setback)
+    async with store.claim("run") as handle:
+        failure = await handle.set_aside()
+    assert f"no further 5 times in a row: {cause}" in failure.error
+
+
+async def test_each_method_says_whether_it_has_changed_anything(store):
+    await started(store)
+    assert [await store.send("run", "x", key="once") for _ in range(2)] == [True, False]
+    assert not await store.retry("run")
+    assert [await store.cancel("run") for _ in range(2)] == [True, False]
+    assert [await store.delete_run("run") for _ in range(2)] == [True, False]
