@@ -75,3 +75,24 @@ def test_a_graph_that_is_its_own_child_leads_back_to_its_own_chart():
     slot.apply(a >> FUN_BLOCK(graph))
     [chart] = json.loads(drawing_of(graph))["charts"]
     assert list(chart["bodies"].values()) == [[0]]
+
+
+def test_a_finished_run_stands_at_the_end_of_the_top_chart():
+    text = drawing_of((a >> FUN_BLOCK(b)).render())
+    top, _ = json.loads(text)["charts"]
+    assert marked(text, FINISHED).endswith(f"    class {top['end']} here\n")
+
+
+def test_a_run_within_other_frames_is_marked_in_its_child_too():
+    text = drawing_of(FUN_BLOCK(a, resumable=True).render())
+    top, body = json.loads(text)["charts"]
+    parent = {
+        "kind": "resumable instruction",
+        "region": [[[0], 0]],
+        "state": {"id": ["plain", "7"]},
+    }
+    document = json.dumps({"machine": {"frames": [{"kind": "other"}, {"kind": "other"}, parent]}})
+    parts = {"c7/0": json.dumps({"machine": {"position": [[0], 0]}})}
+    boxes = ",".join(top["at"]["0+0"] + body["at"]["0+0"])
+    source = marked(text, Stored("running", 1, document, parts, ()))
+    assert source.endswith(f"    class {boxes} here\n")

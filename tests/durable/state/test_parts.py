@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import threading
 from dataclasses import dataclass
 from typing import Any
 
@@ -197,3 +198,18 @@ def test_a_small_state_keeps_what_a_slotted_record_holds_beside_its_fields(kind)
     item.spare = 3
     loaded = SavedState(State(item)).restart().item
     assert (loaded, loaded.spare) == (item, 3)
+
+
+def test_a_large_record_is_saved_without_its_unsavable_extra():
+    inner = State([text(1, 9000)])
+    inner.locks = [threading.Lock()]
+    assert SavedState(State(inner)).view() == {"item": {"item": inner.item}}
+
+
+def test_a_saved_large_value_that_is_moved_too_deep_is_refused():
+    large = [[number] for number in range(1000)]
+    saved = SavedState(State(large))
+    for _ in range(199):
+        saved.state.item = [saved.state.item]
+    with pytest.raises(SnapshotError, match="nested"):
+        saved.save()

@@ -207,3 +207,30 @@ def test_what_has_left_the_state_is_not_kept_alive(monkeypatch, replacement):
 )
 def test_a_computed_value_is_unchanged_only_if_it_is_encoded_alike(logged, found, is_same):
     assert _is_same_result(found, logged) is is_same
+
+
+def test_the_cache_forgets_what_is_no_longer_in_the_tree():
+    saved = SavedState(State(text(1, 9000), list(range(2000))))
+    saved.state.item = text(2, 9000)
+    saved.state.other = None
+    saved.save()
+    cache = saved.keeper._tracker._cache
+    assert cache.large_values.keys() == {id(saved.state), id(saved.state.item)}
+    assert [large.value for large in cache.long_texts.values()] == [saved.state.item]
+
+
+@pytest.mark.usefixtures("ticking")
+def test_reusing_groups_is_no_work_that_would_pause_a_scan(monkeypatch):
+    use_small_parts(monkeypatch, GROUP_MIN=2, GROUP_MAX=4, HEAVY_LOG=1)
+    saved = SavedState(State(history(100, 30)))
+    monkeypatch.setattr(tuning, "LEAST_WORK", 2)
+    assert saved.keeper.scan(0)
+
+
+def test_a_settled_state_is_only_checked(monkeypatch):
+    saved = SavedState(State([1]))
+    for _ in range(10):
+        saved.save()
+    logs = count_calls(monkeypatch, ReadLog, "freeze")
+    saved.save()
+    assert logs == []
