@@ -56,8 +56,6 @@ def _pair_equal_bodies(
     old_bodies: list[Tree], new_bodies: list[Tree], new_indices: dict[int, int]
 ) -> None:
     for old_index, old_body in enumerate(old_bodies):
-        if old_index in new_indices:
-            continue
         for new_index, new_body in enumerate(new_bodies):
             if new_body == old_body and new_index not in new_indices.values():
                 new_indices[old_index] = new_index
