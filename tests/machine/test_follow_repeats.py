@@ -4,9 +4,10 @@ import json
 from contextlib import nullcontext, suppress
 
 import pytest
+import trio
 
 import amrita_trio
-from amrita_trio import SnapshotError, WorkflowInterpreter
+from amrita_trio import DLLCompose, SnapshotError, WorkflowInterpreter
 from tests.support.common import answers
 from tests.support.exact import giving, inline
 from tests.support.payments import Payments, restarting
@@ -316,3 +317,40 @@ async def test_a_run_at_the_end_of_a_call_follows_to_the_end_of_the_new_callee(b
     snapshot = await snapshot_of(build("CALL('f') >> y >> FN('f', x >> S)"))
     await follow(snapshot, build("z >> CALL('f') >> y >> FN('f', z >> x >> S)")).run()
     assert log.text == "x y"
+
+
+async def test_an_expiry_that_waits_for_a_finally_still_ends_at_its_own_timeout(
+    build, log, nursery, autojump_clock
+):
+    timed = "TIMEOUT(1, Try(SLEEP(9)).FINALLY(WAIT('tidy') >> x))"
+    old = await nursery.start(WorkflowInterpreter(build(f"Try({timed}).CATCH(OSError, z)")).run)
+    await trio.sleep(2)
+    pc = follow(old.snapshot(), build(f"Try(RETRY({timed}, 1)).CATCH(TimeoutError, y)"))
+    pc.send("tidy")
+    await pc.run()
+    assert log.text == "x y"
+
+
+async def test_a_key_from_an_earlier_version_of_a_dll_does_not_stop_a_run_from_following(
+    build, pay, log
+):
+    dll = DLLCompose(build("x >> (y >> a)"))
+    swap = log.doing("swap", lambda pc: dll.apply(build("x.as_compose()")))
+    old = restarting(build("b") >> dll >> swap >> build("fail"))
+    new = restarting(build("z >> b >> x.as_compose() >> fail"))
+    await follow(await snapshot_of(old), new).run()
+    assert pay.text == "b:0 a:1 b:0"
+
+
+async def test_a_run_at_the_top_of_an_empty_graph_follows_to_the_top_of_any(build, log):
+    snapshot = WorkflowInterpreter(build("NodeCompose()")).snapshot() | {"step": ["p", 0]}
+    await follow(snapshot, build("x >> a >> y")).run()
+    assert log.text == "x y"
+
+
+@pytest.mark.parametrize("new", ["RACE(b, a >> fail)", "RACE(fail >> a, b)"])
+@pytest.mark.plain_children("a resumable child has a position to follow")
+async def test_a_stored_run_that_has_asked_for_no_key_follows_any_edit(build, pay, new):
+    pc = follow(await snapshot_of(build("RACE(fail >> a >> b)")), build(new))
+    await pc.run()
+    assert pc.ending.kind == "finished"

@@ -1,6 +1,7 @@
 """What the record of a machine stores, and that each stored value comes back as it was."""
 
 import json
+import math
 
 import pytest
 
@@ -26,7 +27,7 @@ from amrita_trio import (
     Try,
     WorkflowInterpreter,
 )
-from amrita_trio.machine import _snapshot
+from amrita_trio.machine import _restore, _snapshot
 from amrita_trio.machine._codec import Lost, NodeResult, Operand, RecordCodec, ValueCodec
 from amrita_trio.machine._contexts import Registers
 from amrita_trio.machine._exits import Abort, Finish, Jump, Park, Resume, Return, Suspend, Why
@@ -248,3 +249,25 @@ async def test_an_item_that_cannot_be_saved_is_named_by_its_index_among_all(monk
     pc = await run(MAP(giving([0, 1, 2, object()]), SUSPEND, limit=1, resumable=True))
     with pytest.raises(SnapshotError, match="item 3 of a MAP"):
         pc.snapshot()
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 3, 5, 6, 7])
+def test_the_items_of_a_map_come_back_whatever_their_number(monkeypatch, count):
+    for module in (_snapshot, _restore):
+        monkeypatch.setattr(module, "ITEMS_PER_ENTRY", 3)
+    machine = machine_for(MAP(a, b, resumable=True))
+    machine.frame.child_table.items = list(range(count))
+    snapshot = _snapshot.take(machine, None, ValueCodec(), with_stack=True)
+    assert len(snapshot["children"]) == max(1, math.ceil(count / 3))
+
+    pc = WorkflowInterpreter(MAP(a, b, resumable=True))
+    pc.restore(through_json(snapshot))
+    assert pc.snapshot()["children"] == snapshot["children"]
+
+
+@pytest.mark.parametrize("target", [[0], [], [2]])
+def test_a_snapshot_has_the_edit_of_a_pointer_that_showed_a_pending_jump(target):
+    machine = machine_for(a >> NOP >> b)
+    machine.mark(Jump.to(machine.graph, (1,)))
+    machine.lend(None).far_to(target)
+    assert record_of(machine, ValueCodec())["jump"] == ["jump", [target or [0], False]]
