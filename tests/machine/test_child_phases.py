@@ -192,3 +192,11 @@ def test_after_the_clean_up_no_child_owes_anything():
     assert table.owing() == []
     assert list(map(table.phase_of, range(4))) == ["unwound", "suspended", "unwound", "unwound"]
     assert table.begun[0].halt is None
+
+
+def test_a_table_that_is_dropped_closes_the_frames_of_its_children():
+    table = table_of(2)
+    table.add_child(0, StandIn())
+    table.add_child(1, StandIn(Suspend()))
+    table.close()
+    assert [machine.is_closed for machine in table.begun.values()] == [True, True]

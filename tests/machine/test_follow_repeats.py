@@ -354,3 +354,43 @@ async def test_a_stored_run_that_has_asked_for_no_key_follows_any_edit(build, pa
     pc = follow(await snapshot_of(build("RACE(fail >> a >> b)")), build(new))
     await pc.run()
     assert pc.ending.kind == "finished"
+
+
+async def test_bodies_whose_keys_are_logged_may_become_resumable(build, pay):
+    old = build("scope(RACE(a >> fail, resumable=False))")
+    snapshot = await snapshot_of(old, on_error="hold")
+    await follow(snapshot, build("scope(RACE(a >> fail, resumable=True))")).run()
+    assert pay.text == "a:0 a:0"
+
+
+async def test_a_step_that_a_crash_may_have_hidden_may_not_become_resumable(build):
+    graph = build("scope(b >> S >> RACE(a, resumable=False))")
+    pc = follow(await snapshot_of(graph), graph)
+    await pc.terminate()
+    await pc.run()
+    follow(pc.snapshot(), build("scope(b >> S >> RACE(a, resumable=True))"), "now resumable")
+
+
+async def test_a_child_that_was_saved_or_has_finished_may_get_another_first_step(build, pay):
+    snapshot = await snapshot_of(build("BATCH_RUN(a, b >> S >> y, resumable=True)"))
+    await follow(snapshot, build("BATCH_RUN(x >> a, z >> b >> S >> y, resumable=True)")).run()
+    assert sorted(name for name, _ in pay) == ["a", "b"]
+
+
+async def test_a_map_whose_items_have_all_begun_or_finished_may_get_another_first_step(build, pay):
+    text = "MAP(items('pq'), {} >> IF(once, S) >> y, 1, resumable=True)"
+    snapshot = await snapshot_of(build(text.format("a")))
+    await follow(snapshot, build(text.format("b >> a"))).run()
+    assert pay.text == "ap:0 aq:1"
+
+
+@pytest.mark.parametrize("provider", ["ACCOUNT", "token"])
+async def test_a_node_with_another_provider_may_move_behind_the_position(build, log, provider):
+    def give():
+        return provider
+
+    give.__name__ = provider
+    step = inline(lambda value=amrita_trio.Depends(give): log.append(value), "step")
+    snapshot = await snapshot_of(build("a") >> step >> build("fail"))
+    await follow(snapshot, build("a >> fail") >> step).run()
+    assert log == [provider, "fail", "fail", provider]

@@ -1,6 +1,7 @@
 """The very texts of step keys. A stored run has to make the same ones after an upgrade."""
 
 import hashlib
+import json
 from contextlib import suppress
 
 import pytest
@@ -19,10 +20,11 @@ from amrita_trio import (
     WAIT,
     WHILE,
     Node,
+    NodeCompose,
     Try,
     WorkflowInterpreter,
 )
-from tests.support.common import answers, moved, settle
+from tests.support.common import answers, moved, run, settle
 from tests.support.exact import giving
 from tests.support.payments import Payments, restarting
 
@@ -140,3 +142,20 @@ async def test_the_calls_that_a_step_makes_are_numbered_from_one(pay):
     keys = await keys_of(pay, calls >> calls >> ARCHIVED_NODES(ALIAS(pay.step("a"), "f")))
     labels = [f"p:{step} {call}" for step in (11, 12) for call in (1, 2, 3)]
     assert keys == keys_from(*[f"{digest(label)}:'a' 1:1" for label in labels])
+
+
+def named_by(encoded):
+    return "is " + digest(json.dumps(encoded))
+
+
+async def test_the_paths_in_a_stored_key_log(pay):
+    a = pay.step("a")
+    children = BATCH_RUN(NOP, NOP >> MAP(giving(["x"]), FUN_BLOCK(a)))
+    graph = NodeCompose(restarting(a >> CALL("f") >> children >> SUSPEND), FN("f", a))
+    pc = await run(graph)
+    paths = [row[0] for row in pc.snapshot()["key_log"] if row[4] != "name"]
+    assert paths == [
+        [0, 1, 0, "step a"],
+        [0, 1, 1, "call", 1, 2, "step a"],
+        [0, 1, 2, "body 1", "", 1, 0, "item", named_by("x"), 0, "body 0", "", 0, "step a"],
+    ]
