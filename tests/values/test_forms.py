@@ -190,11 +190,11 @@ def test_a_setup_that_fails_after_it_has_made_everything_is_not_warned_of(recwar
 
 def test_a_walk_lists_each_object_once_and_goes_on_past_what_it_leaves_alone():
     shared = []
-    box = Box([shared, shared])
+    box = Box([shared, shared, []])
     box.extra = []
     value = [collections.defaultdict(lambda: 0), object(), {(1,)}, Decimal(1), box, {"a": []}]
     paths = [path for path, *_ in walk(value, ObjectReader(NATIVE))]
-    assert paths == [(), (2,), (4,), (5,), (4, "item"), (5, 1), (4, "item", 0)]
+    assert paths == [(), (2,), (4,), (5,), (4, "item"), (5, 1), (4, "item", 0), (4, "item", 2)]
 
 
 class Path(pathlib.PurePosixPath):

@@ -93,9 +93,8 @@ def test_a_link_that_was_left_out_as_a_cycle_holds_only_within_its_parent(encode
 
 def test_a_trial_leaves_out_an_unsavable_extra_within_it(encoder):
     child = Child()
-    child.parent = Child()
-    child.parent.locks = [threading.Lock()]
-    assert encoder.can_save(child.parent)
+    child.locks = [threading.Lock()]
+    assert encoder.can_save(child)
 
 
 def test_a_rewound_log_forgets_the_later_reads(encoder):

@@ -194,6 +194,7 @@ def test_what_has_left_the_state_is_not_kept_alive(monkeypatch, replacement):
 @pytest.mark.parametrize(
     ("logged", "found", "is_same"),
     [
+        (None, None, True),
         (1.5, float("1.5"), True),
         (math.nan, float("nan"), True),
         (10**30, int("1" + "0" * 30), True),
