@@ -232,3 +232,18 @@ async def test_ctrl_c_never_finds_a_job_half_queued(log):
     with watching_protection() as protection:
         await JobQueue().submit(Server(log).job("a"))
     assert not protection.gaps_in("JobQueue.submit")
+
+
+async def test_a_job_that_has_just_been_cancelled_is_not_cut_off_as_well(log):
+    def make_job():
+        store_cutoff.set(cutoff)
+        return Server(log).job("a")
+
+    cutoff = Cutoff()
+    scope = trio.CancelScope()
+    async with while_busy(JobQueue()) as add:
+        await add(make_job, scope)
+        scope.cancel()
+        cutoff.cut()
+    assert scope.cancelled_caught
+    assert log == []
