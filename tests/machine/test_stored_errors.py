@@ -19,10 +19,13 @@ def error_class(request):
     return lambda module, base=Exception: type(name, (base,), {"__module__": module})
 
 
-def without_its_class(error):
-    """Rebuild the error as a process would that has not loaded its own class."""
+def without_its_class(error, module):
+    """Rebuild the error as if its class were in a module that is not loaded.
+
+    Each test names a module of its own, or it would find the stand-in of an earlier test.
+    """
     saved = stored(error)
-    saved["classes"][0] = ["gone", "Outer.Gone"]
+    saved["classes"][0] = [module, "Outer.Gone"]
     return load_error(saved, ())
 
 
@@ -74,7 +77,7 @@ def test_only_an_error_with_a_class_in_the_main_module_names_that_module(error_c
 
 
 def test_a_stand_in_has_the_names_of_the_class_that_is_gone(error_class):
-    cls = type(without_its_class(error_class("shop", KeyError)()))
+    cls = type(without_its_class(error_class("shop", KeyError)(), "gone"))
     assert (cls.__module__, cls.__qualname__, cls.__name__) == ("gone", "Outer.Gone", "Gone")
     assert cls.__bases__ == (KeyError,)
 
@@ -83,7 +86,7 @@ def test_a_stand_in_keeps_each_of_several_bases_through_a_second_save():
     class Both(KeyError, ArithmeticError):
         pass
 
-    again = load_error(stored(without_its_class(Both("text"))), ())
+    again = load_error(stored(without_its_class(Both("text"), "both")), ())
     assert isinstance(again, KeyError)
     assert isinstance(again, ArithmeticError)
     assert str(again) == "'text'"
@@ -101,7 +104,7 @@ def test_a_stand_in_asks_its_base_for_an_attribute_that_was_not_lost():
 
     error = Derived()
     error.socket = object()
-    restored = without_its_class(error)
+    restored = without_its_class(error, "lenient")
     assert restored.colour == "any colour"
     with pytest.raises(AttributeError, match="'socket' was not saved"):
         _ = restored.socket
