@@ -1,5 +1,7 @@
 """The nursery that follows the package's rule for errors, and what is built on it."""
 
+import signal
+
 import pytest
 import trio
 from trio.lowlevel import current_task
@@ -175,3 +177,22 @@ def test_closing_a_task_closes_its_shielded_work(log):
 
     trio.run(main)
     assert log == ["closed"]
+
+
+def test_a_ctrl_c_during_the_wait_for_the_tasks_is_bare_and_keeps_their_errors(ctrl_c):
+    @trio.lowlevel.enable_ki_protection
+    async def task():
+        await settle()
+        signal.raise_signal(signal.SIGINT)
+        try:
+            await trio.sleep_forever()
+        finally:
+            raise KeyError
+
+    async def main():
+        async with FlatNursery() as flat:
+            flat.start_soon(task, name="task")
+
+    with pytest.raises(KeyboardInterrupt) as raised:
+        trio.run(main)
+    assert [type(error) for error in raised.value.__context__.exceptions] == [KeyError]

@@ -347,3 +347,7 @@ def test_a_stand_in_that_python_has_put_into_an_annotation_counts_as_missing():
 
     with pytest.raises(DependsResolveFailed, match="uses 'Absent', which is not defined"):
         call(func)
+
+
+def test_an_operand_passes_over_a_parameter_that_has_a_keyword():
+    assert call(lambda first, second: (first, second), 2, first=1) == (1, 2)

@@ -1,6 +1,7 @@
 """What a durable run tells its owner, with a sink and a storage that only take notes."""
 
 import json
+from contextlib import suppress
 from math import inf
 from types import SimpleNamespace
 
@@ -9,6 +10,7 @@ import trio
 
 from amrita_trio import (
     BATCH_RUN,
+    FUN_BLOCK,
     MAP,
     RETRY,
     SLEEP,
@@ -21,6 +23,7 @@ from amrita_trio import (
 )
 from amrita_trio._values import decode, encode
 from amrita_trio.exceptions import IllegalState, SnapshotError
+from amrita_trio.observers import RunEnded, StepStarted, WaitEnded
 from amrita_trio.runtime._durable import DurableInterpreter, tag_in_shape
 from amrita_trio.types import Wait
 from tests.support.common import fails
@@ -39,6 +42,7 @@ class Owner:
         self.shapes = []
         self.top = None
         self.children = {}
+        self.located = {}
         self.key_logs = []
         self.inboxes = []
         self.saves = []
@@ -56,6 +60,12 @@ class Owner:
 
     def put_child(self, key, entry, table_id):
         self.children[key] = entry
+
+    def locate(self, key, table_id):
+        self.located[key] = table_id
+
+    def forget_children(self):
+        self.children.clear()
 
     def put_key_log(self, rows, is_whole):
         self.key_logs.append(is_whole)
@@ -320,8 +330,197 @@ async def test_an_operand_that_cannot_be_saved_matters_only_where_the_run_has_to
 
     owner = with_an_object(log.node("a") >> SLEEP(5))
     await fails(SnapshotError, owner.go)
+    assert isinstance(owner.run.broken_by, SnapshotError)
 
     owner = with_an_object(log.node("a") >> SUSPEND >> log.node("b"))
     await owner.go()
     assert not owner.run.note_end(is_over=False)
     assert isinstance(owner.run.broken_by, SnapshotError)
+
+
+def numbers(count):
+    return Node(lambda: range(count), wrap_to_async=False)
+
+
+async def test_a_childs_operand_that_cannot_be_saved_matters_only_at_a_wait(autojump_clock, log):
+    def with_an_object(into):
+        child = MAP(numbers(1), log.node("body", object()), into=into, resumable=False)
+        return Owner(BATCH_RUN(child, resumable=True))
+
+    owner = with_an_object(log.node("a") >> log.node("b"))
+    await owner.go()
+    assert owner.run.broken_by is None
+    assert sum(owner.saves) == 2
+
+    owner = with_an_object(log.node("a") >> SLEEP(5))
+    await fails(SnapshotError, owner.go)
+
+
+async def test_each_step_of_a_child_is_saved_and_counted(autojump_clock, log):
+    owner = Owner(MAP(numbers(2), log.node("a") >> log.node("b"), resumable=True))
+    await owner.go()
+    assert sum(owner.saves) == 5
+    assert [0, 1] in owner.children.values()
+
+
+async def test_the_items_of_a_map_are_noted_whole_although_the_run_is_cancelled(
+    autojump_clock, log
+):
+    owner = Owner(MAP(numbers(2), log.node("never"), resumable=True))
+    owner.scan_state = lambda: trio.sleep(2)
+    with trio.move_on_after(1):
+        await owner.go()
+    assert list(owner.children.values()) == [[0, 1]]
+
+
+async def test_the_return_stack_is_saved_until_the_run_is_over(autojump_clock, log):
+    owner = Owner(log.doing("push", lambda pc: pc.return_stack.push(pc.pointer.copy())) >> SUSPEND)
+    await owner.go()
+    between_steps = owner.top["stack"]
+    owner.run.note_end(is_over=False)
+    assert owner.top["stack"] == between_steps != []
+    owner.run.note_end(is_over=True)
+    assert not owner.top.get("stack")
+
+
+def nested_waits():
+    return MAP(numbers(2), FUN_BLOCK(WAIT("go")))
+
+
+async def parked_after_one_item():
+    owner = Owner(nested_waits())
+    owner.pc.send("go")
+    await owner.go()
+    return owner.pc.snapshot()
+
+
+async def test_a_restore_locates_every_machine_and_rewrites_none(autojump_clock):
+    snapshot = await parked_after_one_item()
+    owner = Owner(nested_waits())
+    owner.children["kept"] = None
+    owner.run.restore(snapshot, "refuse")
+    owner.run.note_shared_changes()
+    assert list(owner.children) == ["kept"]
+    machines = {key for key, entry in snapshot["children"].items() if "machine" in entry}
+    assert set(owner.located) == {"", *machines}
+    assert len(machines) == 2
+
+
+@pytest.mark.parametrize("name", ["a", "b", "c", "d"])
+async def test_a_restore_into_another_graph_rewrites_every_child(autojump_clock, log, name):
+    snapshot = await parked_after_one_item()
+    owner = Owner(nested_waits() >> log.node(name))
+    owner.children["stale"] = None
+    owner.run.restore(snapshot, "follow")
+    assert set(owner.children) == set(owner.pc.snapshot()["children"])
+
+
+async def test_preparing_a_retry_rewrites_every_child_once(autojump_clock):
+    owner = Owner(nested_waits())
+    owner.run.restore(await parked_after_one_item(), "refuse")
+    owner.run.prepare_retry(new_keys=True)
+    owner.run.note_shared_changes()
+    assert set(owner.children) == set(owner.pc.snapshot()["children"])
+    owner.children.clear()
+    owner.run.note_shared_changes()
+    assert owner.children == {}
+
+
+@pytest.mark.parametrize("may_have_begun", [False, True])
+async def test_after_a_crash_a_child_that_no_save_shows_is_noted_as_owing_its_finally(
+    autojump_clock, log, may_have_begun
+):
+    guarded = Try(log.node("body")).FINALLY(log.node("clean"))
+    graph = BATCH_RUN(BATCH_RUN(guarded, resumable=True), resumable=True)
+    first = Owner(graph)
+    first.run.park()
+    await first.go()
+    snapshot = first.pc.snapshot()
+    if may_have_begun:
+        snapshot["going_on"] = True
+
+    def park_as_the_step_begins(fact):
+        if isinstance(fact, StepStarted):
+            owner.run.park()
+
+    owner = Owner(graph, observers=[park_as_the_step_begins])
+    owner.run.restore(snapshot, "refuse")
+    await owner.go()
+    assert log == []
+    assert len(owner.children) == (2 if may_have_begun else 0)
+    assert owner.run.due() == EPOCH
+
+
+async def test_a_wait_ends_on_time_although_the_stores_clock_differs(autojump_clock, log):
+    sleeper = log.node("first", sleep=2) >> SLEEP(3)
+    times = []
+
+    def note(fact):
+        if isinstance(fact, WaitEnded):
+            times.append(fact.time)
+
+    await Owner(BATCH_RUN(sleeper, log.node("busy", sleep=9)), observers=[note]).go()
+    assert times == [5]
+
+
+async def test_a_wait_that_is_taken_up_again_is_not_saved_again(autojump_clock):
+    owner = Owner(WAIT("go"))
+    await owner.go()
+    owner.saves.clear()
+    await owner.go()
+    assert owner.saves == [0]
+
+
+@pytest.mark.parametrize("count", [1, 2])
+async def test_a_run_whose_children_all_wait_is_not_due(autojump_clock, count):
+    owner = Owner(MAP(numbers(count), WAIT("go")))
+    await owner.go()
+    assert owner.run.due() == inf
+
+
+async def test_a_run_that_parks_beside_a_waiting_child_is_due_for_the_busy_one(autojump_clock, log):
+    owner = Owner(BATCH_RUN(WAIT("go"), log.node("busy", sleep=5)))
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(owner.go)
+        await trio.sleep(1)
+        owner.run.park()
+    assert owner.run.due() == EPOCH + 1
+
+
+@pytest.mark.parametrize(
+    ("ending", "fail_fast", "is_noted"),
+    [("cancel", True, False), ("fail", True, False), ("fail", False, True)],
+)
+async def test_a_childs_first_step_leaves_a_note_at_once_only_if_its_error_is_collected(
+    autojump_clock, log, ending, fail_fast, is_noted
+):
+    def note(fact):
+        if isinstance(fact, RunEnded):
+            noted.append(bool(owner.children))
+
+    noted = []
+    body = log.raising("body", KeyError(), sleep=2)
+    owner = Owner(BATCH_RUN(body, fail_fast=fail_fast, resumable=True), observers=[note])
+    with trio.move_on_after(1 if ending == "cancel" else 9), suppress(ExceptionGroup):
+        await owner.go()
+    assert noted[0] == is_noted
+    assert owner.saves == [0]
+
+
+@pytest.mark.parametrize("in_a_child", [False, True])
+async def test_a_turn_that_a_stop_has_caused_is_saved_before_the_finally_runs(
+    autojump_clock, log, in_a_child
+):
+    stop = log.doing("stop", lambda pc: pc.top_interpreter.terminate_all_forks() and None)
+    clean_up = log.doing("clean", lambda pc: log.append(owner.saves.copy()))
+    graph = Try(stop >> log.node("never")).FINALLY(clean_up)
+    owner = Owner(BATCH_RUN(graph, resumable=True) if in_a_child else graph)
+    await owner.go()
+    assert log == ["stop", "clean", [0, 1, 0]]
+
+
+async def test_a_wait_listens_for_signals_and_a_sleep_does_not(autojump_clock, log):
+    for step, expected in [(SLEEP(1), 0), (WAIT("go"), 1)]:
+        owner = Owner(BATCH_RUN(step, log.node("busy", sleep=2)))
+        await owner.go()
+        assert len(owner.listened_at) == expected

@@ -18,6 +18,7 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.exceptions import search_exceptions
+from amrita_trio.observers import WaitEnded
 from tests.support.common import fails, moved, run, settle, values
 
 
@@ -209,3 +210,99 @@ async def test_most_levels_of_plain_blocks_share_their_parents_task():
     await run(graph)
     assert tasks[0] is tasks[1] is tasks[2]
     assert 1 < len(set(tasks)) < 5
+
+
+async def test_a_cancelled_childs_wait_leaves_its_signal_to_a_siblings_finally(log, autojump_clock):
+    cleaning = Try(log.raising("bad", KeyError(), sleep=1)).FINALLY(log.node("first"))
+    waiting = Try(WAIT("other")).FINALLY(WAIT("go") >> log.node("cleaned"))
+    graph = BATCH_RUN(log.node("done"), WAIT("go") >> log.node("never"), waiting, cleaning)
+    pc = WorkflowInterpreter(graph)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(fails, ExceptionGroup, pc.run)
+        await trio.sleep(2)
+        assert [wait.name for wait in pc.waits] == ["go"]
+        pc.send("go")
+    assert log[-1] == "cleaned"
+    assert [wait.name for wait in pc.waits] == ["go"]
+
+
+async def test_waits_that_open_again_take_their_signals_oldest_first(log, autojump_clock):
+    def taking(name):
+        return WAIT("go", into=Node(lambda value: log.append((name, value)), wrap_to_async=False))
+
+    slow_to_leave = Try(SLEEP(9)).FINALLY(Node(lambda: trio.sleep(2), wrap_to_async=False))
+    pc = WorkflowInterpreter(BATCH_RUN(SLEEP(1) >> taking("young"), taking("old"), slow_to_leave))
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(pc.run)
+        await trio.sleep(2)
+        stopped = pc.terminate_all_forks(eol=False)
+        await trio.sleep(1)
+        pc.send("go", 1)
+        pc.send("go", 2)
+        await stopped
+    assert pc.waits == []
+    await pc.run()
+    assert sorted(log) == [("old", 1), ("young", 2)]
+
+
+async def test_a_timeout_that_holds_leaves_the_finally_of_a_child_owed(log, autojump_clock):
+    child = Try(log.node("slow", sleep=5)).FINALLY(log.node("clean"))
+    pc = WorkflowInterpreter(TIMEOUT(1, BATCH_RUN(child, resumable=True)), on_error="hold")
+    await fails(TimeoutError, pc.run)
+    assert log == ["slow"]
+    pc.interrupt()
+    await fails(TimeoutError, pc.run)
+    assert log[:2] == ["slow", "clean"]
+
+
+async def test_a_timeout_that_has_expired_lets_no_body_win_any_more(log, autojump_clock):
+    async def stubborn():
+        with trio.CancelScope(shield=True):
+            await trio.sleep(2)
+
+    pc = WorkflowInterpreter(TIMEOUT(1, RACE(Node(stubborn), log.node("slow", sleep=5))))
+    await fails(TimeoutError, pc.run)
+    assert trio.current_time() == 2
+
+
+async def test_a_collected_error_is_raised_beside_a_later_one_after_a_suspend(log):
+    late = SUSPEND >> Node(lambda: trio.lowlevel.checkpoint()) >> log.raising("late", OSError())
+    pc = await run(BATCH_RUN(log.raising("early", KeyError()), late, fail_fast=False))
+    with pytest.raises(ExceptionGroup) as raised:
+        await pc.run()
+    assert [type(leaf) for leaf in search_exceptions(raised.value)] == [KeyError, OSError]
+
+
+async def test_a_plain_block_that_has_failed_starts_from_its_top(log):
+    body = log.node("first") >> log.raising("bad", KeyError())
+    pc = WorkflowInterpreter(FUN_BLOCK(body, resumable=False))
+    await fails(ExceptionGroup, pc.run)
+    (child,) = pc.sub_interpreters.values()
+    assert list(child.pointer) == [0]
+    await pc.run()
+    assert log.text == "first bad first bad"
+
+
+async def test_a_fork_that_has_stopped_keeps_its_wait_from_its_parent(log, autojump_clock):
+    async def main(pc: WorkflowInterpreter):
+        fork = pc.start_fork(WAIT("go"))
+        await settle()
+        log.append([len(each.waits) for each in (pc, fork)])
+        await fork.terminate()
+        log.append([len(each.waits) for each in (pc, fork)])
+
+    await run(Node(main))
+    assert log == [[1, 1], [0, 1]]
+
+
+async def test_a_wait_goes_on_only_after_an_injected_call_has_ended(log, autojump_clock):
+    graph = log.node("first") >> WAIT("go") >> log.node("callee", sleep=5)
+    facts = []
+    pc = WorkflowInterpreter(graph, observers=[facts.append])
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(pc.run)
+        await settle()
+        nursery.start_soon(lambda: pc.call_sub([2], interrupt=True))
+        await settle()
+        pc.send("go")
+    assert [fact.time for fact in facts if isinstance(fact, WaitEnded)] == [5]
