@@ -8,6 +8,7 @@ from amrita_trio import (
     CALL,
     FN,
     GOTO,
+    IF,
     INT,
     INTER_FN,
     IRET,
@@ -25,7 +26,7 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from amrita_trio.types import PointerVector, Stack
-from tests.support.common import moved, run
+from tests.support.common import answers, moved, run
 
 
 @pytest.fixture(params=["the same interpreter", "a restored one"])
@@ -170,3 +171,24 @@ async def test_a_context_that_was_made_while_ignoring_was_off_does_not_erase_the
     pc.rebase_context(context)
     vars(flags).clear()
     assert KeyError in pc.dump_interpreter().exception_ignored
+
+
+@pytest.mark.parametrize(
+    ("enter", "block", "leave"), [(CALL, FN, RET), (INT, INTER_FN, IRET)], ids=["RET", "IRET"]
+)
+async def test_an_early_return_from_a_recursion_ends_the_innermost_call(
+    log, again, enter, block, leave
+):
+    recursion = IF(answers(True), enter("f") >> SUSPEND).ELSE(SUSPEND >> leave())
+    pc = again(await run(enter("f") >> log.node("after") >> block("f", recursion)))
+    await pc.run()
+    assert len(pc.snapshot()["frames"]) == 1
+    await pc.run()
+    assert log.text == "after"
+
+
+async def test_a_call_sub_that_fails_inside_a_call_leaves_nothing_on_the_return_stack(log):
+    call = log.doing("call", lambda pc: pc.call_sub(pc.find_addr_alias("outer")))
+    callees = FN("outer", CALL("inner")) >> FN("inner", log.raising("x", OSError()))
+    pc = await run(Try(call).CATCH(OSError, SUSPEND) >> callees)
+    assert pc.snapshot()["stack"] == []

@@ -12,6 +12,7 @@ from amrita_trio import (
     MAP,
     NOP,
     RETRY,
+    SUSPEND,
     TIMEOUT,
     WAIT,
     WHILE,
@@ -451,3 +452,12 @@ def test_watching_twice_forgets_no_handled_error():
     fail(machine, error)
     machine.watch()
     assert [handled.error for handled in machine.handled] == [error]
+
+
+def test_a_machine_at_the_end_of_an_open_frame_still_counts_as_inside_its_last_item():
+    machine = machine_for(a >> TIMEOUT(5, b >> SUSPEND) >> c)
+    step(machine)
+    step(machine)
+    assert machine.halt == Suspend()
+    [level] = machine.levels()
+    assert machine.slots[level.slot] is SUSPEND
