@@ -123,9 +123,8 @@ async def inject(core: InterpreterCore, address: Address, operands: Values, lock
             own_lifetime = await stack.enter_async_context(open_lifetime(injector.cleanup_timeout))
 
             def workflow_lifetime() -> Lifetime:
-                if (
-                    lender is not None and lender.can_lend_providers
-                ):  # The run may have ended meanwhile.
+                # The run may have ended since the call began.
+                if lender is not None and lender.can_lend_providers:
                     return lender.tasks("a call").lifetime
                 return own_lifetime
 

@@ -94,9 +94,8 @@ class NavigationMethods(InterpreterBase):
 
     def find_addr(self, addr: Iterable[int]) -> BaseNode | NodeComposeRendered:
         """The node or container at an address."""
-        found: BaseNode | NodeComposeRendered = self._core.current_machine().graph.calc.find_addr(
-            addr
-        )
+        graph = self._core.current_machine().graph
+        found: BaseNode | NodeComposeRendered = graph.calc.find_addr(addr)
         return found
 
     def find_node_alias(self, alias: str) -> BaseNode | NodeComposeRendered:
