@@ -160,3 +160,11 @@ async def test_early_wake_ups_count_as_one(autojump_clock):
     assert trio.current_time() == 2
     await wakeup.wait(deadline_after(3))
     assert trio.current_time() == 5
+
+
+async def test_abandoning_does_nothing_once_the_thread_has_ended():
+    call = ThreadCall()
+    await call.run(int)
+    call.abandon()
+    call.abandon()
+    assert await call_in_thread(lambda: "later", "work") == "later"

@@ -129,6 +129,16 @@ async def test_a_handler_that_was_not_set_from_python_is_left_alone(log, monkeyp
     assert log == []
 
 
+async def test_a_replaced_handler_that_was_not_set_from_python_is_not_put_back(log, monkeypatch):
+    handlers = {}
+    with monkeypatch.context() as patch:
+        patch.setattr(signal, "getsignal", handlers.get)
+        patch.setattr(signal, "signal", handlers.__setitem__)
+        with listening(log, replace=True):
+            pass
+    assert callable(handlers[SIGTERM])
+
+
 async def test_a_worker_in_another_thread_installs_nothing(log):
     async def worker():
         with listening(log):

@@ -7,6 +7,7 @@ import pytest
 import trio
 
 from amrita_trio.di._lifetime import open_lifetime
+from amrita_trio.di._managers import InThreads
 from amrita_trio.exceptions import DependsInjectFailed, search_exceptions
 from tests.support.common import fails, settle
 
@@ -199,3 +200,10 @@ async def test_a_value_that_comes_as_the_lifetime_closes_is_not_handed_out():
         await settle()
         opened.set()
         assert await lifetime.aclose(None) == []
+
+
+async def test_a_threaded_provider_closes_even_in_a_cancelled_scope(log):
+    with trio.CancelScope() as scope:
+        async with InThreads(noting(log, "provider"), "provider", pool=None):
+            scope.cancel()
+    assert log == ["provider"]

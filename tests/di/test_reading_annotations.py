@@ -156,6 +156,13 @@ def test_the_locals_of_a_caller_that_did_not_define_a_function_are_not_seen():
     assert "secret" not in call(define())
 
 
+def test_a_nested_class_has_no_enclosing_locals():
+    class Nested:
+        pass
+
+    assert enclosing_locals(Nested) == {}
+
+
 def test_type_parameters_are_found_by_name():
     assert type_parameters(Maybe) == {"T": T}
     assert type_parameters(SimpleNamespace(__type_params__=property())) == {}

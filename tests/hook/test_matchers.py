@@ -227,3 +227,12 @@ def test_the_error_callback_cannot_be_a_generator():
     message = f"give a function of (error, event, handler), or None, not {generator!r}"
     with raises_exactly(TypeError, message):
         EventRegistry().set_error_callback(generator)
+
+
+def test_a_handler_prints_as_its_function_and_a_bare_one_has_the_default_matcher():
+    def audit():
+        pass
+
+    handler = FunctionData(audit)
+    assert repr(handler) == "<handler 'audit'>"
+    assert handler.priority == Matcher("other").priority

@@ -244,3 +244,23 @@ async def test_tasks_are_named_by_the_short_ids_that_the_log_and_the_repr_use(lo
         f"amrita_trio helper helper of {own}",
         f"amrita_trio fork {fork} of {own}",
     ]
+
+
+async def test_after_a_reset_no_position_is_shown(log):
+    pc = await run(log.node("first") >> SUSPEND >> log.node("second"))
+    pc.reset()
+    assert list(pc.pointer) == []
+    assert pc.current_node is None
+
+
+async def test_a_child_that_leaves_the_tree_is_listed_again_when_it_is_started(log):
+    async def main(pc: WorkflowInterpreter):
+        child = pc.fork_interpreter(log.node("child"))
+        await child.terminate()
+        log.append(len(pc.sub_interpreters))
+        child.reset()
+        pc.start_fork(child)
+        log.append(len(pc.sub_interpreters))
+
+    await run(Node(main))
+    assert log == [0, 1, "child"]

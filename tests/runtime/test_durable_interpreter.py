@@ -12,6 +12,7 @@ from amrita_trio import (
     BATCH_RUN,
     FUN_BLOCK,
     MAP,
+    RACE,
     RETRY,
     SLEEP,
     SUSPEND,
@@ -524,3 +525,27 @@ async def test_a_wait_listens_for_signals_and_a_sleep_does_not(autojump_clock, l
         owner = Owner(BATCH_RUN(step, log.node("busy", sleep=2)))
         await owner.go()
         assert len(owner.listened_at) == expected
+
+
+async def test_a_run_that_parks_in_the_clean_up_of_its_children_is_due_at_once(autojump_clock, log):
+    clean_up = log.doing("park", lambda pc: owner.run.park()) >> log.node("rest")
+    owner = Owner(TIMEOUT(5, BATCH_RUN(Try(WAIT("go")).FINALLY(clean_up))))
+    await owner.go()
+    await trio.sleep(6)
+    await owner.go()
+    assert log == ["park"]
+    assert owner.pc.ending.kind == "waiting"
+    assert owner.run.due() <= EPOCH + 6
+
+
+async def test_a_wait_takes_the_next_signal_that_comes_after_one_that_cannot_be_decoded(
+    autojump_clock, log
+):
+    owner = Owner(RACE(WAIT("go") >> log.node("answered"), log.node("busy", sleep=9)))
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(owner.go)
+        for number, payload in enumerate(["no JSON", "1"]):
+            await trio.sleep(1)
+            assert log == ["busy"]
+            owner.run.deliver(stored(number, "go", payload))
+    assert log == ["busy", "answered"]

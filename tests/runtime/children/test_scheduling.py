@@ -306,3 +306,17 @@ async def test_a_wait_goes_on_only_after_an_injected_call_has_ended(log, autojum
         await settle()
         pc.send("go")
     assert [fact.time for fact in facts if isinstance(fact, WaitEnded)] == [5]
+
+
+async def test_every_child_of_a_large_group_starts_although_none_has_ended(log, autojump_clock):
+    await run(BATCH_RUN(*[log.node("body", sleep=5)] * 70))
+    assert log.count("body done") == 70
+    assert trio.current_time() == 5
+
+
+async def test_a_held_grandchild_does_not_halt_the_rivals_in_a_race(log, autojump_clock):
+    failing = BATCH_RUN(log.raising("bad", KeyError(), sleep=1), resumable=True)
+    rival = log.node("first", sleep=2) >> log.node("second")
+    pc = await run(RACE(failing, rival, resumable=True), on_error="hold")
+    assert log[-1] == "second"
+    assert pc.ending.kind == "finished"
