@@ -695,19 +695,23 @@ class Machine:
         """
         table = self.frame.child_table
         assert table is not None
-        children = {index: table.begun[index] for index in table.in_phase("ready")}
+        owing = []
+        for index in table.in_phase("ready"):
+            if table.begun[index]._owes_for_a_lost_step():
+                owing.append(index)
         for index in unsaved:
             if table.phase_of(index) == "new":
-                children[index] = _unsaved_child(self, table, index)
-        owing = []
-        for index, child in children.items():
-            child.was_cut_off = True
-            child._presume_lost_steps()
-            if child.owes_cleanup:
-                owing.append(index)
-                if table.phase_of(index) == "new":
+                child = _unsaved_child(self, table, index)
+                if child._owes_for_a_lost_step():
                     table.add_child(index, child)
+                    owing.append(index)
         return owing
+
+    def _owes_for_a_lost_step(self) -> bool:
+        """Presume that this child's next step had begun, and return whether it owes a FINALLY."""
+        self.was_cut_off = True
+        self._presume_lost_steps()
+        return self.owes_cleanup
 
     # For the rules of step keys
 
