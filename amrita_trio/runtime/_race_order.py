@@ -2,7 +2,8 @@
 
 A run that is taken up late may find that several bodies' waits are over. Those bodies go on in the
 order in which their waits ended, each with the head start that it would have had. So the outcome is
-the same as in a run that was there to see it.
+the same as in a run that was there to see it. Waits that ended at the very same time also go on in
+a fixed order, but neither body has a head start then, so either may win.
 
 That cannot deadlock as long as the earliest wait is free to go. For this reason a child needs no
 permit to take up a wait, and the wait of a suspended or failed child does not count.
