@@ -31,6 +31,7 @@ class Suite:
         (folder / "plan.json").unlink(missing_ok=True)  # That of a call that was killed.
         ignored = shutil.ignore_patterns(".*", "__pycache__")
         shutil.copytree(checkout, self.root, ignore=ignored)
+        shutil.copytree(checkout / ".ci", self.root / ".ci")  # A test reads a script there.
         if not (folder / "map.json").exists():
             self._survey()
         known = json.loads((folder / "map.json").read_text())
