@@ -21,7 +21,8 @@ def at_exit(monkeypatch, ctrl_c):
     """Keep each test's changes from the process. Gives what would be called as Python exits."""
     calls = []
     monkeypatch.setattr(atexit, "register", lambda *call: calls.append(call))
-    monkeypatch.setattr(_termination, "_sigterm_has_come", _termination._sigterm_has_come)
+    # An earlier test may have sent this process a real SIGTERM.
+    monkeypatch.setattr(_termination, "_sigterm_has_come", False)
     for name in ("_sigint", "_sigterm"):
         number = signal.Signals[name[1:].upper()]
         monkeypatch.setattr(_termination, name, _termination._SharedHandler(number))

@@ -249,6 +249,8 @@ def test_a_signal_stops_the_worker_first_and_a_second_ctrl_c_the_process(
     app.options = options
     monkeypatch.setattr(durable, "run_worker", run_worker)
     monkeypatch.setattr(os, "_exit", events.append)
+    # The flag has to be put back, or later workers would leave their handler in place.
+    monkeypatch.setattr("amrita_trio._termination._sigterm_has_come", False)
     # The command replaces a handler that the user's code has set.
     before = signal.signal(signal.SIGTERM, lambda *_: events.append("not replaced"))
     try:
