@@ -228,7 +228,7 @@ def test_in_memory_with_stops_and_restores(shape, stops, restoring):
 
 @given(shapes(3), st.lists(st.sampled_from([None, "last", "lost", None]), max_size=40))
 @example(  # The deadline passes with a crash, so the next item counts as entered.
-    ("timeout", 1, ("map", 3, 1, [("finally", ("work", 1), ("work", 0)), ("work", 3)])),
+    ("timeout", 1, ("map", 3, 1, [("finally", ("work", 1), ("work", 0)), ("sleep", 1)])),
     [None, None, None, "last"],
 )
 def test_durably_with_crashes(shape, fates):
