@@ -86,7 +86,7 @@ class ChildTable:
         # The rest are caches, which spare a MAP of a million items a search at every event.
         self._counts = dict.fromkeys(CHILD_TRANSITIONS, 0)
         self._to_restart: deque[int] = deque()
-        self._first_new = 0
+        self._first_new = 0  # It only grows, because no child becomes "new" again.
 
     # What the children are
 
@@ -211,7 +211,6 @@ class ChildTable:
         for index in self.in_phase("parked"):
             self.move(index, "requeue")
         self._to_restart = deque(self.in_phase("ready", "unwound"))
-        self._first_new = 0
 
     def end_step(self) -> None:
         self.move_group("end step")

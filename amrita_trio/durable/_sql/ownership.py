@@ -9,7 +9,7 @@ lease is broken.
 
 **Writing.** Before an owner's transaction changes the run, it checks that the row still has the
 fence that the lease was given. So an owner that has been replaced can write nothing, however long
-it has been frozen and whatever it believes. The name in the row is only for people to read.
+it has been frozen and whatever it believes.
 
 **Losing the run.** A lease is *live* for as long as there is evidence that its holder is. Nobody
 may take, prune, delete or replace a run under a live lease, and anybody may once the lease has
@@ -111,7 +111,7 @@ class LockLease:
         if self.run is not None:
             return _require_same_lease(tx, self.run)
         # To have the lock shows that any earlier ``LockLease`` has lapsed.
-        run = _row_to_lease(tx, self.run_id)
+        run = _row_to_lease(tx, self.run_id, tx.now())
         if run.workflow is not None:
             raise RunOwned(f"run {self.run_id!r} has just been started for the workers; try again")
         if run.owner == self.owner:  # An overlapping call has been the first.
@@ -162,14 +162,14 @@ def take_timed_lease(tx: Transaction, run_id: str, owner: str, seconds: float) -
 
     Where the store has locks, the caller must hold the run's.
     """
-    run = _row_to_lease(tx, run_id)
-    return grant_timed_lease(tx, run, owner, tx.now(), seconds)
+    now = tx.now()
+    run = _row_to_lease(tx, run_id, now)
+    return grant_timed_lease(tx, run, owner, now, seconds)
 
 
-def _row_to_lease(tx: Transaction, run_id: str) -> RunRow:
+def _row_to_lease(tx: Transaction, run_id: str, now: float) -> RunRow:
     """The run's row, or a new placeholder. Raises ``RunOwned`` if it has a live timed lease."""
     run = runs.find_any(tx, run_id)
-    now = tx.now()
     if run is None:
         return runs.create(tx, run_id, PLACEHOLDER, now)
     if run.lease_until is not None and run.lease_until > now:

@@ -52,7 +52,7 @@ from .group import ChildGroup, ChildSupervisor
 from .step import ChildSpec, InstructionStep
 
 # A MAP yields to Trio after starting so many children, so that a large one starves nobody.
-_ITEMS_PER_TURN = 32
+_STARTS_PER_TURN = 32
 _NO_MORE_ITEMS = object()
 
 
@@ -93,7 +93,7 @@ class ChildScheduler:
         self._nursery = FlatNursery(step.ignored)
         self._failed: list[int] = []
         # The bodies of a RACE or a BATCH_RUN all start at once, so that none has a head start.
-        self._starts_per_turn = _ITEMS_PER_TURN if table.mapped else table.size + 1
+        self._starts_per_turn = _STARTS_PER_TURN if table.mapped else table.size + 1
         self._total: int | None = table.size  # What a MAP reports that it has to do.
         self._context = current_task().context
         # The new children that may have begun before a crash, though no save shows them.
