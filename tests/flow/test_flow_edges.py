@@ -14,17 +14,7 @@ from amrita_trio.flow._flatten import flatten
 from amrita_trio.flow._library import _make_sequence
 from amrita_trio.flow._machine import FlowMachine
 from amrita_trio.flow._network import Firing
-from tests.support.flows import identity, wired
-
-
-@inline
-def pair(a, b):
-    return a, b
-
-
-async def spread(x):
-    for value in x:
-        yield value
+from tests.support.flows import identity, pair, spread, wired
 
 
 async def slow(x):

@@ -25,17 +25,7 @@ from amrita_trio.flow import (
     tap,
 )
 from tests.support.common import values
-from tests.support.flows import identity, wired
-
-
-@inline
-def pair(a, b):
-    return a, b
-
-
-async def spread(x):
-    for value in x:
-        yield value
+from tests.support.flows import identity, pair, spread, wired
 
 
 async def slow_identity(x):

@@ -38,6 +38,7 @@ from amrita_trio.instructions import _parallel
 from tests.fuzz.lives import virtually
 from tests.support.common import answers, live_tasks, moved, run, settle
 from tests.support.durable import Notes, go, keep
+from tests.support.exact import giving
 from tests.support.memory_store import Crash, CrashingStore
 
 
@@ -54,10 +55,6 @@ async def lives(graph, log, again):
         log.append("|")
         await (pc := again(pc)).run()
     return log.text
-
-
-def over(items):
-    return Node(lambda: items, wrap_to_async=False)
 
 
 def saying(log, word, sleep=0):
@@ -107,21 +104,21 @@ async def test_a_map_draws_once_and_keeps_its_results(log, again):
 async def test_a_childs_value_outlasts_a_suspension(log, again, tail):
     body = tail(Node(lambda item: {"n": item}))
     body = body.FINALLY(SUSPEND >> log.node("f", "not this")) if tail is Try else body
-    await lives(MAP(over([7]), body, into=shown(log)), log, again)
+    await lives(MAP(giving([7]), body, into=shown(log)), log, again)
     assert log[-1] == [{"n": 7}]
 
 
 async def test_a_value_that_cannot_be_saved_matters_only_if_it_is_the_result(log):
     odd = Node(lambda: object()) >> SUSPEND
-    assert await lives(MAP(over([1]), odd >> NOP >> saying(log, "a")), log, moved) == "| a1"
+    assert await lives(MAP(giving([1]), odd >> NOP >> saying(log, "a")), log, moved) == "| a1"
     with pytest.RaisesGroup(pytest.RaisesExc(SnapshotError, match="value of a child")):
-        await lives(MAP(over([1]), odd), log, moved)
+        await lives(MAP(giving([1]), odd), log, moved)
 
 
 async def test_finished_work_is_not_repeated_after_a_panic(log, again):
     is_two = Node(lambda item: item == 2, wrap_to_async=False)
     body = saying(log, "a") >> IF(is_two, log.raising("x", OSError())) >> saying(log, "b")
-    pc = WorkflowInterpreter(MAP(over([1, 2, 3]), body, limit=1, into=shown(log), resumable=True))
+    pc = WorkflowInterpreter(MAP(giving([1, 2, 3]), body, limit=1, into=shown(log), resumable=True))
     with pytest.RaisesGroup(pytest.RaisesExc(OSError, match="in item 1 of a MAP: 2")):
         await pc.run()
     await again(pc).run()
@@ -172,7 +169,7 @@ def test_a_failure_that_a_timeout_keeps_from_a_childs_catch_is_raised(log, depth
 
 async def test_a_race_forgets_the_failures_before_its_winner(log, again):
     race = RACE(log.raising("x", OSError()), SUSPEND >> log.node("b", "won"))
-    assert await lives(MAP(over([0]), race, into=shown(log)), log, again) == "x | b ['won']"
+    assert await lives(MAP(giving([0]), race, into=shown(log)), log, again) == "x | b ['won']"
 
 
 @pytest.mark.parametrize("nested", [False, True])
@@ -226,7 +223,9 @@ async def test_the_limit_counts_children_that_run_and_not_those_that_wait(nurser
 
     late = Try(TIMEOUT(100, WAIT("never"))).CATCH(TimeoutError, work)
     inner = BATCH_RUN(FUN_BLOCK(WAIT("go") >> work), SLEEP(1))
-    pc = await nursery.start(WorkflowInterpreter(MAP(over(range(9)), work >> inner >> late, 2)).run)
+    pc = await nursery.start(
+        WorkflowInterpreter(MAP(giving(range(9)), work >> inner >> late, 2)).run
+    )
     await trio.sleep(50)
     assert len(pc.waits) == 9
     for _ in range(9):
@@ -237,7 +236,7 @@ async def test_the_limit_counts_children_that_run_and_not_those_that_wait(nurser
 
 async def test_a_child_that_backs_off_keeps_its_place(log, autojump_clock):
     body = saying(log, "a") >> RETRY(log.raising("x", OSError()), backoff=60)
-    await run(MAP(over([1, 2]), body, limit=1, resumable=True))
+    await run(MAP(giving([1, 2]), body, limit=1, resumable=True))
     assert log.text == "a1 x x a2 x"
 
 
@@ -278,7 +277,7 @@ async def test_children_that_end_on_their_own_have_no_result(log, again):
 
     stop = log.doing("stop", lambda pc: pc.terminate())
     body = IF(is_(0), INTERRUPT).ELIF(is_(1), stop >> log.node("z")) >> SUSPEND >> saying(log, "b")
-    graph = MAP(over([0, 1, 2]), body, into=shown(log))
+    graph = MAP(giving([0, 1, 2]), body, into=shown(log))
     assert await lives(graph, log, again) == "stop | b2 [None, None, 2]"
 
 
@@ -294,7 +293,7 @@ async def test_a_suspend_is_still_refused_inside_call_sub(log):
 
 
 async def test_a_snapshot_at_a_pause_inside_a_child(log, nursery):
-    graph = MAP(over([1, 2]), saying(log, "a") >> saying(log, "b"), 1, shown(log), resumable=True)
+    graph = MAP(giving([1, 2]), saying(log, "a") >> saying(log, "b"), 1, shown(log), resumable=True)
     pc = await nursery.start(WorkflowInterpreter(graph).run)
     await pc.object_io.wait_to_suspend("b")
     other = WorkflowInterpreter(graph)
@@ -309,7 +308,7 @@ async def test_an_endless_source_is_refused_and_a_slow_one_can_be_stopped(nurser
 
     monkeypatch.setattr(_parallel, "MAX_ITEMS", 300)
     with pytest.raises(OverflowError, match="at most 300"):
-        await run(MAP(over(iter(int, 1)), NOP, resumable=True))
+        await run(MAP(giving(iter(int, 1)), NOP, resumable=True))
     pc = await nursery.start(WorkflowInterpreter(MAP(Node(stuck), NOP, resumable=True)).run)
     await settle()
     await pc.terminate()
@@ -319,7 +318,7 @@ async def test_an_endless_source_is_refused_and_a_slow_one_can_be_stopped(nurser
 async def test_the_keyword_changes_no_address_tag_or_diagram(log, nursery):
     def graph(resumable):
         test = RACE(log.node("a"), resumable=resumable)
-        each = MAP(over([1]), log.node("b"), into=log.node("c"), resumable=resumable)
+        each = MAP(giving([1]), log.node("b"), into=log.node("c"), resumable=resumable)
         return (Try(IF(ALIAS(test, "t"), ALIAS(each, "m")) >> test).FINALLY(NOP)).render()
 
     assert graph(True).alias2vector_map == graph(False).alias2vector_map
@@ -349,7 +348,7 @@ async def test_every_step_has_a_key_of_its_own(log):
     block = FUN_BLOCK(step >> step)
     graph = (
         ALIAS(step, "it")
-        >> WHILE(answers(1, 1)).ACTION(block >> call >> MAP(over([1, 1]), block, resumable=True))
+        >> WHILE(answers(1, 1)).ACTION(block >> call >> MAP(giving([1, 1]), block, resumable=True))
         >> BATCH_RUN(step, step)
         >> RETRY(keyed(keys, OSError()))
         >> log.doing("calls", lambda pc: twice(pc))
@@ -467,7 +466,7 @@ def test_a_run_with_many_nested_waits_parks_at_the_first_try():
         assert statuses.count("waiting") <= 1
 
     store = CrashingStore(at_most_once)
-    result = virtually(go, MAP(over(range(20)), FUN_BLOCK(WAIT("x"))), store)
+    result = virtually(go, MAP(giving(range(20)), FUN_BLOCK(WAIT("x"))), store)
     assert (result.status, len(result.waits), result.due) == ("waiting", 20, None)
 
 
@@ -483,7 +482,7 @@ def test_a_loser_that_gets_to_its_end_does_not_win_after_a_crash(log):
         store = CrashingStore(lambda change: "last" if next(saves) == crash_at else None)
         late = Try(log.node("a", "late")).FINALLY(log.node("f", sleep=2))
         race = RACE(late, log.node("w", "won", sleep=1), resumable=True)
-        graph = MAP(over([0]), race, into=keep, resumable=True)
+        graph = MAP(giving([0]), race, into=keep, resumable=True)
         with suppress(Crash):
             await go(graph, store)
         return (await go(graph, store)).state.seen
@@ -537,4 +536,4 @@ def test_a_try_that_begins_with_children_is_saved_as_entered(log):
 
 async def test_no_item_begins_after_a_failure():
     with pytest.RaisesGroup(IndexError):
-        await run(MAP(over(range(3)), RET(), limit=1, resumable=True))
+        await run(MAP(giving(range(3)), RET(), limit=1, resumable=True))

@@ -18,10 +18,7 @@ from amrita_trio import (
 from amrita_trio.observers import MapProgress
 from amrita_trio.runtime._supervisor import ParkingSupervisor
 from tests.support.common import run, settle, values
-
-
-def over(items):
-    return Node(lambda: items, wrap_to_async=False)
+from tests.support.exact import giving
 
 
 async def test_no_body_wins_a_race_after_its_timeout(log, autojump_clock):
@@ -59,7 +56,7 @@ async def test_an_item_begins_only_when_a_permit_is_free(autojump_clock):
         await trio.sleep(seconds)
         return started
 
-    assert await values(MAP(over([5, 1, 1, 9, 1]), work, limit=2)) == [[0, 0, 1, 2, 5]]
+    assert await values(MAP(giving([5, 1, 1, 9, 1]), work, limit=2)) == [[0, 0, 1, 2, 5]]
 
 
 async def test_children_get_their_permits_back_in_the_order_in_which_they_woke(autojump_clock):
@@ -74,7 +71,7 @@ async def test_children_get_their_permits_back_in_the_order_in_which_they_woke(a
         order.append(item)
         await trio.sleep(10)
 
-    await run(MAP(over(["later", "sooner", "hog"]), SLEEP(nap) >> work, 1, resumable=True))
+    await run(MAP(giving(["later", "sooner", "hog"]), SLEEP(nap) >> work, 1, resumable=True))
     assert order == ["hog", "sooner", "later"]
 
 
@@ -130,11 +127,11 @@ async def test_an_observer_that_exits_at_a_maps_progress_ends_the_run_with_that(
             raise SystemExit(3)
 
     with pytest.raises(SystemExit):
-        await run(MAP(over([1]), Node(lambda item: item)), observers=[observer])
+        await run(MAP(giving([1]), Node(lambda item: item)), observers=[observer])
 
 
 async def test_an_item_that_cannot_be_printed_fails_with_its_own_error(log):
-    pc = WorkflowInterpreter(MAP(over([10**5000]), log.raising("x", OSError())))
+    pc = WorkflowInterpreter(MAP(giving([10**5000]), log.raising("x", OSError())))
     with pytest.RaisesGroup(pytest.RaisesExc(OSError, match="in item 0 of a MAP: <int")):
         await pc.run()
     await pc.run()
@@ -158,5 +155,5 @@ async def test_held_children_ask_their_siblings_to_park_once(monkeypatch, autoju
 
     monkeypatch.setattr(ParkingSupervisor, "request_park", counted)
     with pytest.raises(ExceptionGroup), trio.move_on_after(1):
-        await run(MAP(over(range(50)), fail_when_cancelled, resumable=True), on_error="hold")
+        await run(MAP(giving(range(50)), fail_when_cancelled, resumable=True), on_error="hold")
     assert 0 < len(requests) <= 50

@@ -25,10 +25,7 @@ from amrita_trio import (
     WorkflowInterpreter,
 )
 from tests.support.common import answers, run, settle, values
-
-
-def inline(func):
-    return Node(func, wrap_to_async=False)
+from tests.support.exact import inline
 
 
 async def test_timeout_spans_steps_runs_finally_and_can_be_caught(log, autojump_clock):

@@ -10,12 +10,7 @@ import amrita_trio
 from amrita_trio import DLLCompose, SnapshotError, WorkflowInterpreter
 from tests.support.common import answers
 from tests.support.exact import giving, inline
-from tests.support.payments import Payments, restarting
-
-
-@pytest.fixture
-def pay():
-    return Payments()
+from tests.support.payments import restarting
 
 
 @pytest.fixture

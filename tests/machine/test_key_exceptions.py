@@ -36,17 +36,7 @@ from amrita_trio import (
 )
 from tests.support.common import answers, moved, run
 from tests.support.exact import giving, inline, raises_exactly, resumable_or_not
-from tests.support.payments import Payments, restarting
-
-
-@pytest.fixture
-def pay():
-    return Payments()
-
-
-@pytest.fixture
-def fail_once(log):
-    return log.raising("fail", OSError())
+from tests.support.payments import restarting
 
 
 async def fail_and_finish(graph, new_graph=None, **options):

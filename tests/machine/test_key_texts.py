@@ -26,12 +26,7 @@ from amrita_trio import (
 )
 from tests.support.common import answers, moved, run, settle
 from tests.support.exact import giving
-from tests.support.payments import Payments, restarting
-
-
-@pytest.fixture
-def pay():
-    return Payments()
+from tests.support.payments import restarting
 
 
 def digest(text):

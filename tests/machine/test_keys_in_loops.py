@@ -31,17 +31,7 @@ from amrita_trio import (
 )
 from tests.support.common import answers, moved, run
 from tests.support.exact import giving, inline, resumable_or_not
-from tests.support.payments import Payments, restarting
-
-
-@pytest.fixture
-def pay():
-    return Payments()
-
-
-@pytest.fixture
-def fail_once(log):
-    return log.raising("fail", OSError())
+from tests.support.payments import restarting
 
 
 async def finish(graph, runs=2, signal=None):

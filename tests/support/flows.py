@@ -23,3 +23,13 @@ def wired(inputs, outputs, processes, *connections, **options):
 @inline
 def identity(x):
     return x
+
+
+@inline
+def pair(a, b):
+    return a, b
+
+
+async def spread(x):
+    for value in x:
+        yield value
