@@ -7,6 +7,7 @@ classic kind, with which release 1.0.0 owns a run.
 
 from __future__ import annotations
 
+import errno
 import os
 import sqlite3
 import struct
@@ -54,21 +55,36 @@ if sys.platform == "win32":  # pragma: no cover
 else:
     import fcntl
 
-    def lock_range(descriptor: int, kind: int, start: int = 0, length: int = 0) -> None:
+    # The number is the same on every architecture. ``fcntl`` lacks its name if Python was built
+    # with old headers, and such a process still has to take the same kind of lock as the others.
+    _F_OFD_SETLK = 37
+
+    def lock_range(descriptor: int, kind: int, start: int = 0, length: int = 0) -> bool:
         """Set Linux's "open file description" lock on some bytes. A length of 0 means all the rest.
+
+        Returns False if the kernel has no such locks, as before Linux 3.15 and in some sandboxes.
 
         Python has no wrapper for these locks, so this packs the kernel's ``struct flock`` itself:
         the kind, what the start is relative to, the start, the length, a process id that must be 0,
         and padding.
         """
         request = struct.pack("hhqqi0q", kind, os.SEEK_SET, start, length, 0)
-        fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, request)
+        try:
+            fcntl.fcntl(descriptor, _F_OFD_SETLK, request)
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+            return False
+        return True
 
     def _set_lock(descriptor: int, locked: bool) -> None:
-        # flock() is simpler, but on Linux, and only there, it ignores classic locks.
+        # flock() is simpler, but on Linux, and only there, it ignores classic locks. So there it is
+        # only the fallback, which excludes every owner but one of release 1.0.0.
         if sys.platform == "linux":
-            lock_range(descriptor, fcntl.F_WRLCK if locked else fcntl.F_UNLCK)
-        elif locked:
+            kind = fcntl.F_WRLCK if locked else fcntl.F_UNLCK
+            if lock_range(descriptor, kind):
+                return
+        if locked:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         else:
             fcntl.flock(descriptor, fcntl.LOCK_UN)

@@ -3,7 +3,7 @@
 An SQLite connection shows its presence by two classic POSIX read locks, which its own process drops
 if it copies the files. The next process to come and go then thinks that it is alone, and deletes
 the log that this one is still saving to. On Linux a second pair of locks, of the kind in
-``file_lock.py``, prevents that.
+``file_lock.py``, prevents that. A kernel that lacks that kind goes without, as other systems do.
 """
 
 from __future__ import annotations
