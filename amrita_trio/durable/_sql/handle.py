@@ -196,6 +196,16 @@ class SQLRunHandle(RunHandle):
         self._backend.notifier.publish(end_topic(self.run_id))
         return failure
 
+    async def delete(self) -> bool:
+        """Delete the run, and with it the lease. Returns False if there was only a placeholder."""
+
+        def work(tx: Transaction, run: RunRow) -> bool:
+            runs.delete(tx, [run.id])
+            is_a_run: bool = run.status != PLACEHOLDER
+            return is_a_run
+
+        return await self._as_owner(work)
+
     async def release(self, end: ClaimEnd = LEFT) -> None:
         """Give up the lease, if the last commit has not. It is no error to have lost it."""
         if not isinstance(self.lease, TimedLease):

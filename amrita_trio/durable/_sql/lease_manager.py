@@ -80,10 +80,11 @@ class LeaseManager:
 
     @asynccontextmanager
     async def lock_claim(
-        self, run_id: str, is_lock_held: Callable[[], bool]
+        self, run_id: str, is_lock_held: Callable[[], bool], found: RunRow | None
     ) -> AsyncIterator[SQLRunHandle]:
         """Own one run for the length of the block. The caller holds its lock meanwhile."""
-        handle = SQLRunHandle(self.backend, self._drawn, LockLease(run_id, self.name, is_lock_held))
+        lease = LockLease(run_id, self.name, is_lock_held, found)
+        handle = SQLRunHandle(self.backend, self._drawn, lease)
         try:
             yield handle
         finally:

@@ -4,15 +4,15 @@ That is the whole rule, on every database, for workers, ``run_durable`` and ``st
 
 **Becoming the owner.** To claim a run is to take its *lease*: one transaction writes the claimant's
 name into the row and adds one to the row's *fence*. An id that has no run yet gets a placeholder
-row to hold the lease. The fence also moves on when a timed lease is given up, and when any
-lease is broken.
+row to hold the lease. The fence also moves on when a timed lease is given up. A lease is *broken*
+when anyone but its holder moves the fence.
 
 **Writing.** Before an owner's transaction changes the run, it checks that the row still has the
 fence that the lease was given. So an owner that has been replaced can write nothing, however long
 it has been frozen and whatever it believes.
 
 **Losing the run.** A lease is *live* for as long as there is evidence that its holder is. Nobody
-may take, prune, delete or replace a run under a live lease, and anybody may once the lease has
+may take, prune, delete or replace a run under a live lease, and others may once the lease has
 *lapsed*. There are two kinds of evidence:
 
 - A ``TimedLease`` is live until the row's ``lease_until``, on the database's clock, and its holder
@@ -23,13 +23,18 @@ may take, prune, delete or replace a run under a live lease, and anybody may onc
 - A ``LockLease`` has no ``lease_until``. It is live while its holder has the run's lock, which the
   operating system frees the moment that the process dies, so a takeover need not wait. Freeing the
   lock is also how the holder gives the lease up, and its name stays in the row until the next
-  claim. Only a store on one machine has such locks, and they serve only for runs that no worker
-  knows, since the workers' query cannot see a lock.
+  claim.
+
+On PostgreSQL every lease is timed, and so is a worker's on SQLite. There ``store.claim``, and so
+``run_durable`` and ``delete_run``, always takes the run's lock first, and is refused while another
+call has that. The lock serves as the lease only for a run that no worker knows. For a run of the
+workers the claim takes a timed lease as well, because their query cannot see a lock.
 
 **Everyone else** leaves what the owner saves alone. ``send`` and ``cancel`` add to the run's inbox,
 and make a parked run due. ``retry``, and the ``cancel`` of a run that has not begun, change a
-status, but only where there is no lease. ``delete_run`` claims the run first. The one call that
-breaks a live lease is ``cancel(force=True)``, and it does so by the rule: it moves the fence.
+status, but only where there is no lease. ``delete_run`` claims the run, and deletes it as its
+owner. The one call that breaks a live lease is ``cancel(force=True)``, and it does so by the rule:
+it moves the fence.
 """
 
 from __future__ import annotations
@@ -90,7 +95,9 @@ class LockLease:
     The holder's first write transaction puts the lease into the row, before it does anything else.
     For ``run_durable`` that is the one which loads the run. This saves a transaction, and neither
     entering a claim nor ``Claim.load`` has to wait for another connection's write. Until then the
-    lock alone keeps other claimants out.
+    lock keeps other claimants out, but the row does not show the lease to ``start`` or ``prune``.
+    So that transaction is refused if the run has been started, deleted or cancelled by force since
+    the lock was taken. ``found`` is the row as it was at that time, or None if there was no run.
 
     ``run`` is the row as that transaction has leased it, and None until it has been committed.
     """
@@ -98,6 +105,7 @@ class LockLease:
     run_id: str
     owner: str  # No other claim has this name.
     is_lock_held: Callable[[], bool]
+    found: RunRow | None
     run: RunRow | None = None
 
     def require_row(self, tx: Transaction) -> RunRow:
@@ -116,20 +124,24 @@ class LockLease:
             raise RunOwned(f"run {self.run_id!r} has just been started for the workers; try again")
         if run.owner == self.owner:  # An overlapping call has been the first.
             return run
+        if self.found is not None and not _has_same_lease(run, self.found):
+            raise taken_over(self.run_id)
         columns = {"owner": self.owner, "fence": run.fence + 1}
         runs.update(tx, run, columns)
         return runs.evolved(run, columns)
 
 
 def row_under_lease(tx: Transaction, leased: RunRow) -> RunRow | None:
-    """The run's row today, or None if it is gone or no longer has the lease that ``leased`` has.
-
-    The id and the fence of a row identify its lease. The database never uses an id twice.
-    """
+    """The run's row today, or None if it is gone or no longer has the lease that ``leased`` has."""
     run = runs.find_any(tx, leased.run_id)
-    if run is None or run.id != leased.id or run.fence != leased.fence:
+    if run is None or not _has_same_lease(run, leased):
         return None
     return run
+
+
+def _has_same_lease(run: RunRow, earlier: RunRow) -> bool:
+    """The id and the fence of a row identify its lease. The database never uses an id twice."""
+    return run.id == earlier.id and run.fence == earlier.fence
 
 
 def _require_same_lease(tx: Transaction, leased: RunRow) -> RunRow:

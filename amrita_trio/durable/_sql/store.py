@@ -22,6 +22,7 @@ from .._store import DurableResult, Status, StepRecord, StoreError
 from .._workflow import Workflow, check_name, check_workflow, first_save, state_in
 from . import history, operations, pruning, records, runs, saves, signals
 from .backend import Backend, Transaction
+from .handle import SQLRunHandle
 from .lease_manager import LeaseManager
 from .notifier import end_topic, signal_topic, work_topic
 from .records import RunInfo
@@ -50,22 +51,26 @@ class SQLStore:
     @asynccontextmanager
     async def claim(self, run_id: str) -> AsyncIterator[RunHandle]:
         """The ``Store`` protocol: own ``run_id`` for the length of the block."""
+        async with self._own(run_id) as handle:
+            yield handle
+
+    @asynccontextmanager
+    async def _own(self, run_id: str) -> AsyncIterator[SQLRunHandle]:
+        """``claim``, for this class's own use. A subclass may make that give any ``Claim``."""
         # ``ownership.py`` explains the lock and the lease.
         _check_run_id(run_id)
         manager = lease_manager_of(self, self._lease)
         async with AsyncExitStack() as stack:
-            is_lock_held = None
-            if self._backend.locks is not None:
-                is_lock_held = await stack.enter_async_context(self._backend.locks.hold(run_id))
-            if is_lock_held is None or await self._is_for_workers(run_id):
+            if self._backend.locks is None:
                 claim = manager.timed_claim(run_id)
             else:
-                claim = manager.lock_claim(run_id, is_lock_held)
+                is_lock_held = await stack.enter_async_context(self._backend.locks.hold(run_id))
+                found = await self._backend.read(lambda tx: runs.find(tx, run_id))
+                if found is not None and found.workflow is not None:
+                    claim = manager.timed_claim(run_id)
+                else:
+                    claim = manager.lock_claim(run_id, is_lock_held, found)
             yield await stack.enter_async_context(claim)
-
-    async def _is_for_workers(self, run_id: str) -> bool:
-        run = await self._backend.read(lambda tx: runs.find(tx, run_id))
-        return run is not None and run.workflow is not None
 
     # One run
 
@@ -180,16 +185,8 @@ class SQLStore:
 
     async def delete_run(self, run_id: str) -> bool:
         """Forget a run, and say whether there was one. Raises ``RunOwned`` if it is running."""
-
-        def delete(tx: Transaction) -> bool:
-            run = runs.find(tx, run_id)
-            if run is None:
-                return False
-            runs.delete(tx, [run.id])
-            return True
-
-        async with self.claim(run_id):
-            return await self._backend.write(run_id, delete)
+        async with self._own(run_id) as handle:
+            return await handle.delete()
 
     # Many runs
 

@@ -12,6 +12,7 @@ from amrita_trio import NOP, Depends
 from amrita_trio.durable import RunOwned, Saved, StoreError
 from amrita_trio.durable._sql import ownership, pruning
 from amrita_trio.durable._sql.handle import SQLRunHandle
+from amrita_trio.durable._sql.lease_manager import LeaseManager
 from amrita_trio.durable._sqlite.memory import MemoryStore
 from amrita_trio.types import Wait
 from tests.support.durable import Notes, go, note
@@ -150,6 +151,40 @@ async def test_cancelling_by_force_takes_a_run_from_its_owner(store, kind):
     assert contents(store)["runs"] == []
 
 
+@pytest.mark.parametrize("is_pruned", [False, True])
+@pytest.mark.parametrize("kind", KINDS[1:])
+async def test_cancelling_by_force_takes_a_run_from_an_owner_that_has_not_written(
+    store, kind, is_pruned
+):
+    await store_a_failed_run(store, kind)
+    async with store.claim("run") as handle:
+        assert await store.cancel("run", force=True)
+        if is_pruned:
+            assert await store.prune(0) == 1
+        before = contents(store)
+        with pytest.raises(RunOwned, match="cancelled by force"):
+            await handle.save(Saved("running", 2, "{}"))
+    assert contents(store) == before
+
+
+async def test_a_deleter_that_has_lost_its_lease_deletes_nothing(store, monkeypatch):
+    renewing = LeaseManager.renewing
+
+    @asynccontextmanager
+    async def after_a_takeover(manager):
+        """The deleter has its lease, and is held up until that has gone to another."""
+        query(store, "UPDATE runs SET lease_until = 1")
+        await take_a_timed_lease(store, "run", 3600)
+        async with renewing(manager):
+            yield
+
+    await store_a_failed_run(store, "a worker's")
+    monkeypatch.setattr(LeaseManager, "renewing", after_a_takeover)
+    with pytest.raises(RunOwned, match="no longer owned"):
+        await store.delete_run("run")
+    assert query(store, "SELECT owner FROM runs") == [("an owner",)]
+
+
 @pytest.mark.parametrize("kind", KINDS)
 async def test_every_claim_is_named_in_the_row_and_moves_the_fence(store, kind):
     await store_a_failed_run(store, kind)
@@ -215,7 +250,7 @@ async def die_as_owner(store, last_save=None):
         if is_lock_held is None:
             lease = ownership.TimedLease(await take_a_timed_lease(store, "run", 3600), 3600, inf)
         else:
-            lease = ownership.LockLease("run", "an owner", is_lock_held)
+            lease = ownership.LockLease("run", "an owner", is_lock_held, found=None)
         handle = SQLRunHandle(store._backend, set(), lease)
         await handle.open()
         if last_save is not None:
