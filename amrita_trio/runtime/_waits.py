@@ -57,7 +57,8 @@ async def wait_out(driver: Driver, wait: WaitState) -> InboxSignal | None:
     if wait.name is not None and is_in_a_durable_run and driver.supervisor.saver is NO_SAVER:
         raise IllegalState(
             "a durable run cannot WAIT here, as a crash would lose the signal: no position is "
-            "saved inside call_sub or a fork; use CALL, or BATCH_RUN"
+            "saved inside call_sub, a fork or a child that is not resumable; use CALL, or "
+            "BATCH_RUN with resumable=True"
         )
     clock = clock_of(inboxes[0])
     is_new = wait.opened is None

@@ -1,24 +1,30 @@
 """DLLCompose: swapping a body, between runs and during them."""
 
 import pytest
+import trio
 
 from amrita_trio import (
     ALIAS,
     ARCHIVED_NODES,
+    BATCH_RUN,
     BREAK_LOOP,
     CALL,
     DO,
     FN,
+    FUN_BLOCK,
     GOTO,
     INT,
     INTER_FN,
     IRET,
+    MAP,
     NOP,
     PUSH_AND_GOTO,
     PUSH_STACK,
+    RACE,
     RET,
     RETRY,
     SUSPEND,
+    WAIT,
     AliasNotFoundError,
     DLLCompose,
     GraphBuildError,
@@ -225,3 +231,28 @@ async def test_a_run_cannot_pause_on_an_alias_of_a_body_that_it_has_backed_out_o
     new = log.node("new")
     dll.apply(NodeCompose(new))
     assert machine.tags_of(machine.settle()) == (new.tag,)
+
+
+WITH_A_CHILD = {
+    "FUN_BLOCK": FUN_BLOCK,
+    "one-time FUN_BLOCK": lambda body: FUN_BLOCK(body, one_time_interp=True),
+    "BATCH_RUN": BATCH_RUN,
+    "RACE": RACE,
+    "MAP": lambda body: MAP(Node(lambda: [1]), body),
+}
+
+
+@pytest.mark.parametrize("instruction", WITH_A_CHILD)
+async def test_a_wait_swapped_into_a_plain_child_ends_with_that_child(log, instruction):
+    """The instruction was made before its body had a WAIT, so that has not made it resumable."""
+    dll = DLLCompose(NodeCompose(NOP))
+    graph = NodeCompose(WITH_A_CHILD[instruction](NodeCompose(dll))).render()
+    dll.apply(WAIT("news") >> log.doing("heard", lambda pc: None))
+    pc = WorkflowInterpreter(graph)
+    with trio.move_on_after(1):
+        await pc.run()
+    assert not pc.waits
+    pc.send("news")
+    with trio.fail_after(1):
+        await pc.run()
+    assert log == ["heard"]

@@ -83,7 +83,7 @@ class ChildGroup:
     def list_waits(self, indices: Iterable[int]) -> None:
         """Make the waits inside these children stand in the inbox as the table says."""
         if not self.table.policy.resumable:
-            return  # A WAIT or a SLEEP in a body makes the instruction resumable.
+            return  # The wait of a plain child lasts only as long as its task, which sees to it.
         to_open: list[WaitState] = []
         to_withdraw: list[tuple[WaitState, bool]] = []
         for index in indices:

@@ -455,7 +455,11 @@ class ChildScheduler:
         table = self._table
         group = self._group
         if index in table.begun:
-            group.list_waits([index])
+            if table.policy.resumable:
+                group.list_waits([index])
+            else:
+                # Nobody goes on with a plain child, so a wait of its own must take no more signals.
+                run.engine.machine.close_frames()
         supervisor = group.supervisors.get(index)
         if supervisor is not None:
             # The child's last save point has noted its ending, unless that is one of these.

@@ -212,6 +212,7 @@ class InstructionStep:
     def _end_inline(self, spec: ChildSpec, child: InterpreterCore, run: Run) -> None:
         has_finished = type(run.halt) is Finish
         if self._core.kept_children.get(spec) is not child:
+            child.engine.machine.close_frames()  # It may have been cancelled at a wait.
             child.tree.detach()
         elif not has_finished:
             child.engine.machine.rewind()
