@@ -55,17 +55,17 @@ def admit(
     wait_id: str | None,
     now: float,
     *,
-    held: int,
+    signal_count: int,
     addressee: ListedWait | None,
     unanswered: Iterable[ListedWait],
     unmatched: Iterable[float] = (),
 ) -> Admission:
     """Decide on a signal that is sent at ``now``. All times are on one clock.
 
-    ``held`` is the number of signals in the inbox, of any name. ``addressee`` is the wait that has
-    ``wait_id``, if there is one. ``unanswered`` has the waits for this name that have been given no
-    signal, oldest first. ``unmatched`` has the arrival times, in order, of the earlier signals of
-    this name that have no ``wait_id`` and are yet to be offered to those waits.
+    ``signal_count`` is the number of signals in the inbox, of any name. ``addressee`` is the wait
+    that has ``wait_id``, if there is one. ``unanswered`` has the waits for this name that have been
+    given no signal, oldest first. ``unmatched`` has the arrival times, in order, of the earlier
+    signals of this name that have no ``wait_id`` and are yet to be offered to those waits.
 
     The two iterables are read only if the answer depends on them, so a caller can make them lazy.
 
@@ -74,7 +74,7 @@ def admit(
     """
     if wait_id is not None:
         return _admit_to_one_wait(name, now, addressee, unanswered, unmatched)
-    if held < MAX_SIGNALS:
+    if signal_count < MAX_SIGNALS:
         return Admission.ADMITTED
     waits = list(unanswered)
     if waits and any(is_in_time(now, wait.deadline) for wait in _left_over(waits, list(unmatched))):

@@ -34,7 +34,8 @@ A group's phases, of which all but "open" and "won" last only until the parent's
     won         A body has won the RACE, and the others are cancelled.
     cleaning    The parent has left the instruction, and the halted children run their FINALLYs.
 
-So what happens to a child that waits for a signal when its sibling fails?
+So what happens to a child that waits for a signal when its sibling fails? A WAIT in a body makes
+the instruction resumable, so the answer is about a resumable child.
 
 - If the instruction collects errors, as a RACE does, the group stays open and the child goes on
   waiting. An error that no CATCH can see, such as ``BreakLoop``, is never collected.
@@ -43,7 +44,10 @@ So what happens to a child that waits for a signal when its sibling fails?
 - Otherwise the group goes to "cancelling". The child's task is cancelled, and it becomes "unwound".
   If a Try with a FINALLY is around the wait, that FINALLY runs and the wait is closed. If not, the
   child stays at its wait. Until the parent's step has ended, that wait takes only a signal that
-  names its id. Then it opens again, for a later run that goes on with the instruction.
+  names its id. Then it opens again, for a later run that goes on with the instruction. But if the
+  parent leaves the instruction, as for a CATCH or a FINALLY around it, the wait is closed.
+- A wait that is itself inside a FINALLY is shielded from that cancellation. It goes on taking
+  signals for up to ``cleanup_timeout`` seconds, and the sibling's error is raised after that.
 """
 
 from __future__ import annotations

@@ -297,7 +297,7 @@ class Inbox:
             signal.name,
             signal.wait_id,
             now.deadline,
-            held=len(self._signals),
+            signal_count=len(self._signals),
             addressee=None if addressee is None else addressee.as_listed(now),
             unanswered=(wait.as_listed(now) for wait in self._waiters.get(signal.name, ())),
         )

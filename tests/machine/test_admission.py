@@ -12,13 +12,27 @@ def waits_until(*deadlines):
     return [ListedWait(str(index), "go", deadline) for index, deadline in enumerate(deadlines)]
 
 
-def to_anyone(held, waits=(), unmatched=()):
-    return admit("go", None, NOW, held=held, addressee=None, unanswered=waits, unmatched=unmatched)
+def to_anyone(signal_count, waits=(), unmatched=()):
+    return admit(
+        "go",
+        None,
+        NOW,
+        signal_count=signal_count,
+        addressee=None,
+        unanswered=waits,
+        unmatched=unmatched,
+    )
 
 
 def to_one(wait, waits=(), unmatched=()):
     return admit(
-        "go", "id", NOW, held=MAX_SIGNALS, addressee=wait, unanswered=waits, unmatched=unmatched
+        "go",
+        "id",
+        NOW,
+        signal_count=MAX_SIGNALS,
+        addressee=wait,
+        unanswered=waits,
+        unmatched=unmatched,
     )
 
 
@@ -31,9 +45,9 @@ def test_an_inbox_with_room_admits_a_signal_without_looking_at_its_waits():
     assert to_anyone(MAX_SIGNALS - 1, never_read(), never_read()) is Admission.ADMITTED
 
 
-@pytest.mark.parametrize("held", [MAX_SIGNALS, MAX_SIGNALS + 1])
-def test_a_full_inbox_refuses_what_nobody_waits_for(held):
-    assert to_anyone(held, [], never_read()) is Admission.INBOX_FULL
+@pytest.mark.parametrize("signal_count", [MAX_SIGNALS, MAX_SIGNALS + 1])
+def test_a_full_inbox_refuses_what_nobody_waits_for(signal_count):
+    assert to_anyone(signal_count, [], never_read()) is Admission.INBOX_FULL
 
 
 @pytest.mark.parametrize(

@@ -176,7 +176,7 @@ def _reason_to_refuse(
         signal.name,
         signal.wait_id,
         now,
-        held=run.inbox,
+        signal_count=run.inbox,
         addressee=addressee,
         unanswered=_unaddressed_waits(tx, run, signal.name),
         unmatched=_arrivals_without_a_wait_id(tx, run, signal.name),

@@ -76,7 +76,9 @@ class DurableInterpreter:
         engine.report(RunClaimed, run_id, workflow, traceparent)
 
     async def run(self, storage: RunStorage, *, parks_after: float, listens_after: float) -> None:
-        """Run until the workflow ends, halts or parks, and save after every step but the last.
+        """Run until the workflow ends, halts or parks, and save after every step.
+
+        The caller then has to save how the run has ended.
 
         A RETRY's back-off of at least ``parks_after`` seconds lets the run park. A run that has
         been going for ``listens_after`` seconds listens to its store even if it has no WAIT, and
