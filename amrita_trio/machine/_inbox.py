@@ -222,7 +222,7 @@ class WaitState:
 
     def _wait_again(self) -> None:
         for inbox in self._inboxes:
-            inbox.add_waiter(self)
+            inbox.restore_waiter(self)
 
     def _give_back(self) -> None:
         signal = self._let_go_of_signal()
@@ -430,6 +430,13 @@ class Inbox:
         """Let the wait be offered signals of its name, unless it has reserved one already."""
         if wait.signal is None:
             self._waiters.setdefault(wait.name, {})[wait] = None
+
+    def restore_waiter(self, wait: WaitState) -> None:
+        """A wait that has lost its signal is a waiter again, ahead of those listed after it."""
+        others = self._waiters.get(wait.name, {})
+        self._waiters[wait.name] = {
+            listed: None for listed in self._waits.values() if listed is wait or listed in others
+        }
 
     def remove_waiter(self, wait: WaitState) -> None:
         waiters = self._waiters.get(wait.name)

@@ -70,7 +70,7 @@ async def wait_out(driver: Driver, wait: WaitState) -> InboxSignal | None:
     try:
         wait.list_in(inboxes)
         if wait.signal is None:
-            await _tell_the_store(driver, wait, is_new)
+            await _tell_the_store(driver, wait, must_save=is_new)
         signal = await _take_outcome(driver, wait, wakeup, deadline, clock)
     except BaseException:
         wait.list_in(inboxes[:1])  # A fork that has stopped is no longer its parent's concern.
@@ -97,10 +97,10 @@ def _open(wait: WaitState, inbox: Inbox, clock: Clock) -> float:
     return timer.deadline
 
 
-async def _tell_the_store(driver: Driver, wait: WaitState, is_new: bool) -> None:
-    """Save a new wait, so that others can see it and answer it while siblings keep the run busy."""
+async def _tell_the_store(driver: Driver, wait: WaitState, must_save: bool) -> None:
+    """Save a wait, so that others can see it and answer it while siblings keep the run busy."""
     supervisor = driver.supervisor
-    if is_new and supervisor.note_position():
+    if must_save and supervisor.note_position():
         await supervisor.saver.save_progress(steps=0)
     if wait.name is not None:
         supervisor.saver.listen_for_signals()
@@ -117,8 +117,8 @@ async def _take_outcome(
         if wait.signal is None or wait.signal.can_be_decoded():
             return wait.deliver()
         wait.skip_undecodable()
-        # Until that is saved, the store would count the wait as answered.
-        await driver.supervisor.saver.save_progress(steps=0)
+        # The store counts the wait as answered, or has not heard of it if the signal came first.
+        await _tell_the_store(driver, wait, must_save=True)
 
 
 async def _wait_for_an_outcome(

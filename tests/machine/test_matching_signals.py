@@ -138,6 +138,16 @@ def test_a_wait_that_skips_an_undecodable_signal_takes_the_next(inbox, signal, w
     assert (reserved(wait), held_by(inbox)) == (["third"], ["third"])
 
 
+def test_a_wait_that_skips_an_undecodable_signal_keeps_its_turn(inbox, signal, waiting):
+    waits = [waiting(inbox) for _ in range(4)]
+    inbox.send(signal("first"), None)
+    inbox.send(signal("bad"), None)
+    waits[1].skip_undecodable()
+    inbox.send(signal("second"), None)
+    inbox.send(signal("third"), None)
+    assert reserved(*waits) == ["first", "second", "third", None]
+
+
 def test_a_wait_that_has_timed_out_takes_nothing_more(inbox, signal, waiting):
     wait = waiting(inbox)
     assert wait.deliver() is None

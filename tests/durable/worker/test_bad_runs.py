@@ -19,6 +19,7 @@ from amrita_trio import (
     FUN_BLOCK,
     MAP,
     RETRY,
+    SUSPEND,
     WAIT,
     Depends,
     Node,
@@ -508,9 +509,7 @@ async def test_a_payload_that_cannot_be_decoded_is_set_aside(store, addressed):
     orders = flow(WAIT("ok", into=keep))
     await park(store, orders, "run")
     [wait] = (await store.inspect_run("run")).waits
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(json, "dumps", without_its_class(json.dumps))
-        await store.send("run", "ok", Voucher("bad"), wait_id=wait.id if addressed else None)
+    await send_undecodable(store, wait.id if addressed else None)
     async with working(store, orders):
         while not await events(store):
             await trio.sleep(0.005)
@@ -524,22 +523,59 @@ async def test_a_payload_that_cannot_be_decoded_is_set_aside(store, addressed):
     assert b"bad" in bytes(payload)
 
 
-def without_its_class(dumps):
-    """As if the sender had a class that the worker lacks."""
-    return lambda data: dumps(data).replace("Voucher", "Lacking")
+async def send_undecodable(store, wait_id=None):
+    """Send "ok" as if the sender had a class that the worker lacks."""
+    dumps = json.dumps
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(json, "dumps", lambda data: dumps(data).replace("Voucher", "Lacking"))
+        await store.send("run", "ok", Voucher("bad"), wait_id=wait_id)
 
 
 async def test_a_good_signal_behind_a_bad_one_is_taken(store):
     graph = WAIT("ok", into=keep)
     await go(graph, store)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(json, "dumps", without_its_class(json.dumps))
-        for _ in range(2):
-            await store.send("run", "ok", Voucher("bad"))
+    for _ in range(2):
+        await send_undecodable(store)
     await store.send("run", "ok", Voucher("good"))
     result = await go(graph, store)
     assert (result.status, result.state.seen) == ("finished", [Voucher("good")])
     assert (len(await events(store)), (await store.inspect_run("run")).signals) == (2, 0)
+
+
+async def park_behind_an_undecodable_signal(store, graph):
+    """At the next call, ``graph`` begins with a signal "ok" queued that it cannot decode."""
+    graph = SUSPEND >> graph
+    await go(graph, store)
+    await send_undecodable(store)
+    return graph
+
+
+async def test_a_wait_that_opens_on_an_undecodable_signal_is_saved_as_open(store):
+    both = BATCH_RUN(WAIT("ok", into=keep), WAIT("other"))
+    graph = await park_behind_an_undecodable_signal(store, both)
+    parked = await go(graph, store)
+    [wait] = [wait for wait in parked.waits if wait.name == "ok"]
+    await store.send("run", "ok", "good", wait_id=wait.id)
+    assert (await go(graph, store)).state.seen == ["good"]
+
+
+async def test_a_wait_that_opens_on_an_undecodable_signal_listens_for_the_next(store):
+    heard = trio.Event()
+
+    async def keep_the_run_busy():
+        await heard.wait()
+
+    async def hear():
+        heard.set()
+
+    both = BATCH_RUN(WAIT("ok", into=keep) >> Node(hear), Node(keep_the_run_busy))
+    graph = await park_behind_an_undecodable_signal(store, both)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(go, graph, store)
+        while (await store.inspect_run("run")).signals:
+            await trio.sleep(0.005)
+        await store.send("run", "ok", "good")
+    assert (await go(graph, store)).state.seen == ["good"]
 
 
 # Clean-up
