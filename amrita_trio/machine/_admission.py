@@ -1,9 +1,13 @@
 """The one rule for whether a signal may enter an inbox. It has no state and does no I/O.
 
-``pc.send`` applies it to the waits of an ``Inbox``, and ``store.send`` to a run's rows. They differ
-in one way. An inbox matches each signal with a wait as soon as both exist. A store only collects
-signals, which the run's owner matches later. So a store also passes the signals that are still
-unmatched, and the rule works out which waits they are going to answer.
+``pc.send`` applies it to the waits of an ``Inbox``, and ``store.send`` to a run's rows. An inbox
+matches each signal with a wait as soon as both exist. A store only collects signals, which the
+run's owner matches later. So a store also passes the signals that are still unmatched, and the rule
+works out which waits they are going to answer.
+
+Each caller applies the rule to what it knows. A store does not see the signals and keys of
+``pc.send``. An inbox does not see the store's keys, nor the signals that it has yet to fetch. So
+both may admit an answer to one wait, and the one that reaches the inbox second is dropped.
 
 Keys are dealt with before this rule: a signal whose key has been seen is dropped, and not refused.
 """

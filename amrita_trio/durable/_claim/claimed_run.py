@@ -18,7 +18,7 @@ from ...runtime.workflow import WorkflowInterpreter, check_observers
 from ...types import Wait
 from .._handle import RunHandle, SignalBatch, Stored
 from .._state.keeper import StateKeeper
-from .._store import Failure, Status
+from .._store import FINAL, Failure, Status
 from .clock import StoreClock
 from .document import RunDocument
 from .history import History
@@ -142,6 +142,15 @@ class ClaimedRun:
         An error of the workflow is raised once it has been saved. If the run could not be saved,
         the cause of that is raised in its place.
         """
+        status = None
+        try:
+            status = await self._run_and_save()
+            return status
+        finally:
+            if status not in FINAL:  # A run that is over has no WAIT that could miss a signal.
+                self._interpreter.close_inbox()
+
+    async def _run_and_save(self) -> Status:
         while True:
             try:
                 await self._run_interpreter()

@@ -2,10 +2,10 @@
 
 Theory of operation
 -------------------
-A durable run alternates between a step and a save. So no save shows a trace of a step that a later
-owner will repeat, unless a sibling has asked for a save in the middle of that step. Each machine,
-whether the top one or a resumable child's, notes its position in the ``RunDocument`` the moment
-that its step ends, and then waits for a save.
+A durable run alternates between a step and a save. So no saved state shows a trace of a step that a
+later owner will repeat, unless a sibling has asked for a save in the middle of that step. Each
+machine, whether the top one or a resumable child's, notes its position in the ``RunDocument`` the
+moment that its step ends, and then waits for a save.
 
 Children ask for saves at the same time, and one commit serves all that have asked before it
 began. A commit reads the user's state and takes the notes with no Trio checkpoint in between, so
@@ -55,7 +55,7 @@ _PROGRESS = SaveRequest("running")
 
 
 class RunSaver(RunStorage):
-    """Makes every call to the store for one durable run, once the run has been loaded.
+    """Makes every save and every look for signals for one durable run, once it has been loaded.
 
     It owns the run's count of steps, its traceparent, and how far a cancellation has got. Calls to
     the store that can bring signals are made under one lock, so that signals are delivered in

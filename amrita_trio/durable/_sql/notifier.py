@@ -1,12 +1,14 @@
 """How a task learns that the store has changed, without asking it all the time.
 
 Whoever commits a change *publishes* a topic, and whoever waits for such a change *subscribes* to
-it. A notification carries no data, and only says "look now". It always reaches the subscribers in
-this process. On its way to another process it may be lost, and SQLite cannot send it at all.
+it. A notification carries no data, and only says "look now". It always reaches the subscribers of
+this store, and on SQLite those of every store that this process has on the file. PostgreSQL carries
+it to all the others, but may lose it on the way. SQLite cannot send it to another process at all.
 
-So nothing depends on notifications, and polling is the fallback for every topic. A worker, and the
-callers who wait for results, look at the store every ``poll_seconds`` by themselves. The owners of
-runs that wait for a signal may be thousands, so the notifier polls for them, all together.
+So nothing depends on notifications, and polling is the fallback for every topic. A worker looks at
+the store every ``poll_seconds`` by itself, and ``results.py`` polls for the callers who wait for
+results. The owners of runs that wait for a signal may be thousands, so the notifier polls for them,
+all together.
 
 ``Notifier`` is the part that works within a process. The subclass for each database adds the loop
 that polls and, if the database has one, a way to reach other processes.
@@ -41,7 +43,7 @@ def end_topic(run_id: str) -> str:
 
 
 def signal_topic(run_id: str) -> str:
-    """Published when this run has been sent a signal, or a request to cancel."""
+    """Published at a signal or a request to cancel, unless the run is free for a worker to take."""
     return f"\0signal {run_id}"
 
 
@@ -69,7 +71,7 @@ class Notifier(ABC):
         self._waiters: set[SignalWaiter] = set()
 
     def publish(self, topic: str) -> None:
-        """Call the subscribers: at once in this process, and in others if the database can."""
+        """Call the subscribers: this store's at once, and others if the database can."""
         self._subscribers.call(self._key_of(topic))
 
     def subscribe(self, topic: str, callback: Callback) -> AbstractContextManager[None]:

@@ -19,6 +19,7 @@ from typing import Any, Protocol
 import attrs
 
 from ..._values import decode, encode
+from ...exceptions import SignalRefused
 from ...machine._codec import ValueCodec
 from ...machine._env import Clock, Timer
 from ...machine._inbox import Inbox, InboxSignal, WaitState
@@ -111,6 +112,7 @@ class InboxSync:
         self._taken: list[int] = []
         self._undecodable: list[UndecodableSignal] = []
         self._own_signals_changed = False
+        self._is_closed = False
         inbox.watcher = self
         inbox.clock = clock
 
@@ -158,6 +160,10 @@ class InboxSync:
         self._undecodable = []
         return changes
 
+    def close(self) -> None:
+        """No further save is coming, so refuse the run's own signals, which would be lost."""
+        self._is_closed = True
+
     def pending_waits(self) -> tuple[Wait, ...]:
         """The waits whose step has not ended, even if they have a signal or are overdue."""
         return tuple(
@@ -180,6 +186,11 @@ class InboxSync:
 
     def received(self, signal: InboxSignal) -> None:
         if signal.stored_number is None:
+            if self._is_closed:
+                raise SignalRefused(
+                    "this interpreter no longer runs its durable run, so it cannot save the "
+                    f"signal {signal.name!r}; use store.send"
+                )
             # A payload that cannot be saved is refused here, where it fails only the sender.
             encode(signal.value, f"the payload of signal {signal.name!r}")
             self._own_signals_changed = True

@@ -155,6 +155,10 @@ class DurableInterpreter:
         """Return what has happened in the inbox since the last call."""
         return self._inbox.take_changes()
 
+    def close_inbox(self) -> None:
+        """The claim is over and a later one may go on with the run, so ``pc.send`` must refuse."""
+        self._inbox.close()
+
     def pending_waits(self) -> tuple[Wait, ...]:
         return self._inbox.pending_waits()
 

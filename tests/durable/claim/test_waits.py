@@ -231,6 +231,35 @@ async def test_signals_that_a_run_sends_to_itself_are_saved(store):
         await go(with_pc(object()), store, "other")
 
 
+async def test_a_repeated_step_sends_its_signal_once_if_it_gives_its_key(store):
+    errors = [OSError()]
+
+    async def tell(pc: WorkflowInterpreter, key=Depends(STEP_KEY)):
+        pc.send("x", "news", key=key)
+        if errors:
+            raise errors.pop()
+
+    graph = Node(tell) >> WAIT("x", into=keep) >> WAIT("x", into=keep)
+    with pytest.raises(OSError):
+        await go(graph, store)
+    result = await go(graph, store)
+    assert (result.status, result.state.seen) == ("waiting", ["news"])
+
+
+async def test_an_interpreter_whose_run_has_parked_refuses_a_signal_that_it_would_lose(store):
+    interpreters = []
+
+    async def remember(pc: WorkflowInterpreter):
+        interpreters.append(pc)
+
+    graph = Node(remember) >> WAIT("x", into=keep) >> Node(remember)
+    await go(graph, store)
+    with pytest.raises(SignalRefused, match=r"use store\.send"):
+        interpreters[0].send("x", "too late")
+    assert (await go(graph, store, send={"x": "in time"})).state.seen == ["in time"]
+    assert interpreters[1].send("x")  # The run has finished, so no WAIT is going to miss this.
+
+
 async def test_a_wait_whose_position_cannot_be_saved_is_refused(store):
     async def call(pc: WorkflowInterpreter):
         await pc.call_sub(pc.find_addr_alias("nap"))
