@@ -28,6 +28,32 @@ async def test_no_body_wins_a_race_after_its_timeout(log, autojump_clock):
     assert log[-1] == "slow done"
 
 
+@pytest.mark.parametrize("instruction", ["BATCH_RUN", "RACE", "MAP"])
+@pytest.mark.parametrize("cause", ["cancellation", "TIMEOUT"])
+async def test_children_that_finish_in_spite_of_a_cancellation_are_not_repeated(
+    log, autojump_clock, instruction, cause
+):
+    @Node()
+    async def pay():
+        with trio.CancelScope(shield=True):  # As a node in a thread cannot be cut short.
+            await trio.sleep(2)
+        log.append("paid")
+
+    graphs = {"BATCH_RUN": BATCH_RUN(pay), "RACE": RACE(pay), "MAP": MAP(giving([1]), pay)}
+    graph = graphs[instruction]
+    if cause == "TIMEOUT":
+        pc = WorkflowInterpreter(TIMEOUT(1, graph) >> log.node("after"), on_error="hold")
+        with pytest.raises(TimeoutError):
+            await pc.run()
+    else:
+        pc = WorkflowInterpreter(graph >> log.node("after"))
+        with trio.move_on_after(1) as scope:
+            await pc.run()
+        assert scope.cancelled_caught
+    await pc.run()
+    assert log == ["paid", "after"]
+
+
 async def test_a_race_of_more_bodies_than_start_in_one_turn(log, autojump_clock):
     bodies = [log.node("body", number, sleep=100 - number) for number in range(100)]
     assert await values(RACE(*bodies)) == [99]

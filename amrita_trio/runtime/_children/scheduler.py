@@ -207,6 +207,17 @@ class ChildScheduler:
 
     async def _schedule(self) -> None:
         """Start children and hand out permits, until no child has a task or can be given one."""
+        try:
+            await self._keep_scheduling()
+        except trio.Cancelled:
+            if self._table.policy.resumable or self._table.has_a_new_one:
+                raise
+            # Every plain child has started, and each that is cut short raises Cancelled itself. But
+            # they may all finish, as nodes in threads do. The step then has to return, or a later
+            # run would repeat their work. The driver meets the cancellation before its next step.
+            self._notice_cancellation()
+
+    async def _keep_scheduling(self) -> None:
         table = self._table
         group = self._group
         while True:
@@ -294,7 +305,7 @@ class ChildScheduler:
                         await trio.lowlevel.checkpoint()
                     while not group.limiter.free:
                         await group.wakeup.wait()
-                        await trio.lowlevel.checkpoint_if_cancelled()  # As in ``_schedule``.
+                        await trio.lowlevel.checkpoint_if_cancelled()  # As in ``_keep_scheduling``.
                     item = await anext(source, _NO_MORE_ITEMS)
                     if item is _NO_MORE_ITEMS:
                         return
