@@ -117,6 +117,11 @@ def descendants(kind: type) -> Iterator[type]:
 
 def modules_to_search(module: str) -> list[str]:
     """The keys of ``sys.modules`` under which the module of a stored name may be, best first."""
+    if module.startswith("amrita_trio.") and "._" in module:
+        # Our own records, such as ``RunInfo``, can move between private modules from one release to
+        # the next. The public package above goes on exporting them.
+        public_package, _, _ = module.partition("._")
+        return [module, public_package]
     stored_module, _, main_at_save = module.partition("=")
     main_now = main_name()
     if stored_module not in MAIN:

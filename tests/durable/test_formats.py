@@ -6,7 +6,8 @@ import shutil
 import pytest
 
 from amrita_trio import NOP, SnapshotError, WorkflowInterpreter
-from amrita_trio.durable import SQLiteStore
+from amrita_trio._values import decode, encode
+from amrita_trio.durable import DurableResult, RunInfo, SQLiteStore
 from tests import format_subjects as subjects
 from tests.support.stored_formats import FIXTURES, advance
 
@@ -41,3 +42,17 @@ async def test_the_format_2_fixture_opens_whole(tmp_path):
         for run in runs:
             assert await advance(store, run.run_id, keys) == expected
         assert keys == json.loads((FIXTURES / "format2-keys.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize(
+    ("module", "record"),
+    [
+        ("amrita_trio.durable._sqlite", RunInfo("run", "finished", 1, 2.0)),  # Release 1.0.0.
+        ("amrita_trio.durable._sql_runs", RunInfo("run", "finished", 1, 2.0)),  # Release 1.1.0.
+        ("amrita_trio.durable._run", DurableResult("finished", None)),  # Release 1.0.0.
+    ],
+)
+def test_a_record_of_ours_that_a_user_has_saved_opens_after_its_class_has_moved(module, record):
+    stored = encode(record, "the record")
+    stored["class"] = f"{module}:{type(record).__name__}"
+    assert decode(stored, "the record") == record
