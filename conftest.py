@@ -78,7 +78,8 @@ def pytest_collection_modifyitems(config, items):
     # The fuzzers take longest, so with -n they have to start first.
     items.sort(key=lambda item: item.path.parent.name not in ("fuzz", "explore"))
     for item in items:
-        if item.path.parent.name == "fuzz":  # A line that only chance reaches is not covered.
+        # A line that only a search reaches is not covered. Tracing would also slow the search.
+        if item.path.parent.name in ("fuzz", "chaos") or item.path.name == "test_explored.py":
             item.add_marker(pytest.mark.no_cover)
         if _needs_postgres(item):
             item.add_marker(pytest.mark.postgres)
