@@ -198,13 +198,10 @@ class SQLRunHandle(RunHandle):
 
     async def delete(self) -> bool:
         """Delete the run, and with it the lease. Returns False if there was only a placeholder."""
-
-        def work(tx: Transaction, run: RunRow) -> bool:
-            runs.delete(tx, [run.id])
-            is_a_run: bool = run.status != PLACEHOLDER
-            return is_a_run
-
-        return await self._as_owner(work)
+        await self._as_owner(lambda tx, run: runs.delete(tx, [run.id]))
+        was_a_run = not self._is_placeholder
+        self._is_placeholder = False  # The row is gone, so ``release`` has none to remove.
+        return was_a_run
 
     async def release(self, end: ClaimEnd = LEFT) -> None:
         """Give up the lease, if the last commit has not. It is no error to have lost it."""
