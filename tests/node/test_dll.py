@@ -40,6 +40,7 @@ from amrita_trio.machine._contexts import Registers
 from amrita_trio.machine._machine import Machine
 from amrita_trio.types import Stack
 from tests.support.common import answers, run
+from tests.support.exact import giving
 
 
 def swapping(log, get_dll, body):
@@ -238,16 +239,18 @@ WITH_A_CHILD = {
     "one-time FUN_BLOCK": lambda body: FUN_BLOCK(body, one_time_interp=True),
     "BATCH_RUN": BATCH_RUN,
     "RACE": RACE,
-    "MAP": lambda body: MAP(Node(lambda: [1]), body),
+    "MAP": lambda body: MAP(giving([1]), body),
 }
 
 
 @pytest.mark.parametrize("instruction", WITH_A_CHILD)
-async def test_a_wait_swapped_into_a_plain_child_ends_with_that_child(log, instruction):
+async def test_a_wait_swapped_into_a_plain_child_ends_with_that_child(
+    log, autojump_clock, instruction
+):
     """The instruction was made before its body had a WAIT, so that has not made it resumable."""
     dll = DLLCompose(NodeCompose(NOP))
     graph = NodeCompose(WITH_A_CHILD[instruction](NodeCompose(dll))).render()
-    dll.apply(WAIT("news") >> log.doing("heard", lambda pc: None))
+    dll.apply(WAIT("news") >> log.node("heard"))
     pc = WorkflowInterpreter(graph)
     with trio.move_on_after(1):
         await pc.run()

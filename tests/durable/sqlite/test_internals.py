@@ -5,14 +5,14 @@ import os
 import sqlite3
 import sys
 from contextlib import closing
-from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
 
 from amrita_trio import Node
-from amrita_trio.durable import RunOwned, open_store, run_durable
+from amrita_trio.durable import RunOwned, open_store
 from amrita_trio.durable._sqlite import file_lock, presence
+from tests.support.durable import go
 
 fcntl = pytest.importorskip("fcntl")
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux takes these locks")
@@ -51,11 +51,6 @@ def test_python_and_we_have_the_same_number_for_the_command():
     assert file_lock._F_OFD_SETLK == fcntl.F_OFD_SETLK
 
 
-@dataclass
-class Empty:
-    pass
-
-
 @pytest.fixture
 def kernel_without_these_locks(monkeypatch):
     """The real kernel gives the answer, because it knows no command with this number either."""
@@ -70,7 +65,7 @@ async def test_a_kernel_without_these_locks_still_gives_a_run_one_owner(tmp_path
     async def try_to_take_the_run():
         async with open_store(path) as rival:
             with pytest.raises(RunOwned):
-                await run_durable(graph, store=rival, run_id="a", state=Empty())
+                await go(graph, rival)
         log.append("refused")
         if len(log) == 1:
             raise KeyError("so that the run is claimed again")
@@ -78,8 +73,8 @@ async def test_a_kernel_without_these_locks_still_gives_a_run_one_owner(tmp_path
     graph = try_to_take_the_run.as_compose().render()
     async with open_store(path) as store:
         with pytest.raises(KeyError):
-            await run_durable(graph, store=store, run_id="a", state=Empty())
-        await run_durable(graph, store=store, run_id="a", state=Empty())
+            await go(graph, store)
+        await go(graph, store)
     assert log == ["refused", "refused"]
 
 
