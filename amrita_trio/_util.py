@@ -17,8 +17,6 @@ from typing import Any, TypeVar, cast
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-# How long a busy driver goes on before it yields to Trio, in seconds.
-TIME_SLICE = 0.001
 _END = object()
 
 

@@ -22,7 +22,8 @@ import trio
 from .._errors import add_note, merged, reraise, split
 from .._nursery import Background, FlatNursery
 from .._threads import call_in_thread, call_inline, require_trio
-from .._util import TIME_SLICE, iterate
+from .._time_slice import TIME_SLICE, should_yield
+from .._util import iterate
 from ..exceptions import search_exceptions
 from ._definition import NOTHING
 from ._machine import FlowMachine
@@ -159,7 +160,7 @@ class FlowRun:
         while self._is_streamed and len(self.machine.outputs) >= _OUTPUT_BUFFER:
             self._waiting_for_output.unpark_all()
             await self._waiting_for_room.park()
-        if perf_counter() > self._slice_end:
+        if perf_counter() > self._slice_end and should_yield():
             await trio.lowlevel.checkpoint()
             self._slice_end = perf_counter() + time_slice.get()
         else:

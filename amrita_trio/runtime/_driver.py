@@ -48,6 +48,7 @@ from trio.lowlevel import (
 from .._errors import FATAL, hide_our_frames, split
 from .._nursery import FlatNursery, encloses
 from .._threads import Wakeup, call_in_thread
+from .._time_slice import should_yield
 from .._unsafe import __flags__
 from ..di._injector import Injector, Threaded
 from ..exceptions import InterruptKeepContext, InterruptNotice, search_exceptions
@@ -441,7 +442,8 @@ class Driver:
         engine = self.engine
         engine.report_handled(self.machine)
         if perf_counter() > engine.slice_end:
-            await trio.lowlevel.checkpoint()
+            if should_yield(node):
+                await trio.lowlevel.checkpoint()
             engine.start_slice()
         await checkpoint_if_cancelled()
         self._obey()

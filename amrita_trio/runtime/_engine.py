@@ -13,7 +13,8 @@ import attrs
 import trio
 
 from .._logger import logger
-from .._util import TIME_SLICE, name_of
+from .._time_slice import TIME_SLICE
+from .._util import name_of
 from ..di._injector import Injector
 from ..exceptions import InterruptNotice
 from ..machine._machine import Machine

@@ -11,8 +11,9 @@ asked for, so that the others work without it.
 import importlib
 from typing import TYPE_CHECKING
 
+from ._explore.report import Report
 from ._explore.scenario import DurableRun, InjectedError, Signal, Trial
-from ._explore.search import Report, explore
+from ._explore.search import explore
 from ._operator import Action, Operator
 from ._programs.prediction import predict
 from ._programs.program import Outcome, Program

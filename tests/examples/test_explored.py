@@ -37,7 +37,7 @@ def test_an_order_is_shipped_just_if_it_is_approved(answer, capsys):
         else:
             assert (trial.ending, shipped) == ("finished", answer)
 
-    assert explore(scenario, signals=[Signal("approval", answer)]).complete
+    assert explore(scenario, signals=[Signal("approval", answer)], schedules=10).complete
 
 
 @pytest.mark.parametrize("approved", [True, False])
@@ -58,7 +58,7 @@ def test_nothing_is_released_unless_approved_and_no_check_is_left_running(approv
         assert released == approved or (disturbed and not released)
         assert not any(child.is_running for child in pc.all_sub_interpreters.values())
 
-    assert explore(scenario).complete
+    assert explore(scenario, schedules=20).complete
 
 
 def test_the_log_is_whole_after_any_stop():
@@ -72,7 +72,7 @@ def test_the_log_is_whole_after_any_stop():
         yield WorkflowInterpreter(log_pipeline.pipeline.as_node(keep, line=lines))
         assert found == [["10", "host2"], ["20", "host1"]]
 
-    assert explore(scenario, resume=True).complete
+    assert explore(scenario, resume=True, schedules=20).complete
 
 
 def test_a_batch_reports_each_item_once(tmp_path):
@@ -95,7 +95,7 @@ def test_a_batch_reports_each_item_once(tmp_path):
         assert "404 Not Found" in json.loads((tmp_path / "failed.jsonl").read_text())["reason"]
 
     (tmp_path / "urls").write_text("http://site.invalid/200\nhttp://site.invalid/404")
-    assert explore(scenario).complete
+    assert explore(scenario, schedules=20).complete
 
 
 def chat_about(text, check, transport=None, **options):
@@ -130,7 +130,7 @@ def test_the_agent_refunds_once_if_approved_and_leaves_no_call_open(approved, mo
 
     monkeypatch.setattr(mock_model, "new_id", lambda: "call")
     signals = [Signal("approve call", approved)]
-    report = explore(chat_about("refund A1", check), signals=signals)
+    report = explore(chat_about("refund A1", check), signals=signals, schedules=10)
     gc.collect()
     assert (report.waiting, report.untried, report.missed) == (("message",), 0, 0)
 
@@ -138,7 +138,7 @@ def test_the_agent_refunds_once_if_approved_and_leaves_no_call_open(approved, mo
 def test_the_agents_tools_run_at_once_and_a_429_is_retried_as_told():
     facts = []
     text = "busy: weather Oslo, weather Lima"
-    explore(chat_about(text, lambda trial: None, observers=[facts.append]), [])
+    explore(chat_about(text, lambda trial: None, observers=[facts.append]), [], schedules=0)
     assert [fact.delay for fact in facts if isinstance(fact, Retrying)] == [2]
     steps = [fact for fact in facts if isinstance(fact, StepStarted | StepEnded)]
     kinds = [type(fact) for fact in steps if fact.node.name == "use_tool"]
@@ -148,6 +148,8 @@ def test_the_agents_tools_run_at_once_and_a_429_is_retried_as_told():
 def test_a_failure_of_the_model_is_reported_and_the_chat_waits_for_the_next_message():
     stream = SuspendObjectStream()
     broken = httpx2.MockTransport(lambda request: httpx2.Response(500))
-    report = explore(chat_about("hello", lambda trial: None, broken, object_io=stream), [])
+    report = explore(
+        chat_about("hello", lambda trial: None, broken, object_io=stream), [], schedules=0
+    )
     assert report.waiting == ("message",)
     assert isinstance(trio.run(anext, stream.get_response_generator()), openai.InternalServerError)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from ..._util import did_you_mean, name_of
 from ...exceptions import search_exceptions
-from .scenario import Scenario
 from .trial_runner import TrialRunner
 
 FAULTS = ("terminate", "cancel", "interrupt", "error", "bug", "crash")
@@ -53,19 +52,19 @@ def _check_names(keyword: str, given: Iterable[str], possible: list[str]) -> lis
     return names
 
 
-def finish_and_check(runner: TrialRunner, scenario: Scenario, how_to_replay: str) -> None:
-    """Finish the trial. If it fails, raise an ``AssertionError`` that says what was injected."""
+def finish_and_check(runner: TrialRunner, how_to_replay: Callable[[], str]) -> None:
+    """Finish the trial. If it fails, raise an ``AssertionError`` that says what has happened."""
     __tracebackhide__ = True
     try:
         runner.finish()
     except Exception as error:
         leaves = search_exceptions(error)[:_MOST_ERRORS_SHOWN]
         cause = "; ".join(_describe_error(leaf) for leaf in leaves)
-        message = f"{_describe_trial(runner, scenario)}: {cause}\n{how_to_replay}"
+        message = f"{_describe_trial(runner)}: {cause}\n{_describe_order(runner)}{how_to_replay()}"
         raise AssertionError(message) from error
     except BaseException as error:
         # The errors of pytest.fail() and of Ctrl-C must keep their class.
-        error.add_note(f"{_describe_trial(runner, scenario)}\n{how_to_replay}")
+        error.add_note(f"{_describe_trial(runner)}\n{_describe_order(runner)}{how_to_replay()}")
         raise
 
 
@@ -79,14 +78,22 @@ def _describe_error(error: BaseException) -> str:
     return f"{class_name}: {first_line}"
 
 
-def _describe_trial(runner: TrialRunner, scenario: Scenario) -> str:
+def _describe_order(runner: TrialRunner) -> str:
+    """The lines that show the interleaving, unless there was only one way for things to go."""
+    if not runner.has_met_a_choice:
+        return ""
+    return f"It went in this order:\n{runner.interleaving}\n"
+
+
+def _describe_trial(runner: TrialRunner) -> str:
     faults = []
     for kind, point in runner.injected:
         fault = f"{kind!r} at {point.name}"
         if point.address:
             fault += f", address {list(point.address)}"
         faults.append(fault)
-    description = f"{name_of(scenario)} fails with {'; then '.join(faults) or 'no fault'}"
+    scenario_name = name_of(runner.settings.scenario)
+    description = f"{scenario_name} fails with {'; then '.join(faults) or 'no fault'}"
     if runner.left_waiting:
         description += f", left waiting for {', '.join(map(repr, runner.left_waiting))}"
     elif runner.was_cut:

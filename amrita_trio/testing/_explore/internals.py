@@ -4,7 +4,7 @@ Each entry below relies on a private detail of Trio, or reaches into another mod
 rest of ``testing/`` uses public interfaces and ordinary imports. Each entry has a test in
 ``tests/testing/explore/test_internals.py``, which fails when an upgrade or a rename breaks it.
 
-    ``seed_task_order``         Two private globals of Trio. Without them: a warning.
+    ``control_task_order``      Two private globals of Trio. Without them: a warning.
     ``is_waiting_for_thread``   How ``to_thread.run_sync`` waits. Without that: a warning.
     ``ignore_real_time``        Two constants of this package. Without them: an error.
     ``replace_wall_clock``      That ``time.time`` can be assigned to, which is plain Python.
@@ -25,6 +25,7 @@ import sys
 import threading
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 from math import inf
 from typing import Any
@@ -36,20 +37,34 @@ from trio.lowlevel import Task
 _TRIO_RUN_LOOP = "trio._core._run"
 
 
-def seed_task_order(undo: ExitStack, seed: int) -> None:
-    """Make the order in which Trio runs its ready tasks depend on ``seed`` alone.
+class _Arranger(random.Random):
+    """Stands in for Trio's random generator, and has ``arrange`` do the shuffling."""
 
-    Trio shuffles each batch of ready tasks on purpose, and has no public way to seed that. It keeps
-    these two globals for its Hypothesis plug-in. The flag makes it sort a batch before shuffling,
-    and ``_r`` is the generator that it shuffles with.
+    arrange: Callable[[list[Task]], list[Task]]
+
+    def shuffle(self, batch: Any) -> None:
+        batch[:] = reversed(self.arrange(list(batch)))  # Trio takes its tasks from the end.
+
+
+def control_task_order(undo: ExitStack, arrange: Callable[[list[Task]], list[Task]]) -> None:
+    """Have Trio run, in each round, the tasks that ``arrange`` returns, and in that order.
+
+    ``arrange`` is given the tasks that have become ready, sorted by their age. It may leave one
+    out, and must then return it in a later round.
+
+    Trio shuffles each batch of ready tasks on purpose, and has no public way to control that. It
+    keeps these two globals for its Hypothesis plug-in. The flag makes it sort a batch before
+    shuffling, and ``_r`` is the generator that shuffles the batch in place.
     """
+    arranger = _Arranger(0)
+    arranger.arrange = arrange
     run_loop = sys.modules.get(_TRIO_RUN_LOOP)
-    replacements = {"_ALLOW_DETERMINISTIC_SCHEDULING": True, "_r": random.Random(seed)}
+    replacements = {"_ALLOW_DETERMINISTIC_SCHEDULING": True, "_r": arranger}
     missing = [name for name in replacements if not hasattr(run_loop, name)]
     if missing:
         _warn_about_trio(
             f"it has no {_TRIO_RUN_LOOP}.{missing[0]}",
-            "the order of tasks does not follow the seed, and a failure may not replay",
+            "the order of tasks is not searched, and a failure may not replay",
         )
         return
     for name, value in replacements.items():
@@ -105,7 +120,7 @@ def ignore_real_time(undo: ExitStack) -> None:
 
     Where such a loop yields depends on the speed of the machine, and so would the order of tasks.
     """
-    # With a time slice that is always over, an interpreter yields after every step.
+    # With a time slice that is always over, an interpreter asks at every boundary whether to yield.
     _replace_constant(undo, "amrita_trio.runtime._engine", "TIME_SLICE", -inf)
     if _has_durable_extra():
         # With a time slice that never ends, a scan of the state for changes never yields.

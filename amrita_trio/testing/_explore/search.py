@@ -1,4 +1,4 @@
-"""``explore``: one trial for each fault at each fault point of a scenario's run."""
+"""``explore``: a trial for each fault at each fault point of a run, and for many schedules."""
 
 from __future__ import annotations
 
@@ -6,51 +6,27 @@ import random
 import sys
 import time
 from collections.abc import Hashable, Iterable, Sequence
+from math import inf
 
 import attrs
 
 from ..._util import check_count, did_you_mean, name_of
+from .exploration import DEFAULT_BUDGET, Exploration, Fault
 from .fault_points import FaultPoint
-from .findings import FAULTS, choose_faults, finish_and_check
-from .scenario import Scenario, Signal, check_scenario, check_signals, format_call
-from .trial_runner import TrialRunner, TrialSettings, can_inject
+from .findings import FAULTS, choose_faults
+from .report import Report
+from .scenario import Scenario, Signal, check_scenario, check_signals
+from .schedule_search import ScheduleSearch
+from .schedules import ListedSchedule, check_switches
+from .trial_runner import TrialSettings, can_inject
 
-_DEFAULT_BUDGET = 300_000
 _LONGEST_RUNS_PER_BUDGET = 100  # One run may use the budget divided by this.
+_BUDGET_PER_SCHEDULE_POINT = 10  # The schedules get the budget divided by this, on top of it.
+_LEAST_POINTS_PER_SCHEDULE = 100  # This limits the number of schedules for a short run.
+# A scenario may be slow in ways that the budget does not see, as with a large state. Unless the
+# user has asked for a number of schedules, they get so much real time with the default budget.
+_SECONDS_FOR_SCHEDULES = 5
 _SECONDS_BETWEEN_UPDATES = 0.1
-
-
-@attrs.frozen
-class Report:
-    """What ``explore`` has covered.
-
-    ``untried`` counts the trials that the budget had no room for, and ``missed`` those whose run
-    did not come to its place. With ``cut``, a run was cancelled for its length. ``waiting`` names
-    the signals for which the undisturbed run was left waiting.
-    """
-
-    places: int
-    trials: int
-    untried: int = 0
-    missed: int = 0
-    cut: bool = False
-    waiting: tuple[str, ...] = ()
-
-    @property
-    def complete(self) -> bool:
-        return not (self.untried or self.missed or self.cut or self.waiting)
-
-    def __str__(self) -> str:
-        sentences = [f"{self.trials:,} trials at {self.places:,} places passed."]
-        if self.untried:
-            sentences.append(f"The budget was reached with {self.untried:,} trials left.")
-        if self.cut:
-            sentences.append("The budget was reached in a run, which was cancelled there.")
-        if self.missed:
-            sentences.append(f"{self.missed:,} trials never came to their place, so runs differ.")
-        if self.waiting:
-            sentences.append(f"The run was left waiting for {', '.join(map(repr, self.waiting))}.")
-        return " ".join(sentences)
 
 
 def explore(
@@ -60,85 +36,133 @@ def explore(
     signals: Iterable[Signal] = (),
     resume: bool | None = None,
     seed: int = 0,
-    budget: int = _DEFAULT_BUDGET,
+    budget: int = DEFAULT_BUDGET,
+    schedules: int | None = None,
     at: str | None = None,
+    schedule: Iterable[str] | None = None,
 ) -> Report:
-    """Try each fault at each step's start, waits and end. The first failure is an AssertionError.
+    """Try many orders of tasks, and each fault at each step's start, waits and end.
+
+    The first failure is an AssertionError, which ends with the call that replays it.
 
     ``scenario`` is a generator function: it yields an interpreter or a ``DurableRun``, and then
     checks what that did. With ``resume``, a run that a fault has ended goes on before the check; by
-    default only a durable one does. ``seed`` picks the order of tasks. The trials together pass at
-    most about ``budget`` places, and one run a hundredth of that. ``at`` names one place to try.
+    default only a durable one does. ``seed`` picks whatever is random. The trials of faults pass at
+    most about ``budget`` places together, and one run a hundredth of that. ``schedules`` is the
+    most orders of tasks to try. ``at`` names the one place to try, and ``schedule`` the one order.
     """
     __tracebackhide__ = True
     check_scenario(scenario)
     max_points = max(1, check_count("budget", budget) // _LONGEST_RUNS_PER_BUDGET)
     settings = TrialSettings(scenario, check_signals(signals), resume, max_points)
-    report = _Exploration(settings, seed, budget).run(faults, at)
+    if schedules is not None:
+        check_count("schedules", schedules, least=0)
+    switches = None
+    if schedule is not None:
+        switches = check_switches(schedule)
+        if schedules is not None:
+            raise TypeError("schedule= names the one schedule to try, so leave out schedules=")
+    with _ProgressLine(name_of(scenario)) as progress:
+        exploration = Exploration(settings, seed, budget, progress.count_trial)
+        report = _Search(exploration, progress, at, switches, schedules).run(faults)
     print(f"explore({name_of(scenario)}): {report}", file=sys.stderr)
     return report
 
 
-@attrs.frozen
-class _Exploration:
-    """One call of ``explore``. All of its trials have the same settings and the same seed."""
+@attrs.define
+class _Search:
+    """Makes the trials of one call of ``explore`` in their order, and counts them."""
 
-    settings: TrialSettings
-    seed: int
-    budget: int
+    _exploration: Exploration
+    _progress: _ProgressLine
+    _at: str | None
+    _switches: list[str] | None  # Of the one schedule that all trials follow, if there is one.
+    _most_schedules: int | None
+    _listed_schedules: list[ListedSchedule] = attrs.Factory(list)
 
-    def run(self, given_faults: Iterable[str] | None, at: str | None) -> Report:
+    def run(self, given_faults: Iterable[str] | None) -> Report:
         __tracebackhide__ = True
-        undisturbed = TrialRunner(self.settings, self.seed)
-        faults = choose_faults("faults", given_faults, FAULTS, undisturbed)
-        self._finish(undisturbed, faults=[], at=None)
+        exploration = self._exploration
+        undisturbed = exploration.begin(self._next_schedule())
+        kinds = choose_faults("faults", given_faults, FAULTS, undisturbed)
+        exploration.finish(undisturbed)
         points = undisturbed.points_passed
-        if at is not None:
-            points = [_find_point(at, points)]
-        plan = _plan_trials(faults, points)
+        if self._at is not None:
+            points = [_find_point(self._at, points)]
+        faults = _plan_faults(kinds, points)
 
-        passed = 0
-        missed = 0
-        budget_used = 0
-        was_cut = undisturbed.was_cut
-        with _ProgressLine(name_of(self.settings.scenario), len(plan)) as progress:
-            for fault, point in plan:
-                if budget_used >= self.budget:
-                    break
-                progress.show(passed + missed)
-                runner = TrialRunner(self.settings, self.seed)
-                runner.inject(fault, point.has_same_name)
-                self._finish(runner, faults=[fault], at=point.name)
-                if runner.injected:
-                    passed += 1
-                else:
-                    missed += 1
-                was_cut |= runner.was_cut
-                budget_used += len(runner.points_passed)
+        has_other_schedules = undisturbed.has_met_a_choice
+        allowance = self._allowance_for_schedules(len(points)) if has_other_schedules else 0
+        search = ScheduleSearch(exploration, allowance, self._seconds_for_schedules(), faults)
+        self._progress.expect(len(faults) + allowance)
+        # A race that needs no fault comes first, or the trial of some fault might get its blame.
+        search.search_without_faults()
+        passed, missed = self._try_faults(faults)
+        search.search_with_faults()
+
+        about_schedules = ""
+        schedule_count = search.trial_count
+        if self._switches is not None:
+            about_schedules = "Only the given schedule was tried."
+            schedule_count = 1
+        elif has_other_schedules:
+            about_schedules = str(search)
         return Report(
             places=len(points),
             trials=passed,
-            untried=len(plan) - passed - missed,
+            untried=len(faults) - passed - missed,
             missed=missed,
-            cut=was_cut,
+            cut=exploration.was_cut,
             waiting=tuple(undisturbed.left_waiting),
+            schedules=schedule_count,
+            switches=search.switches,
+            all_schedules=search.is_exhaustive or not has_other_schedules,
+            unmet=self._unmet_switches(),
+            about_schedules=about_schedules,
         )
 
-    def _finish(self, runner: TrialRunner, faults: list[str], at: str | None) -> None:
-        """Finish a trial. ``faults`` and ``at`` are the arguments that would repeat it."""
+    def _try_faults(self, faults: Sequence[Fault]) -> tuple[int, int]:
+        """Returns how many trials have passed, and how many have not come to their place."""
         __tracebackhide__ = True
-        # A keyword that has its default is passed as None, which leaves it out.
-        call = format_call(
-            "explore",
-            self.settings.scenario,
-            faults=faults,
-            at=at,
-            signals=list(self.settings.signals) or None,
-            resume=self.settings.resume,
-            seed=self.seed or None,
-            budget=None if self.budget == _DEFAULT_BUDGET else self.budget,
-        )
-        finish_and_check(runner, self.settings.scenario, f"To replay it: {call}")
+        passed = 0
+        missed = 0
+        budget_used = 0
+        for fault in faults:
+            if budget_used >= self._exploration.budget:
+                break
+            runner = self._exploration.trial(self._next_schedule(), fault)
+            if runner.injected:
+                passed += 1
+            else:
+                missed += 1
+            budget_used += len(runner.points_passed)
+        return passed, missed
+
+    def _allowance_for_schedules(self, point_count: int) -> int:
+        if self._most_schedules is not None:
+            return self._most_schedules
+        if self._at is not None or self._switches is not None:  # The call replays one trial.
+            return 0
+        budget = self._exploration.budget // _BUDGET_PER_SCHEDULE_POINT
+        return budget // max(point_count, _LEAST_POINTS_PER_SCHEDULE)
+
+    def _seconds_for_schedules(self) -> float:
+        if self._most_schedules is not None:
+            return inf
+        return _SECONDS_FOR_SCHEDULES * max(1, self._exploration.budget / DEFAULT_BUDGET)
+
+    def _next_schedule(self) -> ListedSchedule | None:
+        """The given schedule, afresh for one trial. With None, the trial follows its seed."""
+        if self._switches is None:
+            return None
+        self._listed_schedules.append(ListedSchedule(self._switches))
+        return self._listed_schedules[-1]
+
+    def _unmet_switches(self) -> tuple[str, ...]:
+        if not self._listed_schedules:
+            return ()
+        first, *others = self._listed_schedules
+        return tuple(name for name in first.unmet if all(name in other.unmet for other in others))
 
 
 def _find_point(name: str, points: Sequence[FaultPoint]) -> FaultPoint:
@@ -149,9 +173,7 @@ def _find_point(name: str, points: Sequence[FaultPoint]) -> FaultPoint:
     return by_name[name]
 
 
-def _plan_trials(
-    faults: Sequence[str], points: Sequence[FaultPoint]
-) -> list[tuple[str, FaultPoint]]:
+def _plan_faults(kinds: Sequence[str], points: Sequence[FaultPoint]) -> list[Fault]:
     """Each fault at each point where it can happen, with the most promising points first.
 
     The budget may not last for all. So the first visit to each site comes first, in the order of
@@ -168,7 +190,7 @@ def _plan_trials(
 
     plan = []
     for point in [*first_visits.values(), *later_visits]:
-        plan += [(fault, point) for fault in faults if can_inject(fault, point)]
+        plan += [Fault(kind, point) for kind in kinds if can_inject(kind, point)]
     return plan
 
 
@@ -177,7 +199,8 @@ class _ProgressLine:
     """One line that is rewritten in place and wiped at the end, if stderr is a terminal."""
 
     _scenario_name: str
-    _total: int
+    _total: int | None = None
+    _count: int = 0
     _next_update: float = 0.0
 
     def __enter__(self) -> _ProgressLine:
@@ -186,11 +209,19 @@ class _ProgressLine:
     def __exit__(self, *_: object) -> None:
         self._write("")
 
-    def show(self, done: int) -> None:
+    def expect(self, total: int) -> None:
+        """Begin to count. How many trials there are is known only after the undisturbed run."""
+        self._total = total
+
+    def count_trial(self) -> None:
+        if self._total is None:
+            return
+        self._count += 1
         now = time.monotonic()
         if now >= self._next_update:
             self._next_update = now + _SECONDS_BETWEEN_UPDATES
-            self._write(f"explore({self._scenario_name}): trial {done + 1:,} of {self._total:,}")
+            total = max(self._total, self._count)  # To shrink a failure takes further trials.
+            self._write(f"explore({self._scenario_name}): trial {self._count:,} of {total:,}")
 
     def _write(self, text: str) -> None:
         if sys.stderr.isatty():

@@ -11,8 +11,13 @@ import trio.testing
 from ..._nursery import FlatNursery
 from ...exceptions import SignalRefused
 from ...observers import Fact, WaitStarted
+from .interleaving import Interleaving
 from .scenario import Signal
+from .scheduler import SENDER_PREFIX, Scheduler
 from .subject import RunUnderTest
+
+# How much earlier a signal is sent when it is to beat a deadline that is due at the same time.
+_HEAD_START_SECONDS = 0.0001
 
 
 class SignalSender:
@@ -22,8 +27,12 @@ class SignalSender:
     for its answers, so that an answer for which the run never waits holds up no other name.
     """
 
-    def __init__(self, signals: Sequence[Signal]) -> None:
+    def __init__(
+        self, signals: Sequence[Signal], scheduler: Scheduler, interleaving: Interleaving
+    ) -> None:
         self._signals = signals
+        self._scheduler = scheduler
+        self._interleaving = interleaving
         self._next_wait_started = trio.Event()
 
     def observe(self, fact: Fact) -> None:
@@ -32,23 +41,44 @@ class SignalSender:
             self._next_wait_started = trio.Event()
 
     def start(self, nursery: FlatNursery, run: RunUnderTest) -> None:
-        nursery.start_soon(self._send_timed_signals, run, name="amrita_trio signals")
+        nursery.start_soon(self._send_timed_signals, run, name=f"{SENDER_PREFIX} timed signals")
         for name in dict.fromkeys(signal.name for signal in self._signals):
-            nursery.start_soon(self._send_answers, run, name, name="amrita_trio answers")
+            nursery.start_soon(self._send_answers, run, name, name=f"{SENDER_PREFIX} {name!r}")
+
+    async def send(self, run: RunUnderTest, signal: Signal) -> None:
+        """A refusal is no failure of the scenario, because a fault may have ended the run."""
+        self._interleaving.note_outside_event(f"the signal {signal.name!r} is sent")
+        with suppress(SignalRefused):
+            await run.send(signal)
 
     async def _send_timed_signals(self, run: RunUnderTest) -> None:
         start = trio.current_time()
         timed = [(signal.at, signal) for signal in self._signals if signal.at is not None]
         timed.sort(key=lambda pair: pair[0])
         for seconds, signal in timed:
-            await trio.sleep_until(start + seconds)
-            await send_unless_refused(run, signal)
+            if not await self._beats_a_deadline(signal, start + seconds):
+                await trio.sleep_until(start + seconds)
+            await self.send(run, signal)
+
+    async def _beats_a_deadline(self, signal: Signal, due: float) -> bool:
+        """Sleep until just before the signal is ``due``, and say whether to send it now.
+
+        On the virtual clock a deadline wins every tie with a signal, whatever the order of tasks.
+        In a real run either may be first, so the schedule has a choice.
+        """
+        if due <= trio.current_time():
+            return False
+        await trio.sleep_until(due - _HEAD_START_SECONDS)
+        seconds_to_deadline = trio.lowlevel.current_statistics().seconds_to_next_deadline
+        if seconds_to_deadline > 2 * _HEAD_START_SECONDS:
+            return False
+        return bool(self._scheduler.choose(f"the signal {signal.name!r} beats the deadline"))
 
     async def _send_answers(self, run: RunUnderTest, name: str) -> None:
         for signal in self._signals:
             if signal.name == name and signal.at is None:
                 await self._until_run_waits_for(run, name)
-                await send_unless_refused(run, signal)
+                await self.send(run, signal)
 
     async def _until_run_waits_for(self, run: RunUnderTest, name: str) -> None:
         while True:
@@ -59,9 +89,3 @@ class SignalSender:
             if any(wait.name == name for wait in await run.waits()):
                 return
             await wait_started.wait()
-
-
-async def send_unless_refused(run: RunUnderTest, signal: Signal) -> None:
-    """A refusal is no failure of the scenario, because a fault may have ended the run."""
-    with suppress(SignalRefused):
-        await run.send(signal)

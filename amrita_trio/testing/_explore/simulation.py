@@ -3,9 +3,9 @@
 Five things would make two runs differ, and a simulation takes control of each:
 
 - Time. Trio's clock is a virtual one, and ``time.time`` follows it.
-- The order in which Trio runs its tasks. That is seeded.
-- The ``random`` module. That is seeded too.
-- Our own loops, which yield to Trio after some amount of real time. They are told to ignore it.
+- The order in which Trio runs its tasks. The ``Scheduler`` decides that.
+- Our own loops, which yield to Trio after some amount of real time. They ask the scheduler instead.
+- The ``random`` module. That is seeded.
 - Worker threads. They take turns with each other and with Trio.
 
 Most of these belong to the whole process, so only one simulation exists at a time.
@@ -29,8 +29,10 @@ import trio
 import trio.testing
 from trio.lowlevel import Task
 
+from ..._time_slice import yield_decider
 from ...flow._driver import time_slice as flow_time_slice
 from . import internals
+from .scheduler import Scheduler
 
 # For how many real seconds a worker thread may hold Trio up.
 _THREAD_TIMEOUT = 1.0
@@ -48,6 +50,7 @@ class Simulation:
         self,
         main: Callable[[], Awaitable[None]],
         seed: int,
+        scheduler: Scheduler,
         instruments: Sequence[trio.abc.Instrument],
     ) -> None:
         if trio.lowlevel.in_trio_run():
@@ -56,6 +59,9 @@ class Simulation:
                 "`def` test, and call teardown() on any state machine that you step by hand"
             )
         self.clock = trio.testing.MockClock(autojump_threshold=0)
+        self._scheduler = scheduler
+        self._threads = _ThreadSerializer(self.clock)
+        scheduler.is_a_thread_busy = self._threads.is_one_busy
         self._result: outcome.Outcome[None] | None = None
         self._callbacks: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
         self._cancel_scope = trio.CancelScope()
@@ -69,13 +75,18 @@ class Simulation:
                 done_callback=self._on_end,
                 host_uses_signal_set_wakeup_fd=True,
                 clock=self.clock,
-                instruments=[_ThreadSerializer(self.clock), *instruments],
+                instruments=[self._threads, scheduler, *instruments],
             )
             self._undo = undo.pop_all()
 
     @property
     def is_over(self) -> bool:
         return self._result is not None
+
+    @property
+    def has_had_a_free_thread(self) -> bool:
+        """Whether Trio has had to go on beside a thread, which may keep the run from replaying."""
+        return self._threads.has_timed_out
 
     def run_until(self, condition: Callable[[], bool]) -> None:
         """Let Trio work until ``condition()`` is true or ``main`` has ended."""
@@ -97,7 +108,7 @@ class Simulation:
     def _make_repeatable(self, undo: ExitStack, seed: int) -> None:
         internals.check_thread_detection()
         internals.replace_wall_clock(undo, self.clock)
-        internals.seed_task_order(undo, seed)
+        internals.control_task_order(undo, self._scheduler.arrange)
         internals.ignore_real_time(undo)
         undo.callback(random.setstate, random.getstate())
         random.seed(seed)
@@ -108,8 +119,9 @@ class Simulation:
             callback()
 
     async def _run(self, main: Callable[[], Awaitable[None]]) -> None:
-        # With a time slice that is always over, a flow yields to Trio at every firing.
+        # With a time slice that is always over, a flow asks at every firing whether to yield.
         flow_time_slice.set(float("-inf"))
+        yield_decider.set(self._scheduler.should_yield)
         with self._cancel_scope:
             await main()
 
@@ -131,13 +143,20 @@ class _ThreadSerializer(trio.abc.Instrument):
     """
 
     def __init__(self, clock: trio.testing.MockClock) -> None:
+        self.has_timed_out = False
         self._clock = clock
         self._tasks_in_threads: set[Task] = set()
         self._calls_before_step = 0
 
+    def is_one_busy(self) -> bool:
+        """Whether some task has yet to hear from its thread."""
+        return bool(self._tasks_in_threads)
+
+    def task_scheduled(self, task: Task) -> None:
+        self._tasks_in_threads.discard(task)
+
     def before_task_step(self, task: Task) -> None:
         self._calls_before_step = _pending_calls_from_threads()
-        self._tasks_in_threads.discard(task)
 
     def after_task_step(self, task: Task) -> None:
         if internals.is_waiting_for_thread(task):
@@ -154,6 +173,7 @@ class _ThreadSerializer(trio.abc.Instrument):
         deadline = time.monotonic() + _THREAD_TIMEOUT
         while _pending_calls_from_threads() <= self._calls_before_step:
             if time.monotonic() >= deadline:
+                self.has_timed_out = True
                 break
             time.sleep(1e-5)
         # A thread first queues its call and then wakes Trio, and it may not have got that far. The

@@ -20,6 +20,8 @@ from ...node.core import NodeComposeRendered
 from ...runtime.workflow import WorkflowInterpreter
 from .findings import FAULTS, choose_faults, finish_and_check
 from .scenario import Scenario, Signal, check_scenario, check_signals, format_call
+from .schedule_strategy import schedules_of
+from .schedules import ListedSchedule, check_switches
 from .trial_runner import TrialRunner, TrialSettings, resolve_target
 
 Target: TypeAlias = str | Sequence[int]
@@ -68,15 +70,18 @@ class ScenarioMachine(RuleBasedStateMachine):
             return None
         return self._runner.run.pc
 
-    @initialize(schedule=st.integers(0, 2**16))
-    def begin(self, schedule: int) -> None:
-        """Start the trial. ``schedule`` is its seed."""
+    def begin(self, schedule: int | Iterable[str]) -> None:
+        """Start the trial. ``schedule`` is a list of switches, or else a seed."""
         if self._point_count is None:
             undisturbed = TrialRunner(self._trial_settings, seed=0)
             self._finish(undisturbed)
             type(self)._point_count = len(undisturbed.points_passed)
 
-        runner = TrialRunner(self._trial_settings, seed=schedule)
+        if isinstance(schedule, int):
+            runner = TrialRunner(self._trial_settings, seed=schedule)
+        else:
+            listed = ListedSchedule(check_switches(schedule))
+            runner = TrialRunner(self._trial_settings, seed=0, schedule=listed)
         rules = choose_faults("rules", self._given_rules, _RULES, runner)
         self._enabled_rules = ["advance", *rules]
         # From here on teardown() finishes the trial, also if one of the checks below fails.
@@ -153,7 +158,7 @@ class ScenarioMachine(RuleBasedStateMachine):
     def _finish(self, runner: TrialRunner) -> None:
         __tracebackhide__ = True
         how_to_replay = "To replay it, paste the steps that Hypothesis prints."
-        finish_and_check(runner, self._trial_settings.scenario, how_to_replay)
+        finish_and_check(runner, lambda: how_to_replay)
 
 
 class _MachineWithBugs(ScenarioMachine):
@@ -198,7 +203,14 @@ def state_machine(
     base = ScenarioMachine
     if rules is None or "bug" in rules:
         base = _MachineWithBugs
-    attributes = {"_trial_settings": settings, "_given_rules": rules, "_given_targets": targets}
+    # To find the schedules runs the scenario, which has to wait until the test does.
+    schedules = st.deferred(lambda: schedules_of(settings))
+    attributes = {
+        "begin": initialize(schedule=schedules)(base.begin),
+        "_trial_settings": settings,
+        "_given_rules": rules,
+        "_given_targets": targets,
+    }
     return type(class_name, (base,), attributes)
 
 

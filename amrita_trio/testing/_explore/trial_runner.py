@@ -35,8 +35,11 @@ from ...runtime._driver import interceptor
 from ...runtime.workflow import WorkflowInterpreter
 from .expected_errors import SimulatedCrash, is_expected, is_injected
 from .fault_points import FaultPoint, FaultPointFinder, RunningStep
+from .interleaving import Interleaving
 from .scenario import InjectedError, Scenario, Signal, Trial, play_scenario
-from .signal_sender import SignalSender, send_unless_refused
+from .scheduler import Scheduler
+from .schedules import Schedule
+from .signal_sender import SignalSender
 from .simulation import Simulation
 from .subject import RunUnderTest, run_under_test
 
@@ -44,6 +47,8 @@ from .subject import RunUnderTest, run_under_test
 _WATCHDOG_SECONDS = 1e9
 # A loop of bare jumps passes no fault point, so the budget also limits how often tasks may run.
 _TASK_STEPS_PER_POINT = 30
+# A loop that polls for another task may use up the trial's points divided by this, or twice that.
+_SLICES_PER_TRIAL = 10
 _SECONDS_TO_MEND_A_BUG = 3600
 
 
@@ -85,6 +90,7 @@ class TrialRunner:
 
     The constructor plays the scenario as far as its ``yield``, and raises any error up to there.
     After that the caller must call ``finish`` or ``abandon``, or the simulation would stay open.
+    Without a ``schedule``, the order of tasks follows the ``seed``.
     """
 
     # These exist from the moment that the scenario has yielded.
@@ -95,13 +101,17 @@ class TrialRunner:
     _helper_nursery: FlatNursery  # For tasks that are cancelled when the last run has ended.
     _call_nursery: FlatNursery  # For injected calls, which the trial waits for.
 
-    def __init__(self, settings: TrialSettings, seed: int) -> None:
+    def __init__(
+        self, settings: TrialSettings, seed: int, schedule: Schedule | None = None
+    ) -> None:
+        self.settings = settings
+        self.schedule = schedule
+        self.interleaving = Interleaving()
         self.points_passed: list[FaultPoint] = []
         self.injected: list[tuple[str, FaultPoint]] = []
         self.was_cut = False  # Whether the budget has ended the trial.
         self.left_waiting: list[str] = []  # The signals that the run waited for in vain.
 
-        self._settings = settings
         self._has_begun = False
         self._is_over = False
         self._pending: _Injection | None = None
@@ -112,14 +122,26 @@ class TrialRunner:
         self._renew_budget()
 
         self._finder = FaultPointFinder(self._on_point, self._on_task_step)
-        self._sender = SignalSender(settings.signals)
-        self._simulation = Simulation(self._main, seed, [self._finder])
+        longest_slice = settings.max_points // _SLICES_PER_TRIAL
+        self._scheduler = Scheduler(self.interleaving, seed, schedule, longest_slice)
+        self._sender = SignalSender(settings.signals, self._scheduler, self.interleaving)
+        instruments = [self.interleaving, self._finder]
+        self._simulation = Simulation(self._main, seed, self._scheduler, instruments)
         self._simulation.run_until(lambda: self._has_begun)
         if not self._has_begun:
             # An error before the first run is a mistake in the scenario, and no finding.
             self.finish()
 
     # The caller's side, outside Trio
+
+    @property
+    def has_met_a_choice(self) -> bool:
+        """Whether the trial could have gone another way, under another schedule."""
+        return self._scheduler.has_met_a_choice
+
+    @property
+    def has_had_a_free_thread(self) -> bool:
+        return self._simulation.has_had_a_free_thread
 
     def inject(
         self, kind: str, accepts: Callable[[FaultPoint], bool], argument: Any = None
@@ -145,9 +167,10 @@ class TrialRunner:
     # Running the scenario
 
     async def _main(self) -> None:
+        self.interleaving.begin_with(trio.lowlevel.current_task())
         try:
             async with trio.open_nursery() as nursery:
-                await play_scenario(self._settings.scenario, nursery, self._run_trial)
+                await play_scenario(self.settings.scenario, nursery, self._run_trial)
                 nursery.cancel_scope.cancel()
         except BaseExceptionGroup as group:
             if len(group.exceptions) > 1:
@@ -165,6 +188,7 @@ class TrialRunner:
         self._base_context = copy_context()
         self._trial_scope = trio.CancelScope()
         self._has_begun = True
+        self._set_watching(True)
         try:
             await trio.lowlevel.checkpoint()  # The caller leaves its first injection here.
             await self._run_with_helpers()
@@ -181,15 +205,23 @@ class TrialRunner:
     async def _run_with_helpers(self) -> None:
         async with FlatNursery() as self._helper_nursery:
             self._helper_nursery.start_soon(self._watchdog, name="amrita_trio watchdog")
-            self._sender.start(self._helper_nursery, self.run)
-            with self._trial_scope:
-                async with FlatNursery() as self._call_nursery:
-                    await self._run_repeatedly()
-            self._is_over = True
+            async with FlatNursery() as sender_nursery:
+                self._sender.start(sender_nursery, self.run)
+                with self._trial_scope:
+                    async with FlatNursery() as self._call_nursery:
+                        await self._run_repeatedly()
+                self._is_over = True
+                sender_nursery.cancel("the run is over")
             # The scenario's own tasks may still have some of the run's output to read.
             with trio.move_on_after(1):
                 await trio.testing.wait_all_tasks_blocked()
+            self._set_watching(False)
             self._helper_nursery.cancel("the trial is over")
+
+    def _set_watching(self, is_watching: bool) -> None:
+        """Choices are made and told only for the run, and not for setting up or tearing down."""
+        self._scheduler.is_active = is_watching
+        self.interleaving.is_recording = is_watching
 
     async def _run_repeatedly(self) -> None:
         while await self._run_once():
@@ -238,13 +270,14 @@ class TrialRunner:
             return ending == "suspended"
         if self._pending is not None or "restore" in stops:
             return True
-        if self._settings.resume is None:
+        if self.settings.resume is None:
             return self.run.is_durable
-        return self._settings.resume
+        return self.settings.resume
 
     def _observe(self, fact: Fact) -> None:
         self._finder.observe(fact)
         self._sender.observe(fact)
+        self.interleaving.observe(fact)
 
     def _injected_kinds(self) -> tuple[str, ...]:
         return tuple(kind for kind, _ in self.injected)
@@ -278,14 +311,14 @@ class TrialRunner:
         self._cancel_trial()
 
     def _renew_budget(self) -> None:
-        self._points_left = self._settings.max_points
-        self._task_steps_left = self._settings.max_points * _TASK_STEPS_PER_POINT
+        self._points_left = self.settings.max_points
+        self._task_steps_left = self.settings.max_points * _TASK_STEPS_PER_POINT
 
     def _on_task_step(self) -> None:
         self._task_steps_left -= 1
         if self._task_steps_left < 0 and self._has_begun and not self._is_over:
             self._cut_at_budget()
-        elif self._task_steps_left < -self._settings.max_points * _TASK_STEPS_PER_POINT:
+        elif self._task_steps_left < -self.settings.max_points * _TASK_STEPS_PER_POINT:
             # The cancelled run has used a second budget, so a FINALLY is spinning. The clock jumps
             # only when all tasks are idle, so that FINALLY's time limit would never be reached.
             self._simulation.clock.jump(1)
@@ -296,6 +329,7 @@ class TrialRunner:
 
     def _cancel_trial(self) -> None:
         self._is_over = True
+        self._set_watching(False)
         self._trial_scope.cancel()
 
     # Injecting
@@ -322,6 +356,7 @@ class TrialRunner:
         if injection.kind == "advance":  # This rule of the state machine only lets the run go on.
             return
         self.injected.append((injection.kind, point))
+        self.interleaving.note_outside_event(f"{injection.kind!r} is injected")
         self._renew_budget()
         with self._noting_unexpected_errors():
             self._carry_out(injection, point, step)
@@ -349,7 +384,7 @@ class TrialRunner:
                 pause = partial(self._pause, pc, injection.argument)
                 self._start_task(self._helper_nursery, pause)
             case "send":
-                send = partial(send_unless_refused, self.run, injection.argument)
+                send = partial(self._sender.send, self.run, injection.argument)
                 self._start_task(self._helper_nursery, send)
 
     def _request_stop(self, kind: str) -> None:

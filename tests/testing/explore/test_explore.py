@@ -33,7 +33,7 @@ from amrita_trio import (
 from amrita_trio.durable import Workflow
 from amrita_trio.testing import DurableRun, InjectedError, Report, Signal, Trial, explore
 from tests.support.common import ROOT
-from tests.support.exploring import failure, trials
+from tests.support.exploring import failure, replay, trials
 from tests.support.processes import run_python
 from tests.support.scenarios import (
     Order,
@@ -48,14 +48,6 @@ from tests.support.scenarios import (
 )
 
 FAULTS = ["terminate", "cancel", "interrupt", "error"]
-
-
-def replay(message, scenario):
-    """Run the call that a failure's message ends with. Returns the new message."""
-    call = message.partition("To replay it: ")[2]
-    with pytest.raises(AssertionError) as caught:
-        eval(call, {"explore": explore, "scenario": scenario, "Signal": Signal})
-    return str(caught.value)
 
 
 @Node()
@@ -254,7 +246,7 @@ def test_a_crash_finds_a_child_that_changes_the_state_too_early(early):
     if early:
         assert "'crash' at end of 'count' in MAP item 1" in failure(scenario, ["crash"])
     else:
-        assert explore(scenario, ["crash"]).complete
+        assert explore(scenario, ["crash"], schedules=10).complete
 
 
 def test_a_crash_runs_no_finally_and_cuts_one_short():
@@ -328,7 +320,7 @@ def test_signals_come_at_their_time_or_when_they_are_waited_for(durable):
     faults = ["terminate", "cancel"]
     if durable:
         faults.append("crash")
-    assert explore(scenario, faults, signals=signals, resume=True).complete
+    assert explore(scenario, faults, signals=signals, resume=True, schedules=10).complete
 
 
 @pytest.mark.parametrize(
@@ -369,10 +361,8 @@ def racy():
 
 
 def test_the_replay_line_fails_thirty_times_in_thirty():
-    message = failure(racy, ["cancel"]).replace("explore(racy", "explore(scenario")
-    assert {
-        replay(message, racy).replace("explore(racy", "explore(scenario") for _ in range(30)
-    } == {message}
+    message = failure(racy, ["cancel"])
+    assert {replay(message, racy) for _ in range(30)} == {message}
 
 
 def test_the_seed_picks_the_order_of_tasks():
@@ -410,7 +400,7 @@ def scenario():
     print(len(turns))
 
 for _ in range(2):
-    explore(scenario, [])
+    explore(scenario, [], schedules=0)
 """
 
 
@@ -435,7 +425,7 @@ def test_threads_may_call_back_and_may_wait_for_each_other(monkeypatch):
         assert log == [5]
 
     monkeypatch.setattr("amrita_trio.testing._explore.simulation._THREAD_TIMEOUT", 0.3)
-    assert explore(scenario, []).complete
+    assert explore(scenario, [], schedules=0).complete
 
 
 # The scenario
@@ -459,7 +449,7 @@ def test_a_scenario_can_have_tasks_of_its_own_and_can_be_async():
         await trio.lowlevel.checkpoint()
         assert trial.faults or heard == ["word"] * 2
 
-    assert explore(scenario).complete
+    assert explore(scenario, schedules=20).complete
 
 
 def test_an_error_in_a_task_of_the_scenario_is_a_failure():

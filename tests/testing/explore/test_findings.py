@@ -13,8 +13,7 @@ from amrita_trio.testing import (
     state_machine,
 )
 from amrita_trio.testing._explore.expected_errors import is_expected, is_injected
-from amrita_trio.testing._explore.simulation import Simulation
-from tests.support.exploring import failure, run_rules, trials
+from tests.support.exploring import failure, run_rules, simulation_of, trials
 from tests.support.scenarios import Order, no_leak, node
 
 
@@ -199,7 +198,7 @@ def test_a_simulation_that_is_interrupted_cancels_its_run_and_frees_trio():
 
     started = []
     cancelled = []
-    simulation = Simulation(main, seed=0, instruments=[])
+    simulation = simulation_of(main)
     try:
         with pytest.raises(KeyboardInterrupt):
             simulation.run_until(interrupt_once_started)

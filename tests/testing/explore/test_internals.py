@@ -34,7 +34,8 @@ def order_of_tasks(seed):
 
     order = []
     with ExitStack() as undo:
-        internals.seed_task_order(undo, seed)
+        shuffler = random.Random(seed)
+        internals.control_task_order(undo, lambda tasks: shuffler.sample(tasks, len(tasks)))
         trio.run(main)
     return tuple(order)
 
@@ -115,7 +116,7 @@ def run_undisturbed(make_run):
     def scenario():
         yield make_run()
 
-    explore(scenario, [])
+    explore(scenario, [], schedules=0)
 
 
 def test_an_interpreter_yields_after_every_step():

@@ -72,7 +72,7 @@ def test_the_waits_of_a_task_that_outlives_its_step_are_no_places():
 
 def test_the_first_visit_to_each_site_is_planned_first_and_the_others_are_shuffled():
     places = places_of(WHILE(answers(*[True] * 4)).ACTION(node("a")) >> waiting(5))
-    planned = [place for _, place in search._plan_trials(["cancel"], places)]
+    planned = [fault.point for fault in search._plan_faults(["cancel"], places)]
     assert names_of(planned[:9]) == [
         *["start of '<lambda>'", "end of '<lambda>'", "start of 'a'", "end of 'a'"],
         *["start of 'wait'", "wait 1 of 'wait'", "wait 2 of 'wait'", "wait 3 of 'wait'"],

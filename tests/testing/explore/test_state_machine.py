@@ -98,12 +98,11 @@ def test_a_bug_that_takes_a_schedule():
     def scenario():
         log = []
         yield WorkflowInterpreter(BATCH_RUN(*(logging_node(name, log) for name in "abcd")))
-        assert log[0] != "a"
+        assert log[0] != "b"
 
-    explore(scenario, [])
     begin, *rest = steps_that_fail(scenario, ["pause"])
     assert rest == ["state.advance(after=0)"]  # Hypothesis takes at least one step.
-    assert begin.startswith("state.begin(schedule=") and begin != "state.begin(schedule=0)"
+    assert begin == "state.begin(schedule=['BATCH_RUN body 1 goes ahead at its start'])"
 
 
 def test_a_signal_that_comes_twice():

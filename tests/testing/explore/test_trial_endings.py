@@ -19,7 +19,7 @@ from amrita_trio import (
 from amrita_trio.observers import RunClaimed, RunStarted
 from amrita_trio.testing import DurableRun, Signal, explore, state_machine
 from amrita_trio.testing._explore import simulation
-from tests.support.exploring import failure, run_rules, trials
+from tests.support.exploring import failure, run_rules, simulation_of, trials
 from tests.support.scenarios import Order, no_leak, node
 
 
@@ -148,5 +148,5 @@ def test_the_clock_jumps_at_once_except_while_a_thread_works(monkeypatch):
 
     thresholds = []
     monkeypatch.setattr(simulation, "_THREAD_TIMEOUT", 0.01)
-    simulation.Simulation(main, seed=0, instruments=[]).finish()
+    simulation_of(main).finish()
     assert thresholds == [0, 0.01, 0]

@@ -1,0 +1,52 @@
+"""Classic races: ``explore`` and ``state_machine`` find each, and pass its mended form."""
+
+import pytest
+from hypothesis import settings
+from hypothesis.stateful import run_state_machine_as_test
+
+from amrita_trio.testing import explore, state_machine
+from tests.support import races
+from tests.support.exploring import replay
+
+each_race = pytest.mark.parametrize("race", races.RACES)
+
+
+@each_race
+def test_a_race_is_found_with_default_settings_and_replays(race):
+    scenario = race()
+    with pytest.raises(AssertionError, match=r"^scenario fails with no fault") as caught:
+        explore(scenario, signals=scenario.signals)
+    message = str(caught.value)
+    assert {replay(message, scenario) for _ in range(3)} == {message}
+
+
+@each_race
+def test_it_takes_the_search_to_find_the_race(race):
+    scenario = race()
+    assert explore(scenario, [], signals=scenario.signals, schedules=0).schedules == 0
+
+
+@each_race
+def test_the_mended_form_passes(race):
+    scenario = race(mended=True)
+    report = explore(scenario, [], signals=scenario.signals, schedules=30)
+    assert report.complete and (report.all_schedules or report.schedules == 30)
+
+
+def run_machine(scenario):
+    few_steps = settings(max_examples=40, stateful_step_count=1)
+    run_state_machine_as_test(state_machine(scenario, ["pause"]), settings=few_steps)
+
+
+@pytest.mark.parametrize(
+    ("race", "schedule"),
+    [(races.unwaited_fork, []), (races.check_then_act, ["fork yields before 'sell'"])],
+)
+def test_the_state_machine_shrinks_a_race_to_the_switches_that_it_needs(race, schedule):
+    with pytest.raises(AssertionError, match="It went in this order") as caught:
+        run_machine(race())
+    assert f"state.begin(schedule={schedule!r})" in caught.value.__notes__
+
+
+def test_the_state_machine_passes_a_mended_race():
+    run_machine(races.check_then_act(mended=True))
