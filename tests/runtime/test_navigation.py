@@ -107,6 +107,34 @@ async def test_a_call_passes_its_operands_on_and_gives_the_last_value(
 
 
 @pytest.mark.parametrize(
+    ("method", "target", "callee"),
+    [
+        ("call_near", {"addr": 1}, [1, 2, 1]),
+        ("call_near", {"addr": 0}, [1, 2, 0]),
+        ("call_offset", {"offset": 3}, [1, 2, 6]),
+        ("call_offset_far", {"offset": [1, -1, 3]}, [2, 1, 6]),
+    ],
+)
+async def test_a_target_that_is_given_by_keyword_is_no_operand(log, method, target, callee):
+    caller = log.doing("call", lambda pc: getattr(pc, method)(**target, colour="red"))
+    steps = standing_at(caller).run_step_by()
+    assert await anext(steps) == (callee, (), {"colour": "red"})
+
+
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [("call_near", "addr"), ("call_offset", "offset"), ("call_offset_far", "offset")],
+)
+async def test_a_call_without_a_target_says_how_to_give_one(method, name):
+    message = (
+        f"{method}() needs to know what to call; give {name} as its first argument, "
+        f"or as {name}=..."
+    )
+    with raises_exactly(TypeError, message):
+        await getattr(standing_at(NOP), method)(colour="red")
+
+
+@pytest.mark.parametrize(
     ("method", "argument"),
     [("call_sub", [0]), ("call_near", 1), ("call_offset", 1), ("call_offset_far", [1])],
 )

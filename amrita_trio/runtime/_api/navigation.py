@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from types import CoroutineType
-from typing import Any
+from typing import Any, overload
 
 from ...di._binding import NO_VALUES, Values
 from ...exceptions import IllegalState
@@ -181,15 +181,54 @@ class NavigationMethods(InterpreterBase):
             )
         return await calls.call(core, address, operands, caller, caller.injector)
 
-    async def call_near(self, addr: int, /, *args: Any, **kwargs: Any) -> Any:
+    # The target of these three may be given by keyword. It is positional-only all the same, so
+    # that beside a positional target, a keyword of that name is an operand like any other.
+
+    @overload
+    async def call_near(self, addr: int, /, *args: Any, **kwargs: Any) -> Any: ...
+
+    @overload
+    async def call_near(self, /, *, addr: int, **kwargs: Any) -> Any: ...
+
+    async def call_near(self, addr: int | None = None, /, *args: Any, **kwargs: Any) -> Any:
         """``call_sub`` to an index in the current container."""
+        if addr is None:
+            addr = _pop_target(kwargs, "addr", "call_near")
         return await self.call_sub((*self._here()[:-1], addr), *args, **kwargs)
 
-    async def call_offset(self, offset: int, /, *args: Any, **kwargs: Any) -> Any:
+    @overload
+    async def call_offset(self, offset: int, /, *args: Any, **kwargs: Any) -> Any: ...
+
+    @overload
+    async def call_offset(self, /, *, offset: int, **kwargs: Any) -> Any: ...
+
+    async def call_offset(self, offset: int | None = None, /, *args: Any, **kwargs: Any) -> Any:
         """``call_sub`` to the item that is ``offset`` further on in the current container."""
+        if offset is None:
+            offset = _pop_target(kwargs, "offset", "call_offset")
         return await self.call_sub(self._beside(offset), *args, **kwargs)
 
-    async def call_offset_far(self, offset: Iterable[int], /, *args: Any, **kwargs: Any) -> Any:
+    @overload
+    async def call_offset_far(self, offset: Iterable[int], /, *args: Any, **kwargs: Any) -> Any: ...
+
+    @overload
+    async def call_offset_far(self, /, *, offset: Iterable[int], **kwargs: Any) -> Any: ...
+
+    async def call_offset_far(
+        self, offset: Iterable[int] | None = None, /, *args: Any, **kwargs: Any
+    ) -> Any:
         """``call_sub`` to the current address plus a vector."""
+        if offset is None:
+            offset = _pop_target(kwargs, "offset", "call_offset_far")
         address = PointerVector(self._here()) + as_address(offset)
         return await self.call_sub(address, *args, **kwargs)
+
+
+def _pop_target(keywords: dict[str, Any], name: str, method: str) -> Any:
+    """Take the target of a call out of its keywords, which leaves the operands."""
+    if name not in keywords:
+        raise TypeError(
+            f"{method}() needs to know what to call; give {name} as its first argument, "
+            f"or as {name}=..."
+        )
+    return keywords.pop(name)
