@@ -13,17 +13,21 @@ That is simple only because the body is padded to a fixed number of slots:
 
 So every slot outside the body has the same number in all versions, and a machine can change its
 version without touching its position or its open frames.
+
+The user may keep any container of the host, such as the one that ``get_proxy`` gives. So the host
+has containers of its own on the way to each body, and ``apply`` changes the innermost in place.
 """
 
 from __future__ import annotations
 
+import copy
 import threading
 from collections.abc import Iterator
 from typing import Any, NoReturn, Self
 
 from ..exceptions import GraphBuildError
 from ._builder import Builder
-from ._graph import Address, NodeComposeRendered, SwappableBody, locate
+from ._graph import Address, NodeComposeRendered, SwappableBody, container_at, table_of
 from .core import Composable, NodeCompose, Op, place_items
 
 # The most slots that a body may take.
@@ -69,13 +73,20 @@ class DLLCompose(Composable):
         """
         body = _check_composition(comp)
         with _apply_lock:
-            Builder.revise(self._rendered_host(), self._address, _PaddedBody(self, body))
+            host = self._rendered_host()
+            # ``revise`` builds on the containers of the graph that it is given, and changes that
+            # graph. No version may share the host's containers, so it gets a copy of the last one.
+            last_version = table_of(host).version
+            assert last_version is not None
+            revised = copy.copy(last_version)
+            Builder.revise(revised, self._address, _PaddedBody(self, body))
+            _take_over_items(self.get_proxy(), container_at(revised, self._address))
+            host._table = table_of(revised)
             self._body = body
 
     def get_proxy(self) -> NodeComposeRendered:
-        """The present content, rendered."""
-        container: NodeComposeRendered = locate(self._rendered_host(), self._address)[0]
-        return container
+        """The content, rendered. It is always the same object, which follows ``apply``."""
+        return container_at(self._rendered_host(), self._address)
 
     def _rendered_host(self) -> NodeComposeRendered:
         if self._host is None:
@@ -94,11 +105,28 @@ class DLLCompose(Composable):
         builder.place(_PaddedBody(self, self._body))
 
         def bind_to_host(graph: NodeComposeRendered) -> None:
+            _unshare_containers(graph, address)
             self._host = graph
             self._address = address
 
         # If rendering fails, this DLLCompose stays free to be used in another graph.
         builder.on_success(bind_to_host)
+
+
+def _unshare_containers(host: NodeComposeRendered, address: Address) -> None:
+    """Give the host copies of the containers on the way to ``address``, which no version has."""
+    container = host
+    for index in address:
+        inner = copy.copy(container._children[index])
+        container._children = container._children.copy()
+        container._children[index] = inner
+        container = inner
+
+
+def _take_over_items(proxy: NodeComposeRendered, content: NodeComposeRendered) -> None:
+    proxy._starts = content._starts
+    proxy._ends = content._ends
+    proxy._children = content._children
 
 
 class _PaddedBody:

@@ -259,3 +259,47 @@ async def test_a_wait_swapped_into_a_plain_child_ends_with_that_child(
     with trio.fail_after(1):
         await pc.run()
     assert log == ["heard"]
+
+
+def test_a_proxy_that_is_kept_follows_each_apply(log):
+    a, b, c = log.nodes("a b c")
+    first = DLLCompose(NodeCompose(a))
+    second = DLLCompose(NodeCompose(b))
+    graph = NodeCompose(c, NodeCompose(first, second)).render()
+    pc = WorkflowInterpreter(graph)
+    around = graph[1]
+    proxies = [first.get_proxy(), second.get_proxy()]
+    assert pc.find_addr([1, 0]) is proxies[0]
+
+    first.apply(b >> c >> a)
+    second.apply(NodeCompose())
+    second >> c
+    assert [list(proxy) for proxy in proxies] == [[b, c, a], [c]]
+    assert (len(proxies[0]), proxies[0][2]) == (3, a)
+    assert list(around) == proxies == [first.get_proxy(), pc.find_addr([1, 1])]
+
+    with pytest.raises(AliasNotFoundError):
+        first.apply(NodeCompose(GOTO("nowhere")))
+    assert list(proxies[0]) == [b, c, a]
+
+
+@pytest.mark.parametrize("earlier_swaps", [0, 1])
+async def test_a_run_in_the_old_content_does_not_see_what_the_proxy_shows(log, earlier_swaps):
+    old, new = log.nodes("old new")
+    seen = []
+
+    def swap_and_look(pc):
+        other.apply(NodeCompose(NOP))
+        dll.apply(NodeCompose(new))
+        seen.extend([pc.find_addr([0, 0, 1]), list(dll.get_proxy())])
+        pc.jump_near(1)
+
+    body = log.doing("swap", swap_and_look) >> old
+    dll = DLLCompose(body)
+    other = DLLCompose(NodeCompose())
+    graph = NodeCompose(NodeCompose(dll, other)).render()
+    for _ in range(earlier_swaps):
+        dll.apply(body)
+        other.apply(NodeCompose())
+    await run(graph)
+    assert (log.text, seen) == ("swap old", [old, [new]])

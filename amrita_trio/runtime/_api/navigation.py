@@ -9,7 +9,7 @@ from typing import Any, overload
 from ...di._binding import NO_VALUES, Values
 from ...exceptions import IllegalState
 from ...machine._exits import Jump
-from ...node._graph import Address, address_of, address_of_alias, as_address
+from ...node._graph import Address, address_of, address_of_alias, as_address, table_of
 from ...node.core import BaseNode, Node, NodeComposeRendered
 from ...types import PointerVector, Stack
 from .._driver import calling_driver
@@ -94,7 +94,13 @@ class NavigationMethods(InterpreterBase):
 
     def find_addr(self, addr: Iterable[int]) -> BaseNode | NodeComposeRendered:
         """The node or container at an address."""
-        graph = self._core.current_machine().graph
+        machine = self._core.current_machine()
+        graph = machine.graph
+        # The containers of the user's graph follow later swaps of a DLLCompose. They will do unless
+        # the run is still finishing a body that has been swapped.
+        host = machine.table.host
+        if host is not None and table_of(host) is machine.table:
+            graph = host
         found: BaseNode | NodeComposeRendered = graph.calc.find_addr(addr)
         return found
 
