@@ -31,12 +31,19 @@ class Matcher:
     ) -> None:
         if not isinstance(event_type, str):
             raise TypeError(f"give the string that get_event_type() returns, not {event_type!r}")
-        if not isinstance(dead_at, datetime.datetime | None):
-            raise TypeError(f"dead_at must be a datetime, not {dead_at!r}")
         self.event_type = event_type
         self.priority = check_count("priority", priority)
         self.block = block
-        self.dead_at = dead_at
+        self.dead_at = _check_dead_at(dead_at)
+
+    @property
+    def _dead_at(self) -> datetime.datetime | None:
+        """AmritaSense's name for ``dead_at``. Programs write it to take their handlers away."""
+        return self.dead_at
+
+    @_dead_at.setter
+    def _dead_at(self, dead_at: datetime.datetime | None) -> None:
+        self.dead_at = _check_dead_at(dead_at)
 
     @property
     def dead(self) -> bool:
@@ -66,6 +73,12 @@ class Matcher:
     def pass_event(self) -> NoReturn:
         """From a handler: end it, and let the next one run even if this matcher blocks."""
         raise PassException
+
+
+def _check_dead_at(dead_at: object) -> datetime.datetime | None:
+    if dead_at is None or isinstance(dead_at, datetime.datetime):
+        return dead_at
+    raise TypeError(f"dead_at must be a datetime, not {dead_at!r}")
 
 
 class FunctionData:
@@ -158,8 +171,9 @@ def live_handlers(event_type: str) -> list[FunctionData]:
     """The handlers of an event type, in the order in which they run. Dead ones leave the table."""
     table = EventRegistry._handlers
     with EventRegistry._lock:
-        registered = table.pop(event_type, [])
-        live = [handler for handler in registered if not handler.matcher.dead]
+        # ``dead`` can raise, and the handlers must then still be in the table.
+        live = [handler for handler in table.get(event_type, []) if not handler.matcher.dead]
+        table.pop(event_type, None)
         if live:
             table[event_type] = live.copy()
     return sorted(live, key=lambda handler: handler.priority)

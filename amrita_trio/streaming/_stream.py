@@ -11,7 +11,7 @@ import inspect
 from collections.abc import AsyncIterable, Awaitable, Callable, Coroutine
 from contextlib import aclosing
 from math import inf
-from typing import Any, Final, Generic, Literal, ParamSpec, TypeAlias, TypeVar
+from typing import Any, Final, Generic, Literal, NoReturn, ParamSpec, TypeAlias, TypeVar
 
 import trio
 
@@ -33,6 +33,15 @@ SUSPEND_ON_PUSH: Final = "SuspendObjectStream::push_response"
 # The names of the two pipes, as error messages give them.
 _OUTPUT = "stream"
 _REVERSE = "reverse channel"
+
+
+def _refused(name: str, advice: str) -> property:
+    """A private attribute of AmritaSense that nothing here reads. To write it is an error."""
+
+    def refuse(*_: object) -> NoReturn:
+        raise AttributeError(f"a stream has no {name}; {advice}")
+
+    return property(refuse, refuse)
 
 
 class SuspendObjectStream(Generic[T]):
@@ -214,6 +223,17 @@ class SuspendObjectStream(Generic[T]):
         return self._pipe(_REVERSE).discard()
 
     # The private names that ported programs use
+
+    _callback_fun = _refused("_callback_fun", "use set_callback_func(), or a new stream")
+    _callback_fun_sending = _refused(
+        "_callback_fun_sending", "use set_callback_fun_sending(), or a new stream"
+    )
+    _q_tout = _refused("_q_tout", "give queue_timeout to the constructor")
+    _suspend_tags = _refused("_suspend_tags", "give the tags to wait_to_suspend()")
+    _peer_done = _refused("_peer_done", "use send_done_to_producer()")
+    _has_producer_input_consumer = _refused(
+        "_has_producer_input_consumer", "keep the iterator of get_producer_input_generator()"
+    )
 
     async def _wait_for_continue(self, tag: str | None = None) -> bool:
         return await self.pause_point(tag)

@@ -60,6 +60,29 @@ def test_a_matcher_dies_at_a_datetime_with_or_without_a_time_zone(zone, hours, d
     assert Matcher("ping", dead_at=moment).dead is dead
 
 
+async def test_a_write_to_the_private_name_of_dead_at_takes_effect(log):
+    matcher = on_event("ping")
+    matcher.append_handler(handler(log, "alive"))
+    with raises_exactly(TypeError, "dead_at must be a datetime, not 0"):
+        matcher._dead_at = 0
+    await trigger(Ping())
+    matcher._dead_at = datetime.datetime(2000, 1, 1)
+    await trigger(Ping())
+    assert log == ["alive"]
+    assert matcher._dead_at == matcher.dead_at == datetime.datetime(2000, 1, 1)
+
+
+async def test_a_wrong_dead_at_does_not_lose_the_handlers_of_its_event(log):
+    matcher = on_event("ping")
+    matcher.append_handler(handler(log, "kept"))
+    matcher.dead_at = "tomorrow"
+    with pytest.raises(AttributeError):
+        await trigger(Ping())
+    matcher.dead_at = None
+    await trigger(Ping())
+    assert log == ["kept"]
+
+
 async def test_a_matcher_that_dies_during_a_dispatch_is_passed_over(log):
     doomed = on_event("ping", priority=2)
 

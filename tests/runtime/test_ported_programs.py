@@ -192,6 +192,13 @@ async def test_a_write_to_a_private_name_takes_effect(log):
         "_interpret_lock",
         "_panic_exc",
         "_waiter_fut",
+        "_pending_stop",
+        "_context_stack",
+        "_interpreter_id",
+        "_parent_interpreter",
+        "_top_interpreter",
+        "_sub_interpreters",
+        "_sub_interpreters_all",
         "_ret_addr_stack",
         "object_io",
     ],
@@ -199,6 +206,32 @@ async def test_a_write_to_a_private_name_takes_effect(log):
 def test_a_write_that_cannot_take_effect_raises(name):
     with pytest.raises((AttributeError, TypeError), match=r"replaced|must be a"):
         setattr(WorkflowInterpreter(NOP), name, None)
+
+
+def test_the_flags_of_1x_cannot_be_written_but_a_subclass_may_have_its_own():
+    pc = WorkflowInterpreter(NOP)
+    with pytest.raises(AttributeError, match="_flags cannot be replaced; use if_flag"):
+        pc._flags = pc.flags
+    pc._flags = {"verbose"}
+    assert pc._flags == {"verbose"}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "_callback_fun",
+        "_callback_fun_sending",
+        "_q_tout",
+        "_suspend_tags",
+        "_peer_done",
+        "_has_producer_input_consumer",
+    ],
+)
+def test_a_write_that_a_stream_would_not_read_raises(name):
+    stream = SuspendObjectStream()
+    with pytest.raises(AttributeError, match=f"a stream has no {name}; "):
+        setattr(stream, name, None)
+    assert not hasattr(stream, name)
 
 
 async def test_the_private_names_of_a_stream():

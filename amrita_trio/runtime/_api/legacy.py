@@ -1,4 +1,4 @@
-"""The private names that AmritaSense documents. A write to one takes effect, or else raises."""
+"""The private names of an interpreter in AmritaSense. A write to one takes effect, or else raises."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ..._errors import ErrorTypes
 from ..._util import check_error_types
 from ...di._binding import Values
+from ...machine._contexts import Flags
 from ...types import PointerVector, Stack
 from .._control import Control
 from .._core import InterpreterCore
@@ -16,14 +17,22 @@ from .navigation import NavigationMethods
 from .status import StatusMethods
 from .tree import TreeMethods
 
+_HOW_TO_CHANGE_THE_TREE = "fork_interpreter() adds a child, and its terminate() takes it out"
 # The names that cannot be assigned, and what to do instead.
 _READ_ONLY = {
     "_graph": "make another interpreter, or use a DLLCompose",
     "_call": "pass a middleware",
-    "_advance_pointer": "override advance_pointer() in a subclass",
+    "_advance_pointer": "to steer a run, jump from a middleware",
     "_interpret_lock": "acquire the one that is there",
     "_panic_exc": "call reset(), or run() again",
     "_waiter_fut": "use terminate() or interrupt() to end a run",
+    "_pending_stop": "call terminate() to stop, or reset() to forget a stop",
+    "_context_stack": "edit context_stack, or give one to the constructor",
+    "_interpreter_id": "keep a name of your own beside id",
+    "_parent_interpreter": _HOW_TO_CHANGE_THE_TREE,
+    "_top_interpreter": _HOW_TO_CHANGE_THE_TREE,
+    "_sub_interpreters": _HOW_TO_CHANGE_THE_TREE,
+    "_sub_interpreters_all": _HOW_TO_CHANGE_THE_TREE,
 }
 
 
@@ -41,6 +50,11 @@ class LegacyNames(StatusMethods, TreeMethods):
         def __setattr__(self, name, value):
             if name in _READ_ONLY:
                 raise AttributeError(f"{name} cannot be replaced; {_READ_ONLY[name]}")
+            # A subclass may well have ``_flags`` of its own, so the value has to tell.
+            if name == "_flags" and isinstance(value, Flags):
+                raise AttributeError(
+                    "_flags cannot be replaced; use if_flag, unmarkup() or resume_from_halt()"
+                )
             super().__setattr__(name, value)
 
     @property
