@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+from ._util import also_named
+
 __all__ = [
     "AliasNotFoundError",
     "BreakLoop",
@@ -87,6 +89,7 @@ class DependsDeclarationError(DependsException):
     """A ``Depends`` is declared in a way that can never work."""
 
 
+@also_named(seq="errors")
 def search_exceptions(errors: BaseException | Iterable[Any] | None) -> list[BaseException]:
     """Flatten groups and nested lists of errors into their leaves: in order, each once."""
     leaves_by_id: dict[int, BaseException] = {}

@@ -9,7 +9,7 @@ from typing import Generic, Self, TypeVar
 
 import attrs
 
-from ._util import check_count
+from ._util import also_named, check_count
 
 __all__ = ["PointerVector", "Stack", "Wait"]
 
@@ -38,6 +38,7 @@ class PointerVector:
         sums = (index + change for index, change in levels)
         return self.far_to(takewhile(lambda index: index >= 0, sums))
 
+    @also_named(short_offset="index")
     def near_to(self, index: int) -> Self:
         """Replace the last index."""
         self.base_addr[-1] = index
@@ -48,6 +49,7 @@ class PointerVector:
         self.base_addr[:] = addr
         return self
 
+    @also_named(node_ip="index")
     def append(self, index: int) -> None:
         self.base_addr.append(index)
 

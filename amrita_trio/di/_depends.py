@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, Literal
 
 from .._threads import call_inline
-from .._util import name_of
+from .._util import also_named, name_of
 from ..exceptions import DependsDeclarationError, DependsException, DependsInjectFailed
 from ._binding import Values
 from ._injector import Injector
@@ -30,6 +30,7 @@ class DependsFactory(Dependency):
 
     __slots__ = ()
 
+    @also_named(depency="dependency")  # AmritaSense spells it so.
     def __init__(
         self,
         dependency: Callable[..., Any],

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from itertools import zip_longest
 from typing import Any
 
+from .._util import also_named
 from ..di._signature import passes_on
 from ..exceptions import DependsInjectFailed
 from ..machine._key_paths import digest
@@ -19,6 +20,7 @@ __all__ = ["ADDR", "FAR_OFFSET", "NEAR_OFFSET", "POINTER_DEPENDS", "STEP_KEY"]
 
 
 @passes_on
+@also_named(pt="pc")
 def POINTER_DEPENDS(pc: WorkflowInterpreter[Any]) -> WorkflowInterpreter[Any]:
     """Provides the interpreter."""
     return pc

@@ -1,4 +1,4 @@
-"""The private names of an interpreter in AmritaSense. A write to one takes effect, or else raises."""
+"""The private names of AmritaSense's interpreter. A write to one takes effect, or else raises."""
 
 from __future__ import annotations
 

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
+from ..._util import also_named
 from ...machine._contexts import Flags, InterpreterContext
 from ...observers import Ending
 from ...types import Stack
@@ -61,6 +62,7 @@ class StatusMethods(NavigationMethods):
             self._core.current_machine().unmark()
 
     @staticmethod
+    @also_named(fun="method")
     def markup(method: F) -> F:
         """Decorate a subclass's method that moves the pointer, so that the move is a jump.
 
