@@ -16,7 +16,7 @@ _NOT_PORTED = 2
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "paths", nargs="+", type=_path, metavar="PATH", help="a file, or a folder of .py and .pyi"
+        "paths", nargs="+", type=_path, metavar="PATH", help="a file, or a folder to search"
     )
     parser.add_argument("--diff", action="store_true", help="show the changes and write nothing")
     parser.epilog = "Exit status: 0 all done, 1 work is left, 2 a file could not be ported."
@@ -39,8 +39,8 @@ def run(options: argparse.Namespace) -> int:
         for report in changed:
             _show_diff(report)
     for report in reports:
-        for line, message in report.findings:
-            say(f"{report.path}:{line}: {message}")
+        for place, message in report.findings:
+            say(f"{report.path}:{place}: {message}")
     for report in failed:
         _show_error(report)
     _show_notes(reports)

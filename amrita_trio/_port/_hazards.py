@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator
 
 import attrs
 
 from . import _asyncio
-from ._homes import NEW, OLD, Reference
+from ._homes import NEW, OLD, Reference, library_uses
 from ._source import EditPlan
-from ._uses import Binding, Dotted, NameTable, NameUse
+from ._uses import Binding, Dotted, NameTable
 
 # The methods that return a new clause here, and leave their own object as it was.
 _BUILDERS = {"ACTION", "CATCH", "ELIF", "ELSE", "FINALLY", "THEN", "WHILE"}
 _CACHE_MEMBERS = {"args_hash", "args_hash_trustable", "rehash_args"}
 _LABEL_KEYWORDS = ("alias", "entrypoint", "to_adr")
+_CALL_METHODS = {"call_near", "call_offset", "call_offset_far", "call_sub"}
+_CALL_OF_A_CALL = (
+    "if this calls a CALL, the callee of that runs now and gets these operands; AmritaSense "
+    "dropped them, and in 1.x moved the run there. Name the callee itself, with find_addr_alias()"
+)
 
 # Instructions whose meaning differs between versions of AmritaSense.
 _CHANGED = {
@@ -32,14 +36,18 @@ class Subroutines:
 
     Our CALL runs just the node or container that it names. In AmritaSense 1.x a CALL runs on until
     a RET. So a CALL is in doubt only if the project may be for 1.x and no FN defines its label.
+
+    A ``call_sub`` differs too if what it calls is itself a CALL, or the INVOKE of 1.x.
     """
 
     function_labels: set[object] = attrs.Factory(set)
     may_be_for_1x: bool = False
+    has_calls: bool = False
+    aliases_of_calls: set[object] = attrs.Factory(set)  # None stands for one that cannot be told.
 
     def learn(self, names: NameTable) -> None:
         """Take in one more file."""
-        for use, reference in _library_uses(names):
+        for use, reference in library_uses(names):
             if reference.name == "FN":
                 label = _label(names.call_of(use))
                 if label is not None:
@@ -47,6 +55,35 @@ class Subroutines:
             is_call_of_1x = reference.name == "CALL" and reference.module[-1:] == ("ret2",)
             if is_call_of_1x or reference.name in ("RET", "RET_FAR"):
                 self.may_be_for_1x = True
+            call = names.call_of(use)
+            if reference.name in ("CALL", "INVOKE") and call is not None:
+                self._learn_call(names.parents[call])
+
+    def _learn_call(self, around_it: ast.AST) -> None:
+        self.has_calls = True
+        match around_it:
+            case ast.Call(ast.Name("ALIAS") | ast.Attribute(attr="ALIAS"), arguments, keywords):
+                named = [keyword.value for keyword in keywords if keyword.arg == "alias"]
+                self.aliases_of_calls.add(_first_as_label([*arguments[1:], *named]))
+
+    def may_be_a_call(self, target: ast.expr, names: NameTable) -> bool:
+        """Whether the address that ``target`` gives may be that of a CALL or an INVOKE."""
+        origins = [target]
+        if isinstance(target, ast.Name):
+            origins = names.origins_of(target) or origins
+        return any(map(self._may_give_a_call, origins))
+
+    def _may_give_a_call(self, address: ast.expr) -> bool:
+        match address:
+            case ast.Call(func=ast.Attribute(attr="find_addr_alias" | "resolve_alias")):
+                label = _label(address)
+            case ast.Subscript(ast.Attribute(attr="alias2vector_map"), key):
+                label = _first_as_label([key])
+            case _:
+                return self.has_calls
+        if label is None or None in self.aliases_of_calls:
+            return bool(self.aliases_of_calls)
+        return label in self.aliases_of_calls
 
     def is_in_doubt(self, call: ast.Call | None) -> bool:
         """Whether a use of CALL may mean something else here. None is a use that is no call."""
@@ -59,24 +96,12 @@ class Subroutines:
 def check_hazards(plan: EditPlan, names: NameTable, subroutines: Subroutines) -> None:
     for binding in names.bindings:
         _check_asyncio(plan, binding)
-    for use, reference in _library_uses(names):
+    for use, reference in library_uses(names):
         message = _changed_meaning(reference, names.call_of(use), names, subroutines)
         if message is not None:
             plan.report(use.node, message)
     _check_syntax(plan, names)
-
-
-def _library_uses(names: NameTable) -> Iterator[tuple[NameUse, Reference]]:
-    """Each use of a name from either package, however it was imported."""
-    for binding in names.bindings:
-        if binding.path[0] not in (OLD, NEW):
-            continue
-        for use in binding.uses:
-            yield use, Reference.parse(use.path)
-        if binding.local == "*":  # Any name that nothing else defines may come from it.
-            module = binding.path[:-1]
-            for use in names.free:
-                yield use, Reference.parse(module + use.path)
+    _check_calls_of_calls(plan, names, subroutines)
 
 
 def _label(call: ast.Call | None) -> object:
@@ -87,12 +112,27 @@ def _label(call: ast.Call | None) -> object:
     if call is None:
         return None
     named = [keyword.value for keyword in call.keywords if keyword.arg in _LABEL_KEYWORDS]
-    match [*call.args, *named]:
+    return _first_as_label([*call.args, *named])
+
+
+def _first_as_label(arguments: list[ast.expr]) -> object:
+    match arguments:
         case [ast.Constant(value), *_]:
             return value
         case [ast.Name(id=name) | ast.Attribute(attr=name), *_] if name.isupper():
             return (name,)
     return None
+
+
+def _check_calls_of_calls(plan: EditPlan, names: NameTable, subroutines: Subroutines) -> None:
+    """Report each call with operands, and each injected call, whose target may be a CALL."""
+    for node in names.nodes:
+        match node:
+            case ast.Call(func=ast.Attribute(attr=method)) if method in _CALL_METHODS:
+                arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+                # Whatever follows the target is an operand, or else ``interrupt=``.
+                if len(arguments) > 1 and subroutines.may_be_a_call(arguments[0], names):
+                    plan.report(node, _CALL_OF_A_CALL)
 
 
 def _changed_meaning(
@@ -134,7 +174,7 @@ def _check_syntax(plan: EditPlan, names: NameTable) -> None:
 def _dll_variables(names: NameTable) -> set[str]:
     """The source of each variable or attribute to which a new ``DLLCompose`` is assigned."""
     variables = set()
-    for use, reference in _library_uses(names):
+    for use, reference in library_uses(names):
         call = names.call_of(use)
         if reference.name == "DLLCompose" and call is not None:
             match names.parents[call]:

@@ -11,12 +11,13 @@ import functools
 import importlib
 import pkgutil
 from collections import deque
+from collections.abc import Iterator
 from types import ModuleType
 
 import attrs
 
 from ._lacking import ADVICE, MODULES, UNKNOWN, WITHOUT_COUNTERPART
-from ._uses import Dotted
+from ._uses import Dotted, NameTable, NameUse
 
 OLD = "amrita_sense"
 NEW = "amrita_trio"
@@ -121,7 +122,8 @@ class Reference:
             if ".".join(self.module) in WITHOUT_COUNTERPART:
                 return None
             return ancestors[0]
-        if self.name.startswith("__") and hasattr(modules().get(self.module), self.name):
+        module_here = modules().get(self.module)
+        if module_here and self.name.startswith("__") and hasattr(module_here, self.name):
             return self.module
 
         candidates = ancestors
@@ -148,3 +150,16 @@ class Reference:
             module = ".".join(self.module)
             return f"the module {module} is not provided; {WITHOUT_COUNTERPART[module]}"
         return f"{self.name} is not provided; {ADVICE.get(self.name, UNKNOWN)}"
+
+
+def library_uses(names: NameTable) -> Iterator[tuple[NameUse, Reference]]:
+    """Each use of a name from either package, however it was imported."""
+    for binding in names.bindings:
+        if binding.path[0] not in (OLD, NEW):
+            continue
+        for use in binding.uses:
+            yield use, Reference.parse(use.path)
+        if binding.local == "*":  # Any name that nothing else defines may come from it.
+            module = binding.path[:-1]
+            for use in names.free:
+                yield use, Reference.parse(module + use.path)

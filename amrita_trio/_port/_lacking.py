@@ -46,7 +46,14 @@ MODULES = {
     *(f"{package}.{name}" for package, names in _MODULES.items() for name in names.split()),
 }
 
-_DEBUG = "inside `async with debug(pc) as d:` (amrita_trio.debugger), "
+
+def _in_the_debugger(advice: str) -> str:
+    return (
+        f"inside `async with debug(pc) as d:` (amrita_trio.debugger), {advice}. "
+        "For a prompt, run `amrita-trio debug MODULE:NAME`"
+    )
+
+
 # Each key is one or more names that we lack, which share the advice.
 _ADVICE = {
     "logger": "use `from loguru import logger` (pip install loguru)",
@@ -60,14 +67,16 @@ _ADVICE = {
     "TimeInsighter": "subtract two readings of time.perf_counter()",
     "isabstractmethod": 'use getattr(f, "__isabstractmethod__", False)',
     "WeakValueLRUCache": "use weakref.WeakValueDictionary, which has no capacity",
-    "step step_async": _DEBUG + "use `await d.step()`",
-    "step_over step_over_async": _DEBUG + "use `await d.step_over()`",
-    "step_out step_out_async": _DEBUG + "use `await d.step_out()`",
-    "cont cont_async": _DEBUG + "use `await d.cont()`",
-    "break_at_tag": _DEBUG + "use d.break_at_tag(tag)",
-    "break_at_addr": _DEBUG + "use d.break_at_addr(address)",
-    "clear_break_tag clear_break_addr list_breaks": _DEBUG + "read or edit the list d.breakpoints",
-    "BreakpointHit": _DEBUG + "each move gives a Stop; look at its breakpoint",
+    "step step_async": _in_the_debugger("use `await d.step()`"),
+    "step_over step_over_async": _in_the_debugger("use `await d.step_over()`"),
+    "step_out step_out_async": _in_the_debugger("use `await d.step_out()`"),
+    "cont cont_async": _in_the_debugger("use `await d.cont()`"),
+    "break_at_tag": _in_the_debugger("use d.break_at_tag(tag)"),
+    "break_at_addr": _in_the_debugger("use d.break_at_addr(address)"),
+    "clear_break_tag clear_break_addr list_breaks": _in_the_debugger(
+        "read or edit the list d.breakpoints"
+    ),
+    "BreakpointHit": _in_the_debugger("each move gives a Stop; look at its breakpoint"),
     "cleanup": "leaving `async with debug(pc)` cleans up",
     "inspect": "print backtrace(pc) and tree(pc), from amrita_trio.debugger",
     "list_sub_intp": "print tree(pc), from amrita_trio.debugger",

@@ -14,11 +14,16 @@ from itertools import accumulate
 import attrs
 
 Located = ast.stmt | ast.expr | ast.alias  # A node that has a place in the text.
+_Edit = tuple[int, int, str]  # Two offsets, and the text that is to stand between them.
 
 LINE_END = re.compile(r"\r\n?|\n")
 # str.splitlines() would also break at form feeds and the like, which Python's parser does not.
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _ACCEPTED = re.compile(r"#\s*port:\s*ok\b")  # The user's way to silence the findings of a line.
+
+
+def is_accepted(line: str) -> bool:
+    return _ACCEPTED.search(line) is not None
 
 
 class Unportable(Exception):
@@ -125,7 +130,7 @@ class EditPlan:
 
     source: Source
     notes: list[str] = attrs.Factory(list)
-    _edits: set[tuple[int, int, str]] = attrs.Factory(set)
+    _edits: set[_Edit] = attrs.Factory(set)
     _findings: set[tuple[int, str]] = attrs.Factory(set)
 
     def edit(self, start: int, end: int, text: str) -> None:
@@ -133,9 +138,15 @@ class EditPlan:
         self._edits.add((start, end, text))
 
     def report(self, node: Located, message: str) -> None:
-        """Add a finding, unless the node's first or last line has a `# port: ok`."""
-        for line in (node.lineno, node.end_lineno or node.lineno):
-            if _ACCEPTED.search(self.source.lines[line - 1]):
+        """Add a finding, unless the node's first or last line has a `# port: ok`.
+
+        The last line of a function or a class is another statement's, and does not count.
+        """
+        last_line = node.end_lineno or node.lineno
+        if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+            last_line = node.lineno
+        for line in (node.lineno, last_line):
+            if is_accepted(self.source.lines[line - 1]):
                 return
         self._findings.add((node.lineno, message))
 
@@ -147,17 +158,42 @@ class EditPlan:
         old_text = self.source.text
         if all(old_text[start:end] == text for start, end, text in self._edits):
             return self.source
+        new_text = self._edited(0, len(old_text), sorted(self._edits))
+        try:
+            return Source(new_text, self.source.encoding)
+        except Unportable as error:
+            problem = "the rewritten text would not parse; port the code near this line by hand"
+            raise Unportable(problem, error.line) from None
+
+    def changed_lines(self) -> list[tuple[int, int, str]]:
+        """The first and last line of each stretch that the edits change, and its new text."""
+        starts = self.source.line_starts
+        stretches: list[tuple[int, int, list[_Edit]]] = []
+        for edit in sorted(self._edits):
+            start, end, text = edit
+            if self.source.text[start:end] == text:
+                continue
+            first = bisect(starts, start)
+            last = bisect(starts, max(start, end - 1))
+            earlier_edits: list[_Edit] = []
+            if stretches and first <= stretches[-1][1]:
+                first, _, earlier_edits = stretches.pop()
+            stretches.append((first, last, [*earlier_edits, edit]))
+        return [
+            (first, last, self._edited(starts[first - 1], starts[last], edits))
+            for first, last, edits in stretches
+        ]
+
+    def _edited(self, begin: int, stop: int, edits: list[_Edit]) -> str:
+        """The text between two offsets, after the ``edits`` that lie between them, in order."""
+        old_text = self.source.text
         pieces = []
-        copied_up_to = 0
-        for start, end, text in sorted(self._edits):
+        copied_up_to = begin
+        for start, end, text in edits:
             if start < copied_up_to:  # Two imports of one name want its use spelled differently.
                 line = bisect(self.source.line_starts, start)
                 raise Unportable("one name stands for two modules; give each its own", line)
             pieces += [old_text[copied_up_to:start], text]
             copied_up_to = end
-        pieces.append(old_text[copied_up_to:])
-        try:
-            return Source("".join(pieces), self.source.encoding)
-        except Unportable as error:
-            problem = "the rewritten text would not parse; port the code near this line by hand"
-            raise Unportable(problem, error.line) from None
+        pieces.append(old_text[copied_up_to:stop])
+        return "".join(pieces)

@@ -6,6 +6,7 @@ import ast
 import re
 
 from ._homes import NEW, OLD, Reference, modules, spell
+from ._overrides import complaint_about_override
 from ._source import EditPlan
 from ._uses import NameTable
 
@@ -74,12 +75,15 @@ def _port_path(plan: EditPlan, node: ast.Constant, match: re.Match[str]) -> None
     home = reference.home
     name = reference.name
     members = reference.members
+    override_complaint = complaint_about_override(name, members[0]) if members else None
     if home is None:
         plan.report(node, reference.complaint())
     elif name is None:
         plan.edit(*match.span(), spell(home))
     elif members and not hasattr(reference.value, members[0]):
         plan.report(node, f"{name} has no {members[0]} here; name one of its public members")
+    elif override_complaint is not None:
+        plan.report(node, override_complaint)
     elif not members and home != reference.module and reference.module in modules():
         # The path names a thing by a module that only imports it, which is how a patch is aimed at
         # that module's own use of it.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+from collections.abc import Iterable, Iterator
 
 import attrs
 
@@ -106,6 +107,28 @@ class NameTable:
             return parent
         return None
 
+    def body_around(self, node: ast.AST) -> list[ast.stmt]:
+        """The statements of the innermost function around ``node``, or else of the module."""
+        while True:
+            node = self.parents[node]
+            if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.Module):
+                return node.body
+
+    def origins_of(self, variable: ast.Name) -> list[ast.expr]:
+        """What the variable's own function assigns to it, or has it loop over."""
+        origins = []
+        for node in nodes_in_scope(self.body_around(variable)):
+            match node:
+                case (
+                    ast.Assign(targets=[target], value=origin)
+                    | ast.AnnAssign(target=target, value=ast.expr() as origin)
+                    | ast.For(target=target, iter=origin)
+                ):
+                    parts = target.elts if isinstance(target, ast.Tuple) else [target]
+                    if any(isinstance(part, ast.Name) and part.id == variable.id for part in parts):
+                        origins.append(origin)
+        return origins
+
     def _collect(
         self, tree: ast.Module, module_scope: _LexicalScope
     ) -> list[tuple[ast.Name, _LexicalScope]]:
@@ -159,6 +182,16 @@ class NameTable:
         # A name can be imported twice, as in the two arms of a try.
         for binding in definer.imports.get(name.id, ()):
             binding.uses.append(NameUse(name, attributes, binding.value + rest))
+
+
+def nodes_in_scope(body: Iterable[ast.AST]) -> Iterator[ast.AST]:
+    """The nodes of ``body`` at any depth, without what is inside a function or a class."""
+    todo = list(body)
+    while todo:
+        node = todo.pop()
+        yield node
+        if not isinstance(node, (*_FUNCTIONS, ast.ClassDef)):
+            todo += ast.iter_child_nodes(node)
 
 
 def _children_with_scopes(

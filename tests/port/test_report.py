@@ -163,3 +163,15 @@ def test_a_link_to_a_file_that_is_ported_anyway_is_not_named(cli):
     write("a.py", OLD_IMPORT)
     Path("b.py").symlink_to("a.py")
     assert cli("port", ".") == Printed(0, "", summary(1, 0))
+
+
+def test_the_advice_for_the_sync_debugger_names_the_command(cli):
+    write("a.py", "from amrita_sense.debugger import step\n")
+    assert cli("port", ".").out.endswith("For a prompt, run `amrita-trio debug MODULE:NAME`\n")
+
+
+def test_a_special_name_is_not_moved_to_a_module_that_we_lack(cli):
+    text = "from amrita_sense.instructions.jump import __doc__\n"
+    path = write("a.py", text)
+    assert cli("port", ".").out.startswith("a.py:1: __doc__ is not provided")
+    assert path.read_text() == text
