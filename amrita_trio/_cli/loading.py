@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+import argparse
 import importlib
+import inspect
 import os
 import sys
 import traceback
-from contextlib import redirect_stdout
+from collections.abc import Mapping
+from contextlib import (
+    AbstractAsyncContextManager,
+    AbstractContextManager,
+    AsyncExitStack,
+    redirect_stdout,
+)
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -28,17 +36,24 @@ _NOT_THE_USERS = (
 
 def load(target: str) -> Any:
     """The object that ``MODULE:NAME`` names. MODULE may be a .py file, and NAME may have dots."""
+    _module, found = load_with_module(target)
+    return found
+
+
+def load_with_module(target: str) -> tuple[ModuleType, Any]:
+    """The module that ``MODULE:NAME`` names, and the object in it."""
     where, _, dotted_name = target.rpartition(":")
     names = dotted_name.split(".")
     if not where or not all(name.isidentifier() for name in names):
         raise Problem(f"{target!r} is not MODULE:NAME; write it like app:orders or app.py:orders")
-    found: Any = _import(where)
+    module = _import(where)
+    found: Any = module
     for name in names:
         if not hasattr(found, name):
             hint = did_you_mean(name, dir(found), "name something that it defines")
             raise Problem(f"{where} has no {name!r}; {hint}")
         found = getattr(found, name)
-    return found
+    return module, found
 
 
 def workflows_in(found: object) -> list[Workflow[Any]]:
@@ -72,6 +87,45 @@ def choose(workflows: list[Workflow[Any]], name: str | None, target: str) -> Wor
         names = ", ".join(repr(workflow.name) for workflow in workflows)
         raise Problem(f"{target} holds {names}; choose one of them with --workflow")
     return fitting[0]
+
+
+def add_options_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--options",
+        metavar="MODULE:NAME",
+        help="keywords for the interpreter, such as extra_args and observers: a dict, or a "
+        "function that gives one or a context manager of one",
+    )
+
+
+async def keywords_from(user_options: Any, stack: AsyncExitStack) -> Mapping[str, Any]:
+    """The keywords that the object of ``--options`` gives. A context is entered on ``stack``."""
+    found = await value_of(user_options, stack, "--options")
+    if not isinstance(found, Mapping):
+        raise Problem(
+            f"--options gives a {type(found).__name__}; make it a dict of the interpreter's "
+            'keywords, such as {"extra_args": (client,)}'
+        )
+    return found
+
+
+async def value_of(found: Any, stack: AsyncExitStack, what: str) -> Any:
+    """Call a function, and then await its result or enter it on ``stack``, as the result needs.
+
+    Any other object is its own value. ``what`` names it in errors.
+    """
+    try:
+        if callable(found):
+            found = found()
+        if isinstance(found, AbstractAsyncContextManager):
+            return await stack.enter_async_context(found)
+        if isinstance(found, AbstractContextManager):
+            return stack.enter_context(found)
+        if inspect.isawaitable(found):
+            return await found
+    except Exception as error:
+        raise Problem(f"{what} failed: {describe_error(error)}") from error
+    return found
 
 
 def describe_error(error: BaseException) -> str:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import inspect
 import os
 import signal
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
-from contextlib import AbstractAsyncContextManager, AbstractContextManager, AsyncExitStack
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack
 from functools import partial
 from math import inf
 from typing import TYPE_CHECKING, Any
@@ -18,7 +17,7 @@ from .._logger import logger
 from .._termination import listening_for_sigterm
 from ..exceptions import search_exceptions
 from .arguments import count, seconds
-from .loading import describe_error, load, load_workflows
+from .loading import add_options_flag, keywords_from, load, load_workflows
 from .log import logging_to
 from .status import ExitStatus, Problem
 from .store import add_store_flag, location_of, opened
@@ -42,12 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for name, (parse, metavar, text) in _SETTINGS.items():
         flag = "--" + name.replace("_", "-")
         parser.add_argument(flag, type=parse, metavar=metavar, help=text)
-    parser.add_argument(
-        "--options",
-        metavar="MODULE:NAME",
-        help="keywords for the interpreter, such as extra_args and observers: a dict, or a "
-        "function that gives one or a context manager of one",
-    )
+    add_options_flag(parser)
     parser.add_argument(
         "--log-level", choices=("debug", "info", "warning", "error"), default="info"
     )
@@ -114,7 +108,7 @@ async def _work_until_stopped(
             stack.enter_context(everything)
             nursery.start_soon(stop_at_each, interrupts)
             store = await stack.enter_async_context(opened(location, connect_wait=inf))
-            keywords = {**await _keywords_from(user_options, stack), **flags}
+            keywords = {**await keywords_from(user_options, stack), **flags}
             await trio.lowlevel.checkpoint_if_cancelled()
             to_cancel = only_the_worker
             with only_the_worker:
@@ -128,23 +122,3 @@ async def _run_worker(worker: Callable[..., Awaitable[None]]) -> None:
             await nursery.start(worker)
         except (TypeError, ValueError) as error:
             raise Problem(f"the worker cannot start: {error}") from error
-
-
-async def _keywords_from(user_options: Any, stack: AsyncExitStack) -> Mapping[str, Any]:
-    """The keywords that the object of ``--options`` gives. A context is entered on ``stack``."""
-    try:
-        found = user_options() if callable(user_options) else user_options
-        if isinstance(found, AbstractAsyncContextManager):
-            found = await stack.enter_async_context(found)
-        elif isinstance(found, AbstractContextManager):
-            found = stack.enter_context(found)
-        elif inspect.isawaitable(found):
-            found = await found
-    except Exception as error:
-        raise Problem(f"--options failed: {describe_error(error)}") from error
-    if not isinstance(found, Mapping):
-        raise Problem(
-            f"--options gives a {type(found).__name__}; make it a dict of the interpreter's "
-            'keywords, such as {"extra_args": (client,)}'
-        )
-    return found
