@@ -122,6 +122,9 @@ class Debugger:
             self._nursery.start_soon(self._run, name="amrita_trio debugged run")
         with trio.CancelScope() as self._move_scope:
             await self._pauses.wait_to_suspend()
+            while self.stop is None:  # It was cancelled at its stop, as the loser of a RACE is.
+                self._pauses.resume()
+                await self._pauses.wait_to_suspend()
         self._raise_error_of_run()
         return self.stop
 
@@ -143,7 +146,7 @@ class Debugger:
             address = list(pc.pointer)
             async with self._stop_lock:
                 await self._stop_if_asked(pc, node, address)
-            if list(pc.pointer) != address:
+            if pc.jump_marked or list(pc.pointer) != address:
                 # The user has moved the position during the stop, so this node must not run.
                 return pc.jump_to(pc.pointer)
         if self._users_middleware is None:
@@ -246,7 +249,10 @@ def _describe(item: Any) -> str:
         return "block"
     if isinstance(item, Node):
         return f"node {item.name!r}"
-    return str(item.tag)
+    tag = str(item.tag)
+    if not tag.isprintable():  # A user's subclass of BaseNode chooses its own tag.
+        return repr(tag)
+    return tag
 
 
 def _custom_tag(item: object) -> str | None:

@@ -1,9 +1,23 @@
 """Where the debugger's moves and breakpoints stop in nested calls, and the text of its views."""
 
 import pytest
+import trio
 
-from amrita_trio import ALIAS, CALL, FN, FUN_BLOCK, NOP, WHILE, Try, WorkflowInterpreter
+from amrita_trio import (
+    ALIAS,
+    CALL,
+    FN,
+    FUN_BLOCK,
+    NOP,
+    RACE,
+    WHILE,
+    Node,
+    NodeCompose,
+    Try,
+    WorkflowInterpreter,
+)
 from amrita_trio.debugger import Stop, backtrace, debug, listing, tree
+from amrita_trio.node.core import BaseNode
 from tests.support.common import answers
 from tests.support.exact import raises_exactly, resumable_or_not
 
@@ -153,3 +167,35 @@ def test_a_tree_shows_each_child_under_its_parent_in_order(log):
         f"    {grandchild!r} [0] node 'a'",
         f"  {second!r} [0] node 'a'",
     ]
+
+
+async def test_a_jump_to_the_node_of_the_stop_does_not_run_it_twice(log):
+    pc = WorkflowInterpreter(log.node("a") >> log.node("b"))
+    async with debug(pc) as debugger:
+        pc.jump_to([0])
+        await debugger.cont()
+    assert log.text == "a b"
+
+
+@pytest.mark.parametrize("checkpoints", [1, 2, 3])
+async def test_a_move_goes_past_the_stop_of_a_loser_that_is_being_cancelled(log, checkpoints):
+    @Node()
+    async def win():
+        for _ in range(checkpoints):
+            await trio.lowlevel.checkpoint()
+
+    for _ in range(10):  # Only about half of Trio's orders cancel the loser at that moment.
+        loser = NodeCompose(*log.nodes("a b c d e"))
+        pc = WorkflowInterpreter(RACE(win, loser, resumable=False) >> log.node("after"))
+        async with debug(pc) as debugger:
+            while await debugger.step() is not None:
+                pass
+            assert not pc.is_running
+
+
+def test_a_listing_keeps_the_tag_of_a_node_class_on_its_line():
+    class Odd(BaseNode):
+        def __init__(self):
+            self._init(lambda: None, tag="two\nlines")
+
+    assert listing(WorkflowInterpreter(Odd())) == r"=> [0] 'two\nlines'"
