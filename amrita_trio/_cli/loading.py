@@ -132,9 +132,13 @@ def describe_error(error: BaseException) -> str:
     """An error of the user's code, with the last line of theirs that it came through."""
     description = f"{type(error).__name__}: {error}"
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if not frame.filename.startswith(_NOT_THE_USERS):
+        if is_the_users(frame.filename):
             return f"{description} ({frame.filename}, line {frame.lineno})"
     return description
+
+
+def is_the_users(file_name: str) -> bool:
+    return not file_name.startswith(_NOT_THE_USERS)
 
 
 def _import(where: str) -> ModuleType:
