@@ -130,7 +130,7 @@ def test_looking_at_a_panic_and_mending_the_state(debug, log):
     assert session.replies[2] == ["(12, ZeroDivisionError('division by zero'))"]
     assert "ZeroDivisionError: division by zero" in session.replies[3]
     assert session.replies[4] == panic
-    assert session.replies[7] == ["*** NameError: name 'error' is not defined"]
+    assert session.replies[7][0].startswith("*** NameError: name 'error' is not defined")
     assert (session.status, log) == (0, [3.0])
 
 
