@@ -16,7 +16,7 @@ import traceback
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from . import cancel, diagram, port, prune, retry, runs, send, show, start, worker
+from . import cancel, debug, diagram, port, prune, retry, runs, send, show, start, worker
 from .console import Console
 from .passwords import Passwords
 from .status import ExitStatus, Problem
@@ -33,6 +33,7 @@ SUBCOMMANDS = {
     "retry": retry,
     "prune": prune,
     "diagram": diagram,
+    "debug": debug,
     "port": port,
 }
 
