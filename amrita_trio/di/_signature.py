@@ -10,7 +10,7 @@ from __future__ import annotations
 import enum
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 from operator import attrgetter
 from typing import Annotated, Any, TypeVar, get_origin
 
@@ -154,6 +154,18 @@ class Signature:
         """The signature of the same function as a method, which is without its first parameter."""
         return Signature(self._parameters[1:], lambda: Signature(self.parameters[1:]))
 
+    def without(self, count: int, names: Collection[str]) -> Signature:
+        """What is left to inject, once the first ``count`` arguments and those named are fixed."""
+        return Signature(
+            _unfixed(self._parameters, count, names),
+            lambda: Signature(_unfixed(self.parameters, count, names)),
+        )
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is no parameter. Asking this does not use up the second reading."""
+        return not self._parameters
+
     def providers(self) -> Iterator[Dependency]:
         """Yield every marker that a call may need, at any depth. Providers may form a cycle."""
         seen_keys = set()
@@ -197,11 +209,44 @@ class Signature:
 
 NO_PARAMETERS = Signature(())
 
+
+def _unfixed(
+    parameters: tuple[Parameter, ...], count: int, names: Collection[str]
+) -> tuple[Parameter, ...]:
+    left = []
+    by_name = False  # Whatever follows an argument that is passed by name has to be as well.
+    for parameter in parameters:
+        if parameter.kind in (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD):
+            count = 0
+            left.append(parameter)
+        elif count:
+            count -= 1
+        elif parameter.name in names and parameter.kind is not inspect.Parameter.POSITIONAL_ONLY:
+            by_name = True
+        elif by_name:
+            left.append(attrs.evolve(parameter, kind=inspect.Parameter.KEYWORD_ONLY))
+        else:
+            left.append(parameter)
+    return tuple(left)
+
+
+class BoundFunction(functools.partial[Any]):
+    """A ``partial`` whose arguments are not injected. ``_bound.py`` makes it.
+
+    In a plain ``partial`` a keyword is only a default, which an operand or an extra would replace.
+    """
+
+    signature: Signature  # The parameters that are left.
+    whole_signature: Signature  # Those of ``func``.
+
+
 _ids_being_read: set[int] = set()
 
 
 def read_signature(func: Callable[..., Any]) -> Signature:
     """Read what a function asks for. Raises ``DependsDeclarationError`` if that cannot work."""
+    if isinstance(func, BoundFunction):
+        return func.signature
     if id(func) in _ids_being_read:
         # Evaluating the annotations has made a Depends of this same function, so the providers
         # form a cycle. Reading on would never end. The cycle is reported if anything calls them.

@@ -1,10 +1,16 @@
-"""The layout of a step that has a helper or an ``into=`` body, such as that of a MAP or a WAIT.
+"""Giving a value to a body as its operand: the ``into=`` of a step, and ``a.into(b)``.
+
+A step that has a helper or an ``into=`` body, such as that of a MAP or a WAIT, has these slots:
 
     step, (skip), helper, (enter), into, NOP
 
 The slots in parentheses are hidden. The *helper* is an item that the step calls as a part of
 itself, such as the node that gives a MAP its items. The normal flow skips it. The ``into`` body
-runs after the step, with the step's value as its operand.
+runs after the step, with the step's value as its operand. That stays the value of the instruction.
+
+``a.into(b).into(c)`` has these slots, and its value is that of ``c``:
+
+    INTO, a, (hand over), b, (hand over), c, NOP
 """
 
 from __future__ import annotations
@@ -20,8 +26,8 @@ from ..machine._codec import Operand
 from ..machine._env import Env
 from ..machine._machine import Frame, Machine
 from ..node._builder import Builder
-from ..node._graph import Region
-from ..node.core import NOP, Composable
+from ..node._graph import Region, ValueSource
+from ..node.core import NOP, Composable, IntoChain, Op
 from ..node.self_compile import BuiltIn
 from ._framed import Enter
 from ._jumps import Skip
@@ -59,30 +65,76 @@ class SkipHelper(Skip):
     __slots__ = ()
 
 
-@attrs.define(eq=False)
-class _IntoRegion(Region):
-    """An ``into`` body."""
+def _lay_out_chain(chain: IntoChain[Any], builder: Builder) -> None:
+    source, *targets, last_target = chain.stages
+    head = builder.here
+    builder.scaffold(_ChainHead("INTO"))
+    with builder.own_region(ValueSource(), head):
+        builder.place(source)
+        hand_over = builder.hidden(HandOver("into"))
+        for target in targets:
+            hand_over.region = builder.body(TargetRegion(), target)
+            hand_over = builder.hidden(HandOver("into"))
+    hand_over.region = builder.body(TargetRegion(), last_target)
+    builder.scaffold(NOP)
 
-    kind = "into= body"
+
+IntoChain.lay_out = _lay_out_chain
+
+
+class _ChainHead(Op):
+    """Forgets the last value, so that a source which runs no step gives None."""
+
+    __slots__ = ()
+
+    def execute(self, machine: Machine) -> None:
+        machine.value = None
+        machine.ip += 1
+
+
+class HandOver(Enter):
+    """Enters the target of an ``into()``. It is a class of its own so that a diagram can say so."""
+
+    __slots__ = ()
+
+
+@attrs.define(eq=False)
+class OperandRegion(Region):
+    """A body whose positional operand is the value of what ran before it."""
 
     def enter(self, machine: Machine, **state: Any) -> None:
         # A restored frame is given its operand. A new one takes the value of the step before it.
         _IntoFrame(machine, self, state.get("results", machine.value))
 
 
+@attrs.define(eq=False)
+class _IntoRegion(OperandRegion):
+    """An ``into=`` body."""
+
+    kind = "into= body"
+
+
+@attrs.define(eq=False)
+class TargetRegion(OperandRegion):
+    """The argument of an ``into()``."""
+
+    kind = "target of into()"
+
+
 class _IntoFrame(Frame):
-    """Keeps the step's value: as the body's operand, and then as the value of the instruction."""
+    """Keeps a value as the body's operand. After an ``into=`` body, that is the value again."""
 
-    __slots__ = ("_step_value",)
+    __slots__ = ("_operand",)
 
-    def __init__(self, machine: Machine, region: Region, step_value: object) -> None:
+    def __init__(self, machine: Machine, region: Region, operand: object) -> None:
         outer = machine.frame.env
-        operands = Values((step_value,), outer.operands.kwargs)
+        operands = Values((operand,), outer.operands.kwargs)
         super().__init__(machine, region, Env(operands, outer.guard, outer.handling))
-        self._step_value = step_value
+        self._operand = operand
 
     def state(self, machine: Machine) -> dict[str, Any]:
-        return {"results": Operand(self._step_value)}
+        return {"results": Operand(self._operand)}
 
     def finish(self, machine: Machine) -> None:
-        machine.value = self._step_value
+        if isinstance(self.region, _IntoRegion):
+            machine.value = self._operand

@@ -81,6 +81,14 @@ class Loop(Region):
     exit: int = attrs.field(init=False)  # The slot at which a break lands.
 
 
+@attrs.define(eq=False)
+class ValueSource(Region):
+    """The part of ``a.into(b)`` that leads up to ``b``. It has no frame.
+
+    A node's value in here may become an operand, so a snapshot has to hold more than its truth.
+    """
+
+
 @attrs.frozen(eq=False)
 class SwappableBody:
     """One body of a ``DLLCompose``, and the range of the table that is set aside for it.

@@ -2,6 +2,7 @@
 
     Composable                      anything that can stand in a workflow
         NodeCompose                 items to run in order
+        IntoChain                   items that each give their value to the next
         SelfCompileInstruction      see ``self_compile.py``
         BaseNode                    what takes a single address
             Node                    a step: the driver calls its function
@@ -19,12 +20,23 @@ from collections.abc import Awaitable, Callable, Iterator
 from itertools import groupby
 from operator import attrgetter
 from types import FrameType
-from typing import TYPE_CHECKING, Any, Concatenate, Generic, NoReturn, ParamSpec, Self, overload
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    ClassVar,
+    Concatenate,
+    Generic,
+    NoReturn,
+    ParamSpec,
+    Self,
+    overload,
+)
 
 from typing_extensions import TypeVar
 
 from .._util import name_of, shown, written
-from ..di._signature import Signature, is_async, is_generator, read_signature
+from ..di._bound import bind_arguments, has_parameter
+from ..di._signature import BoundFunction, Signature, is_async, is_generator, read_signature
 from ..exceptions import GraphBuildError
 from ._builder import Builder
 from ._graph import NodeComposeRendered
@@ -62,6 +74,13 @@ class Composable:
 
         def __rrshift__(self, other: object) -> NoReturn:
             raise _not_composable("the left side of >>", other)
+
+    def into(self, target: Composable, /) -> IntoChain[Any]:
+        """Run this, and then ``target`` with its value as the operand.
+
+        The value of the whole is that of ``target``, so ``a.into(b).into(c)`` gives c that of b.
+        """
+        return IntoChain(self, target)
 
     def as_compose(self) -> NodeCompose:
         return NodeCompose(self)
@@ -272,8 +291,7 @@ class Node(BaseNode, Generic[T_co, F_co]):
         *,
         abandon_on_cancel: bool = False,
     ) -> None:
-        if not isinstance(tag, str | None):
-            raise TypeError(f"a node's tag must be a string, not {tag!r}")
+        _check_tag(tag)
         if isinstance(func, Node):
             func = func._declared
         function: Any = func.__func__ if isinstance(func, classmethod | staticmethod) else func
@@ -365,9 +383,30 @@ class Node(BaseNode, Generic[T_co, F_co]):
         # that is bound already.
         if method is self.func or method == self._declared:
             return self
+        return self._copy_with(method, self._signature.bound())
+
+    def bind(self, /, *args: Any, **kwargs: Any) -> Self:
+        """A copy of this node with these arguments fixed. The other parameters are still injected.
+
+        ``tag=`` gives the copy another tag, unless the function has a parameter of that name.
+        """
+        if self._declared is None:
+            raise TypeError("this Node() has no function to bind; use it as a decorator first")
+        tag = None
+        if "tag" in kwargs and not has_parameter(self.func, "tag"):
+            tag = _check_tag(kwargs.pop("tag"))
+        function = bind_arguments(self.func, self._signature, args, kwargs)
+        node = self._copy_with(function, function.signature)
+        if tag:
+            node.tag = tag
+            node._given_tag = tag
+        return node
+
+    def _copy_with(self, function: Callable[..., Any], signature: Signature) -> Self:
         node = copy.copy(self)
-        node.func = node.__wrapped__ = node._declared = method
-        node._signature = self._signature.bound()
+        node.func = node.__wrapped__ = node._declared = function
+        node._signature = signature
+        vars(node).pop("fun_sign", None)  # The cached description is that of the old signature.
         return node
 
     def _place(self, builder: Builder) -> None:
@@ -376,6 +415,12 @@ class Node(BaseNode, Generic[T_co, F_co]):
                 f"the Node() at {list(builder.address)} has no function; use it as a decorator"
             )
         self._place_step(self, builder)
+
+
+def _check_tag(tag: object) -> str | None:
+    if not isinstance(tag, str | None):
+        raise TypeError(f"a node's tag must be a string, not {tag!r}")
+    return tag
 
 
 def _is_defined_in_a_class(function: object) -> bool:
@@ -448,7 +493,7 @@ class NodeCompose(Composable):
             return written("NodeCompose", *items)
         if items[0] is NOP and not isinstance(items[1], BaseNode | NodeCompose):
             del items[0]  # The user has not written this NOP. An instruction's ``>>`` has added it.
-        parts = [f"({item!r})" if type(item) is NodeCompose else shown(item) for item in items]
+        parts = [_shown_as_one(item) for item in items]
         if self._size > _ITEMS_SHOWN:
             parts.append("...")
         return " >> ".join(parts)
@@ -462,6 +507,34 @@ class NodeCompose(Composable):
     def _place(self, builder: Builder) -> None:
         with builder.container(self, scaffolded=False):
             place_items(self, builder)
+
+
+class IntoChain(Composable, Generic[T_co]):
+    """What ``into`` returns: ``stages`` that run in order, each with the last value as operand."""
+
+    __slots__ = ("stages",)
+
+    # The layout needs frames, of which this layer knows nothing. ``instructions/_into.py`` sets it.
+    lay_out: ClassVar[Callable[[IntoChain[Any], Builder], None]]
+
+    def __init__(self, source: Composable, target: Composable) -> None:
+        check_composable("the argument of into()", target)
+        earlier = source.stages if isinstance(source, IntoChain) else (source,)
+        self.stages: tuple[Composable, ...] = (*earlier, target)
+
+    def __repr__(self) -> str:
+        source, *targets = self.stages
+        calls = [written("into", target) for target in targets]
+        return ".".join([_shown_as_one(source), *calls])
+
+    def _place(self, builder: Builder) -> None:
+        with builder.container(self):
+            IntoChain.lay_out(self, builder)
+
+
+def _shown_as_one(item: Composable) -> str:
+    """The item as its author wrote it, in parentheses if it has a ``>>`` of its own."""
+    return f"({item!r})" if type(item) is NodeCompose else shown(item)
 
 
 _is_no_plain_step = attrgetter("_is_no_plain_step")
