@@ -23,10 +23,10 @@ import attrs
 from .flow._definition import Definition, FlowConnection, Process, parts_of
 from .instructions import FuncBlock
 from .instructions._branches import ConditionTest
-from .instructions._into import SkipHelper
+from .instructions._into import HandOver, SkipHelper, TargetRegion
 from .instructions._resumable import CleanUp
 from .node._graph import NodeComposeRendered, Region, callee_at, table_of
-from .node.core import Composable, Node, rendered
+from .node.core import Composable, Node, bound_arguments_of, rendered
 
 # Mermaid looks for two things before it looks for quotes: "direction LR" and the like, which take
 # the whole line, and the names of C4 diagrams, which change the type of the whole chart.
@@ -37,7 +37,7 @@ def to_mermaid(graph: NodeComposeRendered | Composable | Definition) -> str:
     """The source of a Mermaid flowchart of a workflow or a ``Flow``."""
     if isinstance(graph, Definition):
         return flowchart("LR", _FlowChart(graph, new_ids()).lines())
-    chart = Chart(rendered("the workflow", graph), new_ids())
+    chart = Chart(rendered("the workflow", graph), new_ids(), with_arguments=True)
     boxes = list(chart.boxes())  # This comes first, since it adds the arrows of the children.
     return flowchart("TD", [*boxes, *chart.arrows])
 
@@ -101,16 +101,24 @@ class Chart:
 
     Making a chart finds them all, so afterwards every slot that is worth a box has its id. Only
     ``boxes`` adds anything later, when it draws the graphs of children.
+
+    The arguments that ``bind`` has fixed may be secret. So they are left out unless
+    ``with_arguments``, which keeps them out of the diagram that is stored with a run.
     """
 
     def __init__(
-        self, graph: NodeComposeRendered, ids: Iterator[str], budget: Budget | None = None
+        self,
+        graph: NodeComposeRendered,
+        ids: Iterator[str],
+        budget: Budget | None = None,
+        with_arguments: bool = False,
     ) -> None:
         self.arrows: dict[str, None] = {}  # An ordered set of lines.
         self.start = next(ids)
         self.end = next(ids)
         self._ids = ids
         self._budget = budget or Budget()
+        self._with_arguments = with_arguments
         self._table = table_of(graph)
         self._end_slot = len(self._table.slots)
         self._box_ids: dict[int, str] = {}  # By slot.
@@ -227,6 +235,8 @@ class Chart:
                 yield slot, label
             elif slot not in seen:
                 seen.add(slot)
+                if isinstance(self._table.slots[slot], HandOver):
+                    label = label or "into"
                 for target, own_label in reversed(self._successors(slot, limit)):
                     todo.append((target, own_label or label))
 
@@ -273,11 +283,20 @@ class Chart:
         """A condition is a diamond, a plain node a rectangle, and anything else has two borders."""
         item = self._table.slots[slot]
         text = quoted(self._budget.clip(self._box_text(slot)))
-        if isinstance(self._item_at(self._slot_after(slot)), ConditionTest):
+        if self._is_a_condition(slot):
             return f"{box}{{{text}}}"
         if isinstance(item, Node) and not isinstance(item, FuncBlock):
             return f"{box}[{text}]"
         return f"{box}[[{text}]]"
+
+    def _is_a_condition(self, slot: int) -> bool:
+        after = self._slot_after(slot)
+        region = self._table.enclosing[slot]
+        # The value of the last target of an into() is tested after the NOP that ends the chain.
+        while isinstance(region, TargetRegion) and after == region.end:
+            after += 1
+            region = region.outer
+        return isinstance(self._item_at(after), ConditionTest)
 
     def _box_text(self, slot: int) -> str:
         item = self._table.slots[slot]
@@ -285,13 +304,17 @@ class Chart:
         if not isinstance(item, Node):
             text = item.tag
         elif item.tag == f"NodeSuspend::{item.name}":  # This is the tag that a node has by default.
-            text = item.name
+            text = self._name_of(item)
         else:
             # For a tag that is a member of an enum, str.__str__ gives the value.
-            text = f"{item.name} ({str.__str__(item.tag)})"
+            text = f"{self._name_of(item)} ({str.__str__(item.tag)})"
         if slot in self._aliases:
             return f"{self._aliases[slot]}: {text}"
         return text
+
+    def _name_of(self, node: Node[Any]) -> str:
+        arguments = bound_arguments_of(node) if self._with_arguments else ""
+        return f"{node.name}({arguments})" if arguments else node.name
 
     def _children(self, slot: int, box: str) -> Iterator[str]:
         """A subgraph for each body that the node at ``slot`` runs as a child. Adds their arrows."""
@@ -299,7 +322,7 @@ class Chart:
         if not isinstance(item, FuncBlock):
             return
         for graph in item.graphs:
-            child = Chart(graph, self._ids)
+            child = Chart(graph, self._ids, with_arguments=self._with_arguments)
             yield f'subgraph {next(self._ids)} ["child"]'
             yield from child.boxes()
             yield "end"

@@ -16,7 +16,7 @@ _Kind = inspect.Parameter
 def bind_arguments(
     func: Callable[..., Any], signature: Signature, args: tuple[Any, ...], kwargs: Mapping[str, Any]
 ) -> BoundFunction:
-    """Fix these arguments, after any that are fixed already. Raises ``TypeError`` for a wrong one."""
+    """Fix these arguments, after any that are fixed already. A wrong one raises ``TypeError``."""
     if isinstance(func, BoundFunction):
         args = (*func.args, *args)
         kwargs = {**func.keywords, **kwargs}

@@ -16,7 +16,7 @@ runs after the step, with the step's value as its operand. That stays the value 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 
@@ -39,7 +39,7 @@ class StepWithParts(BuiltIn):
 
     step: Composable
     helper: Composable | None = None
-    into: Composable | None = None
+    _into: Composable | None = None  # Without the underscore it would hide the method.
     # Gives the ``repr``, which is the instruction as its author wrote it.
     text: Callable[[], str] | None = None
 
@@ -53,9 +53,9 @@ class StepWithParts(BuiltIn):
             skip = builder.hidden(SkipHelper("aside"))
             builder.place(self.helper)
             skip.target = builder.here
-        if self.into is not None:
+        if self._into is not None:
             enter = builder.hidden(Enter("into"))
-            enter.region = builder.body(_IntoRegion(), self.into)
+            enter.region = builder.body(_IntoRegion(), self._into)
         builder.scaffold(NOP)
 
 
@@ -102,6 +102,8 @@ class HandOver(Enter):
 class OperandRegion(Region):
     """A body whose positional operand is the value of what ran before it."""
 
+    operand_name: ClassVar[str]  # What an error calls the operand.
+
     def enter(self, machine: Machine, **state: Any) -> None:
         # A restored frame is given its operand. A new one takes the value of the step before it.
         _IntoFrame(machine, self, state.get("results", machine.value))
@@ -112,6 +114,7 @@ class _IntoRegion(OperandRegion):
     """An ``into=`` body."""
 
     kind = "into= body"
+    operand_name = "the operand of an into= body"
 
 
 @attrs.define(eq=False)
@@ -119,21 +122,23 @@ class TargetRegion(OperandRegion):
     """The argument of an ``into()``."""
 
     kind = "target of into()"
+    operand_name = "the value that into() has passed on"
 
 
 class _IntoFrame(Frame):
     """Keeps a value as the body's operand. After an ``into=`` body, that is the value again."""
 
     __slots__ = ("_operand",)
+    region: OperandRegion
 
-    def __init__(self, machine: Machine, region: Region, operand: object) -> None:
+    def __init__(self, machine: Machine, region: OperandRegion, operand: object) -> None:
         outer = machine.frame.env
         operands = Values((operand,), outer.operands.kwargs)
         super().__init__(machine, region, Env(operands, outer.guard, outer.handling))
         self._operand = operand
 
     def state(self, machine: Machine) -> dict[str, Any]:
-        return {"results": Operand(self._operand)}
+        return {"results": Operand(self._operand, self.region.operand_name)}
 
     def finish(self, machine: Machine) -> None:
         if isinstance(self.region, _IntoRegion):

@@ -246,7 +246,7 @@ def MAP(
     into: Composable | None = None,
     *,
     resumable: bool = False,
-) -> BuiltIn:
+) -> BuiltIn[list[Any] | Any]:
     """Run ``body`` in a child for each item that ``items_node`` gives, with the item as operand.
 
     At most ``limit`` children run at once. The list of their values, in the order of the items,

@@ -11,7 +11,7 @@ from __future__ import annotations
 import random
 from collections.abc import Callable
 from math import inf
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import attrs
 import trio
@@ -26,9 +26,14 @@ from ..machine._exits import Exit, Raise
 from ..machine._key_rules import next_attempt
 from ..machine._machine import Frame, Handled, Machine
 from ..node._graph import Region
-from ..node.core import Composable, check_composable
+from ..node.core import check_composable
 from ..node.self_compile import BuiltIn
 from ._framed import Framed
+
+if TYPE_CHECKING:
+    from ..node._types import Typed
+
+T = TypeVar("T")
 
 When = Callable[[Any], object]
 Delay = Callable[[Any, int], float | None]
@@ -198,7 +203,7 @@ def _check_callback(form: str, func: object) -> None:
 
 
 def RETRY(
-    body: Composable,
+    body: Typed[T, Any],
     attempts: int = 3,
     on: type[BaseException] | ErrorTypes = Exception,
     backoff: float = 0.0,
@@ -207,7 +212,7 @@ def RETRY(
     jitter: float = 0.0,
     when: When | None = None,
     delay: Delay | None = None,
-) -> BuiltIn:
+) -> BuiltIn[T | Any]:
     """Run ``body`` up to ``attempts`` times while it raises ``on`` and ``when(error)`` agrees.
 
     It waits ``backoff`` seconds before the second attempt, and twice as long before each next, up
@@ -229,7 +234,7 @@ def RETRY(
         when=when,
         delay=delay,
     )
-    check_composable("the body of RETRY", body)
+    checked_body = check_composable("the body of RETRY", body)
 
     def text() -> str:
         # ``written`` leaves out the keywords that are None.
@@ -245,4 +250,4 @@ def RETRY(
             delay=delay,
         )
 
-    return Framed("RETRY", region, body, text, error_types=region.on)
+    return Framed("RETRY", region, checked_body, text, error_types=region.on)

@@ -16,7 +16,7 @@ an operator's retry the timer is new, and the frame takes that exit.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import attrs
 
@@ -25,9 +25,14 @@ from ..machine._env import Timer
 from ..machine._exits import Abort, Exit, Raise
 from ..machine._machine import Frame, Machine
 from ..node._graph import Region
-from ..node.core import Composable, check_composable
+from ..node.core import check_composable
 from ..node.self_compile import BuiltIn
 from ._framed import Framed
+
+if TYPE_CHECKING:
+    from ..node._types import Typed
+
+T = TypeVar("T")
 
 
 @attrs.define(eq=False)
@@ -139,8 +144,8 @@ class _TimeoutFrame(Frame):
         return machine.fail_with(errors or (self.expiry(),))
 
 
-def TIMEOUT(seconds: float, body: Composable) -> BuiltIn:
+def TIMEOUT(seconds: float, body: Typed[T, Any]) -> BuiltIn[T | Any]:
     """Cancel ``body`` after ``seconds``, and raise ``TimeoutError`` in its place."""
     region = _TimeoutRegion(check_seconds("the first argument of TIMEOUT", seconds))
-    check_composable("the body of TIMEOUT", body)
-    return Framed("TIMEOUT", region, body, text=lambda: written("TIMEOUT", seconds, body))
+    checked_body = check_composable("the body of TIMEOUT", body)
+    return Framed("TIMEOUT", region, checked_body, text=lambda: written("TIMEOUT", seconds, body))

@@ -42,7 +42,7 @@ class NodeResult:
     """Marks a node's value, in what is to be saved. Usually only its truth is stored.
 
     That is enough for a condition that is about to test the value. The value itself is stored only
-    if it may become the result of a child.
+    if it may become the result of a child. One that an ``into()`` may pass on is an ``Operand``.
     """
 
     value: object
@@ -53,6 +53,7 @@ class Operand:
     """Marks a value of the user's, in what is to be saved, that has to be stored whole."""
 
     value: object
+    what: str  # What the error calls the value, if it cannot be saved.
 
 
 @attrs.frozen
@@ -150,9 +151,9 @@ class RecordCodec:
                 return ["plain", value]
             case NodeResult(result):
                 return self._save_node_result(result)
-            case Operand(operand):
+            case Operand(operand, what):
                 try:
-                    return self._store_in_values(operand, "the operand of an into= body")
+                    return self._store_in_values(operand, what)
                 except SnapshotError as error:
                     raise UnsavableValue(*error.args) from error
             case tuple():

@@ -86,6 +86,9 @@ class Relocation:
             slot = self._new_slot(old.get("behind") or old["position"], _THE_POSITION)
 
         fitted = self._fit_frames(old_frames, slot)
+        for old_frame, new_index in zip(old_frames, fitted.new_indices, strict=True):
+            if old_frame["kind"] == "target of into()":
+                self._check_operand(old_frame, fitted.frames[new_index])
         for frame in fitted.frames:
             frame["state"] = {
                 name: self._new_pair(pair, fitted.new_indices)
@@ -140,6 +143,17 @@ class Relocation:
                 since_last_call.append(frame)
         fitted.add_frames_around(slot, since_last_call)
         return fitted
+
+    def _check_operand(self, old_frame: Record, new_frame: Record) -> None:
+        """The target of an ``into()`` keeps its operand, so the same step must still give that."""
+        old_step = _last_step_before_target(self.old, old_frame)
+        new_step = _last_step_before_target(self.new, new_frame)
+        if old_step != new_step:
+            raise not_found(
+                f"the into() that has passed on the value of {named(old_step)},",
+                f"Its target would now get the value of {named(new_step)}. "
+                + self._advice_on_renaming([old_step]),
+            )
 
     def _new_context(self, context: Record) -> Record:
         pointer = self._new_address(context["ptr"], "a context's address")
@@ -258,6 +272,19 @@ class Relocation:
         body = self.old_item(address)["bodies"][index]
         advice = self._advice_on_renaming(body["items"])
         return not_found(f"body {index}, which is under way,", advice)
+
+
+def _last_step_before_target(graph: Tree, frame: Record) -> str:
+    """The tag of the last step or CALL in front of the ``into()`` target that has this frame."""
+    (head_address, _), target_number = frame["region"]
+    # The container has the head, the source, and then the targets.
+    stage = item_at(graph["items"], [*head_address[:-1], target_number + 1])
+    last_step = "NOP"
+    for _, leaf in leaves(stage):
+        tag = tag_of(leaf)
+        if is_a_node(tag) or is_a_wait(tag) or tag.startswith("CALL("):
+            last_step = tag
+    return last_step
 
 
 class _FittedFrames:

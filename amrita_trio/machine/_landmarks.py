@@ -37,7 +37,10 @@ from ._shape import Tree, all_tags, has_bodies, is_a_try, is_a_wait, item_at, le
 
 # What an instruction puts first in its container. Such a tag tells which kind of instruction it
 # is, but not which one of that kind, so it is never a landmark. Neither is a NOP.
-_HEADS = ("Try", "IF", "WHILE", "DO", "TIMEOUT", "RETRY", "ARCHIVED_NODES", "FN", "INTER_FN")
+_HEADS = (
+    *("Try", "IF", "WHILE", "DO", "TIMEOUT", "RETRY", "INTO"),
+    *("ARCHIVED_NODES", "FN", "INTER_FN"),
+)
 _SCAFFOLDING = (NOP.tag, *_HEADS)
 
 # The kind of a container that is no instruction.

@@ -29,12 +29,21 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..exceptions import SnapshotError
-from ..node._graph import NodeComposeRendered, Region, locate, table_of
+from ..node._graph import NodeComposeRendered, Region, ValueSource, locate, regions_around, table_of
 from ..types import PointerVector
-from ._codec import NodeResult, Position, RecordCodec, ValueCodec, position_of, slot_at, truth
+from ._codec import (
+    NodeResult,
+    Operand,
+    Position,
+    RecordCodec,
+    ValueCodec,
+    position_of,
+    slot_at,
+    truth,
+)
 from ._contexts import Flags, InterpreterContext, Registers
 from ._exits import Jump
-from ._machine import Machine
+from ._machine import CallFrame, Frame, Machine
 from ._plain_data import is_plain
 from ._stored_errors import load_error, save_error
 
@@ -64,7 +73,10 @@ def record_of(
         {
             "region": reference_to_region(graph, frame.region),
             "kind": frame.region.kind,
-            "state": {name: codec.save(value) for name, value in frame.state(machine).items()},
+            "state": {
+                name: codec.save(_as_needed(value, machine, frame, frame.region.start))
+                for name, value in frame.state(machine).items()
+            },
         }
         for frame in machine.frames()
     ]
@@ -76,7 +88,7 @@ def record_of(
         "position": position,
         "stack": [list(entry) for entry in registers.stack] if with_stack else [],
         "frames": frames[::-1],
-        "value": codec.save(value),
+        "value": codec.save(_as_needed(value, machine, machine.frame, machine.ip)),
         "jump": codec.save(jump),
         "tags": codec.save(machine.tags),
         "halt": codec.save(machine.halt),
@@ -97,6 +109,29 @@ def record_of(
         record["contexts"] = [_save_context(registers, context) for context in registers.contexts]
         record["if_flag"] = registers.if_flag
     return record
+
+
+def _as_needed(value: object, machine: Machine, frame: Frame, slot: int) -> object:
+    """Mark a node's value to be stored whole, if an ``into()`` may be about to pass it on.
+
+    The value is held at ``slot``, inside ``frame``. Anything else is returned as it is.
+    """
+    if isinstance(value, NodeResult) and _leads_to_an_into(machine, frame, slot):
+        return Operand(value.value, "the value that into() is to pass on")
+    return value
+
+
+def _leads_to_an_into(machine: Machine, frame: Frame, slot: int) -> bool:
+    """Whether the slot, or a call that has led there, lies in front of the target of an into()."""
+    while True:
+        if frame is machine.root or isinstance(frame, CallFrame):
+            around = regions_around(machine.table, slot, frame.region.start)
+            if any(isinstance(region, ValueSource) for region in around):
+                return True
+            if frame is machine.root:
+                return False
+            slot = frame.region.head
+        frame = frame.parent
 
 
 def _jump_for_the_pointer(machine: Machine) -> Jump:

@@ -54,7 +54,7 @@ _DIFFERENCES_SHOWN = 5
 # lists its clauses, so ``is_a_try`` tests for that.
 _INSTRUCTION_TAGS = (
     *("NOP", "IF", "ELIF", "ELSE", "WHILE", "DO", "REPEAT", "BREAK_LOOP", "TIMEOUT", "RETRY"),
-    *("ARCHIVED_NODES", "FN", "INTER_FN", "RET", "CALL", "GOTO", "SUSPEND", "INTERRUPT"),
+    *("ARCHIVED_NODES", "FN", "INTER_FN", "RET", "CALL", "GOTO", "SUSPEND", "INTERRUPT", "INTO"),
 )
 
 

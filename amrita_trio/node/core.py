@@ -16,10 +16,11 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Awaitable, Callable, Iterator
+import reprlib
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from itertools import groupby
 from operator import attrgetter
-from types import FrameType
+from types import FrameType, FunctionType
 from typing import (
     TYPE_CHECKING,
     Any,
@@ -29,6 +30,7 @@ from typing import (
     NoReturn,
     ParamSpec,
     Self,
+    cast,
     overload,
 )
 
@@ -39,7 +41,20 @@ from ..di._bound import bind_arguments, has_parameter
 from ..di._signature import BoundFunction, Signature, is_async, is_generator, read_signature
 from ..exceptions import GraphBuildError
 from ._builder import Builder
+from ._fields import gives_way_to_fields
 from ._graph import NodeComposeRendered
+
+if TYPE_CHECKING:
+    from ._types import (
+        Bind,
+        TakesFifth,
+        TakesFirst,
+        TakesFourth,
+        TakesMany,
+        TakesSecond,
+        TakesThird,
+        Typed,
+    )
 
 __all__ = ["BaseNode", "Composable", "Node", "NodeCompose", "NodeComposeRendered", "NodeType"]
 
@@ -75,7 +90,28 @@ class Composable:
         def __rrshift__(self, other: object) -> NoReturn:
             raise _not_composable("the left side of >>", other)
 
-    def into(self, target: Composable, /) -> IntoChain[Any]:
+    # ``_types.pyi`` explains these two.
+    if TYPE_CHECKING:
+
+        @property
+        def _value_type(self) -> Any: ...
+        @property
+        def _function_type(self) -> Any: ...
+
+    @overload
+    def into(self: Typed[T, Any], target: Typed[R, TakesFirst[T]], /) -> IntoChain[R]: ...
+    @overload
+    def into(self: Typed[T, Any], target: Typed[R, TakesSecond[T]], /) -> IntoChain[R]: ...
+    @overload
+    def into(self: Typed[T, Any], target: Typed[R, TakesThird[T]], /) -> IntoChain[R]: ...
+    @overload
+    def into(self: Typed[T, Any], target: Typed[R, TakesFourth[T]], /) -> IntoChain[R]: ...
+    @overload
+    def into(self: Typed[T, Any], target: Typed[R, TakesFifth[T]], /) -> IntoChain[R]: ...
+    @overload
+    def into(self, target: Typed[R, TakesMany], /) -> IntoChain[R]: ...
+    @gives_way_to_fields
+    def into(self, target: Any, /) -> IntoChain[Any]:
         """Run this, and then ``target`` with its value as the operand.
 
         The value of the whole is that of ``target``, so ``a.into(b).into(c)`` gives c that of b.
@@ -208,6 +244,11 @@ def unaliased(item: BaseNode) -> object:
     return item._unaliased()
 
 
+def _typed_as_bind(method: Callable[..., Any]) -> Bind:
+    """Returns the method as it is. Type checkers take it for a ``Bind``, which says more."""
+    return cast("Bind", method)
+
+
 class _Undecorated:
     """The result type of a ``Node(...)`` that has yet to be given its function."""
 
@@ -230,6 +271,15 @@ class Node(BaseNode, Generic[T_co, F_co]):
     # What the user gave: the function, or the classmethod or staticmethod around it. It is None for
     # the ``Node(...)`` of ``@Node(...)``, which makes the real node when it is called.
     _declared: Any
+
+    if TYPE_CHECKING:
+
+        @property
+        def _value_type(self) -> T_co: ...
+        @property
+        def _function_type(self) -> F_co: ...
+        @property
+        def _function_form(self) -> F_co: ...
 
     @overload
     def __init__(
@@ -343,12 +393,18 @@ class Node(BaseNode, Generic[T_co, F_co]):
     @property
     def _written_as(self) -> str | None:
         """How the ``repr`` of a composition shows this node. With None, it uses the node's own."""
+        if isinstance(self.func, BoundFunction):
+            return f"{self.name}.bind({bound_arguments_of(self)})"
         return self.name
 
     def __repr__(self) -> str:
-        if self._given_tag is None:
-            return f"<{type(self).__name__} {self.tag!r}>"
-        return f"<{type(self).__name__} {self.tag!r} of {self.name!r}>"
+        text = f"{type(self).__name__} {self.tag!r}"
+        if self._given_tag is not None:
+            text += f" of {self.name!r}"
+        arguments = bound_arguments_of(self)
+        if arguments:
+            text += f" with {arguments}"
+        return f"<{text}>"
 
     @overload
     def __call__(self: Node[Any, Callable[P, R]], /, *args: P.args, **kwargs: P.kwargs) -> R: ...
@@ -376,6 +432,16 @@ class Node(BaseNode, Generic[T_co, F_co]):
     def __get__(self, instance: object, owner: type | None = None) -> Self: ...
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         """Bind a node that was written as a method. One that a class merely keeps stays as is."""
+        fixed = self.func
+        if isinstance(fixed, BoundFunction):
+            if fixed.args:  # The first of these has taken the place of the instance.
+                return self
+            whole = self._copy_with(fixed.func, fixed.whole_signature)
+            method_node = whole.__get__(instance, owner)
+            if method_node is whole:
+                return self
+            return method_node._with_arguments((), fixed.keywords)
+
         if not (_is_defined_in_a_class(self.func) and hasattr(self._declared, "__get__")):
             return self
         method = self._declared.__get__(instance, owner)
@@ -385,6 +451,8 @@ class Node(BaseNode, Generic[T_co, F_co]):
             return self
         return self._copy_with(method, self._signature.bound())
 
+    @_typed_as_bind
+    @gives_way_to_fields
     def bind(self, /, *args: Any, **kwargs: Any) -> Self:
         """A copy of this node with these arguments fixed. The other parameters are still injected.
 
@@ -392,14 +460,23 @@ class Node(BaseNode, Generic[T_co, F_co]):
         """
         if self._declared is None:
             raise TypeError("this Node() has no function to bind; use it as a decorator first")
+        if isinstance(self, StepWithChildren):
+            raise TypeError(f"{self.name} has no arguments to bind; bind the nodes in its body")
         tag = None
         if "tag" in kwargs and not has_parameter(self.func, "tag"):
             tag = _check_tag(kwargs.pop("tag"))
-        function = bind_arguments(self.func, self._signature, args, kwargs)
-        node = self._copy_with(function, function.signature)
+        node = self._with_arguments(args, kwargs)
         if tag:
             node.tag = tag
             node._given_tag = tag
+        return node
+
+    def _with_arguments(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Self:
+        function = bind_arguments(self.func, self._signature, args, kwargs)
+        node = self._copy_with(function, function.signature)
+        # The function of a subclass may be its own method, and read what its hooks have stored. So
+        # the hooks have to run on the same object as the function does.
+        vars(node).update(_post_compile=self._post_compile, _pre_check=self._pre_check)
         return node
 
     def _copy_with(self, function: Callable[..., Any], signature: Signature) -> Self:
@@ -450,6 +527,21 @@ class StepWithChildren(Node[Any]):
 
 def signature_of(node: Node[Any]) -> Signature:
     return node._signature
+
+
+def bound_arguments_of(node: Node[Any]) -> str:
+    """The arguments that ``bind`` has fixed, as they were written, but with long ones cut short."""
+    if not isinstance(node.func, BoundFunction):
+        return ""
+    arguments = [_briefly(value) for value in node.func.args]
+    arguments += [f"{name}={_briefly(value)}" for name, value in node.func.keywords.items()]
+    return ", ".join(arguments)
+
+
+def _briefly(value: object) -> str:
+    if isinstance(value, type | FunctionType | Node):
+        return shown(value)
+    return reprlib.repr(value)
 
 
 def is_threaded(node: Node[Any]) -> bool:
@@ -514,11 +606,21 @@ class IntoChain(Composable, Generic[T_co]):
 
     __slots__ = ("stages",)
 
+    if TYPE_CHECKING:
+
+        @property
+        def _value_type(self) -> T_co: ...
+
     # The layout needs frames, of which this layer knows nothing. ``instructions/_into.py`` sets it.
     lay_out: ClassVar[Callable[[IntoChain[Any], Builder], None]]
 
     def __init__(self, source: Composable, target: Composable) -> None:
         check_composable("the argument of into()", target)
+        if _takes_no_operand(target):
+            raise TypeError(
+                f"{shown(target)} has no parameter left for the value that into() would give it; "
+                "add one, or join the two with >>"
+            )
         earlier = source.stages if isinstance(source, IntoChain) else (source,)
         self.stages: tuple[Composable, ...] = (*earlier, target)
 
@@ -530,6 +632,14 @@ class IntoChain(Composable, Generic[T_co]):
     def _place(self, builder: Builder) -> None:
         with builder.container(self):
             IntoChain.lay_out(self, builder)
+
+
+def _takes_no_operand(item: Composable) -> bool:
+    """Whether the item is a node that certainly has no use for an operand."""
+    node = unaliased(item) if isinstance(item, BaseNode) else item
+    if not isinstance(node, Node) or node._declared is None:
+        return False
+    return node._signature.is_empty and not isinstance(node, StepWithChildren)
 
 
 def _shown_as_one(item: Composable) -> str:
@@ -551,13 +661,20 @@ def place_items(composition: NodeCompose, builder: Builder) -> None:
             builder.leaves(items)
             continue
         for item in items:
-            # A node without a function raises an error of its own, in ``_place``.
-            if isinstance(item, Node) and item._is_no_plain_step and item._declared is not None:
-                raise GraphBuildError(
-                    f"node {item.name!r} is a generator, so running it would do nothing; "
-                    "stream with yield_response(), or make it the items of a MAP"
-                )
+            _refuse_a_generator(item)
             item._place(builder)
+
+
+def _refuse_a_generator(item: Composable) -> None:
+    """Nothing reads the value of an item of a composition, so that item must not be a generator."""
+    while isinstance(item, IntoChain):
+        item = item.stages[-1]
+    # A node without a function raises an error of its own, in ``_place``.
+    if isinstance(item, Node) and item._is_no_plain_step and item._declared is not None:
+        raise GraphBuildError(
+            f"node {item.name!r} is a generator, so running it would do nothing; "
+            "stream with yield_response(), or make it the items of a MAP"
+        )
 
 
 class Op(BaseNode):

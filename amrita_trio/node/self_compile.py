@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, Generic
+
+from typing_extensions import TypeVar
 
 from ._builder import Builder
 from .core import NOP, BaseNode, Composable, NodeCompose, check_composable
 
 __all__ = ["SelfCompileInstruction"]
+
+T_co = TypeVar("T_co", covariant=True, default=Any)
 
 
 class SelfCompileInstruction(Composable, ABC):
@@ -38,10 +43,20 @@ class SelfCompileInstruction(Composable, ABC):
         builder.place(self._expand())
 
 
-class BuiltIn(SelfCompileInstruction):
-    """An instruction that cannot be said with others, and so lays out its own slots."""
+class BuiltIn(SelfCompileInstruction, Generic[T_co]):
+    """An instruction that cannot be said with others, and so lays out its own slots.
+
+    ``T_co`` is the type of its value, for ``into``. The functions that know it return
+    ``BuiltIn[T | Any]``. That is checked as a T is, but a variable that holds one instruction can
+    still be given any other.
+    """
 
     __slots__ = ()
+
+    if TYPE_CHECKING:
+
+        @property
+        def _value_type(self) -> T_co: ...
 
     def extract(self) -> NodeCompose:
         return _BuiltInAsComposition(self)
