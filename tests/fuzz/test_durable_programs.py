@@ -13,6 +13,7 @@ from amrita_trio.durable import run_durable
 from amrita_trio.testing import World, programs
 from amrita_trio.testing._programs.syntax import TryItem, items_by_address
 from tests.support.common import on_virtual_time
+from tests.support.generated_programs import VALUES
 from tests.support.memory_store import MemoryStore
 
 FAULTS = ["crash", "panic", "terminate", "grace", "TIMEOUT", "cancel"]
@@ -147,7 +148,7 @@ def check_stored_state(trial, program, fault, stored):
 
 
 @settings(max_examples=settings().max_examples * 3)
-@given(programs(size=8), st.sampled_from(FAULTS), st.data())
+@given(programs(size=8, **VALUES), st.sampled_from(FAULTS), st.data())
 def test_a_step_that_is_cut_short_leaves_no_trace(program, fault, data):
     def wrap(node):
         # No node may run in a worker thread, because that looks idle to a virtual clock.

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from amrita_trio import DO, FUN_BLOCK, NOP, Node, Try, WorkflowInterpreter
 from amrita_trio.testing import Outcome, World, predict, programs
 from amrita_trio.testing._programs.prediction import run_model
-from tests.support.generated_programs import noting_keys
+from tests.support.generated_programs import VALUES, noting_keys
 
 from .lives import quietly
 
 MORE = settings(max_examples=settings().max_examples * 2)
-PROGRAMS = programs(size=12, resumable=True, into=True, contexts=True)
+PROGRAMS = programs(size=12, resumable=True, into=True, contexts=True, **VALUES)
 
 
 class Glitch(Exception):

@@ -23,7 +23,14 @@ from amrita_trio.testing._programs.syntax import (
     SequenceItem,
     WaitItem,
 )
-from tests.support.generated_programs import PER_RUN, PER_STEP, Tripwire, noting_keys, safe_stops
+from tests.support.generated_programs import (
+    PER_RUN,
+    PER_STEP,
+    VALUES,
+    Tripwire,
+    noting_keys,
+    safe_stops,
+)
 from tests.support.memory_store import CrashingStore
 
 from .lives import Worker, alongside, quietly, virtually
@@ -298,7 +305,7 @@ def durably(program, fates, model):
 
 
 @FEW
-@given(waiting(contexts=True), st.sampled_from([("last",), ("lost", "last"), (None,)]))
+@given(waiting(contexts=True, **VALUES), st.sampled_from([("last",), ("lost", "last"), (None,)]))
 def test_a_durable_run_that_parks_at_every_wait_and_crashes_at_every_save(program, fates):
     model = run_model(program)
     assume(not (model.waits_in_a_call or model.handles_at_a_deadline))

@@ -6,9 +6,10 @@ import trio
 
 from amrita_trio import STEP_KEY, Depends, Node
 
+VALUES = {"chains": True, "binds": True}
 # Keywords for ``programs``. The further providers of PER_RUN last for one run, so a test that stops
 # a run and starts another would rightly see them made anew. Such a test uses PER_STEP.
-PER_STEP = {"providers": ["plain", "call"], "events": True, "into": True, "contexts": True}
+PER_STEP = {"providers": ["plain", "call"], "events": True, "into": True, "contexts": True} | VALUES
 PER_RUN = PER_STEP | {"providers": ["plain", "cached", "call", "workflow"]}
 
 
@@ -48,9 +49,11 @@ def noting_keys(keys):
         by_name = inspect.Parameter.KEYWORD_ONLY
         own_parameters = inspect.signature(node.func).parameters.values()
         parameters = [parameter.replace(kind=by_name) for parameter in own_parameters]
+        # The signature of a bound node still lists the keywords that are fixed.
+        fixed = getattr(node.func, "keywords", {})
+        parameters = [parameter for parameter in parameters if parameter.name not in fixed]
         parameters.append(inspect.Parameter("step_key", by_name, default=Depends(STEP_KEY)))
         keyed.__name__ = node.name
-        keyed.__annotations__ = node.func.__annotations__
         keyed.__signature__ = inspect.Signature(parameters)
         return Node(keyed)
 

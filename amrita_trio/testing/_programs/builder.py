@@ -11,6 +11,7 @@ from .events import make_event_class
 from .nodes import make_node
 from .syntax import (
     Address,
+    ChainItem,
     ChildrenItem,
     FunctionItem,
     IfItem,
@@ -73,6 +74,11 @@ class WorkflowBuilder:
             case SequenceItem(items):
                 parts = [part(inner, index) for index, inner in enumerate(items)]
                 return library.NodeCompose(*parts)
+            case ChainItem(stages):
+                chain = part(stages[0], 1)
+                for index, target in enumerate(stages[1:], start=2):
+                    chain = chain.into(part(target, index))
+                return chain
             case IfItem():
                 return self._build_if(item, part)
             case LoopItem(condition, body, test_first=True):

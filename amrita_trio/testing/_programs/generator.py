@@ -16,7 +16,9 @@ import attrs
 from .choices import Chooser
 from .syntax import (
     TICKS_PER_SECOND,
+    ChainItem,
     ChildrenItem,
+    Condition,
     FunctionItem,
     HandlerSpec,
     IfItem,
@@ -71,6 +73,8 @@ class ProgramFeatures:
     contexts: bool
     waits: bool
     resumable: bool
+    chains: bool = False
+    binds: bool = False
 
 
 @attrs.frozen
@@ -104,6 +108,7 @@ class ProgramGenerator:
         # A worker thread looks idle to a virtual clock, which would then jump ahead of it.
         self._may_use_threads = not (features.live or features.waits)
         self._is_inside_into = False
+        self._is_inside_target = False
         self._simple_forms = self._list_simple_forms()
         self._all_forms = self._simple_forms + self._list_compound_forms()
         self._providers: list[ProviderSpec] = []
@@ -143,6 +148,8 @@ class ProgramGenerator:
             forms += [*waiting, self._timeout_around_waits] * 2
         if features.resumable:
             forms += [self._resumable_children] * 6
+        if features.chains:
+            forms += [self._chain] * 4
         return forms
 
     # Whole graphs
@@ -208,9 +215,16 @@ class ProgramGenerator:
         mode = self._choose.pick(modes)
         looks = self._is_inside_into or (self._features.into and self._choose.one_in(4))
         name = f"n{next(self._counter)}"
-        return NodeItem(
+        node = NodeItem(
             name, mode, effect, answers, self._needs(), looks, timed=self._features.waits
         )
+        # A node outside any target may be called from one, and has to see its operand then.
+        if self._is_inside_target or (self._features.chains and self._choose.one_in(4)):
+            node = attrs.evolve(node, looks=False, takes=True)
+        if self._features.binds and self._choose.one_in(4):
+            way = self._choose.pick(["position", "keyword"])
+            node = attrs.evolve(node, bound=(way, next(self._counter)))
+        return node
 
     def _plain_node(self, nesting: _Nesting) -> Item:
         if self._features.live:
@@ -225,11 +239,14 @@ class ProgramGenerator:
         name = self._choose.pick(_SIGNAL_NAMES)
         return self._node(effect=("send", name, self._payload(), key))
 
-    def _condition(self) -> NodeItem | WaitItem:
+    def _condition(self) -> Condition:
         # A WAIT also ends every loop, as only so many signals have a payload that is true.
         if self._features.waits and self._choose.one_in(5):
             return self._wait()
-        return self._node(answers=self._choose.pick(_ANSWERS))
+        test = self._node(answers=self._choose.pick(_ANSWERS))
+        if self._features.chains and self._choose.one_in(5):
+            return ChainItem((self._node(), attrs.evolve(test, looks=False, takes=True)))
+        return test
 
     def _effect(self) -> tuple[Any, ...]:
         pick = self._choose.pick
@@ -338,6 +355,26 @@ class ProgramGenerator:
 
     def _archive(self, nesting: _Nesting) -> Item:
         return SequenceItem(self._inner_items(nesting, 2, 4), archived=True)
+
+    def _chain(self, nesting: _Nesting) -> Item:
+        source = self._source(nesting)
+        was_inside_target = self._is_inside_target
+        self._is_inside_target = True
+        targets = self._inner_items(nesting, 1, 2)
+        self._is_inside_target = was_inside_target
+        return ChainItem((source, *targets))
+
+    def _source(self, nesting: _Nesting) -> Item:
+        """What begins a chain. Often something happens between its last value and its end."""
+        source = self._inner(nesting)
+        match self._choose.integer(0, 3):
+            case 1:
+                return SequenceItem((self._node(), source))
+            case 2:
+                return TryItem(self._node(), finally_body=source)
+        if isinstance(source, ChainItem):  # Its into() would lengthen it, and not nest it.
+            return SequenceItem((source,))
+        return source
 
     def _if(self, nesting: _Nesting) -> Item:
         count = self._choose.integer(1, 2)
@@ -508,7 +545,7 @@ class ProgramGenerator:
         return self.graph(*prefix, lengths=(1, 2))
 
 
-def _if_then(condition: NodeItem | WaitItem, body: Item) -> IfItem:
+def _if_then(condition: Condition, body: Item) -> IfItem:
     return IfItem(branches=((condition, body),))
 
 

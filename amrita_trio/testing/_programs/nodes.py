@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
+from inspect import Parameter, Signature, signature
 from typing import Any
 
 import attrs
@@ -23,24 +24,43 @@ def make_node(item: NodeItem, library: Any) -> Any:
     async def minimal_async(pc: Any, world: World) -> Any:
         return await behaviour.run_async(pc, world)
 
-    def full(**arguments: Any) -> Any:
-        return behaviour.run(**arguments)
+    def full(constant: object = None, **arguments: Any) -> Any:
+        return behaviour.run(constant=constant, **arguments)
 
-    async def full_async(**arguments: Any) -> Any:
-        return await behaviour.run_async(**arguments)
+    async def full_async(constant: object = None, **arguments: Any) -> Any:
+        return await behaviour.run_async(constant=constant, **arguments)
 
     func: Callable[..., Any]
     required = {"pc": library.WorkflowInterpreter, "world": World}
-    if item.needs or item.looks:
+    if item.needs or item.looks or item.takes or item.bound:
         func = full_async if item.mode == "async" else full
-        optional = {"results": list} if item.looks else None
+        optional: dict[str, type] = {}
+        if item.looks:
+            optional["results"] = list
+        if item.takes:
+            optional["operand"] = object
         declare_parameters(func, required, item.needs, optional)
+        if item.bound:
+            _declare_constant(func)
     else:
         # Most nodes have this ordinary signature, which tries the engine's shortest path.
         func = minimal_async if item.mode == "async" else minimal
         func.__annotations__ = required
     func.__name__ = item.name
-    return library.Node(wrap_to_async=item.mode == "threaded")(func)
+    node = library.Node(wrap_to_async=item.mode == "threaded")(func)
+    match item.bound:
+        case ("position", constant):
+            return node.bind(constant)
+        case ("keyword", constant):
+            return node.bind(constant=constant)
+    return node
+
+
+def _declare_constant(func: Callable[..., Any]) -> None:
+    """Put the parameter for ``bind`` first. It would take any operand, if it were injected."""
+    constant = Parameter("constant", Parameter.POSITIONAL_OR_KEYWORD)
+    others = signature(func).parameters.values()
+    vars(func)["__signature__"] = Signature([constant, *others])
 
 
 @attrs.frozen
@@ -51,7 +71,13 @@ class _NodeBehaviour:
     library: Any
 
     def run(
-        self, pc: Any, world: World, results: object = None, **needs: str
+        self,
+        pc: Any,
+        world: World,
+        results: object = None,
+        operand: object = None,
+        constant: object = None,
+        **needs: str,
     ) -> bool | str | Awaitable[str]:
         """Returns a condition's answer, or else the node's name.
 
@@ -66,6 +92,10 @@ class _NodeBehaviour:
             world.trace.append(" ".join([f"{item.name} has", *needs.values()]))
         if results is not None:
             world.trace.append(f"{item.name} sees {results}")
+        if operand is not None:
+            world.trace.append(f"{item.name} takes {operand}")
+        if constant is not None:
+            world.trace.append(f"{item.name} is bound to {constant}")
         if item.answers:
             return world._next_answer(item.name, item.answers)
         if item.effect and world._burn_fuel():

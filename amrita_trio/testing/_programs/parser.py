@@ -9,6 +9,7 @@ import attrs
 
 from .printer import EFFECT_KEYWORD
 from .syntax import (
+    ChainItem,
     ChildrenItem,
     FunctionItem,
     HandlerSpec,
@@ -125,6 +126,10 @@ class ProgramParser:
     def _add_clause(self, item: Item, clause: str, arguments: list[ast.expr]) -> Item:
         """Read ``item.CLAUSE(arguments)``."""
         match item, clause, arguments:
+            case ChainItem(stages), "into", [target]:
+                return ChainItem((*stages, self._item(target)))
+            case _, "into", [target]:
+                return ChainItem((item, self._item(target)))
             case IfItem(branches), "ELIF", [condition, body]:
                 branch = (self._item(condition), self._item(body))
                 return IfItem((*branches, branch))

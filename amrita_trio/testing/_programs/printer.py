@@ -15,6 +15,7 @@ from typing import Any
 import attrs
 
 from .syntax import (
+    ChainItem,
     ChildrenItem,
     FunctionItem,
     IfItem,
@@ -57,6 +58,11 @@ class ProgramPrinter:
                 return f"ARCHIVED_NODES({self.format_items(items)})"
             case SequenceItem(items):
                 return f"[{self.format_items(items)}]"
+            case ChainItem(stages):
+                text = self._format(stages[0])
+                for target in stages[1:]:
+                    text += self._clause("into", target)
+                return text
             case IfItem(branches, otherwise):
                 clauses = [f"({self.format_items(branch)})" for branch in branches]
                 return "IF" + ".ELIF".join(clauses) + self._clause("ELSE", otherwise)

@@ -24,6 +24,8 @@ def programs(
     contexts: bool = False,
     waits: bool = False,
     resumable: bool = False,
+    chains: bool = False,
+    binds: bool = False,
 ) -> st.SearchStrategy[Program]:
     """Workflows of about ``size`` items that use every kind of instruction, jump and call.
 
@@ -34,7 +36,8 @@ def programs(
     TRIGGER_EVENT, and ``into`` adds MAPs that have one. ``contexts`` adds INT, IRET, INTER_FN,
     PUSH_CONTEXT and the CALL of AmritaSense 1.x. ``waits`` adds WAIT, SLEEP and signals, and needs
     a clock that jumps by itself. ``resumable`` adds children with that keyword, which with
-    ``waits`` also run side by side.
+    ``waits`` also run side by side. ``chains`` adds ``a.into(b)``, and ``binds`` adds nodes that
+    ``bind`` has given an argument.
     """
     features = ProgramFeatures(
         live=live,
@@ -46,6 +49,8 @@ def programs(
         contexts=contexts,
         waits=waits,
         resumable=resumable,
+        chains=chains,
+        binds=binds,
     )
     strategy = _programs(size, features)
     if (features.suspends or waits) and not live:

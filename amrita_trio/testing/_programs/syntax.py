@@ -57,6 +57,8 @@ class NodeItem:
 
     A node with ``answers`` is a condition, and gives those in turn. A node also logs the values of
     its ``needs``, the time if it is ``timed`` and, if it ``looks``, an operand that is a list.
+    One that ``takes`` logs any operand but None. One that is ``bound`` logs the argument that
+    ``bind`` has given it, as ("position", argument) or ("keyword", argument) says.
     """
 
     name: str
@@ -66,6 +68,8 @@ class NodeItem:
     needs: tuple[ProviderSpec, ...] = ()
     looks: bool = False
     timed: bool = False
+    takes: bool = False
+    bound: tuple[Literal["position", "keyword"], int] | None = None
 
     @property
     def sends(self) -> bool:
@@ -130,10 +134,20 @@ class SequenceItem:
 
 
 @attrs.frozen
+class ChainItem:
+    """``a.into(b)``, perhaps with further targets. The first stage is never a chain itself."""
+
+    stages: tuple[Item, ...]
+
+
+Condition: TypeAlias = NodeItem | WaitItem | ChainItem
+
+
+@attrs.frozen
 class IfItem:
     """IF and its ELIFs, each a condition with a body, and perhaps an ELSE."""
 
-    branches: tuple[tuple[NodeItem | WaitItem, Item], ...]
+    branches: tuple[tuple[Condition, Item], ...]
     otherwise: Item | None = None
 
 
@@ -141,7 +155,7 @@ class IfItem:
 class LoopItem:
     """WHILE if the test comes first, and otherwise DO."""
 
-    condition: NodeItem | WaitItem
+    condition: Condition
     body: Item
     test_first: bool = True
 
@@ -229,6 +243,7 @@ Item: TypeAlias = (
     NodeItem
     | InstructionItem
     | SequenceItem
+    | ChainItem
     | IfItem
     | LoopItem
     | TryItem
@@ -257,6 +272,8 @@ def slots(item: Item) -> list[Item | None]:
             return [None, *items, None]
         case SequenceItem(items):
             return list(items)
+        case ChainItem(stages):
+            return [None, *stages, None]
         case IfItem(branches, otherwise):
             layout: list[Item | None] = []
             for condition, body in branches:
@@ -311,6 +328,11 @@ def _all_items(graph: SequenceItem) -> Iterator[Item | None]:
 
 def all_triggers(graph: SequenceItem) -> list[TriggerItem]:
     return [item for item in _all_items(graph) if isinstance(item, TriggerItem)]
+
+
+def shows_every_operand(graph: SequenceItem) -> bool:
+    """Whether some node logs an operand of any type, and not only a list."""
+    return any(isinstance(item, NodeItem) and item.takes for item in _all_items(graph))
 
 
 def is_resumable(item: ChildrenItem) -> bool:

@@ -17,6 +17,7 @@ import attrs
 from .choices import Chooser
 from .syntax import (
     Address,
+    ChainItem,
     ChildrenItem,
     FunctionItem,
     IfItem,
@@ -66,7 +67,7 @@ class _TargetChooser:
                 return attrs.evolve(part, into=self.fill(part.into))
             case tuple():
                 return tuple(self.fill(element) for element in part)
-            case SequenceItem() | IfItem() | LoopItem() | TryItem():
+            case SequenceItem() | ChainItem() | IfItem() | LoopItem() | TryItem():
                 return self._fill_fields(part)
             case RetryItem() | TimeoutItem() | FunctionItem():
                 return attrs.evolve(part, body=self.fill(part.body))

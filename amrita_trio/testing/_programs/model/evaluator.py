@@ -21,6 +21,7 @@ from ..syntax import (
     MAP_ITEMS_STEP,
     WAIT_STEP,
     Address,
+    ChainItem,
     ChildrenItem,
     FunctionItem,
     IfItem,
@@ -36,6 +37,7 @@ from ..syntax import (
     TryItem,
     WaitItem,
     is_resumable,
+    shows_every_operand,
     slots,
 )
 from .children import ModelChildren, collects_errors
@@ -96,6 +98,8 @@ class Evaluator(ModelInterpreter):
         start = 0
         if jump is not None:
             self.run.failures.has_jumps = True
+            if jump.leads_into(at):
+                self.value_is_stray = True
             if not jump.leads_into(at):  # The target was in an earlier item, which has been run.
                 jump = None
             elif jump.address != at:
@@ -113,6 +117,8 @@ class Evaluator(ModelInterpreter):
             case SequenceItem() | FunctionItem():
                 for index in range(start, len(slots(item))):
                     self.run_item((*at, index), jump)
+            case ChainItem():
+                self._run_chain(item, at, start, jump)
             case IfItem():
                 self._run_if(item, at, start, jump)
             case LoopItem():
@@ -151,8 +157,10 @@ class Evaluator(ModelInterpreter):
             self.begin_step()
             numbers = range(container.items)
             self.value = numbers if container.into is None else list(numbers)
+            self.value_is_stray = True
         elif item is EVENT_STEP:
             construct_event(self, container)
+            self.value_is_stray = True
         elif item is WAIT_STEP:
             self.timeline.doubt_if(True, "a jump hands a stray value to a wait")
         elif item.name == "INTERRUPT":
@@ -164,6 +172,21 @@ class Evaluator(ModelInterpreter):
             self.halt("suspended")
         else:
             run_transfer(self, item, at)
+
+    def _run_chain(self, item: ChainItem, at: Address, start: int, jump: JumpExit | None) -> None:
+        jumps_past_the_head = jump is not None and jump.after
+        if start == 0 and not jumps_past_the_head:
+            self.value = None
+        if start <= 1:
+            self.run_item((*at, 1), jump)
+        for index in range(max(start, 2), len(item.stages) + 1):
+            self._doubt_a_stray_operand()
+            with self.temporarily(operand=self.value):
+                self.run_enclosed((*at, index), jump)
+
+    def _doubt_a_stray_operand(self) -> None:
+        if self.value_is_stray and self.value is not None and shows_every_operand(self.graph):
+            self.timeline.doubt_if(True, "a jump hands on a value that no snapshot holds")
 
     # Branches and loops
 
@@ -222,6 +245,8 @@ class Evaluator(ModelInterpreter):
         limit = TimeLimit(self.timeline.now + item.seconds)
         with self.temporarily(limits=[*self.limits, limit]):
             pending = self.attempt(body, jump)
+        if isinstance(pending, ExpiryExit):
+            self.value_is_stray = True
         errors = errors_in(pending)
         if Counter(limit.held_errors) - Counter(errors):
             self.run.handles_at_a_deadline = True
@@ -258,6 +283,8 @@ class Evaluator(ModelInterpreter):
         into_index = at[-1]
         if into is None or start > into_index:
             return
+        if start > 0:
+            self._doubt_a_stray_operand()
         if start == into_index and self.has_ever_halted:
             is_visible = isinstance(self.value, list)
             self.timeline.doubt_if(is_visible, "a jump hands on a value that no snapshot holds")

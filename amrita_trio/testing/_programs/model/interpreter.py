@@ -66,6 +66,7 @@ class ModelInterpreter(abc.ABC):
     def __init__(
         self, graph: SequenceItem, run: ModelRun, group: SiblingGroup | None = None
     ) -> None:
+        self.graph = graph
         self.items = items_by_address(graph)
         self.run = run
         self.world = run.world
@@ -75,6 +76,8 @@ class ModelInterpreter(abc.ABC):
 
         # Registers
         self.value: Any = None  # Of the last step.
+        # The value has not come straight from its step, so a snapshot may not have held it.
+        self.value_is_stray = False
         self.operand: Any = None
         self.return_stack: list[list[int]] = []
         # The entries that the calls in progress have pushed. These are compared by identity.
@@ -203,6 +206,7 @@ class ModelInterpreter(abc.ABC):
             self.acquire_permit()
         self.timeline.mark_progress()
         self.step_count += 1
+        self.value_is_stray = False
 
     def check_limits(self) -> None:
         """Raise ``ExpiryExit`` for the limit that has expired first, if any has."""

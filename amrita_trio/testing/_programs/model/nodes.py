@@ -41,7 +41,9 @@ def run_node(pc: ModelInterpreter, item: NodeItem, at: Address) -> None:
     pc.run.failures.steps[len(trace)] = (at, pc.surroundings)
     pc.value = None
     # A stop lets the node finish, so it cannot fall between two entries of the same node.
-    may_write_several_entries = bool(item.needs or item.looks or item.sends)
+    may_write_several_entries = bool(
+        item.needs or item.looks or item.takes or item.bound or item.sends
+    )
     with (
         pc.unsafe_to_stop(may_write_several_entries, entries_before=0),
         _providing(pc, item.needs, pc.run_scope) as values,
@@ -51,6 +53,10 @@ def run_node(pc: ModelInterpreter, item: NodeItem, at: Address) -> None:
             trace.append(" ".join([f"{item.name} has", *values]))
         if item.looks and isinstance(pc.operand, list):
             trace.append(f"{item.name} sees {pc.operand}")
+        elif item.takes and pc.operand is not None:
+            trace.append(f"{item.name} takes {pc.operand}")
+        if item.bound:
+            trace.append(f"{item.name} is bound to {item.bound[1]}")
         if item.answers:
             pc.value = pc.world._next_answer(item.name, item.answers)
             return

@@ -127,6 +127,7 @@ def _run_finally(
     """Returns the exit that leaves the Try."""
     # A FINALLY does not change the value of its Try. One that is entered by a jump leaves none.
     value = pc.value if jump is None else None
+    value_is_stray = pc.value_is_stray
     is_aborting = pc.is_aborting or isinstance(pending, InterruptExit | ExpiryExit)
     surroundings = pc.surroundings
     if is_aborting:
@@ -144,6 +145,7 @@ def _run_finally(
         return _combine(pc, pending, own_exit)
 
     pc.value = value
+    pc.value_is_stray = value_is_stray
     if isinstance(pending, ExpiryExit):
         # The position is gone now that a FINALLY has run, so no error can stay in it.
         return ExpiryExit(pending.limit, errors_in(pending))
