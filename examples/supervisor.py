@@ -19,19 +19,17 @@ class Report:
     passed: list[str] = field(default_factory=list)
 
 
-def check(name: str, seconds: float) -> Node[None]:
-    async def run_check(report: Report) -> None:
-        await trio.sleep(seconds)
-        report.passed.append(name)
-        print(f"{name}: passed")
-
-    return Node(run_check)
+@Node()
+async def run_check(name: str, seconds: float, report: Report) -> None:
+    await trio.sleep(seconds)
+    report.passed.append(name)
+    print(f"{name}: passed")
 
 
 @Node()
 async def start_checks(pc: WorkflowInterpreter) -> None:
     for name, seconds in CHECKS.items():
-        pc.start_fork(check(name, seconds))
+        pc.start_fork(run_check.bind(name, seconds))
 
 
 @Node()

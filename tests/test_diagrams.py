@@ -16,9 +16,11 @@ from amrita_trio import (
     MAP,
     TIMEOUT,
     WHILE,
+    Node,
     Try,
     to_mermaid,
 )
+from amrita_trio.durable._drawing.diagram import drawing_of
 from amrita_trio.flow import Flow, add, always, once, sequence
 from amrita_trio.testing import programs
 from amrita_trio.testing._programs.syntax import NodeItem, items_by_address
@@ -30,6 +32,34 @@ def arrows(graph):
     text = dict(re.findall(r'(?m)^ +(n\d+)[\[({/]+"(.*)"', source))
     found = re.findall(r'(n\d+) -\.?->(?:\|"(.*)"\|)? (n\d+)', source)
     return {">".join(filter(None, (text[tail], label, text[head]))) for tail, label, head in found}
+
+
+def test_into_labels_its_arrows_and_its_last_target_can_be_a_condition(log):
+    a, d = log.nodes("a d")
+    b = Node(lambda value: value, "b")
+    c = Node(lambda value: value, "c")
+    graph = IF(a.into(b).into(c), d)
+    assert arrows(graph) == {
+        "start>a",
+        "a>into><lambda> (b)",
+        "<lambda> (b)>into><lambda> (c)",
+        "<lambda> (c)>yes>d",
+        "<lambda> (c)>no>end",
+        "d>end",
+    }
+    [diamond] = re.findall(r'\{"(.*)"\}', to_mermaid(graph))
+    assert "#40;c#41;" in diamond
+    assert "a>no><lambda> (b)" in arrows(IF(a, d).into(b))
+
+
+def test_bound_arguments_are_drawn_but_not_stored_with_a_run():
+    @Node()
+    def say(text, times=1): ...
+
+    graph = (say.bind("secret") >> FUN_BLOCK(say.bind(text='"]', times=2))).render()
+    assert {"start>say('secret')", "start>say(text='\"]', times=2)"} <= arrows(graph)
+    assert "say" in drawing_of(graph)
+    assert "secret" not in drawing_of(graph)
 
 
 def test_branches_and_loops(log):
@@ -124,7 +154,7 @@ def test_words_that_mermaid_sees_through_quotes_stay_text(log, text):
         assert any(text in arrow for arrow in arrows(graph))
 
 
-@given(programs())
+@given(programs(chains=True))
 def test_every_node_of_any_workflow_is_drawn(program):
     source = to_mermaid(program.build())
     for item in items_by_address(program.body).values():

@@ -14,32 +14,45 @@ _Kind = inspect.Parameter
 
 
 def bind_arguments(
-    func: Callable[..., Any], signature: Signature, args: tuple[Any, ...], kwargs: Mapping[str, Any]
+    declared: Any, signature: Signature, args: tuple[Any, ...], kwargs: Mapping[str, Any]
 ) -> BoundFunction:
-    """Fix these arguments, after any that are fixed already. A wrong one raises ``TypeError``."""
-    if isinstance(func, BoundFunction):
-        args = (*func.args, *args)
-        kwargs = {**func.keywords, **kwargs}
-        signature = func.whole_signature
-        func = func.func
+    """Fix these arguments, after any that are fixed already. A wrong one raises ``TypeError``.
+
+    ``declared`` is a function, or a classmethod or staticmethod around one.
+    """
+    if isinstance(declared, BoundFunction):
+        args = (*declared.args, *args)
+        kwargs = {**declared.keywords, **kwargs}
+        signature = declared.whole_signature
+        declared = declared.declared
+    func = function_in(declared)
     try:
         _check_arguments(func, args, kwargs)
     except TypeError as error:
         raise TypeError(f"cannot bind these arguments of {name_of(func)!r}: {error}") from None
     bound = BoundFunction(func, *args, **kwargs)
-    bound.whole_signature = signature
     bound.signature = signature.without(len(args), kwargs.keys())
+    bound.whole_signature = signature
+    bound.declared = declared
+    bound.__doc__ = func.__doc__
     return bound
+
+
+def function_in(declared: Any) -> Any:
+    """The function in a classmethod or staticmethod. Anything else is returned as it is."""
+    if isinstance(declared, classmethod | staticmethod):
+        return declared.__func__
+    return declared
 
 
 def has_parameter(func: Callable[..., Any], name: str) -> bool:
     """Whether the function declares a parameter that can be passed under this name."""
     if isinstance(func, BoundFunction):
         func = func.func
-    return name in _keywords_of(_declared(func))
+    return name in _keywords_of(_python_signature(func))
 
 
-def _declared(func: Callable[..., Any]) -> inspect.Signature:
+def _python_signature(func: Callable[..., Any]) -> inspect.Signature:
     try:
         return declared_signature(func)
     except ValueError:  # Some builtins have no signature, so they have to be allowed anything.
@@ -61,7 +74,7 @@ def _check_arguments(
                 "write the Depends in the function's parameters"
             )
 
-    declared = _declared(func)
+    declared = _python_signature(func)
     parameters = declared.parameters
     kinds = {parameter.kind for parameter in parameters.values()}
     keywords = _keywords_of(declared)

@@ -238,6 +238,7 @@ class BoundFunction(functools.partial[Any]):
 
     signature: Signature  # The parameters that are left.
     whole_signature: Signature  # Those of ``func``.
+    declared: Any  # ``func``, or the classmethod or staticmethod around it.
 
 
 _ids_being_read: set[int] = set()

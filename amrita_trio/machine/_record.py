@@ -230,6 +230,7 @@ def load_record(machine: Machine, record: Mapping[str, Any], value_codec: ValueC
         codec.load(record["tags"]),
         codec.load(record["halt"]),
     )
+    _check_values_for_into(machine, record)
     machine.held = bool(record.get("held"))
     if "step" in record:
         origin, count = record["step"]
@@ -237,6 +238,22 @@ def load_record(machine: Machine, record: Mapping[str, Any], value_codec: ValueC
         machine.mark_restored()
     if "name" in record:
         machine.name = str(record["name"])
+
+
+def _check_values_for_into(machine: Machine, record: Mapping[str, Any]) -> None:
+    """A changed graph may have a new ``into()`` for a value that was not stored whole."""
+    held_values = []
+    if "behind" in record:
+        held_values.append((record["value"], machine.frame, machine.ip))
+    for frame, saved in zip(machine.frames(), reversed(record["frames"]), strict=False):
+        if "value" in saved["state"]:  # This is the value of a Try, during its FINALLY.
+            held_values.append((saved["state"]["value"], frame, frame.region.start))
+    for pair, frame, slot in held_values:
+        if pair[0] != "value" and _leads_to_an_into(machine, frame, slot):
+            raise SnapshotError(
+                "the graph has a new into() for a value of which the run has kept only the truth; "
+                "finish the run with the old graph"
+            )
 
 
 def _load_context(machine: Machine, saved: Mapping[str, Any]) -> InterpreterContext:

@@ -37,7 +37,7 @@ from typing import (
 from typing_extensions import TypeVar
 
 from .._util import name_of, shown, written
-from ..di._bound import bind_arguments, has_parameter
+from ..di._bound import bind_arguments, function_in, has_parameter
 from ..di._signature import BoundFunction, Signature, is_async, is_generator, read_signature
 from ..exceptions import GraphBuildError
 from ._builder import Builder
@@ -344,7 +344,7 @@ class Node(BaseNode, Generic[T_co, F_co]):
         _check_tag(tag)
         if isinstance(func, Node):
             func = func._declared
-        function: Any = func.__func__ if isinstance(func, classmethod | staticmethod) else func
+        function = function_in(func)
         if func is not None and not callable(function):
             raise TypeError(f"Node takes a function, not {func!r}; pass it without calling it")
 
@@ -436,7 +436,7 @@ class Node(BaseNode, Generic[T_co, F_co]):
         if isinstance(fixed, BoundFunction):
             if fixed.args:  # The first of these has taken the place of the instance.
                 return self
-            whole = self._copy_with(fixed.func, fixed.whole_signature)
+            whole = self._copy_with(fixed.declared, fixed.whole_signature)
             method_node = whole.__get__(instance, owner)
             if method_node is whole:
                 return self
@@ -472,16 +472,17 @@ class Node(BaseNode, Generic[T_co, F_co]):
         return node
 
     def _with_arguments(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Self:
-        function = bind_arguments(self.func, self._signature, args, kwargs)
+        function = bind_arguments(self._declared, self._signature, args, kwargs)
         node = self._copy_with(function, function.signature)
         # The function of a subclass may be its own method, and read what its hooks have stored. So
         # the hooks have to run on the same object as the function does.
         vars(node).update(_post_compile=self._post_compile, _pre_check=self._pre_check)
         return node
 
-    def _copy_with(self, function: Callable[..., Any], signature: Signature) -> Self:
+    def _copy_with(self, declared: Any, signature: Signature) -> Self:
         node = copy.copy(self)
-        node.func = node.__wrapped__ = node._declared = function
+        node.func = node.__wrapped__ = function_in(declared)
+        node._declared = declared
         node._signature = signature
         vars(node).pop("fun_sign", None)  # The cached description is that of the old signature.
         return node

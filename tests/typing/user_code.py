@@ -1,6 +1,8 @@
-"""Code as users write it, for ``mypy --strict``. Each ``type: ignore`` marks a mistake that must
-be caught: strict mode reports one that is not needed.
+"""Code as users write it, for ``mypy --strict`` and pyright. Each ``type: ignore`` marks a mistake
+that must be caught: strict mode reports one that is not needed, and so does pyright with this:
 """
+
+# pyright: reportUnnecessaryTypeIgnoreComment=error
 
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
@@ -11,6 +13,7 @@ import trio
 from amrita_trio import (
     ALIAS,
     FUN_BLOCK,
+    GOTO,
     IF,
     MAP,
     NOP,
@@ -144,6 +147,127 @@ assert_type(workflow, NodeComposeRendered)
 IF(helper, bare)  # type: ignore[arg-type]
 assert_type(WAIT("go") >> WHILE(bare).ACTION(bare), NodeCompose)
 helper >> bare  # type: ignore[operator]
+
+
+@Node()
+async def total_of(order: Order) -> int:
+    return order.total
+
+
+@Node()
+async def discount_of(order: Order) -> int | None:
+    return None
+
+
+@Node()
+def price_tag(cents: int) -> str:
+    return f"{cents / 100:.2f}"
+
+
+@Node()
+async def greet(name: str, *, loudly: bool = False) -> str:
+    return name
+
+
+@Node()
+async def note(order: Order, text: str, times: int = 1) -> None: ...
+
+
+@Node()
+async def charge(order: Order, shop: Shop, cents: float) -> bool:
+    return True
+
+
+@Node()
+async def show(values: list[int]) -> None: ...
+
+
+@Node()
+async def label(order: Order, *, text: str, size: int) -> None: ...
+
+
+@Node()
+async def wide(a: Order, b: Order, c: Order, d: Order, e: Order, text: str) -> None: ...
+
+
+class Till:
+    @Node()
+    async def ring_up(self, order: Order, cents: int) -> str:
+        return "ding"
+
+
+def values_that_fit(anything: Composable, loosely_typed: Node[int]) -> None:
+    total_of.into(price_tag).into(greet).into(note)
+    total_of.into(Till().ring_up).into(wide)
+    total_of.into(Node(lambda value: value)).into(greet)
+    total_of.into(price_tag.into(greet)).into(greet)
+    total_of.into(RETRY(price_tag)).into(greet)
+    total_of.into(price_tag >> charge)
+    total_of.into(FUN_BLOCK(price_tag))
+    total_of.into(ALIAS(price_tag, "here"))
+    total_of.into(GOTO("here"))
+    anything.into(anything).into(price_tag)
+    loosely_typed.into(loosely_typed).into(price_tag)
+    WAIT("name").into(greet)
+    RETRY(total_of).into(price_tag)
+    MAP(bare, total_of).into(show)
+    assert_type(IF(total_of.into(charge), greet) >> total_of.into(charge), NodeCompose)
+    # The types of their values do not keep instructions from sharing a variable.
+    step = RETRY(total_of)
+    step = TIMEOUT(1, greet)
+    step = MAP(bare, total_of)
+    step.render()
+
+
+def values_that_do_not_fit(loosely_typed: Node[int]) -> None:
+    total_of.into(greet)  # type: ignore[arg-type]
+    total_of.into(helper)  # type: ignore[call-overload]
+    total_of.into(Shop().method)  # type: ignore[arg-type]
+    total_of.into(price_tag).into(price_tag)  # type: ignore[arg-type]
+    total_of.into(price_tag).into(greet).into(show)  # type: ignore[arg-type]
+    total_of.into(RETRY(price_tag)).into(price_tag)  # type: ignore[arg-type]
+    discount_of.into(price_tag)  # type: ignore[arg-type]
+    price_tag.into(Till().ring_up)  # type: ignore[arg-type]
+    price_tag.into(charge)  # type: ignore[arg-type]
+    loosely_typed.into(greet)  # type: ignore[arg-type]
+    RETRY(TIMEOUT(1, total_of)).into(greet)  # type: ignore[arg-type]
+    MAP(bare, total_of).into(greet)  # type: ignore[arg-type]
+    total_of.into(greet.bind(loudly=True))  # type: ignore[arg-type]
+    price_tag.into(note.bind(Order(), "text"))  # type: ignore[arg-type]
+    greet.bind("you").into(price_tag)  # type: ignore[arg-type]
+
+
+async def arguments_that_fit(loosely_typed: Node[int]) -> None:
+    note.bind(Order(), "text", 2)
+    note.bind(Order(), times=2)
+    note.bind(Order()).bind("text")
+    note.bind(text="text").bind(times=2, tag="twice")
+    label.bind(size=1)
+    wide.bind(Order(), Order(), Order(), Order(), Order())
+    greet.bind("you", loudly=True)
+    greet.bind(name="you")
+    greet.bind("you", tag="hello")
+    Till().ring_up.bind(Order(), 1)
+    loosely_typed.bind(1, 2, three=3).into(price_tag)
+    price_tag.into(greet.bind(loudly=True)).into(note.bind(times=2))
+    price_tag.into(note.bind(Order()))
+    assert_type(await greet.bind("you")(), str)
+    assert_type(await note.bind(Order())("text"), None)
+    assert_type(await note.bind(text="text")(Order()), None)
+
+
+async def arguments_that_do_not_fit() -> None:
+    note.bind("text")  # type: ignore[call-overload]
+    note.bind(Order(), 1)  # type: ignore[call-overload]
+    note.bind(Order(), "text", 2, 3)  # type: ignore[call-overload]
+    note.bind(Order()).bind(1)  # type: ignore[call-overload]
+    Till().ring_up.bind(1)  # type: ignore[call-overload]
+    Shop().method.bind(1)  # type: ignore[call-arg]
+    greet.bind(1)  # type: ignore[call-overload]
+    greet.bind(name=1)  # type: ignore[call-overload]
+    greet.bind(loudly="yes")  # type: ignore[call-overload]
+    greet.bind(nmae="you")  # type: ignore[call-overload]
+    await note.bind(Order())(1)  # type: ignore[arg-type]
 
 
 async def middleware(pc: WorkflowInterpreter) -> Any:

@@ -26,6 +26,8 @@ SIGNS = {
     "into": ["into=", "looks=True"],
     "waits": [r"WAIT\(", r"SLEEP\(", r"\('send', ", r"signals=\[\("],
     "resumable": ["resumable=True", "fail_fast=False", "items=0", "items=3"],
+    "chains": [r"\.into\(", "takes=True"],
+    "binds": [r"bound=\('position', ", r"bound=\('keyword', "],
 }
 
 

@@ -28,6 +28,7 @@ FEATURE_SETS = {
     "delays": "delays suspends resumable",
     "waits": "waits resumable",
     "predictable": "providers events into contexts delays suspends waits resumable",
+    "values": "chains binds into contexts suspends",
     "live": "live events",
     "everything": "live providers events into contexts delays suspends waits resumable",
 }
@@ -90,6 +91,7 @@ DIGESTS = {
     "delays": "8506551b9835a941",
     "waits": "adb154b81a20dc70",
     "predictable": "d36bb559009afe9b",
+    "values": "4374046f49888c02",
     "live": "2a543cff83e84a61",
     "everything": "7209f89f5779eda0",
 }

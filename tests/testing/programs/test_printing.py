@@ -9,6 +9,7 @@ from amrita_trio.testing import Action, Program, operator_actions, predict, prog
 
 EVERYTHING = {
     **dict.fromkeys(["live", "delays", "events", "into", "contexts", "resumable"], True),
+    **dict.fromkeys(["chains", "binds"], True),
     "providers": ["plain", "cached", "call", "workflow"],
 }
 
