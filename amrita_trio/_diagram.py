@@ -102,8 +102,8 @@ class Chart:
     Making a chart finds them all, so afterwards every slot that is worth a box has its id. Only
     ``boxes`` adds anything later, when it draws the graphs of children.
 
-    The arguments that ``bind`` has fixed may be secret. So they are left out unless
-    ``with_arguments``, which keeps them out of the diagram that is stored with a run.
+    The arguments that ``bind`` has fixed may be secret. So they are drawn only
+    ``with_arguments``, and never in the diagram that is stored with a run.
     """
 
     def __init__(

@@ -1,7 +1,8 @@
 """What a workflow is: nodes, compositions and their rendering. Nothing here runs anything.
 
 ``core.py`` has what a user writes, ``_graph.py`` has what that is rendered into, and
-``_builder.py`` leads from the one to the other.
+``_builder.py`` leads from the one to the other. ``_types.pyi`` has the types of ``into`` and
+``bind``.
 """
 
 from ._dll import DLLCompose

@@ -584,7 +584,7 @@ class NodeCompose(Composable):
         items = self._items[: min(self._size, _ITEMS_SHOWN)]
         if self._size < 2:
             return written("NodeCompose", *items)
-        if items[0] is NOP and not isinstance(items[1], BaseNode | NodeCompose):
+        if items[0] is NOP and not isinstance(items[1], BaseNode | NodeCompose | IntoChain):
             del items[0]  # The user has not written this NOP. An instruction's ``>>`` has added it.
         parts = [_shown_as_one(item) for item in items]
         if self._size > _ITEMS_SHOWN:

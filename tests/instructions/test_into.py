@@ -151,7 +151,11 @@ async def test_a_run_can_pause_in_front_of_a_target(log, tag):
 
 @pytest.mark.parametrize(
     "text",
-    ["a.into(b).into(c)", "(a >> b).into(c >> d) >> x", "RETRY(a, attempts=2).into(b.into(c))"],
+    [
+        "NOP >> a.into(b).into(c)",
+        "(a >> b).into(c >> d) >> x",
+        "RETRY(a, attempts=2).into(b.into(c))",
+    ],
 )
 def test_the_repr_is_as_it_was_written(log, text):
     assert repr(build(log, text)) == text
