@@ -53,7 +53,7 @@ class Operand:
     """Marks a value of the user's, in what is to be saved, that has to be stored whole."""
 
     value: object
-    what: str  # What the error calls the value, if it cannot be saved.
+    what: str = "an operand"  # What the error calls the value, if it cannot be saved.
 
 
 @attrs.frozen
