@@ -219,7 +219,7 @@ class Relay:
 
 
 @FEW
-@given(waiting(**PER_STEP), st.floats(0, 1))
+@given(waiting(**PER_STEP, **VALUES), st.floats(0, 1))
 def test_snapshot_and_restore_at_every_boundary_and_in_waits_changes_nothing(program, share):
     relay = Relay(program, share)
     with program.listening():

@@ -6,11 +6,11 @@ import trio
 
 from amrita_trio import STEP_KEY, Depends, Node
 
-VALUES = {"chains": True, "binds": True}
 # Keywords for ``programs``. The further providers of PER_RUN last for one run, so a test that stops
 # a run and starts another would rightly see them made anew. Such a test uses PER_STEP.
-PER_STEP = {"providers": ["plain", "call"], "events": True, "into": True, "contexts": True} | VALUES
+PER_STEP = {"providers": ["plain", "call"], "events": True, "into": True, "contexts": True}
 PER_RUN = PER_STEP | {"providers": ["plain", "cached", "call", "workflow"]}
+VALUES = {"chains": True, "binds": True}
 
 
 def safe_stops(model):
