@@ -74,6 +74,7 @@ class Injector:
         "lifetimes",
         "cleanup_timeout",
         "_parent",
+        "_follows_parent",
         "_overrides",
         "_in_use",
         "_default_scope",
@@ -90,7 +91,8 @@ class Injector:
         self.no_value_error: Exception | None = None
         self.lifetimes: Lifetimes = {}
         self.cleanup_timeout = cleanup_timeout
-        self._parent: Injector | None = None  # Set if its providers have given some of our extras.
+        self._parent: Injector | None = None
+        self._follows_parent = False  # Whether its providers have given some of our extras.
         self._overrides = NO_VALUES  # Those of our extras that are not the parent's.
         self._in_use = False  # True from ``begin`` to ``end``.
         self._default_scope = default_scope
@@ -122,7 +124,7 @@ class Injector:
             tuple(markers.get(id(value), value) for value in extras.args),
             {name: markers.get(id(value), value) for name, value in extras.kwargs.items()},
         )
-        self._parent = None
+        self._follows_parent = False
         if markers and self._in_use:
             self.offer(extras)
         else:
@@ -135,7 +137,7 @@ class Injector:
         as_given = (*self.given.args, *self.given.kwargs.values())
         markers = {}
         for value, original in zip(on_offer, as_given, strict=False):
-            if issubclass(type(original), Dependency):
+            if is_marker(original):
                 markers[id(value)] = original
         return markers
 
@@ -147,13 +149,14 @@ class Injector:
         """
         if overrides is not None:
             self._overrides = overrides
-        has_provided_extras = parent.extras is not parent.given or parent._parent is not None
-        self._parent = parent if has_provided_extras else None
+        self._parent = parent
+        self._follows_parent = parent.extras is not parent.given or parent._follows_parent
 
     def _up_to_date_extras(self) -> Values:
         """The extras of the run in progress, or else those that a run would begin with now."""
-        if self._in_use or self._parent is None:
+        if self._in_use or not self._follows_parent:
             return self.extras
+        assert self._parent is not None
         inherited = self._parent._up_to_date_extras()
         interpreter = self.given.args[0]
         args = (interpreter, *self._overrides.args, *inherited.args[1:])
@@ -163,7 +166,7 @@ class Injector:
         """Take up the extras for a run. If ``unresolved``, ``resolve_extras`` has to follow."""
         if self._in_use:
             self.end()
-        if self._parent is not None:
+        if self._follows_parent:
             self.offer(self._up_to_date_extras())
             self.unresolved = _has_markers(self.extras)
         self._in_use = True
@@ -183,6 +186,7 @@ class Injector:
         """
         copy = Injector(self.given, self._default_scope, self.cleanup_timeout)
         copy._parent = self._parent
+        copy._follows_parent = self._follows_parent
         copy._overrides = self._overrides
         copy.begin()
         if within_run:
@@ -197,22 +201,50 @@ class Injector:
         return self._cache
 
     async def resolve_extras(self) -> None:
-        """Replace each marker among the extras by its value. A provider sees the earlier values."""
-        args = list(self.extras.args)
-        kwargs = dict(self.extras.kwargs)
-        for index, extra in enumerate(args):
-            if isinstance(extra, Dependency):
-                args[index] = await self._provide_extra(extra)
-                self.offer(Values(tuple(args), dict(kwargs)))
-        for name, extra in kwargs.items():
-            if isinstance(extra, Dependency):
-                kwargs[name] = await self._provide_extra(extra)
-                self.offer(Values(tuple(args), dict(kwargs)))
+        """Replace each marker among the extras by its value. A provider sees the earlier values.
+
+        The markers that a fork has inherited go first, since its own may need their values.
+        """
+        names = list(self.extras.kwargs)
+        count = len(self.extras.args)
+        values = [*self.extras.args, *self.extras.kwargs.values()]
+        pending = [index for index, value in enumerate(values) if is_marker(value)]
+        pending.sort(key=lambda index: self._levels_inherited(values[index]), reverse=True)
+        for index in pending:
+            values[index] = await self._provide_extra(values[index])
+            self.offer(Values(tuple(values[:count]), dict(zip(names, values[count:], strict=True))))
         self.unresolved = False
 
+    def _levels_inherited(self, marker: Dependency) -> int:
+        """How many levels up the tree the marker was given. It is 0 for one of our own."""
+        levels = 0
+        injector = self
+        while injector._parent is not None:
+            own = (*injector._overrides.args, *injector._overrides.kwargs.values())
+            if any(extra is marker for extra in own):
+                break
+            levels += 1
+            injector = injector._parent
+        return levels
+
     async def _provide_extra(self, depends: Dependency) -> Any:
-        (value,) = await self._provide((depends,), Offer(self.extras), self.lifetimes, chain=())
+        offer = Offer(Values(self.extras.args, self._named_values()))
+        (value,) = await self._provide((depends,), offer, self.lifetimes, chain=())
         return value
+
+    def _named_values(self) -> dict[str, Any]:
+        """The named extras that have a value so far.
+
+        Until a marker has one, its name stands for the parent's value. So a fork's provider can
+        wrap the very extra that it replaces.
+        """
+        kwargs = self._up_to_date_extras().kwargs
+        values = {name: extra for name, extra in kwargs.items() if not is_marker(extra)}
+        if self._parent is not None and len(values) < len(kwargs):
+            for name, value in self._parent._named_values().items():
+                if name in kwargs:
+                    values.setdefault(name, value)
+        return values
 
     # Calling a function
 
@@ -404,12 +436,16 @@ class Injector:
         return value
 
 
+def is_marker(extra: object) -> bool:
+    # isinstance() would read __class__, which makes a lazy proxy load its object, or fail.
+    return issubclass(type(extra), Dependency)
+
+
 def _has_markers(extras: Values) -> bool:
     values = extras.args
     if extras.kwargs:
         values = (*values, *extras.kwargs.values())
-    # This runs for each new interpreter, and a loop is quicker than any(). isinstance() would read
-    # __class__, which makes a lazy proxy among the extras load its object, or fail.
+    # This runs for each new interpreter, and a loop is quicker than any() with ``is_marker``.
     for value in values:  # noqa: SIM110
         if issubclass(type(value), Dependency):
             return True

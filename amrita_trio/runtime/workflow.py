@@ -73,6 +73,14 @@ def check_wiring(middleware: object, object_io: object) -> None:
         raise TypeError(f"object_io must be a SuspendObjectStream instance, not {object_io!r}")
 
 
+def _check_extras(extra_args: object, extra_kwargs: object) -> None:
+    if not isinstance(extra_args, (tuple, list)):
+        raise TypeError(f"extra_args is a tuple of values: write ({extra_args!r},)")
+    # Whatever ``**`` can unpack will do, and that asks only for this method.
+    if extra_kwargs and not hasattr(extra_kwargs, "keys"):
+        raise TypeError(f"extra_kwargs is a dict of values by name, not {extra_kwargs!r}")
+
+
 def check_observers(observers: Iterable[Observer]) -> tuple[Observer, ...]:
     if not isinstance(observers, Iterable):
         raise TypeError(f"observers is a list of functions: write [{name_of(observers)}]")
@@ -111,8 +119,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         on_error: OnError = "unwind",
     ) -> None:
         check_wiring(middleware, object_io)
-        if not isinstance(extra_args, (tuple, list)):
-            raise TypeError(f"extra_args is a tuple of values: write ({extra_args!r},)")
+        _check_extras(extra_args, extra_kwargs)
         if not (addr_stack is None or isinstance(addr_stack, Stack)):
             raise TypeError(f"addr_stack must be a Stack, not {addr_stack!r}")
         if not (context_stack is None or isinstance(context_stack, Stack)):
@@ -251,11 +258,17 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         object_io: SuspendObjectStream[Any] | None = None,
         ava_args: Iterable[Any] | None = None,
         ava_kwargs: Mapping[str, Any] | None = None,
+        *,
+        extra_args: tuple[Any, ...] | list[Any] = (),
+        extra_kwargs: Mapping[str, Any] | None = None,
     ) -> WorkflowInterpreter[Any]:
         """Make a child, for you to run. It inherits whatever is not given.
 
-        Its extras are ``ava_args`` and ``ava_kwargs``, and then the parent's.
+        ``extra_args`` and ``extra_kwargs`` are for the child and its descendants. They come before
+        the parent's extras, which it has too. ``ava_args`` and ``ava_kwargs`` are AmritaSense's
+        names for them.
         """
+        _check_extras(extra_args, extra_kwargs)
         engine = self._core.engine
         if middleware is UNSET:
             middleware = None if __flags__.NO_SHARED_MIDDLEWARE else engine.middleware
@@ -263,7 +276,9 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         driver = calling_driver(engine)
         injector = engine.injector if driver is None else driver.injector
         inherited = injector.extras
-        overrides = Values(tuple(ava_args or ()), {**(ava_kwargs or {})})
+        overrides = Values(
+            (*extra_args, *(ava_args or ())), {**(ava_kwargs or {}), **(extra_kwargs or {})}
+        )
         child: WorkflowInterpreter[Any] = WorkflowInterpreter(
             self.get_graph() if compose is None else compose,
             self.object_io if object_io is None else object_io,
@@ -279,17 +294,30 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         return child
 
     @trio.lowlevel.enable_ki_protection
-    def start_fork(self, fork: Graph | WorkflowInterpreter[Any]) -> WorkflowInterpreter[Any]:
+    def start_fork(
+        self,
+        fork: Graph | WorkflowInterpreter[Any],
+        *,
+        extra_args: tuple[Any, ...] | list[Any] = (),
+        extra_kwargs: Mapping[str, Any] | None = None,
+    ) -> WorkflowInterpreter[Any]:
         """Start a graph, or a child of this interpreter, in this run's nursery. Gives the child.
 
-        ``run()`` waits for it, and its error cancels the rest of the run.
+        ``run()`` waits for it, and its error cancels the rest of the run. A graph can be given
+        extras of its own, as by ``fork_interpreter``.
         """
+        _check_extras(extra_args, extra_kwargs)
+        # A subclass may override fork_interpreter without these keywords, so it gets them only if
+        # they are used.
+        extras: dict[str, Any] = {}
+        if extra_args or extra_kwargs:
+            extras = {"extra_args": extra_args, "extra_kwargs": extra_kwargs}
         run = self._core.current_run("start_fork()")
         driver = calling_driver(run.engine)  # Only the caller's own thread can find this.
 
         def start() -> WorkflowInterpreter[Any]:
             tasks = run.tasks("start_fork()")
-            child = self._child_to_fork(fork)
+            child = self._child_to_fork(fork, extras)
             core = core_of(child)
             owned = core.begin(run.loop)
             core.tree.attach()  # An earlier terminate() may have taken the child out of the tree.
@@ -302,10 +330,17 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
 
         return run.loop.call(start)
 
-    def _child_to_fork(self, fork: Graph | WorkflowInterpreter[Any]) -> WorkflowInterpreter[Any]:
+    def _child_to_fork(
+        self, fork: Graph | WorkflowInterpreter[Any], extras: Mapping[str, Any]
+    ) -> WorkflowInterpreter[Any]:
         """Make a child for a graph, or check that an interpreter is a child already."""
         if not isinstance(fork, WorkflowInterpreter):
-            return self.fork_interpreter(rendered("the fork", fork))
+            return self.fork_interpreter(rendered("the fork", fork), **extras)
+        if extras:
+            raise TypeError(
+                "a child gets its extras when it is made; pass them to fork_interpreter(), "
+                "or give start_fork() a graph"
+            )
         if fork.parent is not self:
             raise IllegalState("that is not a child of this interpreter; use fork_interpreter()")
         return fork
