@@ -2,6 +2,7 @@
 
 import logging as _logging
 
+from ._check import check
 from ._diagram import to_mermaid
 from .di import Depends, Scope
 from .exceptions import (
@@ -162,6 +163,7 @@ __all__ = [
     "Try",
     "Wait",
     "WorkflowInterpreter",
+    "check",
     "on_event",
     "search_exceptions",
     "to_mermaid",

@@ -3,6 +3,7 @@
 ``_signature`` reads what a function asks for, with the help of ``_annotations`` and ``_aliases``.
 ``_binding`` chooses a value for each parameter, and ``_fitting`` tells it which values fit.
 ``_injector`` runs the providers and makes the call, and ``_lifetime`` keeps generators open.
+``_gaps`` tells ``check`` which parameters would get no value, going by ``_forecast``.
 """
 
 from ._depends import Depends, DependsFactory

@@ -128,7 +128,7 @@ class Namespace(LenientScope):
     """
 
     def __init__(self, func: Any) -> None:
-        func = _plain_function(func)
+        func = plain_function(func)
         super().__init__(getattr(func, "__globals__", {}), missing=[])
         self.update(type_parameters(func))
         visible = enclosing_locals(func)
@@ -140,13 +140,13 @@ class Namespace(LenientScope):
                 self.setdefault(name, visible[name])
 
 
-def _plain_function(func: Any) -> Any:
+def plain_function(func: Any) -> Any:
     """The function whose annotations ``inspect.signature(func)`` reports."""
     func = inspect.unwrap(func)
     if isinstance(func, functools.partial):
-        return _plain_function(func.func)
+        return plain_function(func.func)
     if inspect.ismethod(func):
-        return _plain_function(func.__func__)
+        return plain_function(func.__func__)
     if inspect.isroutine(func):
         return func
     if isinstance(func, type):
@@ -225,7 +225,7 @@ if sys.version_info >= (3, 14):  # pragma: no cover
             missing = []
         as_text = inspect.signature(func, annotation_format=Format.STRING)
         try:
-            evaluated = _call_with_stand_ins(_plain_function(func).__annotate__, missing)
+            evaluated = _call_with_stand_ins(plain_function(func).__annotate__, missing)
         except _NOT_AT_RUN_TIME:
             evaluated = _evaluated_singly(func)
         parameters = [

@@ -31,16 +31,16 @@ def _fits_alternative(value: object, annotation: Any) -> bool:
         return value is None
     # A name that is missing was most likely imported under TYPE_CHECKING, and so names a class.
     if isinstance(annotation, Unknown):
-        return _has_a_class_named(value, annotation.__name__)
+        return has_a_class_named(type(value), annotation.__name__)
     if isinstance(annotation, ForwardRef):
-        return _has_a_class_named(value, annotation.__forward_arg__)
+        return has_a_class_named(type(value), annotation.__forward_arg__)
     origin = get_origin(annotation)
     if origin is Literal:
         return any(_is_literally(value, option) for option in get_args(annotation))
     if origin is not None:
         return fits(value, origin) and not _contradicts(value, origin, get_args(annotation))
     if isinstance(annotation, TypeVar):
-        return any(fits(value, option) for option in _limits_of(annotation))
+        return any(fits(value, option) for option in limits_of(annotation))
     if is_typed_dict(annotation):
         return isinstance(value, dict)
     try:
@@ -49,8 +49,8 @@ def _fits_alternative(value: object, annotation: Any) -> bool:
         return annotation in type(value).__mro__
 
 
-def _has_a_class_named(value: object, name: str) -> bool:
-    return any(base.__name__ == name for base in type(value).__mro__)
+def has_a_class_named(kind: type, name: str) -> bool:
+    return any(base.__name__ == name for base in kind.__mro__)
 
 
 def _is_literally(value: object, option: Any) -> bool:
@@ -59,7 +59,7 @@ def _is_literally(value: object, option: Any) -> bool:
     return type(value) is type(option) and value == option
 
 
-def _limits_of(variable: TypeVar) -> tuple[Any, ...]:
+def limits_of(variable: TypeVar) -> tuple[Any, ...]:
     """The types of which a value must have one, to fit a type variable."""
     constraints = lazy_attribute(variable, "constraints", missing=[])
     if isinstance(constraints, Unknown):
@@ -97,13 +97,18 @@ def _alternative_goes_by_class(annotation: Any) -> bool:
 
 
 def _contradicts(value: object, origin: Any, wanted: tuple[Any, ...]) -> bool:
-    """Whether ``value`` is declared as ``origin[...]`` with other arguments than those wanted.
+    """Whether ``value`` is declared as ``origin[...]`` with other arguments than those wanted."""
+    if origin is type:
+        return any(_unrelated(value, argument) for argument in wanted)
+    return class_contradicts(class_as_instantiated(value), origin, wanted)
+
+
+def class_contradicts(kind: Any, origin: Any, wanted: tuple[Any, ...]) -> bool:
+    """``_contradicts`` for a class, which may be subscripted.
 
     A class may derive from ``origin`` by several ways. It is enough that one of them agrees.
     """
-    if origin is type:
-        return any(_unrelated(value, argument) for argument in wanted)
-    declarations = list(_arguments_for(class_as_instantiated(value), origin))
+    declarations = list(_arguments_for(kind, origin))
     if not declarations:
         return False
     return all(_any_unrelated(declared, wanted) for declared in declarations)

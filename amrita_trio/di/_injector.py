@@ -14,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable
 from functools import partial
 from types import CoroutineType
-from typing import Any, Literal
+from typing import Any, Literal, TypeGuard
 
 import trio
 
@@ -436,7 +436,7 @@ class Injector:
         return value
 
 
-def is_marker(extra: object) -> bool:
+def is_marker(extra: object) -> TypeGuard[Dependency]:
     # isinstance() would read __class__, which makes a lazy proxy load its object, or fail.
     return issubclass(type(extra), Dependency)
 

@@ -21,6 +21,7 @@ from typing import Any
 
 import trio
 
+from ..._check import findings_for_worker
 from ..._logger import logger
 from ..._nursery import FlatNursery
 from ..._termination import exit_after_sigterm, listening_for_sigterm
@@ -69,6 +70,9 @@ async def run_worker(
     WorkflowInterpreter(NOP, **options)
     for workflow in by_name.values():
         warn_of_unstated_scopes(signatures_in(workflow.graph), options)
+        # The worker goes on, because many runs may never come to that node.
+        for finding in findings_for_worker(workflow, options):
+            logger.warning("a run of workflow %r would fail at %s", workflow.name, finding)
     dispatcher = Dispatcher(
         lease_manager_of(store, lease),
         by_name,
