@@ -133,13 +133,12 @@ class _RouteWalk:
     def _enter_bodies(self, routine: Routine, slot: int, step: StepWithChildren) -> None:
         graph = routine.graph
         operands = self._operands_at(routine, slot)
-        address = address_of(graph, slot)
         if _is_a_map(step):
             operands = Values((self._forecast(graph, slot),), operands.kwargs)
-            address = address[:-1]
+        address = list(address_of(graph, slot))
         for index, body in enumerate(step.graphs):
             which = "the body" if len(step.graphs) == 1 else f"body {index}"
-            within = f" in {which} of {step.name} at {list(address)}{routine.within}"
+            within = f" in {which} of {step.name} at {address}{routine.within}"
             self._enter_graph(body, operands, within, (*self._paths[graph], slot, index))
 
     def _enter_callee(self, routine: Routine, slot: int, op: Any) -> None:

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import abc
 import collections.abc
+import functools
 from collections.abc import Callable
 from types import NoneType
 from typing import Any, Literal, NewType, TypeVar, get_args, get_origin
@@ -34,6 +35,21 @@ _GO_BY_CLASS = {"builtins", "abc", "typing", "typing_extensions", "pydantic"}
 
 # A type checker lets these pass for a float or a complex, so a value declared as one may be them.
 _ALSO_ALLOWED: dict[type, list[type]] = {float: [int], complex: [int, float]}
+
+# The first type argument of each of these is the type of its items.
+_ITERABLES = (
+    list,
+    set,
+    frozenset,
+    collections.abc.Collection,
+    collections.abc.Sequence,
+    collections.abc.Iterable,
+    collections.abc.Iterator,
+    collections.abc.Generator,
+    collections.abc.AsyncIterable,
+    collections.abc.AsyncIterator,
+    collections.abc.AsyncGenerator,
+)
 
 
 @attrs.frozen(eq=False)
@@ -96,7 +112,9 @@ def of_type_or_value(given: object) -> Forecast:
 
 def result_type(func: Callable[..., Any]) -> Any:
     """The declared type of the value of a node or a provider. It is ``Any`` if there is none."""
-    if isinstance(func, type):
+    while isinstance(func, functools.partial):
+        func = func.func
+    if isinstance(get_origin(func) or func, type):
         return func
     if hasattr(func, "__wrapped__") and not is_generator(func):
         return Any  # The annotation is that of the inner function, and a decorator may change it.
@@ -114,17 +132,16 @@ def result_type(func: Callable[..., Any]) -> Any:
 
 
 def item_type(annotation: Any) -> Any:
-    """The type of what iterating gives, for the standard library's containers, or else ``Any``."""
+    """The type of what iterating gives, for the usual containers and iterators, or else ``Any``."""
     if annotation is range:
         return int
-    origin: Any = get_origin(annotation)
+    origin = get_origin(annotation)
     arguments = get_args(annotation)
-    if origin is tuple and arguments[1:] != (...,):
-        return Any
-    if not arguments or getattr(origin, "__module__", "") not in ("builtins", "collections.abc"):
-        return Any
-    is_iterable = issubclass(origin, collections.abc.Iterable | collections.abc.AsyncIterable)
-    return arguments[0] if is_iterable else Any
+    if origin is tuple and arguments[1:] == (...,):
+        return arguments[0]
+    if origin in _ITERABLES and arguments:
+        return arguments[0]
+    return Any
 
 
 # The classes that a value may have

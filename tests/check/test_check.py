@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import pytest
 
@@ -212,7 +213,7 @@ def test_a_depends_among_the_extras_stands_for_what_it_is_declared_to_give():
     def managed() -> "Iterator[Order]":
         yield Order()
 
-    for provider in (made, managed, Order):
+    for provider in (made, managed, Order, partial(Order, "desk")):
         assert places(right >> wrong, Depends(provider)) == ["node 'wrong' at [1]"]
     assert places(right >> wrong, Depends(lambda: 0)) == []
 

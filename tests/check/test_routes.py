@@ -1,5 +1,7 @@
 """Which nodes ``check`` judges, and which operands it knows them to get."""
 
+from collections.abc import AsyncIterator, ItemsView
+
 import pytest
 
 from amrita_trio import (
@@ -122,10 +124,15 @@ async def item_last(invoice: Invoice, item: int):
     pass
 
 
+@Node()
+async def length(items: list[int]) -> int:
+    return len(items)
+
+
 WITH_AN_INT = {
     "MAP": lambda x: MAP(numbers, x),
     "into": number.into,
-    "a chain": lambda x: numbers.into(ALIAS(number, "n")).into(x),
+    "a chain": lambda x: numbers.into(ALIAS(length, "n")).into(x),
     "a child of an into": lambda x: number.into(FUN_BLOCK(x)),
     "a handler in a MAP": lambda x: MAP(numbers, Try(NOP).CATCH(KeyError, x)),
     "a callee of an into": lambda x: number.into(CALL("f")) >> FN("f", x),
@@ -140,6 +147,23 @@ def test_an_operand_fills_one_parameter_and_its_type_tells_which(place, node):
     (finding,) = findings(WITH_AN_INT[place](node), Order)
     assert "no value for 'invoice' of type" in finding
     assert "by type: int (the operand), WorkflowInterpreter, Order;" in finding
+
+
+@pytest.mark.parametrize(
+    ("items", "item"),
+    [
+        (range, "int"),
+        (tuple[int, ...], "int"),
+        (AsyncIterator[int], "int"),
+        (tuple[int, Invoice], "a value of unknown type"),
+        (ItemsView[int, int], "a value of unknown type"),
+    ],
+)
+def test_the_type_of_an_item_is_read_from_that_of_the_items(items, item):
+    async def give() -> items: ...
+
+    (finding,) = findings(MAP(Node(give), item_last))
+    assert f"by type: {item} (the operand)" in finding
 
 
 def test_the_operand_of_the_into_of_a_map_is_a_list():
