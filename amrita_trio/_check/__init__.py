@@ -44,9 +44,8 @@ def check(
     class. Only what is certain is reported, and no node or provider is called.
     """
     state = None
-    if not isinstance(graph, NodeComposeRendered | Composable) and isinstance(
-        graph, GraphWithState
-    ):
+    # A user's own instruction may happen to have the attributes of a Workflow.
+    if isinstance(graph, GraphWithState) and not isinstance(graph, Composable):
         state = graph.state
         graph = graph.graph
     if not isinstance(graph, NodeComposeRendered):

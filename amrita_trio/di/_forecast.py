@@ -15,6 +15,7 @@ import abc
 import collections.abc
 import functools
 from collections.abc import Callable
+from contextlib import suppress
 from types import NoneType
 from typing import Any, Literal, NewType, TypeVar, get_args, get_origin
 
@@ -185,10 +186,12 @@ def _derived_from(base: type) -> list[type]:
 
 
 def _is_subclass(kind: type, base: type) -> bool:
-    try:
-        return issubclass(kind, base)
-    except TypeError:
-        return base in kind.__mro__
+    # An abstract class looks ``kind`` up in sets. That would run the ``__eq__`` of its metaclass,
+    # and there is one in Python 3.14's own typing module that gives a warning.
+    if type(kind).__eq__ is type.__eq__:
+        with suppress(TypeError):
+            return issubclass(kind, base)
+    return type.__subclasscheck__(base, kind)
 
 
 def names_of_classes() -> set[str]:

@@ -94,7 +94,7 @@ async def test_a_dll_is_checked_as_it_stands_and_stays_free_to_be_rendered():
     assert places(rendered, Order) == ["node 'wrong' at [1, 1]"]
 
 
-@pytest.mark.parametrize("annotation", ["Later", "Annotated[int, LATER]"])
+@pytest.mark.parametrize("annotation", ["DefinedLater", "Annotated[int, LATER]"])
 async def test_a_name_that_is_defined_after_the_check_still_counts(monkeypatch, annotation):
     source = f"""
         from amrita_trio import Node, check
@@ -105,7 +105,7 @@ async def test_a_name_that_is_defined_after_the_check_still_counts(monkeypatch, 
 
         check(use)
         LATER = Depends(lambda: 7)
-        Later = Annotated[int, LATER]
+        DefinedLater = Annotated[int, LATER]
     """
     module = module_of(monkeypatch, source, POSTPONED)
     await run(module.use)
