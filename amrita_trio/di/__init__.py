@@ -4,6 +4,7 @@
 ``_binding`` chooses a value for each parameter, and ``_fitting`` tells it which values fit.
 ``_injector`` runs the providers and makes the call, and ``_lifetime`` keeps generators open.
 ``_bound`` fixes some arguments ahead of all that, for ``Node.bind``.
+``_gaps`` tells ``check`` which parameters would get no value, going by ``_forecast``.
 """
 
 from ._depends import Depends, DependsFactory
