@@ -325,6 +325,8 @@ class Node(BaseNode, Generic[T_co, F_co]):
         abandon_on_cancel: bool = False,
     ) -> None: ...
     def __init__(self, *args: Any, **kwargs: Any) -> None:
+        if "func" in kwargs:  # AmritaSense's ``NodeType`` takes the function by keyword too.
+            args = (kwargs.pop("func"), *args)
         begins_with_a_function = args and not isinstance(args[0], str | None)
         if begins_with_a_function:
             self._set_up(*args, **kwargs)

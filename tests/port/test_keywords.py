@@ -9,6 +9,7 @@ import pytest
 from amrita_trio import (
     POINTER_DEPENDS,
     NodeCompose,
+    NodeType,
     PointerVector,
     WorkflowInterpreter,
     search_exceptions,
@@ -27,6 +28,8 @@ def test_the_keywords_of_small_helpers():
     assert search_exceptions(seq=[[error]]) == [error]
     pc = WorkflowInterpreter(NodeCompose())
     assert POINTER_DEPENDS(pt=pc) is pc
+    node = NodeType(func=int, tag="zero")
+    assert (node.func, node.tag) == (int, "zero")
 
 
 async def test_the_keywords_of_a_provider_and_of_markup(log):
