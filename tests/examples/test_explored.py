@@ -138,7 +138,7 @@ def test_the_agent_refunds_once_if_approved_and_leaves_no_call_open(approved, mo
 def test_the_agents_tools_run_at_once_and_a_429_is_retried_as_told():
     facts = []
     text = "busy: weather Oslo, weather Lima"
-    explore(chat_about(text, lambda trial: None, observers=[facts.append]), [], schedules=0)
+    explore(chat_about(text, lambda trial: None, observers=[facts.append]), [])
     assert [fact.delay for fact in facts if isinstance(fact, Retrying)] == [2]
     steps = [fact for fact in facts if isinstance(fact, StepStarted | StepEnded)]
     kinds = [type(fact) for fact in steps if fact.node.name == "use_tool"]

@@ -141,7 +141,7 @@ class ScheduleSearch:
         if self.trial_count:
             sentences.append(f"{counted(self.trial_count, 'schedule')} passed: {', '.join(parts)}.")
         else:
-            sentences.append("The order of tasks was not searched.")
+            sentences.append("The order of tasks was not searched; pass schedules=300 for that.")
         if self._exploration.has_had_a_free_thread and self._allowance:
             sentences.append("A thread blocked for over a second, which ended that search.")
         elif self._seconds_left <= 0:

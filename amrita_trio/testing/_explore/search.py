@@ -50,6 +50,7 @@ def explore(
     default only a durable one does. ``seed`` picks whatever is random. The trials of faults pass at
     most about ``budget`` places together, and one run a hundredth of that. ``schedules`` is the
     most orders of tasks to try. ``at`` names the one place to try, and ``schedule`` the one order.
+    With ``at`` or with an empty list of faults, other orders are tried only if you ask for them.
     """
     __tracebackhide__ = True
     check_scenario(scenario)
@@ -92,7 +93,9 @@ class _Search:
         faults = _plan_faults(kinds, points)
 
         has_other_schedules = undisturbed.has_met_a_choice
-        allowance = self._allowance_for_schedules(len(points)) if has_other_schedules else 0
+        allowance = 0
+        if has_other_schedules:
+            allowance = self._allowance_for_schedules(kinds, len(points))
         search = ScheduleSearch(exploration, allowance, self._seconds_for_schedules(), faults)
         self._progress.expect(len(faults) + allowance)
         # A race that needs no fault comes first, or the trial of some fault might get its blame.
@@ -138,10 +141,11 @@ class _Search:
             budget_used += len(runner.points_passed)
         return passed, missed
 
-    def _allowance_for_schedules(self, point_count: int) -> int:
+    def _allowance_for_schedules(self, kinds: Sequence[str], point_count: int) -> int:
         if self._most_schedules is not None:
             return self._most_schedules
-        if self._at is not None or self._switches is not None:  # The call replays one trial.
+        # Such a call names its trials, as a replay does. With no faults, that is exactly one run.
+        if not kinds or self._at is not None or self._switches is not None:
             return 0
         budget = self._exploration.budget // _BUDGET_PER_SCHEDULE_POINT
         return budget // max(point_count, _LEAST_POINTS_PER_SCHEDULE)

@@ -400,7 +400,7 @@ def scenario():
     print(len(turns))
 
 for _ in range(2):
-    explore(scenario, [], schedules=0)
+    explore(scenario, [])
 """
 
 
@@ -425,7 +425,7 @@ def test_threads_may_call_back_and_may_wait_for_each_other(monkeypatch):
         assert log == [5]
 
     monkeypatch.setattr("amrita_trio.testing._explore.simulation._THREAD_TIMEOUT", 0.3)
-    assert explore(scenario, [], schedules=0).complete
+    assert explore(scenario, []).complete
 
 
 # The scenario

@@ -116,7 +116,7 @@ def run_undisturbed(make_run):
     def scenario():
         yield make_run()
 
-    explore(scenario, [], schedules=0)
+    explore(scenario, [])
 
 
 def test_an_interpreter_yields_after_every_step():

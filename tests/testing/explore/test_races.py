@@ -23,7 +23,7 @@ def test_a_race_is_found_with_default_settings_and_replays(race):
 @each_race
 def test_it_takes_the_search_to_find_the_race(race):
     scenario = race()
-    assert explore(scenario, [], signals=scenario.signals, schedules=0).schedules == 0
+    assert explore(scenario, [], signals=scenario.signals).schedules == 0
 
 
 @each_race

@@ -229,7 +229,7 @@ def test_a_program_that_does_one_thing_at_a_time_gets_no_further_trials(graph, d
         else:
             yield WorkflowInterpreter(graph, extra_args=[[]])
 
-    report = explore(scenario, [], signals=[Signal("go"), Signal("go", at=30)])
+    report = explore(scenario, [], signals=[Signal("go"), Signal("go", at=30)], schedules=9)
     assert (report.schedules, report.all_schedules) == (0, True)
 
 
@@ -288,7 +288,7 @@ def test_a_failure_that_does_not_come_again_says_so():
 
     trial_numbers = itertools.count()
     with pytest.raises(AssertionError, match="fails with no fault") as caught:
-        explore(scenario, [])
+        explore(scenario)
     assert "passed when it was tried again" in caught.value.__notes__[0]
 
 
@@ -300,7 +300,7 @@ def test_a_failure_that_is_no_exception_keeps_its_class_and_replays():
             pytest.fail("too late")
 
     with pytest.raises(pytest.fail.Exception) as caught:
-        explore(scenario, [])
+        explore(scenario, ["cancel"])
     assert caught.value.__notes__[0].endswith("explore(scenario, faults=[], schedule=[])")
 
 
@@ -384,7 +384,7 @@ def test_the_report_says_which_schedules_were_covered():
         graph = BATCH_RUN(*map(saying, letters))
         return explore(never("", NOP >> graph >> saying("z")), *arguments, **options)
 
-    small = report("ab", [])
+    small = report("ab", [], schedules=1000)
     assert (small.all_schedules, small.trials) == (True, 0)
     count = small.schedules
     assert (
@@ -398,7 +398,17 @@ def test_the_report_says_which_schedules_were_covered():
         r"40 schedules passed: all \d+ with up to 1 switch, \d+ at random\.", str(large)
     )
     assert "1 schedule passed: the one with no switch." in str(report("abcd", [], schedules=1))
-    assert "The order of tasks was not searched." in str(report("abcd", [], schedules=0))
+
+
+@pytest.mark.parametrize(("faults", "at"), [([], None), (["cancel"], "end of 'a' in fork")])
+def test_a_call_that_names_its_trials_makes_no_others(faults, at):
+    def scenario():
+        runs.append((yield WorkflowInterpreter(forking(node("a")) >> node("b"))))
+
+    runs = []
+    report = explore(scenario, faults, at=at)
+    assert len(runs) == 1 + len(faults) and not report.all_schedules
+    assert str(report).endswith("The order of tasks was not searched; pass schedules=300 for that.")
 
 
 def test_the_budget_sets_the_number_of_schedules():
@@ -419,7 +429,7 @@ def test_a_slow_scenario_gets_fewer_schedules_unless_a_number_is_asked_for(monke
 
     monkeypatch.setattr(schedule_search, "time", SlowTime)
     scenario = no_leak(BATCH_RUN(*map(node, "abcd")))
-    assert str(explore(scenario, [])).endswith(
+    assert str(explore(scenario, ["cancel"])).endswith(
         "5 schedules passed: the one with no switch, 4 with one more. "
         "That search ran out of time; pass schedules= for a longer one."
     )
@@ -433,7 +443,7 @@ def test_a_thread_that_runs_freely_ends_the_search(monkeypatch):
         yield WorkflowInterpreter(BATCH_RUN(meet, meet))
 
     monkeypatch.setattr("amrita_trio.testing._explore.simulation._THREAD_TIMEOUT", 0.05)
-    report = explore(scenario, [])
+    report = explore(scenario, [], schedules=9)
     assert report.schedules == 0 and "A thread blocked for over a second" in str(report)
 
 
