@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from . import report
-from .catalogue import CLAIMS
+from .catalogue import CLAIMS, PROMISE
 from .columns import KNOWN, NOT_APPLICABLE, OURS, found
 from .runner import results
 from .worker import BadBackend
@@ -25,7 +25,7 @@ def of_known(columns):
 def of_another(spec):
     """Its cells, and the results that break a promise."""
     played = results(spec)
-    promises = [(claim.id, played[claim.id]) for claim in CLAIMS if not claim.warning]
+    promises = [(claim.id, played[claim.id]) for claim in CLAIMS if claim.kind == PROMISE]
     problems = [row for row in promises if row[1].verdict not in ("holds", NOT_APPLICABLE)]
     return {spec: {claim.id: found(claim, played[claim.id]) for claim in CLAIMS}}, problems
 

@@ -24,6 +24,7 @@ PATIENCE = 1000  # Virtual seconds after which a scenario counts as hanging.
 # A scenario with threads runs on real time. Its limit is a count of naps and not a deadline, so
 # that it stretches on a busy machine just as the scenario does.
 NAP, NAPS = 0.01, 200
+EACH_NODE = "WorkflowInterpreter::each_node"
 _MODULES = [
     "",
     ".instructions",
@@ -198,6 +199,15 @@ class Backend:
             assert reached, f"no pause at {tags}"
             yield
             stream.resume()
+
+    @asynccontextmanager
+    async def paused_between_nodes(self, pc):
+        """As `paused`, after the first node. That has to sleep, so that the request comes in it."""
+        async with self.running(pc) as start:
+            start(pc.object_io.wait_to_suspend, EACH_NODE)
+            await self.sleep(10)
+            yield
+            pc.object_io.resume()
 
     async def _wait_out(self, real_time):
         for _ in range(NAPS if real_time else 1):

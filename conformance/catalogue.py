@@ -1,11 +1,14 @@
 """What AmritaSense's four pages and the page on sub-flows say, whoever implements them.
 
-A warning names harm that may come. It promises nothing, so it is reported and never counted.
+Only a promise is counted. A warning names harm that may come, and an undocumented claim says what
+amrita-sense 0.3.2 does where its pages are silent. Those two kinds are only reported.
 """
 
 from dataclasses import dataclass
 
-WARNING = True
+PROMISE = "promise"
+WARNING = "warning"
+UNDOCUMENTED = "undocumented"
 
 
 @dataclass(frozen=True)
@@ -13,7 +16,7 @@ class Claim:
     page: str
     id: str
     text: str
-    warning: bool = False
+    kind: str = PROMISE
 
 
 def _page(name, *rows):
@@ -31,7 +34,8 @@ CLAIMS = [
         ("call.via", "CALL goes through `call_sub`"),
         ("call.nolock", "A plain call works while its caller holds the lock"),
         ("call.relock", "`interrupt=True` inside a node is an error"),
-        ("call.inject", "Between two steps, `interrupt=True` takes the lock and is safe"),
+        ("call.inject", "At a pause between nodes, `interrupt=True` takes the lock and is safe"),
+        ("call.inject_wait", "During a node, such a call waits for the lock and is safe too"),
         ("call.jump", "A callee's jump beats its return"),
         ("call.jump_stack", "That jump leaves the return address behind"),
         ("call.goto", "A callee can be a GOTO"),
@@ -43,7 +47,7 @@ CLAIMS = [
         ("arg.priority", "An operand beats a `Depends` of its name"),
         ("arg.none", "A provider's `None` ends the workflow with an error"),
         ("stack.lifo", "Nested calls return innermost first"),
-        ("stack.limit", "The stack has a capacity, which ends a runaway recursion"),
+        ("stack.limit", "The stack has a capacity, and a call beyond it is an error"),
         ("stack.threads", "A lock guards push and pop against other threads"),
         ("stack.exc", "A callee's error reaches the caller and leaves the stack sound"),
     ),
@@ -71,14 +75,15 @@ CLAIMS = [
         ("tree.all", "Only the root has `all_sub_interpreters`"),
         ("tree.parallel", "Forks can run side by side"),
         ("wait.self", "`await pc.wait` ends with the run"),
-        ("wait.forks", "`wait_all_forks` waits for the direct children"),
+        ("wait.forks", "`wait_all_forks()` waits for just the direct children"),
         ("wait.all", "`wait_all` waits for the whole tree"),
-        ("wait.waiter", "`_waiter_fut` is a future during a run, and `reset` clears it"),
+        ("wait.waiter", "`_waiter_fut` is an awaitable during a run, and `reset` clears it"),
         ("term.stop", "`terminate` lets the node finish and starts no other"),
         ("term.await", "`terminate` returns when the run has stopped"),
-        ("term.eol", "`eol` decides whether it leaves the tree"),
-        ("term.forks", "`terminate_all_forks` stops the direct children"),
+        ("term.eol", "`eol` decides whether an interpreter leaves the tree once it has stopped"),
+        ("term.forks", "`terminate_all_forks()` stops just the direct children"),
         ("term.all", "`terminate_all` stops the whole tree"),
+        ("term.all_await", "`await terminate_all()` returns"),
         ("term.root", "`terminate_all` is for the root only"),
         ("state.running", "`is_running` is true just while it runs"),
         ("state.pending", "`pending_stop` is true if `terminate` has been called"),
@@ -109,13 +114,13 @@ CLAIMS = [
         ("wait.result", "`wait` resolves with the run: it is then done, with the result None"),
         ("wait.future", "`wait` and the result of `terminate_all_forks` are `asyncio.Future`s"),
         ("wait.root", "`wait_all` is for the root only"),
-        ("wait.exclude", "`exclude_self` decides whether a wait covers the interpreter itself"),
+        ("wait.exclude", "With `exclude_self`, a wait leaves the interpreter itself out"),
         ("wait.exc", "With `return_exc`, a wait gives a list of errors and Nones"),
         (
             "term.future",
             "`terminate_all_forks` marks them, and its result resolves when they have stopped",
         ),
-        ("term.exclude", "`exclude_self` decides whether a stop covers the interpreter itself"),
+        ("term.exclude", "With `exclude_self`, a stop spares the interpreter itself"),
         ("run.all", "`run` runs every node and gives None"),
         ("run.via", "`run` goes through `run_step_by`"),
         ("step.yield", "`run_step_by` yields each node's value"),
@@ -134,8 +139,10 @@ CLAIMS = [
         ("jump.ret_far", "RET_FAR goes from a nested place to the pushed address"),
         ("jump.via", "RET_FAR goes through `jump_far_ptr`"),
         ("jump.offset_far", "`jump_offset_far` adds a vector"),
+        ("jump.keywords", "Each jump method takes its target as `addr=` or `offset=` too"),
         ("call.relative", "`call_near`, `call_offset` and `call_offset_far` find their callees"),
-        ("call.rel_lock", "Those three honour `interrupt=True`"),
+        ("call.keywords", "Those three take their target as `addr=` or `offset=` too"),
+        ("call.rel_lock", "They honour `interrupt=True`"),
         ("call.far_via", "`call_offset_far` goes through `call_sub`"),
         ("fork.default", "`fork_interpreter()` defaults to the same graph"),
         ("fork.options", "A fork inherits the graph, middleware and stream, or takes those given"),
@@ -147,7 +154,30 @@ CLAIMS = [
         ("adv.end", "It gives False at the end"),
         ("adv.preview", "Given a pointer, it moves that one only"),
         ("adv.shim", "`_advance_pointer` still works"),
+        ("rt.keywords", "A graph, alias, address or pointer can be passed by its documented name"),
         ("rt.example", "The page's example runs"),
+        (
+            "step.offset",
+            "In a `run_step_by` loop, `jump_offset` and its kin count from the node that has run",
+            UNDOCUMENTED,
+        ),
+        (
+            "step.lock",
+            "The lock is held in the body of that loop, so an injected call is an error",
+            UNDOCUMENTED,
+        ),
+        ("inject.operands", "The operands of an injected call to a CALL are lost", UNDOCUMENTED),
+        ("inject.middleware", "Middleware gets that CALL, and then its callee", UNDOCUMENTED),
+        (
+            "inject.jump",
+            "If that callee jumps, the stack is left empty and the target runs twice",
+            UNDOCUMENTED,
+        ),
+        (
+            "inject.before",
+            "At a pause before a CALL, an injected `call_offset` counts from the CALL",
+            UNDOCUMENTED,
+        ),
     ),
     *_page(
         "interrupts",
@@ -165,8 +195,9 @@ CLAIMS = [
         ("int.pierce", "`InterruptNotice` leaves any nesting, loop or Try"),
         ("int.clean", "`run` then returns, with the stack cleared and the pointer reset"),
         ("int.node", "INTERRUPT raises that notice"),
-        ("int.external", "An outside caller's notice ends the run: raised in an injected call"),
-        ("int.thrown", "An outside caller's notice ends the run: thrown into `run_step_by`"),
+        ("int.anywhere", "A notice that is raised in any async context ends the run"),
+        ("int.external", "One that is raised in an injected call does"),
+        ("int.thrown", "One that is thrown into `run_step_by` does"),
         ("int.final", "An interrupted run cannot be resumed where it ended"),
     ),
     *_page(
@@ -185,3 +216,14 @@ CLAIMS = [
         ("flow.function_init", "A function's initializer is external, so it is not cleared"),
     ),
 ]
+
+# A back end can give a name another spelling, which lets the other scenarios run. These claims are
+# about the name itself, so their results say if the back end has stood in for it.
+ABOUT_A_NAME = {
+    "call.instr": "CALL",
+    "call.via": "CALL",
+    "attr.jump": "jump_marked",
+    "attr.assign": "unmark",
+    "find.alias": "address",
+    "find.addr": "find",
+}

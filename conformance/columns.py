@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from . import deviations
-from .catalogue import CLAIMS
-from .runner import results
+from .catalogue import CLAIMS, UNDOCUMENTED, WARNING
+from .runner import Result, results
 from .scenarios import instead
 
 NOT_APPLICABLE = "not applicable"
@@ -24,7 +24,7 @@ class Column:
             return NOT_APPLICABLE, ""
         if deviation := self.deviations.get(claim.id):
             return deviation.label, deviation.text
-        return "applies" if claim.warning else "holds", ""
+        return "applies" if claim.kind == WARNING else "holds", ""
 
     def replaced(self):
         """The claims that have a scenario for what this back end does instead."""
@@ -41,7 +41,7 @@ class Column:
             agrees = deviation.sign in result.cause
         else:
             applies = self.recorded(claim)[0] != NOT_APPLICABLE
-            agrees = result.verdict == ("holds" if applies else NOT_APPLICABLE)
+            agrees = result == Result("holds" if applies else NOT_APPLICABLE)
         if agrees and claim.id in self.replaced():
             result = self.results()[instead(claim.id)]
             agrees = result.verdict == "holds"
@@ -53,7 +53,9 @@ class Column:
 
 def found(claim, result):
     """The cell of a result that nothing on record explains."""
-    if claim.warning and result.verdict in ("holds", "fails"):
+    if claim.kind == UNDOCUMENTED and result.verdict != "holds":
+        return "differs", result.cause
+    if claim.kind == WARNING and result.verdict in ("holds", "fails"):
         return "applies" if result.verdict == "holds" else "no harm", ""
     return "fails" if result.verdict == "crashes" else result.verdict, result.cause
 

@@ -3,7 +3,7 @@
 import pytest
 
 from . import report, scenarios
-from .catalogue import CLAIMS
+from .catalogue import ABOUT_A_NAME, CLAIMS, WARNING
 from .columns import KNOWN, LATEST, OURS, REFERENCE
 from .runner import ROOT
 
@@ -16,11 +16,13 @@ def test_claims_scenarios_and_deviations_match():
     ids = [claim.id for claim in CLAIMS]
     keys = [*ids, *map(scenarios.instead, OURS.replaced()), "control"]
     assert sorted(scenarios.SCENARIOS) == sorted(keys)
+    assert ABOUT_A_NAME.keys() <= set(ids)
     for column in KNOWN:
         assert column.deviations.keys() <= set(ids)
         for claim in CLAIMS:
             if deviation := column.deviations.get(claim.id):
-                assert deviation.sign and (deviation.label == "no harm") == claim.warning
+                assert deviation.sign
+                assert (deviation.label == "no harm") == (claim.kind == WARNING)
 
 
 @each_claim

@@ -5,6 +5,7 @@ Reads a JSON list of [back end, scenario key] and writes a JSON list of [verdict
 
 import gc
 import importlib
+import inspect
 import json
 import os
 import signal
@@ -13,7 +14,8 @@ import traceback
 from pathlib import Path
 
 from . import scenarios
-from .adapter import AsyncioBackend, Hang, TrioBackend
+from .adapter import AsyncioBackend, Backend, Hang, TrioBackend
+from .catalogue import ABOUT_A_NAME
 
 NEVER_ENDS = "it never ends"
 _BLOCKED_SECONDS = 60  # Only a blocked thread takes this long, however busy the machine is.
@@ -69,6 +71,14 @@ def _is_a_check(error):
     return place == _HERE / "adapter.py" or place.parent == _HERE / "scenarios"
 
 
+def _reservation(backend, key):
+    """Says so if a claim about a name holds only because the back end stands in for that name."""
+    name = ABOUT_A_NAME.get(key)
+    if name and inspect.getattr_static(backend, name, None) is not vars(Backend).get(name):
+        return f"through the back end's own `{name}`"
+    return ""
+
+
 def _play(backend, key):
     try:
         backend.prepare()
@@ -83,7 +93,7 @@ def _play(backend, key):
         cause = str(first) if verdict == "fails" else f"{type(first).__name__}: {first}"
         line = traceback.extract_tb(first.__traceback__)[-1].line
         return verdict, cause or line, traceback.format_exc(limit=-12)
-    return "holds", "", ""
+    return "holds", _reservation(backend, key), ""
 
 
 def _in_a_fork(backend, key):

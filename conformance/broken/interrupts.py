@@ -1,3 +1,4 @@
+import gc
 from contextlib import suppress
 
 import trio
@@ -93,6 +94,15 @@ def interrupt_does_nothing():
 @swaps("int.final", "INTERRUPT")
 def interrupt_only_suspends():
     return lib.SUSPEND
+
+
+@breaks("int.anywhere", "__init__", of=lib.InterruptNotice)
+def any_notice_ends_every_run(real, notice, *args):
+    real(notice, *args)
+    for pc in gc.get_objects():
+        if type(pc) is PC and pc.is_running and not vars(pc).get("has_noticed"):
+            pc.has_noticed = True  # interrupt() makes a notice too.
+            pc.interrupt()
 
 
 @breaks("int.external", "__init__")

@@ -33,7 +33,7 @@ ignores("ctor.stack", "__init__", "addr_stack")
 ignores("ctor.parent", "make", "parent_interpreter", of=None)  # Forks still need the option.
 
 
-@breaks("mw.wrap", "__init__")
+@breaks("mw.wrap inject.middleware", "__init__")
 def calls_bypass_the_middleware(real, pc, *args, middleware=None, **options):
     async def steps_only(pc):
         return await (pc.call_node() if pc.return_stack else middleware(pc))
@@ -201,6 +201,16 @@ def takes_an_index_for_an_offset(_, pc, *args, **kwargs):
     return pc.call_offset(*args, **kwargs)
 
 
+@breaks("jump.keywords", "jump_near")
+def jump_near_has_another_keyword(real, pc, index=2, **_):
+    real(pc, index)
+
+
+@breaks("call.keywords", "call_offset")
+def takes_the_target_for_an_operand(real, pc, distance=1, *args, **kwargs):
+    return real(pc, distance, *args, interrupt=kwargs.get("interrupt", False))
+
+
 ignores("call.rel_lock", "call_offset_far", "interrupt")
 
 
@@ -262,6 +272,10 @@ def a_preview_moves_the_interpreter(real, pc, ptr=None):
 @breaks("adv.shim", "_advance_pointer")
 def the_old_name_moves_a_copy(real, pc):
     return real(pc, pc.pointer.copy())
+
+
+ignores("rt.keywords", "fork_interpreter", "compose")
+ignores("rt.keywords", "advance_pointer", "ptr")
 
 
 @breaks("rt.example", "module", of=None)

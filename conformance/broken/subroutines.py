@@ -66,6 +66,13 @@ async def always_takes_the_lock(real, pc, *args, **kwargs):
 ignores("call.relock call.inject", "call_sub", "interrupt")
 
 
+@breaks("call.inject_wait", "call_sub")
+async def an_injected_call_does_not_wait(real, pc, address, *args, **kwargs):
+    if kwargs.get("interrupt") and pc._interpret_lock.locked():
+        return await pc.find_addr(address).func(pc)
+    return await real(pc, address, *args, **kwargs)
+
+
 @breaks("call.jump", "call_sub")
 async def the_return_beats_a_jump(real, pc, *args, **kwargs):
     value = await real(pc, *args, **kwargs)
@@ -108,6 +115,11 @@ def binds_by_index_alone(real, pc, address, *args, **kwargs):
 @breaks("arg.name", "call_sub")
 def passes_keywords_in_order(real, pc, address, *args, interrupt=False, **kwargs):
     return real(pc, address, *args, *kwargs.values(), interrupt=interrupt)
+
+
+@breaks("arg.name", "call_sub")
+def remembers_the_first_keywords(real, pc, address, *args, **kwargs):
+    return real(pc, address, *args, **vars(pc).setdefault("first_keywords", kwargs))
 
 
 @breaks("arg.both", "call_sub")

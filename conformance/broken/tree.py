@@ -81,6 +81,11 @@ def waits_for_grandchildren_too(_, pc, *args, **options):
     return pc.wait_all(*args, **options)
 
 
+@breaks("wait.forks", "wait_all_forks")
+def never_waits_for_itself(real, pc, return_exc=False, exclude_self=False):
+    return real(pc, return_exc, exclude_self=True)
+
+
 @breaks("wait.all", "wait_all")
 def waits_for_children_only(real, pc, *args, **options):
     return (real if pc.parent else PC.wait_all_forks)(pc, *args, **options)
@@ -113,6 +118,8 @@ async def only_marks_the_stop(real, pc, *args, **options):
 
 
 ignores("term.eol", "terminate", "eol")
+ignores("term.eol", "terminate_all_forks", "eol")
+ignores("term.eol", "terminate_all", "eol")
 ignores("term.exclude", "terminate_all_forks", "exclude_self")
 ignores("term.exclude", "terminate_all", "exclude_self")
 
@@ -122,6 +129,17 @@ def stops_grandchildren_too(real, pc, *args, **options):
     for child in pc.sub_interpreters.values():
         real(child, exclude_self=True)
     return real(pc, *args, **options)
+
+
+@breaks("term.forks", "terminate_all_forks")
+def spares_the_parent(real, pc, eol=True, exclude_self=False):
+    return real(pc, eol, exclude_self=True)
+
+
+@breaks("term.all_await", "terminate_all", verdict="hangs")
+async def stops_the_tree_and_never_returns(real, *args, **options):
+    await real(*args, **options)
+    await trio.sleep_forever()
 
 
 @breaks("term.all", "terminate_all")

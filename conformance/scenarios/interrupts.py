@@ -1,8 +1,7 @@
 from contextlib import suppress
 
+from ..adapter import EACH_NODE
 from . import instead, shows
-
-EACH_NODE = "WorkflowInterpreter::each_node"
 
 
 def abcd(b):
@@ -48,12 +47,9 @@ async def a_tag_of_its_own(b):
 @shows("susp.each")
 async def asking_during_a_node(b):
     pc = b.make(b.node("a", sleep=1), b.node("b"))
-    async with b.running(pc) as start:
-        start(pc.object_io.wait_to_suspend, EACH_NODE)
-        await b.sleep(10)
+    async with b.paused_between_nodes(pc):
         b.expect("a /a")
         b.same(list(pc._pointer), [1])
-        pc.object_io.resume()
 
 
 @shows("susp.step")
@@ -75,6 +71,14 @@ async def redirected(b, tag, redirect):
     return " ".join(b.log)
 
 
+async def redirected_between_nodes(b, redirect):
+    pc = b.make(b.node("first", sleep=1), *b.nodes("b c d"))
+    async with b.paused_between_nodes(pc):
+        b.log.clear()
+        redirect(pc)
+    return " ".join(b.log)
+
+
 def edit(pc):
     pc._pointer.far_to([2])
 
@@ -85,17 +89,17 @@ def jump(pc):
 
 @shows("susp.each_ptr")
 async def an_edit_between_nodes(b):
-    b.same(await redirected(b, EACH_NODE, edit), "c d")
+    b.same(await redirected_between_nodes(b, edit), "c d")
 
 
 @shows("susp.each_jump")
 async def a_jump_between_nodes(b):
-    assert await redirected(b, EACH_NODE, jump) != "c d", "no harm was done"
+    assert await redirected_between_nodes(b, jump) != "c d", "no harm was done"
 
 
 @shows(instead("susp.each_jump"))
 async def a_clean_jump_between_nodes(b):
-    b.same(await redirected(b, EACH_NODE, jump), "c d")
+    b.same(await redirected_between_nodes(b, jump), "c d")
 
 
 @shows("susp.pre_jump")
@@ -138,6 +142,36 @@ async def the_state_after_a_notice(b):
 async def the_instruction(b):
     await b.run(b.node("a"), b.IF(b.node("test"), b.INTERRUPT), b.node("next"))
     b.expect("a test")
+
+
+async def running_beside(b, deed):
+    """Does the deed in another task, during the first of two nodes."""
+    b.log.clear()
+    pc = b.make(b.node("a", sleep=1), b.node("b"))
+    async with b.running(pc):
+        deed(pc)
+
+
+def raising_a_notice(b):
+    def deed(_):
+        with suppress(b.InterruptNotice):
+            raise b.InterruptNotice()
+
+    return deed
+
+
+@shows("int.anywhere")
+async def a_notice_in_another_task(b):
+    await running_beside(b, raising_a_notice(b))
+    b.expect("a /a")
+
+
+@shows(instead("int.anywhere"))
+async def a_method_in_place_of_that_notice(b):
+    await running_beside(b, raising_a_notice(b))
+    b.expect("a /a b")
+    await running_beside(b, lambda pc: pc.interrupt())
+    b.expect("a /a")
 
 
 @shows("int.external")

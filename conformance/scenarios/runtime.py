@@ -1,5 +1,7 @@
 from collections.abc import AsyncGenerator
+from operator import methodcaller
 
+from ..adapter import EACH_NODE
 from . import instead, shows
 
 
@@ -284,33 +286,39 @@ async def the_phases_of_a_step(b):
     pc = b.make(
         b.node("a", state), b.node("b", lambda pc: pc.jump_to([3])), b.node("c"), b.node("d", state)
     )
-    async with b.paused(pc, "WorkflowInterpreter::each_node"):
+    async with b.paused(pc, EACH_NODE):
         state(pc)
     b.expect("0- a 0L b d 3L")
 
 
-def landing(method, argument, expected):
+def landing(move, expected):
     """From [1, 1] of the graph a [b FROM c d] e [f g] h."""
 
     async def scenario(b):
         a, n, c, d, e, f, g, h = b.nodes("a b c d e f g h")
-        jumper = b.node("from", lambda pc: getattr(pc, method)(argument))
-        await b.run(a, n >> jumper >> c >> d, e, f >> g, h)
+        await b.run(a, n >> b.node("from", move) >> c >> d, e, f >> g, h)
         b.expect(f"a b from {expected}")
 
     return scenario
 
 
-shows("jump.to")(landing("jump_to", [3, 1], "g h"))
-shows("jump.near")(landing("jump_near", 3, "d e f g h"))
-shows("jump.offset")(landing("jump_offset", 2, "d e f g h"))
-shows("jump.top")(landing("jump_to_top", 2, "e f g h"))
-shows("jump.offset_top")(landing("jump_offset_top", 1, "e f g h"))
-shows("jump.far_ptr")(landing("jump_far_ptr", [3, 1], "g h"))
-shows("jump.offset_far")(landing("jump_offset_far", [2, -1], "f g h"))
-shows("call.relative")(landing("call_near", 2, "c c d e f g h"))
-shows("call.relative")(landing("call_offset", -1, "b c d e f g h"))
-shows("call.relative")(landing("call_offset_far", [2, 0], "g c d e f g h"))
+def lands(claim_id, method, expected, **target):
+    """The target is given by position for that claim, and by name for the claim on keywords."""
+    family = claim_id.partition(".")[0]
+    shows(claim_id)(landing(methodcaller(method, *target.values()), expected))
+    shows(f"{family}.keywords")(landing(methodcaller(method, **target), expected))
+
+
+lands("jump.to", "jump_to", "g h", addr=[3, 1])
+lands("jump.near", "jump_near", "d e f g h", addr=3)
+lands("jump.offset", "jump_offset", "d e f g h", offset=2)
+lands("jump.top", "jump_to_top", "e f g h", addr=2)
+lands("jump.offset_top", "jump_offset_top", "e f g h", offset=1)
+lands("jump.far_ptr", "jump_far_ptr", "g h", offset=[3, 1])
+lands("jump.offset_far", "jump_offset_far", "f g h", offset=[2, -1])
+lands("call.relative", "call_near", "c c d e f g h", addr=2)
+lands("call.relative", "call_offset", "b c d e f g h", offset=-1)
+lands("call.relative", "call_offset_far", "g c d e f g h", offset=[2, 0])
 
 
 @shows("jump.ret_far")
@@ -425,6 +433,30 @@ async def previewing(b):
 async def the_old_name(b):
     pc = nested(b)
     assert pc._advance_pointer() and list(pc._pointer) == [1, 0]
+
+
+@shows("rt.keywords")
+async def graphs_by_keyword(b):
+    block = b.FUN_BLOCK(sub_comp=b.render(b.node("child")))
+    pc = b.WorkflowInterpreter(node_compose=b.render(block))
+    await pc.run()
+    await pc.fork_interpreter(compose=b.render(b.node("fork"))).run()
+    b.expect("child fork")
+
+
+@shows("rt.keywords")
+async def places_by_keyword(b):
+    pc = with_an_alias(b)
+    pointer = b.PointerVector([1])
+    pc.advance_pointer(ptr=pointer)
+    b.same(list(pointer), [1, 0])
+    node = pc.find_node_alias(alias="name")
+    b.same(node, b.find(pc, [1, 1]))
+    # That these two are there at all is for find.alias and find.addr to say.
+    if hasattr(pc, "find_addr_alias"):
+        b.same(pc.find_addr_alias(alias="name"), [1, 1])
+    if hasattr(pc, "find_addr"):
+        b.same(pc.find_addr(addr=[1, 1]), node)
 
 
 @shows("rt.example")

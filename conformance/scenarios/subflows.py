@@ -79,8 +79,8 @@ async def a_total_that_starts_again(b):
 
 @shows("flow.sequence")
 async def a_new_step_each_time(b):
-    numbers = (await b.flows.sequence.run(start=[0, 0], limit=[2, 6], step=[1, 3]))["number"]
-    b.same(numbers, [0, 1, 2, 0, 3, 6])
+    flow = around(b, b.flows.sequence, ["start", "limit", "step"], "number")
+    b.same(await flow.run(start=[0, 0], limit=[2, 6], step=[1, 3]), {"out": [0, 1, 2, 0, 3, 6]})
 
 
 def slow_counter(b):
@@ -136,7 +136,10 @@ async def with_a_late_input(b):
         await b.sleep(10)
         yield True
 
-    return (await gated(b, False).run(x=[1], ok=late()))["out"]
+    flow = around(b, gated(b, False), ["x"], "out")
+    flow.add("late", late)
+    flow.connect("late", "inner.ok")
+    return (await flow.run(x=[1]))["out"]
 
 
 @shows("flow.premature")
@@ -158,4 +161,5 @@ async def an_initializer_outlasts_an_invocation(b):
     flow.connect("input.ok", "tap.control")
     flow.connect("tap", "add.i1")
     flow.connect("add", "output.out")
-    b.same(await flow.run(x=[1, 2, 3], ok=[False, True, True]), {"out": [102]})
+    parent = around(b, flow, ["x", "ok"], "out")
+    b.same(await parent.run(x=[1, 2, 3], ok=[False, True, True]), {"out": [102]})

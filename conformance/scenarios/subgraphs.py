@@ -1,7 +1,7 @@
 import gc
 import threading
 
-from ..adapter import NAP
+from ..adapter import EACH_NODE, NAP
 from . import shows
 
 
@@ -99,7 +99,7 @@ async def removed_and_replaced(b):
 @shows("fb.mw_flag")
 async def not_shared(b):
     b.__flags__.NO_SHARED_MIDDLEWARE = True
-    await with_middleware(b, middleware=b.UNSET)
+    await with_middleware(b)
     b.expect("outer child")
 
 
@@ -114,7 +114,7 @@ async def which_stream(b):
 async def pausing_only_the_child(b):
     own = b.SuspendObjectStream()
     pc = b.make(b.node("a"), b.FUN_BLOCK(b.render(b.node("child")), object_io=own), b.node("b"))
-    async with b.paused(pc, "WorkflowInterpreter::each_node", stream=own):
+    async with b.paused(pc, EACH_NODE, stream=own):
         b.expect("a")
     b.expect("a child b")
 
@@ -152,6 +152,24 @@ async def an_interpreter_in_another_thread(b):
     while worker.is_alive():
         await b.sleep(NAP)
     b.expect("a b")
+
+
+@shows("fb.io_threads", real_time=True)
+async def two_producers_in_two_threads(b):
+    top = b.make(b.NOP)
+
+    def producer(name):
+        send = b.node(name, lambda pc: pc.object_io.yield_response(name), sleep=NAP)
+        fork = top.fork_interpreter(b.render(send, send))
+        return threading.Thread(target=b.run_loop, args=(fork.run,), daemon=True)
+
+    threads = [producer("x"), producer("y")]
+    for thread in threads:
+        thread.start()
+    while any(thread.is_alive() for thread in threads):
+        await b.sleep(NAP)
+    await top.object_io.set_queue_done()
+    b.same(sorted([item async for item in top.object_io.get_response_generator()]), list("xxyy"))
 
 
 @shows("fb.group")

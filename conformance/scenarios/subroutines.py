@@ -88,10 +88,18 @@ async def locking_twice(b):
 @shows("call.inject")
 async def injecting_between_two_steps(b):
     callee = b.node("f", lambda pc: pc._interpret_lock.locked())
-    pc = b.make(b.node("a"), b.node("b"), b.library(f=callee))
-    async with b.paused(pc, "WorkflowInterpreter::each_node"):
+    pc = b.make(b.node("a", sleep=1), b.node("b"), b.library(f=callee))
+    async with b.paused_between_nodes(pc):
         b.log.append(await pc.call_sub(b.address(pc, "f"), interrupt=True))
-    b.expect("f True a b")
+    b.expect("a /a f True b")
+
+
+@shows("call.inject_wait")
+async def injecting_during_a_node(b):
+    pc = b.make(b.node("a", sleep=1), b.node("b"), b.library(f=b.node("f"), g=b.node("g")))
+    async with b.running(pc):
+        await pc.call_sub(b.address(pc, "f"), interrupt=True)
+    b.expect("a /a f b")
 
 
 def jumping_callee(b, last):
@@ -162,6 +170,17 @@ async def keyword_operands(b):
         return first, second
 
     b.same(await called(b, f, second="y", first="x"), ("x", "y"))
+
+
+@shows("arg.name")
+async def another_operand_in_the_next_call(b):
+    words = []
+
+    async def f(word: str):
+        words.append(word)
+
+    await b.run(calling(b, "f", word="x"), calling(b, "f", word="y"), b.library(f=b.Node()(f)))
+    b.same(words, ["x", "y"])
 
 
 @shows("arg.both")

@@ -2,6 +2,7 @@ import asyncio
 import inspect
 import uuid
 from contextlib import suppress
+from functools import partial
 
 from . import instead, shows
 
@@ -90,7 +91,7 @@ async def both_futures(b, check):
     top, _, _ = family(b)
     async with b.running(top):
         check(top.wait)
-        check(top.terminate_all_forks(exclude_self=True))
+        check(top.terminate_all_forks())
 
 
 @shows("wait.future")
@@ -119,33 +120,40 @@ async def the_private_name_of_the_wait(b):
     b.same(top._waiter_fut, None)
 
 
-@shows("wait.forks")
-async def waiting_for_children_and_not_for_theirs(b):
-    top, _, _ = members = family(b)
+async def waited_for(b, method, root_seconds, **options):
+    """What has ended when that method of the root returns."""
+    b.log.clear()
+    top, _, _ = members = family(b, root_seconds)
     async with b.running(*members):
-        await top.wait_all_forks()
-        b.same(ended(b), "/t t2 /c c2")
+        await getattr(top, method)(**options)
+        return ended(b)
+
+
+@shows("wait.forks", instead("wait.forks"))
+async def waiting_for_children_and_not_for_theirs(b):
+    b.same(await waited_for(b, "wait_all_forks", 1), "/t t2 /c c2")
+
+
+@shows("wait.forks")
+async def waiting_for_children_and_not_for_a_slow_root(b):
+    b.same(await waited_for(b, "wait_all_forks", 9), "/c c2")
+
+
+@shows(instead("wait.forks"))
+async def waiting_for_a_slow_root_too(b):
+    b.same(await waited_for(b, "wait_all_forks", 9), "/c c2 /g g2 /t t2")
 
 
 @shows("wait.exclude")
-async def waiting_with_and_without_a_slow_root(b):
-    for method in ("wait_all_forks", "wait_all"):
-        top, _, _ = members = family(b, root_seconds=9)
-        async with b.running(*members):
-            await getattr(top, method)(exclude_self=True)
-            b.same(top.is_running, True)
-        top, _, _ = members = family(b, root_seconds=9)
-        async with b.running(*members):
-            await getattr(top, method)()
-            b.same(top.is_running, False)
+async def waiting_without_a_slow_root(b):
+    b.same(await waited_for(b, "wait_all_forks", 9, exclude_self=True), "/c c2")
+    b.same(await waited_for(b, "wait_all", 9, exclude_self=True), "/c c2 /g g2")
 
 
 @shows("wait.all")
 async def waiting_for_the_tree(b):
-    top, _, _ = members = family(b)
-    async with b.running(*members):
-        await top.wait_all()
-        assert ended(b) == "/t t2 /c c2 /g g2"
+    b.same(await waited_for(b, "wait_all", 1), "/t t2 /c c2 /g g2")
+    b.same(await waited_for(b, "wait_all", 9), "/c c2 /g g2 /t t2")
 
 
 @shows("wait.exc")
@@ -169,7 +177,7 @@ async def terminated_from_the_side(b):
     """Looks at the run and not at the call, whose return is a claim of its own."""
     top, _, _ = family(b)
     async with b.tasks(abandon=True) as start, b.running(top):
-        start(top.terminate, False)
+        start(partial(top.terminate, eol=True))
     return top
 
 
@@ -195,15 +203,25 @@ async def awaiting_the_stop(b):
 
 @shows("term.eol")
 async def leaving_the_tree(b):
-    top, child, _ = family(b)
-    await child.terminate(eol=False)
-    assert child.id in top.sub_interpreters
-    await child.terminate(eol=True)
-    assert child.id not in top.sub_interpreters
+    for eol in (False, True):
+        top, child, _ = family(b)
+        async with b.running(child):
+            await child.terminate(eol=eol)
+        b.same(child.id in top.sub_interpreters, not eol)
+
+
+@shows("term.eol")
+async def leaving_the_tree_with_the_others(b):
+    for method in ("terminate_all_forks", "terminate_all"):
+        for eol in (False, True):
+            top, child, _ = members = family(b)
+            async with b.running(*members):
+                await getattr(top, method)(eol=eol)
+            b.same(child.id in top.sub_interpreters, not eol)
 
 
 async def stopped_by(b, method, **options):
-    """The members that were stopped. Again, the call need not return for this."""
+    """The members that were stopped. Whether the call returns is a claim of its own."""
     b.log.clear()
     top, _, _ = members = family(b)
 
@@ -216,22 +234,26 @@ async def stopped_by(b, method, **options):
 
 
 @shows("term.forks")
-async def stopping_children_and_not_theirs(b):
-    b.same(await stopped_by(b, "terminate_all_forks", exclude_self=True), "c")
+async def stopping_just_the_children(b):
+    b.same(await stopped_by(b, "terminate_all_forks", eol=True), "c")
+
+
+@shows(instead("term.forks"))
+async def stopping_the_children_and_their_parent(b):
+    b.same(await stopped_by(b, "terminate_all_forks", eol=True), "tc")
 
 
 @shows("term.exclude")
-async def stopping_with_and_without_the_root(b):
-    for method in ("terminate_all_forks", "terminate_all"):
-        assert "t" in await stopped_by(b, method)
-        assert "t" not in await stopped_by(b, method, exclude_self=True)
+async def stopping_without_the_root(b):
+    b.same(await stopped_by(b, "terminate_all_forks", exclude_self=True), "c")
+    b.same(await stopped_by(b, "terminate_all", exclude_self=True), "cg")
 
 
 @shows("term.future")
 async def marked_at_once_and_awaited_later(b):
     top, child, _ = family(b)
     async with b.running(child):
-        stopped = top.terminate_all_forks(exclude_self=True)
+        stopped = top.terminate_all_forks()
         await b.sleep(0.1)
         b.same(child.pending_stop, True)
         b.same(stopped.done(), False)
@@ -241,7 +263,14 @@ async def marked_at_once_and_awaited_later(b):
 
 @shows("term.all")
 async def stopping_the_tree(b):
-    b.same(await stopped_by(b, "terminate_all"), "tcg")
+    b.same(await stopped_by(b, "terminate_all", eol=True), "tcg")
+
+
+@shows("term.all_await")
+async def awaiting_the_stop_of_the_tree(b):
+    top, _, _ = members = family(b)
+    async with b.running(*members):
+        await top.terminate_all(eol=True)
 
 
 @shows("term.root")
