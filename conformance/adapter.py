@@ -5,20 +5,19 @@ A back end is a subclass of `TrioBackend` or `AsyncioBackend`. Limits are set he
 
 import asyncio
 import importlib
-import importlib.metadata
 import inspect
 import logging
 import os
 import selectors
-import shlex
 import sys
 from contextlib import asynccontextmanager, contextmanager
-from pathlib import Path
 from types import SimpleNamespace
 from typing import ClassVar
 
 import trio
 import trio.testing
+
+from . import references
 
 PATIENCE = 1000  # Virtual seconds after which a scenario counts as hanging.
 # A scenario with threads runs on real time. Its limit is a count of naps and not a deadline, so
@@ -291,24 +290,28 @@ class Ours(TrioBackend):
         importlib.import_module(cls.flow_package)
 
 
-def _has_sense(version, **where):
-    found = importlib.metadata.distributions(name="amrita-sense", **where)
-    return [distribution.version for distribution in found][:1] == [version]
-
-
 class Reference(AsyncioBackend):
     """amrita-sense 0.3.2, the version that the pages describe."""
 
     package = "amrita_sense"
+    version = "0.3.2"
+    folder = references.folder_for(version)  # It is looked for here if the environment lacks it.
 
     @classmethod
     def missing(cls):
-        if not _has_sense("0.3.2"):
-            return "amrita-sense 0.3.2 is not installed: pip install amrita-sense==0.3.2"
+        for path in (sys.path, [cls.folder]):
+            if references.has_version(cls.version, path):
+                return None
+        command = references.install_command(cls.version, cls.folder)
+        return f"amrita-sense {cls.version} is not installed. This installs it:\n  {command}"
 
     @classmethod
     def load(cls):
         os.environ["LOG_LEVEL"] = "CRITICAL"  # It reads this on import, and is chatty.
+        if not references.has_version(cls.version, sys.path):
+            if cls.package in sys.modules:
+                raise ImportError("another amrita-sense is already imported; use a new process")
+            sys.path.insert(0, cls.folder)
         super().load()
         importlib.import_module("amrita_sense.logging").logger.remove()
 
@@ -320,22 +323,10 @@ class Reference(AsyncioBackend):
 
 
 class Latest(Reference):
-    """amrita-sense 1.1.3. It has the same package name, and so a folder of its own."""
+    """amrita-sense 1.1.3, which has new names for some of what the pages describe."""
 
-    folder = str(Path(__file__).parent.parent / ".venv-sense-1.1.3")
-
-    @classmethod
-    def missing(cls):
-        if not _has_sense("1.1.3", path=[cls.folder]):
-            command = f"pip install --target {shlex.quote(cls.folder)} amrita-sense==1.1.3"
-            return f"amrita-sense 1.1.3 is not installed: {command}"
-
-    @classmethod
-    def load(cls):
-        sys.path.insert(0, cls.folder)
-        super().load()
-        if not sys.modules[cls.package].__file__.startswith(cls.folder):
-            raise ImportError("another amrita-sense is already imported; use a new process")
+    version = "1.1.3"
+    folder = references.folder_for(version)
 
     @property
     def CALL(self):

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from . import deviations
+from . import adapter, deviations
 from .catalogue import CLAIMS, UNDOCUMENTED, WARNING
-from .runner import Result, results
+from .runner import Result, in_silence, results
 from .scenarios import instead
 
 NOT_APPLICABLE = "not applicable"
@@ -13,7 +13,7 @@ NOT_APPLICABLE = "not applicable"
 @dataclass(frozen=True)
 class Column:
     title: str
-    spec: str
+    backend: type
     deviations: dict = field(default_factory=dict)
     has_flows: bool = False
     shows_instead: bool = False
@@ -31,19 +31,20 @@ class Column:
         rows = self.deviations.items() if self.shows_instead else ()
         return [claim_id for claim_id, row in rows if row.label in ("differs", "no harm")]
 
-    def results(self):
-        return results(self.spec, tuple(map(instead, self.replaced())))
+    def play(self, show_progress=in_silence):
+        spec = f"amrita_trio.conformance.adapter:{self.backend.__name__}"
+        return results(spec, map(instead, self.replaced()), show_progress)
 
-    def surprise(self, claim):
-        """How a run contradicts the record, or None."""
-        result = self.results()[claim.id]
+    def surprise(self, claim, played):
+        """How the results of ``play`` contradict the record, or None."""
+        result = played[claim.id]
         if deviation := self.deviations.get(claim.id):
             agrees = deviation.sign in result.cause
         else:
             applies = self.recorded(claim)[0] != NOT_APPLICABLE
             agrees = result == Result("holds" if applies else NOT_APPLICABLE)
         if agrees and claim.id in self.replaced():
-            result = self.results()[instead(claim.id)]
+            result = played[instead(claim.id)]
             agrees = result.verdict == "holds"
         return None if agrees else result
 
@@ -60,9 +61,7 @@ def found(claim, result):
     return "fails" if result.verdict == "crashes" else result.verdict, result.cause
 
 
-OURS = Column(
-    "amrita_trio", "conformance.adapter:Ours", deviations.OURS, has_flows=True, shows_instead=True
-)
-REFERENCE = Column("amrita-sense 0.3.2", "conformance.adapter:Reference", deviations.REFERENCE)
-LATEST = Column("amrita-sense 1.1.3", "conformance.adapter:Latest", deviations.LATEST)
+OURS = Column("amrita_trio", adapter.Ours, deviations.OURS, has_flows=True, shows_instead=True)
+REFERENCE = Column("amrita-sense 0.3.2", adapter.Reference, deviations.REFERENCE)
+LATEST = Column("amrita-sense 1.1.3", adapter.Latest, deviations.LATEST)
 KNOWN = [OURS, REFERENCE, LATEST]

@@ -9,13 +9,13 @@ from .columns import NOT_APPLICABLE
 _INTRODUCTION = """\
 # Conformance matrix
 
-`python -m conformance --reference` prints this page, and a test keeps it current. See
+`amrita-trio conformance --reference` prints this page, and a test keeps it current. See
 [conformance](conformance.md) for the method, [back ends](backends.md) to test another
 implementation, and [migration](migration.md) for the reasons behind each difference.
 
-The pages describe amrita-sense 0.3.2. Version 1.1.3 is held to the same pages, and "differs" where it
-has changed a name or a meaning on purpose. Its new names stand in for the old in the other claims.
-One fault can break several claims.
+The pages describe amrita-sense 0.3.2. Version 1.1.3 is held to the same pages, and "differs" where
+it has changed a name or a meaning on purpose. In the other claims its new names stand in for the
+old. One fault can break several claims.
 """
 _UNCHECKED = """\
 ## Not checked

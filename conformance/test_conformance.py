@@ -2,10 +2,11 @@
 
 import pytest
 
+from tests.support.common import ROOT
+
 from . import report, scenarios
 from .catalogue import ABOUT_A_NAME, CLAIMS, WARNING
 from .columns import KNOWN, LATEST, OURS, REFERENCE
-from .runner import ROOT
 
 each_claim = pytest.mark.parametrize("claim", CLAIMS, ids=lambda claim: claim.id)
 RECORD = {column.title: column.record() for column in KNOWN}
@@ -25,26 +26,38 @@ def test_claims_scenarios_and_deviations_match():
                 assert (deviation.label == "no harm") == (claim.kind == WARNING)
 
 
+@pytest.fixture(scope="module")
+def our_results():
+    return OURS.play()
+
+
+@pytest.fixture(scope="module")
+def reference_results():
+    return REFERENCE.play()
+
+
 @each_claim
-def test_ours(claim):
-    assert OURS.surprise(claim) is None
+def test_ours(claim, our_results):
+    assert OURS.surprise(claim, our_results) is None
 
 
 @pytest.mark.reference
 @each_claim
-def test_reference(claim):
-    assert REFERENCE.surprise(claim) is None
+def test_reference(claim, reference_results):
+    assert REFERENCE.surprise(claim, reference_results) is None
 
 
 @pytest.mark.reference
 @pytest.mark.usefixtures("latest_reference")
 def test_latest_reference():
-    assert {claim.id: found for claim in CLAIMS if (found := LATEST.surprise(claim))} == {}
+    played = LATEST.play()
+    surprises = {claim.id: LATEST.surprise(claim, played) for claim in CLAIMS}
+    assert surprises == dict.fromkeys(surprises)
 
 
 def test_the_docs_hold_the_current_matrix():
     page = (ROOT / "docs" / "conformance-matrix.md").read_text()
-    assert page == report.page(RECORD), "python -m conformance --reference prints the page"
+    assert page == report.page(RECORD), "amrita-trio conformance --reference prints the page"
 
 
 def test_the_readme_has_the_current_counts():

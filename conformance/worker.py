@@ -1,60 +1,29 @@
 """Plays scenarios, each claim's in a fork of its own, so that none can disturb the next.
 
-Reads a JSON list of [back end, scenario key] and writes a JSON list of [verdict, cause, detail].
+It reads one line of JSON, a list of [back end, scenario key], and answers in lines of JSON. The
+first says why a back end cannot be loaded, or is null. Then each job has [verdict, cause, detail].
 """
 
 import gc
-import importlib
 import inspect
 import json
 import os
 import signal
 import sys
 import traceback
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from amrita_trio._cli.status import Problem
+
 from . import scenarios
-from .adapter import AsyncioBackend, Backend, Hang, TrioBackend
+from .adapter import Backend, Hang
 from .catalogue import ABOUT_A_NAME
+from .loading import backend_named
 
 NEVER_ENDS = "it never ends"
 _BLOCKED_SECONDS = 60  # Only a blocked thread takes this long, however busy the machine is.
 _HERE = Path(__file__).parent
-
-
-class BadBackend(Exception):
-    """Says what is wrong with a back end, and how to mend it."""
-
-
-def backend_named(spec):
-    module_name, _, class_name = spec.partition(":")
-    if not (module_name and class_name):
-        raise BadBackend(f"{spec!r} is not module:Class; write it like conformance.adapter:Ours")
-    try:
-        module = importlib.import_module(module_name)
-    except Exception as error:
-        raise BadBackend(
-            f"cannot import {module_name!r} ({error!r}); give the dotted name of a module that "
-            "imports cleanly, and put its folder on PYTHONPATH"
-        ) from None
-    backend = getattr(module, class_name, None)
-    if backend is None:
-        raise BadBackend(f"{module_name!r} has no {class_name!r}; name a class that it defines")
-    if not (isinstance(backend, type) and issubclass(backend, TrioBackend | AsyncioBackend)):
-        raise BadBackend(
-            f"{spec} is no back end; subclass TrioBackend or AsyncioBackend of conformance.adapter"
-        )
-    if not isinstance(backend.package, str):
-        raise BadBackend(f"{spec} names no library; give the class package = 'your_package'")
-    if problem := backend.missing():
-        raise BadBackend(problem)
-    try:
-        backend.load()
-    except Exception as error:
-        raise BadBackend(
-            f"{spec} cannot load {backend.package!r} ({error!r}); install it, or correct `package`"
-        ) from None
-    return backend
 
 
 def _leaves(error):
@@ -96,14 +65,19 @@ def _play(backend, key):
     return "holds", _reservation(backend, key), ""
 
 
+def _set_alarm():
+    """End this process if it blocks."""
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.alarm(_BLOCKED_SECONDS)
+
+
 def _in_a_fork(backend, key):
     if key.startswith("flow.") and backend.flow_package is None:
         return "not applicable", "", ""
     reading, writing = os.pipe()
     if not (pid := os.fork()):
         try:
-            signal.signal(signal.SIGALRM, signal.SIG_DFL)
-            signal.alarm(_BLOCKED_SECONDS)
+            _set_alarm()
             with open(writing, "w") as pipe:
                 json.dump(_play(backend, key), pipe)
         finally:
@@ -117,17 +91,52 @@ def _in_a_fork(backend, key):
     return json.loads(answer) if answer else ("crashes", f"its process ended with {status}", "")
 
 
+@contextmanager
+def _ending_with_the_runner(answers):
+    """Kill this process group if standard input closes, as it does however the runner dies.
+
+    A process watches for that, because a thread would make it unsafe to fork.
+    """
+    group = os.getpid()  # The runner has made this process the leader of a group.
+    watcher = os.fork()
+    if not watcher:
+        try:
+            answers.close()  # The runner learns of a worker's death from the end of this pipe.
+            sys.stdin.read()
+            os.killpg(group, signal.SIGKILL)
+        finally:
+            os._exit(0)
+    with open(os.devnull) as nothing:  # A library that reads its input must not wait for ever.
+        os.dup2(nothing.fileno(), 0)
+    yield
+    os.kill(watcher, signal.SIGKILL)
+    os.waitpid(watcher, 0)
+
+
+def _answers_to(jobs):
+    scenarios.load()
+    _set_alarm()
+    try:
+        backends = {spec: backend_named(spec) for spec in dict(jobs)}
+    except Problem as problem:
+        yield str(problem)
+        return
+    signal.alarm(0)
+    yield None
+    gc.freeze()
+    for spec, key in jobs:
+        yield _in_a_fork(backends[spec], key)
+
+
 def main():
+    jobs = json.loads(sys.stdin.readline())
     with open(os.dup(1), "w") as answers:
         os.dup2(2, 1)  # Whatever a library prints is not an answer.
-        jobs = json.load(sys.stdin)
-        try:
-            backends = {spec: backend_named(spec) for spec in dict(jobs)}
-        except BadBackend as error:
-            return json.dump(str(error), answers)
-        scenarios.load()
-        gc.freeze()
-        json.dump([_in_a_fork(backends[spec], key) for spec, key in jobs], answers)
+        with _ending_with_the_runner(answers):
+            for answer in _answers_to(jobs):
+                with suppress(BrokenPipeError):  # The runner has died, so the watcher will end us.
+                    print(json.dumps(answer), file=answers, flush=True)
+    os._exit(0)  # Past any thread that importing the library has started.
 
 
 if __name__ == "__main__":
