@@ -42,7 +42,7 @@ def play(jobs, show_progress=in_silence):
         if problem is not None:
             raise Problem(problem)
         for number, (spec, key) in enumerate(jobs, 1):
-            show_progress(f"{number} of {len(jobs)}, {key}")
+            show_progress(f"scenario {number} of {len(jobs)}, {key}")
             played[spec, key] = Result(*_next_answer(worker, f"checking {key} on {spec}"))
         worker.wait()
     return played

@@ -97,7 +97,7 @@ def test_a_terminal_shows_progress_and_ends_with_the_counts(write, monkeypatch, 
         monkeypatch.setattr(stream, "isatty", lambda: True)
     assert main(["conformance"]) == 0
     out, err = capsys.readouterr()
-    assert re.search(r"\r\x1b\[Kamrita_trio: 2 of \d+, run\.all", err)
+    assert re.search(r"\r\x1b\[Kamrita_trio: scenario 2 of \d+, run\.all", err)
     assert err.endswith("\r\x1b[K")
     assert out.endswith("keeps 1 of 2 documented claims and differs on purpose in 1.\n")
 
