@@ -16,7 +16,20 @@ import traceback
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from . import cancel, debug, diagram, port, prune, retry, runs, send, show, start, worker
+from . import (
+    cancel,
+    conformance,
+    debug,
+    diagram,
+    port,
+    prune,
+    retry,
+    runs,
+    send,
+    show,
+    start,
+    worker,
+)
 from .console import Console
 from .passwords import Passwords
 from .status import ExitStatus, Problem
@@ -35,6 +48,7 @@ SUBCOMMANDS = {
     "diagram": diagram,
     "debug": debug,
     "port": port,
+    "conformance": conformance,
 }
 
 

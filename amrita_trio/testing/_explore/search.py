@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import random
 import sys
-import time
 from collections.abc import Hashable, Iterable, Sequence
 from math import inf
 
 import attrs
 
 from ..._util import check_count, did_you_mean, name_of
+from .._progress import StatusLine
 from .exploration import DEFAULT_BUDGET, Exploration, Fault
 from .fault_points import FaultPoint
 from .findings import FAULTS, choose_faults
@@ -26,7 +26,6 @@ _LEAST_POINTS_PER_SCHEDULE = 100  # This limits the number of schedules for a sh
 # A scenario may be slow in ways that the budget does not see, as with a large state. Unless the
 # user has asked for a number of schedules, they get so much real time with the default budget.
 _SECONDS_FOR_SCHEDULES = 5
-_SECONDS_BETWEEN_UPDATES = 0.1
 
 
 def explore(
@@ -63,9 +62,10 @@ def explore(
         switches = check_switches(schedule)
         if schedules is not None:
             raise TypeError("schedule= names the one schedule to try, so leave out schedules=")
-    with _ProgressLine(name_of(scenario)) as progress:
-        exploration = Exploration(settings, seed, budget, progress.count_trial)
-        report = _Search(exploration, progress, at, switches, schedules).run(faults)
+    with StatusLine() as status_line:
+        counter = _TrialCounter(status_line, name_of(scenario))
+        exploration = Exploration(settings, seed, budget, counter.count_trial)
+        report = _Search(exploration, counter, at, switches, schedules).run(faults)
     print(f"explore({name_of(scenario)}): {report}", file=sys.stderr)
     return report
 
@@ -75,7 +75,7 @@ class _Search:
     """Makes the trials of one call of ``explore`` in their order, and counts them."""
 
     _exploration: Exploration
-    _progress: _ProgressLine
+    _counter: _TrialCounter
     _at: str | None
     _switches: list[str] | None  # Of the one schedule that all trials follow, if there is one.
     _most_schedules: int | None
@@ -97,7 +97,7 @@ class _Search:
         if has_other_schedules:
             allowance = self._allowance_for_schedules(kinds, len(points))
         search = ScheduleSearch(exploration, allowance, self._seconds_for_schedules(), faults)
-        self._progress.expect(len(faults) + allowance)
+        self._counter.total = len(faults) + allowance
         # A race that needs no fault comes first, or the trial of some fault might get its blame.
         search.search_without_faults()
         passed, missed = self._try_faults(faults)
@@ -199,35 +199,18 @@ def _plan_faults(kinds: Sequence[str], points: Sequence[FaultPoint]) -> list[Fau
 
 
 @attrs.define
-class _ProgressLine:
-    """One line that is rewritten in place and wiped at the end, if stderr is a terminal."""
+class _TrialCounter:
+    """Shows how many trials have been made. Their total is known after the undisturbed run."""
 
+    _status_line: StatusLine
     _scenario_name: str
-    _total: int | None = None
+    total: int | None = None
     _count: int = 0
-    _next_update: float = 0.0
-
-    def __enter__(self) -> _ProgressLine:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._write("")
-
-    def expect(self, total: int) -> None:
-        """Begin to count. How many trials there are is known only after the undisturbed run."""
-        self._total = total
 
     def count_trial(self) -> None:
-        if self._total is None:
+        if self.total is None:
             return
         self._count += 1
-        now = time.monotonic()
-        if now >= self._next_update:
-            self._next_update = now + _SECONDS_BETWEEN_UPDATES
-            total = max(self._total, self._count)  # To shrink a failure takes further trials.
-            self._write(f"explore({self._scenario_name}): trial {self._count:,} of {total:,}")
-
-    def _write(self, text: str) -> None:
-        if sys.stderr.isatty():
-            # Go back to the start of the line, and erase it.
-            print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
+        total = max(self.total, self._count)  # To shrink a failure takes further trials.
+        progress = f"trial {self._count:,} of {total:,}"
+        self._status_line.show(f"explore({self._scenario_name}): {progress}")

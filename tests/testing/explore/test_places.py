@@ -10,6 +10,7 @@ from amrita_trio import FUN_BLOCK, MAP, WHILE, Node, NodeCompose, Try, WorkflowI
 from amrita_trio.testing import InjectedError, Report, explore
 from amrita_trio.testing._explore import search
 from amrita_trio.testing._explore.trial_runner import TrialRunner, TrialSettings
+from amrita_trio.testing._progress import StatusLine
 from tests.support.common import answers
 from tests.support.exploring import trials
 from tests.support.scenarios import no_leak, node
@@ -125,18 +126,13 @@ def test_progress_is_shown_at_most_ten_times_a_second(monkeypatch):
         def isatty(self):
             return True
 
-    class Clock:
-        readings = iter([0.0, 0.05, 0.1, 0.15, 0.25, 0.3])
-
-        def monotonic(self):
-            return next(self.readings)
-
     def scenario():
         yield WorkflowInterpreter(node("a") >> node(next(names)) >> node("c"))
 
     names = iter("bxxxxxx")  # The trials that miss their place are counted too.
     monkeypatch.setattr(sys, "stderr", Terminal())
-    monkeypatch.setattr(search, "time", Clock())
+    readings = iter([0.0, 0.05, 0.1, 0.15, 0.25, 0.3])
+    monkeypatch.setattr(search, "StatusLine", lambda: StatusLine(clock=readings.__next__))
     explore(scenario, ["cancel"])
     _, *updates, _ = sys.stderr.getvalue().split("\r\x1b[K")
     assert updates == [f"explore(scenario): trial {number} of 6" for number in (1, 3, 5)]
