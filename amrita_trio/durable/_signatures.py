@@ -11,8 +11,9 @@ import cattrs
 from .._util import caller_level, name_of
 from .._values._hints import is_typed_dict
 from ..di._signature import Dependency, Signature, provision_of
+from ..node._bodies import with_all_bodies
 from ..node._graph import table_of
-from ..node.core import Node, NodeComposeRendered, StepWithChildren, signature_of
+from ..node.core import Node, NodeComposeRendered, signature_of
 from ._state.keeper import StateKeeper
 
 S = TypeVar("S")
@@ -20,18 +21,12 @@ S = TypeVar("S")
 
 def signatures_in(graph: NodeComposeRendered) -> set[Signature]:
     """The signatures of all nodes in the graph, and in the bodies of its children at any depth."""
-    signatures = set()
-    seen = {graph}  # Parents can share a body, and a graph can be its own child.
-    unvisited = [graph]
-    while unvisited:
-        for slot in table_of(unvisited.pop()).slots:
-            if isinstance(slot, Node):
-                signatures.add(signature_of(slot))
-            if isinstance(slot, StepWithChildren):
-                bodies = set(slot.graphs) - seen
-                seen |= bodies
-                unvisited += bodies
-    return signatures
+    return {
+        signature_of(item)
+        for each in with_all_bodies(graph)
+        for item in table_of(each).slots
+        if isinstance(item, Node)
+    }
 
 
 def keeper_of(
