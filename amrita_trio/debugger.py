@@ -107,7 +107,12 @@ class Debugger:
 
     async def cont(self) -> Stop | None:
         """Go on to the next breakpoint."""
-        return await self._move(-inf)
+        try:
+            return await self._move(-inf)
+        except trio.Cancelled:
+            # The run may be far from its last stop, so the next move goes by where it is now.
+            self._depth_of_last_stop = _deepest_running(self._pc)
+            raise
 
     def _add(self, point: Breakpoint) -> Breakpoint:
         self.breakpoints.append(point)
@@ -227,6 +232,12 @@ def _with_ancestors(pc: Interpreter | None) -> Iterator[Interpreter]:
 
 def _depth(pc: Interpreter) -> int:
     return sum(len(interpreter.return_stack) + 1 for interpreter in _with_ancestors(pc))
+
+
+def _deepest_running(pc: Interpreter) -> int:
+    """The greatest depth of ``pc`` and its running descendants."""
+    children = [child for child in pc.sub_interpreters.values() if child.is_running]
+    return max(map(_deepest_running, children), default=_depth(pc))
 
 
 def _unaliased(item: object) -> object:

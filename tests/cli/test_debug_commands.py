@@ -4,6 +4,7 @@ import cmd
 import io
 import re
 import sys
+from functools import partial
 
 import pytest
 
@@ -17,6 +18,7 @@ from amrita_trio import (
     MAP,
     SUSPEND,
     WHILE,
+    Depends,
     Node,
     NodeCompose,
     Try,
@@ -134,6 +136,49 @@ def test_looking_at_a_panic_and_mending_the_state(debug, log):
     assert (session.status, log) == (0, [3.0])
 
 
+async def share(total, guests):
+    tip = 2
+    return (total + tip) / guests
+
+
+class Sharer:
+    async def __call__(self):
+        tip = 2
+        return tip / 0
+
+
+@pytest.mark.parametrize(
+    "node", [Node(share).bind(4, 0), Node(partial(share, 4, 0)), Node(Sharer())]
+)
+def test_a_node_that_is_no_plain_function_has_source_and_variables(debug, node):
+    session = debug(node, "source | c | p tip")
+    assert "(test_debug_commands.py:" in session.out
+    assert "async def" in session.replies[1][0]
+    assert session.replies[3] == ["2"]
+
+
+def test_the_parameters_of_the_node_go_by_their_names(debug, log):
+    def connect():
+        log.append("connect")
+        return "pool"
+
+    @Node()
+    async def pay(rate, item: int, order: dict, db=Depends(connect), *, note="none"):
+        pass
+
+    graph = MAP(log.node("items", [1, 2, 3]), pay.bind(0.5), limit=1)
+    pc = WorkflowInterpreter(graph, extra_args=({"id": 7},))
+    session = debug(pc, "b pay, item == 2 | c | p(rate, item, order, note) | p db | args")
+    assert session.replies[3] == ["(0.5, 2, {'id': 7}, 'none')"]
+    assert session.replies[4] == ["*** NameError: name 'db' is not defined"]
+    assert "item = 2" in session.replies[5]
+    assert log.text == "items connect"
+
+
+def test_a_node_that_cannot_be_injected_can_still_be_looked_at(debug):
+    assert debug(Node(share).bind(4), "p total").replies[1] == ["4"]
+
+
 def test_an_error_that_is_caught_is_no_panic(debug, log):
     session = debug(Try(log.raising("x", KeyError())).CATCH(KeyError, log.node("handler")), "c")
     assert (session.stops, log.text) == ("x", "x handler")
@@ -240,6 +285,7 @@ def test_the_list_of_breakpoints(debug, loop):
     ("line", "message"),
     [
         ("b chld", "no node has the name, tag or alias 'chld'; did you mean 'child'?"),
+        ("b shop.py:12", "a place is a node, and not a line of a file"),
         ("b 9", "there is no address [9]"),
         ("b 1", "[1] is no step"),
         ("b [1, x]", "give an address such as"),

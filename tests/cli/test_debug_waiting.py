@@ -8,6 +8,9 @@ import trio
 
 from amrita_trio import (
     BATCH_RUN,
+    CALL,
+    FN,
+    FUN_BLOCK,
     MAP,
     RACE,
     SLEEP,
@@ -252,3 +255,11 @@ def test_quitting_in_a_step_cancels_it(debug, log):
     session = debug(Try(log.doing("slow", press_and_sleep)).FINALLY(log.node("finally")), "c | q")
     assert session.err == "Cancelling the steps in flight; Ctrl-C exits at once.\n"
     assert (session.status, log.text) == (0, "slow finally")
+
+
+def test_next_from_a_wait_goes_by_the_depth_of_that_wait(debug, log):
+    a, b, c = log.nodes("a b c")
+    shallower = FUN_BLOCK(a) >> WAIT("go") >> CALL("sub") >> c >> FN("sub", b)
+    assert debug(shallower, "s | c | send go | n").stops == "FUN_BLOCK a WAIT c"
+    deeper = a >> FUN_BLOCK(WAIT("go") >> b) >> c
+    assert debug(deeper, "c | send go | n").stops == "a FUN_BLOCK b"

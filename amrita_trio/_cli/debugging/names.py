@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 import traceback
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from types import CodeType, ModuleType
 from typing import Any
 
 import attrs
 
+from ...di._binding import Offer
+from ...di._injector import is_marker
+from ...di._signature import BoundFunction, Parameter
 from ...exceptions import search_exceptions
-from ...node.core import Node
+from ...node.core import Node, signature_of
 from ...runtime._api.base import core_of
 from ...runtime.workflow import WorkflowInterpreter
 from ..status import Problem
@@ -38,7 +42,7 @@ class Names:
             names["state"] = core_of(pc.top_interpreter).engine.injector.extras.args[1]
         elif extras and "state" not in vars(self.module):
             names["state"] = extras[0]
-        return {**names, **injected.kwargs, **operands.kwargs, "pc": pc}
+        return {**names, **injected.kwargs, **operands.kwargs, **_arguments_at(pc), "pc": pc}
 
     def evaluate(self, code: str | CodeType, local_names: dict[str, Any]) -> Any:
         # All names are given as globals, or a lambda or a comprehension would not see them.
@@ -67,6 +71,45 @@ class Names:
                 setattr(self.module, name, after[name])
             else:
                 delattr(self.module, name)
+
+
+def _arguments_at(pc: WorkflowInterpreter[Any]) -> dict[str, Any]:
+    """What the node at which ``pc`` stands will be called with, by the names of its parameters.
+
+    No provider is called, so a parameter with a ``Depends`` is left out.
+    """
+    node = pc.current_node
+    if node is None or views.code_of(node) is None:
+        return {}
+    arguments = _fixed_arguments(node.func)
+    signature = signature_of(node)
+    offer = Offer(views.operands_of(pc), Offer(core_of(pc).engine.injector.extras))
+    try:
+        plan = offer.plan(node.func, signature)
+    except Exception:  # The step will fail in the same way, and the prompt shows that as a panic.
+        return arguments
+    row = (*offer.row, *plan.defaults, *plan.needs)
+    args, kwargs = plan.call(lambda *args, **kwargs: (args, kwargs), row)
+    arguments |= _by_name(signature.parameters, args) | kwargs
+    return {name: value for name, value in arguments.items() if not is_marker(value)}
+
+
+def _fixed_arguments(func: object) -> dict[str, Any]:
+    if not isinstance(func, BoundFunction):
+        return {}
+    return _by_name(func.whole_signature.parameters, func.args) | func.keywords
+
+
+def _by_name(parameters: Iterable[Parameter], args: tuple[Any, ...]) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for index, parameter in enumerate(parameters):
+        if index == len(args):
+            break
+        if parameter.kind is inspect.Parameter.VAR_POSITIONAL:
+            named[parameter.name] = args[index:]
+            break
+        named[parameter.name] = args[index]
+    return named
 
 
 def variables_at(error: BaseException, nodes: Collection[Node[Any]]) -> dict[str, Any]:

@@ -11,13 +11,15 @@ import attrs
 
 from ..._util import did_you_mean
 from ...exceptions import NullPointerException
+from ...node._bodies import with_all_bodies
 from ...node._graph import address_of, table_of
-from ...node.core import Node, NodeComposeRendered, StepWithChildren
+from ...node.core import Node, NodeComposeRendered
 from ...runtime.workflow import WorkflowInterpreter
 from ..status import Problem
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ADDRESS = re.compile(r"\[\s*[0-9]+(?:\s*,\s*[0-9]+)*\s*\]|[0-9]+(?:\.[0-9]+)*")
+_LINE_OF_A_FILE = re.compile(r"\S+\.py:[0-9]+")
 _FIRST_WORD = re.compile(rf"({_QUOTED}|\[[^\]]*\]|[^\s,]+)\s*(.*)", re.DOTALL)
 _FORMS = "give an address such as [1, 0] or 1.0, or the name, tag or alias of a node"
 
@@ -122,6 +124,8 @@ def _address_in(word: str, pc: WorkflowInterpreter[Any]) -> tuple[int, ...] | No
     """The address that the word spells, if it spells one. It must exist."""
     if not word or (word.startswith("[") and not _ADDRESS.fullmatch(word)):
         raise Problem(_FORMS)
+    if _LINE_OF_A_FILE.fullmatch(word):
+        raise Problem(f"a place is a node, and not a line of a file; {_FORMS}")
     if not _ADDRESS.fullmatch(word):
         return None
     address = tuple(map(int, re.findall("[0-9]+", word)))
@@ -159,11 +163,4 @@ def _graphs_around(pc: WorkflowInterpreter[Any]) -> list[NodeComposeRendered]:
     while pc.parent is not None:
         pc = pc.parent
         graphs.append(pc.get_graph())
-    seen = set(graphs)  # Parents can share a body, and a graph can be its own child.
-    for graph in graphs:  # The list grows as the bodies of children are found.
-        for _address, node in _nodes_in(graph):
-            if isinstance(node, StepWithChildren):
-                bodies = set(node.graphs) - seen
-                seen |= bodies
-                graphs += bodies
-    return graphs
+    return with_all_bodies(*graphs)

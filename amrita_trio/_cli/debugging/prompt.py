@@ -145,7 +145,9 @@ class Prompt(cmd.Cmd):
             return True
 
     def _split(self, line: str) -> tuple[str, str]:
-        word, *rest = re.sub(r"^\?", "help ", line).split(maxsplit=1)
+        line = re.sub(r"^\?", "help ", line)
+        line = re.sub(r"^(p|pp)\(", r"\1 (", line)  # pdb takes `p(total)` too.
+        word, *rest = line.split(maxsplit=1)
         return word, "".join(rest)
 
     def completedefault(self, *arguments: Any) -> list[str]:
@@ -478,7 +480,7 @@ class Prompt(cmd.Cmd):
     def do_args(self, argument: str) -> None:
         """a(rgs)
 
-        Show the names that the run adds to those of your module.
+        Show the node's arguments, and the other names that the run adds.
         """
         for name, value in self._local_names().items():
             self._say(f"{name} = {views.repr_of(value)}")

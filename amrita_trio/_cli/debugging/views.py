@@ -13,6 +13,7 @@ from typing import Any
 import trio
 
 from ...debugger import where
+from ...di._annotations import plain_function
 from ...di._binding import Values
 from ...node.core import Node
 from ...runtime._api.base import core_of
@@ -54,7 +55,7 @@ def code_of(node: Node[Any] | None) -> CodeType | None:
     """The code of the node's function, if the user has written one."""
     if node is None:
         return None
-    code: CodeType | None = getattr(inspect.unwrap(node.func), "__code__", None)
+    code: CodeType | None = getattr(plain_function(node.func), "__code__", None)
     if code is None or not is_the_users(code.co_filename):
         return None
     return code
