@@ -1,7 +1,7 @@
 """What the Python code of a graph's nodes may do that the graph does not show.
 
 A node that has the interpreter can jump, call with operands, or change the extras. Most such nodes
-only stream, so having the interpreter is no reason for doubt. Naming one of those members is.
+only stream, so having the interpreter is no reason for doubt. Naming those members can be.
 """
 
 from __future__ import annotations
@@ -27,25 +27,33 @@ _JUMPS = {
     "rebase_ptr",
     "_pointer",
 }
-_CALLS = {"call_near", "call_offset", "call_offset_far", "call_sub"}
+_CALLS_BY_POSITION = {"call_near", "call_offset", "call_offset_far"}
 _CHANGES_TO_THE_EXTRAS = {"_ava_args", "_ava_kwargs", "s_args", "s_kwargs"}
 
 
 def slots_left_to_python(graph: NodeComposeRendered) -> set[int]:
     """The slots whose arguments may all come from Python code, though the normal flow leads there.
 
-    If a node jumps, the run may never come to a slot but by ``call_sub``. A call from within the
-    graph can be to any slot. One from outside is taken to be to an alias.
+    That is so for a subroutine which one node calls and another jumps over. A jump alone gives
+    no operands, and a call alone does not keep the normal flow away.
     """
     table = table_of(graph)
     names = _names_used_in(graph)
-    may_jump = not names.isdisjoint(_JUMPS)
-    if names & _CHANGES_TO_THE_EXTRAS or (may_jump and names & _CALLS):
-        return set(range(len(table.slots)))
+    all_slots = set(range(len(table.slots)))
+    if names & _CHANGES_TO_THE_EXTRAS:
+        return all_slots
+    if not names & _JUMPS:
+        return set()
+    if names & _CALLS_BY_POSITION:
+        return all_slots
+    if "call_sub" not in names:
+        return set()
+    if not table.aliases:
+        return all_slots
+    # Where a graph has aliases, a call_sub is taken to be to one of them.
     slots: set[int] = set()
-    if may_jump:
-        for address in table.aliases.values():
-            slots.update(range(*callee_at(graph, address)))
+    for address in table.aliases.values():
+        slots.update(range(*callee_at(graph, address)))
     return slots
 
 

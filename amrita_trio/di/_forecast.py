@@ -120,12 +120,11 @@ def result_type(func: Callable[..., Any]) -> Any:
     if hasattr(func, "__wrapped__") and not is_generator(func):
         return Any  # The annotation is that of the inner function, and a decorator may change it.
     try:
-        annotation = declared_signature(func).return_annotation
-    except ValueError:  # Some builtins have no signature.
+        annotation = Namespace(func).evaluate(declared_signature(func).return_annotation)
+    except Exception:  # Some builtins have no signature, and a run never evaluates this annotation.
         return Any
     if annotation is EMPTY:
         return Any
-    annotation = Namespace(func).evaluate(annotation)
     for option in alternatives(annotation):
         if (get_origin(option) or option) in (collections.abc.Awaitable, collections.abc.Coroutine):
             return Any  # The value is what awaiting that gives.

@@ -22,6 +22,7 @@ from ._aliases import alternatives
 from ._annotations import Unknown
 from ._binding import Offer, Values, _Planner, _RowIndex, _Source
 from ._forecast import Forecast, names_of_classes
+from ._internals import names_still_to_be_defined
 from ._signature import EMPTY, Dependency, Parameter, Signature, provision_of
 
 
@@ -67,7 +68,7 @@ class GapFinder:
     def _add_to(
         self, survey: Survey, signature: Signature, operands: Values, chain: tuple[Dependency, ...]
     ) -> None:
-        parameters = _parameters_so_far(signature)
+        parameters = signature.parameters_so_far()
         without_operand = self._plan(parameters, Values((), operands.kwargs))
         needy = without_operand.unfilled
         for group in self._left_without(needy, parameters, operands):
@@ -117,18 +118,19 @@ class GapFinder:
         """Whether the annotation uses a missing name that could come to mean anything.
 
         That may be a ``Depends`` further down the module, or a subclass that is not imported yet.
-        But if some class has the name, it is taken to be that class, as it is in a run.
+        But if some class has the name, and no module is about to define it, it is taken to be that
+        class, as it is in a run.
         """
         if parameter.missing_names and get_origin(parameter.annotation) is Annotated:
             return True
         return any(
-            isinstance(option, Unknown) and option.__name__ not in self._class_names
+            isinstance(option, Unknown) and option.__name__ not in self._settled_names
             for option in alternatives(parameter.annotation)
         )
 
     @functools.cached_property
-    def _class_names(self) -> set[str]:
-        return names_of_classes()
+    def _settled_names(self) -> set[str]:
+        return names_of_classes() - names_still_to_be_defined()
 
 
 class _BestCaseRow(_RowIndex):
@@ -160,12 +162,6 @@ class _TrialPlanner(_Planner):
         if parameter.depends is not None and not isinstance(source, int):
             self.provided.append((parameter, parameter.depends))
         return source
-
-
-def _parameters_so_far(signature: Signature) -> tuple[Parameter, ...]:
-    """The parameters, without using up the second reading, which may yet find more names."""
-    read_again = signature._read_again
-    return (signature if read_again is None else read_again())._parameters
 
 
 def _has_provider(markers: Iterable[Dependency], marker: Dependency) -> bool:

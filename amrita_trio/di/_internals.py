@@ -7,6 +7,7 @@ package from working: at worst an annotation is matched less exactly. Each assum
 
 from __future__ import annotations
 
+import dis
 import inspect
 import types
 from collections import ChainMap
@@ -51,6 +52,24 @@ def _locals_of_defining_frames(func: Any) -> list[dict[str, Any]]:
             found.append(frame.f_locals)
         frame = frame.f_back
     return found
+
+
+def names_still_to_be_defined() -> set[str]:
+    """The names that the modules which are now being run or imported assign further down.
+
+    Only their bytecode tells such a name from one that is imported under ``TYPE_CHECKING``. If
+    Python gives out no frames, there are none, and ``check`` matches each against class names.
+    """
+    names = set()
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "<module>":
+            for instruction in dis.get_instructions(frame.f_code):
+                is_a_store = instruction.opname in ("STORE_NAME", "STORE_GLOBAL")
+                if is_a_store and instruction.offset > frame.f_lasti:
+                    names.add(instruction.argval)
+        frame = frame.f_back
+    return names
 
 
 def with_other_globals(

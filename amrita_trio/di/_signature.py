@@ -133,14 +133,18 @@ class Signature:
     change once ``parameters`` has been read, so no plan is ever out of date.
     """
 
-    __slots__ = ("plans", "_parameters", "_read_again")
+    __slots__ = ("plans", "_parameters", "_read_again", "_preview")
 
     def __init__(
-        self, parameters: tuple[Parameter, ...], read_again: Callable[[], Signature] | None = None
+        self,
+        parameters: tuple[Parameter, ...],
+        read_again: Callable[[], Signature] | None = None,
+        preview: Callable[[], Signature] | None = None,
     ) -> None:
         self.plans: dict[object, Any] = {}  # The key is the shape of an ``Offer``.
         self._parameters = parameters
         self._read_again = read_again
+        self._preview = preview  # Needed if ``read_again`` uses up another signature's reading.
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -150,15 +154,27 @@ class Signature:
             self._read_again = None
         return self._parameters
 
+    def parameters_so_far(self) -> tuple[Parameter, ...]:
+        """The parameters, without using up the second reading, which may yet find more names."""
+        read_again = self._read_again
+        if read_again is None:
+            return self._parameters
+        return (self._preview or read_again)()._parameters
+
     def bound(self) -> Signature:
         """The signature of the same function as a method, which is without its first parameter."""
-        return Signature(self._parameters[1:], lambda: Signature(self.parameters[1:]))
+        return Signature(
+            self._parameters[1:],
+            lambda: Signature(self.parameters[1:]),
+            lambda: Signature(self.parameters_so_far()[1:]),
+        )
 
     def without(self, count: int, names: Collection[str]) -> Signature:
         """What is left to inject, once the first ``count`` arguments and those named are fixed."""
         return Signature(
             _unfixed(self._parameters, count, names),
             lambda: Signature(_unfixed(self.parameters, count, names)),
+            lambda: Signature(_unfixed(self.parameters_so_far(), count, names)),
         )
 
     @property

@@ -1,5 +1,6 @@
 """What ``check`` takes, what it says, and that it changes nothing."""
 
+import abc
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -110,6 +111,55 @@ async def test_a_name_that_is_defined_after_the_check_still_counts(monkeypatch, 
     module = module_of(monkeypatch, source, POSTPONED)
     await run(module.use)
     assert module.seen == [7]
+
+
+@pytest.mark.parametrize("node", ["use.bind(1)", "Shop().use", "Shop().use.bind()"])
+async def test_so_it_does_for_a_bound_node_and_a_method(monkeypatch, node):
+    source = f"""
+        from amrita_trio import Node, check
+        seen = []
+
+        @Node()
+        async def use(first, value: DefinedLater): seen.append(value)
+
+        class Shop:
+            @Node()
+            async def use(self, value: DefinedLater): seen.append(value)
+
+        node = {node}
+        check(node)
+        DefinedLater = Annotated[int, Depends(lambda: 7)]
+    """
+    module = module_of(monkeypatch, source, POSTPONED)
+    await run(module.node)
+    assert module.seen == [7]
+
+
+async def test_a_name_that_the_module_goes_on_to_define_is_not_taken_for_another_class(monkeypatch):
+    source = """
+        from amrita_trio import Node
+        from tests.support.checking import places
+        if False:
+            from tests.support.checking import Order
+
+        @Node()
+        async def later(value: Invoice): pass
+
+        @Node()
+        async def never(value: Order): pass
+
+        found = places(later >> never)
+        Invoice = Annotated[int, Depends(lambda: 7)]
+    """
+    module = module_of(monkeypatch, source, POSTPONED)
+    await run(module.later)
+    assert module.found == ["node 'never' at [1]"]
+
+
+def test_a_return_annotation_that_raises_stands_for_any_type(monkeypatch):
+    module = module_of(monkeypatch, "def load() -> Annotated[int, {}['unit']]: pass", POSTPONED)
+    assert places(wrong, Depends(module.load)) == []
+    assert places(Node(module.load).into(right) >> wrong) == ["node 'wrong' at [1]"]
 
 
 # Providers
@@ -249,3 +299,23 @@ async def test_a_worker_logs_the_findings_and_goes_on(tmp_path, caplog):
         "a run of workflow 'broken' would fail at node 'wrong' at [3]: no value for 'invoice'",
     ]
     assert "by type: WorkflowInterpreter, Order, float, type; by name: 'url'" in warnings[0]
+
+
+async def test_a_worker_starts_although_the_check_itself_fails(tmp_path, caplog):
+    class Fussy(abc.ABC):  # noqa: B024 - only its hook matters
+        @classmethod
+        def __subclasshook__(cls, other):
+            if other is Invoice:
+                raise LookupError("no schema")
+            return NotImplemented
+
+    @Node()
+    async def load() -> Fussy: ...
+
+    workflow = Workflow("orders", load.into(right), Order)
+    with SQLiteStore(tmp_path / "runs.db", synchronous="NORMAL") as store:
+        async with working(store, workflow):
+            await store.start(workflow, "run", Order())
+            assert (await store.result(workflow, "run")).status == "finished"
+    assert "workflow 'orders' could not be checked" in caplog.text
+    assert "LookupError: no schema" in caplog.text

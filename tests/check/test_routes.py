@@ -229,7 +229,7 @@ async def test_a_node_that_python_calls_and_jumps_over_is_left_alone():
     assert places(graph) == []
 
 
-def test_a_jump_alone_spares_only_what_has_an_alias_and_a_call_alone_nothing():
+def test_neither_a_jump_alone_nor_a_call_alone_spares_a_node():
     @Node()
     async def skip(pc: WorkflowInterpreter):
         pc.jump_offset(2)
@@ -238,8 +238,20 @@ def test_a_jump_alone_spares_only_what_has_an_alias_and_a_call_alone_nothing():
     async def call(pc: WorkflowInterpreter):
         await pc.call_offset(1, Invoice())
 
-    assert places(skip >> ALIAS(wrong, "sub") >> wrong) == ["node 'wrong' at [2]"]
+    assert len(places(skip >> ALIAS(wrong, "sub") >> wrong)) == 2
     assert places(call >> ALIAS(wrong, "sub")) == ["node 'wrong' at [1]"]
+
+
+async def test_a_jump_with_call_sub_spares_only_what_has_an_alias_if_anything_has():
+    @Node()
+    async def call_and_skip(pc: WorkflowInterpreter):
+        await pc.call_sub([1], Invoice())
+        pc.jump_offset(2)
+
+    for callee in (wrong, ALIAS(wrong, "sub")):
+        await run(call_and_skip >> callee >> NOP)
+        assert places(call_and_skip >> callee >> NOP) == []
+    assert places(call_and_skip >> ALIAS(wrong, "sub") >> wrong) == ["node 'wrong' at [2]"]
 
 
 async def test_a_graph_that_changes_its_extras_is_left_alone():

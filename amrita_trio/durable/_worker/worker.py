@@ -70,9 +70,7 @@ async def run_worker(
     WorkflowInterpreter(NOP, **options)
     for workflow in by_name.values():
         warn_of_unstated_scopes(signatures_in(workflow.graph), options)
-        # The worker goes on, because many runs may never come to that node.
-        for finding in findings_for_worker(workflow, options):
-            logger.warning("a run of workflow %r would fail at %s", workflow.name, finding)
+        _log_findings(workflow, options)
     dispatcher = Dispatcher(
         lease_manager_of(store, lease),
         by_name,
@@ -81,6 +79,17 @@ async def run_worker(
         options=options,
     )
     await _supervise(dispatcher, check_seconds("grace", grace), task_status)
+
+
+def _log_findings(workflow: Workflow[Any], options: dict[str, Any]) -> None:
+    """Log what ``check`` finds. The worker goes on, as many runs may never come to that node."""
+    try:
+        findings = findings_for_worker(workflow, options)
+    except Exception:  # The check puts questions to the user's classes that no run would.
+        logger.warning("workflow %r could not be checked", workflow.name, exc_info=True)
+        return
+    for finding in findings:
+        logger.warning("a run of workflow %r would fail at %s", workflow.name, finding)
 
 
 def _workflows_by_name(workflows: Iterable[Workflow[Any]]) -> dict[str, Workflow[Any]]:
