@@ -11,7 +11,7 @@ by the ``Lifetime`` of its scope, and a cached value by the injector, for one ru
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 from types import CoroutineType
 from typing import Any, Literal, TypeGuard
@@ -76,6 +76,7 @@ class Injector:
         "_parent",
         "_follows_parent",
         "_overrides",
+        "_resolved_last",
         "_in_use",
         "_default_scope",
         "_offer",
@@ -94,6 +95,7 @@ class Injector:
         self._parent: Injector | None = None
         self._follows_parent = False  # Whether its providers have given some of our extras.
         self._overrides = NO_VALUES  # Those of our extras that are not the parent's.
+        self._resolved_last: tuple[Dependency, ...] = ()  # Markers, in the order of their turns.
         self._in_use = False  # True from ``begin`` to ``end``.
         self._default_scope = default_scope
         self._offer: Offer | None = None  # The offer of ``extras``, made on first use.
@@ -152,6 +154,11 @@ class Injector:
         self._parent = parent
         self._follows_parent = parent.extras is not parent.given or parent._follows_parent
 
+    def resolve_after_inherited(self, extras: Iterable[object]) -> None:
+        """Have the markers among these extras wait for the parent's, whose values they may need."""
+        assert self._parent is not None
+        self._resolved_last = (*self._parent._resolved_last, *filter(is_marker, extras))
+
     def _up_to_date_extras(self) -> Values:
         """The extras of the run in progress, or else those that a run would begin with now."""
         if self._in_use or not self._follows_parent:
@@ -188,6 +195,7 @@ class Injector:
         copy._parent = self._parent
         copy._follows_parent = self._follows_parent
         copy._overrides = self._overrides
+        copy._resolved_last = self._resolved_last
         copy.begin()
         if within_run:
             copy._cache = self._run_cache()
@@ -201,49 +209,37 @@ class Injector:
         return self._cache
 
     async def resolve_extras(self) -> None:
-        """Replace each marker among the extras by its value. A provider sees the earlier values.
-
-        The markers that a fork has inherited go first, since its own may need their values.
-        """
+        """Replace each marker among the extras by its value. A provider sees the earlier values."""
         names = list(self.extras.kwargs)
         count = len(self.extras.args)
         values = [*self.extras.args, *self.extras.kwargs.values()]
         pending = [index for index, value in enumerate(values) if is_marker(value)]
-        pending.sort(key=lambda index: self._levels_inherited(values[index]), reverse=True)
+        turns = {marker: turn for turn, marker in enumerate(self._resolved_last)}
+        pending.sort(key=lambda index: turns.get(values[index], -1))
         for index in pending:
             values[index] = await self._provide_extra(values[index])
             self.offer(Values(tuple(values[:count]), dict(zip(names, values[count:], strict=True))))
         self.unresolved = False
 
-    def _levels_inherited(self, marker: Dependency) -> int:
-        """How many levels up the tree the marker was given. It is 0 for one of our own."""
-        levels = 0
-        injector = self
-        while injector._parent is not None:
-            own = (*injector._overrides.args, *injector._overrides.kwargs.values())
-            if any(extra is marker for extra in own):
-                break
-            levels += 1
-            injector = injector._parent
-        return levels
-
     async def _provide_extra(self, depends: Dependency) -> Any:
-        offer = Offer(Values(self.extras.args, self._named_values()))
+        named = self._named_values()
+        others = {name: value for name, value in named.items() if value is not depends}
+        offer = Offer(Values(self.extras.args, others))
         (value,) = await self._provide((depends,), offer, self.lifetimes, chain=())
         return value
 
     def _named_values(self) -> dict[str, Any]:
-        """The named extras that have a value so far.
+        """The named extras, as a provider among the extras sees them.
 
-        Until a marker has one, its name stands for the parent's value. So a fork's provider can
-        wrap the very extra that it replaces.
+        Until a marker has a value, its name stands for the parent's value. So a fork's provider can
+        wrap the very extra that it replaces. If the parent has none, the marker stays: a provider
+        may name a later extra without using it, and that must not fail the run.
         """
-        kwargs = self._up_to_date_extras().kwargs
-        values = {name: extra for name, extra in kwargs.items() if not is_marker(extra)}
-        if self._parent is not None and len(values) < len(kwargs):
-            for name, value in self._parent._named_values().items():
-                if name in kwargs:
-                    values.setdefault(name, value)
+        values = dict(self._up_to_date_extras().kwargs)
+        if self._parent is not None:
+            for name, inherited in self._parent._named_values().items():
+                if is_marker(values.get(name)) and not is_marker(inherited):
+                    values[name] = inherited
         return values
 
     # Calling a function

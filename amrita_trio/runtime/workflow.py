@@ -266,7 +266,7 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
 
         ``extra_args`` and ``extra_kwargs`` are for the child and its descendants. They come before
         the parent's extras, which it has too. ``ava_args`` and ``ava_kwargs`` are AmritaSense's
-        names for them.
+        form of them, in which a ``Depends`` does not wait for those of the parent.
         """
         _check_extras(extra_args, extra_kwargs)
         engine = self._core.engine
@@ -276,9 +276,8 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
         driver = calling_driver(engine)
         injector = engine.injector if driver is None else driver.injector
         inherited = injector.extras
-        overrides = Values(
-            (*extra_args, *(ava_args or ())), {**(ava_kwargs or {}), **(extra_kwargs or {})}
-        )
+        own_kwargs = {**(extra_kwargs or {})}
+        overrides = Values((*extra_args, *(ava_args or ())), {**(ava_kwargs or {}), **own_kwargs})
         child: WorkflowInterpreter[Any] = WorkflowInterpreter(
             self.get_graph() if compose is None else compose,
             self.object_io if object_io is None else object_io,
@@ -290,7 +289,9 @@ class WorkflowInterpreter(LegacyNames, Generic[io_T]):
             cleanup_timeout=engine.injector.cleanup_timeout,
             observers=engine.observers,
         )
-        core_of(child).engine.injector.inherit_from(injector, overrides)
+        childs_injector = core_of(child).engine.injector
+        childs_injector.inherit_from(injector, overrides)
+        childs_injector.resolve_after_inherited([*extra_args, *own_kwargs.values()])
         return child
 
     @trio.lowlevel.enable_ki_protection

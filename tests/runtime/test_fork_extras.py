@@ -93,6 +93,18 @@ async def test_a_provider_sees_what_an_idle_ancestor_would_have_provided(log):
     assert log == ["1.5"]
 
 
+async def test_a_provider_in_ava_args_is_resolved_before_those_of_an_idle_parent(log):
+    def as_text(number: int):
+        return str(number)
+
+    async def read(text: str):
+        log.append(text)
+
+    template = WorkflowInterpreter(Node(read), extra_args=[Depends(as_text)])
+    await template.fork_interpreter(ava_args=[Depends(lambda: 3)]).run()
+    assert log == ["3"]
+
+
 async def test_a_provider_can_wrap_the_extra_that_it_replaces_in_each_run_of_the_parent(log):
     numbers = itertools.count(1)
     children = []
@@ -111,7 +123,16 @@ async def test_a_provider_can_wrap_the_extra_that_it_replaces_in_each_run_of_the
     assert log == ["transaction on 1", 1, "transaction on 2", 2]
 
 
-async def test_a_provider_is_never_given_a_marker_in_place_of_a_value():
+async def test_a_provider_may_name_a_later_extra_that_it_does_not_use(log):
+    async def use(client, db):
+        log.extend([client, db])
+
+    extras = {"client": Depends(lambda db: "offline"), "db": Depends(lambda: "pool")}
+    await run(Node(use), extra_kwargs=extras)
+    assert log == ["offline", "pool"]
+
+
+async def test_a_provider_is_never_given_its_own_marker_in_place_of_a_value():
     with pytest.raises(DependsInjectFailed, match="no value for parameter 'db'"):
         await run(NOP, extra_kwargs={"db": Depends(lambda db: db)})
 
