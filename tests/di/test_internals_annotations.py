@@ -131,3 +131,13 @@ def test_inspect_formats_an_annotation_and_repr_is_the_fallback(monkeypatch):
     assert _internals.format_annotation(int) == "int"
     monkeypatch.delattr(inspect, "formatannotation")
     assert _internals.format_annotation(int) == "<class 'int'>"
+
+
+def test_bytecode_tells_which_names_a_running_module_has_yet_to_define(monkeypatch):
+    source = "if False: import skipped\nfound = ask()\nclass Later: pass"
+    names = {"ask": _internals.names_still_to_be_defined}
+    exec(source, names)
+    assert names["found"] & {"skipped", "Later"} == {"Later"}
+    monkeypatch.setattr(inspect, "currentframe", lambda: None)
+    exec(source, names)
+    assert names["found"] == set()
