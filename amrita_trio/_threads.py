@@ -9,7 +9,7 @@ until others have finished names a ``pool``, which has limiters of its own.
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from contextvars import ContextVar
 from math import inf
@@ -35,6 +35,10 @@ _threads_waiting = ContextVar("amrita_trio.threads_waiting", default=0)
 # The limiters by pool and by that depth. Each lasts for as long as some call uses it.
 _limiters: trio.lowlevel.RunVar[WeakValueDictionary[object, trio.CapacityLimiter] | None]
 _limiters = trio.lowlevel.RunVar("amrita_trio.limiters", default=None)
+
+# ``explore`` sets this, to have a thread start late. It is awaited just before each one starts.
+before_thread: trio.lowlevel.RunVar[Callable[[], Awaitable[None]] | None]
+before_thread = trio.lowlevel.RunVar("amrita_trio.before_thread", default=None)
 
 
 @trio.lowlevel.disable_ki_protection
@@ -106,6 +110,9 @@ class _EagerLimiter:
             self._limiter.acquire_on_behalf_of_nowait(borrower)
         except trio.WouldBlock:
             await self._limiter.acquire_on_behalf_of(borrower)
+        delay = before_thread.get()
+        if delay is not None:
+            await delay()
 
     def release_on_behalf_of(self, borrower: object) -> None:
         self._limiter.release_on_behalf_of(borrower)

@@ -6,6 +6,7 @@ from amrita_trio.testing import Signal, explore, state_machine
 from amrita_trio.testing._explore.interleaving import Interleaving
 from amrita_trio.testing._explore.scheduler import Scheduler
 from amrita_trio.testing._explore.simulation import Simulation
+from amrita_trio.testing._explore.threads import ThreadSerializer
 
 
 def failure(scenario, *arguments, **options):
@@ -41,8 +42,9 @@ def replay(message, scenario):
 
 
 def simulation_of(main):
-    scheduler = Scheduler(Interleaving(), seed=0, schedule=None, longest_slice=1)
-    return Simulation(main, seed=0, scheduler=scheduler, instruments=[])
+    threads = ThreadSerializer()
+    scheduler = Scheduler(Interleaving(threads), threads, seed=0, schedule=None, longest_loop=1)
+    return Simulation(main, seed=0, scheduler=scheduler, instruments=[threads])
 
 
 def run_rules(scenario, *rules, schedule=0, **options):

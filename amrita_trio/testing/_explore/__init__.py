@@ -15,6 +15,7 @@ which order the tasks run.
     fault_points.py                 Finds and names the fault points of a run.
     subject.py, durable_subject.py  One interface to an interpreter and to a durable run.
     signal_sender.py                Sends the signals that the user has listed.
+    threads.py                      Makes worker threads take turns.
     simulation.py, internals.py     Make a Trio run repeatable.
     scenario.py                     The public records, and the driving of a scenario's generator.
     expected_errors.py              Tells the errors that a fault explains from real failures.

@@ -5,7 +5,8 @@
     fork     'withdraw' ends
 
 Each task is an *actor*, with a name that is the same in every trial that has gone the same way so
-far. The switches of a schedule are named after the actors too.
+far. The switches of a schedule are named after the actors and their positions. Users keep such
+schedules in their tests, so the wording of those two must not change.
 """
 
 from __future__ import annotations
@@ -24,16 +25,20 @@ import attrs
 import trio
 from trio.lowlevel import Task
 
-from ...node.core import Node, is_threaded
+from ..._nursery import FlatNursery
+from ...node.core import Node
 from ...observers import Fact, StepEnded, StepStarted
+from ...runtime.workflow import WorkflowInterpreter
+from . import internals
+from .threads import ThreadSerializer
 
 # Of a long story, only so many lines are shown.
 _FIRST_LINES = 30
 _LAST_LINES = 50
 _AT_ITS_START = "at its start"
 _OUR_PREFIX = "amrita_trio "  # The names of this package's own tasks begin with this.
-# These parts of a task's name differ from run to run: interpreters' ids, and objects' addresses.
-_VARYING = re.compile(r"( [0-9a-f]{8})? of [0-9a-f]{8}$| at 0x[0-9a-fA-F]+")
+# Some of those names end with the ids of interpreters, which differ from run to run.
+_IDS = re.compile(r"( [0-9a-f]{8})? of [0-9a-f]{8}$")
 _LIBRARY_FOLDERS = tuple(
     str(folder) + os.sep
     for folder in (
@@ -50,6 +55,7 @@ class Actor:
     """One task. ``position`` says where it stands, as in ``before 'ship'``."""
 
     name: str
+    label: str  # For the story: the name, and any name that the user has given to the task.
     position: str = _AT_ITS_START
     nodes: list[Node[Any]] = attrs.Factory(list)  # Those that it is running, innermost last.
     has_run_users_code: bool = False  # Outside any node.
@@ -83,11 +89,12 @@ class Interleaving(trio.abc.Instrument):
     writes lines only while ``is_recording``.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, threads: ThreadSerializer) -> None:
         self.is_recording = False
+        self._threads = threads
         self._actors: dict[Task, Actor] = {}
         self._top_task: Task | None = None
-        self._name_counts: Counter[str] = Counter()
+        self._name_counts: Counter[tuple[str, Task]] = Counter()  # By name and parent.
         self._lines: list[_Line] = []
         self._open_line: _Line | None = None  # The last line, if it is of the present turn.
 
@@ -115,7 +122,7 @@ class Interleaving(trio.abc.Instrument):
     def begin_with(self, task: Task) -> None:
         """Name the task that plays the scenario. All other actors descend from it."""
         self._top_task = task
-        self._actors[task] = Actor("the run")
+        self._actors[task] = Actor("the run", "the run")
 
     def knows(self, task: Task) -> bool:
         """Whether the task is an actor, and not one of Trio's own."""
@@ -130,13 +137,16 @@ class Interleaving(trio.abc.Instrument):
         parent = task.parent_nursery.parent_task
         if parent not in self._actors:
             return
-        name = _short_name(task.name)
+        name = _name_of_task(task)
+        self._name_counts[name, parent] += 1
+        if self._name_counts[name, parent] > 1:
+            name += f" #{self._name_counts[name, parent]}"
         if parent is not self._top_task:
             name += f" in {self._actors[parent].name}"
-        self._name_counts[name] += 1
-        if self._name_counts[name] > 1:
-            name += f" #{self._name_counts[name]}"
-        self._actors[task] = Actor(name)
+        label = name
+        if not (_has_a_name_of_ours(task) or task.name.endswith(_function_of(task))):
+            label += f" ({task.name!r})"
+        self._actors[task] = Actor(name, label)
         if task.name.startswith(f"{_OUR_PREFIX}fork ") and trio.lowlevel.in_trio_task():
             self.note(f"makes {name}")
 
@@ -183,16 +193,15 @@ class Interleaving(trio.abc.Instrument):
     def after_task_step(self, task: Task) -> None:
         actor = self._actors.get(task)
         if actor is not None:
-            if actor.position == _AT_ITS_START:
-                actor.position = "after a wait"
             if self.is_recording:
                 self._note_wait(task, actor)
+            if actor.position == _AT_ITS_START:
+                actor.position = "after a wait"
         self._open_line = None
 
     def _note_wait(self, task: Task, actor: Actor) -> None:
-        if actor.nodes and is_threaded(actor.nodes[-1]):
-            if self._open_line is not None:
-                self._add(actor, "works in a thread")
+        if task in self._threads.tasks_in_threads:
+            self._add(actor, "works in a thread")
             return
         place = _where_users_code_waits(task)
         if place is None:
@@ -200,7 +209,7 @@ class Interleaving(trio.abc.Instrument):
         if not actor.nodes:
             actor.has_run_users_code = True
         if self._open_line is None:
-            self._add(actor, "runs on")
+            self._add(actor, "starts" if actor.position == _AT_ITS_START else "runs on")
         self._add(actor, f"waits at {place}")
 
     def _add(self, actor: Actor, deed: str) -> None:
@@ -208,10 +217,10 @@ class Interleaving(trio.abc.Instrument):
             return
         node = actor.nodes[-1] if actor.nodes else None
         line = self._open_line
-        if line is not None and line.actor == actor.name and line.node is node:
+        if line is not None and line.actor == actor.label and line.node is node:
             line.deeds.append(deed)
         else:
-            self._start_line(_Line(trio.current_time(), actor.name, node, [deed]))
+            self._start_line(_Line(trio.current_time(), actor.label, node, [deed]))
 
     def _start_line(self, line: _Line) -> None:
         self._lines.append(line)
@@ -222,15 +231,24 @@ def _is_the_users(task: Task) -> bool:
     return not task.name.startswith(_OUR_PREFIX)
 
 
-def _short_name(task_name: str) -> str:
-    name = _VARYING.sub("", task_name)
-    if name.startswith((_OUR_PREFIX, "provider ")) and name.isprintable():
-        return name.removeprefix(_OUR_PREFIX)
-    # Unless it is given a name, a task has the full dotted name of its function.
-    *_, last_part = name.split(".")
-    if last_part.isidentifier():
-        name = last_part
-    return f"task {name!r}"
+def _has_a_name_of_ours(task: Task) -> bool:
+    return task.name.startswith((_OUR_PREFIX, "provider ")) and task.name.isprintable()
+
+
+def _function_of(task: Task) -> str:
+    return str(getattr(task.coro, "__name__", ""))
+
+
+def _name_of_task(task: Task) -> str:
+    """A name that the user has given could have an id in it, so this goes by the function."""
+    if _has_a_name_of_ours(task):
+        return _IDS.sub("", task.name).removeprefix(_OUR_PREFIX)
+    qualified_name = getattr(task.coro, "__qualname__", None)
+    if qualified_name == WorkflowInterpreter.run.__qualname__:
+        return "interpreter"
+    if qualified_name == FlatNursery._supervise.__qualname__:
+        return "helper"  # It comes from ``pc.start_soon``.
+    return f"task {_function_of(task)!r}"
 
 
 def _how_it_ended(error: BaseException | None) -> str:
@@ -246,10 +264,10 @@ def _how_it_ended(error: BaseException | None) -> str:
 def _where_users_code_waits(task: Task) -> str | None:
     """The file and the line of the innermost ``await`` that is not in a library."""
     place = None
-    for frame, line_number in task.iter_await_frames():
+    for frame in internals.awaiting_frames(task):
         file_name = _users_file_name(frame.f_code.co_filename)
         if file_name is not None:
-            place = f"{file_name}:{line_number}"
+            place = f"{file_name}:{frame.f_lineno}"
     return place
 
 

@@ -5,7 +5,8 @@ rest of ``testing/`` uses public interfaces and ordinary imports. Each entry has
 ``tests/testing/explore/test_internals.py``, which fails when an upgrade or a rename breaks it.
 
     ``control_task_order``      Two private globals of Trio. Without them: a warning.
-    ``is_waiting_for_thread``   How ``to_thread.run_sync`` waits. Without that: a warning.
+    ``thread_phase``            How ``to_thread.run_sync`` waits. Without that: a warning.
+    ``awaiting_frames``         That Trio's walk over a task's frames reads only its ``coro``.
     ``ignore_real_time``        Two constants of this package. Without them: an error.
     ``replace_wall_clock``      That ``time.time`` can be assigned to, which is plain Python.
 
@@ -25,14 +26,17 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from math import inf
-from typing import Any
+from types import FrameType, SimpleNamespace
+from typing import Any, Literal
 
 import trio
 import trio.testing
 from trio.lowlevel import Task
+
+from ..._shield import _finish_awaiting
 
 _TRIO_RUN_LOOP = "trio._core._run"
 
@@ -71,21 +75,43 @@ def control_task_order(undo: ExitStack, arrange: Callable[[list[Task]], list[Tas
         _replace(undo, run_loop, name, value)
 
 
-def is_waiting_for_thread(task: Task) -> bool:
-    """Whether ``task`` is asleep in ``trio.to_thread.run_sync`` while its thread works.
+def awaiting_frames(task: Task) -> Iterator[FrameType]:
+    """The frames of a task that is waiting, from the outermost to the one that has yielded.
 
-    Trio tells nobody which tasks those are, so this looks at what the task awaits. While the thread
-    works, ``run_sync`` awaits ``wait_task_rescheduled`` directly. While it waits for its limiter,
-    or runs a callback from the thread, there are other frames between the two.
+    A ``Shield`` passes its work's messages on by hand, so Python does not know what it awaits.
     """
-    outer: Any = getattr(trio.to_thread.run_sync, "__code__", None)
-    inner: Any = getattr(trio.lowlevel.wait_task_rescheduled, "__code__", None)
-    awaited = (frame.f_code for frame, _ in task.iter_await_frames())
-    return (outer, inner) in itertools.pairwise(awaited)
+    coroutine = task.coro
+    while True:
+        # Trio's method also sees through async generators. It needs nothing of a task but this.
+        stand_in: Any = SimpleNamespace(coro=coroutine)
+        frame = None
+        for frame, _ in Task.iter_await_frames(stand_in):
+            yield frame
+        if frame is None or frame.f_code is not _finish_awaiting.__code__:
+            return
+        coroutine = frame.f_locals["coroutine"]
+
+
+def thread_phase(task: Task) -> Literal["starting", "working"] | None:
+    """Whether ``task`` is in ``to_thread.run_sync``, before its thread starts or while it works.
+
+    Trio tells nobody which tasks those are, so this looks at what ``run_sync`` awaits directly. It
+    first awaits its limiter, and then ``wait_task_rescheduled``. While it runs a callback from the
+    thread, it awaits something else.
+    """
+    run_sync: Any = getattr(trio.to_thread.run_sync, "__code__", None)
+    wait: Any = getattr(trio.lowlevel.wait_task_rescheduled, "__code__", None)
+    phase: Literal["starting", "working"] | None = None
+    for outer, inner in itertools.pairwise(awaiting_frames(task)):
+        if outer.f_code is run_sync and inner.f_code is wait:
+            phase = "working"
+        elif outer.f_code is run_sync and inner.f_code.co_name == "acquire_on_behalf_of":
+            phase = "starting"
+    return phase
 
 
 def check_thread_detection() -> None:
-    """Warn if ``is_waiting_for_thread`` does not work with this Trio. Call this outside Trio."""
+    """Warn if ``thread_phase`` does not work with this Trio. Call this outside Trio."""
     if not _detects_threads():
         _warn_about_trio(
             "its to_thread.run_sync waits in an unknown way",
@@ -96,7 +122,7 @@ def check_thread_detection() -> None:
 
 @functools.cache
 def _detects_threads() -> bool:
-    """Try ``is_waiting_for_thread`` on a task that is known to wait for a thread."""
+    """Try ``thread_phase`` on a task that is known to wait for a thread."""
 
     async def wait_in_thread(event: threading.Event) -> None:
         await trio.to_thread.run_sync(event.wait)
@@ -107,7 +133,7 @@ def _detects_threads() -> bool:
             nursery.start_soon(wait_in_thread, may_end)
             try:
                 await trio.testing.wait_all_tasks_blocked()
-                is_detected = any(map(is_waiting_for_thread, nursery.child_tasks))
+                is_detected = "working" in map(thread_phase, nursery.child_tasks)
             finally:
                 may_end.set()
         return is_detected

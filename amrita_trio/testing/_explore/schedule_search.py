@@ -1,111 +1,123 @@
 """The search for a schedule under which a scenario fails, and the shrinking of one that does.
 
 Most races need only one or two switches. So the search first tries the schedule with no switch,
-then all with one, then all with two, for as long as a whole level fits into its allowance. That is
-known as delay bounding. The rest of the allowance goes to random schedules, which reach the deep
-bugs. Some of those also get a fault.
+then all with one, then all with two, for as long as a whole *level* fits. That is known as delay
+bounding. The trials that are left go to random schedules, which reach the deep bugs, and to
+schedules with a fault.
 """
 
 from __future__ import annotations
 
 import random
 import time
+from collections import Counter
 from collections.abc import Sequence
+from typing import Literal, TypeAlias
 
 from .exploration import Exploration, Fault
 from .report import counted
 from .schedules import ListedSchedule, RandomSchedule, Schedule
 
-# Of the allowance, so much is kept for random schedules, and so much for those with a fault.
-_RANDOM_SHARE = 0.2
-_FAULT_SHARE = 0.2
+_Kind: TypeAlias = Literal["whole level", "part of a level", "random", "with a fault"]
+
+# The systematic trials may use this share of all. The random ones fill up to the second share, and
+# so leave the rest for those with a fault.
+_SHARE_FOR_LEVELS = 0.6
+_SHARE_WITHOUT_FAULTS = 0.8
+_MOST_SCHEDULES_PER_FAULT = 10
 _MOST_TRIALS_TO_SHRINK = 300
 
 
 class ScheduleSearch:
-    """Owns the allowance for the schedules of one exploration, and what they have covered.
+    """Makes up to ``most_trials`` trials of schedules, and knows what they have covered.
 
-    The allowance is a number of trials. The search also ends once they have taken ``seconds``.
+    The search also ends once its trials have taken so many real ``seconds``.
     """
 
-    def __init__(
-        self, exploration: Exploration, allowance: int, seconds: float, faults: Sequence[Fault]
-    ) -> None:
+    def __init__(self, exploration: Exploration, most_trials: int, seconds: float) -> None:
         self.switches: int | None = None  # All schedules with up to so many have been tried.
         self.is_exhaustive = False
 
         self._exploration = exploration
-        self._faults = faults
-        self._allowance = allowance
-        self._allowance_for_faults = int(allowance * _FAULT_SHARE) if faults else 0
+        self._most_trials = most_trials
         self._seconds_left = seconds
         self._generator = random.Random(exploration.seed)
-        self._choice_count = 0  # Of the schedule that has no switch.
-        self._systematic_count = 0  # The trials of the levels that are complete.
-        self._unfinished_level_count = 0
-        self._random_count = 0
-        self._fault_count = 0
+        self._trial_counts: Counter[_Kind] = Counter()
+        self._plain_choice_count = 0  # Of the last trial that has had no switch.
+        self._runs_differ = False
 
     @property
     def trial_count(self) -> int:
-        systematic = self._systematic_count + self._unfinished_level_count
-        return systematic + self._random_count + self._fault_count
+        return self._trial_counts.total()
 
-    @property
-    def _may_go_on(self) -> bool:
+    def _has_room(self, share: float) -> bool:
+        """Whether another trial may be made, if so far they may use this share of all."""
         # Each trial with such a thread costs a real second, and its order is not ours to choose.
-        return self._seconds_left > 0 and not self._exploration.has_had_a_free_thread
+        if self._exploration.has_had_a_free_thread or self._seconds_left <= 0:
+            return False
+        return self.trial_count < share * self._most_trials
 
-    def search_without_faults(self) -> None:
+    def search_without_faults(self, leaves_room_for_faults: bool) -> None:
         __tracebackhide__ = True
-        allowance = self._allowance - self._allowance_for_faults
-        if allowance:
-            self._search_systematically(allowance - int(self._allowance * _RANDOM_SHARE))
-        while self.trial_count < allowance and self._may_go_on and not self.is_exhaustive:
-            self._try(RandomSchedule(self._generator, self._choice_count))
-            self._random_count += 1
+        self._search_levels()
+        share = _SHARE_WITHOUT_FAULTS if leaves_room_for_faults else 1
+        while self._has_room(share) and not self.is_exhaustive:
+            self._try(self._random_schedule())
+            self._trial_counts["random"] += 1
 
-    def search_with_faults(self) -> None:
+    def search_with_faults(self, faults: Sequence[Fault]) -> None:
+        """Half of the trials at most take one fault each with no switch. The others are random."""
         __tracebackhide__ = True
-        allowance = self._allowance_for_faults
-        if self.is_exhaustive:  # A program that has few schedules would only get repeats.
-            allowance = min(allowance, len(self._faults) * self._systematic_count)
-        faults = list(self._faults)
-        self._generator.shuffle(faults)
-        for number in range(allowance):
-            if not self._may_go_on:
+        faults = self._generator.sample(faults, len(faults))
+        plain_count = min(len(faults), (self._most_trials - self.trial_count + 1) // 2)
+        for number in range(len(faults) * _MOST_SCHEDULES_PER_FAULT):
+            if not self._has_room(1):
                 return
-            schedule = RandomSchedule(self._generator, self._choice_count)
-            has_injected = self._try(schedule, faults[number % len(faults)])
-            if has_injected:
-                self._fault_count += 1
+            schedule = ListedSchedule([]) if number < plain_count else self._random_schedule()
+            if self._try(schedule, faults[number % len(faults)]):
+                self._trial_counts["with a fault"] += 1
             else:  # Under this schedule, the run has not come to the fault's place.
-                self._random_count += 1
+                self._trial_counts["random"] += 1
 
-    def _search_systematically(self, allowance: int) -> None:
+    def _random_schedule(self) -> Schedule:
+        return RandomSchedule(self._generator, self._plain_choice_count)
+
+    def _search_levels(self) -> None:
         __tracebackhide__ = True
         level: list[list[str]] = [[]]
         switch_count = 0
         while level:
-            tried = []
-            for switches in level:
-                if not self._may_go_on:
-                    return
-                schedule = ListedSchedule(switches)
-                self._try(schedule)
-                self._unfinished_level_count += 1
-                tried.append(schedule)
-            self._systematic_count += len(tried)
-            self._unfinished_level_count = 0
-            if not switch_count:
-                self._choice_count = len(tried[0].choices)
+            tried = self._try_level(level)
+            if len(tried) < len(level):
+                return
+            self._trial_counts["whole level"] += self._trial_counts.pop("part of a level")
             self.switches = switch_count
             switch_count += 1
-            # A part of a level would cover only the start of the run. Random schedules do better.
-            if self._systematic_count + sum(map(_count_successors, tried)) > allowance:
+            # A sample of the schedules with one switch is worth having. But a deeper level is so
+            # large that random schedules, which try many switches at once, do better than a sample.
+            total = self.trial_count + sum(map(_count_successors, tried))
+            fits = total <= _SHARE_FOR_LEVELS * self._most_trials
+            if switch_count > 1 and not fits:
                 return
             level = [successor for schedule in tried for successor in _successors(schedule)]
+            self._generator.shuffle(level)  # The room or the time may run out within the level.
         self.is_exhaustive = True
+
+    def _try_level(self, level: list[list[str]]) -> list[ListedSchedule]:
+        """Returns the schedules that there was room for."""
+        __tracebackhide__ = True
+        tried: list[ListedSchedule] = []
+        for switches in level:
+            if not self._has_room(_SHARE_FOR_LEVELS):
+                break
+            schedule = ListedSchedule(switches)
+            self._try(schedule)
+            self._trial_counts["part of a level"] += 1
+            if schedule.unmet:  # An earlier trial went the same way, and did come to that choice.
+                self._runs_differ = True
+                break
+            tried.append(schedule)
+        return tried
 
     def _try(self, schedule: Schedule, fault: Fault | None = None) -> bool:
         """Make a trial, and raise the shrunk failure if it fails. Says if a fault was injected."""
@@ -117,36 +129,46 @@ class ScheduleSearch:
             failure = error
         else:
             self._seconds_left -= time.monotonic() - start
+            if not schedule.switches:
+                self._plain_choice_count = len(schedule.choices)
             return bool(runner.injected)
         # This is outside the handler, so that one failure does not become the context of the next.
         raise _Shrinker(self._exploration, failure, schedule.switches, fault).shrink()
 
     def __str__(self) -> str:
+        if not self._most_trials:
+            return "The order of tasks was not searched; pass schedules=300 for that."
+        sentences = []
+        if self.trial_count:
+            schedules = counted(self.trial_count, "schedule")
+            sentences.append(f"{schedules} passed: {', '.join(self._describe_trials())}.")
+        if self._runs_differ:
+            sentences.append("Runs differ under the same schedule, so a failure may not replay.")
+        if self._exploration.has_had_a_free_thread:
+            sentences.append(
+                "A thread blocked for over a second, which ended the search for races."
+            )
+        elif self._seconds_left <= 0:
+            sentences.append("That search ran out of time; pass schedules= for a longer one.")
+        return " ".join(sentences)
+
+    def _describe_trials(self) -> list[str]:
+        counts = self._trial_counts
         parts = []
         if self.is_exhaustive:
-            parts.append(f"all {self._systematic_count:,} that there are")
+            parts.append(f"all {counts['whole level']:,} that there are")
         elif self.switches == 0:
             parts.append("the one with no switch")
         elif self.switches is not None:
             limit = counted(self.switches, "switch", "es")
-            parts.append(f"all {self._systematic_count:,} with up to {limit}")
-        if self._unfinished_level_count:
-            parts.append(f"{self._unfinished_level_count:,} with one more")
-        if self._random_count:
-            parts.append(f"{self._random_count:,} at random")
-        if self._fault_count:
-            parts.append(f"{self._fault_count:,} at random with a fault")
-
-        sentences = []
-        if self.trial_count:
-            sentences.append(f"{counted(self.trial_count, 'schedule')} passed: {', '.join(parts)}.")
-        else:
-            sentences.append("The order of tasks was not searched; pass schedules=300 for that.")
-        if self._exploration.has_had_a_free_thread and self._allowance:
-            sentences.append("A thread blocked for over a second, which ended that search.")
-        elif self._seconds_left <= 0:
-            sentences.append("That search ran out of time; pass schedules= for a longer one.")
-        return " ".join(sentences)
+            parts.append(f"all {counts['whole level']:,} with up to {limit}")
+        if counts["part of a level"]:
+            parts.append(f"{counts['part of a level']:,} with one more")
+        if counts["random"]:
+            parts.append(f"{counts['random']:,} at random")
+        if counts["with a fault"]:
+            parts.append(f"{counts['with a fault']:,} with a fault")
+        return parts
 
 
 def _successors(schedule: Schedule) -> list[list[str]]:

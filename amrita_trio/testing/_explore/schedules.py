@@ -1,8 +1,8 @@
 """Schedules: which way a trial goes wherever a real run could go more than one way.
 
 Each such moment is a *choice*, with a name and with numbered options. Option 0 is what a fast
-machine does: no interpreter yields, and tasks run in the order in which they became ready. To take
-any other option is a *switch*. So a schedule is a list of switches, such as:
+machine does: no interpreter yields, nothing is late, and the oldest task runs first. To take any
+other option is a *switch*. So a schedule is a list of switches, such as:
 
     ["fork yields before 'act'", "fork #2 goes ahead at its start, by 2 places"]
 

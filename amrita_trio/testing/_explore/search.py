@@ -21,10 +21,12 @@ from .schedules import ListedSchedule, check_switches
 from .trial_runner import TrialSettings, can_inject
 
 _LONGEST_RUNS_PER_BUDGET = 100  # One run may use the budget divided by this.
-_BUDGET_PER_SCHEDULE_POINT = 10  # The schedules get the budget divided by this, on top of it.
-_LEAST_POINTS_PER_SCHEDULE = 100  # This limits the number of schedules for a short run.
-# A scenario may be slow in ways that the budget does not see, as with a large state. Unless the
-# user has asked for a number of schedules, they get so much real time with the default budget.
+# By default there is one schedule for so much of the budget. A run has about as many schedules with
+# one switch as it has points, so each point adds some more.
+_BUDGET_PER_SCHEDULE = 1000
+_SCHEDULES_PER_POINT = 2
+# A scenario may be long, or slow in ways that the budget does not see. Unless the user has asked
+# for a number of schedules, they get so much real time with the default budget.
 _SECONDS_FOR_SCHEDULES = 5
 
 
@@ -80,6 +82,8 @@ class _Search:
     _switches: list[str] | None  # Of the one schedule that all trials follow, if there is one.
     _most_schedules: int | None
     _listed_schedules: list[ListedSchedule] = attrs.Factory(list)
+    # The faults whose trials could have gone another way. A handler may be the first to fork.
+    _faults_with_choices: list[Fault] = attrs.Factory(list)
 
     def run(self, given_faults: Iterable[str] | None) -> Report:
         __tracebackhide__ = True
@@ -92,23 +96,22 @@ class _Search:
             points = [_find_point(self._at, points)]
         faults = _plan_faults(kinds, points)
 
-        has_other_schedules = undisturbed.has_met_a_choice
-        allowance = 0
-        if has_other_schedules:
-            allowance = self._allowance_for_schedules(kinds, len(points))
-        search = ScheduleSearch(exploration, allowance, self._seconds_for_schedules(), faults)
-        self._counter.total = len(faults) + allowance
+        most_schedules = self._choose_most_schedules(kinds, len(points))
+        search = ScheduleSearch(exploration, most_schedules, self._seconds_for_schedules())
+        self._counter.total = len(faults)
         # A race that needs no fault comes first, or the trial of some fault might get its blame.
-        search.search_without_faults()
+        if undisturbed.has_met_a_choice:
+            self._counter.total += most_schedules
+            search.search_without_faults(leaves_room_for_faults=bool(faults))
         passed, missed = self._try_faults(faults)
-        search.search_with_faults()
+        search.search_with_faults(self._faults_with_choices)
 
         about_schedules = ""
         schedule_count = search.trial_count
         if self._switches is not None:
             about_schedules = "Only the given schedule was tried."
             schedule_count = 1
-        elif has_other_schedules:
+        elif undisturbed.has_met_a_choice or self._faults_with_choices:
             about_schedules = str(search)
         return Report(
             places=len(points),
@@ -119,7 +122,7 @@ class _Search:
             waiting=tuple(undisturbed.left_waiting),
             schedules=schedule_count,
             switches=search.switches,
-            all_schedules=search.is_exhaustive or not has_other_schedules,
+            all_schedules=search.is_exhaustive or not undisturbed.has_met_a_choice,
             unmet=self._unmet_switches(),
             about_schedules=about_schedules,
         )
@@ -136,19 +139,20 @@ class _Search:
             runner = self._exploration.trial(self._next_schedule(), fault)
             if runner.injected:
                 passed += 1
+                if runner.has_met_a_choice:
+                    self._faults_with_choices.append(fault)
             else:
                 missed += 1
             budget_used += len(runner.points_passed)
         return passed, missed
 
-    def _allowance_for_schedules(self, kinds: Sequence[str], point_count: int) -> int:
+    def _choose_most_schedules(self, kinds: Sequence[str], point_count: int) -> int:
         if self._most_schedules is not None:
             return self._most_schedules
         # Such a call names its trials, as a replay does. With no faults, that is exactly one run.
         if not kinds or self._at is not None or self._switches is not None:
             return 0
-        budget = self._exploration.budget // _BUDGET_PER_SCHEDULE_POINT
-        return budget // max(point_count, _LEAST_POINTS_PER_SCHEDULE)
+        return self._exploration.budget // _BUDGET_PER_SCHEDULE + _SCHEDULES_PER_POINT * point_count
 
     def _seconds_for_schedules(self) -> float:
         if self._most_schedules is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -70,7 +71,8 @@ class SignalSender:
             return False
         await trio.sleep_until(due - _HEAD_START_SECONDS)
         seconds_to_deadline = trio.lowlevel.current_statistics().seconds_to_next_deadline
-        if seconds_to_deadline > 2 * _HEAD_START_SECONDS:
+        # A stored deadline has been through the wall clock, whose floats are coarser.
+        if not math.isclose(seconds_to_deadline, _HEAD_START_SECONDS, abs_tol=1e-6):
             return False
         return bool(self._scheduler.choose(f"the signal {signal.name!r} beats the deadline"))
 

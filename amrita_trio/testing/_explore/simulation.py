@@ -6,7 +6,7 @@ Five things would make two runs differ, and a simulation takes control of each:
 - The order in which Trio runs its tasks. The ``Scheduler`` decides that.
 - Our own loops, which yield to Trio after some amount of real time. They ask the scheduler instead.
 - The ``random`` module. That is seeded.
-- Worker threads. They take turns with each other and with Trio.
+- Worker threads. A ``ThreadSerializer`` among the instruments makes them take turns.
 
 Most of these belong to the whole process, so only one simulation exists at a time.
 
@@ -20,22 +20,19 @@ from __future__ import annotations
 import queue
 import random
 import threading
-import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import ExitStack
 
 import outcome
 import trio
 import trio.testing
-from trio.lowlevel import Task
 
+from ..._threads import before_thread
 from ..._time_slice import yield_decider
 from ...flow._driver import time_slice as flow_time_slice
 from . import internals
 from .scheduler import Scheduler
 
-# For how many real seconds a worker thread may hold Trio up.
-_THREAD_TIMEOUT = 1.0
 _simulation_lock = threading.Lock()
 
 
@@ -60,8 +57,6 @@ class Simulation:
             )
         self.clock = trio.testing.MockClock(autojump_threshold=0)
         self._scheduler = scheduler
-        self._threads = _ThreadSerializer(self.clock)
-        scheduler.is_a_thread_busy = self._threads.is_one_busy
         self._result: outcome.Outcome[None] | None = None
         self._callbacks: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
         self._cancel_scope = trio.CancelScope()
@@ -75,18 +70,13 @@ class Simulation:
                 done_callback=self._on_end,
                 host_uses_signal_set_wakeup_fd=True,
                 clock=self.clock,
-                instruments=[self._threads, scheduler, *instruments],
+                instruments=[scheduler, *instruments],
             )
             self._undo = undo.pop_all()
 
     @property
     def is_over(self) -> bool:
         return self._result is not None
-
-    @property
-    def has_had_a_free_thread(self) -> bool:
-        """Whether Trio has had to go on beside a thread, which may keep the run from replaying."""
-        return self._threads.has_timed_out
 
     def run_until(self, condition: Callable[[], bool]) -> None:
         """Let Trio work until ``condition()`` is true or ``main`` has ended."""
@@ -122,6 +112,7 @@ class Simulation:
         # With a time slice that is always over, a flow asks at every firing whether to yield.
         flow_time_slice.set(float("-inf"))
         yield_decider.set(self._scheduler.should_yield)
+        before_thread.set(self._scheduler.before_thread)
         with self._cancel_scope:
             await main()
 
@@ -132,54 +123,3 @@ class Simulation:
 
 def _never() -> bool:
     return False
-
-
-class _ThreadSerializer(trio.abc.Instrument):
-    """Holds Trio up while a task's worker thread works, until the thread ends or calls back.
-
-    So only one thread runs at a time, and Trio hears from it at the same point of every run. A
-    thread that takes over ``_THREAD_TIMEOUT`` may be waiting for another task, so Trio goes on
-    beside it.
-    """
-
-    def __init__(self, clock: trio.testing.MockClock) -> None:
-        self.has_timed_out = False
-        self._clock = clock
-        self._tasks_in_threads: set[Task] = set()
-        self._calls_before_step = 0
-
-    def is_one_busy(self) -> bool:
-        """Whether some task has yet to hear from its thread."""
-        return bool(self._tasks_in_threads)
-
-    def task_scheduled(self, task: Task) -> None:
-        self._tasks_in_threads.discard(task)
-
-    def before_task_step(self, task: Task) -> None:
-        self._calls_before_step = _pending_calls_from_threads()
-
-    def after_task_step(self, task: Task) -> None:
-        if internals.is_waiting_for_thread(task):
-            self._tasks_in_threads.add(task)
-            self._wait_for_thread()
-        # To the virtual clock, a task that waits for a thread looks idle. The clock must not jump
-        # to the next deadline before the thread has had its chance.
-        threshold = _THREAD_TIMEOUT if self._tasks_in_threads else 0
-        if threshold != self._clock.autojump_threshold:
-            self._clock.autojump_threshold = threshold
-
-    def _wait_for_thread(self) -> None:
-        """Block until a thread has queued a call for Trio. Its result arrives as such a call."""
-        deadline = time.monotonic() + _THREAD_TIMEOUT
-        while _pending_calls_from_threads() <= self._calls_before_step:
-            if time.monotonic() >= deadline:
-                self.has_timed_out = True
-                break
-            time.sleep(1e-5)
-        # A thread first queues its call and then wakes Trio, and it may not have got that far. The
-        # call must be seen in Trio's very next batch, so wake Trio with an empty call of our own.
-        trio.lowlevel.current_trio_token().run_sync_soon(lambda: None)
-
-
-def _pending_calls_from_threads() -> int:
-    return trio.lowlevel.current_statistics().run_sync_soon_queue_size

@@ -42,13 +42,16 @@ from .schedules import Schedule
 from .signal_sender import SignalSender
 from .simulation import Simulation
 from .subject import RunUnderTest, run_under_test
+from .threads import ThreadSerializer
 
 # The virtual clock gets this far only if nothing else is left to happen.
 _WATCHDOG_SECONDS = 1e9
 # A loop of bare jumps passes no fault point, so the budget also limits how often tasks may run.
 _TASK_STEPS_PER_POINT = 30
-# A loop that polls for another task may use up the trial's points divided by this, or twice that.
-_SLICES_PER_TRIAL = 10
+# Under a schedule, a loop goes round without yielding at most once for so many of a run's points.
+_POINTS_PER_TURN_OF_A_LOOP = 10
+# Each loop that polls for another task goes that far in vain, so such a run gets more points.
+_POINTS_FACTOR_UNDER_A_SCHEDULE = 5
 _SECONDS_TO_MEND_A_BUG = 3600
 
 
@@ -106,7 +109,8 @@ class TrialRunner:
     ) -> None:
         self.settings = settings
         self.schedule = schedule
-        self.interleaving = Interleaving()
+        self._threads = ThreadSerializer()
+        self.interleaving = Interleaving(self._threads)
         self.points_passed: list[FaultPoint] = []
         self.injected: list[tuple[str, FaultPoint]] = []
         self.was_cut = False  # Whether the budget has ended the trial.
@@ -122,10 +126,10 @@ class TrialRunner:
         self._renew_budget()
 
         self._finder = FaultPointFinder(self._on_point, self._on_task_step)
-        longest_slice = settings.max_points // _SLICES_PER_TRIAL
-        self._scheduler = Scheduler(self.interleaving, seed, schedule, longest_slice)
+        longest_loop = settings.max_points // _POINTS_PER_TURN_OF_A_LOOP
+        self._scheduler = Scheduler(self.interleaving, self._threads, seed, schedule, longest_loop)
         self._sender = SignalSender(settings.signals, self._scheduler, self.interleaving)
-        instruments = [self.interleaving, self._finder]
+        instruments = [self._threads, self.interleaving, self._finder]
         self._simulation = Simulation(self._main, seed, self._scheduler, instruments)
         self._simulation.run_until(lambda: self._has_begun)
         if not self._has_begun:
@@ -141,7 +145,8 @@ class TrialRunner:
 
     @property
     def has_had_a_free_thread(self) -> bool:
-        return self._simulation.has_had_a_free_thread
+        """Whether Trio has had to go on beside a thread, which may keep the run from replaying."""
+        return self._threads.has_timed_out
 
     def inject(
         self, kind: str, accepts: Callable[[FaultPoint], bool], argument: Any = None
@@ -312,6 +317,8 @@ class TrialRunner:
 
     def _renew_budget(self) -> None:
         self._points_left = self.settings.max_points
+        if self.schedule is not None:
+            self._points_left *= _POINTS_FACTOR_UNDER_A_SCHEDULE
         self._task_steps_left = self.settings.max_points * _TASK_STEPS_PER_POINT
 
     def _on_task_step(self) -> None:

@@ -424,7 +424,7 @@ def test_threads_may_call_back_and_may_wait_for_each_other(monkeypatch):
         yield WorkflowInterpreter(TIMEOUT(6, BATCH_RUN(Node(first), Node(lambda: go.wait(60)))))
         assert log == [5]
 
-    monkeypatch.setattr("amrita_trio.testing._explore.simulation._THREAD_TIMEOUT", 0.3)
+    monkeypatch.setattr("amrita_trio.testing._explore.threads._THREAD_TIMEOUT", 0.3)
     assert explore(scenario, []).complete
 
 

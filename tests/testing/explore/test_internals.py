@@ -55,7 +55,7 @@ def test_without_trios_globals_there_is_a_warning_and_the_trials_go_on(monkeypat
     assert report.trials == 2
 
 
-async def test_a_task_is_recognised_only_while_its_thread_works():
+async def test_a_task_is_recognised_before_its_thread_starts_and_while_it_works():
     may_end = threading.Event()
     in_callback = trio.Event()
     may_return = trio.Event()
@@ -76,12 +76,16 @@ async def test_a_task_is_recognised_only_while_its_thread_works():
             nursery.start_soon(function, name=name)
         await in_callback.wait()
         await trio.testing.wait_all_tasks_blocked()
-        tasks = filter(internals.is_waiting_for_thread, nursery.child_tasks)
-        recognised = [task.name for task in tasks]
+        phases = {task.name: internals.thread_phase(task) for task in nursery.child_tasks}
         may_end.set()
         may_return.set()
         nursery.cancel_scope.cancel()
-    assert recognised == ["works"]
+    assert phases == {
+        "works": "working",
+        "calls back": None,
+        "waits for its limiter": "starting",
+        "has no thread": None,
+    }
 
 
 def test_with_a_trio_that_waits_in_another_way_there_is_a_warning(monkeypatch, request):

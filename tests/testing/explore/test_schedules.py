@@ -4,6 +4,7 @@ import itertools
 import random
 import re
 import threading
+import time
 
 import pytest
 import trio
@@ -17,6 +18,7 @@ from amrita_trio import (
     SLEEP,
     TIMEOUT,
     WAIT,
+    WHILE,
     Node,
     NodeCompose,
     Try,
@@ -24,7 +26,7 @@ from amrita_trio import (
 )
 from amrita_trio.flow import Flow, inline
 from amrita_trio.runtime import _driver, _engine
-from amrita_trio.testing import DurableRun, Report, Signal, explore
+from amrita_trio.testing import DurableRun, InjectedError, Report, Signal, explore
 from amrita_trio.testing._explore import schedule_search
 from tests.support import races
 from tests.support.exploring import failure, replay, run_rules
@@ -103,6 +105,69 @@ def test_a_thread_may_start_or_end_after_all_other_work():
     assert {"axxxxxb", "xxxxxab", "xxxaxxb"} <= logs
 
 
+@Node()
+async def say_from_trios_thread(log: list):
+    await trio.to_thread.run_sync(log.append, "a")
+
+
+@Node()
+async def say_from_a_flows_thread(log: list):
+    async def once():
+        yield "a"
+
+    flow = Flow("flow")
+    flow.add("source", once)
+    flow.add("say", lambda letter: log.append(letter))
+    flow.connect("source", "say.letter")
+    await flow.run()
+
+
+@pytest.mark.parametrize("speaker", [say_from_trios_thread, say_from_a_flows_thread])
+def test_a_thread_that_a_node_starts_may_start_late_too(speaker):
+    graph = forking(speaker) >> saying("x", checkpoints=15)
+    assert "works in a thread" in failure(never("x" * 16 + "a", graph), [], schedules=100)
+
+
+def test_the_clock_waits_for_a_thread_in_a_finally():
+    def scenario():
+        yield WorkflowInterpreter(Try(node("a")).FINALLY(node("b", 1) >> Node(work)))
+        assert trio.current_time() == 1
+
+    def work():
+        time.sleep(0.01)
+
+    assert explore(scenario, []).complete
+
+
+@pytest.mark.parametrize("shape", ["chain", "loop"])
+def test_a_long_stretch_of_steps_may_go_without_a_yield(shape):
+    def scenario():
+        log = []
+        turns = Node(iter(range(200, -1, -1)).__next__, wrap_to_async=False)
+        stretch = NodeCompose(*[node("idle")] * 400)
+        if shape == "loop":
+            stretch = WHILE(turns).ACTION(node("idle"))
+        yield WorkflowInterpreter(forking(saying("x")) >> stretch >> saying("a"), extra_args=[log])
+        assert log == ["x", "a"]
+
+    assert failure(scenario, []).endswith("schedule=[])")
+
+
+def test_several_loops_that_poll_do_not_use_up_the_budget():
+    def scenario():
+        log = []
+        pollers = [WHILE(Node(lambda: not log, wrap_to_async=False)).ACTION(NOP) for _ in range(7)]
+        yield WorkflowInterpreter(forking(*pollers, saying("a")), extra_args=[log])
+
+    assert explore(scenario, [], schedule=[], budget=30_000).complete
+
+
+def test_a_race_that_begins_only_after_a_fault_is_found():
+    handler = forking(saying("x")) >> word("abc")
+    message = failure(never("abcx", Try(node("work")).CATCH(InjectedError, handler)), ["error"])
+    assert message.startswith("scenario fails with 'error' at") and message.endswith("schedule=[])")
+
+
 def test_sleeps_that_end_together_end_in_any_order_and_none_outlasts_a_longer_one():
     def sleeper(letter, seconds):
         return node("sleep", seconds) >> saying(letter, checkpoints=3)
@@ -126,7 +191,7 @@ def test_a_late_task_comes_back_for_one_that_polls_for_it():
             await trio.lowlevel.checkpoint()
 
     graph = BATCH_RUN(saying("a", threaded=True), poll)
-    switches = ["BATCH_RUN body 0 yields before 'a'", "BATCH_RUN body 0 is late before 'a'"]
+    switches = ["BATCH_RUN body 0 has a slow thread in 'a'"]
     assert explore(never("", graph), [], schedule=switches).complete
 
 
@@ -176,7 +241,7 @@ def test_a_signal_that_is_due_with_a_deadline_may_win_or_lose(durable, wait):
             yield WorkflowInterpreter(graph, extra_args=[log])
         logs.update(log)
 
-    for seconds, expected in [(59, {"a"}), (60, {"a", "x"}), (61, {"x"})]:
+    for seconds, expected in [(59, {"a"}), (60, {"a", "x"}), (60.00005, {"x"})]:
         logs = set()
         explore(scenario, [], signals=[Signal("go", at=seconds)], schedules=20)
         assert logs == expected
@@ -251,6 +316,49 @@ def test_a_bug_that_is_beyond_the_systematic_search_is_found_at_random_and_shrun
         explore(scenario, [], schedule=[other for other in switches if other != switch])
 
 
+@pytest.mark.parametrize("woken_by", ["the clock", "a cancellation"])
+def test_tasks_that_are_woken_together_replay(woken_by):
+    def scenario():
+        log = []
+        bodies = [Try(node("nap", 5)).FINALLY(saying(letter)) for letter in "abcd"]
+        seconds = 9 if woken_by == "the clock" else 1
+        graph = Try(TIMEOUT(seconds, BATCH_RUN(*bodies))).CATCH(TimeoutError, NOP)
+        yield WorkflowInterpreter(graph, extra_args=[log])
+        logs.add("".join(log))
+        ballast.append([object() for _ in logs])  # The next trial's tasks get other addresses.
+
+    logs = set()
+    ballast = []
+    for _ in range(10):
+        explore(scenario, [], schedule=[])
+    assert logs == {"abcd"}
+
+
+def test_a_task_whose_name_varies_replays():
+    def scenario(nursery):
+        log = []
+        for letter in "ab":
+            nursery.start_soon(saying(letter).func, log, name=f"job {next(numbers)}")
+        yield WorkflowInterpreter(node("nap", 1))
+        assert log == ["a", "b"]
+
+    numbers = itertools.count()
+    message = failure(scenario, [], seed=4, schedules=50)
+    assert """schedule=["task 'b' goes ahead at its start"]""" in message
+    assert "task 'b' ('job " in replay(message, scenario)
+
+
+def test_no_level_is_claimed_if_runs_differ():
+    def scenario():
+        step = node(f"step{next(numbers)}")
+        yield WorkflowInterpreter(forking(step) >> step)
+
+    numbers = itertools.count()
+    report = explore(scenario, [], schedules=20)
+    assert not report.all_schedules and report.switches == 0
+    assert "Runs differ under the same schedule" in str(report)
+
+
 def test_a_bug_that_takes_a_fault_and_a_schedule():
     @Node()
     async def take(held: list):
@@ -270,7 +378,9 @@ def test_a_bug_that_takes_a_fault_and_a_schedule():
 
 
 def test_a_fault_that_the_failure_does_not_need_is_shrunk_away(monkeypatch):
-    monkeypatch.setattr(schedule_search.ScheduleSearch, "search_without_faults", lambda self: None)
+    monkeypatch.setattr(
+        schedule_search.ScheduleSearch, "search_without_faults", lambda *_, **__: None
+    )
 
     def scenario():
         log = []
@@ -375,7 +485,7 @@ def test_names_stay_text():
         raise KeyError
 
     message = failure(scenario)
-    assert r"'wipe\x1b[2J' starts" in message and r"task 'bell\x07\n'" in message
+    assert r"'wipe\x1b[2J' starts" in message and r"task 'sleep' ('bell\x07\n')" in message
     assert all(line.isprintable() for line in message.split("\n"))
 
 
@@ -414,7 +524,7 @@ def test_a_call_that_names_its_trials_makes_no_others(faults, at):
 def test_the_budget_sets_the_number_of_schedules():
     scenario = no_leak(BATCH_RUN(*map(node, "abcd")))
     report = explore(scenario, ["cancel"], budget=20_000)
-    assert report.schedules == 20 and "4 at random with a fault" in str(report)
+    assert report.schedules == 20 + 2 * 10 and "8 with a fault" in str(report)
     assert report == Report(places=10, trials=10)
 
 
@@ -442,7 +552,7 @@ def test_a_thread_that_runs_freely_ends_the_search(monkeypatch):
         meet = Node(lambda: both_are_here.wait())
         yield WorkflowInterpreter(BATCH_RUN(meet, meet))
 
-    monkeypatch.setattr("amrita_trio.testing._explore.simulation._THREAD_TIMEOUT", 0.05)
+    monkeypatch.setattr("amrita_trio.testing._explore.threads._THREAD_TIMEOUT", 0.05)
     report = explore(scenario, [], schedules=9)
     assert report.schedules == 0 and "A thread blocked for over a second" in str(report)
 

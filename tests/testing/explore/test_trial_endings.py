@@ -18,7 +18,7 @@ from amrita_trio import (
 )
 from amrita_trio.observers import RunClaimed, RunStarted
 from amrita_trio.testing import DurableRun, Signal, explore, state_machine
-from amrita_trio.testing._explore import simulation
+from amrita_trio.testing._explore import threads
 from tests.support.exploring import failure, run_rules, simulation_of, trials
 from tests.support.scenarios import Order, no_leak, node
 
@@ -147,6 +147,6 @@ def test_the_clock_jumps_at_once_except_while_a_thread_works(monkeypatch):
         note()
 
     thresholds = []
-    monkeypatch.setattr(simulation, "_THREAD_TIMEOUT", 0.01)
+    monkeypatch.setattr(threads, "_THREAD_TIMEOUT", 0.01)
     simulation_of(main).finish()
     assert thresholds == [0, 0.01, 0]
