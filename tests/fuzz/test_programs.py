@@ -79,7 +79,7 @@ def test_a_run_does_what_the_model_says(program):
 
 @pytest.mark.timeout(settings().max_examples * 3)
 @settings(max_examples=settings().max_examples * 2)
-@given(programs(size=10, delays=True, **PER_RUN, **VALUES))
+@given(programs(size=12, delays=True, **PER_RUN, **VALUES))
 def test_a_run_with_providers_events_into_and_delays_does_what_the_model_says(program):
     assert trio.run(program.observe, clock=trio.testing.MockClock()) == predict(program)
     assert EventRegistry().get_all() == {}
@@ -278,7 +278,7 @@ async def test_a_panic_then_run_changes_nothing(program):
     assert Outcome.of(pc, world) == predict(program)
 
 
-@given(programs(size=12, delays=True, **PER_STEP, **VALUES))
+@given(programs(size=14, delays=True, **PER_STEP, **VALUES))
 def test_snapshot_and_restore_at_every_boundary_changes_nothing(program):
     pc, world = start(program, cleanup_timeout=inf)
     twin = program.build().render()
