@@ -22,7 +22,6 @@ R = TypeVar("R")
 T = TypeVar("T")
 P = ParamSpec("P")
 F_co = TypeVar("F_co", covariant=True)
-G_co = TypeVar("G_co", covariant=True)
 T_co = TypeVar("T_co", covariant=True)
 
 class Typed(Protocol[T_co, F_co]):
@@ -105,11 +104,9 @@ class _BindOne(Generic[T_co, F_co]):
         self, /, *args: Any, tag: str | None, **kwargs: Any
     ) -> BoundByName[T_co, F_co]: ...
 
-class _NodeOfForm(Typed[T_co, F_co], Protocol[T_co, F_co, G_co]):
-    """A node whose function has the form ``G_co``, with its exact type kept in ``F_co``."""
-
-    @property
-    def _function_form(self) -> G_co: ...
+# Functions by how many positional arguments they can take.
+OfTwoOrMore = TypeVar("OfTwoOrMore", bound=Callable[Concatenate[Any, Any, ...], Any])
+OfOne = TypeVar("OfOne", bound=Callable[[Any], Any])
 
 class Bind(Protocol):
     """Picks the type of ``bind`` by the node. Plain overloads would fall through to the laxest."""
@@ -117,12 +114,8 @@ class Bind(Protocol):
     @overload
     def __get__(self, node: None, owner: Any, /) -> Callable[..., Node[Any]]: ...
     @overload
-    def __get__(
-        self, node: _NodeOfForm[T, F, Callable[Concatenate[Any, Any, ...], Any]], owner: Any, /
-    ) -> _BindAny[T, F]: ...
+    def __get__(self, node: Typed[T, OfTwoOrMore], owner: Any, /) -> _BindAny[T, OfTwoOrMore]: ...
     @overload
-    def __get__(
-        self, node: _NodeOfForm[T, F, Callable[[Any], Any]], owner: Any, /
-    ) -> _BindOne[T, F]: ...
+    def __get__(self, node: Typed[T, OfOne], owner: Any, /) -> _BindOne[T, OfOne]: ...
     @overload
     def __get__(self, node: Typed[T, F], owner: Any, /) -> _BindAny[T, F]: ...

@@ -278,9 +278,10 @@ class Node(BaseNode, Generic[T_co, F_co]):
         def _value_type(self) -> T_co: ...
         @property
         def _function_type(self) -> F_co: ...
-        @property
-        def _function_form(self) -> F_co: ...
 
+    # mypy forgets a signature that contains Any, if the function fits overloads that expect
+    # different types. So those for sync functions name the async form too, here and in
+    # ``__call__``. mypy then finds no T for an async function, and only the first overload fits it.
     @overload
     def __init__(
         self: Node[T, Callable[P, Awaitable[T]]],
@@ -295,7 +296,7 @@ class Node(BaseNode, Generic[T_co, F_co]):
     @overload
     def __init__(
         self: Node[T, Callable[P, T]],
-        func: Callable[P, T],
+        func: Callable[P, T] | Callable[P, Awaitable[T]],
         /,
         tag: str | None = None,
         wrap_to_async: bool = True,
@@ -307,7 +308,7 @@ class Node(BaseNode, Generic[T_co, F_co]):
     @overload
     def __init__(
         self: Node[T],
-        func: Callable[..., T],
+        func: Callable[P, T] | Callable[P, Awaitable[T]],
         /,
         tag: str | None = None,
         wrap_to_async: bool = True,
@@ -416,7 +417,7 @@ class Node(BaseNode, Generic[T_co, F_co]):
     ) -> Node[T, Callable[P, Awaitable[T]]]: ...
     @overload
     def __call__(
-        self: Node[Any, _Undecorated], func: Callable[P, T], /
+        self: Node[Any, _Undecorated], func: Callable[P, T] | Callable[P, Awaitable[T]], /
     ) -> Node[T, Callable[P, T]]: ...
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         if self._declared is None:  # This call is the decoration in ``@Node(...)``.
@@ -432,6 +433,10 @@ class Node(BaseNode, Generic[T_co, F_co]):
     ) -> Node[T, Callable[P, R]]: ...
     @overload
     def __get__(self, instance: object, owner: type | None = None) -> Self: ...
+    # If a method's signature contains Any, mypy refuses to choose between the two above and gives
+    # Any. It takes the first that fits if some overload has no ``self``, which is all this is for.
+    @overload
+    def __get__(*args: Any, **kwargs: Any) -> Any: ...
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         """Bind a node that was written as a method. One that a class merely keeps stays as is."""
         fixed = self.func

@@ -4,7 +4,7 @@ that must be caught: strict mode reports one that is not needed, and so does pyr
 
 # pyright: reportUnnecessaryTypeIgnoreComment=error
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from dataclasses import dataclass
 from typing import Annotated, Any, Self, assert_type
 
@@ -268,6 +268,53 @@ async def arguments_that_do_not_fit() -> None:
     greet.bind(loudly="yes")  # type: ignore[call-overload]
     greet.bind(nmae="you")  # type: ignore[call-overload]
     await note.bind(Order())(1)  # type: ignore[arg-type]
+
+
+# A signature may contain Any, as a bare WorkflowInterpreter does.
+
+
+@Node()
+async def reply(pc: WorkflowInterpreter, text: str) -> int:
+    return len(text)
+
+
+@Node
+async def parse(text: str) -> dict[str, Any]:
+    return {}
+
+
+@Node
+def size_of(message: dict[str, Any]) -> int:
+    return len(message)
+
+
+class Bot:
+    @Node()
+    async def answer(self, pc: WorkflowInterpreter, text: str) -> int:
+        return len(text)
+
+
+def undecided(text: str) -> str | Awaitable[int]:
+    return text
+
+
+async def signatures_with_any(pc: WorkflowInterpreter) -> None:
+    greet.into(parse).into(size_of).into(price_tag).into(reply).into(price_tag).into(
+        Node(undecided)
+    )
+    assert_type(await reply.bind(pc)("text"), int)
+    assert_type(await parse("text"), dict[str, Any])
+    assert_type(size_of.bind({})(), int)
+    assert_type(await Bot().answer(pc, "text"), int)
+    assert_type(Bot().answer >> parse.bind("text"), NodeCompose)
+    total_of.into(reply)  # type: ignore[arg-type]
+    total_of.into(Bot().answer)  # type: ignore[arg-type]
+    reply.into(greet)  # type: ignore[arg-type]
+    parse.into(greet)  # type: ignore[arg-type]
+    size_of.into(greet)  # type: ignore[arg-type]
+    reply.bind(pc, 1)  # type: ignore[call-overload]
+    parse.bind(txt="text")  # type: ignore[call-overload]
+    size_of.bind(message=1)  # type: ignore[call-overload]
 
 
 async def middleware(pc: WorkflowInterpreter) -> Any:
