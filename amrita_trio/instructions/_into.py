@@ -69,7 +69,7 @@ def _lay_out_chain(chain: IntoChain[Any], builder: Builder) -> None:
     source, *targets, last_target = chain.stages
     head = builder.here
     builder.scaffold(_ChainHead("INTO"))
-    with builder.own_region(ValueSource(), head):
+    with builder.unlisted_region(_ChainSource(), head):
         builder.place(source)
         hand_over = builder.hidden(HandOver("into"))
         for target in targets:
@@ -80,6 +80,13 @@ def _lay_out_chain(chain: IntoChain[Any], builder: Builder) -> None:
 
 
 IntoChain.lay_out = _lay_out_chain
+
+
+@attrs.define(eq=False)
+class _ChainSource(ValueSource):
+    """All of a chain that leads up to its last target."""
+
+    value_name = "the value that into() is to pass on"
 
 
 class _ChainHead(Op):

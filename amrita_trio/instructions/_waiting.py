@@ -17,7 +17,7 @@ from ..machine._inbox import WaitState
 from ..machine._key_rules import took_signal
 from ..machine._machine import Frame, Machine
 from ..node._builder import Builder
-from ..node._graph import Region
+from ..node._graph import Region, ValueSource
 from ..node.core import Composable, Node, Op, check_composable
 from ..node.self_compile import BuiltIn
 from ..runtime._children.step import InstructionStep
@@ -36,6 +36,19 @@ class _WaitRegion(Region):
 
     def enter(self, machine: Machine, **state: Any) -> None:
         _WaitFrame(machine, self, WaitState(**state))
+
+
+@attrs.define(eq=False)
+class _ArgumentSource(ValueSource):
+    """What gives a WAIT its name or a SLEEP its duration, and the slot that takes that value."""
+
+    value_name = "the argument of a WAIT or a SLEEP"
+
+    def may_use(self, value: object) -> bool:
+        # No other value can be the argument, so none has to be savable.
+        if isinstance(value, bool):
+            return False
+        return isinstance(value, str | int | float | timedelta | datetime)
 
 
 class _WaitFrame(Frame):
@@ -135,11 +148,12 @@ class _WaitSlots(Composable):
 
     def _place(self, builder: Builder) -> None:
         back = builder.here
-        if isinstance(self.given, Composable):
-            builder.place(self.given)
-        start = builder.here
         region = _WaitRegion()
-        builder.hidden(_OpenWait(self._make_wait, region, back))
+        with builder.unlisted_region(_ArgumentSource(), back):
+            if isinstance(self.given, Composable):
+                builder.place(self.given)
+            start = builder.here
+            builder.hidden(_OpenWait(self._make_wait, region, back))
         with builder.own_region(region, start):
             builder.leaves([_WaitNode(self.name)])
         builder.widen(start)

@@ -42,7 +42,7 @@ class NodeResult:
     """Marks a node's value, in what is to be saved. Usually only its truth is stored.
 
     That is enough for a condition that is about to test the value. The value itself is stored only
-    if it may become the result of a child. One that an ``into()`` may pass on is an ``Operand``.
+    if it may become the result of a child. One that an instruction may use is an ``Operand``.
     """
 
     value: object

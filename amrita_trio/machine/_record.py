@@ -25,7 +25,7 @@ Format 1 has no ``behind``, ``kind``, ``values`` or ``step``. Format 2 has no ``
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ..exceptions import SnapshotError
@@ -112,24 +112,26 @@ def record_of(
 
 
 def _as_needed(value: object, machine: Machine, frame: Frame, slot: int) -> object:
-    """Mark a node's value to be stored whole, if an ``into()`` may be about to pass it on.
+    """Mark a node's value to be stored whole, if an instruction may be about to use it.
 
     The value is held at ``slot``, inside ``frame``. Anything else is returned as it is.
     """
-    if isinstance(value, NodeResult) and _leads_to_an_into(machine, frame, slot):
-        return Operand(value.value, "the value that into() is to pass on")
+    if isinstance(value, NodeResult):
+        for source in _sources_around(machine, frame, slot):
+            if source.may_use(value.value):
+                return Operand(value.value, source.value_name)
     return value
 
 
-def _leads_to_an_into(machine: Machine, frame: Frame, slot: int) -> bool:
-    """Whether the slot, or a call that has led there, lies in front of the target of an into()."""
+def _sources_around(machine: Machine, frame: Frame, slot: int) -> Iterator[ValueSource]:
+    """Each ``ValueSource`` around the slot, or around a call that has led there."""
     while True:
         if frame is machine.root or isinstance(frame, CallFrame):
-            around = regions_around(machine.table, slot, frame.region.start)
-            if any(isinstance(region, ValueSource) for region in around):
-                return True
+            for region in regions_around(machine.table, slot, frame.region.start):
+                if isinstance(region, ValueSource):
+                    yield region
             if frame is machine.root:
-                return False
+                return
             slot = frame.region.head
         frame = frame.parent
 
@@ -241,7 +243,10 @@ def load_record(machine: Machine, record: Mapping[str, Any], value_codec: ValueC
 
 
 def _check_values_for_into(machine: Machine, record: Mapping[str, Any]) -> None:
-    """A changed graph may have a new ``into()`` for a value that was not stored whole."""
+    """A changed graph may have a new ``into()`` for a value that was not stored whole.
+
+    A WAIT or a SLEEP needs no such check. It refuses a mere truth, and asks its node again.
+    """
     held_values = []
     if "behind" in record:
         held_values.append((record["value"], machine.frame, machine.ip))
@@ -249,7 +254,8 @@ def _check_values_for_into(machine: Machine, record: Mapping[str, Any]) -> None:
         if "value" in saved["state"]:  # This is the value of a Try, during its FINALLY.
             held_values.append((saved["state"]["value"], frame, frame.region.start))
     for pair, frame, slot in held_values:
-        if pair[0] != "value" and _leads_to_an_into(machine, frame, slot):
+        sources = _sources_around(machine, frame, slot)
+        if pair[0] != "value" and any(source.may_use(True) for source in sources):
             raise SnapshotError(
                 "the graph has a new into() for a value of which the run has kept only the truth; "
                 "finish the run with the old graph"

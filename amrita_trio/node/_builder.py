@@ -18,7 +18,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Protocol, TypeVar
 
 import attrs
@@ -225,16 +225,20 @@ class Builder:
         self._close_region(region)
         return region
 
-    @contextmanager
-    def own_region(self, region: Region, head: int) -> Iterator[None]:
+    def own_region(self, region: Region, head: int) -> AbstractContextManager[None]:
         """Like ``body``, for the slots that the block adds to one item, which begins at ``head``.
 
         The item may be the first of an instruction, and so have the same head. Snapshots know a
         region by its index among those of its head, and the instruction's regions have to come
         first. So this one is listed only in the second pass.
         """
-        self._open_region(region, head)
         self.link_later(lambda _: self.table.regions.setdefault(head, []).append(region))
+        return self.unlisted_region(region, head)
+
+    @contextmanager
+    def unlisted_region(self, region: Region, head: int) -> Iterator[None]:
+        """Like ``own_region``, for one that has no frame. It changes the index of no other."""
+        self._open_region(region, head)
         yield
         self._close_region(region)
 

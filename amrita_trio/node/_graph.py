@@ -83,10 +83,16 @@ class Loop(Region):
 
 @attrs.define(eq=False)
 class ValueSource(Region):
-    """The part of ``a.into(b)`` that leads up to ``b``. It has no frame.
+    """Slots whose value an instruction is going to use, such as the ``a`` of ``a.into(b)``.
 
-    A node's value in here may become an operand, so a snapshot has to hold more than its truth.
+    A snapshot has to hold more of a node's value in here than its truth. The region has no frame.
     """
+
+    value_name: ClassVar[str]  # What an error calls the value.
+
+    def may_use(self, value: object) -> bool:
+        """Whether this value could be the one that the instruction uses."""
+        return True
 
 
 @attrs.frozen(eq=False)

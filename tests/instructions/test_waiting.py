@@ -447,3 +447,49 @@ async def test_they_show_as_written_and_can_be_jumped_to(log):
     )
     jump = log.doing("jump", lambda pc: pc.jump_to(pc.find_addr_alias("nap")))
     assert await values(jump >> log.node("skipped") >> ALIAS(SLEEP(0), "nap")) == [None, None]
+
+
+# A snapshot between the node that gives the argument, and the wait
+
+
+def gives(value):
+    return Node(lambda: value, "gives", wrap_to_async=False)
+
+
+SUSPENDED_SOURCES = [
+    lambda node: node >> SUSPEND,
+    lambda node: Try(node).FINALLY(SUSPEND >> gives(None)),
+    lambda node: CALL("f") >> FN("f", Try(node).FINALLY(SUSPEND >> gives(None))),
+]
+
+
+@pytest.mark.parametrize("suspended", SUSPENDED_SOURCES)
+@pytest.mark.parametrize("duration", [DAY, timedelta(days=1)])
+async def test_a_snapshot_holds_the_duration_that_a_node_gave(autojump_clock, suspended, duration):
+    pc = moved(await run(SLEEP(suspended(gives(duration)))))
+    await pc.run()
+    assert trio.current_time() == DAY
+
+
+@pytest.mark.parametrize("suspended", SUSPENDED_SOURCES)
+async def test_a_snapshot_holds_the_name_that_a_node_gave(log, suspended):
+    pc = moved(await run(WAIT(suspended(gives("go")), into=Node(log.append))))
+    pc.send("go", "payload")
+    await pc.run()
+    assert log.text == "payload"
+
+
+async def test_a_value_that_cannot_be_the_duration_need_not_be_savable(autojump_clock):
+    pc = moved(await run(SLEEP(Try(gives(object())).FINALLY(SUSPEND >> NOP) >> gives(DAY))))
+    await pc.run()
+    assert trio.current_time() == DAY
+
+
+async def test_a_wait_in_the_argument_of_another_is_stored_as_the_first_region_there():
+    pc = WorkflowInterpreter(SLEEP(WAIT("how long")))
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(pc.run)
+        await settle()
+        nursery.cancel_scope.cancel()
+    [frame] = pc.snapshot()["frames"]
+    assert frame["region"] == [[[0, 0], 0], 0]
