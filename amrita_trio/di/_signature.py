@@ -266,19 +266,39 @@ def _read_signature(func: Callable[..., Any], namespace: Namespace | None) -> Si
         declared = list(declared_signature(func, missing).parameters.values())
     except ValueError:  # Some builtins have no signature. They are called with nothing.
         declared = []
+    is_a_wrapper = hasattr(func, "__wrapped__")
+    if is_a_wrapper:
+        declared = _without_bound_keywords(func, declared)
     if not declared:
         return NO_PARAMETERS
     if namespace is None and any(is_quoted(parameter.annotation) for parameter in declared):
         namespace = Namespace(func)
     # A decorator's wrapper may well look its arguments up by name, as AmritaSense passes them. But
     # the parameters in front of a *args cannot be passed by name.
-    by_name = hasattr(func, "__wrapped__") and not any(map(_is_var_positional, declared))
+    by_name = is_a_wrapper and not any(map(_is_var_positional, declared))
     parameters = tuple(_read_parameter(func, each, namespace, by_name) for each in declared)
     if missing or any(parameter.missing_names for parameter in parameters):
         return Signature(parameters, read_again=lambda: _read_signature(func, namespace))
     if all(map(_is_only_a_class, parameters)):
         return _shared_signature(parameters)
     return Signature(parameters)
+
+
+def _without_bound_keywords(
+    wrapper: Callable[..., Any], declared: list[inspect.Parameter]
+) -> list[inspect.Parameter]:
+    """``inspect`` lists the keywords of a bound node as defaults, which injection would replace.
+
+    ``wrapper`` may be such a node that serves as a provider, or a decorator's wrapper around one.
+    """
+    inner = inspect.unwrap(wrapper, stop=lambda each: hasattr(each, "__signature__"))
+    if not isinstance(inner, BoundFunction):
+        return declared
+    return [
+        each
+        for each in declared
+        if each.kind is not inspect.Parameter.KEYWORD_ONLY or each.name not in inner.keywords
+    ]
 
 
 def _is_var_positional(parameter: inspect.Parameter) -> bool:

@@ -72,6 +72,28 @@ async def test_nothing_replaces_a_bound_argument(copy, no_cache, monkeypatch):
     assert await last_value(graph, extra_kwargs={"text": "extra"}) == "chat:bound"
 
 
+def as_a_provider(node):
+    async def user(value=Depends(node)):
+        return value
+
+    return Node(user)
+
+
+def under_a_decorator(node):
+    @functools.wraps(node)
+    async def wrapper(*args, **kwargs):
+        return await node(*args, **kwargs)
+
+    return Node(wrapper)
+
+
+@pytest.mark.parametrize("use", [as_a_provider, under_a_decorator])
+async def test_nothing_replaces_a_keyword_of_a_bound_node_that_serves_as_a_function(use):
+    node = use(say.bind(text="a"))
+    assert await last_value(node, extra_kwargs={"text": "extra", "times": 2}) == "chat:aa"
+    assert await last_value(hello.into(node)) == "chat:a"
+
+
 async def test_the_provider_of_a_bound_parameter_does_not_run(log):
     def provider(name):
         return Depends(lambda: log.append(name) or name)
