@@ -254,8 +254,9 @@ def _check_values_for_into(machine: Machine, record: Mapping[str, Any]) -> None:
         if "value" in saved["state"]:  # This is the value of a Try, during its FINALLY.
             held_values.append((saved["state"]["value"], frame, frame.region.start))
     for pair, frame, slot in held_values:
+        is_only_a_truth = pair[0] != "value"
         sources = _sources_around(machine, frame, slot)
-        if pair[0] != "value" and any(source.may_use(True) for source in sources):
+        if is_only_a_truth and any(source.may_use(True) for source in sources):
             raise SnapshotError(
                 "the graph has a new into() for a value of which the run has kept only the truth; "
                 "finish the run with the old graph"
