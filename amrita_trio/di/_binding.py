@@ -355,6 +355,8 @@ def _explain(func_name: str, parameter: Parameter, offer: Offer) -> str:
         reason = f"its annotation uses {missing}, which is not defined at run time"
     elif parameter.annotation is EMPTY:
         reason = "it has no annotation to match by"
+    elif any(fits(operand, parameter.annotation) for operand in offer.operands.args):
+        reason = "each operand of its type has gone to another parameter"
     else:
         reason = f"nothing is of type {format_annotation(parameter.annotation)}"
     types = ", ".join(type(value).__name__ for value in (*offer.operands.args, *offer.extras.args))

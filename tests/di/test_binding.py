@@ -351,3 +351,11 @@ def test_a_stand_in_that_python_has_put_into_an_annotation_counts_as_missing():
 
 def test_an_operand_passes_over_a_parameter_that_has_a_keyword():
     assert call(lambda first, second: (first, second), 2, first=1) == (1, 2)
+
+
+def test_an_operand_that_another_parameter_has_taken_is_not_called_missing():
+    def greet(name: str, greeting: str):
+        pass
+
+    with pytest.raises(DependsResolveFailed, match=r"'greeting'.*has gone to another parameter"):
+        call(greet, "Ada")

@@ -30,7 +30,7 @@ class Exploration:
     settings: TrialSettings
     seed: int
     budget: int
-    on_trial: Callable[[], None]
+    on_trial: Callable[[Schedule | None], None]
     was_cut: bool = False  # Whether the budget has ended some trial.
     has_had_a_free_thread: bool = False
 
@@ -44,7 +44,7 @@ class Exploration:
         return runner
 
     def begin(self, schedule: Schedule | None) -> TrialRunner:
-        self.on_trial()
+        self.on_trial(schedule)
         return TrialRunner(self.settings, self.seed, schedule)
 
     def finish(self, runner: TrialRunner, fault: Fault | None = None) -> None:

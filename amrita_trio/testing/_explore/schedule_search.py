@@ -37,6 +37,7 @@ class ScheduleSearch:
     def __init__(self, exploration: Exploration, most_trials: int, seconds: float) -> None:
         self.switches: int | None = None  # All schedules with up to so many have been tried.
         self.is_exhaustive = False
+        self.failing_switches: list[str] | None = None  # Of the failure that has been raised.
 
         self._exploration = exploration
         self._most_trials = most_trials
@@ -133,7 +134,10 @@ class ScheduleSearch:
                 self._plain_choice_count = len(schedule.choices)
             return bool(runner.injected)
         # This is outside the handler, so that one failure does not become the context of the next.
-        raise _Shrinker(self._exploration, failure, schedule.switches, fault).shrink()
+        shrinker = _Shrinker(self._exploration, failure, schedule.switches, fault)
+        shrinker.shrink()
+        self.failing_switches = shrinker.switches
+        raise shrinker.failure
 
     def __str__(self) -> str:
         if not self._most_trials:
@@ -185,7 +189,7 @@ def _count_successors(schedule: Schedule) -> int:
 
 
 class _Shrinker:
-    """Owns the smallest failing trial so far: its ``failure``, its switches and its fault."""
+    """Owns the smallest failing trial so far: its ``failure``, its ``switches`` and its fault."""
 
     def __init__(
         self,
@@ -195,37 +199,36 @@ class _Shrinker:
         fault: Fault | None,
     ) -> None:
         self._exploration = exploration
-        self._failure = failure
-        self._switches = switches
+        self.failure = failure
+        self.switches = switches
         self._fault = fault
         self._trials_left = _MOST_TRIALS_TO_SHRINK
 
-    def shrink(self) -> AssertionError:
-        """Returns the failure of a trial that needs its fault and each of its switches."""
-        if not self._still_fails(self._switches, self._fault):
-            self._failure.add_note(
+    def shrink(self) -> None:
+        """Find a failing trial that needs its fault and each of its switches."""
+        if not self._still_fails(self.switches, self._fault):
+            self.failure.add_note(
                 "The same schedule passed when it was tried again. So the scenario depends on "
                 "something that explore does not control, or keeps something between trials."
             )
-            return self._failure
+            return
         while self._take_something_out():
             pass
-        return self._failure
 
     def _take_something_out(self) -> bool:
-        if self._fault is not None and self._still_fails(self._switches, None):
+        if self._fault is not None and self._still_fails(self.switches, None):
             return True
-        count_before = len(self._switches)
+        count_before = len(self.switches)
         size = count_before
         while size:
             self._take_out_runs_of(size)
             size //= 2
-        return len(self._switches) < count_before
+        return len(self.switches) < count_before
 
     def _take_out_runs_of(self, size: int) -> None:
         start = 0
-        while start < len(self._switches):
-            fewer = self._switches[:start] + self._switches[start + size :]
+        while start < len(self.switches):
+            fewer = self.switches[:start] + self.switches[start + size :]
             if not self._still_fails(fewer, self._fault):
                 start += size
 
@@ -238,8 +241,8 @@ class _Shrinker:
         try:
             self._exploration.trial(schedule, fault)
         except AssertionError as failure:
-            self._failure = failure
-            self._switches = schedule.switches  # These may be fewer still.
+            self.failure = failure
+            self.switches = schedule.switches  # These may be fewer still.
             self._fault = fault
             return True
         return False

@@ -211,7 +211,7 @@ class _TrialCounter:
     total: int | None = None
     _count: int = 0
 
-    def count_trial(self) -> None:
+    def count_trial(self, _schedule: object) -> None:
         if self.total is None:
             return
         self._count += 1

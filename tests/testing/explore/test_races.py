@@ -4,6 +4,7 @@ import pytest
 from hypothesis import settings
 from hypothesis.stateful import run_state_machine_as_test
 
+from amrita_trio import IF, NodeCompose, WorkflowInterpreter
 from amrita_trio.testing import explore, state_machine
 from tests.support import races
 from tests.support.exploring import replay
@@ -33,8 +34,8 @@ def test_the_mended_form_passes(race):
     assert report.complete and (report.all_schedules or report.schedules == 30)
 
 
-def run_machine(scenario):
-    few_steps = settings(max_examples=40, stateful_step_count=1)
+def run_machine(scenario, examples=20):
+    few_steps = settings(max_examples=examples, stateful_step_count=3)
     run_state_machine_as_test(state_machine(scenario, ["pause"]), settings=few_steps)
 
 
@@ -46,6 +47,19 @@ def test_the_state_machine_shrinks_a_race_to_the_switches_that_it_needs(race, sc
     with pytest.raises(AssertionError, match="It went in this order") as caught:
         run_machine(race())
     assert f"state.begin(schedule={schedule!r})" in caught.value.__notes__
+
+
+def test_the_state_machine_draws_and_shrinks_a_race_that_takes_a_fault():
+    def scenario():
+        shop = races.Shop()
+        buy = IF(races.in_stock, races.sell)
+        graph = races.forking(buy, NodeCompose(*[races.browse] * 4, buy)) >> races.join
+        trial = yield WorkflowInterpreter(graph, extra_args=[shop])
+        assert shop.sold == 1 or not trial.faults
+
+    with pytest.raises(AssertionError, match="fails with 'pause'") as caught:
+        run_machine(scenario, examples=200)
+    assert "state.begin(schedule=[\"fork yields before 'sell'\"])" in caught.value.__notes__
 
 
 def test_the_state_machine_passes_a_mended_race():

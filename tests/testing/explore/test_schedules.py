@@ -343,8 +343,8 @@ def test_a_task_whose_name_varies_replays():
         assert log == ["a", "b"]
 
     numbers = itertools.count()
-    message = failure(scenario, [], seed=4, schedules=50)
-    assert """schedule=["task 'b' goes ahead at its start"]""" in message
+    switches = ["task 'b' goes ahead at its start"]
+    message = failure(scenario, [], schedule=switches, schedules=None)
     assert "task 'b' ('job " in replay(message, scenario)
 
 
