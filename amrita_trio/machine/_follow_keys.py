@@ -38,8 +38,9 @@ from typing import Any
 
 import attrs
 
+from ..node._bodies import with_all_bodies
 from ..node._graph import Address, NodeComposeRendered, address_of, table_of
-from ..node.core import Node, StepWithChildren, shape_of, short_tag, signature_of
+from ..node.core import Node, shape_of, short_tag, signature_of
 from ._children import ChildTable
 from ._follow import Relocation
 from ._follow_errors import (
@@ -117,14 +118,9 @@ def follow_keys(machines: list[Followed], rows: list[list[Any]]) -> None:
 def _tags_that_ask_for_keys(top: NodeComposeRendered) -> set[str]:
     """The tags of the nodes, in the graph and in its children, that depend on ``STEP_KEY``."""
     tags = set()
-    seen = {top}
-    stack = [top]
-    while stack:
-        for item in table_of(stack.pop()).slots:
-            if isinstance(item, StepWithChildren):
-                stack += [body for body in item.graphs if body not in seen]
-                seen.update(item.graphs)
-            elif isinstance(item, Node) and _asks_for_a_key(item):
+    for graph in with_all_bodies(top):
+        for item in table_of(graph).slots:
+            if isinstance(item, Node) and _asks_for_a_key(item):
                 tags.add(shape_of(item))
     return tags
 
