@@ -1,0 +1,167 @@
+"""Running one program with the user's code, and comparing what it does with the model."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import attrs
+import trio
+import trio.testing
+
+from ..._errors import split
+from ...exceptions import search_exceptions
+from ...runtime.workflow import WorkflowInterpreter
+from .._programs.prediction import predict
+from .._programs.program import Outcome, Program
+from .._programs.world import World
+from .mismatch import Mismatch, error_lines, first_difference, position_after
+from .user_code import CodeWatcher, UnusableCode, UserCode
+from .virtual_time import ClockHolder
+from .watchdog import Overrun, Watchdog
+
+DEFAULT_TIMEOUT = 5.0
+
+# The model has no limit for the time that a FINALLY takes. This limit is out of any program's
+# reach, and yet the watchdog can jump past it to end a FINALLY that hangs.
+_CLEANUP_TIMEOUT = 1e12
+_DIFFERS = "The run differs from the model."
+_HANGS = "The run did not end in time."
+
+
+def _raise_at_once(mismatch: Mismatch) -> None:
+    raise AssertionError(str(mismatch))
+
+
+@attrs.frozen
+class ProgramChecker:
+    """Gives each run ``timeout`` seconds of ``clock``, or until ``is_interrupted()``.
+
+    If a run cannot be ended, ``check`` cannot return. ``give_up`` is then called in its stead.
+    """
+
+    timeout: float = DEFAULT_TIMEOUT
+    clock: Callable[[], float] = time.monotonic
+    is_interrupted: Callable[[], bool] = lambda: False
+    give_up: Callable[[Mismatch], None] = _raise_at_once
+
+    def check(self, program: Program, code: UserCode) -> Mismatch | None:
+        """Returns None if the program passes."""
+        expected = predict(program)
+        deadline = self.clock() + self.timeout
+
+        def is_due() -> bool:
+            return self.clock() >= deadline or self.is_interrupted()
+
+        return _CheckedRun(program, code, is_due, self.give_up).compare_with(expected)
+
+
+class _CheckedRun:
+    """One run of a program, on a virtual clock and under a watchdog.
+
+    ``Program.observe`` would not do. It keeps the trace to itself until the run has ended well, and
+    takes no ``extra_args``.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        code: UserCode,
+        is_due: Callable[[], bool],
+        give_up: Callable[[Mismatch], None],
+    ) -> None:
+        self._program = program
+        self._code = code
+        self._world = World()
+        self._clock = trio.testing.MockClock(autojump_threshold=0)
+        self._watchdog = Watchdog(is_due, lambda: give_up(self._stuck()))
+        self._watcher = CodeWatcher(self._watchdog.has_fired)
+        self._run_error: BaseException | None = None
+
+    def compare_with(self, expected: Outcome) -> Mismatch | None:
+        instruments = [ClockHolder(self._clock)]
+        try:
+            with self._watchdog.watching():
+                actual = trio.run(self._run, clock=self._clock, instruments=instruments)
+        except UnusableCode:
+            raise
+        except BaseException as error:
+            interrupts, _ = split(error, (KeyboardInterrupt,))
+            if not all(isinstance(interrupt, Overrun) for interrupt in interrupts):
+                raise KeyboardInterrupt from None
+            if self._watchdog.has_fired():
+                return self._hang()
+            return self._crash(error)
+        if actual is None or self._watchdog.has_fired():
+            return self._hang()
+        return self._watcher.observer_error or self._difference(expected, actual)
+
+    async def _run(self) -> Outcome | None:
+        """Returns None if the watchdog has cancelled the run."""
+        with trio.CancelScope() as scope:
+            self._let_the_watchdog_cancel(scope)
+            pc = self._make_interpreter()
+            try:
+                with self._program.listening():
+                    await self._program._run_to_end(pc, run_began=0.0)
+            except Exception as error:
+                if error is not pc.get_exception():
+                    raise
+                self._run_error = error
+            return Outcome.of(pc, self._world)
+        return None
+
+    def _let_the_watchdog_cancel(self, scope: trio.CancelScope) -> None:
+        token = trio.lowlevel.current_trio_token()
+
+        def cancel() -> None:
+            scope.cancel()
+            self._clock.jump(_CLEANUP_TIMEOUT)
+
+        def cancel_soon() -> None:
+            with suppress(trio.RunFinishedError):
+                token.run_sync_soon(cancel)
+
+        self._watchdog.cancel = cancel_soon
+
+    def _make_interpreter(self) -> WorkflowInterpreter[Any]:
+        graph = self._program.build().render()
+        keywords = self._watcher.watch(self._code.keywords())
+        keywords.setdefault("cleanup_timeout", _CLEANUP_TIMEOUT)
+        try:
+            extras = keywords.pop("extra_args", ())
+            if isinstance(extras, list | tuple):  # The interpreter has advice for anything else.
+                extras = [self._world, *extras]
+            return WorkflowInterpreter(graph, extra_args=extras, **keywords)
+        except (TypeError, ValueError) as error:
+            raise UnusableCode(f"the options do not fit the interpreter: {error}") from None
+
+    # The ways to fail
+
+    def _difference(self, expected: Outcome, actual: Outcome) -> Mismatch | None:
+        lines = first_difference(expected, actual)
+        if not lines:
+            return None
+        cause = self._watcher.middleware_error
+        if cause is not None:
+            return Mismatch(f"{_DIFFERS} {cause.headline}", (*lines, "The error:", *cause.details))
+        for error in search_exceptions(self._run_error):
+            if type(error).__name__ not in expected.errors:
+                return Mismatch(_DIFFERS, (*lines, "The run ended with:", *error_lines(error)))
+        return Mismatch(_DIFFERS, tuple(lines))
+
+    def _crash(self, error: BaseException) -> Mismatch:
+        first = search_exceptions([error])[0]
+        details = (position_after(self._world.trace), *error_lines(first))
+        return Mismatch(f"The run was torn down by {type(first).__name__}.", details)
+
+    def _hang(self) -> Mismatch:
+        details = (position_after(self._world.trace), *self._watcher.hanging)
+        return Mismatch(_HANGS, details, hangs=True)
+
+    def _stuck(self) -> Mismatch:
+        hang = self._hang()
+        reason = "Nothing could end it: a thread is blocked, or some code catches BaseException."
+        return attrs.evolve(hang, details=(*hang.details, reason))

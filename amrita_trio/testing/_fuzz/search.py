@@ -1,0 +1,122 @@
+"""Trying programs until one fails, and finding out all that can be known about that one."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import attrs
+
+from ...observers import Fact
+from ...runtime.workflow import WorkflowInterpreter
+from .._programs.program import Program
+from .checker import ProgramChecker
+from .coverage import Coverage
+from .mismatch import Mismatch
+from .shrinking import shrink
+from .user_code import UserCode
+
+SECONDS_FOR_SHRINKING = 15.0
+# Shrinking cannot afford the whole time-out for each program that hangs. It allows so many times
+# as long as the slowest program that has passed, and at least so many seconds.
+_SLOWNESS_ALLOWED = 5
+_SHORTEST_TIMEOUT = 0.25
+
+
+class Culprit(enum.Enum):
+    USER = enum.auto()  # The program passes without the user's code.
+    ENGINE = enum.auto()  # It fails without the user's code too.
+    ENGINE_WITH_HOOKS = enum.auto()  # It fails with middleware and an observer that do nothing.
+
+
+@attrs.frozen
+class FailingProgram:
+    """With ``is_smallest``, no single edit gives a smaller program that fails in the same way."""
+
+    program: Program
+    mismatch: Mismatch
+    is_smallest: bool = False
+
+
+@attrs.define
+class ProgramSearch:
+    """One search. Its fields say what is known so far, so it can be reported at any moment."""
+
+    code: UserCode
+    checker: ProgramChecker
+    on_progress: Callable[[], None] = lambda: None
+    passed: Coverage = attrs.Factory(Coverage)
+    failing: FailingProgram | None = None
+    current: Program | None = None  # The program that is being run.
+    _slowest: float = 0.0
+
+    def run(self, programs: Iterable[Program], seconds: float, most: float) -> None:
+        """Try programs until one fails, the time is up, or ``most`` have passed."""
+        checker = self.checker
+        deadline = checker.clock() + seconds
+        seen = set()
+        for program in programs:
+            started = checker.clock()
+            if started >= deadline or checker.is_interrupted():
+                return
+            if hash(program) in seen:
+                continue
+            seen.add(hash(program))
+            mismatch = self._check(checker, program)
+            if mismatch is not None:
+                self.failing = FailingProgram(program, mismatch)
+            if mismatch is not None or checker.is_interrupted():
+                return
+            self._slowest = max(self._slowest, checker.clock() - started)
+            self.passed.add(program)
+            self.on_progress()
+            if self.passed.programs >= most:
+                return
+
+    def shrink(self) -> None:
+        """Replace ``failing`` with ever smaller programs that fail in the same way."""
+        assert self.failing is not None
+        headline = self.failing.mismatch.headline
+        timeout = max(_SHORTEST_TIMEOUT, _SLOWNESS_ALLOWED * self._slowest)
+        checker = attrs.evolve(self.checker, timeout=min(timeout, self.checker.timeout))
+        deadline = checker.clock() + SECONDS_FOR_SHRINKING
+
+        def still_fails(program: Program) -> bool:
+            self.on_progress()
+            mismatch = self._check(checker, program)
+            if mismatch is None or mismatch.headline != headline:
+                return False
+            self.failing = FailingProgram(program, mismatch)
+            return True
+
+        def must_stop() -> bool:
+            return checker.clock() >= deadline or checker.is_interrupted()
+
+        is_smallest = shrink(self.failing.program, still_fails, must_stop)
+        self.failing = attrs.evolve(self.failing, is_smallest=is_smallest)
+
+    def _check(self, checker: ProgramChecker, program: Program) -> Mismatch | None:
+        """A run that Ctrl-C has cut short has not failed."""
+        self.current = program
+        mismatch = checker.check(program, self.code)
+        return None if checker.is_interrupted() else mismatch
+
+
+def find_culprit(program: Program, checker: ProgramChecker) -> Culprit:
+    """Whose bug it is that ``program`` has failed with the user's code."""
+    if checker.check(program, UserCode()) is not None:
+        return Culprit.ENGINE
+    # The engine takes other paths when it has middleware or observers.
+    for idle in (UserCode(middleware=_call_the_node), UserCode(observers=(_ignore,))):
+        if checker.check(program, idle) is not None:
+            return Culprit.ENGINE_WITH_HOOKS
+    return Culprit.USER
+
+
+async def _call_the_node(pc: WorkflowInterpreter[Any]) -> Any:
+    return await pc.call_node()
+
+
+def _ignore(fact: Fact) -> None:
+    pass
