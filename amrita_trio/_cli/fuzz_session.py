@@ -20,7 +20,6 @@ from typing import NoReturn
 
 from ..testing._fuzz.checker import DEFAULT_TIMEOUT, ProgramChecker
 from ..testing._fuzz.features import parse_features, switches
-from ..testing._fuzz.generation import generate
 from ..testing._fuzz.mismatch import Mismatch
 from ..testing._fuzz.search import FailingProgram, ProgramSearch, find_culprit
 from ..testing._fuzz.user_code import UnusableCode, UserCode
@@ -91,8 +90,9 @@ class FuzzSession:
     def _search_and_investigate(self) -> None:
         search = self._search
         self._began = time.monotonic()
-        programs = generate(self._options.seed, self._features)
-        search.run(programs, self._seconds, most=self._options.programs or inf)
+        search.run(
+            self._options.seed, self._features, self._seconds, most=self._options.programs or inf
+        )
         original = search.failing
         if original is None:
             return

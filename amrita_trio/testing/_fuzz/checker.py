@@ -50,12 +50,13 @@ class ProgramChecker:
     def check(self, program: Program, code: UserCode) -> Mismatch | None:
         """Returns None if the program passes."""
         expected = predict(program)
-        deadline = self.clock() + self.timeout
+        run = _CheckedRun(program, code, self.limit(self.timeout), self.give_up)
+        return run.compare_with(expected)
 
-        def is_due() -> bool:
-            return self.clock() >= deadline or self.is_interrupted()
-
-        return _CheckedRun(program, code, is_due, self.give_up).compare_with(expected)
+    def limit(self, seconds: float) -> Callable[[], bool]:
+        """A function that says whether so many seconds from now have passed, or Ctrl-C has come."""
+        deadline = self.clock() + seconds
+        return lambda: self.clock() >= deadline or self.is_interrupted()
 
 
 class _CheckedRun:

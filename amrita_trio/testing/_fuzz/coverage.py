@@ -7,6 +7,8 @@ takes, and is not told of jumps. A run that has passed did what the model did.
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
+from math import inf
 
 import attrs
 
@@ -17,11 +19,11 @@ from .._programs.model.run import ModelRun
 from .._programs.program import Program
 from .._programs.syntax import (
     Address,
+    ChainItem,
     ChildrenItem,
     FunctionItem,
     IfItem,
     InstructionItem,
-    Item,
     LoopItem,
     NodeItem,
     RetryItem,
@@ -32,9 +34,8 @@ from .._programs.syntax import (
     WaitItem,
 )
 
-# No generated program comes near to running this many items, because its fuel runs out.
-_MOST_ITEMS = 20_000
-_NAMES = {
+_NAMES: dict[type, str] = {
+    ChainItem: "into",
     IfItem: "IF",
     TryItem: "Try",
     RetryItem: "RETRY",
@@ -61,16 +62,19 @@ class Coverage:
         self.reached.update(run.reached)
 
 
-def run_counted(program: Program) -> CountedRun:
-    """The model's run of ``program``. Raises ``OverflowError`` if that does not end."""
-    run = CountedRun(program)
+def run_counted(program: Program, most_items: float = inf) -> CountedRun:
+    """The model's run of ``program``. Raises ``OverflowError`` after ``most_items`` items."""
+    run = CountedRun(program, most_items)
     _CountingEvaluator(program.body, run).attempt(())
     return run
 
 
 class CountedRun(ModelRun):
-    def __init__(self, program: Program) -> None:
+    """A run of the model, with its counts. Its interpreters all add to them."""
+
+    def __init__(self, program: Program, most_items: float) -> None:
         super().__init__(program.signals, program.delay)
+        self.most_items = most_items
         self.steps = 0
         self.items_run = 0
         self.reached: set[str] = set()
@@ -86,28 +90,36 @@ class _CountingEvaluator(Evaluator):
     def run_item(self, at: Address, jump: JumpExit | None = None) -> None:
         run = self.run
         run.items_run += 1
-        if run.items_run > _MOST_ITEMS:
+        if run.items_run > run.most_items:
             raise OverflowError("the program does not end")
-        name = self._name_if_it_acts(at, jump)
-        if name is not None:
-            run.reached.add(name)
+        # A return leads to just after its call, and so does not run that call again.
+        is_passed_over = jump is not None and jump.after and jump.address == at
+        if at and not is_passed_over:
+            run.reached.update(self._names_at(at))
         super().run_item(at, jump)
 
-    def _name_if_it_acts(self, at: Address, jump: JumpExit | None) -> str | None:
-        """Returns None for an item that is no instruction, or that is passed over."""
-        arrives = jump is not None and jump.leads_into(at)
-        if arrives and jump is not None and jump.after and jump.address == at:
-            return None
-        # A function or an archive runs only if a jump or a call leads to something inside it.
-        match self.items[at[:-1]] if at else None:
+    def _names_at(self, at: Address) -> Iterator[str]:
+        """The instructions and methods that act when the item at this address is run."""
+        # A function or an archive is skipped, unless a jump or a call leads to something inside it.
+        match self.items[at[:-1]]:
             case FunctionItem(is_handler=is_handler):
-                self.run.reached.add("INTER_FN" if is_handler else "FN")
+                yield "INTER_FN" if is_handler else "FN"
             case SequenceItem(archived=True):
-                self.run.reached.add("ARCHIVED_NODES")
+                yield "ARCHIVED_NODES"
         item = self.items[at]
-        if isinstance(item, NodeItem) and self.world.fuel <= 0:
-            return None
-        return _name_of(item)
+        match item:
+            case NodeItem(effect=effect, bound=bound):
+                if bound is not None:
+                    yield "bind"
+                if effect and effect[0].startswith(("jump_", "call_")) and self.world.fuel > 0:
+                    yield effect[0]
+            # The items that stand for an instruction's own steps have a description for a name.
+            case InstructionItem(name) | ChildrenItem(name) | WaitItem(name) if name.isupper():
+                yield name
+            case LoopItem(test_first=test_first):
+                yield "WHILE" if test_first else "DO"
+            case _ if type(item) in _NAMES:
+                yield _NAMES[type(item)]
 
     def _make_child(
         self, item: ChildrenItem, at: Address, group: SiblingGroup, index: int
@@ -115,15 +127,3 @@ class _CountingEvaluator(Evaluator):
         child = super()._make_child(item, at, group, index)
         child.__class__ = _CountingEvaluator  # The model makes its children of its own class.
         return child
-
-
-def _name_of(item: Item | None) -> str | None:
-    match item:
-        case NodeItem(effect=(str(method), *_)) if method.startswith(("jump_", "call_")):
-            return method
-        # The items that stand for an instruction's own steps have a description for a name.
-        case InstructionItem(name) | ChildrenItem(name) | WaitItem(name) if name.isupper():
-            return name
-        case LoopItem(test_first=test_first):
-            return "WHILE" if test_first else "DO"
-    return _NAMES.get(type(item))

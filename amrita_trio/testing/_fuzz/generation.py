@@ -1,4 +1,4 @@
-"""An endless series of programs that depends only on a seed and the features.
+"""A series of programs that depends only on a seed and the features.
 
 Hypothesis only draws here. The programs are run after it has returned, so that the search can stop
 at any moment, and nothing that the user's code does can change what is drawn next.
@@ -8,16 +8,18 @@ from __future__ import annotations
 
 import itertools
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 from unittest import mock
 
 import hypothesis
 from hypothesis.configuration import set_hypothesis_home_dir
+from hypothesis.strategies import SearchStrategy
 
 from .._programs.program import Program
 from .._programs.strategies import programs
+from .dense import dense_programs
 
 # The first batches are small, so that a short search is not kept waiting. Later ones are larger,
 # because Hypothesis begins each batch with its simplest programs.
@@ -26,16 +28,33 @@ _BATCH_SIZE = 80
 _PROVIDER = "hypothesis.internal.conjecture.providers.HypothesisProvider"
 
 
-def generate(seed: int, keywords: Mapping[str, Any]) -> Iterator[Program]:
-    """Programs with these keywords of ``programs``. One may come several times."""
+class _BatchAbandoned(BaseException):
+    """Hypothesis would take an ``Exception`` for a failure, and try to explain it."""
+
+
+def generate(
+    seed: int, keywords: Mapping[str, Any], must_stop: Callable[[], bool]
+) -> Iterator[Program]:
+    """Programs with these keywords of ``programs``, and dense ones. One may come several times.
+
+    The series ends if ``must_stop()`` is true while Hypothesis is at work.
+    """
     strategy = programs(**keywords)
+    dense = dense_programs(seed, contexts=keywords.get("contexts", False))
     sizes = itertools.chain(_FIRST_BATCH_SIZES, itertools.repeat(_BATCH_SIZE))
     for number, size in enumerate(sizes):
-        yield from _draw_batch(strategy, f"{seed}/{number}", size)
+        try:
+            batch = _draw_batch(strategy, f"{seed}/{number}", size, must_stop)
+        except _BatchAbandoned:
+            return
+        for program in batch:
+            yield program
+            # A dense program takes half as long to make and run, so both kinds get equal time.
+            yield from itertools.islice(dense, 2)
 
 
 def _draw_batch(
-    strategy: hypothesis.strategies.SearchStrategy[Program], seed: str, size: int
+    strategy: SearchStrategy[Program], seed: str, size: int, must_stop: Callable[[], bool]
 ) -> list[Program]:
     batch = []
 
@@ -50,6 +69,8 @@ def _draw_batch(
     )
     @hypothesis.given(strategy)
     def collect(program: Program) -> None:
+        if must_stop():
+            raise _BatchAbandoned
         batch.append(program)
 
     with _storage_elsewhere(), _without_constants():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
@@ -13,11 +13,12 @@ from ...runtime.workflow import WorkflowInterpreter
 from .._programs.program import Program
 from .checker import ProgramChecker
 from .coverage import Coverage
+from .generation import generate
 from .mismatch import Mismatch
 from .shrinking import shrink
 from .user_code import UserCode
 
-SECONDS_FOR_SHRINKING = 15.0
+_SECONDS_FOR_SHRINKING = 15.0
 # Shrinking cannot afford the whole time-out for each program that hangs. It allows so many times
 # as long as the slowest program that has passed, and at least so many seconds.
 _SLOWNESS_ALLOWED = 5
@@ -51,15 +52,15 @@ class ProgramSearch:
     current: Program | None = None  # The program that is being run.
     _slowest: float = 0.0
 
-    def run(self, programs: Iterable[Program], seconds: float, most: float) -> None:
+    def run(self, seed: int, features: Mapping[str, Any], seconds: float, most: float) -> None:
         """Try programs until one fails, the time is up, or ``most`` have passed."""
         checker = self.checker
-        deadline = checker.clock() + seconds
+        must_stop = checker.limit(seconds)
         seen = set()
-        for program in programs:
-            started = checker.clock()
-            if started >= deadline or checker.is_interrupted():
+        for program in generate(seed, features, must_stop):
+            if must_stop():
                 return
+            started = checker.clock()
             if hash(program) in seen:
                 continue
             seen.add(hash(program))
@@ -80,7 +81,6 @@ class ProgramSearch:
         headline = self.failing.mismatch.headline
         timeout = max(_SHORTEST_TIMEOUT, _SLOWNESS_ALLOWED * self._slowest)
         checker = attrs.evolve(self.checker, timeout=min(timeout, self.checker.timeout))
-        deadline = checker.clock() + SECONDS_FOR_SHRINKING
 
         def still_fails(program: Program) -> bool:
             self.on_progress()
@@ -90,9 +90,7 @@ class ProgramSearch:
             self.failing = FailingProgram(program, mismatch)
             return True
 
-        def must_stop() -> bool:
-            return checker.clock() >= deadline or checker.is_interrupted()
-
+        must_stop = checker.limit(_SECONDS_FOR_SHRINKING)
         is_smallest = shrink(self.failing.program, still_fails, must_stop)
         self.failing = attrs.evolve(self.failing, is_smallest=is_smallest)
 

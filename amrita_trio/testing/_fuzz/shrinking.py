@@ -5,7 +5,7 @@ the generator makes. Those have two items at least, each in a Try. It also loses
 whenever an item in front of that goes. So this module edits the tree itself, and moves each target
 along with the item that it points at.
 
-An edit may well give a program that is malformed or endless. ``is_sound`` weeds those out.
+An edit may well give a program that is malformed or endless. ``_is_sound`` weeds those out.
 """
 
 from __future__ import annotations
@@ -32,7 +32,8 @@ from .._programs.targets import ABSOLUTE_METHODS
 from .coverage import run_counted
 
 # The fields whose tuples are lists of parts, of which any one can be left out.
-_LISTS = ("items", "branches", "catches", "graphs", "handlers", "needs", "signals")
+_LISTS = ("items", "stages", "branches", "catches", "graphs", "handlers", "needs", "signals")
+_SPARE_ITEMS = 200
 
 
 def shrink(
@@ -42,19 +43,21 @@ def shrink(
 
     Returns whether every edit of that one has been tried.
     """
+    # An endless program is costly to give up on, so none may run much longer than the first.
+    most_items = run_counted(program).items_run + _SPARE_ITEMS
     tried = set()
     # After a success the edits are listed anew. Those at the start of the list have just been tried
     # in vain, so they are skipped until the next round.
     skipped = 0
     while True:
-        candidates = itertools.islice(enumerate(smaller_programs(program)), skipped, None)
+        candidates = itertools.islice(enumerate(_smaller_programs(program)), skipped, None)
         for index, candidate in candidates:
             if must_stop():
                 return False
             if candidate in tried:
                 continue
             tried.add(candidate)
-            if is_sound(candidate) and still_fails(candidate):
+            if _is_sound(candidate, most_items) and still_fails(candidate):
                 program = candidate
                 skipped = index
                 break
@@ -64,20 +67,23 @@ def shrink(
             skipped = 0
 
 
-def is_sound(program: Program) -> bool:
+def _is_sound(program: Program, most_items: int) -> bool:
     """Whether an edited program is fit to be compared with the model.
 
     It may be malformed in any way, or never end, or depend on the order of tasks.
     """
     try:
+        # Some trees have no text of their own, such as a chain that begins with a chain.
+        if eval(repr(program), {"Program": Program}) != program:
+            return False
         with warnings.catch_warnings(action="error"):  # A warning would fail a pasted test.
             program.build().render()
-        return run_counted(program).timeline.doubt is None
+        return run_counted(program, most_items).timeline.doubt is None
     except Exception:
         return False
 
 
-def smaller_programs(program: Program) -> Iterator[Program]:
+def _smaller_programs(program: Program) -> Iterator[Program]:
     """The programs that one edit makes of this one, and whose text is shorter."""
     length = len(repr(program))
     bodies = (attrs.evolve(program, body=body) for body in _edited_graphs(program.body))
@@ -96,7 +102,6 @@ def _edited_graphs(graph: SequenceItem) -> Iterator[SequenceItem]:
         if isinstance(item, ChildrenItem):
             yield from item.graphs  # A child's graph is a program in its own right.
         for replacement in _replacements(item):
-            # A program's text cannot say that its body is archived.
             if not at and (not isinstance(replacement, SequenceItem) or replacement.archived):
                 replacement = SequenceItem((replacement,))
             yield _replace(graph, at, replacement)
