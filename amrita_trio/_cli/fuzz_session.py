@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from math import inf
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from ..testing._fuzz.checker import DEFAULT_TIMEOUT, ProgramChecker
 from ..testing._fuzz.features import parse_features, switches
@@ -59,7 +59,7 @@ class FuzzSession:
         self._search = ProgramSearch(UserCode(), self._checker, self._show_progress)
         self._finding: FuzzFinding | None = None
         self._began = time.monotonic()
-        self._status_line = StatusLine()
+        self._status_line = StatusLine(clock=time.monotonic)
         self._stdout = sys.stdout
         # Handlers that the user's module gives to the log keep this stream, so it is never closed.
         self._nowhere = io.TextIOWrapper(_Discard(), "utf-8", "replace", write_through=True)
@@ -221,5 +221,7 @@ def _load_something(target: str) -> object:
 
 
 class _Discard(io.BytesIO):
-    def write(self, data: object) -> int:
-        return len(data)  # type: ignore[arg-type]
+    """Unlike the null device, this needs no closing."""
+
+    def write(self, data: Any) -> int:
+        return len(data)

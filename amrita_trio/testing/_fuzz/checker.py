@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NoReturn
 
 import attrs
 import trio
@@ -31,7 +31,7 @@ _DIFFERS = "The run differs from the model."
 _HANGS = "The run did not end in time."
 
 
-def _raise_at_once(mismatch: Mismatch) -> None:
+def _raise_at_once(mismatch: Mismatch) -> NoReturn:
     raise AssertionError(str(mismatch))
 
 
@@ -45,7 +45,7 @@ class ProgramChecker:
     timeout: float = DEFAULT_TIMEOUT
     clock: Callable[[], float] = time.monotonic
     is_interrupted: Callable[[], bool] = lambda: False
-    give_up: Callable[[Mismatch], None] = _raise_at_once
+    give_up: Callable[[Mismatch], NoReturn] = _raise_at_once
 
     def check(self, program: Program, code: UserCode) -> Mismatch | None:
         """Returns None if the program passes."""
@@ -71,7 +71,7 @@ class _CheckedRun:
         program: Program,
         code: UserCode,
         is_due: Callable[[], bool],
-        give_up: Callable[[Mismatch], None],
+        give_up: Callable[[Mismatch], NoReturn],
     ) -> None:
         self._program = program
         self._code = code
@@ -97,7 +97,7 @@ class _CheckedRun:
             return self._crash(error)
         if actual is None or self._watchdog.has_fired():
             return self._hang()
-        return self._watcher.observer_error or self._difference(expected, actual)
+        return self._watcher.mistake or self._difference(expected, actual)
 
     async def _run(self) -> Outcome | None:
         """Returns None if the watchdog has cancelled the run."""
@@ -147,7 +147,7 @@ class _CheckedRun:
             return None
         cause = self._watcher.middleware_error
         if cause is not None:
-            return Mismatch(f"{_DIFFERS} {cause.headline}", (*lines, "The error:", *cause.details))
+            return Mismatch(f"{_DIFFERS} {cause.headline}", (*lines, *cause.details))
         for error in search_exceptions(self._run_error):
             if type(error).__name__ not in expected.errors:
                 return Mismatch(_DIFFERS, (*lines, "The run ended with:", *error_lines(error)))
@@ -164,5 +164,5 @@ class _CheckedRun:
 
     def _stuck(self) -> Mismatch:
         hang = self._hang()
-        reason = "Nothing could end it: a thread is blocked, or some code catches BaseException."
+        reason = "Nothing could end it: a thread blocks, or some code catches BaseException."
         return attrs.evolve(hang, details=(*hang.details, reason))

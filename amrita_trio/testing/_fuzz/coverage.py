@@ -48,7 +48,8 @@ _NAMES: dict[type, str] = {
 class Coverage:
     """What some programs have done. ``reached`` counts the programs that came to each instruction.
 
-    The ``jump_*`` and ``call_*`` methods that nodes call are counted as instructions.
+    The ``jump_*`` and ``call_*`` methods that nodes call are counted as instructions. ``steps`` has
+    the calls of the programs' nodes, and not the steps that some instructions take by themselves.
     """
 
     programs: int = 0
@@ -83,10 +84,6 @@ class CountedRun(ModelRun):
 class _CountingEvaluator(Evaluator):
     run: CountedRun
 
-    def begin_step(self) -> None:
-        super().begin_step()
-        self.run.steps += 1
-
     def run_item(self, at: Address, jump: JumpExit | None = None) -> None:
         run = self.run
         run.items_run += 1
@@ -96,6 +93,8 @@ class _CountingEvaluator(Evaluator):
         is_passed_over = jump is not None and jump.after and jump.address == at
         if at and not is_passed_over:
             run.reached.update(self._names_at(at))
+            if isinstance(self.items[at], NodeItem):
+                run.steps += 1
         super().run_item(at, jump)
 
     def _names_at(self, at: Address) -> Iterator[str]:

@@ -101,7 +101,7 @@ def _accepts(func: Callable[..., Any], count: int) -> bool:
 
 def _check_function(func: Any, role: str, form: str) -> None:
     if not callable(func):
-        problem = f"a {type(func).__name__} cannot be {role}"
+        problem = f"{role} cannot be of type {type(func).__name__}"
     elif is_generator(func):
         problem = f"{name_of(func)} yields, which {role} must not"
     elif not _accepts(func, 1):
@@ -117,13 +117,16 @@ def _check_function(func: Any, role: str, form: str) -> None:
 class CodeWatcher:
     """Wraps the middleware and the observers of one run, and keeps the first error of each kind.
 
+    A ``mistake`` fails the program by itself. A ``middleware_error`` may be meant to take the place
+    of a node's error, so it only serves to explain a difference from the model.
+
     ``is_being_stopped`` says whether the watchdog is ending the run. What comes out of the user's
     code from then on is no error of theirs, but it shows where that code was ``hanging``.
     """
 
     is_being_stopped: Callable[[], bool]
     middleware_error: Mismatch | None = None
-    observer_error: Mismatch | None = None
+    mistake: Mismatch | None = None
     hanging: tuple[str, ...] = ()
 
     def watch(self, keywords: dict[str, Any]) -> dict[str, Any]:
@@ -146,19 +149,22 @@ class CodeWatcher:
     def _note_middleware_error(self, middleware: Middleware, error: BaseException) -> None:
         if self.is_being_stopped():
             self._note_hanging(error)
-        elif isinstance(error, Exception) and self.middleware_error is None:
-            headline = f"The middleware {name_of(middleware)} raised {type(error).__name__}."
-            self.middleware_error = Mismatch(headline, tuple(error_lines(error)))
+        elif isinstance(error, Exception):
+            blame = _blame(f"The middleware {name_of(middleware)}", error)
+            if isinstance(error, _AsyncMistake):
+                self.mistake = self.mistake or blame
+            else:
+                self.middleware_error = self.middleware_error or blame
 
     def _observer(self, observer: Observer) -> Observer:
         def watched(fact: Fact) -> None:
             try:
-                _refuse_coroutine(observer(fact), "nothing awaits what an observer returns")
+                _refuse_coroutine(observer(fact), "Nothing awaits it. Make the observer sync.")
             except Exception as error:
-                if self.observer_error is None:
-                    headline = f"The observer {name_of(observer)} raised {type(error).__name__}."
-                    given = f"It was given a {type(fact).__name__}. A real run only logs this:"
-                    self.observer_error = Mismatch(headline, (given, *error_lines(error)))
+                if self.mistake is None:
+                    blame = _blame(f"The observer {name_of(observer)}", error)
+                    given = f"It was given a {type(fact).__name__}. A run goes on in spite of this."
+                    self.mistake = attrs.evolve(blame, details=(given, *blame.details))
             except BaseException as error:
                 if self.is_being_stopped():
                     self._note_hanging(error)
@@ -171,20 +177,31 @@ class CodeWatcher:
             self.hanging = ("It was stopped here:", *traceback_lines(error))
 
 
+class _AsyncMistake(TypeError):
+    """Its arguments say what the user's code did, and how to mend that."""
+
+
+def _blame(subject: str, error: Exception) -> Mismatch:
+    if isinstance(error, _AsyncMistake):
+        deed, advice = error.args
+        return Mismatch(f"{subject} {deed}.", (advice,))
+    return Mismatch(f"{subject} raised {type(error).__name__}.", tuple(error_lines(error)))
+
+
 async def _call_middleware(middleware: Middleware, pc: WorkflowInterpreter[Any]) -> Any:
     """Raises a clear error for a missing ``async`` or ``await``."""
     pending = middleware(pc)
     if not inspect.isawaitable(pending):
-        raise TypeError("the middleware cannot be awaited; write `async def middleware(pc)`")
+        raise _AsyncMistake("cannot be awaited", "Write `async def middleware(pc)`.")
     value = await pending
-    _refuse_coroutine(value, "write `return await pc.call_node()`")
+    _refuse_coroutine(value, "An await is missing, as in `return await pc.call_node()`.")
     return value
 
 
 def _refuse_coroutine(value: object, advice: str) -> None:
     if inspect.iscoroutine(value):
         value.close()  # Python would warn that it was never awaited.
-        raise TypeError(f"it has returned a coroutine of {value.__name__}(); {advice}")
+        raise _AsyncMistake("returned a coroutine", advice)
 
 
 def _comes_from_the_node(error: BaseException) -> bool:

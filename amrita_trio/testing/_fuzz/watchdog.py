@@ -19,6 +19,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import NoReturn
 
 import attrs
 import trio
@@ -36,7 +37,7 @@ class Watchdog:
     """Watches one run, and ends it once ``is_due()``."""
 
     is_due: Callable[[], bool]
-    give_up: Callable[[], None]
+    give_up: Callable[[], NoReturn]
     cancel: Callable[[], None] | None = None  # The run sets this. A signal handler may call it.
     _late_ticks: int = 0
 
@@ -64,7 +65,8 @@ class Watchdog:
         if not self.is_due():
             return
         self._late_ticks += 1
-        if self._late_ticks == _TICKS_BEFORE_GIVING_UP:
+        if self._late_ticks >= _TICKS_BEFORE_GIVING_UP:
+            signal.setitimer(signal.ITIMER_REAL, 0)  # Or the next tick would interrupt this one.
             self.give_up()
         if self.cancel is not None:
             self.cancel()
