@@ -20,7 +20,7 @@ from typing import Any, NoReturn
 
 from ..testing._fuzz.checker import DEFAULT_TIMEOUT, ProgramChecker
 from ..testing._fuzz.features import parse_features, switches
-from ..testing._fuzz.mismatch import Mismatch
+from ..testing._fuzz.mismatch import RunMismatch
 from ..testing._fuzz.search import FailingProgram, ProgramSearch, find_culprit
 from ..testing._fuzz.user_code import UnusableCode, UserCode
 from ..testing._progress import StatusLine
@@ -143,6 +143,9 @@ class FuzzSession:
             lines += coverage_lines(passed, left_out)
         if self._is_interrupted:
             lines.append("Stopped by Ctrl-C.")
+        if self._search.cut_short is not None:
+            lines.append(f"Program {passed.programs + 1:,} was taking long, and may hang.")
+            lines += [f"  {line}" for line in self._search.cut_short.details]
         seed = f"The seed was {self._options.seed}."
 
         if failing is not None:
@@ -164,7 +167,7 @@ class FuzzSession:
             return ExitStatus.INTERRUPTED
         return status
 
-    def _report_and_exit(self, mismatch: Mismatch) -> NoReturn:
+    def _report_and_exit(self, mismatch: RunMismatch) -> NoReturn:
         """End the process, because a run has hold of the main thread and cannot be ended."""
         search = self._search
         if not self._is_interrupted:

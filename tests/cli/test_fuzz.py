@@ -232,6 +232,14 @@ def pressing_ctrl_c(at_call):
     return middleware
 
 
+@pytest.fixture
+def ctrl_c_works():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    handler_before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler_before)
+
+
 @pytest.mark.parametrize(
     ("at_call", "status", "said"),
     [
@@ -240,15 +248,23 @@ def pressing_ctrl_c(at_call):
         (7, 1, "not been tried without your code. The program below is not fully shrunk"),
     ],
 )
-def test_ctrl_c_prints_what_is_known(fuzz, at_call, status, said):
-    handler_before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        printed = fuzz(pressing_ctrl_c(at_call))
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, handler_before)
+def test_ctrl_c_prints_what_is_known(fuzz, ctrl_c_works, at_call, status, said):
+    printed = fuzz(pressing_ctrl_c(at_call))
     assert printed.status == status
     assert said in words(printed)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_in_a_run_that_hangs_shows_where(fuzz, ctrl_c_works, time):
+    async def hanging(pc):
+        time.sleep(3)
+        signal.raise_signal(signal.SIGINT)
+        await trio.sleep_forever()
+
+    printed = fuzz(hanging)
+    assert printed.status == 130
+    assert "Program 1 was taking long, and may hang." in printed.out
+    assert "await trio.sleep_forever()" in printed.out
 
 
 def test_a_terminal_gets_a_progress_line(fuzz, monkeypatch):

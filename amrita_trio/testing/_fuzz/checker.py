@@ -17,7 +17,7 @@ from ...runtime.workflow import WorkflowInterpreter
 from .._programs.prediction import predict
 from .._programs.program import Outcome, Program
 from .._programs.world import World
-from .mismatch import Mismatch, error_lines, first_difference, position_after
+from .mismatch import RunMismatch, error_lines, error_text_lines, first_difference, position_after
 from .user_code import CodeWatcher, UnusableCode, UserCode
 from .virtual_time import ClockHolder
 from .watchdog import Overrun, Watchdog
@@ -31,7 +31,7 @@ _DIFFERS = "The run differs from the model."
 _HANGS = "The run did not end in time."
 
 
-def _raise_at_once(mismatch: Mismatch) -> NoReturn:
+def _raise_at_once(mismatch: RunMismatch) -> NoReturn:
     raise AssertionError(str(mismatch))
 
 
@@ -45,9 +45,9 @@ class ProgramChecker:
     timeout: float = DEFAULT_TIMEOUT
     clock: Callable[[], float] = time.monotonic
     is_interrupted: Callable[[], bool] = lambda: False
-    give_up: Callable[[Mismatch], NoReturn] = _raise_at_once
+    give_up: Callable[[RunMismatch], NoReturn] = _raise_at_once
 
-    def check(self, program: Program, code: UserCode) -> Mismatch | None:
+    def check(self, program: Program, code: UserCode) -> RunMismatch | None:
         """Returns None if the program passes."""
         expected = predict(program)
         run = _CheckedRun(program, code, self.limit(self.timeout), self.give_up)
@@ -71,7 +71,7 @@ class _CheckedRun:
         program: Program,
         code: UserCode,
         is_due: Callable[[], bool],
-        give_up: Callable[[Mismatch], NoReturn],
+        give_up: Callable[[RunMismatch], NoReturn],
     ) -> None:
         self._program = program
         self._code = code
@@ -81,7 +81,7 @@ class _CheckedRun:
         self._watcher = CodeWatcher(self._watchdog.has_fired)
         self._run_error: BaseException | None = None
 
-    def compare_with(self, expected: Outcome) -> Mismatch | None:
+    def compare_with(self, expected: Outcome) -> RunMismatch | None:
         instruments = [ClockHolder(self._clock)]
         try:
             with self._watchdog.watching():
@@ -141,28 +141,30 @@ class _CheckedRun:
 
     # The ways to fail
 
-    def _difference(self, expected: Outcome, actual: Outcome) -> Mismatch | None:
+    def _difference(self, expected: Outcome, actual: Outcome) -> RunMismatch | None:
         lines = first_difference(expected, actual)
         if not lines:
             return None
         cause = self._watcher.middleware_error
         if cause is not None:
-            return Mismatch(f"{_DIFFERS} {cause.headline}", (*lines, *cause.details))
+            return RunMismatch(f"{_DIFFERS} {cause.headline}", (*lines, *cause.details))
         for error in search_exceptions(self._run_error):
             if type(error).__name__ not in expected.errors:
-                return Mismatch(_DIFFERS, (*lines, "The run ended with:", *error_lines(error)))
-        return Mismatch(_DIFFERS, tuple(lines))
+                return RunMismatch(
+                    _DIFFERS, (*lines, "The run ended with:", *error_text_lines(error))
+                )
+        return RunMismatch(_DIFFERS, tuple(lines))
 
-    def _crash(self, error: BaseException) -> Mismatch:
+    def _crash(self, error: BaseException) -> RunMismatch:
         first = search_exceptions([error])[0]
         details = (position_after(self._world.trace), *error_lines(first))
-        return Mismatch(f"The run was torn down by {type(first).__name__}.", details)
+        return RunMismatch(f"The run was torn down by {type(first).__name__}.", details)
 
-    def _hang(self) -> Mismatch:
+    def _hang(self) -> RunMismatch:
         details = (position_after(self._world.trace), *self._watcher.hanging)
-        return Mismatch(_HANGS, details, hangs=True)
+        return RunMismatch(_HANGS, details, hangs=True)
 
-    def _stuck(self) -> Mismatch:
+    def _stuck(self) -> RunMismatch:
         hang = self._hang()
         reason = "Nothing could end it: a thread blocks, or some code catches BaseException."
         return attrs.evolve(hang, details=(*hang.details, reason))

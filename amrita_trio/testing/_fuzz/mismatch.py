@@ -12,10 +12,11 @@ from .._programs.program import Outcome
 
 _ENTRIES_OF_CONTEXT = 5
 _FRAMES_SHOWN = 4
+_LINES_OF_AN_ERROR = 5
 
 
 @attrs.frozen
-class Mismatch:
+class RunMismatch:
     """Why a program has failed.
 
     The ``headline`` has no detail of the program. So two programs fail *in the same way* if their
@@ -68,8 +69,13 @@ def traceback_lines(error: BaseException) -> list[str]:
 
 def error_lines(error: BaseException) -> list[str]:
     """A short traceback, with the error's class and text under it."""
+    return [*traceback_lines(error), *error_text_lines(error)]
+
+
+def error_text_lines(error: BaseException) -> list[str]:
+    """The start of the error's text and notes. The engine adds a note for each open call."""
     text = "".join(traceback.format_exception_only(error))
-    return [*traceback_lines(error), *(f"  {line}" for line in text.splitlines())]
+    return [f"  {line}" for line in text.splitlines()[:_LINES_OF_AN_ERROR]]
 
 
 def _compared(trace: list[str], expected: str, actual: str) -> list[str]:

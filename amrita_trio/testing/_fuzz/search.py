@@ -14,10 +14,11 @@ from .._programs.program import Program
 from .checker import ProgramChecker
 from .coverage import Coverage
 from .generation import generate
-from .mismatch import Mismatch
+from .mismatch import RunMismatch
 from .shrinking import shrink
 from .user_code import UserCode
 
+_SUSPICIOUS_SECONDS = 1.0  # A program usually takes a few milliseconds.
 _SECONDS_FOR_SHRINKING = 15.0
 # Shrinking cannot afford the whole time-out for each program that hangs. It allows so many times
 # as long as the slowest program that has passed, and at least so many seconds.
@@ -36,7 +37,7 @@ class FailingProgram:
     """With ``is_smallest``, no single edit gives a smaller program that fails in the same way."""
 
     program: Program
-    mismatch: Mismatch
+    mismatch: RunMismatch
     is_smallest: bool = False
 
 
@@ -49,7 +50,8 @@ class ProgramSearch:
     on_progress: Callable[[], None] = lambda: None
     passed: Coverage = attrs.Factory(Coverage)
     failing: FailingProgram | None = None
-    current: Program | None = None  # The program that is being run.
+    current: Program | None = None  # The program that the search has come to.
+    cut_short: RunMismatch | None = None  # A run that was taking long when Ctrl-C came.
     _slowest: float = 0.0
 
     def run(self, seed: int, features: Mapping[str, Any], seconds: float, most: float) -> None:
@@ -60,16 +62,21 @@ class ProgramSearch:
         for program in generate(seed, features, must_stop):
             if must_stop():
                 return
-            started = checker.clock()
             if hash(program) in seen:
                 continue
             seen.add(hash(program))
-            mismatch = self._check(checker, program)
+            self.current = program
+            started = checker.clock()
+            mismatch = checker.check(program, self.code)
+            duration = checker.clock() - started
+            if checker.is_interrupted():  # That run has neither passed nor failed.
+                if duration >= _SUSPICIOUS_SECONDS:
+                    self.cut_short = mismatch
+                return
             if mismatch is not None:
                 self.failing = FailingProgram(program, mismatch)
-            if mismatch is not None or checker.is_interrupted():
                 return
-            self._slowest = max(self._slowest, checker.clock() - started)
+            self._slowest = max(self._slowest, duration)
             self.passed.add(program)
             self.on_progress()
             if self.passed.programs >= most:
@@ -84,8 +91,8 @@ class ProgramSearch:
 
         def still_fails(program: Program) -> bool:
             self.on_progress()
-            mismatch = self._check(checker, program)
-            if mismatch is None or mismatch.headline != headline:
+            mismatch = checker.check(program, self.code)
+            if mismatch is None or mismatch.headline != headline or checker.is_interrupted():
                 return False
             self.failing = FailingProgram(program, mismatch)
             return True
@@ -93,12 +100,6 @@ class ProgramSearch:
         must_stop = checker.limit(_SECONDS_FOR_SHRINKING)
         is_smallest = shrink(self.failing.program, still_fails, must_stop)
         self.failing = attrs.evolve(self.failing, is_smallest=is_smallest)
-
-    def _check(self, checker: ProgramChecker, program: Program) -> Mismatch | None:
-        """A run that Ctrl-C has cut short has not failed."""
-        self.current = program
-        mismatch = checker.check(program, self.code)
-        return None if checker.is_interrupted() else mismatch
 
 
 def find_culprit(program: Program, checker: ProgramChecker) -> Culprit:

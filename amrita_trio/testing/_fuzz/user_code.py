@@ -17,7 +17,7 @@ from ..._util import name_of
 from ...di._signature import is_async, is_generator
 from ...observers import Fact, Observer
 from ...runtime.workflow import Middleware, WorkflowInterpreter
-from .mismatch import Mismatch, error_lines, traceback_lines
+from .mismatch import RunMismatch, error_lines, traceback_lines
 
 
 class UnusableCode(TypeError):
@@ -125,8 +125,8 @@ class CodeWatcher:
     """
 
     is_being_stopped: Callable[[], bool]
-    middleware_error: Mismatch | None = None
-    mistake: Mismatch | None = None
+    middleware_error: RunMismatch | None = None
+    mistake: RunMismatch | None = None
     hanging: tuple[str, ...] = ()
 
     def watch(self, keywords: dict[str, Any]) -> dict[str, Any]:
@@ -181,11 +181,11 @@ class _AsyncMistake(TypeError):
     """Its arguments say what the user's code did, and how to mend that."""
 
 
-def _blame(subject: str, error: Exception) -> Mismatch:
+def _blame(subject: str, error: Exception) -> RunMismatch:
     if isinstance(error, _AsyncMistake):
         deed, advice = error.args
-        return Mismatch(f"{subject} {deed}.", (advice,))
-    return Mismatch(f"{subject} raised {type(error).__name__}.", tuple(error_lines(error)))
+        return RunMismatch(f"{subject} {deed}.", (advice,))
+    return RunMismatch(f"{subject} raised {type(error).__name__}.", tuple(error_lines(error)))
 
 
 async def _call_middleware(middleware: Middleware, pc: WorkflowInterpreter[Any]) -> Any:
