@@ -21,6 +21,7 @@ from . import (
     conformance,
     debug,
     diagram,
+    fuzz,
     port,
     prune,
     retry,
@@ -49,6 +50,7 @@ SUBCOMMANDS = {
     "debug": debug,
     "port": port,
     "conformance": conformance,
+    "fuzz": fuzz,
 }
 
 

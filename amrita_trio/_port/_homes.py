@@ -23,7 +23,7 @@ OLD = "amrita_sense"
 NEW = "amrita_trio"
 
 # AmritaSense has nothing like these, so a name in common would be chance. Some also need an extra.
-_ONLY_OURS = {"durable", "flow", "observers", "testing", "tracing"}
+_ONLY_OURS = {"conformance", "durable", "flow", "observers", "testing", "tracing"}
 
 # The homes that ``import amrita_trio`` does not make available, and that need their own import.
 NOT_LOADED_BY_ROOT = {("debugger",), ("runtime", "types")}

@@ -29,7 +29,7 @@ from ..._nursery import FlatNursery
 from ...node.core import Node
 from ...observers import Fact, StepEnded, StepStarted
 from ...runtime.workflow import WorkflowInterpreter
-from . import internals
+from .._frames import awaiting_frames
 from .threads import ThreadSerializer
 
 # Of a long story, only so many lines are shown.
@@ -200,10 +200,10 @@ class Interleaving(trio.abc.Instrument):
         self._open_line = None
 
     def _note_wait(self, task: Task, actor: Actor) -> None:
-        if task in self._threads.tasks_in_threads:
+        place = _where_users_code_waits(task)
+        if task in self._threads.tasks_in_threads and (actor.nodes or place is not None):
             self._add(actor, "works in a thread")
             return
-        place = _where_users_code_waits(task)
         if place is None:
             return
         if not actor.nodes:
@@ -264,7 +264,7 @@ def _how_it_ended(error: BaseException | None) -> str:
 def _where_users_code_waits(task: Task) -> str | None:
     """The file and the line of the innermost ``await`` that is not in a library."""
     place = None
-    for frame in internals.awaiting_frames(task):
+    for frame in awaiting_frames(task):
         file_name = _users_file_name(frame.f_code.co_filename)
         if file_name is not None:
             place = f"{file_name}:{frame.f_lineno}"

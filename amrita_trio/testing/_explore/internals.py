@@ -6,7 +6,6 @@ rest of ``testing/`` uses public interfaces and ordinary imports. Each entry has
 
     ``control_task_order``      Two private globals of Trio. Without them: a warning.
     ``thread_phase``            How ``to_thread.run_sync`` waits. Without that: a warning.
-    ``awaiting_frames``         That Trio's walk over a task's frames reads only its ``coro``.
     ``ignore_real_time``        Two constants of this package. Without them: an error.
     ``replace_wall_clock``      That ``time.time`` can be assigned to, which is plain Python.
 
@@ -26,17 +25,16 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
 from math import inf
-from types import FrameType, SimpleNamespace
 from typing import Any, Literal
 
 import trio
 import trio.testing
 from trio.lowlevel import Task
 
-from ..._shield import _finish_awaiting
+from .._frames import awaiting_frames
 
 _TRIO_RUN_LOOP = "trio._core._run"
 
@@ -73,23 +71,6 @@ def control_task_order(undo: ExitStack, arrange: Callable[[list[Task]], list[Tas
         return
     for name, value in replacements.items():
         _replace(undo, run_loop, name, value)
-
-
-def awaiting_frames(task: Task) -> Iterator[FrameType]:
-    """The frames of a task that is waiting, from the outermost to the one that has yielded.
-
-    A ``Shield`` passes its work's messages on by hand, so Python does not know what it awaits.
-    """
-    coroutine = task.coro
-    while True:
-        # Trio's method also sees through async generators. It needs nothing of a task but this.
-        stand_in: Any = SimpleNamespace(coro=coroutine)
-        frame = None
-        for frame, _ in Task.iter_await_frames(stand_in):
-            yield frame
-        if frame is None or frame.f_code is not _finish_awaiting.__code__:
-            return
-        coroutine = frame.f_locals["coroutine"]
 
 
 def thread_phase(task: Task) -> Literal["starting", "working"] | None:

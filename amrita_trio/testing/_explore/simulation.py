@@ -70,7 +70,9 @@ class Simulation:
                 done_callback=self._on_end,
                 host_uses_signal_set_wakeup_fd=True,
                 clock=self.clock,
-                instruments=[scheduler, *instruments],
+                # The scheduler comes last, so that a fault which is injected at the end of a turn
+                # still counts as a part of that turn.
+                instruments=[*instruments, scheduler],
             )
             self._undo = undo.pop_all()
 

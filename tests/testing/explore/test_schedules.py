@@ -298,6 +298,13 @@ def test_a_program_that_does_one_thing_at_a_time_gets_no_further_trials(graph, d
     assert (report.schedules, report.all_schedules) == (0, True)
 
 
+def test_nor_does_a_fault_in_a_finally_give_such_a_program_schedules():
+    def scenario():
+        yield DurableRun(Try(node("a")).FINALLY(node("b", 1)), state=Order())
+
+    assert explore(scenario, ["crash", "cancel"]).schedules == 0
+
+
 # Shrinking and replaying
 
 
