@@ -200,10 +200,12 @@ class Interleaving(trio.abc.Instrument):
         self._open_line = None
 
     def _note_wait(self, task: Task, actor: Actor) -> None:
-        place = _where_users_code_waits(task)
-        if task in self._threads.tasks_in_threads and (actor.nodes or place is not None):
-            self._add(actor, "works in a thread")
+        if task in self._threads.tasks_in_threads:
+            # Outside a node, the top task uses a thread only to set a durable run up.
+            if actor.nodes or task is not self._top_task:
+                self._add(actor, "works in a thread")
             return
+        place = _where_users_code_waits(task)
         if place is None:
             return
         if not actor.nodes:
