@@ -6,7 +6,6 @@ changes, the tests of a thread inside a FINALLY fail, for ``explore`` and for th
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from types import FrameType, SimpleNamespace
 from typing import Any
 
@@ -15,18 +14,13 @@ from trio.lowlevel import Task
 from .._shield import _finish_awaiting
 
 
-def awaiting_frames(task: Task) -> Iterator[FrameType]:
+def awaiting_frames(task: Task) -> list[FrameType]:
     """The frames of a task that is waiting, from the outermost to the one that has yielded.
 
     A ``Shield`` passes its work's messages on by hand, so Python does not know what it awaits.
     """
-    coroutine = task.coro
-    while True:
-        # Trio's method also sees through async generators. It needs nothing of a task but this.
-        stand_in: Any = SimpleNamespace(coro=coroutine)
-        frame = None
-        for frame, _ in Task.iter_await_frames(stand_in):
-            yield frame
-        if frame is None or frame.f_code is not _finish_awaiting.__code__:
-            return
-        coroutine = frame.f_locals["coroutine"]
+    frames = [frame for frame, _ in Task.iter_await_frames(task)]
+    if frames and frames[-1].f_code is _finish_awaiting.__code__:
+        stand_in: Any = SimpleNamespace(coro=frames[-1].f_locals["coroutine"])
+        frames += awaiting_frames(stand_in)
+    return frames

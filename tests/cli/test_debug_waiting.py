@@ -230,7 +230,11 @@ def test_ctrl_c_in_a_long_step_cancels_nothing(debug, log):
     assert log.text == "slow woke"
 
 
-def test_a_second_ctrl_c_reaches_a_node_that_blocks(debug, log):
+def test_a_second_ctrl_c_reaches_a_node_that_blocks(debug, log, request):
+    # A background job starts with SIGINT ignored, and Trio then installs no handler.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
     def block(pc):
         press_ctrl_c()
         log.append("once")

@@ -19,6 +19,7 @@ import sysconfig
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import attrs
@@ -29,7 +30,6 @@ from ..._nursery import FlatNursery
 from ...node.core import Node
 from ...observers import Fact, StepEnded, StepStarted
 from ...runtime.workflow import WorkflowInterpreter
-from .._frames import awaiting_frames
 from .threads import ThreadSerializer
 
 # Of a long story, only so many lines are shown.
@@ -205,7 +205,7 @@ class Interleaving(trio.abc.Instrument):
             if actor.nodes or task is not self._top_task:
                 self._add(actor, "works in a thread")
             return
-        place = _where_users_code_waits(task)
+        place = _where_users_code_waits(self._threads.last_frames)
         if place is None:
             return
         if not actor.nodes:
@@ -263,14 +263,13 @@ def _how_it_ended(error: BaseException | None) -> str:
     return "is left"  # The run is being stopped, interrupted or parked.
 
 
-def _where_users_code_waits(task: Task) -> str | None:
+def _where_users_code_waits(frames: list[FrameType]) -> str | None:
     """The file and the line of the innermost ``await`` that is not in a library."""
-    place = None
-    for frame in awaiting_frames(task):
+    for frame in reversed(frames):
         file_name = _users_file_name(frame.f_code.co_filename)
         if file_name is not None:
-            place = f"{file_name}:{frame.f_lineno}"
-    return place
+            return f"{file_name}:{frame.f_lineno}"
+    return None
 
 
 @functools.lru_cache(maxsize=1000)

@@ -28,6 +28,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from math import inf
+from types import FrameType
 from typing import Any, Literal
 
 import trio
@@ -37,6 +38,7 @@ from trio.lowlevel import Task
 from .._frames import awaiting_frames
 
 _TRIO_RUN_LOOP = "trio._core._run"
+_DEEPEST_WAIT_IN_RUN_SYNC = 8  # In frames. Only so many are looked at, as this is done every turn.
 
 
 class _Arranger(random.Random):
@@ -73,8 +75,8 @@ def control_task_order(undo: ExitStack, arrange: Callable[[list[Task]], list[Tas
         _replace(undo, run_loop, name, value)
 
 
-def thread_phase(task: Task) -> Literal["starting", "working"] | None:
-    """Whether ``task`` is in ``to_thread.run_sync``, before its thread starts or while it works.
+def thread_phase(frames: list[FrameType]) -> Literal["starting", "working"] | None:
+    """Whether the task with these frames is in ``to_thread.run_sync``, and how far it has got.
 
     Trio tells nobody which tasks those are, so this looks at what ``run_sync`` awaits directly. It
     first awaits its limiter, and then ``wait_task_rescheduled``. While it runs a callback from the
@@ -83,7 +85,7 @@ def thread_phase(task: Task) -> Literal["starting", "working"] | None:
     run_sync: Any = getattr(trio.to_thread.run_sync, "__code__", None)
     wait: Any = getattr(trio.lowlevel.wait_task_rescheduled, "__code__", None)
     phase: Literal["starting", "working"] | None = None
-    for outer, inner in itertools.pairwise(awaiting_frames(task)):
+    for outer, inner in itertools.pairwise(frames[-_DEEPEST_WAIT_IN_RUN_SYNC:]):
         if outer.f_code is run_sync and inner.f_code is wait:
             phase = "working"
         elif outer.f_code is run_sync and inner.f_code.co_name == "acquire_on_behalf_of":
@@ -114,7 +116,8 @@ def _detects_threads() -> bool:
             nursery.start_soon(wait_in_thread, may_end)
             try:
                 await trio.testing.wait_all_tasks_blocked()
-                is_detected = "working" in map(thread_phase, nursery.child_tasks)
+                (task,) = nursery.child_tasks
+                is_detected = thread_phase(awaiting_frames(task)) == "working"
             finally:
                 may_end.set()
         return is_detected

@@ -100,9 +100,24 @@ class ScheduleSearch:
             fits = total <= _SHARE_FOR_LEVELS * self._most_trials
             if switch_count > 1 and not fits:
                 return
-            level = [successor for schedule in tried for successor in _successors(schedule)]
-            self._generator.shuffle(level)  # The room or the time may run out within the level.
+            level = self._next_level(tried)
         self.is_exhaustive = True
+
+    def _next_level(self, level: list[ListedSchedule]) -> list[list[str]]:
+        """The schedules with one more switch. It comes last, so that each is made only once.
+
+        The room or the time may run out within the level. So it is shuffled, and the later turns of
+        a loop come after all that is new.
+        """
+        successors = [
+            (choice.visit, [*schedule.switches, switch])
+            for schedule in level
+            for choice in schedule.choices_after_last_switch
+            for switch in choice.switches()
+        ]
+        self._generator.shuffle(successors)
+        successors.sort(key=lambda pair: pair[0])
+        return [switches for _, switches in successors]
 
     def _try_level(self, level: list[list[str]]) -> list[ListedSchedule]:
         """Returns the schedules that there was room for."""
@@ -173,15 +188,6 @@ class ScheduleSearch:
         if counts["with a fault"]:
             parts.append(f"{counts['with a fault']:,} with a fault")
         return parts
-
-
-def _successors(schedule: Schedule) -> list[list[str]]:
-    """The schedules with one more switch. It comes last, so that each is made only once."""
-    return [
-        [*schedule.switches, switch]
-        for choice in schedule.choices_after_last_switch
-        for switch in choice.switches()
-    ]
 
 
 def _count_successors(schedule: Schedule) -> int:

@@ -30,6 +30,7 @@ class Choice:
 
     name: str
     option_count: int
+    visit: int  # How often the trial has come to such a choice, this time included.
 
     def switch(self, option: int) -> str:
         """The switch that takes this option, which is not 0."""
@@ -57,9 +58,10 @@ class Schedule:
     def choose(self, name: str, option_count: int = 2) -> int:
         """Returns the option to take. A name that has been used before is given a number."""
         self._name_counts[name] += 1
-        if self._name_counts[name] > 1:
-            name = f"{name} #{self._name_counts[name]}"
-        choice = Choice(name, option_count)
+        visit = self._name_counts[name]
+        if visit > 1:
+            name = f"{name} #{visit}"
+        choice = Choice(name, option_count, visit)
         self.choices.append(choice)
         option = self._pick(choice)
         if option:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import time
+from types import FrameType
 
 import trio
 import trio.testing
 from trio.lowlevel import Task
 
+from .._frames import awaiting_frames
 from . import internals
 
 # For how many real seconds a worker thread may hold Trio up.
@@ -26,6 +28,8 @@ class ThreadSerializer(trio.abc.Instrument):
         self.has_timed_out = False
         self.tasks_in_threads: set[Task] = set()  # Those that have yet to hear from their thread.
         self.tasks_before_threads: set[Task] = set()  # Those whose next turn will start one.
+        # Where the task of the last turn waits. To find that is slow, so the story uses it too.
+        self.last_frames: list[FrameType] = []
         self._calls_before_step = 0
 
     def task_scheduled(self, task: Task) -> None:
@@ -36,7 +40,8 @@ class ThreadSerializer(trio.abc.Instrument):
         self.tasks_before_threads.discard(task)
 
     def after_task_step(self, task: Task) -> None:
-        phase = internals.thread_phase(task)
+        self.last_frames = awaiting_frames(task)
+        phase = internals.thread_phase(self.last_frames)
         if phase == "starting":
             self.tasks_before_threads.add(task)
         elif phase == "working":

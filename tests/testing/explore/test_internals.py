@@ -20,6 +20,7 @@ from amrita_trio.flow import Flow, inline
 from amrita_trio.runtime import _engine
 from amrita_trio.testing import DurableRun, explore
 from amrita_trio.testing._explore import internals
+from amrita_trio.testing._frames import awaiting_frames
 from tests.support.scenarios import leased, no_leak, node
 
 
@@ -76,7 +77,9 @@ async def test_a_task_is_recognised_before_its_thread_starts_and_while_it_works(
             nursery.start_soon(function, name=name)
         await in_callback.wait()
         await trio.testing.wait_all_tasks_blocked()
-        phases = {task.name: internals.thread_phase(task) for task in nursery.child_tasks}
+        phases = {
+            task.name: internals.thread_phase(awaiting_frames(task)) for task in nursery.child_tasks
+        }
         may_end.set()
         may_return.set()
         nursery.cancel_scope.cancel()

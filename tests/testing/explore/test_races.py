@@ -1,5 +1,8 @@
 """Classic races: ``explore`` and ``state_machine`` find each, and pass its mended form."""
 
+import ast
+import math
+
 import pytest
 from hypothesis import settings
 from hypothesis.stateful import run_state_machine_as_test
@@ -13,7 +16,9 @@ each_race = pytest.mark.parametrize("race", races.RACES)
 
 
 @each_race
-def test_a_race_is_found_with_default_settings_and_replays(race):
+def test_a_race_is_found_with_default_settings_and_replays(race, monkeypatch):
+    # What the search finds must not depend on how busy this machine is.
+    monkeypatch.setattr("amrita_trio.testing._explore.search._SECONDS_FOR_SCHEDULES", math.inf)
     scenario = race()
     with pytest.raises(AssertionError, match=r"^scenario fails with no fault") as caught:
         explore(scenario, signals=scenario.signals)
@@ -59,7 +64,13 @@ def test_the_state_machine_draws_and_shrinks_a_race_that_takes_a_fault():
 
     with pytest.raises(AssertionError, match="fails with 'pause'") as caught:
         run_machine(scenario, examples=200)
-    assert "state.begin(schedule=[\"fork yields before 'sell'\"])" in caught.value.__notes__
+    # Either buyer may be the one that is overtaken. For the second, it first has to go ahead.
+    (begin,) = [note for note in caught.value.__notes__ if note.startswith("state.begin(")]
+    switches = ast.literal_eval(begin.removeprefix("state.begin(schedule=").removesuffix(")"))
+    assert sorted(switches) in (
+        ["fork yields before 'sell'"],
+        ["fork #2 goes ahead at its start", "fork #2 yields before 'sell'"],
+    )
 
 
 def test_the_state_machine_passes_a_mended_race():
