@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
+import trio
 
 from ..._util import name_of
 from ...di._signature import is_async, is_generator
@@ -136,6 +137,8 @@ class CodeWatcher:
         return watched
 
     def _middleware(self, middleware: Middleware) -> Middleware:
+        # The watchdog's next tick must not raise here, or the place of the hang would be lost.
+        @trio.lowlevel.enable_ki_protection
         async def watched(pc: WorkflowInterpreter[Any]) -> Any:
             try:
                 return await _call_middleware(middleware, pc)
@@ -172,6 +175,7 @@ class CodeWatcher:
 
         return watched
 
+    @trio.lowlevel.enable_ki_protection
     def _note_hanging(self, error: BaseException) -> None:
         if not self.hanging:
             self.hanging = ("It was stopped here:", *traceback_lines(error))
@@ -188,6 +192,7 @@ def _blame(subject: str, error: Exception) -> RunMismatch:
     return RunMismatch(f"{subject} raised {type(error).__name__}.", tuple(error_lines(error)))
 
 
+@trio.lowlevel.disable_ki_protection
 async def _call_middleware(middleware: Middleware, pc: WorkflowInterpreter[Any]) -> Any:
     """Raises a clear error for a missing ``async`` or ``await``."""
     pending = middleware(pc)

@@ -13,7 +13,7 @@ import trio
 
 from amrita_trio.observers import StepEnded
 from amrita_trio.testing import Program, Recorder
-from amrita_trio.testing._fuzz import watchdog
+from amrita_trio.testing._fuzz import user_code, watchdog
 from amrita_trio.testing._fuzz.checker import ProgramChecker
 from amrita_trio.testing._fuzz.user_code import UserCode
 from amrita_trio.testing.fuzz import check_program
@@ -328,6 +328,16 @@ def test_a_run_that_hangs_is_ended_and_the_place_is_shown(hang_in, text, how):
     assert mismatch.hangs
     assert mismatch.details[0] == "so far:   a"
     assert ", in hanging" in str(mismatch)
+
+
+def test_a_second_tick_does_not_lose_the_place_of_a_hang(hang_in, monkeypatch):
+    def tick_and_format(error):
+        signal.raise_signal(signal.SIGALRM)
+        return traceback_lines(error)
+
+    traceback_lines = user_code.traceback_lines
+    monkeypatch.setattr(user_code, "traceback_lines", tick_and_format)
+    assert ", in hanging" in str(hang_in("a, b", block))
 
 
 def test_the_timer_and_its_handler_are_given_back():
