@@ -7,9 +7,6 @@ from contextlib import AsyncExitStack
 
 import trio
 
-from .debugging.prompt import Prompt
-from .debugging.session import Session, run_session
-from .debugging.target import interpreter_for
 from .loading import add_options_flag, load_with_module
 from .status import ExitStatus
 
@@ -40,7 +37,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from trio.testing import MockClock  # noqa: PLC0415 - no other subcommand should wait for it
+    # No other subcommand should wait for these imports.
+    from trio.testing import MockClock  # noqa: PLC0415
+
+    from .debugging.prompt import Prompt  # noqa: PLC0415
+    from .debugging.session import Session, run_session  # noqa: PLC0415
+    from .debugging.target import interpreter_for  # noqa: PLC0415
 
     module, found = load_with_module(options.target)
     # This clock keeps real time, but it can be stopped at the prompt and put forward.

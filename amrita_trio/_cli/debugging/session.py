@@ -24,9 +24,10 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from math import inf
 from types import FrameType
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import trio
+from trio.testing import MockClock, wait_all_tasks_blocked
 
 from ..._nursery import FlatNursery
 from ...debugger import Debugger, Stop, debug
@@ -40,9 +41,6 @@ from ...streaming._stream import output_of
 from ..console import Console
 from ..status import ExitStatus
 from . import views
-
-if TYPE_CHECKING:
-    from trio.testing import MockClock
 
 Interpreter: TypeAlias = WorkflowInterpreter[Any]
 DebuggerMove: TypeAlias = Callable[[Debugger], Awaitable[Stop | None]]
@@ -221,8 +219,6 @@ class Session:
 
     async def watch(self) -> None:
         """End each move that the user has interrupted, or that cannot go on without the user."""
-        from trio.testing import wait_all_tasks_blocked  # noqa: PLC0415 - as for the clock
-
         while True:
             with trio.move_on_after(_POLL_SECONDS):
                 await wait_all_tasks_blocked()
