@@ -102,6 +102,13 @@ def did_you_mean(name: str, known: Iterable[str], otherwise: str) -> str:
     return f"did you mean {close[0]!r}?" if close else otherwise
 
 
+def counted(count: int, noun: str, plural_ending: str = "s") -> str:
+    """The count with its noun, as in "1 step" and "2,000 steps"."""
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {noun}{plural_ending}"
+
+
 def written(name: str, *args: object, **kwargs: object) -> str:
     """A call as its author wrote it. Give None for a keyword that has its default."""
     arguments = [shown(value) for value in args]

@@ -10,9 +10,8 @@ from .._util import did_you_mean
 from ..di._binding import NO_VALUES, Values
 from ..di._forecast import UNFORESEEN, Forecast, item_type, of_type, result_type
 from ..di._gaps import Gap, GapFinder, Survey
-from ..di._injector import is_marker
 from ..di._internals import format_annotation
-from ..di._signature import EMPTY, Dependency, Parameter, Scope, provision_of
+from ..di._signature import EMPTY, Dependency, Parameter, Scope, is_marker, provision_of
 from ..instructions._events import _TRIGGER_STEP
 from ..node._graph import NodeComposeRendered, table_of
 from ..node.core import Node, signature_of

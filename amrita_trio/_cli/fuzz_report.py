@@ -6,6 +6,7 @@ import textwrap
 
 import attrs
 
+from .._util import counted
 from ..testing._fuzz.coverage import Coverage
 from ..testing._fuzz.search import Culprit, FailingProgram
 
@@ -88,7 +89,3 @@ def coverage_lines(passed: Coverage, features_left_out: list[str]) -> list[str]:
 
 def totals(passed: Coverage) -> str:
     return f"{counted(passed.programs, 'program')} with {counted(passed.steps, 'step')}"
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"

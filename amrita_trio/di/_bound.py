@@ -8,7 +8,7 @@ from typing import Any
 
 from .._util import did_you_mean, name_of
 from ._annotations import declared_signature
-from ._signature import BoundFunction, Dependency, Signature
+from ._signature import BoundFunction, Signature, is_marker
 
 _Kind = inspect.Parameter
 
@@ -68,7 +68,7 @@ def _check_arguments(
     func: Callable[..., Any], args: tuple[Any, ...], kwargs: Mapping[str, Any]
 ) -> None:
     for value in (*args, *kwargs.values()):
-        if issubclass(type(value), Dependency):
+        if is_marker(value):
             raise TypeError(
                 f"the function would get {value!r} itself, and not its value; "
                 "write the Depends in the function's parameters"

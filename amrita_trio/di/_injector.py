@@ -14,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 from types import CoroutineType
-from typing import Any, Literal, TypeGuard
+from typing import Any, Literal
 
 import trio
 
@@ -30,6 +30,7 @@ from ._signature import (
     Dependency,
     Scope,
     Signature,
+    is_marker,
     provision_of,
     read_signature,
 )
@@ -430,11 +431,6 @@ class Injector:
         if type(value) is CoroutineType:
             return await value
         return value
-
-
-def is_marker(extra: object) -> TypeGuard[Dependency]:
-    # isinstance() would read __class__, which makes a lazy proxy load its object, or fail.
-    return issubclass(type(extra), Dependency)
 
 
 def _has_markers(extras: Values) -> bool:

@@ -12,7 +12,7 @@ import functools
 import inspect
 from collections.abc import Callable, Collection, Hashable, Iterator
 from operator import attrgetter
-from typing import Annotated, Any, TypeVar, get_origin
+from typing import Annotated, Any, TypeGuard, TypeVar, get_origin
 
 import attrs
 
@@ -124,6 +124,11 @@ class Parameter:
     default: Any
     depends: Dependency | None
     missing_names: tuple[str, ...]  # Those that the annotation uses, and that are not defined.
+
+
+def is_marker(extra: object) -> TypeGuard[Dependency]:
+    # isinstance() would read __class__, which makes a lazy proxy load its object, or fail.
+    return issubclass(type(extra), Dependency)
 
 
 class Signature:

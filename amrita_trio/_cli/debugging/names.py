@@ -12,8 +12,7 @@ from typing import Any
 import attrs
 
 from ...di._binding import Offer
-from ...di._injector import is_marker
-from ...di._signature import BoundFunction, Parameter
+from ...di._signature import BoundFunction, Parameter, is_marker
 from ...exceptions import search_exceptions
 from ...node.core import Node, signature_of
 from ...runtime._api.base import core_of

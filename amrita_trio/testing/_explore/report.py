@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import attrs
 
+from ..._util import counted
+
 
 @attrs.frozen
 class Report:
@@ -58,9 +60,3 @@ class Report:
         if self.waiting:
             sentences.append(f"The run was left waiting for {', '.join(map(repr, self.waiting))}.")
         return " ".join(sentences)
-
-
-def counted(count: int, noun: str, plural_ending: str = "s") -> str:
-    if count == 1:
-        return f"1 {noun}"
-    return f"{count:,} {noun}{plural_ending}"

@@ -14,8 +14,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
+from ..._util import counted
 from .exploration import Exploration, Fault
-from .report import counted
 from .schedules import ListedSchedule, RandomSchedule, Schedule
 
 _Kind: TypeAlias = Literal["whole level", "part of a level", "random", "with a fault"]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
 from typing import Any, NoReturn
 
 import attrs
@@ -12,6 +12,7 @@ import trio
 import trio.testing
 
 from ..._errors import split
+from ..._threads import LoopHandle
 from ...exceptions import search_exceptions
 from ...runtime.workflow import WorkflowInterpreter
 from .._programs.prediction import predict
@@ -115,17 +116,11 @@ class _CheckedRun:
         return None
 
     def _let_the_watchdog_cancel(self, scope: trio.CancelScope) -> None:
-        token = trio.lowlevel.current_trio_token()
-
         def cancel() -> None:
             scope.cancel()
             self._clock.jump(_CLEANUP_TIMEOUT)
 
-        def cancel_soon() -> None:
-            with suppress(trio.RunFinishedError):
-                token.run_sync_soon(cancel)
-
-        self._watchdog.cancel = cancel_soon
+        self._watchdog.cancel = partial(LoopHandle().defer, cancel)
 
     def _make_interpreter(self) -> WorkflowInterpreter[Any]:
         graph = self._program.build().render()

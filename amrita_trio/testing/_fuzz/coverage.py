@@ -14,7 +14,6 @@ import attrs
 
 from .._programs.model.evaluator import Evaluator
 from .._programs.model.exits import JumpExit
-from .._programs.model.interpreter import SiblingGroup
 from .._programs.model.run import ModelRun
 from .._programs.program import Program
 from .._programs.syntax import (
@@ -119,10 +118,3 @@ class _CountingEvaluator(Evaluator):
                 yield "WHILE" if test_first else "DO"
             case _ if type(item) in _NAMES:
                 yield _NAMES[type(item)]
-
-    def _make_child(
-        self, item: ChildrenItem, at: Address, group: SiblingGroup, index: int
-    ) -> Evaluator:
-        child = super()._make_child(item, at, group, index)
-        child.__class__ = _CountingEvaluator  # The model makes its children of its own class.
-        return child

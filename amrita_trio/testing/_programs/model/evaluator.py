@@ -319,10 +319,10 @@ class Evaluator(ModelInterpreter):
         self, item: ChildrenItem, at: Address, group: SiblingGroup, index: int
     ) -> Evaluator:
         if item.name == "MAP":
-            child = Evaluator(item.graphs[0], self.run, group)
+            child = type(self)(item.graphs[0], self.run, group)
             child.operand = index
         else:
-            child = Evaluator(item.graphs[index], self.run, group)
+            child = type(self)(item.graphs[index], self.run, group)
             child.operand = self.operand
         child.surroundings = self.surroundings.inside((at, index), is_resumable(item))
         if collects_errors(item):
