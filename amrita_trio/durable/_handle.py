@@ -46,6 +46,8 @@ class Repair:
     """What an operator's ``retry`` asks of the run's next owner."""
 
     new_keys: bool = False
+    skip: bool = False
+    at: str | None = None
 
 
 @attrs.frozen
@@ -92,6 +94,8 @@ class Change:
     undecodable: Sequence[int] = ()
     # Whether the document is the whole run, so that the stored parts, waits and shape are removed.
     is_whole: bool = False
+    # How many of the run's last saves the store keeps for ``fork``.
+    checkpoints: int = 0
 
 
 class RunHandle(ABC):

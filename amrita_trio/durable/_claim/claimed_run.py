@@ -66,6 +66,7 @@ class ClaimedRun:
         on_change: OnChange,
         options: Mapping[str, Any],
         policy: OwnerPolicy,
+        checkpoints: int = 0,
     ) -> None:
         self.due: float | None = None  # When a run that was saved as "waiting" has to go on.
         self.failure: Failure | None = None  # Set only once the store has it.
@@ -88,6 +89,7 @@ class ClaimedRun:
             keeper=keeper,
             history=self._history,
             clock=self._clock,
+            checkpoints=checkpoints,
         )
         handle.on_lost = self._interpreter.abort
 
@@ -100,8 +102,9 @@ class ClaimedRun:
     def _prepare_any_retry(self, stored: Stored) -> None:
         # This can wait for the first save. That comes before the first step, so no step runs
         # under new keys that a crash could lose.
-        if stored.repair is not None:
-            self._interpreter.prepare_retry(stored.repair.new_keys)
+        repair = stored.repair
+        if repair is not None:
+            self._interpreter.prepare_retry(repair.new_keys, repair.skip, repair.at)
         elif stored.status == "failed":
             # To call ``run_durable`` for a run that has failed is to retry it.
             self._interpreter.prepare_retry(new_keys=False)

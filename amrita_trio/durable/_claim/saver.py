@@ -73,6 +73,7 @@ class RunSaver(RunStorage):
         keeper: StateKeeper[Any],
         history: History,
         clock: StoreClock,
+        checkpoints: int = 0,
     ) -> None:
         self.cancellation = Cancellation.NONE
         self.traceparent = None if stored is None else stored.traceparent
@@ -83,6 +84,7 @@ class RunSaver(RunStorage):
         self._keeper = keeper
         self._history = history
         self._clock = clock
+        self._checkpoints = checkpoints
         self._steps = 0 if stored is None else stored.steps
         self._last_save: Change | Stored | None = stored
         self._state_root = document.stored_state_root()
@@ -205,6 +207,7 @@ class RunSaver(RunStorage):
             failure=request.failure,
             traceparent=self.traceparent,
             release=request.release,
+            checkpoints=self._checkpoints,
         )
 
     def _record_undecodable(self, inbox: InboxChanges) -> list[int]:

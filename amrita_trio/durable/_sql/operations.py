@@ -1,20 +1,18 @@
-"""What starts, cancels, retries or gives up on a run from outside, without the run's code.
+"""What starts, cancels, pauses or gives up on a run from outside, without the run's code.
 
 Each function is one transaction, and needs the lock on the run's row.
 """
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 
-import attrs
-
-from .._handle import Change, Repair
+from .._handle import Change
 from .._store import FINAL, Failure, RunOwned, Status, StoreError, event_record, failure_as_json
 from . import history, runs, saves, signals, waits
 from .backend import RunLocks, Transaction
 from .claim_endings import UNTROUBLED, columns_after, ending_with
+from .notifier import Notifier, signal_topic, work_topic
 from .ownership import has_live_lease
 from .runs import PLACEHOLDER, RunRow
 
@@ -108,39 +106,12 @@ def _end(
         waits.remove_all(tx, run)
 
 
-def retry(tx: Transaction, run_id: str, new_keys: bool) -> RunRow | None:
-    """Queue a failed or suspended run again. Returns its row as it was, or None for other runs."""
-    run = runs.require(tx, run_id)
-    if run.status not in ("failed", "suspended") or run.lease_until is not None:
-        return None
-    if run.workflow is None:
-        raise StoreError(f"no worker knows run {run_id!r}; call run_durable() for it again")
-    now = tx.now()
-    columns = {
-        **UNTROUBLED,
-        "status": "pending",
-        "updated": now,
-        "due": now,
-        "ended": None,
-        "failure": None,
-        "next_try": None,
-    }
-    if run.status == "failed" or new_keys:
-        # The run may have been set aside before it could carry out an earlier request.
-        earlier = runs.repair_of(run)
-        if earlier is not None and earlier.new_keys:
-            new_keys = True
-        columns["repair"] = json.dumps(attrs.asdict(Repair(new_keys)))
-        record = event_record("retry", now, _retry_story(runs.failure_of(run), new_keys))
-        columns["last_history"] = history.add(tx, run, [record])
-    runs.update(tx, run, columns)
-    return run
+def notify_whoever_runs(notifier: Notifier, run: RunRow) -> None:
+    """Tell the workers if the run is free for them to take, and otherwise its owner.
 
-
-def _retry_story(failure: Failure | None, new_keys: bool) -> str:
-    """The row is about to lose its failure, so the history keeps it."""
-    story = "retried with new keys" if new_keys else "retried"
-    if failure is None:
-        return story
-    where = "" if failure.node is None else f" at {failure.node!r}"
-    return f"{story} after its failure{where}: {failure.error}"
+    Call this once a change to the run has been committed.
+    """
+    if run.workflow is not None and run.lease_until is None:
+        notifier.publish(work_topic(run.workflow))
+    else:
+        notifier.publish(signal_topic(run.run_id))

@@ -9,8 +9,9 @@ import attrs
 
 from ...types import Wait
 from .._store import Failure, Status
-from . import runs, saves, waits
+from . import in_flight, runs, saves, waits
 from .backend import Transaction
+from .in_flight import StepInFlight
 from .runs import PLACEHOLDER, SELECT_RUNS, RunRow
 from .workers import BlockedRuns
 
@@ -41,6 +42,8 @@ class RunInfo:
     failure: Failure | None = attrs.field(default=None, kw_only=True)
     # This depends on the workers of the moment, so it is left out when records are compared.
     blocked: str | None = attrs.field(default=None, kw_only=True, eq=False)
+    in_flight: tuple[StepInFlight, ...] = attrs.field(default=(), kw_only=True, eq=False)
+    pause_requested: bool = attrs.field(default=False, kw_only=True)
 
 
 def inspect(tx: Transaction, run_id: str) -> RunInfo | None:
@@ -91,4 +94,6 @@ def _info(run: RunRow, state: Any, open_waits: Sequence[Wait], blocked: BlockedR
         cancel_requested=run.cancel_requested is not None,
         failure=runs.failure_of(run),
         blocked=blocked.reason_for(run),
+        in_flight=in_flight.of_run(run),
+        pause_requested=run.pause_requested is not None,
     )

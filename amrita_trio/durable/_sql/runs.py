@@ -15,7 +15,17 @@ from .backend import RUN_COLUMNS, Transaction, in_groups, marks
 PLACEHOLDER = "claimed"
 
 # The tables that hold a run's other rows, by their column "run".
-TABLES = ("parts", "waits", "signals", "signal_keys", "signals_set_aside", "history")
+TABLES = (
+    "parts",
+    "waits",
+    "signals",
+    "signal_keys",
+    "signals_set_aside",
+    "history",
+    "output",
+    "checkpoints",
+    "checkpoint_parts",
+)
 
 SELECT_RUNS = f"SELECT {', '.join(RUN_COLUMNS)} FROM runs"
 
@@ -51,6 +61,11 @@ class RunRow(NamedTuple):
     next_try: float | None
     setback: str | None
     repair: str | None  # A ``Repair``, as JSON.
+    pause_requested: float | None
+    in_flight: str | None  # See ``in_flight.py``.
+    # The numbers of the last event that has been dropped from its output, and of the last of all.
+    first_output: int
+    last_output: int
 
 
 def find_any(tx: Transaction, run_id: str) -> RunRow | None:

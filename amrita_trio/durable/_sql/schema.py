@@ -41,6 +41,8 @@ CREATE INDEX runs_with_signals ON runs (workflow, shape) WHERE inbox > 0;
 CREATE UNIQUE INDEX runs_by_parent ON runs (parent, parent_step) WHERE parent IS NOT NULL;
 
 ALTER TABLE history ADD COLUMN kind {{text}};
+ALTER TABLE history ADD COLUMN step {{integer}};
+ALTER TABLE waits ADD COLUMN expect {{bytes}};
 
 CREATE TABLE workers (
     name {{text}} PRIMARY KEY,

@@ -6,32 +6,50 @@ the topic of whoever may be waiting for that change.
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from datetime import timedelta
-from functools import partial
-from typing import TypeVar, get_args
+from typing import TypeVar
 from weakref import WeakValueDictionary
 
 import trio
 
-from ..._util import check_count, check_seconds, in_seconds
+from ..._util import check_seconds, in_seconds
 from .._drawing.diagram import marked
 from .._handle import RunHandle, Stored
+from .._output import OutputEvent
 from .._store import DurableResult, Status, StepRecord, StoreError
 from .._workflow import Workflow, check_name, check_workflow, first_save, state_in
-from . import history, operations, pruning, records, runs, saves, signals
+from . import (
+    editing,
+    history,
+    many_runs,
+    operations,
+    output_readers,
+    pausing,
+    pruning,
+    records,
+    retrying,
+    runs,
+    saves,
+    signals,
+    stats,
+    workers,
+)
+from .arguments import check_flag, check_run_id
 from .backend import Backend, Transaction
 from .handle import SQLRunHandle
 from .lease_manager import LeaseManager
-from .notifier import end_topic, signal_topic, work_topic
+from .many_runs import BulkResult, RunFilter
+from .notifier import end_topic, work_topic
+from .operations import notify_whoever_runs
 from .records import RunInfo
 from .results import EndWatcher
-from .runs import RunRow
+from .retrying import RetryPreview
+from .stats import Stats
+from .workers import WorkerInfo
 
 S = TypeVar("S")
-
-_LISTED_AT_ONCE = 200
 
 
 class SQLStore:
@@ -58,7 +76,7 @@ class SQLStore:
     async def _own(self, run_id: str) -> AsyncIterator[SQLRunHandle]:
         """``claim``, for this class's own use. A subclass may make that give any ``Claim``."""
         # ``ownership.py`` explains the lock and the lease.
-        _check_run_id(run_id)
+        check_run_id(run_id)
         manager = lease_manager_of(self, self._lease)
         async with AsyncExitStack() as stack:
             if self._backend.locks is None:
@@ -99,12 +117,12 @@ class SQLStore:
 
         With a ``wait_id`` it is for that wait alone, and is refused unless that can still take it.
         """
-        _check_run_id(run_id)
+        check_run_id(run_id)
         signal = signals.CheckedSignal.checked(name, value, key, wait_id)
         run = await self._backend.write(run_id, lambda tx: signals.accept(tx, run_id, signal))
         if run is None:
             return False
-        self._notify_whoever_runs(run)
+        notify_whoever_runs(self._backend.notifier, run)
         return True
 
     async def cancel(self, run_id: str, *, force: bool = False) -> bool:
@@ -112,38 +130,77 @@ class SQLStore:
 
         With ``force`` it ends at once and without its code, so no FINALLY runs.
         """
-        _check_run_id(run_id)
-        _check_flag("force", force)
+        check_run_id(run_id)
+        check_flag("force", force)
         run = await self._backend.write(run_id, lambda tx: operations.cancel(tx, run_id, force))
         self._backend.notifier.publish(end_topic(run_id))
         if run is None:
             return False
-        self._notify_whoever_runs(run)
+        notify_whoever_runs(self._backend.notifier, run)
         return True
 
-    async def retry(self, run_id: str, *, new_keys: bool = False) -> bool:
+    async def pause(self, run_id: str) -> bool:
+        """Halt a run at its next boundary as "suspended", with no FINALLY. ``retry`` goes on.
+
+        False if it has ended, has failed, is suspended already or is being cancelled.
+        """
+        return await pausing.pause(self._backend, run_id)
+
+    async def retry(
+        self, run_id: str, *, skip: bool = False, at: str | None = None, new_keys: bool = False
+    ) -> bool:
         """Queue a failed or suspended run, to go on where it stands. False for any other.
 
+        With ``skip`` it goes on after the step that failed, and with ``at`` at that alias or tag.
         Steps that it repeats have the keys that they had before, unless ``new_keys`` is given.
         """
-        _check_run_id(run_id)
-        _check_flag("new_keys", new_keys)
-        run = await self._backend.write(run_id, lambda tx: operations.retry(tx, run_id, new_keys))
+        check_run_id(run_id)
+        request = retrying.checked_request(skip, at, new_keys)
+        run = await self._backend.write(run_id, lambda tx: retrying.retry(tx, run_id, request))
         if run is None:
             return False
-        self._notify_whoever_runs(run)
+        notify_whoever_runs(self._backend.notifier, run)
         return True
 
-    def _notify_whoever_runs(self, run: RunRow) -> None:
-        """Tell the workers if the run is free for them to take, and otherwise its owner."""
-        if run.workflow is not None and run.lease_until is None:
-            self._backend.notifier.publish(work_topic(run.workflow))
-        else:
-            self._backend.notifier.publish(signal_topic(run.run_id))
+    async def preview_retry(
+        self, run_id: str, *, skip: bool = False, at: str | None = None
+    ) -> RetryPreview | None:
+        """Where ``retry`` would go on, and which finished steps it would repeat.
+
+        None for a run that ``retry`` would leave alone.
+        """
+        check_run_id(run_id)
+        request = retrying.checked_request(skip, at, new_keys=False)
+        return await self._backend.read(lambda tx: retrying.preview(tx, run_id, request))
+
+    async def edit(self, workflow: Workflow[S], run_id: str, change: Callable[[S], object]) -> S:
+        """Call ``change(state)`` on a run that nobody is running. Saves and gives the result."""
+        return await editing.edit(self._backend, workflow, run_id, change)
+
+    async def fork(
+        self,
+        workflow: Workflow[S],
+        run_id: str,
+        new_id: str,
+        step: int | None = None,
+        change: Callable[[S], object] | None = None,
+    ) -> bool:
+        """Queue a new run from the save after that step, with keys of its own."""
+        return await editing.fork(self._backend, workflow, run_id, new_id, step, change)
+
+    def output(
+        self, run_id: str, *, after: int = 0, committed: bool = False, follow: bool = True
+    ) -> AbstractAsyncContextManager[AsyncIterator[OutputEvent]]:
+        """The events of a run's stored output whose offset is above ``after``, until it ends.
+
+        With ``committed`` there are only the items of steps that have finished, each once. With
+        ``follow=False`` there are only the events that are stored already.
+        """
+        return output_readers.reading(self._backend, run_id, after, committed, follow)
 
     async def result(self, workflow: Workflow[S], run_id: str) -> DurableResult[S]:
         """Wait until the run has finished, has failed or has been cancelled."""
-        _check_run_id(run_id)
+        check_run_id(run_id)
         name = check_workflow(workflow).name
 
         def read_if_ended(tx: Transaction) -> Stored | None:
@@ -161,17 +218,17 @@ class SQLStore:
     async def inspect_run(self, run_id: str) -> RunInfo | None:
         """One run with its state, or None if there is none. It may be running meanwhile."""
         if isinstance(run_id, str):  # Release 1.0.0 took a number too.
-            _check_run_id(run_id)
+            check_run_id(run_id)
         return await self._backend.read(lambda tx: records.inspect(tx, run_id))
 
     async def history(self, run_id: str) -> list[StepRecord]:
         """The run's last thousand steps, its children's included, in the order of their ends."""
-        _check_run_id(run_id)
+        check_run_id(run_id)
         return await self._backend.read(lambda tx: history.of_run(tx, runs.require(tx, run_id)))
 
     async def diagram(self, run_id: str) -> str | None:
         """Mermaid source that marks where the run stands. None if it has stored no graph yet."""
-        _check_run_id(run_id)
+        check_run_id(run_id)
 
         def draw(tx: Transaction) -> str | None:
             run = runs.require(tx, run_id)
@@ -195,29 +252,53 @@ class SQLStore:
         status: Status | None = None,
         *,
         workflow: str | None = None,
+        node: str | None = None,
+        error: str | None = None,
         after: str | None = None,
         limit: int | None = None,
     ) -> list[RunInfo]:
         """Runs by id, without their state. For the next page, pass the last id as ``after``."""
-        if status not in (None, *get_args(Status)):
-            raise ValueError(f"status must be one of {get_args(Status)}, not {status!r}")
-        if workflow is not None:
-            check_name("workflow", workflow)
-        if after is not None:
-            _check_run_id(after)
-        if limit is not None:
-            check_count("limit", limit)
-        # The runs are read a page at a time, so that a long listing holds up nobody else.
-        found: list[RunInfo] = []
-        while True:
-            size = _LISTED_AT_ONCE
-            if limit is not None:
-                size = min(size, limit - len(found))
-            page = await self._backend.read(partial(records.listing, status, workflow, after, size))
-            found += page
-            if len(page) < size or len(found) == limit:
-                return found
-            after = page[-1].run_id
+        wanted = RunFilter(status, workflow, node, error)
+        return await many_runs.list_runs(self._backend, wanted, after, limit)
+
+    async def retry_runs(
+        self,
+        status: Status = "failed",
+        *,
+        workflow: str | None = None,
+        node: str | None = None,
+        error: str | None = None,
+        skip: bool = False,
+        at: str | None = None,
+        new_keys: bool = False,
+        dry_run: bool = False,
+    ) -> BulkResult:
+        """``retry`` every run that ``list_runs`` would give. A ``dry_run`` changes nothing."""
+        wanted = RunFilter(status, workflow, node, error)
+        request = retrying.checked_request(skip, at, new_keys)
+        return await many_runs.retry_runs(self._backend, wanted, request, dry_run)
+
+    async def cancel_runs(
+        self,
+        status: Status | None = None,
+        *,
+        workflow: str | None = None,
+        node: str | None = None,
+        error: str | None = None,
+        force: bool = False,
+        dry_run: bool = False,
+    ) -> BulkResult:
+        """``cancel`` every run that ``list_runs`` would give. It needs at least one filter."""
+        wanted = RunFilter(status, workflow, node, error)
+        return await many_runs.cancel_runs(self._backend, wanted, force, dry_run)
+
+    async def stats(self) -> Stats:
+        """Counts of runs by workflow and status, and the age of the oldest due run."""
+        return await self._backend.read(stats.read)
+
+    async def workers(self) -> list[WorkerInfo]:
+        """The live workers, with their code and their load."""
+        return await self._backend.read(workers.alive)
 
     async def prune(
         self, older_than: float | timedelta, *, failed: bool = False, workflow: str | None = None
@@ -241,19 +322,3 @@ def check_lease(seconds: float) -> float:
     if not 0 < check_seconds("lease", seconds) < 1e9:
         raise ValueError(f"lease must be a finite number of seconds above zero, not {seconds!r}")
     return seconds
-
-
-def _check_flag(name: str, value: object) -> None:
-    if not isinstance(value, bool):  # The text "false" would count as true.
-        raise TypeError(f"{name} must be True or False, not {value!r}")
-
-
-def _check_run_id(run_id: object) -> None:
-    """This allows more than ``start`` does, since ``run_durable`` takes any text as an id."""
-    if not isinstance(run_id, str):
-        raise TypeError(f"run_id must be a string, not {run_id!r}")
-    try:
-        run_id.encode()
-    except UnicodeEncodeError as error:
-        error.reason = "a run_id cannot hold a lone surrogate; escape it, as ascii() does"
-        raise

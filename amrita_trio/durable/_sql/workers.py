@@ -31,6 +31,17 @@ class WorkerReport:
     lease: float
 
 
+@attrs.frozen
+class WorkerInfo:
+    """A live worker, with its code and its load."""
+
+    name: str
+
+
+def alive(tx: Transaction) -> list[WorkerInfo]:
+    raise NotImplementedError
+
+
 def sign_on(tx: Transaction, worker: WorkerReport) -> None:
     """Make a worker's first report, and give it a try at the runs that others could not load."""
     report(tx, worker)

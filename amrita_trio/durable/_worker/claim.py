@@ -133,6 +133,7 @@ class WorkerClaim:
             on_change=workflow.on_change,
             options=options,
             policy=_WORKER_POLICY,
+            checkpoints=workflow.checkpoints,
         )
 
     # Ending with an error

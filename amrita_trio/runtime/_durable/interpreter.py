@@ -56,7 +56,7 @@ class DurableInterpreter:
         """Go to the position that the sink holds. Raises ``SnapshotError`` if that cannot be."""
         self._positions.restore(snapshot, on_change)
 
-    def prepare_retry(self, new_keys: bool) -> None:
+    def prepare_retry(self, new_keys: bool, skip: bool = False, at: str | None = None) -> None:
         """Give each open RETRY and TIMEOUT its attempts and its time again.
 
         With ``new_keys``, no step from now on has a key that any step has had.

@@ -7,8 +7,7 @@ from trio.testing import wait_all_tasks_blocked
 from amrita_trio import NOP
 from amrita_trio.durable import Failure, StoreError, UnknownRun
 from amrita_trio.durable._handle import Repair
-from amrita_trio.durable._sql import results
-from amrita_trio.durable._sql import store as store_module
+from amrita_trio.durable._sql import many_runs, results
 from amrita_trio.types import Wait
 from tests.support.durable import Notes
 from tests.support.store import (  # noqa: F401
@@ -106,7 +105,7 @@ async def test_a_flag_must_be_a_bool(store):
 @sqlite_only
 @pytest.mark.parametrize("limit", [None, 2, 3, 4, 5, 6])
 async def test_a_listing_is_the_same_across_its_internal_pages(store, monkeypatch, limit):
-    monkeypatch.setattr(store_module, "_LISTED_AT_ONCE", 2)
+    monkeypatch.setattr(many_runs, "_LISTED_AT_ONCE", 2)
     for run_id in "abcde":
         await commit(store, change(), run_id)
     assert [run.run_id for run in await store.list_runs(limit=limit)] == list("abcde")[:limit]
