@@ -16,7 +16,9 @@ try:
 except ModuleNotFoundError as error:  # pragma: no cover
     raise ImportError('amrita_trio.durable needs cattrs: install "amrita-trio[durable]"') from error
 
+from ._handle import StepInFlight
 from ._opening import open_store
+from ._output import OutputEvent, OutputLost
 from ._sql.records import RunInfo
 from ._sql.store import SQLStore
 from ._sqlite.store import SQLiteStore
@@ -39,11 +41,14 @@ __all__ = [
     "DurableResult",
     "DurableStream",
     "Failure",
+    "OutputEvent",
+    "OutputLost",
     "RunInfo",
     "RunOwned",
     "SQLStore",
     "SQLiteStore",
     "Saved",
+    "StepInFlight",
     "StepRecord",
     "Store",
     "StoreError",

@@ -10,15 +10,18 @@ from __future__ import annotations
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 
 from ..types import Wait
+from ._output import EventKind
 from ._store import Failure, Saved, Status, StepRecord, StoreError
 
 # A request to cancel reaches the run's owner as a signal of this name, which no user's can have.
 CANCELLATION = ""
+# The statuses of a run that goes on by itself, sooner or later, unless it is paused.
+PAUSABLE = ("pending", "running", "waiting")
 
 
 @attrs.frozen
@@ -39,6 +42,7 @@ class SignalBatch:
 
     now: float
     signals: Sequence[StoredSignal] = ()
+    pause_requested: bool = False
 
 
 @attrs.frozen
@@ -63,6 +67,43 @@ class Stored:
     traceparent: str | None = None
     failure: Failure | None = None
     repair: Repair | None = None
+
+
+@attrs.frozen
+class StepInFlight:
+    """A step that has begun and not ended. ``child`` is empty, or such as "MAP item 3"."""
+
+    node: str
+    child: str
+    since: float
+
+
+class NewEvent(NamedTuple):
+    """An event for the run's output. The store gives it the next offset."""
+
+    kind: EventKind
+    step: str
+    payload: str = ""  # The value of an item, as JSON.
+
+
+@attrs.frozen
+class OutputChange:
+    """Events to append to the run's output, of which the store keeps the last ``kept``.
+
+    ``open_steps`` has each step whose items may still be retracted, with the offset of its first.
+    """
+
+    events: Sequence[NewEvent]
+    open_steps: Mapping[str, int]
+    kept: int
+
+
+@attrs.frozen
+class Progress:
+    """What an owner shows of work that is not saved yet. Each replaces the one before it."""
+
+    in_flight: Sequence[StepInFlight] = ()
+    output: OutputChange | None = None  # None if the output has not changed.
 
 
 @attrs.frozen
@@ -96,13 +137,14 @@ class Change:
     is_whole: bool = False
     # How many of the run's last saves the store keeps for ``fork``.
     checkpoints: int = 0
+    progress: Progress = Progress()
 
 
 class RunHandle(ABC):
     """The owner's access to one run, for the length of one claim.
 
     A subclass implements ``open``, ``commit``, ``look`` and ``wait_for_signals``. Each signal is
-    given to the owner once, by whichever of the first three calls finds it.
+    given to the owner once, by whichever call that returns a ``SignalBatch`` finds it.
 
     ``load`` and ``save`` are adapters over those. They make a handle a public ``Claim``, which
     deals in whole documents, so that a user's store can wrap a bundled one.
@@ -128,6 +170,10 @@ class RunHandle(ABC):
     @abstractmethod
     async def wait_for_signals(self) -> None:
         """Return once there may be a new signal, from this process or another."""
+
+    async def report(self, progress: Progress) -> SignalBatch:
+        """Store the progress between two saves, if this store can. Returns the new signals."""
+        return await self.look()
 
     async def peek(self) -> Stored | None:
         """The first half of ``open``. A handle that gives signals overrides this to give none."""

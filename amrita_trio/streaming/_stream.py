@@ -31,7 +31,7 @@ SUSPEND_ON_YIELD: Final = "SuspendObjectStream::yield_response"
 SUSPEND_ON_PUSH: Final = "SuspendObjectStream::push_response"
 
 # The names of the two pipes, as error messages give them.
-_OUTPUT = "stream"
+OUTPUT = "stream"
 _REVERSE = "reverse channel"
 
 
@@ -75,11 +75,11 @@ class SuspendObjectStream(Generic[T]):
         self._queue_timeout = queue_timeout
         self._pipes: dict[str, Pipe[T]] = {}
         if overflow == "drop_oldest":
-            self._pipes[_OUTPUT] = Pipe(_OUTPUT, queue_size, queue_timeout, drop_oldest=True)
+            self._pipes[OUTPUT] = Pipe(OUTPUT, queue_size, queue_timeout, drop_oldest=True)
         self._on_yield = None if callback is None else Callback(callback)
         self._on_push = None if receive_callback is None else Callback(receive_callback)
 
-    def _pipe(self, name: str = _OUTPUT) -> Pipe[T]:
+    def _pipe(self, name: str = OUTPUT) -> Pipe[T]:
         """A pipe is made on first use, since many streams serve only for pauses."""
         pipe = self._pipes.get(name)
         if pipe is None:

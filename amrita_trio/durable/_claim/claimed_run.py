@@ -15,14 +15,17 @@ from ...exceptions import SignalRefused, SnapshotError
 from ...node.core import NodeComposeRendered
 from ...runtime._durable import DurableInterpreter, OnChange
 from ...runtime.workflow import WorkflowInterpreter, check_observers
+from ...streaming._tap import tapped_stream
 from ...types import Wait
-from .._handle import RunHandle, SignalBatch, Stored
+from .._handle import PAUSABLE, RunHandle, SignalBatch, Stored
 from .._state.keeper import StateKeeper
 from .._store import FINAL, Failure, Status
 from .clock import StoreClock
 from .document import RunDocument
 from .history import History
 from .next_move import GO_ON, Cancellation, HaltReason, Move, next_move
+from .output import OutputRecorder
+from .progress import ProgressTracker
 from .saver import RunSaver, SaveRequest
 
 # JSON has no infinity, so a snapshot writes "for ever" as a time that is later than this.
@@ -37,6 +40,9 @@ class OwnerPolicy:
     parks_after: float
     # After so many seconds the run listens to its store, even if it has no WAIT.
     listens_after: float
+    # Whether, from then on, it also stores its progress between saves. That takes a timer, which
+    # would keep the virtual clock of a caller's test jumping.
+    stores_progress: bool
     # Whether the save that says how the run has ended also gives up the lease. A signal that comes
     # during that save then makes the run due again. Otherwise this owner goes on with it.
     releases_with_last_save: bool
@@ -66,6 +72,7 @@ class ClaimedRun:
         on_change: OnChange,
         options: Mapping[str, Any],
         policy: OwnerPolicy,
+        output: OutputRecorder | None = None,
         checkpoints: int = 0,
     ) -> None:
         self.due: float | None = None  # When a run that was saved as "waiting" has to go on.
@@ -76,7 +83,7 @@ class ClaimedRun:
         self._is_handing_back = False
         self._history = History()
         self._clock = StoreClock(batch.now, handle.shares_our_clock)
-        self._pc = _new_interpreter(graph, options, keeper.state, self._history)
+        self._pc = _new_interpreter(graph, options, keeper.state, self._history, output)
         self._interpreter = DurableInterpreter(
             self._pc, document, encode=keeper.encode, decode=keeper.decode, clock=self._clock.now
         )
@@ -89,6 +96,8 @@ class ClaimedRun:
             keeper=keeper,
             history=self._history,
             clock=self._clock,
+            progress=ProgressTracker(self._interpreter, self._history, self._clock, output),
+            stores_progress=policy.stores_progress,
             checkpoints=checkpoints,
         )
         handle.on_lost = self._interpreter.abort
@@ -171,8 +180,17 @@ class ClaimedRun:
             await self._save_ending(move, None)
             self._raise_if_broken()
             # The store's answer to that save may have brought a signal or a cancellation.
+            if self._saver.is_pausing:
+                return self._status_after_pause(move)
             if self._policy.releases_with_last_save or self._next_move(None) != GO_ON:
                 return move
+
+    def _status_after_pause(self, saved: Status) -> Status:
+        """The status that the store has made of the one that it was given."""
+        if saved in PAUSABLE and self._saver.cancellation is Cancellation.NONE:
+            self.due = None
+            return "suspended"
+        return saved
 
     async def _run_interpreter(self) -> None:
         self._saver.begin_run()
@@ -188,7 +206,8 @@ class ClaimedRun:
             raise self.broken_by
 
     def _next_move(self, error: BaseException | None) -> Move:
-        return next_move(self._halt_reason(error), self._saver.cancellation, self._is_handing_back)
+        must_halt = self._is_handing_back or self._saver.is_pausing
+        return next_move(self._halt_reason(error), self._saver.cancellation, must_halt)
 
     def _halt_reason(self, error: BaseException | None) -> HaltReason:
         ending = self._pc.ending
@@ -261,10 +280,17 @@ class ClaimedRun:
 
 
 def _new_interpreter(
-    graph: NodeComposeRendered, options: Mapping[str, Any], state: object, history: History
+    graph: NodeComposeRendered,
+    options: Mapping[str, Any],
+    state: object,
+    history: History,
+    output: OutputRecorder | None,
 ) -> WorkflowInterpreter[Any]:
-    """An interpreter with the owner's options, which injects the state and feeds the history."""
+    """An interpreter with the owner's options, which injects the state and feeds the records."""
     keywords = dict(options)
     keywords["extra_args"] = (state, *options.get("extra_args", ()))
     keywords["observers"] = (*check_observers(options.get("observers", ())), history.observe)
+    if output is not None:
+        keywords["observers"] += (output.observe,)
+        keywords["object_io"] = tapped_stream(output)
     return WorkflowInterpreter(graph, **keywords)

@@ -3,21 +3,32 @@
 from __future__ import annotations
 
 from collections import deque
+from itertools import islice
 
 import attrs
 import trio
 
 from ...exceptions import search_exceptions
 from ...node.core import short_tag
-from ...observers import ChildStarted, CleanupCutShort, Fact, RunEnded, StepEnded, StepStarted
+from ...observers import (
+    ChildStarted,
+    CleanupCutShort,
+    Fact,
+    RunEnded,
+    StepEnded,
+    StepStarted,
+    WaitStarted,
+)
 from ...runtime._durable import means_parked, unwrapped
 from .._error_text import summary_of, traceback_of
+from .._handle import StepInFlight
 from .._store import KEPT_STEPS, Failure, StepRecord, event_record
 
 _LONGEST_ROLE = 200  # Children can nest without limit. The innermost roles are the ones kept.
 # An error keeps its traceback's frames alive, so only so many errors are remembered.
 _ERRORS_REMEMBERED = 100
 _ERRORS_REMEMBERED_PER_STEP = 10
+_MOST_STEPS_IN_FLIGHT = 20  # Each save writes them, and a MAP may have thousands.
 
 
 class History:
@@ -34,6 +45,8 @@ class History:
         self._records: deque[StepRecord] = deque(maxlen=KEPT_STEPS)
         # By interpreter and address. A node can call itself with ``call_sub``, so each is a stack.
         self._in_flight: dict[tuple[str, tuple[int, ...]], list[StepStarted]] = {}
+        # The outermost step of each interpreter, oldest first, unless that is only waiting.
+        self._at_work: dict[str, StepStarted] = {}
         self._role_by_interpreter: dict[str, str] = {}  # Such as "MAP item 3".
         self._errors_and_nodes: deque[tuple[BaseException, str]] = deque(maxlen=_ERRORS_REMEMBERED)
 
@@ -42,8 +55,11 @@ class History:
     def observe(self, fact: Fact) -> None:
         if type(fact) is StepStarted:
             self._in_flight.setdefault((fact.interpreter, fact.address), []).append(fact)
+            self._at_work.setdefault(fact.interpreter, fact)
         elif type(fact) is StepEnded:
             self._record_step(fact)
+        elif type(fact) is WaitStarted:
+            self._at_work.pop(fact.interpreter, None)
         elif type(fact) is ChildStarted:
             self._remember_role(fact)
         elif type(fact) is RunEnded:
@@ -57,6 +73,8 @@ class History:
         start = starts.pop()
         if not starts:
             del self._in_flight[key]
+        if self._at_work.get(end.interpreter) is start:
+            del self._at_work[end.interpreter]
 
         summary = None
         node = short_tag(end.node.tag)
@@ -117,6 +135,15 @@ class History:
         for starts in self._in_flight.values():
             names += [short_tag(start.node.tag) for start in starts]
         return list(dict.fromkeys(names))
+
+    def steps_in_flight(self, now: float) -> list[StepInFlight]:
+        """The oldest steps that are at work, with their times on the clock that shows ``now``."""
+        steps = []
+        for start in islice(self._at_work.values(), _MOST_STEPS_IN_FLIGHT):
+            role = self._role_by_interpreter.get(start.interpreter, "")
+            since = now - (trio.current_time() - start.time)
+            steps.append(StepInFlight(short_tag(start.node.tag), role, since))
+        return steps
 
     def failure(self, error: BaseException, fallback_node: str | None) -> Failure:
         """Describe the error. It is put down to ``fallback_node`` if no step has raised it."""

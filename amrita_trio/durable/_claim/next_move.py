@@ -1,7 +1,7 @@
 """Whether a claimed run goes on once its interpreter has halted, and if not, with what status.
 
 The answer depends on three facts: why the interpreter has halted, how far a cancellation has got,
-and whether a worker is handing the run back. There is no I/O here.
+and whether it is being handed back, for a stop or a pause. There is no I/O here.
 """
 
 from __future__ import annotations

@@ -25,18 +25,20 @@ import attrs
 import trio
 
 from ..._logger import logger
+from ..._nursery import FlatNursery
 from ..._traceparent import current_traceparent
 from ...node.core import NodeComposeRendered
 from ...runtime._durable import DurableInterpreter, InboxChanges, RunStorage
 from .._drawing.diagram import drawing_of
 from .._error_text import summary_of
-from .._handle import CANCELLATION, Change, RunHandle, SignalBatch, Stored, StoredSignal
+from .._handle import CANCELLATION, Change, Progress, RunHandle, SignalBatch, Stored, StoredSignal
 from .._state.keeper import StateKeeper
 from .._store import Failure, RunOwned, Status
 from .clock import StoreClock
 from .document import RunDocument
 from .history import History
 from .next_move import Cancellation
+from .progress import ProgressTracker
 
 
 @attrs.frozen
@@ -51,7 +53,7 @@ class SaveRequest:
     release: bool = False  # Whether this save gives up the lease.
 
 
-_PROGRESS = SaveRequest("running")
+_BETWEEN_STEPS = SaveRequest("running")
 
 
 class RunSaver(RunStorage):
@@ -73,9 +75,12 @@ class RunSaver(RunStorage):
         keeper: StateKeeper[Any],
         history: History,
         clock: StoreClock,
+        progress: ProgressTracker,
+        stores_progress: bool,
         checkpoints: int = 0,
     ) -> None:
         self.cancellation = Cancellation.NONE
+        self.is_pausing = False  # Whether the store has asked for a pause.
         self.traceparent = None if stored is None else stored.traceparent
         self._handle = handle
         self._interpreter = interpreter
@@ -84,6 +89,8 @@ class RunSaver(RunStorage):
         self._keeper = keeper
         self._history = history
         self._clock = clock
+        self._progress = progress
+        self._stores_progress = stores_progress
         self._checkpoints = checkpoints
         self._steps = 0 if stored is None else stored.steps
         self._last_save: Change | Stored | None = stored
@@ -93,6 +100,8 @@ class RunSaver(RunStorage):
         # Requests for a save are numbered. A commit serves all that were made before it began.
         self._last_request = 0
         self._last_request_served = 0
+        if progress.output is not None:
+            progress.output.flush = self._store_progress
 
     # Signals
 
@@ -112,6 +121,13 @@ class RunSaver(RunStorage):
             self.cancellation = Cancellation.RECEIVED
 
     async def relay_signals(self) -> None:
+        async with FlatNursery() as nursery:
+            if self._stores_progress:
+                work = partial(self._progress.keep_storing, self._store_progress)
+                nursery.start_soon(work, name="amrita_trio progress")
+            await self._keep_fetching_signals()
+
+    async def _keep_fetching_signals(self) -> None:
         try:
             while self._interpreter.broken_by is None:
                 await self._handle.wait_for_signals()
@@ -133,22 +149,38 @@ class RunSaver(RunStorage):
         if batch.signals:
             for signal in self.signals_in(batch):
                 self._interpreter.deliver(signal)
+        if batch.pause_requested and not self.is_pausing:
+            self.is_pausing = True
+            self._interpreter.park()
         if self.cancellation is Cancellation.RECEIVED and self._interpreter.stop():
             self.cancellation = Cancellation.UNDER_WAY
 
     # Saving
+
+    async def _store_progress(self) -> None:
+        try:
+            with trio.CancelScope(shield=True):  # For the same reason as in ``fetch_signals``.
+                async with self._lock:
+                    # This is taken even from a broken run, or it would pile up in memory.
+                    progress = self._progress.take()
+                    if self._interpreter.broken_by is None:
+                        self._deliver(await self._handle.report(progress))
+        except Exception as error:
+            self._give_up(error)
 
     async def scan_state(self) -> None:
         await self._keeper.scan_in_slices()
 
     async def save_progress(self, steps: int) -> None:
         self._steps += steps
+        if self._progress.output is not None:
+            self._progress.output.note_position()
         if self.traceparent is None:
             span = current_traceparent()
             if span != self._callers_span:
                 # An observer has opened a span for the run itself. Later owners continue it.
                 self.traceparent = span
-        await self.save(_PROGRESS)
+        await self.save(_BETWEEN_STEPS)
 
     async def save(self, request: SaveRequest) -> None:
         """Commit all that has been noted so far, unless another task's commit gets there first."""
@@ -208,7 +240,16 @@ class RunSaver(RunStorage):
             traceparent=self.traceparent,
             release=request.release,
             checkpoints=self._checkpoints,
+            progress=self._take_progress(request),
         )
+
+    def _take_progress(self, request: SaveRequest) -> Progress:
+        output = self._progress.output
+        if output is not None:
+            output.close_noted()
+            if request.status == "finished":
+                output.close_all()
+        return self._progress.take(is_running=request is _BETWEEN_STEPS)
 
     def _record_undecodable(self, inbox: InboxChanges) -> list[int]:
         """Tell the log and the history of each undecodable signal, and return their numbers."""

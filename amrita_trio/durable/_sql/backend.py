@@ -25,7 +25,8 @@ RUN_COLUMNS = (
     "id", "run_id", "workflow", "status", "steps", "created", "updated", "due", "shape", "owner",
     "lease_until", "fence", "crashes", "cancel_requested", "last_signal", "inbox", "last_wait",
     "last_history", "parts_checksum", "traceparent", "failure", "stalls", "refusals", "next_try",
-    "setback", "repair", "pause_requested", "in_flight", "first_output", "last_output",
+    "setback", "repair", "pause_requested", "in_flight", "dropped_output", "settled_output",
+    "last_output", "output_bytes", "open_output",
 )  # fmt: skip
 
 # The name of a run's queue, which has an index. A query for this expression can use no other index,

@@ -6,6 +6,8 @@ trouble is in its row, where every worker and every operator can see it.
 
 An ending that *counts* adds one to the row's ``stalls``. Saving a step or parking sets that back to
 zero. A worker that claims a run with ``max_crashes`` stalls sets it aside and does not run it.
+
+If a pause has been requested, every ending that would let the run go on suspends it instead.
 """
 
 from __future__ import annotations
@@ -15,6 +17,7 @@ from collections.abc import Mapping
 
 import attrs
 
+from .._handle import PAUSABLE
 from .._store import FINAL, Failure, Status, failure_as_json
 from .runs import RunRow
 
@@ -134,7 +137,16 @@ def columns_after(
         # Whoever has cancelled the run is looking at it, and expects it to end.
         held_up = Failure(None, f"its cancellation is held up: {end.cause}", "")
         columns["failure"] = failure_as_json(held_up)
-    return columns
+    return columns | columns_for_any_pause(run, status)
+
+
+def columns_for_any_pause(run: RunRow, status: Status) -> dict[str, object]:
+    """The values that settle a request to pause, for a run that has halted with this status."""
+    if run.pause_requested is None:
+        return {}
+    if status not in PAUSABLE or run.cancel_requested is not None:
+        return {"pause_requested": None}
+    return {"pause_requested": None, "status": "suspended", "due": None, "next_try": None}
 
 
 def _due_as_saved(run: RunRow, status: Status, now: float, saved_due: float | None) -> float | None:

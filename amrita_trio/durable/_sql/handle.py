@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import inf
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import trio
 
-from .._handle import Change, RunHandle, SignalBatch, Stored, StoredSignal
+from .._handle import Change, Progress, RunHandle, SignalBatch, Stored, StoredSignal
 from .._store import ENDED, Failure
-from . import operations, ownership, runs, saves, signals
+from . import in_flight, operations, output, ownership, runs, saves, signals
 from .backend import Backend, Transaction
-from .claim_endings import LEFT, UNTROUBLED, ClaimEnd, columns_after, ending_with
-from .notifier import end_topic, work_topic
+from .claim_endings import (
+    LEFT,
+    UNTROUBLED,
+    ClaimEnd,
+    columns_after,
+    columns_for_any_pause,
+    ending_with,
+)
+from .notifier import end_topic, output_topic, work_topic
 from .ownership import LockLease, TimedLease
 from .runs import PLACEHOLDER, RunRow
 
@@ -28,6 +35,7 @@ class _InboxView(NamedTuple):
     now: float
     last_signal: int  # The number of the last signal that the run has been sent.
     signals: Sequence[StoredSignal]
+    pause_requested: bool
 
 
 class SQLRunHandle(RunHandle):
@@ -93,6 +101,8 @@ class SQLRunHandle(RunHandle):
         stored, inbox = await self._as_owner(work)
         self._last_given = 0
         self._latest_now = -inf
+        if self.leased_row.last_output:  # Taking the lease may have retracted items.
+            self._publish_output()
         return stored, self._give(inbox)
 
     async def peek(self) -> Stored | None:
@@ -122,7 +132,7 @@ class SQLRunHandle(RunHandle):
             new.append(signal)
         self._last_given = max(self._last_given, inbox.last_signal)
         self._latest_now = max(self._latest_now, inbox.now)
-        return SignalBatch(inbox.now, tuple(new))
+        return SignalBatch(inbox.now, tuple(new), inbox.pause_requested)
 
     # Saving
 
@@ -154,7 +164,12 @@ class SQLRunHandle(RunHandle):
             is_progress = change.steps > run.steps or change.status == "waiting"
             if is_progress:
                 columns |= UNTROUBLED
-            saves.write(tx, run, change, inbox.now, columns)
+            columns |= _write_progress(tx, run, change.progress)
+            if change.status != "running":
+                columns |= columns_for_any_pause(run, change.status)
+            if change.status != "running" or change.release:
+                columns |= output.retract_open_steps(tx, runs.evolved(run, columns))
+            saves.write(tx, run, _with_status_in(columns, change), inbox.now, columns)
             return inbox, is_progress, due
 
         # A time that is written to a lease or to "due" has to be exact, unlike that of a step.
@@ -172,7 +187,25 @@ class SQLRunHandle(RunHandle):
                 self._publish_work()
         if change.status in ENDED:
             self._backend.notifier.publish(end_topic(self.run_id))
+        elif change.progress.output is not None:
+            self._publish_output()
         return self._give(inbox)
+
+    async def report(self, progress: Progress) -> SignalBatch:
+        last_given = self._last_given
+
+        def work(tx: Transaction, run: RunRow) -> _InboxView:
+            inbox = _view_inbox(tx, run, last_given)
+            runs.update(tx, run, _write_progress(tx, run, progress))
+            return inbox
+
+        inbox = await self._as_owner(work, is_step=True)
+        if progress.output is not None:
+            self._publish_output()
+        return self._give(inbox)
+
+    def _publish_output(self) -> None:
+        self._backend.notifier.publish(output_topic(self.run_id))
 
     async def _store_drawing(self, shape: str | None, draw: Callable[[], str]) -> None:
         assert shape is not None
@@ -222,6 +255,7 @@ class SQLRunHandle(RunHandle):
 
         await self._backend.write(self.run_id, work)
         self._publish_work()
+        self._publish_output()  # Items may have been retracted.
 
     def _remove_placeholder(self, tx: Transaction) -> None:
         run = ownership.row_under_lease(tx, self.leased_row)
@@ -234,7 +268,22 @@ class SQLRunHandle(RunHandle):
 
 
 def _view_inbox(tx: Transaction, run: RunRow, after: int) -> _InboxView:
-    return _InboxView(tx.now(), run.last_signal, signals.read_after(tx, run, after))
+    new_signals = signals.read_after(tx, run, after)
+    return _InboxView(tx.now(), run.last_signal, new_signals, run.pause_requested is not None)
+
+
+def _write_progress(tx: Transaction, run: RunRow, progress: Progress) -> dict[str, object]:
+    """Returns columns of the run's row, which the caller has to write."""
+    columns: dict[str, object] = {"in_flight": in_flight.as_column(progress.in_flight)}
+    if progress.output is not None:
+        columns |= output.append(tx, run, progress.output)
+    return columns
+
+
+def _with_status_in(columns: Mapping[str, Any], change: Change) -> Change:
+    """A request to pause can give a run another status than its owner has asked for."""
+    status = columns.get("status", change.status)
+    return change if status == change.status else attrs.evolve(change, status=status)
 
 
 def _due_after(change: Change, inbox: _InboxView, is_timed: bool) -> float | None:

@@ -7,8 +7,8 @@ it to all the others, but may lose it on the way. SQLite cannot send it to anoth
 
 So nothing depends on notifications, and polling is the fallback for every topic. A worker looks at
 the store every ``poll_seconds`` by itself, and ``results.py`` polls for the callers who wait for
-results. The owners of runs that wait for a signal may be thousands, so the notifier polls for them,
-all together.
+results or output. The owners of runs that wait for a signal may be thousands, so the notifier polls
+for them, all together.
 
 ``Notifier`` is the part that works within a process. The subclass for each database adds the loop
 that polls and, if the database has one, a way to reach other processes.
@@ -19,7 +19,7 @@ from __future__ import annotations
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from math import inf
 
 import attrs
@@ -40,6 +40,11 @@ def work_topic(workflow: str | None) -> str:
 def end_topic(run_id: str) -> str:
     """Published when this run may have finished, failed or been cancelled."""
     return f"end {run_id}"
+
+
+def output_topic(run_id: str) -> str:
+    """Published when this run's stored output may have changed."""
+    return f"output {run_id}"
 
 
 def signal_topic(run_id: str) -> str:
@@ -101,6 +106,10 @@ class Notifier(ABC):
                 self._waiters.discard(waiter)
 
     # For a subclass to override
+
+    def relaying_output(self) -> AbstractContextManager[None]:
+        """Within the block, other processes' ``output_topic`` has to reach this one promptly."""
+        return nullcontext()
 
     @abstractmethod
     async def _last_signals(self, run_ids: list[str]) -> LastSignals:

@@ -1,4 +1,4 @@
-"""What starts, cancels, pauses or gives up on a run from outside, without the run's code.
+"""What starts, cancels or gives up on a run from outside, without the run's code.
 
 Each function is one transaction, and needs the lock on the run's row.
 """
@@ -13,7 +13,7 @@ from . import history, runs, saves, signals, waits
 from .backend import RunLocks, Transaction
 from .claim_endings import UNTROUBLED, columns_after, ending_with
 from .notifier import Notifier, signal_topic, work_topic
-from .ownership import has_live_lease
+from .ownership import abandon_unsaved_work, has_live_lease
 from .runs import PLACEHOLDER, RunRow
 
 
@@ -43,7 +43,7 @@ def cancel(tx: Transaction, run_id: str, force: bool) -> RunRow | None:
     if run.status in FINAL:
         return None
     now = tx.now()
-    requested = {"cancel_requested": run.cancel_requested or now}
+    requested = {"cancel_requested": run.cancel_requested or now, "pause_requested": None}
     is_only_queued = run.workflow is not None and run.shape is None and run.lease_until is None
     if is_only_queued:
         # It has taken no step, so it owes no FINALLY, and needs no worker to end it.
@@ -79,8 +79,10 @@ def _give_up(
 ) -> Failure:
     """End a run, with ``why`` as its failure and as an event of this ``kind`` in its history."""
     failure = Failure(saves.standing_at(tx, run), why, "")
-    last_history = history.add(tx, run, [event_record(kind, tx.now(), why)])
-    _end(tx, run, status, failure, {**more, "last_history": last_history})
+    columns = abandon_unsaved_work(tx, run, f"the run was {kind}")
+    record = event_record(kind, tx.now(), why)
+    columns["last_history"] = history.add(tx, runs.evolved(run, columns), [record])
+    _end(tx, run, status, failure, {**more, **columns})
     return failure
 
 

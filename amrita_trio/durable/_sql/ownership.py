@@ -33,8 +33,9 @@ workers the claim takes a timed lease as well, because their query cannot see a 
 **Everyone else** leaves what the owner saves alone. ``send`` and ``cancel`` add to the run's inbox,
 and make a parked run due. ``retry``, and the ``cancel`` of a run that has not begun, change a
 status, but only where there is no lease. ``delete_run`` claims the run, and deletes it as its
-owner. The one call that breaks a live lease is ``cancel(force=True)``, and it does so by the rule:
-it moves the fence.
+owner. ``pause`` and ``edit`` change a run only where there is no live lease, and break a lapsed
+one. The one call that breaks a live lease is ``cancel(force=True)``, and it does so by the rule: it
+moves the fence.
 """
 
 from __future__ import annotations
@@ -46,7 +47,7 @@ from itertools import chain
 import attrs
 
 from .._store import RunOwned
-from . import runs
+from . import in_flight, output, runs
 from .backend import RunLocks, Transaction, in_groups, marks
 from .claim_endings import ClaimEnd, ClaimEnding, columns_after
 from .runs import PLACEHOLDER, RunRow
@@ -54,6 +55,7 @@ from .runs import PLACEHOLDER, RunRow
 _OWNER_DIED = ClaimEnd(
     ClaimEnding.OWNER_DIED, "its worker died, or was held up for longer than its lease"
 )
+_OWNER_LEFT = "its process stopped or died before the step was saved"
 
 
 @attrs.define(eq=False)
@@ -126,7 +128,8 @@ class LockLease:
             return run
         if self.found is not None and not _has_same_lease(run, self.found):
             raise taken_over(self.run_id)
-        columns = {"owner": self.owner, "fence": run.fence + 1}
+        columns = abandon_unsaved_work(tx, run)
+        columns |= {"owner": self.owner, "fence": run.fence + 1}
         runs.update(tx, run, columns)
         return runs.evolved(run, columns)
 
@@ -200,9 +203,10 @@ def grant_timed_lease(
     Returns the new row, except that its ``due`` is when the run was due. The owner needs that in
     case it gives the run back as it was.
     """
-    columns: dict[str, object] = {}
+    columns = abandon_unsaved_work(tx, run, _OWNER_DIED.cause)
     if run.lease_until is not None:
-        columns = columns_after(run, _OWNER_DIED, now)
+        # A request to pause stays in the row, since the run is about to have an owner again.
+        columns |= columns_after(run._replace(pause_requested=None), _OWNER_DIED, now)
     columns |= columns_of_renewal(now, seconds)
     columns |= {"owner": owner, "fence": run.fence + 1, "lease_seconds": seconds, "next_try": None}
     runs.update(tx, run, columns)
@@ -252,4 +256,17 @@ def release(tx: Transaction, run: RunRow, end: ClaimEnd, saved_due: float | None
     if run.status == PLACEHOLDER:
         runs.delete(tx, [run.id])
     else:
-        runs.update(tx, run, columns_after(run, end, tx.now(), saved_due))
+        columns = abandon_unsaved_work(tx, run, end.cause)
+        runs.update(tx, run, columns | columns_after(run, end, tx.now(), saved_due))
+
+
+def abandon_unsaved_work(
+    tx: Transaction, run: RunRow, cause: str | None = None
+) -> dict[str, object]:
+    """Record the last owner's steps in flight as killed, and retract what they have yielded.
+
+    Whoever moves the fence calls this, and writes the columns that it returns. After an owner's
+    last save it finds nothing to do.
+    """
+    columns = in_flight.record_as_killed(tx, run, cause or _OWNER_LEFT)
+    return columns | output.retract_open_steps(tx, run)

@@ -8,10 +8,10 @@ from typing import Any
 import attrs
 
 from ...types import Wait
+from .._handle import StepInFlight
 from .._store import Failure, Status
 from . import in_flight, runs, saves, waits
 from .backend import Transaction
-from .in_flight import StepInFlight
 from .runs import PLACEHOLDER, SELECT_RUNS, RunRow
 from .workers import BlockedRuns
 

@@ -61,11 +61,14 @@ class RunRow(NamedTuple):
     next_try: float | None
     setback: str | None
     repair: str | None  # A ``Repair``, as JSON.
-    pause_requested: float | None
+    pause_requested: float | None  # See ``pausing.py``.
     in_flight: str | None  # See ``in_flight.py``.
-    # The numbers of the last event that has been dropped from its output, and of the last of all.
-    first_output: int
+    # ``output.py`` explains these five.
+    dropped_output: int
+    settled_output: int
     last_output: int
+    output_bytes: int
+    open_output: str | None
 
 
 def find_any(tx: Transaction, run_id: str) -> RunRow | None:

@@ -1,6 +1,6 @@
 """The tables and columns that format 3 has added, written once for both databases.
 
-Some are reserved for stored output, kept saves, child runs, limits and schedules, and stay empty.
+Some are reserved for child runs, limits and schedules, and stay empty.
 They are here so that those features need no further migration.
 """
 
@@ -21,15 +21,19 @@ RUN_COLUMNS_OF_FORMAT_3 = [
     "next_try {real}",  # When to try again to load the run. A refused run has no "due".
     "setback {text}",  # What went wrong in the last claim.
     "repair {text}",  # JSON: what an operator has asked the next owner to do first.
-    # The rest are reserved.
     "pause_requested {real}",
     "in_flight {text}",  # JSON: the steps that are running, and since when.
+    # ``output.py`` explains these five.
+    "dropped_output {integer} NOT NULL DEFAULT 0",
+    "settled_output {integer} NOT NULL DEFAULT 0",
+    "last_output {integer} NOT NULL DEFAULT 0",
+    "output_bytes {integer} NOT NULL DEFAULT 0",
+    "open_output {text}",
+    # The rest are reserved.
     "priority {real} NOT NULL DEFAULT 0",
     "parent {integer}",
     "parent_step {text}",  # The key of the parent's step that has started the run.
     "schedule {text}",
-    "first_output {integer} NOT NULL DEFAULT 0",
-    "last_output {integer} NOT NULL DEFAULT 0",
 ]
 
 # Both databases run this script after they have the tables of format 2 and the columns above.
@@ -62,13 +66,13 @@ CREATE TABLE signals_set_aside (  -- Those whose payload could not be decoded.
     PRIMARY KEY (run, number)
 );
 
-CREATE TABLE output (  -- Reserved, as are the tables below.
+CREATE TABLE output (
     run {{integer}} NOT NULL,
     number {{integer}} NOT NULL,
+    bytes_before {{integer}} NOT NULL,  -- The size of all of the run's earlier events.
     kind {{text}} NOT NULL,
-    step {{text}} NOT NULL,  -- The attempt at a step that has yielded it.
-    committed {{integer}},  -- The count of steps in the save that has that step's end.
-    value {{bytes}},
+    step {{bytes}} NOT NULL,  -- The attempt at a step that has yielded it.
+    value {{bytes}} NOT NULL,
     PRIMARY KEY (run, number)
 );
 
@@ -90,7 +94,7 @@ CREATE TABLE checkpoint_parts (  -- What a part held until the save with so many
     PRIMARY KEY (run, key, until_steps)
 );
 
-CREATE TABLE limits (  -- A key's row is what is locked to admit a body.
+CREATE TABLE limits (  -- Reserved, as are the tables below. A key's row is locked to admit a body.
     key {{text}} PRIMARY KEY,
     concurrency {{integer}},
     rate {{integer}},

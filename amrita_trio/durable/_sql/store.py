@@ -10,9 +10,6 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from datetime import timedelta
 from typing import TypeVar
-from weakref import WeakValueDictionary
-
-import trio
 
 from ..._util import check_seconds, in_seconds
 from .._drawing.diagram import marked
@@ -44,7 +41,7 @@ from .many_runs import BulkResult, RunFilter
 from .notifier import end_topic, work_topic
 from .operations import notify_whoever_runs
 from .records import RunInfo
-from .results import EndWatcher
+from .results import watcher_of
 from .retrying import RetryPreview
 from .stats import Stats
 from .workers import WorkerInfo
@@ -63,8 +60,6 @@ class SQLStore:
         self._lease = check_lease(lease)
         # The shapes whose drawing is known to be stored.
         self._drawn: set[str] = set()
-        # One watcher for each Trio run in which someone is waiting for a result.
-        self._watchers: WeakValueDictionary[object, EndWatcher] = WeakValueDictionary()
 
     @asynccontextmanager
     async def claim(self, run_id: str) -> AsyncIterator[RunHandle]:
@@ -209,9 +204,7 @@ class SQLStore:
                 raise StoreError(f"run {run_id!r} belongs to workflow {run.workflow!r}; pass that")
             return saves.read(tx, run) if runs.has_ended(run) else None
 
-        token = trio.lowlevel.current_trio_token()
-        watcher = self._watchers.setdefault(token, EndWatcher(self._backend))
-        stored = await watcher.result(run_id, read_if_ended)
+        stored = await watcher_of(self._backend).result(run_id, read_if_ended)
         state = state_in(workflow, stored, run_id)
         return DurableResult(stored.status, state, failure=stored.failure)
 

@@ -1,9 +1,9 @@
 """The notifier of an SQLite store.
 
 A topic reaches every store that this process has opened on the same file. SQLite cannot tell of
-other processes. So while any task waits for a signal, one thread for the store polls for signals
-that are newer than the last one that it saw. That is one probe of an index, however many tasks wait
-and whatever else is being written.
+other processes. So while any task waits for a signal or reads output, one thread for the store
+polls for rows that are newer than the last one that it saw. That is one probe of an index, however
+many tasks wait and whatever else is being written.
 
 The poller is a thread because a task would need a nursery to live in, and would keep a virtual
 clock jumping for ever.
@@ -15,14 +15,15 @@ import os
 import threading
 import time
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
 import trio
 
 from .._sql.backend import Transaction, in_groups, marks
-from .._sql.notifier import LastSignals, Notifier
+from .._sql.notifier import LastSignals, Notifier, output_topic
 from .._sql.subscribers import Subscribers
 from .._store import StoreError
 from .database import Database
@@ -44,6 +45,9 @@ class SQLiteNotifier(Notifier):
         self._is_polling = False
         # The id of the newest signal that the poller has seen, or None before its first poll.
         self._newest_seen: int | None = None
+        # The same for the table "output", and a key for each block of ``relaying_output``.
+        self._newest_output: int | None = None
+        self._output_readers: set[object] = set()
         _notifiers.add(self)
 
     async def _last_signals(self, run_ids: list[str]) -> LastSignals:
@@ -51,6 +55,18 @@ class SQLiteNotifier(Notifier):
 
     def _key_of(self, topic: str) -> Hashable:
         return self._path, topic
+
+    @contextmanager
+    def relaying_output(self) -> Iterator[None]:
+        key = object()
+        with self._lock:
+            self._output_readers.add(key)
+        try:
+            self._start_polling()
+            yield
+        finally:
+            with self._lock:
+                self._output_readers.discard(key)
 
     def _start_polling(self) -> None:
         with self._lock:
@@ -60,16 +76,42 @@ class SQLiteNotifier(Notifier):
 
     def _poll(self) -> None:
         self._newest_seen = None
+        self._newest_output = None
         while True:
             time.sleep(self.poll_seconds)
             with self._lock:
-                if not self._waiters:
+                if not (self._waiters or self._output_readers):
                     self._is_polling = False
                     return
-            try:
-                self._wake_signalled(self._db.read_blocking(self._new_signals))
-            except StoreError:
-                self._wake_all_waiters()
+            self._poll_for_signals()
+            self._poll_for_output()
+
+    def _poll_for_signals(self) -> None:
+        if not self._waiters:
+            self._newest_seen = None
+            return
+        try:
+            self._wake_signalled(self._db.read_blocking(self._new_signals))
+        except StoreError:
+            self._wake_all_waiters()
+
+    def _poll_for_output(self) -> None:
+        """This only makes items prompt. Readers find all else, and any error, by their sweeps."""
+        if not self._output_readers:
+            self._newest_output = None
+            return
+        with suppress(StoreError):
+            for run_id in self._db.read_blocking(self._runs_with_new_output):
+                self.publish(output_topic(run_id))
+
+    def _runs_with_new_output(self, tx: Transaction) -> list[str]:
+        seen = self._newest_output
+        # The number goes down if the newest rows have been deleted, and is then used again.
+        [(self._newest_output,)] = tx.rows("SELECT coalesce(max(rowid), 0) FROM output")
+        if seen is None or seen == self._newest_output:
+            return []
+        sql = "SELECT run_id FROM runs WHERE id IN (SELECT run FROM output WHERE rowid > ?)"
+        return [run_id for (run_id,) in tx.rows(sql, seen)]
 
     def _new_signals(self, tx: Transaction) -> LastSignals:
         """The last signal of each run that may have been sent one since the previous poll."""
@@ -93,6 +135,7 @@ class SQLiteNotifier(Notifier):
         """A forked child has none of its parent's threads, and none of its waiting tasks."""
         self._lock = threading.Lock()
         self._waiters = set()
+        self._output_readers = set()
         self._is_polling = False
 
 

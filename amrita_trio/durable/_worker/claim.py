@@ -10,12 +10,16 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import attrs
+
 from ..._logger import logger
 from ...runtime._durable import is_from_outside
 from ...streaming import SuspendObjectStream
 from .._claim.claimed_run import ClaimedRun, OwnerPolicy
 from .._claim.document import RunDocument
+from .._claim.output import OutputRecorder
 from .._error_text import as_column_text, summary_of
+from .._output import KEPT_EVENTS
 from .._sql.claim_endings import LEFT, ClaimEnd, ClaimEnding
 from .._sql.handle import SQLRunHandle
 from .._store import FINAL, RunOwned, StoreError
@@ -27,10 +31,13 @@ _WORKER_POLICY = OwnerPolicy(
     parks_after=1.0,
     # Most claims are over before this, and so never need the store's notifier.
     listens_after=0.05,
+    stores_progress=True,
     releases_with_last_save=True,
     # A worker has no caller to pass a node's ``SystemExit`` on to.
     fails_the_run=lambda error: not is_from_outside(error),
 )
+# Its first item must not have to wait until the run has begun to listen.
+_POLICY_WITH_OUTPUT = attrs.evolve(_WORKER_POLICY, listens_after=0.0)
 
 
 class GraceIsOver(StoreError):
@@ -117,7 +124,11 @@ class WorkerClaim:
             return None
         workflow = self._workflow
         options = {**options, "on_error": workflow.on_error}
-        if options.get("object_io") is None:
+        output = None
+        if workflow.output:
+            kept = KEPT_EVENTS if workflow.output is True else workflow.output
+            output = OutputRecorder(self.run.last_output, kept)
+        elif options.get("object_io") is None:
             # Nobody reads the run's output, so a node must not have to wait for room in the stream.
             options["object_io"] = SuspendObjectStream(overflow="drop_oldest")
         document = RunDocument(stored, self.run.run_id)
@@ -132,7 +143,8 @@ class WorkerClaim:
             graph=workflow.graph,
             on_change=workflow.on_change,
             options=options,
-            policy=_WORKER_POLICY,
+            policy=_WORKER_POLICY if output is None else _POLICY_WITH_OUTPUT,
+            output=output,
             checkpoints=workflow.checkpoints,
         )
 

@@ -69,6 +69,11 @@ async def run_worker(
     # A mistake in the options is raised here, once, where it would otherwise fail every run.
     WorkflowInterpreter(NOP, **options)
     for workflow in by_name.values():
+        if workflow.output and options.get("object_io") is not None:
+            raise ValueError(
+                f"workflow {workflow.name!r} stores its output, so each of its runs has a stream "
+                "of its own; give it a worker without object_io="
+            )
         warn_of_unstated_scopes(signatures_in(workflow.graph), options)
         _log_findings(workflow, options)
     dispatcher = Dispatcher(

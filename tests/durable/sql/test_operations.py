@@ -138,10 +138,10 @@ async def test_everyone_who_waits_for_a_result_learns_that_none_will_come(
             nursery.start_soon(wait)
             nursery.start_soon(wait)
             await wait_all_tasks_blocked()
-            [watcher] = store._watchers.values()
+            watcher = results.watcher_of(store._backend)
             await until(lambda: len(watcher._waiters) == 2)
             if trouble == "deleted":
                 await store.delete_run("run")
             else:
-                monkeypatch.setattr(results, "_ended_or_gone", unreadable)
+                monkeypatch.setattr(results, "_with_news", unreadable)
     assert log == [UnknownRun if trouble == "deleted" else StoreError] * 2

@@ -1,0 +1,86 @@
+"""What an owner shows of a run between two saves: the steps in flight, and their output.
+
+Each save has the progress of its moment, which is all that a run of quick steps needs. While a step
+takes long, a worker also stores the progress by itself: soon after an item has been yielded, and
+now and then if other steps are in flight than the store has been told.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NoReturn
+
+import trio
+
+from ..._threads import Wakeup
+from ...runtime._durable import DurableInterpreter
+from .._handle import Progress, StepInFlight
+from .clock import StoreClock
+from .history import History
+from .output import OutputRecorder
+
+# An item waits so long for others to share its transaction, or for the save after its step.
+_OUTPUT_DELAY_SECONDS = 0.015
+_IN_FLIGHT_INTERVAL_SECONDS = 1.0
+
+
+class ProgressTracker:
+    """Owns the memory of which steps in flight the store was last told of.
+
+    ``output`` is None if the run's output is not stored.
+    """
+
+    def __init__(
+        self,
+        interpreter: DurableInterpreter,
+        history: History,
+        clock: StoreClock,
+        output: OutputRecorder | None,
+    ) -> None:
+        self.output = output
+        self._interpreter = interpreter
+        self._history = history
+        self._clock = clock
+        self._stored: Sequence[StepInFlight] = ()
+
+    def take(self, is_running: bool = True) -> Progress:
+        """The progress to store now. A run that is no longer running has nothing in flight."""
+        self._stored = self._in_flight() if is_running else ()
+        return Progress(self._stored, None if self.output is None else self.output.drain())
+
+    def _in_flight(self) -> list[StepInFlight]:
+        now = self._clock.now()
+        steps = self._history.steps_in_flight(now)
+        if steps:
+            return steps
+        # The run is between two steps, and the next begins as soon as this is stored.
+        node = self._interpreter.next_node()
+        return [] if node is None else [StepInFlight(node, "", now)]
+
+    async def keep_storing(self, store: Callable[[], Awaitable[None]]) -> NoReturn:
+        """Call ``store`` whenever there is progress that no save has taken in time."""
+        wakeup = Wakeup()
+        if self.output is not None:
+            self.output.on_change = wakeup.set
+        while True:
+            if not self._has_output():
+                await wakeup.wait(trio.current_time() + _IN_FLIGHT_INTERVAL_SECONDS)
+            if self._has_output():
+                await trio.sleep(_OUTPUT_DELAY_SECONDS)
+            if self._has_output() or self._is_out_of_date():
+                await store()
+
+    def _has_output(self) -> bool:
+        return self.output is not None and self.output.has_changed
+
+    def _is_out_of_date(self) -> bool:
+        current = self._in_flight()
+        if len(current) != len(self._stored):
+            return True
+        return not all(map(_is_same_step, current, self._stored))
+
+
+def _is_same_step(one: StepInFlight, other: StepInFlight) -> bool:
+    """A step begins a little after the save that has named it, so the times may differ."""
+    is_close = abs(one.since - other.since) < _IN_FLIGHT_INTERVAL_SECONDS
+    return is_close and one.node == other.node and one.child == other.child
