@@ -22,6 +22,7 @@ from . import (
     debug,
     diagram,
     fuzz,
+    pause,
     port,
     prune,
     retry,
@@ -29,6 +30,7 @@ from . import (
     send,
     show,
     start,
+    tail,
     worker,
 )
 from .console import Console
@@ -42,7 +44,9 @@ SUBCOMMANDS = {
     "start": start,
     "runs": runs,
     "show": show,
+    "tail": tail,
     "send": send,
+    "pause": pause,
     "cancel": cancel,
     "retry": retry,
     "prune": prune,

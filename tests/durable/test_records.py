@@ -68,5 +68,6 @@ def test_a_workflow_equals_only_itself_and_prints_without_its_graph_and_converte
     workflow = Workflow("orders", NOP, Notes, converter=cattrs.Converter())
     assert workflow != attrs.evolve(workflow)
     assert repr(workflow) == (
-        f"Workflow(name='orders', state={Notes!r}, on_change='refuse', on_error='unwind')"
+        f"Workflow(name='orders', state={Notes!r}, on_change='refuse', on_error='unwind', "
+        "output=False, checkpoints=0)"
     )
