@@ -18,6 +18,7 @@ from amrita_trio import WAIT, Node, WorkflowInterpreter
 from amrita_trio.durable import Workflow, open_store, run_worker
 
 TOKENS = 1000
+ONE_TICK = 0.0005  # The system rounds a wait up to a whole millisecond.
 ROUNDS = 5
 IDLE_READERS = 500
 IDLE_SECONDS = 5
@@ -119,12 +120,12 @@ async def measure(where):
         paces = {
             "a token every 0.3 s": Answer(tokens=20, pause=0.3),
             "50 tokens a second": Answer(tokens=150, pause=0.02),
-            "a token every millisecond": Answer(pause=0.001),
+            "a token every millisecond": Answer(pause=ONE_TICK),
         }
         for name, answer in paces.items():
             median, worst = await delays(store, name, answer)
             figures[f"Median delay, {name}"] = f"{as_delay(median)} (99%: {1000 * worst:.0f} ms)"
-        nodes = {"waits": Answer(pause=0.001), "computes": Answer(work=one_millisecond)}
+        nodes = {"waits": Answer(pause=ONE_TICK), "computes": Answer(work=one_millisecond)}
         for name, answer in nodes.items():
             rate, ratio = await slowdown(store, name, answer)
             text = judged(f"{ratio:.2f}x at {rate:.0f} a second", ratio < GREATEST_SLOWDOWN)

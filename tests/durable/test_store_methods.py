@@ -170,6 +170,8 @@ async def test_the_record_of_a_run_that_has_not_begun(store, set_clock):
         "owner": None,
         "crashes": 0,
         "cancel_requested": False,
+        "in_flight": (),
+        "pause_requested": False,
     }
     assert (await store.diagram("run"), await store.history("run")) == (None, [])
 

@@ -8,6 +8,7 @@ now and then if other steps are in flight than the store has been told.
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Sequence
+from math import inf
 from typing import NoReturn
 
 import trio
@@ -19,8 +20,10 @@ from .clock import StoreClock
 from .history import History
 from .output import OutputRecorder
 
-# An item waits so long for others to share its transaction, or for the save after its step.
-_OUTPUT_DELAY_SECONDS = 0.015
+# An item waits a moment, since the save after a quick step can take it along.
+_OUTPUT_DELAY_SECONDS = 0.01
+# A transaction costs as much as dozens of items, so a steady stream is stored only so often.
+_OUTPUT_INTERVAL_SECONDS = 0.035
 _IN_FLIGHT_INTERVAL_SECONDS = 1.0
 
 
@@ -62,12 +65,15 @@ class ProgressTracker:
         wakeup = Wakeup()
         if self.output is not None:
             self.output.on_change = wakeup.set
+        last_stored = -inf
         while True:
             if not self._has_output():
                 await wakeup.wait(trio.current_time() + _IN_FLIGHT_INTERVAL_SECONDS)
             if self._has_output():
-                await trio.sleep(_OUTPUT_DELAY_SECONDS)
+                soonest = trio.current_time() + _OUTPUT_DELAY_SECONDS
+                await trio.sleep_until(max(soonest, last_stored + _OUTPUT_INTERVAL_SECONDS))
             if self._has_output() or self._is_out_of_date():
+                last_stored = trio.current_time()
                 await store()
 
     def _has_output(self) -> bool:
