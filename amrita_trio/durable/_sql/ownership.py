@@ -206,7 +206,7 @@ def grant_timed_lease(
     columns = abandon_unsaved_work(tx, run, _OWNER_DIED.cause)
     if run.lease_until is not None:
         # A request to pause stays in the row, since the run is about to have an owner again.
-        columns |= columns_after(run._replace(pause_requested=None), _OWNER_DIED, now)
+        columns |= columns_after(runs.evolved(run, {"pause_requested": None}), _OWNER_DIED, now)
     columns |= columns_of_renewal(now, seconds)
     columns |= {"owner": owner, "fence": run.fence + 1, "lease_seconds": seconds, "next_try": None}
     runs.update(tx, run, columns)

@@ -234,7 +234,7 @@ async def test_a_save_that_always_fails_is_counted_and_set_aside(
         assert "the disk is full" in result.failure.error
         await store.retry("run")
         assert await outcome(store, orders) == ("finished", ["a"])
-    assert [kind for kind, _ in await events(store)] == ["set aside", "retry"]
+    assert [kind for kind, _ in await events(store)] == [*["killed"] * 3, "set aside", "retry"]
 
 
 async def test_a_run_backs_off_for_longer_each_time_and_says_why(store, monkeypatch):
@@ -605,7 +605,7 @@ async def test_clean_up_that_is_cut_short_is_on_record(store, how):
 
 
 async def test_callers_that_wait_for_results_share_their_questions(store, monkeypatch):
-    ask = results._ended_or_gone
+    ask = results._with_news
     asked = []
 
     def counting(tx, run_ids):
@@ -615,7 +615,7 @@ async def test_callers_that_wait_for_results_share_their_questions(store, monkey
     async def wait_for(run_id):
         statuses.append((await store.result(orders, run_id)).status)
 
-    monkeypatch.setattr(results, "_ended_or_gone", counting)
+    monkeypatch.setattr(results, "_with_news", counting)
     orders = flow(note("a"))
     statuses = []
     run_ids = [str(number) for number in range(200)]
@@ -641,7 +641,10 @@ async def test_a_failed_run_that_is_being_cancelled_has_no_result_yet(store):
     async with working(store, orders):
         await store.result(orders, "run")
     await store.cancel("run")
-    assert await store._backend.read(lambda tx: results._ended_or_gone(tx, ["run"])) == set()
+    assert (
+        await store._backend.read(lambda tx: results._with_news(tx, {("run", results._ANY_OUTPUT)}))
+        == set()
+    )
     async with working(store, orders):
         assert await outcome(store, orders) == ("cancelled", [])
 
