@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterable, Iterator
 from itertools import takewhile, zip_longest
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import attrs
 
@@ -148,13 +148,22 @@ class Stack(Generic[T]):
         return f"Stack({self.stack})"
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class Wait:
     """An open WAIT or, without a ``name``, a SLEEP.
 
     ``deadline`` is on Trio's clock for an interpreter, and seconds since the epoch for a store.
+
+    If the WAIT has an ``expect=``, then ``expect`` is the name of that type, such as "bool", and
+    ``schema`` is a JSON Schema that allows at least all the plain JSON which the WAIT takes.
     """
 
     id: str
     name: str | None
     deadline: float | None
+    expect: str | None = attrs.field(default=None, kw_only=True, eq=False)
+    schema: dict[str, Any] | None = attrs.field(default=None, kw_only=True, eq=False)
+
+    def __repr__(self) -> str:
+        expected = "" if self.expect is None else f", expect={self.expect!r}"
+        return f"Wait(id={self.id!r}, name={self.name!r}, deadline={self.deadline!r}{expected})"

@@ -18,10 +18,34 @@ back. Bytes are the exception: ``_scalars.py`` says why.
 ``_cattrs.py``     what a user's converter reads. Only this needs an extra, and is not imported here
 ``_handover.py``   getting data ready for pydantic or a converter
 ``_decimals.py``   a last check that no Decimal was made from a float
+
+The payload of a signal is read in the same way, by a WAIT that has an ``expect=``:
+
+``_expectation.py``    that argument: checking it, and reading a payload for it
+``_objects.py``        payloads that have Python objects among their plain data
+``_written.py``        payloads that were typed, and whose numbers have no type as yet
+``_schema.py``         the description of a type that a store keeps
+``_schema_check.py``   what a store can tell from that description
 """
 
-from ._convert import convert
+from ._convert import ReadingRules, convert
+from ._expectation import Expectation, expectation_of
 from ._misfit import Misfit
 from ._parse import parse
+from ._schema_check import why_unfit
+from ._written import WrittenJSON, as_payload, content_of, decode_payload, encode_payload
 
-__all__ = ["Misfit", "convert", "parse"]
+__all__ = [
+    "Expectation",
+    "Misfit",
+    "ReadingRules",
+    "WrittenJSON",
+    "as_payload",
+    "content_of",
+    "convert",
+    "decode_payload",
+    "encode_payload",
+    "expectation_of",
+    "parse",
+    "why_unfit",
+]

@@ -34,6 +34,8 @@ class ConverterRules(ReadingRules):
     converter that it is asked through, so a hook that is taken from the copy is strict with them.
     """
 
+    forbids_all_unknown = False
+
     def __init__(self, converter: cattrs.BaseConverter, catalog: Catalog) -> None:
         self.catalog = catalog
         self._converter = converter

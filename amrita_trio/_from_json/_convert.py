@@ -27,7 +27,7 @@ from ._fields import (
     undefined_name,
 )
 from ._handover import as_plain
-from ._misfit import REPEATED_ITEM, REPEATED_KEY, Misfit, Mismatch, Path
+from ._misfit import MISSING_FIELD, REPEATED_ITEM, REPEATED_KEY, TOO_DEEP, Misfit, Mismatch, Path
 from ._parse import parse
 from ._pydantic import is_pydantic, validate
 from ._scalars import scalar_format_for
@@ -51,6 +51,7 @@ class ReadingRules:
 
     # The check for rounded decimals asks the catalog which objects have content to look into.
     catalog: Catalog = NATIVE
+    forbids_all_unknown = True  # Whether ``allows_unknown`` is false for every record and key.
 
     def reader_for(self, hint: Any) -> ReadFunction | None:
         """The user's own way to read this annotation, if there is one."""
@@ -70,11 +71,27 @@ def convert(data: Any, hint: Any, rules: ReadingRules | None = None) -> Any:
     if rules is None:
         rules = ReadingRules()
     try:
-        value = _Conversion(rules).read(data, hint, ())
+        value = Conversion(rules).read(data, hint, ())
         refuse_rounded_decimals(data, value, rules.catalog)
     except RecursionError:
-        raise Misfit.at((), "it is nested too deeply; flatten it") from None
+        raise Misfit.at((), TOO_DEEP) from None
     return value
+
+
+def members_of(hint: Any, rules: ReadingRules) -> list[Any]:
+    """The alternatives in an annotation. A part that the user's rules read is kept whole."""
+    members = []
+    # ``layers`` gives each part of the annotation, directly followed by the parts within it.
+    remaining = list(layers(hint))
+    while remaining:
+        part, is_innermost = remaining[0]
+        if is_innermost or rules.reader_for(part):
+            members.append(type(None) if part is None else part)
+            layer_count = len(list(layers(part)))
+            del remaining[:layer_count]
+        else:
+            del remaining[0]
+    return members
 
 
 class _NoFormat(Misfit):
@@ -90,7 +107,7 @@ class _SettledUnion:
     outcome: Reading | Misfit
 
 
-class _Conversion:
+class Conversion:
     """One call of ``convert``. It owns what the unions within the data have been found to give.
 
     Each ``read`` method returns a value or raises ``Misfit``. Within a record or a collection it
@@ -104,7 +121,7 @@ class _Conversion:
         self._settled_unions: dict[Path, list[_SettledUnion]] = collections.defaultdict(list)
 
     def read(self, data: Any, hint: Any, path: Path) -> Any:
-        members = self._members_of(hint)
+        members = members_of(hint, self._rules)
         if data is None and type(None) in members:
             return None
         # The data is not null, so a refusal should not offer null unless nothing else is allowed.
@@ -120,21 +137,6 @@ class _Conversion:
         outcome = self._try_members(data, members, path)
         self._settled_unions[path].append(_SettledUnion(data, members, outcome))
         return _value_of(outcome)
-
-    def _members_of(self, hint: Any) -> list[Any]:
-        """The alternatives in an annotation. A part that the user's rules read is kept whole."""
-        members = []
-        # ``layers`` gives each part of the annotation, directly followed by the parts within it.
-        remaining = list(layers(hint))
-        while remaining:
-            part, is_innermost = remaining[0]
-            if is_innermost or self._rules.reader_for(part):
-                members.append(type(None) if part is None else part)
-                layer_count = len(list(layers(part)))
-                del remaining[:layer_count]
-            else:
-                del remaining[0]
-        return members
 
     def _try_members(self, data: Any, members: list[Any], path: Path) -> Reading | Misfit:
         readings = []
@@ -160,13 +162,13 @@ class _Conversion:
             return reader(data, path)
         if typing.get_origin(hint) is typing.Literal:
             return read_choice(data, typing.get_args(hint), path)
-        allowed_type = _type_allowed_by(hint)
+        allowed_type = type_allowed_by(hint)
         if allowed_type is not None:
             return self.read(data, allowed_type, path)
 
         [option] = options(hint)
         kind = option.kind
-        if kind is object and _allows_anything(hint):
+        if kind is object and allows_anything(hint):
             return as_plain(data, path)
         if is_pydantic(kind):
             return validate(data, hint, path)
@@ -182,7 +184,7 @@ class _Conversion:
         # ``tuple[()]`` has no arguments, just like a bare ``tuple``, which takes any items.
         if hint == tuple[()] and data != []:
             raise Misfit.at(path, "expected an empty list: []")
-        if not _is_collection(kind):
+        if not is_collection(kind):
             advice = "give the workflow a converter with a hook for it"
             raise _NoFormat.at(path, f"JSON cannot give a {_name_of(hint)}; {advice}")
         if issubclass(kind, abc.Mapping):
@@ -208,8 +210,7 @@ class _Conversion:
                 with _collecting(mismatches):
                     arguments[field.parameter] = self._read_field(item, kind, field, (*path, key))
             elif field.is_required:
-                reason = "this required field is missing"
-                mismatches.append(Mismatch((*path, field.usual_key), reason))
+                mismatches.append(Mismatch((*path, field.usual_key), MISSING_FIELD))
         if unread and not self._rules.allows_unknown(hint, list(unread)):
             reason = f"{kind.__name__} has no such field, only: {names}"
             mismatches += [Mismatch((*path, key), reason) for key in unread]
@@ -287,7 +288,8 @@ class _Conversion:
         try:
             return self.read(text, hint, path)
         except Misfit as misfit:
-            with contextlib.suppress(ValueError):  # A ``Misfit`` is a ``ValueError`` too.
+            # A ``Misfit`` is a ``ValueError`` too. The key of a program's dict may not be text.
+            with contextlib.suppress(ValueError, TypeError):
                 return self.read(parse(text), hint, path)
             raise Misfit.at(path, f"this key does not fit: {misfit.reasons()}") from misfit
 
@@ -325,7 +327,7 @@ def _name_of(hint: Any) -> str:
     return str(hint)
 
 
-def _type_allowed_by(hint: Any) -> Any:
+def type_allowed_by(hint: Any) -> Any:
     """The type that a restricted type variable or a ``LiteralString`` allows, or else None."""
     if hint is typing.LiteralString:
         return str
@@ -336,12 +338,12 @@ def _type_allowed_by(hint: Any) -> Any:
     return hint.__bound__
 
 
-def _allows_anything(hint: Any) -> bool:
+def allows_anything(hint: Any) -> bool:
     """An annotation that we cannot read does not count, as it may want a Decimal or a bool."""
     return hint is Any or hint is object or isinstance(hint, typing.TypeVar)
 
 
-def _is_collection(kind: type) -> bool:
+def is_collection(kind: type) -> bool:
     if kind in _CONCRETE_CLASSES:
         return True
     return issubclass(kind, abc.Sequence | abc.Set | abc.Mapping) and not inspect.isabstract(kind)

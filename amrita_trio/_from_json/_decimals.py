@@ -20,7 +20,7 @@ _THROUGH_A_FLOAT = 'this number would pass through a float; put it in quotes, as
 
 def refuse_rounded_decimals(data: Any, value: Any, catalog: Catalog) -> None:
     """Raise ``Misfit`` if the value has a Decimal that equals a written number only as a float."""
-    written = dict(_written_numbers(data, ()))
+    written = dict(written_numbers(data, ()))
     if not written:
         return
     paths_by_float = {float(number): path for number, path in written.items()}
@@ -29,16 +29,16 @@ def refuse_rounded_decimals(data: Any, value: Any, catalog: Catalog) -> None:
             raise Misfit.at(paths_by_float[float(number)], _THROUGH_A_FLOAT)
 
 
-def _written_numbers(data: Any, path: Path) -> Iterator[tuple[Decimal, Path]]:
+def written_numbers(data: Any, path: Path) -> Iterator[tuple[Decimal, Path]]:
     """Each number in the data that has a point or an exponent, with its path."""
     if isinstance(data, Decimal):
         yield data, path
     elif isinstance(data, dict):
         for key, item in data.items():
-            yield from _written_numbers(item, (*path, key))
+            yield from written_numbers(item, (*path, key))
     elif isinstance(data, list):
         for index, item in enumerate(data):
-            yield from _written_numbers(item, (*path, index))
+            yield from written_numbers(item, (*path, index))
 
 
 def _decimals_within(value: Any, catalog: Catalog) -> Iterator[Decimal]:

@@ -11,6 +11,8 @@ Path = tuple[str | int, ...]  # The keys and indexes that lead from the root to 
 
 REPEATED_ITEM = "this repeats an earlier item, and a set holds each only once; remove it"
 REPEATED_KEY = "this key means the same as an earlier one; keep one"
+MISSING_FIELD = "this required field is missing"
+TOO_DEEP = "it is nested too deeply; flatten it"
 _MISMATCHES_SHOWN = 10
 
 
@@ -50,4 +52,5 @@ class Misfit(ValueError):
 def _accessor(key: str | int) -> str:
     if isinstance(key, str) and key.isidentifier():
         return f".{key}"
-    return f"[{json.dumps(key, ensure_ascii=False)}]"
+    # The key of a dict that a program has sent may be any object.
+    return f"[{json.dumps(key, ensure_ascii=False, default=str)}]"

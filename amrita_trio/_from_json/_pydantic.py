@@ -61,12 +61,36 @@ def is_pydantic(kind: type) -> bool:
     return hasattr(kind, "__get_pydantic_core_schema__")
 
 
-def validate(data: Any, hint: Any, path: Path) -> Any:
-    """The value that pydantic makes of the data. Raises ``Misfit`` if it or we refuse the data."""
+def required_keys(kind: Any) -> list[str] | None:
+    """Some keys that the data for a model must have. None if it need not even be a JSON object.
+
+    Only the model's core schema shows whether any code of the user's sees the data first.
+    """
+    schema = getattr(kind, "__pydantic_core_schema__", None)
+    if not isinstance(schema, dict) or schema["type"] != "model" or schema.get("custom_init"):
+        return None
+    if schema["schema"]["type"] != "model-fields":
+        return None
+    return [
+        name
+        for name, field in schema["schema"]["fields"].items()
+        if field["schema"]["type"] != "default" and "validation_alias" not in field
+    ]
+
+
+def validate(data: Any, hint: Any, path: Path, is_json: bool = True) -> Any:
+    """The value that pydantic makes of the data. Raises ``Misfit`` if it or we refuse the data.
+
+    Without ``is_json``, the data has Python objects in it.
+    """
     import pydantic  # noqa: PLC0415 - optional, and the annotated class has loaded it
 
-    ready = hand_over(data, [hint], path, _refuse_mistaken)
+    ready = data
+    if is_json:
+        ready = hand_over(data, [hint], path, _refuse_mistaken)
     try:
+        if not is_json:
+            return pydantic.TypeAdapter(hint).validate_python(ready)
         # Only when it is given JSON does a strict model accept a date that is written as text.
         return pydantic.TypeAdapter(hint).validate_json(json.dumps(ready))
     except pydantic.ValidationError as error:

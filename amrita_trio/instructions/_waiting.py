@@ -5,12 +5,15 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import attrs
 import trio
 
+from .._from_json import Expectation, expectation_of
 from .._util import check_seconds, check_text, in_seconds, written
+from .._values._hints import options
+from .._values._stand_ins import value_options
 from ..machine._env import Timer
 from ..machine._exits import Exit
 from ..machine._inbox import WaitState
@@ -24,6 +27,7 @@ from ..runtime._children.step import InstructionStep
 from ..runtime._waits import wait_out
 from ._into import StepWithParts
 
+T = TypeVar("T")
 Duration = float | timedelta | datetime
 
 
@@ -33,6 +37,8 @@ class _WaitRegion(Region):
 
     kind = "wait"
     one_step = True
+
+    expectation: Expectation | None = attrs.field(default=None, kw_only=True)
 
     def enter(self, machine: Machine, **state: Any) -> None:
         _WaitFrame(machine, self, WaitState(**state))
@@ -57,8 +63,10 @@ class _WaitFrame(Frame):
     __slots__ = ("wait",)
     wait: WaitState
 
-    def __init__(self, machine: Machine, region: Region, wait: WaitState) -> None:
+    def __init__(self, machine: Machine, region: _WaitRegion, wait: WaitState) -> None:
         super().__init__(machine, region)
+        # What a wait expects is no part of a snapshot, so a restored one has that of today's graph.
+        wait.expectation = region.expectation
         self.wait = wait
 
     def state(self, machine: Machine) -> dict[str, Any]:
@@ -70,7 +78,7 @@ class _WaitFrame(Frame):
         old = self.wait
         old.close()
         assert old.timer is not None
-        self.wait = WaitState(old.name, Timer(old.timer.seconds))
+        self.wait = WaitState(old.name, Timer(old.timer.seconds), expectation=old.expectation)
 
     def finish(self, machine: Machine) -> None:
         self.close()
@@ -88,7 +96,7 @@ class _OpenWait(Op):
 
     __slots__ = ("_make", "_region", "_back")
 
-    def __init__(self, make: Callable[[Any], WaitState], region: Region, back: int) -> None:
+    def __init__(self, make: Callable[[Any], WaitState], region: _WaitRegion, back: int) -> None:
         self.tag = "a wait"
         self._make = make
         self._region = region
@@ -119,7 +127,7 @@ class _WaitNode(Node[Any]):
             wait = frame.wait
             signal = await wait_out(driver, wait)
             if signal is not None:
-                payload = signal.payload()
+                payload = signal.payload(wait.expectation)
                 took_signal(driver.machine)
                 return payload
             if wait.name is None or wait.timer is None:
@@ -138,6 +146,7 @@ class _WaitSlots(Composable):
     name: str
     given: object  # The argument for ``make``, or a node that gives it.
     make: Callable[[Any], WaitState]
+    expectation: Expectation | None = None
 
     def __attrs_post_init__(self) -> None:
         # A bad argument is refused as the graph is built, unless only a node can tell what it is.
@@ -148,7 +157,7 @@ class _WaitSlots(Composable):
 
     def _place(self, builder: Builder) -> None:
         back = builder.here
-        region = _WaitRegion()
+        region = _WaitRegion(expectation=self.expectation)
         with builder.unlisted_region(_ArgumentSource(), back):
             if isinstance(self.given, Composable):
                 builder.place(self.given)
@@ -164,15 +173,36 @@ class _WaitSlots(Composable):
         return self.make(self.given)
 
 
+@overload
 def WAIT(
     name: str | Composable,
     timeout: float | timedelta | None = None,
     into: Composable | None = None,
+    *,
+    expect: type[T],
+) -> BuiltIn[T | Any]: ...
+@overload
+def WAIT(
+    name: str | Composable,
+    timeout: float | timedelta | None = None,
+    into: Composable | None = None,
+    *,
+    expect: object = None,
+) -> BuiltIn: ...
+def WAIT(
+    name: str | Composable,
+    timeout: float | timedelta | None = None,
+    into: Composable | None = None,
+    *,
+    expect: object = None,
 ) -> BuiltIn:
     """Wait for a signal of this name, or of the name that this node gives.
 
     The payload is the value of the WAIT, and the operand of ``into``. If ``timeout`` passes first,
     it raises ``TimeoutError``.
+
+    With ``expect``, it takes only a payload of that type, or plain JSON that can be converted to
+    it. Any other is refused when it is sent, or else is set aside while the wait goes on.
     """
     seconds = in_seconds(timeout)
     if seconds is not None:
@@ -187,12 +217,28 @@ def WAIT(
     if isinstance(name, str):
         shown = str.__str__(name)  # A member of a StrEnum is shown as its plain text.
         node_name = f"WAIT({shown!r})"
-    slots = _WaitSlots(node_name, name, make)
+    # The name of the node is a part of the graph's shape, so it says nothing of ``expect``.
+    expectation = expectation_of(expect)
+    slots = _WaitSlots(node_name, name, make, expectation)
     if into is not None:
         check_composable("into=", into)
     return StepWithParts(
-        slots, into=into, text=lambda: written("WAIT", shown, timeout=timeout, into=into)
+        slots,
+        into=into,
+        text=lambda: written("WAIT", shown, timeout=timeout, into=into, expect=expectation),
     )
+
+
+def payload_type(instruction: object) -> Any:
+    """The type of the value of a WAIT, for ``check``. For anything else it is ``Any``."""
+    if not (isinstance(instruction, StepWithParts) and isinstance(instruction.step, _WaitSlots)):
+        return Any
+    expectation = instruction.step.expectation
+    if expectation is None:
+        return Any
+    hint = expectation.hint
+    # No value is of a class such as pydantic's AwareDatetime, which only stands for another.
+    return hint if value_options(hint) == list(options(hint)) else Any
 
 
 def SLEEP(duration: Duration | Composable) -> BuiltIn:

@@ -9,13 +9,19 @@ Each caller applies the rule to what it knows. A store does not see the signals 
 ``pc.send``. An inbox does not see the store's keys, nor the signals that it has yet to fetch. So
 both may admit an answer to one wait, and the one that reaches the inbox second is dropped.
 
+A wait may expect a type. A signal goes to the oldest wait that its payload fits, and
+``refusal_of_payload`` keeps one out that fits none of those that it could go to. An inbox knows
+whether a payload fits. A store knows only of some payloads that they do not, and takes the others
+to fit.
+
 Keys are dealt with before this rule: a signal whose key has been seen is dropped, and not refused.
 """
 
 from __future__ import annotations
 
 import enum
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import attrs
 
@@ -43,6 +49,20 @@ class ListedWait:
     name: str | None
     deadline: float | None
     is_answered: bool = False
+    # What it expects, in whatever form ``ListedSignal.why_unfit`` takes. None stands for anything.
+    expected: Any = None
+
+
+@attrs.frozen
+class ListedSignal:
+    """What the rule has to know of a signal."""
+
+    arrival: float
+    # This is given what a wait expects, and says why the payload does not fit, or else gives None.
+    why_unfit: Callable[[Any], str | None]
+
+    def refusal_by(self, wait: ListedWait) -> str | None:
+        return None if wait.expected is None else self.why_unfit(wait.expected)
 
 
 def is_in_time(arrival: float, deadline: float | None) -> bool:
@@ -62,14 +82,14 @@ def admit(
     signal_count: int,
     addressee: ListedWait | None,
     unanswered: Iterable[ListedWait],
-    unmatched: Iterable[float] = (),
+    unmatched: Iterable[ListedSignal] = (),
 ) -> Admission:
     """Decide on a signal that is sent at ``now``. All times are on one clock.
 
     ``signal_count`` is the number of signals in the inbox, of any name. ``addressee`` is the wait
     that has ``wait_id``, if there is one. ``unanswered`` has the waits for this name that have been
-    given no signal, oldest first. ``unmatched`` has the arrival times, in order, of the earlier
-    signals of this name that have no ``wait_id`` and are yet to be offered to those waits.
+    given no signal, oldest first. ``unmatched`` has, in order, the earlier signals of this name
+    that have no ``wait_id`` and are yet to be offered to those waits.
 
     The two iterables are read only if the answer depends on them, so a caller can make them lazy.
 
@@ -80,10 +100,40 @@ def admit(
         return _admit_to_one_wait(name, now, addressee, unanswered, unmatched)
     if signal_count < MAX_SIGNALS:
         return Admission.ADMITTED
-    waits = list(unanswered)
-    if waits and any(is_in_time(now, wait.deadline) for wait in _left_over(waits, list(unmatched))):
+    if _is_any_left_open(now, list(unanswered), unmatched):
         return Admission.ADMITTED
     return Admission.INBOX_FULL
+
+
+def refusal_of_payload(
+    signal: ListedSignal, waits: Iterable[ListedWait], unmatched: Iterable[ListedSignal] = ()
+) -> str | None:
+    """Why an admitted signal would only be set aside, or None if it would be taken or kept.
+
+    ``waits`` has just the signal's addressee if it has one. Otherwise the two iterables are the
+    ``unanswered`` and ``unmatched`` of ``admit``.
+    """
+    unfit_waits = []
+    reasons: dict[str, None] = {}  # An ordered set.
+    for wait in waits:
+        if is_in_time(signal.arrival, wait.deadline):
+            reason = signal.refusal_by(wait)
+            if reason is None:
+                return None
+            unfit_waits.append(wait)
+            reasons[reason] = None
+    # If earlier signals answer all of those, this one is for a later wait, of whatever type.
+    if not _is_any_left_open(signal.arrival, unfit_waits, unmatched):
+        return None
+    return "; or, for another wait of that name: ".join(reasons)
+
+
+def _is_any_left_open(
+    now: float, waits: list[ListedWait], unmatched: Iterable[ListedSignal]
+) -> bool:
+    if not waits:
+        return False
+    return any(is_in_time(now, wait.deadline) for wait in _left_over(waits, unmatched))
 
 
 def _admit_to_one_wait(
@@ -91,7 +141,7 @@ def _admit_to_one_wait(
     now: float,
     addressee: ListedWait | None,
     unanswered: Iterable[ListedWait],
-    unmatched: Iterable[float],
+    unmatched: Iterable[ListedSignal],
 ) -> Admission:
     if addressee is None:
         return Admission.NO_SUCH_WAIT
@@ -101,18 +151,30 @@ def _admit_to_one_wait(
         return Admission.PAST_DEADLINE
     if addressee.is_answered:
         return Admission.ANSWERED
-    arrivals = list(unmatched)
-    if arrivals and all(wait.id != addressee.id for wait in _left_over(unanswered, arrivals)):
+    earlier = list(unmatched)
+    if earlier and all(wait.id != addressee.id for wait in _left_over(unanswered, earlier)):
         return Admission.ANSWERED
     return Admission.ADMITTED
 
 
-def _left_over(waits: Iterable[ListedWait], arrivals: Sequence[float]) -> Iterator[ListedWait]:
-    """The waits that get nothing when each signal goes to the oldest that it is in time for."""
-    # One pass is enough. If a signal is too late for a wait, then so is every later signal.
-    matched = 0
+def _left_over(
+    waits: Iterable[ListedWait], signals: Iterable[ListedSignal]
+) -> Iterator[ListedWait]:
+    """The waits that get nothing when each signal goes to the oldest that can take it."""
+    # The outcome is the same if each wait in turn chooses the oldest signal that it can take.
+    unused = list(signals)
     for wait in waits:
-        if matched < len(arrivals) and is_in_time(arrivals[matched], wait.deadline):
-            matched += 1
-        else:
+        index = _first_for(wait, unused)
+        if index is None:
             yield wait
+        else:
+            del unused[index]
+
+
+def _first_for(wait: ListedWait, signals: list[ListedSignal]) -> int | None:
+    for index, signal in enumerate(signals):
+        if not is_in_time(signal.arrival, wait.deadline):
+            break  # Every later signal is too late as well.
+        if signal.refusal_by(wait) is None:
+            return index
+    return None

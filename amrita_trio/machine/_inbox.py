@@ -9,12 +9,18 @@ the outcome does not depend on when anyone looks. The match is only a *reservati
     reserved    A wait has it. If that wait is abandoned, the signal is offered again.
     delivered   The wait's step has ended with it. It is not offered again.
     used up     The wait's frame has ended, and the inbox forgets the signal.
+    set aside   No wait that it could go to could read its payload. The inbox forgets it too.
+
+A wait reserves only a signal whose payload it can read: one that can be decoded, and is of the type
+that the wait expects. If no waiter can, the signal is queued and *passed over*. The step of a wait
+that has passed it over then sets it aside. Until then another wait may still open and take it.
 
 A wait is *listed* in its own interpreter's inbox, and in those of the interpreters above. While it
 could take a signal that has no ``wait_id``, it is also one of their *waiters* for its name.
 
 One lock serves all inboxes, because a wait may be in several. ``send`` is for any thread, and
-nothing is ever waited for under the lock. ``_admission.py`` says which signals are let in.
+nothing is ever waited for under the lock. A payload is read under it, though, which can run the
+validators of the user's classes. ``_admission.py`` says which signals are let in.
 """
 
 from __future__ import annotations
@@ -22,19 +28,22 @@ from __future__ import annotations
 import heapq
 import itertools
 import threading
+import traceback
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
 import attrs
 
+from .._from_json import Expectation, Misfit
 from .._logger import logger
 from ..exceptions import SignalRefused
 from . import _admission
-from ._admission import Admission, ListedWait, admit, is_in_time
+from ._admission import Admission, ListedSignal, ListedWait, admit, is_in_time, refusal_of_payload
 from ._env import Clock, Timer
 
 MAX_KEYS = 100_000  # An inbox forgets its oldest key beyond this many.
+_LONGEST_PROBLEM = 1000
 
 _lock = threading.RLock()
 # Signals and waits are numbered as they come, to order those that a clock cannot tell apart.
@@ -53,6 +62,14 @@ def _deadline_as_seen_from(moment: Timer, timer: Timer) -> float:
     return moment.deadline + (timer.remaining() - moment.remaining())
 
 
+@attrs.frozen
+class _PayloadReading:
+    """What has come of reading a payload: a ``value``, or else the ``reason`` that it is unfit."""
+
+    value: Any = None
+    reason: str | None = None
+
+
 @attrs.define(eq=False)
 class InboxSignal:
     """One signal, from its arrival in an inbox until it is used up."""
@@ -63,15 +80,45 @@ class InboxSignal:
     wait_id: str | None = None
     stored_number: int | None = None  # Set only if a store has a row for this signal.
     traceparent: str | None = None  # The span in which it was sent.
+    key: str | None = None  # Set only if the inbox has that key, and not a store.
     number: int = attrs.field(init=False, factory=_numbers.__next__)  # Its order of arrival.
     inbox: Inbox = attrs.field(init=False, repr=False)  # Set when that inbox accepts it.
+    _readings: dict[Expectation | None, _PayloadReading] = attrs.field(
+        init=False, factory=dict, repr=False
+    )
 
-    def can_be_decoded(self) -> bool:
-        """Whether ``payload`` will succeed. It can fail only for a signal from a store."""
-        return True
+    def why_unfit(self, expectation: Expectation | None) -> str | None:
+        """Why a wait with this expectation cannot take the payload, or None if it can."""
+        if expectation not in self._readings:
+            self._readings[expectation] = self._try_to_read(expectation)
+        return self._readings[expectation].reason
 
-    def payload(self) -> Any:
-        return self.value
+    def payload(self, expectation: Expectation | None) -> Any:
+        """The value for the wait that has reserved the signal."""
+        # A step may edit what it is given, so each value that was read is handed out only once.
+        reading = self._readings.pop(expectation, None)
+        if reading is None:
+            return self._read(expectation)
+        return reading.value
+
+    def _try_to_read(self, expectation: Expectation | None) -> _PayloadReading:
+        try:
+            return _PayloadReading(self._read(expectation))
+        except Misfit as misfit:
+            problem = str(misfit)
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:  # A validator may raise anything, even ``SystemExit``.
+            problem = traceback.format_exception_only(error)[0].strip()
+        reason = problem[:_LONGEST_PROBLEM]
+        if expectation is not None:
+            reason = expectation.explain(reason)
+        return _PayloadReading(reason=reason)
+
+    def _read(self, expectation: Expectation | None) -> Any:
+        if expectation is None:
+            return self.value
+        return expectation.read(self.value)
 
     def is_in_time_for(self, wait: WaitState) -> bool:
         if wait.timer is None:
@@ -98,11 +145,14 @@ class WaitState:
     id: str = attrs.Factory(lambda: uuid.uuid4().hex)
     opened: Timer | None = None  # When its step first began.
     order: int = 0  # Its order among the waits that were opened at the same time.
+    expectation: Expectation | None = None  # It comes from the graph, and so is never saved.
+    # The signals that it has passed over since its step last looked, with the reason for each.
+    passed_over: dict[InboxSignal, str] = attrs.field(factory=dict, init=False)
     # The signal that it has reserved.
     signal: InboxSignal | None = attrs.field(default=None, init=False)
     delivered: bool = attrs.field(default=False, init=False)
     withdrawn: bool = attrs.field(default=False, init=False)
-    # Called when it reserves a signal. That may be in any thread, and is under the lock.
+    # Called when it reserves or passes over a signal: in any thread, and under the lock.
     notify: Callable[[], None] | None = attrs.field(default=None, init=False)
     _inboxes: list[Inbox] = attrs.field(factory=list, init=False, repr=False)
 
@@ -120,7 +170,7 @@ class WaitState:
     def as_listed(self, now: Timer) -> ListedWait:
         """This wait for the rule of admission, with its deadline on the clock of ``now``."""
         deadline = None if self.timer is None else _deadline_as_seen_from(now, self.timer)
-        return ListedWait(self.id, self.name, deadline, self.is_answered)
+        return ListedWait(self.id, self.name, deadline, self.is_answered, self.expectation)
 
     def age_key(self, clock: Clock) -> tuple[float, int]:
         """A key that sorts the oldest wait first."""
@@ -174,12 +224,15 @@ class WaitState:
             if self.signal is not None and self.signal.wait_id is None and not self.delivered:
                 self._give_back()
 
-    def skip_undecodable(self) -> None:
-        """Use up the reserved signal without taking it, and go on waiting."""
+    def set_aside_passed_over(self) -> None:
+        """Set aside the signals that it has passed over, unless another wait has taken them."""
         with _lock:
-            self._use_up_signal()
-            self._wait_again()
-            self._reserve_from_queues()
+            passed_over = self.passed_over
+            self.passed_over = {}
+            for signal, reason in passed_over.items():
+                if signal.inbox in self._inboxes and signal in signal.inbox.queued(signal.name):
+                    signal.inbox.unqueue(signal)
+                    signal.inbox.set_aside(signal, reason)
 
     def deliver(self) -> InboxSignal | None:
         """Make the outcome final, and return it: the reserved signal, or None for a time-out."""
@@ -203,18 +256,24 @@ class WaitState:
         if self.notify is not None:
             self.notify()
 
+    def pass_over(self, signal: InboxSignal, reason: str) -> None:
+        self.passed_over[signal] = reason
+        if self.notify is not None:
+            self.notify()
+
     def _reserve_from_queues(self) -> None:
         if self.name is None or self.is_answered:
             return
-        oldest = None
-        for inbox in self._inboxes:
-            signal = inbox.oldest_queued(self.name)
-            if signal is not None and (oldest is None or signal.number < oldest.number):
-                oldest = signal
-        # If the oldest is too late for this wait, then so are all the others.
-        if oldest is not None and oldest.is_in_time_for(self):
-            oldest.inbox.unqueue(oldest)
-            self.reserve(oldest)
+        queues = [inbox.queued(self.name) for inbox in self._inboxes]
+        for signal in heapq.merge(*queues, key=lambda queued: queued.number):
+            if not signal.is_in_time_for(self):
+                return  # All later signals are too late as well.
+            reason = signal.why_unfit(self.expectation)
+            if reason is None:
+                signal.inbox.unqueue(signal)
+                self.reserve(signal)
+                return
+            self.pass_over(signal, reason)
 
     def _stop_waiting(self) -> None:
         for inbox in self._inboxes:
@@ -248,8 +307,11 @@ class InboxWatcher(Protocol):
     def used(self, signal: InboxSignal) -> None:
         """The signal has been used up."""
 
+    def set_aside(self, signal: InboxSignal, reason: str) -> None:
+        """The signal that has just been used up was taken by no wait."""
+
     def opened(self, wait: WaitState) -> None:
-        """The wait has been listed."""
+        """The wait has been listed, and is yet to be offered any signal."""
 
     def closed(self, wait: WaitState) -> None:
         """The wait is no longer listed. It may come back."""
@@ -285,6 +347,8 @@ class Inbox:
             if key in self._keys:
                 return False
             self._require_admission(signal)
+            self._require_a_fit(signal)
+            signal.key = key
             self.accept(signal)
             if key is not None:
                 self._remember_key(key)
@@ -312,6 +376,17 @@ class Inbox:
             f"no wait for {signal.name!r} with id {signal.wait_id!r} is open: it has "
             "been answered, has timed out or was left; look at .waits for today's"
         )
+
+    def _require_a_fit(self, signal: InboxSignal) -> None:
+        now = signal.arrived
+        waits: Iterable[WaitState] = self._waiters.get(signal.name, ())
+        if signal.wait_id is not None:
+            waits = [self._waits[signal.wait_id]]
+        reason = refusal_of_payload(
+            ListedSignal(now.deadline, signal.why_unfit), (wait.as_listed(now) for wait in waits)
+        )
+        if reason is not None:
+            raise SignalRefused(f"signal {signal.name!r} is refused: {reason}")
 
     def _remember_key(self, key: str) -> None:
         self._keys[key] = None
@@ -347,6 +422,7 @@ class Inbox:
         self._waiters = {}
         for wait in self._waits.values():
             wait.signal = None
+            wait.passed_over = {}
             self.add_waiter(wait)
 
     # Snapshots
@@ -375,10 +451,20 @@ class Inbox:
         if signal.wait_id is not None:
             self._offer_to_addressee(signal, signal.wait_id)
             return
+        refusals = []
         for wait in self._waiters.get(signal.name, ()):
             if signal.is_in_time_for(wait):
-                wait.reserve(signal)
-                return
+                reason = signal.why_unfit(wait.expectation)
+                if reason is None:
+                    wait.reserve(signal)
+                    return
+                refusals.append((wait, reason))
+        self._enqueue(signal)
+        if refusals:  # One step is enough to set it aside, and there may be thousands of waits.
+            oldest_wait, reason = refusals[0]
+            oldest_wait.pass_over(signal, reason)
+
+    def _enqueue(self, signal: InboxSignal) -> None:
         queue = self._queues.setdefault(signal.name, [])
         queue.append(signal)
         # A signal that has been given back may be older than some that are queued.
@@ -393,15 +479,19 @@ class Inbox:
             logger.warning("signal %r is dropped: the run left the wait it was for", signal.name)
             self.use_up(signal)
             return
+        reason = signal.why_unfit(wait.expectation)
+        if reason is not None:
+            self.set_aside(signal, reason)  # No other wait may take it.
+            wait.pass_over(signal, reason)  # The wait's step then tells any store.
+            return
         # A store admits a signal without knowing of those that the run has sent to itself, so the
         # wait may have reserved another. That one has no ``wait_id``, and can go elsewhere.
         wait.reserve(signal)
         if displaced is not None:
             displaced.inbox.offer(displaced)
 
-    def oldest_queued(self, name: str) -> InboxSignal | None:
-        queue = self._queues.get(name)
-        return None if queue is None else queue[0]
+    def queued(self, name: str) -> Sequence[InboxSignal]:
+        return self._queues.get(name, ())
 
     def unqueue(self, signal: InboxSignal) -> None:
         queue = self._queues[signal.name]
@@ -413,6 +503,16 @@ class Inbox:
         self._signals.pop(signal, None)
         if self.watcher is not None:
             self.watcher.used(signal)
+
+    def set_aside(self, signal: InboxSignal, reason: str) -> None:
+        self.use_up(signal)
+        if signal.key is not None:
+            # Otherwise the corrected payload would be dropped as a duplicate.
+            self._keys.pop(signal.key, None)
+        if self.watcher is None:
+            logger.warning("%s", story_of_setting_aside(signal.name, reason))
+        else:
+            self.watcher.set_aside(signal, reason)
 
     def enlist(self, wait: WaitState) -> None:
         self._waits[wait.id] = wait
@@ -444,6 +544,12 @@ class Inbox:
             waiters.pop(wait, None)
             if not waiters:
                 del self._waiters[wait.name]
+
+
+def story_of_setting_aside(name: str, reason: str) -> str:
+    if not reason.isprintable():  # It may quote the keys of the payload, and goes into a log.
+        reason = repr(reason)
+    return f"signal {name!r} was set aside: {reason}"
 
 
 def _time_of_arrival(signal: InboxSignal) -> float:

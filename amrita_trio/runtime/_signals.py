@@ -59,4 +59,8 @@ def public_wait(wait: WaitState, clock: Clock) -> Wait:
         deadline = timer.deadline
     else:
         deadline = timer.remaining() + clock()
-    return Wait(wait.id, wait.name, deadline if math.isfinite(deadline) else None)
+    finite_deadline = deadline if math.isfinite(deadline) else None
+    expected = wait.expectation
+    if expected is None:
+        return Wait(wait.id, wait.name, finite_deadline)
+    return Wait(wait.id, wait.name, finite_deadline, expect=expected.name, schema=expected.schema())

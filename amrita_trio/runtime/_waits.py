@@ -8,6 +8,7 @@ from math import inf
 
 import trio
 
+from .._nursery import let_others_start
 from .._threads import Wakeup
 from ..exceptions import IllegalState
 from ..machine._env import Clock
@@ -63,13 +64,13 @@ async def wait_out(driver: Driver, wait: WaitState) -> InboxSignal | None:
     clock = clock_of(inboxes[0])
     is_new = wait.opened is None
     deadline = _open(wait, inboxes[0], clock)
-    if engine.active_observers:
-        engine.report(WaitStarted, public_wait(wait, trio.current_time))
     wakeup = Wakeup()
     wait.notify = wakeup.set
     try:
         wait.list_in(inboxes)
-        if wait.signal is None:
+        if engine.active_observers:
+            engine.report(WaitStarted, public_wait(wait, trio.current_time))
+        if wait.signal is None or wait.passed_over:
             await _tell_the_store(driver, wait, must_save=is_new)
         signal = await _take_outcome(driver, wait, wakeup, deadline, clock)
     except BaseException:
@@ -110,15 +111,22 @@ async def _take_outcome(
     driver: Driver, wait: WaitState, wakeup: Wakeup, deadline: float, clock: Clock
 ) -> InboxSignal | None:
     while True:
-        if not await _wait_for_an_outcome(driver, wait, wakeup, deadline, clock):
-            continue
-        await trio.lowlevel.checkpoint_if_cancelled()  # The loser of a RACE takes nothing.
-        # A wait that has no signal by now has reached its deadline.
-        if wait.signal is None or wait.signal.can_be_decoded():
+        has_an_outcome = await _wait_for_an_outcome(driver, wait, wakeup, deadline, clock)
+        if wait.passed_over:
+            await _set_aside_passed_over(driver, wait)
+        elif has_an_outcome:
+            await trio.lowlevel.checkpoint_if_cancelled()  # The loser of a RACE takes nothing.
+            # A wait that has no signal by now has reached its deadline.
             return wait.deliver()
-        wait.skip_undecodable()
-        # The store counts the wait as answered, or has not heard of it if the signal came first.
-        await _tell_the_store(driver, wait, must_save=True)
+
+
+async def _set_aside_passed_over(driver: Driver, wait: WaitState) -> None:
+    # A sibling that has started together with this wait may be about to expect just that payload.
+    await let_others_start()
+    await trio.lowlevel.checkpoint_if_cancelled()
+    wait.set_aside_passed_over()
+    # Until it hears of this, the store counts the signal as the wait's answer.
+    await _tell_the_store(driver, wait, must_save=True)
 
 
 async def _wait_for_an_outcome(
@@ -126,10 +134,13 @@ async def _wait_for_an_outcome(
 ) -> bool:
     """Wait for a signal or the deadline, and then for the wait's turn in any RACE around it.
 
-    Returns False if the caller has to try again, because the wait's signal has changed meanwhile.
+    Returns False if the caller has to try again, because the wait has passed over a signal, or its
+    own signal has changed meanwhile.
     """
     supervisor = driver.supervisor
-    await wait_idly(driver, wakeup, lambda: wait.signal is not None, deadline)
+    await wait_idly(driver, wakeup, lambda: bool(wait.signal or wait.passed_over), deadline)
+    if wait.passed_over and not _must_leave(driver):
+        return False
     if wait.name is not None and wait.signal is None and not _must_leave(driver):
         # The time is up, but the store may have a signal that was sent in time.
         await supervisor.saver.fetch_signals()

@@ -42,10 +42,11 @@ from cattrs.preconf.json import make_converter
 from cattrs.strategies import configure_tagged_union
 from typing_extensions import TypeAliasType
 
-from amrita_trio import Node, durable
+from amrita_trio import WAIT, Node, durable
 from amrita_trio._cli import main
 from amrita_trio._cli.state import state_from
 from amrita_trio._cli.status import Problem
+from tests.support.durable import go, keep
 
 T = TypeVar("T")
 Money = TypeVar("Money", bound=Decimal)
@@ -699,15 +700,10 @@ def test_a_file_gets_the_same_hints(command):
         command("send", "run", "approval", "@answer.json")
 
 
-def test_a_payload_is_plain_data(start, command, monkeypatch):
-    sent = []
-
-    async def send(store, run_id, name, value, **keywords):
-        await trio.lowlevel.checkpoint()
-        sent.append(value)
-        return True
-
-    start(int, "1")
-    monkeypatch.setattr(durable.SQLStore, "send", send)
-    command("send", "run-0", "approval", '{"price": 9.90, "ok": false, "n": [1]}')
-    assert_same(sent, [{"price": 9.9, "ok": False, "n": [1]}])
+def test_a_payload_is_plain_data(command):
+    graph = WAIT("approval", into=keep)
+    with durable.SQLiteStore("runs.db") as store:
+        trio.run(go, graph, store)
+        command("send", "run", "approval", '{"price": 9.90, "ok": false, "n": [1]}')
+        taken = trio.run(go, graph, store).state.seen
+    assert_same(taken, [{"price": 9.9, "ok": False, "n": [1]}])

@@ -2,7 +2,7 @@
 
 import pytest
 
-from amrita_trio.machine._admission import MAX_SIGNALS, Admission, ListedWait, admit
+from amrita_trio.machine._admission import MAX_SIGNALS, Admission, ListedSignal, ListedWait, admit
 
 NOW = 10.0
 
@@ -10,6 +10,10 @@ NOW = 10.0
 def waits_until(*deadlines):
     """Make a wait for "go" with each deadline. Their ids are "0", "1" and so on."""
     return [ListedWait(str(index), "go", deadline) for index, deadline in enumerate(deadlines)]
+
+
+def sent_at(arrivals):
+    return (ListedSignal(arrival, lambda expected: None) for arrival in arrivals)
 
 
 def to_anyone(signal_count, waits=(), unmatched=()):
@@ -20,7 +24,7 @@ def to_anyone(signal_count, waits=(), unmatched=()):
         signal_count=signal_count,
         addressee=None,
         unanswered=waits,
-        unmatched=unmatched,
+        unmatched=sent_at(unmatched),
     )
 
 
@@ -32,7 +36,7 @@ def to_one(wait, waits=(), unmatched=()):
         signal_count=MAX_SIGNALS,
         addressee=wait,
         unanswered=waits,
-        unmatched=unmatched,
+        unmatched=sent_at(unmatched),
     )
 
 

@@ -3,6 +3,7 @@
 import pytest
 
 from amrita_trio import SignalRefused
+from amrita_trio._from_json import Expectation
 from amrita_trio.machine import _inbox
 from amrita_trio.machine._env import Timer
 from amrita_trio.machine._inbox import Inbox, InboxSignal, WaitState, now_on
@@ -46,7 +47,7 @@ def waiting(clock):
 
 
 def reserved(*waits):
-    return [None if wait.signal is None else wait.signal.payload() for wait in waits]
+    return [None if wait.signal is None else wait.signal.value for wait in waits]
 
 
 def held_by(inbox):
@@ -127,25 +128,36 @@ def test_a_wait_that_is_opened_again_keeps_its_age(waiting, clock):
     assert wait.age_key(clock) == age
 
 
-def test_a_wait_that_skips_an_undecodable_signal_takes_the_next(inbox, signal, waiting):
+def test_a_wait_that_passes_over_a_signal_takes_the_next(inbox, signal, waiting):
     wait = waiting(inbox)
-    inbox.send(signal("first"), None)
-    inbox.send(signal("second"), None)
-    wait.skip_undecodable()
+    wait.expectation = Expectation(str)
+    inbox.accept(signal(1))
+    inbox.accept(signal("second"))
+    assert (reserved(wait), held_by(inbox)) == (["second"], [1, "second"])
+    wait.set_aside_passed_over()
     assert (reserved(wait), held_by(inbox)) == (["second"], ["second"])
-    wait.skip_undecodable()
-    inbox.send(signal("third"), None)
-    assert (reserved(wait), held_by(inbox)) == (["third"], ["third"])
 
 
-def test_a_wait_that_skips_an_undecodable_signal_keeps_its_turn(inbox, signal, waiting):
+def test_a_wait_that_passes_over_a_signal_keeps_its_turn(inbox, signal, waiting):
     waits = [waiting(inbox) for _ in range(4)]
-    inbox.send(signal("first"), None)
-    inbox.send(signal("bad"), None)
-    waits[1].skip_undecodable()
+    for wait in waits:
+        wait.expectation = Expectation(str)
+    inbox.accept(signal("first"))
+    inbox.accept(signal(0))
+    waits[1].set_aside_passed_over()
     inbox.send(signal("second"), None)
     inbox.send(signal("third"), None)
     assert reserved(*waits) == ["first", "second", "third", None]
+    assert held_by(inbox) == ["first", "second", "third"]
+
+
+def test_a_signal_that_was_passed_over_stays_with_a_wait_that_has_taken_it(inbox, signal, waiting):
+    wait = waiting(inbox)
+    wait.expectation = Expectation(str)
+    inbox.accept(signal(1))
+    later = waiting(inbox)
+    wait.set_aside_passed_over()
+    assert (reserved(wait, later), held_by(inbox)) == ([None, 1], [1])
 
 
 def test_a_wait_that_has_timed_out_takes_nothing_more(inbox, signal, waiting):

@@ -1,7 +1,11 @@
-"""The table "waits", which lists each run's open waits for those who cannot read its document."""
+"""The table "waits", which lists each run's open waits for those who cannot read its document.
+
+The column "expect" has the ``schema`` of a WAIT that expects a type, as JSON.
+"""
 
 from __future__ import annotations
 
+import json
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import chain
@@ -11,23 +15,27 @@ from . import runs
 from .backend import Transaction, in_groups, marks, to_bytes, to_text
 from .runs import RunRow
 
+_ROWS_AT_ONCE = 160  # A row has one more parameter than ``in_groups`` allows for by default.
+
 
 def add(tx: Transaction, run: RunRow, opened: Sequence[Wait]) -> int:
     """Returns the new value of the row's ``last_wait``, which the caller has to write.
 
-    A wait that is open already gets its new name and deadline, and keeps its number.
+    A wait that is open already keeps its number, and gets all else anew.
     """
     # PostgreSQL refuses a statement that would write the same row twice.
     latest = {wait.id: wait for wait in opened}
     rows = []
     for number, wait in enumerate(latest.values(), run.last_wait + 1):
         name = None if wait.name is None else to_bytes(wait.name)
-        rows.append((run.id, to_bytes(wait.id), number, name, wait.deadline))
-    for group in in_groups(rows):
+        expect = None if wait.schema is None else json.dumps(wait.schema).encode()
+        rows.append((run.id, to_bytes(wait.id), number, name, wait.deadline, expect))
+    for group in in_groups(rows, _ROWS_AT_ONCE):
         tx.do(
-            "INSERT INTO waits (run, id, number, name, deadline) "
-            f"VALUES {marks(len(group), '(?, ?, ?, ?, ?)')} ON CONFLICT (run, id) "
-            "DO UPDATE SET name = excluded.name, deadline = excluded.deadline",
+            "INSERT INTO waits (run, id, number, name, deadline, expect) "
+            f"VALUES {marks(len(group), '(?, ?, ?, ?, ?, ?)')} ON CONFLICT (run, id) "
+            "DO UPDATE SET name = excluded.name, deadline = excluded.deadline, "
+            "expect = excluded.expect",
             *chain.from_iterable(group),
         )
     return run.last_wait + len(opened)
@@ -45,8 +53,8 @@ def of_run(tx: Transaction, run: RunRow) -> list[Wait]:
     """The run's open waits, oldest first."""
     if not run.last_wait:
         return []
-    rows = tx.rows("SELECT id, name, deadline FROM waits WHERE run = ? ORDER BY number", run.id)
-    return [_wait_from(*row) for row in rows]
+    sql = "SELECT id, name, deadline, expect FROM waits WHERE run = ? ORDER BY number"
+    return [_wait_from(*row) for row in tx.rows(sql, run.id)]
 
 
 def of_runs(tx: Transaction, found: Iterable[RunRow]) -> dict[int, list[Wait]]:
@@ -54,14 +62,20 @@ def of_runs(tx: Transaction, found: Iterable[RunRow]) -> dict[int, list[Wait]]:
     waits = defaultdict(list)
     for group in in_groups(run.id for run in found if run.last_wait):
         rows = tx.rows(
-            "SELECT run, id, name, deadline FROM waits "
+            "SELECT run, id, name, deadline, expect FROM waits "
             f"WHERE run IN ({marks(len(group))}) ORDER BY number",
             *group,
         )
-        for row_id, wait_id, name, deadline in rows:
-            waits[row_id].append(_wait_from(wait_id, name, deadline))
+        for row_id, *row in rows:
+            waits[row_id].append(_wait_from(*row))
     return dict(waits)
 
 
-def _wait_from(wait_id: bytes, name: bytes | None, deadline: float | None) -> Wait:
-    return Wait(to_text(wait_id), None if name is None else to_text(name), deadline)
+def _wait_from(
+    wait_id: bytes, name: bytes | None, deadline: float | None, expect: bytes | None
+) -> Wait:
+    name_text = None if name is None else to_text(name)
+    if expect is None:
+        return Wait(to_text(wait_id), name_text, deadline)
+    schema = json.loads(expect)
+    return Wait(to_text(wait_id), name_text, deadline, expect=schema["title"], schema=schema)
