@@ -199,8 +199,9 @@ async def close_turn(chat: Chat) -> None:
 
 think = RETRY(ask_model, attempts=5, on=openai.RateLimitError, backoff=1, delay=as_told)
 attempt = Try(use_tool).CATCH(Exception, explain)
-tool = IF(needs_approval, IF(WAIT(approval_of), attempt).ELSE(refuse)).ELSE(attempt)
-turn = WAIT("message", into=hear) >> DO(think >> MAP(open_calls, tool)).WHILE(has_results)
+tool = IF(needs_approval, IF(WAIT(approval_of, expect=bool), attempt).ELSE(refuse)).ELSE(attempt)
+listening = WAIT("message", into=hear, expect=str)
+turn = listening >> DO(think >> MAP(open_calls, tool)).WHILE(has_results)
 # A failure of the model ends the turn, and so does a disconnect. Any other error is a bug of ours.
 # The run is then held at that step, and the chat's next request goes on from there.
 whole_turn = Try(turn).CATCH(openai.OpenAIError, report_failure).FINALLY(close_turn)

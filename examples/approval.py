@@ -28,7 +28,7 @@ async def ship(order: Order) -> None:
     print("shipped the", order.item)
 
 
-workflow = reserve >> IF(WAIT("approval"), ship)
+workflow = reserve >> IF(WAIT("approval", expect=bool), ship)
 
 
 async def go_on(run_id: str, **signals: bool) -> None:
