@@ -279,14 +279,13 @@ def test_a_wait_is_shown_with_its_type(expect, shown):
 
 def test_check_knows_the_type_of_the_payload():
     @Node()
-    async def two_lines(first: Line, second: Tree):
+    async def use(first: Line, second: Tree):
         pass
 
-    assert findings(WAIT("x", into=two_lines, expect=Line), Tree) == []
-    assert findings(WAIT("x", into=two_lines), Tree) == []
-    # This payload goes to ``second``, and so leaves nothing for ``first``.
-    assert len(findings(WAIT("x", into=two_lines, expect=Tree), Tree)) == 1
-    assert len(findings(WAIT("x", expect=Tree).into(two_lines), Tree)) == 1
+    assert findings(WAIT("x", into=use, expect=Line), Tree) == []
+    for graph in (WAIT("x", into=use, expect=Tree), WAIT("x", expect=Tree).into(use)):
+        [finding] = findings(graph)
+        assert "no value for 'first'" in finding and "Tree (the operand)" in finding
 
 
 def test_the_core_needs_no_extra_to_check_a_payload():

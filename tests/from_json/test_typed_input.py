@@ -46,6 +46,14 @@ from amrita_trio import WAIT, Node, durable
 from amrita_trio._cli import main
 from amrita_trio._cli.state import state_from
 from amrita_trio._cli.status import Problem
+from amrita_trio._from_json import (
+    WrittenJSON,
+    content_of,
+    encode_payload,
+    expectation_of,
+    parse,
+    why_unfit,
+)
 from tests.support.durable import go, keep
 
 T = TypeVar("T")
@@ -698,6 +706,14 @@ def test_a_file_gets_the_same_hints(command):
     Path("answer.json").write_text('{\n"ok": False\n}', encoding="utf-16")
     with pytest.raises(Refused, match=r"line 2 .*write false,"):
         command("send", "run", "approval", "@answer.json")
+
+
+def test_a_wait_reads_a_payload_as_start_reads_a_field():
+    for hint, text, value in EXACT:
+        expectation = expectation_of(list[hint])
+        payload = WrittenJSON(parse(f"[{text}]"))
+        assert_same(expectation.read(payload), [value])
+        assert why_unfit(content_of(encode_payload(payload, "it")), expectation.schema()) is None
 
 
 def test_a_payload_is_plain_data(command):
