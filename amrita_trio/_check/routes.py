@@ -23,6 +23,7 @@ from ..instructions._contexts import _IntOp
 from ..instructions._into import OperandRegion, SkipHelper
 from ..instructions._subroutines import _PushOp
 from ..instructions._try_frames import CatchRegion, TryHead
+from ..instructions._waiting import payload_type
 from ..machine._exits import Jump
 from ..machine._notes import describe
 from ..node._graph import (
@@ -240,11 +241,13 @@ def _operand_type(graph: NodeComposeRendered, slot: int) -> Any:
     if isinstance(instruction.source, IntoChain):
         return _value_type(instruction[index])
     # The operand of an ``into=`` is the value of the step with which the instruction begins.
-    return list if _is_a_map(instruction[0]) else Any
+    return list if _is_a_map(instruction[0]) else payload_type(instruction.source)
 
 
 def _value_type(item: object) -> Any:
-    """The declared type of the value of an item of a graph. It is known only for a node."""
+    """The declared type of the value of an item of a graph. Only a node or a WAIT has one."""
     if isinstance(item, BaseNode):
         item = unaliased(item)
-    return result_type(item.func) if isinstance(item, Node) else Any
+    if isinstance(item, Node):
+        return result_type(item.func)
+    return payload_type(getattr(item, "source", None))

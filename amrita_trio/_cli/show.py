@@ -104,10 +104,12 @@ def _show_summary(console: Console, info: RunInfo) -> None:
 
 def _show_waits(console: Console, info: RunInfo) -> None:
     _show_heading(console, "Waits for")
-    rows: list[Sequence[object]] = [("SIGNAL", "WAIT ID", "DEADLINE")]
+    rows: list[Sequence[object]] = [("SIGNAL", "WAIT ID", "DEADLINE", "EXPECTS")]
     for wait in info.waits:
         name = "(SLEEP)" if wait.name is None else wait.name
-        rows.append((name, wait.id, timestamp(wait.deadline)))
+        rows.append((name, wait.id, timestamp(wait.deadline), wait.expect))
+    if not any(wait.expect for wait in info.waits):
+        rows = [row[:-1] for row in rows]
     console.table(rows, _INDENT)
 
 

@@ -131,7 +131,7 @@ class Change:
     traceparent: str | None = None
     # Whether the same transaction gives up the lease.
     release: bool = False
-    # The numbers in ``taken`` of the signals whose payload could not be decoded.
+    # The numbers in ``taken`` of the signals whose payload no wait could read.
     undecodable: Sequence[int] = ()
     # Whether the document is the whole run, so that the stored parts, waits and shape are removed.
     is_whole: bool = False

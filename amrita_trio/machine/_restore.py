@@ -70,6 +70,8 @@ def _load_inbox(
         value = value_codec.decode(payload, "a signal")
         arrived = value_codec.load_timer(arrival)
         signals.append(InboxSignal(str(name), value, arrived, wait_id, traceparent=traceparent))
+    for signal, key in zip(signals, entry.get("signal_keys", ()), strict=False):
+        signal.key = None if key is None else str(key)
     return signals, [str(key) for key in entry["keys"]]
 
 

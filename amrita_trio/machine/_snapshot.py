@@ -115,7 +115,10 @@ def inbox_entry(inbox: Inbox, value_codec: ValueCodec) -> Record | None:
         payload = value_codec.encode(signal.value, f"the payload of signal {signal.name!r}")
         arrival = value_codec.save_timer(signal.arrived)
         rows.append([signal.name, payload, signal.wait_id, arrival, signal.traceparent])
-    return {"signals": rows, "keys": keys}
+    entry: Record = {"signals": rows, "keys": keys}
+    if any(signal.key is not None for signal in signals):
+        entry["signal_keys"] = [signal.key for signal in signals]
+    return entry
 
 
 def check_format(data: object, what: str) -> None:

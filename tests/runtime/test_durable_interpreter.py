@@ -252,7 +252,7 @@ async def test_a_wait_is_reported_once_as_it_opens_and_once_as_it_closes(autojum
     await owner.go()
     changes = owner.run.take_inbox_changes()
     assert [each.name for each in changes.opened] == ["next"]
-    assert (changes.closed, changes.taken, changes.undecodable) == ([wait.id], [7], [])
+    assert (changes.closed, changes.taken, changes.set_aside) == ([wait.id], [7], [])
 
 
 async def test_the_stores_waits_are_brought_in_line_with_the_restored_ones(autojump_clock):
@@ -281,7 +281,8 @@ async def test_a_signal_that_cannot_be_decoded_is_reported_and_the_next_is_taken
     changes = owner.run.take_inbox_changes()
     assert log == ["value"]
     assert changes.taken == [1, 2]
-    assert [(bad.number, bad.name) for bad in changes.undecodable] == [(1, "go")]
+    [bad] = changes.set_aside
+    assert bad.number == 1 and bad.story.startswith("signal 'go' was set aside: ")
     assert sum(owner.saves) == 2
 
 

@@ -209,6 +209,9 @@ def values_that_fit(anything: Composable, loosely_typed: Node[int]) -> None:
     anything.into(anything).into(price_tag)
     loosely_typed.into(loosely_typed).into(price_tag)
     WAIT("name").into(greet)
+    WAIT("name", expect=str).into(greet)
+    WAIT("name", expect=str | None).into(greet)
+    WAIT("order", 5, bare, expect=Order).into(total_of)
     RETRY(total_of).into(price_tag)
     MAP(bare, total_of).into(show)
     assert_type(IF(total_of.into(charge), greet) >> total_of.into(charge), NodeCompose)
@@ -221,6 +224,7 @@ def values_that_fit(anything: Composable, loosely_typed: Node[int]) -> None:
 
 def values_that_do_not_fit(loosely_typed: Node[int]) -> None:
     total_of.into(greet)  # type: ignore[arg-type]
+    WAIT("count", expect=int).into(greet)  # type: ignore[arg-type]
     total_of.into(helper)  # type: ignore[call-overload]
     total_of.into(Shop().method)  # type: ignore[arg-type]
     total_of.into(price_tag).into(price_tag)  # type: ignore[arg-type]

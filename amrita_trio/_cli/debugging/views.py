@@ -85,6 +85,8 @@ def wait_in_words(wait: Wait) -> str:
     text = "sleeping"
     if wait.name is not None:
         text = f"waiting for the signal {wait.name!r}"
+    if wait.expect is not None:
+        text += f" ({wait.expect})"
     if wait.deadline is not None:
         text += f", {duration_in_words(wait.deadline - trio.current_time())} left"
     return text

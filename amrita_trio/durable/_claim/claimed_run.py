@@ -13,7 +13,7 @@ import attrs
 
 from ...exceptions import SignalRefused, SnapshotError
 from ...node.core import NodeComposeRendered
-from ...runtime._durable import DurableInterpreter, OnChange
+from ...runtime._durable import DurableInterpreter, OnChange, story_of_sending
 from ...runtime.workflow import WorkflowInterpreter, check_observers
 from ...streaming._tap import tapped_stream
 from ...types import Wait
@@ -85,7 +85,12 @@ class ClaimedRun:
         self._clock = StoreClock(batch.now, handle.shares_our_clock)
         self._pc = _new_interpreter(graph, options, keeper.state, self._history, output)
         self._interpreter = DurableInterpreter(
-            self._pc, document, encode=keeper.encode, decode=keeper.decode, clock=self._clock.now
+            self._pc,
+            document,
+            encode=keeper.encode,
+            decode=keeper.decode,
+            clock=self._clock.now,
+            make_rules=keeper.reading_rules,
         )
         self._saver = RunSaver(
             handle,
@@ -125,6 +130,7 @@ class ClaimedRun:
         if self._saver.cancellation is not Cancellation.NONE:
             raise SignalRefused(f"run {self._run_id!r} is being cancelled; use another id")
         self._pc.send(name, value)
+        self._history.add_event("signal", story_of_sending(name))
 
     def hand_back(self) -> None:
         """Begin no further step. The run is saved as it stands, and no FINALLY runs."""

@@ -30,7 +30,6 @@ from ..._traceparent import current_traceparent
 from ...node.core import NodeComposeRendered
 from ...runtime._durable import DurableInterpreter, InboxChanges, RunStorage
 from .._drawing.diagram import drawing_of
-from .._error_text import summary_of
 from .._handle import CANCELLATION, Change, Progress, RunHandle, SignalBatch, Stored, StoredSignal
 from .._state.keeper import StateKeeper
 from .._store import Failure, RunOwned, Status
@@ -222,7 +221,7 @@ class RunSaver(RunStorage):
         document, parts = self._document.drain(self._state_root, state_parts)
 
         inbox = self._interpreter.take_inbox_changes()
-        undecodable = self._record_undecodable(inbox) if inbox.undecodable else ()
+        undecodable = self._record_set_aside(inbox) if inbox.set_aside else ()
         return Change(
             request.status,
             self._steps,
@@ -251,13 +250,12 @@ class RunSaver(RunStorage):
                 output.close_all()
         return self._progress.take(is_running=request is _BETWEEN_STEPS)
 
-    def _record_undecodable(self, inbox: InboxChanges) -> list[int]:
-        """Tell the log and the history of each undecodable signal, and return their numbers."""
-        for signal in inbox.undecodable:
-            story = f"signal {signal.name!r} was set aside: {summary_of(signal.error)}"
-            logger.warning("%r", story)
-            self._history.add_event("signal set aside", story)
-        return [signal.number for signal in inbox.undecodable]
+    def _record_set_aside(self, inbox: InboxChanges) -> list[int]:
+        """Tell the log and the history of each signal. Returns the numbers of the stored ones."""
+        for signal in inbox.set_aside:
+            logger.warning("run %r: %s", self._document.run_id, signal.story)
+            self._history.add_event("signal set aside", signal.story)
+        return [signal.number for signal in inbox.set_aside if signal.number is not None]
 
     def _give_up(self, error: Exception) -> None:
         if isinstance(error, RunOwned):

@@ -13,7 +13,7 @@ from .._claim.document import RunDocument
 from .._handle import Change, Stored, all_parts, fields_of
 from .._state.keeper import plain_state
 from .._store import ENDED, FINAL, StoreError, failure_as_json
-from . import documents, history, runs, waits
+from . import documents, history, runs, signals, waits
 from .backend import Transaction, damaged, in_groups, marks, to_bytes
 from .runs import RunRow
 
@@ -35,7 +35,7 @@ def write(
     if change.status in FINAL and (run.last_wait or change.opened):
         waits.remove_all(tx, run)
     if change.undecodable:
-        _copy_signals_aside(tx, run, change.undecodable)
+        signals.set_aside(tx, run, change.undecodable)
     if change.taken:
         columns["inbox"] = run.inbox - _remove_signals(tx, run, change.taken)
     if change.history:
@@ -75,16 +75,6 @@ def _changed_columns(
     elif run.status in ENDED:
         columns["ended"] = None
     return columns
-
-
-def _copy_signals_aside(tx: Transaction, run: RunRow, numbers: Sequence[int]) -> None:
-    for group in in_groups(numbers):
-        tx.do(
-            "INSERT INTO signals_set_aside (run, number, name, sent, payload) "
-            "SELECT run, number, name, sent, payload FROM signals "
-            f"WHERE run = ? AND number IN ({marks(len(group))})",
-            *(run.id, *group),
-        )
 
 
 def _remove_signals(tx: Transaction, run: RunRow, numbers: Sequence[int]) -> int:

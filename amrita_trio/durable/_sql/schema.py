@@ -47,6 +47,7 @@ CREATE UNIQUE INDEX runs_by_parent ON runs (parent, parent_step) WHERE parent IS
 ALTER TABLE history ADD COLUMN kind {{text}};
 ALTER TABLE history ADD COLUMN step {{integer}};
 ALTER TABLE waits ADD COLUMN expect {{bytes}};
+ALTER TABLE signals ADD COLUMN key_digest {{bytes}};
 
 CREATE TABLE workers (
     name {{text}} PRIMARY KEY,
@@ -57,7 +58,7 @@ CREATE TABLE workers (
     offers {{text}} NOT NULL  -- JSON: pairs of a workflow and a shape, or null for any shape.
 );
 
-CREATE TABLE signals_set_aside (  -- Those whose payload could not be decoded.
+CREATE TABLE signals_set_aside (  -- Those whose payload no wait could read.
     run {{integer}} NOT NULL,
     number {{integer}} NOT NULL,
     name {{bytes}} NOT NULL,

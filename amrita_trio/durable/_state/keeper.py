@@ -17,6 +17,8 @@ from typing import Any, Generic, TypeVar
 import cattrs
 import trio
 
+from ..._from_json import ReadingRules
+from ..._from_json._cattrs import ConverterRules
 from ..._values import plain
 from ..._values._decoder import Decoder
 from ..._values._encoder import Encoder
@@ -78,6 +80,12 @@ class StateKeeper(Generic[S]):
         self._types_entry = self._summary  # What the root has under "types".
         if len(self._summary) > _MAX_INLINE_SUMMARY:
             self._types_entry = key_of(self._summary)
+
+    def reading_rules(self) -> ReadingRules:
+        """The rules by which plain JSON is read, with the hooks of the user's converter."""
+        if not self._catalog.has_users_converter:
+            return ReadingRules()
+        return ConverterRules(self._catalog.converter, self._catalog)
 
     def begin_with(self, state: S) -> None:
         """Take up a state of which nothing is stored yet."""

@@ -11,14 +11,14 @@ The other names are rules and helpers that have no state of a run in them. A tes
 import in ``durable/`` that goes around this module.
 """
 
-from ...machine._admission import Admission, ListedWait, admit
+from ...machine._admission import Admission, ListedSignal, ListedWait, admit, refusal_of_payload
 from ...machine._codec import Position, position_of
 from ...machine._on_error import OnError, check_on_error
 from ...machine._shape import shape_of_graph
 from ...machine._snapshot import FORMAT, OnChange, check_format, check_on_change
 from .._api.streaming import output_during
 from .._containment import contains_exits, is_from_outside, unwrapped
-from .inbox_sync import InboxChanges, SentSignal
+from .inbox_sync import InboxChanges, SentSignal, story_of_sending
 from .interpreter import DurableInterpreter, means_parked
 from .positions import PositionSink, digest_of_shape, tag_in_shape
 from .saver import RunStorage
@@ -30,12 +30,15 @@ __all__ = [  # noqa: RUF022 - grouped by subject
     "RunStorage",
     "InboxChanges",
     "SentSignal",
+    "story_of_sending",
     "means_parked",
     "output_during",
     # Whether a signal may enter an inbox
     "Admission",
+    "ListedSignal",
     "ListedWait",
     "admit",
+    "refusal_of_payload",
     # The keywords that a durable run shares with an interpreter
     "OnChange",
     "OnError",

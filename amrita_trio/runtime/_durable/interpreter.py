@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from ..._from_json import ReadingRules
 from ...machine._codec import ValueCodec
 from ...machine._env import Clock
 from ...machine._snapshot import OnChange
@@ -28,7 +29,8 @@ class DurableInterpreter:
     and its own reading of the state.
 
     ``encode`` and ``decode`` are for the user's values in a position, such as the items of a MAP.
-    ``clock`` is the store's, and every time that goes in or out is on it.
+    ``clock`` is the store's, and every time that goes in or out is on it. ``make_rules`` gives
+    the rules by which a WAIT with ``expect=`` reads JSON, if the run has a converter.
     """
 
     def __init__(
@@ -39,13 +41,14 @@ class DurableInterpreter:
         encode: Callable[[Any, str], Any],
         decode: Callable[[Any, str], Any],
         clock: Clock,
+        make_rules: Callable[[], ReadingRules] | None = None,
     ) -> None:
         self._pc = pc
         self._core = core_of(pc)
         self._sink = sink
         self._clock = clock
         self._positions = PositionWriter(self._core, ValueCodec(encode, decode, clock), sink)
-        self._inbox = InboxSync(self._core.tree.inbox, clock)
+        self._inbox = InboxSync(self._core.tree.inbox, clock, make_rules)
         self._breaker = Breaker(self._core)
         self._saver: EngineSaver | None = None  # The saver of the latest call of ``run``.
         self._must_park = False

@@ -511,16 +511,20 @@ async def test_a_payload_that_cannot_be_decoded_is_set_aside(store, addressed):
     [wait] = (await store.inspect_run("run")).waits
     await send_undecodable(store, wait.id if addressed else None)
     async with working(store, orders):
-        while not await events(store):
+        while not await stories_of_setting_aside(store):
             await trio.sleep(0.005)
         run = await until_it_is(store, "waiting")
         assert (run.waits, run.signals, run.due) == ((wait,), 0, None)
         await store.send("run", "ok", "good", wait_id=wait.id if addressed else None)
         assert await outcome(store, orders) == ("finished", ["good"])
-    [(kind, story)] = await events(store)
-    assert kind == "signal set aside" and "Lacking" in story
+    [story] = await stories_of_setting_aside(store)
+    assert "Lacking" in story
     [(payload,)] = query(store, "SELECT payload FROM signals_set_aside")
     assert b"bad" in bytes(payload)
+
+
+async def stories_of_setting_aside(store):
+    return [story for kind, story in await events(store) if kind == "signal set aside"]
 
 
 async def send_undecodable(store, wait_id=None):
@@ -539,7 +543,8 @@ async def test_a_good_signal_behind_a_bad_one_is_taken(store):
     await store.send("run", "ok", Voucher("good"))
     result = await go(graph, store)
     assert (result.status, result.state.seen) == ("finished", [Voucher("good")])
-    assert (len(await events(store)), (await store.inspect_run("run")).signals) == (2, 0)
+    assert len(await stories_of_setting_aside(store)) == 2
+    assert (await store.inspect_run("run")).signals == 0
 
 
 async def park_behind_an_undecodable_signal(store, graph):
