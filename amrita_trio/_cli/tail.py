@@ -45,6 +45,8 @@ def run(options: argparse.Namespace) -> int:
         info = await inspect_existing_run(store, options.run_id)
         if not options.no_follow:
             say_if_blocked(console, info)
+            if info.status in ("waiting", "suspended"):
+                console.aside(f"the run is {info.status}; with --no-follow this would not wait")
         count = await _print_output(store, options)
         return count, await inspect_existing_run(store, options.run_id)
 

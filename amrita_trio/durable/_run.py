@@ -37,7 +37,6 @@ _CALLER_POLICY = OwnerPolicy(
     # The caller has no other run to make room for, so a back-off is waited out.
     parks_after=inf,
     listens_after=inf,
-    stores_progress=False,
     releases_with_last_save=False,
     # It is for the caller to decide what a ``SystemExit`` or a ``KeyboardInterrupt`` means.
     fails_the_run=lambda error: isinstance(error, Exception),

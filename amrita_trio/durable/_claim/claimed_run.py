@@ -40,9 +40,6 @@ class OwnerPolicy:
     parks_after: float
     # After so many seconds the run listens to its store, even if it has no WAIT.
     listens_after: float
-    # Whether, from then on, it also stores its progress between saves. That takes a timer, which
-    # would keep the virtual clock of a caller's test jumping.
-    stores_progress: bool
     # Whether the save that says how the run has ended also gives up the lease. A signal that comes
     # during that save then makes the run due again. Otherwise this owner goes on with it.
     releases_with_last_save: bool
@@ -101,8 +98,7 @@ class ClaimedRun:
             keeper=keeper,
             history=self._history,
             clock=self._clock,
-            progress=ProgressTracker(self._interpreter, self._history, self._clock, output),
-            stores_progress=policy.stores_progress,
+            progress=ProgressTracker(self._history, self._clock, output),
             checkpoints=checkpoints,
         )
         handle.on_lost = self._interpreter.abort
@@ -131,6 +127,13 @@ class ClaimedRun:
             raise SignalRefused(f"run {self._run_id!r} is being cancelled; use another id")
         self._pc.send(name, value)
         self._history.add_event("signal", story_of_sending(name))
+
+    async def keep_storing_progress(self) -> None:
+        """An owner that can spare a task runs this beside ``run``, and then cancels it.
+
+        ``run_durable`` does not, since the timer would keep a test's virtual clock jumping.
+        """
+        await self._saver.keep_storing_progress()
 
     def hand_back(self) -> None:
         """Begin no further step. The run is saved as it stands, and no FINALLY runs."""
@@ -186,17 +189,11 @@ class ClaimedRun:
             await self._save_ending(move, None)
             self._raise_if_broken()
             # The store's answer to that save may have brought a signal or a cancellation.
-            if self._saver.is_pausing:
-                return self._status_after_pause(move)
+            if self._saver.is_pausing and move in PAUSABLE:
+                self.due = None
+                return "suspended"  # That is what the store has made of the status.
             if self._policy.releases_with_last_save or self._next_move(None) != GO_ON:
                 return move
-
-    def _status_after_pause(self, saved: Status) -> Status:
-        """The status that the store has made of the one that it was given."""
-        if saved in PAUSABLE and self._saver.cancellation is Cancellation.NONE:
-            self.due = None
-            return "suspended"
-        return saved
 
     async def _run_interpreter(self) -> None:
         self._saver.begin_run()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from itertools import islice
+from typing import NamedTuple
 
 import attrs
 import trio
@@ -31,6 +32,11 @@ _ERRORS_REMEMBERED_PER_STEP = 10
 _MOST_STEPS_IN_FLIGHT = 20  # Each save writes them, and a MAP may have thousands.
 
 
+class _UpcomingStep(NamedTuple):
+    node: str
+    time: float
+
+
 class History:
     """Owns the records that the next save will write, and knows which node has raised which error.
 
@@ -46,7 +52,7 @@ class History:
         # By interpreter and address. A node can call itself with ``call_sub``, so each is a stack.
         self._in_flight: dict[tuple[str, tuple[int, ...]], list[StepStarted]] = {}
         # The outermost step of each interpreter, oldest first, unless that is only waiting.
-        self._at_work: dict[str, StepStarted] = {}
+        self._at_work: dict[str, StepStarted | _UpcomingStep] = {}
         self._role_by_interpreter: dict[str, str] = {}  # Such as "MAP item 3".
         self._errors_and_nodes: deque[tuple[BaseException, str]] = deque(maxlen=_ERRORS_REMEMBERED)
 
@@ -55,7 +61,8 @@ class History:
     def observe(self, fact: Fact) -> None:
         if type(fact) is StepStarted:
             self._in_flight.setdefault((fact.interpreter, fact.address), []).append(fact)
-            self._at_work.setdefault(fact.interpreter, fact)
+            if type(self._at_work.get(fact.interpreter)) is not StepStarted:
+                self._at_work[fact.interpreter] = fact
         elif type(fact) is StepEnded:
             self._record_step(fact)
         elif type(fact) is WaitStarted:
@@ -64,8 +71,13 @@ class History:
             self._remember_role(fact)
         elif type(fact) is RunEnded:
             self._role_by_interpreter.pop(fact.interpreter, None)
+            self._at_work.pop(fact.interpreter, None)
         elif type(fact) is CleanupCutShort:
             self._record_unfinished_clean_up(fact)
+
+    def expect_step(self, interpreter: str, node: str) -> None:
+        """Count a step as in flight that will begin as soon as the next save is done."""
+        self._at_work[interpreter] = _UpcomingStep(node, trio.current_time())
 
     def _record_step(self, end: StepEnded) -> None:
         key = (end.interpreter, end.address)
@@ -139,10 +151,10 @@ class History:
     def steps_in_flight(self, now: float) -> list[StepInFlight]:
         """The oldest steps that are at work, with their times on the clock that shows ``now``."""
         steps = []
-        for start in islice(self._at_work.values(), _MOST_STEPS_IN_FLIGHT):
-            role = self._role_by_interpreter.get(start.interpreter, "")
-            since = now - (trio.current_time() - start.time)
-            steps.append(StepInFlight(short_tag(start.node.tag), role, since))
+        for interpreter, step in islice(self._at_work.items(), _MOST_STEPS_IN_FLIGHT):
+            node = step.node if isinstance(step, _UpcomingStep) else short_tag(step.node.tag)
+            role = self._role_by_interpreter.get(interpreter, "")
+            steps.append(StepInFlight(node, role, now - (trio.current_time() - step.time)))
         return steps
 
     def failure(self, error: BaseException, fallback_node: str | None) -> Failure:

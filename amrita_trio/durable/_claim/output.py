@@ -12,7 +12,8 @@ inside it are repeated as well. Hence each step, and each run of an interpreter,
 - A scope that ends well hands its open attempts to the scope around it.
 - A step that ends with an error retracts those that it has, its own among them.
 - When a task asks for a save, its machine's position has been noted. The attempts that its scope
-  has been handed are then *noted* too, and the next save closes them.
+  has been handed are then *noted* too, and the next save closes them. A WAIT and a MAP are saved
+  in the middle of their step, so that settles what the source of a MAP has yielded.
 
 The innermost scope is in a context variable. So an item from a thread or a task that a node has
 started finds that node's step, and steps that run at the same time do not get mixed up.
@@ -32,7 +33,7 @@ import attrs
 
 from ..._threads import LoopHandle
 from ..._values import encode
-from ...exceptions import InterruptNotice, SnapshotError
+from ...exceptions import BreakLoop, InterruptNotice, SnapshotError, search_exceptions
 from ...node.core import short_tag
 from ...observers import Fact, RunEnded, RunStarted, StepEnded, StepStarted
 from .._handle import NewEvent, OutputChange
@@ -54,7 +55,20 @@ class _Scope:
     outer: _Scope | None
     name: str | None = None  # A step is given its name by its first item.
     open_attempts: list[str] = attrs.Factory(list)
+    runs: dict[_Scope, None] = attrs.Factory(dict)  # Those that it has begun, until they end.
     has_ended: bool = False
+
+    def take_attempts(self) -> list[str]:
+        attempts = self.open_attempts
+        self.open_attempts = []
+        self.name = None
+        return attempts
+
+    def can_decide(self) -> bool:
+        """Whether a save or an error is still to come. Neither is, for the run of a fork."""
+        if type(self.start) is RunStarted and self.outer is not None and self.outer.has_ended:
+            return False
+        return not self.has_ended
 
 
 _innermost: ContextVar[_Scope | None] = ContextVar("amrita_trio.output_scope", default=None)
@@ -122,17 +136,21 @@ class OutputRecorder:
 
     def observe(self, fact: Fact) -> None:
         if type(fact) is StepStarted or type(fact) is RunStarted:
-            _innermost.set(_Scope(self, fact, self._scope_here()))
+            self._begin_scope(fact)
         elif type(fact) is StepEnded:
-            # A node that raises a notice has done what it meant to do, and is not repeated.
-            has_finished = fact.error is None or isinstance(fact.error, InterruptNotice)
-            self._end_scope(StepStarted, fact.interpreter, has_finished)
+            self._end_scope(StepStarted, fact.interpreter, _has_finished(fact))
         elif type(fact) is RunEnded:
             self._end_scope(RunStarted, fact.interpreter, has_finished=True)
 
     def _scope_here(self) -> _Scope | None:
         scope = _innermost.get()
         return scope if scope is not None and scope.recorder is self else None
+
+    def _begin_scope(self, fact: StepStarted | RunStarted) -> None:
+        scope = _Scope(self, fact, self._scope_here())
+        if scope.outer is not None and type(fact) is RunStarted:
+            scope.outer.runs[scope] = None
+        _innermost.set(scope)
 
     def _end_scope(self, kind: type[Fact], interpreter: str, has_finished: bool) -> None:
         scope = self._scope_here()
@@ -143,13 +161,15 @@ class OutputRecorder:
             return
         scope.has_ended = True
         _innermost.set(scope.outer)
-        attempts = scope.open_attempts
-        scope.open_attempts = []
+        attempts = scope.take_attempts()
+        for fork in scope.runs:  # What it has finished so far shares the fate of this step.
+            attempts += fork.take_attempts()
+        if scope.outer is None:
+            return  # The run is over without having noted them. Its last save decides.
+        scope.outer.runs.pop(scope, None)
         if not has_finished:
             self._retract(attempts)
-        elif scope.outer is None:
-            pass  # The run is over without having noted them. Its last save decides.
-        elif _is_part_of_the_position(scope.outer):
+        elif scope.outer.can_decide():
             scope.outer.open_attempts += attempts
         else:
             self._close(attempts)
@@ -169,11 +189,8 @@ class OutputRecorder:
     def note_position(self) -> None:
         """Call this in the task whose machine has just had its position noted."""
         scope = self._scope_here()
-        if scope is None:
-            return
-        # A WAIT or a MAP is saved in the middle of its step, whose own items stay open.
-        self._noted += [name for name in scope.open_attempts if name != scope.name]
-        scope.open_attempts = [name for name in scope.open_attempts if name == scope.name]
+        if scope is not None:
+            self._noted += scope.take_attempts()
 
     def close_noted(self) -> None:
         """Call this for a save, which has every position that has been noted."""
@@ -199,13 +216,12 @@ def _began_with(scope: _Scope, kind: type[Fact], interpreter: str) -> bool:
     return type(scope.start) is kind and scope.start.interpreter == interpreter
 
 
-def _is_part_of_the_position(scope: _Scope | None) -> bool:
-    """Whether no scope from this one outwards has ended, so that a save or an error is to come."""
-    while scope is not None:
-        if scope.has_ended:
-            return False
-        scope = scope.outer
-    return True
+def _has_finished(step: StepEnded) -> bool:
+    """A node that raises in order to leave a loop or the run has done what it meant to do."""
+    if step.error is None:
+        return True
+    leaves = search_exceptions(step.error)
+    return all(isinstance(leaf, BreakLoop | InterruptNotice) for leaf in leaves)
 
 
 def _as_json(item: object) -> str:

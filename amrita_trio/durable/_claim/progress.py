@@ -11,11 +11,13 @@ from collections.abc import Awaitable, Callable, Sequence
 from math import inf
 from typing import NoReturn
 
+import attrs
 import trio
 
 from ..._threads import Wakeup
-from ...runtime._durable import DurableInterpreter
+from ...runtime._durable import upcoming_step
 from .._handle import Progress, StepInFlight
+from .._store import Status
 from .clock import StoreClock
 from .history import History
 from .output import OutputRecorder
@@ -33,32 +35,39 @@ class ProgressTracker:
     ``output`` is None if the run's output is not stored.
     """
 
-    def __init__(
-        self,
-        interpreter: DurableInterpreter,
-        history: History,
-        clock: StoreClock,
-        output: OutputRecorder | None,
-    ) -> None:
+    def __init__(self, history: History, clock: StoreClock, output: OutputRecorder | None) -> None:
         self.output = output
-        self._interpreter = interpreter
         self._history = history
         self._clock = clock
         self._stored: Sequence[StepInFlight] = ()
 
-    def take(self, is_running: bool = True) -> Progress:
-        """The progress to store now. A run that is no longer running has nothing in flight."""
-        self._stored = self._in_flight() if is_running else ()
+    def note_position(self) -> None:
+        """Call this in a task whose machine has just had its position noted for the next save."""
+        upcoming = upcoming_step()
+        if upcoming is not None:
+            self._history.expect_step(*upcoming)
+        if self.output is not None:
+            self.output.note_position()
+
+    def take_for_save(self, status: Status, is_last: bool) -> Progress:
+        if self.output is not None:
+            self.output.close_noted()
+            if status == "finished":
+                self.output.close_all()
+        progress = self.take()
+        return attrs.evolve(progress, in_flight=()) if is_last else progress
+
+    def take(self) -> Progress:
+        """The progress to store now, which from then on counts as stored."""
+        self._stored = self._in_flight()
         return Progress(self._stored, None if self.output is None else self.output.drain())
 
+    def forget_stored(self) -> None:
+        """The store has not been told after all, so it will be told again."""
+        self._stored = ()
+
     def _in_flight(self) -> list[StepInFlight]:
-        now = self._clock.now()
-        steps = self._history.steps_in_flight(now)
-        if steps:
-            return steps
-        # The run is between two steps, and the next begins as soon as this is stored.
-        node = self._interpreter.next_node()
-        return [] if node is None else [StepInFlight(node, "", now)]
+        return self._history.steps_in_flight(self._clock.now())
 
     async def keep_storing(self, store: Callable[[], Awaitable[None]]) -> NoReturn:
         """Call ``store`` whenever there is progress that no save has taken in time."""

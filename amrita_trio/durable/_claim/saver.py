@@ -25,14 +25,13 @@ import attrs
 import trio
 
 from ..._logger import logger
-from ..._nursery import FlatNursery
 from ..._traceparent import current_traceparent
 from ...node.core import NodeComposeRendered
 from ...runtime._durable import DurableInterpreter, InboxChanges, RunStorage
 from .._drawing.diagram import drawing_of
-from .._handle import CANCELLATION, Change, Progress, RunHandle, SignalBatch, Stored, StoredSignal
+from .._handle import CANCELLATION, Change, RunHandle, SignalBatch, Stored, StoredSignal
 from .._state.keeper import StateKeeper
-from .._store import Failure, RunOwned, Status
+from .._store import Failure, RunOwned, Status, StoreError
 from .clock import StoreClock
 from .document import RunDocument
 from .history import History
@@ -50,9 +49,10 @@ class SaveRequest:
     failure: Failure | None = None
     due: float | None = None
     release: bool = False  # Whether this save gives up the lease.
+    is_last: bool = True  # Whether the interpreter has halted, so that nothing is in flight.
 
 
-_BETWEEN_STEPS = SaveRequest("running")
+_BETWEEN_STEPS = SaveRequest("running", is_last=False)
 
 
 class RunSaver(RunStorage):
@@ -75,11 +75,10 @@ class RunSaver(RunStorage):
         history: History,
         clock: StoreClock,
         progress: ProgressTracker,
-        stores_progress: bool,
         checkpoints: int = 0,
     ) -> None:
         self.cancellation = Cancellation.NONE
-        self.is_pausing = False  # Whether the store has asked for a pause.
+        self.is_pausing = False  # Whether the store's latest answer has asked for a pause.
         self.traceparent = None if stored is None else stored.traceparent
         self._handle = handle
         self._interpreter = interpreter
@@ -89,7 +88,7 @@ class RunSaver(RunStorage):
         self._history = history
         self._clock = clock
         self._progress = progress
-        self._stores_progress = stores_progress
+        self._has_released = False  # Whether a save has given up the lease.
         self._checkpoints = checkpoints
         self._steps = 0 if stored is None else stored.steps
         self._last_save: Change | Stored | None = stored
@@ -120,13 +119,6 @@ class RunSaver(RunStorage):
             self.cancellation = Cancellation.RECEIVED
 
     async def relay_signals(self) -> None:
-        async with FlatNursery() as nursery:
-            if self._stores_progress:
-                work = partial(self._progress.keep_storing, self._store_progress)
-                nursery.start_soon(work, name="amrita_trio progress")
-            await self._keep_fetching_signals()
-
-    async def _keep_fetching_signals(self) -> None:
         try:
             while self._interpreter.broken_by is None:
                 await self._handle.wait_for_signals()
@@ -148,32 +140,43 @@ class RunSaver(RunStorage):
         if batch.signals:
             for signal in self.signals_in(batch):
                 self._interpreter.deliver(signal)
-        if batch.pause_requested and not self.is_pausing:
-            self.is_pausing = True
-            self._interpreter.park()
+        self.is_pausing = batch.pause_requested
+        if self.is_pausing:
+            self._interpreter.park_this_run()
         if self.cancellation is Cancellation.RECEIVED and self._interpreter.stop():
             self.cancellation = Cancellation.UNDER_WAY
 
-    # Saving
+    # Progress between saves
+
+    async def keep_storing_progress(self) -> None:
+        await self._progress.keep_storing(self._store_progress)
 
     async def _store_progress(self) -> None:
-        try:
-            with trio.CancelScope(shield=True):  # For the same reason as in ``fetch_signals``.
-                async with self._lock:
-                    # This is taken even from a broken run, or it would pile up in memory.
-                    progress = self._progress.take()
-                    if self._interpreter.broken_by is None:
-                        self._deliver(await self._handle.report(progress))
-        except Exception as error:
-            self._give_up(error)
+        with trio.CancelScope(shield=True):  # For the same reason as in ``fetch_signals``.
+            async with self._lock:
+                # This is taken even from a broken run, or it would pile up in memory.
+                progress = self._progress.take()
+                if self._interpreter.broken_by is not None or self._has_released:
+                    return
+                try:
+                    self._deliver(await self._handle.report(progress))
+                except Exception as error:
+                    is_outage = isinstance(error, StoreError) and not isinstance(error, RunOwned)
+                    if is_outage and progress.output is None:
+                        # The names of the steps in flight are not worth losing those steps for.
+                        logger.warning("run %r: %s", self._document.run_id, error)
+                        self._progress.forget_stored()
+                    else:
+                        self._give_up(error)
+
+    # Saving
 
     async def scan_state(self) -> None:
         await self._keeper.scan_in_slices()
 
     async def save_progress(self, steps: int) -> None:
         self._steps += steps
-        if self._progress.output is not None:
-            self._progress.output.note_position()
+        self._progress.note_position()
         if self.traceparent is None:
             span = current_traceparent()
             if span != self._callers_span:
@@ -210,6 +213,7 @@ class RunSaver(RunStorage):
         change = self._gather(request)
         self._deliver(await self._handle.commit(change))
         self._last_save = change
+        self._has_released = change.release
 
     def _gather(self, request: SaveRequest) -> Change:
         """Take all that has changed since the last commit. This has no Trio checkpoint."""
@@ -239,16 +243,8 @@ class RunSaver(RunStorage):
             traceparent=self.traceparent,
             release=request.release,
             checkpoints=self._checkpoints,
-            progress=self._take_progress(request),
+            progress=self._progress.take_for_save(request.status, request.is_last),
         )
-
-    def _take_progress(self, request: SaveRequest) -> Progress:
-        output = self._progress.output
-        if output is not None:
-            output.close_noted()
-            if request.status == "finished":
-                output.close_all()
-        return self._progress.take(is_running=request is _BETWEEN_STEPS)
 
     def _record_set_aside(self, inbox: InboxChanges) -> list[int]:
         """Tell the log and the history of each signal. Returns the numbers of the stored ones."""

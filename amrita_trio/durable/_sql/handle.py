@@ -145,7 +145,7 @@ class SQLRunHandle(RunHandle):
         # A save may also renew or release a timed lease, which spares a transaction. A lock lease
         # needs neither, so ``timed`` is None for it.
         timed = self.lease if isinstance(self.lease, TimedLease) else None
-        renews = timed is not None and timed.wants_renewing and not change.release
+        to_renew = None if change.release else self._lease_to_renew()
 
         def work(tx: Transaction, run: RunRow) -> tuple[_InboxView, bool, float | None]:
             """Returns the inbox, whether this save is progress, and when the run is due."""
@@ -159,8 +159,8 @@ class SQLRunHandle(RunHandle):
             elif change.release:
                 saved = runs.evolved(run, {"status": change.status})
                 columns = columns_after(saved, ending_with(change.status), inbox.now, due)
-            elif renews:
-                columns = ownership.columns_of_renewal(inbox.now, timed.seconds)
+            elif to_renew is not None:
+                columns = ownership.columns_of_renewal(inbox.now, to_renew.seconds)
             is_progress = change.steps > run.steps or change.status == "waiting"
             if is_progress:
                 columns |= UNTROUBLED
@@ -173,14 +173,14 @@ class SQLRunHandle(RunHandle):
             return inbox, is_progress, due
 
         # A time that is written to a lease or to "due" has to be exact, unlike that of a step.
-        is_step = change.status == "running" and not (renews or change.release)
+        is_step = change.status == "running" and to_renew is None and not change.release
         inbox, is_progress, self._due = await self._as_owner(work, is_step)
 
         self._due_as_of_signal = inbox.last_signal
         self._is_placeholder = False
         self.made_progress |= is_progress
-        if timed is not None and renews:
-            timed.note_renewal(asked_at)
+        if to_renew is not None:
+            to_renew.note_renewal(asked_at)
         if timed is not None and change.release:
             timed.is_released = True
             if change.status == "pending" or inbox.signals:
@@ -193,16 +193,30 @@ class SQLRunHandle(RunHandle):
 
     async def report(self, progress: Progress) -> SignalBatch:
         last_given = self._last_given
+        asked_at = time.monotonic()
+        # A steady stream keeps the row locked much of the time, and ``ownership.renew`` passes over
+        # a locked row. So this has to renew the lease, as a save does.
+        to_renew = self._lease_to_renew()
 
         def work(tx: Transaction, run: RunRow) -> _InboxView:
             inbox = _view_inbox(tx, run, last_given)
-            runs.update(tx, run, _write_progress(tx, run, progress))
+            columns = _write_progress(tx, run, progress)
+            if to_renew is not None:
+                columns |= ownership.columns_of_renewal(inbox.now, to_renew.seconds)
+            runs.update(tx, run, columns)
             return inbox
 
-        inbox = await self._as_owner(work, is_step=True)
+        inbox = await self._as_owner(work, is_step=to_renew is None)
+        if to_renew is not None:
+            to_renew.note_renewal(asked_at)
         if progress.output is not None:
             self._publish_output()
         return self._give(inbox)
+
+    def _lease_to_renew(self) -> TimedLease | None:
+        if isinstance(self.lease, TimedLease) and self.lease.wants_renewing:
+            return self.lease
+        return None
 
     def _publish_output(self) -> None:
         self._backend.notifier.publish(output_topic(self.run_id))

@@ -1,8 +1,8 @@
 """The column "in_flight" of a run's row, which has the steps that its owner is running.
 
-Each save names the steps that are running or are about to begin, so an ordinary step costs no
-further write. An owner's last save names none. So if a claim ends and the column still has steps,
-those attempts were killed, and the history is told.
+Each save names the steps that are running or that begin when it is done, so an ordinary step costs
+no further write. An owner's last save names none. So if a claim ends and the column still has
+steps, those attempts were killed, and the history is told.
 """
 
 from __future__ import annotations

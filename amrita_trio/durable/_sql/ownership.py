@@ -55,6 +55,7 @@ from .runs import PLACEHOLDER, RunRow
 _OWNER_DIED = ClaimEnd(
     ClaimEnding.OWNER_DIED, "its worker died, or was held up for longer than its lease"
 )
+_GRACE_OVER = "its worker was stopping, and could not wait for it any longer"
 _OWNER_LEFT = "its process stopped or died before the step was saved"
 
 
@@ -256,7 +257,8 @@ def release(tx: Transaction, run: RunRow, end: ClaimEnd, saved_due: float | None
     if run.status == PLACEHOLDER:
         runs.delete(tx, [run.id])
     else:
-        columns = abandon_unsaved_work(tx, run, end.cause)
+        is_handed_back = end.ending is ClaimEnding.HANDED_BACK
+        columns = abandon_unsaved_work(tx, run, _GRACE_OVER if is_handed_back else end.cause)
         runs.update(tx, run, columns | columns_after(run, end, tx.now(), saved_due))
 
 

@@ -10,9 +10,8 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import attrs
-
 from ..._logger import logger
+from ..._nursery import FlatNursery
 from ...runtime._durable import is_from_outside
 from ...streaming import SuspendObjectStream
 from .._claim.claimed_run import ClaimedRun, OwnerPolicy
@@ -22,7 +21,7 @@ from .._error_text import as_column_text, summary_of
 from .._output import KEPT_EVENTS
 from .._sql.claim_endings import LEFT, ClaimEnd, ClaimEnding
 from .._sql.handle import SQLRunHandle
-from .._store import FINAL, RunOwned, StoreError
+from .._store import FINAL, RunOwned, Status, StoreError
 from .._workflow import Workflow, keeper_for
 
 _WORKER_POLICY = OwnerPolicy(
@@ -31,13 +30,10 @@ _WORKER_POLICY = OwnerPolicy(
     parks_after=1.0,
     # Most claims are over before this, and so never need the store's notifier.
     listens_after=0.05,
-    stores_progress=True,
     releases_with_last_save=True,
     # A worker has no caller to pass a node's ``SystemExit`` on to.
     fails_the_run=lambda error: not is_from_outside(error),
 )
-# Its first item must not have to wait until the run has begun to listen.
-_POLICY_WITH_OUTPUT = attrs.evolve(_WORKER_POLICY, listens_after=0.0)
 
 
 class GraceIsOver(StoreError):
@@ -106,7 +102,7 @@ class WorkerClaim:
             if self._is_handed_back:
                 return
             when_loaded()
-            status = await self._loaded.run()
+            status = await _run_and_show_progress(self._loaded)
             logger.info("run %r is %s", self.run.run_id, status)
         except BaseException as error:
             if is_from_outside(error):
@@ -143,7 +139,7 @@ class WorkerClaim:
             graph=workflow.graph,
             on_change=workflow.on_change,
             options=options,
-            policy=_WORKER_POLICY if output is None else _POLICY_WITH_OUTPUT,
+            policy=_WORKER_POLICY,
             output=output,
             checkpoints=workflow.checkpoints,
         )
@@ -182,6 +178,15 @@ class WorkerClaim:
         else:
             self.end = _ended_by(ClaimEnding.SAVE_FAILED, "it could not be saved", error)
         logger.warning("run %r is left at its last save: %s", self.run.run_id, _for_log(error))
+
+
+async def _run_and_show_progress(run: ClaimedRun) -> Status:
+    # A helper task of the interpreter's would not do, since a cancellation ends it before FINALLYs.
+    async with FlatNursery() as nursery:
+        nursery.start_soon(run.keep_storing_progress, name="amrita_trio progress")
+        status = await run.run()
+        nursery.cancel("the claim is over")
+    return status
 
 
 def _ended_by(ending: ClaimEnding, what: str, error: BaseException) -> ClaimEnd:

@@ -19,7 +19,7 @@ from ...machine._snapshot import FORMAT, OnChange, check_format, check_on_change
 from .._api.streaming import output_during
 from .._containment import contains_exits, is_from_outside, unwrapped
 from .inbox_sync import InboxChanges, SentSignal, story_of_sending
-from .interpreter import DurableInterpreter, means_parked
+from .interpreter import DurableInterpreter, means_parked, upcoming_step
 from .positions import PositionSink, digest_of_shape, tag_in_shape
 from .saver import RunStorage
 
@@ -32,6 +32,7 @@ __all__ = [  # noqa: RUF022 - grouped by subject
     "SentSignal",
     "story_of_sending",
     "means_parked",
+    "upcoming_step",
     "output_during",
     # Whether a signal may enter an inbox
     "Admission",

@@ -8,12 +8,14 @@ from typing import Any
 from ..._from_json import ReadingRules
 from ...machine._codec import ValueCodec
 from ...machine._env import Clock
+from ...machine._machine import Machine
 from ...machine._snapshot import OnChange
 from ...node.core import short_tag
 from ...observers import RunClaimed
+from ...streaming._gate import current_host
 from ...types import Wait
 from .._api.base import core_of
-from .._driver import Parked
+from .._driver import Driver, Parked
 from ..workflow import WorkflowInterpreter
 from .inbox_sync import InboxChanges, InboxSync, SentSignal
 from .positions import PositionSink, PositionWriter
@@ -108,6 +110,9 @@ class DurableInterpreter:
     def park(self) -> None:
         """Begin no further step, in this run or a later one. The steps in flight may finish."""
         self._must_park = True
+        self.park_this_run()
+
+    def park_this_run(self) -> None:
         self._core.engine.request_park()
 
     def stop(self) -> bool:
@@ -190,11 +195,32 @@ class DurableInterpreter:
 
     def next_node(self) -> str | None:
         """The name of the node or instruction at which the top machine stands, if there is one."""
-        machine = self._core.engine.machine
-        if machine.ip >= len(machine.slots):
-            return None
-        tag = machine.slots[machine.ip].tag
-        return tag and short_tag(tag)
+        return _node_at(self._core.engine.machine)
+
+
+def upcoming_step() -> tuple[str, str] | None:
+    """The id of the interpreter whose task this is, and the name of the node that it runs next.
+
+    Returns None unless it stands between two steps, and will begin the next without delay.
+    """
+    driver = current_host.get()
+    if not isinstance(driver, Driver):
+        return None
+    machine = driver.machine
+    if machine.halt is not None or machine.step == "running":
+        return None
+    backoff = machine.frame.env.guard.backoff
+    if backoff is not None and backoff.remaining() > 0:
+        return None
+    node = _node_at(machine)
+    return None if node is None else (driver.engine.id, node)
+
+
+def _node_at(machine: Machine) -> str | None:
+    if machine.ip >= len(machine.slots):
+        return None
+    tag = machine.slots[machine.ip].tag
+    return tag and short_tag(tag)
 
 
 def means_parked(error: BaseException | None) -> bool:

@@ -18,21 +18,24 @@ from amrita_trio import (
     NOP,
     RACE,
     RETRY,
+    SLEEP,
     TIMEOUT,
     WAIT,
+    WHILE,
     Node,
     NodeCompose,
     Try,
     WorkflowInterpreter,
 )
 from amrita_trio.durable import run_worker
+from amrita_trio.durable._sql import ownership
 from amrita_trio.durable._sqlite.memory import MemoryStore
-from amrita_trio.exceptions import InterruptKeepContext
+from amrita_trio.exceptions import BreakLoop, InterruptKeepContext
 from amrita_trio.streaming import SuspendObjectStream
 from tests.support.clocks import virtual_time_fixture  # noqa: F401
 from tests.support.durable import Notes
 from tests.support.output import failing, read, says, values, what_stands
-from tests.support.virtual_store import EveryShape, Tap, virtual_store_fixture  # noqa: F401
+from tests.support.virtual_store import EveryShape, Tap, time_in, virtual_store_fixture  # noqa: F401
 from tests.support.workers import flow, until_it_is, working
 
 
@@ -140,6 +143,72 @@ async def test_a_node_that_asks_for_a_suspend_has_finished(store, virtual_time):
     async with working(store, workflow):
         await until_it_is(store, "suspended")
     assert await values(store, committed=True, follow=False) == ["bye"]
+
+
+async def test_a_node_that_leaves_its_loop_has_finished(store, virtual_time):
+    async def leave():
+        raise BreakLoop
+
+    always = Node(wrap_to_async=False)(lambda: True)
+    graph = WHILE(always).ACTION(FUN_BLOCK(says("thinking") >> says("answer", then=leave)))
+    assert await run_out(store, graph) == (["thinking", "answer"], ["thinking", "answer"])
+
+
+async def test_what_the_source_of_a_map_has_yielded_survives_parking(store, virtual_time):
+    @Node()
+    async def source(pc: WorkflowInterpreter):
+        async def items():
+            await pc.object_io.yield_response("while being read")
+            yield 1
+
+        await pc.object_io.yield_response("when called")
+        return items()
+
+    _, committed = await run_out(store, MAP(source, SLEEP(5)))
+    assert committed == ["when called", "while being read"]
+
+
+async def test_a_forks_early_step_is_committed_with_the_step_that_began_it(store, virtual_time):
+    hang = says(then=trio.sleep_forever)
+
+    @Node()
+    async def start(pc: WorkflowInterpreter):
+        pc.start_soon(pc.fork_interpreter(says("early") >> hang).run)
+        await trio.sleep(1)
+
+    workflow = flow(start >> says("next") >> hang, output=True)
+    await store.start(workflow, "run", Notes())
+    async with working(store, workflow, grace=0):
+        await trio.sleep(2)
+        assert await values(store, committed=True, follow=False) == ["early", "next"]
+
+
+async def test_a_finally_after_a_cancellation_is_seen_while_it_runs(store, virtual_time):
+    graph = Try(says(then=trio.sleep_forever)).FINALLY(says("cleaning", then=sleeping(5)))
+    workflow = flow(graph, output=True)
+    await store.start(workflow, "run", Notes())
+    async with working(store, workflow):
+        await trio.sleep(1)
+        await store.cancel("run")
+        await trio.sleep(1)
+        assert await values(store, follow=False) == ["cleaning"]
+
+
+async def test_a_stream_renews_the_lease_that_it_keeps_locked(store, virtual_time, monkeypatch):
+    monkeypatch.setattr(ownership, "renew", lambda tx, fences, seconds: {})  # The row is locked.
+
+    @Node()
+    async def stream(pc: WorkflowInterpreter):
+        while True:
+            await pc.object_io.yield_response("token")
+            await trio.sleep(0.1)
+
+    workflow = flow(stream, output=True)
+    await store.start(workflow, "run", Notes())
+    async with working(store, workflow, lease=3, grace=0):
+        await trio.sleep(10)
+        assert time_in(store, "lease_until") > 11.5
+        assert await store.history("run") == []
 
 
 async def test_what_outlives_its_step_is_committed_without_a_save(store, virtual_time):

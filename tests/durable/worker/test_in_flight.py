@@ -5,12 +5,12 @@ from functools import partial
 import pytest
 import trio
 
-from amrita_trio import BATCH_RUN, MAP, WAIT, Node
-from amrita_trio.durable import StepInFlight, run_durable
+from amrita_trio import BATCH_RUN, FUN_BLOCK, MAP, RETRY, WAIT, Node
+from amrita_trio.durable import StepInFlight, StoreError, run_durable
 from amrita_trio.durable._handle import Progress
 from tests.support.clocks import WALL_START, virtual_time_fixture  # noqa: F401
 from tests.support.durable import Notes
-from tests.support.output import says
+from tests.support.output import failing, says
 from tests.support.store import change
 from tests.support.virtual_store import Tap, virtual_store_fixture  # noqa: F401
 from tests.support.workers import flow, until_it_is, working
@@ -57,6 +57,35 @@ async def test_the_steps_of_children_are_named_within_a_second(store, virtual_ti
     assert child == ("second", "BATCH_RUN body 0", 3)
 
 
+async def test_a_save_names_the_next_step_of_a_child_and_none_during_a_back_off(
+    store, virtual_time
+):
+    flaky = RETRY(says(then=failing(1)), attempts=2, backoff=5)
+    graph = FUN_BLOCK(takes(1, "first") >> takes(2, "second"), resumable=True) >> flaky
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(partial(run_durable, graph, store, run_id="run", state=Notes()))
+        await trio.sleep(1.1)
+        assert (await in_flight(store))[1:] == [("second", "FUN_BLOCK", 1)]
+        await trio.sleep(3)
+        assert await in_flight(store) == []
+
+
+@pytest.mark.plain_children("a save of a child would meet the outage too")
+async def test_an_outage_between_saves_costs_no_step(store, virtual_time):
+    workflow = flow(FUN_BLOCK(takes(10, "slow")))
+    await store.start(workflow, "run", Notes())
+    writes = Tap(store._backend, "write_step")
+    async with working(store, workflow):
+        await trio.sleep(0.5)
+        writes.error = StoreError("the database is away")
+        await trio.sleep(3)
+        writes.error = None
+        await trio.sleep(1)
+        assert (await in_flight(store))[1:] == [("slow", "FUN_BLOCK", 0)]
+        await store.result(workflow, "run")
+    assert round(trio.current_time()) == 10
+
+
 async def test_only_the_oldest_steps_are_named(store, virtual_time):
     items = Node(wrap_to_async=False)(lambda: list(range(50)))
     workflow = flow(MAP(items, takes(60, "slow"), limit=50))
@@ -73,7 +102,7 @@ async def test_a_step_that_outlasts_the_grace_is_recorded_as_killed(store, virtu
         await trio.sleep(2)
     assert await in_flight(store) == []
     assert await killed(store) == [
-        ("slow", "its process stopped or died before the step was saved")
+        ("slow", "its worker was stopping, and could not wait for it any longer")
     ]
 
 

@@ -151,6 +151,22 @@ async def test_run_durable_returns_as_suspended(store, rest):
     assert result.status == "finished"
 
 
+async def test_run_durable_carries_out_a_cancellation_that_follows_a_pause(store):
+    @Node()
+    async def pause():
+        await store.pause("run")
+
+    @Node()
+    async def cancel():
+        while (await store.inspect_run("run")).steps == 0:
+            await trio.sleep(0.005)
+        await store.cancel("run")
+
+    graph = Try(BATCH_RUN(pause, cancel, resumable=True)).FINALLY(note("finally"))
+    result = await run_durable(graph, store, run_id="run", state=Notes())
+    assert (result.status, result.state.seen) == ("cancelled", ["finally"])
+
+
 async def test_a_back_off_is_broken_into(store):
     @Node()
     async def fail_and_pause():
