@@ -41,6 +41,13 @@ class UnknownRun(StoreError, LookupError):
     __module__ = "amrita_trio.durable"
 
 
+class RunRefuses(StoreError):
+    """The store works, but the run is in no state for an edit or a fork.
+
+    Callers catch it as a ``StoreError``. The command gives it an exit status of its own.
+    """
+
+
 @attrs.frozen
 class Failure:
     """Why a run failed, as text, and the tag or name of the node at which it did."""
@@ -60,6 +67,10 @@ class StepRecord:
 
     If ``kind`` is not "step", it is something else that happened to the run. Then ``node`` is
     empty, and ``error`` tells the story.
+
+    ``step`` is the number by which ``fork`` knows the save after this step. Steps that have shared
+    a save have the same number. A step that fails its run is not counted, and so has the number of
+    the one before. It is None for an event, and for a step that release 1.1.0 recorded.
     """
 
     node: str
@@ -69,6 +80,7 @@ class StepRecord:
     attempt: int | None
     error: str | None
     kind: str = attrs.field(default="step", kw_only=True)
+    step: int | None = attrs.field(default=None, kw_only=True, eq=False)
 
 
 def event_record(kind: str, when: float, story: str | None, child: str = "") -> StepRecord:

@@ -26,9 +26,16 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...exceptions import SnapshotError
-from ...runtime._durable import FORMAT, PositionSink, check_format, digest_of_shape, tag_in_shape
+from ...runtime._durable import (
+    FORMAT,
+    PositionSink,
+    check_format,
+    digest_of_shape,
+    renew_waits,
+    tag_in_shape,
+)
 from .._handle import Stored, all_parts
-from .._state.keeper import StateKeeper
+from .._state.keeper import StateKeeper, class_name_in
 
 # The names of the parts, or how they begin.
 _SHAPE = "g"
@@ -108,6 +115,12 @@ class RunDocument(PositionSink):
             return None
         return json.dumps(self._loaded["state"])
 
+    def class_of_state(self) -> str | None:
+        """The name of the class that the stored state had, if the save tells it."""
+        if self._loaded["format"] == 1:
+            return None
+        return class_name_in(self._loaded["state"])
+
     @property
     def has_position(self) -> bool:
         """Whether the stored run has begun."""
@@ -150,7 +163,7 @@ class RunDocument(PositionSink):
         return snapshot
 
     def _full_entry(self, key: str, entry: Any) -> Any:
-        if isinstance(entry, dict) and "machine" in entry:
+        if _has_record(entry):
             entry["machine"] = self._full_record(key, entry["machine"])
         return entry
 
@@ -158,6 +171,33 @@ class RunDocument(PositionSink):
         """Undo ``_shorten``."""
         values = json.loads(self.parts.get(_VALUES + key, "[]"))
         return _RECORD_DEFAULTS | short_record | {"values": values}
+
+    def held_values(self) -> list[Any]:
+        """The data of each stored part that may have a value of the user's with a label."""
+        names = [name for name in self.parts if name.startswith((_CHILD, _VALUES))]
+        return [json.loads(self.parts[name]) for name in names]
+
+    # Rewriting a save without its graph. Each method returns the document, and updates ``parts``.
+
+    async def with_state_of(self, keeper: StateKeeper[Any]) -> str:
+        """The stored position with another state. ``keeper`` must have loaded this very save."""
+        if self._loaded["format"] == 1:
+            # Only a run's graph can bring its position into a later format.
+            return _dumps(self._loaded | {"state": keeper.as_format_1()})
+        await keeper.scan_in_slices()
+        self._top_record = _dumps(self._loaded["machine"])
+        document, _ = self.drain(*keeper.drain())
+        return document
+
+    def with_new_waits(self, now: float) -> str:
+        """The stored save for another run, which shares no wait with this one."""
+        names = [name for name in self.parts if name == _INBOX or name.startswith(_CHILD)]
+        entries = {name: json.loads(self.parts[name]) for name in names}
+        holders = [self._loaded, *entries.values()]
+        records = [each["machine"] for each in holders if _has_record(each)]
+        renew_waits(records, entries.get(_INBOX), now)
+        self.parts.update({name: _dumps(entry) for name, entry in entries.items()})
+        return _dumps({name: self._loaded[name] for name in ("format", "machine", "state")})
 
     # The PositionSink
 
@@ -173,7 +213,7 @@ class RunDocument(PositionSink):
     def put_child(self, key: str, entry: Any, table_id: str | None) -> None:
         # An entry is a list of a MAP's items, a child's result, or a child that is under way.
         values = None
-        if isinstance(entry, dict) and "machine" in entry:
+        if _has_record(entry):
             values = entry["machine"].get("values")
             entry = entry | {"machine": _shorten(entry["machine"])}
         self._put(_VALUES + key, values)
@@ -242,6 +282,10 @@ class RunDocument(PositionSink):
                 self.parts[name] = text
         document = f'{{"format":{FORMAT},"machine":{self._top_record},"state":{state_root}}}'
         return document, changed
+
+
+def _has_record(entry: Any) -> bool:
+    return isinstance(entry, dict) and entry.get("machine") is not None
 
 
 def _shorten(record: dict[str, Any]) -> dict[str, Any]:

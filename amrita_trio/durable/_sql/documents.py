@@ -35,6 +35,10 @@ def _part_checksum(key: bytes, body: bytes) -> int:
 
 def read_document(tx: Transaction, run: RunRow) -> str:
     [(checksum, document)] = tx.rows("SELECT checksum, document FROM runs WHERE id = ?", run.id)
+    return checked_document(tx, run, checksum, document)
+
+
+def checked_document(tx: Transaction, run: RunRow, checksum: int, document: bytes) -> str:
     is_sound = isinstance(document, bytes) and (
         checksum == document_checksum(run.steps, document)
         or checksum == _document_checksum_of_format_1(run, document)
@@ -45,7 +49,16 @@ def read_document(tx: Transaction, run: RunRow) -> str:
 
 
 def read_parts(tx: Transaction, run: RunRow) -> dict[str, str]:
-    rows = tx.rows(_SELECT_PARTS, run.id)
+    return checked_whole(tx, run, part_rows(tx, run))
+
+
+def part_rows(tx: Transaction, run: RunRow) -> list[Any]:
+    """The key, the checksum and the body of each part, unchecked."""
+    return tx.rows(_SELECT_PARTS, run.id)
+
+
+def checked_whole(tx: Transaction, run: RunRow, rows: list[Any]) -> dict[str, str]:
+    """The parts in these rows, which have to be all the parts that ``run`` has."""
     parts = _checked_parts(tx, run, rows)
     if sum(checksum for _, checksum, _ in rows) != run.parts_checksum:
         raise damaged(tx, run.run_id)

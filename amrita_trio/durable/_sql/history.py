@@ -14,12 +14,17 @@ from .._store import KEPT_STEPS, StepRecord
 from .backend import Transaction, in_groups, marks, to_bytes, to_text
 from .runs import RunRow
 
-_COLUMNS = ("number", "started", "ended", "attempt", "node", "child", "error", "kind")
+_COLUMNS = ("number", "started", "ended", "attempt", "node", "child", "error", "kind", "step")
 _ROWS_AT_ONCE = 90  # A row has twice as many parameters as ``in_groups`` allows for by default.
 
 
-def add(tx: Transaction, run: RunRow, records: Sequence[StepRecord]) -> int:
-    """Returns the new value of the row's ``last_history``, which the caller has to write."""
+def add(
+    tx: Transaction, run: RunRow, records: Sequence[StepRecord], steps: int | None = None
+) -> int:
+    """Returns the new value of the row's ``last_history``, which the caller has to write.
+
+    ``steps`` is the count of steps in the save that brings these records, if a save does.
+    """
     records = records[-KEPT_STEPS:]
     rows = []
     for number, record in enumerate(records, run.last_history + 1):
@@ -27,8 +32,9 @@ def add(tx: Transaction, run: RunRow, records: Sequence[StepRecord]) -> int:
         node = to_bytes(record.node)
         error = None if record.error is None else to_bytes(record.error)
         kind = None if record.kind == "step" else record.kind  # As in the rows of format 2.
-        times = record.started, record.ended
-        rows.append((run.id, slot, number, *times, record.attempt, node, record.child, error, kind))
+        step = steps if record.kind == "step" else None
+        when = (number, record.started, record.ended)
+        rows.append((run.id, slot, *when, record.attempt, node, record.child, error, kind, step))
     for group in in_groups(rows, _ROWS_AT_ONCE):
         tx.do(_insertion(len(group)), *chain.from_iterable(group))
     return run.last_history + len(records)
@@ -47,14 +53,13 @@ def _insertion(row_count: int) -> str:
 def of_run(tx: Transaction, run: RunRow) -> list[StepRecord]:
     """The run's records, oldest first."""
     rows = tx.rows(
-        "SELECT node, child, started, ended, attempt, error, kind FROM history "
+        "SELECT node, child, started, ended, attempt, error, kind, step FROM history "
         "WHERE run = ? ORDER BY number",
         run.id,
     )
     records = []
-    for node, child, started, ended, attempt, error, kind in rows:
+    for node, child, started, ended, attempt, error, kind, step in rows:
         text = None if error is None else to_text(error)
-        records.append(
-            StepRecord(to_text(node), child, started, ended, attempt, text, kind=kind or "step")
-        )
+        fields = (to_text(node), child, started, ended, attempt, text)
+        records.append(StepRecord(*fields, kind=kind or "step", step=step))
     return records

@@ -13,7 +13,7 @@ from .._claim.document import RunDocument
 from .._handle import Change, Stored, all_parts, fields_of
 from .._state.keeper import plain_state
 from .._store import ENDED, FINAL, StoreError, failure_as_json
-from . import documents, history, runs, waits
+from . import checkpoints, documents, history, runs, waits
 from .backend import Transaction, damaged, in_groups, marks, to_bytes
 from .runs import RunRow
 
@@ -39,33 +39,60 @@ def write(
     if change.taken:
         columns["inbox"] = run.inbox - _remove_signals(tx, run, change.taken)
     if change.history:
-        columns["last_history"] = history.add(tx, run, change.history)
-    if not change.parts:
+        columns["last_history"] = history.add(tx, run, change.history, change.steps)
+    checkpoint_columns = checkpoints.columns_for(run, change)
+    columns.update(checkpoint_columns)
+    _write_row_and_parts(tx, run, columns, change.parts)
+    if checkpoint_columns:
+        checkpoints.update(tx, run, checkpoint_columns)
+
+
+def replace(
+    tx: Transaction,
+    run: RunRow,
+    document: str,
+    parts: Mapping[str, str | None],
+    more: Mapping[str, object],
+) -> None:
+    """Replace the document and these parts of the last save. All else stays, but for ``more``."""
+    columns = {**_document_columns(run.steps, document), **more}
+    _write_row_and_parts(tx, run, columns, parts)
+
+
+def _write_row_and_parts(
+    tx: Transaction, run: RunRow, columns: Mapping[str, object], parts: Mapping[str, str | None]
+) -> None:
+    if not parts:
         runs.update(tx, run, columns)
         return
-    for group in in_groups(sorted(change.parts.items())):
+    for group in in_groups(sorted(parts.items())):
+        if run.last_checkpoint:
+            checkpoints.preserve_parts(tx, run, [name for name, _ in group])
         documents.write_parts(tx, run, group, columns)
         columns = {}  # They have gone along with the first group.
+
+
+def _document_columns(steps: int, document: str) -> dict[str, object]:
+    data = to_bytes(document)
+    return {"steps": steps, "checksum": documents.document_checksum(steps, data), "document": data}
 
 
 def _changed_columns(
     run: RunRow, change: Change, now: float, more: Mapping[str, object]
 ) -> dict[str, object]:
-    document = to_bytes(change.document)
-    columns: dict[str, object] = {
-        "steps": change.steps,
-        "updated": now,
-        "checksum": documents.document_checksum(change.steps, document),
-        "document": document,
-    }
+    columns = _document_columns(change.steps, change.document)
+    columns["updated"] = now
     seldom_changed = {
         **more,
         "status": change.status,
         "shape": change.shape or run.shape,
         "failure": None if change.failure is None else failure_as_json(change.failure),
         "traceparent": run.traceparent or change.traceparent,
-        "repair": None,  # The owner carries a repair out before its first save.
     }
+    # The owner carries a repair out before its first save. But a change that has no shape only
+    # marks the last save as failed, and a fork would then go on with the keys of its original.
+    if change.shape or change.is_whole:
+        seldom_changed["repair"] = None
     # A statement that names a column rewrites its indexes, even if the value is the same.
     for name, value in seldom_changed.items():
         if value != getattr(run, name):
@@ -97,13 +124,17 @@ def _remove_signals(tx: Transaction, run: RunRow, numbers: Sequence[int]) -> int
 
 
 def clear(tx: Transaction, run: RunRow) -> RunRow:
-    """Remove the parts, waits and shape, before a whole document is saved. Returns the new row."""
-    if run.shape is None and not run.parts_checksum and not run.last_wait:
+    """Remove the parts, waits and shape, before a whole document is saved. Returns the new row.
+
+    The checkpoints go too, since they share those parts.
+    """
+    if run.shape is None and not (run.parts_checksum or run.last_wait or run.checkpoints):
         return run
     tx.do("DELETE FROM parts WHERE run = ?", run.id)
     waits.remove_all(tx, run)
-    columns = {"shape": None, "parts_checksum": 0, "last_wait": 0}
+    columns = {"shape": None, "parts_checksum": 0, "last_wait": 0, **checkpoints.TURNED_OFF}
     runs.update(tx, run, columns)
+    checkpoints.update(tx, run, checkpoints.TURNED_OFF)
     return runs.evolved(run, columns)
 
 

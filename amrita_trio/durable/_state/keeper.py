@@ -20,7 +20,9 @@ import trio
 from ..._values import plain
 from ..._values._decoder import Decoder
 from ..._values._encoder import Encoder
+from ..._values._forms import ObjectReader
 from ..._values._hints import is_typed_dict
+from ..._values._names import split
 from ..._values._refusal import NO_STACK, Refusal
 from ...exceptions import SnapshotError
 from .annotations import check_annotations, named_in
@@ -81,12 +83,20 @@ class StateKeeper(Generic[S]):
 
     def begin_with(self, state: S) -> None:
         """Take up a state of which nothing is stored yet."""
+        self._check_class(state)
+        self._set_state(state, StateTracker(self._catalog, ()))
+
+    def replace_with(self, state: S) -> None:
+        """Go on with another object as the state. What it shares with the old keeps its label."""
+        self._check_class(state)
+        self._set_state(state, self._tracker)
+
+    def _check_class(self, state: S) -> None:
         is_wanted_dict = is_typed_dict(self._class) and isinstance(state, dict)
         if type(state) is not self._class and not is_wanted_dict:
             raise TypeError(
                 f"the state must be a {self._class.__name__}, and is a {type(state).__name__}"
             )
-        self._set_state(state, StateTracker(self._catalog, ()))
 
     def _set_state(self, state: S, tracker: StateTracker) -> None:
         if self._types_entry != self._summary:
@@ -125,6 +135,29 @@ class StateKeeper(Generic[S]):
             ) from error
         self._set_state(state, StateTracker(self._catalog, ()))
         return state
+
+    def as_format_1(self) -> Any:
+        """The state as release 1.0.0 would have stored it."""
+        if not self._catalog.suits_format_1(self.state, self._class):
+            raise SnapshotError(
+                f"the {self._class.__name__} cannot be saved in the format of release 1.0.0, which "
+                "this run still has; keep to plain values, or first let the run take a step"
+            )
+        return self._catalog.converter.unstructure(self.state, self._class)
+
+    def as_data(self) -> Any:
+        """The whole state as ``_values`` writes it, in one piece and with no labels."""
+        return Encoder(self._catalog).encode(self._scanned_value, f"the {self._class.__name__}")
+
+    @property
+    def reader(self) -> ObjectReader:
+        """What opens the objects of the state."""
+        return ObjectReader(self._catalog)
+
+    @property
+    def labels(self) -> set[str]:
+        """After a load, the labels of the objects that are in the state."""
+        return set(self._tracker.labels.objects)
 
     def scan(self, seconds: float) -> bool:
         """Look for changes, and encode them for about so many seconds.
@@ -183,6 +216,14 @@ def plain_state(root: Any, parts: Mapping[str, str]) -> Any:
     """A stored state as plain JSON data for people to read. It needs none of its classes."""
     _, data = _split_root(root)
     return plain(data, PartReader(parts).items_of)
+
+
+def class_name_in(root: Any) -> str | None:
+    """The ``__qualname__`` of the class that a stored state had. A plain dict has none."""
+    _, data = _split_root(root)
+    if not (isinstance(data, dict) and "$" in data and "class" in data):
+        return None
+    return split(data["class"])[1]
 
 
 def _split_root(root: Any) -> tuple[str, Any]:
