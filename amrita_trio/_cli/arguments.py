@@ -7,11 +7,15 @@ import json
 import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._from_json import Misfit, parse
 from .json_hints import hint_for
+from .loading import choose, load_workflows
 from .status import Problem
+
+if TYPE_CHECKING:
+    from ..durable import Workflow
 
 JSON_FORMS = "JSON, @FILE, or - for standard input"
 _SECONDS_PER_UNIT = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
@@ -21,6 +25,16 @@ _NUMBER_WITH_UNIT = rf"({_NUMBER})([smhdw])"
 
 def add_json_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object, for scripts")
+
+
+def add_workflow_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("target", metavar="MODULE:NAME", help="a Workflow, or a list of them")
+    parser.add_argument("--workflow", metavar="NAME", help="which one of a list")
+
+
+def workflow_of(options: argparse.Namespace) -> Workflow[Any]:
+    """Import the workflow that the arguments of ``add_workflow_arguments`` name."""
+    return choose(load_workflows(options.target), options.workflow, options.target)
 
 
 def duration(text: str) -> float:
@@ -46,6 +60,14 @@ def seconds(text: str) -> float:
 def count(text: str) -> int:
     if not re.fullmatch("[0-9]{1,9}", text) or int(text) == 0:
         raise argparse.ArgumentTypeError(f"give a whole number from 1 to 999999999, not {text!r}")
+    return int(text)
+
+
+def step_number(text: str) -> int:
+    if not re.fullmatch("[0-9]{1,18}", text):
+        raise argparse.ArgumentTypeError(
+            f"give the number that `show` has for the step, or 0 for the beginning, not {text!r}"
+        )
     return int(text)
 
 

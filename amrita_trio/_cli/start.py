@@ -9,9 +9,15 @@ from typing import TYPE_CHECKING, Any
 import trio
 
 from ..exceptions import SnapshotError
-from .arguments import JSON_FORMS, add_json_flag, read_json, seconds
+from .arguments import (
+    JSON_FORMS,
+    add_json_flag,
+    add_workflow_arguments,
+    read_json,
+    seconds,
+    workflow_of,
+)
 from .console import Console
-from .loading import choose, load_workflows
 from .status import ExitStatus, Problem
 from .store import add_store_flag, inspect_existing_run, location_of, on_store
 
@@ -20,10 +26,9 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("target", metavar="MODULE:NAME", help="a Workflow, or a list of them")
+    add_workflow_arguments(parser)
     parser.add_argument("run_id", metavar="RUN", help="its id; a run that exists is left as it is")
     parser.add_argument("state", nargs="?", default="{}", metavar="STATE", help=JSON_FORMS)
-    parser.add_argument("--workflow", metavar="NAME", help="which one of a list")
     parser.add_argument("--wait", action="store_true", help="wait for its end, and print its state")
     parser.add_argument("--timeout", type=seconds, metavar="TIME", help="--wait, for at most this")
     add_store_flag(parser)
@@ -35,7 +40,7 @@ def run(options: argparse.Namespace) -> int:
     from .state import state_from  # noqa: PLC0415 - it needs an extra
 
     data = read_json(options.state, "the state")
-    workflow = choose(load_workflows(options.target), options.workflow, options.target)
+    workflow = workflow_of(options)
     state = state_from(data, workflow.state, workflow.converter)
     console: Console = options.console
     run_id: str = options.run_id
