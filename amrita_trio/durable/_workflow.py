@@ -68,8 +68,8 @@ class Workflow(Generic[S]):
     on_change: OnChange = attrs.field(default="refuse", kw_only=True)
     on_error: OnError = attrs.field(default="unwind", kw_only=True)
     converter: cattrs.BaseConverter | None = attrs.field(default=None, kw_only=True, repr=False)
-    output: bool | int = attrs.field(default=False, kw_only=True, repr=False)
-    checkpoints: int = attrs.field(default=0, kw_only=True, repr=False)
+    output: bool | int = attrs.field(default=False, kw_only=True)
+    checkpoints: int = attrs.field(default=0, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         check_on_change(self.on_change)

@@ -89,9 +89,10 @@ def _changed_columns(
         "failure": None if change.failure is None else failure_as_json(change.failure),
         "traceparent": run.traceparent or change.traceparent,
     }
-    # The owner carries a repair out before its first save. But a change that has no shape only
-    # marks the last save as failed, and a fork would then go on with the keys of its original.
-    if change.shape or change.is_whole:
+    # The owner carries a repair out before its first save. If that could not be made, the repair
+    # has to stay, or a fork would later go on with the keys of its original.
+    only_marks_the_last_save = change.failure is not None and change.shape is None
+    if not only_marks_the_last_save:
         seldom_changed["repair"] = None
     # A statement that names a column rewrites its indexes, even if the value is the same.
     for name, value in seldom_changed.items():
