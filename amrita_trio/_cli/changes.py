@@ -7,12 +7,11 @@ from contextlib import contextmanager
 from typing import Any
 
 from .._from_json import Misfit
-from .._from_json._cattrs import ConverterRules
-from .._from_json._convert import ReadingRules
 from .._from_json._merge import merge
 from ..durable import RunOwned, Workflow
 from ..durable._state.converter import ConvertingCatalog
 from ..durable._store import RunRefuses
+from ..durable._workflow import keeper_for
 from ..exceptions import SnapshotError
 from .status import ExitStatus, Problem
 
@@ -25,14 +24,12 @@ def change_from(data: Any, workflow: Workflow[Any]) -> Callable[[Any], object]:
             f"the change must be a JSON object with those of {kind.__name__}'s fields that are to "
             'change, such as {"retries": 3}'
         )
-    catalog = ConvertingCatalog(workflow.converter)
-    rules = ReadingRules()
-    if workflow.converter is not None:
-        rules = ConverterRules(workflow.converter, catalog)
+    rules = keeper_for(workflow).reading_rules()
+    converter = ConvertingCatalog(workflow.converter).converter
 
     def change(state: Any) -> object:
         try:
-            return merge(data, state, kind, rules, catalog.converter.unstructure)
+            return merge(data, state, kind, rules, converter.unstructure)
         except Misfit as misfit:
             raise Problem(f"the change does not fit {kind.__name__}: {misfit}") from misfit
 

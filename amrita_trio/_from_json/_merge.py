@@ -22,10 +22,10 @@ from .._values._internals import pydantic_classes
 from .._values._plain import HIDDEN_SECRET
 from .._values._setup import call_and_undo
 from ..di._fitting import fits
-from ._convert import ReadingRules, _collecting, _Conversion
+from ._convert import Conversion, ReadingRules, _collecting, members_of
 from ._decimals import refuse_rounded_decimals
 from ._fields import InputField, fields_of, is_named_tuple, item_hints, key_and_value_hints
-from ._misfit import REPEATED_KEY, Misfit, Mismatch, Path
+from ._misfit import REPEATED_KEY, TOO_DEEP, Misfit, Mismatch, Path
 from ._pydantic import _mismatch
 
 # A function that is given a value and its annotation, and returns the data that a hook would read.
@@ -43,7 +43,7 @@ def merge(data: Any, value: Any, hint: Any, rules: ReadingRules, write: WriteFun
         _refuse_hidden_secrets(data, ())
         return _Merge(rules, write).apply(data, value, hint, ())
     except RecursionError:
-        raise Misfit.at((), "it is nested too deeply; flatten it") from None
+        raise Misfit.at((), TOO_DEEP) from None
 
 
 def _refuse_hidden_secrets(data: Any, path: Path) -> None:
@@ -55,7 +55,7 @@ def _refuse_hidden_secrets(data: Any, path: Path) -> None:
             _refuse_hidden_secrets(item, (*path, key))
 
 
-class _Merge(_Conversion):
+class _Merge(Conversion):
     """One call of ``merge``. Each method returns the value that its place is to have."""
 
     def __init__(self, rules: ReadingRules, write: WriteFunction) -> None:
@@ -70,7 +70,7 @@ class _Merge(_Conversion):
             return self._merge(data, value, member, path)
         except Misfit as misfit:
             # The data may be the whole of another member of a union.
-            others = [each for each in self._members_of(hint) if each is not member]
+            others = [each for each in members_of(hint, self._rules) if each is not member]
             outcome = self._try_members(data, others, path) if others else misfit
             if isinstance(outcome, Misfit):
                 raise
@@ -80,7 +80,7 @@ class _Merge(_Conversion):
         """The annotation's member that the value has, or None if the data replaces the value."""
         if not isinstance(data, dict) or value is None:
             return None
-        for member in self._members_of(hint):
+        for member in members_of(hint, self._rules):
             if fits(value, member):
                 is_container = isinstance(value, dict | list | tuple | collections.deque)
                 if is_container or _is_record(type(value)) or self._rules.reader_for(member):
@@ -147,7 +147,7 @@ class _Merge(_Conversion):
         return value
 
     def _names_none(self, hint: Any) -> bool:
-        return type(None) in self._members_of(hint)
+        return type(None) in members_of(hint, self._rules)
 
     # Records
 

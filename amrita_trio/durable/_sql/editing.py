@@ -106,7 +106,7 @@ def _save(tx: Transaction, run: RunRow, stored: Stored, revision: Revision[S]) -
     columns = {
         "updated": now,
         # A lease that has lapsed is still good until the fence moves. The rest of it stays in the
-        # row, so that the next owner counts its holder's death as it would have.
+        # row, so that the next owner records its holder's death and unsaved work as usual.
         "fence": run.fence + 1,
         "last_history": history.add(tx, run, [record]),
     }

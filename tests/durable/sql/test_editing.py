@@ -1,7 +1,7 @@
 """What an edit does to a stored run, on each database. ``test_revision.py`` has the change."""
 
 import shutil
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, make_dataclass
 
 import attrs
 import pytest
@@ -13,9 +13,19 @@ from amrita_trio.durable._sql import editing
 from amrita_trio.exceptions import SnapshotError
 from tests import durable_subject, format_2_orders, format_subjects
 from tests.support.durable import Notes, go, keep, note
-from tests.support.store import change, contents, opened, query, store_fixture  # noqa: F401
+from tests.support.store import change, contents, opened, query, sqlite_only, store_fixture  # noqa: F401
 from tests.support.stored_formats import FIXTURES, advance
-from tests.support.workers import Gate, die_with, events, flow, outcome, park, until, working
+from tests.support.workers import (
+    Gate,
+    die_with,
+    events,
+    flow,
+    outcome,
+    park,
+    until,
+    until_it_is,
+    working,
+)
 
 
 def add(text):
@@ -72,6 +82,21 @@ async def test_a_run_that_cannot_be_edited_says_why_and_stays_as_it_is(store):
         gate.open.set()
         await store.result(workflow, "run")
     await refuses(StoreError, "is finished.*fork it")
+
+
+@sqlite_only
+async def test_a_run_that_is_being_run_is_paused_edited_and_retried(store):
+    gate = Gate()
+    workflow = flow(gate.step >> note("b"))
+    await store.start(workflow, "run", Notes())
+    async with working(store, workflow):
+        await until(lambda: gate.inside)
+        await store.pause("run")
+        gate.open.set()
+        await until_it_is(store, "suspended")
+        await store.edit(workflow, "run", add("edited"))
+        await store.retry("run")
+        assert await outcome(store, workflow) == ("finished", ["gate", "edited", "b"])
 
 
 @pytest.mark.parametrize("meanwhile", ["step", "edit", "restart", "claim", "signal"])
@@ -166,8 +191,7 @@ async def test_runs_of_format_1_go_on_after_an_edit(tmp_path):
 
 
 async def test_format_1_refuses_a_value_that_it_would_not_give_back(tmp_path):
-    loose = dataclass(type("State", (), {"__annotations__": {"turns": int, "turn": int}}))
-    loose = dataclass(type("State", (loose,), {"__annotations__": {"history": list}}))
+    loose = make_dataclass("State", [("turns", int), ("turn", int), ("history", list)])
     with SQLiteStore(shutil.copy(FIXTURES / "format1.db", tmp_path), synchronous="NORMAL") as store:
         [run] = await store.list_runs("suspended", limit=1)
         with pytest.raises(SnapshotError, match=r"format of release 1\.0\.0"):

@@ -173,7 +173,7 @@ async def test_a_fork_from_before_a_wait_asks_again(store, virtual_time):
     await store.send("run", "ok", "left over")
     async with working(store, workflow):
         assert await outcome(store, workflow) == ("finished", ["a", "yes"])
-        await trio.sleep(3600)
+        await trio.sleep(90)
         for new_id in "one", "two":
             await store.fork(workflow, "run", new_id, 1)
             [wait] = (await until_it_is(store, "waiting", new_id)).waits
@@ -283,6 +283,21 @@ async def test_a_fork_whose_first_save_fails_still_gets_its_keys(store, virtual_
         status, seen = await outcome(store, workflow, "new")
     assert status == "finished"
     assert seen[1] != original[1]
+
+
+async def test_a_fork_has_only_its_own_output(store, virtual_time):
+    def say(text):
+        async def speak(pc: WorkflowInterpreter):
+            await pc.object_io.yield_response(text)
+
+        return Node(speak)
+
+    workflow = flow(say("a") >> say("b"), checkpoints=10, output=True)
+    async with working(store, workflow):
+        await finished(store, workflow)
+        await store.fork(workflow, "run", "new", 1)
+        async with store.output("new") as output:
+            assert [event.value async for event in output] == ["b"]
 
 
 async def test_a_fork_stands_if_its_original_cannot_be_told(store, virtual_time, caplog):
