@@ -10,6 +10,7 @@ The formats are those of the plain view in ``_values``, so that a value which wa
 back. Bytes are the exception: ``_scalars.py`` says why.
 
 ``_convert.py``    the walk through the data, which builds records and collections
+``_merge.py``      applying data that names only some fields to a value that exists
 ``_unions.py``     which member of a union was meant
 ``_fields.py``     the fields of a record and the items of a collection, with their annotations
 ``_scalars.py``    numbers, times and all else that is written in one piece

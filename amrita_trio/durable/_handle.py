@@ -135,8 +135,8 @@ class Change:
     undecodable: Sequence[int] = ()
     # Whether the document is the whole run, so that the stored parts, waits and shape are removed.
     is_whole: bool = False
-    # How many of the run's last saves the store keeps for ``fork``.
-    checkpoints: int = 0
+    # How many of the run's last saves the store keeps for ``fork``. None leaves that as it is.
+    checkpoints: int | None = None
     progress: Progress = Progress()
 
 

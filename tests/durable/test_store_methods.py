@@ -234,7 +234,7 @@ async def test_a_retry_queues_the_run_and_the_history_keeps_why(
     assert (run.status, run.due, run.updated, run.failure) == ("pending", 2000, 2000, None)
     events = [record for record in await store.history("run") if record.kind != "step"]
     assert [attrs.astuple(event) for event in events] == [
-        ("", "", 2000, 2000, None, story, "retry") for story in stories
+        ("", "", 2000, 2000, None, story, "retry", None) for story in stories
     ]
     assert await store.retry("run") is False
 

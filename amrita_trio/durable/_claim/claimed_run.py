@@ -70,7 +70,7 @@ class ClaimedRun:
         options: Mapping[str, Any],
         policy: OwnerPolicy,
         output: OutputRecorder | None = None,
-        checkpoints: int = 0,
+        checkpoints: int | None = None,
     ) -> None:
         self.due: float | None = None  # When a run that was saved as "waiting" has to go on.
         self.failure: Failure | None = None  # Set only once the store has it.

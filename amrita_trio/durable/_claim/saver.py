@@ -75,7 +75,7 @@ class RunSaver(RunStorage):
         history: History,
         clock: StoreClock,
         progress: ProgressTracker,
-        checkpoints: int = 0,
+        checkpoints: int | None = None,
     ) -> None:
         self.cancellation = Cancellation.NONE
         self.is_pausing = False  # Whether the store's latest answer has asked for a pause.

@@ -26,7 +26,7 @@ RUN_COLUMNS = (
     "lease_until", "fence", "crashes", "cancel_requested", "last_signal", "inbox", "last_wait",
     "last_history", "parts_checksum", "traceparent", "failure", "stalls", "refusals", "next_try",
     "setback", "repair", "pause_requested", "in_flight", "dropped_output", "settled_output",
-    "last_output", "output_bytes", "open_output",
+    "last_output", "output_bytes", "open_output", "checkpoints", "last_checkpoint",
 )  # fmt: skip
 
 # The name of a run's queue, which has an index. A query for this expression can use no other index,

@@ -69,6 +69,9 @@ class RunRow(NamedTuple):
     last_output: int
     output_bytes: int
     open_output: str | None
+    # How many checkpoints it keeps, and the number of the newest. See ``checkpoints.py``.
+    checkpoints: int
+    last_checkpoint: int
 
 
 def find_any(tx: Transaction, run_id: str) -> RunRow | None:

@@ -21,6 +21,9 @@ RUN_COLUMNS_OF_FORMAT_3 = [
     "next_try {real}",  # When to try again to load the run. A refused run has no "due".
     "setback {text}",  # What went wrong in the last claim.
     "repair {text}",  # JSON: what an operator has asked the next owner to do first.
+    "checkpoints {integer} NOT NULL DEFAULT 0",  # How many it keeps.
+    "last_checkpoint {integer} NOT NULL DEFAULT 0",
+    "forked_from {text}",  # JSON: the run id and the step that ``fork`` was given.
     "pause_requested {real}",
     "in_flight {text}",  # JSON: the steps that are running, and since when.
     # ``output.py`` explains these five.
@@ -77,22 +80,24 @@ CREATE TABLE output (
     PRIMARY KEY (run, number)
 );
 
-CREATE TABLE checkpoints (
+CREATE TABLE checkpoints (  -- See ``checkpoints.py``.
     run {{integer}} NOT NULL,
+    number {{integer}} NOT NULL,
     steps {{integer}} NOT NULL,
-    saved {{real}} NOT NULL,
+    shape {{text}},
+    parts_checksum {{integer}} NOT NULL,
     checksum {{integer}} NOT NULL,
     document {{bytes}} NOT NULL,
-    PRIMARY KEY (run, steps)
+    PRIMARY KEY (run, number)
 );
 
-CREATE TABLE checkpoint_parts (  -- What a part held until the save with so many steps.
+CREATE TABLE checkpoint_parts (  -- What a part held at a checkpoint, if it changed after that.
     run {{integer}} NOT NULL,
+    number {{integer}} NOT NULL,
     key {{bytes}} NOT NULL,
-    until_steps {{integer}} NOT NULL,
     checksum {{integer}},
     body {{bytes}},  -- NULL if the part did not exist.
-    PRIMARY KEY (run, key, until_steps)
+    PRIMARY KEY (run, number, key)
 );
 
 CREATE TABLE limits (  -- Reserved, as are the tables below. A key's row is locked to admit a body.

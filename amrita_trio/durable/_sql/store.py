@@ -19,6 +19,7 @@ from .._store import DurableResult, Status, StepRecord, StoreError
 from .._workflow import Workflow, check_name, check_workflow, first_save, state_in
 from . import (
     editing,
+    forking,
     history,
     many_runs,
     operations,
@@ -181,7 +182,7 @@ class SQLStore:
         change: Callable[[S], object] | None = None,
     ) -> bool:
         """Queue a new run from the save after that step, with keys of its own."""
-        return await editing.fork(self._backend, workflow, run_id, new_id, step, change)
+        return await forking.fork(self._backend, workflow, run_id, new_id, step, change)
 
     def output(
         self, run_id: str, *, after: int = 0, committed: bool = False, follow: bool = True

@@ -13,6 +13,7 @@ import in ``durable/`` that goes around this module.
 
 from ...machine._admission import Admission, ListedSignal, ListedWait, admit, refusal_of_payload
 from ...machine._codec import Position, position_of
+from ...machine._new_waits import renew_waits
 from ...machine._on_error import OnError, check_on_error
 from ...machine._shape import shape_of_graph
 from ...machine._snapshot import FORMAT, OnChange, check_format, check_on_change
@@ -51,6 +52,7 @@ __all__ = [  # noqa: RUF022 - grouped by subject
     "check_format",
     "digest_of_shape",
     "position_of",
+    "renew_waits",
     "shape_of_graph",
     "tag_in_shape",
     # Keeping what a node raises within its own run
