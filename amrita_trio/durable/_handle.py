@@ -67,6 +67,7 @@ class Stored:
     traceparent: str | None = None
     failure: Failure | None = None
     repair: Repair | None = None
+    last_output: int = 0  # The offset of the last event of its output.
 
 
 @attrs.frozen

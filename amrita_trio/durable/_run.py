@@ -26,6 +26,7 @@ from ._handle import RunHandle
 from ._signatures import keeper_of, signatures_in, warn_of_unstated_scopes
 from ._sql.signals import CheckedSignal
 from ._store import FINAL, Claim, DurableResult, RunOwned, Store
+from ._workflow import check_output
 
 S = TypeVar("S")
 
@@ -37,6 +38,7 @@ _CALLER_POLICY = OwnerPolicy(
     # The caller has no other run to make room for, so a back-off is waited out.
     parks_after=inf,
     listens_after=inf,
+    always_shows_progress=False,
     releases_with_last_save=False,
     # It is for the caller to decide what a ``SystemExit`` or a ``KeyboardInterrupt`` means.
     fails_the_run=lambda error: isinstance(error, Exception),
@@ -54,6 +56,7 @@ async def run_durable(
     on_error: OnError = "unwind",
     send: Mapping[str, object] | None = None,
     claim_timeout: float = 0.0,
+    output: bool | int = False,
     extra_args: tuple[Any, ...] | list[Any] = (),
     **options: Any,
 ) -> DurableResult[S]:
@@ -63,7 +66,8 @@ async def run_durable(
     the same class, so read the ``state`` of the result. ``converter`` is for types of your own.
 
     With ``on_change="follow"`` a stored run may go on in a graph of another shape. With
-    ``on_error="hold"`` a run that fails stays at the step that failed, and runs no FINALLY.
+    ``on_error="hold"`` a run that fails stays at the step that failed, and runs no FINALLY. With
+    ``output`` the store keeps what the run yields, as for a ``Workflow``.
 
     If someone else is running it, this waits for up to ``claim_timeout`` seconds. ``send`` has
     payloads by signal name. They are sent once this call has the run, so no other call acts on
@@ -75,6 +79,12 @@ async def run_durable(
     check_on_change(on_change)
     check_on_error(on_error)
     check_seconds("claim_timeout", claim_timeout)
+    check_output(output)
+    if output and options.get("object_io") is not None:
+        raise ValueError(
+            "a run that stores its output has a stream of its own; call run_durable() without "
+            "object_io=, and read the items with store.output()"
+        )
     graph = rendered("the workflow", graph)
     payloads = {} if send is None else _copy_payloads(send)
     signatures = signatures_in(graph)
@@ -83,6 +93,8 @@ async def run_durable(
 
     async with AsyncExitStack() as stack:
         claim = await _enter_claim(stack, store, run_id, claim_timeout)
+        if output and not isinstance(claim, RunHandle):
+            raise TypeError("a store of your own cannot keep output; use what open_store() gives")
         handle = claim if isinstance(claim, RunHandle) else WholeDocuments(claim)
         stored, batch = await handle.open()
         document = RunDocument(stored, run_id)
@@ -103,6 +115,7 @@ async def run_durable(
             on_change=on_change,
             options=options,
             policy=_CALLER_POLICY,
+            output=output,
         )
         warn_of_unstated_scopes(signatures, options)
         for name, payload in payloads.items():

@@ -41,7 +41,7 @@ def _rendered_graph(graph: NodeComposeRendered | Composable) -> NodeComposeRende
     return rendered("the graph of a Workflow", graph)
 
 
-def _check_output(output: bool | int) -> None:
+def check_output(output: bool | int) -> None:
     if not isinstance(output, int):
         raise TypeError(f"output must be True, False or how many events to keep, not {output!r}")
     if not isinstance(output, bool):
@@ -74,7 +74,7 @@ class Workflow(Generic[S]):
     def __attrs_post_init__(self) -> None:
         check_on_change(self.on_change)
         check_on_error(self.on_error)
-        _check_output(self.output)
+        check_output(self.output)
         _check_kept("checkpoints", self.checkpoints, least=0)
         if not isinstance(self.state, type):
             raise TypeError(f"state= is the class of the state, not {self.state!r:.200}")

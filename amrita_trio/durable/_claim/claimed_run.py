@@ -11,6 +11,7 @@ from typing import Any
 
 import attrs
 
+from ..._nursery import FlatNursery
 from ...exceptions import SignalRefused, SnapshotError
 from ...node.core import NodeComposeRendered
 from ...runtime._durable import DurableInterpreter, OnChange, story_of_sending
@@ -18,6 +19,7 @@ from ...runtime.workflow import WorkflowInterpreter, check_observers
 from ...streaming._tap import tapped_stream
 from ...types import Wait
 from .._handle import PAUSABLE, RunHandle, SignalBatch, Stored
+from .._output import KEPT_EVENTS
 from .._state.keeper import StateKeeper
 from .._store import FINAL, Failure, Status
 from .clock import StoreClock
@@ -40,6 +42,9 @@ class OwnerPolicy:
     parks_after: float
     # After so many seconds the run listens to its store, even if it has no WAIT.
     listens_after: float
+    # Whether a run stores its progress between saves even if it has no output to store. That takes
+    # a timer, which would keep the virtual clock of a caller's test jumping.
+    always_shows_progress: bool
     # Whether the save that says how the run has ended also gives up the lease. A signal that comes
     # during that save then makes the run due again. Otherwise this owner goes on with it.
     releases_with_last_save: bool
@@ -69,7 +74,7 @@ class ClaimedRun:
         on_change: OnChange,
         options: Mapping[str, Any],
         policy: OwnerPolicy,
-        output: OutputRecorder | None = None,
+        output: bool | int = False,
         checkpoints: int | None = None,
     ) -> None:
         self.due: float | None = None  # When a run that was saved as "waiting" has to go on.
@@ -80,7 +85,9 @@ class ClaimedRun:
         self._is_handing_back = False
         self._history = History()
         self._clock = StoreClock(batch.now, handle.shares_our_clock)
-        self._pc = _new_interpreter(graph, options, keeper.state, self._history, output)
+        self._shows_progress = policy.always_shows_progress or bool(output)
+        recorder = _recorder_for(output, stored)
+        self._pc = _new_interpreter(graph, options, keeper.state, self._history, recorder)
         self._interpreter = DurableInterpreter(
             self._pc,
             document,
@@ -98,7 +105,7 @@ class ClaimedRun:
             keeper=keeper,
             history=self._history,
             clock=self._clock,
-            progress=ProgressTracker(self._history, self._clock, output),
+            progress=ProgressTracker(self._history, self._clock, recorder),
             checkpoints=checkpoints,
         )
         handle.on_lost = self._interpreter.abort
@@ -127,13 +134,6 @@ class ClaimedRun:
             raise SignalRefused(f"run {self._run_id!r} is being cancelled; use another id")
         self._pc.send(name, value)
         self._history.add_event("signal", story_of_sending(name))
-
-    async def keep_storing_progress(self) -> None:
-        """An owner that can spare a task runs this beside ``run``, and then cancels it.
-
-        ``run_durable`` does not, since the timer would keep a test's virtual clock jumping.
-        """
-        await self._saver.keep_storing_progress()
 
     def hand_back(self) -> None:
         """Begin no further step. The run is saved as it stands, and no FINALLY runs."""
@@ -165,11 +165,22 @@ class ClaimedRun:
         """
         status = None
         try:
-            status = await self._run_and_save()
+            status = await self._run_with_progress()
             return status
         finally:
             if status not in FINAL:  # A run that is over has no WAIT that could miss a signal.
                 self._interpreter.close_inbox()
+
+    async def _run_with_progress(self) -> Status:
+        if not self._shows_progress:
+            return await self._run_and_save()
+        # A helper task of the interpreter's would not do. A cancellation ends that before the
+        # FINALLYs have run.
+        async with FlatNursery() as nursery:
+            nursery.start_soon(self._saver.keep_storing_progress, name="amrita_trio progress")
+            status = await self._run_and_save()
+            nursery.cancel("the claim is over")
+        return status
 
     async def _run_and_save(self) -> Status:
         while True:
@@ -280,6 +291,13 @@ class ClaimedRun:
         if has_moved_on and self._history.last_node is not None:
             return self._history.failure(error, self._history.last_node)
         return self._history.failure(error, self._interpreter.next_node())
+
+
+def _recorder_for(output: bool | int, stored: Stored | None) -> OutputRecorder | None:
+    if not output:
+        return None
+    last_offset = 0 if stored is None else stored.last_output
+    return OutputRecorder(last_offset, kept=KEPT_EVENTS if output is True else output)
 
 
 def _new_interpreter(

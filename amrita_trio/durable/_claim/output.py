@@ -47,15 +47,15 @@ _ITEM = "an item of stored output"
 
 
 @attrs.define(eq=False)
-class _Scope:
+class _OutputScope:
     """One attempt at a step, or one run of an interpreter."""
 
     recorder: OutputRecorder
     start: StepStarted | RunStarted
-    outer: _Scope | None
+    outer: _OutputScope | None
     name: str | None = None  # A step is given its name by its first item.
     open_attempts: list[str] = attrs.Factory(list)
-    runs: dict[_Scope, None] = attrs.Factory(dict)  # Those that it has begun, until they end.
+    runs: dict[_OutputScope, None] = attrs.Factory(dict)  # Those that it has begun, until they end.
     has_ended: bool = False
 
     def take_attempts(self) -> list[str]:
@@ -71,7 +71,7 @@ class _Scope:
         return not self.has_ended
 
 
-_innermost: ContextVar[_Scope | None] = ContextVar("amrita_trio.output_scope", default=None)
+_innermost: ContextVar[_OutputScope | None] = ContextVar("amrita_trio.output_scope", default=None)
 
 
 class OutputRecorder:
@@ -107,7 +107,7 @@ class OutputRecorder:
         # The item is encoded at once, since the sender may go on to change it.
         self._loop.post(partial(self._add_item, _as_json(item), self._scope_here()))
 
-    def _add_item(self, payload: str, scope: _Scope | None) -> None:
+    def _add_item(self, payload: str, scope: _OutputScope | None) -> None:
         offset = self._last_offset + 1
         while scope is not None and type(scope.start) is RunStarted:
             scope = scope.outer
@@ -142,12 +142,12 @@ class OutputRecorder:
         elif type(fact) is RunEnded:
             self._end_scope(RunStarted, fact.interpreter, has_finished=True)
 
-    def _scope_here(self) -> _Scope | None:
+    def _scope_here(self) -> _OutputScope | None:
         scope = _innermost.get()
         return scope if scope is not None and scope.recorder is self else None
 
     def _begin_scope(self, fact: StepStarted | RunStarted) -> None:
-        scope = _Scope(self, fact, self._scope_here())
+        scope = _OutputScope(self, fact, self._scope_here())
         if scope.outer is not None and type(fact) is RunStarted:
             scope.outer.runs[scope] = None
         _innermost.set(scope)
@@ -212,7 +212,7 @@ class OutputRecorder:
         return change
 
 
-def _began_with(scope: _Scope, kind: type[Fact], interpreter: str) -> bool:
+def _began_with(scope: _OutputScope, kind: type[Fact], interpreter: str) -> bool:
     return type(scope.start) is kind and scope.start.interpreter == interpreter
 
 

@@ -140,6 +140,7 @@ def read(tx: Transaction, run: RunRow) -> Stored:
         traceparent=run.traceparent,
         failure=runs.failure_of(run),
         repair=runs.repair_of(run),
+        last_output=run.last_output,
     )
 
 

@@ -11,17 +11,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..._logger import logger
-from ..._nursery import FlatNursery
 from ...runtime._durable import is_from_outside
 from ...streaming import SuspendObjectStream
 from .._claim.claimed_run import ClaimedRun, OwnerPolicy
 from .._claim.document import RunDocument
-from .._claim.output import OutputRecorder
 from .._error_text import as_column_text, summary_of
-from .._output import KEPT_EVENTS
 from .._sql.claim_endings import LEFT, ClaimEnd, ClaimEnding
 from .._sql.handle import SQLRunHandle
-from .._store import FINAL, RunOwned, Status, StoreError
+from .._store import FINAL, RunOwned, StoreError
 from .._workflow import Workflow, keeper_for
 
 _WORKER_POLICY = OwnerPolicy(
@@ -30,6 +27,7 @@ _WORKER_POLICY = OwnerPolicy(
     parks_after=1.0,
     # Most claims are over before this, and so never need the store's notifier.
     listens_after=0.05,
+    always_shows_progress=True,
     releases_with_last_save=True,
     # A worker has no caller to pass a node's ``SystemExit`` on to.
     fails_the_run=lambda error: not is_from_outside(error),
@@ -102,7 +100,7 @@ class WorkerClaim:
             if self._is_handed_back:
                 return
             when_loaded()
-            status = await _run_and_show_progress(self._loaded)
+            status = await self._loaded.run()
             logger.info("run %r is %s", self.run.run_id, status)
         except BaseException as error:
             if is_from_outside(error):
@@ -120,11 +118,7 @@ class WorkerClaim:
             return None
         workflow = self._workflow
         options = {**options, "on_error": workflow.on_error}
-        output = None
-        if workflow.output:
-            kept = KEPT_EVENTS if workflow.output is True else workflow.output
-            output = OutputRecorder(self.run.last_output, kept)
-        elif options.get("object_io") is None:
+        if not workflow.output and options.get("object_io") is None:
             # Nobody reads the run's output, so a node must not have to wait for room in the stream.
             options["object_io"] = SuspendObjectStream(overflow="drop_oldest")
         document = RunDocument(stored, self.run.run_id)
@@ -140,7 +134,7 @@ class WorkerClaim:
             on_change=workflow.on_change,
             options=options,
             policy=_WORKER_POLICY,
-            output=output,
+            output=workflow.output,
             checkpoints=workflow.checkpoints,
         )
 
@@ -178,15 +172,6 @@ class WorkerClaim:
         else:
             self.end = _ended_by(ClaimEnding.SAVE_FAILED, "it could not be saved", error)
         logger.warning("run %r is left at its last save: %s", self.run.run_id, _for_log(error))
-
-
-async def _run_and_show_progress(run: ClaimedRun) -> Status:
-    # A helper task of the interpreter's would not do, since a cancellation ends it before FINALLYs.
-    async with FlatNursery() as nursery:
-        nursery.start_soon(run.keep_storing_progress, name="amrita_trio progress")
-        status = await run.run()
-        nursery.cancel("the claim is over")
-    return status
 
 
 def _ended_by(ending: ClaimEnding, what: str, error: BaseException) -> ClaimEnd:

@@ -9,7 +9,7 @@ from typing import Any
 
 import trio
 
-from ...durable import UnknownRun, Workflow, run_durable
+from ...durable import OutputEvent, OutputLost, UnknownRun, Workflow, run_durable
 from ...durable._claim.document import RunDocument
 from ...durable._signatures import keeper_of, signatures_in
 from ...durable._sqlite.memory import MemoryStore
@@ -21,7 +21,7 @@ from ...types import Wait
 from .scenario import DurableRun, Signal
 
 # The keywords of ``run_durable`` for which a ``Workflow`` has a value of its own.
-_KEYWORDS_OF_A_WORKFLOW = ("converter", "on_change", "on_error")
+_KEYWORDS_OF_A_WORKFLOW = ("converter", "on_change", "on_error", "output")
 
 
 class DurableRunUnderTest:
@@ -108,17 +108,25 @@ class DurableRunUnderTest:
     async def give_up(self) -> None:
         await self._store.cancel(self._run_id)
 
-    async def close(self) -> Any:
+    async def close(self) -> tuple[Any, tuple[OutputEvent, ...]]:
         try:
             with trio.CancelScope(shield=True):
                 async with self._store.claim(self._run_id) as handle:
                     stored, _ = await handle.open()
+                output = await self._stored_output() if stored and stored.last_output else ()
         finally:
             self._store.close()
         initial_state = self._options["state"]
         if stored is None:  # The trial has ended before the first save.
-            return initial_state
+            return initial_state, output
         converter = self._options.get("converter")
         keeper = keeper_of(initial_state, converter, signatures_in(self.graph))
         RunDocument(stored, self._run_id).load_into(keeper)
-        return keeper.state
+        return keeper.state, output
+
+    async def _stored_output(self, after: int = 0) -> tuple[OutputEvent, ...]:
+        try:
+            async with self._store.output(self._run_id, after=after, follow=False) as events:
+                return tuple([event async for event in events])
+        except OutputLost as lost:
+            return await self._stored_output(lost.after)

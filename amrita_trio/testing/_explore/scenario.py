@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterable
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import attrs
 import trio
@@ -12,6 +12,9 @@ import trio
 from ..._util import check_seconds, check_text, name_of
 from ...observers import EndingKind
 from .._pasteable import Pasteable
+
+if TYPE_CHECKING:
+    from ...durable import OutputEvent
 
 Scenario: TypeAlias = Callable[..., Iterable[Any] | AsyncGenerator[Any, Any]]
 
@@ -50,11 +53,12 @@ class DurableRun:
 
 @attrs.frozen
 class Trial:
-    """What a scenario's ``yield`` gives. ``state`` is what a durable run has stored."""
+    """What a scenario's ``yield`` gives. A durable run has stored the ``state`` and ``output``."""
 
     faults: tuple[str, ...]
     ending: EndingKind
     state: Any = None
+    output: tuple[OutputEvent, ...] = attrs.field(default=(), kw_only=True, repr=False)
 
 
 def check_scenario(scenario: object) -> None:

@@ -47,6 +47,7 @@ _BOOKKEEPERS = (
     "amrita_trio watchdog",
     "amrita_trio clean-up watcher",
     "amrita_trio signals",
+    "amrita_trio progress",
 )
 # The rivals may be polling for the late task, and would then never come to rest.
 _MOST_ROUNDS_LATE = 200

@@ -47,8 +47,8 @@ class RunUnderTest(Protocol):
     async def give_up(self) -> None:
         """Between two runs: have the next one run the FINALLYs that are owed, and nothing else."""
 
-    async def close(self) -> Any:
-        """Free what the trial has used. Returns the stored state of a durable run, or None."""
+    async def close(self) -> tuple[Any, tuple[Any, ...]]:
+        """Free what the trial has used. Returns the stored state and output of a durable run."""
 
 
 def run_under_test(yielded: object, observer: Observer) -> RunUnderTest:
@@ -111,5 +111,5 @@ class _InterpreterUnderTest:
         # This asks the interpreter itself to stop too, and the next run inherits the request.
         self.pc.terminate_all_forks(eol=False)
 
-    async def close(self) -> None:
-        return None
+    async def close(self) -> tuple[None, tuple[()]]:
+        return None, ()

@@ -199,13 +199,13 @@ class TrialRunner:
             await self._run_with_helpers()
         finally:
             interceptor.reset(token)
-            state = await self.run.close()
+            state, output = await self.run.close()
         if len(self._unexpected_errors) == 1:
             raise self._unexpected_errors[0]
         if self._unexpected_errors:
             raise ExceptionGroup("errors of the trial", self._unexpected_errors)
         ending: EndingKind = "waiting" if self.left_waiting else self.run.ending
-        return Trial(self._injected_kinds(), ending, state)
+        return Trial(self._injected_kinds(), ending, state, output=output)
 
     async def _run_with_helpers(self) -> None:
         async with FlatNursery() as self._helper_nursery:
