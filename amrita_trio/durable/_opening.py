@@ -13,13 +13,14 @@ import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import trio
 
 from .._util import check_seconds
 from ._sql.store import SQLStore
-from ._sqlite.store import SQLiteStore
+from ._sqlite.store import SQLiteStore, resolved_path
 from ._store import StoreError
 
 # SQLAlchemy names a driver after the "+", which makes no difference to us.
@@ -62,13 +63,25 @@ async def open_store(
         with sqlite_store:
             yield sqlite_store
         return
-    try:
-        # This is imported only when it is needed, since psycopg is an extra.
-        postgres = importlib.import_module("._postgres.store", __package__)
-    except ImportError as error:
-        raise StoreError('PostgreSQL needs psycopg: install "amrita-trio[postgres]"') from error
+    postgres = _import_postgres()
     async with postgres.open_postgres(where, connect_wait=connect_wait, **options) as store:
         yield store
+
+
+def checked_location(where: str | os.PathLike[str]) -> str | os.PathLike[str]:
+    """``where``, made ready to be opened later, in any thread and from any working directory."""
+    if is_file(where):
+        return resolved_path(where)
+    _import_postgres()  # A child that was forked during another thread's import would hang in it.
+    return where
+
+
+def _import_postgres() -> ModuleType:
+    """This is imported only when it is needed, since psycopg is an extra."""
+    try:
+        return importlib.import_module("._postgres.store", __package__)
+    except ImportError as error:
+        raise StoreError('PostgreSQL needs psycopg: install "amrita-trio[postgres]"') from error
 
 
 def is_file(where: str | os.PathLike[str]) -> bool:

@@ -22,7 +22,7 @@ from typing import Any
 
 from psycopg.pq.abc import PGresult
 
-from .connection import MESSAGE_SIZE, Statement, statement
+from .connection import MESSAGE_SIZE, PostgresConnection, Statement, statement
 from .transaction import CLOCK, MOST_JOB_DATA, PostgresTransaction, TransactionMode, size_of
 from .values import BINARY_READERS, Expression, escape_nul
 
@@ -66,6 +66,7 @@ class BulkTransaction(PostgresTransaction):
     Each statement is sent at once, so that the transaction is never idle while more is built.
     """
 
+    _connection: PostgresConnection
     _locked_run_ids: Sequence[str] = ()
 
     def lock(self, schema: str, run_ids: Collection[str]) -> set[str]:

@@ -17,7 +17,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, wait
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any, NamedTuple
 
 import psycopg
@@ -55,8 +55,8 @@ _SESSION_IS_GONE = (
     "08",  # The connection has failed.
     "57P",  # The server is going down, or an administrator has ended the session.
     "25P03",  # The server has ended the session, because its transaction was idle for too long.
-    "25006",  # The server has become a standby.
 )
+_READ_ONLY = "25006"
 
 
 class Statement(NamedTuple):
@@ -109,42 +109,36 @@ class AnswerTooLarge(Exception):
     """An answer was given up halfway. The connection is only fit to be closed."""
 
 
-class PostgresConnection:
-    """Owns one libpq connection, and the statements that are prepared in its session.
+class LibpqSession:
+    """Exchanges statements over a libpq connection, which may be someone else's.
 
     It blocks, and is for one thread at a time. After ``Unreachable`` it is only fit to be closed.
 
-    Any thread may set ``closing``. Whatever the connection is waiting for then soon raises
+    Any thread may set ``closing``. Whatever the session is waiting for then soon raises
     ``Unreachable``. ``extra_seconds`` is how much longer than usual its statements may run.
     """
 
+    _fatal_codes: tuple[str, ...] = _SESSION_IS_GONE
+
     def __init__(
-        self, address: Address, closing: threading.Event, extra_seconds: float = 0.0
+        self, pq: PGconn, address: Address, closing: threading.Event, extra_seconds: float = 0.0
     ) -> None:
         self._address = address
         self._closing = closing
         self._extra_seconds = extra_seconds
-        self._connection = _connect(address, closing)
-        self._pq = self._connection.pgconn
-        self._writer = _StatementWriter(self._pq)
+        self._pq = pq
+        self._writer = _StatementWriter(pq)
+        self.socket = pq.socket
         self._selector = selectors.DefaultSelector()
-        try:
-            self.socket = self._pq.socket
-            self._selector.register(self.socket, selectors.EVENT_READ)
-            greeting, _ = self.exchange([statement(_GREETING), ON_THE_PRIMARY])
-        except BaseException:
-            self.close()
-            raise
-        [(server_process, on_unix_socket, is_superuser)] = rows(greeting)
-        # A pooler makes up the process id that it gives in the handshake, so the two then differ.
-        self.is_direct: bool = server_process == self._pq.backend_pid
-        self.on_unix_socket: bool = on_unix_socket  # As the server sees it, so past any pooler.
-        self.is_superuser: bool = is_superuser
-        self._writer.may_prepare = self.is_direct
+        self._selector.register(self.socket, selectors.EVENT_READ)
 
     def close(self) -> None:
+        """This leaves the libpq connection open."""
         self._selector.close()
-        self._connection.close()
+
+    @property
+    def transaction_status(self) -> int:
+        return self._pq.transaction_status
 
     def exchange(self, statements: Sequence[Statement]) -> list[PGresult]:
         """Run the statements in order, and return the answer to each.
@@ -208,7 +202,7 @@ class PostgresConnection:
             # If the server said why before it hung up, that tells more than the driver can.
             problem = str(refusal or self._address.censor(str(error)))
         else:
-            if refusal is None or not refusal.code.startswith(_SESSION_IS_GONE):
+            if refusal is None or not refusal.code.startswith(self._fatal_codes):
                 return answers, refusal
             problem = str(refusal)
         raise Unreachable(problem)
@@ -258,6 +252,34 @@ class PostgresConnection:
         code = answer.error_field(DiagnosticField.SQLSTATE) or _CONNECTION_FAILURE
         message = answer.error_field(DiagnosticField.MESSAGE_PRIMARY) or answer.error_message
         return Refused(code.decode(), self._address.censor(message.decode(errors="replace")))
+
+
+class PostgresConnection(LibpqSession):
+    """A session that owns its libpq connection, and the statements that are prepared there."""
+
+    # Our own writes are refused as read-only only if the server has become a standby.
+    _fatal_codes = (*_SESSION_IS_GONE, _READ_ONLY)
+
+    def __init__(
+        self, address: Address, closing: threading.Event, extra_seconds: float = 0.0
+    ) -> None:
+        self._connection = _connect(address, closing)
+        with ExitStack() as undo:
+            undo.callback(self._connection.close)
+            super().__init__(self._connection.pgconn, address, closing, extra_seconds)
+            undo.callback(super().close)
+            greeting, _ = self.exchange([statement(_GREETING), ON_THE_PRIMARY])
+            undo.pop_all()
+        [(server_process, on_unix_socket, is_superuser)] = rows(greeting)
+        # A pooler makes up the process id that it gives in the handshake, so the two then differ.
+        self.is_direct: bool = server_process == self._pq.backend_pid
+        self.on_unix_socket: bool = on_unix_socket  # As the server sees it, so past any pooler.
+        self.is_superuser: bool = is_superuser
+        self._writer.may_prepare = self.is_direct
+
+    def close(self) -> None:
+        super().close()
+        self._connection.close()
 
 
 # A statement is prepared once for each combination of its SQL and its parameters' types.

@@ -72,7 +72,7 @@ _ADVICE = {
     "54000": "use a shorter id or name, and keep large data outside the state",
     "57014": "the server is overloaded, or someone cancelled the statement; call again",
 }
-_LOCKED = (
+LOCKED = (
     "what it needs is locked, and has been for too long; end the transaction that holds it, which "
     "pg_stat_activity shows, and call again"
 )
@@ -162,6 +162,10 @@ class ConnectionWorker:
 
         await self._submit(Job(self._serve_without_transaction, work, _give_up_time()))
 
+    def check_open(self) -> None:
+        if self._closed.is_set():
+            raise self.error("it is closed; use it inside its `async with` block")
+
     def close(self) -> None:
         """This does not block. A job that is being served soon fails, as do the queued ones."""
         self._closed.set()
@@ -209,7 +213,7 @@ class ConnectionWorker:
     def _attempt(self, jobs: _Jobs, perform: Callable[[_Jobs], _Results]) -> None:
         """Try the jobs once. Each gets either its result or a time for its next try."""
         results: _Results = {}
-        obstacle = _LOCKED
+        obstacle = LOCKED
         try:
             with self._using_connection():
                 try:
@@ -227,8 +231,7 @@ class ConnectionWorker:
                 self._attempt(jobs[half:], perform)
                 return
             if refusal.code not in _CONTENDED:
-                advice = refusal.advice or _ADVICE.get(refusal.code, f"SQLSTATE {refusal.code}")
-                results = {jobs[0]: Error(self.error(f"{refusal}: {advice}"))}
+                results = {jobs[0]: Error(self.error(f"{refusal}: {advice_for(refusal)}"))}
         except StoreError as error:
             # Each task gets an exception of its own, since raising one changes its traceback.
             results = {job: Error(StoreError(*error.args)) for job in jobs}
@@ -390,8 +393,7 @@ class ConnectionWorker:
                 self._disconnect_if_unused()
 
     def _ensure_connection(self) -> PostgresConnection:
-        if self._closed.is_set():
-            raise self.error("it is closed; use it inside its `async with` block")
+        self.check_open()
         if self._connection is not None:
             return self._connection
 
@@ -433,6 +435,10 @@ class ConnectionWorker:
             self._connection = None
             self._cached_row = None
             connection.close()
+
+
+def advice_for(refusal: Refused) -> str:
+    return refusal.advice or _ADVICE.get(refusal.code, f"SQLSTATE {refusal.code}")
 
 
 def _call_each(jobs: _Jobs) -> _Results:

@@ -20,11 +20,13 @@ import trio
 from outcome import Outcome, acapture
 
 from ..._nursery import FlatNursery
-from .._sql.backend import Backend, Transaction
+from .._sql.backend import AnnouncedWork, Backend, Transaction
+from .._sql.joining import CallersConnection
 from .._sql.store import SQLStore
 from .address import Address
 from .bulk import for_bulk
 from .connection_worker import ConnectionWorker
+from .joining import PostgresJoiner
 from .notifier import PostgresNotifier
 from .rights import prepare_with_rights
 from .transaction import CHANGING, READING, WRITING
@@ -96,6 +98,7 @@ class PostgresBackend:
         self._changes = ConnectionWorker(address, schema, CHANGING, bulk=bulk_writes)
         self._to_close = [self._reads, self._writes, self._changes, bulk_reads, bulk_writes]
         self.notifier = PostgresNotifier(self._reads, schema, address, listen_at)
+        self._joiner = PostgresJoiner(address, schema, self._reads, self.notifier)
 
     @asynccontextmanager
     async def opened(self, connect_wait: float) -> AsyncIterator[None]:
@@ -165,6 +168,9 @@ class PostgresBackend:
 
     async def write(self, run_id: str, work: Callable[[Transaction], T]) -> T:
         return await self._writes.transact(work, run_id)
+
+    async def join(self, connection: CallersConnection, run_id: str, work: AnnouncedWork) -> bool:
+        return await self._joiner.join(connection, run_id, work)
 
     async def write_step(self, run_id: str, work: Callable[[Transaction], T]) -> T:
         return await self._writes.transact(work, run_id, is_step=True)

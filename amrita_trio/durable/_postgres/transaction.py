@@ -31,6 +31,7 @@ from .connection import (
     MESSAGE_SIZE,
     ON_THE_PRIMARY,
     AnswerTooLarge,
+    LibpqSession,
     PostgresConnection,
     Refused,
     Statement,
@@ -55,17 +56,25 @@ _SETTINGS = {
     # in the middle of answering it.
     "idle_in_transaction_session_timeout": "5s",
     "tcp_user_timeout": "10s",
-    "lock_timeout": "1s",
     "enable_seqscan": "off",  # A plan that is made while a table is small is kept as it grows.
     "jit": "off",
-    # These two are the forms that ``values.py`` reads: bytes in hexadecimal, and floats exactly.
-    "bytea_output": "hex",
-    "extra_float_digits": "1",
 }
 
 # By default the server logs the text of a statement that fails, and that has states and payloads
 # in it. The error itself is still logged. Only a superuser may change these settings.
 _DISCREET_LOG = {"log_min_error_statement": "panic", "log_error_verbosity": "terse"}
+
+
+def needed_settings(schema: str) -> dict[str, str]:
+    """What a store's statements need on any connection, a caller's included."""
+    return {
+        # pg_temp is named so that it comes last. Left out, it would be searched first.
+        "search_path": f'"{schema}", pg_temp',
+        "lock_timeout": "1s",
+        # These are the forms that ``values.py`` reads: bytes in hexadecimal, and floats exactly.
+        "bytea_output": "hex",
+        "extra_float_digits": "1",
+    }
 
 
 class JobTooLarge(Exception):
@@ -87,8 +96,7 @@ class TransactionMode:
         another session, so each makes the settings for itself and checks that it is on the primary.
         """
         settings = {
-            # pg_temp is named so that it comes last. Left out, it would be searched first.
-            "search_path": f'"{schema}", pg_temp',
+            **needed_settings(schema),
             "statement_timeout": f"{_STATEMENT_SECONDS + self.extra_seconds}s",
             **_SETTINGS,
             **self.settings,
@@ -140,7 +148,7 @@ class PostgresTransaction:
 
     def __init__(
         self,
-        connection: PostgresConnection,
+        connection: LibpqSession,
         begin: list[Statement],
         error: Callable[[str], StoreError],
     ) -> None:

@@ -9,17 +9,17 @@ from __future__ import annotations
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from datetime import timedelta
-from typing import TypeVar
+from typing import Any, TypeVar, overload
 from weakref import WeakValueDictionary
 
 import trio
 
 from ..._util import check_seconds, in_seconds
 from .._drawing.diagram import marked
-from .._handle import RunHandle, Stored
+from .._handle import RunHandle
 from .._output import OutputEvent
 from .._store import DurableResult, Status, StepRecord, StoreError
-from .._workflow import Workflow, check_name, check_workflow, first_save, state_in
+from .._workflow import Workflow, check_name, first_save, state_in
 from . import (
     editing,
     history,
@@ -37,12 +37,14 @@ from . import (
     workers,
 )
 from .arguments import check_flag, check_run_id
-from .backend import Backend, Transaction
+from .backend import AnnouncedWork, Backend, Transaction
+from .by_name import name_of_workflow, plain_result, workflow_for
 from .handle import SQLRunHandle
+from .joining import callers_connection
 from .lease_manager import LeaseManager
 from .many_runs import BulkResult, RunFilter
 from .notifier import end_topic, work_topic
-from .operations import notify_whoever_runs
+from .operations import notify_whoever_runs, topic_of_whoever_runs
 from .records import RunInfo
 from .results import EndWatcher
 from .retrying import RetryPreview
@@ -50,6 +52,7 @@ from .stats import Stats
 from .workers import WorkerInfo
 
 S = TypeVar("S")
+T = TypeVar("T")
 
 
 class SQLStore:
@@ -92,17 +95,23 @@ class SQLStore:
 
     # One run
 
-    async def start(self, workflow: Workflow[S], run_id: str, state: S) -> bool:
-        """Queue a new run for the workers. False, and no change, if it has been started before."""
+    async def start(
+        self, workflow: Workflow[S] | str, run_id: str, state: S, *, connection: object = None
+    ) -> bool:
+        """Queue a new run for the workers. False, and no change, if it has been started before.
+
+        ``workflow`` may be just the name. With a ``connection`` of psycopg, sqlite3 or SQLAlchemy,
+        the run is started when, and if, that connection's transaction commits.
+        """
         check_name("run_id", run_id)
-        name = check_workflow(workflow).name
-        change = await first_save(workflow, state)
-        is_new = await self._backend.write(
-            run_id, lambda tx: operations.start(tx, run_id, name, change, self._backend.locks)
-        )
-        if is_new:
-            self._backend.notifier.publish(work_topic(name))
-        return is_new
+        name = name_of_workflow(workflow)
+        change = await first_save(workflow_for(workflow, state), state)
+
+        def start(tx: Transaction) -> str | None:
+            is_new = operations.start(tx, run_id, name, change, self._backend.locks)
+            return work_topic(name) if is_new else None
+
+        return await self._write_and_publish(run_id, start, connection)
 
     async def send(
         self,
@@ -112,17 +121,32 @@ class SQLStore:
         *,
         key: str | None = None,
         wait_id: str | None = None,
+        connection: object = None,
     ) -> bool:
         """Keep a signal for the run's WAIT of that name. False if ``key`` has been used for it.
 
         With a ``wait_id`` it is for that wait alone, and is refused unless that can still take it.
+        ``connection`` is as for ``start``.
         """
         check_run_id(run_id)
         signal = signals.CheckedSignal.checked(name, value, key, wait_id)
-        run = await self._backend.write(run_id, lambda tx: signals.accept(tx, run_id, signal))
-        if run is None:
+
+        def send(tx: Transaction) -> str | None:
+            run = signals.accept(tx, run_id, signal)
+            return None if run is None else topic_of_whoever_runs(run)
+
+        return await self._write_and_publish(run_id, send, connection)
+
+    async def _write_and_publish(
+        self, run_id: str, work: AnnouncedWork, connection: object
+    ) -> bool:
+        """Returns whether ``work`` has changed anything."""
+        if connection is not None:
+            return await self._backend.join(callers_connection(connection), run_id, work)
+        topic = await self._backend.write(run_id, work)
+        if topic is None:
             return False
-        notify_whoever_runs(self._backend.notifier, run)
+        self._backend.notifier.publish(topic)
         return True
 
     async def cancel(self, run_id: str, *, force: bool = False) -> bool:
@@ -198,22 +222,37 @@ class SQLStore:
         """
         return output_readers.reading(self._backend, run_id, after, committed, follow)
 
-    async def result(self, workflow: Workflow[S], run_id: str) -> DurableResult[S]:
-        """Wait until the run has finished, has failed or has been cancelled."""
-        check_run_id(run_id)
-        name = check_workflow(workflow).name
+    @overload
+    async def result(self, workflow: Workflow[S], run_id: str) -> DurableResult[S]: ...
 
-        def read_if_ended(tx: Transaction) -> Stored | None:
+    @overload
+    async def result(self, workflow: str, run_id: str) -> DurableResult[Any]: ...
+
+    async def result(self, workflow: Workflow[Any] | str, run_id: str) -> DurableResult[Any]:
+        """Wait until the run has finished, has failed or has been cancelled.
+
+        Given only the workflow's name, the state is plain data.
+        """
+        check_run_id(run_id)
+        name = name_of_workflow(workflow)
+        if isinstance(workflow, str):
+            return await self._when_ended(name, run_id, plain_result)
+        stored = await self._when_ended(name, run_id, saves.read)
+        state = state_in(workflow, stored, run_id)
+        return DurableResult(stored.status, state, failure=stored.failure)
+
+    async def _when_ended(
+        self, workflow: str, run_id: str, read: Callable[[Transaction, runs.RunRow], T]
+    ) -> T:
+        def read_if_ended(tx: Transaction) -> T | None:
             run = runs.require(tx, run_id)
-            if run.workflow not in (name, None):
+            if run.workflow not in (workflow, None):
                 raise StoreError(f"run {run_id!r} belongs to workflow {run.workflow!r}; pass that")
-            return saves.read(tx, run) if runs.has_ended(run) else None
+            return read(tx, run) if runs.has_ended(run) else None
 
         token = trio.lowlevel.current_trio_token()
         watcher = self._watchers.setdefault(token, EndWatcher(self._backend))
-        stored = await watcher.result(run_id, read_if_ended)
-        state = state_in(workflow, stored, run_id)
-        return DurableResult(stored.status, state, failure=stored.failure)
+        return await watcher.result(run_id, read_if_ended)
 
     async def inspect_run(self, run_id: str) -> RunInfo | None:
         """One run with its state, or None if there is none. It may be running meanwhile."""

@@ -122,7 +122,7 @@ class Database:
         """Attempt ``work`` in the caller's own thread until it is not ``Busy``."""
         give_up = time.monotonic() + _BUSY_SECONDS
         while True:
-            result = self._attempt(work, give_up)
+            result = self.attempt(work, give_up)
             if result is not None:
                 return result.unwrap()
             time.sleep(PAUSE_SECONDS)
@@ -150,13 +150,13 @@ class Database:
 
     def _serve_each(self, jobs: Sequence[Job[Any]]) -> None:
         for job in _while_there_is_time(jobs):
-            job.result = self._attempt(job.work, job.give_up)
+            job.result = self.attempt(job.work, job.give_up)
 
     def _serve_writes(self, jobs: Sequence[Job[Any]]) -> None:
         if len(jobs) > 1 and self._write_together(jobs):
             return
         for job in _while_there_is_time(jobs):
-            job.result = self._attempt(partial(self._write, job.work), job.give_up)
+            job.result = self.attempt(partial(self._write, job.work), job.give_up)
 
     def _write_together(self, jobs: Sequence[Job[Any]]) -> bool:
         """Returns False if the shared transaction has failed.
@@ -168,7 +168,7 @@ class Database:
             return [_within_savepoint(tx, job.work) for job in _while_there_is_time(jobs)]
 
         first_to_give_up = min(job.give_up for job in jobs)
-        shared = self._attempt(partial(self._write, do_all), first_to_give_up)
+        shared = self.attempt(partial(self._write, do_all), first_to_give_up)
         if isinstance(shared, Error):
             return False
         # A job that gets no result, as the file was busy or time was up, goes back to the queue.
@@ -177,8 +177,8 @@ class Database:
                 job.result = result
         return True
 
-    def _attempt(self, work: Callable[[], T], give_up: float) -> Outcome[T] | None:
-        """Returns None if the attempt is to be made again."""
+    def attempt(self, work: Callable[[], T], give_up: float) -> Outcome[T] | None:
+        """Try once, in any thread. Returns None if the attempt is to be made again."""
         try:
             with self._mutex:
                 return Value(work())
@@ -196,6 +196,10 @@ class Database:
     def execute(self, sql: str, *parameters: object) -> list[Any]:
         """Run one statement, as one transaction."""
         return self._connect().execute(sql, parameters).fetchall()
+
+    def check_open(self) -> None:
+        """Raise a ``StoreError`` if the store has been closed, or its file is gone."""
+        self._connect()
 
     @contextmanager
     def alone(self) -> Iterator[None]:

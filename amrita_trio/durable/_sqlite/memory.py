@@ -11,7 +11,8 @@ from typing import TypeVar
 import trio
 
 from .._handle import RunHandle
-from .._sql.backend import Transaction
+from .._sql.backend import AnnouncedWork, Transaction
+from .._sql.joining import CallersConnection
 from .._sql.notifier import LastSignals, Notifier
 from .._sql.ownership import locked_by_another
 from .._sql.store import SQLStore
@@ -71,6 +72,9 @@ class MemoryBackend:
 
     async def write(self, run_id: str, work: Callable[[Transaction], T]) -> T:
         return await self.change(work)
+
+    async def join(self, connection: CallersConnection, run_id: str, work: AnnouncedWork) -> bool:
+        raise StoreError("a simulated store is in memory, where no connection can reach it")
 
     async def write_step(self, run_id: str, work: Callable[[Transaction], T]) -> T:
         return await self.change(work)

@@ -9,10 +9,12 @@ from pathlib import Path
 from types import TracebackType
 from typing import Literal, Self, TypeVar, get_args
 
-from .._sql.backend import Transaction
+from .._sql.backend import AnnouncedWork, Transaction
+from .._sql.joining import CallersConnection
 from .._sql.store import SQLStore, check_lease
 from .clock import clock_offset, follow_clock, has_stepped
 from .database import Database
+from .joining import join
 from .notifier import SQLiteNotifier
 from .run_locks import FileRunLocks
 from .schema import prepare
@@ -38,10 +40,8 @@ class SQLiteStore(SQLStore):
     ) -> None:
         if synchronous not in get_args(Synchronous):
             raise ValueError(f"synchronous must be 'FULL' or 'NORMAL', not {synchronous!r}")
-        if os.fspath(path) in ("", ":memory:"):
-            raise ValueError("a durable store needs a file; give its path")
+        self.path = resolved_path(path)
         check_lease(lease)  # Before the file is made.
-        self.path = Path(path).resolve()
         self._db = Database(self.path, synchronous, prepare)
         super().__init__(SQLiteBackend(self.path, self._db), lease)
 
@@ -60,6 +60,12 @@ class SQLiteStore(SQLStore):
         self.close()
 
 
+def resolved_path(path: str | os.PathLike[str]) -> Path:
+    if os.fspath(path) in ("", ":memory:"):
+        raise ValueError("a durable store needs a file; give its path")
+    return Path(path).resolve()
+
+
 class SQLiteBackend:
     """The ``Backend`` of one file. It mends the rows first if the machine's clock has been set.
 
@@ -71,6 +77,7 @@ class SQLiteBackend:
     def __init__(self, path: Path, db: Database) -> None:
         self.locks = FileRunLocks(db)
         self.notifier = SQLiteNotifier(path, db)
+        self._path = path
         self._db = db
         self._clock_offset = clock_offset()  # As of this store's last look at the clock.
 
@@ -83,6 +90,9 @@ class SQLiteBackend:
 
     async def write(self, run_id: str, work: Callable[[Transaction], T]) -> T:
         return await self._db.write(partial(_with_clock_followed, work))
+
+    async def join(self, connection: CallersConnection, run_id: str, work: AnnouncedWork) -> bool:
+        return await join(self._db, self._path, connection, partial(_with_clock_followed, work))
 
     async def write_step(self, run_id: str, work: Callable[[Transaction], T]) -> T:
         # A step neither reads nor sets a time at which a lease ends or a run is due.
