@@ -12,7 +12,7 @@ from functools import partial
 import pytest
 import trio
 
-from amrita_trio import WAIT, Node
+from amrita_trio import WAIT, Node, WorkflowInterpreter
 from amrita_trio.durable import Client, Workflow, run_worker
 from tests.support.store import opened
 
@@ -28,7 +28,14 @@ async def note(text: str, order: Order):
     order.notes.append(text)
 
 
-orders = Workflow("orders", WAIT("approval", into=note), Order)
+@Node()
+async def say(text: str, pc: WorkflowInterpreter):
+    for word in text.split():
+        await pc.object_io.yield_response(word)
+
+
+orders = Workflow("orders", WAIT("approval", into=note), Order, checkpoints=5)
+chats = Workflow("chats", WAIT("say", into=say) >> WAIT("say", into=say), Order, output=True)
 
 
 def options_for(url):
@@ -50,7 +57,7 @@ def worker(url, *workflows):
 
     async def serve():
         async with opened(url) as store, trio.open_nursery() as nursery:
-            await nursery.start(partial(run_worker, store, workflows or [orders]))
+            await nursery.start(partial(run_worker, store, workflows or [orders, chats]))
             is_ready.set()
             await trio.to_thread.run_sync(stop.wait)
             nursery.cancel_scope.cancel()

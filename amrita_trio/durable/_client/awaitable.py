@@ -212,12 +212,13 @@ class AsyncioEvents:
         return self
 
     async def __anext__(self) -> OutputEvent:
-        self._fetcher.check_usable()
-        await self._call(self._fetcher.fetch)
-        event = self._fetcher.take()
-        if event is None:
-            raise StopAsyncIteration
-        return event
+        while True:
+            event = self._fetcher.take()
+            if event is not None:
+                return event
+            if self._fetcher.is_exhausted:
+                raise StopAsyncIteration
+            await self._call(self._fetcher.fetch)
 
 
 def running_asyncio_loop() -> object:

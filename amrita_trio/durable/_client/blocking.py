@@ -154,9 +154,11 @@ class Client:
         )
 
         def next_event() -> OutputEvent | None:
-            fetcher.check_usable()
-            self._call(fetcher.fetch, seconds, late)
-            return fetcher.take()
+            while True:
+                event = fetcher.take()
+                if event is not None or fetcher.is_exhausted:
+                    return event
+                self._call(fetcher.fetch, seconds, late)
 
         with fetcher.holding():
             self._call(fetcher.until_entered, seconds, late)

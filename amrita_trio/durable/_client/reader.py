@@ -13,9 +13,9 @@ from contextlib import AbstractAsyncContextManager, contextmanager
 
 import trio
 
+from ...exceptions import IllegalState
 from .._output import OutputEvent
 from .._sql.store import SQLStore
-from .._store import StoreError
 from .call import Call
 from .link import StoreLink
 
@@ -30,6 +30,7 @@ class EventFetcher:
     """
 
     def __init__(self, link: StoreLink, open_block: Callable[[SQLStore], OutputBlock]) -> None:
+        self.is_exhausted = False
         self._link = link
         self._open_block = open_block
         self._process_id = os.getpid()
@@ -54,15 +55,17 @@ class EventFetcher:
             if os.getpid() == self._process_id:
                 self._holder.cancel()
 
-    def check_usable(self) -> None:
-        if not self._is_held or os.getpid() != self._process_id:
-            raise StoreError(
-                "read the events inside the block of output(), in the process that entered it"
-            )
-
     def take(self) -> OutputEvent | None:
-        """After a ``fetch``, the next event, or None if there are no more."""
-        return self._fetched.popleft() if self._fetched else None
+        """The event that has been fetched. If there is none, ``fetch`` unless ``is_exhausted``."""
+        if not self._is_held or os.getpid() != self._process_id:
+            raise IllegalState(
+                "the output is closed; read it inside its `with` block, and in the process that "
+                "entered that"
+            )
+        try:
+            return self._fetched.popleft()
+        except IndexError:
+            return None
 
     # The work of calls
 
@@ -74,10 +77,12 @@ class EventFetcher:
     async def fetch(self, store: SQLStore) -> None:
         assert self._events is not None
         async with self._fetching:  # A fetch that has been cancelled may not have ended yet.
-            if not self._fetched:
-                event = await anext(self._events, None)
-                if event is not None:
-                    self._fetched.append(event)
+            if self._fetched:
+                return
+            try:
+                self._fetched.append(await anext(self._events))
+            except StopAsyncIteration:
+                self.is_exhausted = True
 
     async def _hold(self, store: SQLStore) -> None:
         async with self._open_block(store) as self._events:
