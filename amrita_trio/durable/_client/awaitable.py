@@ -11,12 +11,13 @@ import sys
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
-from functools import partial, wraps
+from functools import wraps
 from math import inf
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, overload
 
 from outcome import Error, Value
 
+from .._elsewhere import elsewhere
 from .._output import OutputEvent
 from .._sql.joining import CallersConnection, driver_of
 from .._sql.store import SQLStore
@@ -137,9 +138,10 @@ class AsyncioClient:
     async def edit(self, workflow: Workflow[S], run_id: str, change: Callable[[S], object]) -> S:
         """Call ``change(state)`` on a run that nobody is running. Saves and gives the result.
 
-        An async ``change`` is awaited in the caller's task. Any other is called in a thread.
+        ``change`` is called in a thread, by ``asyncio.to_thread``, so it may block.
         """
-        return await self._call(lambda store: store.edit(workflow, run_id, _as_errand(change)))
+        errand = elsewhere(change, _ask_for_a_thread)
+        return await self._call(lambda store: store.edit(workflow, run_id, errand))
 
     async def fork(
         self,
@@ -153,9 +155,8 @@ class AsyncioClient:
 
         ``change`` is as for ``edit``.
         """
-        return await self._call(
-            lambda store: store.fork(workflow, run_id, new_id, step, _as_errand(change))
-        )
+        errand = elsewhere(change, _ask_for_a_thread)
+        return await self._call(lambda store: store.fork(workflow, run_id, new_id, step, errand))
 
     cancel = _awaitable(SQLStore.cancel)
     pause = _awaitable(SQLStore.pause)
@@ -277,21 +278,6 @@ async def _lending(connection: object) -> AsyncIterator[CallersConnection | None
         yield lent
 
 
-def _as_errand(change: Any) -> Any:
-    """What is not callable is left as it is, for the store to judge."""
-    if not callable(change):
-        return change
-
-    async def call_change(state: object) -> object:
-        # A plain function may block, and Django's ORM refuses to be used in a loop's thread.
-        if inspect.iscoroutinefunction(change):
-            return await change(state)
-        result = await _asyncio().to_thread(change, state)
-        if inspect.isawaitable(result):
-            return await result
-        return result
-
-    async def ask(state: object) -> object:
-        return await ask_caller(partial(call_change, state))
-
-    return ask
+async def _ask_for_a_thread(function: Callable[[], object]) -> object:
+    """A user's function may block, and Django's ORM refuses to be used in a loop's thread."""
+    return await ask_caller(lambda: _asyncio().to_thread(function))

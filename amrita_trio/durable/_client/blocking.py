@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import inspect
 import os
 import queue
 import time
 import warnings
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial, wraps
+from functools import wraps
 from math import inf
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, overload
 
@@ -17,6 +16,7 @@ import trio
 from outcome import Error, Value
 
 from ..._util import check_seconds
+from .._elsewhere import elsewhere
 from .._output import OutputEvent
 from .._sql.joining import CallersConnection, sync_driver_of
 from .._sql.store import SQLStore
@@ -169,7 +169,8 @@ class Client:
 
         ``change`` is called in the caller's own thread.
         """
-        return self._call(lambda store: store.edit(workflow, run_id, _as_errand(change)))
+        errand = elsewhere(change, ask_caller)
+        return self._call(lambda store: store.edit(workflow, run_id, errand))
 
     def fork(
         self,
@@ -183,9 +184,8 @@ class Client:
 
         ``change`` is as for ``edit``.
         """
-        return self._call(
-            lambda store: store.fork(workflow, run_id, new_id, step, _as_errand(change))
-        )
+        errand = elsewhere(change, ask_caller)
+        return self._call(lambda store: store.fork(workflow, run_id, new_id, step, errand))
 
     cancel = _blocking(SQLStore.cancel)
     pause = _blocking(SQLStore.pause)
@@ -288,21 +288,3 @@ def _lend(connection: object) -> CallersConnection | None:
     if connection is None:
         return None
     return CallersConnection(sync_driver_of(connection), ask_caller)
-
-
-def _as_errand(change: Any) -> Any:
-    """What is not callable is left as it is, for the store to judge."""
-    if not callable(change):
-        return change
-
-    def call_change(state: object) -> object:
-        result = change(state)
-        if inspect.iscoroutine(result):
-            result.close()
-            raise TypeError("a Client cannot await `change`; make it a plain function")
-        return result
-
-    async def ask(state: object) -> object:
-        return await ask_caller(partial(call_change, state))
-
-    return ask

@@ -11,10 +11,11 @@ import atexit
 import os
 import threading
 import weakref
-from functools import partial
+from contextlib import AbstractAsyncContextManager
 from typing import Any
 
 from .._opening import checked_location, open_store
+from .._sql.store import SQLStore
 from .call import CANCEL_SECONDS, Call, closed_error
 from .store_thread import StoreThread
 
@@ -27,7 +28,8 @@ class StoreLink:
     """Owns one client's thread in this process, if it has one. Any thread may use it."""
 
     def __init__(self, client: object, where: str | os.PathLike[str], options: Any) -> None:
-        self._opener = partial(open_store, checked_location(where), **options)
+        self._where = checked_location(where)
+        self._options = options
         self._lock = threading.RLock()  # A signal handler may close the client.
         self._thread: StoreThread | None = None
         self._is_closed = False
@@ -40,8 +42,13 @@ class StoreLink:
             if self._is_closed:
                 raise closed_error()
             if self._thread is None:
-                self._thread = StoreThread(self._opener)
+                self._thread = StoreThread(self._open)
             self._thread.submit(call)
+
+    def _open(self) -> AbstractAsyncContextManager[SQLStore]:
+        # The thread keeps this link alive by way of this method. So an exit also waits for the
+        # store of a client that has just been collected, as one in a script's main() has.
+        return open_store(self._where, **self._options)
 
     def begin_to_close(self) -> None:
         """This takes no lock, so a finalizer may call it."""
