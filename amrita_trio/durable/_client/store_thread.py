@@ -81,7 +81,7 @@ class StoreThread:
     def _main(self, started: queue.SimpleQueue[Outcome[None]]) -> None:
         try:
             trio.run(self._serve, started)
-        except Exception as error:  # As when the process has run out of file descriptors.
+        except Exception as error:  # It could not start, as when no file descriptor is left.
             started.put(Error(error))
 
     async def _serve(self, started: queue.SimpleQueue[Outcome[None]]) -> None:

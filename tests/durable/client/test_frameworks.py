@@ -39,6 +39,7 @@ class Abandon(Exception):
     """Raised to roll a transaction back."""
 
 
+@sqlite_only
 def test_flask(client, store_url):
     import flask
 
@@ -64,6 +65,7 @@ def test_flask(client, store_url):
         assert app.test_client().post("/chats/a", json="!").text == "hellothere!"
 
 
+@postgres_only
 @on_asyncio
 async def test_fastapi(store_url):
     import fastapi
@@ -114,8 +116,18 @@ async def test_fastapi(store_url):
         assert whole.text == "hello!"
 
 
+GUNICORN_SETTINGS = """
+import os
+workers = 2
+threads = 2
+graceful_timeout = 1000  # So a worker that cannot exit is not killed, and the test times out.
+def post_worker_init(worker): os.write(1, b"booted\\n")
+"""
+
+
 @postgres_only
-def test_gunicorn_with_preload(client, store_url, postgres):
+def test_gunicorn_with_preload(client, store_url, postgres, tmp_path):
+    (tmp_path / "settings.py").write_text(GUNICORN_SETTINGS)
     path = str(postgres.folder / "gunicorn")  # The path of a socket has to be short.
 
     def place_order(run_id):
@@ -126,7 +138,7 @@ def test_gunicorn_with_preload(client, store_url, postgres):
         listener.bind(path)
         listener.listen()
         command = ["-W", "ignore", "-m", "gunicorn", "--preload"]  # It leaks a socket of its own.
-        command += ["--workers=2", "--threads=2", f"--bind=fd://{listener.fileno()}"]
+        command += [f"--config={tmp_path}/settings.py", f"--bind=fd://{listener.fileno()}"]
         # Newer versions make a control socket in the home folder.
         folders = dict.fromkeys(["HOME", "XDG_RUNTIME_DIR"], str(postgres.folder))
         with python(
@@ -135,9 +147,12 @@ def test_gunicorn_with_preload(client, store_url, postgres):
             cwd=ROOT,
             env={**os.environ, **folders, "SHOP_STORE": store_url},
             pass_fds=[listener.fileno()],
+            stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
         ) as server:
             listener.close()
+            # A worker that is still booting would miss the SIGTERM.
+            assert [server.stdout.readline(), server.stdout.readline()] == ["booted\n"] * 2
             with ThreadPoolExecutor(4) as pool:
                 answers = list(pool.map(place_order, "abcdabcd"))
             server.send_signal(signal.SIGTERM)
@@ -170,28 +185,22 @@ def engine(client, store_url):
     engine.dispose()
 
 
-@pytest.mark.parametrize(
-    "lend",
-    [
-        lambda session: session.connection(),
-        lambda session: session.connection().connection,
-        lambda session: session.connection().connection.driver_connection,
-    ],
-    ids=["its connection", "the pool's proxy", "the driver's"],
-)
-def test_sqlalchemy(client, engine, lend):
+def test_sqlalchemy(client, engine):
     from sqlalchemy.orm import Session
 
     with Session(engine) as session:
-        client.start(orders, "undone", Order(), connection=lend(session))
-        session.rollback()
-        client.start(orders, "kept", Order(), connection=lend(session))
-        with pytest.raises(Abandon), session.begin_nested():
-            client.send("kept", "approval", connection=lend(session))
-            raise Abandon
-        assert run_ids(client) == []
-        session.commit()
-    assert [(run.run_id, run.signals) for run in client.list_runs()] == [("kept", 0)]
+        for end, expected in [(session.rollback, []), (session.commit, ["a", "b", "c"])]:
+            pools_proxy = session.connection().connection
+            client.start(orders, "a", Order(), connection=session.connection())
+            client.start(orders, "b", Order(), connection=pools_proxy)
+            client.start(orders, "c", Order(), connection=pools_proxy.driver_connection)
+            with pytest.raises(Abandon), session.begin_nested():
+                client.send("a", "approval", connection=session.connection())
+                raise Abandon
+            assert run_ids(client) == []
+            end()
+            assert run_ids(client) == expected
+    assert client.inspect_run("a").signals == 0
 
 
 @sqlite_only

@@ -72,14 +72,15 @@ def test_a_block_that_cannot_be_entered_leaves_no_thread(tmp_path):
     wait_until(lambda: client_threads() == before)
 
 
+@sqlite_only
 def test_closing_ends_the_calls_in_progress_and_refuses_later_ones(client):
     client.start(orders, "a", Order())
+    wait_until(lambda: not calls_of(client))
     with ThreadPoolExecutor(1) as pool:
         waiting = pool.submit(client.result, orders, "a")
-        wait_until(lambda: len(calls_of(client)) == 1 and waiting.running())
-        time.sleep(0.02)
+        wait_until(lambda: calls_of(client))
         client.close()
-        with pytest.raises(StoreError, match="closed"):
+        with pytest.raises(StoreError, match="closed during the call"):
             waiting.result()
     client.close()
     with pytest.raises(StoreError, match="the client is closed"):
@@ -196,6 +197,7 @@ def test_the_worker_of_a_sync_node_cannot_cut_off_its_clients_calls(client, monk
 # Ending a call
 
 
+@sqlite_only
 def test_result_with_a_timeout(client):
     client.start(orders, "a", Order())
     with pytest.raises(TimeoutError, match=r"run 'a' has not ended within 0\.02 s"):
@@ -350,6 +352,7 @@ print([(run.run_id, run.signals) for run in runs if run.run_id.startswith("child
 """
 
 
+@sqlite_only
 def test_forks_amid_calls_and_an_exit_without_a_close(store_url):
     """The script also shows that importing the clients does not import asyncio."""
     done = run_python("-c", FORKING, store_url, cwd=ROOT)

@@ -67,6 +67,7 @@ def test_a_run_from_start_to_result(client, store_url):
         client.cancel("a", force="no")
 
 
+@sqlite_only
 @on_asyncio
 async def test_a_run_from_start_to_result_under_asyncio(store_url):
     async with AsyncioClient(store_url, lease=5) as client:

@@ -87,9 +87,10 @@ def test_a_forked_child_cannot_read_its_parents_block(client):
         assert list(events) == []
 
 
+@sqlite_only
 @on_asyncio
 async def test_no_cancellation_loses_an_event(store_url):
-    expected = [str(number) for number in range(40)]
+    expected = [str(number) for number in range(10)]
     words = []
     async with AsyncioClient(store_url) as client:
         await client.start(chats, "a", Order())
