@@ -6,6 +6,7 @@ claim a run from a store, and then save it through a ``RunHandle`` (``_handle.py
     _claim/               Going on with one claimed run, and deciding what each save holds.
     _state/               The user's state as text, and which parts of it have changed.
     _worker/              Claiming many runs, and handing them back.
+    _client/              A store's methods for sync code and for asyncio.
     _sql/                 The rules of the bundled stores, such as who may write a run.
     _sqlite/, _postgres/  What each database needs to run those rules.
     _drawing/             Diagrams of where a run stands.
@@ -16,6 +17,8 @@ try:
 except ModuleNotFoundError as error:  # pragma: no cover
     raise ImportError('amrita_trio.durable needs cattrs: install "amrita-trio[durable]"') from error
 
+from ._client.awaitable import AsyncioClient
+from ._client.blocking import Client
 from ._handle import StepInFlight
 from ._opening import open_store
 from ._output import OutputEvent, OutputLost
@@ -37,7 +40,9 @@ from ._worker.worker import run_worker
 from ._workflow import Workflow
 
 __all__ = [
+    "AsyncioClient",
     "Claim",
+    "Client",
     "DurableResult",
     "DurableStream",
     "Failure",

@@ -16,6 +16,7 @@ from .._values._extras import extras_in, is_unknown_to_class
 from .._values._hints import fits
 from .._values._walk import walk
 from ._claim.document import RunDocument
+from ._elsewhere import call_where_it_belongs
 from ._handle import Stored
 from ._state.differences import StateDifference, differences
 from ._state.keeper import StateKeeper
@@ -66,7 +67,7 @@ async def revise(
     old_labels = keeper.labels
     old_wrong_values = wrong_values(keeper.state, workflow.state)
 
-    returned = _apply(change, keeper, workflow.state)
+    returned = await _apply(change, keeper, workflow.state)
 
     found = list(differences(old_data, keeper.as_data()))
     if not found and returned is not None:
@@ -97,11 +98,11 @@ async def _with_state(stored: Stored, run_id: str, keeper: StateKeeper[S]) -> St
     return attrs.evolve(stored, document=text, parts=document.parts)
 
 
-def _apply(change: Callable[[S], object], keeper: StateKeeper[S], kind: type[S]) -> object:
+async def _apply(change: Callable[[S], object], keeper: StateKeeper[S], kind: type[S]) -> object:
     """Call the change, and give the keeper its outcome. Returns any result that is not a state."""
     old_objects = _objects_in(keeper)
     try:
-        returned: Any = change(keeper.state)
+        returned = await call_where_it_belongs(change, keeper.state)
     except Exception as error:
         error.add_note("This was raised by the change to a run's state. Nothing has been saved.")
         raise

@@ -37,7 +37,17 @@ from amrita_trio import (
     on_event,
 )
 from amrita_trio.debugger import Stop, debug
-from amrita_trio.durable import SQLiteStore, Workflow, open_store, run_durable, run_worker
+from amrita_trio.durable import (
+    AsyncioClient,
+    Client,
+    OutputEvent,
+    RunInfo,
+    SQLiteStore,
+    Workflow,
+    open_store,
+    run_durable,
+    run_worker,
+)
 from amrita_trio.flow import Flow, add, always, inline
 from amrita_trio.testing import Recorder
 from amrita_trio.tracing import Tracing
@@ -351,3 +361,29 @@ async def main() -> None:
     flow.add("add", add, i2=always(1))
     flow.add("add", inline(add), i2=1)  # type: ignore[arg-type]
     assert_type(await flow.run(x=[1]), dict[str, list[Any]])
+
+
+def blocking_client(orders: Workflow[Order]) -> None:
+    with Client("runs.db", lease=5) as client:
+        assert_type(client.start(orders, "order", Order()), bool)
+        client.start("orders", "order", Order())
+        client.start(orders, "order", 17)  # type: ignore[misc]
+        assert_type(client.result(orders, "order", timeout=5).state, Order)
+        assert_type(client.result("orders", "order").state, Any)
+        assert_type(client.edit(orders, "order", lambda order: order.total), Order)
+        assert_type(client.list_runs("failed", limit=5), list[RunInfo])
+        client.cancel("order", forse=True)  # type: ignore[call-arg]
+        with client.output("order", timeout=5) as events:
+            for event in events:
+                assert_type(event, OutputEvent)
+
+
+async def asyncio_client(orders: Workflow[Order]) -> None:
+    async with AsyncioClient("runs.db") as client:
+        assert_type((await client.result(orders, "order")).state, Order)
+        assert_type(await client.edit(orders, "order", lambda order: order.total), Order)
+        assert_type(await client.inspect_run("order"), RunInfo | None)
+        await client.list_runs("lost")  # type: ignore[arg-type]
+        async with client.output("order") as events:
+            async for event in events:
+                assert_type(event, OutputEvent)

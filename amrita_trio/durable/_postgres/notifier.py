@@ -33,7 +33,7 @@ from .._sql.notifier import LastSignals, Notifier
 from .._sql.subscribers import Callback, Subscribers
 from .._store import StoreError
 from .address import Address, Unreachable
-from .connection import PostgresConnection, Refused, statement
+from .connection import PostgresConnection, Refused, Statement, statement
 from .connection_worker import ConnectionWorker
 
 _SLOW_POLL_SECONDS = 1.0
@@ -86,6 +86,13 @@ class PostgresNotifier(Notifier):
         if is_first:
             # The sender replaces the event, so it is looked up only in the loop's own thread.
             self._loop.defer(lambda: self._has_unsent.set())
+
+    def notification(self, topic: str) -> Statement:
+        """The statement that publishes a topic when its transaction commits.
+
+        It is not sent in our name, since this store's own subscribers have to be told too.
+        """
+        return statement("SELECT pg_notify(?, ?)", self._channel, f"caller {_digest(topic)}")
 
     @contextmanager
     def subscribe(self, topic: str, callback: Callback) -> Iterator[None]:

@@ -14,5 +14,6 @@ To learn who may write a run, read ``ownership.py``. From the top down:
     runs, documents, waits, history, output, in_flight, checkpoints
                                One table or column each.
     backend, notifier, schema  What a database has to provide.
+    joining                    A write within the caller's own transaction.
     jobs                       The thread in which a backend runs its transactions.
 """

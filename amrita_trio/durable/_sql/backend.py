@@ -16,6 +16,7 @@ from itertools import islice
 from typing import Any, Protocol, TypeVar
 
 from .._store import StoreError
+from .joining import CallersConnection
 from .notifier import Notifier
 
 T = TypeVar("T")
@@ -64,6 +65,10 @@ class Transaction(Protocol):
         """An error that names the store."""
 
 
+# Work that returns the topic to publish once it is committed, or None if it has changed nothing.
+AnnouncedWork = Callable[[Transaction], str | None]
+
+
 class RunLocks(Protocol):
     """One lock for each run id, which is freed when its holder dies. See ``ownership.py``."""
 
@@ -100,6 +105,9 @@ class Backend(Protocol):
 
         It takes effect once. If this raises, it has not, unless the error says that nobody knows.
         """
+
+    async def join(self, connection: CallersConnection, run_id: str, work: AnnouncedWork) -> bool:
+        """As ``write``, but in the caller's transaction. Returns whether anything has changed."""
 
     async def write_step(self, run_id: str, work: Callable[[Transaction], T]) -> T:
         """As ``write``, for a run that may soon write again. ``now()`` may be a little early."""

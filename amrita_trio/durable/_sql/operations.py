@@ -113,7 +113,10 @@ def notify_whoever_runs(notifier: Notifier, run: RunRow) -> None:
 
     Call this once a change to the run has been committed.
     """
+    notifier.publish(topic_of_whoever_runs(run))
+
+
+def topic_of_whoever_runs(run: RunRow) -> str:
     if run.workflow is not None and run.lease_until is None:
-        notifier.publish(work_topic(run.workflow))
-    else:
-        notifier.publish(signal_topic(run.run_id))
+        return work_topic(run.workflow)
+    return signal_topic(run.run_id)

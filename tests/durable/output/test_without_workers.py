@@ -9,7 +9,7 @@ from amrita_trio import BATCH_RUN, NOP, WAIT
 from amrita_trio.durable import run_durable, stream_durable
 from amrita_trio.testing import DurableRun, Signal, explore
 from tests.support.durable import Notes
-from tests.support.memory_store import DictStore
+from tests.support.memory_store import MemoryStore
 from tests.support.output import says, values, what_stands
 from tests.support.store import store_fixture  # noqa: F401
 from tests.support.workers import flow
@@ -33,8 +33,8 @@ async def test_run_durable_stores_items_while_its_step_runs(store):
 async def test_output_needs_a_bundled_store_and_a_stream_of_its_own(store):
     keywords = {"run_id": "run", "state": Notes(), "output": True}
     with pytest.raises(TypeError, match="a store of your own cannot keep output"):
-        await run_durable(NOP, DictStore(), **keywords)
-    with pytest.raises(ValueError, match="read the items with store.output"):
+        await run_durable(NOP, MemoryStore(), **keywords)
+    with pytest.raises(ValueError, match="has a stream of its own"):
         async with stream_durable(NOP, store, **keywords) as items:
             await anext(items)
     assert await store.list_runs() == []
