@@ -12,7 +12,7 @@ from .._store import Failure, Status
 from . import in_flight, runs, saves, waits
 from .backend import Transaction
 from .in_flight import StepInFlight
-from .runs import PLACEHOLDER, SELECT_RUNS, RunRow
+from .runs import RunRow
 from .workers import BlockedRuns
 
 
@@ -53,19 +53,8 @@ def inspect(tx: Transaction, run_id: str) -> RunInfo | None:
     return _info(run, saves.state_of(tx, run), waits.of_run(tx, run), BlockedRuns(tx))
 
 
-def listing(
-    status: str | None, workflow: str | None, after: str | None, limit: int, tx: Transaction
-) -> list[RunInfo]:
-    """One page of runs by id, without their state. A filter that is None lets every run pass."""
-    filters = {
-        "status = ?": status,
-        "workflow = ?": workflow,
-        "run_id > ?": after,
-        "status <> ?": PLACEHOLDER,
-    }
-    given = {condition: value for condition, value in filters.items() if value is not None}
-    sql = f"{SELECT_RUNS} WHERE {' AND '.join(given)} ORDER BY run_id LIMIT ?"
-    found = [RunRow(*row) for row in tx.rows(sql, *given.values(), limit)]
+def listing(tx: Transaction, found: Sequence[RunRow]) -> list[RunInfo]:
+    """The records of one page of runs, without their state."""
     open_waits = waits.of_runs(tx, found)
     blocked = BlockedRuns(tx)
     return [_info(run, None, open_waits.get(run.id, ()), blocked) for run in found]

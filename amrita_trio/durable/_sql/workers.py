@@ -1,7 +1,7 @@
 """The workers that are alive, and why a run is not getting on.
 
 Each worker keeps a row that says what code it has, and until when it counts as alive. No decision
-about a run rests on these rows. They only let a reader tell that no worker will take a run.
+about a run rests on these rows. They only show an operator the workers, and which runs none takes.
 """
 
 from __future__ import annotations
@@ -21,39 +21,84 @@ _LARGEST_INTEGER = 2**62  # A user may ask for more concurrency than a column ca
 
 
 @attrs.frozen
+class WorkflowCode:
+    """A workflow that a worker has. ``shape`` is the digest of its graph's shape.
+
+    If it ``follows``, the worker takes the runs of any shape, and moves them to its own.
+    """
+
+    workflow: str
+    shape: str
+    follows: bool
+
+
+def offer_of(code: WorkflowCode) -> WorkflowOffer:
+    if code.follows:
+        return WorkflowOffer(code.workflow, shape=None)
+    return WorkflowOffer(code.workflow, code.shape)
+
+
+@attrs.frozen
 class WorkerReport:
     """What a worker says of itself. It counts as alive for ``lease`` seconds after saying so."""
 
     name: str
-    offers: Sequence[WorkflowOffer]
+    code: Sequence[WorkflowCode]
     concurrency: int
     load: int  # How many runs it has.
     lease: float
 
 
-@attrs.frozen
+@attrs.frozen(kw_only=True)
 class WorkerInfo:
-    """A live worker, with its code and its load."""
+    """A live worker. Times are in seconds since the epoch.
+
+    ``name`` is what its runs show as their ``owner``. ``load`` is how many runs it has, of at most
+    ``concurrency``. It counts as dead from ``alive_until`` on, unless it reports before then.
+    """
 
     name: str
+    host: str
+    started: float
+    alive_until: float
+    load: int
+    concurrency: int
+    code: tuple[WorkflowCode, ...]
 
 
 def alive(tx: Transaction) -> list[WorkerInfo]:
-    raise NotImplementedError
+    """The live workers, by name."""
+    rows = tx.rows(
+        "SELECT name, started, alive_until, load, concurrency, offers FROM workers "
+        "WHERE alive_until > ? ORDER BY name",
+        tx.now(),
+    )
+    return [
+        WorkerInfo(
+            name=name,
+            host=name.rsplit(":", 2)[0],  # ``LeaseManager`` adds a process id and a token to it.
+            started=started,
+            alive_until=alive_until,
+            load=load,
+            concurrency=concurrency,
+            code=tuple(WorkflowCode(*fields) for fields in json.loads(offers)),
+        )
+        for name, started, alive_until, load, concurrency, offers in rows
+    ]
 
 
 def sign_on(tx: Transaction, worker: WorkerReport) -> None:
     """Make a worker's first report, and give it a try at the runs that others could not load."""
     report(tx, worker)
     _forget_the_dead(tx)
-    for offer in worker.offers:
-        try_refused_again(tx, offer)
+    for code in worker.code:
+        try_refused_again(tx, offer_of(code))
 
 
 def report(tx: Transaction, worker: WorkerReport) -> None:
     now = tx.now()
     concurrency = min(worker.concurrency, _LARGEST_INTEGER)
-    offers = json.dumps([[offer.workflow, offer.shape] for offer in worker.offers])
+    offers = json.dumps([attrs.astuple(code) for code in worker.code])
     tx.do(
         "INSERT INTO workers (name, started, alive_until, concurrency, load, offers) "
         "VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (name) DO UPDATE SET "
@@ -77,7 +122,7 @@ def _forget_the_dead(tx: Transaction) -> None:
 class BlockedRuns:
     """Says why runs are blocked, as of one transaction.
 
-    It asks the database for the time and for the live workers once at most, and only if needed.
+    It asks the database for the live workers once at most, and only if needed.
     """
 
     def __init__(self, tx: Transaction) -> None:
@@ -123,11 +168,7 @@ class BlockedRuns:
 
     def _live_offers(self) -> set[WorkflowOffer]:
         if self._offers is None:
-            rows = self._tx.rows("SELECT offers FROM workers WHERE alive_until > ?", self._time())
-            self._offers = set()
-            for (text,) in rows:
-                for workflow, shape in json.loads(text):
-                    self._offers.add(WorkflowOffer(workflow, shape))
+            self._offers = {offer_of(code) for worker in alive(self._tx) for code in worker.code}
         return self._offers
 
 

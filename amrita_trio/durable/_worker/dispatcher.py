@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack
+from math import inf
 from typing import Any
 
 import trio
@@ -19,7 +20,8 @@ from .._sql.claim_endings import ClaimEnding
 from .._sql.handle import SQLRunHandle
 from .._sql.lease_manager import LeaseManager
 from .._sql.notifier import work_topic
-from .._sql.queues import Wanted, WorkflowOffer
+from .._sql.queues import Wanted
+from .._sql.workers import WorkflowCode
 from .._store import StoreError
 from .._workflow import Workflow
 from .claim import WorkerClaim
@@ -33,6 +35,8 @@ _LONGEST_PAUSE_AFTER_TRIAL_SECONDS = 5.0
 _PAUSE_FOR_LOCKED_RUNS_SECONDS = 0.01
 _PAUSE_AFTER_STORE_ERROR_SECONDS = 1.0
 _FOLLOWING_INTERVAL_SECONDS = 1.0
+# A new load is reported only after this long, so that short runs do not each cost a write.
+_LOAD_DELAY_SECONDS = 1.0
 
 
 class Dispatcher:
@@ -72,8 +76,10 @@ class Dispatcher:
         self._options = options
         self._look_for_work = Wakeup()
         self._claiming = trio.CancelScope()
+        self._reported_load = 0
         # These are on ``time.monotonic()``. No report has succeeded while the first is None.
         self._next_report: float | None = None
+        self._next_load_report = inf
         self._next_following = 0.0
         self._next_trial = 0.0
 
@@ -122,12 +128,22 @@ class Dispatcher:
     # Telling the store that this worker is alive
 
     async def _report_if_due(self) -> float:
-        """Report three times in each lease. Returns the seconds until the next report."""
+        """Report three times in each lease, and after a change of load that has lasted a while.
+
+        Returns the seconds until the next report.
+        """
         now = time.monotonic()
-        if self._next_report is not None and now < self._next_report:
-            return self._next_report - now
+        load = len(self.claims)
+        if load == self._reported_load:
+            self._next_load_report = inf
+        else:
+            self._next_load_report = min(self._next_load_report, now + _LOAD_DELAY_SECONDS)
+        if self._next_report is not None:
+            until_report = min(self._next_report, self._next_load_report) - now
+            if until_report > 0:
+                return until_report
         report = workers.WorkerReport(
-            self.name, self._offers(), self._concurrency, len(self.claims), self._leases.seconds
+            self.name, self._code(), self._concurrency, load, self._leases.seconds
         )
         write = workers.sign_on if self._next_report is None else workers.report
         try:
@@ -135,6 +151,8 @@ class Dispatcher:
         finally:
             self.has_signed_on = True  # A worker starts even if its store is away.
             self.changed.set()
+        self._reported_load = load
+        self._next_load_report = inf
         self._next_report = now + self._leases.seconds / 3
         return self._next_report - time.monotonic()
 
@@ -148,21 +166,18 @@ class Dispatcher:
 
     # Claiming
 
-    def _offers(self) -> list[WorkflowOffer]:
-        offers = []
-        for name, workflow in self.workflows.items():
-            if workflow.on_change == "follow":
-                offers.append(WorkflowOffer(name, shape=None))
-            else:
-                offers.append(WorkflowOffer(name, shape_of_graph(workflow.graph).digest))
-        return offers
+    def _code(self) -> list[WorkflowCode]:
+        return [
+            WorkflowCode(name, shape_of_graph(workflow.graph).digest, workflow.on_change == "follow")
+            for name, workflow in self.workflows.items()
+        ]
 
     def _wanted(self) -> Wanted:
         """A worker has one suspect at a time, and one trial at a time."""
         has_suspect = any(claim.is_suspect for claim in self.claims)
         has_trial = any(claim.is_on_trial for claim in self.claims)
         return Wanted(
-            self._offers(),
+            [workers.offer_of(code) for code in self._code()],
             self._leases.held,
             suspects=not has_suspect,
             refused=not has_trial and time.monotonic() >= self._next_trial,
@@ -173,11 +188,7 @@ class Dispatcher:
         if time.monotonic() < self._next_following:
             return
         self._next_following = time.monotonic() + _FOLLOWING_INTERVAL_SECONDS
-        shapes = {
-            name: shape_of_graph(workflow.graph).digest
-            for name, workflow in self.workflows.items()
-            if workflow.on_change == "follow"
-        }
+        shapes = {code.workflow: code.shape for code in self._code() if code.follows}
         if not shapes:
             return
         found = await self._backend.read(lambda tx: following.find_signalled(tx, shapes))
