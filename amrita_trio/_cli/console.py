@@ -108,6 +108,22 @@ def timestamp(seconds: float | None) -> str | None:
         return "never"
 
 
+def span(seconds: float | None) -> str | None:
+    """A length of time in its two largest units, such as "1h30m". None stays None."""
+    if seconds is None:
+        return None
+    minutes, seconds = divmod(int(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    days, hours = divmod(hours, 24)
+    if days:
+        return f"{days}d{hours}h"
+    if hours:
+        return f"{hours}h{minutes}m"
+    if minutes:
+        return f"{minutes}m{seconds}s"
+    return f"{seconds}s"
+
+
 def _pad(text: str, width: int) -> str:
     return text + " " * (width - _width(text))
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 import shlex
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
@@ -19,12 +20,25 @@ if TYPE_CHECKING:
 
 # These repeat the store's ``Status``, which cannot be imported without the durable extra.
 STATUSES = ("pending", "running", "waiting", "suspended", "failed", "cancelled", "finished")
+FILTERS = ("status", "workflow", "node", "error")
 _LONGEST_NOTE = 60
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
+def add_filter_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--status", choices=STATUSES, help="only runs with this status")
     parser.add_argument("--workflow", metavar="NAME", help="only runs of this workflow")
+    parser.add_argument("--node", metavar="TAG", help="only runs that have failed at this node")
+    parser.add_argument("--error", metavar="TEXT", help="only runs whose error holds this text")
+
+
+def filters_of(options: argparse.Namespace) -> dict[str, Any]:
+    """The filters that were given, as keywords for the store."""
+    values = {name: getattr(options, name) for name in FILTERS}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_filter_flags(parser)
     parser.add_argument("--after", metavar="RUN", help="the last id of the page before")
     parser.add_argument(
         "--limit", type=count, default=100, metavar="N", help="runs on a page (default: 100)"
@@ -39,7 +53,7 @@ def run(options: argparse.Namespace) -> int:
     async def work(store: SQLStore) -> list[RunInfo]:
         # One run more than a page holds shows whether there is another page.
         return await store.list_runs(
-            options.status, workflow=options.workflow, after=options.after, limit=options.limit + 1
+            **filters_of(options), after=options.after, limit=options.limit + 1
         )
 
     found = on_store(location_of(options), work)
@@ -80,6 +94,13 @@ def _detail_of_status(info: RunInfo) -> str:
         return info.failure.error
     if info.cancel_requested and info.status != "cancelled":
         return "to be cancelled"
+    if info.pause_requested and info.status in ("pending", "running", "waiting"):
+        return "to be paused"
+    if info.in_flight:
+        oldest = min(info.in_flight, key=attrgetter("since"))
+        others = len(info.in_flight) - 1
+        more = f" (and {others} more)" if others else ""
+        return f"in {oldest.node} since {timestamp(oldest.since)}{more}"
     signal_names = [wait.name for wait in info.waits if wait.name is not None]
     if signal_names:
         return f"for {', '.join(dict.fromkeys(signal_names))}"

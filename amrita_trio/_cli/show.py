@@ -56,6 +56,8 @@ def run(options: argparse.Namespace) -> int:
     if info.failure is not None and info.failure.traceback:
         _show_heading(console, "Traceback")
         _show_text(console, info.failure.traceback)
+    if info.in_flight:
+        _show_steps_in_flight(console, info)
     if info.waits:
         _show_waits(console, info)
     _show_heading(console, "State")
@@ -83,6 +85,8 @@ def _show_summary(console: Console, info: RunInfo) -> None:
     status: str = info.status
     if info.cancel_requested and status not in ("cancelled", "finished"):
         status += ", to be cancelled"
+    elif info.pause_requested and status in ("pending", "running", "waiting"):
+        status += ", to be paused"
     failure = info.failure
     facts = {  # Those that are None are left out.
         "Run": info.run_id,
@@ -100,6 +104,13 @@ def _show_summary(console: Console, info: RunInfo) -> None:
         "Signals not taken": info.signals or None,
     }
     console.table((label, value) for label, value in facts.items() if value is not None)
+
+
+def _show_steps_in_flight(console: Console, info: RunInfo) -> None:
+    _show_heading(console, "In flight")
+    rows: list[Sequence[object]] = [("NODE", "CHILD", "SINCE")]
+    rows += [(step.node, step.child, timestamp(step.since)) for step in info.in_flight]
+    console.table(rows, _INDENT)
 
 
 def _show_waits(console: Console, info: RunInfo) -> None:

@@ -10,6 +10,7 @@ class ExitStatus(enum.IntEnum):
 
     DONE = 0
     RUN_FAILED = 1  # The run that was waited for has failed or was cancelled.
+    NO_WORKER = 1  # ``workers --check`` has found none. Docker takes only this number for that.
     MISTAKE = 2  # The command itself is wrong. argparse uses this number too.
     UNKNOWN_RUN = 3
     REFUSED = 4  # The run is in no state for what was asked.

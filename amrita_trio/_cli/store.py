@@ -94,11 +94,11 @@ async def opened(location: str, **options: Any) -> AsyncIterator[SQLStore]:
         raise
 
 
-def on_store(location: str, work: Callable[[SQLStore], Awaitable[T]]) -> T:
-    """Run ``work`` on the open store, in a ``trio.run`` of its own."""
+def on_store(location: str, work: Callable[[SQLStore], Awaitable[T]], **options: Any) -> T:
+    """Run ``work`` on the store, which is opened with ``options``, in a ``trio.run`` of its own."""
 
     async def main() -> T:
-        async with opened(location) as store:
+        async with opened(location, **options) as store:
             try:
                 return await work(store)
             except ValueError as error:  # An id or a name that no store can hold.
@@ -110,6 +110,10 @@ def on_store(location: str, work: Callable[[SQLStore], Awaitable[T]]) -> T:
 async def inspect_existing_run(store: SQLStore, run_id: str) -> RunInfo:
     info = await store.inspect_run(run_id)
     if info is None:
-        message = f"there is no run {run_id!r}; `amrita-trio runs` lists them"
-        raise Problem(message, ExitStatus.UNKNOWN_RUN)
+        raise no_such_run(run_id)
     return info
+
+
+def no_such_run(run_id: str) -> Problem:
+    message = f"there is no run {run_id!r}; `amrita-trio runs` lists them"
+    return Problem(message, ExitStatus.UNKNOWN_RUN)

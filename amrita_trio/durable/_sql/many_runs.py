@@ -57,7 +57,9 @@ async def list_runs(
     if limit is not None:
         check_count("limit", limit)
 
-    def read_page(after: str | None, size: int, tx: Transaction) -> tuple[list[RunInfo], str | None]:
+    def read_page(
+        after: str | None, size: int, tx: Transaction
+    ) -> tuple[list[RunInfo], str | None]:
         """Also returns the id after which the next page begins, or None if there is none."""
         candidates = [RunRow(*row) for row in wanted.candidates(tx, SELECT_RUNS, after, size)]
         page = records.listing(tx, [run for run in candidates if wanted.matches(tx, run)])

@@ -168,7 +168,9 @@ class Dispatcher:
 
     def _code(self) -> list[WorkflowCode]:
         return [
-            WorkflowCode(name, shape_of_graph(workflow.graph).digest, workflow.on_change == "follow")
+            WorkflowCode(
+                name, shape_of_graph(workflow.graph).digest, workflow.on_change == "follow"
+            )
             for name, workflow in self.workflows.items()
         ]
 

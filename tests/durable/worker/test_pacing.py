@@ -78,6 +78,25 @@ async def test_a_worker_signs_on_once_and_reports_three_times_in_each_lease(
     assert list(store._memory.db.execute("SELECT * FROM workers")) == []
 
 
+async def test_a_change_of_load_is_reported_once_it_has_lasted_a_second(
+    virtual_time, store, monkeypatch
+):
+    reports = times_of(monkeypatch, workers, "report")
+    gate = Gate()
+    orders = flow(gate.step)
+    loads = []
+    async with working(store, orders, concurrency=3):
+        for run_id in "abc":
+            await start(store, orders, run_id)
+            await trio.sleep(0.25)
+        for _ in range(2):
+            await trio.sleep(2)
+            loads += [worker.load for worker in await store.workers()]
+            gate.open.set()
+    assert loads == [3, 0]
+    assert reports == [0, 1, 3.75]
+
+
 async def test_a_worker_sleeps_until_the_next_run_is_due(virtual_time, store, monkeypatch):
     claims = times_of(monkeypatch, queues, "claim")
     orders = flow(note("a"))
