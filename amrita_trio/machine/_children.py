@@ -187,6 +187,7 @@ class ChildTable:
     def start(self, index: int, machine: Any) -> None:
         """That child has been given a task, in which ``machine`` runs."""
         self.move(index, "start")
+        machine.index = index
         self.begun[index] = machine
 
     def finish(self, index: int, result: Any) -> None:

@@ -32,6 +32,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import attrs
+
 from ..exceptions import SnapshotError
 from ..node._graph import Address, NodeComposeRendered, Region, locate, regions_around, table_of
 from ..node.core import StepWithChildren, unaliased
@@ -40,6 +42,7 @@ from ._follow_bodies import BodyPairing, pair_bodies
 from ._follow_errors import not_found
 from ._landmarks import Landmarks
 from ._record import Record, reference_to_region
+from ._repair_notes import StepRoute
 from ._shape import Tree, all_tags, has_bodies, is_a_node, is_a_wait, item_at, leaves, named, tag_of
 
 # The kinds of region that may be new around the position. A jump can enter these, so their frames
@@ -189,6 +192,30 @@ class Relocation:
         except (LookupError, TypeError):
             # The old shape has no such address. It belongs to an earlier version of a DLLCompose.
             return None
+
+    def route(self, old: StepRoute) -> StepRoute | None:
+        """The new route to a step, or None if some part of it is not found."""
+        relocation = self
+        places = []
+        children = []
+        for depth, old_place in enumerate(old.places):
+            found = [relocation.find(address) for address in old_place]
+            place = tuple(address for address in found if address is not None)
+            if len(place) < len(old_place):
+                return None
+            places.append(place)
+            if depth < len(old.children):
+                child = old.children[depth]
+                if not has_bodies(relocation.new_item(place[-1])):
+                    return None
+                moved = relocation.bodies(old_place[-1]).get(child.body)
+                if moved is None:
+                    return None
+                new_index, relocation = moved
+                if not child.is_an_item:
+                    child = attrs.evolve(child, index=new_index)
+                children.append(child)
+        return StepRoute(tuple(places), tuple(children))
 
     def _new_address(self, old_address: Sequence[int], what: str) -> list[int]:
         """Like ``find``, but refuses the graph if there is no answer. ``what`` is for the error."""

@@ -94,7 +94,7 @@ def follow_keys(machines: list[Followed], rows: list[list[Any]]) -> None:
     if "step" not in top_record and not rows:
         return  # No step has asked for a key.
 
-    keyed_tags = _tags_that_ask_for_keys(top.graph)
+    keyed_tags = tags_that_ask_for_keys(top.graph)
     follower = _KeyFollower(
         log=top.key_log,
         keyed_tags=keyed_tags,
@@ -115,7 +115,7 @@ def follow_keys(machines: list[Followed], rows: list[list[Any]]) -> None:
         follower.follow_repeated_step(step, key, keys_are_logged=False)
 
 
-def _tags_that_ask_for_keys(top: NodeComposeRendered) -> set[str]:
+def tags_that_ask_for_keys(top: NodeComposeRendered) -> set[str]:
     """The tags of the nodes, in the graph and in its children, that depend on ``STEP_KEY``."""
     tags = set()
     for graph in with_all_bodies(top):

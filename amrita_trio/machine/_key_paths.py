@@ -55,6 +55,10 @@ from ..node._graph import Address, Loop, NodeComposeRendered, Table, address_of,
 from ..node.core import Op, shape_of
 from ._key_log import KeyEntry, KeyLog, Path
 
+# The origin of a run's step keys begins with this, which says that a plain child counts its keys by
+# place. Release 1.1.0 counted all steps alike, and the runs that it has stored keep doing so.
+BY_PLACE = "p"
+
 CALL = "call"
 ITEM = "item"
 BODY = "body "
@@ -82,7 +86,10 @@ class KeyedMachine(Protocol):
     role: Role
     name: str | None
     nothing_to_prune: range
+    repair_notes: Any
 
+    @property
+    def attempt(self) -> int | None: ...
     @property
     def parent(self) -> KeyedMachine | None: ...
     @property
@@ -360,7 +367,12 @@ def is_unrecognisable(part: int | str) -> bool:
 def name_by_value(child: KeyedMachine) -> str | None:
     """The name for the child's item or operands as they are now. None if they cannot be saved."""
     operands = child.operands
-    given = operands.args[0] if child.role == ITEM else [operands.args, dict(operands.kwargs)]
+    if child.role == ITEM:
+        return name_of_item(operands.args[0])
+    return name_of_item([operands.args, dict(operands.kwargs)])
+
+
+def name_of_item(given: object) -> str | None:
     try:
         encoded = json.dumps(encode(given, "an operand"))
     except SnapshotError:

@@ -32,6 +32,9 @@ An offer is never made where it could reach a different effect:
 - The next attempt of a RETRY is new work, and so is whatever follows a new signal.
 - Two children with equal items cannot be told apart, so they count as the turns of a loop.
 
+An operator's ``retry(at=)`` can also go back to a step that no scope covers. ``_past_keys.py``
+keeps the keys for that, and ``ask`` takes its offers too.
+
 The machine calls most of these functions only while the log has something in it. ``ask`` and
 ``presume`` are the two that put the first entry in. A program that asks for no key pays for a test
 of ``KeyLog.size``, and no more.
@@ -63,6 +66,7 @@ from ._key_paths import (
     step_path,
     take_name,
 )
+from ._past_keys import PastKeys, place_of
 
 _NO_SLOTS = range(0)
 
@@ -86,18 +90,31 @@ def is_covered(machine: KeyedMachine) -> bool:
 
 def ask(machine: KeyedMachine) -> str:
     """The key for the step that is running: one that is on offer at its path, or else its own."""
+    if machine.repair_notes is None:
+        return _ask_the_log(machine, None)
+    with lock:
+        past_keys: PastKeys = machine.repair_notes.keys
+        place = place_of(machine)
+        own_key = machine.key()
+        key = _ask_the_log(machine, past_keys.entry_for(place, own_key))
+        past_keys.note(place, key, own_key, is_a_further_attempt=(machine.attempt or 1) > 1)
+        return key
+
+
+def _ask_the_log(machine: KeyedMachine, past: KeyEntry | None) -> str:
+    """``past`` is the entry of ``PastKeys`` that is for this step, if there is one."""
     if not is_in_a_scope(machine):
-        return machine.key()
+        return machine.key() if past is None else past.key
     with lock:
         log = machine.key_log
         legs = route(machine)
         own_key = machine.key()
         step = legs[-1][-1]
         if not step.covered:
-            return own_key
+            return own_key if past is None else past.key
 
         path = step_path(machine, step)
-        known = log.get(path)
+        known = log.get(path) or past
         if known is None:
             entry = KeyEntry(own_key, own_key, "finished")
         elif known.holder is None:
@@ -180,6 +197,15 @@ def presume(machine: KeyedMachine, key: str) -> None:
             _log_step(machine, legs, path, KeyEntry(key, key, "presumed"))
 
 
+def peek(machine: KeyedMachine) -> str | None:
+    """The key that the log has on offer for the step at which the machine stands, if any."""
+    with lock:
+        if not _may_have_entries(machine):
+            return None
+        entry = machine.key_log.get(step_path(machine, current_step(machine)))
+        return entry.key if entry is not None and entry.holder is None else None
+
+
 def key_for_children(machine: KeyedMachine) -> str:
     """The key from which the children of the running step get their origins.
 
@@ -211,6 +237,21 @@ def begin(machine: KeyedMachine) -> None:
             waypoints = own_waypoints(machine)
             repeated = waypoints[-2] if is_about_to_enter_a_scope(machine) else waypoints[-1]
             _offer(machine.key_log, repeated.path)
+
+
+def offer_for_a_jump(machine: KeyedMachine, jump: Jump) -> None:
+    """An operator sends the machine back, so the container that it stays in starts again."""
+    with lock:
+        if not _may_have_entries(machine):
+            return
+        waypoints = own_waypoints(machine)
+        levels = machine.levels()
+        repeated = waypoints[0]
+        for waypoint in waypoints:
+            level = levels[waypoint.level]
+            if jump.within(waypoint.head, waypoint.end) and jump.within(level.start, level.end):
+                repeated = waypoint
+        _offer(machine.key_log, repeated.path)
 
 
 def _take_old_origin(body: KeyedMachine) -> None:
@@ -290,6 +331,9 @@ def took_signal(machine: KeyedMachine) -> None:
     What follows a new signal is new work. The machine's siblings keep their offers.
     """
     with lock:
+        for ancestor in lineage(machine):
+            if ancestor.repair_notes is not None and ancestor.repair_notes.reached:
+                ancestor.repair_notes.keys.forget_offers_after(place_of(ancestor))
         log = machine.key_log
         if not log.has_offers():
             return

@@ -53,7 +53,7 @@ from ..node._graph import (
     regions_around,
     table_of,
 )
-from ..node.core import Node
+from ..node.core import Node, StepWithChildren
 from ..types import PointerVector, Stack
 from . import _key_rules
 from ._child_phases import HAS_FAILED
@@ -63,15 +63,14 @@ from ._env import PLAIN, Env, Timer
 from ._exits import FINISH, Abort, Exit, Halt, Jump, Park, Raise, Resume, Return, Suspend, Why
 from ._inbox import WaitState
 from ._key_log import KeyLog
-from ._key_paths import Level, Role, child_origin, counted_key, lineage, place_name
+from ._key_paths import BY_PLACE, Level, Role, child_origin, counted_key, lineage, place_name
+from ._past_keys import PastKeys
+from ._repair_notes import RepairNotes
 
 # ``settle`` returns after so many control operations. It is a range to save making one each time.
 _OPS_PER_SETTLE = range(64)
 _NO_SLOTS = range(0)
 _NEVER_CAUGHT = (InterruptNotice, BreakLoop, *FATAL)
-# The origin of a run's step keys begins with this, which says that a plain child counts its keys by
-# place. Release 1.1.0 counted all steps alike, and the runs that it has stored keep doing so.
-_BY_PLACE = "p"
 # This marks a child that no save shows. A count of steps would not do for that, because a jump in
 # front of the child's first step changes the count.
 _BEFORE_THE_FIRST_STEP = -1
@@ -250,6 +249,8 @@ class Machine:
         "was_cut_off",
         "position_is_kept",
         "role",
+        "index",
+        "repair_notes",
         "name",
         "key_log",
         "nothing_to_prune",
@@ -293,6 +294,8 @@ class Machine:
         # A later run goes on from its position, and does not start it afresh.
         self.position_is_kept = True
         self.role: Role = ""  # Which child of that step it is.
+        self.index = 0  # Its index in the child table, if it is in one.
+        self.repair_notes: RepairNotes | None = None  # Only a durable run keeps them.
         self.key_log = KeyLog()  # Children use their parent's.
         self.holds = False  # The run has on_error="hold", and someone keeps this position.
         self.revised = False  # Its children have changed outside a step. A save clears this.
@@ -359,6 +362,8 @@ class Machine:
         self.place(other.ip, other.value, other.jump, other.tags, other.halt)
         self.held = other.held
         self.key_log = other.key_log
+        if self.repair_notes is not None and other.repair_notes is not None:
+            self.repair_notes.take_over(other.repair_notes)
         self.name = other.name
         self._visits = other._visits
         self._restored_at = other._restored_at
@@ -375,6 +380,9 @@ class Machine:
         self.position_is_kept = resumable and parent.position_is_kept
         # Nobody keeps the position of a plain child, so its FINALLYs could not stay owed.
         self.holds = resumable and parent.holds
+        self.repair_notes = None
+        if resumable and parent.repair_notes is not None:
+            self.repair_notes = parent.repair_notes.for_a_child()
 
     def wrap_up(self) -> None:
         """The run has finished, so go back to the top.
@@ -416,9 +424,28 @@ class Machine:
             if isinstance(machine.halt, Raise):
                 machine.resume()
             machine.held = False
+            if machine.repair_notes is not None:
+                machine.repair_notes.begin_retry()
         if new_keys:
             self._change_origins()
         self.revised = True
+
+    def pass_over(self) -> None:
+        """Count the step at which the machine stands as done, with no value."""
+        self.steps += 1  # It may have used its key, so the next step must not get that.
+        self.value = None
+        self.tags = ()
+        self.ip += 1
+
+    def go_to(self, jump: Jump) -> None:
+        """Take an operator's jump between two runs."""
+        self.jump = None
+        # The machine looks ahead, so it may have the frames of Trys that it has not entered.
+        for frame in list(self.frames()):
+            if frame.region.kind == "Try" and not frame.state(self)["begun"]:
+                self._drop_to(frame.parent, Return())
+                self.ip = frame.region.head
+        self.unwind(jump)
 
     def place(self, ip: int, value: Any, jump: Jump | None, tags: Any, halt: Halt | None) -> None:
         """Stand where a snapshot says, in frames that have been entered already."""
@@ -470,6 +497,9 @@ class Machine:
                 self.catch_up()
             frame = self.frame
             if self.ip != frame.end:
+                if self.repair_notes is not None and self.repair_notes.arrive(self):
+                    self.pass_over()
+                    continue
                 slot = self.slots[self.ip]
                 if isinstance(slot, Node):
                     return slot
@@ -503,7 +533,9 @@ class Machine:
     def abort(self, exit: Abort | Raise) -> None:
         """Take an exit that has come from the driver, in a step or between two."""
         if self._restored_at is not None:
-            self._presume_lost_steps()
+            self.presume_lost_steps()
+        if self.repair_notes is not None:
+            self.repair_notes.note_exit(self, exit)
         ip = self.ip
         frame = self.frame
         skew_for_a_repeat = self._skew
@@ -577,7 +609,7 @@ class Machine:
     @property
     def keys_go_by_place(self) -> bool:
         """Whether the plain children in this run count their keys by place."""
-        return lineage(self)[0].origin().startswith(_BY_PLACE)
+        return lineage(self)[0].origin().startswith(BY_PLACE)
 
     def origin(self) -> str:
         """Work the origin out on first use, because most runs never ask for a key."""
@@ -609,6 +641,8 @@ class Machine:
             machine.key_log = key_log
             machine.name = None
             machine._restored_at = None
+            if machine.repair_notes is not None:
+                machine.repair_notes.keys = PastKeys()
             child_table = machine.frame.child_table
             if child_table is not None:
                 # A crash may have cut short children that no save shows, so all get new origins.
@@ -618,6 +652,8 @@ class Machine:
 
     def count_call(self) -> int:
         """Number a ``call_sub`` among those of the step that is running, from 1."""
+        if self.repair_notes is not None and not isinstance(self.node, StepWithChildren):
+            self.repair_notes.note_steering(self)
         step, count = self._calls
         if step != self.steps:
             count = 0
@@ -658,7 +694,7 @@ class Machine:
         """Whether the step that is running may have been cut short by a crash before."""
         return self.was_cut_off and self._stands_as_restored()
 
-    def _presume_lost_steps(self) -> None:
+    def presume_lost_steps(self) -> None:
         """The run is about to leave the step at which it stands, and those of its children."""
         # A step that has been begun again has entered its Trys by itself.
         may_have_begun = self.was_cut_off and self.step is None
@@ -710,7 +746,7 @@ class Machine:
     def _owes_for_a_lost_step(self) -> bool:
         """Presume that this child's next step had begun, and return whether it owes a FINALLY."""
         self.was_cut_off = True
-        self._presume_lost_steps()
+        self.presume_lost_steps()
         return self.owes_cleanup
 
     # For the rules of step keys
@@ -900,6 +936,8 @@ class Machine:
                 exit = self.fail(error)
         if exit is None:
             return False
+        if self.repair_notes is not None and after_step:
+            self.repair_notes.note_steering(self)
         self.unwind(exit)
         return True
 
@@ -1101,11 +1139,23 @@ class Machine:
                     self.held = True
                     self._withheld = exit
                     break
-            if self.key_log.size and isinstance(exit, Jump):
-                _key_rules.note_jump(self, exit)
+            if (self.key_log.size or self.repair_notes is not None) and isinstance(exit, Jump):
+                self._note_jump(exit)
             exit = self._unwind_once(exit)
         if self.key_log.size and self.ip not in self.nothing_to_prune:
             _key_rules.prune(self)
+        if self.repair_notes is not None and isinstance(self.halt, Raise | Abort):
+            self.repair_notes.note_halt(self)
+
+    def _note_jump(self, jump: Jump) -> None:
+        """A jump that goes back makes a loop, unless it is an operator's."""
+        notes = self.repair_notes
+        if notes is not None:
+            if jump.address == notes.sent_to:
+                return
+            notes.note_jump(self, jump)
+        if self.key_log.size:
+            _key_rules.note_jump(self, jump)
 
     def _unwind_once(self, exit: Exit) -> Exit | None:
         """Search outwards for what takes ``exit``, and go there. Returns the next exit, if any."""
@@ -1166,6 +1216,8 @@ class Machine:
         for region in regions_around(self.table, jump.start, self.frame.region.start)[::-1]:
             region.enter(self)
         self.ip = jump.end if jump.after else jump.start
+        if self.repair_notes is not None and jump.address == self.repair_notes.sent_to:
+            self.repair_notes.sent_to = None
 
 
 def new_child(parent: Machine, child_table: ChildTable, index: int) -> Machine:
@@ -1174,6 +1226,7 @@ def new_child(parent: Machine, child_table: ChildTable, index: int) -> Machine:
     machine = Machine(child_table.graph_of(index), registers)
     machine.rewind(child_table.operands_of(index))
     machine.join(parent, child_table.role_of(index), resumable=True)
+    machine.index = index
     machine.count_from(child_table.origin_of(index))
     return machine
 
@@ -1188,4 +1241,4 @@ def _unsaved_child(parent: Machine, child_table: ChildTable, index: int) -> Mach
 
 
 def _new_origin() -> str:
-    return _BY_PLACE + uuid.uuid4().hex
+    return BY_PLACE + uuid.uuid4().hex

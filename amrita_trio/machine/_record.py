@@ -15,11 +15,13 @@ A *record* is a dict with these keys. ``_codec.py`` explains positions, and pair
     name        what the key log calls this child, if the log has had to name it
     held        true if the machine has failed without unwinding, and has not run since
     going_on    true in a store's record of the top machine, if its next step was about to begin
+    repair_notes
+                what a durable run has noted for an operator, if anything. See ``_repair_notes.py``
     contexts, if_flag
                 these two are there only if there is a context, or the flag is set
 
-Format 1 has no ``behind``, ``kind``, ``values`` or ``step``. Format 2 has no ``name``, ``held`` or
-``going_on``.
+Format 1 has no ``behind``, ``kind``, ``values`` or ``step``. Format 2 has no ``name``, ``held``,
+``going_on`` or ``repair_notes``.
 """
 
 from __future__ import annotations
@@ -105,6 +107,10 @@ def record_of(
         record["name"] = machine.name
     if machine.held:
         record["held"] = True
+    if machine.repair_notes is not None:
+        notes = machine.repair_notes.as_data(machine)
+        if notes:
+            record["repair_notes"] = notes
     if registers.contexts or registers.if_flag:
         record["contexts"] = [_save_context(registers, context) for context in registers.contexts]
         record["if_flag"] = registers.if_flag
@@ -240,6 +246,8 @@ def load_record(machine: Machine, record: Mapping[str, Any], value_codec: ValueC
         machine.mark_restored()
     if "name" in record:
         machine.name = str(record["name"])
+    if machine.repair_notes is not None:
+        machine.repair_notes.load(record.get("repair_notes", {}), machine)
 
 
 def _check_values_for_into(machine: Machine, record: Mapping[str, Any]) -> None:

@@ -19,6 +19,7 @@ from ._follow_keys import follow_keys
 from ._inbox import Inbox, InboxSignal
 from ._machine import Machine, new_child
 from ._record import load_record
+from ._repair_notes import RepairNotes
 from ._shape import Shape, differences, digest_in_format_1, shape_of_graph
 from ._snapshot import ITEMS_PER_ENTRY, OnChange, check_format
 
@@ -58,6 +59,8 @@ def _spare_machine_for(live: Machine) -> Machine:
     registers = Registers(Stack(own.stack.ovf), own.ignored, own.offered, Stack(own.contexts.ovf))
     machine = Machine(graph, registers)
     machine.holds = live.holds
+    if live.repair_notes is not None:
+        machine.repair_notes = RepairNotes()
     return machine
 
 
@@ -122,6 +125,8 @@ class _Loader:
             load_record(machine, record, self._value_codec)
         else:
             load_record(machine, relocation.record(record), self._value_codec)
+            if machine.repair_notes is not None:
+                machine.repair_notes.relocate(relocation.route)
             self._followed.append((machine, record, relocation))
         table = machine.frame.child_table
         if table is None:

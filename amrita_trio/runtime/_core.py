@@ -14,7 +14,7 @@ from ..di._binding import Values
 from ..di._lifetime import Lifetime
 from ..di._signature import Scope
 from ..exceptions import IllegalState, InterruptNotice
-from ..machine import _restore, _snapshot
+from ..machine import _repair, _restore, _snapshot
 from ..machine._codec import ValueCodec
 from ..machine._machine import Machine
 from ._driver import Driver, calling_driver
@@ -184,11 +184,14 @@ class InterpreterCore:
         _restore.restore(self.engine.machine, self.tree.inbox, snapshot, value_codec, on_change)
         self.engine.state.go("restore")
 
-    def prepare_retry(self, new_keys: bool = False) -> None:
+    def prepare_retry(
+        self, new_keys: bool = False, skip: bool = False, at: str | None = None
+    ) -> None:
         """Let the next run really try what has failed. A run that was held needs no such call.
 
         Each open RETRY and TIMEOUT gets its attempts and its time again, in children too. With
-        ``new_keys``, no step from now on has a key that any step has had.
+        ``new_keys``, no step from now on has a key that any step has had. Only a durable run takes
+        ``skip`` and ``at``, and raises ``RepairRefusal`` if it cannot.
         """
         self.engine.state.require_idle("prepare a retry")
-        self.engine.machine.prepare_retry(new_keys)
+        _repair.carry_out(self.engine.machine, new_keys, skip, at)

@@ -14,8 +14,11 @@ import in ``durable/`` that goes around this module.
 from ...machine._admission import Admission, ListedWait, admit
 from ...machine._codec import Position, position_of
 from ...machine._on_error import OnError, check_on_error
-from ...machine._shape import shape_of_graph
+from ...machine._repair_plan import RepairPlan, RepairPlanner, RepairRefusal, UnknownPlace
+from ...machine._repeats import FinishedStep, StepHistory, forecast
+from ...machine._shape import Shape, shape_of_graph
 from ...machine._snapshot import FORMAT, OnChange, check_format, check_on_change
+from ...machine._standing import Standing, read_standings, stands_at_children
 from .._api.streaming import output_during
 from .._containment import contains_exits, is_from_outside, unwrapped
 from .inbox_sync import InboxChanges, SentSignal
@@ -44,11 +47,23 @@ __all__ = [  # noqa: RUF022 - grouped by subject
     # Stored shapes and positions
     "FORMAT",
     "Position",
+    "Shape",
     "check_format",
     "digest_of_shape",
     "position_of",
     "shape_of_graph",
     "tag_in_shape",
+    # What an operator's retry would do, as told by a stored shape and position
+    "FinishedStep",
+    "RepairPlan",
+    "RepairPlanner",
+    "RepairRefusal",
+    "Standing",
+    "StepHistory",
+    "UnknownPlace",
+    "forecast",
+    "read_standings",
+    "stands_at_children",
     # Keeping what a node raises within its own run
     "contains_exits",
     "is_from_outside",

@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from ...exceptions import SnapshotError
 from ...machine._codec import ValueCodec
 from ...machine._env import Clock
+from ...machine._repair_notes import RepairNotes
+from ...machine._repair_plan import RepairRefusal
 from ...machine._snapshot import OnChange
 from ...node.core import short_tag
 from ...observers import RunClaimed
@@ -42,6 +45,8 @@ class DurableInterpreter:
     ) -> None:
         self._pc = pc
         self._core = core_of(pc)
+        self._notes = RepairNotes()
+        self._core.engine.machine.repair_notes = self._notes
         self._sink = sink
         self._clock = clock
         self._positions = PositionWriter(self._core, ValueCodec(encode, decode, clock), sink)
@@ -59,9 +64,17 @@ class DurableInterpreter:
     def prepare_retry(self, new_keys: bool, skip: bool = False, at: str | None = None) -> None:
         """Give each open RETRY and TIMEOUT its attempts and its time again.
 
-        With ``new_keys``, no step from now on has a key that any step has had.
+        With ``new_keys``, no step from now on has a key that any step has had. With ``skip`` the
+        run passes over the step that failed, and with ``at`` it jumps there. If it cannot, it
+        breaks off with a ``SnapshotError``, which its owner saves as its failure.
         """
-        self._core.prepare_retry(new_keys)
+        try:
+            self._core.prepare_retry(new_keys, skip, at)
+        except RepairRefusal as refusal:
+            request = "skip=True" if skip else f"at={at!r:.200}"
+            self.break_off(
+                SnapshotError(f"the retry with {request} was not carried out: {refusal}")
+            )
 
     def take_up_inbox(self, stored_waits: Iterable[Wait], signals: Iterable[SentSignal]) -> None:
         """Learn which waits the store lists, and accept the signals that it has kept."""
@@ -134,6 +147,11 @@ class DurableInterpreter:
 
         Returns False if that position cannot be saved. The run may then have broken off.
         """
+        ending = self._core.engine.state.ending
+        if is_over:
+            self._core.engine.machine.repair_notes = None
+        elif ending is not None and ending.kind == "failed":
+            self._notes.failed = self._notes.steps_that_raised(ending.error)
         try:
             return self._positions.note_top(going_on=False, with_stack=not is_over)
         except Exception as error:
