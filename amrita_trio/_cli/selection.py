@@ -57,8 +57,14 @@ async def for_each_id(
 
 
 def reasons_for_blocking(infos: Iterable[RunInfo | None]) -> tuple[str, ...]:
-    """Each different reason why one of these runs is blocked."""
-    return tuple(sorted({info.blocked for info in infos if info is not None and info.blocked}))
+    """The ``blocked`` of a ``BulkResult``, for runs that have been left for a worker to take."""
+    from ..durable._sql.many_runs import NO_WORKFLOW  # noqa: PLC0415 - an extra
+
+    reasons = set()
+    for info in infos:
+        if info is not None and info.status != "cancelled":
+            reasons.add(NO_WORKFLOW if info.workflow is None else info.blocked)
+    return tuple(sorted(reason for reason in reasons if reason is not None))
 
 
 def describe(console: Console, result: BulkResult, done: str, dry_run: bool) -> None:

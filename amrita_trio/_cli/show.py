@@ -127,13 +127,22 @@ def _show_history(console: Console, history: Sequence[StepRecord], most: int) ->
     if len(history) > most:
         title += f" (the last {most} of {len(history)}; see --history)"
     _show_heading(console, title)
-    rows: list[Sequence[object]] = [("STARTED", "SECONDS", "NODE", "CHILD", "ATTEMPT", "ERROR")]
-    for record in history[-most:]:
+    shown = history[-most:]
+    has_events = any(record.kind != "step" for record in shown)
+    story = "ERROR OR EVENT" if has_events else "ERROR"
+    rows: list[Sequence[object]] = [("STARTED", "SECONDS", "NODE", "CHILD", "ATTEMPT", story)]
+    for record in shown:
         started = timestamp(record.started)
         seconds = f"{record.ended - record.started:.3f}"
-        node = record.node if record.kind == "step" else f"({record.kind})"
-        rows.append((started, seconds, node, record.child, record.attempt, record.error))
+        rows.append((started, seconds, _label(record), record.child, record.attempt, record.error))
     console.table(rows, _INDENT)
+
+
+def _label(record: StepRecord) -> str:
+    """Such as "ship", "(retry)" or "ship (killed)"."""
+    if record.kind == "step":
+        return record.node
+    return f"{record.node} ({record.kind})".lstrip()
 
 
 def _show_heading(console: Console, title: str) -> None:

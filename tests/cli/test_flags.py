@@ -83,7 +83,8 @@ def test_the_replies_to_retry_and_cancel(cli, app):
     rule = "only a failed or suspended run that no worker holds can be retried"
     assert cli("retry", "a") == Printed(4, "", f"amrita-trio retry: run 'a' is pending; {rule}\n")
     advance(app.orders, "a")
-    assert cli("retry", "a") == Printed(0, "run 'a' is queued again\n", f"{NO_WORKER}\n")
+    preview = """it goes on at "WAIT('approval')"\nno finished step runs again"""
+    assert cli("retry", "a") == Printed(0, "run 'a' is queued again\n", f"{preview}\n{NO_WORKER}\n")
     force = "To end it without its FINALLYs, cancel it with force"
     assert cli("cancel", "a") == Printed(
         0, "run 'a' is to be cancelled\n", f"{NO_WORKER}. {force}\n"
@@ -111,12 +112,13 @@ def test_a_finished_run_cannot_be_cancelled(cli, app):
         ),
         (["cancel", "a"], {"force": False}),
         (["cancel", "a", "--force"], {"force": True}),
-        (["retry", "a"], {"new_keys": False}),
-        (["retry", "a", "--new-keys"], {"new_keys": True}),
+        (["retry", "a"], {"skip": False, "at": None, "new_keys": False}),
+        (["retry", "a", "--new-keys"], {"skip": False, "at": None, "new_keys": True}),
     ],
 )
-def test_the_flags_for_one_run_reach_the_store(cli, monkeypatch, arguments, expected):
+def test_the_flags_for_one_run_reach_the_store(cli, app, monkeypatch, arguments, expected):
     cli("start", "app:orders", "a")
+    advance(app.orders, "a")
     calls = spy_on(monkeypatch, arguments[0])
     cli(*arguments)
     assert calls == [{"run_id": "a", **expected}]

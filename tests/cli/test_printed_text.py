@@ -10,11 +10,13 @@ import pytest
 
 from amrita_trio import NOP, Wait
 from amrita_trio.durable import Failure, RunInfo, SQLiteStore, SQLStore, StepRecord, Workflow
+from amrita_trio.durable._sql.in_flight import StepInFlight
 from tests.support.command_line import Printed, app_fixture, cli_fixture  # noqa: F401 - fixtures
 from tests.support.durable import Notes
 
 NOON = 1_906_545_600.0  # 2030-06-01T12:00:00Z
 FAILURE = Failure("ship", "OSError: no route", "Traceback:\n  in ship\n")
+IN_FLIGHT = (StepInFlight("pack", "MAP item 3", NOON + 1), StepInFlight("ship", "", NOON))
 
 
 def record(status="waiting", run_id="order-17", **fields):
@@ -69,6 +71,9 @@ def test_the_table_of_runs(cli, answer):
         (record("cancelled", failure=FAILURE, cancel_requested=True), "OSError: no route"),
         (record("cancelled", cancel_requested=True), "-"),
         (record("running", cancel_requested=True), "to be cancelled"),
+        (record("running", pause_requested=True, in_flight=IN_FLIGHT), "to be paused"),
+        (record("running", in_flight=IN_FLIGHT[:1]), "in pack since 2030-06-01T12:00:01Z"),
+        (record("running", in_flight=IN_FLIGHT), "in ship since 2030-06-01T12:00:00Z (and 1 more)"),
         (record("failed", failure=Failure(None, "x" * 60, "")), "x" * 60),
         (record("failed", failure=Failure(None, "x" * 61, "")), "x" * 57 + "..."),
         (record("failed", failure=FAILURE, blocked="y" * 70), "blocked: " + "y" * 70),
@@ -160,7 +165,7 @@ def test_show_prints_every_part_of_a_run(cli, answer):
         "  }",
         "",
         "History",
-        "  STARTED               SECONDS  NODE         CHILD       ATTEMPT  ERROR",
+        "  STARTED               SECONDS  NODE         CHILD       ATTEMPT  ERROR OR EVENT",
         "  2030-06-01T12:00:00Z  1.250    ship         MAP item 3  2        OSError",
         "  2030-06-01T12:00:02Z  0.000    (retry)      -           -        retried",
         "  2030-06-01T12:00:03Z  0.000    (set aside)  -           -        gave up",
@@ -169,6 +174,24 @@ def test_show_prints_every_part_of_a_run(cli, answer):
         "  flowchart TD",
         "      n0",
     ]
+
+
+def test_show_prints_the_steps_in_flight_and_the_attempts_that_were_killed(cli, answer):
+    killed = StepRecord("ship", "", NOON, NOON + 30, None, "its worker died", kind="killed")
+    answer(
+        inspect_run=record("running", in_flight=IN_FLIGHT, pause_requested=True), history=[killed]
+    )
+    lines = cli("show", "order-17").out.splitlines()
+    assert "Status    running, to be paused" in lines
+    assert lines[lines.index("In flight") :][1:4] == [
+        "  NODE  CHILD       SINCE",
+        "  pack  MAP item 3  2030-06-01T12:00:01Z",
+        "  ship  -           2030-06-01T12:00:00Z",
+    ]
+    assert (
+        lines[-1]
+        == "  2030-06-01T12:00:00Z  30.000   ship (killed)  -      -        its worker died"
+    )
 
 
 @pytest.mark.parametrize(
@@ -194,6 +217,7 @@ def test_show_as_json_has_the_record_the_history_and_the_diagram(cli, answer, fl
     assert json.loads(cli("show", "order-17", "--json", *flags).out) == {
         **attrs.asdict(run),
         "waits": [],
+        "in_flight": [],
         "state": {"ratio": "nan"},
         "history": [attrs.asdict(step) for step in steps(25)[first:]],
         "diagram": "flowchart TD\n",

@@ -28,6 +28,8 @@ from .workers import BlockedRuns
 
 T = TypeVar("T")
 
+NO_WORKFLOW = "no worker takes a run that run_durable() began; it goes on only within such a call"
+
 _LISTED_AT_ONCE = 200
 _IDS_AT_ONCE = 1000
 _RETRIABLE: tuple[Status, ...] = ("failed", "suspended")
@@ -92,7 +94,7 @@ async def retry_runs(
         if preview is None:
             raise RunOwned(f"run {run.run_id!r} is held by {run.owner}; retry it once that lets go")
         if not dry_run:
-            retrying.retry(tx, run.run_id, request)
+            retrying.retry(tx, run.run_id, request, backend.locks)
         return preview
 
     action = _BulkAction(backend, wanted, retry, dry_run)
@@ -197,6 +199,10 @@ class _BulkAction(Generic[T]):
 
     def _reasons_for_blocking(self, tx: Transaction) -> tuple[str, ...]:
         blocked = BlockedRuns(tx)
-        samples = [runs.find(tx, run_id) for run_id in self._samples.values()]
-        reasons = {blocked.reason_for(run) for run in samples if run is not None}
+        reasons = set()
+        for run_id in self._samples.values():
+            run = runs.find(tx, run_id)
+            if run is None or run.status in FINAL:
+                continue
+            reasons.add(NO_WORKFLOW if run.workflow is None else blocked.reason_for(run))
         return tuple(sorted(reason for reason in reasons if reason is not None))
