@@ -1,8 +1,8 @@
 """What the person on call waits for: one command that retries many runs, and a large store's stats.
 
-The runs to retry have really failed, in a worker. While the command retries them, another process
-holds leases of two seconds on steps in flight, and has one more run that takes step after step.
-The large store is filled with plain SQL, with copies of a real run's row.
+Both stores are filled with plain SQL, with copies of a run that has really failed. While the command
+retries them, another process holds leases of two seconds on steps in flight, and has one more run
+that takes step after step.
 """
 
 import argparse
@@ -26,6 +26,7 @@ LEASE_SECONDS = 2
 HELD_RUNS = 50
 MOST_SECONDS_PER_RETRY = 0.001  # That is 10 s for 10,000, beside a second for the command's start.
 MOST_STATS_SECONDS = 1.0
+COPIED = "shape, steps, created, updated, checksum, document"
 
 
 @dataclass
@@ -82,15 +83,39 @@ async def until_there_are(store, count, status):
         await trio.sleep(0.1)
 
 
-async def fail(store, count):
-    """Start so many runs, and have a worker take each to its failure."""
-    async with trio.open_nursery() as nursery:
-        for number in range(count):
-            nursery.start_soon(store.start, orders, f"order {number}", Order())
-    async with trio.open_nursery() as nursery:
+async def make_model(where):
+    """Have a worker take the run "model" to its failure."""
+    async with open_store(where) as store, trio.open_nursery() as nursery:
         nursery.start_soon(run_worker, store, [orders])
-        await until_there_are(store, count, "failed")
+        await store.start(orders, "model", Order())
+        await store.result(orders, "model")
         nursery.cancel_scope.cancel()
+
+
+def numbers(count):
+    return (
+        "WITH RECURSIVE numbers (n) AS "
+        f"(SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < {count}) "
+    )
+
+
+def copy_model(where, count):
+    """Add so many failed runs, each with the parts and the history of the model."""
+    same = f"workflow, status, ended, failure, last_history, parts_checksum, {COPIED}"
+    tables = {
+        "parts": "key, parts.checksum, body",
+        "history": "slot, number, started, history.ended, attempt, node, child, error, kind, step",
+    }
+    with connect(where) as db:
+        db.execute(
+            f"{numbers(count)} INSERT INTO runs (run_id, {same}) "
+            f"SELECT 'copy ' || n, {same} FROM runs, numbers"
+        )
+        for table, columns in tables.items():
+            db.execute(
+                f"INSERT INTO {table} (run, {columns.replace(f'{table}.', '')}) "
+                f"SELECT id, {columns} FROM runs, {table} WHERE run_id <> 'model'"
+            )
 
 
 async def watch_leases(store, ages):
@@ -105,8 +130,9 @@ async def measure_retries(database, count):
     where = database.new()
     command = [sys.executable, "-m", "amrita_trio", "retry", "--store", where, "--json"]
     command += ["--workflow=orders", "--node=charge", "--error=bank is away"]
+    await make_model(where)
+    copy_model(where, count - 1)
     async with open_store(where) as store:
-        await fail(store, count)
         for number in range(HELD_RUNS):
             await store.start(holding, f"held {number}", Order())
         await store.start(ticking, "ticking", Order())
@@ -136,23 +162,19 @@ async def measure_retries(database, count):
 
 def fill(where, count):
     """Of the copies, in ten workflows, 2% have failed, 3% are due and 5% have a deadline."""
-    same = "shape, steps, created, updated, checksum, document"
     is_postgres = where.startswith("postgresql:")
     with connect(where) as db:
         if not is_postgres:  # These only make the filling quicker, and end with this connection.
             db.execute("PRAGMA journal_mode = OFF")
             db.execute("PRAGMA cache_size = -500000")
         db.execute(
-            "WITH RECURSIVE numbers (n) AS "
-            f"(SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < {count}) "
-            f"INSERT INTO runs (run_id, workflow, status, due, failure, {same}) "
+            f"{numbers(count)} INSERT INTO runs (run_id, workflow, status, due, failure, {COPIED}) "
             "SELECT 'copy ' || n, 'workflow ' || (n / 100 % 10), "
             "CASE WHEN n % 100 < 2 THEN 'failed' WHEN n % 100 < 5 THEN 'pending' "
             "WHEN n % 100 < 10 THEN 'waiting' ELSE 'finished' END, "
             "CASE WHEN n % 100 < 2 THEN NULL WHEN n % 100 < 5 THEN updated "
             "WHEN n % 100 < 10 THEN updated + 1e6 END, "
-            f"CASE WHEN n % 100 < 2 THEN failure END, {same} "
-            "FROM runs, numbers WHERE run_id = 'order 0'"
+            f"CASE WHEN n % 100 < 2 THEN failure END, {COPIED} FROM runs, numbers"
         )
         if is_postgres:
             db.execute("VACUUM ANALYZE runs")  # Autovacuum would have, had they come one by one.
@@ -160,8 +182,7 @@ def fill(where, count):
 
 async def measure_reads(database, count):
     where = database.new()
-    async with open_store(where) as store:
-        await fail(store, 1)
+    await make_model(where)
     fill(where, count - 1)
     async with open_store(where) as store:
         assert sum((await store.stats()).counts.values()) == count
