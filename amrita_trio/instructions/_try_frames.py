@@ -425,6 +425,9 @@ class FinallyFrame(Frame):
     def replenish(self, machine: Machine) -> None:
         self.timer.reset(0)
 
+    def postpone(self, machine: Machine, exit: Exit) -> None:
+        self._pending = exit
+
     def depart(self, machine: Machine, exit: Exit | None) -> Exit | None:
         """Go on by ``exit`` after the clean-up. A subclass with another region overrides this."""
         assert isinstance(self.region, FinallyRegion)

@@ -35,6 +35,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Iterable, Iterator
+from itertools import takewhile
 from types import UnionType
 from typing import Any, Literal, NamedTuple
 
@@ -157,6 +158,10 @@ class Frame:
 
     def replenish(self, machine: Machine) -> None:
         """A failed run is retried, so the frame gets all its time or all its attempts again."""
+
+    def postpone(self, machine: Machine, exit: Exit) -> None:
+        """A FINALLY or a TIMEOUT is to take this exit when it has reached its end."""
+        raise NotImplementedError
 
     def close(self) -> None:
         """The frame is dropped, by an exit that it does not take or together with its machine."""
@@ -437,9 +442,20 @@ class Machine:
         self.tags = ()
         self.ip += 1
 
-    def go_to(self, jump: Jump) -> None:
-        """Take an operator's jump between two runs."""
+    def go_to(self, jump: Jump, finishes_finally: bool) -> None:
+        """Take an operator's jump between two runs.
+
+        With ``finishes_finally``, a FINALLY that the jump would cut short runs to its end first.
+        """
         self.jump = None
+        if finishes_finally:
+            left = takewhile(
+                lambda each: not jump.within(each.region.start, each.end), self.frames()
+            )
+            for frame in reversed(list(left)):
+                if frame.region.kind == "FINALLY":
+                    frame.postpone(self, jump)
+                    return
         # The machine looks ahead, so it may have the frames of Trys that it has not entered.
         for frame in list(self.frames()):
             if frame.region.kind == "Try" and not frame.state(self)["begun"]:

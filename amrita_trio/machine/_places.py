@@ -262,13 +262,14 @@ def _ends_a_subroutine(graph: Tree, address: Address) -> bool:
 
 
 def is_in_a_goto_loop(graph: Tree, place: Place, inside: Place = WHOLE_GRAPH) -> bool:
-    """Whether some GOTO goes back over the place, to a target that ``inside`` contains."""
+    """Whether some GOTO goes back over the place, to a target below ``inside``."""
     for address, leaf in leaves(graph["items"]):
         if operation_of(leaf) != "GOTO":
             continue
         target = _target_of(graph, leaf)
         for level, own_address in enumerate(place):
-            is_inside = contains(inside, (*place[:level], target))
+            landing = (*place[:level], target)
+            is_inside = contains(inside, landing) and landing != inside
             if is_inside and target <= own_address < address:
                 return True
     return False

@@ -125,7 +125,7 @@ def _jump(machine: Machine, jump: PlannedJump) -> None:
             furthest = later_end(furthest, left.place)
         notes.note_reach(furthest, within=_turn_around_both(jump))
     notes.sent_to = exit.address
-    machine.go_to(exit)
+    machine.go_to(exit, finishes_finally=mover.has_halted_in_good_order)
 
 
 def _stays_where_it_is(jump: PlannedJump) -> bool:

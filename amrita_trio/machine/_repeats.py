@@ -154,7 +154,8 @@ def _trys_that_owe(machine: Standing, unless_around: Place | None) -> list[Enclo
             entered.append(part)
     owing = []
     for enclosure in enclosures_of(machine.graph, machine.place):
-        if enclosure.place_of_part not in entered or enclosure.part == "FINALLY":
+        is_cut_short = enclosure.part == "FINALLY" and not machine.has_halted_in_good_order
+        if enclosure.place_of_part not in entered or is_cut_short:
             continue
         if index_of_part(enclosure.container, "FINALLY") is None:
             continue

@@ -79,6 +79,13 @@ class Standing:
         return "going_on" in self.lineage()[0].record
 
     @property
+    def has_halted_in_good_order(self) -> bool:
+        """Whether the run was suspended or paused, and no step of it has failed or been cut off."""
+        top = self.lineage()[0]
+        is_in_doubt = self.may_have_begun_a_step or self.is_of_an_older_release
+        return top.notes.failed is None and not is_in_doubt
+
+    @property
     def is_of_an_older_release(self) -> bool:
         """Whether a release that kept no ``RepairNotes`` has begun the run."""
         origin, _ = self.lineage()[0].record.get("step", ("", 0))
