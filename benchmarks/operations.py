@@ -1,12 +1,11 @@
 """What the person on call waits for: one command that retries many runs, and a large store's stats.
 
-Both stores are filled with plain SQL, with copies of a run that has really failed. While the command
-retries them, another process holds leases of two seconds on steps in flight, and has one more run
-that takes step after step.
+Both stores are filled with plain SQL, with copies of a run that has really failed. While the
+command retries them, another process holds leases of two seconds on steps in flight, and has one
+more run that takes step after step.
 """
 
 import argparse
-import json
 import logging
 import statistics
 import subprocess
@@ -128,7 +127,7 @@ async def watch_leases(store, ages):
 
 async def measure_retries(database, count):
     where = database.new()
-    command = [sys.executable, "-m", "amrita_trio", "retry", "--store", where, "--json"]
+    command = [sys.executable, "-m", "amrita_trio", "retry", "--store", where]
     command += ["--workflow=orders", "--node=charge", "--error=bank is away"]
     await make_model(where)
     copy_model(where, count - 1)
@@ -153,7 +152,7 @@ async def measure_retries(database, count):
                 gap = (await store.inspect_run("ticking")).state["longest_gap"]
             finally:
                 worker.kill()
-    assert len(json.loads(done.stdout)["run_ids"]) == count
+    assert done.stdout.startswith(b"runs queued again: %d\n" % count)
     has_kept = not any(ages) and all(run.owner and not run.crashes for run in held)
     is_met = has_kept and seconds <= 1 + count * MOST_SECONDS_PER_RETRY
     row = [database.name, f"{count:,}", f"{seconds:.1f}", has_kept, f"{gap * 1000:.0f}"]

@@ -3,7 +3,7 @@
 import pytest
 import trio
 
-from amrita_trio import SUSPEND, Node, Try
+from amrita_trio import IF, SUSPEND, Node, Try
 from amrita_trio.durable import BulkResult, Failure, StoreError, run_durable
 from amrita_trio.durable._sql import batches, many_runs
 from amrita_trio.durable._sql.notifier import end_topic, work_topic
@@ -148,6 +148,25 @@ async def test_the_runs_that_match_are_retried_and_each_says_what_it_repeats(sto
     assert (await ids(store, "pending"), await ids(store, "failed")) == ("abcde", "f")
     [(kind, story)] = await events(store, "e")
     assert kind == "retry" and "new keys" in story
+
+
+@sqlite_only
+async def test_runs_that_stand_alike_but_came_there_differently_have_their_own_previews(store):
+    @Node()
+    async def is_large(state: Notes) -> bool:
+        return "large" in state.seen
+
+    graph = Try(IF(is_large, note("weigh")) >> charge).FINALLY(note("release"))
+    orders = flow(graph, "orders")
+    async with working(store, orders):
+        for run_id in ("large", "small"):
+            await store.start(orders, run_id, Notes([run_id]))
+            await store.result(orders, run_id)
+    previews = (await store.retry_runs()).previews
+    weighed = {
+        run_id: "weigh" in [step.node for step in previews[run_id].repeats] for run_id in previews
+    }
+    assert weighed == {"large": True, "small": False}
 
 
 @sqlite_only
