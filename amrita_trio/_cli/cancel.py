@@ -15,6 +15,7 @@ from .selection import (
     conclude,
     describe,
     for_each_id,
+    is_for_one_run,
     reasons_for_blocking,
 )
 from .status import ExitStatus, Problem
@@ -36,7 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     check_selection(options)
     location = location_of(options)
-    if len(options.run_ids) == 1 and not options.dry_run:
+    if is_for_one_run(options):
         return _run_for_one(options, location)
 
     console: Console = options.console

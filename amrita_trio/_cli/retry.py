@@ -18,6 +18,7 @@ from .selection import (
     conclude,
     describe,
     for_each_id,
+    is_for_one_run,
     reasons_for_blocking,
 )
 from .status import ExitStatus, Problem
@@ -47,7 +48,7 @@ def run(options: argparse.Namespace) -> int:
     if options.at == "":
         raise Problem("--at is empty; give an alias or a tag")
     location = location_of(options)
-    if len(options.run_ids) == 1 and not options.dry_run:
+    if is_for_one_run(options):
         return _run_for_one(options, location)
 
     console: Console = options.console

@@ -38,6 +38,11 @@ def check_selection(options: argparse.Namespace) -> None:
         raise Problem(f"give one or more run ids, or a filter ({flags})")
 
 
+def is_for_one_run(options: argparse.Namespace) -> bool:
+    """This form names its run in its result, and has an exit status for each kind of refusal."""
+    return len(options.run_ids) == 1 and not options.dry_run
+
+
 async def for_each_id(
     store: SQLStore, run_ids: Sequence[str], act: Callable[[str], Awaitable[T]]
 ) -> tuple[dict[str, T], dict[str, str]]:
