@@ -56,6 +56,8 @@ def run(options: argparse.Namespace) -> int:
     if info.failure is not None and info.failure.traceback:
         _show_heading(console, "Traceback")
         _show_text(console, info.failure.traceback)
+    if info.in_flight:
+        _show_steps_in_flight(console, info)
     if info.waits:
         _show_waits(console, info)
     _show_heading(console, "State")
@@ -83,6 +85,8 @@ def _show_summary(console: Console, info: RunInfo) -> None:
     status: str = info.status
     if info.cancel_requested and status not in ("cancelled", "finished"):
         status += ", to be cancelled"
+    elif info.pause_requested and status in ("pending", "running", "waiting"):
+        status += ", to be paused"
     failure = info.failure
     facts = {  # Those that are None are left out.
         "Run": info.run_id,
@@ -102,6 +106,13 @@ def _show_summary(console: Console, info: RunInfo) -> None:
     console.table((label, value) for label, value in facts.items() if value is not None)
 
 
+def _show_steps_in_flight(console: Console, info: RunInfo) -> None:
+    _show_heading(console, "In flight")
+    rows: list[Sequence[object]] = [("NODE", "CHILD", "SINCE")]
+    rows += [(step.node, step.child, timestamp(step.since)) for step in info.in_flight]
+    console.table(rows, _INDENT)
+
+
 def _show_waits(console: Console, info: RunInfo) -> None:
     _show_heading(console, "Waits for")
     rows: list[Sequence[object]] = [("SIGNAL", "WAIT ID", "DEADLINE", "EXPECTS")]
@@ -118,13 +129,22 @@ def _show_history(console: Console, history: Sequence[StepRecord], most: int) ->
     if len(history) > most:
         title += f" (the last {most} of {len(history)}; see --history)"
     _show_heading(console, title)
-    rows: list[Sequence[object]] = [("STARTED", "SECONDS", "NODE", "CHILD", "ATTEMPT", "ERROR")]
-    for record in history[-most:]:
+    shown = history[-most:]
+    has_events = any(record.kind != "step" for record in shown)
+    story = "ERROR OR EVENT" if has_events else "ERROR"
+    rows: list[Sequence[object]] = [("STARTED", "SECONDS", "NODE", "CHILD", "ATTEMPT", story)]
+    for record in shown:
         started = timestamp(record.started)
         seconds = f"{record.ended - record.started:.3f}"
-        node = record.node if record.kind == "step" else f"({record.kind})"
-        rows.append((started, seconds, node, record.child, record.attempt, record.error))
+        rows.append((started, seconds, _label(record), record.child, record.attempt, record.error))
     console.table(rows, _INDENT)
+
+
+def _label(record: StepRecord) -> str:
+    """Such as "ship", "(retry)" or "ship (killed)"."""
+    if record.kind == "step":
+        return record.node
+    return f"{record.node} ({record.kind})".lstrip()
 
 
 def _show_heading(console: Console, title: str) -> None:
