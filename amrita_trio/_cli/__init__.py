@@ -20,6 +20,7 @@ from . import (
     cancel,
     conformance,
     debug,
+    delete,
     diagram,
     edit,
     fork,
@@ -32,8 +33,10 @@ from . import (
     send,
     show,
     start,
+    stats,
     tail,
     worker,
+    workers,
 )
 from .console import Console
 from .passwords import Passwords
@@ -53,7 +56,10 @@ SUBCOMMANDS = {
     "retry": retry,
     "edit": edit,
     "fork": fork,
+    "delete": delete,
     "prune": prune,
+    "stats": stats,
+    "workers": workers,
     "diagram": diagram,
     "debug": debug,
     "port": port,

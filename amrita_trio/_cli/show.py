@@ -132,11 +132,15 @@ def _show_history(console: Console, history: Sequence[StepRecord], most: int) ->
     shown = history[-most:]
     has_events = any(record.kind != "step" for record in shown)
     story = "ERROR OR EVENT" if has_events else "ERROR"
-    rows: list[Sequence[object]] = [("STARTED", "SECONDS", "NODE", "CHILD", "ATTEMPT", story)]
+    heading = ("STEP", "STARTED", "SECONDS", "NODE", "CHILD", "ATTEMPT", story)
+    rows: list[Sequence[object]] = [heading]
     for record in shown:
         started = timestamp(record.started)
         seconds = f"{record.ended - record.started:.3f}"
-        rows.append((started, seconds, _label(record), record.child, record.attempt, record.error))
+        what = (_label(record), record.child, record.attempt, record.error)
+        rows.append((record.step, started, seconds, *what))
+    if all(record.step is None for record in shown):  # Release 1.1.0 recorded no numbers.
+        rows = [row[1:] for row in rows]
     console.table(rows, _INDENT)
 
 

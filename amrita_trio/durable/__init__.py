@@ -22,8 +22,12 @@ from ._client.blocking import Client
 from ._handle import StepInFlight
 from ._opening import open_store
 from ._output import OutputEvent, OutputLost
+from ._sql.many_runs import BulkResult
 from ._sql.records import RunInfo
+from ._sql.retrying import RetryPreview
+from ._sql.stats import Stats, WorkflowStats
 from ._sql.store import SQLStore
+from ._sql.workers import WorkerInfo, WorkflowCode
 from ._sqlite.store import SQLiteStore
 from ._store import (
     Claim,
@@ -41,6 +45,7 @@ from ._workflow import Workflow
 
 __all__ = [
     "AsyncioClient",
+    "BulkResult",
     "Claim",
     "Client",
     "DurableResult",
@@ -48,17 +53,22 @@ __all__ = [
     "Failure",
     "OutputEvent",
     "OutputLost",
+    "RetryPreview",
     "RunInfo",
     "RunOwned",
     "SQLStore",
     "SQLiteStore",
     "Saved",
+    "Stats",
     "StepInFlight",
     "StepRecord",
     "Store",
     "StoreError",
     "UnknownRun",
+    "WorkerInfo",
     "Workflow",
+    "WorkflowCode",
+    "WorkflowStats",
     "open_store",
     "run_durable",
     "run_worker",

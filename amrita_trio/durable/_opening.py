@@ -19,6 +19,7 @@ from typing import Any
 import trio
 
 from .._util import check_seconds
+from ._sql.arguments import check_flag
 from ._sql.store import SQLStore
 from ._sqlite.store import SQLiteStore, resolved_path
 from ._store import StoreError
@@ -49,22 +50,26 @@ _CONNECTION_STRING = re.compile(
 
 @asynccontextmanager
 async def open_store(
-    where: str | os.PathLike[str], *, connect_wait: float = 0, **options: Any
+    where: str | os.PathLike[str], *, connect_wait: float = 0, create: bool = True, **options: Any
 ) -> AsyncIterator[SQLStore]:
     """The path of an SQLite file, or PostgreSQL's URL or ``host=... dbname=...`` string.
 
-    It waits up to ``connect_wait`` seconds for a PostgreSQL server that is not up yet. The other
-    options are those of the store.
+    It waits up to ``connect_wait`` seconds for a PostgreSQL server that is not up yet. Without
+    ``create``, a store that does not exist is an error. The other options are those of the store.
     """
     check_seconds("connect_wait", connect_wait)
+    check_flag("create", create)
     if is_file(where):
+        if not create and not (os.path.isfile(where) and os.path.getsize(where) > 0):
+            raise StoreError(f"there is no store at {os.fspath(where)!r}; check the path")
         # Opening a file blocks, and may have to migrate it.
         sqlite_store = await trio.to_thread.run_sync(partial(SQLiteStore, where, **options))
         with sqlite_store:
             yield sqlite_store
         return
     postgres = _import_postgres()
-    async with postgres.open_postgres(where, connect_wait=connect_wait, **options) as store:
+    opening = postgres.open_postgres(where, connect_wait=connect_wait, create=create, **options)
+    async with opening as store:
         yield store
 
 

@@ -194,6 +194,26 @@ def test_show_prints_the_steps_in_flight_and_the_attempts_that_were_killed(cli, 
     )
 
 
+def test_show_numbers_the_steps_and_says_what_a_wait_expects(cli, answer):
+    waits = (Wait("w1", "approval", None, expect="bool"), Wait("w2", "note", None))
+    history = [
+        StepRecord("ship", "", NOON, NOON, None, None, step=4),
+        StepRecord("", "", NOON, NOON, None, "signal 'go' was sent", kind="signal"),
+    ]
+    answer(inspect_run=record(waits=waits), history=history)
+    lines = cli("show", "order-17").out.splitlines()
+    assert lines[lines.index("Waits for") :][1:4] == [
+        "  SIGNAL    WAIT ID  DEADLINE  EXPECTS",
+        "  approval  w1       -         bool",
+        "  note      w2       -         -",
+    ]
+    assert lines[-3:] == [
+        "  STEP  STARTED               SECONDS  NODE      CHILD  ATTEMPT  ERROR OR EVENT",
+        "  4     2030-06-01T12:00:00Z  0.000    ship      -      -        -",
+        "  -     2030-06-01T12:00:00Z  0.000    (signal)  -      -        signal 'go' was sent",
+    ]
+
+
 @pytest.mark.parametrize(
     ("kept", "flags", "heading", "first"),
     [

@@ -178,6 +178,13 @@ def prepare(schema: str, tx: Transaction) -> None:
     _delete_old_receipts(tx)
 
 
+def require_tables(schema: str, tx: Transaction) -> None:
+    """Raise unless the schema holds a store. The catalogue is asked, which needs no right."""
+    sql = "SELECT 1 FROM pg_tables WHERE schemaname = ? AND tablename = ?"
+    if not tx.rows(sql, schema, FORMAT_TABLE):
+        raise tx.error(f"there is no store in schema {schema!r}; check the database and the schema")
+
+
 def _check_server(tx: Transaction) -> None:
     [(version, encoding)] = tx.rows(
         "SELECT current_setting('server_version_num')::int, current_setting('server_encoding')"

@@ -29,6 +29,7 @@ from .connection_worker import ConnectionWorker
 from .joining import PostgresJoiner
 from .notifier import PostgresNotifier
 from .rights import prepare_with_rights
+from .schema import require_tables
 from .transaction import CHANGING, READING, WRITING
 
 T = TypeVar("T")
@@ -58,12 +59,13 @@ async def open_postgres(
     schema: str = "amrita_trio",
     listen_url: str | None = None,
     connect_wait: float = 0,
+    create: bool = True,
 ) -> AsyncIterator[PostgresStore]:
     """A ``?schema=`` in the URL overrides ``schema``. ``listen_url`` is a way past a pooler."""
     address = Address(url)
     listen_at = None if listen_url is None else Address(listen_url, "listen_url")
     schema = _check_schema(schema if address.schema is None else address.schema)
-    backend = PostgresBackend(address, schema, listen_at)
+    backend = PostgresBackend(address, schema, listen_at, create)
     store = PostgresStore(backend, lease=lease, where=repr(address), schema=schema)
     async with backend.opened(connect_wait):
         yield store
@@ -88,7 +90,10 @@ class PostgresBackend:
     is_local = False
     locks = None
 
-    def __init__(self, address: Address, schema: str, listen_at: Address | None) -> None:
+    def __init__(
+        self, address: Address, schema: str, listen_at: Address | None, create: bool = True
+    ) -> None:
+        self._may_create = create
         self._schema = schema
         self._listen_at = listen_at
         bulk_reads = ConnectionWorker(address, schema, for_bulk(READING))
@@ -161,6 +166,8 @@ class PostgresBackend:
             self._to_close.append(trial)
             await trial.connect(give_up)
             trial.close()
+        if not self._may_create:
+            await self._writes.transact(partial(require_tables, self._schema))
         await self._writes.transact(partial(prepare_with_rights, self._schema))
 
     async def read(self, work: Callable[[Transaction], T]) -> T:

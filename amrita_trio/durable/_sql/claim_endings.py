@@ -133,6 +133,8 @@ def columns_after(
             columns["due"] = None
             columns["refusals"] = run.refusals + 1
             columns["next_try"] = now + _back_off(run.refusals + 1)
+            if run.refusals == 0:
+                columns["refused_since"] = now
     if end.cause is not None and run.cancel_requested is not None:
         # Whoever has cancelled the run is looking at it, and expects it to end.
         held_up = Failure(None, f"its cancellation is held up: {end.cause}", "")

@@ -19,6 +19,7 @@ RUN_COLUMNS_OF_FORMAT_3 = [
     "stalls {integer} NOT NULL DEFAULT 0",  # Claims in a row that have got no further.
     "refusals {integer} NOT NULL DEFAULT 0",  # Claims that could not load it, since its last step.
     "next_try {real}",  # When to try again to load the run. A refused run has no "due".
+    "refused_since {real}",  # When the first of those "refusals" was.
     "setback {text}",  # What went wrong in the last claim.
     "repair {text}",  # JSON: what an operator has asked the next owner to do first.
     "checkpoints {integer} NOT NULL DEFAULT 0",  # How many it keeps.
@@ -42,9 +43,12 @@ RUN_COLUMNS_OF_FORMAT_3 = [
 # Both databases run this script after they have the tables of format 2 and the columns above.
 ADDITIONS = f"""
 CREATE INDEX runs_due_by_queue ON runs (({QUEUE}), due) WHERE due IS NOT NULL;
-CREATE INDEX runs_refused ON runs (workflow, next_try) WHERE next_try IS NOT NULL;
+CREATE INDEX runs_refused ON runs (workflow, next_try, due, refused_since)
+    WHERE next_try IS NOT NULL;
 CREATE INDEX runs_refused_by_queue ON runs (({QUEUE}), next_try) WHERE next_try IS NOT NULL;
 CREATE INDEX runs_with_signals ON runs (workflow, shape) WHERE inbox > 0;
+CREATE INDEX runs_by_status_and_workflow ON runs (status, workflow, run_id);
+CREATE INDEX runs_with_failures ON runs (run_id) WHERE failure IS NOT NULL;
 CREATE UNIQUE INDEX runs_by_parent ON runs (parent, parent_step) WHERE parent IS NOT NULL;
 
 ALTER TABLE history ADD COLUMN kind {{text}};
@@ -58,7 +62,7 @@ CREATE TABLE workers (
     alive_until {{real}} NOT NULL,
     concurrency {{integer}} NOT NULL,
     load {{integer}} NOT NULL,
-    offers {{text}} NOT NULL  -- JSON: pairs of a workflow and a shape, or null for any shape.
+    offers {{text}} NOT NULL  -- JSON: for each workflow, the fields of a WorkflowCode.
 );
 
 CREATE TABLE signals_set_aside (  -- Those whose payload no wait could read.

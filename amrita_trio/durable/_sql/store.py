@@ -40,12 +40,13 @@ from .by_name import name_of_workflow, plain_result, workflow_for
 from .handle import SQLRunHandle
 from .joining import callers_connection
 from .lease_manager import LeaseManager
-from .many_runs import BulkResult, RunFilter
+from .many_runs import BulkResult
 from .notifier import end_topic, work_topic
 from .operations import notify_whoever_runs, topic_of_whoever_runs
 from .records import RunInfo
 from .results import watcher_of
 from .retrying import RetryPreview
+from .run_filter import RunFilter
 from .stats import Stats
 from .workers import WorkerInfo
 

@@ -113,7 +113,7 @@ async def test_a_listing_is_the_same_across_its_internal_pages(store, monkeypatc
 
 async def test_a_worker_that_has_stopped_reporting_does_not_count_as_alive(store, wall):
     await store.start(ORDERS, "run", Notes())
-    query(store, """INSERT INTO workers VALUES ('w', 1, 130, 1, 0, '[["flow", null]]')""")
+    query(store, """INSERT INTO workers VALUES ('w', 1, 130, 1, 0, '[["flow", "", true]]')""")
     assert (await store.inspect_run("run")).blocked is None
     query(store, "UPDATE workers SET alive_until = 100")
     assert "no worker is running" in (await store.inspect_run("run")).blocked

@@ -29,7 +29,10 @@ async def add(store, run_id="run", **columns):
 
 
 async def sign_on(store, *offers, name="worker", concurrency=1):
-    report = workers.WorkerReport(name, offers, concurrency, load=0, lease=30)
+    code = [
+        workers.WorkflowCode(each.workflow, each.shape or "", not each.shape) for each in offers
+    ]
+    report = workers.WorkerReport(name, code, concurrency, load=0, lease=30)
     await store._backend.change(lambda tx: workers.sign_on(tx, report))
 
 
