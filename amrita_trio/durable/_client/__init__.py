@@ -8,4 +8,7 @@ each call over to that. It knows none of the store's rules. From the top down:
     link                  When the thread starts and ends: first use, close, fork and exit.
     store_thread          The thread, and the store in it.
     call                  One call, and what passes between the two threads during it.
+
+A caller who passes ``connection=`` *lends* that connection to the call. The store's threads use it
+until the call has ended, so a client waits for that end even if the call has been cancelled.
 """

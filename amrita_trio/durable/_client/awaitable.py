@@ -1,6 +1,6 @@
 """``AsyncioClient``: a store's methods, to be awaited under asyncio.
 
-This module does not import asyncio. A program that awaits a client has done so.
+This module imports neither asyncio nor AnyIO. A program that uses one has done so.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import os
 import sys
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from contextlib import asynccontextmanager, suppress
+from contextlib import AbstractContextManager, asynccontextmanager, nullcontext, suppress
 from functools import wraps
 from math import inf
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, overload
@@ -19,9 +19,10 @@ from outcome import Error, Value
 
 from .._elsewhere import elsewhere
 from .._output import OutputEvent
-from .._sql.joining import CallersConnection, driver_of
+from .._sql import joining
+from .._sql.joining import CONNECTION_IS_BUSY, CallersConnection
 from .._sql.store import SQLStore
-from .._store import DurableResult
+from .._store import DurableResult, StoreError
 from .._workflow import Workflow
 from .call import CANCEL_SECONDS, Call, Errand, Work, ask_caller, just_open
 from .link import StoreLink
@@ -80,7 +81,7 @@ class AsyncioClient:
         """
         async with _lending(connection) as lent:
             return await self._call(
-                lambda store: store.start(workflow, run_id, state, connection=lent), lent
+                lambda store: store.start(workflow, run_id, state, connection=lent), lent=lent
             )
 
     async def send(
@@ -102,7 +103,7 @@ class AsyncioClient:
                 lambda store: store.send(
                     run_id, name, value, key=key, wait_id=wait_id, connection=lent
                 ),
-                lent,
+                lent=lent,
             )
 
     @overload
@@ -173,7 +174,8 @@ class AsyncioClient:
     workers = _awaitable(SQLStore.workers)
     prune = _awaitable(SQLStore.prune)
 
-    async def _call(self, work: Work[T], lent: CallersConnection | None = None) -> T:
+    async def _call(self, work: Work[T], *, lent: CallersConnection | None = None) -> T:
+        """``lent`` is the caller's connection, if ``work`` uses one."""
         asyncio = _asyncio()
         loop = asyncio.get_running_loop()
         mailbox = asyncio.Queue()
@@ -258,24 +260,42 @@ async def _cancel(call: Call[Any], mailbox: Any, seconds: float) -> None:
     asyncio = _asyncio()
     call.cancel()
     deadline = time.monotonic() + seconds
-    while call.is_under_way and time.monotonic() < deadline:
-        # AnyIO, and so Starlette, cancels a task again at each await.
-        with suppress(asyncio.CancelledError, TimeoutError):
-            async with asyncio.timeout(CANCEL_SECONDS):
-                await mailbox.get()
+    with _shield_from_anyio():
+        while call.is_under_way and time.monotonic() < deadline:
+            with suppress(asyncio.CancelledError, TimeoutError):  # It may be cancelled again.
+                async with asyncio.timeout(CANCEL_SECONDS):
+                    await mailbox.get()
+
+
+def _shield_from_anyio() -> AbstractContextManager[object]:
+    """AnyIO, and so Starlette, cancels a task again at each turn of the loop, which then spins."""
+    cancel_scope: Any = getattr(sys.modules.get("anyio"), "CancelScope", None)
+    if cancel_scope is None:
+        return nullcontext()
+    shield: AbstractContextManager[object] = cancel_scope(shield=True)
+    return shield
 
 
 @asynccontextmanager
 async def _lending(connection: object) -> AsyncIterator[CallersConnection | None]:
+    """Make the caller's connection ready for the store's thread to use during the block."""
     if connection is None:
         yield None
         return
-    lent = CallersConnection(driver_of(connection), ask_caller)
+    lent = CallersConnection(connection, ask_caller)
     if not lent.is_async:
         yield lent
         return
-    async with lent.driver.lock:  # Other tasks may share the connection.
+    # Other tasks may share the connection. This very task has the lock if it is amid a stream().
+    try:
+        async with _asyncio().timeout(joining.PATIENCE_SECONDS):
+            await lent.driver.lock.acquire()
+    except TimeoutError:
+        raise StoreError(CONNECTION_IS_BUSY) from None
+    try:
         yield lent
+    finally:
+        lent.driver.lock.release()
 
 
 async def _ask_for_a_thread(function: Callable[[], object]) -> object:

@@ -18,7 +18,7 @@ from outcome import Error, Value
 from ..._util import check_seconds
 from .._elsewhere import elsewhere
 from .._output import OutputEvent
-from .._sql.joining import CallersConnection, sync_driver_of
+from .._sql.joining import CallersConnection
 from .._sql.store import SQLStore
 from .._store import DurableResult
 from .._workflow import Workflow
@@ -127,8 +127,11 @@ class Client:
         Given only the workflow's name, the state is plain data. After ``timeout`` seconds this
         raises ``TimeoutError``, and the run goes on.
         """
-        late = f"run {run_id!r:.100} has not ended"
-        return self._call(lambda store: store.result(workflow, run_id), _limit(timeout), late)
+        return self._call(
+            lambda store: store.result(workflow, run_id),
+            seconds=_limit(timeout),
+            awaited=f"result of run {run_id!r:.100}",
+        )
 
     @contextmanager
     def output(
@@ -147,7 +150,7 @@ class Client:
         than ``timeout`` seconds to come, the iterator raises ``TimeoutError``, and can go on.
         """
         seconds = _limit(timeout)
-        late = f"no output of run {run_id!r:.100} has come"
+        awaited = f"output of run {run_id!r:.100}"
         fetcher = EventFetcher(
             self._link,
             lambda store: store.output(run_id, after=after, committed=committed, follow=follow),
@@ -158,10 +161,10 @@ class Client:
                 event = fetcher.take()
                 if event is not None or fetcher.is_exhausted:
                     return event
-                self._call(fetcher.fetch, seconds, late)
+                self._call(fetcher.fetch, seconds=seconds, awaited=awaited)
 
         with fetcher.holding():
-            self._call(fetcher.until_entered, seconds, late)
+            self._call(fetcher.until_entered, seconds=seconds, awaited=awaited)
             yield iter(next_event, None)  # Unlike a generator, this outlives an exception.
 
     def edit(self, workflow: Workflow[S], run_id: str, change: Callable[[S], object]) -> S:
@@ -205,11 +208,15 @@ class Client:
     def _call(
         self,
         work: Work[T],
+        *,
         seconds: float = inf,
-        late: str = "",
+        awaited: str = "answer",
         lent: CallersConnection | None = None,
     ) -> T:
-        """After ``seconds`` this raises a ``TimeoutError`` whose text begins with ``late``."""
+        """After ``seconds`` this raises a ``TimeoutError`` that names what was ``awaited``.
+
+        ``lent`` is the caller's connection, if ``work`` uses one.
+        """
         _check_not_in_a_loop()
         mailbox: _Mailbox = queue.SimpleQueue()
         call = Call(work, mailbox.put)
@@ -224,7 +231,7 @@ class Client:
         if call.is_under_way:
             _cancel(call, mailbox, CANCEL_SECONDS)
             if call.was_cut_short:
-                raise TimeoutError(f"{late} within {seconds:g} s")
+                raise TimeoutError(f"no {awaited} has come from the store within {seconds:g} s")
         return call.result()
 
 
@@ -285,6 +292,9 @@ def _limit(timeout: float | None) -> float:
 
 
 def _lend(connection: object) -> CallersConnection | None:
+    """Make the caller's connection ready for the store's thread to use during one call."""
     if connection is None:
         return None
-    return CallersConnection(sync_driver_of(connection), ask_caller)
+    lent = CallersConnection(connection, ask_caller)
+    lent.check_is_sync()
+    return lent

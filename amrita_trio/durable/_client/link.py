@@ -16,6 +16,7 @@ from typing import Any
 
 from .._opening import checked_location, open_store
 from .._sql.store import SQLStore
+from .._store import StoreError
 from .call import CANCEL_SECONDS, Call, closed_error
 from .store_thread import StoreThread
 
@@ -33,12 +34,18 @@ class StoreLink:
         self._lock = threading.RLock()  # A signal handler may close the client.
         self._thread: StoreThread | None = None
         self._is_closed = False
+        self._was_closed_by_exit = False
         _links.add(self)
         # At exit the client may still be needed, until ``_close_all`` has its turn.
         weakref.finalize(client, self.begin_to_close).atexit = False
 
     def submit(self, call: Call[Any]) -> None:
         with self._lock:
+            if self._was_closed_by_exit:
+                raise StoreError(
+                    "the client is closed, because the process is exiting; to use it in an "
+                    "atexit handler, register that after you have made the client"
+                )
             if self._is_closed:
                 raise closed_error()
             if self._thread is None:
@@ -62,6 +69,10 @@ class StoreLink:
         if self._thread is not None:
             self._thread.join(_CLOSE_SECONDS)
 
+    def close_at_exit(self) -> None:
+        self._was_closed_by_exit = not self._is_closed
+        self.close()
+
     def reset_after_fork(self) -> None:
         self._lock = threading.RLock()
         if self._thread is not None:
@@ -79,7 +90,7 @@ _inherited: list[StoreThread] = []
 def _close_all() -> None:
     """Closing sends the last notifications, and lets SQLite fold its log into the file."""
     for link in list(_links):
-        link.close()
+        link.close_at_exit()
 
 
 def _reset_after_fork() -> None:

@@ -12,6 +12,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AbstractAsyncContextManager, contextmanager
 
 import trio
+from outcome import Error, Outcome, Value
 
 from ...exceptions import IllegalState
 from .._output import OutputEvent
@@ -26,7 +27,8 @@ class EventFetcher:
     """Owns the store's iterator, and the event that has been fetched and not yet been taken.
 
     An event waits here and is not the result of its call, because a call may be cancelled when its
-    result is on the way. So a caller who has stopped waiting can ask again, and misses nothing.
+    result is on the way. So a caller who has stopped waiting can ask again, and misses nothing. An
+    error waits here too, since it may stand for a damaged event that the iterator has now passed.
     """
 
     def __init__(self, link: StoreLink, open_block: Callable[[SQLStore], OutputBlock]) -> None:
@@ -39,7 +41,7 @@ class EventFetcher:
         self._is_decided = trio.Event()  # Set once the block has been entered, or never will be.
         self._events: AsyncIterator[OutputEvent] | None = None
         self._fetching = trio.Lock()
-        self._fetched: deque[OutputEvent] = deque()
+        self._fetched: deque[Outcome[OutputEvent]] = deque()
 
     # On the caller's side
 
@@ -63,16 +65,18 @@ class EventFetcher:
                 "entered that"
             )
         try:
-            return self._fetched.popleft()
+            fetched = self._fetched.popleft()
         except IndexError:
             return None
+        return fetched.unwrap()
 
     # The work of calls
 
     async def until_entered(self, store: SQLStore) -> None:
         await self._is_decided.wait()
-        if self._events is None:
-            self._holder.result()
+        if self._events is None:  # The holder has failed to enter the block.
+            assert isinstance(self._holder.outcome, Error)
+            raise self._holder.outcome.error
 
     async def fetch(self, store: SQLStore) -> None:
         assert self._events is not None
@@ -80,9 +84,11 @@ class EventFetcher:
             if self._fetched:
                 return
             try:
-                self._fetched.append(await anext(self._events))
+                self._fetched.append(Value(await anext(self._events)))
             except StopAsyncIteration:
                 self.is_exhausted = True
+            except Exception as error:
+                self._fetched.append(Error(error))
 
     async def _hold(self, store: SQLStore) -> None:
         async with self._open_block(store) as self._events:

@@ -17,10 +17,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import psycopg
+import trio
 from psycopg.pq import TransactionStatus
 
 from .._sql.backend import AnnouncedWork, Transaction
-from .._sql.joining import SAVEPOINT, CallersConnection, in_a_thread, keep_trying
+from .._sql.joining import (
+    CONNECTION_IS_BUSY,
+    SAVEPOINT,
+    CallersConnection,
+    in_a_thread,
+    keep_trying,
+)
 from .._store import StoreError
 from .address import Address, Unreachable
 from .connection import LibpqSession, Refused, Statement, rows, statement
@@ -87,6 +94,13 @@ class PostgresJoiner:
 
     async def join(self, connection: CallersConnection, run_id: str, work: AnnouncedWork) -> bool:
         """Returns whether ``work`` has changed anything."""
+        try:
+            return await self._join(connection, run_id, work)
+        except StoreError:
+            await connection.report_error()
+            raise
+
+    async def _join(self, connection: CallersConnection, run_id: str, work: AnnouncedWork) -> bool:
         error = self._reads.error
         self._reads.check_open()
         if not isinstance(connection.driver, psycopg.BaseConnection):
@@ -109,7 +123,7 @@ class PostgresJoiner:
         """Returns None if the attempt is to be made again."""
         error = self._reads.error
         has_changed = None
-        obstacle = "the connection has been busy for too long; finish its query, and call again"
+        obstacle = CONNECTION_IS_BUSY
         try:
             with _locking(driver) as is_ours:
                 if is_ours:
@@ -145,6 +159,8 @@ class PostgresJoiner:
             topic = work(tx)
             if topic is None:
                 return False
+            # The server may have been slow, and on an autocommit connection keeping is final.
+            trio.from_thread.check_cancelled()
             tx.keep(self._notifier.notification(topic))
             return True
 

@@ -177,10 +177,15 @@ class Database:
                 job.result = result
         return True
 
-    def attempt(self, work: Callable[[], T], give_up: float) -> Outcome[T] | None:
-        """Try once, in any thread. Returns None if the attempt is to be made again."""
+    def attempt(
+        self, work: Callable[[], T], give_up: float, *, may_wait: bool = True
+    ) -> Outcome[T] | None:
+        """Try once, in any thread. Returns None if the attempt is to be made again.
+
+        Unless it ``may_wait``, another thread's long attempt counts as a lock that is taken.
+        """
         try:
-            with self._mutex:
+            with self._mutex if may_wait else _taken_soon(self._mutex):
                 return Value(work())
         except (Busy, sqlite3.Error, OSError) as error:
             if _is_busy(error) and time.monotonic() < give_up:
@@ -207,8 +212,9 @@ class Database:
 
         The lock files of runs need this, or a store could lock one that another has just removed.
         Writes need it as well. SQLite's write lock is of the kind that a backup drops. It also does
-        not cover the WAL checkpoint after a commit, which in many versions of SQLite can lose data
-        if it races with another writer.
+        not cover the WAL checkpoint after a commit, which can damage the file if it races with
+        another writer. That is SQLite's "WAL-reset bug", fixed in 3.51.3, 3.50.7 and 3.44.6. The
+        commits of an application that shares the file are outside this lock, as the manual warns.
         """
         try:
             is_ours = self._folder.acquire()
@@ -281,6 +287,17 @@ class Database:
         self._withdraw_presence()
         connection.close()
         presence.tidy()
+
+
+@contextmanager
+def _taken_soon(mutex: threading.Lock) -> Iterator[None]:
+    """Hold the mutex, or raise ``Busy``. With no wait at all, a busy store would never yield it."""
+    if not mutex.acquire(timeout=PAUSE_SECONDS):
+        raise Busy
+    try:
+        yield
+    finally:
+        mutex.release()
 
 
 def _is_busy(error: Exception) -> bool:

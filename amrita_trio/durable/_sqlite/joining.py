@@ -47,7 +47,9 @@ async def join(
                 return tx.write(work)
 
     async def attempt(give_up: float) -> Any:
-        return await connection.in_owners_thread(partial(db.attempt, write, give_up))
+        # The owner's thread may have an event loop, which must not wait for the store's own work.
+        brief_attempt = partial(db.attempt, write, give_up, may_wait=False)
+        return await connection.in_owners_thread(brief_attempt)
 
     outcome = await keep_trying(attempt)
     return bool(outcome.unwrap())
@@ -115,7 +117,7 @@ class JoinedSQLiteTransaction:
 
     def write(self, work: AnnouncedWork) -> bool:
         is_left_open = not self._db.in_transaction and not _commits_each_statement(self._db)
-        self.do(f"SAVEPOINT {SAVEPOINT}")
+        self._make_savepoint()
         try:
             self._take_write_lock()
             has_changed = work(self) is not None
@@ -130,6 +132,18 @@ class JoinedSQLiteTransaction:
                 raise self.error(f"{error}: SQLite has rolled back the transaction") from error
             raise
         return has_changed
+
+    def _make_savepoint(self) -> None:
+        try:
+            self.do(f"SAVEPOINT {SAVEPOINT}")
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            # A savepoint takes no lock, so this "busy" is about nobody else, and would never end.
+            raise self.error(
+                "the connection is in the middle of a statement that writes, such as an UPDATE "
+                "with RETURNING; fetch all of its rows or close its cursor first"
+            ) from error
 
     def _take_write_lock(self) -> None:
         try:

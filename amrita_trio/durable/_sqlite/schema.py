@@ -2,7 +2,8 @@
 
 The file's application id says that it is ours, and its user version gives the format. Format 1 was
 one table, ``runs (run_id, status, steps, updated, document, checksum)``. Format 2 had the
-tables below, and format 3 has the additions in ``_sql/schema.py`` as well.
+tables below, and format 3 has the additions in ``_sql/schema.py`` as well. The file may also have
+an application's tables, which a migration has to leave alone.
 
 Format 2 called the column ``lease_until`` ``lease``. Every write of release 1.1.0 names that
 column, so a process of that release which is still running cannot change a migrated store.
@@ -16,6 +17,7 @@ format. What it calls "the doorbell" is the poller in ``notifier.py``.
 
 from __future__ import annotations
 
+import re
 import sqlite3
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -122,6 +124,7 @@ CREATE TABLE clock (wall_minus_monotonic REAL NOT NULL);
 """
 
 _SCHEMA = _RUNS + _OTHER_TABLES + _ADDITIONS
+_OUR_NAMES = re.findall(r"CREATE (?:TABLE|INDEX|UNIQUE INDEX) (\w+)", _SCHEMA)
 
 _FROM_FORMAT_1 = f"""
 ALTER TABLE runs RENAME TO format_1;
@@ -157,9 +160,15 @@ DROP TABLE format_2;
 
 
 def prepare(
-    db: sqlite3.Connection, alone: Callable[[], AbstractContextManager[None]]
+    db: sqlite3.Connection,
+    alone: Callable[[], AbstractContextManager[None]],
+    *,
+    shared: bool = False,
 ) -> str | None:
-    """Bring an empty or older file to this format. Returns the reason if it cannot be used."""
+    """Bring an empty or older file to this format. Returns the reason if it cannot be used.
+
+    If it may be ``shared``, a file that has only an application's tables gets ours as well.
+    """
     if sqlite3.sqlite_version_info < (3, 24):
         return f"it needs SQLite 3.24, and this Python has {sqlite3.sqlite_version}; upgrade that"
     db.execute(f"PRAGMA page_size = {_PAGE_BYTES}")  # A file that has pages keeps their size.
@@ -170,10 +179,18 @@ def prepare(
         (application,) = db.execute("PRAGMA application_id").fetchone()
         (version,) = db.execute("PRAGMA user_version").fetchone()
         is_empty = not application and not db.execute("SELECT 1 FROM sqlite_master").fetchall()
-        if is_empty:
+        if shared and application != _APPLICATION_ID:
+            clash = _clash_in(db, application, version)
+            if clash is not None:
+                return f"it cannot be shared, since {clash}"
+            _commit_script(db, _SCHEMA)
+        elif is_empty:
             _commit_script(db, _SCHEMA)
         elif application != _APPLICATION_ID:
-            return "it is another program's database; use a file of its own"
+            return (
+                "it is another program's database; use a file of its own, or open it once with "
+                "shared=True, which adds the store's tables to it"
+            )
         elif version > FORMAT:
             return (
                 f"it has format {version} and this release reads up to {FORMAT}; "
@@ -182,6 +199,22 @@ def prepare(
         elif version < FORMAT:
             with alone():
                 _commit_script(db, _FROM_FORMAT_2 if version == 2 else _FROM_FORMAT_1)
+    return None
+
+
+def _clash_in(db: sqlite3.Connection, application: int, version: int) -> str | None:
+    """What an application's file is using that the store needs, and what to do about that."""
+    for pragma, value in [("application_id", application), ("user_version", version)]:
+        if value:
+            return f"its {pragma} is in use, as {value}; give the store a file of its own"
+    # Tables, views and indexes share one set of names, in which case does not count.
+    found = db.execute("SELECT type, name FROM sqlite_master WHERE type != 'trigger' ORDER BY name")
+    taken = [f"{kind} {name!r}" for kind, name in found if name.lower() in _OUR_NAMES]
+    if taken:
+        return (
+            f"the store needs the name of its {' and its '.join(taken)}; rename yours, or give "
+            "the store a file of its own"
+        )
     return None
 
 

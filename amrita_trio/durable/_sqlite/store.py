@@ -9,6 +9,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Literal, Self, TypeVar, get_args
 
+from .._sql.arguments import check_flag
 from .._sql.backend import AnnouncedWork, Transaction
 from .._sql.joining import CallersConnection
 from .._sql.store import SQLStore, check_lease
@@ -29,6 +30,9 @@ class SQLiteStore(SQLStore):
 
     With ``synchronous="FULL"`` a saved step survives a power cut. With ``"NORMAL"`` it survives
     the death of the process, but a power cut may take back the last few steps.
+
+    With ``shared=True`` the file may be an application's database, and the store's tables are added
+    to it. From then on it opens without that.
     """
 
     def __init__(
@@ -37,12 +41,14 @@ class SQLiteStore(SQLStore):
         *,
         synchronous: Synchronous = "FULL",
         lease: float = 30.0,
+        shared: bool = False,
     ) -> None:
         if synchronous not in get_args(Synchronous):
             raise ValueError(f"synchronous must be 'FULL' or 'NORMAL', not {synchronous!r}")
+        check_flag("shared", shared)
         self.path = resolved_path(path)
         check_lease(lease)  # Before the file is made.
-        self._db = Database(self.path, synchronous, prepare)
+        self._db = Database(self.path, synchronous, partial(prepare, shared=shared))
         super().__init__(SQLiteBackend(self.path, self._db), lease)
 
     def close(self) -> None:

@@ -39,6 +39,32 @@ class Abandon(Exception):
     """Raised to roll a transaction back."""
 
 
+def example_with(words):
+    blocks = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/clients.md").read_text("utf-8"))
+    [example] = [block for block in blocks if words in block]
+    return example
+
+
+@sqlite_only
+def test_the_manuals_flask_view_has_a_heartbeat(client):
+    names = {"client": client}
+    exec(example_with("flask.Flask").replace("timeout=5", "timeout=0.2"), names)
+    client.start(chats, "a", Order())
+    with names["flask_app"].test_client().get("/orders/a/output") as response:
+        assert next(response.iter_encoded()) == b"\n"
+    wait_until(lambda: not calls_of(client))
+
+
+@sqlite_only
+@on_asyncio
+async def test_the_manuals_fastapi_view_knows_an_unknown_run(store_url):
+    names = {"AsyncioClient": lambda path: AsyncioClient(store_url)}
+    exec(example_with("fastapi.FastAPI"), names)
+    transport = httpx.ASGITransport(names["fastapi_app"])
+    async with names["async_client"], httpx.AsyncClient(transport=transport) as browser:
+        assert (await browser.get("http://shop/orders/a/output")).status_code == 404
+
+
 @sqlite_only
 def test_flask(client, store_url):
     import flask
@@ -219,8 +245,7 @@ async def test_sqlalchemys_async_engine_as_in_the_manual(store_url):
     from sqlalchemy import text
     from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 
-    blocks = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/clients.md").read_text("utf-8"))
-    [example] = [block for block in blocks if "AsyncSession" in block]
+    example = example_with("AsyncSession")
     engine = create_async_engine(sqlalchemy_url(store_url), pool_size=1)
     async with AsyncioClient(store_url) as client:
         names = {"async_client": client, "Order": Order, "text": text}
@@ -242,7 +267,7 @@ async def test_sqlalchemys_async_engine_as_in_the_manual(store_url):
 
 
 @contextmanager
-def django_database(store_url):
+def django_database(store_url, **options):
     """Gives Django's connection "shop", and leaves its settings as they were."""
     from django.apps import apps
     from django.conf import LazySettings, settings
@@ -253,6 +278,7 @@ def django_database(store_url):
     if store_url.startswith("postgresql:"):
         database = {"ENGINE": "django.db.backends.postgresql", "HOST": socket_folder(store_url)}
         database |= {"NAME": "postgres", "USER": "postgres"}
+    database |= options
     defaults = LazySettings()
     defaults.configure()
     with pytest.MonkeyPatch.context() as patch:
@@ -282,3 +308,24 @@ def test_django(client, store_url):
             with pytest.raises(transaction.TransactionManagementError):
                 client.start(orders, "doomed", Order(), connection=connection)
     assert run_ids(client) == ["at once", "kept"]
+
+
+@postgres_only
+@pytest.mark.parametrize("has_checks", [True, False], ids=["health checks", "no health checks"])
+def test_djangos_persistent_connection_is_replaced_once_it_is_lost(
+    client, store_url, postgres, has_checks
+):
+    def request(run_id):
+        connection.close_if_unusable_or_obsolete()  # Django does this between two requests.
+        return client.start(orders, run_id, Order(), connection=connection)
+
+    with django_database(store_url, CONN_MAX_AGE=None, CONN_HEALTH_CHECKS=has_checks) as connection:
+        assert request("before")
+        pid = connection.connection.info.backend_pid
+        postgres.sql("SELECT pg_terminate_backend(%s)", pid)
+        wait_until(lambda: not postgres.sql("SELECT 1 FROM pg_stat_activity WHERE pid = %s", pid))
+        if not has_checks:
+            with pytest.raises(StoreError, match="has been lost"):
+                request("lost")
+        assert request("later")
+    assert run_ids(client) == ["before", "later"]

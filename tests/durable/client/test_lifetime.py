@@ -200,7 +200,8 @@ def test_the_worker_of_a_sync_node_cannot_cut_off_its_clients_calls(client, monk
 @sqlite_only
 def test_result_with_a_timeout(client):
     client.start(orders, "a", Order())
-    with pytest.raises(TimeoutError, match=r"run 'a' has not ended within 0\.02 s"):
+    words = r"no result of run 'a' has come from the store within 0\.02 s"
+    with pytest.raises(TimeoutError, match=words):
         client.result(orders, "a", timeout=0.02)
     wait_until(lambda: not calls_of(client))
     assert client.cancel("a")
@@ -359,6 +360,18 @@ def test_forks_amid_calls_and_an_exit_without_a_close(store_url):
     assert (done.stderr, done.returncode) == ("", 0)
     assert done.stdout == "[('child 1', 1)]\n"
     assert not os.path.exists(f"{store_url}-wal")
+
+
+@sqlite_only
+def test_a_late_atexit_handler_is_told_that_the_process_is_exiting(client, store_url, monkeypatch):
+    closed_before = Client(store_url)
+    closed_before.close()
+    monkeypatch.setattr(link, "_links", [client._link, closed_before._link])
+    link._close_all()
+    with pytest.raises(StoreError, match="the process is exiting"):
+        client.list_runs()
+    with pytest.raises(StoreError, match="inside its `with` block"):
+        closed_before.list_runs()
 
 
 @postgres_only

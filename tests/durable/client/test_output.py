@@ -17,14 +17,16 @@ from tests.support.clients import (
     wait_until,
     worker,
 )
-from tests.support.store import sqlite_only
+from tests.support.store import sql, sqlite_only
 
 
 def test_events_come_live_and_a_timeout_loses_none(client, store_url):
     client.start(chats, "a", Order())
     words = []
     with client.output("a", timeout=0.2) as events:
-        with pytest.raises(TimeoutError, match=r"no output of run 'a' has come within 0\.2 s"):
+        with pytest.raises(
+            TimeoutError, match=r"no output of run 'a' has come from the store within 0\.2 s"
+        ):
             next(events)
         with worker(store_url):
             for text in ("one two", "three"):
@@ -110,6 +112,28 @@ async def test_no_cancellation_loses_an_event(store_url):
                 words.append((await anext(events)).value)
             words += [event.value async for event in events]
     assert words == expected
+
+
+@sqlite_only
+@on_asyncio
+async def test_no_cancellation_loses_the_error_of_a_damaged_event(store_url):
+    async with AsyncioClient(store_url) as client:
+        await client.start(chats, "a", Order())
+        await client.send("a", "say", "damaged")
+        await client.send("a", "say", "whole")
+        with worker(store_url):
+            await client.result(chats, "a")
+        sql(store_url, "UPDATE output SET value = x'7b' WHERE number = 1")
+        async with client.output("a") as events:
+            task = asyncio.ensure_future(anext(events))
+            await asyncio.sleep(0)
+            wait_until(lambda: len(events._fetcher._events._page) == 1)
+            task.cancel()
+            await asyncio.wait([task])
+            assert task.cancelled()
+            with pytest.raises(StoreError, match="item 1 of run 'a' is damaged"):
+                await anext(events)
+            assert [event.value async for event in events] == ["whole"]
 
 
 @sqlite_only

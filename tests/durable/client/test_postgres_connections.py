@@ -4,6 +4,7 @@ import asyncio
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import anyio
 import psycopg
 import pytest
 from psycopg.adapt import Dumper, Loader
@@ -17,6 +18,7 @@ from amrita_trio.durable._sql import joining, saves
 from amrita_trio.durable._sql.notifier import work_topic
 from tests.support.clients import (
     Order,
+    calls_of,
     client_fixture,  # noqa: F401 - a fixture
     connect,
     on_asyncio,
@@ -139,7 +141,7 @@ def test_a_snapshot_that_is_out_of_date(client, store_url, level):
 
 
 def test_a_connection_that_cannot_take_a_statement_now(client, store_url, monkeypatch):
-    monkeypatch.setattr(joining, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(joining, "PATIENCE_SECONDS", 0)
 
     def refused(words):
         with pytest.raises(StoreError, match=words):
@@ -250,6 +252,50 @@ async def test_tasks_share_an_async_connection(store_url):
 
         with pytest.raises(TypeError, match="pass it to an AsyncioClient"):
             Client(store_url).start(orders, "d", Order(), connection=db)
+
+
+@on_asyncio
+async def test_an_async_connection_is_not_waited_for_for_ever(store_url, monkeypatch):
+    monkeypatch.setattr(joining, "PATIENCE_SECONDS", 0.01)
+    url = store_url.partition("?")[0]
+    async with AsyncioClient(store_url) as client, await psycopg.AsyncConnection.connect(url) as db:
+        async for _ in db.cursor().stream("SELECT 1"):
+            with pytest.raises(StoreError, match="has been busy"):
+                await asyncio.wait_for(client.start(orders, "a", Order(), connection=db), 5)
+        assert await client.start(orders, "a", Order(), connection=db)
+
+
+@on_asyncio
+async def test_a_call_that_is_cancelled_midway_commits_nothing_and_does_not_spin(
+    store_url, monkeypatch
+):
+    loop = asyncio.get_running_loop()
+    write = saves.write
+    waits = []
+    timeout = asyncio.timeout
+
+    def counted_timeout(seconds):
+        waits.append(seconds)
+        return timeout(seconds)
+
+    def write_after_a_cancellation(tx, *rest):
+        loop.call_soon_threadsafe(scope.cancel)
+        [call] = calls_of(client)
+        wait_until(lambda: call.scope.cancel_called)
+        tx.rows("SELECT pg_sleep(0.05)")
+        return write(tx, *rest)
+
+    monkeypatch.setattr(saves, "write", write_after_a_cancellation)
+    monkeypatch.setattr(asyncio, "timeout", counted_timeout)
+    monkeypatch.setattr(awaitable, "CANCEL_SECONDS", 60)
+    async with AsyncioClient(store_url) as client:
+        with connect(store_url, autocommit=True) as db:
+            with anyio.CancelScope() as scope:  # This cancels again at every await.
+                await client.start(orders, "a", Order(), connection=db)
+            assert scope.cancelled_caught
+            assert db.info.transaction_status == TransactionStatus.IDLE
+        assert await client.list_runs() == []
+    assert waits == [60]
 
 
 @on_asyncio

@@ -3,13 +3,16 @@
 import os
 import sqlite3
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
+import trio.testing
 
 from amrita_trio.durable import RunOwned, SQLiteStore, StoreError
-from amrita_trio.durable._sql import saves
+from amrita_trio.durable._sql import joining, saves
 from tests.support.clients import (
     Order,
     client_fixture,  # noqa: F401 - a fixture
@@ -84,6 +87,39 @@ def test_a_transaction_that_has_read_an_older_state_is_told_at_once(client, stor
         with pytest.raises(StoreError, match="BEGIN IMMEDIATE"):
             client.start(orders, "a", Order(), connection=db)
         assert db.in_transaction
+
+
+@pytest.mark.skipif(sqlite3.sqlite_version_info < (3, 35), reason="RETURNING came in 3.35")
+def test_an_unfinished_write_is_named_and_not_waited_for(client, store_url, monkeypatch):
+    monkeypatch.setattr(joining, "PATIENCE_SECONDS", 1)
+    with connect(store_url) as db, db:
+        db.execute("CREATE TABLE mine (id)")
+        cursor = db.execute("INSERT INTO mine VALUES (1), (2), (3) RETURNING id")
+        with pytest.raises(StoreError, match="fetch all of its rows"):
+            client.start(orders, "a", Order(), connection=db)
+        assert len(cursor.fetchall()) == 3
+        assert client.start(orders, "a", Order(), connection=db)
+
+
+async def test_the_owners_loop_does_not_wait_for_the_stores_own_work(store_url):
+    is_working = threading.Event()
+    loop_has_run = threading.Event()
+
+    def long_work():
+        is_working.set()
+        return loop_has_run.wait(5)
+
+    with SQLiteStore(store_url) as store, connect(store_url) as db, ThreadPoolExecutor(1) as pool:
+        await store.start(orders, "a", Order())
+        work = pool.submit(store._db.call, long_work)
+        is_working.wait()
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(partial(store.send, "a", "approval", connection=db))
+            await trio.testing.wait_all_tasks_blocked()
+            loop_has_run.set()
+        assert work.result()
+        db.commit()
+        assert (await store.inspect_run("a")).signals == 1
 
 
 def test_a_connection_of_another_thread_is_refused(client, store_url):

@@ -1,7 +1,6 @@
 """``connection=``: what holds on both databases."""
 
 import asyncio
-import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -21,7 +20,7 @@ from tests.support.clients import (
     wait_until,
     worker,
 )
-from tests.support.store import ODD_TEXTS, opened, sqlite_only
+from tests.support.store import ODD_TEXTS, opened, postgres_only, sqlite_only
 
 
 @pytest.fixture
@@ -105,12 +104,30 @@ def test_a_call_that_changes_nothing_leaves_the_transaction_usable(client, db, m
     assert run_ids(client) == ["new", "old", "over"]
 
 
-def test_a_call_that_changes_nothing_keeps_no_lock(client, db, monkeypatch):
+def test_a_call_that_changes_nothing_outside_a_transaction_keeps_no_lock(client, db):
     client.start(orders, "a", Order())
-    if not isinstance(db, sqlite3.Connection):  # There any write of the caller's locks the file.
-        db.execute("INSERT INTO mine VALUES ('a')")
     assert not client.start(orders, "a", Order(), connection=db)
     assert client.cancel("a")
+
+
+@postgres_only
+def test_within_a_transaction_postgresql_frees_the_lock_of_such_a_call(client, db):
+    client.start(orders, "a", Order())
+    db.execute("INSERT INTO mine VALUES ('a')")
+    assert not client.start(orders, "a", Order(), connection=db)
+    assert client.cancel("a")
+
+
+@sqlite_only
+def test_within_a_transaction_sqlite_keeps_the_lock_of_such_a_call(client, db, store_url):
+    client.start(orders, "a", Order())
+    db.execute("BEGIN")
+    assert not client.start(orders, "a", Order(), connection=db)
+    with connect(store_url, timeout=0) as other:
+        with pytest.raises(db.OperationalError, match="locked"):
+            other.execute("BEGIN IMMEDIATE")
+        db.rollback()
+        other.execute("BEGIN IMMEDIATE")
 
 
 def test_the_callers_own_savepoint_takes_a_run_back(client, db):
@@ -166,7 +183,7 @@ def test_the_stores_own_write_waits_for_the_caller_and_does_not_stop_it(client, 
 
 def test_a_lock_is_not_waited_for_for_ever(client, db, store_url, monkeypatch):
     client.start(orders, "a", Order(), connection=db)
-    monkeypatch.setattr(joining, "_PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(joining, "PATIENCE_SECONDS", 0.01)
     with connect(store_url) as other, pytest.raises(StoreError, match="locked, and has been"):
         client.start(orders, "a", Order(), connection=other)
 
