@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import anyio
 import psycopg
 import pytest
+import trio
 from psycopg.adapt import Dumper, Loader
 from psycopg.pq import TransactionStatus
 from psycopg.rows import dict_row
@@ -271,6 +272,7 @@ async def test_a_call_that_is_cancelled_midway_commits_nothing_and_does_not_spin
 ):
     loop = asyncio.get_running_loop()
     write = saves.write
+    written = []
     waits = []
     timeout = asyncio.timeout
 
@@ -281,9 +283,10 @@ async def test_a_call_that_is_cancelled_midway_commits_nothing_and_does_not_spin
     def write_after_a_cancellation(tx, *rest):
         loop.call_soon_threadsafe(scope.cancel)
         [call] = calls_of(client)
-        wait_until(lambda: call.scope.cancel_called)
-        tx.rows("SELECT pg_sleep(0.05)")
-        return write(tx, *rest)
+        wait_until(lambda: trio.from_thread.run_sync(lambda: call.scope.cancel_called))
+        tx.rows("SELECT 1 FROM pg_sleep(0.05)")
+        written.append(write(tx, *rest))
+        return written[0]
 
     monkeypatch.setattr(saves, "write", write_after_a_cancellation)
     monkeypatch.setattr(asyncio, "timeout", counted_timeout)
@@ -295,6 +298,7 @@ async def test_a_call_that_is_cancelled_midway_commits_nothing_and_does_not_spin
             assert scope.cancelled_caught
             assert db.info.transaction_status == TransactionStatus.IDLE
         assert await client.list_runs() == []
+    assert len(written) == 1
     assert waits == [60]
 
 
