@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from .._from_json import Misfit
-from .._from_json._merge import merge
+from .._from_json._merge import merge, refuse_stars
 from ..durable import RunOwned, Workflow
 from ..durable._state.converter import ConvertingCatalog
 from ..durable._store import RunRefuses
 from ..durable._workflow import keeper_for
 from ..exceptions import SnapshotError
+from .passwords import MASK
 from .status import ExitStatus, Problem
 
+# The console's mask where a password would be: in a URL, in an option, or as a whole text.
+_MASKED_PASSWORD = re.compile(r":{0}@|\w={0}(?![*\w])|\A{0}\Z".format(re.escape(MASK)))
 
-def change_from(data: Any, workflow: Workflow[Any]) -> Callable[[Any], object]:
-    """A function that applies what ``read_json`` gave to a state of the workflow."""
+
+def change_from(
+    data: Any, workflow: Workflow[Any], warn: Callable[[str], None]
+) -> Callable[[Any], object]:
+    """A function that applies what ``read_json`` gave to a state of the workflow.
+
+    ``warn`` is told where the validators of the state's classes have not had their say.
+    """
     kind = workflow.state
     if not isinstance(data, dict):
         raise Problem(
@@ -29,7 +39,8 @@ def change_from(data: Any, workflow: Workflow[Any]) -> Callable[[Any], object]:
 
     def change(state: Any) -> object:
         try:
-            return merge(data, state, kind, rules, converter.unstructure)
+            refuse_stars(data, _MASKED_PASSWORD.search)
+            return merge(data, state, kind, rules, converter.unstructure, warn)
         except Misfit as misfit:
             raise Problem(f"the change does not fit {kind.__name__}: {misfit}") from misfit
 

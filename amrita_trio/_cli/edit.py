@@ -35,8 +35,8 @@ def run(options: argparse.Namespace) -> int:
 
     data = read_json(options.change, "the change")
     workflow = workflow_of(options)
-    change = change_from(data, workflow)
     console: Console = options.console
+    change = change_from(data, workflow, console.aside)
     run_id: str = options.run_id
     dry_run: bool = options.dry_run
 

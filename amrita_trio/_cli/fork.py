@@ -48,7 +48,8 @@ def run(options: argparse.Namespace) -> int:
     if options.change is not None:
         if options.change.isdecimal():
             raise Problem(f"a number is no change; for a step, write --step {options.change}")
-        change = change_from(read_json(options.change, "the change"), workflow)
+        data = read_json(options.change, "the change")
+        change = change_from(data, workflow, options.console.aside)
     run_id: str = options.run_id
     new_id: str = options.new_id
     step: int | None = options.step
@@ -60,6 +61,8 @@ def run(options: argparse.Namespace) -> int:
         outcome = f"forked run {new_id!r} from {run_id!r} {which}"
         if not forked:
             outcome = f"run {new_id!r} has been forked already, and is left as it is"
+            if change is not None:
+                outcome += "; this change has not been applied to it"
         options.console.result(outcome, run_id=new_id, forked=forked, original=run_id, step=step)
         say_if_blocked(options.console, await store.inspect_run(new_id))
         return ExitStatus.DONE

@@ -99,6 +99,18 @@ class ConverterRules(ReadingRules):
         return convert(data, kind, self)
 
 
+class ClosedConverterRules(ConverterRules):
+    """The same rules, but a record that no hook reads has no unknown keys.
+
+    By default cattrs drops such keys, and the misspelt field of a signal would get its default.
+    """
+
+    forbids_all_unknown = True
+
+    def allows_unknown(self, hint: Any, keys: list[str]) -> bool:
+        return False
+
+
 def _is_users(hook: Hook | None, hint: Any) -> bool:
     """Whether a hook has to be called, because our own reading could not do what it does."""
     if cattrs_hooks.is_generated(hook):
@@ -126,7 +138,7 @@ def _call_hook(hook: Hook, hint: Any, data: Any, path: Path) -> Any:
             with_floats = as_plain(data, path)
             if with_floats != ready:
                 return hook(with_floats, hint)
-        raise Misfit.at(path, f"the converter refuses it: {_explain(error)}") from error
+        raise Misfit.quoting(path, "the converter refuses it", _explain(error)) from error
 
 
 def _explain(error: BaseException, kind: type | None = None) -> str:

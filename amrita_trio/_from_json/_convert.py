@@ -291,7 +291,7 @@ class Conversion:
             # A ``Misfit`` is a ``ValueError`` too. The key of a program's dict may not be text.
             with contextlib.suppress(ValueError, TypeError):
                 return self.read(parse(text), hint, path)
-            raise Misfit.at(path, f"this key does not fit: {misfit.reasons()}") from misfit
+            raise Misfit.quoting(path, "this key does not fit", misfit.reasons()) from misfit
 
 
 @contextlib.contextmanager
@@ -311,7 +311,7 @@ def _building(kind: type, path: Path) -> Iterator[None]:
     except (Misfit, RecursionError):
         raise
     except Exception as error:
-        raise Misfit.at(path, f"{kind.__name__} refuses it: {error}") from error
+        raise Misfit.quoting(path, f"{kind.__name__} refuses it", error) from error
 
 
 def _value_of(outcome: Reading | Misfit) -> Any:

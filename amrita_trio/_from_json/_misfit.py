@@ -22,6 +22,8 @@ class Mismatch:
 
     path: Path
     reason: str
+    # The reason without the words of a validator or a hook, which may quote the value.
+    discreet_reason: str = attrs.Factory(lambda self: self.reason, takes_self=True)
 
     def __str__(self) -> str:
         return f"${''.join(map(_accessor, self.path))}: {self.reason}"
@@ -37,6 +39,15 @@ class Misfit(ValueError):
     @classmethod
     def at(cls, path: Path, reason: str) -> Misfit:
         return cls([Mismatch(path, reason)])
+
+    @classmethod
+    def quoting(cls, path: Path, reason: str, words: object) -> Misfit:
+        """A misfit whose reason goes on with what the user's own code has said."""
+        return cls([Mismatch(path, f"{reason}: {words}", reason)])
+
+    def discreet(self) -> Misfit:
+        """The same misfit as it may be stored or logged."""
+        return Misfit(Mismatch(each.path, each.discreet_reason) for each in self.mismatches)
 
     def reasons(self) -> str:
         """The reasons without their paths, for a message that gives the place itself."""

@@ -21,11 +21,11 @@ from ._convert import (
     type_allowed_by,
 )
 from ._fields import fields_of
-from ._misfit import TOO_DEEP, Misfit, Path
+from ._misfit import TOO_DEEP, Misfit, Mismatch, Path
 from ._pydantic import is_pydantic, validate
 from ._scalars import scalar_format_for
 
-_JSON_TYPES = (type(None), bool, int, float, str, list, dict)
+JSON_TYPES = (type(None), bool, int, float, str, list, dict)
 
 
 def convert_objects(value: Any, hint: Any, rules: ReadingRules) -> Any:
@@ -38,11 +38,20 @@ def convert_objects(value: Any, hint: Any, rules: ReadingRules) -> Any:
 
 class _ObjectConversion(Conversion):
     def read(self, data: Any, hint: Any, path: Path) -> Any:
-        if type(data) not in _JSON_TYPES:
-            for member in members_of(hint, self._rules):
-                if self._is_ready(data, member):
-                    return data
-        return super().read(data, hint, path)
+        if type(data) in JSON_TYPES:
+            return super().read(data, hint, path)
+        for member in members_of(hint, self._rules):
+            if self._is_ready(data, member):
+                return data
+        try:
+            return super().read(data, hint, path)
+        except Misfit as misfit:
+            if any(each.path != path for each in misfit.mismatches):
+                raise
+            # The object may look just like the JSON that is asked for.
+            sent = f", but what was sent is of type {type(data).__name__}"
+            mismatch = Mismatch(path, misfit.reasons() + sent, misfit.discreet().reasons() + sent)
+            raise Misfit([mismatch]) from misfit
 
     def _is_ready(self, value: Any, member: Any) -> bool:
         """Whether the object is what a member of a union asks for, with no items left to check."""
@@ -51,7 +60,7 @@ class _ObjectConversion(Conversion):
         kind = options(member)[0].kind
         if kind is object or is_typed_dict(kind) or not isinstance(value, kind):
             return False
-        return not _has_items(member) or self._rules.reader_for(member) is not None
+        return not has_items(member) or self._rules.reader_for(member) is not None
 
     def _read_single(self, data: Any, hint: Any, path: Path) -> Any:
         if self._rules.reader_for(hint) is not None:
@@ -61,7 +70,7 @@ class _ObjectConversion(Conversion):
         kind = options(hint)[0].kind
         if is_pydantic(kind) and not _is_json(data):
             return validate(data, hint, path, is_json=False)
-        if _has_items(hint) and isinstance(data, kind):
+        if has_items(hint) and isinstance(data, kind):
             data = _as_list_or_dict(data)
         return super()._read_single(data, hint, path)
 
@@ -70,7 +79,7 @@ def _is_same(value: Any, choice: Any) -> bool:
     return type(value) is type(choice) and bool(value == choice)
 
 
-def _has_items(hint: Any) -> bool:
+def has_items(hint: Any) -> bool:
     """Whether ``convert`` reads this type item by item. Text and named tuples are not read so."""
     option = options(hint)[0]
     if is_pydantic(option.kind) or fields_of(option) is not None:
@@ -92,4 +101,4 @@ def _is_json(value: Any) -> bool:
         return all(map(_is_json, value))
     if type(value) is dict:
         return all(type(key) is str and _is_json(item) for key, item in value.items())
-    return type(value) in _JSON_TYPES
+    return type(value) in JSON_TYPES

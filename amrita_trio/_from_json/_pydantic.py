@@ -98,7 +98,8 @@ def validate(data: Any, hint: Any, path: Path, is_json: bool = True) -> Any:
         mismatches = [_mismatch(details, path) for details in error.errors()]
         raise Misfit(mismatches) from error
     except Exception as error:
-        raise Misfit.at(path, f"its validation raised {error!r}") from error
+        reason = f"its validation raised {type(error).__name__}"
+        raise Misfit([Mismatch(path, f"its validation raised {error!r}", reason)]) from error
 
 
 def _refuse_mistaken(data: Any, kinds: set[type], path: Path) -> None:
@@ -126,8 +127,10 @@ def _is_number_type(kind: type) -> bool:
 def _mismatch(details: Any, path: Path) -> Mismatch:
     """``details`` is one of the errors in a ``ValidationError``."""
     code = details["type"].removesuffix("_parsing").removesuffix("_type")
+    place = (*path, *details["loc"])
     if code in _KINDS_BY_ERROR:
-        reason = f"expected {SCALAR_FORMATS[_KINDS_BY_ERROR[code]].wanted}"
-    else:
-        reason = str(details["msg"])
-    return Mismatch((*path, *details["loc"]), reason)
+        return Mismatch(place, f"expected {SCALAR_FORMATS[_KINDS_BY_ERROR[code]].wanted}")
+    # Only pydantic's own errors have a "url". Some of those quote a validator's error, or a tag.
+    if "url" not in details or details.get("ctx", {}).keys() & {"error", "tag"}:
+        return Mismatch(place, str(details["msg"]), f"its validation refuses it ({code})")
+    return Mismatch(place, str(details["msg"]))

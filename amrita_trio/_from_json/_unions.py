@@ -9,7 +9,7 @@ import attrs
 
 from .._values._hints import options
 from ._fields import fields_of
-from ._misfit import Misfit, Path
+from ._misfit import Misfit, Mismatch, Path
 
 
 @attrs.frozen
@@ -62,7 +62,8 @@ def nearest_miss(misfits: list[Misfit], path: Path) -> Misfit:
     if with_right_shape:
         return min(with_right_shape, key=lambda misfit: _count_direct_mismatches(misfit, path))
     reasons = dict.fromkeys(misfit.mismatches[0].reason for misfit in misfits)
-    return Misfit.at(path, "; or ".join(reasons))
+    discreet_reasons = dict.fromkeys(misfit.mismatches[0].discreet_reason for misfit in misfits)
+    return Misfit([Mismatch(path, "; or ".join(reasons), "; or ".join(discreet_reasons))])
 
 
 def _count_direct_mismatches(misfit: Misfit, path: Path) -> int:

@@ -184,7 +184,8 @@ def _check_links(document: RunDocument, old_labels: set[str], new_labels: set[st
                 raise RunRefuses(
                     f"the change removes or replaces an object that run {document.run_id!r} is "
                     "working on, such as an item of a MAP that is under way; change its fields in "
-                    "place, or fork the run from a step before it took that object"
+                    "place, or fork the run from a step before it took that object. JSON always "
+                    "replaces what a converter's hook reads, so change that with store.edit()"
                 )
             # What is within an object of the state is loaded from there, and not from the copy.
             if label not in new_labels:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from datetime import datetime, timedelta
-from typing import Any, TypeVar, overload
+from typing import Any, Literal, TypeVar, get_args, get_origin, overload
 
 import attrs
 import trio
@@ -14,6 +14,7 @@ from .._from_json import Expectation, expectation_of
 from .._util import check_seconds, check_text, in_seconds, written
 from .._values._hints import options
 from .._values._stand_ins import value_options
+from ..di._aliases import alternatives
 from ..machine._env import Timer
 from ..machine._exits import Exit
 from ..machine._inbox import WaitState
@@ -229,11 +230,33 @@ def WAIT(
     )
 
 
+def _expectation_in(instruction: object) -> Expectation | None:
+    if isinstance(instruction, StepWithParts) and isinstance(instruction.step, _WaitSlots):
+        return instruction.step.expectation
+    return None
+
+
+def check_condition(what: str, condition: Composable) -> Composable:
+    """``check_composable`` for a condition, which also refuses a WAIT that expects no bool."""
+    expectation = _expectation_in(condition)
+    if expectation is not None and not all(map(_is_yes_or_no, alternatives(expectation.hint))):
+        raise TypeError(
+            f"{what} is a WAIT that expects {expectation}, and an answer that means no, such as "
+            '{"approved": false} or "no", would count as true; write expect=bool, or '
+            f"WAIT(..., expect={expectation}).into(node_that_gives_a_bool)"
+        )
+    return check_composable(what, condition)
+
+
+def _is_yes_or_no(member: Any) -> bool:
+    if get_origin(member) is Literal:
+        return all(isinstance(choice, bool | None) for choice in get_args(member))
+    return options(member)[0].kind in (bool, type(None))
+
+
 def payload_type(instruction: object) -> Any:
     """The type of the value of a WAIT, for ``check``. For anything else it is ``Any``."""
-    if not (isinstance(instruction, StepWithParts) and isinstance(instruction.step, _WaitSlots)):
-        return Any
-    expectation = instruction.step.expectation
+    expectation = _expectation_in(instruction)
     if expectation is None:
         return Any
     hint = expectation.hint

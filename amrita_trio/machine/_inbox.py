@@ -37,7 +37,7 @@ import attrs
 
 from .._from_json import Expectation, Misfit
 from .._logger import logger
-from ..exceptions import SignalRefused
+from ..exceptions import SignalRefused, SnapshotError
 from . import _admission
 from ._admission import Admission, ListedSignal, ListedWait, admit, is_in_time, refusal_of_payload
 from ._env import Clock, Timer
@@ -67,7 +67,13 @@ class _PayloadReading:
     """What has come of reading a payload: a ``value``, or else the ``reason`` that it is unfit."""
 
     value: Any = None
-    reason: str | None = None
+    reason: str | None = None  # This may be stored and logged.
+    refusal: str | None = None  # This is for the sender, and may quote the payload.
+
+
+def _explained(problem: str, expectation: Expectation | None) -> str:
+    problem = problem[:_LONGEST_PROBLEM]
+    return problem if expectation is None else expectation.explain(problem)
 
 
 @attrs.define(eq=False)
@@ -89,9 +95,16 @@ class InboxSignal:
 
     def why_unfit(self, expectation: Expectation | None) -> str | None:
         """Why a wait with this expectation cannot take the payload, or None if it can."""
+        return self._reading_for(expectation).reason
+
+    def refusal(self, expectation: Expectation | None) -> str | None:
+        """``why_unfit`` for the sender, who is also told what a validator has said."""
+        return self._reading_for(expectation).refusal
+
+    def _reading_for(self, expectation: Expectation | None) -> _PayloadReading:
         if expectation not in self._readings:
             self._readings[expectation] = self._try_to_read(expectation)
-        return self._readings[expectation].reason
+        return self._readings[expectation]
 
     def payload(self, expectation: Expectation | None) -> Any:
         """The value for the wait that has reserved the signal."""
@@ -106,14 +119,17 @@ class InboxSignal:
             return _PayloadReading(self._read(expectation))
         except Misfit as misfit:
             problem = str(misfit)
+            discreet_problem = str(misfit.discreet())
         except KeyboardInterrupt:
             raise
         except BaseException as error:  # A validator may raise anything, even ``SystemExit``.
             problem = traceback.format_exception_only(error)[0].strip()
-        reason = problem[:_LONGEST_PROBLEM]
-        if expectation is not None:
-            reason = expectation.explain(reason)
-        return _PayloadReading(reason=reason)
+            # A ``SnapshotError`` says why a stored payload cannot be decoded.
+            discreet_problem = problem if isinstance(error, SnapshotError) else type(error).__name__
+        return _PayloadReading(
+            reason=_explained(discreet_problem, expectation),
+            refusal=_explained(problem, expectation),
+        )
 
     def _read(self, expectation: Expectation | None) -> Any:
         if expectation is None:
@@ -383,7 +399,7 @@ class Inbox:
         if signal.wait_id is not None:
             waits = [self._waits[signal.wait_id]]
         reason = refusal_of_payload(
-            ListedSignal(now.deadline, signal.why_unfit), (wait.as_listed(now) for wait in waits)
+            ListedSignal(now.deadline, signal.refusal), (wait.as_listed(now) for wait in waits)
         )
         if reason is not None:
             raise SignalRefused(f"signal {signal.name!r} is refused: {reason}")

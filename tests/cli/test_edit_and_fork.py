@@ -109,13 +109,42 @@ def test_a_state_that_goes_through_a_hook_keeps_the_fields_that_are_not_named(cl
     app.sizes = Workflow("sizes", lines_of, Size, converter=converter)
     cli("start", "app:sizes", "s1", '{"w": 1, "h": 2}')
     assert cli("edit", "app:sizes", "s1", '{"w": 5}').out == "edited run 's1'\n  $.w: 1 -> 5\n"
+    status, _, err = cli("edit", "app:sizes", "s1", '{"width": 6, "h": 3}')
+    assert status == 2
+    assert "$.width: the converter does not keep this key, only: w, h" in err
+
+
+def test_edit_says_when_validators_could_not_run(cli, app):
+    class Upload(pydantic.BaseModel):
+        rows: pydantic.Json[list[int]]
+        limit: int = 0
+
+    app.uploads = Workflow("uploads", lines_of, Upload)
+    cli("start", "app:uploads", "u1", '{"rows": "[1]"}')
+    status, _, err = cli("edit", "app:uploads", "u1", '{"limit": 5}')
+    assert status == 0
+    assert "not all of Upload's validators could check this change" in err
+
+
+def test_a_masked_password_is_not_saved_over_the_real_one(cli, orders):
+    for note in "postgresql://u:hunter2@old/db", "https://old/?password=hunter2&a=1":
+        assert cli("edit", "app:orders", "o1", json.dumps({"note": note})).status == 0
+        shown = json.loads(cli("show", "o1", "--json").out)["state"]["note"]
+        change = json.dumps({"note": shown.replace("old", "new")})
+        for command in ("edit", "app:orders", "o1"), ("fork", "app:orders", "o1", "o2"):
+            status, _, err = cli(*command, change)
+            assert status == 2
+            assert "$.note: these stars only hide a secret" in err
+    assert cli("edit", "app:orders", "o1", '{"note": "a ***bold*** word"}').status == 0
 
 
 def test_fork_makes_a_run_once(cli, orders):
     work(orders, "o1")
     command = ("fork", "app:orders", "o1", "o2", "--step", "0", '{"lines": [{"price": 7}]}')
     assert cli(*command)[:2] == (0, "forked run 'o2' from 'o1' after step 0\n")
-    assert cli(*command)[:2] == (0, "run 'o2' has been forked already, and is left as it is\n")
+    repeated = "run 'o2' has been forked already, and is left as it is"
+    assert cli(*command)[:2] == (0, f"{repeated}; this change has not been applied to it\n")
+    assert cli(*command[:-1])[:2] == (0, f"{repeated}\n")
     printed = cli("fork", "app:orders", "o1", "o3", '{"lines": {"1": {"price": 3}}}', "--json")
     assert json.loads(printed.out) == {
         "run_id": "o3",

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from decimal import Decimal
 
+import attrs
 import cattrs
+import pydantic
 import pytest
 import trio
 
@@ -320,12 +322,42 @@ async def test_the_hooks_of_the_runs_converter_read_the_payload(store):
     await go(graph, store, converter=converter)
     with pytest.raises(SignalRefused, match=r"\$\.final"):
         await store.send("run", "x", {"price": "$9.90", "final": "no"})
-    await store.send("run", "x", {"price": "$9.90", "final": True, "ignored": 1})
+    with pytest.raises(SignalRefused, match=r"\$\.fnial: there is no such field"):
+        await store.send("run", "x", {"price": "$9.90", "final": True, "fnial": False})
+    await store.send("run", "x", {"price": "$9.90", "final": True})
     await go(graph, store, converter=converter)
     assert seen == [Decimal("9.90")]
 
 
 # The history
+
+
+@attrs.define
+class Pin:
+    pin: str = attrs.field(validator=attrs.validators.matches_re(r"\d{4}"))
+
+
+class PinModel(pydantic.BaseModel):
+    pin: str
+
+    @pydantic.field_validator("pin")
+    @classmethod
+    def refuse(cls, pin):
+        raise ValueError(f"{pin} is no pin")
+
+
+@pytest.mark.parametrize("expect", [Pin, PinModel, Pin | bool, Money])
+async def test_what_a_validator_says_of_a_payload_is_neither_stored_nor_logged(
+    store, caplog, expect
+):
+    converter = cattrs.Converter()
+    converter.register_structure_hook(Money, lambda data, _: Money(int(data["pin"])))
+    await go(take(expect), store, converter=converter)
+    await store.send("run", "x", {"pin": "hunter2"})
+    await go(take(expect), store, converter=converter)
+    [story] = [story for kind, story in await events(store) if kind == "signal set aside"]
+    assert "refuses it" in story
+    assert "hunter2" not in story + caplog.text
 
 
 async def test_the_history_has_each_signal_that_was_stored_but_no_payload(store):

@@ -97,6 +97,7 @@ def setting(name, value):
     [
         (setting("count", "secret"), "count must be int, not str$"),
         (setting("count", None), "count must be int, not None"),
+        (setting("count", True), "count must be int, not bool"),
         (setting("total", 9.9), r"total must be Decimal \| None, not float"),
         (setting("mode", "secret"), r"mode must be Literal\['air', 'sea'\]$"),
         (setting("lines", [{"price": 1}]), r"lines\[0\] must be Line, not dict"),
@@ -144,12 +145,12 @@ async def test_what_the_annotations_allow_is_saved_and_the_history_has_only_the_
 @pytest.mark.parametrize(
     ("name", "change"),
     [
-        ("count", setting("count", False)),
+        ("anything", setting("anything", False)),
         ("customer", lambda s: setattr(s.customer, "token", pydantic.SecretStr("new"))),
     ],
 )
 async def test_a_change_that_does_not_show_is_saved_too(store, name, change):
-    await edited(store, Order(), change)
+    await edited(store, Order(anything=0), change)
     assert await events(store) == [("edit", f"edited {name}")]
 
 

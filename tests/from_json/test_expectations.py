@@ -224,6 +224,14 @@ def test_what_only_the_wait_refuses(hint, payload):
     assert stores_refusal(hint, payload) is None
 
 
+@pytest.mark.parametrize(
+    ("hint", "payload"), [(list[int], (1, 2)), (frozenset[int], {1}), (Literal["a"], Lenient.A)]
+)
+def test_an_object_that_looks_like_the_wanted_json_is_named_by_its_type(hint, payload):
+    with pytest.raises(Misfit, match=f"what was sent is of type {type(payload).__name__}$"):
+        read(hint, payload)
+
+
 def test_an_object_of_any_class_is_taken_as_it_is():
     payload = Opaque()
     assert read(Opaque | None, payload) is payload

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
-from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
+from typing import Annotated, Any, Literal, NamedTuple, NotRequired, TypedDict
 
 import attrs
 import pydantic
@@ -83,8 +83,8 @@ class Order:
             raise ValueError("too many")
 
 
-def merged(text, value):
-    return merge(parse(text), value, type(value), ReadingRules(), write=None)
+def merged(text, value, warn=lambda warning: None):
+    return merge(parse(text), value, type(value), ReadingRules(), write=None, warn=warn)
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_only_what_is_named_changes(text, changed):
     order = Order()
     expected = copy.deepcopy(order)
     vars(expected).update(changed)
-    assert merged(text, order) is order
+    assert merged(text, order, warn=pytest.fail) is order
     assert order == expected
 
 
@@ -138,6 +138,75 @@ def test_only_what_is_named_changes(text, changed):
 def test_what_does_not_fit_is_refused_with_its_place(text, words):
     with pytest.raises(Misfit, match=re.escape(words)):
         merged(text, Order())
+
+
+@dataclass
+class Loose:
+    config: dict[str, Any] = field(
+        default_factory=lambda: {"pw": pydantic.SecretStr("old"), "rate": Decimal("1.10")}
+    )
+    accounts: list[dict[str, Any]] = field(
+        default_factory=lambda: [{"pw": pydantic.SecretStr("old")}]
+    )
+    day: Any = date(2030, 1, 1)
+    bare: dict = field(default_factory=lambda: {1: "a"})
+    either: Address | dict[str, int] = field(default_factory=Address)
+    total: int = field(default=0, init=False)
+
+
+@pytest.mark.parametrize(
+    ("text", "changed"),
+    [
+        (
+            '{"config": {"pw": "new", "rate": 2.50}}',
+            {"config": {"pw": pydantic.SecretStr("new"), "rate": Decimal("2.50")}},
+        ),
+        ('{"day": "2031-02-03"}', {"day": date(2031, 2, 3)}),
+        ('{"day": "never"}', {"day": "never"}),
+        ('{"bare": {"1": "b", "2": "c"}}', {"bare": {1: "b", 2: "c"}}),
+        ('{"total": 5}', {"total": 5}),
+    ],
+)
+def test_the_old_value_shows_what_the_annotation_does_not(text, changed):
+    expected = Loose()
+    vars(expected).update(changed)
+    assert repr(merged(text, Loose())) == repr(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('{"config": {"pw": 5}}', "$.config.pw: expected text"),
+        ('{"accounts": [{"pw": "new"}]}', "$.accounts: this holds a secret"),
+        ('{"either": {"flor": 3}}', "$.either.flor: Address has no such field"),
+    ],
+)
+def test_a_loose_annotation_lets_no_mistake_through(text, words):
+    with pytest.raises(Misfit, match=re.escape(words)):
+        merged(text, Loose())
+
+
+Lower = Annotated[str, pydantic.StringConstraints(to_lower=True)]
+
+
+class Names(pydantic.BaseModel, extra="allow"):
+    groups: dict[str, list[Lower]]
+    ranks: Annotated[list[int], pydantic.AfterValidator(sorted)] = [1, 2]
+
+
+def test_an_item_gets_what_its_validator_makes_of_it():
+    names = Names(groups={"a": ["x", "y"]}, note=1)
+    group = names.groups["a"]
+    merged('{"groups": {"a": {"1": "Z"}, "b": ["Q"]}, "note": 2}', names, warn=pytest.fail)
+    assert names == Names(groups={"a": ["x", "z"], "b": ["q"]}, note=2)
+    assert names.groups["a"] is group
+
+
+def test_a_validator_that_moves_the_items_puts_none_in_the_wrong_place():
+    warnings = []
+    assert merged('{"ranks": {"0": 3}}', Names(groups={}), warnings.append).ranks == [3, 2]
+    [warning] = warnings
+    assert warning.startswith("$.ranks: its validators change more than what is named")
 
 
 def test_records_stay_the_same_objects():

@@ -94,6 +94,13 @@ def kept_steps(tx: Transaction, run: RunRow) -> list[int]:
     return [steps for (steps,) in rows]
 
 
+def document_at(tx: Transaction, run: RunRow, steps: int) -> str:
+    """Only the short document of the kept save with so many steps."""
+    sql = "SELECT checksum, document FROM checkpoints WHERE run = ? AND steps = ?"
+    [(checksum, document)] = tx.rows(sql, run.id, steps)
+    return documents.checked_document(tx, runs.evolved(run, {"steps": steps}), checksum, document)
+
+
 def read(tx: Transaction, run: RunRow, steps: int) -> tuple[Stored, str | None]:
     """The kept save with so many steps, and the digest of its graph if it had begun."""
     [(number, shape, parts_checksum, checksum, document)] = tx.rows(

@@ -31,6 +31,7 @@ from .backend import Backend, RunLocks, Transaction
 from .editing import check_belongs
 from .notifier import work_topic
 from .runs import RunRow
+from .unwinding import is_unwinding, unwinds_to_the_end
 
 S = TypeVar("S")
 
@@ -147,7 +148,12 @@ def _read_source(tx: Transaction, request: _ForkRequest) -> _ForkSource | None:
             f"run {run.run_id!r} was begun by run_durable(), which keeps no step for a fork; "
             "only a run from start() can be forked"
         )
-    step = request.step
+    source = _read_save(tx, run, request.step)
+    _refuse_if_unwinding(tx, run, source.stored)
+    return source
+
+
+def _read_save(tx: Transaction, run: RunRow, step: int | None) -> _ForkSource:
     if step is None:
         if run.status != "finished":
             return _ForkSource(run, saves.read(tx, run), run.shape, tx.now())
@@ -158,6 +164,22 @@ def _read_source(tx: Transaction, request: _ForkRequest) -> _ForkSource | None:
         raise RunRefuses(_why_not_kept(run, step, kept))
     stored, shape = checkpoints.read(tx, run, step)
     return _ForkSource(run, stored, shape, tx.now())
+
+
+def _refuse_if_unwinding(tx: Transaction, run: RunRow, stored: Stored) -> None:
+    kept = checkpoints.kept_steps(tx, run)
+    later = (checkpoints.document_at(tx, run, step) for step in kept if step > stored.steps)
+    if not unwinds_to_the_end(stored.document, later):
+        return
+    advice = "no step before that is kept, so start a new run"
+    for step in reversed(kept):
+        if step <= stored.steps and not is_unwinding(checkpoints.document_at(tx, run, step)):
+            advice = f"fork it from step {step}, the last that is kept before that"
+            break
+    raise RunRefuses(
+        f"after step {stored.steps}, run {run.run_id!r} was unwinding an error or a cancellation, "
+        f"so a fork would only run its FINALLYs and end in the same way; {advice}"
+    )
 
 
 def _why_not_kept(run: RunRow, step: int, kept: list[int]) -> str:

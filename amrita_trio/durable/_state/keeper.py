@@ -18,7 +18,7 @@ import cattrs
 import trio
 
 from ..._from_json import ReadingRules
-from ..._from_json._cattrs import ConverterRules
+from ..._from_json._cattrs import ClosedConverterRules
 from ..._values import plain
 from ..._values._decoder import Decoder
 from ..._values._encoder import Encoder
@@ -87,7 +87,7 @@ class StateKeeper(Generic[S]):
         """The rules by which plain JSON is read, with the hooks of the user's converter."""
         if not self._catalog.has_users_converter:
             return ReadingRules()
-        return ConverterRules(self._catalog.converter, self._catalog)
+        return ClosedConverterRules(self._catalog.converter, self._catalog)
 
     def begin_with(self, state: S) -> None:
         """Take up a state of which nothing is stored yet."""

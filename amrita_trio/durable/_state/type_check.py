@@ -150,6 +150,8 @@ def _required_fields(kind: type) -> list[str] | None:
 
 def _allows(member: Any, value: Any) -> bool:
     """Whether an annotation that is no union allows the value, whatever that contains."""
+    if isinstance(value, bool) and options(member)[0].kind in (int, float, complex):
+        return False  # Python counts it as a number, but JSON and a person do not.
     if fits(value, member) or converts(value, member):
         return True
     if typing.get_origin(member) is typing.Literal or isinstance(member, typing.TypeVar):

@@ -6,6 +6,7 @@ import trio
 
 from amrita_trio import (
     BATCH_RUN,
+    DO,
     INTERRUPT,
     MAP,
     SLEEP,
@@ -19,7 +20,7 @@ from amrita_trio import (
 from amrita_trio.durable import StepRecord, StoreError, UnknownRun
 from amrita_trio.durable._sql import forking
 from amrita_trio.durable._state.keeper import StateKeeper
-from amrita_trio.exceptions import SnapshotError
+from amrita_trio.exceptions import BreakLoop, SnapshotError
 from tests.support.clocks import virtual_time_fixture  # noqa: F401
 from tests.support.durable import Notes, go, keep, note
 from tests.support.store import change, commit, contents, opened, query
@@ -230,6 +231,56 @@ async def test_a_fork_that_is_cancelled_runs_the_finally_that_it_owes(store, vir
     await store.cancel("new")
     async with working(store, workflow):
         assert await outcome(store, workflow, "new") == ("cancelled", ["a", "tidied"])
+
+
+def tidied_after(body):
+    return Try(note("pay") >> body).FINALLY(note("f") >> note("g"))
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+async def test_a_fork_from_within_the_unwinding_of_a_failure_is_refused(
+    store, virtual_time, is_nested
+):
+    graph = tidied_after(note("ship", KeyError()))
+    if is_nested:
+        graph = Try(graph).FINALLY(note("h"))
+    workflow = flow(note("a") >> graph, checkpoints=10)
+    async with working(store, workflow):
+        status, original = await finished(store, workflow)
+        assert status == "failed"
+        for step in range(3, 6 if is_nested else 5):
+            with pytest.raises(StoreError, match=r"was unwinding.*fork it from step 2,"):
+                await store.fork(workflow, "run", "new", step)
+        await store.fork(workflow, "run", "new", 2)
+        status, seen = await outcome(store, workflow, "new")
+        assert (status, seen[:5]) == ("finished", ["a", "pay", "ship", "f", "g"])
+        await store.fork(workflow, "run", "last")
+        _, seen = await outcome(store, workflow, "last")
+        assert seen[len(original)] == "pay"  # The manual warns of this.
+
+
+async def test_a_fork_from_within_the_unwinding_of_a_cancellation_is_refused(store, virtual_time):
+    workflow = flow(tidied_after(WAIT("ok")), checkpoints=2)
+    await park(store, workflow, "run")
+    await store.cancel("run")
+    async with working(store, workflow):
+        assert await outcome(store, workflow) == ("cancelled", ["pay", "f", "g"])
+    with pytest.raises(StoreError, match=r"was unwinding.*no step before that is kept"):
+        await store.fork(workflow, "run", "new", 2)
+
+
+@pytest.mark.parametrize("error", [KeyError, BreakLoop])
+async def test_an_error_that_does_not_end_the_run_holds_up_no_fork(store, virtual_time, error):
+    body = tidied_after(note("ship", error()))
+    graph = DO(body).WHILE(note("never"))
+    if error is KeyError:
+        graph = Try(body).CATCH(KeyError, note("caught"))
+    workflow = flow(graph, checkpoints=10)
+    async with working(store, workflow):
+        original = await finished(store, workflow)
+        assert original[0] == "finished"
+        await store.fork(workflow, "run", "new", 3)
+        assert await outcome(store, workflow, "new") == original
 
 
 async def test_checkpoints_begin_with_the_deploy_that_turns_them_on(store, virtual_time):
