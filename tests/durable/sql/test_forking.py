@@ -314,8 +314,12 @@ async def test_a_signal_that_the_run_has_sent_to_one_wait_reaches_it(store, virt
     graph = BATCH_RUN(WAIT("ok", into=keep), answer, resumable=True)
     workflow = flow(graph, checkpoints=10)
     async with working(store, workflow):
-        await finished(store, workflow)
-        await store.fork(workflow, "run", "new", 1)
+        # Trio may let the answer and the WAIT end together, and then no save lies between them.
+        for run_id in map(str, range(30)):
+            await finished(store, workflow, run_id)
+            if any(record.step == 1 for record in await store.history(run_id)):
+                break
+        await store.fork(workflow, run_id, "new", 1)
         assert await outcome(store, workflow, "new") == ("finished", ["own"])
 
 
