@@ -12,6 +12,7 @@ from ..node._builder import Builder
 from ..node.core import NOP, Composable, Op, check_composable
 from ..node.self_compile import BuiltIn
 from ._jumps import UNKNOWN_SLOT, Skip
+from ._waiting import check_condition
 
 
 class ConditionTest(Op):
@@ -59,7 +60,7 @@ class IFClause(BuiltIn):
         self._check_no_else_before("ELIF")
         keyword = _keyword_of_branch(len(self._branches))
         branch = (
-            check_composable(f"the condition of {keyword}", condition),
+            check_condition(f"the condition of {keyword}", condition),
             check_composable(f"the body of {keyword}", do),
         )
         return IFClause((*self._branches, branch))

@@ -21,6 +21,7 @@ from ..node.core import NOP, BaseNode, Composable, Op, check_composable
 from ..node.self_compile import BuiltIn
 from ._branches import ConditionTest
 from ._jumps import Skip
+from ._waiting import check_condition
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -76,7 +77,7 @@ class DoWhileClause(BuiltIn):
     def WHILE(self, condition: Composable) -> DoWhileClause:
         if self._condition is not None:
             raise GraphBuildError("this DO already has a WHILE; keep one")
-        return DoWhileClause(self._body, check_composable("the condition of DO", condition))
+        return DoWhileClause(self._body, check_condition("the condition of DO", condition))
 
     def _lay_out(self, builder: Builder) -> None:
         if self._condition is None:
@@ -97,7 +98,7 @@ class DoWhileClause(BuiltIn):
 
 def WHILE(condition: Composable) -> WhileClause:
     """``WHILE(condition).ACTION(body)``: test, then run the body, until the test fails."""
-    return WhileClause(check_composable("the condition of WHILE", condition))
+    return WhileClause(check_condition("the condition of WHILE", condition))
 
 
 @also_named(body="do")

@@ -20,7 +20,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from typing_extensions import TypeAliasType
 
-from amrita_trio import WAIT, Node
+from amrita_trio import DO, IF, NOP, WAIT, WHILE, Node
 from amrita_trio._from_json import (
     Misfit,
     WrittenJSON,
@@ -260,6 +260,21 @@ def test_the_description_of_a_large_type_is_bounded():
 def test_what_is_no_type_is_refused_at_once(expect):
     with pytest.raises(TypeError, match=r"^expect= "):
         WAIT("x", expect=expect)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [lambda wait: IF(wait, NOP), lambda wait: IF(NOP, NOP).ELIF(wait, NOP), WHILE, DO(NOP).WHILE],
+)
+def test_a_wait_that_is_a_condition_has_to_expect_a_bool(build):
+    for expect in Line, str, bool | Line, Literal["yes", "no"], Literal[1]:
+        # The value of a WAIT with into= is still its payload.
+        for into in None, NOP:
+            with pytest.raises(TypeError, match=r"would count as true.*\)\.into\(node"):
+                build(WAIT("x", into=into, expect=expect))
+    for expect in None, bool, bool | None, Literal[True], pydantic.StrictBool:
+        build(WAIT("x", expect=expect))
+    build(WAIT("x", expect=Line).into(NOP))
 
 
 def test_the_fields_of_a_record_may_name_a_class_that_is_defined_later(monkeypatch):
