@@ -97,7 +97,7 @@ def ask(machine: KeyedMachine) -> str:
         place = place_of(machine)
         own_key = machine.key()
         key = _ask_the_log(machine, past_keys.entry_for(place, own_key))
-        past_keys.note(place, key, own_key, is_a_further_attempt=(machine.attempt or 1) > 1)
+        past_keys.note(place, key, own_key)
         return key
 
 

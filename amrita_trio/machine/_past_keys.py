@@ -12,17 +12,21 @@ go back over a step whose key is not certain.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import attrs
 
-from ..node._graph import address_of
+from ..node._graph import Address, address_of
 from ._key_log import EntryKind, KeyEntry
 from ._key_paths import KeyedMachine
 from ._places import Place, contains, place_as_data, place_from
 
 # Every save writes them all, so their number is bounded.
 MAX_PLACES = 50
+
+# In which turn of the loops around it a place has had its key. For a WHILE or a DO that is known.
+# For a loop that is made of jumps it is not. These names are stored.
+Turn = Literal["this", "earlier", "unknown"]
 
 
 def place_of(machine: KeyedMachine) -> Place:
@@ -39,8 +43,12 @@ def place_of(machine: KeyedMachine) -> Place:
 @attrs.frozen
 class PastKey:
     entry: KeyEntry
-    # Whether the place has had another key too, so that this one may be of an earlier turn.
-    is_revisited: bool = False
+    turn: Turn = "this"
+
+
+def _held(entry: KeyEntry) -> KeyEntry:
+    """The entry as one that no step can take."""
+    return KeyEntry(entry.key, entry.key, "finished")
 
 
 class PastKeys:
@@ -50,6 +58,9 @@ class PastKeys:
         self.has_gaps = False  # Some place has had a key that is not here.
         self._by_place: dict[Place, PastKey] = {}
         self._data: list[Any] | None = None  # The result of ``as_data``, until the next change.
+
+    def __len__(self) -> int:
+        return len(self._by_place)
 
     def get(self, place: Place) -> PastKey | None:
         return self._by_place.get(place)
@@ -64,28 +75,36 @@ class PastKeys:
             return None
         return past.entry
 
-    def note(self, place: Place, key: str, own_key: str, is_a_further_attempt: bool) -> None:
+    def note(self, place: Place, key: str, own_key: str) -> None:
         """The step with ``own_key`` has been given ``key``."""
         past = self._by_place.pop(place, None)
-        is_revisited = False
-        if past is not None:
-            is_another_turn = past.entry.key != key and not is_a_further_attempt
-            is_revisited = past.is_revisited or is_another_turn
-        self._put(place, PastKey(KeyEntry(key, own_key, "finished"), is_revisited))
+        turn: Turn = "this"
+        if past is not None and past.turn == "unknown":
+            turn = "unknown"
+        self._put(place, PastKey(KeyEntry(key, own_key, "finished"), turn))
         if len(self._by_place) > MAX_PLACES:
             del self._by_place[next(iter(self._by_place))]
             self.has_gaps = True
 
     def offer(self, place: Place, kind: EntryKind) -> None:
         past = self._by_place[place]
-        if past.entry.holder is not None:
+        if past.entry.holder is not None and past.turn == "this":
             self._put(place, attrs.evolve(past, entry=KeyEntry(past.entry.key, None, kind)))
+
+    def end_turn(self, loop: Place) -> None:
+        for place, past in list(self._by_place.items()):
+            if past.turn != "earlier" and contains(loop, place):
+                self._put(place, PastKey(_held(past.entry), "earlier"))
+
+    def note_jump_back(self, target: Address) -> None:
+        for place, past in list(self._by_place.items()):
+            if past.turn == "this" and past.entry.holder is not None and place[-1] >= target:
+                self._put(place, attrs.evolve(past, turn="unknown"))
 
     def withdraw_offers(self, within: Place) -> None:
         for place, past in list(self._by_place.items()):
             if past.entry.holder is None and contains(within, place):
-                entry = KeyEntry(past.entry.key, past.entry.key, "finished")
-                self._put(place, attrs.evolve(past, entry=entry))
+                self._put(place, attrs.evolve(past, entry=_held(past.entry)))
 
     def forget_offers_after(self, wait: Place) -> None:
         """What follows a new signal is new work, for which the old keys must never be used."""
@@ -115,8 +134,8 @@ class PastKeys:
             self._data = [self.has_gaps]
             for place, past in self._by_place.items():
                 row: list[Any] = [place_as_data(place), past.entry.key]
-                if past.entry.holder != past.entry.key or past.is_revisited:
-                    row += [past.entry.holder, past.entry.kind, past.is_revisited]
+                if past.entry.holder != past.entry.key or past.turn != "this":
+                    row += [past.entry.holder, past.entry.kind, past.turn]
                 self._data.append(row)
         return self._data
 
@@ -126,6 +145,6 @@ class PastKeys:
         for place, key, *rest in rows:
             past = PastKey(KeyEntry(key, key, "finished"))
             if rest:
-                holder, kind, is_revisited = rest
-                past = PastKey(KeyEntry(key, holder, kind), is_revisited)
+                holder, kind, turn = rest
+                past = PastKey(KeyEntry(key, holder, kind), turn)
             self._put(place_from(place), past)

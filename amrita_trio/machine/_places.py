@@ -343,12 +343,10 @@ def walk_to_a_step(
 
 def use_of_value(graph: Tree, step: Place) -> Walk:
     """``walk_to_a_step`` from behind a step, but past any FINALLY, which keeps the Try's value."""
-    walk = walk_to_a_step(graph, step, after=True)
-    for enclosure in enclosures_of(graph, step):
-        if enclosure.part == "FINALLY":
-            own = enclosure.place_of_part
-            if walk.step is None or not contains(own, walk.step):
-                return Walk(None, known=False)  # The FINALLY's own value is dropped at its end.
+    # The value of a FINALLY's own steps is dropped at its end, so the walk stops there.
+    around = enclosures_of(graph, step)
+    finallys = [enclosure.place_of_part for enclosure in around if enclosure.part == "FINALLY"]
+    walk = walk_to_a_step(graph, step, after=True, diverted=finallys)
     if walk.step is None or walk.value_for is not None:
         return walk
     for enclosure in enclosures_of(graph, walk.step):

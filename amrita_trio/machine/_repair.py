@@ -9,6 +9,9 @@ machine's own steps.
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 from . import _key_rules, _snapshot
 from ._codec import ValueCodec
 from ._exits import Jump
@@ -17,10 +20,10 @@ from ._key_paths import counted_key
 from ._machine import Machine, new_child
 from ._places import (
     SCOPES,
-    WHOLE_GRAPH,
     Place,
     contains,
     enclosures_of,
+    instruction_of,
     is_in_a_goto_loop,
     later_end,
     lies_between,
@@ -29,8 +32,8 @@ from ._places import (
 )
 from ._repair_notes import RepairNotes, SkippedStep
 from ._repair_plan import PlannedJump, PlannedSkip, RepairPlan, RepairPlanner, RepairRefusal
-from ._repeats import furthest_reach, is_conditional, leaves_between, trys_left_by
-from ._shape import all_tags, has_bodies, item_at, shape_of_graph
+from ._repeats import furthest_reach, leaves_between, trys_left_by
+from ._shape import Shape, all_tags, has_bodies, item_at, leaves, shape_of_graph
 from ._standing import Standing, read_standings
 
 # A plan needs none of the user's values.
@@ -51,8 +54,33 @@ def carry_out(top: Machine, new_keys: bool, skip: bool, at: str | None) -> None:
     top.prepare_retry(new_keys)
     for planned_skip in plan.skips:
         _skip(top, planned_skip)
+    _forget_skips_of_named_steps(top, plan.jumps)
     for jump in plan.jumps:
         _jump(_machine_of(top, jump.mover), jump)
+
+
+def behind_its_step(snapshot: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The snapshot as it would be if the top machine had passed over the node at which it stands.
+
+    A run can follow a graph that has lost this node only from there. Returns None unless the node
+    has a neighbour in a plain composition, by which the new position can be named.
+    """
+    graph = Shape(snapshot["shape"]).tree
+    top = read_standings(graph, snapshot)
+    if not top.is_at_a_step or top.table_id is not None or "step" not in snapshot:
+        return None
+    *outer, index = top.place[-1]
+    siblings = item_at(graph["items"], outer)
+    if instruction_of(siblings):
+        return None
+    origin, steps_done = snapshot["step"]
+    moved = {**snapshot, "step": [origin, steps_done + 1]}
+    if index + 1 < len(siblings):
+        return moved | {"position": [[*outer, index + 1], 0]}
+    before = list(leaves(siblings[:index], tuple(outer)))
+    if not before or has_bodies(before[-1][1]):
+        return None
+    return moved | {"behind": [list(before[-1][0]), 0]}
 
 
 def _plan_for(top: Machine, skip: bool, at: str | None) -> RepairPlan:
@@ -103,12 +131,18 @@ def _skip(top: Machine, skip: PlannedSkip) -> None:
 # Jumping
 
 
+def _forget_skips_of_named_steps(top: Machine, jumps: Sequence[PlannedJump]) -> None:
+    """To name a step that was skipped is to ask for it after all."""
+    named = {(jump.mover, jump.mover.next_step(jump.target).step) for jump in jumps}
+    for holder in {each for jump in jumps for each in jump.mover.lineage()}:
+        routes = [skip.route for skip in holder.notes.skips]
+        obsolete = {route for route in routes if holder.skipped_step(route) in named}
+        _notes_of(_machine_of(top, holder)).drop_skips(obsolete)
+
+
 def _jump(machine: Machine, jump: PlannedJump) -> None:
     mover = jump.mover
     notes = _notes_of(machine)
-    # To name a step that was skipped is to ask for it after all.
-    step = mover.next_step(jump.target).step
-    notes.drop_skips(lambda skip: skip.route.places == (step,))
     if _stays_where_it_is(jump):
         return
 
@@ -152,7 +186,7 @@ def _presume_a_lost_step(machine: Machine, mover: Standing) -> None:
     keys = _notes_of(machine).keys
     own_key = counted_key(machine.origin(), machine.steps_done() + 1)
     if keys.entry_for(mover.place, own_key) is None:
-        keys.note(mover.place, _key_rules.peek(machine) or own_key, own_key, True)
+        keys.note(mover.place, _key_rules.peek(machine) or own_key, own_key)
     machine.was_cut_off = True
     machine.presume_lost_steps()
 
@@ -194,12 +228,8 @@ def _why_the_key_is_unknown(jump: PlannedJump, place: Place) -> str | None:
         return "its old key is no longer kept"
 
     turn = turn_around(graph, place)
-    if turn == WHOLE_GRAPH:
-        is_of_this_turn = not past.is_revisited
-    else:
-        stays_in_the_turn = contains(turn, jump.target) and contains(turn, mover.place)
-        is_of_this_turn = stays_in_the_turn and not is_conditional(graph, place, mover.place)
-    if is_of_this_turn and not is_in_a_goto_loop(graph, place):
+    stays_in_the_turn = contains(turn, jump.target) and contains(turn, mover.place)
+    if stays_in_the_turn and past.turn != "unknown" and not is_in_a_goto_loop(graph, place):
         return None
     return "it is in a loop, and nothing says which turn's key it should have"
 

@@ -51,6 +51,9 @@ if TYPE_CHECKING:
 # An error keeps its traceback's frames alive, so only so many failures are remembered.
 _FAILURES_REMEMBERED = 8
 
+# The operations of a WHILE and a DO, one of which comes before each turn.
+_BETWEEN_TURNS = ("WHILE", "REPEAT", "DO")
+
 
 @attrs.frozen
 class ChildMark:
@@ -221,8 +224,10 @@ class RepairNotes:
     def add_skip(self, skip: SkippedStep) -> None:
         self._skips.setdefault(skip.route.identity, []).append(skip)
 
-    def drop_skips(self, is_obsolete: Callable[[SkippedStep], bool]) -> None:
-        kept = [skip for skip in self.skips if not is_obsolete(skip)]
+    def drop_skips(self, routes: set[StepRoute]) -> None:
+        if not routes:
+            return
+        kept = [skip for skip in self.skips if skip.route not in routes]
         self._skips = {}
         for skip in kept:
             self.add_skip(skip)
@@ -235,6 +240,9 @@ class RepairNotes:
 
     def arrive(self, machine: Machine) -> bool:
         """The machine is settling. Returns whether it rests on a step that it has to pass over."""
+        if self.keys and machine.node is None and machine.slots[machine.ip].tag in _BETWEEN_TURNS:
+            *calls, address = place_of(machine)
+            self.keys.end_turn((*calls, address[:-1]))
         if not (self._skips or self.reached or self._inherits_skips):
             return False
         place = place_of(machine)
@@ -242,8 +250,7 @@ class RepairNotes:
             if not contains(within, place):
                 del self.reached[within]
                 self.keys.withdraw_offers(within)
-        if any(not contains(skip.within, place) for skip in self.skips):
-            self.drop_skips(lambda skip: not contains(skip.within, place))
+        self.drop_skips({skip.route for skip in self.skips if not contains(skip.within, place)})
         if machine.node is None:
             return False
         skip = _skip_for(machine, StepRoute((place,)))
@@ -252,11 +259,13 @@ class RepairNotes:
         return skip is not None
 
     def note_jump(self, machine: Machine, jump: Jump) -> None:
-        """A jump back over a step that has been passed makes a loop, whose next turn runs it."""
-        if not self._skips or jump.start > machine.ip:
+        """A jump back makes a loop, whose next turn runs the steps that this one has skipped."""
+        if not (self._skips or self.keys) or jump.start > machine.ip:
             return
         target = address_of(machine.graph, jump.start)
-        self.drop_skips(lambda skip: skip.is_passed and skip.route.places[0][-1] >= target)
+        self.keys.note_jump_back(target)
+        passed = [skip.route for skip in self.skips if skip.is_passed]
+        self.drop_skips({route for route in passed if route.places[0][-1] >= target})
 
     # As plain data
 

@@ -101,7 +101,10 @@ class RepairPlanner:
         self._doubts: list[str] = []
         # A run that was cut off has no note of a failure, and neither has one of an older release.
         self._failed = None if top.may_have_begun_a_step else top.notes.failed
-        self._was_cut_off = self._failed is None and (has_failed or top.may_have_begun_a_step)
+        has_failed_unnoted = has_failed and top.is_of_an_older_release
+        self._was_cut_off = self._failed is None and (
+            has_failed_unnoted or top.may_have_begun_a_step
+        )
 
     def plan(self, skip: bool, at: str | None) -> RepairPlan:
         """Raises ``RepairRefusal``."""
@@ -113,17 +116,8 @@ class RepairPlanner:
 
     def failed_machines(self) -> list[Standing]:
         """For each step that has failed, the innermost machine on its route that is still there."""
-        machines = [self._machines_along(route)[-1] for route in self._failed or ()]
+        machines = [self._top.machines_along(route)[-1] for route in self._failed or ()]
         return list(dict.fromkeys(machines))
-
-    def _machines_along(self, route: StepRoute) -> list[Standing]:
-        machines = [self._top]
-        for place, child in zip(route.places, route.children, strict=False):
-            parent = machines[-1]
-            if parent.place != place or child.index not in parent.children:
-                break
-            machines.append(parent.children[child.index])
-        return machines
 
     # Skipping
 
@@ -136,7 +130,7 @@ class RepairPlanner:
                 "its error is not that of any one step, so there is no step to skip; retry it "
                 f"without skip, or {_USE_AT}"
             )
-        return [_plan_skip(route, self._machines_along(route)) for route in self._failed]
+        return [_plan_skip(route, self._top.machines_along(route)) for route in self._failed]
 
     def _machine_in_a_step(self) -> Standing:
         """The one machine that has begun a step and not finished it."""

@@ -16,7 +16,7 @@ the history counts only from the last test of the loop's condition.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
@@ -96,7 +96,7 @@ def forecast(
     walk = first.next_step(targets.get(first), passing=skipped.get(first, ()))
     _name_the_next_step(result, first, walk)
     for jump in plan.jumps:
-        result.finallys += _finallys_on_the_way(jump)
+        _add_finallys_on_the_way(result, jump)
 
     machines = [top]
     for machine in machines:  # The list grows as children are found.
@@ -115,8 +115,9 @@ def _skipped_places(top: Standing, plan: RepairPlan) -> dict[Standing, list[Plac
     skipped: dict[Standing, list[Place]] = {}
     for machine in top.family():
         for skip in machine.notes.skips:
-            if not skip.route.children:
-                skipped.setdefault(machine, []).append(skip.route.places[0])
+            found = machine.skipped_step(skip.route)
+            if found is not None:
+                skipped.setdefault(found[0], []).append(found[1])
     for planned in plan.skips:
         depth = len(planned.mover.lineage()) - len(planned.holder.lineage())
         if depth == len(planned.route.children):
@@ -166,14 +167,17 @@ def _trys_that_owe(machine: Standing, unless_around: Place | None) -> list[Enclo
     return owing[::-1]
 
 
-def _finallys_on_the_way(jump: PlannedJump) -> Iterator[str]:
+def _add_finallys_on_the_way(result: RetryForecast, jump: PlannedJump) -> None:
     trys = []
     for child in reversed(list(jump.mover.family())[1:]):
         if not child.has_unwound:
             trys += _trys_that_owe(child, unless_around=None)
     for enclosure in trys + trys_left_by(jump):
-        for _, step in steps_in(enclosure.container[-2]):
-            yield name_of(step)
+        for _, leaf in leaves(enclosure.container[-2]):
+            if is_a_step(leaf):
+                result.finallys.append(name_of(leaf))
+            elif diverts(leaf):
+                result.doubts.append(f"a FINALLY on the way has a {name_of(leaf)}")
 
 
 # The stretch that a machine goes over again
@@ -372,7 +376,7 @@ class _Stretch:
             self._doubts.append(f"the history does not tell the steps named {name!r} apart")
         if not contains(turn_around(graph, place), self.first):
             self._doubts.append(_LOOP)
-        if is_conditional(graph, place, self.first):
+        if _is_conditional(graph, place, self.first):
             self._doubts.append(f"{name!r} is in a branch or a handler, and may not be reached")
 
     def _repeats_of_children(
@@ -394,7 +398,7 @@ class _Stretch:
         return repeats
 
 
-def is_conditional(graph: Tree, place: Place, start: Place) -> bool:
+def _is_conditional(graph: Tree, place: Place, start: Place) -> bool:
     """Whether a run that sets out from ``start`` could get behind the place without passing it."""
     for enclosure in enclosures_of(graph, place):
         if contains(enclosure.place_of_part, start):

@@ -9,7 +9,7 @@ import attrs
 
 from ._key_paths import BY_PLACE, body_label
 from ._places import WHOLE_GRAPH, Place, Walk, is_a_step, name_of, walk_to_a_step
-from ._repair_notes import RepairNotes
+from ._repair_notes import RepairNotes, StepRoute
 from ._shape import Tree, item_at
 
 _NOTHING = ["plain", None]
@@ -118,6 +118,23 @@ class Standing:
         for standing in standings:  # The list grows as children are found.
             yield standing
             standings += standing.children.values()
+
+    def machines_along(self, route: StepRoute) -> list[Standing]:
+        """Itself, and the children on the route, as far as they are still there."""
+        machines = [self]
+        for place, child in zip(route.places, route.children, strict=False):
+            parent = machines[-1]
+            if parent.place != place or child.index not in parent.children:
+                break
+            machines.append(parent.children[child.index])
+        return machines
+
+    def skipped_step(self, route: StepRoute) -> tuple[Standing, Place] | None:
+        """The machine that a skip of this one is for, and its step. None if it is yet to begin."""
+        machines = self.machines_along(route)
+        if len(machines) < len(route.places):
+            return None
+        return machines[-1], route.places[-1]
 
     def unsaved_child(self, index: int) -> Standing:
         """That child in front of its first step, if it has no record."""

@@ -8,6 +8,7 @@ from typing import Any
 from ...exceptions import SnapshotError
 from ...machine._codec import ValueCodec
 from ...machine._env import Clock
+from ...machine._repair import behind_its_step
 from ...machine._repair_notes import RepairNotes
 from ...machine._repair_plan import RepairRefusal
 from ...machine._snapshot import OnChange
@@ -54,12 +55,26 @@ class DurableInterpreter:
         self._breaker = Breaker(self._core)
         self._saver: EngineSaver | None = None  # The saver of the latest call of ``run``.
         self._must_park = False
+        self._has_passed_its_step = False  # ``restore`` has had to skip it.
 
     # Restoring
 
-    def restore(self, snapshot: Mapping[str, Any], on_change: OnChange) -> None:
-        """Go to the position that the sink holds. Raises ``SnapshotError`` if that cannot be."""
-        self._positions.restore(snapshot, on_change)
+    def restore(
+        self, snapshot: Mapping[str, Any], on_change: OnChange, will_be_moved: bool = False
+    ) -> None:
+        """Go to the position that the sink holds. Raises ``SnapshotError`` if that cannot be.
+
+        ``will_be_moved`` says that ``prepare_retry`` is going to get ``skip`` or ``at``. The run
+        may then follow a graph from which its step has been removed.
+        """
+        try:
+            self._positions.restore(snapshot, on_change)
+        except SnapshotError:
+            moved = behind_its_step(snapshot) if will_be_moved and on_change == "follow" else None
+            if moved is None:
+                raise
+            self._positions.restore(moved, on_change)
+            self._has_passed_its_step = True
 
     def prepare_retry(self, new_keys: bool, skip: bool = False, at: str | None = None) -> None:
         """Give each open RETRY and TIMEOUT its attempts and its time again.
@@ -69,7 +84,7 @@ class DurableInterpreter:
         breaks off with a ``SnapshotError``, which its owner saves as its failure.
         """
         try:
-            self._core.prepare_retry(new_keys, skip, at)
+            self._core.prepare_retry(new_keys, skip and not self._has_passed_its_step, at)
         except RepairRefusal as refusal:
             request = "skip=True" if skip else f"at={at!r:.200}"
             self.break_off(

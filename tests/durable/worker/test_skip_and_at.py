@@ -25,7 +25,9 @@ from amrita_trio import (
     WHILE,
     Depends,
     Node,
+    NodeCompose,
     Try,
+    WorkflowInterpreter,
 )
 from amrita_trio.durable import StoreError
 from amrita_trio.durable._sql.handle import SQLRunHandle
@@ -180,6 +182,14 @@ async def test_a_skipped_step_stays_skipped_unless_it_is_named(ops, virtual_time
     assert ending(await ops.retry(at="once")) == ("finished", "a a once b")
 
 
+async def test_a_step_that_was_skipped_in_a_child_can_be_named_too(ops, virtual_time):
+    body = note("a") >> note("once", KeyError()) >> note("b", OSError(), OSError())
+    await ops.start(TIMEOUT(60, FUN_BLOCK(body, resumable=True)))
+    await ops.retry(skip=True)
+    assert ending(await ops.retry(at="a")) == ("failed", "a a")
+    assert ending(await ops.retry(at="once")) == ("finished", "a a once b")
+
+
 async def test_the_failed_step_is_remembered_while_its_finally_is_parked(ops, virtual_time):
     await ops.start(Try(broken() >> note("b")).FINALLY(SLEEP(60)))
     assert ending(await ops.retry(skip=True)) == ("finished", "b")
@@ -273,6 +283,7 @@ async def test_the_error_of_an_instruction_is_no_step_to_skip(ops, virtual_time)
         (DO(NOP).WHILE(Try(broken()).FINALLY(note("a"))), "the condition of a DO"),
         (IF(CALL("f"), NOP) >> FN("f", broken()), "the condition of an IF"),
         (IF(RACE(broken(), resumable=True), NOP), "the condition of an IF"),
+        (Try(NOP).FINALLY(IF(broken(), NOP)), "the condition of an IF"),
         (broken().into(keep), "an into"),
         (gives(1).into(broken()).into(keep), "an into"),
         (WAIT("ok", timeout=1, into=keep), "an into"),
@@ -632,6 +643,22 @@ async def test_a_jump_that_could_pay_twice_needs_new_keys(
     assert pay.text == "charge:0 charge:1"
 
 
+async def test_a_step_never_gets_the_key_of_an_earlier_turn(ops, virtual_time, pay):
+    body = Try(pay.step("check", None, OSError()) >> pay.step("charge")).FINALLY(NOP)
+    await ops.start(WHILE(gives(True, True, False)).ACTION(body))
+    await ops.retry(at="charge")
+    assert pay.text == "check:0 charge:1 check:2 charge:3"
+
+
+async def test_a_jump_in_a_loop_that_a_node_makes_needs_new_keys(ops, virtual_time, pay):
+    async def again(pc: WorkflowInterpreter):
+        pc.jump_to([0])
+
+    body = Try(pay.step("check", None, OSError()) >> pay.step("charge")).FINALLY(NOP)
+    await ops.start(body >> Node(again))
+    assert "it is in a loop" in (await ops.retry(at="charge")).failure.error
+
+
 # New code
 
 
@@ -644,6 +671,25 @@ async def test_a_skip_follows_the_step_into_a_new_graph(ops, virtual_time, pay, 
     seen = "b" if on_error == "hold" else "y b"
     assert ending(await ops.retry(skip=True)) == ("finished", seen)
     assert len(set(pay)) == 1
+
+
+@pytest.mark.parametrize("request_", [{"skip": True}, {"at": "mail"}], ids=str)
+@pytest.mark.parametrize(
+    "graph",
+    [
+        lambda a, gone, mail: Try(NodeCompose(a, *gone, mail)).FINALLY(NOP),
+        lambda a, gone, mail: Try(NodeCompose(a, *gone)).FINALLY(NOP) >> mail,
+    ],
+    ids=["in the middle", "at the end"],
+)
+async def test_a_run_can_be_moved_off_a_step_that_the_new_graph_has_lost(
+    ops, virtual_time, pay, graph, request_
+):
+    mail = pay.step("mail")
+    await ops.start(graph(note("a"), [pay.step("gone", OSError())], mail), on_error="hold")
+    ops.deploy(graph(note("a"), [], mail), on_error="hold", on_change="follow")
+    assert ending(await ops.retry(**request_)) == ("finished", "a")
+    assert pay.text == "gone:0 mail:1"
 
 
 async def test_a_skip_in_a_child_follows_its_body_into_a_new_graph(ops, virtual_time):
