@@ -25,14 +25,14 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal, Protocol
 
 import attrs
 
 from ..exceptions import search_exceptions
 from ..node._graph import Address, address_of
-from ._exits import Abort, Jump, Raise, Why
-from ._key_paths import ITEM, is_about_to_enter_a_scope, name_by_value, name_of_item
+from ._exits import Abort, Halt, Jump, Raise, Why
+from ._key_paths import ITEM, KeyedMachine, is_about_to_enter_a_scope, name_by_value, name_of_item
 from ._past_keys import PastKeys, place_of
 from ._places import (
     WHOLE_GRAPH,
@@ -45,14 +45,27 @@ from ._places import (
 )
 from ._shape import shape_of_graph
 
-if TYPE_CHECKING:
-    from ._machine import Machine
-
 # An error keeps its traceback's frames alive, so only so many failures are remembered.
 _FAILURES_REMEMBERED = 8
 
 # The operations of a WHILE and a DO, one of which comes before each turn.
 _BETWEEN_TURNS = ("WHILE", "REPEAT", "DO")
+
+
+class NotedMachine(KeyedMachine, Protocol):
+    """What the notes need of a ``Machine``, whose module imports them."""
+
+    slots: list[Any]
+    ip: int
+    frame: Any
+    halt: Halt | None
+    step: Literal["running", "cut short"] | None
+    index: int
+
+    @property
+    def parent(self) -> NotedMachine | None: ...
+    @property
+    def node(self) -> object: ...
 
 
 @attrs.frozen
@@ -142,7 +155,7 @@ class RepairNotes:
 
     # Failures
 
-    def note_exit(self, machine: Machine, exit: Raise | Abort) -> None:
+    def note_exit(self, machine: NotedMachine, exit: Raise | Abort) -> None:
         """The driver has reported a failure, and the machine has not begun to unwind."""
         if isinstance(exit, Raise):
             if machine.step == "running":
@@ -160,7 +173,7 @@ class RepairNotes:
                 blamed = self._cut_short if len(self._cut_short) == 1 else []
                 self._raised.appendleft({id(timeout): (timeout, blamed)})
 
-    def _note_errors(self, machine: Machine, errors: list[BaseException]) -> None:
+    def _note_errors(self, machine: NotedMachine, errors: list[BaseException]) -> None:
         """Put each error down to the children that have raised it, or else to the step itself."""
         if not errors:
             return
@@ -169,7 +182,6 @@ class RepairNotes:
         noted = {id(error): (error, []) for error in errors}
         of_children = set()
         for index, child in _children_of(machine):
-            assert child.repair_notes is not None
             for key, routes in child.repair_notes._steps_by_error().items():
                 if key in noted:
                     of_children.add(key)
@@ -194,7 +206,7 @@ class RepairNotes:
             routes += known.get(id(leaf), ())
         return list(dict.fromkeys(routes))
 
-    def note_halt(self, machine: Machine) -> None:
+    def note_halt(self, machine: NotedMachine) -> None:
         """The machine has halted for an error or an abort, and may have gone back to do so."""
         if machine.ip >= len(machine.slots):
             return
@@ -212,7 +224,7 @@ class RepairNotes:
     def note_reach(self, furthest: Place, within: Place) -> None:
         self.reached[within] = later_end(furthest, self.reached.get(within, furthest))
 
-    def note_steering(self, machine: Machine) -> None:
+    def note_steering(self, machine: NotedMachine) -> None:
         self.steering.add(place_of(machine)[-1:])
 
     # Skipping
@@ -238,7 +250,7 @@ class RepairNotes:
         for skip in self.skips:
             skip.is_passed = False
 
-    def arrive(self, machine: Machine) -> bool:
+    def arrive(self, machine: NotedMachine) -> bool:
         """The machine is settling. Returns whether it rests on a step that it has to pass over."""
         if self.keys and machine.node is None and machine.slots[machine.ip].tag in _BETWEEN_TURNS:
             *calls, address = place_of(machine)
@@ -258,7 +270,7 @@ class RepairNotes:
             skip.is_passed = True
         return skip is not None
 
-    def note_jump(self, machine: Machine, jump: Jump) -> None:
+    def note_jump(self, machine: NotedMachine, jump: Jump) -> None:
         """A jump back makes a loop, whose next turn runs the steps that this one has skipped."""
         if not (self._skips or self.keys) or jump.start > machine.ip:
             return
@@ -269,7 +281,7 @@ class RepairNotes:
 
     # As plain data
 
-    def as_data(self, machine: Machine) -> dict[str, Any]:
+    def as_data(self, machine: NotedMachine) -> dict[str, Any]:
         data: dict[str, Any] = {}
         if self.failed is not None:
             data["failed"] = _routes_as_data(self.failed)
@@ -293,7 +305,7 @@ class RepairNotes:
             data["keys"] = keys
         return data
 
-    def load(self, data: Mapping[str, Any], machine: Machine | None) -> None:
+    def load(self, data: Mapping[str, Any], machine: NotedMachine | None) -> None:
         """``machine`` has been restored already. A reader with no machine gives None."""
         if "failed" in data:
             self.failed = list(map(StepRoute.from_data, data["failed"]))
@@ -353,20 +365,20 @@ def _routes_as_data(routes: Iterable[StepRoute]) -> list[Any]:
     return [route.as_data() for route in routes]
 
 
-def _children_of(machine: Machine) -> Iterable[tuple[int, Machine]]:
+def _children_of(machine: NotedMachine) -> Iterable[tuple[int, NotedMachine]]:
     table = machine.frame.child_table
     if table is None:
         return ()
     return [(index, child) for index, child in table.begun.items() if child.repair_notes]
 
 
-def _mark_of(child: Machine, index: int) -> ChildMark:
+def _mark_of(child: NotedMachine, index: int) -> ChildMark:
     if child.role == ITEM:
         return ChildMark(index, is_an_item=True, item=name_by_value(child))
     return ChildMark(index, is_an_item=False)
 
 
-def _steps_in_flight(machine: Machine) -> list[StepRoute]:
+def _steps_in_flight(machine: NotedMachine) -> list[StepRoute]:
     """The step that the machine is in or, at a resumable instruction, those of its children."""
     place = place_of(machine)
     if machine.frame.child_table is None:
@@ -374,7 +386,6 @@ def _steps_in_flight(machine: Machine) -> list[StepRoute]:
         return [StepRoute((place,))] if is_in_flight else []
     routes = []
     for index, child in _children_of(machine):
-        assert child.repair_notes is not None
         below = child.repair_notes._cut_short
         if not below and _is_waiting(child):
             below = [StepRoute((place_of(child),))]
@@ -384,11 +395,11 @@ def _steps_in_flight(machine: Machine) -> list[StepRoute]:
     return routes
 
 
-def _is_waiting(machine: Machine) -> bool:
+def _is_waiting(machine: NotedMachine) -> bool:
     return machine.frame.wait is not None and machine.frame.wait.opened is not None
 
 
-def _error_on_its_way(machine: Machine) -> BaseException | None:
+def _error_on_its_way(machine: NotedMachine) -> BaseException | None:
     """The error that a child keeps for its parent, or that the outermost FINALLY is holding up."""
     if isinstance(machine.halt, Raise):
         return machine.halt.error
@@ -399,12 +410,11 @@ def _error_on_its_way(machine: Machine) -> BaseException | None:
     return error
 
 
-def _skip_for(machine: Machine, route: StepRoute) -> SkippedStep | None:
+def _skip_for(machine: NotedMachine, route: StepRoute) -> SkippedStep | None:
     """The skip for the step at which the machine stands, in its own notes or an ancestor's."""
     holder = machine
     while True:
-        notes = holder.repair_notes
-        assert notes is not None
+        notes: RepairNotes = holder.repair_notes
         for skip in notes._skips.get(route.identity, ()):
             if _means_this_item(skip, machine):
                 return skip
@@ -414,7 +424,7 @@ def _skip_for(machine: Machine, route: StepRoute) -> SkippedStep | None:
         holder = holder.parent
 
 
-def _means_this_item(skip: SkippedStep, machine: Machine) -> bool:
+def _means_this_item(skip: SkippedStep, machine: NotedMachine) -> bool:
     """Of two children with equal items, the skip is for the one that still has its index."""
     child = machine
     for mark in reversed(skip.route.children):

@@ -29,6 +29,7 @@ class StandIn:
     owes_cleanup: bool = False
     may_suspend: bool = True
     is_closed: bool = False
+    index: int = 0
 
     def family(self):
         return [self]
