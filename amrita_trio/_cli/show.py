@@ -56,6 +56,8 @@ def run(options: argparse.Namespace) -> int:
     if info.failure is not None and info.failure.traceback:
         _show_heading(console, "Traceback")
         _show_text(console, info.failure.traceback)
+    if info.in_flight:
+        _show_steps_in_flight(console, info)
     if info.waits:
         _show_waits(console, info)
     _show_heading(console, "State")
@@ -83,6 +85,8 @@ def _show_summary(console: Console, info: RunInfo) -> None:
     status: str = info.status
     if info.cancel_requested and status not in ("cancelled", "finished"):
         status += ", to be cancelled"
+    elif info.pause_requested and status in ("pending", "running", "waiting"):
+        status += ", to be paused"
     failure = info.failure
     facts = {  # Those that are None are left out.
         "Run": info.run_id,
@@ -102,12 +106,21 @@ def _show_summary(console: Console, info: RunInfo) -> None:
     console.table((label, value) for label, value in facts.items() if value is not None)
 
 
+def _show_steps_in_flight(console: Console, info: RunInfo) -> None:
+    _show_heading(console, "In flight")
+    rows: list[Sequence[object]] = [("NODE", "CHILD", "SINCE")]
+    rows += [(step.node, step.child, timestamp(step.since)) for step in info.in_flight]
+    console.table(rows, _INDENT)
+
+
 def _show_waits(console: Console, info: RunInfo) -> None:
     _show_heading(console, "Waits for")
-    rows: list[Sequence[object]] = [("SIGNAL", "WAIT ID", "DEADLINE")]
+    rows: list[Sequence[object]] = [("SIGNAL", "WAIT ID", "DEADLINE", "EXPECTS")]
     for wait in info.waits:
         name = "(SLEEP)" if wait.name is None else wait.name
-        rows.append((name, wait.id, timestamp(wait.deadline)))
+        rows.append((name, wait.id, timestamp(wait.deadline), wait.expect))
+    if not any(wait.expect for wait in info.waits):
+        rows = [row[:-1] for row in rows]
     console.table(rows, _INDENT)
 
 
@@ -116,13 +129,26 @@ def _show_history(console: Console, history: Sequence[StepRecord], most: int) ->
     if len(history) > most:
         title += f" (the last {most} of {len(history)}; see --history)"
     _show_heading(console, title)
-    rows: list[Sequence[object]] = [("STARTED", "SECONDS", "NODE", "CHILD", "ATTEMPT", "ERROR")]
-    for record in history[-most:]:
+    shown = history[-most:]
+    has_events = any(record.kind != "step" for record in shown)
+    story = "ERROR OR EVENT" if has_events else "ERROR"
+    heading = ("STEP", "STARTED", "SECONDS", "NODE", "CHILD", "ATTEMPT", story)
+    rows: list[Sequence[object]] = [heading]
+    for record in shown:
         started = timestamp(record.started)
         seconds = f"{record.ended - record.started:.3f}"
-        node = record.node if record.kind == "step" else f"({record.kind})"
-        rows.append((started, seconds, node, record.child, record.attempt, record.error))
+        what = (_label(record), record.child, record.attempt, record.error)
+        rows.append((record.step, started, seconds, *what))
+    if all(record.step is None for record in shown):  # Release 1.1.0 recorded no numbers.
+        rows = [row[1:] for row in rows]
     console.table(rows, _INDENT)
+
+
+def _label(record: StepRecord) -> str:
+    """Such as "ship", "(retry)" or "ship (killed)"."""
+    if record.kind == "step":
+        return record.node
+    return f"{record.node} ({record.kind})".lstrip()
 
 
 def _show_heading(console: Console, title: str) -> None:

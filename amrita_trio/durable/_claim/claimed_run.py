@@ -11,18 +11,23 @@ from typing import Any
 
 import attrs
 
+from ..._nursery import FlatNursery
 from ...exceptions import SignalRefused, SnapshotError
 from ...node.core import NodeComposeRendered
-from ...runtime._durable import DurableInterpreter, OnChange
+from ...runtime._durable import DurableInterpreter, OnChange, story_of_sending
 from ...runtime.workflow import WorkflowInterpreter, check_observers
+from ...streaming._tap import tapped_stream
 from ...types import Wait
-from .._handle import RunHandle, SignalBatch, Stored
+from .._handle import PAUSABLE, RunHandle, SignalBatch, Stored
+from .._output import KEPT_EVENTS
 from .._state.keeper import StateKeeper
 from .._store import FINAL, Failure, Status
 from .clock import StoreClock
 from .document import RunDocument
 from .history import History
 from .next_move import GO_ON, Cancellation, HaltReason, Move, next_move
+from .output import OutputRecorder
+from .progress import ProgressTracker
 from .saver import RunSaver, SaveRequest
 
 # JSON has no infinity, so a snapshot writes "for ever" as a time that is later than this.
@@ -37,6 +42,9 @@ class OwnerPolicy:
     parks_after: float
     # After so many seconds the run listens to its store, even if it has no WAIT.
     listens_after: float
+    # Whether a run stores its progress between saves even if it has no output to store. That takes
+    # a timer, which would keep the virtual clock of a caller's test jumping.
+    always_shows_progress: bool
     # Whether the save that says how the run has ended also gives up the lease. A signal that comes
     # during that save then makes the run due again. Otherwise this owner goes on with it.
     releases_with_last_save: bool
@@ -66,7 +74,8 @@ class ClaimedRun:
         on_change: OnChange,
         options: Mapping[str, Any],
         policy: OwnerPolicy,
-        checkpoints: int = 0,
+        output: bool | int = False,
+        checkpoints: int | None = None,
     ) -> None:
         self.due: float | None = None  # When a run that was saved as "waiting" has to go on.
         self.failure: Failure | None = None  # Set only once the store has it.
@@ -76,9 +85,16 @@ class ClaimedRun:
         self._is_handing_back = False
         self._history = History()
         self._clock = StoreClock(batch.now, handle.shares_our_clock)
-        self._pc = _new_interpreter(graph, options, keeper.state, self._history)
+        self._shows_progress = policy.always_shows_progress or bool(output)
+        recorder = _recorder_for(output, stored)
+        self._pc = _new_interpreter(graph, options, keeper.state, self._history, recorder)
         self._interpreter = DurableInterpreter(
-            self._pc, document, encode=keeper.encode, decode=keeper.decode, clock=self._clock.now
+            self._pc,
+            document,
+            encode=keeper.encode,
+            decode=keeper.decode,
+            clock=self._clock.now,
+            make_rules=keeper.reading_rules,
         )
         self._saver = RunSaver(
             handle,
@@ -89,6 +105,7 @@ class ClaimedRun:
             keeper=keeper,
             history=self._history,
             clock=self._clock,
+            progress=ProgressTracker(self._history, self._clock, recorder),
             checkpoints=checkpoints,
         )
         handle.on_lost = self._interpreter.abort
@@ -116,6 +133,7 @@ class ClaimedRun:
         if self._saver.cancellation is not Cancellation.NONE:
             raise SignalRefused(f"run {self._run_id!r} is being cancelled; use another id")
         self._pc.send(name, value)
+        self._history.add_event("signal", story_of_sending(name))
 
     def hand_back(self) -> None:
         """Begin no further step. The run is saved as it stands, and no FINALLY runs."""
@@ -147,11 +165,22 @@ class ClaimedRun:
         """
         status = None
         try:
-            status = await self._run_and_save()
+            status = await self._run_with_progress()
             return status
         finally:
             if status not in FINAL:  # A run that is over has no WAIT that could miss a signal.
                 self._interpreter.close_inbox()
+
+    async def _run_with_progress(self) -> Status:
+        if not self._shows_progress:
+            return await self._run_and_save()
+        # A helper task of the interpreter's would not do. A cancellation ends that before the
+        # FINALLYs have run.
+        async with FlatNursery() as nursery:
+            nursery.start_soon(self._saver.keep_storing_progress, name="amrita_trio progress")
+            status = await self._run_and_save()
+            nursery.cancel("the claim is over")
+        return status
 
     async def _run_and_save(self) -> Status:
         while True:
@@ -171,6 +200,9 @@ class ClaimedRun:
             await self._save_ending(move, None)
             self._raise_if_broken()
             # The store's answer to that save may have brought a signal or a cancellation.
+            if self._saver.is_pausing and move in PAUSABLE:
+                self.due = None
+                return "suspended"  # That is what the store has made of the status.
             if self._policy.releases_with_last_save or self._next_move(None) != GO_ON:
                 return move
 
@@ -188,7 +220,8 @@ class ClaimedRun:
             raise self.broken_by
 
     def _next_move(self, error: BaseException | None) -> Move:
-        return next_move(self._halt_reason(error), self._saver.cancellation, self._is_handing_back)
+        must_halt = self._is_handing_back or self._saver.is_pausing
+        return next_move(self._halt_reason(error), self._saver.cancellation, must_halt)
 
     def _halt_reason(self, error: BaseException | None) -> HaltReason:
         ending = self._pc.ending
@@ -260,11 +293,25 @@ class ClaimedRun:
         return self._history.failure(error, self._interpreter.next_node())
 
 
+def _recorder_for(output: bool | int, stored: Stored | None) -> OutputRecorder | None:
+    if not output:
+        return None
+    last_offset = 0 if stored is None else stored.last_output
+    return OutputRecorder(last_offset, kept=KEPT_EVENTS if output is True else output)
+
+
 def _new_interpreter(
-    graph: NodeComposeRendered, options: Mapping[str, Any], state: object, history: History
+    graph: NodeComposeRendered,
+    options: Mapping[str, Any],
+    state: object,
+    history: History,
+    output: OutputRecorder | None,
 ) -> WorkflowInterpreter[Any]:
-    """An interpreter with the owner's options, which injects the state and feeds the history."""
+    """An interpreter with the owner's options, which injects the state and feeds the records."""
     keywords = dict(options)
     keywords["extra_args"] = (state, *options.get("extra_args", ()))
     keywords["observers"] = (*check_observers(options.get("observers", ())), history.observe)
+    if output is not None:
+        keywords["observers"] += (output.observe,)
+        keywords["object_io"] = tapped_stream(output)
     return WorkflowInterpreter(graph, **keywords)

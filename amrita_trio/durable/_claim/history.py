@@ -3,21 +3,38 @@
 from __future__ import annotations
 
 from collections import deque
+from itertools import islice
+from typing import NamedTuple
 
 import attrs
 import trio
 
 from ...exceptions import search_exceptions
 from ...node.core import short_tag
-from ...observers import ChildStarted, CleanupCutShort, Fact, RunEnded, StepEnded, StepStarted
+from ...observers import (
+    ChildStarted,
+    CleanupCutShort,
+    Fact,
+    RunEnded,
+    StepEnded,
+    StepStarted,
+    WaitStarted,
+)
 from ...runtime._durable import means_parked, unwrapped
 from .._error_text import summary_of, traceback_of
+from .._handle import StepInFlight
 from .._store import KEPT_STEPS, Failure, StepRecord, event_record
 
 _LONGEST_ROLE = 200  # Children can nest without limit. The innermost roles are the ones kept.
 # An error keeps its traceback's frames alive, so only so many errors are remembered.
 _ERRORS_REMEMBERED = 100
 _ERRORS_REMEMBERED_PER_STEP = 10
+_MOST_STEPS_IN_FLIGHT = 20  # Each save writes them, and a MAP may have thousands.
+
+
+class _UpcomingStep(NamedTuple):
+    node: str
+    time: float
 
 
 class History:
@@ -34,6 +51,8 @@ class History:
         self._records: deque[StepRecord] = deque(maxlen=KEPT_STEPS)
         # By interpreter and address. A node can call itself with ``call_sub``, so each is a stack.
         self._in_flight: dict[tuple[str, tuple[int, ...]], list[StepStarted]] = {}
+        # The outermost step of each interpreter, oldest first, unless that is only waiting.
+        self._at_work: dict[str, StepStarted | _UpcomingStep] = {}
         self._role_by_interpreter: dict[str, str] = {}  # Such as "MAP item 3".
         self._errors_and_nodes: deque[tuple[BaseException, str]] = deque(maxlen=_ERRORS_REMEMBERED)
 
@@ -42,14 +61,23 @@ class History:
     def observe(self, fact: Fact) -> None:
         if type(fact) is StepStarted:
             self._in_flight.setdefault((fact.interpreter, fact.address), []).append(fact)
+            if type(self._at_work.get(fact.interpreter)) is not StepStarted:
+                self._at_work[fact.interpreter] = fact
         elif type(fact) is StepEnded:
             self._record_step(fact)
+        elif type(fact) is WaitStarted:
+            self._at_work.pop(fact.interpreter, None)
         elif type(fact) is ChildStarted:
             self._remember_role(fact)
         elif type(fact) is RunEnded:
             self._role_by_interpreter.pop(fact.interpreter, None)
+            self._at_work.pop(fact.interpreter, None)
         elif type(fact) is CleanupCutShort:
             self._record_unfinished_clean_up(fact)
+
+    def expect_step(self, interpreter: str, node: str) -> None:
+        """Count a step as in flight that will begin as soon as the next save is done."""
+        self._at_work[interpreter] = _UpcomingStep(node, trio.current_time())
 
     def _record_step(self, end: StepEnded) -> None:
         key = (end.interpreter, end.address)
@@ -57,6 +85,8 @@ class History:
         start = starts.pop()
         if not starts:
             del self._in_flight[key]
+        if self._at_work.get(end.interpreter) is start:
+            del self._at_work[end.interpreter]
 
         summary = None
         node = short_tag(end.node.tag)
@@ -117,6 +147,15 @@ class History:
         for starts in self._in_flight.values():
             names += [short_tag(start.node.tag) for start in starts]
         return list(dict.fromkeys(names))
+
+    def steps_in_flight(self, now: float) -> list[StepInFlight]:
+        """The oldest steps that are at work, with their times on the clock that shows ``now``."""
+        steps = []
+        for interpreter, step in islice(self._at_work.items(), _MOST_STEPS_IN_FLIGHT):
+            node = step.node if isinstance(step, _UpcomingStep) else short_tag(step.node.tag)
+            role = self._role_by_interpreter.get(interpreter, "")
+            steps.append(StepInFlight(node, role, now - (trio.current_time() - step.time)))
+        return steps
 
     def failure(self, error: BaseException, fallback_node: str | None) -> Failure:
         """Describe the error. It is put down to ``fallback_node`` if no step has raised it."""

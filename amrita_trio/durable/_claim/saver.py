@@ -29,14 +29,14 @@ from ..._traceparent import current_traceparent
 from ...node.core import NodeComposeRendered
 from ...runtime._durable import DurableInterpreter, InboxChanges, RunStorage
 from .._drawing.diagram import drawing_of
-from .._error_text import summary_of
 from .._handle import CANCELLATION, Change, RunHandle, SignalBatch, Stored, StoredSignal
 from .._state.keeper import StateKeeper
-from .._store import Failure, RunOwned, Status
+from .._store import Failure, RunOwned, Status, StoreError
 from .clock import StoreClock
 from .document import RunDocument
 from .history import History
 from .next_move import Cancellation
+from .progress import ProgressTracker
 
 
 @attrs.frozen
@@ -49,9 +49,10 @@ class SaveRequest:
     failure: Failure | None = None
     due: float | None = None
     release: bool = False  # Whether this save gives up the lease.
+    is_last: bool = True  # Whether the interpreter has halted, so that nothing is in flight.
 
 
-_PROGRESS = SaveRequest("running")
+_BETWEEN_STEPS = SaveRequest("running", is_last=False)
 
 
 class RunSaver(RunStorage):
@@ -73,9 +74,11 @@ class RunSaver(RunStorage):
         keeper: StateKeeper[Any],
         history: History,
         clock: StoreClock,
-        checkpoints: int = 0,
+        progress: ProgressTracker,
+        checkpoints: int | None = None,
     ) -> None:
         self.cancellation = Cancellation.NONE
+        self.is_pausing = False  # Whether the store's latest answer has asked for a pause.
         self.traceparent = None if stored is None else stored.traceparent
         self._handle = handle
         self._interpreter = interpreter
@@ -84,6 +87,8 @@ class RunSaver(RunStorage):
         self._keeper = keeper
         self._history = history
         self._clock = clock
+        self._progress = progress
+        self._has_released = False  # Whether a save has given up the lease.
         self._checkpoints = checkpoints
         self._steps = 0 if stored is None else stored.steps
         self._last_save: Change | Stored | None = stored
@@ -93,6 +98,8 @@ class RunSaver(RunStorage):
         # Requests for a save are numbered. A commit serves all that were made before it began.
         self._last_request = 0
         self._last_request_served = 0
+        if progress.output is not None:
+            progress.output.flush = self._store_progress
 
     # Signals
 
@@ -133,8 +140,34 @@ class RunSaver(RunStorage):
         if batch.signals:
             for signal in self.signals_in(batch):
                 self._interpreter.deliver(signal)
+        self.is_pausing = batch.pause_requested
+        if self.is_pausing:
+            self._interpreter.park_this_run()
         if self.cancellation is Cancellation.RECEIVED and self._interpreter.stop():
             self.cancellation = Cancellation.UNDER_WAY
+
+    # Progress between saves
+
+    async def keep_storing_progress(self) -> None:
+        await self._progress.keep_storing(self._store_progress)
+
+    async def _store_progress(self) -> None:
+        with trio.CancelScope(shield=True):  # For the same reason as in ``fetch_signals``.
+            async with self._lock:
+                # This is taken even from a broken run, or it would pile up in memory.
+                progress = self._progress.take()
+                if self._interpreter.broken_by is not None or self._has_released:
+                    return
+                try:
+                    self._deliver(await self._handle.report(progress))
+                except Exception as error:
+                    is_outage = isinstance(error, StoreError) and not isinstance(error, RunOwned)
+                    if is_outage and progress.output is None:
+                        # The names of the steps in flight are not worth losing those steps for.
+                        logger.warning("run %r: %s", self._document.run_id, error)
+                        self._progress.forget_stored()
+                    else:
+                        self._give_up(error)
 
     # Saving
 
@@ -143,12 +176,13 @@ class RunSaver(RunStorage):
 
     async def save_progress(self, steps: int) -> None:
         self._steps += steps
+        self._progress.note_position()
         if self.traceparent is None:
             span = current_traceparent()
             if span != self._callers_span:
                 # An observer has opened a span for the run itself. Later owners continue it.
                 self.traceparent = span
-        await self.save(_PROGRESS)
+        await self.save(_BETWEEN_STEPS)
 
     async def save(self, request: SaveRequest) -> None:
         """Commit all that has been noted so far, unless another task's commit gets there first."""
@@ -179,6 +213,7 @@ class RunSaver(RunStorage):
         change = self._gather(request)
         self._deliver(await self._handle.commit(change))
         self._last_save = change
+        self._has_released = change.release
 
     def _gather(self, request: SaveRequest) -> Change:
         """Take all that has changed since the last commit. This has no Trio checkpoint."""
@@ -190,7 +225,7 @@ class RunSaver(RunStorage):
         document, parts = self._document.drain(self._state_root, state_parts)
 
         inbox = self._interpreter.take_inbox_changes()
-        undecodable = self._record_undecodable(inbox) if inbox.undecodable else ()
+        undecodable = self._record_set_aside(inbox) if inbox.set_aside else ()
         return Change(
             request.status,
             self._steps,
@@ -208,15 +243,15 @@ class RunSaver(RunStorage):
             traceparent=self.traceparent,
             release=request.release,
             checkpoints=self._checkpoints,
+            progress=self._progress.take_for_save(request.status, request.is_last),
         )
 
-    def _record_undecodable(self, inbox: InboxChanges) -> list[int]:
-        """Tell the log and the history of each undecodable signal, and return their numbers."""
-        for signal in inbox.undecodable:
-            story = f"signal {signal.name!r} was set aside: {summary_of(signal.error)}"
-            logger.warning("%r", story)
-            self._history.add_event("signal set aside", story)
-        return [signal.number for signal in inbox.undecodable]
+    def _record_set_aside(self, inbox: InboxChanges) -> list[int]:
+        """Tell the log and the history of each signal. Returns the numbers of the stored ones."""
+        for signal in inbox.set_aside:
+            logger.warning("run %r: %s", self._document.run_id, signal.story)
+            self._history.add_event("signal set aside", signal.story)
+        return [signal.number for signal in inbox.set_aside if signal.number is not None]
 
     def _give_up(self, error: Exception) -> None:
         if isinstance(error, RunOwned):

@@ -20,13 +20,16 @@ import trio
 from outcome import Outcome, acapture
 
 from ..._nursery import FlatNursery
-from .._sql.backend import Backend, Transaction
+from .._sql.backend import AnnouncedWork, Backend, Transaction
+from .._sql.joining import CallersConnection
 from .._sql.store import SQLStore
 from .address import Address
 from .bulk import for_bulk
 from .connection_worker import ConnectionWorker
+from .joining import PostgresJoiner
 from .notifier import PostgresNotifier
 from .rights import prepare_with_rights
+from .schema import require_tables
 from .transaction import CHANGING, READING, WRITING
 
 T = TypeVar("T")
@@ -56,12 +59,13 @@ async def open_postgres(
     schema: str = "amrita_trio",
     listen_url: str | None = None,
     connect_wait: float = 0,
+    create: bool = True,
 ) -> AsyncIterator[PostgresStore]:
     """A ``?schema=`` in the URL overrides ``schema``. ``listen_url`` is a way past a pooler."""
     address = Address(url)
     listen_at = None if listen_url is None else Address(listen_url, "listen_url")
     schema = _check_schema(schema if address.schema is None else address.schema)
-    backend = PostgresBackend(address, schema, listen_at)
+    backend = PostgresBackend(address, schema, listen_at, create)
     store = PostgresStore(backend, lease=lease, where=repr(address), schema=schema)
     async with backend.opened(connect_wait):
         yield store
@@ -86,7 +90,10 @@ class PostgresBackend:
     is_local = False
     locks = None
 
-    def __init__(self, address: Address, schema: str, listen_at: Address | None) -> None:
+    def __init__(
+        self, address: Address, schema: str, listen_at: Address | None, create: bool = True
+    ) -> None:
+        self._may_create = create
         self._schema = schema
         self._listen_at = listen_at
         bulk_reads = ConnectionWorker(address, schema, for_bulk(READING))
@@ -96,6 +103,7 @@ class PostgresBackend:
         self._changes = ConnectionWorker(address, schema, CHANGING, bulk=bulk_writes)
         self._to_close = [self._reads, self._writes, self._changes, bulk_reads, bulk_writes]
         self.notifier = PostgresNotifier(self._reads, schema, address, listen_at)
+        self._joiner = PostgresJoiner(address, schema, self._reads, self.notifier)
 
     @asynccontextmanager
     async def opened(self, connect_wait: float) -> AsyncIterator[None]:
@@ -158,6 +166,8 @@ class PostgresBackend:
             self._to_close.append(trial)
             await trial.connect(give_up)
             trial.close()
+        if not self._may_create:
+            await self._writes.transact(partial(require_tables, self._schema))
         await self._writes.transact(partial(prepare_with_rights, self._schema))
 
     async def read(self, work: Callable[[Transaction], T]) -> T:
@@ -165,6 +175,9 @@ class PostgresBackend:
 
     async def write(self, run_id: str, work: Callable[[Transaction], T]) -> T:
         return await self._writes.transact(work, run_id)
+
+    async def join(self, connection: CallersConnection, run_id: str, work: AnnouncedWork) -> bool:
+        return await self._joiner.join(connection, run_id, work)
 
     async def write_step(self, run_id: str, work: Callable[[Transaction], T]) -> T:
         return await self._writes.transact(work, run_id, is_step=True)

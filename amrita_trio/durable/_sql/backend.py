@@ -16,6 +16,7 @@ from itertools import islice
 from typing import Any, Protocol, TypeVar
 
 from .._store import StoreError
+from .joining import CallersConnection
 from .notifier import Notifier
 
 T = TypeVar("T")
@@ -25,7 +26,8 @@ RUN_COLUMNS = (
     "id", "run_id", "workflow", "status", "steps", "created", "updated", "due", "shape", "owner",
     "lease_until", "fence", "crashes", "cancel_requested", "last_signal", "inbox", "last_wait",
     "last_history", "parts_checksum", "traceparent", "failure", "stalls", "refusals", "next_try",
-    "setback", "repair", "pause_requested", "in_flight", "first_output", "last_output",
+    "setback", "repair", "pause_requested", "in_flight", "dropped_output", "settled_output",
+    "last_output", "output_bytes", "open_output", "checkpoints", "last_checkpoint",
 )  # fmt: skip
 
 # The name of a run's queue, which has an index. A query for this expression can use no other index,
@@ -61,6 +63,10 @@ class Transaction(Protocol):
 
     def error(self, problem: str, /) -> StoreError:
         """An error that names the store."""
+
+
+# Work that returns the topic to publish once it is committed, or None if it has changed nothing.
+AnnouncedWork = Callable[[Transaction], str | None]
 
 
 class RunLocks(Protocol):
@@ -99,6 +105,9 @@ class Backend(Protocol):
 
         It takes effect once. If this raises, it has not, unless the error says that nobody knows.
         """
+
+    async def join(self, connection: CallersConnection, run_id: str, work: AnnouncedWork) -> bool:
+        """As ``write``, but in the caller's transaction. Returns whether anything has changed."""
 
     async def write_step(self, run_id: str, work: Callable[[Transaction], T]) -> T:
         """As ``write``, for a run that may soon write again. ``now()`` may be a little early."""

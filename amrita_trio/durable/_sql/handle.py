@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import inf
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import trio
 
-from .._handle import Change, RunHandle, SignalBatch, Stored, StoredSignal
+from .._handle import Change, Progress, RunHandle, SignalBatch, Stored, StoredSignal
 from .._store import ENDED, Failure
-from . import operations, ownership, runs, saves, signals
+from . import in_flight, operations, output, ownership, runs, saves, signals
 from .backend import Backend, Transaction
-from .claim_endings import LEFT, UNTROUBLED, ClaimEnd, columns_after, ending_with
-from .notifier import end_topic, work_topic
+from .claim_endings import (
+    LEFT,
+    UNTROUBLED,
+    ClaimEnd,
+    columns_after,
+    columns_for_any_pause,
+    ending_with,
+)
+from .notifier import end_topic, output_topic, work_topic
 from .ownership import LockLease, TimedLease
 from .runs import PLACEHOLDER, RunRow
 
@@ -28,6 +35,7 @@ class _InboxView(NamedTuple):
     now: float
     last_signal: int  # The number of the last signal that the run has been sent.
     signals: Sequence[StoredSignal]
+    pause_requested: bool
 
 
 class SQLRunHandle(RunHandle):
@@ -93,6 +101,8 @@ class SQLRunHandle(RunHandle):
         stored, inbox = await self._as_owner(work)
         self._last_given = 0
         self._latest_now = -inf
+        if self.leased_row.last_output:  # Taking the lease may have retracted items.
+            self._publish_output()
         return stored, self._give(inbox)
 
     async def peek(self) -> Stored | None:
@@ -122,7 +132,7 @@ class SQLRunHandle(RunHandle):
             new.append(signal)
         self._last_given = max(self._last_given, inbox.last_signal)
         self._latest_now = max(self._latest_now, inbox.now)
-        return SignalBatch(inbox.now, tuple(new))
+        return SignalBatch(inbox.now, tuple(new), inbox.pause_requested)
 
     # Saving
 
@@ -135,7 +145,7 @@ class SQLRunHandle(RunHandle):
         # A save may also renew or release a timed lease, which spares a transaction. A lock lease
         # needs neither, so ``timed`` is None for it.
         timed = self.lease if isinstance(self.lease, TimedLease) else None
-        renews = timed is not None and timed.wants_renewing and not change.release
+        to_renew = None if change.release else self._lease_to_renew()
 
         def work(tx: Transaction, run: RunRow) -> tuple[_InboxView, bool, float | None]:
             """Returns the inbox, whether this save is progress, and when the run is due."""
@@ -149,30 +159,67 @@ class SQLRunHandle(RunHandle):
             elif change.release:
                 saved = runs.evolved(run, {"status": change.status})
                 columns = columns_after(saved, ending_with(change.status), inbox.now, due)
-            elif renews:
-                columns = ownership.columns_of_renewal(inbox.now, timed.seconds)
+            elif to_renew is not None:
+                columns = ownership.columns_of_renewal(inbox.now, to_renew.seconds)
             is_progress = change.steps > run.steps or change.status == "waiting"
             if is_progress:
                 columns |= UNTROUBLED
-            saves.write(tx, run, change, inbox.now, columns)
+            columns |= _write_progress(tx, run, change.progress)
+            if change.status != "running":
+                columns |= columns_for_any_pause(run, change.status)
+            if change.status != "running" or change.release:
+                columns |= output.retract_open_steps(tx, runs.evolved(run, columns))
+            saves.write(tx, run, _with_status_in(columns, change), inbox.now, columns)
             return inbox, is_progress, due
 
         # A time that is written to a lease or to "due" has to be exact, unlike that of a step.
-        is_step = change.status == "running" and not (renews or change.release)
+        is_step = change.status == "running" and to_renew is None and not change.release
         inbox, is_progress, self._due = await self._as_owner(work, is_step)
 
         self._due_as_of_signal = inbox.last_signal
         self._is_placeholder = False
         self.made_progress |= is_progress
-        if timed is not None and renews:
-            timed.note_renewal(asked_at)
+        if to_renew is not None:
+            to_renew.note_renewal(asked_at)
         if timed is not None and change.release:
             timed.is_released = True
             if change.status == "pending" or inbox.signals:
                 self._publish_work()
         if change.status in ENDED:
             self._backend.notifier.publish(end_topic(self.run_id))
+        elif change.progress.output is not None:
+            self._publish_output()
         return self._give(inbox)
+
+    async def report(self, progress: Progress) -> SignalBatch:
+        last_given = self._last_given
+        asked_at = time.monotonic()
+        # A steady stream keeps the row locked much of the time, and ``ownership.renew`` passes over
+        # a locked row. So this has to renew the lease, as a save does.
+        to_renew = self._lease_to_renew()
+
+        def work(tx: Transaction, run: RunRow) -> _InboxView:
+            inbox = _view_inbox(tx, run, last_given)
+            columns = _write_progress(tx, run, progress)
+            if to_renew is not None:
+                columns |= ownership.columns_of_renewal(inbox.now, to_renew.seconds)
+            runs.update(tx, run, columns)
+            return inbox
+
+        inbox = await self._as_owner(work, is_step=to_renew is None)
+        if to_renew is not None:
+            to_renew.note_renewal(asked_at)
+        if progress.output is not None:
+            self._publish_output()
+        return self._give(inbox)
+
+    def _lease_to_renew(self) -> TimedLease | None:
+        if isinstance(self.lease, TimedLease) and self.lease.wants_renewing:
+            return self.lease
+        return None
+
+    def _publish_output(self) -> None:
+        self._backend.notifier.publish(output_topic(self.run_id))
 
     async def _store_drawing(self, shape: str | None, draw: Callable[[], str]) -> None:
         assert shape is not None
@@ -222,6 +269,7 @@ class SQLRunHandle(RunHandle):
 
         await self._backend.write(self.run_id, work)
         self._publish_work()
+        self._publish_output()  # Items may have been retracted.
 
     def _remove_placeholder(self, tx: Transaction) -> None:
         run = ownership.row_under_lease(tx, self.leased_row)
@@ -234,7 +282,22 @@ class SQLRunHandle(RunHandle):
 
 
 def _view_inbox(tx: Transaction, run: RunRow, after: int) -> _InboxView:
-    return _InboxView(tx.now(), run.last_signal, signals.read_after(tx, run, after))
+    new_signals = signals.read_after(tx, run, after)
+    return _InboxView(tx.now(), run.last_signal, new_signals, run.pause_requested is not None)
+
+
+def _write_progress(tx: Transaction, run: RunRow, progress: Progress) -> dict[str, object]:
+    """Returns columns of the run's row, which the caller has to write."""
+    columns: dict[str, object] = {"in_flight": in_flight.as_column(progress.in_flight)}
+    if progress.output is not None:
+        columns |= output.append(tx, run, progress.output)
+    return columns
+
+
+def _with_status_in(columns: Mapping[str, Any], change: Change) -> Change:
+    """A request to pause can give a run another status than its owner has asked for."""
+    status = columns.get("status", change.status)
+    return change if status == change.status else attrs.evolve(change, status=status)
 
 
 def _due_after(change: Change, inbox: _InboxView, is_timed: bool) -> float | None:

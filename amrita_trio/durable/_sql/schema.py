@@ -1,6 +1,6 @@
 """The tables and columns that format 3 has added, written once for both databases.
 
-Some are reserved for stored output, kept saves, child runs, limits and schedules, and stay empty.
+Some are reserved for child runs, limits and schedules, and stay empty.
 They are here so that those features need no further migration.
 """
 
@@ -19,30 +19,42 @@ RUN_COLUMNS_OF_FORMAT_3 = [
     "stalls {integer} NOT NULL DEFAULT 0",  # Claims in a row that have got no further.
     "refusals {integer} NOT NULL DEFAULT 0",  # Claims that could not load it, since its last step.
     "next_try {real}",  # When to try again to load the run. A refused run has no "due".
+    "refused_since {real}",  # When the first of those "refusals" was.
     "setback {text}",  # What went wrong in the last claim.
     "repair {text}",  # JSON: what an operator has asked the next owner to do first.
-    # The rest are reserved.
+    "checkpoints {integer} NOT NULL DEFAULT 0",  # How many it keeps.
+    "last_checkpoint {integer} NOT NULL DEFAULT 0",
+    "forked_from {text}",  # JSON: the run id and the step that ``fork`` was given.
     "pause_requested {real}",
     "in_flight {text}",  # JSON: the steps that are running, and since when.
+    # ``output.py`` explains these five.
+    "dropped_output {integer} NOT NULL DEFAULT 0",
+    "settled_output {integer} NOT NULL DEFAULT 0",
+    "last_output {integer} NOT NULL DEFAULT 0",
+    "output_bytes {integer} NOT NULL DEFAULT 0",
+    "open_output {text}",
+    # The rest are reserved.
     "priority {real} NOT NULL DEFAULT 0",
     "parent {integer}",
     "parent_step {text}",  # The key of the parent's step that has started the run.
     "schedule {text}",
-    "first_output {integer} NOT NULL DEFAULT 0",
-    "last_output {integer} NOT NULL DEFAULT 0",
 ]
 
 # Both databases run this script after they have the tables of format 2 and the columns above.
 ADDITIONS = f"""
 CREATE INDEX runs_due_by_queue ON runs (({QUEUE}), due) WHERE due IS NOT NULL;
-CREATE INDEX runs_refused ON runs (workflow, next_try) WHERE next_try IS NOT NULL;
+CREATE INDEX runs_refused ON runs (workflow, next_try, due, refused_since)
+    WHERE next_try IS NOT NULL;
 CREATE INDEX runs_refused_by_queue ON runs (({QUEUE}), next_try) WHERE next_try IS NOT NULL;
 CREATE INDEX runs_with_signals ON runs (workflow, shape) WHERE inbox > 0;
+CREATE INDEX runs_by_status_and_workflow ON runs (status, workflow, run_id);
+CREATE INDEX runs_with_failures ON runs (run_id) WHERE failure IS NOT NULL;
 CREATE UNIQUE INDEX runs_by_parent ON runs (parent, parent_step) WHERE parent IS NOT NULL;
 
 ALTER TABLE history ADD COLUMN kind {{text}};
 ALTER TABLE history ADD COLUMN step {{integer}};
 ALTER TABLE waits ADD COLUMN expect {{bytes}};
+ALTER TABLE signals ADD COLUMN key_digest {{bytes}};
 
 CREATE TABLE workers (
     name {{text}} PRIMARY KEY,
@@ -50,10 +62,10 @@ CREATE TABLE workers (
     alive_until {{real}} NOT NULL,
     concurrency {{integer}} NOT NULL,
     load {{integer}} NOT NULL,
-    offers {{text}} NOT NULL  -- JSON: pairs of a workflow and a shape, or null for any shape.
+    offers {{text}} NOT NULL  -- JSON: for each workflow, the fields of a WorkflowCode.
 );
 
-CREATE TABLE signals_set_aside (  -- Those whose payload could not be decoded.
+CREATE TABLE signals_set_aside (  -- Those whose payload no wait could read.
     run {{integer}} NOT NULL,
     number {{integer}} NOT NULL,
     name {{bytes}} NOT NULL,
@@ -62,35 +74,37 @@ CREATE TABLE signals_set_aside (  -- Those whose payload could not be decoded.
     PRIMARY KEY (run, number)
 );
 
-CREATE TABLE output (  -- Reserved, as are the tables below.
+CREATE TABLE output (
     run {{integer}} NOT NULL,
     number {{integer}} NOT NULL,
+    bytes_before {{integer}} NOT NULL,  -- The size of all of the run's earlier events.
     kind {{text}} NOT NULL,
-    step {{text}} NOT NULL,  -- The attempt at a step that has yielded it.
-    committed {{integer}},  -- The count of steps in the save that has that step's end.
-    value {{bytes}},
+    step {{bytes}} NOT NULL,  -- The attempt at a step that has yielded it.
+    value {{bytes}} NOT NULL,
     PRIMARY KEY (run, number)
 );
 
-CREATE TABLE checkpoints (
+CREATE TABLE checkpoints (  -- See ``checkpoints.py``.
     run {{integer}} NOT NULL,
+    number {{integer}} NOT NULL,
     steps {{integer}} NOT NULL,
-    saved {{real}} NOT NULL,
+    shape {{text}},
+    parts_checksum {{integer}} NOT NULL,
     checksum {{integer}} NOT NULL,
     document {{bytes}} NOT NULL,
-    PRIMARY KEY (run, steps)
+    PRIMARY KEY (run, number)
 );
 
-CREATE TABLE checkpoint_parts (  -- What a part held until the save with so many steps.
+CREATE TABLE checkpoint_parts (  -- What a part held at a checkpoint, if it changed after that.
     run {{integer}} NOT NULL,
+    number {{integer}} NOT NULL,
     key {{bytes}} NOT NULL,
-    until_steps {{integer}} NOT NULL,
     checksum {{integer}},
     body {{bytes}},  -- NULL if the part did not exist.
-    PRIMARY KEY (run, key, until_steps)
+    PRIMARY KEY (run, number, key)
 );
 
-CREATE TABLE limits (  -- A key's row is what is locked to admit a body.
+CREATE TABLE limits (  -- Reserved, as are the tables below. A key's row is locked to admit a body.
     key {{text}} PRIMARY KEY,
     concurrency {{integer}},
     rate {{integer}},

@@ -27,6 +27,7 @@ _WORKER_POLICY = OwnerPolicy(
     parks_after=1.0,
     # Most claims are over before this, and so never need the store's notifier.
     listens_after=0.05,
+    always_shows_progress=True,
     releases_with_last_save=True,
     # A worker has no caller to pass a node's ``SystemExit`` on to.
     fails_the_run=lambda error: not is_from_outside(error),
@@ -117,7 +118,7 @@ class WorkerClaim:
             return None
         workflow = self._workflow
         options = {**options, "on_error": workflow.on_error}
-        if options.get("object_io") is None:
+        if not workflow.output and options.get("object_io") is None:
             # Nobody reads the run's output, so a node must not have to wait for room in the stream.
             options["object_io"] = SuspendObjectStream(overflow="drop_oldest")
         document = RunDocument(stored, self.run.run_id)
@@ -133,6 +134,7 @@ class WorkerClaim:
             on_change=workflow.on_change,
             options=options,
             policy=_WORKER_POLICY,
+            output=workflow.output,
             checkpoints=workflow.checkpoints,
         )
 

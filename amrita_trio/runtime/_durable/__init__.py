@@ -11,8 +11,9 @@ The other names are rules and helpers that have no state of a run in them. A tes
 import in ``durable/`` that goes around this module.
 """
 
-from ...machine._admission import Admission, ListedWait, admit
+from ...machine._admission import Admission, ListedSignal, ListedWait, admit, refusal_of_payload
 from ...machine._codec import Position, position_of
+from ...machine._new_waits import renew_waits
 from ...machine._on_error import OnError, check_on_error
 from ...machine._repair_plan import RepairPlan, RepairPlanner, RepairRefusal, UnknownPlace
 from ...machine._repeats import FinishedStep, StepHistory, forecast
@@ -21,8 +22,8 @@ from ...machine._snapshot import FORMAT, OnChange, check_format, check_on_change
 from ...machine._standing import Standing, read_standings, stands_at_children
 from .._api.streaming import output_during
 from .._containment import contains_exits, is_from_outside, unwrapped
-from .inbox_sync import InboxChanges, SentSignal
-from .interpreter import DurableInterpreter, means_parked
+from .inbox_sync import InboxChanges, SentSignal, story_of_sending
+from .interpreter import DurableInterpreter, means_parked, upcoming_step
 from .positions import PositionSink, digest_of_shape, tag_in_shape
 from .saver import RunStorage
 
@@ -33,12 +34,16 @@ __all__ = [  # noqa: RUF022 - grouped by subject
     "RunStorage",
     "InboxChanges",
     "SentSignal",
+    "story_of_sending",
     "means_parked",
+    "upcoming_step",
     "output_during",
     # Whether a signal may enter an inbox
     "Admission",
+    "ListedSignal",
     "ListedWait",
     "admit",
+    "refusal_of_payload",
     # The keywords that a durable run shares with an interpreter
     "OnChange",
     "OnError",
@@ -51,6 +56,7 @@ __all__ = [  # noqa: RUF022 - grouped by subject
     "check_format",
     "digest_of_shape",
     "position_of",
+    "renew_waits",
     "shape_of_graph",
     "tag_in_shape",
     # What an operator's retry would do, as told by a stored shape and position

@@ -5,18 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from ..._from_json import ReadingRules
 from ...exceptions import SnapshotError
 from ...machine._codec import ValueCodec
 from ...machine._env import Clock
+from ...machine._machine import Machine
 from ...machine._repair import behind_its_step
 from ...machine._repair_notes import RepairNotes
 from ...machine._repair_plan import RepairRefusal
 from ...machine._snapshot import OnChange
 from ...node.core import short_tag
 from ...observers import RunClaimed
+from ...streaming._gate import current_host
 from ...types import Wait
 from .._api.base import core_of
-from .._driver import Parked
+from .._driver import Driver, Parked
 from ..workflow import WorkflowInterpreter
 from .inbox_sync import InboxChanges, InboxSync, SentSignal
 from .positions import PositionSink, PositionWriter
@@ -32,7 +35,8 @@ class DurableInterpreter:
     and its own reading of the state.
 
     ``encode`` and ``decode`` are for the user's values in a position, such as the items of a MAP.
-    ``clock`` is the store's, and every time that goes in or out is on it.
+    ``clock`` is the store's, and every time that goes in or out is on it. ``make_rules`` gives
+    the rules by which a WAIT with ``expect=`` reads JSON, if the run has a converter.
     """
 
     def __init__(
@@ -43,6 +47,7 @@ class DurableInterpreter:
         encode: Callable[[Any, str], Any],
         decode: Callable[[Any, str], Any],
         clock: Clock,
+        make_rules: Callable[[], ReadingRules] | None = None,
     ) -> None:
         self._pc = pc
         self._core = core_of(pc)
@@ -51,7 +56,7 @@ class DurableInterpreter:
         self._sink = sink
         self._clock = clock
         self._positions = PositionWriter(self._core, ValueCodec(encode, decode, clock), sink)
-        self._inbox = InboxSync(self._core.tree.inbox, clock)
+        self._inbox = InboxSync(self._core.tree.inbox, clock, make_rules)
         self._breaker = Breaker(self._core)
         self._saver: EngineSaver | None = None  # The saver of the latest call of ``run``.
         self._must_park = False
@@ -133,6 +138,9 @@ class DurableInterpreter:
     def park(self) -> None:
         """Begin no further step, in this run or a later one. The steps in flight may finish."""
         self._must_park = True
+        self.park_this_run()
+
+    def park_this_run(self) -> None:
         self._core.engine.request_park()
 
     def stop(self) -> bool:
@@ -220,11 +228,32 @@ class DurableInterpreter:
 
     def next_node(self) -> str | None:
         """The name of the node or instruction at which the top machine stands, if there is one."""
-        machine = self._core.engine.machine
-        if machine.ip >= len(machine.slots):
-            return None
-        tag = machine.slots[machine.ip].tag
-        return tag and short_tag(tag)
+        return _node_at(self._core.engine.machine)
+
+
+def upcoming_step() -> tuple[str, str] | None:
+    """The id of the interpreter whose task this is, and the name of the node that it runs next.
+
+    Returns None unless it stands between two steps, and will begin the next without delay.
+    """
+    driver = current_host.get()
+    if not isinstance(driver, Driver):
+        return None
+    machine = driver.machine
+    if machine.halt is not None or machine.step == "running":
+        return None
+    backoff = machine.frame.env.guard.backoff
+    if backoff is not None and backoff.remaining() > 0:
+        return None
+    node = _node_at(machine)
+    return None if node is None else (driver.engine.id, node)
+
+
+def _node_at(machine: Machine) -> str | None:
+    if machine.ip >= len(machine.slots):
+        return None
+    tag = machine.slots[machine.ip].tag
+    return tag and short_tag(tag)
 
 
 def means_parked(error: BaseException | None) -> bool:

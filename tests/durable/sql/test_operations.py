@@ -113,7 +113,7 @@ async def test_a_listing_is_the_same_across_its_internal_pages(store, monkeypatc
 
 async def test_a_worker_that_has_stopped_reporting_does_not_count_as_alive(store, wall):
     await store.start(ORDERS, "run", Notes())
-    query(store, """INSERT INTO workers VALUES ('w', 1, 130, 1, 0, '[["flow", null]]')""")
+    query(store, """INSERT INTO workers VALUES ('w', 1, 130, 1, 0, '[["flow", "", true]]')""")
     assert (await store.inspect_run("run")).blocked is None
     query(store, "UPDATE workers SET alive_until = 100")
     assert "no worker is running" in (await store.inspect_run("run")).blocked
@@ -138,10 +138,10 @@ async def test_everyone_who_waits_for_a_result_learns_that_none_will_come(
             nursery.start_soon(wait)
             nursery.start_soon(wait)
             await wait_all_tasks_blocked()
-            [watcher] = store._watchers.values()
+            watcher = results.watcher_of(store._backend)
             await until(lambda: len(watcher._waiters) == 2)
             if trouble == "deleted":
                 await store.delete_run("run")
             else:
-                monkeypatch.setattr(results, "_ended_or_gone", unreadable)
+                monkeypatch.setattr(results, "_with_news", unreadable)
     assert log == [UnknownRun if trouble == "deleted" else StoreError] * 2

@@ -234,7 +234,7 @@ async def test_a_save_that_always_fails_is_counted_and_set_aside(
         assert "the disk is full" in result.failure.error
         await store.retry("run")
         assert await outcome(store, orders) == ("finished", ["a"])
-    assert [kind for kind, _ in await events(store)] == ["set aside", "retry"]
+    assert [kind for kind, _ in await events(store)] == [*["killed"] * 3, "set aside", "retry"]
 
 
 async def test_a_run_backs_off_for_longer_each_time_and_says_why(store, monkeypatch):
@@ -511,16 +511,20 @@ async def test_a_payload_that_cannot_be_decoded_is_set_aside(store, addressed):
     [wait] = (await store.inspect_run("run")).waits
     await send_undecodable(store, wait.id if addressed else None)
     async with working(store, orders):
-        while not await events(store):
+        while not await stories_of_setting_aside(store):
             await trio.sleep(0.005)
         run = await until_it_is(store, "waiting")
         assert (run.waits, run.signals, run.due) == ((wait,), 0, None)
         await store.send("run", "ok", "good", wait_id=wait.id if addressed else None)
         assert await outcome(store, orders) == ("finished", ["good"])
-    [(kind, story)] = await events(store)
-    assert kind == "signal set aside" and "Lacking" in story
+    [story] = await stories_of_setting_aside(store)
+    assert "Lacking" in story
     [(payload,)] = query(store, "SELECT payload FROM signals_set_aside")
     assert b"bad" in bytes(payload)
+
+
+async def stories_of_setting_aside(store):
+    return [story for kind, story in await events(store) if kind == "signal set aside"]
 
 
 async def send_undecodable(store, wait_id=None):
@@ -539,7 +543,8 @@ async def test_a_good_signal_behind_a_bad_one_is_taken(store):
     await store.send("run", "ok", Voucher("good"))
     result = await go(graph, store)
     assert (result.status, result.state.seen) == ("finished", [Voucher("good")])
-    assert (len(await events(store)), (await store.inspect_run("run")).signals) == (2, 0)
+    assert len(await stories_of_setting_aside(store)) == 2
+    assert (await store.inspect_run("run")).signals == 0
 
 
 async def park_behind_an_undecodable_signal(store, graph):
@@ -605,7 +610,7 @@ async def test_clean_up_that_is_cut_short_is_on_record(store, how):
 
 
 async def test_callers_that_wait_for_results_share_their_questions(store, monkeypatch):
-    ask = results._ended_or_gone
+    ask = results._with_news
     asked = []
 
     def counting(tx, run_ids):
@@ -615,7 +620,7 @@ async def test_callers_that_wait_for_results_share_their_questions(store, monkey
     async def wait_for(run_id):
         statuses.append((await store.result(orders, run_id)).status)
 
-    monkeypatch.setattr(results, "_ended_or_gone", counting)
+    monkeypatch.setattr(results, "_with_news", counting)
     orders = flow(note("a"))
     statuses = []
     run_ids = [str(number) for number in range(200)]
@@ -641,7 +646,10 @@ async def test_a_failed_run_that_is_being_cancelled_has_no_result_yet(store):
     async with working(store, orders):
         await store.result(orders, "run")
     await store.cancel("run")
-    assert await store._backend.read(lambda tx: results._ended_or_gone(tx, ["run"])) == set()
+    assert (
+        await store._backend.read(lambda tx: results._with_news(tx, {("run", results._ANY_OUTPUT)}))
+        == set()
+    )
     async with working(store, orders):
         assert await outcome(store, orders) == ("cancelled", [])
 
