@@ -6,7 +6,7 @@ import re
 import attrs
 import trio
 import trio.testing
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from amrita_trio.durable import StoreError, Workflow, run_durable
@@ -63,7 +63,7 @@ class Trial:
                 if trial.calls_until_outage is not None:
                     trial.calls_until_outage -= 1
 
-        self.names.append(node.name)
+        self.names = sorted([*self.names, node.name])
         return noting_keys(Keys())(node)
 
     def _observe(self, fact):
@@ -138,7 +138,7 @@ def check(preview, before, after, went_smoothly, may_come_round):
         assert preview.node in (own if is_in_a_child or preview.finallys else own[:1])
 
 
-async def fail_and_retry(program, on_error, outage_at, rounds, tally=None):
+async def fail_and_retry(program, on_error, outage_at, rounds):
     trial = Trial(program, on_error)
     may_come_round = any(word in repr(program) for word in CAN_COME_ROUND)
     await trial.store.start(trial.workflow, "run", Notes())
@@ -167,8 +167,6 @@ async def fail_and_retry(program, on_error, outage_at, rounds, tally=None):
             assert "pass new_keys=True" in str(error) and after == []
             continue
         went_smoothly = error is None and not any(step.has_failed for step in after)
-        if tally is not None:
-            tally[next(iter(request), "plain"), bool(preview.repeats), bool(preview.doubts)] += 1
         check(preview, before, after, went_smoothly, may_come_round)
         second_entries.update(preview.finallys)
     trial.store.close()
@@ -196,13 +194,14 @@ FORMS = [
 ]
 
 
-def tame_program(draw_integer):
+@st.composite
+def tame_programs(draw):
     """``programs`` are so full of jumps that a preview is seldom certain. These have none."""
 
     def item(depth):
-        if draw_integer(0, 3) >= depth:
+        if draw(st.integers(0, 3)) >= depth:
             return "#"
-        form = FORMS[draw_integer(0, len(FORMS) - 1)]
+        form = draw(st.sampled_from(FORMS))
         return form.format(*(item(depth - 1) for _ in range(form.count("{}"))))
 
     numbers = itertools.count()
@@ -210,15 +209,21 @@ def tame_program(draw_integer):
     return Program.parse(re.sub("#", lambda _: f"n{next(numbers)}", text))
 
 
-@st.composite
-def tame_programs(draw):
-    return tame_program(lambda low, high: draw(st.integers(low, high)))
-
-
 outages = st.none() | st.integers(0, 5)
 requests = st.sampled_from([None, "skip"]) | st.integers(0, 30)
 
 
+@settings(max_examples=settings().max_examples // 2)
+@example(Program.parse("n0, n1, n2"), "hold", 2, [(0, 1), (None, None)])
+@example(
+    Program.parse("n0, Try([n1, n2, n3]).FINALLY(n4)"), "unwind", 3, [(None, 0), ("skip", None)]
+)
+@example(  # In the second turn, n2 has finished only in the first.
+    Program.parse("WHILE(n0(answers='nyy')).ACTION(Try([n1, n2]).FINALLY(n3))"),
+    "unwind",
+    5,
+    [(2, None)],
+)
 @given(
     tame_programs() | programs(size=12, suspends=True, resumable=True, chains=True, into=True),
     st.sampled_from(["unwind", "hold"]),

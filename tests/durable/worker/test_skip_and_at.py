@@ -37,7 +37,7 @@ from tests.support.clocks import virtual_time_fixture  # noqa: F401
 from tests.support.durable import Notes, go, keep, note
 from tests.support.payments import Payments
 from tests.support.repairs import OnCall, ending
-from tests.support.virtual_store import set_columns, virtual_store_fixture  # noqa: F401
+from tests.support.virtual_store import virtual_store_fixture  # noqa: F401
 from tests.support.workers import events, working
 
 either_way = pytest.mark.parametrize("on_error", ["unwind", "hold"])
@@ -259,7 +259,7 @@ async def test_a_wait_that_has_timed_out_can_be_skipped(ops, virtual_time, on_er
 
 async def test_a_run_that_is_paused_in_a_wait_can_skip_it(ops, virtual_time):
     await ops.start(WAIT("ok") >> note("b"))
-    set_columns(ops.store, status="suspended")
+    assert await ops.store.pause("run")
     assert ending(await ops.retry(skip=True)) == ("finished", "b")
 
 
@@ -409,7 +409,7 @@ async def test_a_run_that_has_not_begun_can_go_to_a_place_but_has_nothing_to_ski
 ):
     ops.deploy(note("a") >> note("b"))
     await ops.store.start(ops.workflow, "run", Notes())
-    set_columns(ops.store, status="suspended", due=None)
+    assert await ops.store.pause("run")
     await refused(ops, "it has not begun, so there is no step to skip", skip=True)
     assert (await ops.preview()).doubts
     assert "no alias or tag 'bb'; did you mean 'b'" in (await ops.retry(at="bb")).failure.error
@@ -457,15 +457,9 @@ async def test_a_paused_run_owes_a_finally_if_it_has_entered_the_try(
     ops, virtual_time, graph, finallys
 ):
     async def halt():
-        scope.cancel()
-        await trio.sleep(1)
+        await ops.store.pause("run")
 
-    ops.deploy(graph(Node(halt)) >> note("b"))
-    await ops.store.start(ops.workflow, "run", Notes())
-    with trio.CancelScope() as scope:
-        async with working(ops.store, ops.workflow):
-            await trio.sleep_forever()
-    set_columns(ops.store, status="suspended", due=None)
+    assert (await ops.start(graph(Node(halt)) >> note("b"))).status == "suspended"
     assert (await ops.preview(at="b")).finallys == finallys
     assert (await ops.retry(at="b")).state["seen"] == [*finallys, "b"]
 
@@ -733,6 +727,14 @@ async def test_a_later_retry_replaces_a_request_that_has_not_been_carried_out(
         "retried past 'charge' with new keys",
         "retried with new keys",
     ]
+
+
+async def test_a_request_outlasts_an_edit(ops, virtual_time):
+    await ops.start(Try(broken() >> note("b")).FINALLY(NOP))
+    await ops.store.edit(ops.workflow, "run", lambda state: state.seen.append("before"))
+    await ops.store.retry("run", skip=True)
+    await ops.store.edit(ops.workflow, "run", lambda state: state.seen.append("after"))
+    assert ending(await ops.work()) == ("finished", "before after b")
 
 
 async def test_a_cancellation_overrules_a_jump_that_has_not_been_taken(ops, virtual_time):
