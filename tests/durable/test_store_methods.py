@@ -220,7 +220,7 @@ async def test_a_long_listing_has_each_run_once_and_stops_at_its_limit(store):
     ("workflow", "options", "stories"),
     [
         (FAILING, {}, ["retried after its failure at 'fail': OSError: no route"]),
-        (SUSPENDING, {}, []),
+        (SUSPENDING, {}, ["retried"]),
         (SUSPENDING, {"new_keys": True}, ["retried with new keys"]),
     ],
 )

@@ -18,7 +18,7 @@ from ...runtime._durable import DurableInterpreter, OnChange, story_of_sending
 from ...runtime.workflow import WorkflowInterpreter, check_observers
 from ...streaming._tap import tapped_stream
 from ...types import Wait
-from .._handle import PAUSABLE, RunHandle, SignalBatch, Stored
+from .._handle import PAUSABLE, Repair, RunHandle, SignalBatch, Stored
 from .._output import KEPT_EVENTS
 from .._state.keeper import StateKeeper
 from .._store import FINAL, Failure, Status
@@ -110,21 +110,29 @@ class ClaimedRun:
         )
         handle.on_lost = self._interpreter.abort
 
-        if stored is not None and document.has_position:
-            self._interpreter.restore(document.snapshot(), on_change)
-            self._prepare_any_retry(stored)
+        signals = self._saver.signals_in(batch)
+        if stored is not None:
+            self._restore(stored, document, on_change)
         stored_waits = () if stored is None else stored.waits
-        self._interpreter.take_up_inbox(stored_waits, self._saver.signals_in(batch))
+        self._interpreter.take_up_inbox(stored_waits, signals)
 
-    def _prepare_any_retry(self, stored: Stored) -> None:
-        # This can wait for the first save. That comes before the first step, so no step runs
-        # under new keys that a crash could lose.
+    def _restore(self, stored: Stored, document: RunDocument, on_change: OnChange) -> None:
+        """Go to the stored position, and carry out any retry.
+
+        The retry can wait for the first save. That comes before the first step, so no step runs
+        under new keys that a crash could lose.
+        """
         repair = stored.repair
+        if repair is None and stored.status == "failed":
+            repair = Repair()  # To call ``run_durable`` for a run that has failed is to retry it.
+        if repair is not None and self._saver.cancellation is not Cancellation.NONE:
+            # It owes the FINALLYs of the place where it stands, so it must not be moved from there.
+            repair = Repair(repair.new_keys)
+        if document.has_position:
+            will_be_moved = repair is not None and (repair.skip or repair.at is not None)
+            self._interpreter.restore(document.snapshot(), on_change, will_be_moved)
         if repair is not None:
             self._interpreter.prepare_retry(repair.new_keys, repair.skip, repair.at)
-        elif stored.status == "failed":
-            # To call ``run_durable`` for a run that has failed is to retry it.
-            self._interpreter.prepare_retry(new_keys=False)
 
     # For the owner
 

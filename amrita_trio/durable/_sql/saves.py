@@ -5,6 +5,7 @@ Nothing here asks who owns the run. The caller has done so, in the same transact
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -94,6 +95,10 @@ def _changed_columns(
     only_marks_the_last_save = change.failure is not None and change.shape is None
     if not only_marks_the_last_save:
         seldom_changed["repair"] = None
+    elif run.repair is not None:
+        # Its skip or its jump may be what has failed, and would then fail for ever.
+        new_keys = json.loads(run.repair)["new_keys"]
+        seldom_changed["repair"] = json.dumps({"new_keys": new_keys})
     # A statement that names a column rewrites its indexes, even if the value is the same.
     for name, value in seldom_changed.items():
         if value != getattr(run, name):

@@ -177,7 +177,10 @@ class SQLStore:
         """
         check_run_id(run_id)
         request = retrying.checked_request(skip, at, new_keys)
-        run = await self._backend.write(run_id, lambda tx: retrying.retry(tx, run_id, request))
+        locks = self._backend.locks
+        run = await self._backend.write(
+            run_id, lambda tx: retrying.retry(tx, run_id, request, locks)
+        )
         if run is None:
             return False
         notify_whoever_runs(self._backend.notifier, run)

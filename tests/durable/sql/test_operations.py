@@ -40,7 +40,7 @@ async def repair_asked_for(store):
         ("failed", False, Repair(False), "retried"),
         ("failed", True, Repair(True), "retried with new keys"),
         ("suspended", True, Repair(True), "retried with new keys"),
-        ("suspended", False, None, None),
+        ("suspended", False, None, "retried"),
     ],
 )
 async def test_what_a_retry_asks_of_the_next_owner(store, wall, status, new_keys, repair, story):
@@ -51,7 +51,7 @@ async def test_what_a_retry_asks_of_the_next_owner(store, wall, status, new_keys
     assert (run.status, run.due, run.updated) == ("pending", 200, 200)
     assert await store.prune(0, failed=True) == 0
     assert await repair_asked_for(store) == repair
-    assert await events(store) == ([] if story is None else [("retry", story)])
+    assert await events(store) == [("retry", story)]
 
 
 async def test_a_request_for_new_keys_stands_until_an_owner_has_saved(store):
