@@ -16,7 +16,7 @@ import attrs
 from ..._util import check_count
 from .._handle import Repair
 from .._store import FINAL, RunOwned, Status, StoreError
-from . import batches, operations, records, retrying, runs
+from . import batches, operations, records, retrying, runs, workers
 from .arguments import check_flag, check_run_id
 from .backend import Backend, Transaction
 from .notifier import end_topic
@@ -88,9 +88,10 @@ async def retry_runs(
         raise ValueError(
             f"only failed and suspended runs can be retried, so status cannot be {wanted.status!r}"
         )
+    live = await backend.read(workers.alive)
 
     def retry(tx: Transaction, run: RunRow) -> RetryPreview:
-        preview = retrying.preview(tx, run.run_id, request)
+        preview = retrying.preview(tx, run.run_id, request, live)
         if preview is None:
             raise RunOwned(f"run {run.run_id!r} is held by {run.owner}; retry it once that lets go")
         if not dry_run:

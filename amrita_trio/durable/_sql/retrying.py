@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import functools
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import attrs
@@ -39,6 +39,7 @@ from .backend import RunLocks, Transaction, damaged
 from .claim_endings import UNTROUBLED
 from .ownership import has_live_lease, locked_by_another
 from .runs import RunRow
+from .workers import WorkerInfo
 
 # Ranges of the names of parts. See ``_claim/document.py``.
 _SHAPE_PART = b"g", b"g\0"
@@ -47,6 +48,9 @@ _CHILDREN_PARTS = b"c", b"d"
 # A digest has just one shape, so all the stores of a process can share what has been parsed.
 _shapes_by_digest: dict[str, Shape] = {}
 _SHAPES_KEPT = 64
+# By all that a forecast depends on. The history is None in a key if the forecast did not read it.
+_previews_by_case: dict[tuple[object, object], RetryPreview] = {}
+_PREVIEWS_KEPT = 64
 
 _NEW_CODE = "a worker with another graph may take the run up, and this goes by the saved one"
 
@@ -93,8 +97,13 @@ def checked_request(skip: bool, at: str | None, new_keys: bool) -> Repair:
     return Repair(new_keys, skip, at)
 
 
-def preview(tx: Transaction, run_id: str, request: Repair) -> RetryPreview | None:
-    """Refuses what ``retry`` would refuse, and returns None where that would. It only reads."""
+def preview(
+    tx: Transaction, run_id: str, request: Repair, live: Sequence[WorkerInfo] | None = None
+) -> RetryPreview | None:
+    """Refuses what ``retry`` would refuse, and returns None where that would. It only reads.
+
+    A caller with many runs gives the ``live`` workers, which spares a query for each run.
+    """
     run = runs.require(tx, run_id)
     if not _can_be_retried(tx, run, request, None):
         return None
@@ -103,17 +112,48 @@ def preview(tx: Transaction, run_id: str, request: Repair) -> RetryPreview | Non
         plan = position.plan(request)
         if position.top is None or plan is None:
             return RetryPreview(request.at, doubts=(position.doubt or _NEW_CODE,))
-        read_history = functools.cache(lambda: _step_history(tx, run))
-        expected = forecast(position.top, plan, position.failed_machines(), read_history)
-    if _may_follow_new_code(tx, run):
-        expected.doubts.append(_NEW_CODE)
-    return RetryPreview(
-        expected.node,
-        tuple(RepeatedStep(*step, times) for step, times in expected.repeats.items()),
-        skips=_skipped_nodes(plan),
-        finallys=tuple(expected.finallys),
-        doubts=tuple(expected.doubts),
-    )
+        found = _shared_preview(tx, run, request, position, plan)
+    if _may_follow_new_code(run, workers.alive(tx) if live is None else live):
+        return attrs.evolve(found, doubts=(*found.doubts, _NEW_CODE))
+    return found
+
+
+def _shared_preview(
+    tx: Transaction, run: RunRow, request: Repair, position: _StoredPosition, plan: RepairPlan
+) -> RetryPreview:
+    """A forecast walks the graph. An outage fails thousands of runs alike, so they share one."""
+    top = position.top
+    assert top is not None
+    read_history = functools.cache(lambda: _step_history(tx, run))
+
+    def work_out() -> RetryPreview:
+        expected = forecast(top, plan, position.failed_machines(), read_history)
+        return RetryPreview(
+            expected.node,
+            tuple(RepeatedStep(*step, times) for step, times in expected.repeats.items()),
+            skips=_skipped_nodes(plan),
+            finallys=tuple(expected.finallys),
+            doubts=tuple(expected.doubts),
+        )
+
+    if top.table_id is not None or run.shape is None:  # Its record and digest do not tell it all.
+        return work_out()
+    # "step" has the origin of the run's keys, of which a forecast asks only this one thing.
+    record = json.dumps({**top.record, "step": top.is_of_an_older_release})
+    case = (run.shape, run.status, request, record)
+    found = _previews_by_case.get((case, None))
+    if found is not None:
+        return found
+    steps = (tuple(read_history().steps), read_history().has_gaps)
+    found = _previews_by_case.get((case, steps))
+    if found is None:
+        reads_before = read_history.cache_info().hits
+        found = work_out()
+        needs_history = read_history.cache_info().hits > reads_before
+        if len(_previews_by_case) >= _PREVIEWS_KEPT:
+            _previews_by_case.clear()
+        _previews_by_case[case, steps if needs_history else None] = found
+    return found
 
 
 def retry(
@@ -209,9 +249,9 @@ def _skipped_nodes(plan: RepairPlan) -> tuple[str, ...]:
     return tuple(dict.fromkeys(skip.name for skip in plan.skips))
 
 
-def _may_follow_new_code(tx: Transaction, run: RunRow) -> bool:
+def _may_follow_new_code(run: RunRow, live: Sequence[WorkerInfo]) -> bool:
     """Whether a live worker would move the run into a graph whose shape the store has not got."""
-    for worker in workers.alive(tx):
+    for worker in live:
         for code in worker.code:
             if code.workflow == run.workflow and code.follows and code.shape != run.shape:
                 return True
@@ -286,7 +326,7 @@ class _StoredPosition:
         try:
             return self._planner().plan(request.skip, request.at)
         except UnknownPlace:
-            if _may_follow_new_code(self._tx, self._run):
+            if _may_follow_new_code(self._run, workers.alive(self._tx)):
                 return None
             raise
 
