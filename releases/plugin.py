@@ -11,6 +11,7 @@ import pytest
 import amrita_trio.testing
 
 TIMEOUT = 400  # In place of the release's own limits, which a busy machine exceeds.
+SHORT_SEARCH = 20  # Examples, where a release's own profile has 100.
 _NOT_RUN = pytest.StashKey[dict]()
 _CORRECTED = pytest.StashKey[dict]()
 _COUNTEREXAMPLES = pytest.StashKey[dict]()
@@ -20,6 +21,9 @@ def pytest_addoption(parser):
     parser.addoption("--release", help="the version whose tests these are")
     parser.addoption("--checkout", type=Path, help="the folder that holds today's package")
     parser.addoption("--audit", action="store_true", help="check the exceptions and the imports")
+    parser.addoption(
+        "--short-fuzzing", action="store_true", help="try fewer examples in tests/fuzz"
+    )
 
 
 def pytest_configure(config):
@@ -33,6 +37,22 @@ def pytest_configure(config):
 def pytest_ignore_collect(collection_path, config):
     """A file that is excepted whole may no longer import."""
     return any(collection_path == config.rootpath / name for name in config.stash[_NOT_RUN]) or None
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """A property test takes its settings from the profile that is loaded as it is imported."""
+    is_fuzzer = isinstance(collector, pytest.Module) and collector.path.parent.name == "fuzz"
+    if not (is_fuzzer and collector.config.option.short_fuzzing):
+        return (yield)
+    usual = hypothesis.settings()
+    hypothesis.settings.register_profile("usual", usual)
+    hypothesis.settings.register_profile("short", usual, max_examples=SHORT_SEARCH)
+    hypothesis.settings.load_profile("short")
+    try:
+        return (yield)
+    finally:
+        hypothesis.settings.load_profile("usual")
 
 
 def _names(entry, item):
