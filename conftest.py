@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, Phase, settings
 from sybil import Sybil
 from sybil.parsers.markdown import PythonCodeBlockParser
 
-pytest_plugins = ["tests.support.both_forms", "tests.support.watchdog"]
+pytest_plugins = ["tests.support.both_forms", "tests.support.one_case", "tests.support.watchdog"]
 
 os.environ["LOG_LEVEL"] = "CRITICAL"  # amrita-sense reads this on import, and is chatty.
 
