@@ -112,7 +112,7 @@ RECORDS = [getattr(observers, name) for name in observers.__all__ if name != "Ob
 @pytest.mark.parametrize("kind", [*RECORDS, Wait])
 def test_one_observer_cannot_change_a_record_that_the_next_gets(kind):
     names = [field.name for field in attrs.fields(kind)]
-    record = kind(*names)
+    record = kind(**{name: name for name in names})
     assert set(kind.__annotations__) <= set(names)
     for name in names:
         with pytest.raises(AttributeError):

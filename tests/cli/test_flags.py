@@ -105,10 +105,13 @@ def test_a_finished_run_cannot_be_cancelled(cli, app):
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
-        (["send", "a", "go"], {"name": "go", "value": None, "key": None, "wait_id": None}),
+        (
+            ["send", "a", "go"],
+            {"name": "go", "value": None, "key": None, "wait_id": None, "connection": None},
+        ),
         (
             ["send", "a", "go", "--key=k", "--wait-id=w", "[1]"],
-            {"name": "go", "value": [1], "key": "k", "wait_id": "w"},
+            {"name": "go", "value": [1], "key": "k", "wait_id": "w", "connection": None},
         ),
         (["cancel", "a"], {"force": False}),
         (["cancel", "a", "--force"], {"force": True}),

@@ -173,7 +173,8 @@ async def test_the_record_of_a_run_that_has_not_begun(store, set_clock):
         "in_flight": (),
         "pause_requested": False,
     }
-    assert (await store.diagram("run"), await store.history("run")) == (None, [])
+    assert await store.diagram("run") is None
+    assert [record.kind for record in await store.history("run")] == ["signal"]
 
 
 async def test_the_record_and_the_result_of_a_parked_run(store, set_clock):
