@@ -23,6 +23,7 @@ a class with fields: a dataclass, an attrs class, a named tuple or a pydantic mo
 
 The walks          ``_encoder.py``, ``_decoder.py`` with ``_class_choice.py``, ``_plain.py``, and
                    ``_walk.py``, which only lists the objects within a value
+As text            ``_bounded.py``
 What a form is     ``_forms.py``, ``_catalog.py``, ``_refusal.py``
 The forms          ``_leaves.py``, ``_collections.py``, ``_subclasses.py``, ``_records.py``,
                    ``_pydantic.py``, ``_pydantic_models.py``
@@ -32,8 +33,9 @@ Annotations        ``_hints.py``, ``_stand_ins.py``
 Others' internals  ``_internals/``
 """
 
+from ._bounded import bounded_json
 from ._decoder import decode
 from ._encoder import encode
 from ._plain import plain
 
-__all__ = ["decode", "encode", "plain"]
+__all__ = ["bounded_json", "decode", "encode", "plain"]

@@ -11,7 +11,7 @@ from ._store import StoreError
 # A run keeps its last events: so many for ``output=True``, and never more bytes than this.
 KEPT_EVENTS = 100_000
 KEPT_BYTES = 64 * 2**20
-LARGEST_ITEM_BYTES = 2**20
+LARGEST_ITEM_MEGABYTES = 1
 
 EventKind = Literal["item", "retracted"]
 

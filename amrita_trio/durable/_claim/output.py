@@ -24,7 +24,6 @@ Its attempts are closed as soon as they end well, and an item outside of any ste
 
 from __future__ import annotations
 
-import json
 from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
 from functools import partial
@@ -32,18 +31,16 @@ from functools import partial
 import attrs
 
 from ..._threads import LoopHandle
-from ..._values import encode
-from ...exceptions import BreakLoop, InterruptNotice, SnapshotError, search_exceptions
+from ..._values import bounded_json, encode
+from ...exceptions import BreakLoop, InterruptNotice, search_exceptions
 from ...node.core import short_tag
 from ...observers import Fact, RunEnded, RunStarted, StepEnded, StepStarted
 from .._handle import NewEvent, OutputChange
-from .._output import LARGEST_ITEM_BYTES
+from .._output import LARGEST_ITEM_MEGABYTES
 
 # With so much waiting to be stored, a sender has to wait for the store.
 _BUFFERED_EVENTS = 2000
 _BUFFERED_BYTES = 2**20
-
-_ITEM = "an item of stored output"
 
 
 @attrs.define(eq=False)
@@ -225,13 +222,6 @@ def _has_finished(step: StepEnded) -> bool:
 
 
 def _as_json(item: object) -> str:
-    try:
-        payload = json.dumps(encode(item, _ITEM))
-    except (TypeError, ValueError, RecursionError) as error:
-        raise SnapshotError(f"{_ITEM} cannot be saved: {error}") from error
-    if len(payload) > LARGEST_ITEM_BYTES:  # The text is ASCII, so this is its size in bytes.
-        raise SnapshotError(
-            f"{_ITEM} is {len(payload):,} bytes as JSON, and the limit is 1 MB; yield it in "
-            "pieces, or keep it elsewhere and yield where it is"
-        )
-    return payload
+    what = "an item of stored output"
+    advice = "yield it in pieces, or keep it elsewhere and yield where it is"
+    return bounded_json(encode(item, what), what, LARGEST_ITEM_MEGABYTES, advice)

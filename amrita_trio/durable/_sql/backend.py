@@ -20,6 +20,7 @@ from .joining import CallersConnection
 from .notifier import Notifier
 
 T = TypeVar("T")
+Row = TypeVar("Row", bound=Sequence[object])
 
 # The columns of the table "runs" that are read together, in the order of ``runs.RunRow``.
 RUN_COLUMNS = (
@@ -34,8 +35,9 @@ RUN_COLUMNS = (
 # whatever a planner believes.
 QUEUE = "workflow || ' ' || coalesce(shape, '')"
 
-# With up to five columns, so many rows fit the 999 parameters that an SQLite before 3.32 allows.
-_ROWS_AT_ONCE = 190
+# An SQLite before 3.32 allows 999 parameters in a statement. This leaves room for a few more.
+_MOST_PARAMETERS = 950
+_ROWS_AT_ONCE = _MOST_PARAMETERS // 5  # Enough for most rows. Wider ones need ``rows_in_groups``.
 
 
 class Transaction(Protocol):
@@ -142,6 +144,12 @@ def in_groups(items: Iterable[T], size: int = _ROWS_AT_ONCE) -> Iterator[list[T]
         if not group:
             return
         yield group
+
+
+def rows_in_groups(rows: Sequence[Row]) -> Iterator[list[Row]]:
+    """``in_groups`` for rows of any one width, each of whose values is a parameter."""
+    if rows:
+        yield from in_groups(rows, _MOST_PARAMETERS // len(rows[0]))
 
 
 def marks(count: int, mark: str = "?") -> str:

@@ -11,11 +11,10 @@ from collections.abc import Sequence
 from itertools import chain
 
 from .._store import KEPT_STEPS, StepRecord
-from .backend import Transaction, in_groups, marks, to_bytes, to_text
+from .backend import Transaction, marks, rows_in_groups, to_bytes, to_text
 from .runs import RunRow
 
 _COLUMNS = ("number", "started", "ended", "attempt", "node", "child", "error", "kind", "step")
-_ROWS_AT_ONCE = 90  # A row has twice as many parameters as ``in_groups`` allows for by default.
 
 
 def add(
@@ -35,7 +34,7 @@ def add(
         step = steps if record.kind == "step" else None
         when = (number, record.started, record.ended)
         rows.append((run.id, slot, *when, record.attempt, node, record.child, error, kind, step))
-    for group in in_groups(rows, _ROWS_AT_ONCE):
+    for group in rows_in_groups(rows):
         tx.do(_insertion(len(group)), *chain.from_iterable(group))
     return run.last_history + len(records)
 

@@ -26,10 +26,8 @@ from typing import NamedTuple
 
 from .._handle import NewEvent, OutputChange
 from .._output import KEPT_BYTES, EventKind
-from .backend import Transaction, damaged, in_groups, marks, to_bytes, to_text
+from .backend import Transaction, damaged, in_groups, marks, rows_in_groups, to_bytes, to_text
 from .runs import RunRow
-
-_ROWS_AT_ONCE = 160  # A row has one parameter more than ``in_groups`` allows for by default.
 
 
 class StoredEvent(NamedTuple):
@@ -81,7 +79,7 @@ def _insert(tx: Transaction, run: RunRow, events: Sequence[NewEvent]) -> tuple[i
         value = to_bytes(event.payload)
         rows.append((run.id, number, size, event.kind, step, value))
         size += len(step) + len(value)
-    for group in in_groups(rows, _ROWS_AT_ONCE):
+    for group in rows_in_groups(rows):
         tx.do(
             "INSERT INTO output (run, number, bytes_before, kind, step, value) "
             f"VALUES {marks(len(group), f'({marks(6)})')}",

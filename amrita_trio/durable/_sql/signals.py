@@ -23,7 +23,8 @@ import attrs
 
 from ..._from_json import content_of, encode_payload, why_unfit
 from ..._traceparent import current_traceparent
-from ...exceptions import SignalRefused, SnapshotError
+from ..._values import bounded_json
+from ...exceptions import SignalRefused
 from ...runtime._durable import (
     Admission,
     ListedSignal,
@@ -38,7 +39,7 @@ from . import history
 from .backend import Transaction, damaged, in_groups, marks, to_bytes, to_text
 from .runs import RunRow, require, update
 
-_MAX_PAYLOAD_BYTES = 16 * 2**20
+_MAX_PAYLOAD_MEGABYTES = 16
 _MAX_TEXT_LENGTH = 65_536
 
 # A condition on a row of ``waits``: some signal has been sent with that wait's id.
@@ -85,18 +86,8 @@ def _check_text(what: str, text: object) -> None:
 
 def _payload_as_json(name: str, value: object) -> str:
     what = f"the payload of signal {_short.repr(name)}"
-    data = encode_payload(value, what)
-    try:
-        payload = json.dumps(data)
-    except (TypeError, ValueError, RecursionError) as error:
-        raise SnapshotError(f"{what} cannot be saved: {error}") from error
-    # The text is ASCII, so its length is its size in bytes.
-    if len(payload) > _MAX_PAYLOAD_BYTES:
-        raise SnapshotError(
-            f"{what} is {len(payload):,} bytes as JSON, and the limit is 16 MB; "
-            "keep the data elsewhere, and send where it is"
-        )
-    return payload
+    advice = "keep the data elsewhere, and send where it is"
+    return bounded_json(encode_payload(value, what), what, _MAX_PAYLOAD_MEGABYTES, advice)
 
 
 # Sending

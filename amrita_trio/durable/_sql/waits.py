@@ -12,10 +12,8 @@ from itertools import chain
 
 from ...types import Wait
 from . import runs
-from .backend import Transaction, in_groups, marks, to_bytes, to_text
+from .backend import Transaction, in_groups, marks, rows_in_groups, to_bytes, to_text
 from .runs import RunRow
-
-_ROWS_AT_ONCE = 160  # A row has one more parameter than ``in_groups`` allows for by default.
 
 
 def add(tx: Transaction, run: RunRow, opened: Sequence[Wait]) -> int:
@@ -30,7 +28,7 @@ def add(tx: Transaction, run: RunRow, opened: Sequence[Wait]) -> int:
         name = None if wait.name is None else to_bytes(wait.name)
         expect = None if wait.schema is None else json.dumps(wait.schema).encode()
         rows.append((run.id, to_bytes(wait.id), number, name, wait.deadline, expect))
-    for group in in_groups(rows, _ROWS_AT_ONCE):
+    for group in rows_in_groups(rows):
         tx.do(
             "INSERT INTO waits (run, id, number, name, deadline, expect) "
             f"VALUES {marks(len(group), '(?, ?, ?, ?, ?, ?)')} ON CONFLICT (run, id) "
