@@ -6,9 +6,11 @@ To learn who may write a run, read ``ownership.py``. From the top down:
     handle, lease_manager      What an owner saves through, and what keeps its leases alive.
     ownership, claim_endings   Who may write a run, and what the end of a claim does to its row.
     queues, following          Which runs a worker takes next.
-    operations, signals, pausing, retrying, many_runs, pruning, records, stats, workers
+    operations, signals, pausing, retrying, pruning, records, stats, workers
                                What the store's methods do, each as functions of one transaction.
     results, output_readers    Waiting for a run's end, and following its output.
+    many_runs, run_filter, batches
+                               Finding the runs that a filter matches, and acting on them all.
     editing, forking           The repairs that call the user's code between two transactions.
     saves                      Writing and reading a whole save.
     runs, documents, waits, history, output, in_flight, checkpoints

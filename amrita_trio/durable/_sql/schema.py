@@ -1,7 +1,7 @@
 """The tables and columns that format 3 has added, written once for both databases.
 
-Some are reserved for child runs, limits and schedules, and stay empty.
-They are here so that those features need no further migration.
+Some are reserved for child runs, limits and schedules, and stay empty. They are here so that those
+features need no further migration.
 """
 
 from __future__ import annotations
