@@ -83,16 +83,18 @@ async def _retry(
     from ..durable import StoreError  # noqa: PLC0415 - an extra
 
     info = await inspect_existing_run(store, run_id)
-    if info.workflow is None and not options.skip and options.at is None:
-        hint = "call run_durable() for it again"
-        raise Problem(f"run {run_id!r} belongs to no Workflow; {hint}", ExitStatus.REFUSED)
+    # For such a run, all that a plain retry can do is take back a skip or a jump that is stored.
+    only_takes_back = info.workflow is None and not options.skip and options.at is None
+    no_worker = f"run {run_id!r} belongs to no Workflow; call run_durable() for it again"
     place = {"skip": options.skip, "at": options.at}
     try:
         preview = await store.preview_retry(run_id, **place)
     except StoreError as error:
         # The error may be the store's or the run's. If the store is at fault, this raises too.
         await inspect_existing_run(store, run_id)
-        raise Problem(str(error), ExitStatus.REFUSED) from error
+        raise Problem(no_worker if only_takes_back else str(error), ExitStatus.REFUSED) from error
+    if preview is None and only_takes_back:
+        raise Problem(no_worker, ExitStatus.REFUSED)
     if preview is not None and options.dry_run:
         return preview, None
     if preview is not None and await store.retry(run_id, **place, new_keys=options.new_keys):

@@ -63,6 +63,7 @@ from ._key_paths import (
     tag_of_step,
 )
 from ._machine import Machine
+from ._places import tags_by_home
 from ._shape import (
     Tree,
     all_tags,
@@ -113,6 +114,16 @@ def follow_keys(machines: list[Followed], rows: list[list[Any]]) -> None:
     # A restart will repeat these steps too, and the log has nothing of their children.
     for step, key in presumed:
         follower.follow_repeated_step(step, key, keys_are_logged=False)
+
+
+def follow_past_keys(machine: Machine, relocation: Relocation) -> None:
+    """A node that has moved into or out of a child or a subroutine has lost its past key."""
+    notes = machine.repair_notes
+    if notes is None or not (notes.keys or notes.keyed_below):
+        return
+    moved = tags_by_home(relocation.old) - tags_by_home(relocation.new)
+    if {tag for tag, _ in moved} & tags_that_ask_for_keys(machine.graph):
+        notes.keys.note_gap()
 
 
 def tags_that_ask_for_keys(top: NodeComposeRendered) -> set[str]:

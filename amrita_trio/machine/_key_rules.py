@@ -90,6 +90,11 @@ def is_covered(machine: KeyedMachine) -> bool:
 
 def ask(machine: KeyedMachine) -> str:
     """The key for the step that is running: one that is on offer at its path, or else its own."""
+    ancestor = machine.parent
+    while ancestor is not None:
+        if ancestor.repair_notes is not None:
+            ancestor.repair_notes.note_key_below(ancestor)
+        ancestor = ancestor.parent
     if machine.repair_notes is None:
         return _ask_the_log(machine, None)
     with lock:

@@ -659,6 +659,7 @@ class Machine:
             machine._restored_at = None
             if machine.repair_notes is not None:
                 machine.repair_notes.keys = PastKeys()
+                machine.repair_notes.keyed_below = set()
             child_table = machine.frame.child_table
             if child_table is not None:
                 # A crash may have cut short children that no save shows, so all get new origins.

@@ -16,10 +16,10 @@ from typing import Any, Literal
 
 import attrs
 
-from ..node._graph import Address, address_of
+from ..node._graph import address_of
 from ._key_log import EntryKind, KeyEntry
 from ._key_paths import KeyedMachine
-from ._places import Place, contains, place_as_data, place_from
+from ._places import Place, contains, follows_in_its_call, place_as_data, place_from
 
 # Every save writes them all, so their number is bounded.
 MAX_PLACES = 50
@@ -86,6 +86,10 @@ class PastKeys:
             del self._by_place[next(iter(self._by_place))]
             self.has_gaps = True
 
+    def note_gap(self) -> None:
+        self.has_gaps = True
+        self._data = None
+
     def offer(self, place: Place, kind: EntryKind) -> None:
         past = self._by_place[place]
         if past.entry.holder is not None and past.turn == "this":
@@ -96,9 +100,10 @@ class PastKeys:
             if past.turn != "earlier" and contains(loop, place):
                 self._put(place, PastKey(_held(past.entry), "earlier"))
 
-    def note_jump_back(self, target: Address) -> None:
+    def note_jump_back(self, landing: Place) -> None:
         for place, past in list(self._by_place.items()):
-            if past.turn == "this" and past.entry.holder is not None and place[-1] >= target:
+            is_held = past.turn == "this" and past.entry.holder is not None
+            if is_held and follows_in_its_call(place, landing):
                 self._put(place, attrs.evolve(past, turn="unknown"))
 
     def withdraw_offers(self, within: Place) -> None:

@@ -29,7 +29,17 @@ import attrs
 
 from ..node._graph import Address
 from ..node.core import short_tag
-from ._shape import Tree, has_bodies, is_a_node, is_a_try, is_a_wait, item_at, leaves, tag_of
+from ._shape import (
+    Tree,
+    all_tags,
+    has_bodies,
+    is_a_node,
+    is_a_try,
+    is_a_wait,
+    item_at,
+    leaves,
+    tag_of,
+)
 
 Place = tuple[Address, ...]
 
@@ -75,6 +85,12 @@ def contains(outer: Place, place: Place) -> bool:
 def lies_between(place: Place, first: Place, last: Place) -> bool:
     """Whether the place is neither before ``first``, nor behind all that ``last`` contains."""
     return first <= place and (place <= last or contains(last, place))
+
+
+def follows_in_its_call(place: Place, first: Place) -> bool:
+    """Whether the place is not before ``first``, and is within all the calls that that is in."""
+    calls = first[:-1]
+    return place[: len(calls)] == calls and place >= first
 
 
 def later_end(one: Place, other: Place) -> Place:
@@ -252,6 +268,11 @@ def jumps(graph: Tree, address: Address, leaf: Any) -> bool:
     return operation in (*_JUMPS, "RET")
 
 
+def may_loop(step: Any) -> bool:
+    """Whether some child of the step may come to one of its places twice."""
+    return any(tag in ("WHILE", "DO") or operation_of(tag) in _JUMPS for tag in all_tags(step))
+
+
 def diverts(leaf: Any) -> bool:
     return operation_of(leaf) in _DIVERSIONS
 
@@ -296,6 +317,20 @@ def callee_of(graph: Tree, call: Address) -> Address | None:
     if instruction and target[-1] == 0 and not isinstance(container[0], list):
         return target[:-1]  # A call to the head of an instruction runs the whole instruction.
     return target
+
+
+def tags_by_home(graph: Tree) -> set[tuple[str, str]]:
+    """Each tag, with where it stands: in the graph's own "flow", a "subroutine" or a "child"."""
+    found = set()
+    for address, step in steps_in(graph["items"]):
+        parts = [enclosure.part for enclosure in enclosures_of(graph, (address,))]
+        home = "flow"
+        if has_bodies(step):
+            home = "child"
+        elif "subroutine" in parts or "archived" in parts:
+            home = "subroutine"
+        found |= {(tag, home) for tag in all_tags(step)}
+    return found
 
 
 # Walking to the next step

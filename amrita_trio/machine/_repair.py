@@ -4,7 +4,8 @@
 rule for keys is here: **a step that the run is sent back over has the key that it had before, or
 else the jump is refused.** Those keys come from two places. The key log has them inside a Try,
 TIMEOUT or RETRY that the run is still in, children included. ``PastKeys`` has those of the
-machine's own steps.
+machine's own steps. If the run's own jumps leave it open which steps are repeated, any step that
+has had a key is a reason to refuse.
 """
 
 from __future__ import annotations
@@ -27,17 +28,22 @@ from ._places import (
     is_in_a_goto_loop,
     later_end,
     lies_between,
+    may_loop,
     name_of,
+    steps_in,
     turn_around,
 )
 from ._repair_notes import RepairNotes, SkippedStep
 from ._repair_plan import PlannedJump, PlannedSkip, RepairPlan, RepairPlanner, RepairRefusal
-from ._repeats import furthest_reach, leaves_between, trys_left_by
+from ._repeats import furthest_reach, leaves_between, may_repeat_anything, trys_left_by
 from ._shape import Shape, all_tags, has_bodies, item_at, leaves, shape_of_graph
 from ._standing import Standing, read_standings
 
 # A plan needs none of the user's values.
 _WITHOUT_VALUES = ValueCodec(encode=lambda value, what: None)
+
+_IN_A_LOOP = "it is in a loop, and nothing says which turn's key it should have"
+_OUT_OF_ORDER = "the run has jumped back, as in a loop, and nothing says which way it has come"
 
 
 def carry_out(top: Machine, new_keys: bool, skip: bool, at: str | None) -> None:
@@ -183,6 +189,8 @@ def _presume_a_lost_step(machine: Machine, mover: Standing) -> None:
     """A crash may have cut the step short after it had used its key, and no save would show it."""
     if not (mover.may_have_begun_a_step and mover.is_at_a_step):
         return
+    if has_bodies(mover.item):
+        _notes_of(machine).note_key_below(machine)
     keys = _notes_of(machine).keys
     own_key = counted_key(machine.origin(), machine.steps_done() + 1)
     if keys.entry_for(mover.place, own_key) is None:
@@ -194,36 +202,60 @@ def _presume_a_lost_step(machine: Machine, mover: Standing) -> None:
 def _check_keys(jump: PlannedJump, keyed_tags: set[str]) -> None:
     """Refuse to go back over a step that asks for a key, and might not get its old one."""
     mover = jump.mover
-    furthest = furthest_reach(mover, jump.target)
-    if furthest is None or _stays_where_it_is(jump):
+    if _stays_where_it_is(jump):
         return
-    places = [place for place, _ in leaves_between(mover.graph, jump.target, furthest)]
-    places += [
-        each for each in mover.notes.keys.places() if lies_between(each, jump.target, furthest)
-    ]
+    is_astray = may_repeat_anything(mover, jump.target)
+    places = [(address,) for address, _ in steps_in(mover.graph["items"])]
+    places += mover.notes.keys.places()
+    if not is_astray:
+        furthest = furthest_reach(mover, jump.target)
+        if furthest is None:
+            return
+        places = [place for place, _ in leaves_between(mover.graph, jump.target, furthest)]
+        places += [
+            each for each in mover.notes.keys.places() if lies_between(each, jump.target, furthest)
+        ]
     for place in places:
-        keyed = all_tags(item_at(mover.graph["items"], place[-1])) & keyed_tags
-        reason = _why_the_key_is_unknown(jump, place) if keyed else None
+        item = item_at(mover.graph["items"], place[-1])
+        keyed = all_tags(item) & keyed_tags
+        if not _may_have_had_a_key(mover, place, asks_for_one=bool(keyed)):
+            continue
+        reason = _OUT_OF_ORDER if is_astray else _why_the_key_is_unknown(jump, place)
         if reason is not None:
+            name = name_of(min(keyed, default=item))
             raise RepairRefusal(
-                f"{name_of(min(keyed))!r} would run again, and could have its effect twice, since "
-                f"{reason}; if that is what you want, pass new_keys=True"
+                f"{name!r} would run again, and could have its effect twice, since {reason}; "
+                "if that is what you want, pass new_keys=True"
             )
+
+
+def _may_have_had_a_key(mover: Standing, place: Place, asks_for_one: bool) -> bool:
+    """This counts the keys of the step's children, and of what it has run with ``call_sub``."""
+    notes = mover.notes
+    is_keyed_below = place[-1:] in notes.keyed_below
+    if has_bodies(item_at(mover.graph["items"], place[-1])):
+        was_cut_off = mover.may_have_begun_a_step and place == mover.place
+        is_unnoted = was_cut_off or notes.keys.has_gaps or mover.is_of_an_older_release
+        return asks_for_one and (is_keyed_below or is_unnoted)
+    is_unnoted = notes.keys.has_gaps or mover.is_of_an_older_release
+    return is_keyed_below or (asks_for_one and (is_unnoted or notes.keys.get(place) is not None))
 
 
 def _why_the_key_is_unknown(jump: PlannedJump, place: Place) -> str | None:
     mover = jump.mover
     graph = mover.graph
-    keys = mover.notes.keys
-    if has_bodies(item_at(graph["items"], place[-1])):
-        if _is_in_the_key_log(jump, place):
-            return None
-        return "the keys of children are kept only within a Try, a TIMEOUT or a RETRY"
+    item = item_at(graph["items"], place[-1])
+    if has_bodies(item) or place[-1:] in mover.notes.keyed_below:
+        if not _is_in_the_key_log(jump, place):
+            whose = "children" if has_bodies(item) else "a call_sub"
+            return f"the keys of {whose} are kept only within a Try, a TIMEOUT or a RETRY"
+        if may_loop(item) or is_in_a_goto_loop(graph, place):
+            return _IN_A_LOOP
+        return None
 
-    past = keys.get(place)
+    past = mover.notes.keys.get(place)
     if past is None:
-        has_never_had_a_key = not (keys.has_gaps or mover.is_of_an_older_release)
-        if has_never_had_a_key or (keys.has_gaps and _is_in_the_key_log(jump, place)):
+        if mover.notes.keys.has_gaps and _is_in_the_key_log(jump, place):
             return None
         return "its old key is no longer kept"
 
@@ -231,7 +263,7 @@ def _why_the_key_is_unknown(jump: PlannedJump, place: Place) -> str | None:
     stays_in_the_turn = contains(turn, jump.target) and contains(turn, mover.place)
     if stays_in_the_turn and past.turn != "unknown" and not is_in_a_goto_loop(graph, place):
         return None
-    return "it is in a loop, and nothing says which turn's key it should have"
+    return _IN_A_LOOP
 
 
 def _is_in_the_key_log(jump: PlannedJump, place: Place) -> bool:

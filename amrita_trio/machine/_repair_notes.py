@@ -11,14 +11,16 @@ machine of a durable run whose position is kept has ``RepairNotes``, which go in
     skips       the steps that the run is to pass over whenever it comes to them
     reached     how far the run had got before it went back, by a restart or by ``retry(at=)``
     steering    the steps that have jumped or have used ``call_sub``, which no shape shows
+    keyed_below the steps in whose children or ``call_sub`` some node may have had a key
+    landings    where its own jumps back have led. The whole graph stands for any place
     sent_to     the target of an operator's jump, while the FINALLYs on its way are running
     keys        the keys of its latest steps. See ``_past_keys.py``
 
 A skip and a reach each hold *within* one item, and are forgotten when the run leaves that. The item
 is the turn of the innermost loop, because the next turn is new work.
 
-All of this changes only when a step fails, asks for a key, or is repaired. A run with nothing to
-remember has no notes in its record.
+All of this changes only when a step fails, jumps, asks for a key, or is repaired. A run with
+nothing to remember has no notes in its record.
 """
 
 from __future__ import annotations
@@ -38,6 +40,7 @@ from ._places import (
     WHOLE_GRAPH,
     Place,
     contains,
+    follows_in_its_call,
     later_end,
     place_as_data,
     place_from,
@@ -127,6 +130,8 @@ class RepairNotes:
         self.failed: list[StepRoute] | None = None  # None unless the run has ended with an error.
         self.reached: dict[Place, Place] = {}  # The furthest item, by what it holds within.
         self.steering: set[Place] = set()
+        self.keyed_below: set[Place] = set()
+        self.landings: set[Place] = set()
         self.sent_to: Address | None = None
         self.keys = PastKeys()
         # By the identity of their route. Children with equal items have the same one.
@@ -148,6 +153,8 @@ class RepairNotes:
         self.failed = other.failed
         self.reached = other.reached
         self.steering = other.steering
+        self.keyed_below = other.keyed_below
+        self.landings = other.landings
         self.sent_to = other.sent_to
         self.keys = other.keys
         self._skips = other._skips
@@ -227,6 +234,9 @@ class RepairNotes:
     def note_steering(self, machine: NotedMachine) -> None:
         self.steering.add(place_of(machine)[-1:])
 
+    def note_key_below(self, machine: NotedMachine) -> None:
+        self.keyed_below.add(place_of(machine)[-1:])
+
     # Skipping
 
     @property
@@ -272,12 +282,15 @@ class RepairNotes:
 
     def note_jump(self, machine: NotedMachine, jump: Jump) -> None:
         """A jump back makes a loop, whose next turn runs the steps that this one has skipped."""
-        if not (self._skips or self.keys) or jump.start > machine.ip:
+        landing = _landing_if_it_goes_back(machine, jump)
+        if landing is None:
             return
-        target = address_of(machine.graph, jump.start)
-        self.keys.note_jump_back(target)
+        self.landings.add(landing[-1:])
+        self.keys.note_jump_back(landing)
         passed = [skip.route for skip in self.skips if skip.is_passed]
-        self.drop_skips({route for route in passed if route.places[0][-1] >= target})
+        self.drop_skips(
+            {route for route in passed if follows_in_its_call(route.places[0], landing)}
+        )
 
     # As plain data
 
@@ -298,6 +311,10 @@ class RepairNotes:
             data["reached"] = [list(map(place_as_data, pair)) for pair in self.reached.items()]
         if self.steering:
             data["steering"] = [place_as_data(place) for place in sorted(self.steering)]
+        if self.keyed_below:
+            data["keyed_below"] = [place_as_data(place) for place in sorted(self.keyed_below)]
+        if self.landings:
+            data["landings"] = [place_as_data(place) for place in sorted(self.landings)]
         if self.sent_to is not None:
             data["sent_to"] = list(self.sent_to)
         keys = self.keys.as_data()
@@ -318,6 +335,8 @@ class RepairNotes:
         for within, furthest in data.get("reached", ()):
             self.note_reach(place_from(furthest), place_from(within))
         self.steering = set(map(place_from, data.get("steering", ())))
+        self.keyed_below = set(map(place_from, data.get("keyed_below", ())))
+        self.landings = set(map(place_from, data.get("landings", ())))
         if "sent_to" in data:
             self.sent_to = tuple(data["sent_to"])
         if "keys" in data:
@@ -355,10 +374,26 @@ class RepairNotes:
                 new_place(furthest) or WHOLE_GRAPH, new_place(old_within) or WHOLE_GRAPH
             )
         self.steering = {place for place in map(new_place, self.steering) if place is not None}
+        self.landings = {new_place(place) or WHOLE_GRAPH for place in self.landings}
+        keyed_below = list(map(new_place, self.keyed_below))
+        self.keyed_below = {place for place in keyed_below if place is not None}
+        if None in keyed_below:
+            self.keys.note_gap()
         if self.sent_to is not None:
             target = new_place((self.sent_to,))
             self.sent_to = None if target is None else target[0]
         self.keys.relocate(new_place)
+
+
+def _landing_if_it_goes_back(machine: NotedMachine, jump: Jump) -> Place | None:
+    """A jump lands in the innermost call that holds its target, and is judged from there."""
+    slot = jump.end if jump.after else jump.start
+    for depth, level in reversed(list(enumerate(machine.levels()))):
+        if jump.within(level.start, level.end):
+            if slot > level.slot or slot == level.end:
+                return None
+            return (*place_of(machine)[:depth], address_of(machine.graph, slot))
+    return None
 
 
 def _routes_as_data(routes: Iterable[StepRoute]) -> list[Any]:

@@ -9,6 +9,9 @@ The history knows a step only by its name, and the shape does not say which way 
 go. So the answer is exact only if the stretch is a straight line of steps with names of their own.
 Anything else adds a *doubt*, and then the list errs on the long side.
 
+All that goes by the order of the graph. Once a run has jumped back by itself, that is no longer the
+order in which it has passed the steps. See ``may_repeat_anything``.
+
 The next turn of a loop is new work, and repeats nothing. So for a stretch that lies inside a loop,
 the history counts only from the last test of the loop's condition.
 """
@@ -50,6 +53,10 @@ from ._standing import Standing
 
 _JUMPS = "the graph has jumps or calls, so the history does not show which way the run has come"
 _LOOP = "a loop starts again, and may take other turns than it did"
+_LOST_KEYS = "some old step keys are no longer kept, so the run may refuse and ask for new keys"
+
+# Besides jumps, these keep a run from going on in the order of its graph.
+_EXITS = ("BREAK_LOOP", "CONTINUE", "INTERRUPT")
 
 
 @attrs.frozen
@@ -97,6 +104,8 @@ def forecast(
     _name_the_next_step(result, first, walk)
     for jump in plan.jumps:
         _add_finallys_on_the_way(result, jump)
+        if jump.mover.notes.keys.has_gaps and furthest_reach(jump.mover, jump.target) is not None:
+            result.doubts.append(_LOST_KEYS)
 
     machines = [top]
     for machine in machines:  # The list grows as children are found.
@@ -188,6 +197,11 @@ def furthest_reach(machine: Standing, target: Place | None) -> Place | None:
     ends = list(machine.notes.reached.values())
     if target is not None:
         ends.append(machine.place)
+        for enclosure in enclosures_of(machine.graph, machine.place):
+            # An earlier turn or attempt has got further than this one, and may be done again.
+            starts_again = target <= enclosure.place_of_item(0)
+            if starts_again and enclosure.instruction in ("WHILE", "DO", "RETRY"):
+                ends.append(enclosure.place)
     if machine.is_of_an_older_release:
         for enclosure in enclosures_of(machine.graph, machine.place):
             if enclosure.instruction in SCOPES:
@@ -198,6 +212,33 @@ def furthest_reach(machine: Standing, target: Place | None) -> Place | None:
     for end in ends:
         furthest = later_end(furthest, end)
     return furthest if lies_between(target or machine.place, WHOLE_GRAPH, furthest) else None
+
+
+def may_repeat_anything(machine: Standing, target: Place) -> bool:
+    """Whether a jump to ``target`` may repeat finished steps that lie outside its stretch.
+
+    That is so if the run has ever jumped back, unless a straight way joins the target and the place
+    where it stands. From the later of the two, the run then goes on as after a plain retry. A
+    way back is not straight if it passes the start of a loop, because it takes the run out of that.
+    """
+    graph = machine.graph
+    landings = machine.notes.landings
+    if machine.is_of_an_older_release and has_jumps(graph):
+        landings = {WHOLE_GRAPH}
+    if not landings:
+        return False
+    first, last = sorted([target, machine.place])
+    if machine.has_a_jump_pending or _is_conditional(graph, last, first):
+        return True
+    start, _ = next(leaves(item_at(graph["items"], target[-1]), target[-1]), (target[-1], None))
+    for place, leaf in leaves_between(graph, first, last):
+        is_a_landing = place[-1:] in landings or WHOLE_GRAPH in landings
+        if is_a_landing and target < machine.place and place > (*target[:-1], start):
+            return True
+        has_steered = place[-1:] in machine.notes.steering
+        if has_steered or jumps(graph, place[-1], leaf) or operation_of(leaf) in _EXITS:
+            return True
+    return False
 
 
 def leaves_between(graph: Tree, first: Place, last: Place) -> list[tuple[Place, Any]]:
@@ -237,6 +278,9 @@ def _stretch_of(
     first = target or machine.place
     last = furthest_reach(machine, target)
     stretch = _Stretch(machine, first, last or first, skipped)
+    if target is not None and may_repeat_anything(machine, target):
+        stretch.may_go_anywhere = True
+        return stretch
     if target is None and machine.is_at_a_step and machine.place not in skipped:
         unfinished = _rest_of_an_unfinished_step(machine)
         if unfinished is not None:
@@ -283,7 +327,8 @@ class _Stretch:
 
     @staticmethod
     def has_jumps(machine: Standing) -> bool:
-        return bool(machine.notes.steering) or has_jumps(machine.graph)
+        notes = machine.notes
+        return bool(notes.steering or notes.landings) or has_jumps(machine.graph)
 
     def add_to(self, result: RetryForecast, history: StepHistory) -> None:
         steps = self._steps()

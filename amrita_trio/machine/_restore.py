@@ -15,7 +15,7 @@ from ._children import NO_RESULT, ChildTable
 from ._codec import ValueCodec
 from ._contexts import Registers
 from ._follow import Relocation
-from ._follow_keys import follow_keys
+from ._follow_keys import follow_keys, follow_past_keys
 from ._inbox import Inbox, InboxSignal
 from ._machine import Machine, new_child
 from ._record import load_record
@@ -129,10 +129,14 @@ class _Loader:
             load_record(machine, relocation.record(record), self._value_codec)
             if machine.repair_notes is not None:
                 machine.repair_notes.relocate(relocation.route)
+                follow_past_keys(machine, relocation)
             self._followed.append((machine, record, relocation))
         table = machine.frame.child_table
         if table is None:
             return
+        if machine.repair_notes is not None:
+            # The step of a child saves only that child, so its parent's note may have been lost.
+            machine.repair_notes.note_key_below(machine)
         entries = self._entries.get(table.id, {})
         self._load_items(table, entries)
         if relocation is None:

@@ -251,3 +251,15 @@ def test_delete(cli, ids):
     result = json.loads(out)
     assert (status, result["run_ids"], list(result["refused"])) == (4, ["b"], ["a", "m"])
     assert ids() == "m"
+
+
+def test_a_retry_by_id_takes_back_the_skip_that_is_stored_for_run_durable(cli):
+    async def call():
+        with SQLiteStore("runs.db", synchronous="NORMAL") as store:
+            with pytest.raises(ConnectionError):
+                await run_durable(charge >> note("ship"), store, run_id="own", state=Notes())
+
+    trio.run(call)
+    assert cli("retry", "own", "--skip").status == 0
+    assert cli("retry", "own").status == 0
+    trio.run(call)

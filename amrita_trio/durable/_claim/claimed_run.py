@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -32,6 +33,8 @@ from .saver import RunSaver, SaveRequest
 
 # JSON has no infinity, so a snapshot writes "for ever" as a time that is later than this.
 _NEVER = 1e11
+
+_BEFORE_THE_RETRY = ". It had failed with "
 
 
 @attrs.frozen(kw_only=True)
@@ -83,6 +86,7 @@ class ClaimedRun:
         self._workflow = None if stored is None else stored.workflow
         self._policy = policy
         self._is_handing_back = False
+        self._failure_before_refusal: Failure | None = None
         self._history = History()
         self._clock = StoreClock(batch.now, handle.shares_our_clock)
         self._shows_progress = policy.always_shows_progress or bool(output)
@@ -133,6 +137,8 @@ class ClaimedRun:
             self._interpreter.restore(document.snapshot(), on_change, will_be_moved)
         if repair is not None:
             self._interpreter.prepare_retry(repair.new_keys, repair.skip, repair.at)
+            if self.broken_by is not None and repair.failure is not None:
+                self._failure_before_refusal = Failure(**json.loads(repair.failure))
 
     # For the owner
 
@@ -293,6 +299,12 @@ class ClaimedRun:
         return None
 
     def _explain(self, error: BaseException) -> Failure:
+        before = self._failure_before_refusal
+        if before is not None and error is self.broken_by:
+            # The filters that have found the run must go on finding it. Refusals do not pile up.
+            refusal = self._history.failure(error, None).error
+            original = before.error.split(_BEFORE_THE_RETRY, 1)[-1]
+            return attrs.evolve(before, error=refusal + _BEFORE_THE_RETRY + original)
         # The machine has already moved on from a step whose result cannot be saved, and from one
         # that ended after its TIMEOUT. The node at fault is then the last, and not the next.
         has_moved_on = error is self.broken_by or self._interpreter.is_past_a_body

@@ -91,6 +91,8 @@ async def retry_runs(
     live = await backend.read(workers.alive)
 
     def retry(tx: Transaction, run: RunRow) -> RetryPreview:
+        # Only a retry that names the run may take back the skip or the jump that is stored for it.
+        retrying.check_that_it_would_go_on(run, request)
         preview = retrying.preview(tx, run.run_id, request, live)
         if preview is None:
             raise RunOwned(f"run {run.run_id!r} is held by {run.owner}; retry it once that lets go")

@@ -53,6 +53,7 @@ _previews_by_case: dict[tuple[object, object], RetryPreview] = {}
 _PREVIEWS_KEPT = 64
 
 _NEW_CODE = "a worker with another graph may take the run up, and this goes by the saved one"
+_CANCELLED = "it is being cancelled, so it will only run the FINALLYs that it owes"
 
 
 @attrs.frozen
@@ -107,15 +108,19 @@ def preview(
     run = runs.require(tx, run_id)
     if not _can_be_retried(tx, run, request, None):
         return None
+    request = _with_what_still_stands(run, request)
+    doubts = []
+    if run.cancel_requested is not None:
+        doubts.append(_CANCELLED)
     with _reading_position(tx, run):
         position = _StoredPosition(tx, run)
         plan = position.plan(request)
         if position.top is None or plan is None:
-            return RetryPreview(request.at, doubts=(position.doubt or _NEW_CODE,))
+            return RetryPreview(request.at, doubts=(position.doubt or _NEW_CODE, *doubts))
         found = _shared_preview(tx, run, request, position, plan)
     if _may_follow_new_code(run, workers.alive(tx) if live is None else live):
-        return attrs.evolve(found, doubts=(*found.doubts, _NEW_CODE))
-    return found
+        doubts.append(_NEW_CODE)
+    return attrs.evolve(found, doubts=(*found.doubts, *doubts))
 
 
 def _shared_preview(
@@ -140,7 +145,7 @@ def _shared_preview(
         return work_out()
     # "step" has the origin of the run's keys, of which a forecast asks only this one thing.
     record = json.dumps({**top.record, "step": top.is_of_an_older_release})
-    case = (run.shape, run.status, request, record)
+    case = (run.shape, run.status, run.repair, request, record)
     found = _previews_by_case.get((case, None))
     if found is not None:
         return found
@@ -166,15 +171,18 @@ def retry(
     run = runs.require(tx, run_id)
     if not _can_be_retried(tx, run, request, locks):
         return None
+    request = _with_what_still_stands(run, request)
     plan = None
     if _moves_the_run(request):
         with _reading_position(tx, run):
             plan = _StoredPosition(tx, run).plan(request)
 
-    # The run may have been set aside or paused before it could carry out an earlier request.
     earlier = runs.repair_of(run)
-    if earlier is not None and earlier.new_keys:
-        request = attrs.evolve(request, new_keys=True)
+    if _moves_the_run(request):
+        failure = run.failure
+        if failure is None and earlier is not None:
+            failure = earlier.failure
+        request = attrs.evolve(request, failure=failure)
     now = tx.now()
     record = event_record("retry", now, _retry_story(run, request, plan))
     columns: dict[str, object] = {"updated": now, "last_history": history.add(tx, run, [record])}
@@ -195,6 +203,24 @@ def retry(
     return run
 
 
+def _with_what_still_stands(run: RunRow, request: Repair) -> Repair:
+    """The run may have been set aside or paused before it could carry out an earlier request."""
+    earlier = runs.repair_of(run)
+    if earlier is None:
+        return request
+    # A plain retry is how a pause is ended, so there it does not take a skip or a jump back.
+    ends_a_pause = run.status == "suspended" and run.workflow is not None
+    if ends_a_pause and run.cancel_requested is None and not _moves_the_run(request):
+        request = attrs.evolve(request, skip=earlier.skip, at=earlier.at)
+    return attrs.evolve(request, new_keys=request.new_keys or earlier.new_keys)
+
+
+def check_that_it_would_go_on(run: RunRow, request: Repair) -> None:
+    """No worker knows a run of ``run_durable``, so a plain retry cannot make one go on."""
+    if run.workflow is None and not _moves_the_run(request):
+        raise StoreError(f"no worker knows run {run.run_id!r}; call run_durable() for it again")
+
+
 def _moves_the_run(request: Repair | None) -> bool:
     return request is not None and (request.skip or request.at is not None)
 
@@ -212,8 +238,8 @@ def _can_be_retried(tx: Transaction, run: RunRow, request: Repair, locks: RunLoc
         return is_a_correction
     if run.status not in ("failed", "suspended"):
         return False
-    if run.workflow is None and not (_moves_the_run(request) or is_a_correction):
-        raise StoreError(f"no worker knows run {run.run_id!r}; call run_durable() for it again")
+    if not is_a_correction:
+        check_that_it_would_go_on(run, request)
     return True
 
 
@@ -310,7 +336,9 @@ class _StoredPosition:
 
     def _planner(self) -> RepairPlanner:
         assert self.top is not None
-        return RepairPlanner(self.top, has_failed=self._run.status == "failed")
+        earlier = runs.repair_of(self._run)
+        had_failed = earlier is not None and earlier.failure is not None
+        return RepairPlanner(self.top, has_failed=had_failed or self._run.status == "failed")
 
     def failed_machines(self) -> list[Standing]:
         return self._planner().failed_machines()

@@ -61,6 +61,7 @@ class DurableInterpreter:
         self._saver: EngineSaver | None = None  # The saver of the latest call of ``run``.
         self._must_park = False
         self._has_passed_its_step = False  # ``restore`` has had to skip it.
+        self._has_lost_its_failed_step = False  # ``restore`` has not found it in a new graph.
 
     # Restoring
 
@@ -80,6 +81,8 @@ class DurableInterpreter:
                 raise
             self._positions.restore(moved, on_change)
             self._has_passed_its_step = True
+        if snapshot.get("repair_notes", {}).get("failed") and not self._notes.failed:
+            self._has_lost_its_failed_step = True
 
     def prepare_retry(self, new_keys: bool, skip: bool = False, at: str | None = None) -> None:
         """Give each open RETRY and TIMEOUT its attempts and its time again.
@@ -88,8 +91,15 @@ class DurableInterpreter:
         run passes over the step that failed, and with ``at`` it jumps there. If it cannot, it
         breaks off with a ``SnapshotError``, which its owner saves as its failure.
         """
+        must_skip = skip and not self._has_passed_its_step
         try:
-            self._core.prepare_retry(new_keys, skip and not self._has_passed_its_step, at)
+            if must_skip and self._has_lost_its_failed_step:
+                # It may only have been renamed, and to go on would then run it after all.
+                raise RepairRefusal(
+                    "the step that failed is not found in the new graph; if you have removed it, "
+                    "retry the run without skip"
+                )
+            self._core.prepare_retry(new_keys, must_skip, at)
         except RepairRefusal as refusal:
             request = "skip=True" if skip else f"at={at!r:.200}"
             self.break_off(
