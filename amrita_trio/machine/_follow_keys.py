@@ -123,7 +123,7 @@ def follow_past_keys(machine: Machine, relocation: Relocation) -> None:
         return
     moved = tags_by_home(relocation.old) - tags_by_home(relocation.new)
     if {tag for tag, _ in moved} & tags_that_ask_for_keys(machine.graph):
-        notes.keys.note_gap()
+        notes.keys.note_lost_step()
 
 
 def tags_that_ask_for_keys(top: NodeComposeRendered) -> set[str]:

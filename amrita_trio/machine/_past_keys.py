@@ -28,6 +28,10 @@ MAX_PLACES = 50
 # For a loop that is made of jumps it is not. These names are stored.
 Turn = Literal["this", "earlier", "unknown"]
 
+# Why some place has had a key that is not here. The key log may still have one that was crowded
+# out, but not one whose step a new graph has lost. These names are stored.
+Gap = Literal["crowded out", "new graph"]
+
 
 def place_of(machine: KeyedMachine) -> Place:
     """Where the machine stands. Behind its last slot, the last address is empty."""
@@ -55,12 +59,16 @@ class PastKeys:
     """The last key of each place, oldest first."""
 
     def __init__(self) -> None:
-        self.has_gaps = False  # Some place has had a key that is not here.
+        self.gap: Gap | None = None
         self._by_place: dict[Place, PastKey] = {}
         self._data: list[Any] | None = None  # The result of ``as_data``, until the next change.
 
     def __len__(self) -> int:
         return len(self._by_place)
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.gap is not None
 
     def get(self, place: Place) -> PastKey | None:
         return self._by_place.get(place)
@@ -84,10 +92,10 @@ class PastKeys:
         self._put(place, PastKey(KeyEntry(key, own_key, "finished"), turn))
         if len(self._by_place) > MAX_PLACES:
             del self._by_place[next(iter(self._by_place))]
-            self.has_gaps = True
+            self.gap = self.gap or "crowded out"
 
-    def note_gap(self) -> None:
-        self.has_gaps = True
+    def note_lost_step(self) -> None:
+        self.gap = "new graph"
         self._data = None
 
     def offer(self, place: Place, kind: EntryKind) -> None:
@@ -129,14 +137,14 @@ class PastKeys:
         for place, past in old.items():
             moved = new_place(place)
             if moved is None:
-                self.has_gaps = True
+                self.note_lost_step()
             else:
                 self._by_place[moved] = past
 
     def as_data(self) -> list[Any] | None:
-        """[has_gaps, row, ...], or None if there is nothing. Most rows are just [place, key]."""
+        """[gap, row, ...], or None if there is nothing. Most rows are just [place, key]."""
         if self._data is None and (self._by_place or self.has_gaps):
-            self._data = [self.has_gaps]
+            self._data = [self.gap]
             for place, past in self._by_place.items():
                 row: list[Any] = [place_as_data(place), past.entry.key]
                 if past.entry.holder != past.entry.key or past.turn != "this":
@@ -145,8 +153,7 @@ class PastKeys:
         return self._data
 
     def load(self, data: list[Any]) -> None:
-        has_gaps, *rows = data
-        self.has_gaps = bool(has_gaps)
+        self.gap, *rows = data
         for place, key, *rest in rows:
             past = PastKey(KeyEntry(key, key, "finished"))
             if rest:

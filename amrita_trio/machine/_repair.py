@@ -42,6 +42,7 @@ from ._standing import Standing, read_standings
 # A plan needs none of the user's values.
 _WITHOUT_VALUES = ValueCodec(encode=lambda value, what: None)
 
+_NOT_KEPT = "its old key is no longer kept"
 _IN_A_LOOP = "it is in a loop, and nothing says which turn's key it should have"
 _OUT_OF_ORDER = "the run has jumped back, as in a loop, and nothing says which way it has come"
 
@@ -205,17 +206,7 @@ def _check_keys(jump: PlannedJump, keyed_tags: set[str]) -> None:
     if _stays_where_it_is(jump):
         return
     is_astray = may_repeat_anything(mover, jump.target)
-    places = [(address,) for address, _ in steps_in(mover.graph["items"])]
-    places += mover.notes.keys.places()
-    if not is_astray:
-        furthest = furthest_reach(mover, jump.target)
-        if furthest is None:
-            return
-        places = [place for place, _ in leaves_between(mover.graph, jump.target, furthest)]
-        places += [
-            each for each in mover.notes.keys.places() if lies_between(each, jump.target, furthest)
-        ]
-    for place in places:
+    for place in _places_that_may_repeat(jump, is_astray):
         item = item_at(mover.graph["items"], place[-1])
         keyed = all_tags(item) & keyed_tags
         if not _may_have_had_a_key(mover, place, asks_for_one=bool(keyed)):
@@ -229,15 +220,26 @@ def _check_keys(jump: PlannedJump, keyed_tags: set[str]) -> None:
             )
 
 
+def _places_that_may_repeat(jump: PlannedJump, is_astray: bool) -> list[Place]:
+    graph = jump.mover.graph
+    past_places = jump.mover.notes.keys.places()
+    if is_astray:
+        return [*past_places, *((address,) for address, _ in steps_in(graph["items"]))]
+    furthest = furthest_reach(jump.mover, jump.target)
+    if furthest is None:
+        return []
+    places = [place for place, _ in leaves_between(graph, jump.target, furthest)]
+    return places + [each for each in past_places if lies_between(each, jump.target, furthest)]
+
+
 def _may_have_had_a_key(mover: Standing, place: Place, asks_for_one: bool) -> bool:
     """This counts the keys of the step's children, and of what it has run with ``call_sub``."""
     notes = mover.notes
     is_keyed_below = place[-1:] in notes.keyed_below
+    is_unnoted = notes.keys.has_gaps or mover.is_of_an_older_release
     if has_bodies(item_at(mover.graph["items"], place[-1])):
         was_cut_off = mover.may_have_begun_a_step and place == mover.place
-        is_unnoted = was_cut_off or notes.keys.has_gaps or mover.is_of_an_older_release
-        return asks_for_one and (is_keyed_below or is_unnoted)
-    is_unnoted = notes.keys.has_gaps or mover.is_of_an_older_release
+        return asks_for_one and (is_keyed_below or is_unnoted or was_cut_off)
     return is_keyed_below or (asks_for_one and (is_unnoted or notes.keys.get(place) is not None))
 
 
@@ -245,7 +247,10 @@ def _why_the_key_is_unknown(jump: PlannedJump, place: Place) -> str | None:
     mover = jump.mover
     graph = mover.graph
     item = item_at(graph["items"], place[-1])
+    gap = mover.notes.keys.gap
     if has_bodies(item) or place[-1:] in mover.notes.keyed_below:
+        if gap == "new graph":
+            return _NOT_KEPT
         if not _is_in_the_key_log(jump, place):
             whose = "children" if has_bodies(item) else "a call_sub"
             return f"the keys of {whose} are kept only within a Try, a TIMEOUT or a RETRY"
@@ -255,9 +260,9 @@ def _why_the_key_is_unknown(jump: PlannedJump, place: Place) -> str | None:
 
     past = mover.notes.keys.get(place)
     if past is None:
-        if mover.notes.keys.has_gaps and _is_in_the_key_log(jump, place):
+        if gap == "crowded out" and _is_in_the_key_log(jump, place):
             return None
-        return "its old key is no longer kept"
+        return _NOT_KEPT
 
     turn = turn_around(graph, place)
     stays_in_the_turn = contains(turn, jump.target) and contains(turn, mover.place)

@@ -378,7 +378,7 @@ class RepairNotes:
         keyed_below = list(map(new_place, self.keyed_below))
         self.keyed_below = {place for place in keyed_below if place is not None}
         if None in keyed_below:
-            self.keys.note_gap()
+            self.keys.note_lost_step()
         if self.sent_to is not None:
             target = new_place((self.sent_to,))
             self.sent_to = None if target is None else target[0]

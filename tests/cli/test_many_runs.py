@@ -255,9 +255,8 @@ def test_delete(cli, ids):
 
 def test_a_retry_by_id_takes_back_the_skip_that_is_stored_for_run_durable(cli):
     async def call():
-        with SQLiteStore("runs.db", synchronous="NORMAL") as store:
-            with pytest.raises(ConnectionError):
-                await run_durable(charge >> note("ship"), store, run_id="own", state=Notes())
+        with SQLiteStore("runs.db") as store, pytest.raises(ConnectionError):
+            await run_durable(charge >> note("ship"), store, run_id="own", state=Notes())
 
     trio.run(call)
     assert cli("retry", "own", "--skip").status == 0

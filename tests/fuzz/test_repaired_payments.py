@@ -201,7 +201,7 @@ async def skip_a_step(plan, outage_at):
             await store.retry("run", skip=True)
             assert await shop.run(store, None)
     # To skip the step that resets a count may rightly cost the turns of its loop.
-    if any(name == shop.failed[0][0] for name, _ in untroubled.paid() if shop.failed):
+    if set(shop.failed) <= untroubled.paid():
         assert shop.paid() == untroubled.paid() - set(shop.failed)
 
 

@@ -23,7 +23,7 @@ from amrita_trio import (
 from amrita_trio.machine import _past_keys
 from tests.support.clocks import virtual_time_fixture  # noqa: F401
 from tests.support.durable import go, note
-from tests.support.payments import Payments
+from tests.support.payments import Payments, restarting
 from tests.support.repairs import OnCall, ending
 from tests.support.virtual_store import virtual_store_fixture  # noqa: F401
 
@@ -175,10 +175,11 @@ async def test_the_preview_has_a_doubt_if_old_keys_are_lost(ops, pay, monkeypatc
     ],
     ids=["out of a child", "out of a child that stays", "into a subroutine", "into a child"],
 )
-async def test_a_payment_that_a_deploy_has_moved_has_lost_its_key(ops, pay, old, new):
+@pytest.mark.parametrize("wrap", [lambda body: body, restarting], ids=["bare", "in a Try"])
+async def test_a_payment_that_a_deploy_has_moved_has_lost_its_key(ops, pay, old, new, wrap):
     charge = pay.step("charge")
-    await ops.start(note("a") >> old(charge) >> once())
-    ops.deploy(note("a") >> new(charge) >> note("once"), on_change="follow")
+    await ops.start(wrap(note("a") >> old(charge) >> once()), on_error="hold")
+    ops.deploy(wrap(note("a") >> new(charge) >> note("once")), on_change="follow")
     await check_refusal(ops, pay, "a")
 
 
