@@ -52,6 +52,8 @@ class Repair:
     new_keys: bool = False
     skip: bool = False
     at: str | None = None
+    # The run's failure as JSON, which the owner puts back if it has to refuse the skip or the jump.
+    failure: str | None = attrs.field(default=None, eq=False, repr=False)
 
 
 @attrs.frozen
