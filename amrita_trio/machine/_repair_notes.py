@@ -408,9 +408,11 @@ def _children_of(machine: NotedMachine) -> Iterable[tuple[int, NotedMachine]]:
 
 
 def _mark_of(child: NotedMachine, index: int) -> ChildMark:
-    if child.role == ITEM:
-        return ChildMark(index, is_an_item=True, item=name_by_value(child))
-    return ChildMark(index, is_an_item=False)
+    if child.role != ITEM:
+        return ChildMark(index, is_an_item=False)
+    if not child.operands.args:  # An interrupt has cleared its position, and its item with that.
+        return ChildMark(index, is_an_item=True)
+    return ChildMark(index, is_an_item=True, item=name_by_value(child))
 
 
 def _steps_in_flight(machine: NotedMachine) -> list[StepRoute]:
