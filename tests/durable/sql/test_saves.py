@@ -5,8 +5,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from amrita_trio._values import _bounded
 from amrita_trio.durable import Saved, StepRecord, StoreError
-from amrita_trio.durable._sql import history, saves, signals
+from amrita_trio.durable._sql import history, saves
 from amrita_trio.exceptions import SnapshotError
 from amrita_trio.types import Wait
 from tests.support.clocks import WALL_START, virtual_time_fixture  # noqa: F401
@@ -151,7 +152,7 @@ async def test_a_payload_that_json_refuses_cannot_be_sent(store, monkeypatch, er
         raise error("refused")
 
     await commit(store, change())
-    monkeypatch.setattr(signals, "json", SimpleNamespace(dumps=refuse))
+    monkeypatch.setattr(_bounded, "json", SimpleNamespace(dumps=refuse))
     with pytest.raises(SnapshotError, match="signal 'news' cannot be saved: refused"):
         await store.send("run", "news", 1)
 
