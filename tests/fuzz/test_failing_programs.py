@@ -3,11 +3,11 @@
 import json
 from collections import defaultdict
 
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from amrita_trio import DO, FUN_BLOCK, NOP, Node, Try, WorkflowInterpreter
-from amrita_trio.testing import Outcome, World, predict, programs
+from amrita_trio.testing import Outcome, Program, World, predict, programs
 from amrita_trio.testing._programs.prediction import run_model
 from tests.support.generated_programs import VALUES, noting_keys
 
@@ -27,6 +27,12 @@ def failures_of(program):
 
 @MORE
 @given(PROGRAMS)
+@example(
+    Program.parse(
+        "Try(Try(n0('raise', 'ValueError', 'KeyError'))"
+        ".CATCH(ValueError, n1('raise', 'KeyError'))).CATCH(Exception, n2)"
+    )
+)
 async def test_a_run_holds_at_the_first_error_that_nothing_would_take(program):
     hold = failures_of(program).hold
     expected = predict(program)

@@ -112,12 +112,12 @@ def _run_catches(
 
     if uncaught == error.kinds:
         return error
-    if isinstance(first_exit, ErrorExit):
-        # If this is used at all it is a break, as any other error is in ``raised``. It leaves from
-        # here, so make it again with the present return stack.
-        first_exit = pc.new_error("BreakLoop")
     if raised or uncaught:
         return pc.new_error(*raised, *uncaught)
+    if isinstance(first_exit, ErrorExit):
+        # This is a break, as any other error is in ``raised``. It leaves from here, so make it
+        # again with the present return stack.
+        return pc.new_error("BreakLoop")
     return first_exit
 
 
