@@ -84,6 +84,11 @@ async def call_in_thread(
     return result
 
 
+async def in_a_thread(function: Callable[..., T], *arguments: object) -> T:
+    """For a store's own work, which neither waits for the limiter of sync nodes nor uses it."""
+    return await trio.to_thread.run_sync(function, *arguments, limiter=trio.CapacityLimiter(1))
+
+
 def _limiter_for(pool: object, depth: int) -> trio.CapacityLimiter:
     default = trio.to_thread.current_default_thread_limiter()
     if pool is None and depth == 0:

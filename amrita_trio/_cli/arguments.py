@@ -64,10 +64,16 @@ def count(text: str) -> int:
 
 
 def step_number(text: str) -> int:
+    return _from_zero(text, "give the number that `show` has for the step, or 0 for the beginning")
+
+
+def offset(text: str) -> int:
+    return _from_zero(text, "an offset is a whole number from 0 on")
+
+
+def _from_zero(text: str, advice: str) -> int:
     if not re.fullmatch("[0-9]{1,18}", text):
-        raise argparse.ArgumentTypeError(
-            f"give the number that `show` has for the step, or 0 for the beginning, not {text!r}"
-        )
+        raise argparse.ArgumentTypeError(f"{advice}, not {text!r}")
     return int(text)
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import argparse
 import json
-import re
 import sys
 from typing import TYPE_CHECKING
 
 from .._values import encode, plain
+from .arguments import offset
 from .console import Console, say_if_blocked
 from .status import ExitStatus
 from .store import add_store_flag, inspect_existing_run, location_of, on_store
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run_id", metavar="RUN")
     parser.add_argument(
-        "--after", type=_offset, default=0, metavar="OFFSET", help="begin after this offset"
+        "--after", type=offset, default=0, metavar="OFFSET", help="begin after this offset"
     )
     parser.add_argument(
         "--committed", action="store_true", help="print only the items of steps that have finished"
@@ -30,12 +30,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_store_flag(parser)
     parser.add_argument("--json", action="store_true", help="print a JSON object for each event")
-
-
-def _offset(text: str) -> int:
-    if not re.fullmatch("[0-9]{1,18}", text):
-        raise argparse.ArgumentTypeError(f"an offset is a whole number from 0 on, not {text!r}")
-    return int(text)
 
 
 def run(options: argparse.Namespace) -> int:

@@ -20,12 +20,12 @@ import psycopg
 import trio
 from psycopg.pq import TransactionStatus
 
+from ..._threads import in_a_thread
 from .._sql.backend import AnnouncedWork, Transaction
 from .._sql.joining import (
     CONNECTION_IS_BUSY,
     SAVEPOINT,
     CallersConnection,
-    in_a_thread,
     keep_trying,
 )
 from .._store import StoreError

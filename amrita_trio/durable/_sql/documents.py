@@ -16,6 +16,11 @@ from . import runs
 from .backend import Transaction, damaged, marks, to_bytes, to_text
 from .runs import RunRow
 
+# Ranges of the names of parts, for ``read_parts_between``. ``_claim/document.py`` lists the names.
+STATE_PARTS = b"s", b"t"
+SHAPE_PART = b"g", b"g\0"
+CHILDREN_PARTS = b"c", b"d"
+
 _SELECT_PARTS = "SELECT key, checksum, body FROM parts WHERE run = ?"
 
 

@@ -148,26 +148,25 @@ def _read_source(tx: Transaction, request: _ForkRequest) -> _ForkSource | None:
             f"run {run.run_id!r} was begun by run_durable(), which keeps no step for a fork; "
             "only a run from start() can be forked"
         )
-    source = _read_save(tx, run, request.step)
-    _refuse_if_unwinding(tx, run, source.stored)
+    kept = checkpoints.kept_steps(tx, run)
+    source = _read_save(tx, run, request.step, kept)
+    _refuse_if_unwinding(tx, run, source.stored, kept)
     return source
 
 
-def _read_save(tx: Transaction, run: RunRow, step: int | None) -> _ForkSource:
+def _read_save(tx: Transaction, run: RunRow, step: int | None, kept: list[int]) -> _ForkSource:
     if step is None:
         if run.status != "finished":
             return _ForkSource(run, saves.read(tx, run), run.shape, tx.now())
         # The save that ends a run stands at the top of the graph again, and would repeat it all.
         step = run.steps
-    kept = checkpoints.kept_steps(tx, run)
     if step not in kept:
         raise RunRefuses(_why_not_kept(run, step, kept))
     stored, shape = checkpoints.read(tx, run, step)
     return _ForkSource(run, stored, shape, tx.now())
 
 
-def _refuse_if_unwinding(tx: Transaction, run: RunRow, stored: Stored) -> None:
-    kept = checkpoints.kept_steps(tx, run)
+def _refuse_if_unwinding(tx: Transaction, run: RunRow, stored: Stored, kept: list[int]) -> None:
     later = (checkpoints.document_at(tx, run, step) for step in kept if step > stored.steps)
     if not unwinds_to_the_end(stored.document, later):
         return
@@ -222,7 +221,7 @@ def _create(
     record = event_record("fork", tx.now(), story)
     first_save = attrs.evolve(first_save, history=[record])
     operations.start(tx, request.new_id, request.workflow, first_save, locks)
-    repair = json.dumps(attrs.asdict(Repair(new_keys=True)))
+    repair = runs.repair_as_json(Repair(new_keys=True))
     sql = "UPDATE runs SET repair = ?, forked_from = ? WHERE run_id = ?"
     tx.do(sql, repair, request.origin, request.new_id)
     return True

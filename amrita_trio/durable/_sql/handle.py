@@ -8,8 +8,8 @@ from math import inf
 from typing import Any, NamedTuple, TypeVar
 
 import attrs
-import trio
 
+from ..._threads import in_a_thread
 from .._handle import Change, Progress, RunHandle, SignalBatch, Stored, StoredSignal
 from .._store import ENDED, Failure
 from . import in_flight, operations, output, ownership, runs, saves, signals
@@ -225,8 +225,7 @@ class SQLRunHandle(RunHandle):
         assert shape is not None
         self._drawn.add(shape)  # First, so that a hundred new runs do not each draw it.
         try:
-            # With a limiter of its own, the drawing does not wait behind sync nodes for a thread.
-            drawing = await trio.to_thread.run_sync(draw, limiter=trio.CapacityLimiter(1))
+            drawing = await in_a_thread(draw)
             sql = "INSERT INTO shapes (digest, drawing) VALUES (?, ?) ON CONFLICT DO NOTHING"
             await self._backend.change(lambda tx: tx.do(sql, shape, drawing))
         except BaseException:

@@ -20,9 +20,8 @@ from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 import attrs
-import trio
 
-from ..._threads import call_inline
+from ..._threads import call_inline, in_a_thread
 from .._store import StoreError
 
 T = TypeVar("T")
@@ -134,8 +133,3 @@ async def keep_trying(attempt: Callable[[float], Awaitable[T | None]]) -> T:
         waited = time.monotonic() - began
         pause = min(max(waited / 8, _SHORTEST_PAUSE), _LONGEST_PAUSE)
         await in_a_thread(time.sleep, pause)  # Trio's clock may be virtual.
-
-
-async def in_a_thread(function: Callable[..., T], *arguments: object) -> T:
-    """This takes no thread from the limiter that sync nodes need."""
-    return await trio.to_thread.run_sync(function, *arguments, limiter=trio.CapacityLimiter(1))

@@ -41,10 +41,6 @@ from .ownership import has_live_lease, locked_by_another
 from .runs import RunRow
 from .workers import WorkerInfo
 
-# Ranges of the names of parts. See ``_claim/document.py``.
-_SHAPE_PART = b"g", b"g\0"
-_CHILDREN_PARTS = b"c", b"d"
-
 # A digest has just one shape, so all the stores of a process can share what has been parsed.
 _shapes_by_digest: dict[str, Shape] = {}
 _SHAPES_KEPT = 64
@@ -188,7 +184,7 @@ def retry(
     columns: dict[str, object] = {"updated": now, "last_history": history.add(tx, run, [record])}
     # A suspended run that merely goes on does not get the time of its TIMEOUTs again.
     if run.status == "failed" or request != Repair() or earlier is not None:
-        columns["repair"] = json.dumps(attrs.asdict(request))
+        columns["repair"] = runs.repair_as_json(request)
     if run.workflow is not None:
         columns |= UNTROUBLED
         columns |= {
@@ -318,7 +314,7 @@ class _StoredPosition:
             shape = self._shape(parts.get("g"))
             parts["g"] = shape.text
             if stands_at_children(fields["machine"]):
-                parts |= documents.read_parts_between(tx, run, *_CHILDREN_PARTS)
+                parts |= documents.read_parts_between(tx, run, *documents.CHILDREN_PARTS)
             stored = Stored(run.status, run.steps, document, parts, ())
             self.top = read_standings(shape.tree, RunDocument(stored, run.run_id).snapshot())
 
@@ -326,7 +322,8 @@ class _StoredPosition:
         shape = _shapes_by_digest.get(self._run.shape or "")
         if shape is None:
             text = (
-                inline_text or documents.read_parts_between(self._tx, self._run, *_SHAPE_PART)["g"]
+                inline_text
+                or documents.read_parts_between(self._tx, self._run, *documents.SHAPE_PART)["g"]
             )
             shape = Shape(text)
             if len(_shapes_by_digest) >= _SHAPES_KEPT:

@@ -6,6 +6,8 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import attrs
+
 from .._handle import Repair
 from .._store import FINAL, Failure, UnknownRun
 from .backend import RUN_COLUMNS, Transaction, in_groups, marks
@@ -28,6 +30,7 @@ TABLES = (
 )
 
 SELECT_RUNS = f"SELECT {', '.join(RUN_COLUMNS)} FROM runs"
+SELECT_RUN_BY_ID = f"{SELECT_RUNS} WHERE run_id = ?"
 
 
 class RunRow(NamedTuple):
@@ -114,6 +117,10 @@ def repair_of(run: RunRow) -> Repair | None:
     return None if run.repair is None else Repair(**json.loads(run.repair))
 
 
+def repair_as_json(repair: Repair) -> str:
+    return json.dumps(attrs.asdict(repair))
+
+
 def create(tx: Transaction, run_id: str, status: str, now: float) -> RunRow:
     """Insert a row with no document. Unless it is a placeholder, a save has to follow."""
     tx.do(
@@ -121,7 +128,7 @@ def create(tx: Transaction, run_id: str, status: str, now: float) -> RunRow:
         "VALUES (?, ?, 0, ?, ?, 0, ?)",
         *(run_id, status, now, now, b""),
     )
-    [row] = tx.rows(f"{SELECT_RUNS} WHERE run_id = ?", run_id)
+    [row] = tx.rows(SELECT_RUN_BY_ID, run_id)
     return RunRow(*row)
 
 

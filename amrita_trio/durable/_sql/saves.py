@@ -5,22 +5,18 @@ Nothing here asks who owns the run. The caller has done so, in the same transact
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ...exceptions import SnapshotError
 from .._claim.document import RunDocument
-from .._handle import Change, Stored, all_parts, fields_of
+from .._handle import Change, Repair, Stored, all_parts, fields_of
 from .._state.keeper import plain_state
 from .._store import ENDED, FINAL, StoreError, failure_as_json
 from . import checkpoints, documents, history, runs, signals, waits
 from .backend import Transaction, damaged, in_groups, marks, to_bytes
 from .runs import RunRow
 
-# Ranges of the names of parts. The state's all begin with "s", and the graph's shape is "g".
-_STATE_PARTS = b"s", b"t"
-_SHAPE_PART = b"g", b"g\0"
 _FORMATS_WITH_PARTS = (2, 3)
 
 
@@ -95,10 +91,11 @@ def _changed_columns(
     only_marks_the_last_save = change.failure is not None and change.shape is None
     if not only_marks_the_last_save:
         seldom_changed["repair"] = None
-    elif run.repair is not None:
-        # Its skip or its jump may be what has failed, and would then fail for ever.
-        new_keys = json.loads(run.repair)["new_keys"]
-        seldom_changed["repair"] = json.dumps({"new_keys": new_keys})
+    else:
+        repair = runs.repair_of(run)
+        if repair is not None:
+            # Its skip or its jump may be what has failed, and would then fail for ever.
+            seldom_changed["repair"] = runs.repair_as_json(Repair(repair.new_keys))
     # A statement that names a column rewrites its indexes, even if the value is the same.
     for name, value in seldom_changed.items():
         if value != getattr(run, name):
@@ -156,7 +153,7 @@ def state_of(tx: Transaction, run: RunRow) -> Any:
         return None
     if fields.get("format") not in _FORMATS_WITH_PARTS:
         return fields["state"]
-    parts = documents.read_parts_between(tx, run, *_STATE_PARTS)
+    parts = documents.read_parts_between(tx, run, *documents.STATE_PARTS)
     try:
         return plain_state(fields["state"], all_parts(fields, parts))
     except (LookupError, TypeError, ValueError, SnapshotError) as error:
@@ -169,7 +166,7 @@ def standing_at(tx: Transaction, run: RunRow) -> str | None:
     This leaves the state unread, since loading that may be what the run's workers die of.
     """
     try:
-        shape = documents.read_parts_between(tx, run, *_SHAPE_PART)
+        shape = documents.read_parts_between(tx, run, *documents.SHAPE_PART)
         stored = Stored(run.status, run.steps, documents.read_document(tx, run), shape, ())
         return RunDocument(stored, run.run_id).standing_at()
     except (SnapshotError, StoreError):

@@ -26,7 +26,7 @@ from outcome import Error, Outcome, Value
 
 from .._sql.backend import Transaction
 from .._sql.jobs import PAUSE_SECONDS, Job, JobQueue
-from .._sql.runs import SELECT_RUNS
+from .._sql.runs import SELECT_RUN_BY_ID
 from .._store import StoreError
 from . import presence
 from .file_lock import FileLock, primary_code
@@ -35,7 +35,6 @@ T = TypeVar("T")
 
 _BUSY_SECONDS = 30.0
 _LONGEST_BATCH_SECONDS = 0.5
-_RUN_ROW = f"{SELECT_RUNS} WHERE run_id = ?"
 _ADVICE = {
     sqlite3.SQLITE_FULL: "the disk is full; free some space and call again",
     sqlite3.SQLITE_NOTADB: (
@@ -62,7 +61,7 @@ class SQLiteTransaction:
     skip_locked = ""  # A writer has every row to itself.
 
     def run_row(self, run_id: str) -> Sequence[Any] | None:
-        row: Sequence[Any] | None = self._db.execute(_RUN_ROW, (run_id,)).fetchone()
+        row: Sequence[Any] | None = self._db.execute(SELECT_RUN_BY_ID, (run_id,)).fetchone()
         return row
 
     def do(self, sql: str, *parameters: object) -> None:

@@ -23,7 +23,7 @@ import attrs
 
 from .._sql.backend import AnnouncedWork
 from .._sql.joining import SAVEPOINT, CallersConnection, keep_trying
-from .._sql.runs import SELECT_RUNS
+from .._sql.runs import SELECT_RUN_BY_ID
 from .._store import StoreError
 from .database import Database
 
@@ -66,7 +66,7 @@ class JoinedSQLiteTransaction:
     # For the work
 
     def run_row(self, run_id: str) -> Sequence[Any] | None:
-        found = self.rows(f"{SELECT_RUNS} WHERE run_id = ?", run_id)
+        found = self.rows(SELECT_RUN_BY_ID, run_id)
         return found[0] if found else None
 
     def do(self, sql: str, *parameters: object) -> None:
