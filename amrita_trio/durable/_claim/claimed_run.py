@@ -269,7 +269,10 @@ class ClaimedRun:
 
         if self.broken_by is None and (with_state or self._saver.has_saved_state):
             failure = self._failure_for(status, error)
-            release = is_over or self._policy.releases_with_last_save
+            # An owner that is cut off keeps the lease for now. A worker would otherwise claim the
+            # run again before the error has reached it, and repeat the step that Ctrl-C has ended.
+            is_cut_off = error is not None and not self._policy.fails_the_run(error)
+            release = is_over or (self._policy.releases_with_last_save and not is_cut_off)
             await self._saver.save(SaveRequest(status, with_state, failure, self.due, release))
             self.failure = failure if self.broken_by is None else None
             if not with_state and error is None:

@@ -237,6 +237,9 @@ class Dispatcher:
         with trio.CancelScope(shield=True):
             try:
                 await claim.carry_out(self._max_crashes, self._options, when_loaded)
+            except BaseException:
+                self.stop_claiming()  # The error ends this worker, and the release makes a run due.
+                raise
             finally:
                 await self._leases.release(handle, claim.end)
                 self._forget(claim)

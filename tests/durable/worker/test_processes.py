@@ -102,10 +102,10 @@ def test_a_real_signal_that_lands_in_a_node_stops_the_worker(store_url, ctrl_c, 
         start(store_url, "spin")
         read_until(process.stdout, "spin")
         process.send_signal(number)
-        read_until(process.stdout, "cleaned up")
+        assert process.stdout.read() == "cleaning up\ncleaned up\n"  # The node does not run again.
         assert process.wait() != 0
     run = on_store(store_url, lambda store: store.inspect_run("run"))
-    assert (run.status, run.owner, run.failure, run.crashes) == ("running", None, None, 0)
+    assert (run.status, run.owner, run.failure, run.crashes) == ("pending", None, None, 0)
 
 
 @postgres_only
