@@ -46,10 +46,10 @@ def _steps_in_flight(session: Session) -> list[str]:
 
 
 def _shortened(texts: list[str]) -> list[str]:
-    """Each of the first texts once, indented, and with how often it occurs."""
+    """Each of the most common texts once, indented, and with how often it occurs."""
     counts = Counter(texts)
     lines = []
-    for text, count in list(counts.items())[:_MOST_LINES]:
+    for text, count in counts.most_common(_MOST_LINES):
         lines.append(f"  {text}" if count == 1 else f"  {text} ({count} times)")
     if len(counts) > _MOST_LINES:
         lines.append(f"  and {len(counts) - _MOST_LINES} more")
